@@ -1,0 +1,1 @@
+"""From images to words, and from words to likelihoods."""

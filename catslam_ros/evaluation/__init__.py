@@ -1,0 +1,1 @@
+"""Reports, and scores against ground truth."""

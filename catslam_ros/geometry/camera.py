@@ -1,0 +1,77 @@
+"""A camera: its lens, and where it sits on the robot."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import cv2
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+
+Model: TypeAlias = Literal["unknown", "pinhole", "fisheye", "panorama"]
+
+LOOKING_FORWARD = (0.0, 0.0, 0.0, -0.5, 0.5, -0.5, 0.5)
+"""The mount of a camera at the base's origin: optical axes in REP 103 axes."""
+
+
+@dataclass(frozen=True)
+class Camera:
+    """Optical axes are x right, y down, z forward.
+
+    `pinhole` takes OpenCV's distortion coefficients (ROS's plumb_bob and rational_polynomial) and
+    `fisheye` the four of ROS's equidistant. A `panorama` is equirectangular: `focal_px` is pixels
+    per radian of azimuth and of elevation, and `centre_px` lies on the optical axis. An `unknown`
+    camera has no calibration.
+    """
+
+    width: int
+    height: int
+    model: Model = "unknown"
+    focal_px: tuple[float, float] = (0.0, 0.0)
+    centre_px: tuple[float, float] = (0.0, 0.0)
+    distortion: tuple[float, ...] = ()
+    mount: tuple[float, ...] = LOOKING_FORWARD
+    """`base_from_camera` as x, y, z, qx, qy, qz, qw, which survives a ROS message bit for bit."""
+
+    @property
+    def calibrated(self) -> bool:
+        return self.model != "unknown"
+
+    @cached_property
+    def base_from_camera(self) -> Pose:
+        return poses.from_xyz_quat(self.mount)
+
+    @property
+    def matrix(self) -> Array:
+        (fx, fy), (cx, cy) = self.focal_px, self.centre_px
+        return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
+
+    def bearings(self, pixels: Array) -> Array:
+        """Unit rays in optical axes, one for each row of x, y. Needs a calibration."""
+        pixels = np.asarray(pixels, dtype=float)
+        flat = (pixels - self.centre_px) / self.focal_px
+        if self.model == "panorama":
+            azimuth, dip = flat.T
+            level = np.cos(dip)
+            return np.column_stack([level * np.sin(azimuth), np.sin(dip), level * np.cos(azimuth)])
+        if len(pixels) and (self.model == "fisheye" or any(self.distortion)):
+            flat = self._undistort(pixels[:, None])[:, 0]
+        rays = np.column_stack([flat, np.ones(len(flat))])
+        return np.asarray(rays / np.linalg.norm(rays, axis=1, keepdims=True))
+
+    def _undistort(self, pixels: Array) -> Array:
+        distortion = np.array(self.distortion or (0.0,) * 4)
+        if self.model == "fisheye":
+            return np.asarray(cv2.fisheye.undistortPoints(pixels, self.matrix, distortion))
+        # The default of five iterations leaves pixels of error in a wide lens's corners.
+        criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-4)
+        undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # merged in OpenCV 5
+        return np.asarray(
+            undistort(pixels, self.matrix, distortion, R=np.eye(3), P=np.eye(3), criteria=criteria)
+        )
+
+
+Rig: TypeAlias = tuple[Camera, ...]
+"""The cameras whose simultaneous images together describe a place."""

@@ -1,0 +1,92 @@
+"""Rigid transforms as 4x4 matrices.
+
+A small motion, and so a 6x6 covariance, is ordered x, y, z, roll, pitch, yaw as in ROS, and acts
+in the moving frame: the true pose is `pose @ from_motion(error)`.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+
+from catslam_ros.arrays import Array, Pose
+
+
+def compose(rotation: Array, translation: ArrayLike) -> Pose:
+    """Join a rotation matrix and a translation, or stacks of both."""
+    pose = np.zeros((*rotation.shape[:-2], 4, 4))
+    pose[..., :3, :3] = rotation
+    pose[..., :3, 3] = translation
+    pose[..., 3, 3] = 1.0
+    return pose
+
+
+def invert(pose: Pose) -> Pose:
+    rotation = np.swapaxes(pose[..., :3, :3], -1, -2)
+    return compose(rotation, -(rotation @ pose[..., :3, 3:])[..., 0])
+
+
+def transform(pose: Pose, points: Array) -> Array:
+    """Apply one pose to points that are stored as rows."""
+    return np.asarray(points @ pose[:3, :3].T + pose[:3, 3])
+
+
+def from_xyz_quat(values: ArrayLike) -> Pose:
+    """Convert x, y, z, qx, qy, qz, qw, or rows of them."""
+    values = np.array(values, dtype=float)
+    return compose(Rotation.from_quat(values[..., 3:]).as_matrix(), values[..., :3])
+
+
+def to_xyz_quat(pose: Pose) -> Array:
+    quaternion = Rotation.from_matrix(np.array(pose[..., :3, :3])).as_quat()
+    quaternion *= np.where(quaternion[..., 3:] < 0, -1.0, 1.0)
+    return np.concatenate([pose[..., :3, 3], quaternion], axis=-1)
+
+
+def from_motion(motion: ArrayLike) -> Pose:
+    """Convert a translation and a rotation vector, six values in all."""
+    motion = np.array(motion, dtype=float)
+    return compose(Rotation.from_rotvec(motion[..., 3:]).as_matrix(), motion[..., :3])
+
+
+def to_motion(pose: Pose) -> Array:
+    rotation = Rotation.from_matrix(np.array(pose[..., :3, :3])).as_rotvec()
+    return np.concatenate([pose[..., :3, 3], rotation], axis=-1)
+
+
+def from_planar(x_m: float, y_m: float, yaw_rad: float) -> Pose:
+    cos, sin = np.cos(yaw_rad), np.sin(yaw_rad)
+    return np.array([[cos, -sin, 0, x_m], [sin, cos, 0, y_m], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+
+
+def yaw_rad(pose: Pose) -> float:
+    return float(np.arctan2(pose[1, 0], pose[0, 0]))
+
+
+def distance_m(pose: Pose) -> float:
+    return float(np.linalg.norm(pose[:3, 3]))
+
+
+def angle_rad(pose: Pose) -> float:
+    return float(np.arccos(np.clip((np.trace(pose[:3, :3]) - 1) / 2, -1, 1)))
+
+
+def interpolate(start: Pose, end: Pose, fraction: float) -> Pose:
+    """Move in a straight line while turning through the shortest arc."""
+    return np.asarray(start @ from_motion(fraction * to_motion(invert(start) @ end)))
+
+
+def skew(vectors: Array) -> Array:
+    """The matrix of the cross product with each vector."""
+    matrices = np.zeros((*vectors.shape, 3))
+    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
+    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
+    return matrices
+
+
+def adjoint(a_from_b: Pose) -> Array:
+    """The 6x6 matrix that carries a small motion from frame b to frame a."""
+    rotation = a_from_b[:3, :3]
+    matrix = np.zeros((6, 6))
+    matrix[:3, :3] = matrix[3:, 3:] = rotation
+    matrix[:3, 3:] = skew(a_from_b[:3, 3]) @ rotation
+    return matrix

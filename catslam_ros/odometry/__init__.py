@@ -1,0 +1,1 @@
+"""Motion between frames, and its noise."""

@@ -1,0 +1,1 @@
+"""Detectors: which past place, if any, the robot is at."""

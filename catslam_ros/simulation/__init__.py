@@ -1,0 +1,1 @@
+"""A rendered world and a robot that drives in it, with exact truth."""

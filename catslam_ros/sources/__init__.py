@@ -1,0 +1,1 @@
+"""Recordings and the text formats beside them."""

@@ -1,0 +1,1 @@
+"""Geometric tests of a detector's hypothesis."""
