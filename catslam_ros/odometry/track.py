@@ -1,0 +1,95 @@
+"""Odometry as a function of time. Files and the live node share it, so they agree bit for bit."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
+
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry import poses
+
+XyzQuat: TypeAlias = tuple[float, ...]
+
+END_TOLERANCE_NS = 1_000_000
+"""Files round their stamps, so the first image may precede its own odometry by a little."""
+MIN_QUATERNION_NORM = 1e-6
+
+
+class OdometryTrack:
+    """Samples of `odom_from_base` in time order, each as x, y, z, qx, qy, qz, qw."""
+
+    def __init__(self) -> None:
+        self._stamps_ns: list[int] = []
+        self._values: list[XyzQuat] = []
+
+    def __len__(self) -> int:
+        return len(self._stamps_ns)
+
+    @property
+    def first_ns(self) -> int | None:
+        return self._stamps_ns[0] if self._stamps_ns else None
+
+    @property
+    def last_ns(self) -> int | None:
+        return self._stamps_ns[-1] if self._stamps_ns else None
+
+    def add(self, stamp_ns: int, xyz_quat: Iterable[float]) -> bool:
+        """Append a sample, unless it is no pose or is not later than the last one."""
+        values = tuple(map(float, xyz_quat))
+        if not all(map(math.isfinite, values)) or math.hypot(*values[3:]) < MIN_QUATERNION_NORM:
+            return False
+        if self._stamps_ns and stamp_ns <= self._stamps_ns[-1]:
+            return False
+        self._stamps_ns.append(int(stamp_ns))
+        self._values.append(values)
+        return True
+
+    def covers(self, stamp_ns: int) -> bool:
+        """Whether `at` has an answer."""
+        stamps = self._stamps_ns
+        return bool(stamps) and (
+            stamps[0] - END_TOLERANCE_NS <= stamp_ns <= stamps[-1] + END_TOLERANCE_NS
+        )
+
+    def at(self, stamp_ns: int) -> Pose | None:
+        """The pose between the two neighbouring samples, or None outside the track.
+
+        Just past either end it is that end's pose. So on a growing track the answer is final only
+        once `last_ns >= stamp_ns`.
+        """
+        if not self.covers(stamp_ns):
+            return None
+        stamps = self._stamps_ns
+        before = max(bisect_right(stamps, stamp_ns) - 1, 0)
+        if stamp_ns <= stamps[before] or before == len(stamps) - 1:
+            return poses.from_xyz_quat(self._values[before])
+        fraction = (int(stamp_ns) - stamps[before]) / (stamps[before + 1] - stamps[before])
+        return poses.from_xyz_quat(_blend(self._values[before], self._values[before + 1], fraction))
+
+    def samples(self) -> Iterator[tuple[int, XyzQuat]]:
+        """The stamps and values as they were given."""
+        return zip(self._stamps_ns, self._values, strict=True)
+
+    def forget_before(self, stamp_ns: int) -> None:
+        """Drop the samples that neither this stamp nor any later one needs."""
+        keep = max(bisect_right(self._stamps_ns, stamp_ns) - 1, 0)
+        del self._stamps_ns[:keep], self._values[:keep]
+
+
+def _blend(start: XyzQuat, end: XyzQuat, fraction: float) -> list[float]:
+    """`poses.interpolate` on plain floats, which is several times cheaper for a single pose."""
+    position = [a + fraction * (b - a) for a, b in zip(start[:3], end[:3], strict=True)]
+    turns = list(zip(_unit(start[3:]), _unit(end[3:]), strict=True))
+    cosine = sum(a * b for a, b in turns)
+    angle = math.acos(min(abs(cosine), 1.0))
+    # Shoemake's slerp. Its common divisor is left to the quaternion's normalisation.
+    early, late = 1 - fraction, fraction
+    if angle > 0:
+        early, late = math.sin(early * angle), math.sin(late * angle)
+    late = math.copysign(late, cosine)
+    return position + list(_unit(tuple(early * a + late * b for a, b in turns)))
+
+
+def _unit(quaternion: tuple[float, ...]) -> tuple[float, ...]:
+    norm = math.hypot(*quaternion)
+    return tuple(part / norm for part in quaternion)

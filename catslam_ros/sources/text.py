@@ -1,0 +1,230 @@
+"""The one place that reads text inputs, in the forms that editors and spreadsheets save them."""
+
+import codecs
+import logging
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+from statistics import median_low
+from typing import Any
+
+import numpy as np
+import yaml
+
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
+
+log = logging.getLogger(__name__)
+
+MAX_TEXT_BYTES = 256 * 2**20
+MAX_YAML_BYTES = 2**20
+MAX_LINE_LENGTH = 10_000
+SECOND_NS = 10**9
+
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_FINITE = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,3})?"
+_STAMP = re.compile(_FINITE, re.IGNORECASE)
+_NUMBER = re.compile(_FINITE + r"|[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
+_COMMENT = re.compile(r"#|^\s*%|//")
+
+
+def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """The file's text, with plain newlines and no byte-order mark.
+
+    Letters of a legacy code page become U+FFFD: harmless in a comment, and never a number.
+    """
+    try:
+        if not path.is_file():
+            fault = "is not a file" if path.exists() else "does not exist"
+            raise CatslamError(f"{path} {fault}; check the path")
+        if path.stat().st_size > max_bytes:
+            raise CatslamError(
+                f"{path} is over the limit of {max_bytes // 2**20} MB for such a file; "
+                "check that it is the right one, or split it"
+            )
+        raw = path.read_bytes()
+    except OSError as error:
+        raise CatslamError(f"cannot read {path}: {error.strerror}") from None
+    text = raw.decode(_encoding(raw), errors="replace")
+    if "\0" in text:
+        raise CatslamError(f"{path} is not plain text; save it as UTF-8 text")
+    # Files joined with `cat` carry their marks in the middle.
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:1024]
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if head[offset::2].count(0) > len(head) // 4 and 0 not in head[1 - offset :: 2]:
+            return encoding
+    return "utf-8"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of numbers, still as text, so that stamps lose no digit."""
+
+    path: Path
+    header: list[str]
+    """The last heading or comment above the rows that has a name for each column, if any."""
+    lines: list[int]
+    rows: list[list[str]]
+
+    def numbers(self) -> Array:
+        return np.array(self.rows, dtype=float)
+
+    def stamps_ns(self, column: int) -> list[int]:
+        """A column of seconds or of nanoseconds, exactly. The whole column has one unit."""
+        for line, row in zip(self.lines, self.rows, strict=True):
+            if not _STAMP.fullmatch(row[column]):
+                raise CatslamError(
+                    f"{self.path} line {line}: '{row[column]}' is not a time; remove the row"
+                )
+        values = [Decimal(row[column]) for row in self.rows]
+        scale = 1 if self._in_nanoseconds(values) else SECOND_NS
+        stamps_ns = [round(value * scale) for value in values]
+        for line, row, stamp_ns in zip(self.lines, self.rows, stamps_ns, strict=True):
+            if abs(stamp_ns) >= 2**62:
+                raise CatslamError(
+                    f"{self.path} line {line}: the time {row[column]} is neither seconds nor "
+                    "nanoseconds; convert the times to seconds"
+                )
+        return stamps_ns
+
+    def _in_nanoseconds(self, values: list[Decimal]) -> bool:
+        if min(values) >= 10**17:  # Unix time, from 1973 on
+            return True
+        # A clock that starts near zero shows its unit only by its step: 10**6 s is eleven days.
+        # The upper bound keeps out Unix time in microseconds.
+        steps = [later - earlier for earlier, later in pairwise(values)]
+        whole = all(value == value.to_integral_value() for value in values)
+        if whole and steps and median_low(steps) >= 10**6 and max(values) < 10**14:
+            log.warning("%s: the times are too far apart for seconds; read as ns", self.path)
+            return True
+        return False
+
+
+def read_table(path: Path, columns: int, layout: str) -> Table:
+    """Read rows of `columns` numbers. `layout` tells the user what a row should hold."""
+    header: list[str] = []
+    lines: list[int] = []
+    rows: list[list[str]] = []
+    marks: set[str] = set()
+    for line, text in enumerate(read_text(path).split("\n"), 1):
+        if len(text) > MAX_LINE_LENGTH:
+            raise CatslamError(f"{path} line {line} is far too long; each row must be {layout}")
+        content = _COMMENT.split(text, maxsplit=1)[0]
+        fields = split_fields(content)
+        if not fields or (not rows and _is_heading(fields, columns)):
+            names = fields or split_fields(_COMMENT.sub("", text))
+            header = names if len(names) == columns and not rows else header
+            continue
+        if len(fields) != columns:
+            raise CatslamError(
+                f"{path} line {line} has {len(fields)} values, not {columns}; "
+                f"each row must be {layout}, with decimal points"
+            )
+        marks.update(mark for mark in ".," if mark in "".join(fields))
+        if len(marks) > 1:
+            raise CatslamError(
+                f"{path} line {line}: the numbers mix points and commas; "
+                "use decimal points and no thousands separators"
+            )
+        lines.append(line)
+        rows.append(check_numbers(fields, f"{path} line {line}"))
+    if not rows:
+        raise CatslamError(f"{path} has no rows of numbers; each row must be {layout}")
+    return Table(path, header, lines, rows)
+
+
+def split_fields(text: str) -> list[str]:
+    """Split at semicolons, commas or white space. A comma that is left is a decimal comma."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    if text.count('"') > 1 and re.search(r'"[^",;\s]+,[^",;\s]+"', text):
+        fields = re.findall(r'"[^"]*"|[^",;\s]+', text)
+    elif ";" in text.rstrip("; \t"):
+        fields = text.split(";")
+    elif "," in text and (len(text.split()) == 1 or re.search(r"[^0-9],|,[^0-9]", text)):
+        fields = text.split(",")
+    else:
+        fields = text.split()
+    fields = [field.strip().strip("\"'; ") for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def check_numbers(fields: list[str], where: str) -> list[str]:
+    """The fields as `float` and `Decimal` take them."""
+    numbers = [field.replace(",", ".") for field in fields]
+    for field, number in zip(fields, numbers, strict=True):
+        if not _NUMBER.fullmatch(number):
+            raise CatslamError(f"{where}: {field[:40]!r} is not a number; correct or remove it")
+    return numbers
+
+
+def _is_heading(fields: list[str], columns: int) -> bool:
+    """Whether these are words, as opposed to a first row with a slip of the finger in it."""
+    numeric = [bool(_NUMBER.fullmatch(field.replace(",", "."))) for field in fields]
+    mistyped = re.fullmatch(r".?[0-9.,:+-]*[0-9].{0,2}", fields[0]) and len(fields) == columns
+    return not numeric[0] and not mistyped and sum(numeric) <= max(columns, len(fields)) // 2
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML without the silent surprises of version 1.1."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                problem = f"'{key.value}' is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def integer(self, node: yaml.ScalarNode) -> int | str:
+        """Leave 010 and 1:30 as text, which YAML 1.1 would make 8 and 90."""
+        if re.match(r"[+-]?0[0-9]|.*:", node.value):
+            return str(node.value)
+        return self.construct_yaml_int(node)
+
+    def string(self, node: yaml.ScalarNode) -> str:
+        if _UNDECODED in node.value:
+            problem = "the text is not UTF-8, so its accents are ambiguous"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+        return str(node.value)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.integer)
+_Loader.add_constructor("tag:yaml.org,2002:str", _Loader.string)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """The file's top-level mapping. An empty file gives an empty one."""
+    text = read_text(path, MAX_YAML_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    # YAML forbids tabs even where they mean nothing: after a key, a comma or the last word.
+    text = re.sub(r"(?<=\S)[ \t]*\t", " ", text)
+    try:
+        content = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f" line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        fix = "indent with spaces" if "'\\t'" in str(error.problem) else "correct the YAML"
+        raise CatslamError(f"{path}{line}: {error.problem}; {fix}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        reason = str(error).partition("\n")[0]
+        raise CatslamError(f"{path} is not valid YAML: {reason}; correct it") from None
+    if content is not None and not isinstance(content, dict):
+        raise CatslamError(f"{path} is not a YAML mapping; write lines of 'name: value'")
+    return content or {}
