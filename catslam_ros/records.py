@@ -51,6 +51,8 @@ class Keyframe:
     thumbnail: bytes = b""
     """A small JPEG, for people."""
     session: int = 0
+    motion_covariance: Array | None = None
+    """The 6x6 covariance of previous-keyframe-from-this, where our own odometry measured it."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,212 @@
+"""Decides which closures stand, from the cycles that they make.
+
+Closures that follow one another and agree form a run, which stands or falls as a whole, since two
+look-alike corridors give a run that is wrong as a whole. Evidence is counted in closures: a run
+has its length, and needs more the more it surprises the rest of the graph.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import chdtri
+
+from catslam_ros.arrays import Array
+from catslam_ros.graph.cycles import Cycle, Network
+from catslam_ros.graph.edge import ALL_AXES, Edge, squared_distance
+from catslam_ros.graph.noise_level import NoiseLevel
+
+GATE = {axes: float(chdtri(axes, 1e-3)) for axes in (3, 6)}
+"""The squared distance that one true closure in a thousand exceeds, by the number of axes."""
+# Closures that even the mildest surprise needs; and the lead it takes to overturn a ruling.
+MIN_RUN = 3
+MARGIN = 2
+# A closure continues a standing run only through a cycle of at most this many edges.
+NEARBY_EDGES = 40
+# Odometry shows its noise between closures that are this many apart in their run.
+LAG = 8
+# Bounds on the work for one closure: held runs it may continue, and standing runs it may unseat.
+OPEN_RUNS = 4
+SUSPECTS = 4
+
+
+@dataclass(eq=False)
+class Run:
+    closures: list[int] = field(default_factory=list)
+    standing: bool = False
+    need: float = 1.0
+
+    @property
+    def lead(self) -> float:
+        return len(self.closures) - self.need
+
+
+class Jury:
+    """`noise_floor` is the smallest factor on the stated variances that the data may argue for."""
+
+    def __init__(self, noise_floor: float) -> None:
+        self.axes: Array = ALL_AXES
+        self.noise = NoiseLevel(noise_floor)
+        self._network = Network()
+        self._runs: list[Run] = []
+        self._run_of: dict[int, Run] = {}
+        self._open: list[Run] = []
+        self._reviews = 0
+        self._announced: set[int] = set()
+        self._touched: set[int] = set()
+
+    def add_odometry(self, edge: Edge) -> None:
+        self._network.add(edge, odometry=True)
+
+    def hear(self, edge: Edge) -> int:
+        """Judge a closure whose second pose is the newer, and return the number it goes by."""
+        number = self._network.add(edge, odometry=False)
+        run = self._run_for(number)
+        if run.closures:
+            self._learn_noise(number, run)
+        else:
+            self._runs.append(run)
+        run.closures.append(number)
+        self._run_of[number] = run
+        if run.standing:
+            self._network.usable[number] = True
+            self._touched.add(number)
+        else:
+            others = [other for other in self._open if other is not run and not other.standing]
+            self._open = [run, *others][:OPEN_RUNS]
+            if self._appeal(run):
+                for other in others:
+                    self._review(other)
+        self._reviews = (self._reviews + 1) % len(self._runs)
+        self._review(self._runs[self._reviews])
+        return number
+
+    def review_all(self) -> None:
+        for run in self._runs:
+            self._review(run)
+
+    def news(self) -> tuple[list[int], list[int]]:
+        """The closures accepted and those withdrawn since the last call."""
+        standing = {number for number in self._touched if self._network.usable[number]}
+        accepted = standing - self._announced
+        withdrawn = (self._touched - standing) & self._announced
+        self._announced |= accepted
+        self._announced -= withdrawn
+        self._touched.clear()
+        return sorted(accepted), sorted(withdrawn)
+
+    def run_of(self, number: int) -> Run:
+        return self._run_of[number]
+
+    def _run_for(self, number: int) -> Run:
+        """The run that explains a new closure best, or else a new one."""
+        best, lowest = Run(), np.inf
+        cycle = self._network.cycle(number, self.axes)
+        if cycle is not None and self._fits(cycle):
+            lowest = self._cost(cycle)
+            best.standing = True
+            if cycle.relies_on and cycle.length <= NEARBY_EDGES:
+                best = self._run_of[cycle.relies_on[0]]
+        # A held run keeps its claim on a closure that the odometry, ever vaguer, would let pass.
+        for run in self._open:
+            if run.standing:
+                continue
+            with self._supposing(run.closures, True):
+                cycle = self._network.cycle(number, self.axes)
+            if (
+                cycle is not None
+                and cycle.relies_on
+                and self._run_of[cycle.relies_on[0]] is run
+                and self._surprise(cycle) <= GATE[len(self.axes)]
+                and self._cost(cycle) < lowest
+            ):
+                best, lowest = run, self._cost(cycle)
+        return best
+
+    def _learn_noise(self, number: int, run: Run) -> None:
+        # Lags of every size up to LAG tell the odometry's noise from the closures'.
+        lag = 1 + len(run.closures) % LAG
+        earlier, skipped = run.closures[-lag:][:1], run.closures[-lag:][1:]
+        with self._supposing(earlier, True), self._supposing(skipped, False):
+            cycle = self._network.cycle(number, self.axes)
+        if cycle is not None and any(self._run_of[other] is run for other in cycle.relies_on):
+            self.noise.learn(cycle)
+
+    def _review(self, run: Run) -> None:
+        """Judge a run again, by all that has been learnt since."""
+        if run.standing:
+            with self._supposing(run.closures, False):
+                run.need = self._need(run)[0]
+            if run.lead >= -MIN_RUN - MARGIN:
+                return
+            self._rule(run, False)
+        self._appeal(run)
+
+    def _appeal(self, run: Run) -> bool:
+        """Let a held run stand if it is long enough, in place of weaker ones that contradict it."""
+        need, suspects = self._need(run)
+        options: list[tuple[float, float, list[Run]]] = [(need, need, [])]
+        ousted: list[Run] = []
+        for _ in range(SUSPECTS):
+            limit = min(len(run.closures), min(option[0] for option in options))
+            suspects = [other for other in suspects if 1 + _price([*ousted, other]) <= limit]
+            trials = []
+            for other in suspects[:SUSPECTS]:
+                losers = [*ousted, other]
+                with self._supposing([n for loser in losers for n in loser.closures], False):
+                    need, further = self._need(run)
+                options.append((need + _price(losers), need, losers))
+                trials.append((need, further, losers))
+            if not trials:
+                break
+            _, suspects, ousted = min(trials, key=lambda trial: trial[0])
+        total, run.need, losers = min(options, key=lambda option: option[0])
+        if total > len(run.closures):
+            return False
+        for loser in losers:
+            self._rule(loser, False)
+        self._rule(run, True)
+        return True
+
+    def _need(self, run: Run) -> tuple[float, list[Run]]:
+        """The length that a run must have to stand, and the runs against it, weakest first."""
+        need, against = 1.0, []
+        for number in dict.fromkeys((run.closures[0], run.closures[-1])):
+            cycle = self._network.cycle(number, self.axes)
+            if cycle is not None and not self._fits(cycle):
+                need = max(need, MIN_RUN + self._surprise(cycle))
+                against += [self._run_of[other] for other in cycle.relies_on]
+        return need, sorted(dict.fromkeys(against), key=lambda other: other.lead)
+
+    def _fits(self, cycle: Cycle) -> bool:
+        return squared_distance(cycle.error, self.noise.covariance(cycle)) <= GATE[len(self.axes)]
+
+    def _surprise(self, cycle: Cycle) -> float:
+        """The squared distance that is left after allowing for a slip and for biases."""
+        return squared_distance(cycle.error, self.noise.covariance(cycle) + cycle.mishaps)
+
+    def _cost(self, cycle: Cycle) -> float:
+        """Twice the negative log density of the cycle's error."""
+        covariance = self.noise.covariance(cycle)
+        return squared_distance(cycle.error, covariance) + float(np.linalg.slogdet(covariance)[1])
+
+    def _rule(self, run: Run, standing: bool) -> None:
+        run.standing = standing
+        self._network.usable[run.closures] = standing
+        self._touched.update(run.closures)
+
+    @contextmanager
+    def _supposing(self, closures: Sequence[int], standing: bool) -> Iterator[None]:
+        numbers = np.array(closures, int)
+        before = self._network.usable[numbers]
+        self._network.usable[numbers] = standing
+        try:
+            yield
+        finally:
+            self._network.usable[numbers] = before
+
+
+def _price(losers: list[Run]) -> float:
+    """The evidence that is given up by withdrawing these runs."""
+    return sum(max(run.lead, 0) for run in losers) + MARGIN
