@@ -113,10 +113,11 @@ def validated(schema: type[Schema], content: dict[str, Any], path: Path) -> Sche
         return schema.model_validate(content)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, but the misspelling is the cause.
-        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
         name = ".".join(map(str, first["loc"]))
+        fault = first["msg"].replace("Input", "it", 1).removeprefix("Value error, ")
         reason = {
             "missing": "is missing; add it",
             "extra_forbidden": "is not a known key; correct or remove it",
-        }.get(first["type"], f"is wrong: {first['msg'].replace('Input', 'it', 1)}")
+        }.get(first["type"], f"is wrong: {fault}")
         raise CatslamError(f"{path}: {name} {reason}") from None

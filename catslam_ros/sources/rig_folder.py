@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import PIL.Image
 import yaml
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model, Rig
@@ -32,6 +32,13 @@ class _Entry(BaseModel):
     centre_px: tuple[float, float] | None = None
     distortion: tuple[float, ...] = ()
     mount: tuple[float, ...] = Field(default=LOOKING_FORWARD, min_length=7, max_length=7)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _is_filled_in(cls, value: object) -> object:
+        if value is None:
+            raise ValueError("it is empty; give a value or remove the key")
+        return value
 
 
 class _RigFile(BaseModel):

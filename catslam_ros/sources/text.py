@@ -33,7 +33,8 @@ _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _FINITE = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,3})?"
 _STAMP = re.compile(_FINITE, re.IGNORECASE)
 _NUMBER = re.compile(_FINITE + r"|[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
-_COMMENT = re.compile(r"#|^\s*%|//")
+# A spreadsheet's error value, such as #N/A, is a bad cell and not a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|^\s*%|//")
 
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -77,8 +78,8 @@ class Table:
     """Rows of numbers, still as text, so that stamps lose no digit."""
 
     path: Path
-    header: list[str]
-    """The last heading or comment above the rows that has a name for each column, if any."""
+    headers: list[list[str]]
+    """The headings and comments above the rows that have a word for each column."""
     lines: list[int]
     rows: list[list[str]]
 
@@ -118,7 +119,7 @@ class Table:
 
 def read_table(path: Path, columns: int, layout: str) -> Table:
     """Read rows of `columns` numbers. `layout` tells the user what a row should hold."""
-    header: list[str] = []
+    headers: list[list[str]] = []
     lines: list[int] = []
     rows: list[list[str]] = []
     marks: set[str] = set()
@@ -129,7 +130,8 @@ def read_table(path: Path, columns: int, layout: str) -> Table:
         fields = split_fields(content)
         if not fields or (not rows and _is_heading(fields, columns)):
             names = fields or split_fields(_COMMENT.sub("", text))
-            header = names if len(names) == columns and not rows else header
+            if len(names) == columns and not rows:
+                headers.append(names)
             continue
         if len(fields) != columns:
             raise CatslamError(
@@ -146,7 +148,7 @@ def read_table(path: Path, columns: int, layout: str) -> Table:
         rows.append(check_numbers(fields, f"{path} line {line}"))
     if not rows:
         raise CatslamError(f"{path} has no rows of numbers; each row must be {layout}")
-    return Table(path, header, lines, rows)
+    return Table(path, headers, lines, rows)
 
 
 def split_fields(text: str) -> list[str]:

@@ -11,7 +11,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import to_xyz_quat
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.sources.text import SECOND_NS, read_table
+from catslam_ros.sources.text import SECOND_NS, Table, read_table
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,8 @@ def read_odometry(path: Path) -> OdometryTrack:
 
 
 def write_tum(path: Path, stamps_ns: Iterable[int], poses: Iterable[Pose]) -> None:
-    rows = to_xyz_quat(stack) if len(stack := np.array(list(poses))) else []
+    stack = np.array(list(poses))
+    rows = to_xyz_quat(stack) if len(stack) else np.zeros((0, 7))
     text = "".join(
         f"{format_stamp(stamp_ns)} {' '.join(f'{value:.9f}' for value in row)}\n"
         for stamp_ns, row in zip(stamps_ns, rows, strict=True)
@@ -73,17 +74,22 @@ def format_stamp(stamp_ns: int) -> str:
 
 def _read(path: Path) -> tuple[list[int], list[int], Array]:
     table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'")
-    # Other tools put qw first, which nothing but the header can reveal.
-    names = [_column_name(heading) for heading in table.header]
-    if sorted(names) != sorted(COLUMNS):
+    time, *pose = _column_order(table)
+    return table.lines, table.stamps_ns(time), table.numbers()[:, pose]
+
+
+def _column_order(table: Table) -> list[int]:
+    """Other tools put qw first, which nothing but a header can reveal."""
+    for header in table.headers:
+        names = [_column_name(heading) for heading in header]
+        if sorted(names) == sorted(COLUMNS):
+            return [names.index(name) for name in COLUMNS]
         if "qw" in names[:-1]:
             raise CatslamError(
-                f"{path}: the header does not put qw last; "
+                f"{table.path}: the header does not put qw last; "
                 f"reorder the columns to '{' '.join(COLUMNS)}'"
             )
-        names = list(COLUMNS)
-    time, *pose = (names.index(name) for name in COLUMNS)
-    return table.lines, table.stamps_ns(time), table.numbers()[:, pose]
+    return list(range(len(COLUMNS)))
 
 
 def _column_name(heading: str) -> str:

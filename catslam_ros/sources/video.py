@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 
 SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts")
 
+# Silence FFmpeg. OpenCV reads this only once, when the process first touches a video.
+os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
+
 
 class Video(Source):
     def __init__(self, path: Path) -> None:
@@ -60,8 +63,7 @@ def _count_frames(path: Path) -> int:
 
 @contextmanager
 def _capture(path: Path) -> Iterator[cv2.VideoCapture]:
-    """Open a video with FFmpeg's and OpenCV's own complaints kept off stderr."""
-    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
+    """Open a video with OpenCV's own complaints kept off stderr."""
     logger = getattr(cv2.utils, "logging", cv2)  # the functions moved after OpenCV 4.8
     level = logger.getLogLevel()
     logger.setLogLevel(0)
