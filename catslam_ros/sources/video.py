@@ -36,8 +36,14 @@ class Video(Source):
                 "copy it again, or convert it to MP4 or to a folder of images"
             )
         count = _count_frames(path)
-        if count < 0.95 * declared:
-            log.warning("%s holds %d of its %d frames; it may be cut short", path, count, declared)
+        if count < declared:
+            log.warning(
+                "%s holds %d of the %d frames it declares; if it is damaged, times after the damage "
+                "are too early",
+                path,
+                count,
+                declared,
+            )
         stamps_ns = [round(index * SECOND_NS / rate_hz) for index in range(count)]
         super().__init__("video", (Camera(image.shape[1], image.shape[0]),), stamps_ns)
 
