@@ -38,7 +38,7 @@ class Video(Source):
         count = _count_frames(path)
         if count < declared:
             log.warning(
-                "%s holds %d of the %d frames it declares; if it is damaged, times after the damage "
+                "%s holds %d of the %d frames it declares; if it is damaged, times after the gap "
                 "are too early",
                 path,
                 count,
