@@ -1,1 +1,1 @@
-"""A rendered world and a robot that drives in it, with exact truth."""
+"""A simulated robot in a rendered world, with exact truth."""

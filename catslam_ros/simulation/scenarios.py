@@ -1,0 +1,101 @@
+"""The simulated drives on offer."""
+
+from dataclasses import dataclass
+from itertools import cycle, islice
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Rig
+from catslam_ros.simulation import layouts
+from catslam_ros.simulation.drive import Drive
+from catslam_ros.simulation.light import Daylight
+from catslam_ros.simulation.motion import Vehicle, follow, wheel_odometry
+from catslam_ros.simulation.world import World
+
+__all__ = ["SCENARIOS", "Drive", "simulate"]
+
+_START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
+
+
+@dataclass(frozen=True)
+class _Scenario:
+    description: str
+    plan: layouts.StreetPlan
+    rig: Rig
+    vehicle: Vehicle
+    sun_sweep_s: float
+    sun_strength: float = 0.75
+    backups_m: tuple[float, ...] = ()
+
+
+def _mount(ahead_m: float, height_m: float, yaw_rad: float = 0.0) -> tuple[float, ...]:
+    """A level camera, `ahead_m` from the base's vertical axis in the direction that it looks."""
+    camera = poses.from_xyz_quat((ahead_m, 0, height_m, *LOOKING_FORWARD[3:]))
+    return tuple(poses.to_xyz_quat(poses.from_planar(0, 0, yaw_rad) @ camera).tolist())
+
+
+def _pinhole(width: int, height: int, focal_px: float, mount: tuple[float, ...]) -> Camera:
+    centre_px = (width - 1) / 2, (height - 1) / 2
+    return Camera(width, height, "pinhole", (focal_px, focal_px), centre_px, mount=mount)
+
+
+_SCENARIOS = {
+    "demo": _Scenario(
+        "250 m round two town blocks, with one forward camera",
+        layouts.DEMO,
+        (_pinhole(480, 360, 330.0, _mount(0.25, 1.2)),),
+        Vehicle(
+            rate_hz=2.5, speed_m_s=1.15, turn_m=1.5, wander_m=0.45,
+            bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
+        ),
+        sun_sweep_s=350,
+    ),
+}  # fmt: skip
+
+SCENARIOS = {name: scenario.description for name, scenario in _SCENARIOS.items()}
+
+
+def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
+    """Build a scenario. `laps` cuts its route short, or extends it by starting it again."""
+    if name not in _SCENARIOS:
+        raise CatslamError(f"There is no scenario '{name}': choose from {', '.join(SCENARIOS)}.")
+    if seed < 0:
+        raise CatslamError(f"The seed is {seed}: give one of 0 or more.")
+    if laps is not None and laps < 1:
+        raise CatslamError(f"Cannot drive {laps} laps: ask for 1 or more.")
+    scenario = _SCENARIOS[name]
+    driving, wheels, changes, sensor = np.random.default_rng(seed).spawn(4)
+
+    tours = list(islice(cycle(scenario.plan.laps), laps or len(scenario.plan.laps)))
+    route = np.array([tours[0][0], *(point for tour in tours for point in tour[1:])], float)
+    truth, progress = follow(route, scenario.vehicle, scenario.backups_m, driving)
+    times_s = np.arange(len(truth)) / scenario.vehicle.rate_hz
+    lap_starts = np.searchsorted(progress, np.cumsum([len(tour) - 1 for tour in tours[:-1]]))
+
+    solids = scenario.plan.build(seed)
+    _schedule_changes(solids, truth[:, :2, 3], times_s, lap_starts, changes)
+    return Drive(
+        rig=scenario.rig,
+        stamps_ns=_START_NS + np.rint(times_s * 1e9).astype(np.int64),
+        truth=truth,
+        odometry=wheel_odometry(truth, scenario.vehicle, wheels),
+        world=World(solids, Daylight(seed, scenario.sun_sweep_s, scenario.sun_strength)),
+        noise_seed=int(sensor.integers(2**31)),
+    )
+
+
+def _schedule_changes(
+    solids: Array, path: Array, times_s: Array, lap_starts: Array, rng: np.random.Generator
+) -> None:
+    """Let most movable things arrive or leave, at the moment of a lap when the robot is furthest."""
+    laps = np.split(np.arange(len(path)), lap_starts)
+    movable = np.flatnonzero(solids["group"] < 0)
+    for group in np.unique(solids["group"][movable]):
+        if rng.random() < 0.7:
+            parts = movable[solids["group"][movable] == group]
+            frames, solid = laps[rng.integers(len(laps))], solids[parts[0]]
+            furthest = np.linalg.norm(path[frames] - [solid["x"], solid["y"]], axis=1).argmax()
+            solids["from_s" if rng.random() < 0.5 else "until_s"][parts] = times_s[frames[furthest]]

@@ -1,0 +1,112 @@
+"""A world of solids under a moving sun, as cameras and range finders see it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import cv2
+import numba
+import numpy as np
+
+from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.simulation import raycast, textures
+from catslam_ros.simulation.light import Daylight, shadow_bands
+from catslam_ros.simulation.shading import shade
+
+_SUBPIXELS = np.array([[-1, -3], [3, -1], [1, 3], [-3, 1]], np.float32) / 7
+"""Where a pixel on an outline is sampled again: a rotated grid, in pixels."""
+_NOISE = 1.5
+"""The sensor's standard deviation at mid-grey, in grey levels."""
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    solids: Array
+    """Records of type `solids.SOLID`. The first is the ground."""
+    daylight: Daylight
+
+    def ranges_m(self, world_from_sensor: Pose, rays: Array, time_s: float) -> Array:
+        """The distance along each unit ray of the sensor's frame; infinite if it meets nothing."""
+        origin = world_from_sensor[:3, 3].astype(float)
+        turned = np.ascontiguousarray(rays @ world_from_sensor[:3, :3].T, np.float32)
+        sectors = raycast.sort_into_sectors(self.solids, origin, time_s)
+        ranges_m, faces = raycast.trace(self.solids, *sectors, origin, turned)
+        return np.where(faces < 0, np.inf, ranges_m)
+
+    def image(self, camera: Camera, world_from_base: Pose, time_s: float, noise_seed: int) -> Image:
+        world_from_camera = world_from_base @ camera.base_from_camera
+        origin, light = world_from_camera[:3, 3].copy(), self.daylight.at(time_s)
+        sectors = raycast.sort_into_sectors(self.solids, origin, time_s)
+        paint = textures.atlas().ravel(), textures.fittings()
+        lighting = light.sun, light.ambient, light.band_axis, shadow_bands()
+
+        def look(rays: Array, spreads_rad: Array) -> tuple[Array, Array]:
+            ranges_m, faces = raycast.trace(self.solids, *sectors, origin, rays)
+            hits = rays, spreads_rad, ranges_m, faces
+            return shade(self.solids, *paint, origin, *hits, *lighting), faces
+
+        bearings, spreads_rad = _pixel_rays(camera)
+        rays = cv2.transform(bearings, world_from_camera[:3, :3])
+        values, faces = look(rays.reshape(-1, 3), spreads_rad)
+        # Textures are filtered already, so only outlines need more than one ray.
+        outline, extra = _outline_rays(faces.reshape(rays.shape[:2]), rays)
+        if len(outline):
+            samples, _ = look(extra.reshape(-1, 3), np.tile(spreads_rad[outline], len(extra)))
+            values[outline] = samples.reshape(len(extra), -1).mean(axis=0)
+
+        response = 255 * (np.arange(2048) * (light.exposure / 4 / 255)) ** light.gamma
+        return np.asarray(_expose(values, response, noise_seed).reshape(rays.shape[:2]))
+
+
+@lru_cache(maxsize=16)
+def _pixel_rays(camera: Camera) -> tuple[Array, Array]:
+    """Each pixel's ray, and the angle that the pixel spans."""
+    if not camera.calibrated:
+        raise CatslamError("Cannot render an uncalibrated camera: give it a model and a focal_px.")
+    rows, columns = np.mgrid[: camera.height, : camera.width]
+    rays = camera.bearings(np.column_stack([columns.ravel(), rows.ravel()]))
+    rays = rays.reshape(camera.height, camera.width, 3)
+    down, right = (np.linalg.norm(step, axis=2) for step in np.gradient(rays, axis=(0, 1)))
+    return rays.astype(np.float32), np.maximum(down, right).astype(np.float32).ravel()
+
+
+@numba.njit((numba.i4[:, ::1], numba.f4[:, :, ::1]), cache=True, error_model="numpy")
+def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
+    """The pixels that border on another face, and four rays within each."""
+    height, width = faces.shape
+    outline, count = np.empty(faces.size, np.int64), 0
+    for y in range(height):
+        above, row, below = faces[max(y - 1, 0)], faces[y], faces[min(y + 1, height - 1)]
+        for x in range(width):
+            face, left, right = row[x], row[max(x - 1, 0)], row[min(x + 1, width - 1)]
+            if (face ^ above[x]) | (face ^ below[x]) | (face ^ left) | (face ^ right):
+                outline[count] = y * width + x
+                count += 1
+    extra = np.empty((len(_SUBPIXELS), count, 3), np.float32)
+    for index in range(count):
+        y, x = divmod(outline[index], width)
+        left, top = min(x, width - 2), min(y, height - 2)
+        for axis in range(3):
+            right = rays[y, left + 1, axis] - rays[y, left, axis]
+            down = rays[top + 1, x, axis] - rays[top, x, axis]
+            for sample in range(len(_SUBPIXELS)):
+                shift = _SUBPIXELS[sample, 0] * right + _SUBPIXELS[sample, 1] * down
+                extra[sample, index, axis] = rays[y, x, axis] + shift
+    return outline[:count], extra
+
+
+@numba.njit((numba.f4[::1], numba.f8[::1], numba.i8), cache=True, fastmath=True)
+def _expose(values: Array, response: Array, seed: int) -> Image:
+    """Apply the sensor's response, tabulated at quarter levels, and add its noise."""
+    pixels = np.empty(len(values), np.uint8)
+    for index in range(len(values)):
+        grey = response[min(max(int(values[index] * 4 + 0.5), 0), len(response) - 1)]
+        # SplitMix64. The sum of four of its bytes is near enough normal, of deviation 147.8.
+        bits = np.uint64((seed << 24) + index) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        draw = np.int64((bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)) >> 32
+        total = (draw & 255) + (draw >> 8 & 255) + (draw >> 16 & 255) + (draw >> 24 & 255)
+        grey += (total - 510) * (_NOISE / 147.8) * (0.6 + grey * (0.4 / 128))
+        pixels[index] = min(max(int(grey + 0.5), 0), 255)
+    return pixels
