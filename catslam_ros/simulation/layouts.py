@@ -58,8 +58,8 @@ CAMPUS = StreetPlan(
         "bland": "BE",
     },
     tours=(
-        "ABCDA", "ABCDOPA", "ABEFGHEBCDA", "ADCBNMA", "ABEFGIJKLHEBA", "AMNBEHLKJIGFEBA",
-        "APODCBA",
+        "ABCDA", "ABCDOPA", "ADCBNMA", "ABEFGHEBCDA", "ABEFGIJKLHEBA", "APODCBA",
+        "AMNBEHLKJIGFEBCDA",
     ),
     road_m=3.2,
     lane_m=1.5,
@@ -75,12 +75,15 @@ SUBURB = StreetPlan(
     },
     streets={
         "shops": "GH HM HI LG=TO RW",
-        "terrace": "ML=SR KF=QL BC IN VU",
-        "houses": "FG=CD=RQ MR=EJ=NS AB=DE LK FA NM JI=YX CH UP PK XW WV ST JO OT MN GB ID QP",
+        "terrace": "ML=RS KF=QL BC IN VU",
+        "houses": "FG=CD=RQ MR=EJ=NS NM=DE JI=YX LK CH UP PK XW WV ST JO GB ID QP FA AB",
         "park": "TY ON SX",
-        "bland": "QV",
+        "bland": "VQ",
     },
-    tours=(),
+    tours=(
+        "GHMLG", "GHINMLG", "GBCDEJINMLG", "GHMRQLG", "GHINSTYXWVUPKFG", "GBCHMRWVQLKFG",
+        "GHIDEJONMLG", "GBCHMLKFG", "GHMRSTONMLG",
+    ),
     road_m=5.2,
     lane_m=3.2,
 )  # fmt: skip

@@ -50,7 +50,7 @@ class Daylight:
         strength = self.strength * (0.8 + 0.2 * cloud)
         return Light(
             sun=strength * sun,
-            ambient=1 - 0.45 * strength,
+            ambient=1.07 - 0.42 * strength,
             band_axis=np.append(across, 2.0**24),  # positive everywhere, so truncation is even
             exposure=1 + 0.15 * exposure,
             gamma=1 + 0.18 * gamma,

@@ -13,6 +13,7 @@ from catslam_ros.simulation import layouts
 from catslam_ros.simulation.drive import Drive
 from catslam_ros.simulation.light import Daylight
 from catslam_ros.simulation.motion import Vehicle, follow, wheel_odometry
+from catslam_ros.simulation.office import Office
 from catslam_ros.simulation.world import World
 
 __all__ = ["SCENARIOS", "Drive", "simulate"]
@@ -23,7 +24,7 @@ _START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
 @dataclass(frozen=True)
 class _Scenario:
     description: str
-    plan: layouts.StreetPlan
+    plan: layouts.StreetPlan | Office
     rig: Rig
     vehicle: Vehicle
     sun_sweep_s: float
@@ -52,6 +53,38 @@ _SCENARIOS = {
             bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
         ),
         sun_sweep_s=350,
+    ),
+    "indoor": _Scenario(
+        "500 m in an office: ten laps with visits to rooms and some reversing, with a panorama",
+        Office(),
+        (Camera(640, 120, "panorama", (320 / np.pi,) * 2, (319.5, 69.5), mount=_mount(0, 1.0)),),
+        Vehicle(
+            rate_hz=2, speed_m_s=0.75, turn_m=0.35, wander_m=0.18,
+            bias_rad_m=0.003, walk_rad=0.006, slip_every_m=50,
+        ),
+        sun_sweep_s=700,
+        sun_strength=0.4,
+        backups_m=(153, 362),
+    ),
+    "campus": _Scenario(
+        "2.5 km of courts and paths, driven both ways, with a ring of five cameras",
+        layouts.CAMPUS,
+        tuple(_pinhole(192, 256, 120.0, _mount(0.04, 1.4, -0.4 * np.pi * n)) for n in range(5)),
+        Vehicle(
+            rate_hz=1, speed_m_s=1.25, turn_m=1.8, wander_m=0.7,
+            bias_rad_m=0.0004, walk_rad=0.003, slip_every_m=250,
+        ),
+        sun_sweep_s=2000,
+    ),
+    "suburb": _Scenario(
+        "15 km by car through a suburb, up to six times along a road, with one forward camera",
+        layouts.SUBURB,
+        (_pinhole(416, 312, 330.0, _mount(1.2, 1.6)),),
+        Vehicle(
+            rate_hz=4, speed_m_s=12.5, turn_m=5, wander_m=0.6, keep_left_m=1.7,
+            bias_rad_m=0.00006, walk_rad=0.001, slip_every_m=1500,
+        ),
+        sun_sweep_s=1500,
     ),
 }  # fmt: skip
 

@@ -15,12 +15,13 @@ from catslam_ros.simulation.solids import BOX, ROOF, SHEET, Decor, Finish, Mater
 Style: TypeAlias = Literal["shops", "terrace", "houses", "park", "bland"]
 
 _PAVEMENT_M = 1.8
+_ALIKE_M = 90.0
 _WALLS = (Material.BRICK, Material.BRICK, Material.STONE, Material.PLASTER, Material.BOARDS)
 
 
 @dataclass(frozen=True)
 class Street:
-    """Streets of one `design` look alike from their starts on, though details differ."""
+    """Streets of one `design` look alike for their first `_ALIKE_M`, though details differ."""
 
     start: tuple[float, float]
     end: tuple[float, float]
@@ -80,11 +81,12 @@ def _line(
     for plot in range(len(edges) - 1):
         width_m, middle_m = edges[plot + 1] - edges[plot], (edges[plot] + edges[plot + 1]) / 2
         corner = plot in (0, len(edges) - 2)
-        rng = details if corner or details.random() < 0.1 else Random(f"{design} {plot}")
+        shared = not corner and middle_m < _ALIKE_M and details.random() < 0.9
+        rng = Random(f"{design} {plot}") if shared else details
         _plot(site.at(middle_m, side * front_m, turn), width_m, style, rng)
         if style == "bland" or corner:
             continue
-        rng = details if details.random() < 0.35 else Random(f"{design} {plot} clutter")
+        rng = Random(f"{design} {plot} clutter") if shared and details.random() < 0.7 else details
         for share in (-0.3, 0.2):
             x_m = middle_m + width_m * (share + rng.uniform(-0.1, 0.1))
             things = props.tree, props.lamp_post, props.sign, props.crate, props.bush, props.table
