@@ -1,0 +1,124 @@
+"""A stereo camera from the values of two ROS CameraInfo messages."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from catslam_ros.arrays import Pose
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera, Model
+from catslam_ros.geometry.stereo import MIN_BASELINE_M, StereoCamera
+
+_log = logging.getLogger(__name__)
+
+_MODELS: dict[str, tuple[Model, tuple[int, ...]]] = {
+    "plumb_bob": ("pinhole", (4, 5, 8, 12, 14)),
+    "rational_polynomial": ("pinhole", (4, 5, 8, 12, 14)),
+    "equidistant": ("fisheye", (4,)),
+    "fisheye": ("fisheye", (4,)),
+}
+
+
+@dataclass(frozen=True)
+class CameraInfo:
+    """The fields of sensor_msgs/CameraInfo, with matrices flattened by rows."""
+
+    width: int
+    height: int
+    distortion_model: str
+    k: Sequence[float]
+    d: Sequence[float]
+    r: Sequence[float]
+    p: Sequence[float]
+
+
+def stereo_from_infos(
+    left: CameraInfo,
+    right: CameraInfo,
+    mount: tuple[float, ...],
+    tf_baseline_m: float | None = None,
+) -> StereoCamera:
+    """The camera of the raw images. `mount` is the left optical frame's, as in `Camera`.
+
+    `tf_baseline_m` is the right optical frame's x in the left's. It serves only if P gives none.
+    """
+    left_camera = _camera(left, "left", mount)
+    _camera(right, "right", mount)
+    offset = poses.compose(np.eye(3), (_baseline_m(left, right, tf_baseline_m), 0, 0))
+    left_from_right = poses.invert(_rectified_from_raw(left)) @ offset @ _rectified_from_raw(right)
+    right_mount = poses.to_xyz_quat(left_camera.base_from_camera @ left_from_right)
+    return StereoCamera(left_camera, _camera(right, "right", tuple(right_mount.tolist())))
+
+
+def _camera(info: CameraInfo, side: str, mount: tuple[float, ...]) -> Camera:
+    where = f"the {side} CameraInfo"
+    sized = (len(info.k), len(info.r), len(info.p)) == (9, 9, 12)
+    if not sized or not np.isfinite([*info.k, *info.d, *info.r, *info.p]).all():
+        raise CatslamError(f"{where} is malformed; give 9 finite numbers in K and R, and 12 in P")
+    fx, _, cx, _, fy, cy, *_ = map(float, info.k)
+    if min(fx, fy, info.p[0]) <= 0:
+        raise CatslamError(
+            f"{where} has no focal length in K or P; "
+            "calibrate the stereo pair, and give its driver the files"
+        )
+    if not (0 < cx < info.width and 0 < cy < info.height):
+        raise CatslamError(
+            f"{where} has its centre ({cx:g}, {cy:g}) outside its {info.width}x{info.height} "
+            "images; scale the calibration as the images were scaled"
+        )
+    rotation = np.reshape(info.r, (3, 3))
+    if not np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-3) or np.linalg.det(rotation) < 0:
+        raise CatslamError(
+            f"{where} has an R that is not a rotation; "
+            "calibrate the stereo pair, or give the identity if its images are rectified"
+        )
+    name = info.distortion_model.strip().lower()
+    if not name and not any(info.d):
+        name = "plumb_bob"
+    if name not in _MODELS:
+        raise CatslamError(
+            f"{where} has the unknown distortion model {info.distortion_model!r}; "
+            f"use one of {', '.join(_MODELS)}"
+        )
+    model, counts = _MODELS[name]
+    distortion = tuple(map(float, info.d)) if any(info.d) else ()
+    if distortion and len(distortion) not in counts:
+        raise CatslamError(
+            f"{where} has {len(distortion)} coefficients in D; "
+            f"give {' or '.join(map(str, counts))} for {name}"
+        )
+    return Camera(int(info.width), int(info.height), model, (fx, fy), (cx, cy), distortion, mount)
+
+
+def _rectified_from_raw(info: CameraInfo) -> Pose:
+    # The round trip removes the rounding of a calibration file.
+    return poses.from_motion(poses.to_motion(poses.compose(np.reshape(info.r, (3, 3)), (0, 0, 0))))
+
+
+def _baseline_m(left: CameraInfo, right: CameraInfo, tf_baseline_m: float | None) -> float:
+    left_tx, right_tx = float(left.p[3]), float(right.p[3])
+    baseline_m = float(left_tx / left.p[0] - right_tx / right.p[0])
+    swap = "the cameras are swapped; exchange the left and right topics or files"
+    if left_tx < 0 and baseline_m < 0 and left_tx != right_tx:
+        raise CatslamError(f"the left CameraInfo has a right camera's P[3], {left_tx:g}: {swap}")
+    fix = "set it to -fx times the baseline in metres"
+    if baseline_m >= MIN_BASELINE_M and left_tx != right_tx:
+        return baseline_m
+    if right_tx == 0:
+        fault, fix = "is zero", f"calibrate the cameras as a pair, or {fix}"
+    elif right_tx == left_tx:
+        fault, fix = "equals the left's", f"give each camera its own calibration, or {fix}"
+    elif right_tx > 0:
+        fault = f"is {right_tx:g}, the wrong sign, which makes the baseline negative"
+    else:
+        fault = f"is {right_tx:g}, which makes the baseline {1e3 * baseline_m:.2g} mm"
+    fault = f"the right CameraInfo's P[3] {fault}"
+    if tf_baseline_m is None or not abs(tf_baseline_m) >= MIN_BASELINE_M:
+        raise CatslamError(f"{fault}; {fix}")
+    if tf_baseline_m < 0:
+        raise CatslamError(f"{fault}, and TF puts the right camera on the left: {swap}")
+    _log.warning("%s, so TF's baseline of %.4f m is used; %s", fault, tf_baseline_m, fix)
+    return tf_baseline_m
