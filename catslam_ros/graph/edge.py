@@ -1,16 +1,23 @@
 """One measured relation between two poses."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import gtsam
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtri
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.poses import adjoint, invert
 
 ALL_AXES = np.arange(6)
 PLANAR_AXES = np.array([0, 1, 5])
 GTSAM_AXES = np.array([3, 4, 5, 0, 1, 2])
 """GTSAM puts rotation first. The permutation is its own inverse."""
+GATE = {axes: float(chdtri(axes, 1e-3)) for axes in (3, 6)}
+"""The squared distance that one true closure in a thousand exceeds, by the number of axes."""
 
 
 class Edge(NamedTuple):
@@ -25,6 +32,21 @@ class Edge(NamedTuple):
         """The screw motion by which the measurement misses another opinion of the same poses."""
         gap = gtsam.Pose3(second_from_first @ self.first_from_second)
         return np.asarray(gtsam.Pose3.Logmap(gap)[GTSAM_AXES])
+
+    def forwards(self) -> "Edge":
+        """The same measurement, from the lower-numbered pose to the higher."""
+        if self.first < self.second:
+            return self
+        carry = adjoint(self.first_from_second)
+        covariance = carry @ self.covariance @ carry.T
+        return Edge(self.second, self.first, invert(self.first_from_second), covariance)
+
+
+def connected_parts(count: int, edges: Sequence[Edge]) -> Array:
+    """For each pose, the number of the connected part that it is in."""
+    ends = np.array([edge[:2] for edge in edges], int).reshape(-1, 2)
+    links = coo_matrix((np.ones(len(ends)), tuple(ends.T)), (count, count))
+    return np.asarray(connected_components(links, directed=False)[1])
 
 
 def block(matrix: Array, axes: Array) -> Array:

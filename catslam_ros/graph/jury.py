@@ -10,15 +10,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import chdtri
 
 from catslam_ros.arrays import Array
 from catslam_ros.graph.cycles import Cycle, Network
-from catslam_ros.graph.edge import ALL_AXES, Edge, squared_distance
+from catslam_ros.graph.edge import ALL_AXES, GATE, Edge
 from catslam_ros.graph.noise_level import NoiseLevel
 
-GATE = {axes: float(chdtri(axes, 1e-3)) for axes in (3, 6)}
-"""The squared distance that one true closure in a thousand exceeds, by the number of axes."""
 # Closures that even the mildest surprise needs; and the lead it takes to overturn a ruling.
 MIN_RUN = 3
 MARGIN = 2
@@ -49,8 +46,14 @@ class Jury:
         self.axes: Array = ALL_AXES
         self.noise = NoiseLevel(noise_floor)
         self._network = Network()
-        self._runs: list[Run] = []
         self._run_of: dict[int, Run] = {}
+        self.forget_closures()
+
+    def forget_closures(self) -> None:
+        """Start afresh, but for the odometry and what was learnt of the noise."""
+        self._network.usable[list(self._run_of)] = False
+        self._run_of.clear()
+        self._runs: list[Run] = []
         self._open: list[Run] = []
         self._reviews = 0
         self._announced: set[int] = set()
@@ -102,9 +105,9 @@ class Jury:
     def _run_for(self, number: int) -> Run:
         """The run that explains a new closure best, or else a new one."""
         best, lowest = Run(), np.inf
-        cycle = self._network.cycle(number, self.axes)
-        if cycle is not None and self._fits(cycle):
-            lowest = self._cost(cycle)
+        cycle = self._cycle(number)
+        if cycle is not None and cycle.fits():
+            lowest = cycle.cost()
             best.standing = True
             if cycle.relies_on and cycle.length <= NEARBY_EDGES:
                 best = self._run_of[cycle.relies_on[0]]
@@ -113,15 +116,15 @@ class Jury:
             if run.standing:
                 continue
             with self._supposing(run.closures, True):
-                cycle = self._network.cycle(number, self.axes)
+                cycle = self._cycle(number)
             if (
                 cycle is not None
                 and cycle.relies_on
                 and self._run_of[cycle.relies_on[0]] is run
-                and self._surprise(cycle) <= GATE[len(self.axes)]
-                and self._cost(cycle) < lowest
+                and cycle.surprise() <= GATE[len(self.axes)]
+                and cycle.cost() < lowest
             ):
-                best, lowest = run, self._cost(cycle)
+                best, lowest = run, cycle.cost()
         return best
 
     def _learn_noise(self, number: int, run: Run) -> None:
@@ -129,9 +132,9 @@ class Jury:
         lag = 1 + len(run.closures) % LAG
         earlier, skipped = run.closures[-lag:][:1], run.closures[-lag:][1:]
         with self._supposing(earlier, True), self._supposing(skipped, False):
-            cycle = self._network.cycle(number, self.axes)
+            cycle = self._cycle(number)
         if cycle is not None and any(self._run_of[other] is run for other in cycle.relies_on):
-            self.noise.learn(cycle)
+            self.noise.learn(cycle.error, cycle.odometry, cycle.closures)
 
     def _review(self, run: Run) -> None:
         """Judge a run again, by all that has been learnt since."""
@@ -173,23 +176,14 @@ class Jury:
         """The length that a run must have to stand, and the runs against it, weakest first."""
         need, against = 1.0, []
         for number in dict.fromkeys((run.closures[0], run.closures[-1])):
-            cycle = self._network.cycle(number, self.axes)
-            if cycle is not None and not self._fits(cycle):
-                need = max(need, MIN_RUN + self._surprise(cycle))
+            cycle = self._cycle(number)
+            if cycle is not None and not cycle.fits():
+                need = max(need, MIN_RUN + cycle.surprise())
                 against += [self._run_of[other] for other in cycle.relies_on]
         return need, sorted(dict.fromkeys(against), key=lambda other: other.lead)
 
-    def _fits(self, cycle: Cycle) -> bool:
-        return squared_distance(cycle.error, self.noise.covariance(cycle)) <= GATE[len(self.axes)]
-
-    def _surprise(self, cycle: Cycle) -> float:
-        """The squared distance that is left after allowing for a slip and for biases."""
-        return squared_distance(cycle.error, self.noise.covariance(cycle) + cycle.mishaps)
-
-    def _cost(self, cycle: Cycle) -> float:
-        """Twice the negative log density of the cycle's error."""
-        covariance = self.noise.covariance(cycle)
-        return squared_distance(cycle.error, covariance) + float(np.linalg.slogdet(covariance)[1])
+    def _cycle(self, number: int) -> Cycle | None:
+        return self._network.cycle(number, self.axes, self.noise)
 
     def _rule(self, run: Run, standing: bool) -> None:
         run.standing = standing

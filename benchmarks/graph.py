@@ -1,0 +1,149 @@
+"""Accuracy and CPU time of the pose graph. CATSLAM_DATA names the folder of real recordings."""
+
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import gtsam
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from catslam_ros.config import Config, OdometryConfig
+from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
+from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge
+from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.graph.relax import relax
+from catslam_ros.odometry.noise import step_covariance
+from catslam_ros.records import Closure, Keyframe
+from catslam_ros.storage.g2o import read_g2o, relax_g2o
+
+CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
+GROUP = 10
+
+
+def ate_m(poses, truth):
+    ours, theirs = (p[:, :3, 3] - p[:, :3, 3].mean(0) for p in (poses, truth))
+    error = Rotation.align_vectors(theirs, ours)[0].apply(ours) - theirs
+    return np.sqrt((error**2).sum(1).mean())
+
+
+def chained(steps):
+    poses = [np.eye(4)]
+    for step in steps:
+        poses.append(poses[-1] @ step)
+    return np.array(poses)
+
+
+def measured(truth, first, second, sigmas, rng):
+    return invert(truth[first]) @ truth[second] @ from_motion(rng.normal(size=6) * sigmas)
+
+
+def false_closures(graph, group, rng):
+    """A tenth as many as the true ones, each saying "about here". A group agrees with itself."""
+    closures = [edge for edge in graph.edges if abs(edge.first - edge.second) > 1]
+    steps = {e.first: e.first_from_second for e in graph.edges if e.second == e.first + 1}
+    sigmas = np.array([0.3, 0.3, 0.3, 0.1, 0.1, 0.1])
+    sigmas[2:5] *= not graph.planar
+    false = []
+    while len(false) < len(closures) // 10:
+        first, second = sorted(rng.integers(len(graph.ids) - group, size=2).tolist())
+        if second - first > 2 * GROUP:
+            pose = from_motion(rng.normal(size=6) * sigmas)
+            covariance = closures[rng.integers(len(closures))].covariance
+            for k in range(group):
+                false.append(Edge(first + k, second + k, pose, covariance))
+                pose = invert(steps[first + k]) @ pose @ steps[second + k]
+    return false[: len(closures) // 10]
+
+
+def sphere_truth():
+    """GTSAM ships the sphere's edges without noise."""
+    path = Path(gtsam.__file__).parent / "Data" / "sphere2500_groundtruth.txt"
+    if not path.exists():
+        return None
+    rows = np.loadtxt(path, usecols=range(1, 9))
+    rows = rows[rows[:, 1] == rows[:, 0] + 1]
+    turns = Rotation.from_euler("xyz", rows[:, 5:]).as_rotvec()
+    return chained(from_motion(np.c_[rows[:, 2:5], turns]))
+
+
+def public_graphs(folder):
+    for name in ("parking-garage", "sphere2500", "intel", "MIT", "kitti_00"):
+        graph = read_g2o(folder / f"{name}.g2o")
+        given = {0: np.eye(4)}, PLANAR_AXES if graph.planar else ALL_AXES
+        start = time.process_time()
+        clean = relax(len(graph.ids), graph.edges, *given)
+        truth = sphere_truth() if name == "sphere2500" else None
+        print(
+            f"{name}: error {clean.error:.4g}, {len(clean.left_out)} of {clean.closures} closures "
+            f"left out, {time.process_time() - start:.1f} s"
+            + ("" if truth is None else f", ATE {ate_m(clean.poses, truth):.3f} m")
+        )
+        for kind, group in (("random", 1), ("grouped", GROUP)):
+            false = false_closures(graph, group, np.random.default_rng(0))
+            result = relax(len(graph.ids), graph.edges + false, *given)
+            caught = sum(index >= len(graph.edges) for index in result.left_out)
+            print(
+                f"  {len(false)} {kind} false closures: {len(false) - caught} kept, "
+                f"{len(result.left_out) - caught} true ones lost, "
+                f"{ate_m(result.poses, clean.poses):.3f} m from the clean path"
+                + ("" if truth is None else f", ATE {ate_m(result.poses, truth):.3f} m")
+            )
+
+
+def large_file(count=50_000, lap=10_000, closures=300):
+    rng = np.random.default_rng(0)
+    truth = chained([from_planar(0.1, 0, 2 * np.pi / lap)] * (count - 1))
+    edges = [(i, i + 1, np.array([0.005] * 3 + [0.0003] * 3)) for i in range(count - 1)]
+    edges += [
+        (i - lap, i, CLOSURE_SIGMAS) for i in np.linspace(lap, count - 1, closures, dtype=int)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        source, out = Path(folder, "in.g2o"), Path(folder, "out.g2o")
+        with source.open("w") as file:
+            for first, second, sigmas in edges:
+                pose = to_xyz_quat(measured(truth, first, second, sigmas, rng))
+                information = np.diag(sigmas**-2)[np.triu_indices(6)]
+                print("EDGE_SE3:QUAT", first, second, *pose, *information, file=file)
+        start = time.process_time()
+        figures = relax_g2o(source, out)
+        elapsed = time.process_time() - start
+    print(f"simulated 3D file, read, relaxed and written in {elapsed:.1f} s: {figures}")
+
+
+def laps(count, lap):
+    """A closure at every keyframe after the first lap, to any of the laps before."""
+    rng = np.random.default_rng(0)
+    step = from_planar(0.5, 0, 2 * np.pi / lap)
+    truth = chained([step] * (count * lap - 1))
+    sigmas = np.sqrt(step_covariance(step, OdometryConfig()).diagonal()) * [1, 1, 0, 0, 0, 1]
+    odometry = chained(step @ from_motion(rng.normal(size=(len(truth) - 1, 6)) * sigmas))
+    graph, costs_ms, standing = PoseGraph(Config()), [], 0
+    for index, pose in enumerate(odometry):
+        closure = None
+        if index >= lap:
+            match = index - lap * int(rng.integers(1, index // lap + 1))
+            seen = measured(truth, match, index, CLOSURE_SIGMAS, rng), np.diag(CLOSURE_SIGMAS**2)
+            closure = Closure(index, match, 9.0, False, "pnp", 50, True, *seen)
+        start = time.process_time()
+        ruling = graph.add(Keyframe(index, index, pose), closure)
+        graph.covariance()
+        costs_ms.append(1e3 * (time.process_time() - start))
+        standing += len(ruling.accepted) - len(ruling.withdrawn)
+    print(
+        f"simulated, {count} laps of {lap} keyframes: {np.mean(costs_ms):.2f} ms a keyframe "
+        f"(first lap {np.mean(costs_ms[:lap]):.2f}, last {np.mean(costs_ms[-lap:]):.2f}, "
+        f"worst {max(costs_ms):.0f}), {standing} of {len(truth) - lap} closures stand, "
+        f"ATE {ate_m(odometry, truth):.2f} m falls to {ate_m(graph.poses(), truth):.2f} m"
+    )
+
+
+if __name__ == "__main__":
+    laps(10, 500)
+    laps(50, 120)
+    large_file()
+    if os.environ.get("CATSLAM_DATA"):
+        public_graphs(Path(os.environ["CATSLAM_DATA"], "pose-graphs"))
+    else:
+        print("set CATSLAM_DATA to the folder of real recordings for the public graphs")
