@@ -1,0 +1,73 @@
+"""The camera's motion between two stereo pairs, and the corners that bear it out."""
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.alignment import align_robustly
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.corners import Corners, Pair, follow, match, project
+from catslam_ros.odometry.reprojection import landmarks_of, lens_of, pose_equations
+
+MIN_INLIERS = 12
+_CONVINCING_SHARE = 0.5
+_RANSAC_PX = 4.0
+_INLIER_PX = 1.5
+
+
+def find_motion(
+    camera: StereoCamera,
+    corners: Corners,
+    before: Pair,
+    after: Pair,
+    guess: Pose,
+    rng: np.random.Generator,
+) -> tuple[Pose, Corners] | None:
+    """`before_from_after` and the corners as `after` shows them, or None if too few agree."""
+
+    def attempt(start: Pose) -> tuple[Pose, Corners]:
+        found = follow(camera, corners, before, after, start)
+        motion, inliers = _consensus(
+            camera, corners[np.isin(corners.ids, found.ids)], found, start, rng
+        )
+        return motion, found[inliers]
+
+    def support(result: tuple[Pose, Corners]) -> int:
+        return len(result[1])
+
+    enough = max(_CONVINCING_SHARE * len(corners), MIN_INLIERS)
+    best = attempt(guess)
+    if MIN_INLIERS <= support(best) < enough:
+        best = max(best, attempt(best[0]), key=support)
+    if support(best) < enough:
+        # The guess was far out, as at the start of a fast turn.
+        motion, inliers = _consensus(camera, *match(before, after), guess, rng)
+        if inliers.any():
+            best = max(best, attempt(motion), key=support)
+    return best if support(best) >= MIN_INLIERS else None
+
+
+def _consensus(
+    camera: StereoCamera, old: Corners, new: Corners, guess: Pose, rng: np.random.Generator
+) -> tuple[Pose, Array]:
+    if len(new) < MIN_INLIERS:
+        return guess, np.zeros(len(new), bool)
+
+    def agree(moved: Array) -> Array:
+        return np.asarray(np.square(project(camera, moved) - old.views).sum(-1) < _RANSAC_PX**2)
+
+    nearness = np.maximum(old.views[:, 2], 0.1)
+    aligned = align_robustly(old.points(camera), new.points(camera), agree, rng, nearness)
+    # Where all is distant, triangulated points are too poor for Horn's method to beat the guess.
+    starts = [guess] if aligned is None else [aligned[0], guess]
+    lens = lens_of(camera)
+    landmarks = landmarks_of(lens, old.views)
+    results = [_refine(lens, start, landmarks, new.views) for start in starts]
+    return max(results, key=lambda result: int(result[1].sum()))
+
+
+def _refine(lens: Array, pose: Pose, landmarks: Array, views: Array) -> tuple[Pose, Array]:
+    for scale_px in _INLIER_PX * np.array([4, 2, 1, 1]):
+        matrix, vector, errors_px = pose_equations(lens, pose, landmarks, views, scale_px)
+        pose = pose @ poses.from_motion(np.linalg.solve(matrix + 1e-6 * np.eye(6), vector))
+    return pose, errors_px < _INLIER_PX
