@@ -37,7 +37,7 @@ DEMO = StreetPlan(
         "A": (0, 0), "B": (25, 0), "E": (50, 0),
         "D": (0, 26), "C": (25, 26), "F": (50, 26),
     },
-    streets={"shops": "AB CD", "terrace": "BC=EF DA", "houses": "BE", "park": "FC"},
+    streets={"shops": "AB BC=EF", "terrace": "CD DA", "houses": "BE", "park": "FC"},
     tours=("ABCDA", "ABEFCDA"),
     road_m=3.0,
     lane_m=1.3,

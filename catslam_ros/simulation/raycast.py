@@ -159,12 +159,12 @@ def trace(
     slopes, levels = np.empty(len(rays), np.float32), np.empty(len(rays), np.float32)
     for index in range(len(rays)):
         x, y, z = rays[index, 0], rays[index, 1], rays[index, 2]
-        levels[index] = max(np.sqrt(x * x + y * y), np.float32(1e-12))
+        levels[index] = np.sqrt(x * x + y * y) + np.float32(1e-12)
         slopes[index] = z / levels[index]
-        faces[index] = min(np.int32(_turn(x, y) * (_SECTORS / 4)), _SECTORS - 1)
+        faces[index] = np.int32(min(_turn(x, y) * (_SECTORS / 4), _SECTORS - 1.0))
         ranges_m[index] = drop / z
     for index in range(len(rays)):
-        best, face = np.float64(ranges_m[index]), 5
+        best, face = ranges_m[index] * 1.0, 5
         if not 0 < best < RANGE_M:
             best, face = RANGE_M, -1
         slope, level, sector = slopes[index], levels[index], np.uint32(faces[index])
@@ -177,7 +177,7 @@ def trace(
                 ray = rays[index, 0], rays[index, 1], rays[index, 2]
                 distance, side = _meet(solids[number], start, ray)
                 if 0 < distance < best:
-                    best, face = distance, FACES * number + side
+                    best, face = distance, FACES * int(number) + side
                     reach = np.float32(best * level + 1e-12)
         ranges_m[index], faces[index] = best, face
     return ranges_m, faces

@@ -123,7 +123,7 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
 def _schedule_changes(
     solids: Array, path: Array, times_s: Array, lap_starts: Array, rng: np.random.Generator
 ) -> None:
-    """Let most movable things arrive or leave, at the moment of a lap when the robot is furthest."""
+    """Let most movable things arrive or leave, when in some lap the robot is furthest away."""
     laps = np.split(np.arange(len(path)), lap_starts)
     movable = np.flatnonzero(solids["group"] < 0)
     for group in np.unique(solids["group"][movable]):

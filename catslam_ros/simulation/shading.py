@@ -8,13 +8,23 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.simulation.raycast import FACES, RANGE_M
+from catslam_ros.simulation.sampling import (
+    BATCH,
+    BLUR_U,
+    BLUR_V,
+    PIXEL,
+    TILE,
+    WEIGHT,
+    U,
+    V,
+    add_taps,
+)
 from catslam_ros.simulation.solids import BALL, ROOF, SHEET, SOLID
-from catslam_ros.simulation.textures import TILE_PX, VARIANTS
+from catslam_ros.simulation.textures import VARIANTS
 
 _HORIZON, _ZENITH = 235.0, 150.0
-_CHANGED_PANELS = 56
-"""Of 256: the share of panels that a solid's variant redraws."""
-_LAST_LEVEL = TILE_PX.bit_length() - 1
+_CHANGED_PANELS = 28
+"""Of 256: the panels that a solid's variant redraws. Two variants differ in twice as many."""
 
 
 @numba.njit(inline="always")
@@ -24,41 +34,6 @@ def _mix(seed: int, first: int, second: int) -> int:
     value = ((value ^ (value >> 15)) * 0x2C1B3C6D) & 0x7FFFFFFF
     value = ((value ^ (value >> 13)) * 0x297A2D39) & 0x7FFFFFFF
     return value ^ (value >> 15)
-
-
-@numba.njit(inline="always")
-def _log2(value: float) -> float:
-    """Read from the float's bits: exact at powers of two, and linear between them."""
-    return np.float32(value).view(np.int32) * 2.0**-23 - 127  # type: ignore[return-value]
-
-
-@numba.njit(inline="always")
-def _bilinear(atlas: Array, tile: int, u: float, v: float, level_u: int, level_v: int) -> float:
-    width, height = TILE_PX >> level_u, TILE_PX >> level_v
-    x = min(max(u * width - 0.5, 0.0), width - 1.0)
-    y = min(max(v * height - 0.5, 0.0), height - 1.0)
-    column, row = int(x), int(y)
-    x, y = x - column, y - row
-    at = ((tile + 1) * 2 * TILE_PX - 2 * height + row + 1) * 2 * TILE_PX - 2 * width + column
-    a, b = np.int32(atlas[np.uint64(at)]), np.int32(atlas[np.uint64(at + 1)])
-    at += 2 * TILE_PX
-    c, d = np.int32(atlas[np.uint64(at)]), np.int32(atlas[np.uint64(at + 1)])
-    return a + x * (b - a) + y * (c - a + x * (d - c - b + a))  # type: ignore[return-value]
-
-
-@numba.njit(inline="always")
-def _sample(atlas: Array, tile: int, u: float, v: float, blur_u: float, blur_v: float) -> float:
-    """A tile's mean over a footprint. Position and footprint are shares of the tile."""
-    level_u = min(max(_log2(blur_u * TILE_PX), 0.0), _LAST_LEVEL - 0.01)
-    level_v = min(max(_log2(blur_v * TILE_PX), 0.0), _LAST_LEVEL - 0.01)
-    # Blend two of the four nearest levels, along the diagonal, for half of the work.
-    fine_u, fine_v = int(level_u), int(level_v)
-    share = (level_u - fine_u + level_v - fine_v) / 2
-    value = _bilinear(atlas, tile, u, v, fine_u, fine_v)
-    if share > 0:
-        coarse = _bilinear(atlas, tile, u, v, fine_u + (level_u > 0), fine_v + (level_v > 0))
-        value += share * (coarse - value)
-    return value
 
 
 @numba.njit(inline="always")
@@ -101,7 +76,15 @@ def shade(
 ) -> Array:
     """Brightness, about 0 to 255, averaged over each ray's spread. See `Light` for the light."""
     values = np.empty(len(rays), np.float32)
+    taps, count = np.empty(7 * BATCH, np.float32), 0
     index = np.uint64(0)
+
+    def tap(tile: int, u: float, v: float, blur_u: float, blur_v: float, weight: float) -> None:
+        at = np.uint32(count)
+        taps[TILE * BATCH + at], taps[U * BATCH + at], taps[V * BATCH + at] = tile, u, v
+        taps[BLUR_U * BATCH + at], taps[BLUR_V * BATCH + at] = blur_u, blur_v
+        taps[WEIGHT * BATCH + at], taps[PIXEL * BATCH + at] = weight, np.int32(index)
+
     while index < len(rays):
         face = faces[index]
         if face < 0:
@@ -118,7 +101,7 @@ def shade(
         seed, ball, tone = solid.seed + side, solid.shape == BALL, solid.tone
         panel, tile, middle_u, middle_v, size_u, size_v = -1, 0, 0.0, 0.0, 0.0, 0.0
         per_u = per_v = 0.0
-        while index < len(rays) and faces[index] == face:
+        while index < len(rays) and faces[index] == face and count <= BATCH - 2:
             dx, dy, dz, distance = rays[index, 0], rays[index, 1], rays[index, 2], ranges_m[index]
             x, y, z = east + distance * dx, north + distance * dy, above + distance * dz
             blur_u = blur_v = np.float64(distance * spreads_rad[index])
@@ -133,7 +116,16 @@ def shade(
                 blur_v *= np.sqrt(np.float32(1 + (dx * vx + dy * vy + dz * vz) ** 2 * aslant))
             u, v = u + width / 2, v + height / 2
 
-            value = cover = 0.0
+            band = (x + solid.x) * band_axis[0] + (y + solid.y) * band_axis[1]
+            band += (z + solid.z) * band_axis[2] + band_axis[3]
+            sunlit = bands[np.uint64(int(band) & len(bands) - 1)]
+            direct = max(nx * sun[0] + ny * sun[1] + nz * sun[2], 0.0)
+            # Haze is complete at the limit of range, so that nothing pops into view.
+            haze = (distance * (1 / RANGE_M)) ** 2
+            light = (1 - haze) * (ambient * (1 + 0.12 * nz) + sunlit * direct)
+            values[index] = haze * _HORIZON
+
+            cover = 0.0
             if fitted:
                 bay, storey = int(u * bays_per_m), int(v * storeys_per_m)
                 if panel != bay * 1024 + storey:
@@ -159,21 +151,18 @@ def shade(
                 if inside_u > 0 and inside_v > 0:
                     cover = inside_u * inside_v / (blur_u * blur_v)
                     at_u, at_v = (u - middle_u) * per_u + 0.5, (v - middle_v) * per_v + 0.5
-                    value = cover * _sample(atlas, tile, at_u, at_v, blur_u * per_u, blur_v * per_v)
+                    tap(tile, at_u, at_v, blur_u * per_u, blur_v * per_v, cover * light)
+                    count += 1
             if cover < 0.999:
                 u, v = u * tiles_per_m, v * tiles_per_m
                 column, course = math.floor(u), math.floor(v)
                 variant = solid.material * VARIANTS + (_mix(seed, column, course) & VARIANTS - 1)
                 blur_u, blur_v = blur_u * tiles_per_m, blur_v * tiles_per_m
-                material = _sample(atlas, variant, u - column, v - course, blur_u, blur_v)
-                value += (1 - cover) * tone * material
-
-            band = (x + solid.x) * band_axis[0] + (y + solid.y) * band_axis[1]
-            band += (z + solid.z) * band_axis[2] + band_axis[3]
-            sunlit = bands[np.uint64(int(band) & len(bands) - 1)]
-            direct = max(nx * sun[0] + ny * sun[1] + nz * sun[2], 0.0)
-            value *= ambient * (1 + 0.12 * nz) + sunlit * direct
-            # Haze is complete at the limit of range, so that nothing pops into view.
-            values[index] = value + (_HORIZON - value) * (distance * (1 / RANGE_M)) ** 2
+                tap(variant, u - column, v - course, blur_u, blur_v, (1 - cover) * tone * light)
+                count += 1
             index += np.uint64(1)
+        if count > BATCH - 2:
+            add_taps(atlas, taps, count, values)
+            count = 0
+    add_taps(atlas, taps, count, values)
     return values

@@ -42,6 +42,11 @@ def build_town(streets: list[Street], road_m: float, lane_m: float, seed: int) -
         _pave(site, length_m, road_m, street.style, Random(design), sink_m=number * 2e-5)
         for side in (-1, 1):
             _line(site, side, length_m, road_m, street.style, f"{design} {side}", details)
+        if street.style in ("shops", "terrace"):
+            # What faces the street's end fills much of a forward view, so it is part of the design.
+            front_m = road_m + _PAVEMENT_M
+            facing = site.at(length_m + front_m - 0.5, 0, -math.pi / 2)
+            _plot(facing, 1.6 * road_m, street.style, Random(f"{design} end"))
     solids = world.solids()
     return solids[~np.isin(solids["group"], _in_the_way(solids, streets, road_m, lane_m))]
 
@@ -80,13 +85,12 @@ def _line(
     edges += [length_m - front_m, length_m + front_m]
     for plot in range(len(edges) - 1):
         width_m, middle_m = edges[plot + 1] - edges[plot], (edges[plot] + edges[plot + 1]) / 2
-        corner = plot in (0, len(edges) - 2)
-        shared = not corner and middle_m < _ALIKE_M and details.random() < 0.9
+        shared = middle_m < _ALIKE_M and details.random() < 0.93
         rng = Random(f"{design} {plot}") if shared else details
         _plot(site.at(middle_m, side * front_m, turn), width_m, style, rng)
-        if style == "bland" or corner:
+        if style == "bland" or plot in (0, len(edges) - 2):
             continue
-        rng = Random(f"{design} {plot} clutter") if shared and details.random() < 0.7 else details
+        rng = Random(f"{design} {plot} clutter") if shared and details.random() < 0.8 else details
         for share in (-0.3, 0.2):
             x_m = middle_m + width_m * (share + rng.uniform(-0.1, 0.1))
             things = props.tree, props.lamp_post, props.sign, props.crate, props.bush, props.table
@@ -110,7 +114,7 @@ def _plot(site: Site, width_m: float, style: Style, rng: Random) -> None:
             props.tree(site.at(rng.uniform(-0.5, 0.5) * width_m, rng.uniform(1.2, 5)), rng)
     if style == "park" and rng.random() < 0.6:
         return
-    setback_m, storeys = rng.uniform(0.05, 0.9), rng.randint(2, 4 if style == "shops" else 3)
+    setback_m, storeys = rng.uniform(0.05, 0.5), rng.randint(2, 4 if style == "shops" else 3)
     if style in ("houses", "park"):
         setback_m, storeys = rng.uniform(2.5, 5) + 5 * (style == "park"), rng.randint(1, 2)
         width_m *= rng.uniform(0.65, 0.85)

@@ -38,22 +38,19 @@ class World:
         world_from_camera = world_from_base @ camera.base_from_camera
         origin, light = world_from_camera[:3, 3].copy(), self.daylight.at(time_s)
         sectors = raycast.sort_into_sectors(self.solids, origin, time_s)
-        paint = textures.atlas().ravel(), textures.fittings()
-        lighting = light.sun, light.ambient, light.band_axis, shadow_bands()
-
-        def look(rays: Array, spreads_rad: Array) -> tuple[Array, Array]:
-            ranges_m, faces = raycast.trace(self.solids, *sectors, origin, rays)
-            hits = rays, spreads_rad, ranges_m, faces
-            return shade(self.solids, *paint, origin, *hits, *lighting), faces
-
         bearings, spreads_rad = _pixel_rays(camera)
         rays = cv2.transform(bearings, world_from_camera[:3, :3])
-        values, faces = look(rays.reshape(-1, 3), spreads_rad)
+        ranges_m, faces = raycast.trace(self.solids, *sectors, origin, rays.reshape(-1, 3))
+        values = shade(
+            self.solids, textures.atlas().ravel(), textures.fittings(),
+            origin, rays.reshape(-1, 3), spreads_rad, ranges_m, faces,
+            light.sun, light.ambient, light.band_axis, shadow_bands(),
+        )  # fmt: skip
+
         # Textures are filtered already, so only outlines need more than one ray.
         outline, extra = _outline_rays(faces.reshape(rays.shape[:2]), rays)
-        if len(outline):
-            samples, _ = look(extra.reshape(-1, 3), np.tile(spreads_rad[outline], len(extra)))
-            values[outline] = samples.reshape(len(extra), -1).mean(axis=0)
+        _, extra_faces = raycast.trace(self.solids, *sectors, origin, extra.reshape(-1, 3))
+        values[outline] = _blend(values, faces, camera.width, outline, extra_faces)
 
         response = 255 * (np.arange(2048) * (light.exposure / 4 / 255)) ** light.gamma
         return np.asarray(_expose(values, response, noise_seed).reshape(rays.shape[:2]))
@@ -83,7 +80,7 @@ def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
             if (face ^ above[x]) | (face ^ below[x]) | (face ^ left) | (face ^ right):
                 outline[count] = y * width + x
                 count += 1
-    extra = np.empty((len(_SUBPIXELS), count, 3), np.float32)
+    extra = np.empty((count, len(_SUBPIXELS), 3), np.float32)
     for index in range(count):
         y, x = divmod(outline[index], width)
         left, top = min(x, width - 2), min(y, height - 2)
@@ -92,8 +89,21 @@ def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
             down = rays[top + 1, x, axis] - rays[top, x, axis]
             for sample in range(len(_SUBPIXELS)):
                 shift = _SUBPIXELS[sample, 0] * right + _SUBPIXELS[sample, 1] * down
-                extra[sample, index, axis] = rays[y, x, axis] + shift
+                extra[index, sample, axis] = rays[y, x, axis] + shift
     return outline[:count], extra
+
+
+@numba.njit((numba.f4[::1], numba.i4[::1], numba.i8, numba.i8[::1], numba.i4[::1]), cache=True)
+def _blend(values: Array, faces: Array, width: int, outline: Array, extra_faces: Array) -> Array:
+    """Average each outline pixel's rays, each as bright as a neighbour that shows its face."""
+    means, rays = np.zeros(len(outline), np.float32), len(_SUBPIXELS)
+    for ray, face in enumerate(extra_faces):
+        source = pixel = outline[ray // rays]
+        for step in (width, -width, 1, -1, 0):
+            other = min(max(pixel + step, 0), len(faces) - 1)
+            source = other if faces[other] == face else source
+        means[ray // rays] += values[source] / rays
+    return means
 
 
 @numba.njit((numba.f4[::1], numba.f8[::1], numba.i8), cache=True, fastmath=True)
