@@ -1,6 +1,6 @@
 """Corners, followed through stereo pairs. Each is matched to its first look, so it cannot creep."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import cv2
@@ -11,18 +11,20 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry import patches
 
-_CELLS = 500
+_CELLS = 400
 _LEVELS = 3
 _MARGIN_PX = patches.RADIUS + 2
 _MIN_STRENGTH = 5e-5
 """Of Shi and Tomasi's score: several times what sensor noise gives."""
 _MIN_CORRELATION = 0.85
-_MAX_ROW_ERROR_PX = 1.5
+_MAX_ROW_ERROR_PX = 2.5
 _MAX_STRETCH = 1.8
 _MIN_DISPARITY_PX = 0.1
 # A fit's own covariance takes its residuals to be independent, and the surface to be flat.
-_FIT_INFLATION = 4.0
-_FLOOR_PX = 0.05
+_FIT_INFLATION = 7.0
+_FLOOR_PX = 0.025
+_STRAIN_PX = 0.3
+"""The error of a patch that has doubled in size, since no surface deforms quite affinely."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class Corners:
     """Rows of x, y and disparity."""
     covariances: Array
     """Of the views, 3x3 each."""
+    row_errors: Array
+    """How far above its row the right image shows each corner."""
     looks: Array
     """The patch that each corner had when it was found."""
     shapes: Array
@@ -58,11 +62,20 @@ class Corners:
         return len(self.ids)
 
     def __getitem__(self, chosen: Array) -> "Corners":
-        return Corners(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return Corners(*(values[chosen] for values in vars(self).values()))
 
     def __add__(self, other: "Corners") -> "Corners":
-        names = [field.name for field in fields(self)]
-        return Corners(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        columns = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Corners(*map(np.concatenate, columns))
+
+    def among(self, ids: Array) -> "Corners":
+        """Those whose id is one of these, which are sorted."""
+        return self[np.searchsorted(ids, self.ids) < np.searchsorted(ids, self.ids, "right")]
+
+    def flow_px(self, earlier: "Corners") -> float:
+        """How far they have moved on average. All must be among the `earlier` ones."""
+        then = earlier.views[np.searchsorted(earlier.ids, self.ids)]
+        return float(np.linalg.norm(self.views - then, axis=1).mean())
 
     @property
     def pixels(self) -> Array:
@@ -111,8 +124,8 @@ def start(pair: Pair, pixels: Array, ids: Array) -> Corners:
     pixels, disparities = pixels[found], disparities[found]
     looks = patches.cut(pair.left, pixels)
     shapes = np.tile(np.eye(2), (len(pixels), 1, 1))
-    good, views, covariances = _match_right(pair, looks, pixels, disparities)
-    return Corners(ids[found], views, covariances, looks, shapes)[good]
+    good, views, covariances, row_errors = _match_right(pair, looks, pixels, disparities)
+    return Corners(ids[found], views, covariances, row_errors, looks, shapes)[good]
 
 
 def follow(
@@ -124,7 +137,8 @@ def follow(
     moved = poses.transform(after_from_before, points)
     expected = project(camera, moved)
     visible = _inside(after, expected) & (moved[:, 2] > points[:, 2] / 3)
-    corners, points, moved, expected = (x[visible] for x in (corners, points, moved, expected))
+    corners = corners[visible]
+    points, moved, expected = points[visible], moved[visible], expected[visible]
 
     # How a patch that faces the camera would deform.
     rotation = after_from_before[:3, :3]
@@ -143,9 +157,13 @@ def follow(
     found &= ((stretches < _MAX_STRETCH) & (stretches > 1 / _MAX_STRETCH)).all(axis=1)
     pixels, shapes = pixels[found], shapes[found]
     looks = patches.cut(after.left, pixels)
-    good, views, covariances = _match_right(after, looks, pixels, expected[found, 2])
-    covariances[:, :2, :2] = _widen(shapes @ spreads[found] @ shapes.swapaxes(1, 2))
-    return replace(corners[found], views=views, covariances=covariances, shapes=shapes)[good]
+    good, views, covariances, row_errors = _match_right(after, looks, pixels, expected[found, 2])
+    spreads = _widen(shapes @ spreads[found] @ shapes.swapaxes(1, 2))
+    strains = np.square(shapes @ shapes.swapaxes(1, 2) - np.eye(2)).sum(axis=(1, 2)) / 4
+    covariances[:, :2, :2] = spreads + _STRAIN_PX**2 * strains[:, None, None] * np.eye(2)
+    return Corners(
+        corners.ids[found], views, covariances, row_errors, corners.looks[found], shapes
+    )[good]
 
 
 def match(before: Pair, after: Pair) -> tuple[Corners, Corners]:
@@ -159,13 +177,13 @@ def match(before: Pair, after: Pair) -> tuple[Corners, Corners]:
     ends = np.array([(old[m.queryIdx].pt, new[m.trainIdx].pt) for m in matches]).reshape(-1, 2, 2)
     ids = np.arange(len(ends))
     first, second = start(before, ends[:, 0].copy(), ids), start(after, ends[:, 1].copy(), ids)
-    return first[np.isin(first.ids, second.ids)], second[np.isin(second.ids, first.ids)]
+    return first.among(second.ids), second.among(first.ids)
 
 
 def _match_right(
     pair: Pair, looks: Array, pixels: Array, disparities: Array
-) -> tuple[Array, Array, Array]:
-    """Refine the disparities. Returns which are good, the views and their covariances."""
+) -> tuple[Array, Array, Array, Array]:
+    """Refine the disparities. Returns which are good, then views, covariances and row errors."""
     warps = np.tile(np.eye(2, 3), (len(pixels), 1, 1))
     warps[:, :, 2] = pixels
     warps[:, 0, 2] -= disparities
@@ -176,7 +194,7 @@ def _match_right(
     covariances = np.zeros((len(pixels), 3, 3))
     covariances[:, :2, :2] = _widen(spreads)
     covariances[:, 2, 2] = covariances[:, 0, 0]
-    return good, np.column_stack([pixels, disparities]), covariances
+    return good, np.column_stack([pixels, disparities]), covariances, row_errors
 
 
 def _widen(covariances: Array) -> Array:

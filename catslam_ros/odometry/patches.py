@@ -46,7 +46,7 @@ def _dot(a: Array, b: Array) -> float:
     total = f4(0)
     for index in range(len(a)):
         total += a[index] * b[index]
-    return total
+    return float(total)
 
 
 @njit(void(f4[::1]), cache=True, fastmath=True)
@@ -208,6 +208,6 @@ def search_rows(left: Image, right: Image, pixels: Array, max_disparity: int) ->
         for shift in range(count):
             if abs(shift - best) > 2:
                 rival = max(rival, scores[shift])
-        if 1 - scores[best] < 0.7 * (1 - rival):
+        if 1.001 - scores[best] < 0.7 * (1 - rival):
             disparities[index] = count - 1 - best
     return disparities

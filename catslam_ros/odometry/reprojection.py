@@ -1,7 +1,8 @@
 """The normal equations of stereo reprojection error.
 
 A lens is fx, fy, cx, cy and the baseline. A landmark is x/z, y/z and 1/z in a fixed frame, its
-anchor, which keeps distant ones well behaved. A view is x, y and disparity.
+anchor, which keeps distant ones well behaved. A view is x, y and disparity. No rig is exactly as
+calibrated: a slight toe-in adds the same bias to every disparity, which would distort the scale.
 """
 
 import numpy as np
@@ -12,7 +13,6 @@ from catslam_ros.geometry.stereo import StereoCamera
 
 HUBER = 1.5
 """In standard deviations."""
-
 _1D, _2D, _3D, _4D = f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1]
 
 
@@ -60,91 +60,117 @@ def _linearise(
 
 
 @njit((_1D, _2D, _2D, _2D, f8), cache=True, fastmath=True)
-def pose_equations(
-    lens: Array, pose: Pose, landmarks: Array, views: Array, scale_px: float
-) -> tuple[Array, Array, Array]:
-    """For one pose among fixed landmarks, with a redescending cost. Also each error, in pixels."""
-    system, errors_px = np.zeros((6, 10)), np.empty(len(views))
+def refine_pose(
+    lens: Array, start: Pose, landmarks: Array, views: Array, inlier_px: float
+) -> tuple[Pose, Array]:
+    """Fit one pose to fixed landmarks under a narrowing Geman-McClure cost. Also the inliers."""
+    pose, inliers = start.copy(), np.empty(len(views), np.bool_)
     rows, origin = np.empty((3, 10)), np.eye(4)
-    for index in range(len(views)):
-        _linearise(lens, pose, origin, landmarks[index], views[index], rows)
-        errors_px[index] = np.sqrt(rows[0, 9] ** 2 + rows[1, 9] ** 2 + rows[2, 9] ** 2)
-        weight = 1 / (1 + (errors_px[index] / scale_px) ** 2) ** 2
-        for k in range(3):
-            for i in range(6):
-                for j in range(10):
-                    system[i, j] += weight * rows[k, i] * rows[k, j]
-    return system[:, :6], system[:, 9], errors_px
+    for width in (4.0, 2.0, 1.0, 1.0):
+        system = 1e-6 * np.eye(6, 10)
+        for index in range(len(views)):
+            _linearise(lens, pose, origin, landmarks[index], views[index], rows)
+            square = (rows[0, 9] ** 2 + rows[1, 9] ** 2 + rows[2, 9] ** 2) / inlier_px**2
+            inliers[index], weight = square < 1, 1 / (1 + square / width**2) ** 2
+            for k in range(3):
+                for i in range(6):
+                    for j in range(10):
+                        system[i, j] += weight * rows[k, i] * rows[k, j]
+        step = np.linalg.solve(system[:, :6], system[:, 9])
+        # Cayley's rotation, which matches a rotation vector to second order.
+        x, y, z = step[3:] / 2
+        cross, change = np.array(((0, -z, y), (z, 0, -x), (-y, x, 0))), np.eye(4)
+        change[:3, :3] += 2 * (cross + cross @ cross) / (1 + x * x + y * y + z * z)
+        change[:3, 3] = step[:3]
+        pose = pose @ change
+    return pose, inliers
 
 
-@njit((_1D, _3D, _3D, _2D, _3D, _4D), cache=True, fastmath=True, error_model="numpy")
+@njit(void(_2D, _2D), cache=True, fastmath=True, error_model="numpy")
+def _solve_in_place(matrix: Array, columns: Array) -> None:
+    """Gauss-Jordan elimination of a positive definite 3x3 matrix."""
+    for pivot in range(3):
+        for i in range(3):
+            if i != pivot:
+                factor = matrix[i, pivot] / matrix[pivot, pivot]
+                for j in range(3):
+                    matrix[i, j] -= factor * matrix[pivot, j]
+                target, source = columns[i], columns[pivot]
+                for j in range(len(target)):
+                    target[j] -= factor * source[j]
+    for i in range(3):
+        scale = 1 / matrix[i, i]
+        for j in range(columns.shape[1]):
+            columns[i, j] *= scale
+
+
+@njit((_1D, _3D, f8, _3D, _2D, _3D, _4D), cache=True, fastmath=True, error_model="numpy")
 def window_equations(
-    lens: Array, path: Pose, anchors: Pose, landmarks: Array, views: Array, whiteners: Array
+    lens: Array,
+    path: Pose,
+    bias_px: float,
+    anchors: Pose,
+    landmarks: Array,
+    views: Array,
+    whiteners: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """The Huber-weighted equations of the poses, with the landmarks eliminated.
+    """The Huber-weighted equations of the poses and then the bias, with landmarks eliminated.
 
-    `views` and `whiteners` are indexed by landmark and pose; a zero whitener means unseen.
+    `views` and `whiteners` are indexed by landmark and pose; a zero whitener means unseen. A
+    whitener is lower triangular, and leaves disparity independent of x and y.
     Returns the information matrix and vector, `gains` such that a landmark's step is
-    `gains @ [-pose_steps, 1]`, and each view's error in standard deviations.
+    `gains @ [-steps, 1]`, and each view's error in standard deviations.
     """
-    size = 6 * len(path)
+    bias_at = 6 * len(path)
+    size = bias_at + 1
     system, gains = np.zeros((size, size + 1)), np.zeros((len(views), 3, size + 1))
     errors = np.zeros(views.shape[:2])
-    raw, rows, block = np.empty((3, 10)), np.empty((3, 10)), np.empty((9, 10))
-    own, cross = np.empty((3, 3)), np.empty((3, size + 1))
+    rows, own, cross = np.empty((3, 10)), np.empty((3, 3)), np.empty((3, size + 1))
     for index in range(len(views)):
         own[:], cross[:] = 0, 0
-        first, last = size, 0
         for frame in range(len(path)):
-            white = whiteners[index, frame]
+            white, view = whiteners[index, frame], views[index, frame]
             if white[0, 0] == 0:
                 continue
-            _linearise(
-                lens, path[frame], anchors[index], landmarks[index], views[index, frame], raw
-            )
-            for i in range(3):
-                for j in range(10):
-                    rows[i, j] = (
-                        white[i, 0] * raw[0, j] + white[i, 1] * raw[1, j] + white[i, 2] * raw[2, j]
-                    )
+            _linearise(lens, path[frame], anchors[index], landmarks[index], view, rows)
+            rows[2, 9] -= bias_px
+            for j in range(10):
+                rows[1, j] = white[1, 0] * rows[0, j] + white[1, 1] * rows[1, j]
+                rows[0, j] *= white[0, 0]
+                rows[2, j] *= white[2, 2]
             error = np.sqrt(rows[0, 9] ** 2 + rows[1, 9] ** 2 + rows[2, 9] ** 2)
             errors[index, frame], weight = error, HUBER / max(error, HUBER)
-            for i in range(9):
-                for j in range(10):
-                    block[i, j] = weight * (
-                        rows[0, i] * rows[0, j] + rows[1, i] * rows[1, j] + rows[2, i] * rows[2, j]
-                    )
+
             at = 6 * frame
-            first, last = min(first, at), at + 6
             for i in range(6):
-                system[at + i, size] += block[i, 9]
+                a, b, c = weight * rows[0, i], weight * rows[1, i], weight * rows[2, i]
+                system[at + i, size] += a * rows[0, 9] + b * rows[1, 9] + c * rows[2, 9]
                 for j in range(6):
-                    system[at + i, at + j] += block[i, j]
+                    system[at + i, at + j] += a * rows[0, j] + b * rows[1, j] + c * rows[2, j]
+                system[at + i, bias_at] += c * white[2, 2]
             for i in range(3):
-                cross[i, size] += block[6 + i, 9]
+                a, b, c = weight * rows[0, 6 + i], weight * rows[1, 6 + i], weight * rows[2, 6 + i]
+                cross[i, size] += a * rows[0, 9] + b * rows[1, 9] + c * rows[2, 9]
                 for j in range(3):
-                    own[i, j] += block[6 + i, 6 + j]
+                    own[i, j] += a * rows[0, 6 + j] + b * rows[1, 6 + j] + c * rows[2, 6 + j]
                 for j in range(6):
-                    cross[i, at + j] = block[6 + i, j]
-        if last == 0:
+                    cross[i, at + j] = a * rows[0, j] + b * rows[1, j] + c * rows[2, j]
+                cross[i, bias_at] += c * white[2, 2]
+            system[bias_at, bias_at] += weight * white[2, 2] ** 2
+            system[bias_at, size] += weight * white[2, 2] * rows[2, 9]
+        if own[0, 0] == 0:
             continue
         gain = gains[index]
-        gain[:] = cross
-        for pivot in range(3):  # Gauss-Jordan, leaving inverse(own) @ cross
-            scale = 1 / own[pivot, pivot]
-            for i in range(3):
-                factor = own[i, pivot] * scale
-                if i != pivot:
-                    for j in range(3):
-                        own[i, j] -= factor * own[pivot, j]
-                    for j in range(size + 1):
-                        gain[i, j] -= factor * gain[pivot, j]
         for i in range(3):
-            scale = 1 / own[i, i]
             for j in range(size + 1):
-                gain[i, j] *= scale
-        for i in range(first, last):
+                gain[i, j] = cross[i, j]
+        _solve_in_place(own, gain)
+        for i in range(size):
             a, b, c = cross[0, i], cross[1, i], cross[2, i]
-            for j in range(size + 1):
-                system[i, j] -= a * gain[0, j] + b * gain[1, j] + c * gain[2, j]
+            if a or b or c:
+                for j in range(size + 1):
+                    system[i, j] -= a * gain[0, j] + b * gain[1, j] + c * gain[2, j]
+    for i in range(size):
+        for j in range(i):
+            system[i, j] = system[j, i]
     return system[:, :size], system[:, size], gains, errors

@@ -1,6 +1,6 @@
 """Metric 6-DoF odometry from a stereo camera (Newman et al. 2009, section 2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,7 +10,7 @@ from catslam_ros.config import OdometryConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry import noise
+from catslam_ros.odometry import noise, stereo_noise
 from catslam_ros.odometry.corners import Corners, Pair, detect
 from catslam_ros.odometry.reprojection import lens_of
 from catslam_ros.odometry.stereo_motion import MIN_INLIERS, find_motion
@@ -18,12 +18,14 @@ from catslam_ros.odometry.window import Window
 
 _KEYFRAME_FLOW_RAD = 0.02
 _KEYFRAME_SHARE = 0.7
-_INFLATION = 1.0
+_STILL_CHI2 = 22.5
+"""Noise alone stays below this in 999 steps of 1,000."""
 _COAST_S = 2.0
 """How long a velocity outlives the images that measured it."""
-_SPEED_DOUBT = np.array([1.0, 1.0, 1.0, 0.5, 0.5, 0.5])
-"""How wrong a coasting velocity may be after a second, in m/s and rad/s."""
-_NO_STEP = 1e-12 * np.eye(6)
+_MEMORY_S = 0.5
+"""After a longer loss, finding the old corners again would make the pose jump too far."""
+_RESET_M = 0.5
+"""Wheels that leap this far from the expected step, and land near their origin, were reset."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,21 +51,30 @@ class _Reference:
 class StereoOdometry:
     """`window` is the number of keyframes that are kept; 1 gives frame-to-frame odometry."""
 
-    def __init__(self, camera: StereoCamera, seed: int, window: int = 6) -> None:
+    def __init__(
+        self,
+        camera: StereoCamera,
+        seed: int,
+        window: int = 6,
+        wheel_noise: OdometryConfig | None = None,
+    ) -> None:
         if window < 1:
             raise CatslamError(f"the window is {window} keyframes long; give 1 or more")
         self._camera, self._length = camera, window
+        self._wheel_noise = wheel_noise or OdometryConfig()
         self._rng = np.random.default_rng(seed)
         self._base_from_camera = camera.rectified.base_from_camera
         self._camera_from_base = poses.invert(self._base_from_camera)
         self._reference: _Reference | None = None
+        self._keyframe_flow_px = _KEYFRAME_FLOW_RAD * camera.rectified.focal_px[0]
         self._next_id = 0
         self._stamp_ns: int | None = None
         self._raw: tuple[Image, ...] = ()
         self._wheels: Pose | None = None
         self._odom_from_base = np.eye(4)
         self._velocity = np.zeros(6)
-        self._blind_s, self._blind_covariance = 0.0, np.zeros((6, 6))
+        self._blind_s = 0.0
+        self._coasted_covariance = np.zeros((6, 6))  # since the reference
 
     def update(
         self, stamp_ns: int, left: Image, right: Image, wheels: Pose | None = None
@@ -78,18 +89,15 @@ class StereoOdometry:
         frozen = any(map(np.array_equal, (left, right), self._raw))
         self._stamp_ns, self._raw = stamp_ns, (left, right)
 
-        wheel_step = self._wheel_step(wheels)
-        step = poses.from_motion(self._velocity * elapsed_s) if wheel_step is None else wheel_step
+        wheel_step = self._wheel_step(wheels, elapsed_s)
+        step = poses.from_motion(self._velocity * min(elapsed_s, _COAST_S))
+        step = step if wheel_step is None else wheel_step
         predicted = self._odom_from_base @ step
-        if not frozen and (estimate := self._track(pair, predicted)):
-            if not self._blind_s:
-                step = poses.invert(self._odom_from_base) @ estimate.odom_from_base
-                self._velocity = poses.to_motion(step) / elapsed_s
-            self._blind_s, self._blind_covariance = 0.0, np.zeros((6, 6))
-        else:
+        estimate = None if frozen else self._track(pair, predicted, elapsed_s)
+        if estimate is None:
             estimate = self._coast(step, elapsed_s, wheel_step is not None)
             if not frozen and (count := self._restart(pair, predicted)) and first:
-                estimate = StereoEstimate(predicted, _NO_STEP.copy(), "tracking", count)
+                estimate = replace(estimate, state="tracking", inliers=count)
         self._odom_from_base = estimate.odom_from_base.copy()
         return estimate
 
@@ -106,14 +114,16 @@ class StereoOdometry:
                     "convert it to 8-bit grey"
                 )
 
-    def _wheel_step(self, wheels: Pose | None) -> Pose | None:
+    def _wheel_step(self, wheels: Pose | None, elapsed_s: float) -> Pose | None:
         before = self._wheels
         self._wheels = wheels.copy() if wheels is not None and np.isfinite(wheels).all() else None
         if before is None or self._wheels is None:
             return None
-        return np.asarray(poses.invert(before) @ self._wheels)
+        step = np.asarray(poses.invert(before) @ self._wheels)
+        leap_m = np.linalg.norm(step[:3, 3] - self._velocity[:3] * elapsed_s)
+        return None if leap_m > _RESET_M + 2 * poses.distance_m(self._wheels) else step
 
-    def _track(self, pair: Pair, predicted: Pose) -> StereoEstimate | None:
+    def _track(self, pair: Pair, predicted: Pose, elapsed_s: float) -> StereoEstimate | None:
         if (last := self._reference) is None:
             return None
         guess = poses.invert(last.odom_from_camera) @ predicted @ self._base_from_camera
@@ -122,35 +132,51 @@ class StereoOdometry:
             return None
         motion, corners = found
         window = last.window
-        # Through a quaternion, or rounding would build up in the rotation.
-        start = poses.from_xyz_quat(poses.to_xyz_quat(last.odom_from_camera @ motion))
+        start = last.odom_from_camera @ motion
+        # A Newton step towards the nearest rotation, or rounding would build up.
+        start[:3, :3] = start[:3, :3] @ (3 * np.eye(3) - start[:3, :3].T @ start[:3, :3]) / 2
         window.add_pose(start, corners.ids, corners.views, corners.covariances)
         inliers, covariance = window.solve()
         if len(inliers) < MIN_INLIERS:
             window.drop_newest()
             return None
-        last.pair, last.odom_from_camera = pair, window.path[-1]
-        last.corners = corners[np.isin(corners.ids, inliers)]
-        if self._is_keyframe(last):
-            if len(window.path) > self._length:
-                window.marginalise_oldest()
-            kept = last.corners[np.isin(last.corners.ids, window.ids)]
-            last.corners = last.keyframe = kept + self._new_landmarks(pair, kept.pixels, window)
-        else:
-            window.drop_newest()
-        adjoint = poses.adjoint(self._base_from_camera)
-        # The first step after a loss also takes back the error of the coasting.
-        covariance = _INFLATION * adjoint @ covariance @ adjoint.T + self._blind_covariance
+        corners = corners.among(inliers)
+        keyframes = corners.flow_px(last.corners) / self._keyframe_flow_px
+        self._advance(last, pair, corners)
+
         odom_from_base = last.odom_from_camera @ self._camera_from_base
+        step = poses.invert(self._odom_from_base) @ odom_from_base
+        adjoint = poses.adjoint(self._base_from_camera)
+        covariance, change = adjoint @ covariance @ adjoint.T, poses.to_motion(step)
+        if self._coasted_covariance.any():
+            # This step also takes back the error of the coasting, so it is no velocity.
+            covariance += self._coasted_covariance
+        elif self._length > 1 and change @ np.linalg.solve(covariance, change) < _STILL_CHI2:
+            # No creep is missed: the window still has it, and it shows once it outgrows the noise.
+            odom_from_base, covariance = self._odom_from_base.copy(), stereo_noise.NO_STEP.copy()
+            self._velocity = np.zeros(6)
+        else:
+            share = keyframes if self._length > 1 else 1.0
+            covariance = stereo_noise.tracked(self._camera, corners, step, covariance, share)
+            self._velocity = change / elapsed_s
+        self._blind_s, self._coasted_covariance = 0.0, np.zeros((6, 6))
         return StereoEstimate(odom_from_base, covariance, "tracking", len(inliers))
 
-    def _is_keyframe(self, last: _Reference) -> bool:
-        """A still camera makes none, so it keeps its landmarks and cannot drift."""
-        if self._length == 1 or len(last.corners) < _KEYFRAME_SHARE * len(last.keyframe):
-            return True
-        then = last.keyframe.views[np.searchsorted(last.keyframe.ids, last.corners.ids)]
-        flow_px = np.linalg.norm(last.corners.views - then, axis=1).mean()
-        return bool(flow_px > _KEYFRAME_FLOW_RAD * self._camera.rectified.focal_px[0])
+    def _advance(self, last: _Reference, pair: Pair, corners: Corners) -> None:
+        """Keep the newest pose if it is a keyframe. A still camera makes none, so cannot drift."""
+        window = last.window
+        last.pair, last.corners, last.odom_from_camera = pair, corners, window.path[-1]
+        if (
+            self._length > 1
+            and len(corners) > max(_KEYFRAME_SHARE * len(last.keyframe), 2 * MIN_INLIERS)
+            and corners.flow_px(last.keyframe) < self._keyframe_flow_px
+        ):
+            window.drop_newest()
+            return
+        if len(window.path) > self._length:
+            window.marginalise_oldest()
+        kept = corners.among(window.ids)
+        last.corners = last.keyframe = kept + self._new_landmarks(pair, kept.pixels, window)
 
     def _new_landmarks(self, pair: Pair, taken: Array, window: Window) -> Corners:
         corners = detect(pair, taken, self._next_id)
@@ -166,18 +192,20 @@ class StereoOdometry:
         if len(corners) < 2 * MIN_INLIERS:
             return 0
         self._reference = _Reference(pair, corners, odom_from_camera, window, corners)
-        self._blind_s, self._blind_covariance = 0.0, np.zeros((6, 6))
+        self._coasted_covariance = np.zeros((6, 6))
         return len(corners)
 
     def _coast(self, step: Pose, elapsed_s: float, on_wheels: bool) -> StereoEstimate:
-        before_s, self._blind_s = self._blind_s, self._blind_s + elapsed_s
+        self._blind_s += elapsed_s
         if on_wheels:
-            covariance = noise.step_covariance(step, OdometryConfig())
+            covariance = noise.step_covariance(step, self._wheel_noise)
+            covariance += stereo_noise.rocked(elapsed_s)
             self._velocity = poses.to_motion(step) / elapsed_s
         else:
-            # A wrong velocity stays wrong, so the variances must sum to a square of the time.
-            covariance = np.diag(_SPEED_DOUBT**2) * (self._blind_s**2 - before_s**2) + _NO_STEP
+            covariance = stereo_noise.coasted(self._velocity, self._blind_s, elapsed_s)
             self._velocity *= np.exp(-elapsed_s / _COAST_S)
-        self._blind_covariance = self._blind_covariance + covariance
+        self._coasted_covariance += covariance
+        if self._blind_s > _MEMORY_S:
+            self._reference = None
         state: Literal["bridged", "lost"] = "bridged" if on_wheels else "lost"
         return StereoEstimate(self._odom_from_base @ step, covariance, state, 0)

@@ -3,14 +3,13 @@
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align_robustly
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.corners import Corners, Pair, follow, match, project
-from catslam_ros.odometry.reprojection import landmarks_of, lens_of, pose_equations
+from catslam_ros.odometry.reprojection import landmarks_of, lens_of, refine_pose
 
 MIN_INLIERS = 12
-_CONVINCING_SHARE = 0.5
+_CONVINCING_SHARE = 0.35
 _RANSAC_PX = 4.0
 _INLIER_PX = 1.5
 
@@ -27,9 +26,7 @@ def find_motion(
 
     def attempt(start: Pose) -> tuple[Pose, Corners]:
         found = follow(camera, corners, before, after, start)
-        motion, inliers = _consensus(
-            camera, corners[np.isin(corners.ids, found.ids)], found, start, rng
-        )
+        motion, inliers = _consensus(camera, corners.among(found.ids), found, start, rng)
         return motion, found[inliers]
 
     def support(result: tuple[Pose, Corners]) -> int:
@@ -62,12 +59,5 @@ def _consensus(
     starts = [guess] if aligned is None else [aligned[0], guess]
     lens = lens_of(camera)
     landmarks = landmarks_of(lens, old.views)
-    results = [_refine(lens, start, landmarks, new.views) for start in starts]
+    results = [refine_pose(lens, start, landmarks, new.views, _INLIER_PX) for start in starts]
     return max(results, key=lambda result: int(result[1].sum()))
-
-
-def _refine(lens: Array, pose: Pose, landmarks: Array, views: Array) -> tuple[Pose, Array]:
-    for scale_px in _INLIER_PX * np.array([4, 2, 1, 1]):
-        matrix, vector, errors_px = pose_equations(lens, pose, landmarks, views, scale_px)
-        pose = pose @ poses.from_motion(np.linalg.solve(matrix + 1e-6 * np.eye(6), vector))
-    return pose, errors_px < _INLIER_PX

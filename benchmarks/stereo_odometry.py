@@ -1,0 +1,165 @@
+"""Accuracy, cost and consistency of stereo odometry.
+
+    stereo_odometry.py                                   on the simulator
+    stereo_odometry.py --data FOLDER [--peer COMMAND]    on KITTI, beside another system
+
+FOLDER holds kitti-03-stereo, kitti-06-stereo and truth/NAME.tum. The peer is run as
+`COMMAND SEQUENCE OUT.tum`, and its last line must be JSON with `cpu_ms` and `tracked`.
+"""
+
+import argparse
+import json
+import shlex
+import subprocess
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.alignment import align
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.stereo import StereoOdometry
+from catslam_ros.simulation.scenarios import simulate
+
+SPANS = (1, 10, 40)
+SIMULATED = (("demo", 20, 0.12), ("indoor", 20, 0.12), ("suburb", 12, 0.3))
+"""Scenario, frames a second and baseline."""
+
+
+def pair_of(left, baseline_m):
+    right = left.base_from_camera @ poses.compose(np.eye(3), (baseline_m, 0, 0))
+    return StereoCamera(left, replace(left, mount=tuple(poses.to_xyz_quat(right))))
+
+
+def track(camera, frames, **options):
+    """The estimates, and the CPU time of a frame in milliseconds."""
+    odometry, start = StereoOdometry(camera, 0, **options), time.process_time()
+    estimates = [odometry.update(*frame) for frame in frames]
+    return estimates, 1e3 * (time.process_time() - start) / len(frames)
+
+
+def path_of(estimates):
+    return np.array([estimate.odom_from_base for estimate in estimates])
+
+
+def tracked(estimates):
+    return sum(estimate.state == "tracking" for estimate in estimates)
+
+
+def ate_m(path, truth):
+    ours, theirs = path[:, :3, 3], truth[:, :3, 3]
+    errors = poses.transform(align(theirs, ours), ours) - theirs
+    return np.sqrt(np.square(errors).sum(axis=1).mean())
+
+
+def mean_nees(estimates, truth, span):
+    """Of the motion over `span` frames, with the steps' covariances compounded."""
+    path = path_of(estimates)
+    adjoints = [poses.adjoint(back) for back in poses.invert(path[1:]) @ path[:-1]]
+    values = []
+    for first in range(len(path) - span):
+        last, covariance = first + span, np.zeros((6, 6))
+        for step in range(first, last):
+            covariance = adjoints[step] @ covariance @ adjoints[step].T
+            covariance += estimates[step + 1].step_covariance
+        true = poses.invert(truth[first]) @ truth[last]
+        error = poses.to_motion(poses.invert(path[last]) @ path[first] @ true)
+        values.append(error @ np.linalg.solve(covariance, error))
+    return np.mean(values)
+
+
+def describe(label, estimates, cpu_ms, truth):
+    nees = " / ".join(f"{mean_nees(estimates, truth, span):.1f}" for span in SPANS)
+    print(
+        f"{label:32} tracked {tracked(estimates)}/{len(truth)}  "
+        f"ATE {ate_m(path_of(estimates), truth):.4f} m  CPU {cpu_ms:.1f} ms  NEES {nees}"
+    )
+
+
+def read_kitti(folder):
+    left, right = (
+        [cv2.imread(str(file), cv2.IMREAD_GRAYSCALE) for file in sorted((folder / side).iterdir())]
+        for side in ("image_0", "image_1")
+    )
+    rows = dict(line.split(":") for line in (folder / "calib.txt").read_text().splitlines())
+    fx, _, cx, tx, _, fy, cy, *_ = map(float, rows["P1"].split())
+    camera = pair_of(Camera(*left[0].shape[::-1], "pinhole", (fx, fy), (cx, cy)), -tx / fx)
+    stamps_ns = np.rint(np.loadtxt(folder / "times.txt") * 1e9).astype(int).tolist()
+    return camera, list(zip(stamps_ns, left, right, strict=True))
+
+
+def run_peer(command, folder, truth_rows):
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch, "peer.tum")
+        done = subprocess.run(
+            [*shlex.split(command), folder, out], check=True, stdout=subprocess.PIPE, text=True
+        )
+        rows = np.loadtxt(out, ndmin=2)
+    figures = json.loads(done.stdout.splitlines()[-1])
+    nearest = np.abs(rows[:, :1] - truth_rows[:, 0]).argmin(axis=1)
+    error_m = ate_m(poses.from_xyz_quat(rows[:, 1:]), poses.from_xyz_quat(truth_rows[nearest, 1:]))
+    print(
+        f"{folder.name + ' peer':32} tracked {figures['tracked']}/{len(truth_rows)}  "
+        f"ATE {error_m:.4f} m  CPU {figures['cpu_ms']:.1f} ms"
+    )
+    return error_m, figures["cpu_ms"]
+
+
+def on_kitti(data, peer):
+    ours, theirs = [], []
+    for name in ("kitti-03-stereo", "kitti-06-stereo"):
+        camera, frames = read_kitti(data / name)
+        rows = np.loadtxt(data / "truth" / f"{name}.tum")
+        truth = poses.from_xyz_quat(rows[:, 1:]) @ poses.invert(camera.left.base_from_camera)
+        estimates, cpu_ms = track(camera, frames)
+        describe(name, estimates, cpu_ms, truth)
+        describe(f"{name} frame to frame", *track(camera, frames, window=1), truth)
+        ours.append((ate_m(path_of(estimates), truth), cpu_ms))
+        if peer:
+            theirs.append(run_peer(peer, data / name, rows))
+    if peer:
+        error, cpu = np.sum(ours, axis=0) / np.sum(theirs, axis=0)
+        print(f"against the peer: {error:.2f} of its summed ATE, {cpu:.2f} of its CPU")
+
+
+def on_simulator(count=240):
+    mount = (0.2, 0.06, 1.2, *LOOKING_FORWARD[3:])
+    left = Camera(512, 384, "pinhole", (400.0, 400.0), (255.5, 191.5), mount=mount)
+    for name, rate_hz, baseline_m in SIMULATED:
+        drive, camera = simulate(name, laps=1), pair_of(left, baseline_m)
+        truth, frames = [], []
+        for index in range(count):
+            time_s = index / rate_hz
+            whole, part = divmod(time_s / drive.time_s(1), 1)
+            truth.append(poses.interpolate(*drive.truth[int(whole) : int(whole) + 2], part))
+            images = (
+                drive.world.image(eye, truth[-1], time_s, seed)
+                for seed, eye in enumerate((camera.left, camera.right), 2 * index)
+            )
+            frames.append((round(time_s * 1e9), *images))
+        truth = np.array(truth)
+        length_m = np.linalg.norm(np.diff(truth[:, :3, 3], axis=0), axis=1).sum()
+        describe(f"simulated {name}, {length_m:.0f} m", *track(camera, frames), truth)
+        describe("  frame to frame", *track(camera, frames, window=1), truth)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--peer")
+    arguments = parser.parse_args()
+    if arguments.peer and not arguments.data:
+        parser.error("--peer needs --data")
+    cv2.setNumThreads(1)
+    print(f"NEES is over {' / '.join(map(str, SPANS))} frames, and should be near 6.")
+    if arguments.data:
+        on_kitti(arguments.data, arguments.peer)
+    else:
+        on_simulator()
