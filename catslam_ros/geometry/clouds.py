@@ -1,0 +1,136 @@
+"""What range finders measure, and what a keyframe keeps of it."""
+
+from dataclasses import dataclass, field
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike
+
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
+
+MAX_POINTS = 5600
+"""At 17 bytes a point, and with the origins, a cloud stays under 100 kB."""
+MAX_ORIGINS = 256
+FINEST_VOXEL_M = 0.05
+
+
+def _no_points() -> Array:
+    return np.zeros((0, 3), np.float32)
+
+
+def _no_values() -> Array:
+    return np.zeros(0, np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The returns of one sweep of one sensor."""
+
+    stamp_ns: int
+    sensor: str
+    mount: tuple[float, ...]
+    """`base_from_sensor` as x, y, z, qx, qy, qz, qw."""
+    points: Array
+    """Rows of float32 x, y, z in the sensor's frame."""
+    reflectance: Array = field(default_factory=_no_values)
+    """A float32 for each point in the sensor's own unit, or empty."""
+
+    def __post_init__(self) -> None:
+        if self.points.ndim != 2 or self.points.shape[1] != 3:
+            raise CatslamError(
+                f"The points of '{self.sensor}' have shape {self.points.shape}: "
+                "give rows of x, y, z."
+            )
+        _check_reflectance(self.sensor, len(self.reflectance), len(self.points))
+
+    @classmethod
+    def from_ranges(
+        cls,
+        stamp_ns: int,
+        sensor: str,
+        mount: tuple[float, ...],
+        angle_min_rad: float,
+        angle_increment_rad: float,
+        ranges_m: ArrayLike,
+        range_min_m: float = 0.0,
+        range_max_m: float = np.inf,
+        intensities: ArrayLike = (),
+    ) -> "Scan":
+        """Read the fields of a sensor_msgs/LaserScan.
+
+        NaN, infinity, zero, a negative range and one outside the limits are no return. So is
+        `range_max_m` itself, which many drivers report when nothing answers.
+        """
+        ranges, reflectance = np.asarray(ranges_m, np.float32), np.asarray(intensities, np.float32)
+        _check_reflectance(sensor, len(reflectance), len(ranges))
+        if not range_min_m < range_max_m:
+            raise CatslamError(
+                f"The laser '{sensor}' has range limits of {range_min_m} to {range_max_m} m: "
+                "set range_max above range_min in its driver."
+            )
+        within = (ranges >= np.float32(range_min_m)) & (ranges < np.float32(range_max_m))
+        beams = np.flatnonzero(within & (ranges > 0))
+        angles_rad = angle_min_rad + angle_increment_rad * beams
+        points = np.zeros((len(beams), 3), np.float32)
+        points[:, 0] = ranges[beams] * np.cos(angles_rad)
+        points[:, 1] = ranges[beams] * np.sin(angles_rad)
+        return cls(
+            stamp_ns, sensor, mount, points, reflectance[beams] if len(reflectance) else reflectance
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The points gathered since the previous keyframe, in this keyframe's base frame."""
+
+    points: Array = field(default_factory=_no_points)
+    """Rows of float32 x, y, z. Each is a real return, not an average."""
+    reflectance: Array = field(default_factory=_no_values)
+    """A float32 for each point, NaN if its sensor gave none. Empty if no sensor did."""
+    origins: Array = field(default_factory=_no_points)
+    """Rows of float32 x, y, z: where the sensors stood."""
+    origin_rows: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
+    """Each point's ray starts at `origins[origin_rows]`."""
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+def _check_reflectance(sensor: str, values: int, points: int) -> None:
+    if values not in (0, points):
+        raise CatslamError(
+            f"A scan of '{sensor}' has {values} intensities for {points} returns: "
+            "give one for each, or none."
+        )
+
+
+def thin(points: Array, voxel_m: float, at_most: int) -> tuple[Array, float]:
+    """The rows of the first point in each voxel, and the voxel, grown until few enough remain."""
+    points = np.ascontiguousarray(points, np.float32)
+    rows = _first_in_voxel(points, voxel_m)
+    while len(rows) > at_most:
+        # Points lie on surfaces, so their number falls at most as the square of the voxel.
+        voxel_m *= max(1.1, (len(rows) / at_most) ** 0.5)
+        rows = _first_in_voxel(points, voxel_m)
+    return rows, voxel_m
+
+
+@numba.njit((numba.types.Array(numba.f4, 2, "C", readonly=True), numba.f8), cache=True)
+def _first_in_voxel(points: Array, voxel_m: float) -> Array:
+    """A hash set, which is ten times faster than the sort in `np.unique`."""
+    bits = int(np.log2(len(points) + 1)) + 2
+    table, rows, count = np.full(1 << bits, -1, np.int64), np.empty(len(points), np.int64), 0
+    per_m = 1 / voxel_m
+    for row in range(len(points)):
+        key = 0
+        for axis in range(3):
+            # Voxels are centred on zero, so that a floor at z = 0 does not fill two layers.
+            key = key << 21 | int(np.floor(points[row, axis] * per_m + 0.5)) & 0x1FFFFF
+        slot = np.int64(np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - bits))
+        while table[slot] != -1 and table[slot] != key:
+            slot = (slot + 1) & (len(table) - 1)
+        if table[slot] == -1:
+            table[slot], rows[count] = key, row
+            count += 1
+    return rows[:count]

@@ -1,0 +1,53 @@
+"""Gather the scans between two keyframes into one cloud."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_ORIGINS, MAX_POINTS, Cloud, Scan, thin
+
+ORIGIN_VOXEL_M = 0.02
+
+_base_from_sensor = lru_cache(maxsize=16)(poses.from_xyz_quat)
+
+
+def gather(
+    scans: Iterable[Scan],
+    odom_from_base_at: Callable[[int], Pose | None],
+    odom_from_keyframe: Pose,
+) -> Cloud:
+    """Place each scan at its own pose. A scan that has no pose is left out."""
+    keyframe_from_odom = poses.invert(odom_from_keyframe)
+    placed, values, stations = [], [], []
+    # The first point in a voxel is kept, and the newest scans have drifted least.
+    for scan in sorted(scans, key=lambda scan: (-scan.stamp_ns, scan.sensor)):
+        odom_from_base = odom_from_base_at(scan.stamp_ns)
+        if odom_from_base is None:
+            continue
+        pose = keyframe_from_odom @ odom_from_base @ _base_from_sensor(scan.mount)
+        # Point cloud drivers mark a missing return with NaN or with the sensor's own position.
+        squares = np.einsum("ij,ij->i", scan.points, scan.points)
+        rows = np.flatnonzero(np.isfinite(squares) & (squares > 0))
+        if len(rows):
+            placed.append(poses.transform(pose.astype(np.float32), scan.points.take(rows, axis=0)))
+            given = len(scan.reflectance) > 0
+            values.append(scan.reflectance[rows] if given else np.full(len(rows), np.nan))
+            stations.append(pose[:3, 3])
+    if not placed:
+        return Cloud()
+
+    points = np.concatenate(placed, dtype=np.float32)
+    kept, _ = thin(points, FINEST_VOXEL_M, MAX_POINTS)
+    reflectance = np.concatenate(values, dtype=np.float32)[kept]
+    if np.isnan(reflectance).all():
+        reflectance = np.zeros(0, np.float32)
+
+    scan_of_point = np.searchsorted(np.cumsum([len(part) for part in placed]), kept, side="right")
+    origins = np.array(stations, np.float32)
+    origins = origins[thin(origins, ORIGIN_VOXEL_M, MAX_ORIGINS)[0]]
+    origin_of_scan = cKDTree(origins).query(stations)[1].astype(np.uint8)
+    return Cloud(points[kept], reflectance, origins, origin_of_scan[scan_of_point])
