@@ -1,0 +1,177 @@
+"""report.html: one page about a run, which needs no other file, no script and no network."""
+
+from base64 import b64encode
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from catslam_ros.evaluation import report_charts as charts
+from catslam_ros.evaluation.svg import spread
+from catslam_ros.geometry import poses
+from catslam_ros.records import Closure
+from catslam_ros.storage.map_reader import MapReader
+
+MAX_ACCEPTED_SHOWN = 24
+MAX_REFUSED_SHOWN = 6
+
+
+def write_report(path: Path, saved: MapReader, summary: dict[str, Any], title: str) -> None:
+    """`summary` is the content of summary.json."""
+    accepted, refused = saved.closures(), saved.closures(accepted=False)
+    loops = charts.Loops(saved.hypotheses(), accepted, refused)
+    sections = [
+        _paths(saved, loops) if saved.metric else _match_matrix(saved, loops),
+        _belief(saved, loops),
+        _closures(saved, accepted, refused),
+        _timing(summary["stages"]),
+    ]
+    assets = files("catslam_ros.evaluation")
+    page = Template((assets / "report.html").read_text("utf-8")).substitute(
+        title=escape(title),
+        style=(assets / "report.css").read_text("utf-8"),
+        figures=_headline(saved, summary, len(refused)),
+        sections="\n".join(sections),
+    )
+    # A file name that is not UTF-8 reaches Python as lone surrogates.
+    path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _headline(saved: MapReader, summary: dict[str, Any], refused: int) -> str:
+    figures = {
+        "closures": f"{summary['closures']:,}",
+        "refused or withdrawn": f"{refused:,}",
+        "keyframes": f"{summary['keyframes']:,}",
+        "frames": f"{summary['frames']:,}",
+    }
+    if saved.metric:
+        before, after = saved.odom_from_keyframes[:, :3, 3], saved.map_from_keyframes[:, :3, 3]
+        steps_m = np.linalg.norm(np.diff(after, axis=0), axis=1)[np.diff(saved.sessions) == 0]
+        figures["travelled"] = _length(steps_m.sum())
+        figures["largest correction"] = _length(np.linalg.norm(after - before, axis=1).max())
+    return "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
+
+
+def _paths(saved: MapReader, loops: charts.Loops) -> str:
+    places = {
+        "Before: odometry": saved.odom_from_keyframes[:, :2, 3],
+        "After: loops closed": saved.map_from_keyframes[:, :2, 3],
+    }
+    bounds = np.vstack(list(places.values()))
+    panels = "".join(
+        f"<figure><h3>{name}</h3>{charts.path_chart(xy, bounds, saved.sessions, loops, name)}"
+        "</figure>"
+        for name, xy in places.items()
+    )
+    return _section(
+        "Path",
+        "Seen from above. Each closure is a line between two visits to one place, so its length "
+        "on the left is the drift that it found.",
+        f'<div class="pair">{panels}</div>{loops.legend(("start", "start"))}',
+    )
+
+
+def _match_matrix(saved: MapReader, loops: charts.Loops) -> str:
+    return _section(
+        "Match matrix",
+        "This run had no odometry in metres, so it has no path. A stretch that is driven again "
+        "shows as a line parallel to the diagonal.",
+        _matches(saved, loops, height=520),
+    )
+
+
+def _matches(saved: MapReader, loops: charts.Loops, height: int) -> str:
+    legend = loops.legend(("faint", "best guess, p &le; 0.5"), ("likely", "p &gt; 0.5"))
+    return charts.match_chart(len(saved.stamps_ns), loops, (1100, height)) + legend
+
+
+def _belief(saved: MapReader, loops: charts.Loops) -> str:
+    if not len(loops.guesses):
+        return _section("Belief", "The detector had no earlier place to propose.")
+    chart = charts.belief_chart(len(saved.stamps_ns), loops)
+    return _section(
+        "Belief",
+        "How sure the detector was, as the drive went on, of being back at an earlier keyframe. "
+        "These are its odds before any geometric test.",
+        chart
+        + (_matches(saved, loops, 300) if saved.metric else loops.legend(("likely", "guess"))),
+    )
+
+
+def _closures(saved: MapReader, accepted: list[Closure], refused: list[Closure]) -> str:
+    def gallery(heading: str, closures: list[Closure], most: int, stands: bool) -> str:
+        shown = spread(len(closures), most)
+        note = "The earlier visit is on the left."
+        if len(shown) < len(closures):
+            note = f"{len(shown)} of {len(closures):,}, spread over the run. {note}"
+        cards = "".join(_card(saved, closures[index], stands) for index in shown)
+        return _section(heading, note, f'<div class="cards">{cards}</div>')
+
+    page = _section("Closures", "No loop was closed.")
+    if accepted:
+        page = gallery("Closures", accepted, MAX_ACCEPTED_SHOWN, stands=True)
+    if refused:
+        page += gallery("Refused or withdrawn by the graph", refused, MAX_REFUSED_SHOWN, False)
+    return page
+
+
+def _card(saved: MapReader, closure: Closure, stands: bool) -> str:
+    probability = expit(closure.log_odds)
+    facts = [
+        escape(charts.METHOD_NAMES.get(closure.method, closure.method)),
+        f"{closure.inliers:d} inliers",
+        "p &gt; 0.999" if probability > 0.999 else f"p = {probability:.3f}",
+    ]
+    if closure.metric:
+        facts.append(f"{_length(poses.distance_m(closure.match_from_query))} apart")
+    if closure.reversed:
+        facts.append("facing the other way")
+    return (
+        f'<figure class="card {escape(closure.method) if stands else "refused"}">'
+        f"{_view(saved, closure.match)}{_view(saved, closure.query)}"
+        f"<figcaption>{' &middot; '.join(facts)}</figcaption></figure>"
+    )
+
+
+def _view(saved: MapReader, index: int) -> str:
+    keyframe = saved.keyframe(index)
+    start_ns = saved.stamps_ns[np.argmax(saved.sessions == keyframe.session)]
+    label = f"keyframe {index}, {(keyframe.stamp_ns - start_ns) / 1e9:.1f} s"
+    if saved.sessions.any():
+        label += f" into session {keyframe.session:d}"
+    image = ""
+    if keyframe.thumbnail:
+        source = f"data:image/jpeg;base64,{b64encode(keyframe.thumbnail).decode()}"
+        image = f'<img alt="{label}" src="{source}">'
+    return f"<div>{image}<small>{label}</small></div>"
+
+
+def _timing(stages: dict[str, dict[str, float]]) -> str:
+    ran = {name: cost for name, cost in stages.items() if cost["wall_ms"] > 0}
+    if not ran:
+        return ""
+    longest_ms = max(cost["wall_ms"] for cost in ran.values())
+    rows = "".join(
+        f"<tr><th>{escape(name)}</th>"
+        + "".join(f"<td>{cost[key]:,.2f}</td>" for key in ("cpu_ms", "wall_ms", "p99_ms"))
+        + f'<td class="bar"><div style="width:{cost["wall_ms"] / longest_ms:.1%}"></div></td></tr>'
+        for name, cost in ran.items()
+    )
+    head = "<tr><th>stage</th><td>mean CPU</td><td>mean wall</td><td>99th percentile</td><td></td>"
+    return _section(
+        "Timing",
+        "Milliseconds for one call of each stage. Bars show the mean wall time.",
+        f"<table><thead>{head}</tr></thead><tbody>{rows}</tbody></table>",
+    )
+
+
+def _section(heading: str, note: str, body: str = "") -> str:
+    return f"<section><h2>{heading}</h2><p>{note}</p>{body}</section>"
+
+
+def _length(metres: float) -> str:
+    return f"{metres / 1000:.2f} km" if metres >= 1000 else f"{metres:.1f} m"

@@ -1,0 +1,82 @@
+"""The report's charts: the path, the detector's belief, and where that belief points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.evaluation.svg import Chart
+from catslam_ros.records import Closure, Hypothesis
+
+METHOD_NAMES = {"two_view": "two views", "pnp": "PnP", "stereo": "stereo", "icp": "ICP"}
+_LOG_ODDS_99 = float(np.log(99))
+
+
+class Loops:
+    """A run's hypotheses and closures, as arrays."""
+
+    def __init__(
+        self, guesses: Sequence[Hypothesis], accepted: Sequence[Closure], refused: Sequence[Closure]
+    ) -> None:
+        self.guesses = _rows(guesses)
+        """Rows of query, match and log odds, as are the other two."""
+        self.refused = _rows(refused)
+        self.by_method = {
+            method: _rows(closures)
+            for method in METHOD_NAMES
+            if (closures := [closure for closure in accepted if closure.method == method])
+        }
+
+    def legend(self, *first: tuple[str, str]) -> str:
+        keys = [*first]
+        keys += [(m, f"{METHOD_NAMES[m]} ({len(rows):,})") for m, rows in self.by_method.items()]
+        if len(self.refused):
+            keys.append(("refused", f"refused or withdrawn ({len(self.refused):,})"))
+        items = "".join(f'<li class="{style}">{words}</li>' for style, words in keys)
+        return f'<ul class="legend">{items}</ul>'
+
+    def mark(self, chart: Chart, column: int) -> None:
+        """Draw the closures with their query across and this column up."""
+        for method, rows in self.by_method.items():
+            chart.dots(rows[:, [0, column]], method)
+        chart.crosses(self.refused[:, [0, column]], "refused")
+
+
+def path_chart(places: Array, bounds: Array, sessions: Array, loops: Loops, name: str) -> str:
+    """`places` are the keyframes' x, y. The chart covers `bounds`, so that two can share a scale."""
+    low, high = bounds.min(axis=0), bounds.max(axis=0)
+    chart = Chart((low[0], high[0]), (low[1], high[1]), (540, 460), to_scale=True)
+    for drive in np.split(places, np.flatnonzero(np.diff(sessions)) + 1):
+        chart.line(drive, "route")
+    for style, rows in (*loops.by_method.items(), ("refused", loops.refused)):
+        queries, matches = places[rows[:, :2].T.astype(int)]
+        chart.links(queries, matches, style)
+        (chart.crosses if style == "refused" else chart.dots)(queries, style)
+    chart.dots(places[:1], "start")
+    return chart.render(name, "x (m)", "y (m)")
+
+
+def belief_chart(keyframes: int, loops: Loops) -> str:
+    odds = loops.guesses[:, 2]
+    span = odds.min(initial=-_LOG_ODDS_99), odds.max(initial=2 * _LOG_ODDS_99)
+    chart = Chart((0, keyframes - 1), span, (1100, 260))
+    chart.dots(loops.guesses[:, [0, 2]], "likely")
+    chart.level(_LOG_ODDS_99, "p = 0.99")
+    loops.mark(chart, 2)
+    return chart.render("Log odds of a revisit at each keyframe", "keyframe", "log odds")
+
+
+def match_chart(keyframes: int, loops: Loops, size: tuple[int, int]) -> str:
+    last = keyframes - 1
+    chart = Chart((0, last), (0, last), size)
+    chart.links(np.zeros((1, 2)), np.full((1, 2), last), "faint")
+    likely = loops.guesses[:, 2] > 0
+    chart.dots(loops.guesses[~likely, :2], "faint")
+    chart.dots(loops.guesses[likely, :2], "likely")
+    loops.mark(chart, 1)
+    return chart.render("The best match of each keyframe", "keyframe", "earlier keyframe")
+
+
+def _rows(loops: Sequence[Hypothesis] | Sequence[Closure]) -> Array:
+    rows = np.array([(loop.query, loop.match, loop.log_odds) for loop in loops]).reshape(-1, 3)
+    return np.nan_to_num(rows, posinf=100, neginf=-100)
