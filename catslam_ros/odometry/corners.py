@@ -16,7 +16,7 @@ _LEVELS = 3
 _MARGIN_PX = patches.RADIUS + 2
 _MIN_STRENGTH = 5e-5
 """Of Shi and Tomasi's score: several times what sensor noise gives."""
-_MIN_CORRELATION = 0.85
+_MIN_CORRELATION = 0.88
 _MAX_ROW_ERROR_PX = 2.5
 _MAX_STRETCH = 1.8
 _MIN_DISPARITY_PX = 0.1

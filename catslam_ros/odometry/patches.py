@@ -14,7 +14,7 @@ SIDE = 2 * RADIUS + 3
 """Of a stored patch, which has a rim for its gradients."""
 _COARSE_RADIUS = 4
 _SEARCH_RADIUS = 4
-_STIFFNESS = 2e4
+_STIFFNESS = 1.2e5
 """Holds a patch near its predicted shape: (grey levels of noise / spread of the shape) squared."""
 
 _IMAGE = u1[:, ::1]

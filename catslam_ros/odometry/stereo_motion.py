@@ -10,6 +10,7 @@ from catslam_ros.odometry.reprojection import landmarks_of, lens_of, refine_pose
 
 MIN_INLIERS = 12
 _CONVINCING_SHARE = 0.35
+_UNRIVALLED_SHARE = 0.75
 _RANSAC_PX = 4.0
 _INLIER_PX = 1.5
 
@@ -49,15 +50,18 @@ def _consensus(
 ) -> tuple[Pose, Array]:
     if len(new) < MIN_INLIERS:
         return guess, np.zeros(len(new), bool)
+    lens = lens_of(camera)
+    landmarks = landmarks_of(lens, old.views)
+    motion, inliers = refine_pose(lens, guess, landmarks, new.views, _INLIER_PX)
+    if inliers.mean() > _UNRIVALLED_SHARE:
+        return motion, inliers
 
     def agree(moved: Array) -> Array:
         return np.asarray(np.square(project(camera, moved) - old.views).sum(-1) < _RANSAC_PX**2)
 
     nearness = np.maximum(old.views[:, 2], 0.1)
-    aligned = align_robustly(old.points(camera), new.points(camera), agree, rng, nearness)
-    # Where all is distant, triangulated points are too poor for Horn's method to beat the guess.
-    starts = [guess] if aligned is None else [aligned[0], guess]
-    lens = lens_of(camera)
-    landmarks = landmarks_of(lens, old.views)
-    results = [refine_pose(lens, start, landmarks, new.views, _INLIER_PX) for start in starts]
-    return max(results, key=lambda result: int(result[1].sum()))
+    if aligned := align_robustly(old.points(camera), new.points(camera), agree, rng, nearness):
+        rival, support = refine_pose(lens, aligned[0], landmarks, new.views, _INLIER_PX)
+        if support.sum() > inliers.sum():
+            return rival, support
+    return motion, inliers

@@ -11,7 +11,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.odometry.reprojection import landmarks_of, window_equations
 
 _ITERATIONS = 2
-_OUTLIER = 5.0
+_OUTLIER = 3.0
 """In standard deviations."""
 _DAMPING = 1e-3
 """Keeps the equations solvable if a pose loses all of its views."""
@@ -71,7 +71,8 @@ class Window:
             self.bias_px += steps[-1]
             changes = gains.reshape(-1, len(steps) + 1) @ np.append(-steps, 1)
             self._landmarks += changes.reshape(-1, 3)
-        self._whiteners[errors.max(axis=1, initial=0) > _OUTLIER, -1] = 0
+        # A corner that slides, as on an outline, was already wrong before it showed.
+        self._whiteners[errors.max(axis=1, initial=0) > _OUTLIER] = 0
         seen = self._whiteners[:, -1, 0, 0] > 0
         jacobian = np.zeros((6, len(steps)))
         jacobian[:, -13:-7] = -poses.adjoint(poses.invert(self.path[-1]) @ self.path[-2])
@@ -92,7 +93,7 @@ class Window:
         self._prior_poses = poses.invert(self.path[1]) @ self.path[2:]
         self._prior_bias_px = self.bias_px
         self.path = self.path[1:]
-        staying = ~leaving
+        staying = ~leaving & self._whiteners[:, :, 0, 0].any(axis=1)
         self.ids, self._anchors = self.ids[staying], self._anchors[staying]
         self._landmarks = self._landmarks[staying]
         self._views = np.ascontiguousarray(self._views[staying, 1:])

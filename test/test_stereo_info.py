@@ -1,0 +1,76 @@
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+import yaml
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import LOOKING_FORWARD
+from catslam_ros.geometry.stereo_info import CameraInfo, stereo_from_infos
+
+
+def info(tx):
+    k, p = (500, 0, 320, 0, 500, 240, 0, 0, 1), (500, 0, 320, tx, 0, 500, 240, 0, 0, 0, 1, 0)
+    return CameraInfo(640, 480, "plumb_bob", k, np.zeros(5), np.eye(3).ravel(), p)
+
+
+def read(path):
+    content = yaml.safe_load(path.read_text())
+    keys = "camera_matrix", "distortion_coefficients", "rectification_matrix", "projection_matrix"
+    size = content["image_width"], content["image_height"]
+    return CameraInfo(*size, content["distortion_model"], *(content[key]["data"] for key in keys))
+
+
+@pytest.mark.parametrize("left_tx", [0, 45])
+def test_rectified_infos_need_no_rectifying(left_tx):
+    camera = stereo_from_infos(info(left_tx), info(left_tx - 60), LOOKING_FORWARD, 0.5)
+    assert camera.baseline_m == pytest.approx(0.12)
+    assert camera.rectified is camera.left
+
+
+def test_a_real_calibration_agrees_with_its_own_projection_matrices(data):
+    infos = [read(data / f"calibration/bumblebee_xb3_{side}.yaml") for side in ("left", "right")]
+    camera = stereo_from_infos(*infos, LOOKING_FORWARD)
+    assert camera.baseline_m == pytest.approx(0.24117, abs=1e-5)
+    point, projected = np.array([[3.0, 0.4, 0.3]]), []
+    for raw, given in zip((camera.left, camera.right), infos, strict=True):
+        k, d = np.reshape(given.k, (3, 3)), np.array(given.d)
+        seen = poses.transform(poses.invert(raw.base_from_camera), point)
+        pixel = cv2.projectPoints(seen, np.zeros(3), np.zeros(3), k, d)[0]
+        r, p = np.reshape(given.r, (3, 3)), np.reshape(given.p, (3, 4))
+        projected.append(cv2.undistortPoints(pixel, k, d, R=r, P=p).ravel())
+    disparity, row_error = projected[0] - projected[1]
+    assert row_error == pytest.approx(0, abs=0.01)
+    assert -infos[1].p[3] / disparity == pytest.approx(3.0, abs=0.02)
+
+
+def test_a_real_file_without_a_baseline_needs_tf(data, caplog):
+    infos = [read(data / f"calibration/bumblebee2_{side}.yml") for side in ("left", "right")]
+    with pytest.raises(CatslamError, match=r"P\[3\] is zero; calibrate the cameras as a pair"):
+        stereo_from_infos(*infos, LOOKING_FORWARD)
+    assert stereo_from_infos(*infos, LOOKING_FORWARD, 0.12).baseline_m == pytest.approx(0.12)
+    assert "TF's baseline of 0.1200 m" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "tf_baseline_m", "message"),
+    [
+        (info(0), info(0), 0.0, "is zero"),
+        (info(-60), info(-60), None, "equals the left's"),
+        (info(0), info(60), None, "wrong sign.*-fx times the baseline"),
+        (info(0), info(-0.12), None, "baseline 0.24 mm"),
+        (info(-60), info(0), 0.12, "swapped"),
+        (info(0), info(0), -0.12, "TF puts the right camera on the left"),
+        (replace(info(0), k=(0,) * 9), info(-60), None, "left CameraInfo has no focal length"),
+        (info(0), replace(info(-60), r=(0,) * 9), None, "not a rotation"),
+        (info(0), replace(info(-60), width=320, height=240), None, "scale the calibration"),
+        (info(0), replace(info(-60), distortion_model="fov"), None, "unknown distortion model"),
+        (info(0), replace(info(-60), d=(0.1, 0.1)), None, "2 coefficients"),
+        (info(0), info(np.nan), None, "malformed"),
+    ],
+)
+def test_faults_are_named(left, right, tf_baseline_m, message):
+    with pytest.raises(CatslamError, match=message):
+        stereo_from_infos(left, right, LOOKING_FORWARD, tf_baseline_m)
