@@ -19,6 +19,7 @@ def chordal_guess(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -
     """Every connected part of the graph must have an anchor."""
     ends = np.array([edge[:2] for edge in edges])
     measured = np.array([edge.first_from_second for edge in edges])
+    # Weigh by heading and ground position: a closure may be vague on purpose in the other axes.
     variances = np.array([edge.covariance.diagonal() for edge in edges])
     held, poses = np.array(list(anchors)), np.array(list(anchors.values()))
 
@@ -26,7 +27,7 @@ def chordal_guess(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -
     turns = measured[:, :3, :3].swapaxes(1, 2)
     known = np.zeros((count, 3, 3))
     known[held] = poses[:, :3, :3].swapaxes(1, 2)
-    loose = _solve(ends, turns, np.zeros_like(turns), variances[:, 3:].sum(1), held, known)
+    loose = _solve(ends, turns, np.zeros_like(turns), variances[:, 5], held, known)
     left, _, right = np.linalg.svd(loose.swapaxes(1, 2))
     left[:, :, 2] *= np.sign(np.linalg.det(left @ right))[:, None]
     rotations = left @ right
@@ -37,7 +38,7 @@ def chordal_guess(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -
     known[held, 0] = poses[:, :3, 3]
     ones = np.ones((len(edges), 1, 1))
     return compose(
-        rotations, _solve(ends, ones, shifts, variances[:, :3].sum(1), held, known)[:, 0]
+        rotations, _solve(ends, ones, shifts, variances[:, :2].sum(1), held, known)[:, 0]
     )
 
 

@@ -16,7 +16,7 @@ from catslam_ros.graph.paths import chain, shortest_path
 
 # To rank paths by one number, an angular error counts as the shift it causes this far away.
 LEVER_M = 10.0
-# Where the heading along a path is vaguer than this, its error is too curved for a first-order test.
+# Where the heading along a path is vaguer than this, a first-order test refuses true closures.
 LINEAR_RAD = 0.1
 MAX_BENDS = 8
 
@@ -116,7 +116,7 @@ class Network:
         cycle, adjoints = linearised(None)
         if cycle.covariance[-1, -1] < LINEAR_RAD**2 or cycle.fits():
             return cycle
-        # Gauss-Newton on this cycle alone: bend the path as little as will close it, and look again.
+        # Gauss-Newton on this cycle alone: bend the path just enough to close it, and look again.
         weights = signs * np.where(is_odometry, noise.odometry, noise.closures)[:, None]
         bent = cycle
         for _ in range(MAX_BENDS):

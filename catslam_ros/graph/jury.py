@@ -19,6 +19,7 @@ from catslam_ros.graph.noise_level import NoiseLevel
 # Closures that even the mildest surprise needs; and the lead it takes to overturn a ruling.
 MIN_RUN = 3
 MARGIN = 2
+CLOSURES_PER_SURPRISE = 2.0
 # A closure continues a standing run only through a cycle of at most this many edges.
 NEARBY_EDGES = 40
 # Odometry shows its noise between closures that are this many apart in their run.
@@ -26,6 +27,8 @@ LAG = 8
 # Bounds on the work for one closure: held runs it may continue, and standing runs it may unseat.
 OPEN_RUNS = 4
 SUSPECTS = 4
+# The runs are judged again in turn, one after this many closures.
+REVIEW_EVERY = 4
 
 
 @dataclass(eq=False)
@@ -81,8 +84,9 @@ class Jury:
             if self._appeal(run):
                 for other in others:
                     self._review(other)
-        self._reviews = (self._reviews + 1) % len(self._runs)
-        self._review(self._runs[self._reviews])
+        if len(self._run_of) % REVIEW_EVERY == 0:
+            self._reviews = (self._reviews + 1) % len(self._runs)
+            self._review(self._runs[self._reviews])
         return number
 
     def review_all(self) -> None:
@@ -178,7 +182,7 @@ class Jury:
         for number in dict.fromkeys((run.closures[0], run.closures[-1])):
             cycle = self._cycle(number)
             if cycle is not None and not cycle.fits():
-                need = max(need, MIN_RUN + cycle.surprise())
+                need = max(need, MIN_RUN + CLOSURES_PER_SURPRISE * cycle.surprise())
                 against += [self._run_of[other] for other in cycle.relies_on]
         return need, sorted(dict.fromkeys(against), key=lambda other: other.lead)
 

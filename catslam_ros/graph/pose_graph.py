@@ -22,9 +22,8 @@ PLANAR_SHARE = 0.02
 TERRAIN = np.array([0, 0, 10.0, 1.0, 1.0, 0])
 # A small graph gives every closure a factor and a solve. As it grows, the keyframes between
 # a run's factors, and between solves, rise by one for every so many, up to a limit.
-KEYFRAMES_PER_GAP = 250
-MAX_FACTOR_GAP = 10
-MAX_SOLVE_GAP = 20
+KEYFRAMES_PER_GAP = 200
+MAX_GAP = 20
 
 
 class PoseGraph:
@@ -125,22 +124,22 @@ class PoseGraph:
         self._covariance = carry @ self._covariance @ carry.T + covariance
 
     def _relax(self, accepted: list[int], withdrawn: list[int]) -> None:
-        gap = 1 + self._count // KEYFRAMES_PER_GAP
+        gap = min(1 + self._count // KEYFRAMES_PER_GAP, MAX_GAP)
         removed = [self._factors.pop(number) for number in withdrawn if number in self._factors]
         for number in withdrawn:
             self._last_factor.pop(self._jury.run_of(number), None)
         for number in accepted:
             edge, run = self._closures[number][1], self._jury.run_of(number)
             last = self._last_factor.get(run)
-            if last is None or edge.second - last >= min(gap, MAX_FACTOR_GAP):
+            if last is None or edge.second - last >= gap:
                 self._last_factor[run] = edge.second
                 self._factors[number] = edge
                 self._unsolved.append(edge)
         if self._count < self._next_solve and not removed and len(accepted) == 1:
             return
         self._smoother = self._smoother or Smoother(self.map_from_base(0))
-        self._poses[: self._count] = self._smoother.update(self._unsolved, removed, self.poses())
-        self._covariance = self._smoother.covariance()
+        poses, self._covariance = self._smoother.update(self._unsolved, removed, self.poses())
+        self._poses[: self._count] = poses
         self._unsolved = []
-        self._next_solve = self._count + min(gap, MAX_SOLVE_GAP)
+        self._next_solve = self._count + gap
         self.revision += 1

@@ -7,9 +7,12 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.poses import compose, invert
+from catslam_ros.graph.chordal import chordal_guess
 from catslam_ros.graph.edge import GTSAM_AXES, Edge, block
 
 ANCHOR_SIGMA = 1e-5
+MAX_ITERATIONS = 20
+TOLERANCE = 1e-5
 # iSAM2 relinearises a pose that has moved this far, in metres or radians.
 RELINEARISE = 0.05
 # iSAM2 takes undamped steps, which are safe only while the poses turn less than this.
@@ -36,12 +39,41 @@ def factor_graph(edges: Iterable[Edge], anchors: dict[int, Pose]) -> gtsam.Nonli
 
 def optimise(graph: gtsam.NonlinearFactorGraph, guess: Pose) -> tuple[Pose, float]:
     """The poses of least error, and that error: half the sum of squared Mahalanobis distances."""
-    parameters = gtsam.LevenbergMarquardtParams()
-    # Damping holds back the slow bending of a long chain, so start with next to none.
-    parameters.setlambdaInitial(1e-12)
-    parameters.setlambdaUpperBound(1e10)
-    optimiser = gtsam.LevenbergMarquardtOptimizer(graph, _values(guess), parameters)
-    return _poses(optimiser.optimize()), float(optimiser.error())
+    start = _values(guess)
+    optimiser: gtsam.NonlinearOptimizer | None
+    # GTSAM's Cholesky refuses a pose that is far better known along one axis than along another,
+    # as on a loop of kilometres. QR is slower, and has no such limit.
+    for solver in ("MULTIFRONTAL_CHOLESKY", "MULTIFRONTAL_QR"):
+        try:
+            optimiser = _gauss_newton(graph, start, solver)
+            break
+        except RuntimeError:
+            optimiser = None
+    if optimiser is None:
+        parameters = gtsam.LevenbergMarquardtParams()
+        parameters.setLinearSolverType(solver)
+        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, parameters)
+        optimiser.optimize()
+    return _poses(optimiser.values()), float(optimiser.error())
+
+
+def _gauss_newton(
+    graph: gtsam.NonlinearFactorGraph, start: gtsam.Values, solver: str
+) -> gtsam.GaussNewtonOptimizer | None:
+    """None if it does not settle.
+
+    Bending a long chain raises the error for a step or two. A damped search refuses those steps
+    and then crawls, so it is only the last resort.
+    """
+    parameters = gtsam.GaussNewtonParams()
+    parameters.setLinearSolverType(solver)
+    optimiser = gtsam.GaussNewtonOptimizer(graph, start, parameters)
+    for _ in range(MAX_ITERATIONS):
+        before = optimiser.error()
+        optimiser.iterate()
+        if abs(optimiser.error() - before) <= TOLERANCE * max(before, 1.0):
+            return optimiser
+    return None
 
 
 class Smoother:
@@ -50,27 +82,37 @@ class Smoother:
     def __init__(self, origin: Pose) -> None:
         self._anchors = {0: origin}
         self._edges: list[Edge] = []
-        self._isam = _new_isam()
+        self._factorisation = "CHOLESKY"
+        self._isam = _new_isam(self._factorisation)
         self._size = 0
 
-    def update(self, added: Sequence[Edge], removed: Sequence[Edge], guess: Pose) -> Pose:
-        """Return every pose, given a guess at each."""
+    def update(
+        self, added: Sequence[Edge], removed: Sequence[Edge], guess: Pose
+    ) -> tuple[Pose, Array]:
+        """Given a guess at every pose, return the poses and the covariance of the newest."""
         self._edges += added
         if removed:
             gone = {id(edge) for edge in removed}
             self._edges = [edge for edge in self._edges if id(edge) not in gone]
-        poses = None if removed else self._extend(added, guess)
-        if poses is None:
-            graph = factor_graph(self._edges, self._anchors)
-            poses = optimise(graph, guess)[0]
-            self._isam = _new_isam()
-            self._isam.update(graph, _values(poses))
-        self._size = len(poses)
-        return poses
+            # A false closure may have twisted the path into another minimum.
+            guess = chordal_guess(len(guess), self._edges, self._anchors)
+        try:
+            poses = None if removed else self._extend(added, guess)
+            return self._finish(self._rebuild(guess) if poses is None else poses)
+        except RuntimeError:  # Cholesky's limit, as in `optimise`
+            self._factorisation = "QR"
+            return self._finish(self._rebuild(guess))
 
-    def covariance(self) -> Array:
-        """Of the newest pose."""
-        return block(self._isam.marginalCovariance(self._size - 1), GTSAM_AXES)
+    def _finish(self, poses: Pose) -> tuple[Pose, Array]:
+        self._size = len(poses)
+        return poses, block(self._isam.marginalCovariance(self._size - 1), GTSAM_AXES)
+
+    def _rebuild(self, guess: Pose) -> Pose:
+        graph = factor_graph(self._edges, self._anchors)
+        poses = optimise(graph, guess)[0]
+        self._isam = _new_isam(self._factorisation)
+        self._isam.update(graph, _values(poses))
+        return poses
 
     def _extend(self, added: Sequence[Edge], guess: Pose) -> Pose | None:
         """None if the change is too large for iSAM2."""
@@ -88,8 +130,9 @@ class Smoother:
         return None
 
 
-def _new_isam() -> gtsam.ISAM2:
+def _new_isam(factorisation: str) -> gtsam.ISAM2:
     parameters = gtsam.ISAM2Params()
+    parameters.setFactorization(factorisation)
     parameters.setRelinearizeThreshold(RELINEARISE)
     parameters.relinearizeSkip = 1
     return gtsam.ISAM2(parameters)

@@ -4,7 +4,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import OdometryConfig
-from catslam_ros.geometry.poses import skew, to_motion
+from catslam_ros.geometry.poses import angle_rad, distance_m, skew
 
 # The travel that does as much harm as turning by one radian, to the position and to the heading.
 POSITION_M_PER_RAD = 0.25
@@ -14,21 +14,17 @@ MIN_TRAVEL_M = 1e-3
 MIN_FREEDOM = 1e-4
 
 
-def step_variances(step: Pose, config: OdometryConfig) -> tuple[float, float]:
-    """The variance that a step adds along each axis (m²) and about each axis (rad²).
-
-    Both grow in proportion to distance and turn, so cutting a path finer does not change them.
-    """
-    return _variances(to_motion(step), config)
-
-
 def step_covariance(step: Pose, config: OdometryConfig) -> Array:
-    """The 6x6 covariance of `step`, a previous-from-current pose."""
-    motion = to_motion(step)
-    position, heading = _variances(motion, config)
+    """The 6x6 covariance of `step`, a previous-from-current pose.
+
+    Variances grow in proportion to distance and turn, so cutting a path finer changes nothing.
+    """
+    travel_m, turn_rad = max(distance_m(step), MIN_TRAVEL_M), angle_rad(step)
+    position = config.translation_noise_m**2 * (travel_m + POSITION_M_PER_RAD * turn_rad)
+    heading = np.radians(config.rotation_noise_deg) ** 2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
     # Odometry that reports no height, roll or pitch gets next to no freedom in them. Otherwise a
     # graph would find it cheaper to fold the path out of the plane than to correct its heading.
-    reported = motion[2] ** 2 / position + (motion[3] ** 2 + motion[4] ** 2) / heading
+    reported = step[2, 3] ** 2 / position + 2 * max(1 - step[2, 2], 0) / heading
     freedom = min(1.0, MIN_FREEDOM + 4 * reported)
     turning = heading * np.diag([freedom, freedom, 1.0])
     # A heading error swings the part s of the step that is left: s averages 1/2, and s² 1/3.
@@ -39,12 +35,3 @@ def step_covariance(step: Pose, config: OdometryConfig) -> Array:
     covariance[3:, :3] = covariance[:3, 3:].T
     covariance[3:, 3:] = turning
     return covariance
-
-
-def _variances(motion: Array, config: OdometryConfig) -> tuple[float, float]:
-    travel_m = max(float(np.linalg.norm(motion[:3])), MIN_TRAVEL_M)
-    turn_rad = float(np.linalg.norm(motion[3:]))
-    return (
-        config.translation_noise_m**2 * (travel_m + POSITION_M_PER_RAD * turn_rad),
-        np.radians(config.rotation_noise_deg) ** 2 * (travel_m + HEADING_M_PER_RAD * turn_rad),
-    )
