@@ -15,7 +15,7 @@ NO_STEP = 1e-12 * np.eye(6)
 
 _LASTING_SHARE = 0.4
 """Of a keyframe's variance. The next step takes back the rest. Measured on the simulator."""
-_MIN_KEYFRAMES = 0.4
+_MIN_KEYFRAMES = 0.3
 _DISPARITY_DRIFT_PX = 0.004
 _HARMLESS_MISALIGNMENT_PX = 0.018
 _VELOCITY_DOUBT = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
