@@ -43,7 +43,7 @@ class Loops:
 
 
 def path_chart(places: Array, bounds: Array, sessions: Array, loops: Loops, name: str) -> str:
-    """`places` are the keyframes' x, y. The chart covers `bounds`, so that two can share a scale."""
+    """`places` are the keyframes' x, y. The chart covers `bounds`, so two can share a scale."""
     low, high = bounds.min(axis=0), bounds.max(axis=0)
     chart = Chart((low[0], high[0]), (low[1], high[1]), (540, 460), to_scale=True)
     for drive in np.split(places, np.flatnonzero(np.diff(sessions)) + 1):

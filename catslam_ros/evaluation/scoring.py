@@ -1,0 +1,105 @@
+"""Joins a run's map to the truth, and scores what that run or a replay of it found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.errors import CatslamError
+from catslam_ros.evaluation import measures
+from catslam_ros.evaluation.replay import Result
+from catslam_ros.evaluation.revisits import Judge, MatrixJudge, PoseJudge, sees_all_round
+from catslam_ros.evaluation.truth import Truth
+from catslam_ros.geometry import poses
+from catslam_ros.storage.map_reader import MapReader
+
+_COURSE_REACH_M = 3.0
+"""A course is taken over this much path on each side, to average out the noise of GPS."""
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    seed: int
+    figures: measures.Figures
+    curve: measures.Curve
+    result: Result
+
+
+class Scorer:
+    def __init__(self, saved: MapReader, truth: Truth, near_m: float, far_m: float) -> None:
+        if not len(saved.stamps_ns):
+            raise CatslamError(f"{saved.path} has no keyframes; run it again on a longer input")
+        stamps_ns, self._odom_from_base, _ = saved.frames()
+        if (np.diff(stamps_ns) < 0).any():
+            raise CatslamError(
+                f"time goes back within {saved.path}, so one truth cannot describe it; "
+                "score each drive on its own"
+            )
+        self._true, self._planar = truth.at_frames(stamps_ns), truth.kind == "gps"
+        self._odom_from_keyframes = saved.odom_from_keyframes
+        self._anchors = (np.searchsorted(saved.stamps_ns, stamps_ns, "right") - 1).clip(0)
+        self._has_path = saved.metric and truth.kind != "matrix"
+        frames, rig = np.searchsorted(stamps_ns, saved.stamps_ns), saved.keyframe(0).rig
+        self._base_from_body = np.eye(4)
+        self.judge: Judge
+        if truth.kind == "matrix":
+            self.judge = MatrixJudge(self._true, frames)
+            return
+        true_poses = self._true[frames]
+        if np.isnan(true_poses[:, 0, 3]).all():
+            raise CatslamError(f"{truth.path} covers no keyframe of {saved.path}; check its times")
+        if self._planar:
+            true_poses = with_headings(true_poses, self._odom_from_keyframes)
+        elif rig:
+            mount = rig[0].base_from_camera
+            self._base_from_body = body_of(true_poses, self._odom_from_keyframes, mount)
+        self.judge = PoseJudge(true_poses, near_m, far_m, sees_all_round(rig))
+
+    def score(self, result: Result, seed: int) -> Score:
+        figures = measures.detector_figures(result.hypotheses, self.judge)
+        figures |= measures.closure_figures(result.closures, self.judge)
+        figures["ate_before_m"] = self._ate_m(self._odom_from_keyframes)
+        figures["ate_after_m"] = self._ate_m(result.map_from_keyframes)
+        curve = measures.precision_recall(result.hypotheses, self.judge)
+        return Score(seed, figures, curve, result)
+
+    def _ate_m(self, map_from_keyframes: Pose) -> float | None:
+        if not self._has_path:
+            return None
+        map_from_odom = map_from_keyframes @ poses.invert(self._odom_from_keyframes)
+        map_from_body = map_from_odom[self._anchors] @ self._odom_from_base @ self._base_from_body
+        places = map_from_body[:, :3, 3] * (1, 1, not self._planar)
+        return measures.ate_m(places, self._true[:, :3, 3])
+
+
+def body_of(true_poses: Pose, odom_from_base: Pose, base_from_camera: Pose) -> Pose:
+    """What the truth is the pose of: the base (identity), or the camera in optical axes.
+
+    Each sees its own steps along different axes, and odometry tells which the truth's are.
+    """
+    true_steps = _steps(true_poses)
+    return min(
+        (np.eye(4), base_from_camera),
+        key=lambda body: np.nansum(np.abs(_steps(odom_from_base @ body) - true_steps)),
+    )
+
+
+def with_headings(fixes: Pose, odom_from_base: Pose) -> Pose:
+    """Turn each GPS fix to face as the robot did: along its course, unless odometry backs up."""
+    known = np.flatnonzero(np.isfinite(fixes[:, 0, 3]))
+    places, odometry = fixes[known, :3, 3], odom_from_base[known]
+    travel_m = np.r_[0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum()]
+    behind = (np.searchsorted(travel_m, travel_m - _COURSE_REACH_M) - 1).clip(0)
+    ahead = np.searchsorted(travel_m, travel_m + _COURSE_REACH_M).clip(max=len(known) - 1)
+    course = places[ahead] - places[behind]
+    moved = odometry[ahead, :3, 3] - odometry[behind, :3, 3]
+    forward, left, _ = np.einsum("nij,ni->jn", odometry[:, :3, :3], moved)
+    yaws = np.arctan2(course[:, 1], course[:, 0]) - np.arctan2(left, forward)
+    turned = fixes.copy()
+    turned[known, :3, :3] = Rotation.from_rotvec(np.outer(yaws, (0, 0, 1))).as_matrix()
+    return turned
+
+
+def _steps(path: Pose) -> Array:
+    return np.asarray((poses.invert(path[:-1]) @ path[1:])[:, :3, 3])

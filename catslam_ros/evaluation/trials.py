@@ -1,0 +1,96 @@
+"""What `catslam eval` compares: each run as it was, or replayed over seeds and particle counts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.evaluation.replay import Result, replay
+from catslam_ros.evaluation.revisits import Judge
+from catslam_ros.evaluation.scoring import Score, Scorer
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+_FIXED_IN_THE_MAP = ("keyframes.", "words.features", "odometry.source")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One run with one set of settings, and a score for each seed."""
+
+    name: str
+    config: Config
+    judge: Judge
+    scores: list[Score]
+
+    def values(self, figure: str) -> list[float]:
+        return [value for score in self.scores if (value := score.figures[figure]) is not None]
+
+    def to_json(self) -> dict[str, Any]:
+        found = {name: self.values(name) for name in self.scores[0].figures}
+        return {
+            "name": self.name,
+            "config": self.config.flat(),
+            "median": {
+                name: float(np.median(all_)) if all_ else None for name, all_ in found.items()
+            },
+            "range": {
+                name: [min(all_), max(all_)] if all_ else None for name, all_ in found.items()
+            },
+            "seeds": [
+                {
+                    "seed": score.seed,
+                    **score.figures,
+                    "curve": {name: row.tolist() for name, row in vars(score.curve).items()},
+                }
+                for score in self.scores
+            ],
+        }
+
+
+def config_of(saved: MapReader) -> Config:
+    return Config().updated(saved.settings)
+
+
+def as_run(name: str, saved: MapReader, scorer: Scorer) -> Trial:
+    config = config_of(saved)
+    result = Result(saved.hypotheses(), saved.closures(), saved.map_from_keyframes)
+    return Trial(name, config, scorer.judge, [scorer.score(result, config.seed)])
+
+
+def sweep(
+    name: str,
+    saved: MapReader,
+    scorer: Scorer,
+    config: Config,
+    seeds: int,
+    particles: Sequence[int],
+    announce: Callable[[str], None],
+) -> Iterator[Trial]:
+    """A trial for each particle count, or one with the config's. Seeds count up from its seed."""
+    original = config_of(saved).flat()
+    for key, value in config.flat().items():
+        if key.startswith(_FIXED_IN_THE_MAP) and value != original[key]:
+            raise CatslamError(
+                f"{key} cannot change in a replay, which reads no images; set it in `catslam run`"
+            )
+    vocabulary = read_vocabulary(config.words.vocabulary)
+    if vocabulary.identity != saved.vocabulary_identity:
+        raise CatslamError(
+            f"{saved.path} was made with other words; name their file with --set words.vocabulary="
+        )
+    variants = {
+        f"{name}, {count} particles": config.updated({"detector.particles": count})
+        for count in particles
+    }
+    for label, variant in (variants or {name: config}).items():
+        scores = []
+        for seed in range(config.seed, config.seed + seeds):
+            announce(f"{label}, seed {seed}")
+            keyframes = map(saved.keyframe, range(len(saved.stamps_ns)))
+            result = replay(keyframes, variant.updated({"seed": seed}), vocabulary)
+            scores.append(scorer.score(result, seed))
+        yield Trial(label, variant, scorer.judge, scores)
