@@ -89,7 +89,7 @@ class Cloud:
     reflectance: Array = field(default_factory=_no_values)
     """A float32 for each point, NaN if its sensor gave none. Empty if no sensor did."""
     origins: Array = field(default_factory=_no_points)
-    """Rows of float32 x, y, z: where the sensors stood."""
+    """Rows of float32 x, y, z: where the sensors stood, latest first."""
     origin_rows: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
     """Each point's ray starts at `origins[origin_rows]`."""
 
