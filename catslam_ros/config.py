@@ -31,21 +31,95 @@ class WordConfig(Section):
 
 
 class OdometryConfig(Section):
+    source: Literal["auto", "stereo", "external", "scanline", "steps"] = Field(
+        default="auto",
+        description="`stereo` is our own, bridged by `external`, which is the odometry file or "
+        "topic. With neither, `scanline` estimates rough motion from video, and `steps` makes "
+        "every image a keyframe. `auto` takes the first that suits a recording; for a node it is "
+        "`stereo` if `ros.stereo` is set, and else `external`.",
+    )
     translation_noise_m: float = Field(
         default=0.05, gt=0, description="Standard deviation of the position after one metre."
     )
     rotation_noise_deg: float = Field(
-        default=0.5, gt=0, description="Standard deviation of the heading after one metre."
+        default=0.3, gt=0, description="Standard deviation of the heading after one metre."
     )
 
 
 class DetectorConfig(Section):
+    method: Literal["catslam", "fabmap"] = Field(
+        default="catslam", description="The particle filter, or FAB-MAP as a baseline."
+    )
+    weighting: Literal["combined", "vision", "odometry"] = Field(
+        default="combined", description="What weighs CAT-SLAM's particles."
+    )
     particles: int = Field(default=1000, ge=10, le=100_000, description="Size of the filter.")
+    as_published: bool = Field(
+        default=False,
+        description="Leave out everything that is not in the papers. See config/published.yaml.",
+    )
+    likelihood: Literal["chow_liu", "naive_bayes"] = Field(
+        default="chow_liu",
+        description="Whether to use the vocabulary's tree. Only a trained vocabulary has one.",
+    )
+    new_place: Literal["mean_field", "sampled"] = Field(
+        default="sampled",
+        description="The new-place model of FAB-MAP, and of CAT-SLAM as published.",
+    )
+    miss_probability: float = Field(
+        default=0.9, ge=0.1, le=0.99, description="Chance that a word which is there is not seen."
+    )
+    translation_sigma_m: float = Field(
+        default=0.0,
+        ge=0,
+        description="How far one step may differ between two passes. 0 follows the step's length.",
+    )
+    rotation_sigma_rad: float = Field(
+        default=0.0,
+        ge=0,
+        description="How far one turn may differ between two passes. 0 follows the turn's size.",
+    )
+    radius_m: float = Field(
+        default=0.0,
+        ge=0,
+        description="Path length on each side that counts as one place. 0 means three keyframes.",
+    )
 
 
 class VerifierConfig(Section):
     max_distance_m: float = Field(
         default=5.0, gt=0, description="Keyframes further apart than this are not the same place."
+    )
+
+
+class RosConfig(Section):
+    autostart: bool = Field(
+        default=True, description="Configure and activate at start, with no lifecycle manager."
+    )
+    cameras: list[str] = Field(
+        default=["camera"],
+        max_length=16,
+        description="The namespace of each camera's `image_raw` and `camera_info`.",
+    )
+    stereo: str = Field(
+        default="", description="The namespace of a stereo camera's `left` and `right`, if any."
+    )
+    scans: list[str] = Field(default=[], description="Topics of type LaserScan.")
+    clouds: list[str] = Field(default=[], description="Topics of type PointCloud2.")
+    wheels: bool = Field(
+        default=False,
+        description="Beside stereo odometry, the robot publishes `odom` and its TF. If not, "
+        "stereo_odometry sends odom -> base itself.",
+    )
+    base_frame: str = Field(
+        default="", description="Empty takes it from the odometry, or else means `base_link`."
+    )
+    map_frame: str = Field(default="map", min_length=1, description="The relaxed path's frame.")
+    map_file: str = Field(default="", description="Where to keep the map. Empty keeps none.")
+    lossless: bool = Field(
+        default=False,
+        description="Queue all input and keep feedback in step, so that a replay is repeatable. "
+        "The player must then pace itself, as `catslam run --ros` does.",
     )
 
 
@@ -56,6 +130,17 @@ class Config(Section):
     odometry: OdometryConfig = OdometryConfig()
     detector: DetectorConfig = DetectorConfig()
     verifier: VerifierConfig = VerifierConfig()
+    ros: RosConfig = RosConfig()
+
+    @property
+    def odometry_source(self) -> str:
+        """`odometry.source`, with `auto` resolved as a node does."""
+        usual = "stereo" if self.ros.stereo else "external"
+        return usual if self.odometry.source == "auto" else self.odometry.source
+
+    @property
+    def is_metric(self) -> bool:
+        return self.odometry_source in ("stereo", "external")
 
     def flat(self) -> dict[str, Any]:
         """Every value under its dotted name."""

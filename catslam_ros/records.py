@@ -6,7 +6,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from catslam_ros.arrays import Array, Image, Pose
-from catslam_ros.geometry.camera import Rig
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.clouds import Cloud, Scan
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.timing import Costs
 
 Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp"]
 MotionSource: TypeAlias = Literal["metric", "scanline", "steps"]
@@ -19,6 +22,53 @@ class Frame:
     stamp_ns: int
     images: tuple[Image, ...]
     odom_from_base: Pose | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StereoFrame:
+    """A raw stereo pair."""
+
+    stamp_ns: int
+    left: Image
+    right: Image
+
+
+@dataclass(frozen=True, eq=False)
+class OdometrySample:
+    stamp_ns: int
+    xyz_quat: tuple[float, ...]
+    """`odom_from_base`, as it was given."""
+    step_covariance: Array | None = None
+    """Of the step since the previous sample. Only our own odometry's is believed."""
+
+
+Event: TypeAlias = Frame | StereoFrame | Scan | OdometrySample
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """What a robot or a recording has."""
+
+    rig: tuple[Camera, ...]
+    """The cameras that recognise places. It may be just the stereo camera's left."""
+    stereo: StereoCamera | None = None
+    lasers: tuple[str, ...] = ()
+    """The `sensor` of each stream of scans."""
+
+    @property
+    def left_is_rig(self) -> bool:
+        return self.stereo is not None and self.rig == (self.stereo.left,)
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks:
+    """Features that a stereo camera placed in 3D, in a keyframe's base frame."""
+
+    points: Array
+    descriptors: Array
+    eyes: Array
+    """The left and the right camera's centre."""
+    pixel_rad: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +97,14 @@ class Keyframe:
     words: Array = field(default_factory=lambda: np.zeros(0, np.uint16))
     """The words present, ascending."""
     features: Features = field(default_factory=Features)
-    rig: Rig = ()
+    rig: tuple[Camera, ...] = ()
     thumbnail: bytes = b""
     """A small JPEG, for people."""
     session: int = 0
     motion_covariance: Array | None = None
     """The 6x6 covariance of previous-keyframe-from-this, where our own odometry measured it."""
+    landmarks: Landmarks | None = None
+    cloud: Cloud | None = None
 
 
 @dataclass(frozen=True)
@@ -93,3 +145,37 @@ class Ruling:
 
     accepted: tuple[Closure, ...] = ()
     withdrawn: tuple[Closure, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """All that the stages have made of one frame so far. It gains fields as it passes down."""
+
+    stamp_ns: int
+    odom_from_base: Pose
+    keyframe: Keyframe | None = None
+    hypothesis: Hypothesis | None = None
+    closure: Closure | None = None
+    costs: Costs = field(default_factory=dict)
+    base_frame: str = "base_link"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The graph's state after taking one keyframe."""
+
+    keyframe: int
+    ruling: Ruling
+    map_from_base: Pose
+    covariance: Array
+    revised: bool
+    """Whether earlier keyframes moved."""
+
+
+@dataclass(frozen=True, eq=False)
+class Receipt:
+    """One frame has been through every stage."""
+
+    stamp_ns: int
+    outcome: Outcome | None
+    costs: Costs

@@ -58,6 +58,11 @@ def from_planar(x_m: float, y_m: float, yaw_rad: float) -> Pose:
     return np.array([[cos, -sin, 0, x_m], [sin, cos, 0, y_m], [0, 0, 1, 0], [0, 0, 0, 1.0]])
 
 
+def to_planar(pose: Pose) -> Array:
+    """x, y and yaw."""
+    return np.array([pose[0, 3], pose[1, 3], yaw_rad(pose)])
+
+
 def yaw_rad(pose: Pose) -> float:
     return float(np.arctan2(pose[1, 0], pose[0, 0]))
 

@@ -61,14 +61,14 @@ class StereoCamera:
         if self._is_rectified:
             return self.left
         # The largest upright rectangle that both cameras fill, on the plane z = 1.
-        bounds = np.array([_inner_bounds(*view) for view in self._views])
+        bounds = np.array([_inner_bounds(*view) for view in self.views])
         low, high = bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)
         if not (low < high).all():
             raise CatslamError("the stereo cameras share no view; check their calibration")
         span_px = np.array([self.left.width, self.left.height]) - 1
         focal = float((span_px / (high - low)).max())
         cx, cy = (span_px / 2 - focal * (low + high) / 2).tolist()
-        left_from_rectified = poses.compose(self._views[0][1].T, np.zeros(3))
+        left_from_rectified = poses.compose(self.views[0][1].T, np.zeros(3))
         mount = tuple(poses.to_xyz_quat(self.left.base_from_camera @ left_from_rectified).tolist())
         return Camera(
             self.left.width, self.left.height, "pinhole", (focal, focal), (cx, cy), mount=mount
@@ -129,7 +129,7 @@ class StereoCamera:
         )
 
     @cached_property
-    def _views(self) -> tuple[tuple[Camera, Array], ...]:
+    def views(self) -> tuple[tuple[Camera, Array], ...]:
         """Each camera with its `rectified_from_raw`: x along the baseline, z between their own."""
         rotation, offset = self._left_from_right[:3, :3], self._left_from_right[:3, 3]
         x = offset / self.baseline_m
@@ -142,7 +142,7 @@ class StereoCamera:
     def _maps(self) -> list[tuple[Array, Array]]:
         maps = []
         size = self.rectified.width, self.rectified.height
-        for camera, rotation in self._views:
+        for camera, rotation in self.views:
             lens = cv2.fisheye if camera.model == "fisheye" else cv2
             distortion = np.array(camera.distortion or (0.0,) * 4)
             maps.append(

@@ -1,0 +1,118 @@
+"""Blobs of the Hessian, spread over the image and described by upright TEBLID.
+
+The paper's SURF detects the same blobs, but is not in OpenCV's wheels. Descriptors are upright
+because a robot's camera stays level, and orientation then tells things apart.
+"""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+from numba import njit
+
+from catslam_ros.arrays import Array, Image
+from catslam_ros.records import Features
+
+WORKING_AREA_PX = 150_000
+"""Images are scaled to about this area, so that cost and feature size do not depend on the camera."""
+MAX_ENLARGEMENT = 2.0
+LEVEL_SCALES = np.sqrt(2.0) ** np.arange(4)
+PATCH_PX = 28
+CELL_PX = 64
+BLUR_PX = 1.2
+MIN_RESPONSE = 0.05
+"""Just above what rounding to 8 bits leaves in a flat image."""
+
+# The square root evens out contrast between shadow and sun, as photon noise does.
+_TONE = (255 * np.sqrt((np.arange(256) + 8) / 263)).astype(np.float32)
+
+
+def working_scale(width: int, height: int) -> float:
+    """Working pixels for each pixel of an image of this size."""
+    return min(float(np.sqrt(WORKING_AREA_PX / (width * height))), MAX_ENLARGEMENT)
+
+
+@njit("f4[:, ::1](f4[:, ::1], i8, f4)", cache=True, nogil=True, fastmath=True)
+def _blobs(image: Array, border: int, least: float) -> Array:
+    """x, y and strength of every local maximum of the Hessian's determinant."""
+    height, width = image.shape
+    response = np.zeros((height, width), np.float32)
+    for y in range(1, height - 1):
+        above, row, below, out = image[y - 1], image[y], image[y + 1], response[y]
+        for x in range(width - 2):
+            twice = row[x + 1] + row[x + 1]
+            mixed = (above[x] + below[x + 2] - above[x + 2] - below[x]) * np.float32(0.25)
+            along = (row[x] + row[x + 2] - twice) * (above[x + 1] + below[x + 1] - twice)
+            out[x + 1] = along - mixed * mixed
+    found, count = np.empty((height * width // 4 + 1, 3), np.float32), 0
+    for y in range(border, height - border):
+        above, row, below = response[y - 1], response[y], response[y + 1]
+        for x in range(border, width - border):
+            peak = row[x]
+            earlier = max(least, row[x - 1], above[x - 1], above[x], above[x + 1])
+            later = max(row[x + 1], below[x - 1], below[x], below[x + 1])
+            if (peak > earlier) & (peak >= later):
+                left, right = peak - row[x - 1], peak - row[x + 1]
+                up, down = peak - above[x], peak - below[x]
+                found[count, 0] = x + (left - right) / (2 * (left + right))
+                found[count, 1] = y + (up - down) / (2 * (up + down))
+                found[count, 2] = peak
+                count += 1
+    return found[:count]
+
+
+def _spread(blobs: Array, cell_px: float, count: int) -> Array:
+    """The strongest blobs, each discounted by how many in its cell are stronger."""
+    cells = (blobs[:, 1] // cell_px) * 4096 + blobs[:, 0] // cell_px
+    order = np.argsort(cells.astype(float) + 1 / (2 + blobs[:, 2].astype(float)))
+    cells = cells[order]
+    rank = np.arange(len(order)) - np.searchsorted(cells, cells)
+    return blobs[order[np.argsort(-blobs[order, 2] / (1 + rank))[:count]], :2]
+
+
+def _resize(image: Array, scale: float, interpolation: int = cv2.INTER_LINEAR) -> Array:
+    size = (max(1, round(image.shape[1] * scale)), max(1, round(image.shape[0] * scale)))
+    return cv2.resize(image, size, interpolation=interpolation)
+
+
+def _rescale(pixels: Array, source: Array, target: Array) -> Array:
+    """Carry coordinates from one size of an image to another."""
+    return np.asarray((pixels + 0.5) * np.divide(target.shape, source.shape)[::-1] - 0.5)
+
+
+class FeatureExtractor:
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._teblid = cv2.xfeatures2d.TEBLID.create(1.0, cv2.xfeatures2d.TEBLID_SIZE_256_BITS)
+
+    def extract(self, images: Sequence[Image]) -> Features:
+        """About `count` features, shared among a rig's images. A blank image gives none."""
+        found = [self._extract(image, self._count / len(images)) for image in images]
+        pixels, descriptors = zip(*found, strict=True)
+        return Features(
+            pixels=np.concatenate(pixels).astype(np.float32),
+            cameras=np.repeat(np.arange(len(images), dtype=np.uint8), [len(p) for p in pixels]),
+            descriptors=np.concatenate(descriptors),
+        )
+
+    def _extract(self, image: Image, count: float) -> tuple[Array, Array]:
+        scale = working_scale(*image.shape[::-1])
+        # Averaging by a whole factor is quick, and leaves too little for the next step to alias.
+        reduced = _resize(image, 1 / int(1 / scale), cv2.INTER_AREA) if scale < 0.5 else image
+        working = _resize(reduced, scale * image.shape[1] / reduced.shape[1])
+        level = cv2.LUT(working, _TONE)
+        toned = cv2.convertScaleAbs(level)
+        shares = count / LEVEL_SCALES / np.sum(1 / LEVEL_SCALES)
+        keypoints: list[cv2.KeyPoint] = []
+        for size, share in zip(LEVEL_SCALES.tolist(), shares, strict=True):
+            level = _resize(level, working.shape[1] / size / level.shape[1])
+            blurred = cv2.GaussianBlur(level, (7, 7), BLUR_PX)
+            blobs = _spread(
+                _blobs(blurred, PATCH_PX // 2, MIN_RESPONSE), CELL_PX / size, int(share)
+            )
+            centres = _rescale(blobs, level, working).tolist()
+            keypoints += [cv2.KeyPoint(x, y, PATCH_PX * size, -1) for x, y in centres]
+        described, descriptors = self._teblid.compute(toned, keypoints)
+        if descriptors is None or not described:
+            return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)
+        return _rescale(np.asarray(cv2.KeyPoint.convert(described)), working, image), descriptors

@@ -1,0 +1,62 @@
+"""The first stage: choose keyframes by motion, and turn their images into words."""
+
+import cv2
+import numpy as np
+
+from catslam_ros.appearance.features import FeatureExtractor
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.arrays import Image, Pose
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Rig
+from catslam_ros.records import Features, Frame, Keyframe, MotionSource
+
+THUMBNAIL_AREA_PX = 240 * 140
+
+
+class WordQuantiser:
+    def __init__(self, config: Config, vocabulary: Vocabulary, rig: Rig) -> None:
+        self._config, self._vocabulary, self._rig = config.keyframes, vocabulary, rig
+        self._extractor = FeatureExtractor(config.words.features)
+        self._last: Keyframe | None = None
+        self._last_image: Image | None = None
+
+    def is_due(self, stamp_ns: int, odom_from_base: Pose) -> bool:
+        """Whether the robot has moved enough for a new keyframe."""
+        if self._last is None:
+            return True
+        step = poses.invert(self._last.odom_from_base) @ odom_from_base
+        # A fast robot is in a large world, where a keyframe every half metre adds only cost.
+        moved_m = poses.distance_m(step)
+        speed_m_s = moved_m / max(1e-9 * (stamp_ns - self._last.stamp_ns), 1e-9)
+        spacing_m = self._config.spacing_m * max(np.sqrt(speed_m_s), 0.5)
+        turned_deg = np.degrees(poses.angle_rad(step))
+        return bool(moved_m >= spacing_m or turned_deg >= self._config.turn_deg)
+
+    def describe(self, frame: Frame, odom_from_base: Pose, motion: MotionSource) -> Keyframe:
+        # A frozen camera shows a place that the robot has left.
+        frozen = self._last_image is not None and np.array_equal(frame.images[0], self._last_image)
+        features = Features() if frozen else self._extractor.extract(frame.images)
+        self._last_image = frame.images[0]
+        self._last = Keyframe(
+            index=self._last.index + 1 if self._last else 0,
+            stamp_ns=frame.stamp_ns,
+            odom_from_base=odom_from_base,
+            motion=motion,
+            words=self._vocabulary.quantise(features.descriptors),
+            features=features,
+            rig=self._rig,
+            thumbnail=_thumbnail(frame.images),
+        )
+        return self._last
+
+
+def _thumbnail(images: tuple[Image, ...]) -> bytes:
+    """The rig's images side by side."""
+    aspects = [image.shape[1] / image.shape[0] for image in images]
+    height = max(1, round(np.sqrt(THUMBNAIL_AREA_PX / sum(aspects))))
+    small = [
+        cv2.resize(image, (max(1, round(height * aspect)), height))
+        for image, aspect in zip(images, aspects, strict=True)
+    ]
+    return bytes(cv2.imencode(".jpg", np.hstack(small), [cv2.IMWRITE_JPEG_QUALITY, 60])[1])

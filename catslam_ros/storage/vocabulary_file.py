@@ -1,0 +1,85 @@
+"""The vocabulary file: a NumPy .npz archive of plain arrays, described in docs/files.md."""
+
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+import catslam_ros.appearance
+from catslam_ros.appearance.chow_liu import Tree
+from catslam_ros.appearance.clustering import WordIndex
+from catslam_ros.appearance.vocabulary import MAX_WORDS, Vocabulary
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
+
+VERSION = 1
+SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
+
+
+def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
+    samples = vocabulary.samples
+    with path.open("wb") as file:
+        np.savez_compressed(
+            file,
+            catwords_version=np.int64(VERSION),
+            words=vocabulary.index.words,
+            cell_centres=vocabulary.index.cell_centres,
+            cell_starts=vocabulary.index.cell_starts.astype(np.int64),
+            marginals=vocabulary.marginals.astype(np.float32),
+            weight=np.int64(vocabulary.weight),
+            parents=vocabulary.tree.parents.astype(np.int32),
+            lifts=vocabulary.tree.lifts.astype(np.float32),
+            average_motion=vocabulary.average_motion.astype(np.float64),
+            sample_words=np.concatenate([np.zeros(0, np.uint16), *samples]),
+            sample_sizes=np.array([len(words) for words in samples], np.int64),
+        )
+
+
+def read_vocabulary(name: str = "") -> Vocabulary:
+    """Read the named file, or with no name the shipped words."""
+    path = Path(name).expanduser() if name else SHIPPED
+    if not path.is_file():
+        raise CatslamError(f"there is no vocabulary file {path}; make one with `catslam train`")
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            version = int(archive["catwords_version"])
+            if version > VERSION:
+                raise CatslamError(
+                    f"{path} is a version {version} vocabulary, and this release reads up to "
+                    f"{VERSION}; upgrade catslam_ros"
+                )
+            return _checked(dict(archive))
+    except (OSError, KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise CatslamError(
+            f"{path} is damaged or is not a vocabulary; make one with `catslam train`"
+        ) from None
+
+
+def _checked(arrays: dict[str, Array]) -> Vocabulary:
+    """The kernels do not check bounds, so every index in the file is checked here."""
+
+    def take(name: str, dtype: type, *shape: int) -> Array:
+        return np.ascontiguousarray(arrays[name].astype(dtype, casting="equiv").reshape(shape))
+
+    words, centres = take("words", np.uint8, -1, 32), take("cell_centres", np.uint8, -1, 32)
+    size, starts = len(words), take("cell_starts", np.int64, len(centres) + 1)
+    marginals = take("marginals", np.float32, size).astype(float)
+    tree = Tree(take("parents", np.int32, size), take("lifts", np.float32, 2, size))
+    sampled, sizes = take("sample_words", np.uint16, -1), take("sample_sizes", np.int64, -1)
+    motion, weight = take("average_motion", np.float64, -1), int(arrays["weight"])
+    if not (
+        0 < size <= MAX_WORDS
+        and (starts[0], starts[-1]) == (0, size)
+        and np.all(np.diff(starts) > 0)
+        and np.all((marginals > 0) & (marginals < 1))
+        and np.all((tree.parents >= 0) & (tree.parents < size))
+        and np.all(np.isfinite(tree.lifts) & (tree.lifts > 0))
+        and np.all(sampled.astype(int) < size)
+        and sizes.sum() == len(sampled)
+        and len(motion) in (0, 3)
+        and weight > 0
+    ):
+        raise ValueError("inconsistent arrays")
+    samples = tuple(np.split(sampled, sizes.cumsum())[:-1])
+    return Vocabulary(WordIndex(words, centres, starts), marginals, weight, tree, motion, samples)
