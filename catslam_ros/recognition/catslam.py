@@ -1,0 +1,139 @@
+"""Our CAT-SLAM: the published filter, with the changes that docs/recognition.md measures."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.arrays import Array
+from catslam_ros.config import DetectorConfig
+from catslam_ros.recognition.memory import Query
+from catslam_ros.recognition.particles import Particles, log_sum
+from catslam_ros.recognition.published import PublishedCatSlam
+from catslam_ros.recognition.reckoning import Reckoning
+from catslam_ros.records import Hypothesis, Ruling
+
+# The chance, per keyframe, of joining the known path and of leaving it.
+JOIN = 0.01
+LEAVE = 0.02
+CROSS = 0.05
+"""The share of particles that take a verified closure at a keyframe that has one."""
+REDRAWN_SHARE = (0.2, 0.6)
+GUIDES = 10
+MOTION_PROBES = 64
+SWERVE = 0.05
+"""The likelihood of a step that does not fit: the robot changed lane, or turned on the spot."""
+NATS_PER_SIGMA = 0.8
+MIN_SIGMAS = -3.0
+"""A lorry can hide the view, so one image cannot end a hypothesis."""
+# A look-alike fits as well as the place itself, but not for long, and is elsewhere by odometry.
+MAX_SUPPORT_SIGMAS = 20.0
+SUPPORT_SIGMAS_PER_NAT = 25.0
+LOG_ODDS_IF_EXPECTED = 2.0
+MAX_SURPRISE_NATS = 6.0
+
+
+@dataclass(frozen=True)
+class Refinements:
+    """Switches with which the benchmark measures each refinement. The product has all on."""
+
+    guided_redraws: bool = True
+    crossing: bool = True
+    look_alikes: bool = True
+
+
+class CatSlam(PublishedCatSlam):
+    """The new place is a state like any other, whose weight carries over from step to step."""
+
+    def __init__(
+        self,
+        config: DetectorConfig,
+        vocabulary: Vocabulary,
+        seed: int,
+        refinements: Refinements | None = None,
+    ) -> None:
+        super().__init__(config, vocabulary, seed)
+        self._with = refinements or Refinements()
+        self._reckoning = Reckoning(self._memory.trajectory)
+
+    def apply(self, ruling: Ruling) -> None:
+        self._reckoning.apply(ruling)
+        if self._with.crossing:
+            self._links.apply(ruling)
+
+    def _resample_and_move(self, query: Query) -> Array:
+        size, old = self._config.particles, self.particles
+        redrawn = int(size * np.clip(np.exp(self._log_new), *REDRAWN_SHARE)) if old else size
+        kept = self._survivors(size - redrawn, query.horizon) if old else old
+        fresh = self._redraw(redrawn, query)
+        # The fresh ones are drawn where the robot is now, so their motion is checked backwards.
+        cos, sin = np.cos(query.step[2]), np.sin(query.step[2])
+        back = -np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ query.step
+        errors = [self._move(kept, query.step, query), self._move(replace(fresh), back, query)]
+        self.particles = kept + fresh
+        return np.concatenate(errors)
+
+    def _survivors(self, count: int, horizon: int) -> Particles:
+        """Systematic resampling, after which a few cross to another pass over the same place."""
+        log_mass = log_sum(self.particles.log_weights)
+        below = np.exp(self.particles.log_weights - log_mass).cumsum()
+        picks = below.searchsorted((self._rng.random() + np.arange(count)) / count)
+        kept = self.particles[np.minimum(picks, len(below) - 1)]
+        kept.log_weights[:] = log_mass - np.log(count)
+        rows = np.flatnonzero(self._rng.random(count) < CROSS)
+        kept.positions[rows], kept.flipped[rows] = self._links.cross(
+            kept.positions[rows], kept.flipped[rows], horizon, self._rng
+        )
+        return kept
+
+    def _redraw(self, count: int, query: Query) -> Particles:
+        """Half go anywhere, half near the index's best matches, weighted as if all went anywhere."""
+        positions = self._rng.uniform(0, query.horizon, count)
+        density = np.full(count, count / query.horizon)
+        if self._with.guided_redraws and self._config.weighting != "odometry":
+            guides = self._memory.index.best(query.keyframe.words, query.horizon, GUIDES)
+            if each := count // 2 // len(guides) if len(guides) else 0:
+                low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
+                guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
+                positions[: len(guided)] = guided
+                near = (positions[:, None] >= low) & (positions[:, None] <= high)
+                density = (count - len(guided)) / query.horizon + near @ (each / (high - low))
+        log_weights = self._log_new + np.log(JOIN / query.horizon / density)
+        self._log_new += np.log1p(-JOIN)
+        return Particles.drawn(positions, log_weights, self._rng)
+
+    def _weigh(self, query: Query, errors: Array) -> None:
+        """Each likelihood is relative to that of unrelated places, which is the new place's."""
+        particles = self.particles
+        self._log_new = np.logaddexp(self._log_new, log_sum(particles.log_weights) + np.log(LEAVE))
+        particles.log_weights += np.log1p(-LEAVE)
+        if self._weighs_motion(query):
+            anywhere = self._rng.uniform(0, query.horizon, MOTION_PROBES)
+            probes = Particles.drawn(anywhere, anywhere, self._rng)
+            usual = np.exp(-self._move(probes, query.step, query) / 2).mean()
+            particles.log_weights += np.log((np.exp(-errors / 2) + SWERVE) / (usual + SWERVE))
+        if self._config.weighting != "odometry":
+            sigmas = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
+            particles.log_weights += NATS_PER_SIGMA * sigmas
+            particles.support += np.minimum(sigmas, MAX_SUPPORT_SIGMAS)
+            particles.support = np.maximum(particles.support, 0.0)
+
+    def _hypothesis(self, query: Query) -> Hypothesis:
+        inside = self._heaviest_place()
+        place = self.particles[inside]
+        position = place.mean(place.positions)
+        # Every lap that a closure ties to this place is the same hypothesis, and no rival.
+        tied = self._links.same_place(round(position), self._memory.radius_m)
+        inside |= np.isin(self.particles.positions.round().astype(int), tied, kind="sort")
+        log_odds = self._log_odds(inside)
+        if self._with.look_alikes and self._config.weighting != "odometry":
+            genuine = self._log_odds_of_no_look_alike(query, position, self.particles[inside])
+            log_odds = -float(np.logaddexp(-log_odds, -genuine))
+        return Hypothesis(query.keyframe.index, position, log_odds, place.mean(place.flipped) > 0.5)
+
+    def _log_odds_of_no_look_alike(self, query: Query, position: float, place: Particles) -> float:
+        log_odds = place.mean(place.support) / SUPPORT_SIGMAS_PER_NAT
+        if self._weighs_motion(query) and query.keyframe.motion == "metric":
+            sigmas = self._reckoning.surprise(round(position), self._memory.radius_m)
+            log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_SURPRISE_NATS)
+        return log_odds

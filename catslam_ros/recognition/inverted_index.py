@@ -1,0 +1,76 @@
+"""Which keyframes share the most words with an image, for a bounded amount of work."""
+
+import numpy as np
+from numba import njit
+
+from catslam_ros.arrays import Array
+from catslam_ros.buffers import Growing
+
+MAX_WORDS_PER_KEYFRAME = 512
+MAX_POSTINGS_PER_QUERY = 40_000
+_PER_BLOCK = 15  # With the link to the word's previous block, one cache line.
+
+
+@njit("void(i4[:, ::1], i4[::1], i4[::1], u2[::1], i8, i8)", cache=True)
+def _insert(
+    blocks: Array, heads: Array, counts: Array, words: Array, keyframe: int, free: int
+) -> None:
+    for word in words:
+        slot = counts[word] % _PER_BLOCK
+        if slot == 0:
+            blocks[free, _PER_BLOCK], heads[word] = heads[word], free
+            free += 1
+        blocks[heads[word], slot] = keyframe
+        counts[word] += 1
+
+
+@njit("i8[::1](i4[:, ::1], i4[::1], i4[::1], u2[::1], f4[::1], f4[::1], i8)", cache=True)
+def _vote(
+    blocks: Array,
+    heads: Array,
+    counts: Array,
+    words: Array,
+    weights: Array,
+    votes: Array,
+    last: int,
+) -> Array:
+    """Add each word's weight to its keyframes up to `last`. Returns those with several votes."""
+    several, found = np.empty(MAX_POSTINGS_PER_QUERY, np.int64), 0
+    for row, word in enumerate(words):
+        block, filled = heads[word], (counts[word] - 1) % _PER_BLOCK + 1
+        while block >= 0:
+            for keyframe in blocks[block, :filled]:
+                before = votes[keyframe]
+                # The sign marks a keyframe that has one vote so far.
+                votes[keyframe] = -weights[row] if before == 0 else abs(before) + weights[row]
+                several[found] = keyframe
+                found += (before < 0) & (keyframe <= last)
+            block, filled = blocks[block, _PER_BLOCK], _PER_BLOCK
+    return several[:found]
+
+
+class InvertedIndex:
+    def __init__(self, vocabulary_size: int) -> None:
+        self._blocks = Growing(np.int32, _PER_BLOCK + 1)
+        self._heads = np.full(vocabulary_size, -1, np.int32)
+        self._counts = np.zeros(vocabulary_size, np.int32)
+        self._keyframes = 0
+
+    def append(self, words: Array) -> None:
+        """Add the next keyframe. If it has too many words, the last ones are indexed."""
+        words = words[-MAX_WORDS_PER_KEYFRAME:]
+        free = len(self._blocks)
+        self._blocks.add(int(np.sum(self._counts[words] % _PER_BLOCK == 0)))
+        _insert(self._blocks.rows, self._heads, self._counts, words, self._keyframes, free)
+        self._keyframes += 1
+
+    def best(self, words: Array, last: int, count: int) -> Array:
+        """Up to `count` keyframes, none after `last`, best first. The rarest words vote."""
+        words = words[np.argsort(self._counts[words], kind="stable")]
+        words = words[np.cumsum(self._counts[words]) <= MAX_POSTINGS_PER_QUERY]
+        rarity = np.log((self._keyframes + 2) / (self._counts[words] + 1), dtype=np.float32)
+        votes = np.zeros(self._keyframes, np.float32)
+        found = _vote(self._blocks.rows, self._heads, self._counts, words, rarity, votes, last)
+        if len(found) > count:
+            found = found[np.argpartition(-votes[found], count)[:count]]
+        return np.asarray(found[np.argsort(-votes[found], kind="stable")])

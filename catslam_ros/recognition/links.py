@@ -1,0 +1,82 @@
+"""Verified closures, as passages between stretches of trajectory that are the same place."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.recognition.trajectory import Trajectory
+from catslam_ros.records import Closure, Ruling
+
+MAX_JOINED_KEYFRAMES = 400
+
+
+class Link(NamedTuple):
+    target: int
+    offset_m: float
+    """Where the link's source lies along the target's path, from the target."""
+    flipped: bool
+    """Whether the robot faced opposite ways at the two ends."""
+    sense: int
+    """1 if both paths run the same way, and -1 if not. Backing up flips this alone."""
+
+
+class Links:
+    def __init__(self, trajectory: Trajectory) -> None:
+        self._trajectory = trajectory
+        self._links: defaultdict[int, list[Link]] = defaultdict(list)
+
+    def apply(self, ruling: Ruling) -> None:
+        for closure in ruling.accepted:
+            self._add(closure)
+        for closure in ruling.withdrawn:
+            for source, target in (closure.query, closure.match), (closure.match, closure.query):
+                self._links[source] = [li for li in self._links[source] if li.target != target]
+
+    def _add(self, closure: Closure) -> None:
+        query_gear, match_gear = (
+            -1 if self._trajectory.is_backing(end) else 1 for end in (closure.query, closure.match)
+        )
+        sense = query_gear * match_gear * (-1 if closure.reversed else 1)
+        ahead_m = match_gear * float(closure.match_from_query[0, 3])
+        self._links[closure.query].append(Link(closure.match, ahead_m, closure.reversed, sense))
+        back = Link(closure.query, -sense * ahead_m, closure.reversed, sense)
+        self._links[closure.match].append(back)
+
+    def cross(
+        self, positions: Array, flipped: Array, last: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Send each particle through one of its keyframe's links, if it has any up to `last`."""
+        positions, flipped, arcs_m = positions.copy(), flipped.copy(), self._trajectory.arcs_m
+        for row, keyframe in enumerate(positions.round().astype(int).tolist()):
+            if links := self._links.get(keyframe):
+                link = links[rng.integers(len(links))]
+                if 0 < link.target < last:
+                    spacing_m = max((arcs_m[link.target + 1] - arcs_m[link.target - 1]) / 2, 1e-3)
+                    shift = link.sense * (positions[row] - keyframe) + link.offset_m / spacing_m
+                    positions[row] = min(max(link.target + shift, 0), last)
+                    flipped[row] ^= link.flipped
+        return positions, flipped
+
+    def same_place(self, keyframe: int, radius_m: float) -> list[int]:
+        """The keyframes within `radius_m` of this one, along the trajectory and through links."""
+        found = {keyframe: (0.0, 1)}  # How far ahead each is, and which way its path runs.
+        queue, arcs_m = [keyframe], self._trajectory.arcs_m
+        for here in queue:
+            ahead_m, sense = found[here]
+            reached = [
+                (there, ahead_m + sense * (arcs_m[there] - arcs_m[here]), sense)
+                for there in (here - 1, here + 1)
+                if there not in found and 0 <= there < len(arcs_m)
+            ] + [
+                (link.target, ahead_m - sense * link.sense * link.offset_m, sense * link.sense)
+                for link in self._links.get(here, ())
+            ]
+            for there, offset_m, way in reached:
+                if there not in found and abs(offset_m) <= radius_m:
+                    found[there] = (offset_m, way)
+                    queue.append(there)
+            if len(queue) > MAX_JOINED_KEYFRAMES:
+                break
+        return queue
