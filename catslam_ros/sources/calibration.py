@@ -14,7 +14,7 @@ from catslam_ros.sources.text import check_numbers, read_text, read_yaml, split_
 Schema = TypeVar("Schema", bound=BaseModel)
 
 _DISTORTION_COUNTS = {"pinhole": (4, 5, 8, 12, 14), "fisheye": (4,)}
-_ROS_MODELS: dict[str, Model] = {
+ROS_MODELS: dict[str, Model] = {
     "plumb_bob": "pinhole",
     "rational_polynomial": "pinhole",
     "equidistant": "fisheye",
@@ -77,11 +77,11 @@ def read_camera_info(path: Path, width: int, height: int) -> Camera:
             f"{path} is for images of {info.image_width}x{info.image_height}, not "
             f"{width}x{height}; use images of that size, or calibrate at this one"
         )
-    model = _ROS_MODELS.get(info.distortion_model.strip().lower())
+    model = ROS_MODELS.get(info.distortion_model.strip().lower())
     if model is None:
         raise CatslamError(
             f"{path}: distortion_model {info.distortion_model!r} is unknown; "
-            f"use one of {', '.join(_ROS_MODELS)}"
+            f"use one of {', '.join(ROS_MODELS)}"
         )
     fx, _, cx, _, fy, cy, *_ = info.camera_matrix.data
     distortion = info.distortion_coefficients.data

@@ -4,9 +4,12 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Frame
+from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sources import video
 from catslam_ros.sources.image_files import entries, find, list_images
 from catslam_ros.sources.image_folder import open_image_folder
@@ -17,6 +20,8 @@ from catslam_ros.sources.tum import format_stamp, read_odometry
 
 log = logging.getLogger(__name__)
 
+MAX_VIDEO_PERIOD_NS = 300_000_000
+"""Images further apart than this overlap too little to estimate motion from."""
 _KINDS = "a KITTI folder, a rig folder, a folder of images or a video"
 
 
@@ -30,6 +35,8 @@ class Recording:
         self.path = path
         self.kind = source.kind
         self.rig = source.rig
+        self.sensors = Sensors(source.rig)
+        self.laser_mounts: dict[str, tuple[float, ...]] = {}
         self.odometry = odometry
         self._source = source
         self._wanted = _covered(source.stamps_ns, odometry)
@@ -42,6 +49,40 @@ class Recording:
     def skipped(self) -> list[str]:
         """The names of the unreadable images that `frames` has met."""
         return self._source.skipped
+
+    def odometry_source(self, setting: str) -> str:
+        """Resolve the setting `odometry.source` for this recording."""
+        if setting == "external" and self.odometry is None:
+            raise CatslamError(f"{self.path} has no odometry; give it with --odometry FILE.tum")
+        if setting == "stereo" and self.sensors.stereo is None:
+            raise CatslamError(f"{self.path} has no stereo camera; leave odometry.source as auto")
+        if setting != "auto":
+            return setting
+        is_video = len(self) > 1 and np.median(np.diff(self.stamps_ns)) < MAX_VIDEO_PERIOD_NS
+        if self.sensors.stereo and (is_video or self.odometry is None):
+            return "stereo"
+        if self.odometry is not None:
+            return "external"
+        return "scanline" if is_video else "steps"
+
+    def events(self) -> Iterator[Frame | StereoFrame | Scan]:
+        """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
+        return self.frames()
+
+    def events_with_odometry(self) -> Iterator[Event]:
+        """The events, each after enough odometry to interpolate at its stamp."""
+        samples = self.odometry.samples() if self.odometry else iter(())
+        sent: OdometrySample | None = None
+        for event in self.events():
+            while self.odometry and (sent is None or sent.stamp_ns < event.stamp_ns):
+                sample = next(samples, None)
+                if sample is None:
+                    # An image may be stamped a rounding error after the last pose.
+                    if sent and self.odometry.covers(event.stamp_ns):
+                        yield (sent := OdometrySample(event.stamp_ns, sent.xyz_quat))
+                    break
+                yield (sent := OdometrySample(*sample))
+            yield event
 
     def frames(self) -> Iterator[Frame]:
         any_read = False

@@ -1,0 +1,59 @@
+"""Rough motion from video alone, by scanline intensity profiles (Milford and Wyeth 2008).
+
+The sideways shift that best aligns two images' column sums gives the turn, and what still differs
+gives a speed. That speed is perceptual: it is not in metres, but it repeats from pass to pass.
+"""
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+
+COLUMNS = 256
+MAX_SHIFT = COLUMNS // 4
+USUAL_FIELD_OF_VIEW_RAD = np.radians(65)
+STEP_PER_DIFFERENCE = 6.0
+"""Makes a car's steps roughly metres, so that the keyframe spacing means something."""
+STILL_DIFFERENCE = 0.01
+"""What sensor noise leaves between two profiles of one view."""
+MAX_DIFFERENCE = 0.4
+"""Beyond this the views have little in common, and the difference no longer grows with speed."""
+
+
+class ScanlineOdometry:
+    def __init__(self, camera: Camera) -> None:
+        span_rad = camera.width / camera.focal_px[0] if camera.calibrated else None
+        self._column_rad = (span_rad or USUAL_FIELD_OF_VIEW_RAD) / COLUMNS
+        self._previous: Array | None = None
+        self._odom_from_base = np.eye(4)
+
+    def update(self, image: Image) -> Pose:
+        columns = image.mean(axis=0, dtype=np.float32)[None]
+        profile = cv2.resize(columns, (COLUMNS, 1), interpolation=cv2.INTER_AREA)[0]
+        # Standardised, so that a change of exposure is not taken for speed.
+        profile = (profile - profile.mean()) / (profile.std() + 1.0)
+        if self._previous is not None:
+            shift, difference = _align(self._previous, profile)
+            step = STEP_PER_DIFFERENCE * np.clip(difference - STILL_DIFFERENCE, 0, MAX_DIFFERENCE)
+            # The scene slides to the right when the robot turns left.
+            motion = poses.from_planar(step, 0, shift * self._column_rad)
+            self._odom_from_base = self._odom_from_base @ motion
+        self._previous = profile
+        return self._odom_from_base
+
+
+def _align(before: Array, after: Array) -> tuple[float, float]:
+    """How many columns the profile moved right, and the mean difference that remains."""
+    shifted = sliding_window_view(np.pad(after, MAX_SHIFT, constant_values=np.nan), COLUMNS)
+    differences = np.nanmean(np.abs(shifted - before), axis=1)
+    if np.ptp(differences) < STILL_DIFFERENCE:  # A blank image fits anywhere.
+        return 0.0, 0.0
+    best = int(np.argmin(differences[1:-1])) + 1
+    left, least, right = differences[best - 1 : best + 2]
+    # An absolute difference has a V-shaped minimum, not a parabolic one.
+    slope = max(left, right) - least
+    fraction = np.clip((left - right) / (2 * slope), -0.5, 0.5) if slope > 0 else 0.0
+    return float(best + fraction - MAX_SHIFT), float(least)

@@ -1,0 +1,81 @@
+"""From what the sensors give to steps, some of which hold a keyframe."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from catslam_ros.appearance.features import FeatureExtractor
+from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.arrays import Pose
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.odometry.drift import Drift
+from catslam_ros.odometry.gathering import gather
+from catslam_ros.odometry.scanline import ScanlineOdometry
+from catslam_ros.pipeline.intake import Intake, Moment
+from catslam_ros.records import Keyframe, Landmarks, MotionSource, Sensors, Step
+from catslam_ros.timing import Costs, timed
+from catslam_ros.verification import stereo
+
+
+class FrontEnd:
+    """Add events to `intake`, then take `steps`."""
+
+    def __init__(self, config: Config, vocabulary: Vocabulary, sensors: Sensors) -> None:
+        self.intake = Intake(sensors, needs_odometry=config.is_metric)
+        self._sensors = sensors
+        self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
+        self._extractor = FeatureExtractor(config.words.features)
+        uses_scanline = config.odometry_source == "scanline"
+        self._scanline = ScanlineOdometry(sensors.rig[0]) if uses_scanline else None
+        self._motion: MotionSource = (
+            "metric" if config.is_metric else "scanline" if uses_scanline else "steps"
+        )
+        self._drift = Drift()
+        self._frames = 0
+
+    def steps(self) -> Iterator[Step]:
+        """One for each frame that is ready."""
+        while moment := self.intake.take():
+            costs: Costs = {}
+            pose, keyframe = self._pose(moment, costs), None
+            if self._motion == "steps" or self._quantiser.is_due(moment.frame.stamp_ns, pose):
+                with timed(costs, "words"):
+                    keyframe = self._keyframe(moment, pose)
+            yield Step(moment.frame.stamp_ns, pose, keyframe, costs=costs)
+
+    def _pose(self, moment: Moment, costs: Costs) -> Pose:
+        self._frames += 1
+        for sample in moment.samples:
+            assert sample.step_covariance is not None
+            self._drift.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
+        if moment.odom_from_base is not None:
+            return moment.odom_from_base
+        if self._scanline is None:
+            return poses.from_planar(self._frames - 1, 0, 0)
+        with timed(costs, "odometry"):
+            return self._scanline.update(moment.frame.images[0])
+
+    def _keyframe(self, moment: Moment, pose: Pose) -> Keyframe:
+        keyframe = self._quantiser.describe(moment.frame, pose, self._motion)
+        covariance, self._drift = self._drift.at(pose), Drift()
+        scans = self.intake.take_scans(keyframe.stamp_ns)
+        return replace(
+            keyframe,
+            motion_covariance=covariance,
+            landmarks=self._landmarks(moment, keyframe),
+            cloud=gather(scans, self.intake.track.at, pose) or None,
+        )
+
+    def _landmarks(self, moment: Moment, keyframe: Keyframe) -> Landmarks | None:
+        camera, pair = self._sensors.stereo, moment.pair
+        if camera is None or pair is None:
+            return None
+        then: Pose | None = keyframe.odom_from_base
+        if pair.stamp_ns != keyframe.stamp_ns:
+            then = self.intake.track.at(pair.stamp_ns)
+        if then is None:
+            return None
+        shared = self._sensors.left_is_rig and pair.stamp_ns == keyframe.stamp_ns
+        features = keyframe.features if shared else self._extractor.extract([pair.left])
+        return stereo.measure(camera, pair, features, poses.invert(keyframe.odom_from_base) @ then)

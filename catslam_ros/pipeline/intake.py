@@ -1,0 +1,113 @@
+"""Holds each frame until the other sensors have caught up with it.
+
+What goes with a frame depends on stamps alone, never on the order of arrival.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+
+ODOMETRY, STEREO = "odometry", "stereo"
+MEMORY_NS = 4 * 10**9
+"""Scans and odometry older than this, before the frame in hand, are forgotten."""
+MAX_STEREO_AGE_NS = 200_000_000
+MAX_FRAMES, MAX_PAIRS, MAX_SCANS, MAX_SAMPLES = 40, 100, 3000, 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    frame: Frame
+    odom_from_base: Pose | None
+    pair: StereoFrame | None
+    """The last one up to the frame, if it is recent."""
+    samples: list[OdometrySample]
+    """Those with a covariance, since the previous frame."""
+
+
+class Intake:
+    def __init__(self, sensors: Sensors, needs_odometry: bool) -> None:
+        self.track = OdometryTrack()
+        self.dropped = 0
+        """Frames that came out of order, had no odometry, or waited too long."""
+        self._needs_odometry = needs_odometry
+        streams = [*sensors.lasers, *[STEREO] * bool(sensors.stereo), *[ODOMETRY] * needs_odometry]
+        self._newest_ns: dict[str, float] = dict.fromkeys(streams, float("-inf"))
+        self._last_frame_ns = float("-inf")
+        self._frames: deque[Frame] = deque()
+        self._pairs: deque[StereoFrame] = deque(maxlen=MAX_PAIRS)
+        self._scans: deque[Scan] = deque(maxlen=MAX_SCANS)
+        self._samples: deque[OdometrySample] = deque(maxlen=MAX_SAMPLES)
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Frame):
+            self._add_frame(event)
+        elif isinstance(event, StereoFrame):
+            self._pairs.append(event)
+            self._newest_ns[STEREO] = event.stamp_ns
+        elif isinstance(event, Scan):
+            self._scans.append(event)
+            self._newest_ns[event.sensor] = event.stamp_ns
+        elif self._needs_odometry and self.track.add(event.stamp_ns, event.xyz_quat):
+            self._newest_ns[ODOMETRY] = event.stamp_ns
+            if event.step_covariance is not None:
+                self._samples.append(event)
+            if len(self.track) > MAX_SAMPLES and not self._frames:  # No frames are coming.
+                self.track.forget_before(event.stamp_ns - MEMORY_NS)
+
+    def awaited(self) -> list[str]:
+        """The streams that the oldest frame is waiting for."""
+        if not self._frames:
+            return []
+        wanted_ns = self._frames[0].stamp_ns
+        stalled = len(self._frames) > MAX_FRAMES // 2  # Only odometry is worth losing frames for.
+        return [
+            name
+            for name, newest_ns in self._newest_ns.items()
+            if newest_ns < wanted_ns and (name == ODOMETRY or not stalled)
+        ]
+
+    def give_up_on(self, stream: str) -> None:
+        """Stop waiting for a stream, until it is heard again."""
+        self._newest_ns[stream] = float("inf")
+
+    def take(self) -> Moment | None:
+        """The oldest frame, if it is ready."""
+        while self._frames and not self.awaited():
+            frame = self._frames.popleft()
+            pose = self.track.at(frame.stamp_ns)
+            if pose is None and self._needs_odometry:
+                self.dropped += 1
+                continue
+            self.track.forget_before(frame.stamp_ns - MEMORY_NS)
+            samples = []
+            while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
+                samples.append(self._samples.popleft())
+            return Moment(frame, pose, self._pair_at(frame.stamp_ns), samples)
+        return None
+
+    def take_scans(self, until_ns: int) -> list[Scan]:
+        """Those of the last few seconds that have not been taken yet."""
+        due = [scan for scan in self._scans if 0 <= until_ns - scan.stamp_ns <= MEMORY_NS]
+        self._scans = deque((s for s in self._scans if s.stamp_ns > until_ns), MAX_SCANS)
+        return due
+
+    def _add_frame(self, frame: Frame) -> None:
+        if frame.stamp_ns <= self._last_frame_ns:
+            self.dropped += 1
+            return
+        self._last_frame_ns = frame.stamp_ns
+        self._frames.append(frame)
+        if len(self._frames) > MAX_FRAMES:
+            self._frames.popleft()
+            self.dropped += 1
+
+    def _pair_at(self, stamp_ns: int) -> StereoFrame | None:
+        while len(self._pairs) > 1 and self._pairs[1].stamp_ns <= stamp_ns:
+            self._pairs.popleft()
+        if self._pairs and 0 <= stamp_ns - self._pairs[0].stamp_ns <= MAX_STEREO_AGE_NS:
+            return self._pairs[0]
+        return None

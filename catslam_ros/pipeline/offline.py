@@ -1,0 +1,64 @@
+"""A recording through every stage, in one process."""
+
+import logging
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.config import Config
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.pipeline.back_end import BackEnd
+from catslam_ros.pipeline.detection import Detection
+from catslam_ros.pipeline.front_end import FrontEnd
+from catslam_ros.pipeline.tracking import Tracking
+from catslam_ros.pipeline.verification import Verification
+from catslam_ros.records import OdometrySample, Receipt, Step, StereoFrame
+from catslam_ros.sources.recording import Recording
+
+log = logging.getLogger(__name__)
+
+
+def resolve(config: Config, recording: Recording) -> Config:
+    """Replace `auto` with what this recording needs."""
+    return config.updated({"odometry.source": recording.odometry_source(config.odometry.source)})
+
+
+def describe(recording: Recording, config: Config, vocabulary: Vocabulary) -> Iterator[Step]:
+    """The first stages alone: odometry, keyframes and words."""
+    config, camera = resolve(config, recording), recording.sensors.stereo
+    front_end, tracking = FrontEnd(config, vocabulary, recording.sensors), None
+    if camera and config.odometry_source == "stereo":
+        tracking = Tracking(config, camera, recording.odometry or OdometryTrack())
+    lost = 0
+
+    def steps() -> Iterator[Step]:
+        for step in front_end.steps():
+            step.costs.update(tracking.costs if tracking else {})
+            yield step
+
+    for event in recording.events_with_odometry():
+        if tracking and isinstance(event, StereoFrame):
+            front_end.intake.add(tracking.process(event))
+            lost += tracking.state == "lost"
+        if not (tracking and isinstance(event, OdometrySample)):
+            front_end.intake.add(event)
+        yield from steps()
+    while awaited := front_end.intake.awaited():
+        front_end.intake.give_up_on(awaited[0])
+        yield from steps()
+    if lost:
+        log.warning("stereo odometry was lost in %d frames; give --odometry to bridge them", lost)
+
+
+def run(
+    recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
+) -> Generator[Receipt, None, None]:
+    """Yields once for each frame. The map is complete when the iterator ends or is closed."""
+    detection, verification = Detection(config, vocabulary), Verification(config)
+    with closing(BackEnd(config, vocabulary.identity, map_path)) as back_end:
+        for step in describe(recording, config, vocabulary):
+            receipt = back_end.process(verification.process(detection.process(step)))
+            if outcome := receipt.outcome:
+                detection.feed_back(outcome.keyframe, outcome.ruling)
+            yield receipt

@@ -1,0 +1,26 @@
+"""Stereo odometry as a stage."""
+
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.stereo import StereoOdometry
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records import OdometrySample, StereoFrame
+from catslam_ros.timing import Costs, timed
+
+
+class Tracking:
+    def __init__(self, config: Config, camera: StereoCamera, wheels: OdometryTrack) -> None:
+        self._odometry = StereoOdometry(camera, config.seed, wheel_noise=config.odometry)
+        self._wheels = wheels
+        self.state = "tracking"
+        self.costs: Costs = {}
+        """Of the last pair."""
+
+    def process(self, pair: StereoFrame) -> OdometrySample:
+        with timed(self.costs, "odometry"):
+            wheels = self._wheels.at(pair.stamp_ns)
+            estimate = self._odometry.update(pair.stamp_ns, pair.left, pair.right, wheels)
+        self.state = estimate.state
+        xyz_quat = tuple(poses.to_xyz_quat(estimate.odom_from_base).tolist())
+        return OdometrySample(pair.stamp_ns, xyz_quat, estimate.step_covariance)

@@ -1,0 +1,109 @@
+"""Our values from ROS messages. Needs no ROS: a bag reader's messages have the same fields."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import cv2
+import numpy as np
+from rosbags.image import ImageError, image_to_cvimage
+from rosbags.image.image import to_cvtype
+
+from catslam_ros.arrays import Array, Image
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.sources.calibration import ROS_MODELS, checked
+from catslam_ros.sources.source import check_size
+
+PANORAMA_MODEL = "equirectangular"
+"""Our `distortion_model` for a panorama, whose K is in pixels per radian."""
+
+_POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
+_PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
+
+
+def stamp_ns(message: Any) -> int:
+    return int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)
+
+
+def xyz_quat(position: Any, turn: Any) -> tuple[float, ...]:
+    return (position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w)
+
+
+def grey_image(message: Any) -> Image:
+    """Decode a sensor_msgs/Image."""
+    check_size("the image", message.width, message.height)
+    encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
+    try:
+        rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)
+        if encoding == "mono8":
+            return rows[:, : message.width].reshape(message.height, message.width).copy()
+        # rosbags-image ignores `step`, so the padding of the rows is cut off first.
+        _, _, dtype, channels = to_cvtype(encoding)
+        sample_bytes = np.dtype(dtype).itemsize
+        packed = SimpleNamespace(
+            encoding=encoding,
+            width=message.width,
+            height=message.height,
+            is_bigendian=bool(message.is_bigendian),
+            data=rows[:, : message.width * channels * sample_bytes].tobytes(),
+        )
+        return np.asarray(image_to_cvimage(packed, "mono8"))  # type: ignore[arg-type]
+    except (ImageError, ValueError, TypeError, cv2.error) as error:
+        raise CatslamError(
+            f"cannot decode a {message.width}x{message.height} '{message.encoding}' image of "
+            f"{len(message.data)} bytes ({str(error).splitlines()[0]}); check the camera's driver"
+        ) from None
+
+
+def camera(info: Any, width: int, height: int, mount: tuple[float, ...]) -> Camera:
+    """The camera of a sensor_msgs/CameraInfo. By ROS's convention, K = 0 means uncalibrated."""
+    if info is None or not info.k[0]:
+        return Camera(width, height, mount=mount)
+    if (info.width, info.height) != (width, height):
+        raise CatslamError(
+            f"the CameraInfo is for images of {info.width}x{info.height}, not {width}x{height}; "
+            "use images of that size, or calibrate at this one"
+        )
+    name = info.distortion_model.strip().lower() or "plumb_bob"
+    model = "panorama" if name == PANORAMA_MODEL else ROS_MODELS.get(name)
+    if model is None:
+        raise CatslamError(
+            f"the CameraInfo's distortion model {name!r} is unknown; "
+            f"use one of {', '.join(ROS_MODELS)} or {PANORAMA_MODEL}"
+        )
+    fx, _, cx, _, fy, cy, *_ = map(float, info.k)
+    distortion = tuple(map(float, info.d)) if any(info.d) else ()
+    lens = Camera(width, height, model, (fx, fy), (cx, cy), distortion, mount)
+    return checked(lens, "the CameraInfo")
+
+
+def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
+    """Convert a sensor_msgs/LaserScan."""
+    return Scan.from_ranges(
+        stamp_ns(message), sensor, mount, message.angle_min, message.angle_increment,
+        message.ranges, message.range_min, message.range_max, message.intensities,
+    )  # fmt: skip
+
+
+def point_cloud(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
+    """Convert a sensor_msgs/PointCloud2."""
+    fields = {field.name: field for field in message.fields}
+
+    def channel(name: str) -> Array:
+        dtype = "<>"[bool(message.is_bigendian)] + _POINT_TYPES[fields[name].datatype]
+        shape, strides = (message.height, message.width), (message.row_step, message.point_step)
+        if not message.width * message.height:
+            return np.zeros(0, np.float32)
+        values = np.ndarray(shape, dtype, message.data, fields[name].offset, strides)
+        return values.astype(np.float32).ravel()
+
+    try:
+        points = np.column_stack([channel(axis) for axis in "xyz"])
+        reflectance = channel("intensity") if "intensity" in fields else np.zeros(0, np.float32)
+    except (KeyError, TypeError, ValueError):
+        raise CatslamError(
+            f"the PointCloud2 of {sensor} lacks x, y and z, or its data is too short; "
+            "check its driver"
+        ) from None
+    return Scan(stamp_ns(message), sensor, mount, points, reflectance)

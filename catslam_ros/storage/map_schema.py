@@ -1,0 +1,69 @@
+"""The layout of the map file, described in docs/files.md. It holds numbers and text, never code."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from catslam_ros.arrays import Array
+from catslam_ros.geometry.camera import Camera, Rig
+
+APPLICATION_ID = int.from_bytes(b"CATS", "big")
+VERSION = 1
+
+TABLES = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE rigs (id INTEGER PRIMARY KEY, cameras TEXT NOT NULL UNIQUE);
+CREATE TABLE keyframes (
+    id INTEGER PRIMARY KEY, session INTEGER NOT NULL, stamp_ns INTEGER NOT NULL,
+    motion TEXT NOT NULL, odom_from_base BLOB NOT NULL, motion_covariance BLOB, words BLOB NOT NULL
+);
+CREATE TABLE views (
+    keyframe INTEGER PRIMARY KEY, rig INTEGER NOT NULL, pixels BLOB NOT NULL,
+    cameras BLOB NOT NULL, descriptors BLOB NOT NULL, thumbnail BLOB NOT NULL
+);
+CREATE TABLE landmarks (
+    keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, descriptors BLOB NOT NULL,
+    eyes BLOB NOT NULL, pixel_rad REAL NOT NULL
+);
+CREATE TABLE clouds (
+    keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, reflectance BLOB NOT NULL,
+    origins BLOB NOT NULL, origin_rows BLOB NOT NULL
+);
+CREATE TABLE poses (keyframe INTEGER PRIMARY KEY, map_from_base BLOB NOT NULL);
+CREATE TABLE frames (
+    keyframe INTEGER NOT NULL, stamp_ns INTEGER NOT NULL, odom_from_base BLOB NOT NULL
+);
+CREATE TABLE hypotheses (
+    query INTEGER PRIMARY KEY, position REAL NOT NULL, log_odds REAL NOT NULL,
+    reversed INTEGER NOT NULL
+);
+CREATE TABLE closures (
+    query INTEGER NOT NULL, match INTEGER NOT NULL, log_odds REAL NOT NULL,
+    reversed INTEGER NOT NULL, method TEXT NOT NULL, inliers INTEGER NOT NULL,
+    metric INTEGER NOT NULL, match_from_query BLOB NOT NULL, covariance BLOB NOT NULL,
+    accepted INTEGER NOT NULL, PRIMARY KEY (query, match)
+);
+"""
+
+
+def pack(values: ArrayLike, dtype: str = "<f8") -> bytes:
+    return np.asarray(values, dtype).tobytes()
+
+
+def unpack(blob: bytes, dtype: str, *shape: int) -> Array:
+    return np.frombuffer(blob, dtype).reshape(shape).copy()
+
+
+def rig_to_json(rig: Rig) -> str:
+    cameras = [{k: np.asarray(v).tolist() for k, v in asdict(camera).items()} for camera in rig]
+    return json.dumps(cameras)
+
+
+def rig_from_json(text: str) -> Rig:
+    def frozen(value: Any) -> Any:
+        return tuple(value) if isinstance(value, list) else value
+
+    return tuple(Camera(**{k: frozen(v) for k, v in item.items()}) for item in json.loads(text))

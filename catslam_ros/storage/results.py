@@ -1,0 +1,42 @@
+"""The tables that `catslam run` writes. All come from the map, so both ways of running agree."""
+
+import csv
+from pathlib import Path
+
+from catslam_ros.geometry import poses
+from catslam_ros.sources.tum import format_stamp, write_tum
+from catslam_ros.storage.map_reader import MapReader
+
+MAP_FILE = "map.catslam"
+LOOP_COLUMNS = "query_time,match_time,match_session,log_odds,accepted,method,x,y,z,qx,qy,qz,qw"
+
+
+def write_trajectories(folder: Path, saved: MapReader) -> None:
+    stamps_ns, odom_from_base, map_from_base = saved.frames()
+    for name, path in ("trajectory.tum", map_from_base), ("odometry.tum", odom_from_base):
+        if saved.metric:
+            write_tum(folder / name, stamps_ns, path)
+        else:
+            (folder / name).unlink(missing_ok=True)  # An earlier run's would pass for this one's.
+
+
+def write_loops(path: Path, saved: MapReader) -> None:
+    accepted = {closure.query: closure for closure in saved.closures()}
+    verified = {closure.query: closure for closure in saved.closures(accepted=False)} | accepted
+    with path.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(LOOP_COLUMNS.split(","))
+        for hypothesis in saved.hypotheses():
+            closure = verified.get(hypothesis.query)
+            match, pose = (closure or hypothesis).match, [""] * 7
+            if closure and closure.metric:
+                pose = [f"{value:.6f}" for value in poses.to_xyz_quat(closure.match_from_query)]
+            table.writerow([
+                format_stamp(int(saved.stamps_ns[hypothesis.query])),
+                format_stamp(int(saved.stamps_ns[match])),
+                saved.sessions[match],
+                f"{hypothesis.log_odds:.6f}",
+                int(hypothesis.query in accepted),
+                closure.method if closure else "",
+                *pose,
+            ])  # fmt: skip
