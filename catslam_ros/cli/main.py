@@ -1,0 +1,41 @@
+"""The `catslam` command. Commands import what they need late, so that errors come at once."""
+
+import logging
+import sys
+
+import typer
+
+from catslam_ros.cli import evaluate, relax, replay, run, simulate, train
+from catslam_ros.errors import CatslamError
+
+app = typer.Typer(
+    help="Loop closure and mapping from a camera and any odometry.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in run.run, replay.replay, simulate.simulate, simulate.demo, train.train, relax.relax:
+    app.command()(command)
+app.command("eval")(evaluate.evaluate)
+
+
+class _Stderr(logging.Handler):
+    """Looks the stream up each time, since the progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        typer.echo(f"catslam: {record.getMessage()}", file=sys.stderr)
+
+
+def main() -> int:
+    logging.basicConfig(handlers=[_Stderr()], level=logging.WARNING)
+    try:
+        app(prog_name="catslam")
+    except CatslamError as error:
+        fault = str(error)
+    except OSError as error:
+        fault = f"cannot use {error.filename}: {error.strerror}" if error.filename else str(error)
+    else:
+        return 0
+    typer.echo(f"catslam: error: {' '.join(fault.splitlines())}", err=True)
+    return 2

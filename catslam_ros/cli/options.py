@@ -1,0 +1,57 @@
+"""Arguments that several commands share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+
+Input = Annotated[
+    Path,
+    typer.Argument(metavar="INPUT", help="A recording; its kind is detected.", show_default=False),
+]
+OdometryFile = Annotated[
+    Path | None,
+    typer.Option("--odometry", metavar="FILE.tum", help="Poses of the base, on the images' clock."),
+]
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="Settings, in YAML.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting.")
+]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed of every random choice.")]
+
+
+def apply_settings(config: Config, settings: Iterable[str] | None) -> Config:
+    for setting in settings or ():
+        name, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals:
+            raise CatslamError(f"--set {setting} has no value; write KEY=VALUE")
+        if isinstance(config.flat().get(name), list):
+            items = [item.strip() for item in value.strip("[]").split(",")]
+            config = config.updated({name: [item for item in items if item]})
+        else:
+            config = config.updated({name: value})
+    return config
+
+
+def load_config(file: Path | None, settings: Iterable[str] | None, seed: int | None) -> Config:
+    """The defaults, then the file, then `--set`, then `--seed`."""
+    from catslam_ros.sources.text import read_yaml
+
+    config = Config()
+    if file:
+        content = read_yaml(file)
+        # A ROS parameter file serves too.
+        if isinstance(shared := content.get("/**"), dict):
+            content = shared.get("ros__parameters", shared)
+        try:
+            config = config.updated(content)
+        except CatslamError as error:
+            raise CatslamError(f"{file}: {error}") from None
+    config = apply_settings(config, settings)
+    return config if seed is None else config.updated({"seed": seed})

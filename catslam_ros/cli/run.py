@@ -1,0 +1,82 @@
+"""`catslam run`."""
+
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+import yaml
+
+from catslam_ros.cli import options
+from catslam_ros.cli.console import require_ros, with_progress
+from catslam_ros.config import Config
+from catslam_ros.timing import Costs, summarise
+
+if TYPE_CHECKING:
+    from catslam_ros.sources.recording import Recording
+
+
+def run(
+    path: options.Input,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
+    ros: Annotated[bool, typer.Option("--ros", help="Go through the ROS nodes.")] = False,
+    odometry: options.OdometryFile = None,
+    config_file: options.ConfigFile = None,
+    settings: options.Settings = None,
+    seed: options.Seed = None,
+) -> None:
+    """Find the loops in a recording, and straighten its trajectory."""
+    from catslam_ros.sources.recording import open_recording
+
+    config = options.load_config(config_file, settings, seed)
+    process(open_recording(path, odometry), config, out, ros, title=path.resolve().name)
+
+
+def process(recording: "Recording", config: Config, out: Path, ros: bool, title: str) -> None:
+    from catslam_ros.pipeline import offline
+    from catslam_ros.storage.results import MAP_FILE
+    from catslam_ros.storage.vocabulary_file import read_vocabulary
+    from catslam_ros.threads import use_one_thread
+
+    use_one_thread()
+    config, vocabulary = (
+        offline.resolve(config, recording),
+        read_vocabulary(config.words.vocabulary),
+    )
+    if ros:
+        require_ros()
+        from catslam_ros.nodes import lockstep
+
+        receipts = lockstep.run(recording, config, out / MAP_FILE)
+    else:
+        receipts = offline.run(recording, config, vocabulary, out / MAP_FILE)
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "config.yaml").write_text(yaml.safe_dump(config.model_dump(), sort_keys=False), "utf-8")
+    with closing(receipts):
+        costs = [item.costs for item in with_progress(receipts, len(recording), "Closing loops")]
+    _write_results(out, costs, title, recording.skipped)
+
+
+def _write_results(out: Path, costs: list[Costs], title: str, skipped: list[str]) -> None:
+    from catslam_ros.evaluation.report import write_report
+    from catslam_ros.storage import results
+    from catslam_ros.storage.map_reader import MapReader
+
+    with closing(MapReader(out / results.MAP_FILE)) as saved:
+        summary = {
+            "frames": len(costs),
+            "keyframes": len(saved.stamps_ns),
+            "closures": len(saved.closures()),
+            "skipped": skipped,
+            "stages": summarise(costs),
+        }
+        (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
+        results.write_trajectories(out, saved)
+        results.write_loops(out / "loops.csv", saved)
+        write_report(out / "report.html", saved, summary, title)
+        lack = "" if saved.metric else " (no trajectory: there was no --odometry)"
+    typer.echo(
+        "{frames} frames, {keyframes} keyframes, {closures} closures".format(**summary) + lack
+    )
+    typer.echo(f"Report: {(out / 'report.html').resolve()}")

@@ -1,0 +1,49 @@
+"""`catslam train`."""
+
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from catslam_ros.cli import options
+from catslam_ros.cli.console import with_progress
+from catslam_ros.errors import CatslamError
+
+
+class Clustering(str, Enum):
+    kmeans = "kmeans"
+    sequential = "sequential"
+
+
+def train(
+    path: options.Input,
+    out: Annotated[Path, typer.Option(metavar="FILE.catwords", help="A new file to write.")],
+    words: Annotated[int, typer.Option(min=16, max=65536, help="The most words to make.")] = 32768,
+    clustering: Annotated[
+        Clustering, typer.Option(help="`sequential` is the paper's method.")
+    ] = Clustering.kmeans,
+    odometry: options.OdometryFile = None,
+    config_file: options.ConfigFile = None,
+    settings: options.Settings = None,
+    seed: options.Seed = None,
+) -> None:
+    """Learn words, their tree and the average motion from a recording. This is optional."""
+    from catslam_ros.sources.recording import open_recording
+
+    config = options.load_config(config_file, settings, seed)
+    recording = open_recording(path, odometry)
+    if out.exists():
+        raise CatslamError(f"{out} exists, and maps may depend on it; choose a new name")
+    out.parent.mkdir(parents=True, exist_ok=True)
+
+    from catslam_ros.appearance import training
+    from catslam_ros.pipeline.offline import describe
+    from catslam_ros.storage.vocabulary_file import read_vocabulary, write_vocabulary
+
+    steps = with_progress(describe(recording, config, read_vocabulary()), len(recording), "Reading")
+    keyframes = (step.keyframe for step in steps if step.keyframe)
+    vocabulary = training.train(keyframes, words, clustering.value, config.seed)
+    write_vocabulary(out, vocabulary)
+    typer.echo(f"Learnt {len(vocabulary)} words from {vocabulary.weight} keyframes. Use them with:")
+    typer.echo(f"  --set words.vocabulary={out}")

@@ -1,0 +1,138 @@
+"""ROS messages from our values. The other direction needs no ROS, and is in sources/messages.py."""
+
+import array
+from collections.abc import Iterable
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, PoseWithCovariance, Quaternion, TransformStamped, Vector3
+from geometry_msgs.msg import Pose as PoseMessage
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import CameraInfo, PointCloud2, PointField
+from sensor_msgs.msg import Image as ImageMessage
+from std_msgs.msg import Header
+
+from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.msg import KeyframeId, LoopCandidate, LoopClosure
+from catslam_ros.records import Closure, Hypothesis, Keyframe
+from catslam_ros.sources.messages import PANORAMA_MODEL
+
+
+def time(stamp_ns: int) -> Time:
+    seconds, nanoseconds = divmod(int(stamp_ns), 10**9)
+    return Time(sec=seconds, nanosec=nanoseconds)
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    return Header(stamp=time(stamp_ns), frame_id=frame)
+
+
+def pose(xyz_quat: Iterable[float]) -> PoseMessage:
+    x, y, z, qx, qy, qz, qw = map(float, xyz_quat)
+    return PoseMessage(
+        position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw)
+    )
+
+
+def pose_with_covariance(parent_from_child: Pose, covariance: Array) -> PoseWithCovariance:
+    """Ours acts in the child's axes, and ROS's in the parent's."""
+    turn = np.kron(np.eye(2), parent_from_child[:3, :3])
+    return PoseWithCovariance(
+        pose=pose(poses.to_xyz_quat(parent_from_child)),
+        covariance=(turn @ covariance @ turn.T).ravel(),
+    )
+
+
+def transform(
+    stamp_ns: int, parent: str, child: str, xyz_quat: Iterable[float]
+) -> TransformStamped:
+    x, y, z, qx, qy, qz, qw = map(float, xyz_quat)
+    message = TransformStamped(header=header(stamp_ns, parent), child_frame_id=child)
+    message.transform.translation = Vector3(x=x, y=y, z=z)
+    message.transform.rotation = Quaternion(x=qx, y=qy, z=qz, w=qw)
+    return message
+
+
+def image(pixels: Image, header: Header) -> ImageMessage:
+    height, width = pixels.shape
+    message = ImageMessage(header=header, encoding="mono8")
+    message.height, message.width, message.step = height, width, width
+    message.data = array.array("B", pixels.tobytes())
+    return message
+
+
+def stereo_infos(camera: StereoCamera, stamp_ns: int, frames: Iterable[str]) -> list[CameraInfo]:
+    """The left and the right CameraInfo."""
+    infos = []
+    for (lens, rotation), frame, offset_m in zip(
+        camera.views, frames, (0.0, camera.baseline_m), strict=True
+    ):
+        infos.append(camera_info(lens, stamp_ns, frame))
+        infos[-1].r = np.ascontiguousarray(rotation).ravel()
+        infos[-1].p = (camera.rectified.matrix @ np.c_[np.eye(3), [-offset_m, 0, 0]]).ravel()
+    return infos
+
+
+def odometry(stamp_ns: int, frame: str, base_frame: str, xyz_quat: Iterable[float]) -> Odometry:
+    message = Odometry(header=header(stamp_ns, frame), child_frame_id=base_frame)
+    message.pose.pose = pose(xyz_quat)
+    return message
+
+
+def point_cloud(header: Header, points: Array, **channels: Array) -> PointCloud2:
+    """x, y, z and any further channels, all as float32."""
+    rows = np.column_stack([points, *channels.values()]).astype("<f4")
+    message = PointCloud2(header=header, height=1, width=len(rows), is_dense=True)
+    message.fields = [
+        PointField(name=name, offset=4 * column, datatype=PointField.FLOAT32, count=1)
+        for column, name in enumerate(["x", "y", "z", *channels])
+    ]
+    message.point_step, message.row_step = 4 * rows.shape[1], rows.nbytes
+    message.data = array.array("B", rows.tobytes())
+    return message
+
+
+def camera_info(camera: Camera, stamp_ns: int, frame: str) -> CameraInfo:
+    message = CameraInfo(header=header(stamp_ns, frame), width=camera.width, height=camera.height)
+    if camera.calibrated:
+        pinhole = "rational_polynomial" if len(camera.distortion) > 5 else "plumb_bob"
+        names = {"pinhole": pinhole, "fisheye": "equidistant", "panorama": PANORAMA_MODEL}
+        message.distortion_model = names[camera.model]
+        message.d = list(map(float, camera.distortion or [0] * (4 + (camera.model == "pinhole"))))
+        message.k, message.r = camera.matrix.ravel(), np.eye(3).ravel()
+        message.p = (camera.matrix @ np.eye(3, 4)).ravel()
+    return message
+
+
+def keyframe_id(keyframe: Keyframe) -> KeyframeId:
+    return KeyframeId(session=keyframe.session, index=keyframe.index, stamp=time(keyframe.stamp_ns))
+
+
+def loop_candidate(
+    guess: Hypothesis | Closure, query: KeyframeId, match: KeyframeId, base_frame: str
+) -> LoopCandidate:
+    return LoopCandidate(
+        header=Header(stamp=query.stamp, frame_id=base_frame),
+        query=query,
+        match=match,
+        probability=float(np.exp(-np.logaddexp(0, -guess.log_odds))),
+        log_odds=float(guess.log_odds),
+        reversed=bool(guess.reversed),
+    )
+
+
+def loop_closure(
+    closure: Closure, query: KeyframeId, match: KeyframeId, base_frame: str, withdrawn: bool
+) -> LoopClosure:
+    candidate = loop_candidate(closure, query, match, base_frame)
+    return LoopClosure(
+        **{name: getattr(candidate, name) for name in candidate.get_fields_and_field_types()},
+        method=closure.method,
+        inliers=closure.inliers,
+        metric=closure.metric,
+        relative_pose=pose_with_covariance(closure.match_from_query, closure.covariance),
+        withdrawn=withdrawn,
+    )

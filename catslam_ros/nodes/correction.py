@@ -1,0 +1,80 @@
+"""map -> odom and `pose`, sent at the odometry's rate with the latest correction (REP 105)."""
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from tf2_msgs.msg import TFMessage
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.nodes import convert, topics
+from catslam_ros.nodes.stage_node import StageNode
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records import Outcome
+from catslam_ros.sources import messages
+
+WHEEL_MEMORY_NS = 5 * 10**9
+
+
+class Correction:
+    """With stereo odometry beside wheels, the graph corrects the first and TF knows the second."""
+
+    def __init__(self, node: StageNode) -> None:
+        self._node, self._map_frame = node, node.config.ros.map_frame
+        self._tf = node.advertise(TFMessage, topics.TF, 100)
+        self._pose = node.advertise(PoseWithCovarianceStamped, topics.POSE, 10)
+        both = node.config.odometry_source == "stereo" and node.config.ros.wheels
+        self._wheels = OdometryTrack() if both else None
+        self._map_from_wheels: list[float] | None = None
+        self._unmatched: tuple[int, Pose] | None = None
+        self._latest: tuple[Pose, list[float], Pose, Array] | None = None
+
+    def connect(self) -> None:
+        topic = topics.odometry(self._node.config.odometry_source)
+        self._node.take_input(Odometry, topic, self._on_odometry, 5)
+        if self._wheels is not None:
+            self._node.take_input(Odometry, topics.ODOMETRY, self._on_wheels, 20)
+
+    def update(self, odom_from_keyframe: Pose, outcome: Outcome) -> None:
+        """May be called from another thread."""
+        map_from_odom = outcome.map_from_base @ poses.invert(odom_from_keyframe)
+        values = poses.to_xyz_quat(map_from_odom).tolist()
+        self._latest = map_from_odom, values, odom_from_keyframe, outcome.covariance
+
+    def _on_odometry(self, message: Odometry) -> None:
+        if self._latest is None:
+            return
+        map_from_odom, values, odom_from_keyframe, covariance = self._latest
+        if self._wheels is None:
+            self._send(message, values)
+        now = messages.xyz_quat(message.pose.pose.position, message.pose.pose.orientation)
+        if not (np.isfinite(now).all() and any(now[3:])):
+            return
+        stamp_ns, odom_from_base = messages.stamp_ns(message), poses.from_xyz_quat(now)
+        self._unmatched = self._unmatched or (stamp_ns, map_from_odom @ odom_from_base)
+        if self._pose.get_subscription_count():
+            carry = poses.adjoint(poses.invert(odom_from_base) @ odom_from_keyframe)
+            pose = convert.pose_with_covariance(
+                map_from_odom @ odom_from_base, carry @ covariance @ carry.T
+            )
+            header = convert.header(stamp_ns, self._map_frame)
+            self._pose.publish(PoseWithCovarianceStamped(header=header, pose=pose))
+
+    def _on_wheels(self, message: Odometry) -> None:
+        assert self._wheels is not None
+        stamp_ns, pose = messages.stamp_ns(message), message.pose.pose
+        self._wheels.add(stamp_ns, messages.xyz_quat(pose.position, pose.orientation))
+        self._wheels.forget_before(stamp_ns - WHEEL_MEMORY_NS)
+        if self._unmatched and self._unmatched[0] <= stamp_ns:
+            (then_ns, map_from_base), self._unmatched = self._unmatched, None
+            if (then := self._wheels.at(then_ns)) is not None:
+                self._map_from_wheels = poses.to_xyz_quat(
+                    map_from_base @ poses.invert(then)
+                ).tolist()
+        if self._map_from_wheels:
+            self._send(message, self._map_from_wheels)
+
+    def _send(self, cue: Odometry, map_from_odom: list[float]) -> None:
+        stamp_ns, frame = messages.stamp_ns(cue), cue.header.frame_id or "odom"
+        correction = convert.transform(stamp_ns, self._map_frame, frame, map_from_odom)
+        self._tf.publish(TFMessage(transforms=[correction]))

@@ -1,0 +1,59 @@
+"""What RViz draws."""
+
+import numpy as np
+from geometry_msgs.msg import Point, Vector3
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.recognition.particles import Particles
+from catslam_ros.records import Hypothesis
+
+MAX_SHOWN = 300
+SAME_WAY, OTHER_WAY = (0.1, 0.5, 1.0), (1.0, 0.5, 0.1)
+FAINTEST_NATS = 12.0
+
+
+def marker(
+    header: Header, name: str, shape: int, size_m: float, colour: tuple[float, ...]
+) -> Marker:
+    return Marker(
+        header=header,
+        ns=name,
+        type=shape,
+        scale=Vector3(x=size_m, y=size_m, z=size_m),
+        color=ColorRGBA(r=colour[0], g=colour[1], b=colour[2], a=1.0),
+    )
+
+
+def points(rows: Array) -> list[Point]:
+    return [Point(x=x, y=y, z=z) for x, y, z in rows.reshape(-1, 3).tolist()]
+
+
+def particles(header: Header, belief: Particles, best: Hypothesis, places: Pose) -> MarkerArray:
+    """A stroke for each particle: it points the way the particle faces, and rises with its weight.
+
+    `places` are the keyframes' relaxed poses.
+    """
+    size_m = max(float(np.linalg.norm(np.diff(places[-50:, :3, 3], axis=0), axis=1).mean()), 0.1)
+    shown = belief[np.arange(0, len(belief), -(-len(belief) // MAX_SHOWN))]
+    feet = _along(places, shown.positions)
+    ahead = places[shown.positions.astype(int).clip(max=len(places) - 1), :3, 0]
+    height = np.clip(1 + (shown.log_weights - shown.log_weights.max()) / FAINTEST_NATS, 0, 1)
+    tips = feet + size_m * np.where(shown.flipped[:, None], -ahead, ahead)
+    tips[:, 2] += 4 * size_m * height
+    drawn = []
+    for name, flipped, colour in ("same_way", False, SAME_WAY), ("other_way", True, OTHER_WAY):
+        drawn.append(marker(header, name, Marker.LINE_LIST, size_m / 8, colour))
+        drawn[-1].points = points(np.stack([feet, tips], axis=1)[shown.flipped == flipped])
+        drawn[-1].action = Marker.ADD if drawn[-1].points else Marker.DELETE
+    probability = float(np.exp(-np.logaddexp(0, -best.log_odds)))
+    colour = (1 - probability, probability, 0.2)
+    drawn.append(marker(header, "best", Marker.SPHERE, size_m * (0.5 + 2 * probability), colour))
+    drawn[-1].pose.position = points(_along(places, np.array([best.position])))[0]
+    return MarkerArray(markers=drawn)
+
+
+def _along(places: Pose, positions: Array) -> Array:
+    keyframes = np.arange(len(places))
+    return np.column_stack([np.interp(positions, keyframes, axis) for axis in places[:, :3, 3].T])

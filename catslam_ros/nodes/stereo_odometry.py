@@ -1,0 +1,125 @@
+"""The stereo_odometry node: image pairs in, `visual_odom` out."""
+
+import time
+from collections import deque
+
+import numpy as np
+from geometry_msgs.msg import Vector3
+from nav_msgs.msg import Odometry
+from tf2_msgs.msg import TFMessage
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.msg import Packet
+from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.sensor_feed import SensorFeed
+from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.odometry.drift import Drift
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.pipeline.tracking import Tracking
+from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sources import messages
+
+MAX_WAITING = 6
+PATIENCE_TICKS = 3
+"""How long a pair waits for wheels that have gone quiet."""
+WHEEL_MEMORY_NS = 10 * 10**9
+
+
+class StereoOdometryNode(StageNode):
+    def __init__(self) -> None:
+        super().__init__("stereo_odometry")
+
+    def set_up(self) -> None:
+        if not self.config.ros.stereo:
+            raise CatslamError("ros.stereo is empty; set it to the stereo camera's namespace")
+        self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
+        self._wheels, self._drift = OdometryTrack(), Drift()
+        self._waiting: deque[tuple[float, StereoFrame]] = deque()
+        self._quiet_ticks = 0
+        self._last: OdometrySample | None = None
+        depth = topics.LOSSLESS if self.config.ros.lossless else 100
+        self._odometry = self.advertise(Odometry, topics.VISUAL_ODOMETRY, depth)
+        self._costs = self.advertise(Packet, topics.ODOMETRY_COSTS, 100)
+        self._tf = None if self.config.ros.wheels else self.advertise(TFMessage, topics.TF, 100)
+
+    def connect(self) -> None:
+        self._feed.connect()
+        if self.config.ros.wheels:
+            self.take_input(Odometry, topics.ODOMETRY, self._on_wheels, 100)
+        else:
+            self._feed.base_frame = self._feed.base_frame or "base_link"
+
+    def tick(self) -> None:
+        self._feed.tick()
+        self._quiet_ticks += bool(self._waiting)
+        self._work()
+
+    def _on_sensors(self, sensors: Sensors) -> None:
+        assert sensors.stereo
+        self._stage = Tracking(self.config, sensors.stereo, self._wheels)
+
+    def _on_wheels(self, message: Odometry) -> None:
+        self._feed.base_frame = self._feed.base_frame or message.child_frame_id
+        stamp_ns, pose = messages.stamp_ns(message), message.pose.pose
+        self._wheels.add(stamp_ns, messages.xyz_quat(pose.position, pose.orientation))
+        self._wheels.forget_before(
+            (self._last.stamp_ns if self._last else stamp_ns) - WHEEL_MEMORY_NS
+        )
+        self._quiet_ticks = 0
+        self._work()
+
+    def _on_event(self, event: Event) -> None:
+        if isinstance(event, StereoFrame):
+            self._waiting.append((time.monotonic(), event))
+            self._work()
+
+    def _work(self) -> None:
+        while self._waiting and not self._should_wait(self._waiting[0][1]):
+            arrived, pair = self._waiting.popleft()
+            if self._last and pair.stamp_ns <= self._last.stamp_ns:
+                self.health.dropped("pairs out of order")
+                continue
+            self._publish(self._stage.process(pair))
+            self.health.worked(arrived)
+            if self._stage.state != "tracking":
+                doing = "wheels bridge the gap" if self._stage.state == "bridged" else "coasting"
+                self.health.warn("lost", f"lost: too few corners can be followed; {doing}")
+
+    def _should_wait(self, pair: StereoFrame) -> bool:
+        ros, newest_ns = self.config.ros, self._wheels.last_ns
+        if not ros.wheels or (newest_ns is not None and newest_ns >= pair.stamp_ns):
+            return False
+        if ros.lossless:
+            return self._quiet_ticks <= 10 * PATIENCE_TICKS
+        return self._quiet_ticks <= PATIENCE_TICKS and len(self._waiting) <= MAX_WAITING
+
+    def _publish(self, sample: OdometrySample) -> None:
+        # With wheels, `odom` is their frame, and ours needs another name.
+        frame, base = "visual_odom" if self.config.ros.wheels else "odom", self._feed.base_frame
+        message = convert.odometry(sample.stamp_ns, frame, base, sample.xyz_quat)
+        if self._last and sample.step_covariance is not None:
+            pose, elapsed_s = (
+                poses.from_xyz_quat(sample.xyz_quat),
+                (sample.stamp_ns - self._last.stamp_ns) / 1e9,
+            )
+            self._drift.add(pose, sample.step_covariance)
+            drift = np.asarray(self._drift.at(pose))
+            message.pose.covariance = convert.pose_with_covariance(pose, drift).covariance
+            step = poses.invert(poses.from_xyz_quat(self._last.xyz_quat)) @ pose
+            twist = message.twist.twist
+            twist.linear, twist.angular = (
+                Vector3(x=x, y=y, z=z)
+                for x, y, z in (poses.to_motion(step) / elapsed_s).reshape(2, 3).tolist()
+            )
+            message.twist.covariance = sample.step_covariance.ravel() / elapsed_s**2
+        self._last = sample
+        self._costs.publish(packets.pack(self._stage.costs))
+        self._odometry.publish(message)
+        if self._tf:
+            motion = convert.transform(sample.stamp_ns, frame, base, sample.xyz_quat)
+            self._tf.publish(TFMessage(transforms=[motion]))
+
+
+def main() -> None:
+    spin(StereoOdometryNode)

@@ -1,0 +1,45 @@
+"""Every topic's name and quality of service. Names are relative, so a namespace works."""
+
+from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
+
+ODOMETRY = "odom"
+VISUAL_ODOMETRY = "visual_odom"
+LOOP_CANDIDATES = "loop_candidates"
+LOOP_CLOSURE = "loop_closure"
+PARTICLES = "particles"
+TRAJECTORY = "trajectory"
+POSE = "pose"
+TF = "/tf"
+TF_STATIC = "/tf_static"
+DIAGNOSTICS = "/diagnostics"
+CLOCK = "/clock"
+
+# Hidden topics. Each frame passes along the first four as one packet.
+DESCRIBED = "_described"
+DETECTED = "_detected"
+VERIFIED = "_verified"
+RECEIPTS = "_receipts"
+PLACES = "_places"
+ODOMETRY_COSTS = "_odometry_costs"
+
+
+def odometry(source: str) -> str:
+    return VISUAL_ODOMETRY if source == "stereo" else ODOMETRY
+
+
+def image(camera: str) -> str:
+    return f"{camera}/image_raw"
+
+
+def camera_info(camera: str) -> str:
+    return f"{camera}/camera_info"
+
+
+def latched(depth: int = 1) -> QoSProfile:
+    """Reliable, and a late subscriber gets the last `depth` messages."""
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+CHAIN = latched(500)
+CLOSURES = latched(1000)
+LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL)

@@ -1,0 +1,56 @@
+"""An object in a process of its own. GTSAM holds the interpreter lock, so a thread would not do."""
+
+import multiprocessing
+import signal
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.threads import use_one_thread
+
+
+class Worker:
+    def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
+        context = multiprocessing.get_context("spawn")  # A fork would copy DDS's threads' locks.
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, make, arguments))
+        self._process.start()
+        theirs.close()
+        self._answer()
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        self._pipe.send((method, arguments))
+        return self._answer()
+
+    def close(self) -> None:
+        """The object is closed too, as it is if this process dies."""
+        self._pipe.close()
+        self._process.join()
+
+    def _answer(self) -> Any:
+        answer = self._pipe.recv()
+        if isinstance(answer, CatslamError):
+            raise answer
+        return answer
+
+
+def _serve(pipe: Connection, make: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)  # It ends with the pipe, once its work is saved.
+    use_one_thread()
+    try:
+        target = make(*arguments)
+    except CatslamError as error:
+        pipe.send(error)
+        return
+    try:
+        pipe.send(None)
+        while True:
+            method, arguments = pipe.recv()
+            try:
+                pipe.send(getattr(target, method)(*arguments))
+            except CatslamError as error:
+                pipe.send(error)
+    except (EOFError, ConnectionError):
+        target.close()
