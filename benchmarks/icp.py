@@ -19,7 +19,6 @@ from catslam_ros.verification.icp import align
 
 AT_BASE = (0, 0, 0, 0, 0, 0, 1)
 NEIGHBOURS = 30
-STRIDE = 2
 SPACING_M, SPACING_RAD = 0.5, 0.5
 
 
@@ -90,11 +89,11 @@ def intel_cases(data):
 
     relations = np.loadtxt(data / "intel-lab/intel.relations")
     revisits = [revisit(row) for row in relations if abs(row[1] - row[0]) > 60]
-    yield "Intel, revisits", (case(*row) for row in revisits[::STRIDE])
+    yield "Intel, revisits", (case(*row) for row in revisits)
     # Odometry is good enough to say that a place 40 keyframes back is over 10 m away.
     apart = [
         (query, match, turned, None)
-        for query, match in zip(keyframes[41::STRIDE], keyframes[1::STRIDE], strict=False)
+        for query, match in zip(keyframes[41::2], keyframes[1::2], strict=False)
         if np.linalg.norm((odometry[query] - odometry[match])[:3, 3]) > 10
         for turned in (False, True)
     ]
@@ -167,8 +166,8 @@ def main():
     for group in (
         velodyne_cases(data),
         intel_cases(data),
-        simulated_cases("demo", range(25, 200, 7)),
-        simulated_cases("campus", range(12, 125, 6)),
+        simulated_cases("demo", range(26, 200, 7)),
+        simulated_cases("campus", range(14, 125, 6)),
     ):
         for name, cases in group:
             report(name, cases)

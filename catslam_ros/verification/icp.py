@@ -19,8 +19,8 @@ MAX_CONFLICT = 0.15
 CONFLICT_WEIGHT = 3.0
 MIN_LEAD = 0.15
 """In score, over the best alignment that puts the query somewhere else."""
-MIN_CONSTRAINT = 0.01
-"""The share of the points that must resist the motion that is least resisted."""
+MIN_CONSTRAINT = 0.09
+"""Of the weakest motion, where 1 would mean that the points were shared evenly among the axes."""
 INDEPENDENT_POINTS = 30
 """Neighbouring points err together, so a surface is worth only this many measurements."""
 UNMEASURED_SIGMAS = np.array([1.0] * 3 + [0.3] * 3)
@@ -68,7 +68,7 @@ def align(query: Neighbourhood, match: Neighbourhood, reversed: bool) -> Alignme
     rival = max((fit.score for fit in fits[1:] if problem.differ(fit, best)), default=0.0)
     if fits[0].score - rival < MIN_LEAD:
         return _refuse(f"ambiguous, with scores of {fits[0].score:.2f} and {rival:.2f}")
-    constraint = problem.constraint(best)
+    constraint = problem.constraint(best) * len(kind.axes)
     if constraint < MIN_CONSTRAINT:
         return _refuse(f"unconstrained, at {constraint:.4f}")
     return Alignment(best.match_from_query, problem.covariance(best), len(best.inliers.rows))

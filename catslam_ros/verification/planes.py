@@ -15,6 +15,8 @@ MOST_STITCHED = 8
 NEWEST_M = 0.15
 STITCH_POINTS = 400
 MIN_STITCH_OVERLAP = 0.3
+MAX_STITCH_SHIFT_M = 0.2
+"""Odometry errs in heading far more than in distance, so a longer shift is a slide along a wall."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,8 @@ def stitch(side: Neighbourhood) -> Neighbourhood:
             start = poses.from_planar(*poses.to_planar(steps[nearest]))
             step = settle(fixed, surface.points, start, COARSE_TO_FINE)
             fitting = len(inliers(fixed, surface.points, step).rows)
-            if fitting < MIN_STITCH_OVERLAP * min(len(surface.points), len(fixed.points)):
+            needed = MIN_STITCH_OVERLAP * min(len(surface.points), len(fixed.points))
+            if fitting < needed or np.linalg.norm((step - start)[:3, 3]) > MAX_STITCH_SHIFT_M:
                 continue
             pose = anchor @ step
         placed.append((by_odometry, pose, surface))

@@ -65,7 +65,8 @@ class Grid:
             if len(found) == count:
                 break
         return [
-            poses.from_planar(*(top[1:] - self._reach) * self._cell_m, 0.0) @ starts[top[0]]
+            poses.compose(np.eye(3), np.append(top[1:] - self._reach, 0) * self._cell_m)
+            @ starts[top[0]]
             for top in found
         ]
 
