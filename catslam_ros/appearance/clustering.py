@@ -91,7 +91,7 @@ def sequential(descriptors: Array, count: int, rng: np.random.Generator) -> Word
     """At most `count` words, by the paper's modified sequential clustering.
 
     A descriptor beyond a radius from every word founds a new one; a second pass moves each word to
-    the centre of its members (Teynor and Burkhardt 2007). The radius is the least that fits `count`.
+    the centre of its members (Teynor and Burkhardt 2007). The radius is the least that fits.
     """
     shuffled = rng.permutation(descriptors)
     rows = shuffled.view(np.uint64)

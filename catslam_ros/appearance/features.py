@@ -14,7 +14,7 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.records import Features
 
 WORKING_AREA_PX = 150_000
-"""Images are scaled to about this area, so that cost and feature size do not depend on the camera."""
+"""Images are scaled to about this area, so that cost and feature size suit any camera."""
 MAX_ENLARGEMENT = 2.0
 LEVEL_SCALES = np.sqrt(2.0) ** np.arange(4)
 PATCH_PX = 28

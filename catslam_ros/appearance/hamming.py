@@ -12,12 +12,14 @@ BITS = 256
 _SHIFT = 32  # A distance rides above its index in one integer, so one `min` finds both.
 
 
-@intrinsic
-def popcount(_context: Any, _value: Any) -> Any:
+def _count_bits(_context: Any, _value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
 
     return types.int64(types.uint64), generate
+
+
+popcount: Any = intrinsic(_count_bits)
 
 
 def lanes(descriptors: Array) -> Array:

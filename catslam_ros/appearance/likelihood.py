@@ -13,7 +13,8 @@ from catslam_ros.appearance.chow_liu import Tree, odds
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 
-MAX_EXISTENCE = 0.99
+EXISTENCE_RANGE = (2e-5, 0.99)
+"""No word is taken as impossible or as certain, which bounds what any one can prove."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class WordModel:
         self._parents = tree.parents
         self._has_parent = np.flatnonzero((tree.lifts != 1).any(axis=0))
         # A word that exists is seen only so often, so it must exist more often than it is seen.
-        self._average = np.minimum(marginals / (1 - miss_probability), MAX_EXISTENCE)
+        self._average = np.clip(marginals / (1 - miss_probability), *EXISTENCE_RANGE)
         missed = miss_probability * self._average
         self._unseen = missed / (missed + 1 - self._average)
         detection_odds = odds(np.array(1 - miss_probability)) * tree.lifts
@@ -53,7 +54,7 @@ class WordModel:
         return np.log(blank / likelihood(self._average[words])), likelihood(1.0) / blank - 1
 
     def observe(self, words: Array) -> Observation:
-        """Start from the image with no words, and redo those that are present or whose parent is."""
+        """Start from an image with no words; redo those that are present, or whose parent is."""
         present = np.zeros(len(self._parents), bool)
         present[words] = True
         children = self._has_parent[present[self._parents[self._has_parent]]]

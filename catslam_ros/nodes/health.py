@@ -10,7 +10,7 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 log = logging.getLogger(__name__)
 
 WINDOW_S = 5.0
-"""Rates are taken over this long, and a fault stays on show for this long after it last occurred."""
+"""Rates are taken over this long, and a fault stays on show for this long."""
 
 
 class Health:

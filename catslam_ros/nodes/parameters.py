@@ -41,7 +41,7 @@ def read(node: Node) -> Config:
     return Config().updated(_settings(node.get_parameters_by_prefix("")))
 
 
-def _settings(parameters: dict[str, Parameter]) -> dict[str, Any]:
+def _settings(parameters: dict[str, Any]) -> dict[str, Any]:
     return {
         name: parameter.value
         for name, parameter in parameters.items()

@@ -28,13 +28,14 @@ class Processes:
         values = {name: value for name, value in config.flat().items() if value != []}
         parameters = folder / "parameters.yaml"
         parameters.write_text(yaml.safe_dump({"/**": {"ros__parameters": values}}), "utf-8")
+        arguments = ["--ros-args", "--params-file", str(parameters), *arguments]
         self._logs = {name: folder / f"{name}.log" for name in node_names(config)}
         self.running: dict[str, subprocess.Popen[bytes]] = {}
         for name, path in self._logs.items():
             start = f"from catslam_ros.nodes.{name} import main; main()"
             with path.open("wb") as log:
                 self.running[name] = subprocess.Popen(
-                    [sys.executable, "-c", start, "--ros-args", "--params-file", str(parameters), *arguments],
+                    [sys.executable, "-c", start, *arguments],
                     stdin=subprocess.DEVNULL, stdout=log, stderr=log, preexec_fn=_die_with_parent,
                 )  # fmt: skip
 

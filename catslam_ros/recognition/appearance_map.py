@@ -4,18 +4,23 @@ import numpy as np
 from numba import njit
 
 from catslam_ros.appearance.likelihood import Observation
+from catslam_ros.appearance.vocabulary import MAX_WORDS
 from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
 
+_FACTORS_PER_LOG = 48
+"""Even at a million each, this many stay within a double's range."""
+
 
 @njit(inline="always", fastmath=True)
-def _log_product(words: Array, gains: Array, share: float) -> float:
-    """The sum of log(1 + share * gain), with one log for many factors."""
+def _log_product(words: Array, start: int, stop: int, gains: Array, share: float) -> float:
+    """The sum of log(1 + share * gain) over a run of words, with one log for many factors."""
     total = 0.0
-    for start in range(0, len(words), 32):  # 32 factors cannot leave a double's range.
+    for first in range(start, stop, _FACTORS_PER_LOG):
         product = 1.0
-        for word in words[start : start + 32]:
-            product *= 1.0 + share * gains[word]
+        # Unsigned, so that no test for a negative index stops the loop from vectorising.
+        for slot in range(np.uint64(first), np.uint64(min(first + _FACTORS_PER_LOG, stop))):
+            product *= 1.0 + share * gains[words[slot]]
         total += np.log(product)
     return total
 
@@ -23,18 +28,22 @@ def _log_product(words: Array, gains: Array, share: float) -> float:
 @njit("f8[::1](u2[::1], i8[:, ::1], f4[::1], f8[::1])", cache=True, nogil=True, fastmath=True)
 def _log_gains(words: Array, bounds: Array, gains: Array, positions: Array) -> Array:
     totals = np.empty(len(positions))
-    for row, position in enumerate(positions):
-        index = int(position)
-        fraction = position - index
-        start, _, kept, _, stop = bounds[index]
-        total = _log_product(words[start:kept], gains, 1.0 - fraction)
-        total += _log_product(words[kept:stop], gains, 1.0)
+    for row in range(len(positions)):
+        here = int(positions[row])
+        fraction, ahead = positions[row] - here, here + 1
+        total = _log_product(words, bounds[here, 0], bounds[here, 2], gains, 1.0 - fraction)
+        total += _log_product(words, bounds[here, 2], bounds[here, 4], gains, 1.0)
         if fraction > 0:
-            start, old, _, new, stop = bounds[index + 1]
-            total += _log_product(words[start:old], gains, fraction)
-            total += _log_product(words[new:stop], gains, fraction)
+            total += _log_product(words, bounds[ahead, 0], bounds[ahead, 1], gains, fraction)
+            total += _log_product(words, bounds[ahead, 3], bounds[ahead, 4], gains, fraction)
         totals[row] = total
     return totals
+
+
+def _among(words: Array, others: Array) -> Array:
+    present = np.zeros(MAX_WORDS, bool)
+    present[others] = True
+    return np.asarray(present[words])
 
 
 class AppearanceMap:
@@ -50,15 +59,15 @@ class AppearanceMap:
         return len(self._bounds)
 
     def append(self, words: Array) -> Array:
-        """Add a keyframe. Returns its words, those that the previous keyframe lacks coming first."""
+        """Add a keyframe. Returns its words, with those of the previous keyframe last."""
         inherited = np.zeros(len(words), bool)
         if len(self):
             bounds = self._bounds.rows[-1]
             start, old, stop = bounds[0], bounds[1], bounds[4]
             previous = self._words.rows[start:stop]
-            inherited, kept = np.isin(words, previous), np.isin(previous, words)
+            inherited, kept = _among(words, previous), _among(previous, words)
             was_inherited = np.arange(start, stop) >= old
-            runs = np.where(kept, 3 - was_inherited, was_inherited)
+            runs = np.where(kept, 3 - was_inherited, was_inherited).astype(np.uint8)
             previous[:] = previous[np.argsort(runs, kind="stable")]
             bounds[1:] = start + np.bincount(runs, minlength=4).cumsum()
         start, stop = len(self._words), len(self._words) + len(words)

@@ -87,7 +87,7 @@ class CatSlam(PublishedCatSlam):
         return kept
 
     def _redraw(self, count: int, query: Query) -> Particles:
-        """Half go anywhere, half near the index's best matches, weighted as if all went anywhere."""
+        """Half go near the index's best matches, but are weighted as if all went anywhere."""
         positions = self._rng.uniform(0, query.horizon, count)
         density = np.full(count, count / query.horizon)
         if self._with.guided_redraws and self._config.weighting != "odometry":

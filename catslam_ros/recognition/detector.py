@@ -28,8 +28,12 @@ class Detector(ABC):
         """Find the likeliest earlier place, then add this keyframe to the map."""
         query = self._memory.query(keyframe)
         hypothesis = self._locate(query) if query else None
-        self._memory.append(keyframe)
+        self.remember(keyframe)
         return hypothesis
+
+    def remember(self, keyframe: Keyframe) -> None:
+        """Add a keyframe to the map without looking for it there."""
+        self._memory.append(keyframe)
 
     def apply(self, ruling: Ruling) -> None:
         """Learn which closures stand."""

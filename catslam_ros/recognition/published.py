@@ -58,7 +58,7 @@ class PublishedCatSlam(Detector):
         return np.array([along, along, self._config.rotation_sigma_rad or turn])
 
     def _move(self, particles: Particles, step: Array, query: Query) -> Array:
-        """Eq. 24 to 28. Returns each particle's squared Mahalanobis distance from the trajectory."""
+        """Eq. 24 to 28. Returns each particle's squared Mahalanobis distance from the path."""
         sigmas = self._sigmas(query)
         steps = step + sigmas * self._rng.standard_normal((len(particles), 3))
         particles.positions, errors = self._memory.trajectory.slide(

@@ -46,7 +46,7 @@ def align(
     others: Sequence[Keyframe],
     noise: OdometryConfig,
 ) -> Alignment | None:
-    """`pairs` are matched rows of the query's and the match's features; `others`, its neighbours."""
+    """`pairs` are matched rows of the two keyframes' features; `others`, the match's neighbours."""
     if not others:
         return None
     bundle = Bundle(Rays.of(match.features, match.rig))

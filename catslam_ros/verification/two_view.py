@@ -28,6 +28,7 @@ class Agreement:
 
 def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agreement:
     """`pairs` are matched rows of the query's and the match's features."""
+    turned: bool | None
     if all(camera.calibrated for camera in query.rig + match.rig):
         ours = Rays.of(query.features, query.rig)[pairs[0]]
         theirs = Rays.of(match.features, match.rig)[pairs[1]]
@@ -83,7 +84,7 @@ def _fit(first: Array, second: Array) -> tuple[int, float] | None:
         return None
     if mask is None or np.count_nonzero(mask) <= FREE_INLIERS:
         return None
-    # Heights, because a step sideways slides near things across far ones and a step forward does not.
+    # Heights only, because a step sideways changes the gaps across the image too.
     heights = np.column_stack([first[:, 1], second[:, 1]])[mask[:, 0] > 0]
     gaps = np.abs(heights[:: 1 + len(heights) // 50, None] - heights).reshape(-1, 2) + 1.0
     gaps = gaps[gaps.sum(axis=1) >= np.median(gaps.sum(axis=1))]

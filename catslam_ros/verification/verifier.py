@@ -1,15 +1,17 @@
 """Turn a hypothesis into a closure, if the geometry of the two keyframes agrees."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from catslam_ros.appearance import hamming
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Closure, Hypothesis, Keyframe, Method
-from catslam_ros.verification import monocular, stereo, two_view
+from catslam_ros.verification import icp, monocular, stereo, two_view
 from catslam_ros.verification.resection import Alignment
 
 MIN_LOG_ODDS = -6.0
@@ -19,6 +21,7 @@ MIN_INLIERS_IF_IMPROBABLE = 28
 MAX_ZOOM = 1.35
 MAX_POSITION_SIGMA_M = 0.7
 UNMEASURED_SIGMA_RAD = 0.3
+CLOUD_KEYFRAMES = 30
 
 
 def is_worth_testing(hypothesis: Hypothesis) -> bool:
@@ -35,60 +38,74 @@ class LoopVerifier:
 
     def verify(self, hypothesis: Hypothesis) -> Closure | None:
         """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
-        nearest, probable = hypothesis.match, hypothesis.log_odds > 0
-        nearby = range(max(nearest - probable, 0), nearest + probable + 1)
+        query, probable = self._keyframes[hypothesis.query], hypothesis.log_odds > 0
+        needed = MIN_INLIERS if probable else MIN_INLIERS_IF_IMPROBABLE
+        nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         for index in sorted(nearby, key=lambda index: abs(index - hypothesis.position)):
-            needed = MIN_INLIERS if probable else MIN_INLIERS_IF_IMPROBABLE
-            if closure := self._test(replace(hypothesis, position=index), needed):
-                return closure
+            # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
+            by_shape = probable and index == hypothesis.match
+            trials = self._trials(query, self._keyframes[index], hypothesis.reversed, by_shape)
+            for method, found in trials:
+                if found and found.inliers >= needed and self._is_near(method, found):
+                    return _closure(hypothesis, index, method, found)
         return None
 
-    def _test(self, hypothesis: Hypothesis, needed: int) -> Closure | None:
-        query, match = self._keyframes[hypothesis.query], self._keyframes[hypothesis.match]
+    def _trials(
+        self, query: Keyframe, match: Keyframe, reversed: bool, by_shape: bool
+    ) -> Iterator[tuple[Method, Alignment | None]]:
+        """Each method that the two keyframes allow, the most exact first."""
         if query.landmarks and match.landmarks:
-            found = stereo.align(query.landmarks, match.landmarks)
-            if found and self._holds(found, needed):
-                return _closure(hypothesis, "stereo", found)
+            yield "stereo", stereo.align(query.landmarks, match.landmarks)
         pairs = hamming.match(query.features.descriptors, match.features.descriptors)
-        if len(pairs[0]) < needed:
-            return None
-        if match.motion != "metric" or not all(c.calibrated for c in query.rig + match.rig):
-            return self._unmeasured(query, match, hypothesis, pairs, needed)
-        others = monocular.neighbours(match, self._keyframes)
-        found = monocular.align(query, match, pairs, others, self._config.odometry)
-        return _closure(hypothesis, "pnp", found) if found and self._holds(found, needed) else None
+        if len(pairs[0]) < MIN_INLIERS:
+            return
+        if by_shape and query.cloud and match.cloud:
+            yield "icp", icp.align(self._clouds(query), self._clouds(match), reversed)
+        if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
+            others = monocular.neighbours(match, self._keyframes)
+            yield "pnp", monocular.align(query, match, pairs, others, self._config.odometry)
+        else:
+            yield "two_view", self._unmeasured(query, match, pairs, reversed)
 
-    def _holds(self, found: Alignment, needed: int) -> bool:
-        return bool(
-            found.inliers >= needed
-            and poses.distance_m(found.match_from_query) <= self._config.verifier.max_distance_m
-            and np.trace(found.covariance[:3, :3]) <= MAX_POSITION_SIGMA_M**2
+    def _is_near(self, method: Method, found: Alignment) -> bool:
+        """Height is left out of the uncertainty, since a planar laser cannot measure it."""
+        return method == "two_view" or bool(
+            poses.distance_m(found.match_from_query) <= self._config.verifier.max_distance_m
+            and np.trace(found.covariance[:2, :2]) <= MAX_POSITION_SIGMA_M**2
         )
 
+    def _clouds(self, centre: Keyframe) -> list[tuple[Pose, Cloud]]:
+        """The clouds of a keyframe and of its neighbours, nearest first, each with its pose."""
+        span = range(
+            max(centre.index - CLOUD_KEYFRAMES, 0),
+            min(centre.index + CLOUD_KEYFRAMES + 1, len(self._keyframes)),
+        )
+        others = (self._keyframes[i] for i in sorted(span, key=lambda i: abs(i - centre.index)))
+        centre_from_odom = poses.invert(centre.odom_from_base)
+        return [
+            (centre_from_odom @ other.odom_from_base, other.cloud)
+            for other in others
+            if other.cloud and other.session == centre.session
+        ]
+
     def _unmeasured(
-        self,
-        query: Keyframe,
-        match: Keyframe,
-        hypothesis: Hypothesis,
-        pairs: tuple[Array, Array],
-        needed: int,
-    ) -> Closure | None:
+        self, query: Keyframe, match: Keyframe, pairs: tuple[Array, Array], reversed: bool
+    ) -> Alignment | None:
         """Distant views of one street also pass the epipolar test, but one of them is zoomed."""
         agreement = two_view.compare(query, match, pairs)
-        if agreement.inliers < needed or agreement.zoom > MAX_ZOOM:
+        if agreement.zoom > MAX_ZOOM:
             return None
-        turned = hypothesis.reversed if agreement.reversed is None else agreement.reversed
+        turned = reversed if agreement.reversed is None else agreement.reversed
         step = poses.invert(self._keyframes[query.index - 1].odom_from_base) @ query.odom_from_base
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
-        guess = Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
-        return _closure(hypothesis, "two_view", guess)
+        return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
 
 
-def _closure(hypothesis: Hypothesis, method: Method, found: Alignment) -> Closure:
+def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:
     return Closure(
         query=hypothesis.query,
-        match=hypothesis.match,
+        match=match,
         log_odds=hypothesis.log_odds,
         reversed=bool(found.match_from_query[0, 0] < 0),
         method=method,

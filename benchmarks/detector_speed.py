@@ -1,0 +1,89 @@
+"""The cost of one detector update as the map grows, beside FAB-MAP's, and the memory it holds.
+
+    ./run python benchmarks/detector_speed.py [KEYFRAMES...]
+
+The words are synthetic: 600 a keyframe, of skewed frequency, a third of them lasting from one
+keyframe to the next. A revisit sees a fifth of a keyframe's words again, as on real recordings.
+"""
+
+import sys
+import time
+import tracemalloc
+from collections.abc import Iterator
+
+import numpy as np
+
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.pipeline.detection import make_detector
+from catslam_ros.records import Keyframe
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.threads import use_one_thread
+
+WORDS = 600
+NEW, REVISITED, STRETCH = 100, 200, 50
+VOCABULARY = read_vocabulary()
+
+
+class Route:
+    """A long new road, then more of it and revisits of stretches far back."""
+
+    def __init__(self, length: int) -> None:
+        self._rng = np.random.default_rng(0)
+        frequency = self._rng.lognormal(0, 0.8, len(VOCABULARY))
+        self._pool = self._rng.choice(len(VOCABULARY), 2**21, p=frequency / frequency.sum())
+        self._words, self._turns = [self._view(np.zeros(0, int), 0)], [0.0]
+        for _ in range(length + NEW - 1):
+            self._words.append(self._view(self._words[-1], WORDS // 3))
+            self._turns.append(self._rng.normal(0, 0.05))
+        starts = self._rng.choice(range(0, length, 2 * STRETCH), REVISITED // STRETCH, False)
+        self.revisited = (starts[:, None] + np.arange(STRETCH)).ravel()
+        for old in self.revisited:
+            self._words.append(self._view(self._words[old], WORDS // 5))
+            self._turns.append(self._turns[old])
+
+    def _view(self, like: np.ndarray, shared: int) -> np.ndarray:
+        fresh = self._pool[self._rng.integers(0, len(self._pool), WORDS - shared)]
+        return np.union1d(self._rng.permutation(like)[:shared], fresh).astype(np.uint16)
+
+    def keyframes(self) -> Iterator[Keyframe]:
+        pose = np.eye(4)
+        for index, (words, turn) in enumerate(zip(self._words, self._turns, strict=True)):
+            pose = pose @ poses.from_planar(1, 0, turn)
+            yield Keyframe(index, index, pose, words=words)
+
+
+def main(sizes: list[int]) -> None:
+    use_one_thread()
+    runs = {}
+    for size in sizes:
+        route = Route(size)
+        for method in "catslam", "fabmap":
+            keyframes = route.keyframes()
+            detector = make_detector(Config().updated({"detector.method": method}), VOCABULARY)
+            tracemalloc.start() if method == "catslam" else None
+            for _ in range(size):
+                detector.remember(next(keyframes))
+            held_kb = tracemalloc.get_traced_memory()[0] / size / 1e3
+            tracemalloc.stop()
+            runs[size, method] = detector, keyframes, route.revisited, held_kb, [], []
+    for _ in range(NEW + REVISITED):  # In turn, so that the machine's noise falls on all alike.
+        for detector, keyframes, _, _, costs, found in runs.values():
+            keyframe, started = next(keyframes), time.process_time()
+            found.append(detector.update(keyframe))
+            costs.append(time.process_time() - started)
+    print("keyframes  method   ms/update  ratio  recall at 100% precision  kB/keyframe")
+    for (size, method), (_, _, revisited, held_kb, costs, found) in runs.items():
+        truth = np.r_[np.full(NEW, np.inf), revisited]
+        right = np.abs([guess.position for guess in found] - truth) <= 3
+        odds = np.array([guess.log_odds for guess in found])
+        recall = np.sum(right & (odds > odds[~right].max())) / REVISITED
+        ratio = np.mean(costs) / np.mean(runs[sizes[0], method][4])
+        memory = f"{held_kb:11.2f}" if held_kb else ""
+        print(
+            f"{size:9}  {method:8} {1e3 * np.mean(costs):9.2f} {ratio:6.2f} {recall:25.2f}  {memory}"
+        )
+
+
+if __name__ == "__main__":
+    main([int(size) for size in sys.argv[1:]] or [1000, 10_000, 100_000])

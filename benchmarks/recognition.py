@@ -1,0 +1,163 @@
+"""The paper's Table 3 for our detectors, and what each refinement is worth.
+
+    ./run python benchmarks/recognition.py [--seeds N] [--world N] [ROUTE...]
+
+The three simulated routes are rendered afresh. The two real ones need CATSLAM_DATA. Verified
+closures are fed back as in a run, but only the detector's own hypotheses are scored.
+"""
+
+import argparse
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.appearance.chow_liu import learn_tree
+from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.training import train
+from catslam_ros.cli.options import load_config
+from catslam_ros.config import Config
+from catslam_ros.evaluation.measures import closure_figures, detector_figures
+from catslam_ros.evaluation.revisits import PoseJudge, sees_all_round
+from catslam_ros.geometry import poses
+from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.pipeline.detection import Detection
+from catslam_ros.recognition.catslam import CatSlam, Refinements
+from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, Step
+from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.sources.recording import open_recording
+from catslam_ros.sources.tum import read_tum
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.threads import use_one_thread
+from catslam_ros.verification.verifier import LoopVerifier, is_worth_testing
+
+# A revisit is within the first distance, and a hypothesis is false beyond the second. For the
+# simulated routes the second is the paper's; for Gardens Point both are in frames.
+RADII = {
+    "indoor": (1.25, 2.5),
+    "campus": (3.75, 7.5),
+    "suburb": (7.5, 15.0),
+    "kitti": (5.0, 10.0),
+    "gardens": (3.0, 10.0),
+}
+SHIPPED = read_vocabulary()
+PUBLISHED = load_config(Path(__file__).parents[1] / "config/published.yaml", None, None)
+
+
+def frames_of(name: str, world: int) -> tuple[Iterable[Frame], tuple, np.ndarray]:
+    if name not in ("kitti", "gardens"):
+        drive = simulate(name, world)
+        return drive.frames(), drive.rig, drive.truth
+    data = Path(os.environ["CATSLAM_DATA"])
+    if name == "kitti":
+        recording = open_recording(data / "kitti-00-loop", data / "kitti-00-loop/odometry.tum")
+        truth = poses.from_xyz_quat(read_tum(data / "truth/kitti-00-loop.tum")[1])
+        return recording.frames(), recording.rig, truth
+    walks = [open_recording(data / "gardens-point" / side) for side in ("day_left", "day_right")]
+    truth = np.array([poses.from_planar(i, 0, 0) for walk in walks for i in range(len(walk))])
+    return (frame for walk in walks for frame in walk.frames()), walks[0].rig, truth
+
+
+class Route:
+    def __init__(self, name: str, world: int) -> None:
+        frames, rig, truth = frames_of(name, world)
+        quantiser, self.keyframes, rows = WordQuantiser(Config(), SHIPPED, rig), [], []
+        for row, frame in enumerate(frames):
+            if (pose := frame.odom_from_base) is None:
+                self.keyframes.append(
+                    quantiser.describe(frame, poses.from_planar(row, 0, 0), "steps")
+                )
+            elif quantiser.is_due(frame.stamp_ns, pose):
+                self.keyframes.append(quantiser.describe(frame, pose, "metric"))
+            else:
+                continue
+            rows.append(row)
+        self.judge = PoseJudge(truth[rows], *RADII[name], sees_all_round(rig))
+        self._verifier, self._verified = LoopVerifier(Config()), {}
+        for keyframe in self.keyframes:
+            self._verifier.remember(keyframe)
+
+    def drive(self, detection: Detection, keyframes: list[Keyframe], feedback: bool) -> dict:
+        graph, hypotheses, standing = PoseGraph(Config()), [], {}
+        for keyframe in keyframes:
+            guess = detection.process(Step(0, keyframe.odom_from_base, keyframe)).hypothesis
+            hypotheses += [guess] if guess else []
+            if feedback:
+                ruling = graph.add(keyframe, self._verify(guess) if guess else None)
+                detection.feed_back(keyframe.index, ruling)
+                standing |= {closure.query: closure for closure in ruling.accepted}
+                for closure in ruling.withdrawn:
+                    del standing[closure.query]
+        closures = closure_figures(list(standing.values()), self.judge) if standing else {}
+        return detector_figures(hypotheses, self.judge) | closures
+
+    def _verify(self, guess: Hypothesis) -> Closure | None:
+        """Remembered, since the detectors mostly propose the same pairs."""
+        key = guess.query, guess.match, guess.log_odds > 0
+        if is_worth_testing(guess) and key not in self._verified:
+            self._verified[key] = self._verifier.verify(guess)
+        return self._verified[key] if is_worth_testing(guess) else None
+
+
+def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
+    """Each detector's name, whether it is random, and a function from a seed to its figures."""
+
+    def detector(settings: dict, words=SHIPPED, base=None, without="") -> Callable[[int], dict]:
+        def run(seed: int) -> dict:
+            config = (base or Config()).updated({"detector": settings, "seed": seed})
+            detection, keyframes = Detection(config, words), route.keyframes
+            if without:
+                refinements = Refinements(**{without: False})
+                detection.detector = CatSlam(config.detector, words, seed, refinements)
+            if words.index is not SHIPPED.index:
+                keyframes = [
+                    replace(k, words=words.quantise(k.features.descriptors)) for k in keyframes
+                ]
+            return route.drive(detection, keyframes, not config.detector.as_published)
+
+        return run
+
+    yield "CAT-SLAM, combined", True, detector({})
+    yield "CAT-SLAM, vision only", True, detector({"weighting": "vision"})
+    yield "CAT-SLAM, odometry only", True, detector({"weighting": "odometry"})
+    yield "FAB-MAP, sampled", False, detector({"method": "fabmap"})
+    yield "FAB-MAP, mean field", False, detector({"method": "fabmap", "new_place": "mean_field"})
+    # As in the paper, the words are learnt from 1,000 images of the route itself.
+    own = train(route.keyframes[:: 1 + len(route.keyframes) // 1000], 6000, "sequential", 0)
+    yield "as published", True, detector({}, own, PUBLISHED)
+    scaled = {"translation_sigma_m": 0, "rotation_sigma_rad": 0, "radius_m": 0}
+    yield "as published, sigmas to suit the steps", False, detector(scaled, own, PUBLISHED)
+    for name in vars(Refinements()):
+        yield f"combined without {name}", False, detector({}, without=name)
+    early = [keyframe.words for keyframe in route.keyframes[: len(route.keyframes) // 3]]
+    with_tree = replace(SHIPPED, tree=learn_tree(early, len(SHIPPED)))
+    yield "combined with a tree from the map", False, detector({}, with_tree)
+    yield "FAB-MAP with a tree from the map", False, detector({"method": "fabmap"}, with_tree)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("routes", nargs="*", default=list(RADII))
+    parser.add_argument("--seeds", type=int, default=3, help="of the filter; the median is shown")
+    parser.add_argument("--world", type=int, default=1, help="the simulator's seed")
+    options = parser.parse_args()
+    use_one_thread()
+    for name in options.routes:
+        route = Route(name, options.world)
+        print(f"{name}: {len(route.keyframes)} keyframes, {route.judge.revisits.sum()} revisits")
+        for title, random, run in contenders(route):
+            runs = [run(seed) for seed in range(options.seeds if random else 1)]
+            median = {key: np.median([r.get(key, np.nan) for r in runs]) for key in runs[0]}
+            print(
+                f"  {title:40} recall {median['recall_at_100_precision']:6.1%} at 100%, "
+                f"{median['recall_at_99_precision']:6.1%} at 99%; "
+                f"false above 0.99: {median['false_above_p99']:4.0f}; closures: recall "
+                f"{median.get('closure_recall', 0):6.1%}, {median.get('false_closures', 0):.0f} false",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
