@@ -87,7 +87,7 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """A place. `index` counts from 0 through the whole map."""
+    """A place. `index` rises through the whole map, with gaps where keyframes were not kept."""
 
     index: int
     stamp_ns: int
@@ -161,6 +161,30 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
+class Tie:
+    """Where a keyframe stands from an earlier, kept one: by odometry, or by being localised."""
+
+    parent: int
+    parent_from_base: Pose
+    covariance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A kept keyframe as the graph and the detector need it to carry on from a saved map."""
+
+    index: int
+    session: int
+    stamp_ns: int
+    motion: MotionSource
+    odom_from_base: Pose
+    map_from_base: Pose
+    tie: Tie | None
+    """None for the first of a session."""
+    words: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """The graph's state after taking one keyframe."""
 
@@ -170,6 +194,11 @@ class Outcome:
     covariance: Array
     revised: bool
     """Whether earlier keyframes moved."""
+    kept: bool = True
+    """Whether the keyframe joined the map."""
+    tie: Tie | None = None
+    placed: bool = True
+    """False while the session floats, with no known relation to the map's first session."""
 
 
 @dataclass(frozen=True, eq=False)
