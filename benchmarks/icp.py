@@ -166,7 +166,7 @@ def main():
     for group in (
         velodyne_cases(data),
         intel_cases(data),
-        simulated_cases("demo", range(26, 200, 7)),
+        simulated_cases("town", range(26, 200, 7)),
         simulated_cases("campus", range(14, 125, 6)),
     ):
         for name, cases in group:

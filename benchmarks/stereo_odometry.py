@@ -27,7 +27,7 @@ from catslam_ros.odometry.stereo import StereoOdometry
 from catslam_ros.simulation.scenarios import simulate
 
 SPANS = (1, 10, 40)
-SIMULATED = (("demo", 20, 0.12), ("indoor", 20, 0.12), ("suburb", 12, 0.3))
+SIMULATED = (("town", 20, 0.12), ("indoor", 20, 0.12), ("suburb", 12, 0.3))
 """Scenario, frames a second and baseline."""
 
 

@@ -107,7 +107,7 @@ def test_other_rooms_and_empty_clouds_are_refused():
 
 
 def test_vertical_lasers_align_a_pass_in_the_opposite_direction():
-    world = simulate("demo", laps=1).world
+    world = simulate("town", laps=1).world
 
     def side(centre, offsets_m):
         def pose_at(stamp_ns):

@@ -8,7 +8,7 @@ from catslam_ros.simulation.scenarios import simulate
 
 @pytest.mark.parametrize(("laser", "side"), list(zip(SEGWAY_LASERS, (1, -1), strict=True)))
 def test_a_side_laser_sweeps_a_vertical_plane_up_from_the_ground(laser, side):
-    found = scan(simulate("demo", laps=1).world, laser, poses.from_planar(12, 0, 0), 0.0, 7, 0)
+    found = scan(simulate("town", laps=1).world, laser, poses.from_planar(12, 0, 0), 0.0, 7, 0)
     x, y, z = poses.transform(poses.from_xyz_quat(found.mount), found.points).T
     assert (found.stamp_ns, found.sensor) == (7, laser.name)
     np.testing.assert_allclose(x, -0.03, atol=1e-4)

@@ -31,11 +31,11 @@ def test_real_kitti(data):
     assert next(frames).odom_from_base[0, 3] == pytest.approx(0.686993, abs=1e-5)
 
 
-def test_a_kitti_subset_takes_times_by_number(tmp_path):
+def test_a_kitti_subset_takes_times_by_number(tmp_path, caplog):
     fill(tmp_path / "image_2", [1, 3])
     (tmp_path / "calib.txt").write_text(CALIBRATION)
-    with pytest.raises(CatslamError, match=r"no times\.txt"):
-        open_recording(tmp_path)
+    assert open_recording(tmp_path).stamps_ns == [10**8, 3 * 10**8]
+    assert "no times.txt" in caplog.text
     (tmp_path / "times.txt").write_text("0\n0.1\n0.2\n0.3")
     recording = open_recording(tmp_path)
     assert (recording.stamps_ns, recording.rig[0].focal_px) == ([10**8, 3 * 10**8], (60, 60))

@@ -4,9 +4,9 @@ import pytest
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.poses import from_planar
-from catslam_ros.records import Frame
+from catslam_ros.records import Frame, Sensors
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.sources.rig_folder import write_rig_folder
+from catslam_ros.sources.rig_writer import write_rig_folder
 
 RIG = (
     Camera(64, 48, "fisheye", (np.float64(50), 51), (32, 24), (1e-7, 0, 0, 0)),
@@ -24,7 +24,7 @@ def folder(tmp_path):
         )
         for step in range(3)
     )
-    write_rig_folder(tmp_path, RIG, frames)
+    write_rig_folder(tmp_path, Sensors(RIG), frames)
     return tmp_path
 
 
@@ -36,7 +36,7 @@ def test_round_trip(folder):
         for frame in recording.frames()
     ] == [(0, 0, 0), (1, 40, 1), (2, 80, 2)]
     with pytest.raises(CatslamError, match="not an empty folder"):
-        write_rig_folder(folder, RIG, [])
+        write_rig_folder(folder, Sensors(RIG), [])
 
 
 def test_a_panorama_spans_a_full_turn(folder):
@@ -60,7 +60,7 @@ def test_cameras_need_equal_counts(folder):
         ("folder: camera_0, model: pinhole", "needs focal_px"),
         ("folder: camera_0, width: 640", "images are 64x48"),
         ("folder: camera_0, mount: [0, 0, 0, 0, 0, 0, 0]", "unit quaternion"),
-        ("folder: camera_0, focal_px: [9, 9], distortion: [1]", "1 distortion"),
+        ("folder: camera_0, focal_px: [9, 9], distortion: [1]", "1 coefficients"),
     ],
 )
 def test_bad_entries(folder, entry, message):

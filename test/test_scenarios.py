@@ -27,7 +27,9 @@ def revisits(drive, radius_m):
 @pytest.mark.parametrize(
     ("name", "length_m", "frames", "cameras"),
     [
-        ("demo", 250, 600, 1),
+        ("demo", 230, 330, 5),
+        ("segway", 62, 120, 5),
+        ("town", 250, 600, 1),
         ("indoor", 500, 1550, 1),
         ("campus", 2500, 2100, 5),
         ("suburb", 15000, 5000, 1),
@@ -64,7 +66,7 @@ def test_routes_are_smooth_and_clear_of_every_solid(name, seed):
         assert np.all(np.linalg.norm((np.abs(local) - half).clip(0), axis=1) > room_m)
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", ["town", "indoor", "campus", "suburb"])
 def test_odometry_is_planar_and_good_locally_but_slips_and_drifts(name):
     drive = drive_of(name)
     assert np.array_equal(drive.odometry[0], np.eye(4))
@@ -94,7 +96,7 @@ def test_the_indoor_robot_backs_up_twice():
 
 
 def test_look_alike_streets_share_features_that_other_streets_do_not():
-    drive, orb = drive_of("demo"), cv2.ORB_create(800)
+    drive, orb = drive_of("town"), cv2.ORB_create(800)
 
     def descriptors(x_m, y_m, yaw_rad):
         image = drive.world.image(drive.rig[0], poses.from_planar(x_m, y_m, yaw_rad), 0.0, 0)
@@ -110,7 +112,7 @@ def test_look_alike_streets_share_features_that_other_streets_do_not():
 
 
 def test_the_seed_decides_everything():
-    drive, again, other = drive_of("demo"), simulate("demo"), simulate("demo", 1)
+    drive, again, other = drive_of("town"), simulate("town"), simulate("town", 1)
     frames = again.frames()
     next(frames)
     assert np.array_equal(next(frames).images[0], drive.frame(1).images[0])
@@ -120,14 +122,18 @@ def test_the_seed_decides_everything():
 
 
 def test_laps_cut_or_extend_the_route():
-    lengths = [len(simulate("demo", laps=laps)) for laps in (1, 2, 3)]
-    assert lengths[1] == len(drive_of("demo"))
+    lengths = [len(simulate("town", laps=laps)) for laps in (1, 2, 3)]
+    assert lengths[1] == len(drive_of("town"))
     assert lengths[2] == pytest.approx(lengths[0] + lengths[1], rel=0.1)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(("moon",), "demo, indoor, campus, suburb"), (("demo", -1), "seed"), (("demo", 0, 0), "laps")],
+    [
+        (("moon",), "demo, segway, town, indoor, campus, suburb"),
+        (("town", -1), "seed"),
+        (("town", 0, 0), "laps"),
+    ],
 )
 def test_bad_requests_are_refused(arguments, message):
     with pytest.raises(CatslamError, match=message):

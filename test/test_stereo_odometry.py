@@ -29,7 +29,7 @@ CAMERA = StereoCamera(LEFT, beside(LEFT, 0.2, 0, 0, 0, 0, 0))
 
 @cache
 def town():
-    return simulate("demo", laps=1)
+    return simulate("town", laps=1)
 
 
 def render(truth, camera=CAMERA):

@@ -21,7 +21,7 @@ BASE = poses.from_motion([8, 0.2, 1.3, 0.1, -0.12, 0.3])
 
 @pytest.fixture(scope="module")
 def world():
-    return simulate("demo").world
+    return simulate("town").world
 
 
 def project(camera, points):

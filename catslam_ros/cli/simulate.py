@@ -1,8 +1,10 @@
 """`catslam simulate` and `catslam demo`."""
 
+import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,12 +12,19 @@ from catslam_ros.cli.console import require_ros, with_progress
 from catslam_ros.cli.run import process
 from catslam_ros.config import Config
 
+if TYPE_CHECKING:
+    from catslam_ros.records import Event
+    from catslam_ros.simulation.drive import Drive
+
 TRUTH_FILE = "truth.tum"
+MAX_RENDERERS = 4
 
 
 def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the recording.")],
-    scenario: Annotated[str, typer.Argument(help="demo, indoor, campus or suburb.")] = "demo",
+    scenario: Annotated[
+        str, typer.Argument(help="demo, segway, town, indoor, campus or suburb.")
+    ] = "demo",
     seed: Annotated[int, typer.Option(metavar="N", help="Varies the world and the drive.")] = 0,
 ) -> None:
     """Record a simulated robot, with its odometry and its true path."""
@@ -40,10 +49,23 @@ def demo(
 
 def _record(scenario: str, seed: int, out: Path) -> int:
     from catslam_ros.simulation import scenarios
-    from catslam_ros.sources.rig_folder import write_rig_folder
+    from catslam_ros.sources.rig_writer import write_rig_folder
     from catslam_ros.sources.tum import write_tum
 
     drive = scenarios.simulate(scenario, seed)
-    write_rig_folder(out, drive.rig, with_progress(drive.frames(), len(drive), "Simulating"))
+    write_rig_folder(out, drive.sensors, _events(drive))
     write_tum(out / TRUTH_FILE, drive.stamps_ns, drive.truth)
     return len(drive)
+
+
+def _events(drive: "Drive") -> Iterator["Event"]:
+    """Rendered on several cores, with a progress bar that counts frames."""
+    from catslam_ros.records import Frame
+
+    events = drive.events(min(os.cpu_count() or 1, MAX_RENDERERS))
+    for _ in with_progress(range(len(drive)), len(drive), "Simulating"):
+        for event in events:
+            yield event
+            if isinstance(event, Frame):
+                break
+    yield from events

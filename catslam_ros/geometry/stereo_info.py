@@ -1,4 +1,4 @@
-"""A stereo camera from the values of two ROS CameraInfo messages."""
+"""A camera or a stereo pair from the values of ROS's CameraInfo, in a message or a file."""
 
 import logging
 from collections.abc import Sequence
@@ -9,17 +9,21 @@ import numpy as np
 from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.camera import Camera, Model
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model
 from catslam_ros.geometry.stereo import MIN_BASELINE_M, StereoCamera
 
 _log = logging.getLogger(__name__)
 
-_MODELS: dict[str, tuple[Model, tuple[int, ...]]] = {
-    "plumb_bob": ("pinhole", (4, 5, 8, 12, 14)),
-    "rational_polynomial": ("pinhole", (4, 5, 8, 12, 14)),
-    "equidistant": ("fisheye", (4,)),
-    "fisheye": ("fisheye", (4,)),
+PANORAMA_MODEL = "equirectangular"
+"""Our `distortion_model` for a panorama, whose K is in pixels per radian."""
+ROS_MODELS: dict[str, Model] = {
+    "plumb_bob": "pinhole",
+    "rational_polynomial": "pinhole",
+    "equidistant": "fisheye",
+    "fisheye": "fisheye",
+    PANORAMA_MODEL: "panorama",
 }
+_DISTORTION_COUNTS = {"pinhole": (4, 5, 8, 12, 14), "fisheye": (4,)}
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,50 @@ class CameraInfo:
     d: Sequence[float]
     r: Sequence[float]
     p: Sequence[float]
+
+    def check_size(self, width: int, height: int, where: str) -> None:
+        if (self.width, self.height) != (width, height):
+            raise CatslamError(
+                f"{where} is for images of {self.width}x{self.height}, not {width}x{height}; "
+                "use images of that size, or calibrate at this one"
+            )
+
+
+def camera_from_info(
+    info: CameraInfo, where: str, mount: tuple[float, ...] = LOOKING_FORWARD
+) -> Camera:
+    """The camera of the raw images, which R and P do not concern."""
+    if len(info.k) != 9 or not np.isfinite([*info.k, *info.d]).all():
+        raise CatslamError(f"{where} is malformed; give 9 finite numbers in K, and no NaN in D")
+    model = ROS_MODELS.get(info.distortion_model.strip().lower() or "plumb_bob")
+    if model is None:
+        raise CatslamError(
+            f"{where} has the unknown distortion model {info.distortion_model!r}; "
+            f"use one of {', '.join(ROS_MODELS)}"
+        )
+    fx, _, cx, _, fy, cy, *_ = map(float, info.k)
+    distortion = tuple(map(float, info.d)) if any(info.d) else ()
+    size = int(info.width), int(info.height)
+    return checked(Camera(*size, model, (fx, fy), (cx, cy), distortion, mount), where)
+
+
+def checked(camera: Camera, where: str) -> Camera:
+    """Refuse a calibration that no real lens has."""
+    if min(camera.focal_px) <= 0:
+        raise CatslamError(f"{where}: the focal length must be positive; give it in pixels")
+    cx, cy = camera.centre_px
+    if not (0 <= cx < camera.width and 0 <= cy < camera.height):
+        raise CatslamError(
+            f"{where}: the centre ({cx:g}, {cy:g}) is outside the {camera.width}x{camera.height} "
+            "images; scale the calibration as the images were scaled"
+        )
+    counts = _DISTORTION_COUNTS.get(camera.model, (0,))
+    if camera.distortion and len(camera.distortion) not in counts:
+        raise CatslamError(
+            f"{where}: a {camera.model} camera cannot have {len(camera.distortion)} coefficients "
+            f"of distortion; give {' or '.join(map(str, counts))}"
+        )
+    return camera
 
 
 def stereo_from_infos(
@@ -58,16 +106,10 @@ def _camera(info: CameraInfo, side: str, mount: tuple[float, ...]) -> Camera:
     sized = (len(info.k), len(info.r), len(info.p)) == (9, 9, 12)
     if not sized or not np.isfinite([*info.k, *info.d, *info.r, *info.p]).all():
         raise CatslamError(f"{where} is malformed; give 9 finite numbers in K and R, and 12 in P")
-    fx, _, cx, _, fy, cy, *_ = map(float, info.k)
-    if min(fx, fy, info.p[0]) <= 0:
+    if min(info.k[0], info.k[4], info.p[0]) <= 0:
         raise CatslamError(
             f"{where} has no focal length in K or P; "
             "calibrate the stereo pair, and give its driver the files"
-        )
-    if not (0 < cx < info.width and 0 < cy < info.height):
-        raise CatslamError(
-            f"{where} has its centre ({cx:g}, {cy:g}) outside its {info.width}x{info.height} "
-            "images; scale the calibration as the images were scaled"
         )
     rotation = np.reshape(info.r, (3, 3))
     if not np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-3) or np.linalg.det(rotation) < 0:
@@ -75,22 +117,7 @@ def _camera(info: CameraInfo, side: str, mount: tuple[float, ...]) -> Camera:
             f"{where} has an R that is not a rotation; "
             "calibrate the stereo pair, or give the identity if its images are rectified"
         )
-    name = info.distortion_model.strip().lower()
-    if not name and not any(info.d):
-        name = "plumb_bob"
-    if name not in _MODELS:
-        raise CatslamError(
-            f"{where} has the unknown distortion model {info.distortion_model!r}; "
-            f"use one of {', '.join(_MODELS)}"
-        )
-    model, counts = _MODELS[name]
-    distortion = tuple(map(float, info.d)) if any(info.d) else ()
-    if distortion and len(distortion) not in counts:
-        raise CatslamError(
-            f"{where} has {len(distortion)} coefficients in D; "
-            f"give {' or '.join(map(str, counts))} for {name}"
-        )
-    return Camera(int(info.width), int(info.height), model, (fx, fy), (cx, cy), distortion, mount)
+    return camera_from_info(info, where, mount)
 
 
 def _rectified_from_raw(info: CameraInfo) -> Pose:

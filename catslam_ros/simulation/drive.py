@@ -1,12 +1,33 @@
 """One journey of the simulated robot."""
 
+import multiprocessing
+import signal
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
-from catslam_ros.records import Frame
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.simulation.lasers import Laser, scan
 from catslam_ros.simulation.world import World
+from catslam_ros.threads import use_one_thread
+
+ODOMETRY_HZ = 20
+_BATCH = 64
+
+_Job: TypeAlias = tuple[int, int, int]
+"""A stamp, a stream, and an index in that stream. Lasers are the streams from 1 up."""
+_WHEELS, _STEREO, _RIG = 0, 100, 101
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +43,13 @@ class Drive:
     """`odom_from_base` at each stamp, starting from the identity."""
     world: World
     noise_seed: int
+    stereo: StereoCamera | None = None
+    stereo_hz: float = 0.0
+    lasers: tuple[Laser, ...] = ()
+
+    @property
+    def sensors(self) -> Sensors:
+        return Sensors(self.rig, self.stereo, tuple(laser.name for laser in self.lasers))
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
@@ -41,3 +69,92 @@ class Drive:
 
     def frames(self) -> Iterator[Frame]:
         return map(self.frame, range(len(self)))
+
+    def truth_at(self, stamps_ns: Array) -> Pose:
+        """`world_from_base` at any stamps, on a smooth curve through the frames' poses."""
+        return _poses_at(self._true_curve, stamps_ns - self.stamps_ns[0])
+
+    def ticks_ns(self, rate_hz: float) -> Array:
+        """The stamps of a sensor that runs at this rate from the first frame to the last."""
+        count = int(self.time_s(-1) * rate_hz + 1e-6) + 1
+        return np.asarray(
+            self.stamps_ns[0] + np.rint(np.arange(count) / rate_hz * 1e9).astype("i8")
+        )
+
+    def events(self, processes: int = 1) -> Iterator[Event]:
+        """Every sensor by stamp. Of equal stamps: wheels, scans, the stereo pair, the frame."""
+        streams = {_WHEELS: self.ticks_ns(ODOMETRY_HZ), _RIG: self.stamps_ns}
+        streams |= {at: self.ticks_ns(laser.rate_hz) for at, laser in enumerate(self.lasers, 1)}
+        if self.stereo:
+            streams[_STEREO] = self.ticks_ns(self.stereo_hz)
+        jobs = sorted(
+            (stamp_ns, stream, index)
+            for stream, stamps_ns in streams.items()
+            for index, stamp_ns in enumerate(stamps_ns.tolist())
+        )
+        if processes > 1:
+            return _in_parallel(self, jobs, processes)
+        return map(self._event, jobs)
+
+    def _event(self, job: _Job) -> Event:
+        stamp_ns, stream, index = job
+        if stream == _RIG:
+            return self.frame(index)
+        elapsed_ns = np.array(stamp_ns - self.stamps_ns[0])
+        if stream == _WHEELS:
+            pose = _poses_at(self._wheel_curve, elapsed_ns)
+            return OdometrySample(stamp_ns, tuple(poses.to_xyz_quat(pose).tolist()))
+        pose, time_s = _poses_at(self._true_curve, elapsed_ns), float(elapsed_ns) / 1e9
+        seed = self.noise_seed + (stream << 31) + 2 * index
+        if stream != _STEREO:
+            return scan(self.world, self.lasers[stream - 1], pose, time_s, stamp_ns, seed)
+        assert self.stereo
+        left = self.world.image(self.stereo.left, pose, time_s, seed)
+        return StereoFrame(
+            stamp_ns, left, self.world.image(self.stereo.right, pose, time_s, seed + 1)
+        )
+
+    @cached_property
+    def _true_curve(self) -> CubicSpline:
+        return _curve(self.stamps_ns, self.truth)
+
+    @cached_property
+    def _wheel_curve(self) -> CubicSpline:
+        return _curve(self.stamps_ns, self.odometry)
+
+
+def _curve(stamps_ns: Array, path: Pose) -> CubicSpline:
+    """Position, yaw, pitch and roll. A ground robot's pitch is far from gimbal lock."""
+    angles = np.unwrap(Rotation.from_matrix(path[:, :3, :3]).as_euler("ZYX"), axis=0)
+    return CubicSpline((stamps_ns - stamps_ns[0]) / 1e9, np.hstack([path[:, :3, 3], angles]))
+
+
+def _poses_at(curve: CubicSpline, elapsed_ns: Array) -> Pose:
+    values = curve(elapsed_ns / 1e9)
+    return poses.compose(Rotation.from_euler("ZYX", values[..., 3:]).as_matrix(), values[..., :3])
+
+
+def _in_parallel(drive: Drive, jobs: list[_Job], processes: int) -> Iterator[Event]:
+    """Keeps only a few batches ahead of the reader, where `Executor.map` would render them all."""
+    context = multiprocessing.get_context("spawn")  # The caller may have threads.
+    with ProcessPoolExecutor(processes, context, _start_worker, (drive,)) as pool:
+        pending: deque[Future[list[Event]]] = deque()
+        for start in range(0, len(jobs), _BATCH):
+            pending.append(pool.submit(_render, jobs[start : start + _BATCH]))
+            if len(pending) > 2 * processes:
+                yield from pending.popleft().result()
+        while pending:
+            yield from pending.popleft().result()
+
+
+_worker_drive: list[Drive] = []
+
+
+def _start_worker(drive: Drive) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C the parent shuts the pool down.
+    use_one_thread()
+    _worker_drive.append(drive)
+
+
+def _render(jobs: list[_Job]) -> list[Event]:
+    return list(map(_worker_drive[0]._event, jobs))

@@ -32,7 +32,7 @@ class StreetPlan:
         return build_town(streets, self.road_m, self.lane_m, seed)
 
 
-DEMO = StreetPlan(
+TOWN = StreetPlan(
     junctions={
         "A": (0, 0), "B": (25, 0), "E": (50, 0),
         "D": (0, 26), "C": (25, 26), "F": (50, 26),
@@ -42,6 +42,25 @@ DEMO = StreetPlan(
     road_m=3.0,
     lane_m=1.3,
 )  # fmt: skip
+
+DEMO = StreetPlan(
+    junctions={
+        "A": (0, 0), "B": (16, 0), "E": (32, 0),
+        "D": (0, 22), "C": (16, 22), "F": (32, 22),
+    },
+    streets={"shops": "AB BC=EF", "terrace": "CD DA FC", "houses": "BE"},
+    tours=("DABCD", "DABEFC", "CBADC", "CFEBCD"),
+    road_m=3.0,
+    lane_m=1.3,
+)  # fmt: skip
+
+CIRCUIT = StreetPlan(
+    junctions={"A": (0, 0), "M": (9, 0), "B": (18, 0), "C": (18, 16), "D": (0, 16)},
+    streets={"shops": "AB CD", "terrace": "BC DA"},
+    tours=("MBCDAM",),
+    road_m=3.0,
+    lane_m=1.3,
+)
 
 CAMPUS = StreetPlan(
     junctions={

@@ -1,16 +1,18 @@
 """The simulated drives on offer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle, islice
 
 import numpy as np
 
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Rig
+from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.simulation import layouts
 from catslam_ros.simulation.drive import Drive
+from catslam_ros.simulation.lasers import SEGWAY_LASERS, Laser
 from catslam_ros.simulation.light import Daylight
 from catslam_ros.simulation.motion import Vehicle, follow, wheel_odometry
 from catslam_ros.simulation.office import Office
@@ -30,6 +32,13 @@ class _Scenario:
     sun_sweep_s: float
     sun_strength: float = 0.75
     backups_m: tuple[float, ...] = ()
+    stereo: StereoCamera | None = None
+    stereo_hz: float = 0.0
+    lasers: tuple[Laser, ...] = ()
+    laps: int | None = None
+    """How many of the plan's laps make the usual drive, if not all."""
+    repeatable: bool = False
+    """Whether the drive ends at its first pose, in an unchanged world."""
 
 
 def _mount(ahead_m: float, height_m: float, yaw_rad: float = 0.0) -> tuple[float, ...]:
@@ -43,10 +52,52 @@ def _pinhole(width: int, height: int, focal_px: float, mount: tuple[float, ...])
     return Camera(width, height, "pinhole", (focal_px, focal_px), centre_px, mount=mount)
 
 
+def _ladybug(width: int, height: int) -> Rig:
+    mounts = (_mount(0.04, 1.4, -0.4 * np.pi * number) for number in range(5))
+    return tuple(_pinhole(width, height, 0.625 * width, mount) for mount in mounts)
+
+
+def _bumblebee(width: int, height: int) -> StereoCamera:
+    """New College's lens and 12 cm baseline, pitched down by 8 degrees."""
+    dipped = poses.from_motion((0.2, 0, 1.0, 0, np.radians(8), 0))
+    eyes = (
+        dipped @ poses.from_xyz_quat((0, y_m, 0, *LOOKING_FORWARD[3:])) for y_m in (0.06, -0.06)
+    )
+    mounts = (tuple(poses.to_xyz_quat(eye).tolist()) for eye in eyes)
+    return StereoCamera(*(_pinhole(width, height, 390 * width / 512, mount) for mount in mounts))
+
+
+_SEGWAY = Vehicle(
+    rate_hz=2, speed_m_s=1.2, turn_m=1.5, wander_m=0.45,
+    bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
+)  # fmt: skip
+
 _SCENARIOS = {
     "demo": _Scenario(
-        "250 m round two town blocks, with one forward camera",
+        "230 m round two small blocks, one of them both ways, with a scaled-down Segway rig",
         layouts.DEMO,
+        _ladybug(216, 288),
+        replace(_SEGWAY, speed_m_s=1.6),
+        sun_sweep_s=350,
+        stereo=_bumblebee(384, 288),
+        stereo_hz=8,
+        lasers=tuple(replace(laser, rate_hz=20) for laser in SEGWAY_LASERS),
+        laps=3,
+    ),
+    "segway": _Scenario(
+        "60 m round one block, ending as it starts, with the Segway rig at full size",
+        layouts.CIRCUIT,
+        _ladybug(384, 512),
+        _SEGWAY,
+        sun_sweep_s=1e6,
+        stereo=_bumblebee(512, 384),
+        stereo_hz=20,
+        lasers=SEGWAY_LASERS,
+        repeatable=True,
+    ),
+    "town": _Scenario(
+        "250 m round two town blocks, with one forward camera",
+        layouts.TOWN,
         (_pinhole(480, 360, 330.0, _mount(0.25, 1.2)),),
         Vehicle(
             rate_hz=2.5, speed_m_s=1.15, turn_m=1.5, wander_m=0.45,
@@ -69,7 +120,7 @@ _SCENARIOS = {
     "campus": _Scenario(
         "2.5 km of courts and paths, driven both ways, with a ring of five cameras",
         layouts.CAMPUS,
-        tuple(_pinhole(192, 256, 120.0, _mount(0.04, 1.4, -0.4 * np.pi * n)) for n in range(5)),
+        _ladybug(192, 256),
         Vehicle(
             rate_hz=1, speed_m_s=1.25, turn_m=1.8, wander_m=0.7,
             bias_rad_m=0.0004, walk_rad=0.003, slip_every_m=250,
@@ -102,14 +153,18 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
     scenario = _SCENARIOS[name]
     driving, wheels, changes, sensor = np.random.default_rng(seed).spawn(4)
 
-    tours = list(islice(cycle(scenario.plan.laps), laps or len(scenario.plan.laps)))
+    laps = laps or scenario.laps or len(scenario.plan.laps)
+    tours = list(islice(cycle(scenario.plan.laps), laps))
     route = np.array([tours[0][0], *(point for tour in tours for point in tour[1:])], float)
     truth, progress = follow(route, scenario.vehicle, scenario.backups_m, driving)
     times_s = np.arange(len(truth)) / scenario.vehicle.rate_hz
     lap_starts = np.searchsorted(progress, np.cumsum([len(tour) - 1 for tour in tours[:-1]]))
 
     solids = scenario.plan.build(seed)
-    _schedule_changes(solids, truth[:, :2, 3], times_s, lap_starts, changes)
+    if scenario.repeatable:
+        truth = _closed(truth)
+    else:
+        _schedule_changes(solids, truth[:, :2, 3], times_s, lap_starts, changes)
     return Drive(
         rig=scenario.rig,
         stamps_ns=_START_NS + np.rint(times_s * 1e9).astype(np.int64),
@@ -117,7 +172,17 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
         odometry=wheel_odometry(truth, scenario.vehicle, wheels),
         world=World(solids, Daylight(seed, scenario.sun_sweep_s, scenario.sun_strength)),
         noise_seed=int(sensor.integers(2**31)),
+        stereo=scenario.stereo,
+        stereo_hz=scenario.stereo_hz,
+        lasers=scenario.lasers,
     )
+
+
+def _closed(truth: Pose, frames: int = 10) -> Pose:
+    """Ease the last frames over, so that the last pose is the first."""
+    gap = poses.to_motion(poses.invert(truth[-1]) @ truth[0])
+    ramp = np.clip(np.arange(1 - len(truth), 1) / frames + 1, 0, 1)
+    return np.asarray(truth @ poses.from_motion(np.outer(ramp**2 * (3 - 2 * ramp), gap)))
 
 
 def _schedule_changes(

@@ -1,4 +1,4 @@
-"""Calibration files: KITTI's calib.txt, ROS's camera_info YAML, and the checks that all share."""
+"""Calibration files: KITTI's calib.txt and ROS's camera_info YAML."""
 
 import re
 from pathlib import Path
@@ -7,19 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.camera import Camera, Model
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, checked
 from catslam_ros.sources.text import check_numbers, read_text, read_yaml, split_fields
 
 Schema = TypeVar("Schema", bound=BaseModel)
-
-_DISTORTION_COUNTS = {"pinhole": (4, 5, 8, 12, 14), "fisheye": (4,)}
-ROS_MODELS: dict[str, Model] = {
-    "plumb_bob": "pinhole",
-    "rational_polynomial": "pinhole",
-    "equidistant": "fisheye",
-    "fisheye": "fisheye",
-}
 
 
 class _Matrix(BaseModel):
@@ -37,28 +32,41 @@ class _CameraInfo(BaseModel):
     camera_matrix: _Intrinsics
     distortion_model: str = "plumb_bob"
     distortion_coefficients: _Matrix
+    rectification_matrix: _Matrix = _Matrix(data=())
+    projection_matrix: _Matrix = _Matrix(data=())
 
 
-def read_kitti_calibration(path: Path, label: str, width: int, height: int) -> Camera:
-    """The camera of the 3x4 projection matrix in the row `label`, such as P0."""
+def read_kitti_matrix(path: Path, label: str) -> Array | None:
+    """The 3x4 matrix in the row `label`, such as P0 or Tr, if there is one."""
     rows = [
         (f"{path} line {line}", match[1])
         for line, text in enumerate(read_text(path).split("\n"), 1)
         if (match := re.match(rf'[\s"]*{label}\b[\s":=,;]*([^#]*)', text, re.IGNORECASE))
     ]
-    if len(rows) != 1:
-        raise CatslamError(
-            f"{path} has {len(rows)} rows named {label}; "
-            f"it needs one: '{label}: fx 0 cx 0 0 fy cy 0 0 0 1 0'"
-        )
+    if not rows:
+        return None
+    if len(rows) > 1:
+        raise CatslamError(f"{path} has {len(rows)} rows named {label}; keep one")
     where, text = rows[0]
     values = [float(field) for field in check_numbers(split_fields(text), where)]
-    if len(values) != 12 or not np.isfinite(values).all() or values[8:11] != [0, 0, 1]:
-        raise CatslamError(
-            f"{where} is not a projection matrix; "
-            f"write 12 numbers: '{label}: fx 0 cx 0 0 fy cy 0 0 0 1 0'"
-        )
-    fx, cx, fy, cy = values[0], values[2], values[5], values[6]
+    if len(values) != 12 or not np.isfinite(values).all():
+        raise CatslamError(f"{where} is not a 3x4 matrix; write 12 numbers after '{label}:'")
+    return np.reshape(values, (3, 4))
+
+
+def read_kitti_projection(path: Path, label: str) -> Array:
+    matrix, form = read_kitti_matrix(path, label), f"'{label}: fx 0 cx tx 0 fy cy 0 0 0 1 0'"
+    if matrix is None:
+        raise CatslamError(f"{path} has 0 rows named {label}; it needs one: {form}")
+    if matrix[2, :3].tolist() != [0, 0, 1]:
+        raise CatslamError(f"{path} row {label} is not a projection matrix; write {form}")
+    return matrix
+
+
+def read_kitti_calibration(path: Path, label: str, width: int, height: int) -> Camera:
+    """The camera of the projection matrix in the row `label`."""
+    (fx, _, cx, _), (_, fy, cy, _), _ = read_kitti_projection(path, label).tolist()
+    where = f"{path} row {label}"
     # The file states no size, so only the principal point can reveal resized images.
     if not (0.4 < cx / width < 0.6 and 0.3 < cy / height < 0.7):
         raise CatslamError(
@@ -71,40 +79,27 @@ def read_kitti_calibration(path: Path, label: str, width: int, height: int) -> C
 
 def read_camera_info(path: Path, width: int, height: int) -> Camera:
     """The camera of the raw, unrectified images that a ROS calibration describes."""
-    info = validated(_CameraInfo, read_yaml(path), path)
-    if (info.image_width, info.image_height) != (width, height):
-        raise CatslamError(
-            f"{path} is for images of {info.image_width}x{info.image_height}, not "
-            f"{width}x{height}; use images of that size, or calibrate at this one"
-        )
-    model = ROS_MODELS.get(info.distortion_model.strip().lower())
-    if model is None:
-        raise CatslamError(
-            f"{path}: distortion_model {info.distortion_model!r} is unknown; "
-            f"use one of {', '.join(ROS_MODELS)}"
-        )
-    fx, _, cx, _, fy, cy, *_ = info.camera_matrix.data
-    distortion = info.distortion_coefficients.data
-    return checked(Camera(width, height, model, (fx, fy), (cx, cy), distortion), str(path))
+    return camera_from_info(read_info(path, width, height), str(path))
 
 
-def checked(camera: Camera, where: str) -> Camera:
-    """Refuse a calibration that no real lens has."""
-    if min(camera.focal_px) <= 0:
-        raise CatslamError(f"{where}: the focal length must be positive; give it in pixels")
-    cx, cy = camera.centre_px
-    if not (0 <= cx <= camera.width and 0 <= cy <= camera.height):
-        raise CatslamError(
-            f"{where}: the centre ({cx:g}, {cy:g}) is outside the {camera.width}x{camera.height} "
-            "images; scale the calibration as the images were scaled"
-        )
-    counts = _DISTORTION_COUNTS.get(camera.model, (0,))
-    if camera.distortion and len(camera.distortion) not in counts:
-        raise CatslamError(
-            f"{where}: a {camera.model} camera cannot have {len(camera.distortion)} distortion "
-            f"coefficients; give {' or '.join(map(str, counts))}"
-        )
-    return camera
+def read_info(path: Path, width: int, height: int) -> CameraInfo:
+    """A camera_info file, which must be for images of this size."""
+    file = validated(_CameraInfo, read_yaml(path), path)
+    info = CameraInfo(
+        file.image_width, file.image_height, file.distortion_model,
+        file.camera_matrix.data, file.distortion_coefficients.data,
+        file.rectification_matrix.data, file.projection_matrix.data,
+    )  # fmt: skip
+    info.check_size(width, height, str(path))
+    return info
+
+
+def rigid(matrix: Array, where: str) -> Pose:
+    """The transform in a matrix's first three rows."""
+    rotation = matrix[:3, :3]
+    if not np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2) or np.linalg.det(rotation) < 0:
+        raise CatslamError(f"{where} holds no rotation; give a rigid transform, row by row")
+    return poses.from_motion(poses.to_motion(poses.compose(rotation, matrix[:3, 3])))
 
 
 def validated(schema: type[Schema], content: dict[str, Any], path: Path) -> Schema:

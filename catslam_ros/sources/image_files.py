@@ -5,11 +5,11 @@ would fill the rest with grey and write to stderr.
 """
 
 import logging
-import os
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,8 @@ from PIL import ExifTags, ImageOps
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Rig
-from catslam_ros.sources.source import Source, check_size, too_large
-from catslam_ros.sources.text import SECOND_NS, read_table
+from catslam_ros.sources.source import OnCorrupt, check_size, too_large
+from catslam_ros.sources.text import SECOND_NS, Table, read_table
 
 log = logging.getLogger(__name__)
 
@@ -32,25 +32,25 @@ _FORMATS = ("JPEG", "PNG", "PPM", "BMP", "TIFF", "WEBP")
 _DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError)
 
 
-class ImageFiles(Source):
-    """One list of files for each camera, all equally long."""
+@dataclass(frozen=True)
+class ImageFiles:
+    """One list of files for each camera, all as long as the stamps."""
 
-    def __init__(
-        self, kind: str, root: Path, rig: Rig, files: list[list[Path]], stamps_ns: list[int]
-    ) -> None:
-        super().__init__(kind, rig, stamps_ns)
-        self._root = root
-        self._files = files
-        for camera, paths in zip(rig, files, strict=True):
+    rig: Rig
+    files: list[list[Path]]
+    stamps_ns: list[int]
+
+    def __post_init__(self) -> None:
+        for camera, paths in zip(self.rig, self.files, strict=True):
             _check_sizes(paths, (camera.width, camera.height), camera.calibrated)
 
-    def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
+    def read(self, wanted: range, on_corrupt: OnCorrupt) -> Iterator[tuple[int, tuple[Image, ...]]]:
         for index in wanted:
             images = []
-            for camera, paths in zip(self.rig, self._files, strict=True):
+            for camera, paths in zip(self.rig, self.files, strict=True):
                 image = read_grey(paths[index])
                 if image is None:
-                    self.skip(os.path.relpath(paths[index], self._root))
+                    on_corrupt(paths[index])
                     continue
                 if image.shape != (camera.height, camera.width):
                     size = (camera.width, camera.height)
@@ -151,13 +151,17 @@ def _check_sizes(paths: list[Path], size: tuple[int, int], calibrated: bool) -> 
 
 
 def read_times(path: Path) -> list[int]:
-    table = read_table(path, 1, "one time in seconds")
+    return rising_stamps_ns(read_table(path, 1, "one time in seconds"))
+
+
+def rising_stamps_ns(table: Table) -> list[int]:
+    """The table's first column."""
     stamps_ns = table.stamps_ns(0)
     for line, (earlier, later) in zip(table.lines[1:], pairwise(stamps_ns), strict=True):
         if later <= earlier:
             raise CatslamError(
-                f"{path} line {line}: the time is not later than the one before; "
-                "give each image its own time, in order"
+                f"{table.path} line {line}: the time is not later than the one before; "
+                "give each row its own time, in order"
             )
     return stamps_ns
 
@@ -167,6 +171,10 @@ def folder_times(folder: Path, count: int) -> list[int]:
     path = find(folder, "times.txt")
     if path is None:
         return [index * SECOND_NS for index in range(count)]
+    return counted_times(path, count)
+
+
+def counted_times(path: Path, count: int) -> list[int]:
     stamps_ns = read_times(path)
     if len(stamps_ns) != count:
         raise CatslamError(

@@ -12,11 +12,9 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.sources.calibration import ROS_MODELS, checked
+from catslam_ros.geometry.stereo_info import PANORAMA_MODEL as PANORAMA_MODEL
+from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
 from catslam_ros.sources.source import check_size
-
-PANORAMA_MODEL = "equirectangular"
-"""Our `distortion_model` for a panorama, whose K is in pixels per radian."""
 
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
@@ -56,26 +54,18 @@ def grey_image(message: Any) -> Image:
         ) from None
 
 
+def camera_info(message: Any) -> CameraInfo:
+    """Convert a sensor_msgs/CameraInfo. ROS 1 names its matrices in capitals."""
+    matrices = (getattr(message, name) for name in ("kdrp" if hasattr(message, "k") else "KDRP"))
+    return CameraInfo(message.width, message.height, message.distortion_model, *matrices)
+
+
 def camera(info: Any, width: int, height: int, mount: tuple[float, ...]) -> Camera:
     """The camera of a sensor_msgs/CameraInfo. By ROS's convention, K = 0 means uncalibrated."""
-    if info is None or not info.k[0]:
+    if info is None or not (values := camera_info(info)).k[0]:
         return Camera(width, height, mount=mount)
-    if (info.width, info.height) != (width, height):
-        raise CatslamError(
-            f"the CameraInfo is for images of {info.width}x{info.height}, not {width}x{height}; "
-            "use images of that size, or calibrate at this one"
-        )
-    name = info.distortion_model.strip().lower() or "plumb_bob"
-    model = "panorama" if name == PANORAMA_MODEL else ROS_MODELS.get(name)
-    if model is None:
-        raise CatslamError(
-            f"the CameraInfo's distortion model {name!r} is unknown; "
-            f"use one of {', '.join(ROS_MODELS)} or {PANORAMA_MODEL}"
-        )
-    fx, _, cx, _, fy, cy, *_ = map(float, info.k)
-    distortion = tuple(map(float, info.d)) if any(info.d) else ()
-    lens = Camera(width, height, model, (fx, fy), (cx, cy), distortion, mount)
-    return checked(lens, "the CameraInfo")
+    values.check_size(width, height, "the CameraInfo")
+    return camera_from_info(values, "the CameraInfo", mount)
 
 
 def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:

@@ -1,20 +1,23 @@
 """Open any kind of recording, and join its images with odometry."""
 
 import logging
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
+from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
 from catslam_ros.sources import video
-from catslam_ros.sources.image_files import entries, find, list_images
-from catslam_ros.sources.image_folder import open_image_folder
+from catslam_ros.sources.euroc import is_euroc, open_euroc
+from catslam_ros.sources.image_files import entries, list_images
+from catslam_ros.sources.image_folder import is_stereo_folder, open_image_folder, open_stereo_folder
 from catslam_ros.sources.kitti import is_kitti, open_kitti
-from catslam_ros.sources.rig_folder import RIG_FILE, open_rig_folder
+from catslam_ros.sources.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.source import Source
 from catslam_ros.sources.tum import format_stamp, read_odometry
 
@@ -22,7 +25,14 @@ log = logging.getLogger(__name__)
 
 MAX_VIDEO_PERIOD_NS = 300_000_000
 """Images further apart than this overlap too little to estimate motion from."""
-_KINDS = "a KITTI folder, a rig folder, a folder of images or a video"
+_KINDS = "a KITTI, EuRoC or rig folder, a folder of images or a video"
+_FOLDERS: tuple[tuple[Callable[[Path], object], Callable[[Path], Source]], ...] = (
+    (is_rig_folder, open_rig_folder),
+    (is_kitti, open_kitti),
+    (is_euroc, open_euroc),
+    (is_stereo_folder, open_stereo_folder),
+    (list_images, open_image_folder),
+)
 
 
 class Recording:
@@ -34,13 +44,18 @@ class Recording:
     def __init__(self, path: Path, source: Source, odometry: OdometryTrack | None) -> None:
         self.path = path
         self.kind = source.kind
-        self.rig = source.rig
-        self.sensors = Sensors(source.rig)
-        self.laser_mounts: dict[str, tuple[float, ...]] = {}
-        self.odometry = odometry
+        self.sensors = source.sensors
+        self.rig = source.sensors.rig
+        self.laser_mounts = source.laser_mounts
+        self.odometry = source.odometry if odometry is None else odometry
         self._source = source
-        self._wanted = _covered(source.stamps_ns, odometry)
+        self._wanted = _wanted(source, self.odometry)
         self.stamps_ns = source.stamps_ns[self._wanted.start : self._wanted.stop]
+        # From the last pair up to the first frame, to the first pair from the last frame on.
+        pairs_ns = source.pair_stamps_ns
+        first = max(bisect_right(pairs_ns, self.stamps_ns[0]) - 1, 0)
+        self._pairs = range(len(pairs_ns))[first : bisect_left(pairs_ns, self.stamps_ns[-1]) + 1]
+        self.pair_stamps_ns = pairs_ns[self._pairs.start : self._pairs.stop]
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
@@ -58,7 +73,8 @@ class Recording:
             raise CatslamError(f"{self.path} has no stereo camera; leave odometry.source as auto")
         if setting != "auto":
             return setting
-        is_video = len(self) > 1 and np.median(np.diff(self.stamps_ns)) < MAX_VIDEO_PERIOD_NS
+        stamps_ns = self.pair_stamps_ns or self.stamps_ns
+        is_video = len(stamps_ns) > 1 and np.median(np.diff(stamps_ns)) < MAX_VIDEO_PERIOD_NS
         if self.sensors.stereo and (is_video or self.odometry is None):
             return "stereo"
         if self.odometry is not None:
@@ -67,7 +83,18 @@ class Recording:
 
     def events(self) -> Iterator[Frame | StereoFrame | Scan]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
-        return self.frames()
+        any_read, left_is_rig = False, self.sensors.left_is_rig
+        for event in self._source.events(self._wanted, self._pairs):
+            if isinstance(event, Frame):
+                any_read = True
+                yield self._frame(event.stamp_ns, event.images)
+                continue
+            yield event
+            if left_is_rig and isinstance(event, StereoFrame):
+                any_read = True
+                yield self._frame(event.stamp_ns, (event.left,))
+        if not any_read:
+            raise self._all_corrupt()
 
     def events_with_odometry(self) -> Iterator[Event]:
         """The events, each after enough odometry to interpolate at its stamp."""
@@ -88,9 +115,15 @@ class Recording:
         any_read = False
         for stamp_ns, images in self._source.read(self._wanted):
             any_read = True
-            yield Frame(stamp_ns, images, self.odometry.at(stamp_ns) if self.odometry else None)
+            yield self._frame(stamp_ns, images)
         if not any_read:
-            raise CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
+            raise self._all_corrupt()
+
+    def _frame(self, stamp_ns: int, images: tuple[Image, ...]) -> Frame:
+        return Frame(stamp_ns, images, self.odometry.at(stamp_ns) if self.odometry else None)
+
+    def _all_corrupt(self) -> CatslamError:
+        return CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
 
 
 def open_recording(path: Path, odometry: Path | None = None) -> Recording:
@@ -111,12 +144,9 @@ def _open_source(path: Path) -> Source:
         raise CatslamError(
             f"{path} is not a known kind of recording; give {_KINDS} ({', '.join(video.SUFFIXES)})"
         )
-    if rig_file := find(path, RIG_FILE):
-        return open_rig_folder(rig_file)
-    if is_kitti(path):
-        return open_kitti(path)
-    if list_images(path):
-        return open_image_folder(path)
+    for recognises, open_folder in _FOLDERS:
+        if recognises(path):
+            return open_folder(path)
     contents = entries(path)
     if choices := [entry for entry in contents if _looks_like_recording(entry)]:
         names = ", ".join(map(str, choices[:5])) + (", ..." if len(choices) > 5 else "")
@@ -128,28 +158,38 @@ def _looks_like_recording(path: Path) -> bool:
     if not path.is_dir():
         return path.suffix.lower() in video.SUFFIXES
     try:
-        return bool(find(path, RIG_FILE) or is_kitti(path) or list_images(path))
+        return any(recognises(path) for recognises, _ in _FOLDERS)
     except OSError:
         return False
 
 
-def _covered(stamps_ns: list[int], odometry: OdometryTrack | None) -> range:
-    """The indices of the frames that have odometry, or all of them if none was given."""
-    if odometry is None:
-        return range(len(stamps_ns))
-    inside = [index for index, stamp_ns in enumerate(stamps_ns) if odometry.covers(stamp_ns)]
-    spans = (
-        f"the images span {_span(stamps_ns)} and "
-        f"the odometry {_span([stamp_ns for stamp_ns, _ in odometry.samples()])}"
-    )
+def _wanted(source: Source, odometry: OdometryTrack | None) -> range:
+    """The indices of the frames that the stereo pairs and the odometry span, if there are any."""
+    wanted = range(len(source.stamps_ns))
+    if pairs_ns := source.pair_stamps_ns:
+        wanted = _within(source.stamps_ns, wanted, "stereo camera", pairs_ns[0], pairs_ns[-1], 0)
+    if odometry and odometry.first_ns is not None and odometry.last_ns is not None:
+        ends_ns = odometry.first_ns, odometry.last_ns
+        wanted = _within(source.stamps_ns, wanted, "odometry", *ends_ns, END_TOLERANCE_NS)
+    return wanted
+
+
+def _within(
+    stamps_ns: list[int], indices: range, what: str, first_ns: int, last_ns: int, slack_ns: int
+) -> range:
+    stamps_ns = stamps_ns[indices.start : indices.stop]
+    inside = indices[
+        bisect_left(stamps_ns, first_ns - slack_ns) : bisect_right(stamps_ns, last_ns + slack_ns)
+    ]
+    spans = f"the images span {_span(stamps_ns)} and the {what} {_span([first_ns, last_ns])}"
     if not inside:
         raise CatslamError(
-            f"the odometry does not overlap the images in time: {spans}; "
+            f"the {what} does not overlap the images in time: {spans}; "
             "put both on one clock (a folder's times.txt gives its images their times)"
         )
-    if outside := len(stamps_ns) - len(inside):
-        log.warning("left out %d of %d frames with no odometry: %s", outside, len(stamps_ns), spans)
-    return range(inside[0], inside[-1] + 1)
+    if outside := len(indices) - len(inside):
+        log.warning("left out %d of %d frames with no %s: %s", outside, len(indices), what, spans)
+    return inside
 
 
 def _span(stamps_ns: list[int]) -> str:

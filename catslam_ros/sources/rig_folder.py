@@ -1,37 +1,31 @@
-"""Our own layout for panoramas and rigs: a rig.yaml, and a folder of images for each camera."""
+"""Our own layout for panoramas and rigs: a rig.yaml, and a folder for each sensor."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
-import PIL.Image
-import yaml
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model, Rig
-from catslam_ros.records import Frame
-from catslam_ros.sources.calibration import checked, validated
-from catslam_ros.sources.image_files import ImageFiles, first_size, folder_times, list_images
+from catslam_ros.geometry.stereo_info import checked
+from catslam_ros.sources.calibration import validated
+from catslam_ros.sources.folder import Folder
+from catslam_ros.sources.image_files import (
+    ImageFiles,
+    counted_times,
+    find,
+    first_size,
+    folder_times,
+    list_images,
+)
+from catslam_ros.sources.scan_files import ScanFiles, open_scan_folder
 from catslam_ros.sources.text import read_yaml
-from catslam_ros.sources.tum import format_stamp, write_tum
 
 RIG_FILE = "rig.yaml"
-JPEG_QUALITY = 92
 
 
-class _Entry(BaseModel):
+class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-    folder: str = Field(min_length=1)
-    width: int | None = None
-    height: int | None = None
-    model: Model | None = None
-    focal_px: tuple[float, float] | None = None
-    centre_px: tuple[float, float] | None = None
-    distortion: tuple[float, ...] = ()
-    mount: tuple[float, ...] = Field(default=LOOKING_FORWARD, min_length=7, max_length=7)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -41,19 +35,68 @@ class _Entry(BaseModel):
         return value
 
 
-class _RigFile(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-    cameras: list[_Entry] = Field(min_length=1, max_length=16)
+class _Entry(_Strict):
+    folder: str = Field(min_length=1)
+    width: int | None = None
+    height: int | None = None
+    model: Model | None = None
+    focal_px: tuple[float, float] | None = None
+    centre_px: tuple[float, float] | None = None
+    distortion: tuple[float, ...] = ()
+    mount: tuple[float, ...] = Field(default=LOOKING_FORWARD, min_length=7, max_length=7)
 
 
-def open_rig_folder(rig_file: Path) -> ImageFiles:
-    root = rig_file.parent
+class _Stereo(_Strict):
+    left: _Entry
+    right: _Entry
+    times: str = ""
+
+
+class _Laser(_Strict):
+    folder: str = Field(min_length=1)
+    mount: tuple[float, ...] = Field(min_length=7, max_length=7)
+
+
+class _RigFile(_Strict):
+    cameras: list[_Entry] = Field(default=[], max_length=16)
+    stereo: _Stereo | None = None
+    lasers: list[_Laser] = Field(default=[], max_length=16)
+
+
+def is_rig_folder(path: Path) -> bool:
+    return find(path, RIG_FILE) is not None
+
+
+def open_rig_folder(root: Path) -> Folder:
+    rig_file = find(root, RIG_FILE) or root / RIG_FILE
+    content = validated(_RigFile, read_yaml(rig_file), rig_file)
+    if not content.cameras and not content.stereo:
+        raise CatslamError(f"{rig_file} has no camera; add 'cameras' or 'stereo'")
+    cameras = pairs = None
+    if content.cameras:
+        rig, files = _images(content.cameras, rig_file)
+        cameras = ImageFiles(rig, files, folder_times(root, len(files[0])))
+    if stereo := content.stereo:
+        rig, files = _images([stereo.left, stereo.right], rig_file)
+        if stereo.times:
+            pairs = ImageFiles(rig, files, counted_times(root / stereo.times, len(files[0])))
+        elif cameras and len(cameras.stamps_ns) != len(files[0]):
+            raise CatslamError(
+                f"{rig_file}: there are {len(files[0])} stereo pairs to {len(cameras.stamps_ns)} "
+                "frames; name a file of the pairs' own times with 'times' under 'stereo'"
+            )
+        else:
+            pairs = ImageFiles(rig, files, folder_times(root, len(files[0])))
+    if len({laser.folder for laser in content.lasers}) < len(content.lasers):
+        raise CatslamError(f"{rig_file} lists a laser twice; give each its own folder")
+    return Folder("rig", root, cameras, pairs, [_laser(item, rig_file) for item in content.lasers])
+
+
+def _images(entries: list[_Entry], rig_file: Path) -> tuple[Rig, list[list[Path]]]:
     cameras = []
     files: list[list[Path]] = []
-    for entry in validated(_RigFile, read_yaml(rig_file), rig_file).cameras:
-        folder, where = root / entry.folder, f"{rig_file}, camera {entry.folder!r}"
-        if not folder.is_dir():
-            raise CatslamError(f"{where}: there is no such folder beside it; correct the name")
+    for entry in entries:
+        folder, where = _located(entry, rig_file, "camera")
         paths = list_images(folder)
         cameras.append(_camera(entry, *first_size(folder, paths), where))
         if paths in files:
@@ -64,7 +107,21 @@ def open_rig_folder(rig_file: Path) -> ImageFiles:
                 "give every camera one image for each instant"
             )
         files.append(paths)
-    return ImageFiles("rig", root, tuple(cameras), files, folder_times(root, len(files[0])))
+    return tuple(cameras), files
+
+
+def _laser(entry: _Laser, rig_file: Path) -> ScanFiles:
+    return open_scan_folder(_located(entry, rig_file, "laser")[0], entry.folder, entry.mount)
+
+
+def _located(entry: _Entry | _Laser, rig_file: Path, kind: str) -> tuple[Path, str]:
+    """The sensor's folder, and its name for messages."""
+    folder, where = rig_file.parent / entry.folder, f"{rig_file}, {kind} {entry.folder!r}"
+    if not folder.is_dir():
+        raise CatslamError(f"{where}: there is no such folder beside it; correct the name")
+    if abs(math.hypot(*entry.mount[3:]) - 1) > 0.01:
+        raise CatslamError(f"{where}: mount must be x, y, z and a unit quaternion qx, qy, qz, qw")
+    return folder, where
 
 
 def _camera(entry: _Entry, width: int, height: int, where: str) -> Camera:
@@ -73,8 +130,6 @@ def _camera(entry: _Entry, width: int, height: int, where: str) -> Camera:
             f"{where}: the images are {width}x{height}, not the size given; "
             "correct the size, and scale the calibration to match"
         )
-    if abs(math.hypot(*entry.mount[3:]) - 1) > 0.01:
-        raise CatslamError(f"{where}: mount must be x, y, z and a unit quaternion qx, qy, qz, qw")
     has_lens = bool(entry.focal_px or entry.centre_px or entry.distortion)
     model = entry.model or ("pinhole" if has_lens else "unknown")
     if model == "unknown":
@@ -87,40 +142,3 @@ def _camera(entry: _Entry, width: int, height: int, where: str) -> Camera:
     centre_px = entry.centre_px or ((width - 1) / 2, (height - 1) / 2)
     camera = Camera(width, height, model, focal_px, centre_px, entry.distortion, entry.mount)
     return checked(camera, where)
-
-
-def write_rig_folder(path: Path, rig: Rig, frames: Iterable[Frame]) -> None:
-    """Save frames as a recording, with an odometry.tum if they have poses."""
-    try:
-        if path.exists() and (not path.is_dir() or any(path.iterdir())):
-            raise CatslamError(f"{path} exists and is not an empty folder; choose a new one")
-        _write(path, rig, frames)
-    except OSError as error:
-        raise CatslamError(f"cannot write to {path}: {error.strerror or error}") from None
-
-
-def _write(path: Path, rig: Rig, frames: Iterable[Frame]) -> None:
-    folders = [path / f"camera_{index}" for index in range(len(rig))]
-    for folder in folders:
-        folder.mkdir(parents=True)
-    times, odometry = [], {}
-    for index, frame in enumerate(frames):
-        for folder, image in zip(folders, frame.images, strict=True):
-            PIL.Image.fromarray(image).save(folder / f"{index:06d}.jpg", quality=JPEG_QUALITY)
-        times.append(format_stamp(frame.stamp_ns) + "\n")
-        if frame.odom_from_base is not None:
-            odometry[frame.stamp_ns] = frame.odom_from_base
-    (path / "times.txt").write_text("".join(times), encoding="utf-8")
-    if odometry:
-        write_tum(path / "odometry.tum", odometry.keys(), odometry.values())
-    # Written last, so that an interrupted recording is not taken for a whole one.
-    cameras = [_describe(camera, folder.name) for camera, folder in zip(rig, folders, strict=True)]
-    text = yaml.safe_dump({"cameras": cameras}, sort_keys=False, default_flow_style=None)
-    (path / RIG_FILE).write_text(text, encoding="utf-8")
-
-
-def _describe(camera: Camera, folder: str) -> dict[str, object]:
-    lens = () if camera.calibrated else ("focal_px", "centre_px", "distortion")
-    # YAML cannot write NumPy's scalars.
-    fields = {k: np.asarray(v).tolist() for k, v in asdict(camera).items() if k not in lens}
-    return {"folder": folder, **fields}

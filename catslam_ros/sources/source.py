@@ -2,29 +2,45 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeAlias
 
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.camera import Rig
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records import Frame, Sensors, StereoFrame
 
 log = logging.getLogger(__name__)
 
 MAX_PIXELS = 50_000_000
 
+Measurement: TypeAlias = Frame | StereoFrame | Scan
+OnCorrupt: TypeAlias = Callable[[Path], None]
+
 
 class Source(ABC):
-    """Images in time order. A new kind of input is a subclass, detected in recording.py."""
+    """Data in time order. A new kind of input is a subclass, detected in recording.py."""
 
-    def __init__(self, kind: str, rig: Rig, stamps_ns: list[int]) -> None:
+    def __init__(self, kind: str, sensors: Sensors, stamps_ns: list[int]) -> None:
         self.kind = kind
-        self.rig = rig
+        self.sensors = sensors
         self.stamps_ns = stamps_ns
+        self.pair_stamps_ns: list[int] = []
+        self.laser_mounts: dict[str, tuple[float, ...]] = {}
+        self.odometry: OdometryTrack | None = None
         self.skipped: list[str] = []
 
     @abstractmethod
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
         """The stamp and images of each wanted frame, by index, but for those that are corrupt."""
+
+    def events(self, frames: range, pairs: range) -> Iterator[Measurement]:
+        """Those frames and pairs, and all scans, by stamp. Of equal stamps, scans come first and
+        the frame last. There are no frames if they would only repeat the pairs' left images.
+        """
+        return (Frame(*item) for item in self.read(frames))
 
     def skip(self, name: str) -> None:
         if name not in self.skipped:

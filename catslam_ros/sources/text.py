@@ -218,6 +218,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_YAML_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     # YAML forbids tabs even where they mean nothing: after a key, a comma or the last word.
     text = re.sub(r"(?<=\S)[ \t]*\t", " ", text)
+    text = re.sub(r"(?m)^%YAML:.*", "", text)  # OpenCV's directive, which is not valid YAML
     try:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:

@@ -11,6 +11,7 @@ import cv2
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.records import Sensors
 from catslam_ros.sources.source import Source, check_size
 from catslam_ros.sources.text import SECOND_NS
 
@@ -45,7 +46,7 @@ class Video(Source):
                 declared,
             )
         stamps_ns = [round(index * SECOND_NS / rate_hz) for index in range(count)]
-        super().__init__("video", (Camera(image.shape[1], image.shape[0]),), stamps_ns)
+        super().__init__("video", Sensors((Camera(image.shape[1], image.shape[0]),)), stamps_ns)
 
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
         with _capture(self._path) as capture:
