@@ -2,7 +2,8 @@ cmake_minimum_required(VERSION 3.16)
 project(catslam_ros)
 
 # Each becomes an executable that calls catslam_ros.nodes.<name>:main.
-set(nodes stereo_odometry word_quantiser loop_detector loop_verifier pose_graph)
+set(nodes bumblebee_driver ladybug_driver
+  stereo_odometry word_quantiser loop_detector loop_verifier pose_graph)
 
 find_package(ament_cmake REQUIRED)
 find_package(ament_cmake_python REQUIRED)

@@ -38,6 +38,9 @@
   <exec_depend>python3-typer</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
+  <!-- The camera drivers load it at run time, and their tests compile against its headers. -->
+  <exec_depend>libdc1394-dev</exec_depend>
+
   <test_depend>python3-pytest</test_depend>
 
   <member_of_group>rosidl_interface_packages</member_of_group>

@@ -92,6 +92,34 @@ class VerifierConfig(Section):
     )
 
 
+class FirewireConfig(Section):
+    guid: str = Field(
+        default="",
+        pattern="^([0-9a-fA-F]{16})?$",
+        description="The camera's 16 hexadecimal digits. Empty takes the only one of its kind.",
+    )
+    calibration: str = Field(
+        default="", description="A folder with a camera_info YAML file named after each camera."
+    )
+    colour: bool = Field(default=False, description="Publish bgr8 instead of mono8.")
+
+
+class BumblebeeConfig(FirewireConfig):
+    swap: bool = Field(default=False, description="Exchange the left and right images.")
+    full_size: bool = Field(
+        default=False, description="Do not halve images that are over 640 pixels wide."
+    )
+
+
+class LadybugConfig(FirewireConfig):
+    rate_hz: float = Field(default=2.0, ge=0.01, le=30, description="Panoramas in a second.")
+    layout: Literal["raw", "jpeg_descending", "jpeg_ascending"] = Field(
+        default="raw",
+        description="What the camera sends: Bayer images, or JPEG planes that are listed from "
+        "camera 5 down or from camera 0 up.",
+    )
+
+
 class RosConfig(Section):
     autostart: bool = Field(
         default=True, description="Configure and activate at start, with no lifecycle manager."
@@ -130,6 +158,8 @@ class Config(Section):
     odometry: OdometryConfig = OdometryConfig()
     detector: DetectorConfig = DetectorConfig()
     verifier: VerifierConfig = VerifierConfig()
+    bumblebee: BumblebeeConfig = BumblebeeConfig()
+    ladybug: LadybugConfig = LadybugConfig()
     ros: RosConfig = RosConfig()
 
     @property

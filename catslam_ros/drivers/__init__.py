@@ -1,0 +1,1 @@
+"""FireWire cameras: the library, capture and byte decoding. The nodes add ROS."""
