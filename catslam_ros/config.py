@@ -143,7 +143,8 @@ class RosConfig(Section):
         default="", description="Empty takes it from the odometry, or else means `base_link`."
     )
     map_frame: str = Field(default="map", min_length=1, description="The relaxed path's frame.")
-    map_file: str = Field(default="", description="Where to keep the map. Empty keeps none.")
+    map_file: str = Field(default="", description="The map to continue, or to begin if there is none. Empty keeps a temporary one, "
+        "which `save_map` can copy.")
     lossless: bool = Field(
         default=False,
         description="Queue all input and keep feedback in step, so that a replay is repeatable. "
@@ -153,6 +154,9 @@ class RosConfig(Section):
 
 class Config(Section):
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of every random choice.")
+    localize: bool = Field(
+        default=False, description="Find the robot in the map, and add nothing to it."
+    )
     keyframes: KeyframeConfig = KeyframeConfig()
     words: WordConfig = WordConfig()
     odometry: OdometryConfig = OdometryConfig()

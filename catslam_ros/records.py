@@ -147,6 +147,30 @@ class Ruling:
     withdrawn: tuple[Closure, ...] = ()
 
 
+@dataclass(frozen=True)
+class Serial:
+    """Names a frame, so that a stage that restarts can tell what has been done."""
+
+    source: int = 0
+    """Random, and new each time a front end starts."""
+    breaks: int = 0
+    """How often its odometry or its clock has jumped."""
+    frame: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Cursor:
+    """The last keyframe that was numbered."""
+
+    index: int
+    session: int
+    stamp_ns: int
+    odom_from_base: Pose
+    serial: Serial
+    live: bool = True
+    """False if it was read from a file, and so may be from another day."""
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """All that the stages have made of one frame so far. It gains fields as it passes down."""
@@ -158,6 +182,9 @@ class Step:
     closure: Closure | None = None
     costs: Costs = field(default_factory=dict)
     base_frame: str = "base_link"
+    serial: Serial = Serial()
+    epoch: int = 0
+    """Which opening of a map the indices belong to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,3 +235,6 @@ class Receipt:
     stamp_ns: int
     outcome: Outcome | None
     costs: Costs
+    fault: str = ""
+    """Why the map file is no longer being written."""
+    epoch: int = 0

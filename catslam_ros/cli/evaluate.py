@@ -58,7 +58,7 @@ def evaluate(
     from catslam_ros.evaluation.scoring import Scorer
     from catslam_ros.evaluation.trials import as_run, config_of, sweep
     from catslam_ros.evaluation.truth import read_truth
-    from catslam_ros.storage.map_reader import MapReader
+    from catslam_ros.storage.drive_log import RunReader
     from catslam_ros.storage.results import MAP_FILE
 
     if not 0 < near <= far < math.inf:
@@ -79,7 +79,7 @@ def evaluate(
             status.update(Text(f"Replaying {doing}"))
 
         for name, run in zip(_names(runs), runs, strict=True):
-            with closing(MapReader(run / MAP_FILE)) as saved:
+            with closing(RunReader(run / MAP_FILE)) as saved:
                 scorer = Scorer(saved, known, near, far)
                 if seeds or counts or settings:
                     config = apply_settings(config_of(saved), settings or [])

@@ -11,6 +11,7 @@ import yaml
 from catslam_ros.cli import options
 from catslam_ros.cli.console import require_ros, with_progress
 from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
 from catslam_ros.timing import Costs, summarise
 
 if TYPE_CHECKING:
@@ -22,6 +23,12 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
     ros: Annotated[bool, typer.Option("--ros", help="Go through the ROS nodes.")] = False,
     odometry: options.OdometryFile = None,
+    map_file: Annotated[
+        Path | None, typer.Option("--map", metavar="FILE", help="Continue a copy of this map.")
+    ] = None,
+    localize: Annotated[
+        bool, typer.Option("--localize", help="Find the robot in that map, and add nothing to it.")
+    ] = False,
     config_file: options.ConfigFile = None,
     settings: options.Settings = None,
     seed: options.Seed = None,
@@ -30,11 +37,23 @@ def run(
     from catslam_ros.sources.recording import open_recording
 
     config = options.load_config(config_file, settings, seed)
-    process(open_recording(path, odometry), config, out, ros, title=path.resolve().name)
+    config = config.updated({"localize": localize or config.localize})
+    if config.localize and map_file is None:
+        raise CatslamError("there is no map to localise in; give one with --map FILE")
+    recording = open_recording(path, odometry)
+    process(recording, config, out, ros, path.resolve().name, map_file)
 
 
-def process(recording: "Recording", config: Config, out: Path, ros: bool, title: str) -> None:
+def process(
+    recording: "Recording",
+    config: Config,
+    out: Path,
+    ros: bool,
+    title: str,
+    map_file: Path | None = None,
+) -> None:
     from catslam_ros.pipeline import offline
+    from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.results import MAP_FILE
     from catslam_ros.storage.vocabulary_file import read_vocabulary
     from catslam_ros.threads import use_one_thread
@@ -51,6 +70,7 @@ def process(recording: "Recording", config: Config, out: Path, ros: bool, title:
         receipts = lockstep.run(recording, config, out / MAP_FILE)
     else:
         receipts = offline.run(recording, config, vocabulary, out / MAP_FILE)
+    start_afresh(out / MAP_FILE, map_file, vocabulary.identity)
     out.mkdir(parents=True, exist_ok=True)
     (out / "config.yaml").write_text(yaml.safe_dump(config.model_dump(), sort_keys=False), "utf-8")
     with closing(receipts):
@@ -61,12 +81,12 @@ def process(recording: "Recording", config: Config, out: Path, ros: bool, title:
 def _write_results(out: Path, costs: list[Costs], title: str, skipped: list[str]) -> None:
     from catslam_ros.evaluation.report import write_report
     from catslam_ros.storage import results
-    from catslam_ros.storage.map_reader import MapReader
+    from catslam_ros.storage.drive_log import RunReader
 
-    with closing(MapReader(out / results.MAP_FILE)) as saved:
+    with closing(RunReader(out / results.MAP_FILE)) as saved:
         summary = {
             "frames": len(costs),
-            "keyframes": len(saved.stamps_ns),
+            "keyframes": len(saved.stamps_ns) - saved.first,
             "closures": len(saved.closures()),
             "skipped": skipped,
             "stages": summarise(costs),

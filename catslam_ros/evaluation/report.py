@@ -14,13 +14,13 @@ from catslam_ros.evaluation import report_charts as charts
 from catslam_ros.evaluation.svg import spread
 from catslam_ros.geometry import poses
 from catslam_ros.records import Closure
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.drive_log import RunReader
 
 MAX_ACCEPTED_SHOWN = 24
 MAX_REFUSED_SHOWN = 6
 
 
-def write_report(path: Path, saved: MapReader, summary: dict[str, Any], title: str) -> None:
+def write_report(path: Path, saved: RunReader, summary: dict[str, Any], title: str) -> None:
     """`summary` is the content of summary.json."""
     accepted, refused = saved.closures(), saved.closures(accepted=False)
     loops = charts.Loops(saved.hypotheses(), accepted, refused)
@@ -41,7 +41,7 @@ def write_report(path: Path, saved: MapReader, summary: dict[str, Any], title: s
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _headline(saved: MapReader, summary: dict[str, Any], refused: int) -> str:
+def _headline(saved: RunReader, summary: dict[str, Any], refused: int) -> str:
     figures = {
         "closures": f"{summary['closures']:,}",
         "refused or withdrawn": f"{refused:,}",
@@ -56,7 +56,7 @@ def _headline(saved: MapReader, summary: dict[str, Any], refused: int) -> str:
     return "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
 
 
-def _paths(saved: MapReader, loops: charts.Loops) -> str:
+def _paths(saved: RunReader, loops: charts.Loops) -> str:
     places = {
         "Before: odometry": saved.odom_from_keyframes[:, :2, 3],
         "After: loops closed": saved.map_from_keyframes[:, :2, 3],
@@ -75,7 +75,7 @@ def _paths(saved: MapReader, loops: charts.Loops) -> str:
     )
 
 
-def _match_matrix(saved: MapReader, loops: charts.Loops) -> str:
+def _match_matrix(saved: RunReader, loops: charts.Loops) -> str:
     return _section(
         "Match matrix",
         "This run had no odometry in metres, so it has no path. A stretch that is driven again "
@@ -84,12 +84,12 @@ def _match_matrix(saved: MapReader, loops: charts.Loops) -> str:
     )
 
 
-def _matches(saved: MapReader, loops: charts.Loops, height: int) -> str:
+def _matches(saved: RunReader, loops: charts.Loops, height: int) -> str:
     legend = loops.legend(("faint", "best guess, p &le; 0.5"), ("likely", "p &gt; 0.5"))
     return charts.match_chart(len(saved.stamps_ns), loops, (1100, height)) + legend
 
 
-def _belief(saved: MapReader, loops: charts.Loops) -> str:
+def _belief(saved: RunReader, loops: charts.Loops) -> str:
     if not len(loops.guesses):
         return _section("Belief", "The detector had no earlier place to propose.")
     chart = charts.belief_chart(len(saved.stamps_ns), loops)
@@ -102,7 +102,7 @@ def _belief(saved: MapReader, loops: charts.Loops) -> str:
     )
 
 
-def _closures(saved: MapReader, accepted: list[Closure], refused: list[Closure]) -> str:
+def _closures(saved: RunReader, accepted: list[Closure], refused: list[Closure]) -> str:
     def gallery(heading: str, closures: list[Closure], most: int, stands: bool) -> str:
         shown = spread(len(closures), most)
         note = "The earlier visit is on the left."
@@ -119,7 +119,7 @@ def _closures(saved: MapReader, accepted: list[Closure], refused: list[Closure])
     return page
 
 
-def _card(saved: MapReader, closure: Closure, stands: bool) -> str:
+def _card(saved: RunReader, closure: Closure, stands: bool) -> str:
     probability = expit(closure.log_odds)
     facts = [
         escape(charts.METHOD_NAMES.get(closure.method, closure.method)),
@@ -137,7 +137,7 @@ def _card(saved: MapReader, closure: Closure, stands: bool) -> str:
     )
 
 
-def _view(saved: MapReader, index: int) -> str:
+def _view(saved: RunReader, index: int) -> str:
     keyframe = saved.keyframe(index)
     start_ns = saved.stamps_ns[np.argmax(saved.sessions == keyframe.session)]
     label = f"keyframe {index}, {(keyframe.stamp_ns - start_ns) / 1e9:.1f} s"

@@ -12,7 +12,7 @@ from catslam_ros.evaluation.replay import Result
 from catslam_ros.evaluation.revisits import Judge, MatrixJudge, PoseJudge, sees_all_round
 from catslam_ros.evaluation.truth import Truth
 from catslam_ros.geometry import poses
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.drive_log import RunReader
 
 _COURSE_REACH_M = 3.0
 """A course is taken over this much path on each side, to average out the noise of GPS."""
@@ -27,9 +27,14 @@ class Score:
 
 
 class Scorer:
-    def __init__(self, saved: MapReader, truth: Truth, near_m: float, far_m: float) -> None:
+    def __init__(self, saved: RunReader, truth: Truth, near_m: float, far_m: float) -> None:
         if not len(saved.stamps_ns):
             raise CatslamError(f"{saved.path} has no keyframes; run it again on a longer input")
+        if saved.first:
+            raise CatslamError(
+                f"{saved.path} continues another map, so one truth cannot describe it; "
+                "score a run without --map"
+            )
         stamps_ns, self._odom_from_base, _ = saved.frames()
         if (np.diff(stamps_ns) < 0).any():
             raise CatslamError(

@@ -11,7 +11,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.evaluation.replay import Result, replay
 from catslam_ros.evaluation.revisits import Judge
 from catslam_ros.evaluation.scoring import Score, Scorer
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 _FIXED_IN_THE_MAP = ("keyframes.", "words.features", "odometry.source")
@@ -51,11 +51,11 @@ class Trial:
         }
 
 
-def config_of(saved: MapReader) -> Config:
+def config_of(saved: RunReader) -> Config:
     return Config().updated(saved.settings)
 
 
-def as_run(name: str, saved: MapReader, scorer: Scorer) -> Trial:
+def as_run(name: str, saved: RunReader, scorer: Scorer) -> Trial:
     config = config_of(saved)
     result = Result(saved.hypotheses(), saved.closures(), saved.map_from_keyframes)
     return Trial(name, config, scorer.judge, [scorer.score(result, config.seed)])
@@ -63,7 +63,7 @@ def as_run(name: str, saved: MapReader, scorer: Scorer) -> Trial:
 
 def sweep(
     name: str,
-    saved: MapReader,
+    saved: RunReader,
     scorer: Scorer,
     config: Config,
     seeds: int,

@@ -2,40 +2,56 @@
 
 from pathlib import Path
 
-from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
-from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.errors import CatslamError
+from catslam_ros.graph.atlas import Atlas
+from catslam_ros.pipeline import numbering
 from catslam_ros.records import Outcome, Receipt, Step
+from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
 
 
 class BackEnd:
-    def __init__(self, config: Config, vocabulary_identity: str, map_path: Path | None) -> None:
-        self._graph = PoseGraph(config)
-        self._map = MapWriter(map_path, config, vocabulary_identity) if map_path else None
+    def __init__(
+        self, config: Config, vocabulary_identity: str, map_path: Path | None, logged: bool = False
+    ) -> None:
+        """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it."""
+        self.map = MapWriter(map_path, config, vocabulary_identity)
+        self.cursor = self.map.cursor()
+        self.atlas = Atlas(config, list(self.map.places()), self.map.closures())
+        self.atlas.localising = config.localize
+        self._log = DriveLog(map_path, config) if map_path and logged else None
+        self._fault = ""
 
     def process(self, step: Step) -> Receipt:
         outcome = None
         if keyframe := step.keyframe:
-            revision = self._graph.revision
             with timed(step.costs, "graph"):
-                ruling = self._graph.add(keyframe, step.closure)
-            outcome = Outcome(
-                keyframe=keyframe.index,
-                ruling=ruling,
-                map_from_base=self._graph.map_from_base(keyframe.index),
-                covariance=self._graph.covariance(),
-                revised=self._graph.revision != revision,
-            )
-        if self._map:
-            self._map.add(step, outcome)
-        return Receipt(step.stamp_ns, outcome, step.costs)
+                outcome = self.atlas.add(keyframe, step.closure)
+            self.cursor = numbering.cursor_after(step)
+        try:
+            # After one failure nothing more is written, since it would hang on what is missing.
+            if not self._fault:
+                self._write(step, outcome)
+        except CatslamError as error:
+            self._fault = str(error)
+        return Receipt(step.stamp_ns, outcome, step.costs, self._fault, step.epoch)
 
-    def poses(self) -> Pose:
-        """`map_from_base` of every keyframe."""
-        return self._graph.poses()
+    def save_poses(self) -> None:
+        if not self._fault:
+            self.map.store_poses(self.atlas.indices(), self.atlas.poses())
 
     def close(self) -> None:
-        if self._map:
-            self._map.close(self.poses())
+        try:
+            self.save_poses()
+        finally:
+            self.map.close()
+            if self._log:
+                self._log.close()
+
+    def _write(self, step: Step, outcome: Outcome | None) -> None:
+        if step.keyframe and outcome and self.cursor:
+            self.map.add(step.keyframe, outcome, self.cursor)
+        if self._log:
+            self._log.add(step, outcome)

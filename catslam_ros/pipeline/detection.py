@@ -1,20 +1,23 @@
 """The detector as a stage, with the graph's rulings fed back at a fixed lag."""
 
 from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.pipeline import numbering
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.fabmap import FabMap
 from catslam_ros.recognition.published import PublishedCatSlam
-from catslam_ros.records import Ruling, Step
+from catslam_ros.records import Closure, Cursor, Features, Keyframe, Outcome, Place, Step
 from catslam_ros.timing import timed
 
 FEEDBACK_LAG = 6
 """A ruling takes effect this many keyframes on, however soon it arrives. So the stages can run
 in parallel processes and still give the same result as in one."""
+MAX_UNSETTLED = 2000
 
 
 def make_detector(config: Config, vocabulary: Vocabulary) -> Detector:
@@ -25,17 +28,46 @@ def make_detector(config: Config, vocabulary: Vocabulary) -> Detector:
 
 
 class Detection:
+    """Numbers each keyframe and looks for it. It joins the detector's map if the graph keeps it."""
+
     def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
         self.detector = make_detector(config, vocabulary)
-        self._rulings: deque[tuple[int, Ruling]] = deque()
+        self.cursor: Cursor | None = None
+        self._unsettled: deque[Keyframe] = deque(maxlen=MAX_UNSETTLED)
+        self._outcomes: deque[Outcome] = deque(maxlen=MAX_UNSETTLED)
+        self._heard = -1
 
-    def feed_back(self, keyframe: int, ruling: Ruling) -> None:
-        self._rulings.append((keyframe, ruling))
+    def restore(
+        self, places: Iterable[Place], closures: Sequence[Closure], cursor: Cursor | None
+    ) -> None:
+        self.detector.restore(places, closures)
+        self.cursor, self._heard = cursor, cursor.index if cursor else -1
+
+    def feed_back(self, outcome: Outcome) -> None:
+        if outcome.keyframe > self._heard:
+            self._heard = outcome.keyframe
+            self._outcomes.append(outcome)
+
+    @property
+    def is_in_step(self) -> bool:
+        """Whether all the feedback that is due by the next keyframe has arrived."""
+        return self.cursor is None or self._heard > self.cursor.index - FEEDBACK_LAG
 
     def process(self, step: Step) -> Step:
         if step.keyframe is None:
             return step
+        step = numbering.numbered(step, self.cursor)
+        self.cursor, keyframe = numbering.cursor_after(step), step.keyframe
+        assert keyframe is not None
         with timed(step.costs, "detector"):
-            while self._rulings and self._rulings[0][0] <= step.keyframe.index - FEEDBACK_LAG:
-                self.detector.apply(self._rulings.popleft()[1])
-            return replace(step, hypothesis=self.detector.update(step.keyframe))
+            self._settle(keyframe.index - FEEDBACK_LAG)
+            self._unsettled.append(replace(keyframe, features=Features(), landmarks=None, cloud=None))
+            return replace(step, hypothesis=self.detector.locate(keyframe))
+
+    def _settle(self, last: int) -> None:
+        while self._outcomes and self._outcomes[0].keyframe <= last:
+            outcome = self._outcomes.popleft()
+            while self._unsettled and self._unsettled[0].index <= outcome.keyframe:
+                # One that has no outcome was lost on its way to the graph.
+                if (keyframe := self._unsettled.popleft()).index == outcome.keyframe:
+                    self.detector.settle(keyframe, outcome)

@@ -1,5 +1,6 @@
 """From what the sensors give to steps, some of which hold a keyframe."""
 
+import secrets
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from catslam_ros.odometry.drift import Drift
 from catslam_ros.odometry.gathering import gather
 from catslam_ros.odometry.scanline import ScanlineOdometry
 from catslam_ros.pipeline.intake import Intake, Moment
-from catslam_ros.records import Keyframe, Landmarks, MotionSource, Sensors, Step
+from catslam_ros.records import Keyframe, Landmarks, MotionSource, Sensors, Serial, Step
 from catslam_ros.timing import Costs, timed
 from catslam_ros.verification import stereo
 
@@ -32,27 +33,28 @@ class FrontEnd:
             "metric" if config.is_metric else "scanline" if uses_scanline else "steps"
         )
         self._drift = Drift()
-        self._frames = 0
+        self._serial = Serial(source=secrets.randbits(62))
 
     def steps(self) -> Iterator[Step]:
         """One for each frame that is ready."""
         while moment := self.intake.take():
             costs: Costs = {}
             pose, keyframe = self._pose(moment, costs), None
-            if self._motion == "steps" or self._quantiser.is_due(moment.frame.stamp_ns, pose):
+            stamp_ns, last = moment.frame.stamp_ns, self._serial
+            self._serial = Serial(last.source, last.breaks + moment.broken, last.frame + 1)
+            if moment.broken or self._motion == "steps" or self._quantiser.is_due(stamp_ns, pose):
                 with timed(costs, "words"):
                     keyframe = self._keyframe(moment, pose)
-            yield Step(moment.frame.stamp_ns, pose, keyframe, costs=costs)
+            yield Step(stamp_ns, pose, keyframe, costs=costs, serial=self._serial)
 
     def _pose(self, moment: Moment, costs: Costs) -> Pose:
-        self._frames += 1
         for sample in moment.samples:
             assert sample.step_covariance is not None
             self._drift.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
         if moment.odom_from_base is not None:
             return moment.odom_from_base
         if self._scanline is None:
-            return poses.from_planar(self._frames - 1, 0, 0)
+            return poses.from_planar(self._serial.frame, 0, 0)
         with timed(costs, "odometry"):
             return self._scanline.update(moment.frame.images[0])
 

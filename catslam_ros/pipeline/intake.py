@@ -3,18 +3,24 @@
 What goes with a frame depends on stamps alone, never on the order of arrival.
 """
 
+import logging
 from collections import deque
 from dataclasses import dataclass
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.jumps import JumpWatch
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+
+log = logging.getLogger(__name__)
 
 ODOMETRY, STEREO = "odometry", "stereo"
 MEMORY_NS = 4 * 10**9
 """Scans and odometry older than this, before the frame in hand, are forgotten."""
 MAX_STEREO_AGE_NS = 200_000_000
+CLOCK_JUMP_NS = 10**9
+"""A smaller step back is a message out of order; a larger one, a bag that has looped."""
 MAX_FRAMES, MAX_PAIRS, MAX_SCANS, MAX_SAMPLES = 40, 100, 3000, 20_000
 
 
@@ -26,6 +32,8 @@ class Moment:
     """The last one up to the frame, if it is recent."""
     samples: list[OdometrySample]
     """Those with a covariance, since the previous frame."""
+    broken: bool
+    """Whether the odometry or the clock has jumped since the previous frame."""
 
 
 class Intake:
@@ -33,6 +41,11 @@ class Intake:
         self.track = OdometryTrack()
         self.dropped = 0
         """Frames that came out of order, had no odometry, or waited too long."""
+        self.bad_odometry = 0
+        """Samples that came out of order, or were no pose."""
+        self._watch = JumpWatch()
+        self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
+        self._broken, self._unbroken_ns = False, 0
         self._needs_odometry = needs_odometry
         streams = [*sensors.lasers, *[STEREO] * bool(sensors.stereo), *[ODOMETRY] * needs_odometry]
         self._newest_ns: dict[str, float] = dict.fromkeys(streams, float("-inf"))
@@ -46,17 +59,15 @@ class Intake:
         if isinstance(event, Frame):
             self._add_frame(event)
         elif isinstance(event, StereoFrame):
+            if self._pairs and event.stamp_ns < self._pairs[-1].stamp_ns:
+                self._pairs.clear()
             self._pairs.append(event)
             self._newest_ns[STEREO] = event.stamp_ns
         elif isinstance(event, Scan):
             self._scans.append(event)
             self._newest_ns[event.sensor] = event.stamp_ns
-        elif self._needs_odometry and self.track.add(event.stamp_ns, event.xyz_quat):
-            self._newest_ns[ODOMETRY] = event.stamp_ns
-            if event.step_covariance is not None:
-                self._samples.append(event)
-            if len(self.track) > MAX_SAMPLES and not self._frames:  # No frames are coming.
-                self.track.forget_before(event.stamp_ns - MEMORY_NS)
+        elif self._needs_odometry:
+            self._add_odometry(event)
 
     def awaited(self) -> list[str]:
         """The streams that the oldest frame is waiting for."""
@@ -79,14 +90,18 @@ class Intake:
         while self._frames and not self.awaited():
             frame = self._frames.popleft()
             pose = self.track.at(frame.stamp_ns)
-            if pose is None and self._needs_odometry:
+            while self._jumps and self._jumps[0][1] <= frame.stamp_ns:
+                self._broken, self._unbroken_ns = True, self._jumps.popleft()[1]
+            mid_jump = bool(self._jumps) and self._jumps[0][0] < frame.stamp_ns
+            if self._needs_odometry and (pose is None or mid_jump):
                 self.dropped += 1
                 continue
-            self.track.forget_before(frame.stamp_ns - MEMORY_NS)
+            self.track.forget_before(max(frame.stamp_ns - MEMORY_NS, self._unbroken_ns))
             samples = []
             while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
                 samples.append(self._samples.popleft())
-            return Moment(frame, pose, self._pair_at(frame.stamp_ns), samples)
+            broken, self._broken = self._broken, False
+            return Moment(frame, pose, self._pair_at(frame.stamp_ns), samples, broken)
         return None
 
     def take_scans(self, until_ns: int) -> list[Scan]:
@@ -95,8 +110,33 @@ class Intake:
         self._scans = deque((s for s in self._scans if s.stamp_ns > until_ns), MAX_SCANS)
         return due
 
+    def _add_odometry(self, sample: OdometrySample) -> None:
+        last_ns = self.track.last_ns
+        if last_ns is not None and sample.stamp_ns < last_ns - CLOCK_JUMP_NS:
+            self.track, self._watch, self._unbroken_ns = OdometryTrack(), JumpWatch(), 0
+            self._samples.clear()
+            self._jumps.clear()
+            last_ns = None
+        if not self.track.add(sample.stamp_ns, sample.xyz_quat):
+            self.bad_odometry += 1
+            return
+        self._newest_ns[ODOMETRY] = sample.stamp_ns
+        if self._watch.has_jumped(sample.stamp_ns, sample.xyz_quat) and last_ns is not None:
+            log.warning("the odometry jumped or was reset, so a new session starts")
+            self._jumps.append((last_ns, sample.stamp_ns))
+        elif sample.step_covariance is not None:
+            self._samples.append(sample)
+        if len(self.track) > MAX_SAMPLES and not self._frames:  # No frames are coming.
+            self.track.forget_before(sample.stamp_ns - MEMORY_NS)
+
     def _add_frame(self, frame: Frame) -> None:
-        if frame.stamp_ns <= self._last_frame_ns:
+        if frame.stamp_ns < self._last_frame_ns - CLOCK_JUMP_NS:
+            log.warning("the stamps jumped back, so a new session starts")
+            self.dropped += len(self._frames)
+            self._frames.clear()
+            self._scans.clear()
+            self._broken = True
+        elif frame.stamp_ns <= self._last_frame_ns:
             self.dropped += 1
             return
         self._last_frame_ns = frame.stamp_ns

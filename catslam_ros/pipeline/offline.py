@@ -7,6 +7,7 @@ from pathlib import Path
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.detection import Detection
@@ -51,14 +52,35 @@ def describe(recording: Recording, config: Config, vocabulary: Vocabulary) -> It
         log.warning("stereo odometry was lost in %d frames; give --odometry to bridge them", lost)
 
 
+class Stages:
+    """All that follows the front end, on the map at `map_path`."""
+
+    def __init__(
+        self, config: Config, vocabulary: Vocabulary, map_path: Path | None, logged: bool = False
+    ) -> None:
+        self.back_end = BackEnd(config, vocabulary.identity, map_path, logged)
+        saved = self.back_end.map
+        self._detection = Detection(config, vocabulary)
+        self._detection.restore(saved.places(), saved.closures(), self.back_end.cursor)
+        self._verification = Verification(config, saved.keyframe)
+
+    def process(self, step: Step) -> tuple[Step, Receipt]:
+        step = self._verification.process(self._detection.process(step))
+        receipt = self.back_end.process(step)
+        if receipt.fault:
+            raise CatslamError(receipt.fault)
+        if receipt.outcome:
+            self._detection.feed_back(receipt.outcome)
+        return step, receipt
+
+    def close(self) -> None:
+        self.back_end.close()
+
+
 def run(
     recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
 ) -> Generator[Receipt, None, None]:
     """Yields once for each frame. The map is complete when the iterator ends or is closed."""
-    detection, verification = Detection(config, vocabulary), Verification(config)
-    with closing(BackEnd(config, vocabulary.identity, map_path)) as back_end:
+    with closing(Stages(config, vocabulary, map_path, logged=True)) as stages:
         for step in describe(recording, config, vocabulary):
-            receipt = back_end.process(verification.process(detection.process(step)))
-            if outcome := receipt.outcome:
-                detection.feed_back(outcome.keyframe, outcome.ruling)
-            yield receipt
+            yield stages.process(step)[1]

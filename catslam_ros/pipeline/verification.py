@@ -5,17 +5,20 @@ from dataclasses import replace
 from catslam_ros.config import Config
 from catslam_ros.records import Step
 from catslam_ros.timing import timed
+from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
 from catslam_ros.verification.verifier import LoopVerifier, is_worth_testing
 
 
 class Verification:
-    def __init__(self, config: Config) -> None:
-        self._verifier = LoopVerifier(config)
+    def __init__(self, config: Config, fetch: Fetch) -> None:
+        """`fetch` gets a keyframe from the map."""
+        self.keyframes = KeyframeCache(fetch)
+        self._verifier = LoopVerifier(config, self.keyframes.get)
 
     def process(self, step: Step) -> Step:
         if step.keyframe is None:
             return step
-        self._verifier.remember(step.keyframe)
+        self.keyframes.add(step.keyframe)
         if step.hypothesis is None or not is_worth_testing(step.hypothesis):
             return step
         with timed(step.costs, "verifier"):

@@ -10,8 +10,7 @@ from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.memory import Query
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.recognition.published import PublishedCatSlam
-from catslam_ros.recognition.reckoning import Reckoning
-from catslam_ros.records import Hypothesis, Ruling
+from catslam_ros.records import Hypothesis
 
 # The chance, per keyframe, of joining the known path and of leaving it.
 JOIN = 0.01
@@ -54,15 +53,10 @@ class CatSlam(PublishedCatSlam):
     ) -> None:
         super().__init__(config, vocabulary, seed)
         self._with = refinements or Refinements()
-        self._reckoning = Reckoning(self._memory.trajectory)
-
-    def apply(self, ruling: Ruling) -> None:
-        self._reckoning.apply(ruling)
-        if self._with.crossing:
-            self._links.apply(ruling)
+        self._uses_links = self._with.crossing
 
     def _resample_and_move(self, query: Query) -> Array:
-        size, old = self._config.particles, self.particles
+        size, old = self._config.particles, self._particles
         redrawn = int(size * np.clip(np.exp(self._log_new), *REDRAWN_SHARE)) if old else size
         kept = self._survivors(size - redrawn, query.horizon) if old else old
         fresh = self._redraw(redrawn, query)
@@ -70,15 +64,15 @@ class CatSlam(PublishedCatSlam):
         cos, sin = np.cos(query.step[2]), np.sin(query.step[2])
         back = -np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ query.step
         errors = [self._move(kept, query.step, query), self._move(replace(fresh), back, query)]
-        self.particles = kept + fresh
+        self._particles = kept + fresh
         return np.concatenate(errors)
 
     def _survivors(self, count: int, horizon: int) -> Particles:
         """Systematic resampling, after which a few cross to another pass over the same place."""
-        log_mass = log_sum(self.particles.log_weights)
-        below = np.exp(self.particles.log_weights - log_mass).cumsum()
+        log_mass = log_sum(self._particles.log_weights)
+        below = np.exp(self._particles.log_weights - log_mass).cumsum()
         picks = below.searchsorted((self._rng.random() + np.arange(count)) / count)
-        kept = self.particles[np.minimum(picks, len(below) - 1)]
+        kept = self._particles[np.minimum(picks, len(below) - 1)]
         kept.log_weights[:] = log_mass - np.log(count)
         rows = np.flatnonzero(self._rng.random(count) < CROSS)
         kept.positions[rows], kept.flipped[rows] = self._links.cross(
@@ -104,7 +98,7 @@ class CatSlam(PublishedCatSlam):
 
     def _weigh(self, query: Query, errors: Array) -> None:
         """Each likelihood is relative to that of unrelated places, which is the new place's."""
-        particles = self.particles
+        particles = self._particles
         self._log_new = np.logaddexp(self._log_new, log_sum(particles.log_weights) + np.log(LEAVE))
         particles.log_weights += np.log1p(-LEAVE)
         if self._weighs_motion(query):
@@ -120,20 +114,21 @@ class CatSlam(PublishedCatSlam):
 
     def _hypothesis(self, query: Query) -> Hypothesis:
         inside = self._heaviest_place()
-        place = self.particles[inside]
+        place = self._particles[inside]
         position = place.mean(place.positions)
         # Every lap that a closure ties to this place is the same hypothesis, and no rival.
         tied = self._links.same_place(round(position), self._memory.radius_m)
-        inside |= np.isin(self.particles.positions.round().astype(int), tied, kind="sort")
+        inside |= np.isin(self._particles.positions.round().astype(int), tied, kind="sort")
         log_odds = self._log_odds(inside)
         if self._with.look_alikes and self._config.weighting != "odometry":
-            genuine = self._log_odds_of_no_look_alike(query, position, self.particles[inside])
+            genuine = self._log_odds_of_no_look_alike(query, position, self._particles[inside])
             log_odds = -float(np.logaddexp(-log_odds, -genuine))
         return Hypothesis(query.keyframe.index, position, log_odds, place.mean(place.flipped) > 0.5)
 
     def _log_odds_of_no_look_alike(self, query: Query, position: float, place: Particles) -> float:
         log_odds = place.mean(place.support) / SUPPORT_SIGMAS_PER_NAT
         if self._weighs_motion(query) and query.keyframe.motion == "metric":
-            sigmas = self._reckoning.surprise(round(position), self._memory.radius_m)
-            log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_SURPRISE_NATS)
+            sigmas = self._surprise(query.keyframe, round(position))
+            if sigmas is not None:
+                log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_SURPRISE_NATS)
         return log_odds

@@ -25,7 +25,7 @@ class FabMap(Detector):
     def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
         super().__init__(config, vocabulary)
         self._posterior = np.zeros(0)
-        self.particles = _as_particles(self._posterior)
+        self._particles = _as_particles(self._posterior)
 
     def _locate(self, query: Query) -> Hypothesis:
         places = np.arange(query.horizon + 1.0)
@@ -37,7 +37,7 @@ class FabMap(Detector):
             query, self._surroundings(best)
         )
         total = np.logaddexp(log_sum(logs), log_new)
-        self._posterior, self.particles = np.exp(logs - total), _as_particles(logs - total)
+        self._posterior, self._particles = np.exp(logs - total), _as_particles(logs - total)
         inside = np.isin(places, self._links.same_place(best, self._memory.radius_m))
         log_odds = log_sum(logs[inside]) - np.logaddexp(log_sum(logs[~inside]), log_new)
         return Hypothesis(query.keyframe.index, float(best), float(log_odds))

@@ -28,11 +28,11 @@ class Links:
         self._links: defaultdict[int, list[Link]] = defaultdict(list)
 
     def apply(self, ruling: Ruling) -> None:
-        for closure in ruling.accepted:
-            self._add(closure)
         for closure in ruling.withdrawn:
             for source, target in (closure.query, closure.match), (closure.match, closure.query):
                 self._links[source] = [li for li in self._links[source] if li.target != target]
+        for closure in ruling.accepted:
+            self._add(closure)
 
     def _add(self, closure: Closure) -> None:
         query_gear, match_gear = (

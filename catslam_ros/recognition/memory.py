@@ -1,5 +1,8 @@
 """What a detector remembers of the drive, and how a new keyframe looks against it."""
 
+import math
+from bisect import bisect_left
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,18 +10,21 @@ import numpy as np
 from catslam_ros.appearance.chow_liu import Tree
 from catslam_ros.appearance.likelihood import LearntWordModel, Observation
 from catslam_ros.appearance.vocabulary import Vocabulary
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
-from catslam_ros.geometry import poses
+from catslam_ros.errors import CatslamError
 from catslam_ros.recognition.appearance_map import AppearanceMap
 from catslam_ros.recognition.evidence import PROBES, Evidence
 from catslam_ros.recognition.inverted_index import InvertedIndex
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Keyframe
+from catslam_ros.records import Keyframe, Place
 
 MIN_RECENT_KEYFRAMES = 15
 MAX_RECENT_KEYFRAMES = 100
 PLACE_RADIUS_KEYFRAMES = 3.0
+MIN_SPACING_M = 0.05
+GAP = np.array([1000.0, 0, 0])
+"""The step to a keyframe that does not follow the last: too long for a particle to cross."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,12 @@ class Memory:
         self._samples = AppearanceMap()
         for words in vocabulary.samples:
             self._samples.append(words)
-        self._odom_from_last: Pose | None = None
+        self._size = len(vocabulary)
+        self._indices: list[int] = []
+        self._last_kept: Keyframe | Place | None = None
+        self._last_seen: Keyframe | None = None
+        self._session_starts: dict[int, int] = {}
+        self._step_lengths_m: deque[float] = deque(maxlen=MAX_RECENT_KEYFRAMES)
         self._horizon = 0
 
     def __len__(self) -> int:
@@ -54,33 +65,56 @@ class Memory:
     @property
     def spacing_m(self) -> float:
         """The usual distance between keyframes, of late."""
-        recent = self.trajectory.arcs_m[-MAX_RECENT_KEYFRAMES:]
-        return max(float(recent[-1] - recent[0]) / (len(recent) - 1), 1e-3)
+        return max(sum(self._step_lengths_m) / max(len(self._step_lengths_m), 1), MIN_SPACING_M)
 
     @property
     def radius_m(self) -> float:
         """Eq. 43's r."""
         return self._config.radius_m or PLACE_RADIUS_KEYFRAMES * self.spacing_m
 
+    def row_of(self, index: int) -> int | None:
+        row = bisect_left(self._indices, index)
+        return row if self._indices[row : row + 1] == [index] else None
+
+    def indices_at(self, positions: Array) -> Array:
+        """Continuous keyframe indices, from continuous rows."""
+        rows = positions.round().astype(int)
+        indices = np.reshape([self._indices[row] for row in rows.ravel().tolist()], rows.shape)
+        # Just short of a half, so that rounding never lands in a gap.
+        return np.asarray(indices + np.clip(positions - rows, -0.499, 0.499))
+
     def query(self, keyframe: Keyframe) -> Query | None:
         """None while the whole map is still the recent past."""
-        newest = len(self) - MIN_RECENT_KEYFRAMES
+        previous, self._last_seen = self._last_seen, keyframe
+        if previous is None or previous.session != keyframe.session:
+            step, self._horizon = np.zeros(3), len(self)
+        else:
+            step = _step(previous, keyframe)
+            self._step_lengths_m.append(float(np.hypot(*step[:2])))
+        newest = self._last_before(keyframe, MIN_RECENT_KEYFRAMES)
         if newest < 1:
             return None
         observation = self._model.observe(keyframe.words)
         evidence = Evidence(self.appearance, observation, newest)
-        self._move_horizon(evidence, newest)
+        self._move_horizon(evidence, newest, self._last_before(keyframe, MAX_RECENT_KEYFRAMES))
         if self._horizon < 1:
             return None
-        return Query(keyframe, observation, evidence, self._step(keyframe), self._horizon)
+        return Query(keyframe, observation, evidence, step, self._horizon)
 
-    def append(self, keyframe: Keyframe) -> None:
-        self.trajectory.append(self._step(keyframe))
-        self._odom_from_last = keyframe.odom_from_base
+    def append(self, place: Keyframe | Place) -> bool:
+        """Returns whether it directly follows the last one."""
+        if len(place.words) and place.words.max() >= self._size:
+            raise CatslamError(f"keyframe {place.index} has words that are not in the vocabulary")
+        last, self._last_kept = self._last_kept, place
+        follows = last is not None and (last.session, last.index + 1) == (place.session, place.index)
+        self.trajectory.append(_step(last, place) if last and follows else GAP)
+        self._indices.append(place.index)
+        self._session_starts.setdefault(place.session, place.index)
         # Words that outlast a keyframe come last, so the index prefers them.
-        self.index.append(self.appearance.append(keyframe.words))
+        self.index.append(self.appearance.append(place.words))
         if not self._config.as_published:
-            self._model.learn(keyframe.words)
+            self._model.learn(place.words)
+        return follows
 
     def log_new_place(self, query: Query, suspects: Array) -> float:
         """The likelihood of an unvisited place (eq. 10), relative to the mean field's.
@@ -98,14 +132,15 @@ class Memory:
         scores = np.append(places.log_likelihoods(query.observation, positions), 0.0)
         return float(np.logaddexp.reduce(scores) - np.log(len(scores)))
 
-    def _step(self, keyframe: Keyframe) -> Array:
-        if self._odom_from_last is None:
-            return np.zeros(3)
-        return poses.to_planar(poses.invert(self._odom_from_last) @ keyframe.odom_from_base)
+    def _last_before(self, keyframe: Keyframe, count: int) -> int:
+        """The last row that is `count` keyframes old, or from an earlier session."""
+        start = self._session_starts.get(keyframe.session, keyframe.index)
+        oldest_recent = max(keyframe.index - count + 1, start)
+        return bisect_left(self._indices, oldest_recent) - 1
 
-    def _move_horizon(self, evidence: Evidence, newest: int) -> None:
+    def _move_horizon(self, evidence: Evidence, newest: int, oldest: int) -> None:
         """Keep off the recent past, which reaches back for as long as it is still in view."""
-        oldest = max(len(self) - MAX_RECENT_KEYFRAMES, 0)
+        oldest = max(oldest, 0)
         horizon = newest
         while horizon > oldest:
             in_view = evidence.sigmas(np.arange(max(horizon - 2, 0), horizon + 1.0)) > 0
@@ -113,4 +148,12 @@ class Memory:
                 break
             horizon -= 3
         # One blank image must not bring the horizon up to the robot.
-        self._horizon = min(max(horizon, oldest), self._horizon + 2)
+        self._horizon = max(min(horizon, self._horizon + 2), oldest)
+
+
+def _step(start: Keyframe | Place, end: Keyframe | Place) -> Array:
+    """x, y and yaw, from the two poses' shadows on the plane of the first."""
+    axes = start.odom_from_base[:3, :2].T
+    (forward, x), (left, y) = axes @ end.odom_from_base[:3, ::3]
+    origin = axes @ start.odom_from_base[:3, 3]
+    return np.array([x - origin[0], y - origin[1], math.atan2(left, forward)])

@@ -22,34 +22,34 @@ class PublishedCatSlam(Detector):
         super().__init__(config, vocabulary)
         self._rng = np.random.default_rng(seed)
         self._average_motion = vocabulary.average_motion
-        self.particles = Particles.drawn(np.zeros(0), np.zeros(0), self._rng)
+        self._particles = Particles.drawn(np.zeros(0), np.zeros(0), self._rng)
         self._log_new = 0.0
 
     def _locate(self, query: Query) -> Hypothesis:
         size = self._config.particles
         if (
-            not self.particles
-            or self.particles.effective_size(self._log_new) < ESS_THRESHOLD * size
+            not self._particles
+            or self._particles.effective_size(self._log_new) < ESS_THRESHOLD * size
         ):
             errors = self._resample_and_move(query)
         else:
-            errors = self._move(self.particles, query.step, query)
+            errors = self._move(self._particles, query.step, query)
         self._weigh(query, errors)
-        total = np.logaddexp(log_sum(self.particles.log_weights), self._log_new)  # Eq. 39
-        self.particles.log_weights -= total
+        total = np.logaddexp(log_sum(self._particles.log_weights), self._log_new)  # Eq. 39
+        self._particles.log_weights -= total
         self._log_new -= total
         return self._hypothesis(query)
 
     def _resample_and_move(self, query: Query) -> Array:
         """Select with replacement. Whoever selects the new place is drawn anew (eq. 41)."""
         size, rng = self._config.particles, self._rng
-        weights = np.exp(np.append(self.particles.log_weights, self._log_new))
+        weights = np.exp(np.append(self._particles.log_weights, self._log_new))
         chosen = rng.choice(len(weights), size, p=weights / weights.sum())
-        kept = self.particles[chosen[chosen < len(self.particles)]]
+        kept = self._particles[chosen[chosen < len(self._particles)]]
         anywhere = rng.uniform(0, query.horizon, size - len(kept))
-        self.particles = kept + Particles.drawn(anywhere, np.zeros(len(anywhere)), rng)
-        self.particles.log_weights[:] = -np.log(size)
-        return self._move(self.particles, query.step, query)
+        self._particles = kept + Particles.drawn(anywhere, np.zeros(len(anywhere)), rng)
+        self._particles.log_weights[:] = -np.log(size)
+        return self._move(self._particles, query.step, query)
 
     def _sigmas(self, query: Query) -> Array:
         length_m = max(np.hypot(*query.step[:2]), self._memory.spacing_m / 2)
@@ -71,7 +71,7 @@ class PublishedCatSlam(Detector):
 
     def _weigh(self, query: Query, errors: Array) -> None:
         """Eq. 34 and 35, or 44 or 45. Both sides share one Gaussian, whose normaliser cancels."""
-        particles, memory = self.particles, self._memory
+        particles, memory = self._particles, self._memory
         self._log_new = -np.log(self._config.particles)
         if self._weighs_motion(query):
             average = (
@@ -86,17 +86,17 @@ class PublishedCatSlam(Detector):
             self._log_new += memory.log_new_place(query, self._surroundings(best))
 
     def _heaviest_place(self) -> Array:
-        arcs_m = self._memory.trajectory.arcs_at(self.particles.positions)
-        return self.particles.heaviest_place(arcs_m, self._memory.radius_m)
+        arcs_m = self._memory.trajectory.arcs_at(self._particles.positions)
+        return self._particles.heaviest_place(arcs_m, self._memory.radius_m)
 
     def _log_odds(self, inside: Array) -> float:
         """Eq. 42 as log odds. Probabilities would round to 1 and tie."""
-        log_weights = self.particles.log_weights
+        log_weights = self._particles.log_weights
         against = np.logaddexp(log_sum(log_weights[~inside]), self._log_new)
         return float(log_sum(log_weights[inside]) - against)
 
     def _hypothesis(self, query: Query) -> Hypothesis:
         inside = self._heaviest_place()
-        place = self.particles[inside]
+        place = self._particles[inside]
         position, turned = place.mean(place.positions), place.mean(place.flipped) > 0.5
         return Hypothesis(query.keyframe.index, position, self._log_odds(inside), turned)

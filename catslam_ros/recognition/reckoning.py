@@ -1,18 +1,22 @@
 """Dead reckoning from the last verified closure: could the robot be at that keyframe by now?"""
 
 from bisect import bisect_right, insort
+from typing import TypeAlias
 
 import numpy as np
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Closure, Ruling
+from catslam_ros.records import Ruling
 
 # Rough figures for wheels. Worse odometry only delays a high probability; it forbids nothing.
 DRIFT_SHARE = 0.03
 HEADING_DRIFT_RAD_PER_ROOT_M = 0.008
 MAX_HOPS = 30
+
+Hook: TypeAlias = tuple[int, Pose]
+"""A keyframe, and a pose in its frame."""
 
 
 class Reckoning:
@@ -22,36 +26,44 @@ class Reckoning:
 
     def __init__(self, trajectory: Trajectory) -> None:
         self._trajectory = trajectory
-        self._queries: list[int] = []
-        self._closures: dict[int, Closure] = {}
+        self._hooked: list[int] = []
+        self._by_closure: dict[int, Hook] = {}
+        self._after_gap: dict[int, Hook | None] = {}
+
+    def add_gap(self, keyframe: int, hook: Hook | None) -> None:
+        """This keyframe does not follow the one before it. With no hook, it starts a new tree."""
+        self._after_gap[keyframe] = hook
+        insort(self._hooked, keyframe)
 
     def apply(self, ruling: Ruling) -> None:
-        for closure in ruling.accepted:
-            if closure.query not in self._closures:
-                insort(self._queries, closure.query)
-            self._closures[closure.query] = closure
         for closure in ruling.withdrawn:
-            if self._closures.pop(closure.query, None):
-                self._queries.remove(closure.query)
+            if self._by_closure.pop(closure.query, None):
+                self._hooked.remove(closure.query)
+        for closure in ruling.accepted:
+            if closure.query not in self._by_closure:
+                insort(self._hooked, closure.query)
+            self._by_closure[closure.query] = closure.match, closure.match_from_query
 
-    def surprise(self, keyframe: int, radius_m: float) -> float:
-        """How many sigmas of drift lie between the newest keyframe and this one."""
-        ends, arcs_m = [len(self._trajectory) - 1, keyframe], self._trajectory.arcs_m
-        end_from_start, driven_m = [np.eye(4), np.eye(4)], 0.0
+    def surprise(self, robot: Hook, keyframe: int, radius_m: float) -> float | None:
+        """How many sigmas of drift lie between the robot and a keyframe, if any path joins them."""
+        ends, arcs_m = [robot[0], keyframe], self._trajectory.arcs_m
+        end_from_start, driven_m = [robot[1], np.eye(4)], poses.distance_m(robot[1])
         for _ in range(MAX_HOPS):
-            hooks = [bisect_right(self._queries, end) for end in ends]
-            if hooks[0] == hooks[1]:
+            ranks = [bisect_right(self._hooked, end) for end in ends]
+            if ranks[0] == ranks[1]:
+                driven_m += abs(arcs_m[ends[0]] - arcs_m[ends[1]])
+                apart = poses.invert(end_from_start[0]) @ self._between(*ends) @ end_from_start[1]
+                share = DRIFT_SHARE + HEADING_DRIFT_RAD_PER_ROOT_M * np.sqrt(driven_m / 3)
+                return float(np.hypot(*apart[:2, 3]) / (radius_m + share * driven_m))
+            side = int(ranks[1] > ranks[0])
+            hooked = self._hooked[ranks[side] - 1]
+            hook = self._by_closure.get(hooked) or self._after_gap[hooked]
+            if hook is None:
                 break
-            side = int(hooks[1] > hooks[0])
-            closure = self._closures[self._queries[hooks[side] - 1]]
-            match_from_end = closure.match_from_query @ self._between(closure.query, ends[side])
-            end_from_start[side] = match_from_end @ end_from_start[side]
-            driven_m += arcs_m[ends[side]] - arcs_m[closure.query]
-            ends[side] = closure.match
-        driven_m += abs(arcs_m[ends[0]] - arcs_m[ends[1]])
-        apart = poses.invert(end_from_start[0]) @ self._between(*ends) @ end_from_start[1]
-        drift_m = driven_m * (DRIFT_SHARE + HEADING_DRIFT_RAD_PER_ROOT_M * np.sqrt(driven_m / 3))
-        return float(np.hypot(*apart[:2, 3]) / (radius_m + drift_m))
+            end_from_start[side] = hook[1] @ self._between(hooked, ends[side]) @ end_from_start[side]
+            driven_m += arcs_m[ends[side]] - arcs_m[hooked] + poses.distance_m(hook[1])
+            ends[side] = hook[0]
+        return None
 
     def _between(self, first: int, second: int) -> Pose:
         start, end = (poses.from_planar(*self._trajectory.pose(i)) for i in (first, second))

@@ -1,7 +1,8 @@
-"""The layout of the map file, described in docs/files.md. It holds numbers and text, never code."""
+"""The layout of the map file, described in docs/maps.md. It holds numbers and text, never code."""
 
 import json
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,20 @@ from numpy.typing import ArrayLike
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.camera import Camera, Rig
 
-APPLICATION_ID = int.from_bytes(b"CATS", "big")
 VERSION = 1
 
-TABLES = """
+MAP_TABLES = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE rigs (id INTEGER PRIMARY KEY, cameras TEXT NOT NULL UNIQUE);
 CREATE TABLE keyframes (
     id INTEGER PRIMARY KEY, session INTEGER NOT NULL, stamp_ns INTEGER NOT NULL,
-    motion TEXT NOT NULL, odom_from_base BLOB NOT NULL, motion_covariance BLOB, words BLOB NOT NULL
+    motion TEXT NOT NULL, odom_from_base BLOB NOT NULL,
+    parent INTEGER, parent_from_base BLOB, covariance BLOB, words BLOB NOT NULL
 );
+CREATE TABLE poses (keyframe INTEGER PRIMARY KEY, map_from_base BLOB NOT NULL);
 CREATE TABLE views (
-    keyframe INTEGER PRIMARY KEY, rig INTEGER NOT NULL, pixels BLOB NOT NULL,
-    cameras BLOB NOT NULL, descriptors BLOB NOT NULL, thumbnail BLOB NOT NULL
+    keyframe INTEGER PRIMARY KEY, rig INTEGER NOT NULL, motion_covariance BLOB,
+    pixels BLOB NOT NULL, cameras BLOB NOT NULL, descriptors BLOB NOT NULL, thumbnail BLOB NOT NULL
 );
 CREATE TABLE landmarks (
     keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, descriptors BLOB NOT NULL,
@@ -32,19 +34,21 @@ CREATE TABLE clouds (
     keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, reflectance BLOB NOT NULL,
     origins BLOB NOT NULL, origin_rows BLOB NOT NULL
 );
-CREATE TABLE poses (keyframe INTEGER PRIMARY KEY, map_from_base BLOB NOT NULL);
+CREATE TABLE closures (
+    query INTEGER NOT NULL, match INTEGER NOT NULL, log_odds REAL NOT NULL,
+    reversed INTEGER NOT NULL, method TEXT NOT NULL, inliers INTEGER NOT NULL,
+    metric INTEGER NOT NULL, match_from_query BLOB NOT NULL, covariance BLOB NOT NULL,
+    accepted INTEGER NOT NULL, PRIMARY KEY (query, match)
+);
+"""
+
+LOG_TABLES = """
 CREATE TABLE frames (
     keyframe INTEGER NOT NULL, stamp_ns INTEGER NOT NULL, odom_from_base BLOB NOT NULL
 );
 CREATE TABLE hypotheses (
     query INTEGER PRIMARY KEY, position REAL NOT NULL, log_odds REAL NOT NULL,
     reversed INTEGER NOT NULL
-);
-CREATE TABLE closures (
-    query INTEGER NOT NULL, match INTEGER NOT NULL, log_odds REAL NOT NULL,
-    reversed INTEGER NOT NULL, method TEXT NOT NULL, inliers INTEGER NOT NULL,
-    metric INTEGER NOT NULL, match_from_query BLOB NOT NULL, covariance BLOB NOT NULL,
-    accepted INTEGER NOT NULL, PRIMARY KEY (query, match)
 );
 """
 
@@ -57,11 +61,13 @@ def unpack(blob: bytes, dtype: str, *shape: int) -> Array:
     return np.frombuffer(blob, dtype).reshape(shape).copy()
 
 
+@lru_cache(16)
 def rig_to_json(rig: Rig) -> str:
     cameras = [{k: np.asarray(v).tolist() for k, v in asdict(camera).items()} for camera in rig]
     return json.dumps(cameras)
 
 
+@lru_cache(16)
 def rig_from_json(text: str) -> Rig:
     def frozen(value: Any) -> Any:
         return tuple(value) if isinstance(value, list) else value

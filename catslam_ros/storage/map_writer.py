@@ -1,123 +1,98 @@
 """Writes the map file as the robot drives."""
 
+import fcntl
 import json
 import logging
-import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from dataclasses import astuple
 from itertools import count
 from pathlib import Path
+from typing import IO
 
-from catslam_ros.arrays import Pose
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.camera import Rig
-from catslam_ros.records import Keyframe, Outcome, Step
-from catslam_ros.storage import map_schema
+from catslam_ros.records import Cursor, Keyframe, Outcome
+from catslam_ros.storage import database, keyframe_rows
+from catslam_ros.storage.database import MAP_ID, Database
+from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_schema import pack
 
 log = logging.getLogger(__name__)
 
-
-def set_aside(path: Path) -> None:
-    """Make way for a new map without losing the one that is there."""
-    if not path.exists():
-        return
-    names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
-    spare = next(name for name in names if not name.exists())
-    for suffix in ("-wal", "-shm", ""):  # After a crash, the log holds the last of the map.
-        if (part := Path(f"{path}{suffix}")).exists():
-            part.rename(f"{spare}{suffix}")
-    log.warning("kept the earlier %s as %s", path, spare.name)
+LOCK_WAIT_S = 5.0
+"""A node that was just killed may leave its worker saving."""
 
 
-class MapWriter:
-    def __init__(self, path: Path, config: Config, vocabulary_identity: str) -> None:
-        self._path = path
-        self._rigs: dict[Rig, int] = {}
-        self._keyframe = 0
-        with self._errors_named():
-            set_aside(path)
-            self._db = sqlite3.connect(path)
-            self._db.executescript(
-                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BEGIN;"
-                f"PRAGMA application_id = {map_schema.APPLICATION_ID};"
-                f"PRAGMA user_version = {map_schema.VERSION}; {map_schema.TABLES}"
-            )
-            self._insert("meta", "vocabulary", vocabulary_identity)
-            self._insert("meta", "config", json.dumps(config.flat()))
-            self._db.commit()
+def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> None:
+    """Clear the way for a new map, or put a copy of `source` there. No map is ever lost."""
+    saved = MapReader(source) if source else None
+    if saved:
+        saved.check_vocabulary(vocabulary_identity)
+        if path.exists() and source and path.samefile(source):
+            raise CatslamError(f"{source} would be written over; give another --out")
+    if path.exists():
+        with _lock(path):
+            names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
+            database.rename(path, spare := next(name for name in names if not name.exists()))
+        log.warning("kept the earlier %s as %s", path, spare.name)
+    if saved:
+        saved.db.copy_to(path)
+        saved.close()
 
-    def add(self, step: Step, outcome: Outcome | None) -> None:
-        """Each frame is one transaction, so a crash leaves the map whole."""
-        with self._errors_named(), self._db:
-            if step.keyframe and outcome:
-                self._add_keyframe(step.keyframe, outcome.map_from_base)
-                self._add_loop(step, outcome)
-            self._insert("frames", self._keyframe, step.stamp_ns, pack(step.odom_from_base))
 
-    def close(self, map_from_base: Pose) -> None:
-        """Store the relaxed poses, and fold the log in so that the map is one file."""
-        with self._errors_named():
-            with self._db:
-                rows = ((pack(pose), index) for index, pose in enumerate(map_from_base))
-                self._db.executemany("UPDATE poses SET map_from_base = ? WHERE keyframe = ?", rows)
-            self._db.execute("PRAGMA journal_mode = DELETE")
-            self._db.close()
+class MapWriter(MapReader):
+    """Continues the map at `path`, or begins one there. With no path it stays in memory."""
 
-    def _add_keyframe(self, keyframe: Keyframe, map_from_base: Pose) -> None:
-        if keyframe.rig not in self._rigs:
-            self._rigs[keyframe.rig] = len(self._rigs)
-            self._insert("rigs", self._rigs[keyframe.rig], map_schema.rig_to_json(keyframe.rig))
-        self._keyframe, features = keyframe.index, keyframe.features
-        covariance = keyframe.motion_covariance
-        self._insert(
-            "keyframes", keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.motion,
-            pack(keyframe.odom_from_base), None if covariance is None else pack(covariance),
-            pack(keyframe.words, "<u2"),
-        )  # fmt: skip
-        self._insert(
-            "views", keyframe.index, self._rigs[keyframe.rig], pack(features.pixels, "<f4"),
-            pack(features.cameras, "u1"), pack(features.descriptors, "u1"), keyframe.thumbnail,
-        )  # fmt: skip
-        if marks := keyframe.landmarks:
-            self._insert(
-                "landmarks", keyframe.index, pack(marks.points, "<f4"),
-                pack(marks.descriptors, "u1"), pack(marks.eyes), marks.pixel_rad,
-            )  # fmt: skip
-        if cloud := keyframe.cloud:
-            self._insert(
-                "clouds", keyframe.index, pack(cloud.points, "<f4"), pack(cloud.reflectance, "<f4"),
-                pack(cloud.origins, "<f4"), pack(cloud.origin_rows, "u1"),
-            )  # fmt: skip
-        self._insert("poses", keyframe.index, pack(map_from_base))
+    def __init__(self, path: Path | None, config: Config, vocabulary_identity: str) -> None:
+        if path and not path.exists():
+            meta = {"vocabulary": vocabulary_identity, "config": config.flat()}
+            database.create(path, MAP_ID, {key: json.dumps(value) for key, value in meta.items()})
+        if path:
+            existing = MapReader(path)  # Refuse a wrong file before anything touches it.
+            existing.check_vocabulary(vocabulary_identity)
+            existing.close()
+        self._lock = _lock(path) if path else None
+        super().__init__(path, Database(path, MAP_ID, writable=True))
 
-    def _add_loop(self, step: Step, outcome: Outcome) -> None:
-        if guess := step.hypothesis:
-            self._insert("hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed)
-        if closure := step.closure:
-            self._insert(
-                "closures", closure.query, closure.match, closure.log_odds, closure.reversed,
-                closure.method, closure.inliers, closure.metric, pack(closure.match_from_query),
-                pack(closure.covariance), False,
-            )  # fmt: skip
-        for accepted, closures in (
-            (True, outcome.ruling.accepted),
-            (False, outcome.ruling.withdrawn),
-        ):
-            self._db.executemany(
-                "UPDATE closures SET accepted = ? WHERE query = ? AND match = ?",
-                [(accepted, closure.query, closure.match) for closure in closures],
-            )
+    def add(self, keyframe: Keyframe, outcome: Outcome, cursor: Cursor) -> None:
+        """One transaction, so a crash or a full disk leaves the map whole."""
+        db = self.db
+        with db.writing(), db.connection:
+            if outcome.kept:
+                keyframe_rows.put_keyframe(db, keyframe, outcome)
+            for closure in outcome.ruling.withdrawn:
+                ends = closure.query, closure.match
+                db.connection.execute("DELETE FROM closures WHERE query = ? AND match = ?", ends)
+            for closure in outcome.ruling.accepted:
+                if db.rows("SELECT 1 FROM poses WHERE keyframe = ?", closure.query):
+                    keyframe_rows.put_closure(db, closure, accepted=True)
+            pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
+            saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
+            db.put("meta", "cursor", json.dumps(saved))
 
-    def _insert(self, table: str, *values: object) -> None:
-        self._db.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(values))})", values)
+    def store_poses(self, indices: Array, map_from_base: Pose) -> None:
+        """Until this, each keyframe has the pose that it had when it was added."""
+        rows = zip(map(pack, map_from_base), indices.tolist(), strict=True)
+        with self.db.writing(), self.db.connection as connection:
+            connection.executemany("UPDATE poses SET map_from_base = ? WHERE keyframe = ?", rows)
 
-    @contextmanager
-    def _errors_named(self) -> Iterator[None]:
+    def close(self) -> None:
+        self.db.close(tidy=True)
+        if self._lock:
+            self._lock.close()
+
+
+def _lock(path: Path) -> IO[bytes]:
+    """Held until the returned file is closed, or its process ends."""
+    file, deadline = path.open("rb"), time.monotonic() + LOCK_WAIT_S
+    while True:
         try:
-            yield
-        except (OSError, sqlite3.OperationalError) as error:
-            raise CatslamError(
-                f"cannot write the map {self._path}: {error}; check the folder and its free space"
-            ) from None
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() > deadline:
+                file.close()
+                raise CatslamError(f"another process is writing {path}; use another file") from None
+            time.sleep(0.1)
+        else:
+            return file

@@ -1,17 +1,17 @@
-"""The tables that `catslam run` writes. All come from the map, so both ways of running agree."""
+"""The tables that `catslam run` writes. All come from its map and log, so both ways of running agree."""
 
 import csv
 from pathlib import Path
 
 from catslam_ros.geometry import poses
 from catslam_ros.sources.tum import format_stamp, write_tum
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.drive_log import RunReader
 
 MAP_FILE = "map.catslam"
 LOOP_COLUMNS = "query_time,match_time,match_session,log_odds,accepted,method,x,y,z,qx,qy,qz,qw"
 
 
-def write_trajectories(folder: Path, saved: MapReader) -> None:
+def write_trajectories(folder: Path, saved: RunReader) -> None:
     stamps_ns, odom_from_base, map_from_base = saved.frames()
     for name, path in ("trajectory.tum", map_from_base), ("odometry.tum", odom_from_base):
         if saved.metric:
@@ -20,7 +20,7 @@ def write_trajectories(folder: Path, saved: MapReader) -> None:
             (folder / name).unlink(missing_ok=True)  # An earlier run's would pass for this one's.
 
 
-def write_loops(path: Path, saved: MapReader) -> None:
+def write_loops(path: Path, saved: RunReader) -> None:
     accepted = {closure.query: closure for closure in saved.closures()}
     verified = {closure.query: closure for closure in saved.closures(accepted=False)} | accepted
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -15,6 +15,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.odometry.noise import step_covariance
 from catslam_ros.records import Keyframe
 from catslam_ros.verification.bundle import Bundle
+from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.rays import Rays
 from catslam_ros.verification.resection import Alignment, alignment, resect
 
@@ -24,17 +25,14 @@ WOBBLE = np.diag(np.array([0.01, 0.02, 0.02, 0.02, 0.02, 0.02]) ** 2)
 """Suspension and timing move the camera in ways that odometry does not report."""
 
 
-def neighbours(match: Keyframe, keyframes: Sequence[Keyframe]) -> list[Keyframe]:
+def neighbours(match: Keyframe, fetch: Fetch) -> list[Keyframe]:
     """On each side, the nearest keyframe that stands far enough away to triangulate with."""
     found = []
     for direction in (-1, 1):
-        for count in range(1, MAX_NEIGHBOUR_KEYFRAMES + 1):
-            index = match.index + direction * count
-            if not 0 <= index < len(keyframes) or keyframes[index].session != match.session:
-                break
-            step = poses.invert(match.odom_from_base) @ keyframes[index].odom_from_base
+        for other in walk(match, direction, MAX_NEIGHBOUR_KEYFRAMES, fetch):
+            step = poses.invert(match.odom_from_base) @ other.odom_from_base
             if poses.distance_m(step) >= MIN_BASELINE_M:
-                found.append(keyframes[index])
+                found.append(other)
                 break
     return found
 

@@ -1,7 +1,7 @@
 """Turn a hypothesis into a closure, if the geometry of the two keyframes agrees."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Closure, Hypothesis, Keyframe, Method
 from catslam_ros.verification import icp, monocular, stereo, two_view
+from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.resection import Alignment
 
 MIN_LOG_ODDS = -6.0
@@ -29,23 +30,22 @@ def is_worth_testing(hypothesis: Hypothesis) -> bool:
 
 
 class LoopVerifier:
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._keyframes: list[Keyframe] = []
-
-    def remember(self, keyframe: Keyframe) -> None:
-        self._keyframes.append(replace(keyframe, thumbnail=b""))
+    def __init__(self, config: Config, fetch: Fetch) -> None:
+        """`fetch` gives the keyframe of an index, the query included."""
+        self._config, self._fetch = config, fetch
 
     def verify(self, hypothesis: Hypothesis) -> Closure | None:
         """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
-        query, probable = self._keyframes[hypothesis.query], hypothesis.log_odds > 0
+        query, probable = self._fetch(hypothesis.query), hypothesis.log_odds > 0
         needed = MIN_INLIERS if probable else MIN_INLIERS_IF_IMPROBABLE
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         for index in sorted(nearby, key=lambda index: abs(index - hypothesis.position)):
             # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
             by_shape = probable and index == hypothesis.match
-            trials = self._trials(query, self._keyframes[index], hypothesis.reversed, by_shape)
-            for method, found in trials:
+            match = self._fetch(index)
+            if query is None or match is None:
+                continue
+            for method, found in self._trials(query, match, hypothesis.reversed, by_shape):
                 if found and found.inliers >= needed and self._is_near(method, found):
                     return _closure(hypothesis, index, method, found)
         return None
@@ -62,7 +62,7 @@ class LoopVerifier:
         if by_shape and query.cloud and match.cloud:
             yield "icp", icp.align(self._clouds(query), self._clouds(match), reversed)
         if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
-            others = monocular.neighbours(match, self._keyframes)
+            others = monocular.neighbours(match, self._fetch)
             yield "pnp", monocular.align(query, match, pairs, others, self._config.odometry)
         else:
             yield "two_view", self._unmeasured(query, match, pairs, reversed)
@@ -76,16 +76,13 @@ class LoopVerifier:
 
     def _clouds(self, centre: Keyframe) -> list[tuple[Pose, Cloud]]:
         """The clouds of a keyframe and of its neighbours, nearest first, each with its pose."""
-        span = range(
-            max(centre.index - CLOUD_KEYFRAMES, 0),
-            min(centre.index + CLOUD_KEYFRAMES + 1, len(self._keyframes)),
-        )
-        others = (self._keyframes[i] for i in sorted(span, key=lambda i: abs(i - centre.index)))
+        sides = (walk(centre, direction, CLOUD_KEYFRAMES, self._fetch) for direction in (-1, 1))
+        others = sorted(chain([centre], *sides), key=lambda other: abs(other.index - centre.index))
         centre_from_odom = poses.invert(centre.odom_from_base)
         return [
             (centre_from_odom @ other.odom_from_base, other.cloud)
             for other in others
-            if other.cloud and other.session == centre.session
+            if other.cloud
         ]
 
     def _unmeasured(
@@ -96,7 +93,8 @@ class LoopVerifier:
         if agreement.zoom > MAX_ZOOM:
             return None
         turned = reversed if agreement.reversed is None else agreement.reversed
-        step = poses.invert(self._keyframes[query.index - 1].odom_from_base) @ query.odom_from_base
+        previous = next(walk(query, -1, 1, self._fetch), query)
+        step = poses.invert(previous.odom_from_base) @ query.odom_from_base
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
         return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)

@@ -1,0 +1,50 @@
+"""Gives keyframes their index and session, carrying on from where a map left off."""
+
+from dataclasses import replace
+
+from catslam_ros.geometry import poses
+from catslam_ros.records import Cursor, Keyframe, Step
+
+# A restarted front end carries the session on, if the odometry seems to have run unbroken.
+MAX_PAUSE_S = 60.0
+MAX_SPEED_M_S = 40.0
+
+
+def cursor_after(step: Step) -> Cursor:
+    keyframe = step.keyframe
+    assert keyframe is not None
+    return Cursor(
+        keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.odom_from_base, step.serial
+    )
+
+
+def is_done(step: Step, cursor: Cursor | None) -> bool:
+    """Whether a step that is heard again came before the cursor."""
+    if cursor is None or step.serial.source != cursor.serial.source:
+        return False
+    return step.serial.frame <= cursor.serial.frame
+
+
+def numbered(step: Step, cursor: Cursor | None) -> Step:
+    keyframe = step.keyframe
+    assert keyframe is not None
+    if cursor is None:
+        index, session = 0, 0
+    elif step.serial.source == cursor.serial.source:
+        index, session = cursor.index + 1, cursor.session + (step.serial.breaks != cursor.serial.breaks)
+    else:
+        index, session = cursor.index + 1, cursor.session + (not _follows(keyframe, cursor))
+    return replace(step, keyframe=replace(keyframe, index=index, session=session))
+
+
+def _follows(keyframe: Keyframe, cursor: Cursor) -> bool:
+    pause_s = (keyframe.stamp_ns - cursor.stamp_ns) / 1e9
+    moved_m = poses.distance_m(poses.invert(cursor.odom_from_base) @ keyframe.odom_from_base)
+    # Odometry that was restarted too is nearer its origin than where it was.
+    plausible_m = min(MAX_SPEED_M_S * pause_s, max(poses.distance_m(keyframe.odom_from_base), 0.1))
+    return (
+        cursor.live
+        and keyframe.motion == "metric"
+        and 0 < pause_s < MAX_PAUSE_S
+        and moved_m < plausible_m
+    )

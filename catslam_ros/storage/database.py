@@ -1,0 +1,140 @@
+"""An SQLite file of ours: its identity, and its errors in a user's terms."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.storage import map_schema
+
+MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
+_SIDECARS = ("-wal", "-shm")
+
+
+class Database:
+    def __init__(self, path: Path | None, kind: int, writable: bool = False) -> None:
+        """With no path, an empty one in memory."""
+        self.path = path
+        if path is None:
+            self.connection = sqlite3.connect(":memory:")
+            _lay_out(self.connection, kind)
+            return
+        if not path.is_file():
+            raise CatslamError(f"there is no file {path}; check the path")
+        with self.reading():
+            self.connection = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+            self._check(kind)
+        if writable:
+            self.connection.close()
+            with self.writing():
+                self.connection = sqlite3.connect(path)
+                self.connection.executescript(
+                    "PRAGMA trusted_schema = OFF; PRAGMA journal_mode = WAL;"
+                    "PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 4000000"
+                )
+
+    def _check(self, kind: int) -> None:
+        self.rows("PRAGMA trusted_schema = OFF")
+        if self.rows("PRAGMA application_id")[0][0] != kind:
+            what = "a map" if kind == MAP_ID else "a drive log"
+            raise CatslamError(f"{self.path} is not {what}; give one that `catslam run` wrote")
+        if (version := self.rows("PRAGMA user_version")[0][0]) > map_schema.VERSION:
+            raise CatslamError(
+                f"{self.path} has format version {version}, and this release reads up to "
+                f"{map_schema.VERSION}; upgrade catslam_ros"
+            )
+        # Views and triggers are programs, and ours has none.
+        if self.rows("SELECT name FROM sqlite_master WHERE type IN ('view', 'trigger')"):
+            raise sqlite3.DatabaseError("it holds views or triggers")
+
+    def rows(self, query: str, *values: object) -> list[Any]:
+        with self.reading():
+            return self.connection.execute(query, values).fetchall()
+
+    def put(self, table: str, *values: object) -> None:
+        marks = ", ".join("?" * len(values))
+        self.connection.execute(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values)
+
+    def copy_to(self, path: Path) -> None:
+        """The copy appears whole or not at all."""
+        with _appearing(path) as draft, closing(sqlite3.connect(draft)) as copy:
+            self.connection.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+
+    def close(self, tidy: bool = False) -> None:
+        """`tidy` folds the write-ahead log in, so that even a reader leaves just one file."""
+        if tidy:
+            self.connection.execute("PRAGMA busy_timeout = 0")
+            try:
+                self.connection.execute("PRAGMA journal_mode = DELETE")
+            except sqlite3.OperationalError:  # Someone is reading it, or the disk is full.
+                pass
+        self.connection.close()
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, KeyError, TypeError, ValueError) as error:
+            raise CatslamError(
+                f"{self.path} is damaged, cut short or not a map ({error}); use another copy"
+            ) from None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        with _named_errors(self.path):
+            yield
+
+
+def create(path: Path, kind: int, meta: dict[str, str]) -> None:
+    with _appearing(path) as draft, closing(sqlite3.connect(draft)) as connection:
+        _lay_out(connection, kind)
+        with connection:
+            connection.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
+
+
+def rename(path: Path, target: Path) -> None:
+    for suffix in (*_SIDECARS, ""):  # After a crash, the write-ahead log holds the last of it.
+        if (part := Path(f"{path}{suffix}")).exists():
+            part.rename(f"{target}{suffix}")
+
+
+def remove(path: Path) -> None:
+    for suffix in ("", *_SIDECARS):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
+def _lay_out(connection: sqlite3.Connection, kind: int) -> None:
+    tables = map_schema.MAP_TABLES + (map_schema.LOG_TABLES if kind == LOG_ID else "")
+    connection.executescript(
+        f"BEGIN; PRAGMA application_id = {kind}; PRAGMA user_version = {map_schema.VERSION};"
+        f"{tables} COMMIT"
+    )
+
+
+@contextmanager
+def _appearing(path: Path) -> Iterator[Path]:
+    draft = path.with_name(f".{path.name}.part")
+    with _named_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        remove(draft)
+        try:
+            yield draft
+            for suffix in _SIDECARS:  # Another file's would corrupt this one.
+                Path(f"{path}{suffix}").unlink(missing_ok=True)
+            draft.replace(path)
+        finally:
+            remove(draft)
+
+
+@contextmanager
+def _named_errors(path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.OperationalError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise CatslamError(
+            f"cannot write {path}: {reason}; check the folder and the disk's free space"
+        ) from None

@@ -1,0 +1,115 @@
+"""All of one run that the map leaves out, so that the map need not grow with the hours driven:
+frames, hypotheses, refused closures, and the keyframes that were not kept.
+"""
+
+import json
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.records import Closure, Hypothesis, Keyframe, Outcome, Step
+from catslam_ros.storage import database, keyframe_rows
+from catslam_ros.storage.database import LOG_ID, Database
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_schema import pack, unpack
+
+LOG_SUFFIX = ".catlog"
+
+
+class DriveLog:
+    def __init__(self, map_path: Path, config: Config) -> None:
+        path = map_path.with_suffix(LOG_SUFFIX)
+        database.create(path, LOG_ID, {"config": json.dumps(config.flat())})
+        self._db = Database(path, LOG_ID, writable=True)
+        self._keyframe = -1
+
+    def add(self, step: Step, outcome: Outcome | None) -> None:
+        db = self._db
+        with db.writing(), db.connection:
+            if step.keyframe and outcome:
+                self._keyframe = step.keyframe.index
+                if not outcome.kept:
+                    keyframe_rows.put_keyframe(db, step.keyframe, outcome)
+                if guess := step.hypothesis:
+                    db.put("hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed)
+                for closure in filter(None, (step.closure, *outcome.ruling.withdrawn)):
+                    keyframe_rows.put_closure(db, closure, accepted=False)
+                for closure in outcome.ruling.accepted:
+                    keyframe_rows.put_closure(db, closure, accepted=True)
+            db.put("frames", self._keyframe, step.stamp_ns, pack(step.odom_from_base))
+
+    def close(self) -> None:
+        self._db.close(tidy=True)
+
+
+class RunReader:
+    """A run's map and log together. Keyframes go by their row here, so there are no gaps.
+
+    The rows before `first` belong to the map that the run carried on from.
+    """
+
+    def __init__(self, map_path: Path) -> None:
+        self.path, self.map = map_path, MapReader(map_path)
+        self._log = Database(map_path.with_suffix(LOG_SUFFIX), LOG_ID)
+        self.vocabulary_identity = self.map.vocabulary_identity
+        self.settings = MapReader(None, self._log).settings
+        kept = {place.index: place for place in self.map.places()}
+        places = sorted([*kept.values(), *keyframe_rows.get_places(self._log)], key=lambda p: p.index)
+        self.indices = np.array([place.index for place in places], int)
+        self.stamps_ns = np.array([place.stamp_ns for place in places], np.int64)
+        self.sessions = np.array([place.session for place in places], int)
+        self.odom_from_keyframes = np.reshape([p.odom_from_base for p in places], (-1, 4, 4))
+        self.map_from_keyframes = np.reshape([
+            kept[place.tie.parent].map_from_base @ place.tie.parent_from_base
+            if place.index not in kept and place.tie and place.tie.parent in kept
+            else place.map_from_base
+            for place in places
+        ], (-1, 4, 4))  # fmt: skip
+        self.first = self._row(self._log.rows("SELECT ifnull(min(keyframe), 0) FROM frames")[0][0])
+        self.metric = {place.motion for place in places[self.first :]} == {"metric"}
+        """Whether this run's poses are in metres, and so make a trajectory."""
+
+    def close(self) -> None:
+        self.map.close()
+        self._log.close()
+
+    @cached_property
+    def _frames(self) -> tuple[Array, Pose, Pose]:
+        rows = self._log.rows("SELECT * FROM frames ORDER BY rowid")
+        odom_from_base = unpack(b"".join(row[2] for row in rows), "<f8", -1, 4, 4)
+        map_from_odom = self.map_from_keyframes @ poses.invert(self.odom_from_keyframes)
+        anchors = self.indices.searchsorted([row[0] for row in rows])
+        stamps_ns = np.array([row[1] for row in rows], np.int64)
+        return stamps_ns, odom_from_base, map_from_odom[anchors] @ odom_from_base
+
+    def frames(self) -> tuple[Array, Pose, Pose]:
+        """The stamp, `odom_from_base` and `map_from_base` of every frame of this run."""
+        return self._frames
+
+    def hypotheses(self) -> list[Hypothesis]:
+        return [
+            Hypothesis(self._row(query), self._row(round(at)) + at - round(at), odds, bool(turned))
+            for query, at, odds, turned in self._log.rows("SELECT * FROM hypotheses ORDER BY query")
+        ]
+
+    def closures(self, accepted: bool = True) -> list[Closure]:
+        """This run's that stand, or else those that were verified but refused or withdrawn."""
+        return [
+            replace(closure, query=row, match=self._row(closure.match))
+            for closure in keyframe_rows.get_closures(self._log, accepted)
+            if (row := self._row(closure.query)) >= self.first
+        ]
+
+    def keyframe(self, row: int) -> Keyframe:
+        index = int(self.indices[row])
+        keyframe = self.map.keyframe(index) or keyframe_rows.get_keyframe(self._log, index)
+        assert keyframe is not None
+        return replace(keyframe, index=int(row))
+
+    def _row(self, index: int) -> int:
+        return int(self.indices.searchsorted(index))

@@ -1,0 +1,124 @@
+"""Keyframes and closures as rows, for the map and the drive log alike."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.records import Closure, Features, Keyframe, Landmarks, Outcome, Place, Tie
+from catslam_ros.storage.database import Database
+from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unpack
+
+
+def put_keyframe(db: Database, keyframe: Keyframe, outcome: Outcome) -> None:
+    index, features, tie = keyframe.index, keyframe.features, outcome.tie
+    measured = keyframe.motion_covariance
+    tied = (tie.parent, pack(tie.parent_from_base), pack(tie.covariance)) if tie else (None,) * 3
+    db.put(
+        "keyframes", index, keyframe.session, keyframe.stamp_ns, keyframe.motion,
+        pack(keyframe.odom_from_base), *tied, pack(keyframe.words, "<u2"),
+    )  # fmt: skip
+    db.put("poses", index, pack(outcome.map_from_base))
+    rig = rig_to_json(keyframe.rig)
+    db.connection.execute("INSERT OR IGNORE INTO rigs (cameras) VALUES (?)", (rig,))
+    db.put(
+        "views", index, db.rows("SELECT id FROM rigs WHERE cameras = ?", rig)[0][0],
+        None if measured is None else pack(measured), pack(features.pixels, "<f4"),
+        pack(features.cameras, "u1"), pack(features.descriptors, "u1"), keyframe.thumbnail,
+    )  # fmt: skip
+    if marks := keyframe.landmarks:
+        points, descriptors = pack(marks.points, "<f4"), pack(marks.descriptors, "u1")
+        db.put("landmarks", index, points, descriptors, pack(marks.eyes), marks.pixel_rad)
+    if cloud := keyframe.cloud:
+        db.put(
+            "clouds", index, pack(cloud.points, "<f4"), pack(cloud.reflectance, "<f4"),
+            pack(cloud.origins, "<f4"), pack(cloud.origin_rows, "u1"),
+        )  # fmt: skip
+
+
+def get_keyframe(db: Database, index: int) -> Keyframe | None:
+    rows = db.rows(
+        "SELECT session, stamp_ns, motion, odom_from_base, words, rigs.cameras, motion_covariance, "
+        "pixels, views.cameras, descriptors, thumbnail FROM keyframes "
+        "JOIN views ON keyframes.id = keyframe JOIN rigs ON rigs.id = rig WHERE keyframes.id = ?",
+        index,
+    )
+    if not rows:
+        return None
+    session, stamp_ns, motion, pose, words, rig, measured, pixels, cameras, codes, jpeg = rows[0]
+    with db.reading():
+        count = len(cameras)
+        return Keyframe(
+            index=index,
+            stamp_ns=stamp_ns,
+            odom_from_base=unpack(pose, "<f8", 4, 4),
+            motion=motion,
+            words=unpack(words, "<u2", -1),
+            features=Features(
+                unpack(pixels, "<f4", count, 2),
+                unpack(cameras, "u1", count),
+                unpack(codes, "u1", count, 32),
+            ),
+            rig=rig_from_json(rig),
+            thumbnail=jpeg,
+            session=session,
+            motion_covariance=measured and unpack(measured, "<f8", 6, 6),
+            landmarks=_landmarks(db.rows("SELECT * FROM landmarks WHERE keyframe = ?", index)),
+            cloud=get_cloud(db, index),
+        )
+
+
+def _landmarks(rows: list[Any]) -> Landmarks | None:
+    for _, points, descriptors, eyes, pixel_rad in rows:
+        points = unpack(points, "<f4", -1, 3)
+        descriptors = unpack(descriptors, "u1", len(points), 32)
+        return Landmarks(points, descriptors, unpack(eyes, "<f8", 2, 3), float(pixel_rad))
+    return None
+
+
+def get_cloud(db: Database, index: int) -> Cloud | None:
+    for _, points, reflectance, origins, rows in db.rows(
+        "SELECT * FROM clouds WHERE keyframe = ?", index
+    ):
+        with db.reading():
+            return Cloud(
+                unpack(points, "<f4", len(rows), 3), unpack(reflectance, "<f4", -1),
+                unpack(origins, "<f4", -1, 3), unpack(rows, "u1", -1),
+            )  # fmt: skip
+    return None
+
+
+def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place]:
+    query = (
+        "SELECT keyframes.*, map_from_base FROM keyframes JOIN poses ON id = keyframe "
+        "WHERE id > ? ORDER BY id LIMIT ?"
+    )
+    with db.reading():
+        for *head, odom, parent, step, covariance, words, pose in db.connection.execute(
+            query, (after, limit)
+        ):
+            tie = step and Tie(parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6))
+            index, session, stamp_ns, motion = head
+            yield Place(
+                index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
+                unpack(pose, "<f8", 4, 4), tie, unpack(words, "<u2", -1),
+            )  # fmt: skip
+
+
+def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
+    db.put(
+        "closures", closure.query, closure.match, closure.log_odds, closure.reversed,
+        closure.method, closure.inliers, closure.metric, pack(closure.match_from_query),
+        pack(closure.covariance), accepted,
+    )  # fmt: skip
+
+
+def get_closures(db: Database, accepted: bool) -> list[Closure]:
+    rows = db.rows("SELECT * FROM closures WHERE accepted = ? ORDER BY query, match", accepted)
+    with db.reading():
+        return [
+            Closure(
+                query, match, odds, bool(turned), method, inliers, bool(metric),
+                unpack(pose, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6),
+            )
+            for query, match, odds, turned, method, inliers, metric, pose, covariance, _ in rows
+        ]  # fmt: skip
