@@ -3,7 +3,7 @@
 # The unbroken drive that it belongs to, counted from 0.
 uint32 session
 
-# Counted from 0 through the whole map.
+# Rises through the whole map. A keyframe of a well-known place has one too, but is not kept.
 uint32 index
 
 # When its image was taken.

@@ -38,8 +38,8 @@ def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary
         standing.update((closure.query, closure) for closure in outcome.ruling.accepted)
         for closure in outcome.ruling.withdrawn:
             standing.pop(closure.query, None)
-    atlas = stages.back_end.atlas
-    kept = dict(zip(atlas.indices().tolist(), atlas.poses(), strict=True))
+    indices, places = stages.back_end.places()
+    kept = dict(zip(indices.tolist(), places, strict=True))
     path = np.reshape([_relaxed(outcome, kept) for outcome in outcomes], (-1, 4, 4))
     return Result(hypotheses, [standing[query] for query in sorted(standing)], path)
 

@@ -17,7 +17,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.msg import KeyframeId, LoopCandidate, LoopClosure
-from catslam_ros.records import Closure, Hypothesis, Keyframe
+from catslam_ros.records import Closure, Hypothesis
 from catslam_ros.sources.messages import PANORAMA_MODEL
 
 
@@ -105,10 +105,6 @@ def camera_info(camera: Camera, stamp_ns: int, frame: str) -> CameraInfo:
         message.k, message.r = camera.matrix.ravel(), np.eye(3).ravel()
         message.p = (camera.matrix @ np.eye(3, 4)).ravel()
     return message
-
-
-def keyframe_id(keyframe: Keyframe) -> KeyframeId:
-    return KeyframeId(session=keyframe.session, index=keyframe.index, stamp=time(keyframe.stamp_ns))
 
 
 def loop_candidate(

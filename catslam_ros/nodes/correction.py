@@ -10,10 +10,10 @@ from catslam_ros.geometry import poses
 from catslam_ros.nodes import convert, topics
 from catslam_ros.nodes.stage_node import StageNode
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Outcome
 from catslam_ros.sources import messages
 
 WHEEL_MEMORY_NS = 5 * 10**9
+SUGGESTED = np.diag([1.0, 1.0, 0.1, 0.05, 0.05, 0.35]) ** 2
 
 
 class Correction:
@@ -28,6 +28,21 @@ class Correction:
         self._map_from_wheels: list[float] | None = None
         self._unmatched: tuple[int, Pose] | None = None
         self._latest: tuple[Pose, list[float], Pose, Array] | None = None
+        self._odom_from_base: Pose | None = None
+        self.odom_from_keyframe: Pose | None = None
+
+    def forget(self) -> None:
+        """The map has changed, so nothing is sent until the next keyframe."""
+        self._latest, self._map_from_wheels, self._unmatched = None, None, None
+
+    def suggest(self, map_from_base: Pose) -> Pose:
+        """Take the robot to be there now. Returns where that puts the last keyframe."""
+        now, then = self._odom_from_base, self.odom_from_keyframe
+        if now is None or then is None:
+            return map_from_base
+        map_from_keyframe = np.asarray(map_from_base @ poses.invert(now) @ then)
+        self.update(then, map_from_keyframe, SUGGESTED)
+        return map_from_keyframe
 
     def connect(self) -> None:
         topic = topics.odometry(self._node.config.odometry_source)
@@ -35,22 +50,24 @@ class Correction:
         if self._wheels is not None:
             self._node.take_input(Odometry, topics.ODOMETRY, self._on_wheels, 20)
 
-    def update(self, odom_from_keyframe: Pose, outcome: Outcome) -> None:
+    def update(self, odom_from_keyframe: Pose, map_from_keyframe: Pose, covariance: Array) -> None:
         """May be called from another thread."""
-        map_from_odom = outcome.map_from_base @ poses.invert(odom_from_keyframe)
+        map_from_odom = map_from_keyframe @ poses.invert(odom_from_keyframe)
         values = poses.to_xyz_quat(map_from_odom).tolist()
-        self._latest = map_from_odom, values, odom_from_keyframe, outcome.covariance
+        self._latest = map_from_odom, values, odom_from_keyframe, covariance
 
     def _on_odometry(self, message: Odometry) -> None:
-        if self._latest is None:
-            return
-        map_from_odom, values, odom_from_keyframe, covariance = self._latest
-        if self._wheels is None:
-            self._send(message, values)
         now = messages.xyz_quat(message.pose.pose.position, message.pose.pose.orientation)
-        if not (np.isfinite(now).all() and any(now[3:])):
+        valid, latest = poses.is_pose(now), self._latest
+        if latest and self._wheels is None:
+            self._send(message, latest[1])
+        if not valid:
             return
         stamp_ns, odom_from_base = messages.stamp_ns(message), poses.from_xyz_quat(now)
+        self._odom_from_base = odom_from_base
+        if latest is None:
+            return
+        map_from_odom, _, odom_from_keyframe, covariance = latest
         self._unmatched = self._unmatched or (stamp_ns, map_from_odom @ odom_from_base)
         if self._pose.get_subscription_count():
             carry = poses.adjoint(poses.invert(odom_from_base) @ odom_from_keyframe)

@@ -30,15 +30,15 @@ def points(rows: Array) -> list[Point]:
     return [Point(x=x, y=y, z=z) for x, y, z in rows.reshape(-1, 3).tolist()]
 
 
-def particles(header: Header, belief: Particles, best: Hypothesis, places: Pose) -> MarkerArray:
+def particles(header: Header, belief: Particles, best: Hypothesis, indices: Array, places: Pose) -> MarkerArray:
     """A stroke for each particle: it points the way the particle faces, and rises with its weight.
 
-    `places` are the keyframes' relaxed poses.
+    `places` are the relaxed poses of the keyframes with these `indices`.
     """
     size_m = max(float(np.linalg.norm(np.diff(places[-50:, :3, 3], axis=0), axis=1).mean()), 0.1)
     shown = belief[np.arange(0, len(belief), -(-len(belief) // MAX_SHOWN))]
-    feet = _along(places, shown.positions)
-    ahead = places[shown.positions.astype(int).clip(max=len(places) - 1), :3, 0]
+    feet = _along(indices, places, shown.positions)
+    ahead = places[indices.searchsorted(shown.positions).clip(max=len(places) - 1), :3, 0]
     height = np.clip(1 + (shown.log_weights - shown.log_weights.max()) / FAINTEST_NATS, 0, 1)
     tips = feet + size_m * np.where(shown.flipped[:, None], -ahead, ahead)
     tips[:, 2] += 4 * size_m * height
@@ -50,10 +50,9 @@ def particles(header: Header, belief: Particles, best: Hypothesis, places: Pose)
     probability = float(np.exp(-np.logaddexp(0, -best.log_odds)))
     colour = (1 - probability, probability, 0.2)
     drawn.append(marker(header, "best", Marker.SPHERE, size_m * (0.5 + 2 * probability), colour))
-    drawn[-1].pose.position = points(_along(places, np.array([best.position])))[0]
+    drawn[-1].pose.position = points(_along(indices, places, np.array([best.position])))[0]
     return MarkerArray(markers=drawn)
 
 
-def _along(places: Pose, positions: Array) -> Array:
-    keyframes = np.arange(len(places))
-    return np.column_stack([np.interp(positions, keyframes, axis) for axis in places[:, :3, 3].T])
+def _along(indices: Array, places: Pose, positions: Array) -> Array:
+    return np.column_stack([np.interp(positions, indices, axis) for axis in places[:, :3, 3].T])

@@ -3,21 +3,24 @@
 import queue
 import threading
 import time
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
 
-from geometry_msgs.msg import PoseStamped
-from nav_msgs.msg import Path as PathMessage
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+from nav_msgs.msg import Path
 
+from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.msg import KeyframeId, LoopClosure, Packet
+from catslam_ros.msg import LoopClosure, Packet
 from catslam_ros.nodes import convert, packets, topics
 from catslam_ros.nodes.correction import Correction
+from catslam_ros.nodes.map_keeper import MapKeeper
+from catslam_ros.nodes.map_services import MapServices
 from catslam_ros.nodes.stage_node import StageNode, spin
-from catslam_ros.nodes.worker import Worker
-from catslam_ros.pipeline.back_end import BackEnd
-from catslam_ros.records import Receipt, Step
-from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.records import Outcome, Step
+from catslam_ros.sources import messages
 
+MAX_WAITING = 200
 PATH_PERIOD_S = 0.5
 PATH_DUTY = 0.05
 """A long path is slow to publish, so it is given only this share of the time."""
@@ -28,76 +31,106 @@ class PoseGraphNode(StageNode):
 
     def __init__(self) -> None:
         super().__init__("pose_graph")
+        self._jobs: queue.Queue[Callable[[], None] | None] = queue.Queue()
+        self._map_services = MapServices(self, self._jobs.put)
 
     def set_up(self) -> None:
-        config = self.config
-        identity = read_vocabulary(config.words.vocabulary).identity
-        map_path = Path(config.ros.map_file).expanduser() if config.ros.map_file else None
-        self._back_end = Worker(BackEnd, config, identity, map_path)
+        self._keeper = self._map_services.keeper = MapKeeper(self.config)
         self._correction = Correction(self)
         self._closures = self.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
-        self._trajectory = self.advertise(PathMessage, topics.TRAJECTORY, topics.latched())
+        self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._places = self.advertise(Packet, topics.PLACES, topics.latched())
         self._receipts = self.advertise(Packet, topics.RECEIPTS, topics.CHAIN)
-        self._ids: list[KeyframeId] = []
-        self._path_is_stale, self._next_path = False, 0.0
-        self._steps: queue.Queue[tuple[float, Step] | None] = queue.Queue()
+        self._epochs = self.advertise(Packet, topics.EPOCH, topics.latched())
+        self._epoch, self._path_is_stale, self._next_path = 0, False, 0.0
         self._thread = threading.Thread(target=self._serve)
         self._thread.start()
 
     def connect(self) -> None:
         self.listen(Packet, topics.VERIFIED, self._on_step, topics.CHAIN)
+        self.listen(PoseWithCovarianceStamped, topics.INITIAL_POSE, self._on_initial_pose, 1)
         if self.config.is_metric:
             self._correction.connect()
 
+    def tick(self) -> None:
+        if not self._thread.is_alive():
+            raise RuntimeError("the graph's thread or process died")  # So that launch respawns us.
+
     def tear_down(self) -> None:
-        self._steps.put(None)
+        self._map_services.keeper = None
+        self._jobs.put(None)
         self._thread.join()
-        self._back_end.close()
+        self._keeper.close()
 
     def _on_step(self, message: Packet) -> None:
-        self._steps.put((time.monotonic(), packets.unpack(message)))
+        if self._jobs.qsize() >= MAX_WAITING:
+            self.health.dropped("keyframes that came faster than the graph can take them")
+        else:
+            self._jobs.put(partial(self._process, packets.unpack(message), time.monotonic()))
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        frame, pose = message.header.frame_id, message.pose.pose
+        values = messages.xyz_quat(pose.position, pose.orientation)
+        if frame != self.config.ros.map_frame or not poses.is_pose(values):
+            raise CatslamError(
+                f"the initial pose, in '{frame}', must be a valid pose in "
+                f"'{self.config.ros.map_frame}'; make that RViz's fixed frame"
+            )
+        map_from_keyframe = self._correction.suggest(poses.from_xyz_quat(values))
+        self._jobs.put(partial(self._keeper.suggest, map_from_keyframe))
 
     def _serve(self) -> None:
         while True:
-            try:
-                item = self._steps.get(timeout=0.1)
-            except queue.Empty:
-                pass
-            else:
-                if item is None:
-                    break
-                self.guarded(self._process)(item[1])
-                self.health.worked(item[0])
+            if self._epoch != self._keeper.epoch:
+                self._epoch, self._path_is_stale = self._keeper.epoch, True
+                self._correction.forget()
+                self._epochs.publish(packets.pack(self._epoch))
             if self._path_is_stale and time.monotonic() >= self._next_path:
                 self._publish_path()
+            try:
+                job = self._jobs.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            if job is None:
+                break
+            self.guarded(job)()
         if self._path_is_stale:
             self._publish_path()
 
-    def _process(self, step: Step) -> None:
-        receipt: Receipt = self._back_end.call("process", step)
-        if step.keyframe and (outcome := receipt.outcome):
-            self._ids.append(convert.keyframe_id(step.keyframe))
-            ruling = outcome.ruling
-            for withdrawn, closures in (True, ruling.withdrawn), (False, ruling.accepted):
-                for closure in closures:
-                    ends = self._ids[closure.query], self._ids[closure.match]
-                    message = convert.loop_closure(closure, *ends, step.base_frame, withdrawn)
-                    self._closures.publish(message)
-            self._correction.update(step.odom_from_base, outcome)
-            self._path_is_stale = True
+    def _process(self, step: Step, arrived: float) -> None:
+        if (receipt := self._keeper.process(step)) is None:
+            return
+        if receipt.outcome:
+            self._announce(step, receipt.outcome)
+        if receipt.fault:
+            self.health.fail(receipt.fault)
         self._receipts.publish(packets.pack(receipt))
+        self.health.worked(arrived)
+
+    def _announce(self, step: Step, outcome: Outcome) -> None:
+        names, ruling = self._keeper.names, outcome.ruling
+        for withdrawn, closures in (True, ruling.withdrawn), (False, ruling.accepted):
+            for closure in closures:
+                ends = names[closure.query], names[closure.match]
+                self._closures.publish(convert.loop_closure(closure, *ends, step.base_frame, withdrawn))
+        if not outcome.placed:
+            self.health.warn("placed", "the robot has not yet been found in the earlier map")
+        # A planner is better off with no pose than with one that has nothing to do with its map.
+        if outcome.placed or not self._keeper.localising:
+            self._correction.update(step.odom_from_base, outcome.map_from_base, outcome.covariance)
+        self._correction.odom_from_keyframe = step.odom_from_base
+        self._path_is_stale |= outcome.kept or outcome.revised
 
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
-        places = self._back_end.call("poses")
-        self._places.publish(packets.pack(places))
+        indices, places = self._keeper.places()
+        self._places.publish(packets.pack((self._epoch, indices, places)))
         if self.config.is_metric:
-            path = PathMessage()
-            for keyframe, values in zip(self._ids, poses.to_xyz_quat(places).tolist(), strict=True):
-                path.poses.append(PoseStamped(pose=convert.pose(values)))
-                path.header = path.poses[-1].header
-                path.header.frame_id, path.header.stamp = frame, keyframe.stamp
+            path = Path(header=convert.header(0, frame))
+            rows = poses.to_xyz_quat(places).tolist() if len(places) else []
+            for index, values in zip(indices.tolist(), rows, strict=True):
+                path.header = convert.header(self._keeper.names.stamp_ns(index), frame)
+                path.poses.append(PoseStamped(header=path.header, pose=convert.pose(values)))
             self._trajectory.publish(path)
         self._path_is_stale = False
         self._next_path = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)

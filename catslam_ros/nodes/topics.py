@@ -9,17 +9,20 @@ LOOP_CLOSURE = "loop_closure"
 PARTICLES = "particles"
 TRAJECTORY = "trajectory"
 POSE = "pose"
+INITIAL_POSE = "initialpose"
 TF = "/tf"
 TF_STATIC = "/tf_static"
 DIAGNOSTICS = "/diagnostics"
 CLOCK = "/clock"
 
-# Hidden topics. Each frame passes along the first four as one packet.
+# Hidden topics. Each keyframe passes along the first four as one packet.
 DESCRIBED = "_described"
 DETECTED = "_detected"
 VERIFIED = "_verified"
 RECEIPTS = "_receipts"
 PLACES = "_places"
+EPOCH = "_epoch"
+ASK = "_ask"
 ODOMETRY_COSTS = "_odometry_costs"
 
 
@@ -40,6 +43,6 @@ def latched(depth: int = 1) -> QoSProfile:
     return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
-CHAIN = latched(500)
+CHAIN = latched(200)
 CLOSURES = latched(1000)
 LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL)

@@ -74,11 +74,15 @@ class WordQuantiserNode(StageNode):
     def _work(self, stage: FrontEnd) -> None:
         started = time.monotonic()
         for step in stage.steps():
-            self._described.publish(packets.pack(replace(step, base_frame=self._feed.base_frame)))
+            # Only a replay's drive log has a use for the frames between keyframes.
+            if step.keyframe or self.config.ros.lossless:
+                self._described.publish(packets.pack(replace(step, base_frame=self._feed.base_frame)))
             self.health.worked(started)
         if dropped := stage.intake.dropped:
             self.health.dropped("frames out of order, or with no odometry at their stamp", dropped)
-            stage.intake.dropped = 0
+        if bad := stage.intake.bad_odometry:
+            self.health.dropped("odometry that is out of order, NaN or has a zero quaternion", bad)
+        stage.intake.dropped = stage.intake.bad_odometry = 0
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """An object in a process of its own. GTSAM holds the interpreter lock, so a thread would not do."""
 
+import logging
 import multiprocessing
 import signal
 from collections.abc import Callable
@@ -53,4 +54,7 @@ def _serve(pipe: Connection, make: Callable[..., Any], arguments: tuple[Any, ...
             except CatslamError as error:
                 pipe.send(error)
     except (EOFError, ConnectionError):
-        target.close()
+        try:
+            target.close()
+        except CatslamError as error:
+            logging.error("%s", error)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.graph.atlas import Atlas
@@ -19,8 +20,8 @@ class BackEnd:
         """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it."""
         self.map = MapWriter(map_path, config, vocabulary_identity)
         self.cursor = self.map.cursor()
-        self.atlas = Atlas(config, list(self.map.places()), self.map.closures())
-        self.atlas.localising = config.localize
+        self._atlas = Atlas(config, list(self.map.places()), self.map.closures())
+        self._atlas.localising = config.localize
         self._log = DriveLog(map_path, config) if map_path and logged else None
         self._fault = ""
 
@@ -28,7 +29,7 @@ class BackEnd:
         outcome = None
         if keyframe := step.keyframe:
             with timed(step.costs, "graph"):
-                outcome = self.atlas.add(keyframe, step.closure)
+                outcome = self._atlas.add(keyframe, step.closure)
             self.cursor = numbering.cursor_after(step)
         try:
             # After one failure nothing more is written, since it would hang on what is missing.
@@ -38,13 +39,27 @@ class BackEnd:
             self._fault = str(error)
         return Receipt(step.stamp_ns, outcome, step.costs, self._fault, step.epoch)
 
-    def save_poses(self) -> None:
+    def places(self) -> tuple[Array, Pose]:
+        """The index and the relaxed pose of every kept keyframe."""
+        return self._atlas.indices(), self._atlas.poses()
+
+    def set_localising(self, only: bool) -> None:
+        self._atlas.localising = only
+
+    def suggest(self, map_from_base: Pose) -> None:
+        self._atlas.suggest(map_from_base)
+
+    def save(self, path: Path) -> None:
+        self._store_poses()
+        self.map.db.copy_to(path)
+
+    def _store_poses(self) -> None:
         if not self._fault:
-            self.map.store_poses(self.atlas.indices(), self.atlas.poses())
+            self.map.store_poses(*self.places())
 
     def close(self) -> None:
         try:
-            self.save_poses()
+            self._store_poses()
         finally:
             self.map.close()
             if self._log:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Cursor, Keyframe, Step
+from catslam_ros.records import Cursor, Keyframe, Serial, Step
 
 # A restarted front end carries the session on, if the odometry seems to have run unbroken.
 MAX_PAUSE_S = 60.0
@@ -18,11 +18,9 @@ def cursor_after(step: Step) -> Cursor:
     )
 
 
-def is_done(step: Step, cursor: Cursor | None) -> bool:
-    """Whether a step that is heard again came before the cursor."""
-    if cursor is None or step.serial.source != cursor.serial.source:
-        return False
-    return step.serial.frame <= cursor.serial.frame
+def is_done(step: Step, last: Serial | None) -> bool:
+    """Whether a step that is heard again came no later than the `last` one that was done."""
+    return last is not None and step.serial.source == last.source and step.serial.frame <= last.frame
 
 
 def numbered(step: Step, cursor: Cursor | None) -> Step:

@@ -47,6 +47,10 @@ class MapReader:
             fix = f"set words.vocabulary to {name}" if name else "leave words.vocabulary empty"
             raise CatslamError(f"{self.path} was made with a different vocabulary; {fix}")
 
+    def check_whole(self) -> None:
+        """Read all that carrying on needs, so that damage shows now."""
+        self.cursor(), self.closures(), sum(1 for _ in self.places())
+
     def cursor(self) -> Cursor | None:
         """The last keyframe that was heard, kept or not."""
         if not (saved := self._meta("cursor")):

@@ -29,6 +29,7 @@ def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> N
     saved = MapReader(source) if source else None
     if saved:
         saved.check_vocabulary(vocabulary_identity)
+        saved.check_whole()
         if path.exists() and source and path.samefile(source):
             raise CatslamError(f"{source} would be written over; give another --out")
     if path.exists():

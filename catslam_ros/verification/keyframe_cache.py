@@ -17,6 +17,7 @@ class KeyframeCache:
         self._recent: dict[int, Keyframe] = {}
 
     def add(self, keyframe: Keyframe) -> None:
+        self._recent.pop(keyframe.index, None)
         self._recent[keyframe.index] = keyframe
         if len(self._recent) > RECENT:
             del self._recent[next(iter(self._recent))]
