@@ -16,7 +16,8 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.records import Keyframe
+from catslam_ros.recognition.detector import Detector
+from catslam_ros.records import Keyframe, Outcome, Ruling
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 
@@ -53,6 +54,11 @@ class Route:
             yield Keyframe(index, index, pose, words=words)
 
 
+def keep(detector: Detector, keyframe: Keyframe) -> None:
+    pose = keyframe.odom_from_base
+    detector.settle(keyframe, Outcome(keyframe.index, Ruling(), pose, np.eye(6), revised=False))
+
+
 def main(sizes: list[int]) -> None:
     use_one_thread()
     runs = {}
@@ -61,16 +67,18 @@ def main(sizes: list[int]) -> None:
         for method in "catslam", "fabmap":
             keyframes = route.keyframes()
             detector = make_detector(Config().updated({"detector.method": method}), VOCABULARY)
-            tracemalloc.start() if method == "catslam" else None
+            if method == "catslam":
+                tracemalloc.start()
             for _ in range(size):
-                detector.remember(next(keyframes))
+                keep(detector, next(keyframes))
             held_kb = tracemalloc.get_traced_memory()[0] / size / 1e3
             tracemalloc.stop()
             runs[size, method] = detector, keyframes, route.revisited, held_kb, [], []
     for _ in range(NEW + REVISITED):  # In turn, so that the machine's noise falls on all alike.
         for detector, keyframes, _, _, costs, found in runs.values():
             keyframe, started = next(keyframes), time.process_time()
-            found.append(detector.update(keyframe))
+            found.append(detector.locate(keyframe))
+            keep(detector, keyframe)
             costs.append(time.process_time() - started)
     print("keyframes  method   ms/update  ratio  recall at 100% precision  kB/keyframe")
     for (size, method), (_, _, revisited, held_kb, costs, found) in runs.items():

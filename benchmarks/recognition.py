@@ -22,7 +22,7 @@ from catslam_ros.config import Config
 from catslam_ros.evaluation.measures import closure_figures, detector_figures
 from catslam_ros.evaluation.revisits import PoseJudge, sees_all_round
 from catslam_ros.geometry import poses
-from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.graph.atlas import Atlas
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.recognition.catslam import CatSlam, Refinements
 from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, Step
@@ -75,22 +75,20 @@ class Route:
                 continue
             rows.append(row)
         self.judge = PoseJudge(truth[rows], *RADII[name], sees_all_round(rig))
-        self._verifier, self._verified = LoopVerifier(Config()), {}
-        for keyframe in self.keyframes:
-            self._verifier.remember(keyframe)
+        self.keyframes = [replace(k, thumbnail=b"") for k in self.keyframes]
+        self._verifier = LoopVerifier(Config(), dict(enumerate(self.keyframes)).get)
+        self._verified = {}
 
     def drive(self, detection: Detection, keyframes: list[Keyframe], feedback: bool) -> dict:
-        graph, hypotheses, standing = PoseGraph(Config()), [], {}
+        atlas, hypotheses, published = Atlas(Config()), [], {}
         for keyframe in keyframes:
             guess = detection.process(Step(0, keyframe.odom_from_base, keyframe)).hypothesis
             hypotheses += [guess] if guess else []
-            if feedback:
-                ruling = graph.add(keyframe, self._verify(guess) if guess else None)
-                detection.feed_back(keyframe.index, ruling)
-                standing |= {closure.query: closure for closure in ruling.accepted}
-                for closure in ruling.withdrawn:
-                    del standing[closure.query]
-        closures = closure_figures(list(standing.values()), self.judge) if standing else {}
+            outcome = atlas.add(keyframe, self._verify(guess) if guess and feedback else None)
+            detection.feed_back(outcome)
+            # A closure counts from the moment that it is published, even if it is withdrawn.
+            published |= {closure.query: closure for closure in outcome.ruling.accepted}
+        closures = closure_figures(list(published.values()), self.judge) if published else {}
         return detector_figures(hypotheses, self.judge) | closures
 
     def _verify(self, guess: Hypothesis) -> Closure | None:

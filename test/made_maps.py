@@ -6,8 +6,9 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.pipeline.numbering import cursor_after
 from catslam_ros.records import Closure, Hypothesis, Keyframe, Outcome, Ruling, Step
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.drive_log import DriveLog, RunReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -27,6 +28,7 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
     """`matches` maps a query to its match. Each is a closure, which stands unless `refused`."""
     relaxed = odometry if relaxed is None else relaxed
     writer = MapWriter(path, Config(), read_vocabulary().identity)
+    log = DriveLog(path, Config())
     for index, pose in enumerate(odometry):
         keyframe = Keyframe(index, index * 10**9, pose, motion, rig=rig, thumbnail=THUMBNAIL)
         guess = closure = None
@@ -36,6 +38,9 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
             closure = Closure(index, match, odds, False, "pnp", 50, True, np.eye(4), np.eye(6))
         ruling = Ruling((closure,) if closure and index not in refused else ())
         outcome = Outcome(index, ruling, relaxed[index], np.eye(6), False)
-        writer.add(Step(keyframe.stamp_ns, pose, keyframe, guess, closure), outcome)
-    writer.close(relaxed)
-    return MapReader(path)
+        step = Step(keyframe.stamp_ns, pose, keyframe, guess, closure)
+        writer.add(keyframe, outcome, cursor_after(step))
+        log.add(step, outcome)
+    writer.close()
+    log.close()
+    return RunReader(path)

@@ -4,7 +4,7 @@ from catslam_ros.config import Config
 from catslam_ros.evaluation.replay import replay
 from catslam_ros.pipeline import offline
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
@@ -17,7 +17,7 @@ def test_a_replay_repeats_the_run(data, tmp_path):
         (folder / f"{number}.jpg").symlink_to(image)
     recording = open_recording(folder, None)
     list(offline.run(recording, Config(), words, tmp_path / "map.catslam"))
-    saved = MapReader(tmp_path / "map.catslam")
+    saved = RunReader(tmp_path / "map.catslam")
     result = replay(map(saved.keyframe, range(len(saved.stamps_ns))), Config(), words)
     assert result.hypotheses == saved.hypotheses()
     assert result.closures

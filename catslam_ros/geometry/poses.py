@@ -30,11 +30,6 @@ def transform(pose: Pose, points: Array) -> Array:
     return np.asarray(points @ pose[:3, :3].T + pose[:3, 3])
 
 
-def is_pose(xyz_quat: tuple[float, ...]) -> bool:
-    """False for the NaNs and the zero quaternion with which drivers say that they are lost."""
-    return bool(np.isfinite(xyz_quat).all() and np.linalg.norm(xyz_quat[3:]) > 1e-6)
-
-
 def from_xyz_quat(values: ArrayLike) -> Pose:
     """Convert x, y, z, qx, qy, qz, qw, or rows of them."""
     values = np.array(values, dtype=float)
