@@ -4,11 +4,16 @@ A small motion, and so a 6x6 covariance, is ordered x, y, z, roll, pitch, yaw as
 in the moving frame: the true pose is `pose @ from_motion(error)`.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from catslam_ros.arrays import Array, Pose
+
+_FEW = 8
+"""Up to this many poses, plain arithmetic costs less than one call to SciPy's Rotation."""
 
 
 def compose(rotation: Array, translation: ArrayLike) -> Pose:
@@ -30,6 +35,11 @@ def transform(pose: Pose, points: Array) -> Array:
     return np.asarray(points @ pose[:3, :3].T + pose[:3, 3])
 
 
+def is_pose(xyz_quat: tuple[float, ...]) -> bool:
+    """False for the NaNs and the zero quaternion with which drivers say that they are lost."""
+    return bool(np.isfinite(xyz_quat).all() and np.linalg.norm(xyz_quat[3:]) > 1e-6)
+
+
 def from_xyz_quat(values: ArrayLike) -> Pose:
     """Convert x, y, z, qx, qy, qz, qw, or rows of them."""
     values = np.array(values, dtype=float)
@@ -45,12 +55,48 @@ def to_xyz_quat(pose: Pose) -> Array:
 def from_motion(motion: ArrayLike) -> Pose:
     """Convert a translation and a rotation vector, six values in all."""
     motion = np.array(motion, dtype=float)
+    if motion.size <= 6 * _FEW and motion.shape[-1] == 6:
+        rows = [_exponential(*row) for row in motion.reshape(-1, 6).tolist()]
+        return np.array(rows).reshape(*motion.shape[:-1], 4, 4)
     return compose(Rotation.from_rotvec(motion[..., 3:]).as_matrix(), motion[..., :3])
 
 
 def to_motion(pose: Pose) -> Array:
+    if pose.size <= 16 * _FEW:
+        rows = [_logarithm(*row) for row in pose.reshape(-1, 16)[:, :12].tolist()]
+        return np.array(rows, dtype=float).reshape(*pose.shape[:-2], 6)
     rotation = Rotation.from_matrix(np.array(pose[..., :3, :3])).as_rotvec()
     return np.concatenate([pose[..., :3, 3], rotation], axis=-1)
+
+
+def _exponential(tx: float, ty: float, tz: float, x: float, y: float, z: float) -> list[float]:
+    """A pose's 16 entries, by way of the unit quaternion."""
+    angle = math.hypot(x, y, z)
+    scale = math.sin(angle / 2) / angle if angle else 0.5
+    x, y, z, w = scale * x, scale * y, scale * z, math.cos(angle / 2)
+    return [
+        1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), tx,
+        2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), ty,
+        2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), tz,
+        0.0, 0.0, 0.0, 1.0,
+    ]  # fmt: skip
+
+
+def _logarithm(*entries: float) -> list[float]:
+    """The quaternion is scaled by its largest part, which keeps a half turn exact (Shepperd)."""
+    xx, xy, xz, tx, yx, yy, yz, ty, zx, zy, zz, tz = entries
+    trace = xx + yy + zz
+    if trace >= max(xx, yy, zz):
+        x, y, z, w = zy - yz, xz - zx, yx - xy, 1 + trace
+    elif xx >= max(yy, zz):
+        x, y, z, w = 1 - trace + 2 * xx, xy + yx, xz + zx, zy - yz
+    elif yy >= zz:
+        x, y, z, w = xy + yx, 1 - trace + 2 * yy, yz + zy, xz - zx
+    else:
+        x, y, z, w = xz + zx, yz + zy, 1 - trace + 2 * zz, yx - xy
+    sine = math.hypot(x, y, z)
+    scale = 2 * math.atan2(sine, abs(w)) / (-sine if w < 0 else sine) if sine else 0.0
+    return [tx, ty, tz, scale * x, scale * y, scale * z]
 
 
 def from_planar(x_m: float, y_m: float, yaw_rad: float) -> Pose:
