@@ -56,15 +56,25 @@ class Camera:
             azimuth, dip = flat.T
             level = np.cos(dip)
             return np.column_stack([level * np.sin(azimuth), np.sin(dip), level * np.cos(azimuth)])
-        if len(pixels) and (self.model == "fisheye" or any(self.distortion)):
+        if self.model == "fisheye":
+            return self._fisheye_bearings(flat)
+        if len(pixels) and any(self.distortion):
             flat = self._undistort(pixels[:, None])[:, 0]
         rays = np.column_stack([flat, np.ones(len(flat))])
         return np.asarray(rays / np.linalg.norm(rays, axis=1, keepdims=True))
 
+    def _fisheye_bearings(self, flat: Array) -> Array:
+        """OpenCV's inverse goes through the plane z = 1, so it is wrong near and beyond 90°."""
+        angles = np.linspace(0, np.pi, 4096)
+        radii = angles * np.polyval([*self.distortion[::-1], 1.0], angles**2)
+        # The polynomial describes the lens only until it turns back.
+        rising = 1 + int(np.append(np.diff(radii) > 0, False).argmin())
+        radius = np.linalg.norm(flat, axis=1, keepdims=True)
+        angle = np.interp(radius, radii[:rising], angles[:rising])
+        return np.hstack([flat * np.sin(angle) / np.maximum(radius, 1e-12), np.cos(angle)])
+
     def _undistort(self, pixels: Array) -> Array:
-        distortion = np.array(self.distortion or (0.0,) * 4)
-        if self.model == "fisheye":
-            return np.asarray(cv2.fisheye.undistortPoints(pixels, self.matrix, distortion))
+        distortion = np.array(self.distortion)
         # The default of five iterations leaves pixels of error in a wide lens's corners.
         criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-4)
         undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # merged in OpenCV 5
