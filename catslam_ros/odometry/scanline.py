@@ -21,20 +21,32 @@ STILL_DIFFERENCE = 0.01
 """What sensor noise leaves between two profiles of one view."""
 MAX_DIFFERENCE = 0.4
 """Beyond this the views have little in common, and the difference no longer grows with speed."""
+BLANK_GREY_LEVELS = 0.5
+"""A profile this flat shows nothing, and aligning it with a real one would invent a turn."""
 
 
 class ScanlineOdometry:
     def __init__(self, camera: Camera) -> None:
-        span_rad = camera.width / camera.focal_px[0] if camera.calibrated else None
-        self._column_rad = (span_rad or USUAL_FIELD_OF_VIEW_RAD) / COLUMNS
+        columns = np.arange(COLUMNS, dtype=float)
+        azimuths = columns * USUAL_FIELD_OF_VIEW_RAD / COLUMNS
+        if camera.calibrated:
+            across = (columns + 0.5) * camera.width / COLUMNS - 0.5
+            rays = camera.bearings(np.column_stack([across, np.full(COLUMNS, camera.centre_px[1])]))
+            azimuths = np.unwrap(np.arctan2(rays[:, 0], rays[:, 2]))
+        # A turn moves a pinhole's edges further than its centre, so sample at equal angles.
+        even, self._column_rad = np.linspace(azimuths[0], azimuths[-1], COLUMNS, retstep=True)
+        self._samples = np.interp(even, azimuths, columns)
         self._previous: Array | None = None
         self._odom_from_base = np.eye(4)
 
     def update(self, image: Image) -> Pose:
         columns = image.mean(axis=0, dtype=np.float32)[None]
         profile = cv2.resize(columns, (COLUMNS, 1), interpolation=cv2.INTER_AREA)[0]
+        profile = np.interp(self._samples, np.arange(COLUMNS), profile)
+        if profile.std() < BLANK_GREY_LEVELS:
+            return self._odom_from_base
         # Standardised, so that a change of exposure is not taken for speed.
-        profile = (profile - profile.mean()) / (profile.std() + 1.0)
+        profile = (profile - profile.mean()) / max(profile.std(), 1.0)
         if self._previous is not None:
             shift, difference = _align(self._previous, profile)
             step = STEP_PER_DIFFERENCE * np.clip(difference - STILL_DIFFERENCE, 0, MAX_DIFFERENCE)
@@ -49,7 +61,7 @@ def _align(before: Array, after: Array) -> tuple[float, float]:
     """How many columns the profile moved right, and the mean difference that remains."""
     shifted = sliding_window_view(np.pad(after, MAX_SHIFT, constant_values=np.nan), COLUMNS)
     differences = np.nanmean(np.abs(shifted - before), axis=1)
-    if np.ptp(differences) < STILL_DIFFERENCE:  # A blank image fits anywhere.
+    if np.ptp(differences) < STILL_DIFFERENCE:  # Every shift fits alike.
         return 0.0, 0.0
     best = int(np.argmin(differences[1:-1])) + 1
     left, least, right = differences[best - 1 : best + 2]
