@@ -18,7 +18,7 @@ class FrameTree:
     def mount(self, base: str, sensor: str) -> tuple[float, ...] | None:
         """`base_from_sensor` in the same seven values, or None if the two are not connected."""
         base, sensor = base.lstrip("/"), sensor.lstrip("/")
-        if self._parents.get(sensor, ("",))[0] == base:
+        if sensor in self._parents and self._parents[sensor][0] == base:
             return self._parents[sensor][1]  # Unrounded, so a replay matches its recording.
         above_base, above_sensor = self._ancestors(base), self._ancestors(sensor)
         for frame, frame_from_sensor in above_sensor.items():

@@ -28,6 +28,8 @@ class Agreement:
 
 def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agreement:
     """`pairs` are matched rows of the query's and the match's features."""
+    if not len(pairs[0]):
+        return Agreement(0, 1.0, None)
     turned: bool | None
     if all(camera.calibrated for camera in query.rig + match.rig):
         ours = Rays.of(query.features, query.rig)[pairs[0]]
