@@ -1,0 +1,38 @@
+import pytest
+
+from catslam_ros.cli.options import load_config
+from catslam_ros.errors import CatslamError
+
+
+@pytest.mark.parametrize("form", ["{}", "/**: {{ros__parameters: {}}}"])
+def test_seed_overrides_set_which_overrides_the_file(tmp_path, form):
+    file = tmp_path / "robot.yaml"
+    file.write_text(form.format("{seed: 1, words: {features: 99}, detector: {particles: 20}}"))
+    config = load_config(file, ["seed=2", "detector.particles = 30"], 0)
+    assert (config.seed, config.words.features, config.detector.particles) == (0, 99, 30)
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("ros.scans=[a, b]", ["a", "b"]),
+        ("ros.scans=a,b", ["a", "b"]),
+        ("ros.cameras=[]", []),
+        ("ros.autostart=false", False),
+        ("words.vocabulary=a=b", "a=b"),
+        ("words.vocabulary=007", "007"),
+    ],
+)
+def test_a_value_takes_its_setting_s_type(setting, value):
+    assert load_config(None, [setting], None).flat()[setting.partition("=")[0]] == value
+
+
+def test_errors_name_their_origin(tmp_path):
+    file = tmp_path / "robot.yaml"
+    with pytest.raises(CatslamError, match="KEY=VALUE"):
+        load_config(None, ["seed"], None)
+    with pytest.raises(CatslamError, match=r"robot\.yaml"):
+        load_config(file, None, None)
+    file.write_text("sead: 1")
+    with pytest.raises(CatslamError, match=r"robot\.yaml.*did you mean 'seed'"):
+        load_config(file, None, None)
