@@ -15,9 +15,9 @@ from catslam_ros.geometry.poses import (
     invert,
     to_motion,
 )
-from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.graph.atlas import Atlas
 from catslam_ros.odometry.noise import step_covariance
-from catslam_ros.records import Closure, Keyframe, Ruling
+from catslam_ros.records import Closure, Keyframe
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 LAP = 160
@@ -72,9 +72,9 @@ def look_alikes(queries, back):
 
 def drive(odometry, closures):
     """The graph, and the keyframe at which each closure was last accepted and withdrawn."""
-    graph, accepted, withdrawn, standing = PoseGraph(Config()), {}, {}, set()
+    graph, accepted, withdrawn, standing = Atlas(Config()), {}, {}, set()
     for index, pose in enumerate(odometry):
-        ruling = graph.add(Keyframe(index, index, pose), closures.get(index))
+        ruling = graph.add(Keyframe(index, index, pose), closures.get(index)).ruling
         for closure in ruling.accepted:
             assert closure.query not in standing
             standing.add(closure.query)
@@ -89,16 +89,14 @@ def test_without_closures_the_map_is_the_odometry():
     odometry = from_planar(3, -2, 1) @ square(100)[1]
     graph, _, _ = drive(odometry, {})
     np.testing.assert_allclose(graph.poses(), odometry, atol=1e-9)
-    np.testing.assert_allclose(graph.map_from_base(7), odometry[7], atol=1e-9)
-    assert graph.revision == 0
+    np.testing.assert_allclose(graph.poses()[7], odometry[7], atol=1e-9)
 
 
 def test_an_isolated_unsurprising_closure_is_accepted_at_once():
     truth, odometry = square(LAP + 5)
     graph, accepted, _ = drive(odometry, revisits(truth, [LAP]))
     assert accepted == {LAP: LAP}
-    assert graph.revision == 1
-    assert np.abs(to_motion(invert(truth[LAP]) @ graph.map_from_base(LAP))[:3]).max() < 0.2
+    assert np.abs(to_motion(invert(truth[LAP]) @ graph.poses()[LAP])[:3]).max() < 0.2
 
 
 def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
@@ -110,7 +108,7 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
         chained(steps @ from_motion(rng.normal(size=(30, 6)) * sigmas)),
     )
     closure = seen(truth, [(25, 2)])[25]
-    graph, oracle, values = PoseGraph(Config()), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    graph, oracle, values = Atlas(Config()), gtsam.NonlinearFactorGraph(), gtsam.Values()
     oracle.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(), gtsam.noiseModel.Isotropic.Sigma(6, 1e-6)))
 
     def join(first, second, pose, sigmas):
@@ -120,15 +118,15 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
     join(2, 25, closure.match_from_query, SIGMAS)
     for i, pose in enumerate(odometry):
         keyframe = Keyframe(i, i, pose, motion_covariance=np.diag(sigmas**2))
-        graph.add(keyframe, closure if i == 25 else None)
+        outcome = graph.add(keyframe, closure if i == 25 else None)
         values.insert(i, gtsam.Pose3(pose))
         if i:
             join(i - 1, i, invert(odometry[i - 1]) @ pose, sigmas)
     values = gtsam.LevenbergMarquardtOptimizer(oracle, values).optimize()
     expected = np.roll(gtsam.Marginals(oracle, values).marginalCovariance(30), 3, (0, 1))
-    np.testing.assert_allclose(graph.map_from_base(30), values.atPose3(30).matrix(), atol=0.01)
-    np.testing.assert_allclose(graph.covariance(), expected, rtol=0.1, atol=0.02 * expected.max())
-    np.testing.assert_allclose(graph.covariance().diagonal(), expected.diagonal(), rtol=0.1)
+    np.testing.assert_allclose(graph.poses()[30], values.atPose3(30).matrix(), atol=0.01)
+    np.testing.assert_allclose(outcome.covariance, expected, rtol=0.1, atol=0.02 * expected.max())
+    np.testing.assert_allclose(outcome.covariance.diagonal(), expected.diagonal(), rtol=0.1)
 
 
 def test_planar_odometry_stays_in_its_plane_and_closes_loops_on_a_slope():
@@ -138,7 +136,7 @@ def test_planar_odometry_stays_in_its_plane_and_closes_loops_on_a_slope():
     graph, accepted, _ = drive(odometry, revisits(tilted, range(LAP, LAP + 40)))
     assert len(accepted) == 40
     assert np.abs(graph.poses()[:, 2, 3]).max() < 0.001
-    assert ate_m(graph.poses(), truth) < 0.4 < ate_m(odometry, truth)
+    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.4 < ate_m(odometry, truth)
 
 
 def test_a_look_alike_corridor_is_never_accepted():
@@ -166,7 +164,7 @@ def test_a_false_run_that_slips_in_is_withdrawn_and_the_path_recovers(length):
     graph, accepted, withdrawn = drive(odometry, false | true)
     assert set(accepted) == set(false | true)
     assert set(withdrawn) == set(false)
-    assert ate_m(graph.poses(), truth) < 0.15
+    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.15
 
 
 def test_closures_are_held_after_a_slip_and_then_released():
@@ -177,7 +175,7 @@ def test_closures_are_held_after_a_slip_and_then_released():
     assert set(accepted) == set(true)
     assert not withdrawn
     assert slip + 3 < accepted[slip + 1] < slip + 60
-    assert ate_m(graph.poses(), truth) < 0.3
+    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.3
 
 
 @pytest.mark.parametrize("fault", [{"noise": 5.0}, {"veer_deg_per_m": 0.7}])
@@ -188,7 +186,7 @@ def test_true_closures_get_through_bad_odometry(fault, every):
     graph, accepted, withdrawn = drive(odometry, true)
     standing = [query for query, when in accepted.items() if when > withdrawn.get(query, 0)]
     assert len(standing) >= 0.95 * len(true)
-    assert ate_m(graph.poses(), truth) < ate_m(odometry, truth) / 2
+    assert ate_m(graph.poses(), truth[graph.indices()]) < ate_m(odometry, truth) / 2
 
 
 def test_closures_that_are_not_metric_still_close_the_loop():
@@ -200,7 +198,7 @@ def test_closures_that_are_not_metric_still_close_the_loop():
     }
     graph, accepted, _ = drive(odometry, closures)
     assert len(accepted) == 60
-    assert ate_m(graph.poses(), truth) < ate_m(odometry, truth) / 2
+    assert ate_m(graph.poses(), truth[graph.indices()]) < ate_m(odometry, truth) / 2
 
 
 def test_the_same_input_gives_the_same_map_wherever_the_origin_is():
@@ -214,27 +212,26 @@ def test_the_same_input_gives_the_same_map_wherever_the_origin_is():
 
 
 def test_without_geometry_every_closure_is_accepted():
-    graph, closure = PoseGraph(Config()), look_alikes([1], 1)[1]
+    graph, closure = Atlas(Config()), look_alikes([1], 1)[1]
     graph.add(Keyframe(0, 0, np.eye(4), "steps"), None)
-    ruling = graph.add(Keyframe(1, 1, from_planar(99, 0, 0), "steps"), closure)
+    ruling = graph.add(Keyframe(1, 1, from_planar(99, 0, 0), "steps"), closure).ruling
     assert ruling.accepted == (closure,)
-    assert graph.revision == 0
 
 
 def test_bad_input_is_refused_and_leaves_the_graph_usable():
-    graph, closure = PoseGraph(Config()), look_alikes([1], 1)[1]
+    graph, closure = Atlas(Config()), look_alikes([1], 1)[1]
     graph.add(Keyframe(0, 0, np.eye(4)), None)
     keyframe = Keyframe(1, 1, np.eye(4), motion_covariance=np.zeros((6, 6)))
     for message, arguments in {
-        "in order": (Keyframe(2, 2, np.eye(4)), None),
+        "in order": (Keyframe(0, 2, np.eye(4)), None),
         "not finite": (Keyframe(1, 1, np.full((4, 4), np.nan)), None),
         "an earlier one": (keyframe, dataclasses.replace(closure, match=1)),
         "positive definite": (keyframe, dataclasses.replace(closure, covariance=np.zeros((6, 6)))),
     }.items():
         with pytest.raises(CatslamError, match=message):
             graph.add(*arguments)
-    assert isinstance(graph.add(keyframe, None), Ruling)
-    np.testing.assert_array_equal(graph.covariance(), step_covariance(np.eye(4), OdometryConfig()))
+    covariance = graph.add(keyframe, None).covariance
+    np.testing.assert_array_equal(covariance, step_covariance(np.eye(4), OdometryConfig()))
 
 
 def recording(data, name):
@@ -254,7 +251,7 @@ def test_kitti_planar_odometry_is_straightened(data):
     closures = seen(truth, pairs, np.array([0.15] * 3 + [np.radians(0.3)] * 3))
     graph, accepted, _ = drive(odometry, closures)
     assert accepted == {query: query for query in closures}
-    assert ate_m(graph.poses(), truth) < 1.8
+    assert ate_m(graph.poses(), truth[graph.indices()]) < 1.8
 
 
 def test_euroc_six_axis_odometry_is_straightened(data):
@@ -266,7 +263,7 @@ def test_euroc_six_axis_odometry_is_straightened(data):
     )
     assert len(accepted) == len(pairs) > 30
     assert not withdrawn
-    assert ate_m(graph.poses(), truth) < 0.06 < ate_m(odometry, truth)
+    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.06 < ate_m(odometry, truth)
 
 
 def test_a_loop_of_ten_kilometres_closes():
@@ -275,7 +272,9 @@ def test_a_loop_of_ten_kilometres_closes():
     truth = chained([step] * (count + 10))
     errors = rng.normal(size=(count + 10, 6)) * [0.05, 0.05, 0, 0, 0, 0.005]
     closures = seen(truth, [(query, query - count) for query in range(count, count + 11)])
-    graph, accepted, _ = drive(chained(step @ from_motion(errors)), closures)
+    odometry = chained(step @ from_motion(errors))
+    graph, accepted, _ = drive(odometry, closures)
     assert len(accepted) == 11
-    assert np.abs(graph.map_from_base(count + 10) - truth[-1]).max() < 1
-    assert 0 < graph.covariance()[0, 0] < 1
+    assert np.abs(graph.poses()[count + 10] - truth[-1]).max() < 1
+    beyond = Keyframe(count + 11, 0, odometry[-1])
+    assert 0 < graph.add(beyond, None).covariance[0, 0] < 1

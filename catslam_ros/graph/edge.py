@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.geometry.poses import adjoint, invert
+from catslam_ros.geometry.poses import invert, skew
 
 ALL_AXES = np.arange(6)
 PLANAR_AXES = np.array([0, 1, 5])
@@ -18,6 +18,8 @@ GTSAM_AXES = np.array([3, 4, 5, 0, 1, 2])
 """GTSAM puts rotation first. The permutation is its own inverse."""
 GATE = {axes: float(chdtri(axes, 1e-3)) for axes in (3, 6)}
 """The squared distance that one true closure in a thousand exceeds, by the number of axes."""
+# Slopes and suspension, which a camera sees and planar odometry does not, as a covariance.
+TERRAIN = np.diag([0, 0, 10.0, 1.0, 1.0, 0]) ** 2
 
 
 class Edge(NamedTuple):
@@ -37,9 +39,8 @@ class Edge(NamedTuple):
         """The same measurement, from the lower-numbered pose to the higher."""
         if self.first < self.second:
             return self
-        carry = adjoint(self.first_from_second)
-        covariance = carry @ self.covariance @ carry.T
-        return Edge(self.second, self.first, invert(self.first_from_second), covariance)
+        back = invert(self.first_from_second)
+        return Edge(self.second, self.first, back, carried(self.covariance, back))
 
 
 def connected_parts(count: int, edges: Sequence[Edge]) -> Array:
@@ -54,10 +55,23 @@ def block(matrix: Array, axes: Array) -> Array:
     return matrix[..., axes[:, None], axes]
 
 
+def carried(covariance: Array, step: Pose) -> Array:
+    """The covariance of a pose, as it appears after an exact further step. Takes stacks too."""
+    back = step[..., :3, :3].swapaxes(-1, -2)
+    carry = np.zeros((*step.shape[:-2], 6, 6))
+    carry[..., :3, :3] = carry[..., 3:, 3:] = back
+    carry[..., :3, 3:] = -back @ skew(step[..., :3, 3])
+    return np.asarray(carry @ covariance @ carry.swapaxes(-1, -2))
+
+
 def squared_distance(error: Array, covariance: Array) -> float:
     """Mahalanobis distance, squared."""
     return float(error @ np.linalg.solve(covariance, error))
 
 
 def is_positive_definite(matrix: Array) -> bool:
-    return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0)
+    """Whether a matrix is, or all in a stack are."""
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all() and np.isfinite(matrix).all())
+    except np.linalg.LinAlgError:
+        return False

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.graph.cycles import Cycle, Network
+from catslam_ros.graph.cycles import Cycle, Network, Relation
 from catslam_ros.graph.edge import ALL_AXES, GATE, Edge
 from catslam_ros.graph.noise_level import NoiseLevel
 
@@ -20,6 +20,8 @@ from catslam_ros.graph.noise_level import NoiseLevel
 MIN_RUN = 3
 MARGIN = 2
 CLOSURES_PER_SURPRISE = 2.0
+# Closures that it takes to join two parts, when odometry has nothing to say for or against.
+JOIN_RUN = 4
 # A closure continues a standing run only through a cycle of at most this many edges.
 NEARBY_EDGES = 40
 # Odometry shows its noise between closures that are this many apart in their run.
@@ -45,7 +47,8 @@ class Run:
 class Jury:
     """`noise_floor` is the smallest factor on the stated variances that the data may argue for."""
 
-    def __init__(self, noise_floor: float) -> None:
+    def __init__(self, noise_floor: float, join_run: int = JOIN_RUN) -> None:
+        self._join_run = join_run
         self.axes: Array = ALL_AXES
         self.noise = NoiseLevel(noise_floor)
         self._network = Network()
@@ -62,8 +65,29 @@ class Jury:
         self._announced: set[int] = set()
         self._touched: set[int] = set()
 
-    def add_odometry(self, edge: Edge) -> None:
-        self._network.add(edge, odometry=True)
+    def add_odometry(self, edges: Sequence[Edge]) -> None:
+        self._network.extend(edges, odometry=True)
+
+    def reinstate(self, edges: Sequence[Edge]) -> range:
+        """Take closures that stood before, in order. Only a longer run can unseat them."""
+        numbers = self._network.extend(edges, odometry=False)
+        latest: list[tuple[Edge, Run]] = []
+        for number, edge in zip(numbers, edges, strict=True):
+            near = (
+                run
+                for last, run in latest
+                if edge.second - last.second + abs(edge.first - last.first) <= NEARBY_EDGES
+            )
+            run = next(near, Run(standing=True))
+            run.closures.append(number)
+            self._run_of[number] = run
+            latest = [(edge, run), *(pair for pair in latest if pair[1] is not run)][:OPEN_RUNS]
+        self._network.usable[numbers.start : numbers.stop] = True
+        self._announced.update(numbers)
+        return numbers
+
+    def relation(self, first: int, second: int) -> Relation | None:
+        return self._network.relation(first, second, self.noise)
 
     def hear(self, edge: Edge) -> int:
         """Judge a closure whose second pose is the newer, and return the number it goes by."""
@@ -84,7 +108,7 @@ class Jury:
             if self._appeal(run):
                 for other in others:
                     self._review(other)
-        if len(self._run_of) % REVIEW_EVERY == 0:
+        if self._runs and len(self._run_of) % REVIEW_EVERY == 0:
             self._reviews = (self._reviews + 1) % len(self._runs)
             self._review(self._runs[self._reviews])
         return number
@@ -110,7 +134,7 @@ class Jury:
         """The run that explains a new closure best, or else a new one."""
         best, lowest = Run(), np.inf
         cycle = self._cycle(number)
-        if cycle is not None and cycle.fits():
+        if cycle is not None and cycle.fits() and not cycle.vague:
             lowest = cycle.cost()
             best.standing = True
             if cycle.relies_on and cycle.length <= NEARBY_EDGES:
@@ -181,6 +205,8 @@ class Jury:
         need, against = 1.0, []
         for number in dict.fromkeys((run.closures[0], run.closures[-1])):
             cycle = self._cycle(number)
+            if cycle is None or cycle.vague:
+                need = max(need, self._join_run)
             if cycle is not None and not cycle.fits():
                 need = max(need, MIN_RUN + CLOSURES_PER_SURPRISE * cycle.surprise())
                 against += [self._run_of[other] for other in cycle.relies_on]

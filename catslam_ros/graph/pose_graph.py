@@ -1,25 +1,18 @@
-"""The trajectory in the map frame: odometry, bent to fit the closures that stand."""
+"""The kept metric keyframes in the map frame: their ties, bent to fit the closures that stand."""
 
-import logging
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.config import Config
-from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.poses import adjoint, invert
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, is_positive_definite
+from catslam_ros.graph.cycles import Relation, doubled
+from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, TERRAIN, Edge, carried, connected_parts
 from catslam_ros.graph.jury import Jury, Run
+from catslam_ros.graph.odometer import planar_sessions
+from catslam_ros.graph.skeleton import Skeleton
 from catslam_ros.graph.solver import Smoother
-from catslam_ros.odometry.noise import step_covariance
-from catslam_ros.records import Closure, Keyframe, Ruling
+from catslam_ros.records import Closure, Place, Ruling, Tie
 
-log = logging.getLogger(__name__)
-
-# Odometry counts as planar while its variance in tilt is below this share of that in heading.
-PLANAR_SHARE = 0.02
-# Slopes and suspension, which a camera sees and planar odometry does not, as standard deviations.
-TERRAIN = np.array([0, 0, 10.0, 1.0, 1.0, 0])
 # A small graph gives every closure a factor and a solve. As it grows, the keyframes between
 # a run's factors, and between solves, rise by one for every so many, up to a limit.
 KEYFRAMES_PER_GAP = 200
@@ -27,119 +20,161 @@ MAX_GAP = 20
 
 
 class PoseGraph:
-    """Takes keyframes in order. `revision` changes whenever poses other than the newest move."""
+    """Keyframes go by their index here, and by their number from 0 in the jury and the solver.
 
-    def __init__(self, config: Config) -> None:
+    A keyframe with no tie is the root of a tree of ties. Closures join trees into parts, and the
+    first root of each part stays where it is. `revision` changes when any pose but the newest does.
+    """
+
+    def __init__(self, places: Sequence[Place], closures: Sequence[Closure]) -> None:
         self.revision = 0
-        self._config = config.odometry
-        self._jury = Jury(noise_floor=1.0)
-        self._smoother: Smoother | None = None
-        self._newest: Keyframe | None = None
-        self._poses = np.zeros((64, 4, 4))
-        self._count = 0
-        self._covariance = np.zeros((6, 6))
-        self._turn_variances = np.zeros(3)
+        self.covariance: Array = np.zeros((6, 6))
+        """Of the newest keyframe."""
+        self._jury, self._smoother = Jury(noise_floor=1.0), Smoother()
+        self.noise = self._jury.noise
+        self._numbers: dict[int, int] = {}
+        self._indices: list[int] = []
+        self._poses = np.array([place.map_from_base for place in places]).reshape(-1, 4, 4)
+        self._roots: list[int] = []
+        self._tree_of: list[int] = []
+        self._part_of: list[int] = []
+        """For each tree, the first tree of its part."""
         self._closures: dict[int, tuple[Closure, Edge]] = {}
         self._factors: dict[int, Edge] = {}
+        self._bridges: dict[int, Edge] = {}
         self._last_factor: dict[Run, int] = {}
         self._unsolved: list[Edge] = []
         self._next_solve = 0
 
-    def add(self, keyframe: Keyframe, closure: Closure | None) -> Ruling:
-        """Take the next keyframe, with the closure that has it as query if there is one."""
-        self._check(keyframe, closure)
-        self._advance(keyframe)
-        if closure is None:
-            return Ruling()
-        if keyframe.motion != "metric":
-            return Ruling(accepted=(closure,))
-        planar = self._turn_variances[:2].mean() < PLANAR_SHARE * self._turn_variances[2]
+        ties = [edge for place in places if (edge := self._enter(place.index, place.tie))]
+        self._skeleton = Skeleton(len(places), ties)
+        self._add_ties(ties)
+        planar = planar_sessions(places)
+        edges = [self._edge(c, places[self._numbers[c.query]].session in planar) for c in closures]
+        numbers = self._jury.reinstate(edges)
+        self._closures.update(zip(numbers, zip(closures, edges, strict=True), strict=True))
+        self._update_factors(numbers, [])
+        if places:
+            # After a crash each saved pose is as of its own time, so only the roots' are used.
+            joints = self._solve([])
+            self._skeleton.bend(joints)
+            self._poses = self._skeleton.poses(joints)
+
+    def __contains__(self, index: int) -> bool:
+        return index in self._numbers
+
+    def add(self, index: int, start: Tie | Pose) -> None:
+        """Take a keyframe, with its tie, or else the pose at which it is to float."""
+        number = len(self._indices)
+        if number == len(self._poses):
+            self._poses = doubled(self._poses)
+        edge = self._enter(index, start if isinstance(start, Tie) else None)
+        if edge is None:
+            self._poses[number], self.covariance = start, np.zeros((6, 6))
+            return
+        self._add_ties([edge])
+        self._poses[number] = self._poses[edge.first] @ edge.first_from_second
+        before = self.covariance * (edge.first == number - 1)
+        self.covariance = carried(before, edge.first_from_second) + edge.covariance
+
+    def hear(self, closure: Closure, planar: bool) -> Ruling:
+        """Judge a closure of the newest keyframe."""
         self._jury.axes = PLANAR_AXES if planar else ALL_AXES
-        covariance = closure.covariance + planar * np.diag(TERRAIN**2)
-        edge = Edge(closure.match, closure.query, closure.match_from_query, covariance)
+        edge = self._edge(closure, planar)
         self._closures[self._jury.hear(edge)] = closure, edge
         accepted, withdrawn = self._jury.news()
-        if accepted or withdrawn:
-            self._relax(accepted, withdrawn)
+        parts = self._part_of
+        removed = self._update_factors(accepted, withdrawn)
+        is_due = bool(accepted) and len(self._indices) >= self._next_solve
+        if is_due or removed or len(accepted) > 1 or parts != self._part_of:
+            self._solve(removed)
         return Ruling(
             accepted=tuple(self._closures[number][0] for number in accepted),
             withdrawn=tuple(self._closures[number][0] for number in withdrawn),
         )
 
+    def settle(self) -> None:
+        """Solve now for the closures that were waiting for the next solve."""
+        if self._unsolved:
+            self._solve([])
+
     def map_from_base(self, index: int) -> Pose:
-        return np.array(self._poses[: self._count][index])
+        return np.array(self._poses[self._numbers[index]])
 
     def poses(self) -> Pose:
-        """`map_from_base` of every keyframe."""
-        return self._poses[: self._count].copy()
+        return self._poses[: len(self._indices)].copy()
 
-    def covariance(self) -> Array:
-        """The 6x6 covariance of the newest keyframe, given the first. Zero without geometry."""
-        return self._covariance.copy()
+    def is_placed(self, index: int) -> bool:
+        return self._part_of[self._tree_of[self._numbers[index]]] == 0
 
-    def _check(self, keyframe: Keyframe, closure: Closure | None) -> None:
-        index = keyframe.index
-        if index != self._count:
-            raise CatslamError(f"got keyframe {index} in place of {self._count}; add them in order")
-        if not np.isfinite(keyframe.odom_from_base).all():
-            raise CatslamError(
-                f"keyframe {index} has a pose that is not finite; check the odometry"
-            )
-        if closure is None:
-            return
-        if not 0 <= closure.match < closure.query == index:
-            raise CatslamError(
-                f"keyframe {index} came with a closure from {closure.query} to {closure.match}; "
-                "it must lead from that keyframe to an earlier one"
-            )
-        if keyframe.motion == "metric" and not (
-            np.isfinite(closure.match_from_query).all() and is_positive_definite(closure.covariance)
-        ):
-            raise CatslamError(
-                f"the closure of keyframe {index} needs a finite pose and a positive definite "
-                "covariance; check the verifier"
-            )
+    def relation(self, first: int, second: int) -> Relation | None:
+        """Between two keyframes; None if they are in different parts."""
+        return self._jury.relation(self._numbers[first], self._numbers[second])
 
-    def _advance(self, keyframe: Keyframe) -> None:
-        index, previous = keyframe.index, self._newest
-        if index == len(self._poses):
-            self._poses = np.concatenate([self._poses, np.zeros_like(self._poses)])
-        self._newest, self._count = keyframe, index + 1
-        if previous is None or keyframe.motion != "metric":
-            self._poses[index] = keyframe.odom_from_base
-            return
-        step = invert(previous.odom_from_base) @ keyframe.odom_from_base
-        covariance = keyframe.motion_covariance
-        if covariance is not None and not is_positive_definite(covariance):
-            log.warning("keyframe %d has no valid covariance; using the noise model", index)
-            covariance = None
-        if covariance is None:
-            covariance = step_covariance(step, self._config)
-        edge = Edge(index - 1, index, step, covariance)
-        self._jury.add_odometry(edge)
-        self._unsolved.append(edge)
-        self._turn_variances += covariance.diagonal()[3:]
-        self._poses[index] = self._poses[index - 1] @ step
-        carry = adjoint(invert(step))
-        self._covariance = carry @ self._covariance @ carry.T + covariance
+    def around(self, map_from_base: Pose) -> tuple[Array, Array, Array]:
+        """Every keyframe's index, its distance from a pose, and the cosine of the angle to it."""
+        poses = self._poses[: len(self._indices)]
+        distances_m = np.linalg.norm(poses[:, :3, 3] - map_from_base[:3, 3], axis=1)
+        return np.array(self._indices), distances_m, poses[:, :3, 0] @ map_from_base[:3, 0]
 
-    def _relax(self, accepted: list[int], withdrawn: list[int]) -> None:
-        gap = min(1 + self._count // KEYFRAMES_PER_GAP, MAX_GAP)
+    def _enter(self, index: int, tie: Tie | None) -> Edge | None:
+        number = self._numbers[index] = len(self._indices)
+        self._indices.append(index)
+        if tie is None:
+            self._tree_of.append(len(self._roots))
+            self._part_of.append(len(self._roots))
+            self._roots.append(number)
+            return None
+        parent = self._numbers[tie.parent]
+        self._tree_of.append(self._tree_of[parent])
+        return Edge(parent, number, tie.parent_from_base, tie.covariance)
+
+    def _add_ties(self, ties: list[Edge]) -> None:
+        self._jury.add_odometry(ties)
+        self._unsolved += filter(None, map(self._skeleton.between_joints, ties))
+
+    def _edge(self, closure: Closure, planar: bool) -> Edge:
+        first, second = self._numbers[closure.match], self._numbers[closure.query]
+        return Edge(first, second, closure.match_from_query, closure.covariance + planar * TERRAIN)
+
+    def _update_factors(self, accepted: Iterable[int], withdrawn: list[int]) -> list[Edge]:
+        """Choose the closures that the solver sees, and return those that it must forget."""
         removed = [self._factors.pop(number) for number in withdrawn if number in self._factors]
+        regroup = False
         for number in withdrawn:
             self._last_factor.pop(self._jury.run_of(number), None)
+            regroup |= self._bridges.pop(number, None) is not None
         for number in accepted:
             edge, run = self._closures[number][1], self._jury.run_of(number)
+            trees = self._tree_of[edge.first], self._tree_of[edge.second]
+            joins = self._part_of[trees[0]] != self._part_of[trees[1]]
             last = self._last_factor.get(run)
-            if last is None or edge.second - last >= gap:
+            is_due = last is None or edge.second - last >= _gap(edge.second)
+            if (is_due or (joins and not regroup)) and (
+                factor := self._skeleton.between_joints(edge)
+            ):
                 self._last_factor[run] = edge.second
-                self._factors[number] = edge
-                self._unsolved.append(edge)
-        if self._count < self._next_solve and not removed and len(accepted) == 1:
-            return
-        self._smoother = self._smoother or Smoother(self.map_from_base(0))
-        poses, self._covariance = self._smoother.update(self._unsolved, removed, self.poses())
-        self._poses[: self._count] = poses
+                self._factors[number] = factor
+                self._unsolved.append(factor)
+                if trees[0] != trees[1]:
+                    self._bridges[number] = edge._replace(first=trees[0], second=trees[1])
+                    regroup |= joins
+        if regroup:
+            labels = connected_parts(len(self._roots), list(self._bridges.values()))
+            self._part_of = np.unique(labels, return_index=True)[1][labels].tolist()
+        return removed
+
+    def _solve(self, removed: list[Edge]) -> Pose:
+        count = len(self._indices)
+        held = [self._skeleton.joint(self._roots[tree]) for tree in sorted(set(self._part_of))]
+        guess = self._skeleton.joints(self._poses[:count])
+        joints, self.covariance = self._smoother.update(self._unsolved, removed, guess, held)
+        self._poses[:count] = self._skeleton.poses(joints)
         self._unsolved = []
-        self._next_solve = self._count + gap
+        self._next_solve = count + _gap(count)
         self.revision += 1
+        return joints
+
+
+def _gap(count: int) -> int:
+    return min(1 + count // KEYFRAMES_PER_GAP, MAX_GAP)

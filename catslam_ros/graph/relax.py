@@ -62,10 +62,9 @@ def _judge(
     edges: Sequence[Edge], odometry: list[int], closures: list[int], axes: Array
 ) -> tuple[set[int], NoiseLevel]:
     """The closures that do not stand."""
-    jury = Jury(noise_floor=NOISE_FLOOR)
+    jury = Jury(noise_floor=NOISE_FLOOR, join_run=1)
     jury.axes = axes
-    for index in odometry:
-        jury.add_odometry(edges[index].forwards())
+    jury.add_odometry([edges[index].forwards() for index in odometry])
     for index in closures[:REHEARSAL]:
         jury.hear(edges[index].forwards())
     jury.forget_closures()

@@ -1,4 +1,4 @@
-"""Least squares over edges, with GTSAM. Pose 0 of a Smoother is held where it is."""
+"""Least squares over edges, with GTSAM."""
 
 from collections.abc import Iterable, Sequence
 
@@ -79,25 +79,32 @@ def _gauss_newton(
 class Smoother:
     """Solves a growing graph, redoing only the part that new edges disturb."""
 
-    def __init__(self, origin: Pose) -> None:
-        self._anchors = {0: origin}
+    def __init__(self) -> None:
+        self._anchors: dict[int, Pose] = {}
         self._edges: list[Edge] = []
         self._factorisation = "CHOLESKY"
         self._isam = _new_isam(self._factorisation)
         self._size = 0
 
     def update(
-        self, added: Sequence[Edge], removed: Sequence[Edge], guess: Pose
+        self, added: Sequence[Edge], removed: Sequence[Edge], guess: Pose, held: Sequence[int]
     ) -> tuple[Pose, Array]:
-        """Given a guess at every pose, return the poses and the covariance of the newest."""
+        """Given a guess at every pose, return the poses and the covariance of the newest.
+
+        `held` names one pose of each connected part, which stays where it is.
+        """
         self._edges += added
-        if removed:
+        fresh = {index: guess[index].copy() for index in held if index not in self._anchors}
+        afresh = bool(removed) or not self._size or not set(held) >= set(self._anchors)
+        self._anchors = {index: (self._anchors | fresh)[index] for index in held}
+        if afresh and self._edges:
             gone = {id(edge) for edge in removed}
             self._edges = [edge for edge in self._edges if id(edge) not in gone]
-            # A false closure may have twisted the path into another minimum.
+            # A false closure may have twisted the path into another minimum, and a part that
+            # has just been joined may lie anywhere.
             guess = chordal_guess(len(guess), self._edges, self._anchors)
         try:
-            poses = None if removed else self._extend(added, guess)
+            poses = None if afresh else self._extend(added, fresh, guess)
             return self._finish(self._rebuild(guess) if poses is None else poses)
         except RuntimeError:  # Cholesky's limit, as in `optimise`
             self._factorisation = "QR"
@@ -114,9 +121,9 @@ class Smoother:
         self._isam.update(graph, _values(poses))
         return poses
 
-    def _extend(self, added: Sequence[Edge], guess: Pose) -> Pose | None:
+    def _extend(self, added: Sequence[Edge], anchors: dict[int, Pose], guess: Pose) -> Pose | None:
         """None if the change is too large for iSAM2."""
-        graph = factor_graph(added, {} if self._size else self._anchors)
+        graph = factor_graph(added, anchors)
         self._isam.update(graph, _values(guess[self._size :], self._size))
         for _ in range(MAX_STEPS):
             poses = _poses(self._isam.calculateEstimate())

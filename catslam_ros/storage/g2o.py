@@ -1,6 +1,7 @@
 """Pose graphs as g2o text, in 2D or 3D."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,8 +10,10 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, connected_parts
+from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, TERRAIN, Edge, connected_parts
+from catslam_ros.graph.odometer import planar_sessions
 from catslam_ros.graph.relax import relax
+from catslam_ros.records import Closure, Place
 from catslam_ros.sources.text import check_numbers, read_text
 
 # For each kind of line: how many ids, and how many numbers after them.
@@ -111,6 +114,42 @@ def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
             path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise CatslamError(f"cannot write {path}: {error.strerror}; choose another file") from None
+
+
+def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure]) -> None:
+    """Write a map's metric places, their ties and the closures between them, in 3D.
+
+    A vertex has its keyframe's index as id, and is at that place's `map_from_base`.
+    """
+    vertices = {place.index: place for place in places if place.motion == "metric"}
+    if not vertices:
+        raise CatslamError("the map has no geometry to export; record it with odometry or stereo")
+    edges = [
+        Edge(tie.parent, place.index, tie.parent_from_base, tie.covariance)
+        for place in vertices.values()
+        if (tie := place.tie)
+    ]
+    planar = planar_sessions(list(vertices.values()))
+    edges += [
+        Edge(
+            closure.match,
+            closure.query,
+            closure.match_from_query,
+            closure.covariance + TERRAIN * (vertices[closure.query].session in planar),
+        )
+        for closure in closures
+        if closure.match in vertices and closure.query in vertices
+    ]
+    lines = []
+    if edges:
+        rows, columns = np.triu_indices(6)
+        information = np.linalg.inv([edge.covariance for edge in edges])[:, rows, columns]
+        measured = to_xyz_quat(np.array([edge.first_from_second for edge in edges]))
+        layout = "EDGE_SE3:QUAT %d %d" + " %.9f" * 7 + " %.12g" * len(rows)
+        numbers = np.c_[measured, information].tolist()
+        lines = [layout % (*edge[:2], *row) for edge, row in zip(edges, numbers, strict=True)]
+    poses = np.array([place.map_from_base for place in vertices.values()])
+    write_g2o(path, G2o(False, list(vertices), {}, [0], [], lines), poses, [])
 
 
 def _anchors(path: Path, graph: G2o, parts: Array) -> dict[int, Pose]:

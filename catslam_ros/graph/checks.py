@@ -1,0 +1,63 @@
+"""Refuses input to the atlas before it changes anything."""
+
+from collections.abc import Container, Sequence
+
+import numpy as np
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.graph.edge import is_positive_definite
+from catslam_ros.records import Closure, Keyframe, Place
+
+DAMAGED = "the map is damaged, so use an earlier copy"
+
+
+def check_keyframe(
+    keyframe: Keyframe, closure: Closure | None, newest: int, kept: Container[int]
+) -> None:
+    index = keyframe.index
+    if index <= newest:
+        raise CatslamError(f"got keyframe {index} after {newest}; add them in order")
+    if not np.isfinite(keyframe.odom_from_base).all():
+        raise CatslamError(f"keyframe {index} has a pose that is not finite; check the odometry")
+    if closure is None:
+        return
+    if closure.query != index or closure.match not in kept:
+        raise CatslamError(
+            f"keyframe {index} came with a closure from {closure.query} to {closure.match}; "
+            "it must lead from that keyframe to an earlier one that was kept"
+        )
+    if keyframe.motion == "metric" and not (
+        np.isfinite(closure.match_from_query).all() and is_positive_definite(closure.covariance)
+    ):
+        raise CatslamError(
+            f"the closure of keyframe {index} needs a finite pose and a positive definite "
+            "covariance; check the verifier"
+        )
+
+
+def check_saved(places: Sequence[Place], closures: Sequence[Closure]) -> None:
+    is_metric: dict[int, bool] = {}
+    poses, covariances, newest = [], [], -1
+    for place in places:
+        if place.index <= newest:
+            raise CatslamError(f"keyframe {place.index} is saved after {newest}; {DAMAGED}")
+        poses += [place.odom_from_base, place.map_from_base]
+        if place.motion == "metric" and (tie := place.tie):
+            if not is_metric.get(tie.parent):
+                raise CatslamError(f"keyframe {place.index} is tied to a missing one; {DAMAGED}")
+            poses.append(tie.parent_from_base)
+            covariances.append(tie.covariance)
+        is_metric[place.index], newest = place.motion == "metric", place.index
+    for closure in closures:
+        query, match = closure.query, closure.match
+        if not (match < query and match in is_metric and query in is_metric):
+            raise CatslamError(
+                f"the closure from {query} to {match} does not join two kept keyframes; {DAMAGED}"
+            )
+        if is_metric[query] and is_metric[match]:
+            poses.append(closure.match_from_query)
+            covariances.append(closure.covariance)
+    if not np.isfinite(poses).all():
+        raise CatslamError(f"a saved pose is not finite; {DAMAGED}")
+    if covariances and not is_positive_definite(np.array(covariances)):
+        raise CatslamError(f"a saved covariance is not positive definite; {DAMAGED}")

@@ -1,0 +1,42 @@
+"""Knows which places have been passed twice, so that a third pass need not be kept."""
+
+from collections import defaultdict
+
+from catslam_ros.records import Closure, Ruling
+
+# A closure speaks for this many keyframes on each side of its ends.
+REACH = 2
+# Keyframes that are further apart than this belong to different passes.
+PASS_GAP = 20
+# Keeping stops after so many closures onto well-known places, with at most so many lacking between.
+STREAK = 5
+STREAK_GAP = 2
+
+
+class Familiarity:
+    def __init__(self) -> None:
+        self._queries_at: defaultdict[int, set[int]] = defaultdict(set)
+        self._streak = 0
+        self._latest = 0
+
+    def record(self, ruling: Ruling) -> None:
+        """Take a ruling on closures between kept keyframes."""
+        for closure in ruling.accepted:
+            for end in (closure.match, closure.query):
+                self._queries_at[end].add(closure.query)
+        for closure in ruling.withdrawn:
+            for end in (closure.match, closure.query):
+                self._queries_at[end].discard(closure.query)
+
+    def is_enough(self, closure: Closure) -> bool:
+        """Count the newest keyframe's accepted closure, and say whether keeping may stop."""
+        # The pass that is under way has just marked these places itself, and does not count.
+        well_known = any(
+            query < closure.query - PASS_GAP
+            for place in range(closure.match - REACH, closure.match + REACH + 1)
+            for query in self._queries_at.get(place, ())
+        )
+        if closure.query - self._latest > STREAK_GAP + 1:
+            self._streak = 0
+        self._streak, self._latest = self._streak + 1 if well_known else 0, closure.query
+        return self._streak >= STREAK

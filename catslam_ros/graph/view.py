@@ -1,0 +1,36 @@
+"""What the words of consecutive keyframes say about the camera: blinded, or carried away."""
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+
+# A keyframe is featureless below both this many words and this share of the usual number.
+MIN_WORDS = 50
+FEATURELESS_SHARE = 0.25
+# Neighbours share 15 to 40% of their words, and strangers 2 to 4%.
+CHANCE_OVERLAP = 0.07
+# A break is sudden: the overlap also falls below this share of its usual value.
+SUDDEN = 0.4
+MEMORY = 0.8
+
+
+class View:
+    def __init__(self) -> None:
+        self.featureless = False
+        self.broken = False
+        """Whether the newest keyframe shows a place unrelated to the one before."""
+        self._words: Array = np.zeros(0, np.uint16)
+        self._usual_words = 0.0
+        self._usual_overlap = CHANCE_OVERLAP / SUDDEN
+
+    def see(self, words: Array, consecutive: bool) -> None:
+        self.featureless = len(words) < min(MIN_WORDS, FEATURELESS_SHARE * self._usual_words)
+        if not self.featureless:
+            self._usual_words = max(MEMORY * self._usual_words, len(words))
+        previous, self._words = self._words, words
+        fewer = min(len(words), len(previous))
+        self.broken = False
+        if consecutive and fewer >= MIN_WORDS:
+            overlap = len(np.intersect1d(words, previous, assume_unique=True)) / fewer
+            self.broken = overlap < min(CHANCE_OVERLAP, SUDDEN * self._usual_overlap)
+            self._usual_overlap += (1 - MEMORY) * (overlap - self._usual_overlap)
