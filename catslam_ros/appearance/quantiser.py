@@ -9,7 +9,7 @@ from catslam_ros.arrays import Image, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
-from catslam_ros.records import Features, Frame, Keyframe, MotionSource
+from catslam_ros.records import Frame, Keyframe, MotionSource
 
 THUMBNAIL_AREA_PX = 240 * 140
 
@@ -19,7 +19,7 @@ class WordQuantiser:
         self._config, self._vocabulary, self._rig = config.keyframes, vocabulary, rig
         self._extractor = FeatureExtractor(config.words.features)
         self._last: Keyframe | None = None
-        self._last_image: Image | None = None
+        self._last_images: list[Image] = []
 
     def is_due(self, stamp_ns: int, odom_from_base: Pose) -> bool:
         """Whether the robot has moved enough for a new keyframe."""
@@ -35,9 +35,10 @@ class WordQuantiser:
 
     def describe(self, frame: Frame, odom_from_base: Pose, motion: MotionSource) -> Keyframe:
         # A frozen camera shows a place that the robot has left.
-        frozen = self._last_image is not None and np.array_equal(frame.images[0], self._last_image)
-        features = Features() if frozen else self._extractor.extract(frame.images)
-        self._last_image = frame.images[0]
+        frozen = set(np.flatnonzero(list(map(np.array_equal, frame.images, self._last_images))))
+        live = [0 * image if n in frozen else image for n, image in enumerate(frame.images)]
+        features = self._extractor.extract(live)
+        self._last_images = [image.copy() for image in frame.images]
         self._last = Keyframe(
             index=self._last.index + 1 if self._last else 0,
             stamp_ns=frame.stamp_ns,

@@ -1,4 +1,4 @@
-"""The vocabulary file: a NumPy .npz archive of plain arrays, described in docs/files.md."""
+"""The vocabulary file: a NumPy .npz archive of plain arrays, described in docs/maps.md."""
 
 import zipfile
 import zlib
@@ -15,6 +15,9 @@ from catslam_ros.errors import CatslamError
 
 VERSION = 1
 SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
+_DAMAGE = (
+    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
 
 
 def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
@@ -50,7 +53,7 @@ def read_vocabulary(name: str = "") -> Vocabulary:
                     f"{VERSION}; upgrade catslam_ros"
                 )
             return _checked(dict(archive))
-    except (OSError, KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+    except _DAMAGE:
         raise CatslamError(
             f"{path} is damaged or is not a vocabulary; make one with `catslam train`"
         ) from None
@@ -78,7 +81,10 @@ def _checked(arrays: dict[str, Array]) -> Vocabulary:
         and np.all(sampled.astype(int) < size)
         and sizes.sum() == len(sampled)
         and len(motion) in (0, 3)
+        and np.all(sizes >= 0)
+        and np.isfinite(motion).all()
         and weight > 0
+        and int(arrays["catwords_version"]) > 0
     ):
         raise ValueError("inconsistent arrays")
     samples = tuple(np.split(sampled, sizes.cumsum())[:-1])

@@ -19,21 +19,25 @@ from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.rays import Rays
 from catslam_ros.verification.resection import Alignment, alignment, resect
 
-MIN_BASELINE_M = 0.15
-MAX_NEIGHBOUR_KEYFRAMES = 4
+MIN_BASELINE_M, MAX_BASELINE_M = 0.15, 2.0
+MAX_TURN_RAD = 0.35
+MAX_NEIGHBOUR_KEYFRAMES = 3
 WOBBLE = np.diag(np.array([0.01, 0.02, 0.02, 0.02, 0.02, 0.02]) ** 2)
 """Suspension and timing move the camera in ways that odometry does not report."""
 
 
 def neighbours(match: Keyframe, fetch: Fetch) -> list[Keyframe]:
-    """On each side, the nearest keyframe that stands far enough away to triangulate with."""
+    """On each side, the furthest keyframe that shares the view: short baselines shrink distances."""
     found = []
     for direction in (-1, 1):
+        best = None
         for other in walk(match, direction, MAX_NEIGHBOUR_KEYFRAMES, fetch):
             step = poses.invert(match.odom_from_base) @ other.odom_from_base
-            if poses.distance_m(step) >= MIN_BASELINE_M:
-                found.append(other)
+            if best and (poses.distance_m(step) > MAX_BASELINE_M or poses.angle_rad(step) > MAX_TURN_RAD):
                 break
+            if poses.distance_m(step) >= MIN_BASELINE_M:
+                best = other
+        found += [best] if best else []
     return found
 
 
