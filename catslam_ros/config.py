@@ -134,6 +134,9 @@ class RosConfig(Section):
     )
     scans: list[str] = Field(default=[], description="Topics of type LaserScan.")
     clouds: list[str] = Field(default=[], description="Topics of type PointCloud2.")
+    odometry_topic: str = Field(
+        default="odom", min_length=1, description="Which Odometry topic of a bag to read."
+    )
     wheels: bool = Field(
         default=False,
         description="Beside stereo odometry, the robot publishes `odom` and its TF. If not, "
@@ -143,8 +146,11 @@ class RosConfig(Section):
         default="", description="Empty takes it from the odometry, or else means `base_link`."
     )
     map_frame: str = Field(default="map", min_length=1, description="The relaxed path's frame.")
-    map_file: str = Field(default="", description="The map to continue, or to begin if there is none. Empty keeps a temporary one, "
-        "which `save_map` can copy.")
+    map_file: str = Field(
+        default="",
+        description="The map to continue, or to begin if there is none. Empty keeps a temporary one, "
+        "which `save_map` can copy.",
+    )
     lossless: bool = Field(
         default=False,
         description="Queue all input and keep feedback in step, so that a replay is repeatable. "

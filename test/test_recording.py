@@ -107,3 +107,23 @@ def test_paths_that_are_no_recording(tmp_path, name, message):
         fill(tmp_path / folder, numbers)
     with pytest.raises(CatslamError, match=message):
         open_recording(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "message"),
+    [
+        ("bumblebee2_{}.yml", (768, 1024), r"P\[3\] is zero; calibrate"),
+        ("bumblebee2_{}.yml", (48, 64), "1024x768, not 64x48"),
+        ("bumblebee_xb3_{}.yaml", (960, 1280), ""),
+    ],
+)
+def test_left_and_right_folders(data, tmp_path, name, shape, message):
+    for side in "left", "right":
+        fill(tmp_path / side, [0, 1], shape)
+        (tmp_path / name.format(side)).symlink_to(data / "calibration" / name.format(side))
+    if message:
+        with pytest.raises(CatslamError, match=message):
+            open_recording(tmp_path)
+    else:
+        stereo = open_recording(tmp_path).sensors.stereo
+        assert stereo.baseline_m == pytest.approx(0.24117, abs=1e-5)

@@ -1,3 +1,4 @@
+import made_recordings as made
 import numpy as np
 import pytest
 
@@ -67,3 +68,25 @@ def test_bad_entries(folder, entry, message):
     (folder / "rig.yaml").write_text(f"cameras: [{{{entry}}}]")
     with pytest.raises(CatslamError, match=message):
         open_recording(folder)
+
+
+def test_stereo_and_lasers_round_trip(tmp_path):
+    write_rig_folder(tmp_path, made.SENSORS, made.events())
+    recording = open_recording(tmp_path, tmp_path / "odometry.tum")
+    assert recording.sensors == Sensors(made.RING, made.STEREO, ("laser_0",))
+    assert made.digest(recording.events()) == made.digest(made.events())
+    assert (len(recording.odometry), recording.odometry_source("auto")) == (21, "stereo")
+    (tmp_path / "laser_0/points.bin").write_bytes(bytes(16))
+    with pytest.raises(CatslamError, match="has 16 bytes, but scans"):
+        open_recording(tmp_path)
+
+
+def test_a_stereo_pair_alone(tmp_path):
+    sensors = Sensors((made.LEFT,), made.STEREO)
+    write_rig_folder(tmp_path, sensors, (e for e in made.events() if hasattr(e, "left")))
+    recording = open_recording(tmp_path)
+    assert (recording.sensors, len(recording)) == (sensors, 21)
+    rig_file = tmp_path / "rig.yaml"
+    rig_file.write_text(rig_file.read_text().replace("-0.12", "0"))
+    with pytest.raises(CatslamError, match="baseline is 0 m; give"):
+        open_recording(tmp_path)

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from catslam_ros.cli import evaluate, relax, replay, run, simulate, train
+from catslam_ros.cli import evaluate, info, merge, relax, replay, run, simulate, train
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
@@ -17,6 +17,8 @@ app = typer.Typer(
 )
 for command in run.run, replay.replay, simulate.simulate, simulate.demo, train.train, relax.relax:
     app.command()(command)
+app.command()(info.info)
+app.command()(merge.merge)
 app.command("eval")(evaluate.evaluate)
 
 

@@ -40,7 +40,7 @@ def run(
     config = config.updated({"localize": localize or config.localize})
     if config.localize and map_file is None:
         raise CatslamError("there is no map to localise in; give one with --map FILE")
-    recording = open_recording(path, odometry)
+    recording = open_recording(path, odometry, config)
     process(recording, config, out, ros, path.resolve().name, map_file)
 
 

@@ -26,11 +26,13 @@ def simulate(
         str, typer.Argument(help="demo, segway, town, indoor, campus or suburb.")
     ] = "demo",
     seed: Annotated[int, typer.Option(metavar="N", help="Varies the world and the drive.")] = 0,
+    bag: Annotated[bool, typer.Option("--bag", help="Write a ROS 2 bag (mcap).")] = False,
 ) -> None:
     """Record a simulated robot, with its odometry and its true path."""
-    frames = _record(scenario, seed, out)
+    frames = _record(scenario, seed, out, bag)
     typer.echo(f"Wrote {frames} simulated frames. Next:")
-    typer.echo(f"  catslam run {out} --odometry {out / 'odometry.tum'} --out out")
+    odometry = "" if bag else f" --odometry {out / 'odometry.tum'}"
+    typer.echo(f"  catslam run {out}{odometry} --out out")
 
 
 def demo(
@@ -47,13 +49,18 @@ def demo(
         process(recording, Config(), out, ros=True, title="Simulated demo")
 
 
-def _record(scenario: str, seed: int, out: Path) -> int:
+def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
     from catslam_ros.simulation import scenarios
+    from catslam_ros.sources.bag_writer import write_bag
     from catslam_ros.sources.rig_writer import write_rig_folder
     from catslam_ros.sources.tum import write_tum
 
     drive = scenarios.simulate(scenario, seed)
-    write_rig_folder(out, drive.sensors, _events(drive))
+    if bag:
+        mounts = {laser.name: laser.mount for laser in drive.lasers}
+        write_bag(out, drive.sensors, mounts, _events(drive))
+    else:
+        write_rig_folder(out, drive.sensors, _events(drive))
     write_tum(out / TRUTH_FILE, drive.stamps_ns, drive.truth)
     return len(drive)
 

@@ -32,7 +32,7 @@ def train(
     from catslam_ros.sources.recording import open_recording
 
     config = options.load_config(config_file, settings, seed)
-    recording = open_recording(path, odometry)
+    recording = open_recording(path, odometry, config)
     if out.exists():
         raise CatslamError(f"{out} exists, and maps may depend on it; choose a new name")
     out.parent.mkdir(parents=True, exist_ok=True)

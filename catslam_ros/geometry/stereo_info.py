@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,28 @@ def camera_from_info(
     distortion = tuple(map(float, info.d)) if any(info.d) else ()
     size = int(info.width), int(info.height)
     return checked(Camera(*size, model, (fx, fy), (cx, cy), distortion, mount), where)
+
+
+def info_from_camera(camera: Camera) -> CameraInfo:
+    """By ROS's convention, an uncalibrated camera's matrices are zero."""
+    if not camera.calibrated:
+        return CameraInfo(camera.width, camera.height, "", [0.0] * 9, [], [0.0] * 9, [0.0] * 12)
+    name = next(name for name, model in ROS_MODELS.items() if model == camera.model)
+    d = camera.distortion or (0.0,) * (4 + (camera.model == "pinhole"))
+    k, r, p = (m.ravel().tolist() for m in (camera.matrix, np.eye(3), camera.matrix @ np.eye(3, 4)))
+    name = "rational_polynomial" if len(d) > 5 else name
+    return CameraInfo(camera.width, camera.height, name, k, d, r, p)
+
+
+def infos_from_stereo(camera: StereoCamera) -> list[CameraInfo]:
+    """The left and the right one."""
+    infos = []
+    for (lens, rotation), offset_m in zip(camera.views, (0.0, camera.baseline_m), strict=True):
+        p = camera.rectified.matrix @ np.c_[np.eye(3), [-offset_m, 0, 0]]
+        infos.append(
+            replace(info_from_camera(lens), r=rotation.ravel().tolist(), p=p.ravel().tolist())
+        )
+    return infos
 
 
 def checked(camera: Camera, where: str) -> Camera:

@@ -18,10 +18,12 @@ from catslam_ros.sources.calibration import rigid, validated
 from catslam_ros.sources.folder import Folder
 from catslam_ros.sources.image_files import SUFFIXES, ImageFiles, first_size
 from catslam_ros.sources.pairing import group_stamps
-from catslam_ros.sources.text import read_text, read_yaml
+from catslam_ros.sources.text import read_text, read_yaml, without_comment
 
 _ROS_NAMES = {"radial-tangential": "plumb_bob", "radtan": "plumb_bob", "none": "plumb_bob"}
-_ROW = re.compile(r"""[\s"']*([0-9]{1,19})[\s"']*[,;\s][\s"']*([^,;"']*[^,;"'\s])[\s"',;]*""")
+_ROW = re.compile(
+    r"""[\s"']*([0-9]{1,19})[\s"']*[,;\s][\s"']*([^,;"']*[^,;"'\s])[\s"']*(?:[,;].*)?"""
+)
 
 
 class _Transform(BaseModel):
@@ -65,7 +67,7 @@ def _level(path: Path) -> Path:
 def _listing(folder: Path) -> tuple[list[int], list[Path]]:
     path, rows = folder / "data.csv", list[tuple[int, Path]]()
     for line, text in enumerate(read_text(path).split("\n"), 1):
-        text = text.partition("#")[0]
+        text = without_comment(text)
         match = _ROW.fullmatch(text)
         if match and int(match[1]) < 2**62 and match[2].lower().endswith(SUFFIXES):
             rows.append((int(match[1]), folder / "data" / match[2]))

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ import numpy as np
 import PIL.Image
 from PIL import ExifTags, ImageOps
 
-from catslam_ros.arrays import Image
+from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.sources.source import OnCorrupt, check_size, too_large
@@ -99,7 +100,7 @@ def first_size(folder: Path, paths: list[Path]) -> tuple[int, int]:
     )
 
 
-def read_grey(path: Path) -> Image | None:
+def read_grey(path: Path | BytesIO) -> Image | None:
     """The upright image in 8-bit grey, or None if the file is corrupt."""
     with suppress(*_DECODING_ERRORS), _opened(path) as file:
         file.draft("L", None)
@@ -109,15 +110,18 @@ def read_grey(path: Path) -> Image | None:
             raise CatslamError(f"{path} has floating-point pixels; save it with 8 or 16 bits")
         if not image.mode.startswith("I"):
             return np.array(image.convert("L"))
-        # Cameras store 10, 12 or 14 bits in 16, where the high byte alone is nearly black.
-        pixels = np.asarray(image).clip(0)
-        bits = int(pixels.max()).bit_length()
-        return np.asarray(pixels >> max(bits + bits % 2 - 8, 0), dtype=np.uint8)
+        return to_8_bits(np.asarray(image).clip(0))
     return None
 
 
+def to_8_bits(pixels: Array) -> Image:
+    """Cameras store 10, 12 or 14 bits in 16, where the high byte alone is nearly black."""
+    bits = int(pixels.max()).bit_length()
+    return np.asarray(pixels >> max(bits + bits % 2 - 8, 0), dtype=np.uint8)
+
+
 @contextmanager
-def _opened(path: Path) -> Iterator[PIL.Image.Image]:
+def _opened(path: Path | BytesIO) -> Iterator[PIL.Image.Image]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

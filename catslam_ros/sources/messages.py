@@ -1,12 +1,14 @@
 """Our values from ROS messages. Needs no ROS: a bag reader's messages have the same fields."""
 
+import re
+from io import BytesIO
 from types import SimpleNamespace
 from typing import Any
 
 import cv2
 import numpy as np
 from rosbags.image import ImageError, image_to_cvimage
-from rosbags.image.image import to_cvtype
+from rosbags.image.image import ENCODINGMAP, convert_color, to_cvtype
 
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
@@ -14,10 +16,12 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo_info import PANORAMA_MODEL as PANORAMA_MODEL
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
+from catslam_ros.sources.image_files import read_grey, to_8_bits
 from catslam_ros.sources.source import check_size
 
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
+_PLANAR_YUV = "nv12", "nv21", "nv24"
 
 
 def stamp_ns(message: Any) -> int:
@@ -29,13 +33,22 @@ def xyz_quat(position: Any, turn: Any) -> tuple[float, ...]:
 
 
 def grey_image(message: Any) -> Image:
-    """Decode a sensor_msgs/Image."""
+    """Decode a sensor_msgs/Image or CompressedImage."""
+    if hasattr(message, "format"):
+        return _decompressed(message)
     check_size("the image", message.width, message.height)
     encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
     try:
-        rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)
+        data = np.frombuffer(message.data, np.uint8)
+        if encoding in _PLANAR_YUV:  # The first plane is the grey image.
+            encoding, data = "mono8", data[: message.height * message.step]
+        rows = data.reshape(message.height, message.step)
+        if not message.width * message.height:
+            raise ValueError("it has no pixels")
         if encoding == "mono8":
             return rows[:, : message.width].reshape(message.height, message.width).copy()
+        if encoding not in ENCODINGMAP:
+            raise ValueError("it is not a grey, colour, Bayer or YUV encoding")
         # rosbags-image ignores `step`, so the padding of the rows is cut off first.
         _, _, dtype, channels = to_cvtype(encoding)
         sample_bytes = np.dtype(dtype).itemsize
@@ -46,12 +59,27 @@ def grey_image(message: Any) -> Image:
             is_bigendian=bool(message.is_bigendian),
             data=rows[:, : message.width * channels * sample_bytes].tobytes(),
         )
-        return np.asarray(image_to_cvimage(packed, "mono8"))  # type: ignore[arg-type]
+        target = "mono16" if sample_bytes == 2 else "mono8"
+        grey = np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
+        return to_8_bits(grey) if sample_bytes == 2 else grey
     except (ImageError, ValueError, TypeError, cv2.error) as error:
         raise CatslamError(
             f"cannot decode a {message.width}x{message.height} '{message.encoding}' image of "
             f"{len(message.data)} bytes ({str(error).splitlines()[0]}); check the camera's driver"
         ) from None
+
+
+def _decompressed(message: Any) -> Image:
+    grey = read_grey(BytesIO(bytes(message.data)))
+    if grey is None:
+        raise CatslamError(
+            f"cannot decode a '{message.format}' CompressedImage of {len(message.data)} bytes; "
+            "publish whole JPEG or PNG images"
+        )
+    # image_transport compresses a Bayer mosaic as it is, and names its tile first.
+    if tile := re.match("bayer_[rgb]{4}", message.format):
+        return np.asarray(convert_color(grey, f"{tile[0]}8", "mono8"))
+    return grey
 
 
 def camera_info(message: Any) -> CameraInfo:

@@ -38,9 +38,7 @@ class Pairer:
         self._callback(*group)
 
 
-def group_stamps(
-    streams: Sequence[Sequence[int]], what: str, tolerance_ns: int = TOLERANCE_NS
-) -> list[list[int]]:
+def group_stamps(streams: Sequence[Sequence[int]], what: str) -> list[list[int]]:
     """For each camera's rising stamps, the indices of those that all the cameras share."""
     cameras = [np.array(stream, np.int64) for stream in streams]
     counts = " and ".join(str(len(stamps)) for stamps in cameras)
@@ -50,12 +48,12 @@ def group_stamps(
         [np.searchsorted(stamps[:-1] + np.diff(stamps) // 2, cameras[0]) for stamps in cameras]
     )
     gaps_ns = np.ptp([stamps[row] for stamps, row in zip(cameras, nearest, strict=True)], axis=0)
-    groups = nearest[:, gaps_ns < tolerance_ns]
+    groups = nearest[:, gaps_ns < TOLERANCE_NS]
     groups = groups[:, (np.diff(groups, prepend=-1) > 0).all(axis=0)]
     if not groups.size:
         raise CatslamError(
             f"{what} have {counts} images, but their stamps are typically "
-            f"{np.median(gaps_ns) / 1e6:.0f} ms apart and never within {tolerance_ns / 1e6:g} ms; "
+            f"{np.median(gaps_ns) / 1e6:.0f} ms apart and never within {TOLERANCE_NS / 1e6:g} ms; "
             "synchronise the cameras, or use one"
         )
     if groups.shape[1] < max(map(len, cameras)):

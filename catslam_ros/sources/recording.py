@@ -8,15 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from catslam_ros.arrays import Image
+from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
 from catslam_ros.sources import video
+from catslam_ros.sources.bag import Bag
+from catslam_ros.sources.bag_storage import is_bag
+from catslam_ros.sources.bag_survey import BagSurvey
 from catslam_ros.sources.euroc import is_euroc, open_euroc
 from catslam_ros.sources.image_files import entries, list_images
 from catslam_ros.sources.image_folder import is_stereo_folder, open_image_folder, open_stereo_folder
 from catslam_ros.sources.kitti import is_kitti, open_kitti
+from catslam_ros.sources.new_college import is_new_college, open_new_college
 from catslam_ros.sources.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.source import Source
 from catslam_ros.sources.tum import format_stamp, read_odometry
@@ -25,11 +30,12 @@ log = logging.getLogger(__name__)
 
 MAX_VIDEO_PERIOD_NS = 300_000_000
 """Images further apart than this overlap too little to estimate motion from."""
-_KINDS = "a KITTI, EuRoC or rig folder, a folder of images or a video"
+_KINDS = "a bag, a KITTI, EuRoC, New College or rig folder, a folder of images or a video"
 _FOLDERS: tuple[tuple[Callable[[Path], object], Callable[[Path], Source]], ...] = (
     (is_rig_folder, open_rig_folder),
     (is_kitti, open_kitti),
     (is_euroc, open_euroc),
+    (is_new_college, open_new_college),
     (is_stereo_folder, open_stereo_folder),
     (list_images, open_image_folder),
 )
@@ -126,13 +132,22 @@ class Recording:
         return CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
 
 
-def open_recording(path: Path, odometry: Path | None = None) -> Recording:
-    """Detect what `path` is. With a TUM file of odometry, keep the frames that it covers."""
+def open_recording(
+    path: Path, odometry: Path | None = None, config: Config | None = None
+) -> Recording:
+    """Detect what `path` is, and keep the frames that its odometry covers.
+
+    A TUM file of odometry replaces the recording's own. `config.ros` chooses a bag's topics.
+    """
+    track = None if odometry is None else read_odometry(odometry)
     try:
-        source = _open_source(path)
+        if is_bag(path):
+            source: Source = Bag(BagSurvey(path), (config or Config()).ros, track is None)
+        else:
+            source = _open_source(path)
     except OSError as error:
         raise CatslamError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    return Recording(path, source, None if odometry is None else read_odometry(odometry))
+    return Recording(path, source, track)
 
 
 def _open_source(path: Path) -> Source:
@@ -156,9 +171,9 @@ def _open_source(path: Path) -> Source:
 
 def _looks_like_recording(path: Path) -> bool:
     if not path.is_dir():
-        return path.suffix.lower() in video.SUFFIXES
+        return path.suffix.lower() in video.SUFFIXES or is_bag(path)
     try:
-        return any(recognises(path) for recognises, _ in _FOLDERS)
+        return is_bag(path) or any(recognises(path) for recognises, _ in _FOLDERS)
     except OSError:
         return False
 

@@ -126,7 +126,7 @@ def read_table(path: Path, columns: int, layout: str) -> Table:
     for line, text in enumerate(read_text(path).split("\n"), 1):
         if len(text) > MAX_LINE_LENGTH:
             raise CatslamError(f"{path} line {line} is far too long; each row must be {layout}")
-        content = _COMMENT.split(text, maxsplit=1)[0]
+        content = without_comment(text)
         fields = split_fields(content)
         if not fields or (not rows and _is_heading(fields, columns)):
             names = fields or split_fields(_COMMENT.sub("", text))
@@ -149,6 +149,10 @@ def read_table(path: Path, columns: int, layout: str) -> Table:
     if not rows:
         raise CatslamError(f"{path} has no rows of numbers; each row must be {layout}")
     return Table(path, headers, lines, rows)
+
+
+def without_comment(line: str) -> str:
+    return _COMMENT.split(line, maxsplit=1)[0]
 
 
 def split_fields(text: str) -> list[str]:

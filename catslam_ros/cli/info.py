@@ -1,0 +1,107 @@
+"""`catslam info`."""
+
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+import yaml
+
+from catslam_ros.cli import options
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+
+if TYPE_CHECKING:
+    from catslam_ros.geometry.camera import Camera
+    from catslam_ros.sources.recording import Recording
+
+
+def info(
+    path: Annotated[Path, typer.Argument(metavar="INPUT_OR_MAP", help="A recording or a map.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")] = False,
+    odometry: options.OdometryFile = None,
+    config_file: options.ConfigFile = None,
+    settings: options.Settings = None,
+) -> None:
+    """Say what is in a recording or a map, and what `run` would use."""
+    from catslam_ros.sources.bag_storage import is_bag
+    from catslam_ros.sources.recording import open_recording
+    from catslam_ros.storage.map_reader import is_database
+
+    config = options.load_config(config_file, settings, None)
+    if is_bag(path):
+        facts = _bag(path, odometry, config)
+    elif path.is_file() and (path.suffix == ".catslam" or is_database(path)):
+        facts = _map(path)
+    else:
+        facts = _recording(open_recording(path, odometry, config), config)
+        if odometry is None and (beside := path / "odometry.tum").is_file():
+            facts["hint"] = f"add --odometry {beside} to use that file"
+    if as_json:
+        typer.echo(json.dumps(facts, indent=2))
+    else:
+        shown = {name: value for name, value in facts.items() if value not in (None, [], {})}
+        typer.echo(
+            yaml.safe_dump(shown, sort_keys=False, default_flow_style=None, width=200), nl=False
+        )
+
+
+def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, Any]:
+    from catslam_ros.sources.bag import Bag
+    from catslam_ros.sources.bag_survey import BagSurvey
+    from catslam_ros.sources.recording import Recording
+    from catslam_ros.sources.tum import read_odometry
+
+    odometry = read_odometry(odometry_file) if odometry_file else None
+    survey = BagSurvey(path)
+    topics = sorted(survey.topics.items())
+    facts = {
+        "kind": "bag",
+        "messages": survey.messages,
+        "declared_messages": survey.storage.declared,
+        "topics": {name: {"type": topic.type, "messages": topic.count} for name, topic in topics},
+    }
+    try:
+        bag = Bag(survey, config.ros, needs_odometry=odometry is None)
+        return facts | {"chosen": bag.chosen} | _recording(Recording(path, bag, odometry), config)
+    except CatslamError as error:
+        return facts | {"cannot_run": str(error)}
+
+
+def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
+    stamps_ns, stereo = recording.stamps_ns, recording.sensors.stereo
+    return {
+        "kind": recording.kind,
+        "frames": len(recording),
+        "duration_s": round((stamps_ns[-1] - stamps_ns[0]) / 1e9, 3),
+        "cameras": list(map(_camera, recording.rig)),
+        "stereo": stereo and {
+            **_camera(stereo.left),
+            "baseline_m": round(stereo.baseline_m, 6),
+            "pairs": len(recording.pair_stamps_ns),
+        },
+        "lasers": list(recording.sensors.lasers),
+        "odometry_poses": len(recording.odometry) if recording.odometry else 0,
+        "odometry_source": recording.odometry_source(config.odometry.source),
+    }  # fmt: skip
+
+
+def _camera(camera: "Camera") -> dict[str, Any]:
+    return {"width": camera.width, "height": camera.height, "model": camera.model}
+
+
+def _map(path: Path) -> dict[str, Any]:
+    from catslam_ros.storage.map_reader import MapReader
+
+    with closing(MapReader(path)) as saved:
+        places = [(place.session, place.motion) for place in saved.places()]
+        return {
+            "kind": "map",
+            "version": saved.version,
+            "keyframes": len(places),
+            "sessions": len({session for session, _ in places}),
+            "closures": len(saved.closures()),
+            "metric": all(motion == "metric" for _, motion in places),
+            "vocabulary": saved.vocabulary_identity,
+        }

@@ -1,0 +1,100 @@
+"""The calibration, mounts and odometry that a bag's chosen topics give."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.sources import bag_topics, messages
+from catslam_ros.sources.bag_survey import BagSurvey, Topic
+
+log = logging.getLogger(__name__)
+
+
+class BagSensors:
+    """If `base` has no transform to the camera `anchor`, it sits there with REP 103 axes."""
+
+    def __init__(self, bag: BagSurvey, base: str, anchor: Topic) -> None:
+        self._bag, self._base, self._anchor = bag, base, anchor
+        self._anchored = anchor.frame == base or not bag.frames.mount(base, anchor.frame)
+
+    def mount(self, frame: str) -> tuple[float, ...] | None:
+        if mount := self._bag.frames.mount(self._base, frame):
+            return mount
+        if self._anchored and (offset := self._bag.frames.mount(self._anchor.frame, frame)):
+            pose = poses.from_xyz_quat(LOOKING_FORWARD) @ poses.from_xyz_quat(offset)
+            return tuple(poses.to_xyz_quat(pose).tolist())
+        return None
+
+    def camera(self, images: Topic) -> Camera:
+        info, mount = self._info(images), self._camera_mount(images)
+        if info is None:
+            log.warning("%s has no calibrated CameraInfo, so closures are not metric", images.name)
+            return Camera(*images.size, mount=mount)
+        return camera_from_info(info, f"the CameraInfo of {images.name}", mount)
+
+    def stereo(self, left: Topic, right: Topic) -> StereoCamera:
+        between = self._bag.frames.mount(left.frame, right.frame)
+        infos = self._info(left), self._info(right)
+        try:
+            if infos[0] is None or infos[1] is None:
+                raise CatslamError("stereo needs a calibrated CameraInfo of each side; record both")
+            mount = self._camera_mount(left)
+            return stereo_from_infos(infos[0], infos[1], mount, between[0] if between else None)
+        except CatslamError as error:
+            raise CatslamError(
+                f"{self._bag.path}: {error}, or use one camera with --set ros.cameras={left.name}"
+            ) from None
+
+    def odometry(self, topic: Topic) -> OdometryTrack:
+        moved_from_base = self._bag.frames.mount(topic.frame or self._base, self._base)
+        if moved_from_base is None:
+            raise CatslamError(
+                f"{topic.name} moves '{topic.frame}', which has no static transform to "
+                f"'{self._base}'; unset ros.base_frame"
+            )
+        track, (stamps_ns, numbers) = OdometryTrack(), topic.in_order
+        rows = np.reshape(topic.poses, (-1, 7))[numbers]
+        usable = np.isfinite(rows).all(axis=1) & rows[:, 3:].any(axis=1)
+        if not usable.any():
+            raise CatslamError(f"{topic.name} has only NaN or zero quaternions; give --odometry")
+        if not usable.all():
+            log.warning("%s: skipped %d poses with NaN or no quaternion", topic.name, sum(~usable))
+        rows = rows[usable]
+        if topic.frame not in ("", self._base):
+            rows = poses.to_xyz_quat(
+                poses.from_xyz_quat(rows) @ poses.from_xyz_quat(moved_from_base)
+            )
+        for stamp_ns, row in zip(stamps_ns[usable].tolist(), rows, strict=True):
+            track.add(stamp_ns, row)
+        return track
+
+    def _camera_mount(self, images: Topic) -> tuple[float, ...]:
+        mount, frames = self.mount(images.frame), f"from '{self._base}' to '{images.frame}'"
+        if not mount or images.frame == self._base or (self._anchored and images is self._anchor):
+            log.warning(
+                "%s has no static transform %s, so %s is taken to look forward from the base",
+                *(self._bag.path, frames, images.name),
+            )
+            return LOOKING_FORWARD
+        if poses.from_xyz_quat(mount)[2, 2] > 0.99:
+            log.warning("the transform %s looks straight up; is its optical turn missing?", frames)
+        return mount
+
+    def _info(self, images: Topic) -> CameraInfo | None:
+        if not any(images.size):
+            messages.grey_image(images.first)  # Says why none can be decoded.
+        topic = bag_topics.camera_info(self._bag, images)
+        if topic is None or not (info := messages.camera_info(topic.first)).k[0]:
+            return None
+        info.check_size(*images.size, topic.name)
+        if not bag_topics.is_rectified(images):
+            return info
+        k = np.reshape(info.p, (3, 4))[:, :3].ravel().tolist()
+        return replace(info, distortion_model="", k=k, d=(), r=np.eye(3).ravel().tolist())

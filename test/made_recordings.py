@@ -1,0 +1,70 @@
+"""A tiny robot with every kind of sensor, and bags made or altered for tests."""
+
+from dataclasses import replace
+
+import numpy as np
+from rosbags.rosbag2 import Reader, StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
+
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.records import Frame, OdometrySample, Sensors, StereoFrame
+
+STORE = get_typestore(Stores.ROS2_JAZZY)
+START_NS, TICK_NS = 10**18, 10**8
+LEFT = Camera(
+    64, 48, "pinhole", (50.0, 50.0), (32.0, 24.0), mount=(0.2, 0, 1, *LOOKING_FORWARD[3:])
+)
+STEREO = StereoCamera(LEFT, replace(LEFT, mount=(0.2, -0.12, 1, *LOOKING_FORWARD[3:])))
+RING = (
+    replace(LEFT, model="fisheye", distortion=(0.1, 0, 0, 0), mount=LOOKING_FORWARD),
+    Camera(32, 16),
+)
+SENSORS = Sensors(RING, STEREO, ("laser",))
+MOUNTS = {"laser": (0.0, 0.3, 0.5, 0.5, 0.5, 0.5, 0.5)}
+
+
+def events(ticks=21):
+    """Wheels, a scan and a pair at each tick, and a frame at every fifth. Pixels hold the tick."""
+    for tick in range(ticks):
+        stamp_ns = START_NS + tick * TICK_NS
+        left, small = (np.full(shape, tick, np.uint8) for shape in ((48, 64), (16, 32)))
+        points = np.full((tick % 4, 3), tick, np.float32)
+        yield OdometrySample(stamp_ns, (tick / 10, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0))
+        yield Scan(stamp_ns, "laser", MOUNTS["laser"], points, points[: tick % 2 * 9, 0] + 1)
+        yield StereoFrame(stamp_ns, left, left + 100)
+        if tick % 5 == 0:
+            yield Frame(stamp_ns, (left + 50, small))
+
+
+def digest(stream):
+    """What must survive being written and read."""
+    rows = []
+    for event in stream:
+        if isinstance(event, Scan):
+            rows.append(
+                (event.stamp_ns, event.mount, event.points.tolist(), list(event.reflectance))
+            )
+        elif not isinstance(event, OdometrySample):
+            images = event.images if isinstance(event, Frame) else (event.left, event.right)
+            rows.append((event.stamp_ns, [(image.shape, image[0, 0]) for image in images]))
+    return rows
+
+
+def read_messages(path):
+    with Reader(path) as reader:
+        return [(c.topic, STORE.deserialize_cdr(raw, c.msgtype)) for c, _, raw in reader.messages()]
+
+
+def write_messages(path, rows, storage=StoragePlugin.MCAP, compression=None):
+    writer, connections = Writer(path, version=8, storage_plugin=storage), {}
+    if compression:
+        writer.set_compression(*compression)
+    with writer:
+        for logged_ns, (topic, message) in enumerate(rows):
+            kind = message.__msgtype__
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, kind, typestore=STORE)
+            writer.write(connections[topic], logged_ns, STORE.serialize_cdr(message, kind))
+    return path
