@@ -92,6 +92,13 @@ class VerifierConfig(Section):
     )
 
 
+class MappingConfig(Section):
+    cell_m: float = Field(default=0.1, ge=0.02, le=5, description="Side of the grid's cells.")
+    headroom_m: float = Field(
+        default=1.8, gt=0, description="What is higher above the ground is no obstacle in the grid."
+    )
+
+
 class FirewireConfig(Section):
     guid: str = Field(
         default="",
@@ -168,6 +175,7 @@ class Config(Section):
     odometry: OdometryConfig = OdometryConfig()
     detector: DetectorConfig = DetectorConfig()
     verifier: VerifierConfig = VerifierConfig()
+    mapping: MappingConfig = MappingConfig()
     bumblebee: BumblebeeConfig = BumblebeeConfig()
     ladybug: LadybugConfig = LadybugConfig()
     ros: RosConfig = RosConfig()

@@ -26,12 +26,12 @@ def test_no_returns_make_an_empty_cloud():
     assert len(gather([Scan(0, "a", RAISED, np.zeros((0, 3)))], driving_north, np.eye(4))) == 0
 
 
-def test_a_cloud_stays_under_100_kb():
+def test_a_cloud_stays_under_340_kb():
     rng = np.random.default_rng(0)
     scans = [
         Scan(stamp, "a", RAISED, rng.normal(0, 9, (100, 3)), rng.random(100))
         for stamp in range(600)
     ]
     cloud = gather(scans, driving_north, np.eye(4))
-    assert 50_000 < sum(array.nbytes for array in vars(cloud).values()) < 100_000
+    assert 170_000 < sum(array.nbytes for array in vars(cloud).values()) + 4 * len(cloud) < 340_000
     assert cloud.origin_rows.max() == len(cloud.origins) - 1

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 
-MAX_POINTS = 5600
-"""At 17 bytes a point, and with the origins, a cloud stays under 100 kB."""
+MAX_POINTS = 16_000
+"""At 21 bytes a point, and with the origins, a cloud stays under 340 kB."""
 MAX_ORIGINS = 256
 FINEST_VOXEL_M = 0.05
 
@@ -92,6 +92,8 @@ class Cloud:
     """Rows of float32 x, y, z: where the sensors stood, latest first."""
     origin_rows: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
     """Each point's ray starts at `origins[origin_rows]`."""
+    colours: Array = field(default_factory=lambda: np.zeros((0, 4), np.uint8))
+    """Rows of red, green, blue and alpha, which is 0 if no camera saw the point. Or empty."""
 
     def __len__(self) -> int:
         return len(self.points)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Closure, Features, Keyframe, Landmarks, Outcome, Place, Tie
 from catslam_ros.storage.database import Database
@@ -29,10 +31,14 @@ def put_keyframe(db: Database, keyframe: Keyframe, outcome: Outcome) -> None:
         points, descriptors = pack(marks.points, "<f4"), pack(marks.descriptors, "u1")
         db.put("landmarks", index, points, descriptors, pack(marks.eyes), marks.pixel_rad)
     if cloud := keyframe.cloud:
-        db.put(
-            "clouds", index, pack(cloud.points, "<f4"), pack(cloud.reflectance, "<f4"),
-            pack(cloud.origins, "<f4"), pack(cloud.origin_rows, "u1"),
-        )  # fmt: skip
+        put_cloud(db, index, cloud)
+
+
+def put_cloud(db: Database, index: int, cloud: Cloud, table: str = "clouds") -> None:
+    db.put(
+        table, index, pack(cloud.points, "<f4"), pack(cloud.reflectance, "<f4"),
+        pack(cloud.origins, "<f4"), pack(cloud.origin_rows, "u1"), pack(cloud.colours, "u1"),
+    )  # fmt: skip
 
 
 def get_keyframe(db: Database, index: int) -> Keyframe | None:
@@ -75,15 +81,23 @@ def _landmarks(rows: list[Any]) -> Landmarks | None:
     return None
 
 
-def get_cloud(db: Database, index: int) -> Cloud | None:
-    for _, points, reflectance, origins, rows in db.rows(
-        "SELECT * FROM clouds WHERE keyframe = ?", index
+def get_cloud(db: Database, index: int, table: str = "clouds") -> Cloud | None:
+    for _, points, reflectance, origins, rows, colours in db.rows(
+        f"SELECT * FROM {table} WHERE keyframe = ?", index
     ):
         with db.reading():
-            return Cloud(
-                unpack(points, "<f4", len(rows), 3), unpack(reflectance, "<f4", -1),
-                unpack(origins, "<f4", -1, 3), unpack(rows, "u1", -1),
-            )  # fmt: skip
+            count = len(rows)
+            cloud = Cloud(
+                unpack(points, "<f4", count, 3),
+                unpack(reflectance, "<f4", count if reflectance else 0),
+                unpack(origins, "<f4", -1, 3),
+                unpack(rows, "u1", count),
+                unpack(colours, "u1", count if colours else 0, 4),
+            )
+            finite = np.isfinite(cloud.points).all() and np.isfinite(cloud.origins).all()
+            if not finite or cloud.origin_rows.max() >= len(cloud.origins):
+                raise ValueError(f"the cloud of keyframe {index} is not whole")
+            return cloud
     return None
 
 

@@ -74,7 +74,14 @@ class MapReader:
         return keyframe_rows.get_keyframe(self.db, int(index))
 
     def cloud(self, index: int) -> Cloud | None:
-        return keyframe_rows.get_cloud(self.db, int(index))
+        """The lasers', or else that of dense stereo."""
+        laser = keyframe_rows.get_cloud(self.db, int(index))
+        return laser or keyframe_rows.get_cloud(self.db, int(index), "stereo_clouds")
+
+    def cloud_indices(self) -> list[int]:
+        """Of the keyframes that have one."""
+        query = "SELECT keyframe FROM clouds UNION SELECT keyframe FROM stereo_clouds ORDER BY 1"
+        return [row[0] for row in self.db.rows(query)]
 
     def _meta(self, key: str) -> Any:
         rows = self.db.rows("SELECT value FROM meta WHERE key = ?", key)

@@ -32,7 +32,11 @@ CREATE TABLE landmarks (
 );
 CREATE TABLE clouds (
     keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, reflectance BLOB NOT NULL,
-    origins BLOB NOT NULL, origin_rows BLOB NOT NULL
+    origins BLOB NOT NULL, origin_rows BLOB NOT NULL, colours BLOB NOT NULL
+);
+CREATE TABLE stereo_clouds (
+    keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, reflectance BLOB NOT NULL,
+    origins BLOB NOT NULL, origin_rows BLOB NOT NULL, colours BLOB NOT NULL
 );
 CREATE TABLE closures (
     query INTEGER NOT NULL, match INTEGER NOT NULL, log_odds REAL NOT NULL,

@@ -12,6 +12,7 @@ from typing import IO
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Cursor, Keyframe, Outcome
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
@@ -71,6 +72,11 @@ class MapWriter(MapReader):
             pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
             saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
             db.put("meta", "cursor", json.dumps(saved))
+
+    def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
+        """It comes after its keyframe, and verification never sees it."""
+        with self.db.writing(), self.db.connection:
+            keyframe_rows.put_cloud(self.db, index, cloud, "stereo_clouds")
 
     def store_poses(self, indices: Array, map_from_base: Pose) -> None:
         """Until this, each keyframe has the pose that it had when it was added."""

@@ -1,0 +1,47 @@
+"""What a saved map gives: its places where they now belong, and its cloud and grid."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import tee
+
+from catslam_ros.arrays import Pose
+from catslam_ros.config import Config
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.graph.atlas import Atlas
+from catslam_ros.mapping.chaining import chain
+from catslam_ros.records import Place
+from catslam_ros.storage.map_reader import MapReader
+
+log = logging.getLogger(__name__)
+
+
+def relaxed_places(saved: MapReader, config: Config) -> list[Place]:
+    """The poses in the file are stale if its writer crashed, so the graph is solved again."""
+    places = list(saved.places())
+    relaxed = Atlas(config, places, saved.closures()).poses() if places else ()
+    return [replace(place, map_from_base=pose) for place, pose in zip(places, relaxed, strict=True)]
+
+
+def placed_clouds(saved: MapReader, places: Sequence[Place]) -> Iterator[tuple[Pose, Cloud]]:
+    """The cloud of each of the `joined` places, with its `map_from_base`."""
+    for place in places:
+        if cloud := saved.cloud(place.index):
+            yield place.map_from_base, cloud
+
+
+def chained_clouds(saved: MapReader) -> Iterator[tuple[Pose, Cloud]]:
+    """The same for a map with no metric place, as far as its scans fit each other."""
+    indices = saved.cloud_indices()
+    ahead, clouds = tee(filter(None, map(saved.cloud, indices)))
+    count = 0
+    for placed in zip(chain(ahead), clouds, strict=False):
+        count += 1
+        yield placed
+    if len(indices) > 1:
+        log.warning(
+            "the map has no odometry in metres, so %d of its %d clouds were placed by matching "
+            "each to the last, with no loop closed; run with --odometry or stereo for a true map",
+            count,
+            len(indices),
+        )
