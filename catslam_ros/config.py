@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from catslam_ros.errors import CatslamError
 
@@ -99,6 +99,12 @@ class MappingConfig(Section):
     )
 
 
+class LandmarkConfig(Section):
+    particles: int = Field(
+        default=80, ge=2, le=2000, description="Size of the filter. Each has a map of its own."
+    )
+
+
 class FirewireConfig(Section):
     guid: str = Field(
         default="",
@@ -125,6 +131,53 @@ class LadybugConfig(FirewireConfig):
         description="What the camera sends: Bayer images, or JPEG planes that are listed from "
         "camera 5 down or from camera 0 up.",
     )
+
+
+def _none_or(count: int) -> AfterValidator:
+    def check(values: list[float]) -> list[float]:
+        if len(values) not in (0, count):
+            raise ValueError(f"give {count} numbers, or none")
+        return values
+
+    return AfterValidator(check)
+
+
+class MirrorConfig(Section):
+    camera: str = Field(
+        default="", description="The namespace of a camera that looks into a panoramic mirror."
+    )
+    centre_px: Annotated[list[float], _none_or(2)] = Field(
+        default=[], description="The ring's centre, as x and y. Empty finds it in the image."
+    )
+    radii_px: Annotated[list[Annotated[float, Field(ge=0)]], _none_or(2)] = Field(
+        default=[], description="Its inner and outer radius. Empty finds them in the image."
+    )
+    elevations_deg: list[Annotated[float, Field(ge=-90, le=90)]] = Field(
+        default=[-45.0, 15.0],
+        min_length=2,
+        max_length=2,
+        description="The angles above the horizon that are seen at the inner and outer radius.",
+    )
+    forward_deg: float = Field(
+        default=0.0, description="Where straight ahead is, clockwise from the top of the image."
+    )
+    clockwise: bool = Field(
+        default=False,
+        description="What is further to the robot's right lies clockwise in the image, as it does "
+        "if the camera looks down.",
+    )
+
+
+_Placement = Annotated[list[float], _none_or(6)]
+_PLACEMENT = "This frame in the base: x, y, z in metres, roll, pitch, yaw in degrees. Or empty."
+
+
+class StaticTfConfig(Section):
+    bumblebee_link: _Placement = Field(default=[], description=_PLACEMENT)
+    ladybug_link: _Placement = Field(default=[], description=_PLACEMENT)
+    laser_left: _Placement = Field(default=[], description=_PLACEMENT)
+    laser_right: _Placement = Field(default=[], description=_PLACEMENT)
+    mirror_link: _Placement = Field(default=[], description=_PLACEMENT)
 
 
 class RosConfig(Section):
@@ -167,6 +220,11 @@ class RosConfig(Section):
 
 class Config(Section):
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of every random choice.")
+    backend: Literal["graph", "landmarks"] = Field(
+        default="graph",
+        description="Loop closures and a pose graph, or a particle filter over stereo landmarks "
+        "for a small space.",
+    )
     localize: bool = Field(
         default=False, description="Find the robot in the map, and add nothing to it."
     )
@@ -175,9 +233,12 @@ class Config(Section):
     odometry: OdometryConfig = OdometryConfig()
     detector: DetectorConfig = DetectorConfig()
     verifier: VerifierConfig = VerifierConfig()
+    landmarks: LandmarkConfig = LandmarkConfig()
     mapping: MappingConfig = MappingConfig()
     bumblebee: BumblebeeConfig = BumblebeeConfig()
     ladybug: LadybugConfig = LadybugConfig()
+    mirror: MirrorConfig = MirrorConfig()
+    static_tf: StaticTfConfig = StaticTfConfig()
     ros: RosConfig = RosConfig()
 
     @property

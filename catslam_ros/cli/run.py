@@ -38,6 +38,10 @@ def run(
 
     config = options.load_config(config_file, settings, seed)
     config = config.updated({"localize": localize or config.localize})
+    if config.backend == "landmarks":
+        from catslam_ros.pipeline.landmark_back_end import check_new_map
+
+        check_new_map(config, map_file)
     if config.localize and map_file is None:
         raise CatslamError("there is no map to localise in; give one with --map FILE")
     recording = open_recording(path, odometry, config)

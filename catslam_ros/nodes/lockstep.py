@@ -64,9 +64,12 @@ class _Conductor(Node):
         self._player = Player(self, recording, topics.LOSSLESS)
         self._in_flight_ns: deque[int] = deque()
         self._done: deque[Receipt] = deque()
+        self._unmapped_ns: deque[int] = deque()
+        self._mapped_ns = -1
         self._active: set[str] = set()
         self._odometry_costs: dict[str, tuple[float, float]] = {}
         self.create_subscription(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        self.create_subscription(Packet, topics.MAPPED, self._on_mapped, topics.CHAIN)
         self.create_subscription(Packet, topics.ODOMETRY_COSTS, self._on_costs, 1)
         self.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, self._on_diagnostics, 20)
 
@@ -82,6 +85,7 @@ class _Conductor(Node):
 
     def _drain(self, most: int) -> Generator[Receipt, None, None]:
         self._wait(lambda: len(self._in_flight_ns) <= most, "finish a frame")
+        self._wait(lambda: self._unmapped() <= most, "map a keyframe")
         while self._done:
             yield self._done.popleft()
 
@@ -113,7 +117,8 @@ class _Conductor(Node):
         tracked = self._config.odometry_source == "stereo"
         if topic == topics.ODOMETRY:
             return 2 * self._config.is_metric
-        return 1 + (tracked and topic.startswith(f"{self._config.ros.stereo}/"))
+        more = tracked + (self._config.backend == "landmarks")
+        return 1 + more * topic.startswith(f"{self._config.ros.stereo}/")
 
     def _on_receipt(self, message: Packet) -> None:
         receipt: Receipt = packets.unpack(message)
@@ -121,6 +126,16 @@ class _Conductor(Node):
             self._in_flight_ns.popleft()
         receipt.costs.update(self._odometry_costs)
         self._done.append(receipt)
+        if receipt.outcome and "mapper" in self._processes.running:
+            self._unmapped_ns.append(receipt.stamp_ns)
+
+    def _on_mapped(self, message: Packet) -> None:
+        self._mapped_ns = packets.unpack(message)
+
+    def _unmapped(self) -> int:
+        while self._unmapped_ns and self._unmapped_ns[0] <= self._mapped_ns:
+            self._unmapped_ns.popleft()
+        return len(self._unmapped_ns)
 
     def _on_costs(self, message: Packet) -> None:
         self._odometry_costs = packets.unpack(message)

@@ -13,12 +13,17 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 
 STOP_TIMEOUT_S = 60
+RESPAWN_DELAY_S = 2.0
 _PRCTL = getattr(ctypes.CDLL(None), "prctl", lambda *_: None)
 
 
 def node_names(config: Config) -> list[str]:
     stereo = ["stereo_odometry"] if config.odometry_source == "stereo" else []
-    return [*stereo, "word_quantiser", "loop_detector", "loop_verifier", "pose_graph"]
+    has_depth = config.ros.stereo or config.ros.scans or config.ros.clouds
+    mapper = ["mapper"] if has_depth and config.is_metric else []
+    if config.backend == "landmarks":
+        return [*stereo, "word_quantiser", "landmark_slam"]
+    return [*stereo, "word_quantiser", "loop_detector", "loop_verifier", "pose_graph", *mapper]
 
 
 class Processes:
@@ -36,7 +41,7 @@ class Processes:
             with path.open("wb") as log:
                 self.running[name] = subprocess.Popen(
                     [sys.executable, "-c", start, *arguments],
-                    stdin=subprocess.DEVNULL, stdout=log, stderr=log, preexec_fn=_die_with_parent,
+                    stdin=subprocess.DEVNULL, stdout=log, stderr=log, preexec_fn=die_with_parent,
                 )  # fmt: skip
 
     def check(self) -> None:
@@ -56,6 +61,6 @@ class Processes:
                 process.kill()
 
 
-def _die_with_parent() -> None:
+def die_with_parent() -> None:
     """Have Linux send SIGTERM, so that killing the command leaves no node behind."""
     _PRCTL(1, int(signal.SIGTERM))  # PR_SET_PDEATHSIG

@@ -1,0 +1,66 @@
+"""Every particle's map of landmarks (Moreno et al. 2009, section 4.3)."""
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.buffers import Growing
+from catslam_ros.landmarks import gaussians
+from catslam_ros.landmarks.likelihood import Explanation
+from catslam_ros.landmarks.sightings import DESCRIPTOR_LENGTH, Sightings
+
+STABLE_SIGHTINGS = 3
+PATIENCE = 4
+"""A landmark that is not yet stable is removed when it has been missed this many times running."""
+SETTLING = 8
+"""For this many updates a new landmark tells nothing that the odometry has not already used."""
+
+_HISTORY = np.dtype([("sightings", "i8"), ("first", "i8"), ("last", "i8")])
+
+
+class Maps:
+    """A landmark has one row, descriptor and history, and a position in each particle.
+
+    A row with no sightings is free.
+    """
+
+    def __init__(self, particles: int) -> None:
+        self._gaussians = Growing(np.float64, particles, 9)
+        self._descriptors = Growing(np.float32, DESCRIPTOR_LENGTH)
+        self._history = Growing(_HISTORY)
+        self._now = 0
+
+    @property
+    def gaussians(self) -> Array:
+        return self._gaussians.rows
+
+    @property
+    def descriptors(self) -> Array:
+        return self._descriptors.rows
+
+    def rows(self, least_sightings: int = 1) -> Array:
+        return np.flatnonzero(self._history.rows["sightings"] >= least_sightings)
+
+    def settled_rows(self) -> Array:
+        rows = self.rows(STABLE_SIGHTINGS)
+        return np.asarray(rows[self._history.rows["first"][rows] < self._now - SETTLING])
+
+    def update(self, seen: Sightings, found: Explanation, weights: Array) -> None:
+        """Each particle updates its own matches. Landmarks come and go by the particles' vote."""
+        gaussians.fuse(self.gaussians, found.placed, found.matches)
+        history, matched = self._history.rows, found.matches >= 0
+        votes = np.bincount(found.matches[matched], (matched * weights)[matched], len(history))
+        history["sightings"][votes >= 0.5] += 1
+        history["last"][votes >= 0.5] = self._now
+        stale = history["last"] <= self._now - PATIENCE
+        history["sightings"][stale & (history["sightings"] < STABLE_SIGHTINGS)] = 0
+        new = matched @ weights < 0.5
+        self._insert(found.placed[new], seen.descriptors[new])
+        self._now += 1
+
+    def _insert(self, placed: Array, descriptors: Array) -> None:
+        lacking = max(len(placed) + len(self.rows()) - len(self._history), 0)
+        for table in self._gaussians, self._descriptors, self._history:
+            table.add(lacking)
+        rows = np.flatnonzero(self._history.rows["sightings"] == 0)[: len(placed)]
+        self.gaussians[rows], self.descriptors[rows] = placed, descriptors
+        self._history.rows[rows] = 1, self._now, self._now

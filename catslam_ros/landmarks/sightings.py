@@ -1,0 +1,59 @@
+"""The landmarks that one stereo pair shows (Moreno et al. 2009, section 4.2)."""
+
+from dataclasses import dataclass, field
+
+import cv2
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry import corners
+from catslam_ros.records import StereoFrame
+
+DESCRIPTOR_LENGTH = 128
+PIXEL_SIGMA_PX = 1.0
+DISPARITY_SIGMA_PX = 0.5
+"""Less than the paper's 1.4, since patches are aligned to a fraction of a pixel."""
+MIN_DISPARITY_PX = 8 * DISPARITY_SIGMA_PX
+"""Further away, the error in depth is too lopsided for a Gaussian."""
+_CORNERS = 250
+_SIFT_SIZE_PX = 4.0
+"""The descriptor spans six times this."""
+_MARGIN_PX = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """A row for each landmark, in the base frame."""
+
+    points: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    covariances: Array = field(default_factory=lambda: np.zeros((0, 3, 3)))
+    descriptors: Array = field(default_factory=lambda: np.zeros((0, DESCRIPTOR_LENGTH), np.float32))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+def sight(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Sightings:
+    """`base_from_then` is where the base stood when the pair was taken."""
+    left, right = map(np.ascontiguousarray, camera.rectify(pair.left, pair.right))
+    inner = np.zeros_like(left)
+    inner[_MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX] = 1
+    spacing_px = np.sqrt(left.size / _CORNERS) / 3
+    found = cv2.goodFeaturesToTrack(left, _CORNERS, 0.01, spacing_px, mask=inner)
+    if found is None:
+        return Sightings()
+    pixels = found.reshape(-1, 2).astype(float)
+    views = corners.start(corners.Pair(left, right), pixels, np.arange(len(pixels))).views
+    views = views[views[:, 2] >= MIN_DISPARITY_PX]
+    if not len(views):
+        return Sightings()
+    pixels, disparities = views[:, :2], views[:, 2]
+    keypoints = [cv2.KeyPoint(x, y, _SIFT_SIZE_PX, 0) for x, y in pixels.tolist()]
+    _, descriptors = cv2.SIFT.create(nOctaveLayers=1).compute(left, keypoints)
+    base_from_camera = base_from_then @ camera.rectified.base_from_camera
+    rotation = base_from_camera[:3, :3]
+    covariances = camera.point_covariances(pixels, disparities, PIXEL_SIGMA_PX, DISPARITY_SIGMA_PX)
+    points = poses.transform(base_from_camera, camera.triangulate(pixels, disparities))
+    return Sightings(points, rotation @ covariances @ rotation.T, descriptors)

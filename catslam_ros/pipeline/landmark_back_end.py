@@ -1,0 +1,103 @@
+"""The landmark filter as the last stage. It keeps the same map file as the graph would."""
+
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.arrays import Pose
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.landmarks.filter import LandmarkFilter
+from catslam_ros.landmarks.sightings import Sightings
+from catslam_ros.odometry.stereo_noise import NO_STEP
+from catslam_ros.pipeline import numbering
+from catslam_ros.pipeline.landmark_views import Views
+from catslam_ros.records import Cursor, Keyframe, Outcome, Receipt, Ruling, Step, Tie
+from catslam_ros.storage.drive_log import DriveLog
+from catslam_ros.storage.map_writer import MapWriter
+from catslam_ros.timing import timed
+
+
+def check_suits(config: Config, has_stereo: bool) -> None:
+    if not has_stereo:
+        raise CatslamError(
+            "backend=landmarks needs a calibrated stereo camera, and there is none; "
+            "give one, or use backend=graph"
+        )
+    if config.odometry.source not in ("auto", "stereo"):
+        raise CatslamError(
+            f"backend=landmarks moves by stereo odometry, not '{config.odometry.source}'; "
+            "leave odometry.source as auto"
+        )
+
+
+def check_new_map(config: Config, saved_map: Path | None) -> None:
+    if saved_map or config.localize:
+        doing = f"continue the map {saved_map}" if saved_map else "localise in a saved map"
+        raise CatslamError(
+            f"backend=landmarks cannot {doing}; begin a new one, or use backend=graph"
+        )
+
+
+class LandmarkBackEnd:
+    """Add pairs and odometry to `views`, then `process` the steps that they cover."""
+
+    def __init__(
+        self, config: Config, vocabulary_identity: str, map_path: Path | None, logged: bool = False
+    ) -> None:
+        """`logged` adds a drive log beside the map."""
+        self.views = Views()
+        self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
+        self.stamps_ns: list[int] = []
+        """Of every keyframe."""
+        self._map = MapWriter(map_path, config, vocabulary_identity) if map_path else None
+        self._log = DriveLog(map_path, config) if map_path and logged else None
+        self._cursor: Cursor | None = None
+        self._fault = ""
+
+    def process(self, step: Step) -> Receipt:
+        outcome = None
+        if step.keyframe:
+            step = numbering.numbered(step, self._cursor)
+            assert step.keyframe
+            with timed(step.costs, "detector"):
+                seen = self.views.sightings(step)
+            with timed(step.costs, "graph"):
+                outcome = self._update(step.keyframe, seen)
+            self._cursor = numbering.cursor_after(step)
+        try:
+            if not self._fault:
+                self._write(step, outcome)
+        except CatslamError as error:
+            self._fault = str(error)
+        return Receipt(step.stamp_ns, outcome, step.costs, self._fault)
+
+    def close(self) -> None:
+        try:
+            if self._map and not self._fault:
+                self._map.store_poses(np.arange(len(self.stamps_ns)), self.filter.path())
+        finally:
+            for file in filter(None, (self._map, self._log)):
+                file.close()
+
+    def _update(self, keyframe: Keyframe, seen: Sightings) -> Outcome:
+        last, tie = self._cursor, None
+        measured = NO_STEP if keyframe.motion_covariance is None else keyframe.motion_covariance
+        if last and last.session == keyframe.session:
+            step: Pose = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
+            tie = Tie(last.index, step, measured)
+            self.filter.update(step, measured, seen)
+        else:
+            # Across a break in the odometry, the best guess is that the robot stayed put.
+            self.filter.update(np.eye(4) if last else keyframe.odom_from_base, NO_STEP, seen)
+        self.stamps_ns.append(keyframe.stamp_ns)
+        pose, covariance = self.filter.map_from_base, self.filter.covariance()
+        placed = keyframe.session == 0
+        return Outcome(keyframe.index, Ruling(), pose, covariance, True, tie=tie, placed=placed)
+
+    def _write(self, step: Step, outcome: Outcome | None) -> None:
+        if self._map and step.keyframe and outcome and self._cursor:
+            self._map.add(step.keyframe, outcome, self._cursor)
+        if self._log:
+            self._log.add(step, outcome)
