@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from catslam_ros.cli import evaluate, export, info, merge, relax, replay, run, simulate, train
+from catslam_ros.cli import evaluate, export, info, merge, launch, relax, replay, run, simulate, train
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ for command in run.run, replay.replay, simulate.simulate, simulate.demo, train.t
 app.command()(info.info)
 app.command()(merge.merge)
 app.command()(export.export)
+app.command()(launch.launch)
 app.command("eval")(evaluate.evaluate)
 
 

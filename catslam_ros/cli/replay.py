@@ -1,5 +1,6 @@
 """`catslam replay`."""
 
+import shlex
 from typing import Annotated
 
 import typer
@@ -12,15 +13,28 @@ def replay(
     path: options.Input,
     odometry: options.OdometryFile = None,
     rate: Annotated[float, typer.Option(min=0.001, help="Speed, relative to real time.")] = 1.0,
+    namespace: Annotated[str, typer.Option(metavar="NAME", help="Of the topics.")] = "",
+    wait: Annotated[bool, typer.Option("--wait", help="Begin once our nodes are active.")] = False,
     config_file: options.ConfigFile = None,
     settings: options.Settings = None,
 ) -> None:
     """Publish a recording on ROS topics, with /clock."""
     from catslam_ros.sources.recording import open_recording
 
-    recording = open_recording(path, odometry, options.load_config(config_file, settings, None))
+    config = options.load_config(config_file, settings, None)
+    recording = open_recording(path, odometry, config)
     require_ros()
     from catslam_ros.nodes import replay
+    from catslam_ros.nodes.player import topic_settings
+    from catslam_ros.nodes.processes import node_names
 
-    frames = with_progress(replay.replay(recording, rate), len(recording), "Replaying")
+    given = {"input": path, "odometry": odometry, "params_file": config_file}
+    given_too = [setting.replace("=", ":=", 1) for setting in settings or ()]
+    given_too += [f"namespace:={namespace}"] if namespace.strip("/") else []
+    words = [*(f"{name}:={value}" for name, value in given.items() if value), *given_too]
+    typer.echo(f"These nodes listen: catslam launch bag replay:=false {shlex.join(words)}")
+    source = {"odometry.source": recording.odometry_source(config.odometry.source)}
+    awaited = node_names(config.updated(topic_settings(recording) | source)) if wait else []
+    played = replay.replay(recording, rate, namespace, awaited)
+    frames = with_progress(played, len(recording), "Replaying")
     typer.echo(f"Published {sum(1 for _ in frames)} frames")

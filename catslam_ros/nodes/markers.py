@@ -1,5 +1,7 @@
 """What RViz draws."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from geometry_msgs.msg import Point, Vector3
 from std_msgs.msg import ColorRGBA, Header
@@ -12,6 +14,13 @@ from catslam_ros.records import Hypothesis
 MAX_SHOWN = 300
 SAME_WAY, OTHER_WAY = (0.1, 0.5, 1.0), (1.0, 0.5, 0.1)
 FAINTEST_NATS = 12.0
+MAX_CLOSURES = 500
+METHOD_COLOURS = {
+    "two_view": (0.94, 0.89, 0.26),
+    "pnp": (0.34, 0.71, 0.91),
+    "stereo": (0.0, 0.75, 0.45),
+    "icp": (0.9, 0.45, 0.75),
+}
 
 
 def marker(
@@ -30,7 +39,9 @@ def points(rows: Array) -> list[Point]:
     return [Point(x=x, y=y, z=z) for x, y, z in rows.reshape(-1, 3).tolist()]
 
 
-def particles(header: Header, belief: Particles, best: Hypothesis, indices: Array, places: Pose) -> MarkerArray:
+def particles(
+    header: Header, belief: Particles, best: Hypothesis, indices: Array, places: Pose
+) -> MarkerArray:
     """A stroke for each particle: it points the way the particle faces, and rises with its weight.
 
     `places` are the relaxed poses of the keyframes with these `indices`.
@@ -51,6 +62,27 @@ def particles(header: Header, belief: Particles, best: Hypothesis, indices: Arra
     colour = (1 - probability, probability, 0.2)
     drawn.append(marker(header, "best", Marker.SPHERE, size_m * (0.5 + 2 * probability), colour))
     drawn[-1].pose.position = points(_along(indices, places, np.array([best.position])))[0]
+    return MarkerArray(markers=drawn)
+
+
+def closures(
+    header: Header, methods: Mapping[tuple[int, int], str], indices: Array, places: Pose
+) -> MarkerArray:
+    """An arch between the keyframes of each closure, since its two ends all but coincide.
+
+    Each method's marker replaces its last, so a closure that has left `methods` disappears.
+    """
+    drawn = []
+    for method, colour in METHOD_COLOURS.items():
+        ends = [pair for pair, used in methods.items() if used == method]
+        drawn.append(marker(header, method, Marker.LINE_LIST, 0.05, colour))
+        if not ends:
+            drawn[-1].action = Marker.DELETE
+            continue
+        shown = np.array(ends[:: -((len(ends) - 1) // MAX_CLOSURES + 1)])
+        query, match = (places[indices.searchsorted(end), :3, 3] for end in shown.T)
+        top = (query + match) / 2 + (0, 0, 1)
+        drawn[-1].points = points(np.stack([query, top, top, match], axis=1))
     return MarkerArray(markers=drawn)
 
 

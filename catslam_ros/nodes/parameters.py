@@ -10,7 +10,7 @@ from rclpy.parameter import Parameter
 from catslam_ros.config import Config, descriptions
 from catslam_ros.errors import CatslamError
 
-_BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
 def declare(node: Node, may_change: Callable[[], bool]) -> None:
@@ -45,5 +45,5 @@ def _settings(parameters: dict[str, Any]) -> dict[str, Any]:
     return {
         name: parameter.value
         for name, parameter in parameters.items()
-        if not name.startswith(_BUILT_IN) and parameter.value is not None
+        if not name.startswith(BUILT_IN) and parameter.value is not None
     }

@@ -16,6 +16,7 @@ from catslam_ros.nodes import convert, packets, topics
 from catslam_ros.nodes.correction import Correction
 from catslam_ros.nodes.map_keeper import MapKeeper
 from catslam_ros.nodes.map_services import MapServices
+from catslam_ros.nodes.overview import Overview
 from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.records import Outcome, Step
 from catslam_ros.sources import messages
@@ -37,6 +38,7 @@ class PoseGraphNode(StageNode):
     def set_up(self) -> None:
         self._keeper = self._map_services.keeper = MapKeeper(self.config)
         self._correction = Correction(self)
+        self._overview = Overview(self)
         self._closures = self.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._places = self.advertise(Packet, topics.PLACES, topics.latched())
@@ -84,8 +86,10 @@ class PoseGraphNode(StageNode):
             if self._epoch != self._keeper.epoch:
                 self._epoch, self._path_is_stale = self._keeper.epoch, True
                 self._correction.forget()
+                self._overview.restore(self._keeper.path)
                 self._epochs.publish(packets.pack(self._epoch))
-            if self._path_is_stale and time.monotonic() >= self._next_path:
+            is_owed = self._path_is_stale or self._overview.is_owed
+            if is_owed and time.monotonic() >= self._next_path:
                 self._publish_path()
             try:
                 job = self._jobs.get(timeout=0.1)
@@ -113,6 +117,8 @@ class PoseGraphNode(StageNode):
             for closure in closures:
                 ends = names[closure.query], names[closure.match]
                 self._closures.publish(convert.loop_closure(closure, *ends, step.base_frame, withdrawn))
+        if step.keyframe:
+            self._overview.add(step.keyframe, outcome)
         if not outcome.placed:
             self.health.warn("placed", "the robot has not yet been found in the earlier map")
         # A planner is better off with no pose than with one that has nothing to do with its map.
@@ -132,6 +138,7 @@ class PoseGraphNode(StageNode):
                 path.header = convert.header(self._keeper.names.stamp_ns(index), frame)
                 path.poses.append(PoseStamped(header=path.header, pose=convert.pose(values)))
             self._trajectory.publish(path)
+        self._overview.publish(indices, places)
         self._path_is_stale = False
         self._next_path = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
 

@@ -8,7 +8,12 @@ LOOP_CANDIDATES = "loop_candidates"
 LOOP_CLOSURE = "loop_closure"
 PARTICLES = "particles"
 TRAJECTORY = "trajectory"
+RAW_TRAJECTORY = "raw_trajectory"
+CLOSURE_MARKERS = "closure_markers"
+PANORAMA = "panorama"
 POSE = "pose"
+CLOUD_MAP = "cloud_map"
+MAP = "map"
 INITIAL_POSE = "initialpose"
 TF = "/tf"
 TF_STATIC = "/tf_static"
@@ -23,6 +28,8 @@ RECEIPTS = "_receipts"
 PLACES = "_places"
 EPOCH = "_epoch"
 ASK = "_ask"
+VIEWS = "_views"
+MAPPED = "_mapped"
 ODOMETRY_COSTS = "_odometry_costs"
 
 
@@ -41,6 +48,11 @@ def camera_info(camera: str) -> str:
 def latched(depth: int = 1) -> QoSProfile:
     """Reliable, and a late subscriber gets the last `depth` messages."""
     return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def views(lossless: bool) -> QoSProfile:
+    """On a robot, a slow or distant mapper must not hold up the node that sends it pairs."""
+    return latched(50) if lossless else QoSProfile(depth=5)
 
 
 CHAIN = latched(200)

@@ -1,0 +1,67 @@
+"""The mirror_unwrapper node: images of a panoramic mirror in, panoramas out."""
+
+import logging
+import time
+
+from sensor_msgs.msg import CameraInfo, Image
+from tf2_msgs.msg import TFMessage
+
+from catslam_ros import arrays
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.camera import LOOKING_FORWARD
+from catslam_ros.geometry.mirror import Unwrapper, find_ring
+from catslam_ros.nodes import convert, topics
+from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.sources import messages
+
+log = logging.getLogger(__name__)
+
+LINK, FRAME = "mirror_link", "panorama_optical_frame"
+DEPTH = 5
+
+
+class MirrorUnwrapperNode(StageNode):
+    def __init__(self) -> None:
+        super().__init__("mirror_unwrapper")
+
+    def set_up(self) -> None:
+        if not self.config.mirror.camera:
+            raise CatslamError("mirror.camera is empty; set it to the camera's namespace")
+        self._stage: Unwrapper | None = None
+        self._shape: tuple[int, ...] = ()
+        self._images = self.advertise(Image, topics.image(topics.PANORAMA), DEPTH)
+        self._infos = self.advertise(CameraInfo, topics.camera_info(topics.PANORAMA), DEPTH)
+        mount = convert.transform(0, LINK, FRAME, LOOKING_FORWARD)
+        static = self.advertise(TFMessage, topics.TF_STATIC, topics.latched())
+        static.publish(TFMessage(transforms=[mount]))
+
+    def connect(self) -> None:
+        self.take_input(Image, topics.image(self.config.mirror.camera), self._on_image, DEPTH)
+
+    def _on_image(self, message: Image) -> None:
+        arrived, pixels = time.monotonic(), messages.grey_image(message)
+        if self._stage is None:
+            self._stage, self._shape = self._unwrapper(pixels), pixels.shape
+        if pixels.shape != self._shape:
+            raise CatslamError(
+                f"the mirror's images changed to {message.width}x{message.height}; "
+                "change them back, or restart this node"
+            )
+        info = convert.camera_info(self._stage.camera, messages.stamp_ns(message), FRAME)
+        self._infos.publish(info)
+        self._images.publish(convert.image(self._stage.unwrap(pixels), info.header))
+        self.health.worked(arrived)
+
+    def _unwrapper(self, pixels: arrays.Image) -> Unwrapper:
+        given = self.config.mirror
+        ring = find_ring(pixels, tuple(given.centre_px), tuple(given.radii_px))
+        stage = Unwrapper(ring, tuple(given.elevations_deg), given.forward_deg, given.clockwise)
+        log.info(
+            "unwrapping with mirror.centre_px:=%.1f,%.1f mirror.radii_px:=%.1f,%.1f",
+            *ring.centre_px, *ring.radii_px,
+        )  # fmt: skip
+        return stage
+
+
+def main() -> None:
+    spin(MirrorUnwrapperNode)
