@@ -1,6 +1,8 @@
 """The values that pass from stage to stage. Stamps are nanoseconds, so they compare exactly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,6 +15,8 @@ from catslam_ros.timing import Costs
 
 Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp"]
 MotionSource: TypeAlias = Literal["metric", "scanline", "steps"]
+Colour: TypeAlias = Callable[[], Image | None]
+"""Decodes an image again as RGB, when it is wanted. It gives None for a grey camera."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,14 @@ class Frame:
     stamp_ns: int
     images: tuple[Image, ...]
     odom_from_base: Pose | None = None
+    colours: tuple[Colour | None, ...] = ()
+    """One for each image, or none."""
+
+    def coloured(self) -> tuple[Image, ...]:
+        """The images, in RGB where their camera has colour."""
+        decoded = [colour() if colour else None for colour in self.colours]
+        pairs = zip_longest(self.images, decoded)
+        return tuple(grey if rgb is None else rgb for grey, rgb in pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +43,24 @@ class StereoFrame:
     stamp_ns: int
     left: Image
     right: Image
+    colour: Colour | None = None
+    """Of the left image."""
+
+    def left_frame(self) -> Frame:
+        return Frame(self.stamp_ns, (self.left,), colours=(self.colour,))
+
+
+@dataclass(frozen=True, eq=False)
+class StereoView:
+    """A keyframe's pair, rectified and reduced for dense stereo."""
+
+    left: Image
+    right: Image
+    colour: Image | None
+    focal_px: Array
+    centre_px: Array
+    baseline_m: float
+    keyframe_from_camera: Pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +215,8 @@ class Step:
     serial: Serial = Serial()
     epoch: int = 0
     """Which opening of a map the indices belong to."""
+    view: StereoView | None = None
+    """For the mapper alone. It does not travel with the step from node to node."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.config import Config, MappingConfig
+from catslam_ros.config import MappingConfig
 from catslam_ros.errors import CatslamError
 
 if TYPE_CHECKING:
@@ -45,9 +45,7 @@ def export(
 
     use_one_thread()
     with closing(MapReader(map_file)) as saved:
-        known = Config().flat()
-        config = Config().updated({k: v for k, v in saved.settings.items() if k in known})
-        config = options.apply_settings(config, settings)
+        config = options.apply_settings(products.saved_config(saved), settings)
         everywhere, closures = products.relaxed_places(saved, config), saved.closures()
         places = joined(everywhere, closures)
         if (graph or trajectory) and not places:
@@ -110,12 +108,13 @@ def _draw(
     drawing = Drawing(config, MAX_POINTS, MAX_CELLS)
     for map_from_base, cloud in clouds:
         drawing.add(map_from_base, cloud)
-    if (grid := drawing.cells.grid()) is None:
+    if not (whole := drawing.points.cloud()):
         raise CatslamError("only sessions that are not joined have points; drive on until one is")
     if cloud_path:
-        write_ply(cloud_path, whole := drawing.points.cloud())
+        write_ply(cloud_path, whole)
         typer.echo(f"{cloud_path}: {len(whole):,} points, voxels of {drawing.points.voxel_m:.2f} m")
     if grid_path:
+        grid = drawing.cells.grid()
         if grid.cell_m != config.cell_m:
             log.warning("the map is too large for cells of %g m", config.cell_m)
         write_grid(grid_path, grid)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from catslam_ros.evaluation import report_charts as charts
+from catslam_ros.evaluation.report_maps import map_sections
 from catslam_ros.evaluation.svg import spread
 from catslam_ros.geometry import poses
 from catslam_ros.records import Closure
@@ -26,6 +27,7 @@ def write_report(path: Path, saved: RunReader, summary: dict[str, Any], title: s
     loops = charts.Loops(saved.hypotheses(), accepted, refused)
     sections = [
         _paths(saved, loops) if saved.metric else _match_matrix(saved, loops),
+        *(_section(*parts) for parts in map_sections(saved.map)),
         _belief(saved, loops),
         _closures(saved, accepted, refused),
         _timing(summary["stages"]),

@@ -10,12 +10,13 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.mapping.ground import MIN_DROP_M, find_ground
+from catslam_ros.mapping.ground import find_ground, looks_down
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 MAX_RANGE_M = 25.0
 STEP_M, STEP_PER_M = 0.12, 0.015
 """What is lower than this, at a range, counts as ground. One plane fits far ground less well."""
+LEVEL_RAD = 0.01
 MAX_EVIDENCE = 30
 GROWTH_CELLS = 128
 # What one keyframe says of a cell, in log odds. Rays miss thin things, so a hit counts for more.
@@ -58,11 +59,11 @@ class GridBuilder:
         marks[driven > 0] = _MISS
         _accumulate(self._evidence, marks, *low)
 
-    def grid(self) -> Grid | None:
-        """Cut to what is known. None if nothing is."""
+    def grid(self) -> Grid:
+        """Cut to what is known, or a single unknown cell if nothing is."""
         known = self._evidence != _NO_EVIDENCE
         if not known.any():
-            return None
+            return Grid(np.full((1, 1), UNKNOWN, np.int8), self.cell_m, (0.0, 0.0))
         left, bottom, width, height = cv2.boundingRect(known.view(np.uint8))
         window = np.s_[bottom : bottom + height, left : left + width]
         occupied = self._evidence[window] > 0
@@ -80,12 +81,12 @@ class GridBuilder:
         ranges_m = np.hypot(rays[:, 0], rays[:, 1])
         if (plane := find_ground(cloud)) is None:
             heights_m = rays[:, 2]
-            solid = wanted = heights_m > -MIN_DROP_M
+            solid = wanted = ~looks_down(rays)
         else:
             heights_m = cloud.points[:, 2] - cloud.points[:, :2] @ plane[:2] - plane[2]
             step_m = STEP_M + STEP_PER_M * ranges_m
             # A level beam cannot have met the floor, however low its laser is mounted.
-            solid = (heights_m > step_m) | (np.abs(rays[:, 2]) < 1e-4)
+            solid = (heights_m > step_m) | (np.abs(rays[:, 2]) < LEVEL_RAD * ranges_m)
             wanted = heights_m > -step_m  # A drop is not somewhere to drive.
         rows = np.flatnonzero(wanted & (heights_m < self._headroom_m) & (ranges_m < MAX_RANGE_M))
         return rows, solid[rows]

@@ -9,14 +9,18 @@ TRIALS, SAMPLE, MIN_INLIERS = 96, 500, 15
 TOLERANCE_M = 0.06
 MAX_SLOPE = np.tan(np.radians(30))
 MAX_RANGE_M = 15.0
-MIN_DROP_M = 0.1
-"""The ground is at least this far below a sensor. So a level, planar laser finds none."""
+MIN_DROP_M, MIN_DIP_RAD = 0.1, 0.05
+
+
+def looks_down(rays: Array) -> Array:
+    """Which rays could have met the ground. A planar laser's do not, even as the robot rocks."""
+    return np.asarray(-rays[:, 2] > np.maximum(MIN_DIP_RAD * np.hypot(*rays.T[:2]), MIN_DROP_M))
 
 
 def find_ground(cloud: Cloud) -> Array | None:
     """The a, b, c of z = a x + b y + c in the base frame, or None if no ground is in view."""
     rays = cloud.points - cloud.origins[cloud.origin_rows]
-    low = (rays[:, 2] < -MIN_DROP_M) & (np.hypot(rays[:, 0], rays[:, 1]) < MAX_RANGE_M)
+    low = looks_down(rays) & (np.hypot(rays[:, 0], rays[:, 1]) < MAX_RANGE_M)
     if np.count_nonzero(low) < MIN_INLIERS:
         return None
     rng = np.random.default_rng(0)

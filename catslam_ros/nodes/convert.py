@@ -57,9 +57,10 @@ def transform(
 
 
 def image(pixels: Image, header: Header) -> ImageMessage:
-    height, width = pixels.shape
-    message = ImageMessage(header=header, encoding="mono8")
-    message.height, message.width, message.step = height, width, width
+    """Grey or RGB."""
+    height, width = pixels.shape[:2]
+    message = ImageMessage(header=header, encoding="mono8" if pixels.ndim == 2 else "rgb8")
+    message.height, message.width, message.step = height, width, pixels[0].size
     message.data = array.array("B", pixels.tobytes())
     return message
 

@@ -8,6 +8,7 @@ from typing import Any
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.nodes.keyframe_names import KeyframeNames
 from catslam_ros.nodes.worker import Worker
 from catslam_ros.pipeline import numbering
@@ -61,6 +62,10 @@ class MapKeeper:
         indices, map_from_base = self._worker.call("places")
         return indices, map_from_base
 
+    def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
+        if epoch == self.epoch:
+            self._worker.call("add_stereo_cloud", index, cloud)
+
     def localise(self, only: bool) -> str:
         if only and not len(self.places()[0]):
             raise CatslamError("the map is empty; drive first, or call load_map")
@@ -103,6 +108,8 @@ class MapKeeper:
         try:
             if question == "keyframe":
                 return saved.keyframe(*arguments)
+            if question == "cloud":
+                return saved.cloud(*arguments)
             return list(saved.places(arguments[0], PAGE)) if question == "places" else saved.closures()
         finally:
             saved.close()

@@ -1,6 +1,7 @@
 """pose_graph's services. Each waits its turn among the keyframes, and holds nothing else up."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from rclpy.callback_groups import ReentrantCallbackGroup
@@ -56,7 +57,12 @@ class MapServices:
         try:
             if self.keeper is None:
                 raise CatslamError(f"pose_graph is {self._node.state}")
-            response.answer = packets.pack(("", self.keeper.answer(*packets.unpack(request.question))))
+            question, answer = packets.unpack(request.question), None
+            if question[0] == "keep":  # The mapper's dense stereo, which it may not write itself.
+                self._in_turn(partial(self.keeper.add_stereo_cloud, *question[1:]))
+            else:
+                answer = self.keeper.answer(*question)
+            response.answer = packets.pack(("", answer))
         except CatslamError as error:
             response.answer = packets.pack((str(error), None))
         return response

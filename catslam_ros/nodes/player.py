@@ -29,6 +29,8 @@ def topic_settings(recording: Recording) -> dict[str, Any]:
         "ros.clouds": [f"laser_{number}/points" for number in range(len(sensors.lasers))],
         "ros.wheels": sensors.stereo is not None and recording.odometry is not None,
         "ros.base_frame": BASE_FRAME,
+        "ros.odometry_topic": topics.ODOMETRY,
+        "ros.mounts": [],
     }
 
 
@@ -74,11 +76,13 @@ class Player:
         elif isinstance(event, StereoFrame):
             assert self._sensors.stereo
             infos = convert.stereo_infos(self._sensors.stereo, stamp_ns, map(_frame, self._stereo))
-            self._show(self._stereo, (event.left, event.right), infos)
+            wanted = self._sensors.left_is_rig or not self._lasers
+            left = event.left_frame().coloured()[0] if wanted else event.left
+            self._show(self._stereo, (left, event.right), infos)
         elif isinstance(event, Frame) and self._cameras:
             lenses = zip(self._cameras, self._sensors.rig, strict=True)
             infos = [convert.camera_info(lens, stamp_ns, _frame(name)) for name, lens in lenses]
-            self._show(self._cameras, event.images, infos)
+            self._show(self._cameras, event.coloured() if self._lasers else event.images, infos)
 
     def _show(self, names: list[str], images: tuple[Any, ...], infos: list[CameraInfo]) -> None:
         for name, pixels, info in zip(names, images, infos, strict=True):

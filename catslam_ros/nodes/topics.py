@@ -37,6 +37,15 @@ def odometry(source: str) -> str:
     return VISUAL_ODOMETRY if source == "stereo" else ODOMETRY
 
 
+SENDERS = {
+    DESCRIBED: "word_quantiser",
+    DETECTED: "loop_detector",
+    VERIFIED: "loop_verifier",
+    RECEIPTS: "pose_graph",
+}
+"""A parked robot leaves these silent, so it is the lack of a publisher that is reported."""
+
+
 def image(camera: str) -> str:
     return f"{camera}/image_raw"
 

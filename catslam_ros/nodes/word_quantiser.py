@@ -3,69 +3,82 @@
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
-from nav_msgs.msg import Odometry
+from std_srvs.srv import Trigger
 
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import packets, topics
+from catslam_ros.nodes.odometry_feed import OdometryFeed
 from catslam_ros.nodes.sensor_feed import SensorFeed
 from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.pipeline.intake import ODOMETRY, STEREO
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
-from catslam_ros.sources import messages
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
-ODOMETRY_DEPTH = 200
-PATIENCE_TICKS = 10
+PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
 """How long a frame waits for a laser or a stereo camera that has gone quiet."""
 
 
 class WordQuantiserNode(StageNode):
     def __init__(self) -> None:
         super().__init__("word_quantiser")
+        self._paused = False
+        for name in "pause", "resume":
+            self.create_service(Trigger, name, partial(self._on_pause, name == "pause"))
 
     def set_up(self) -> None:
         self._vocabulary = read_vocabulary(self.config.words.vocabulary)
-        self._feed = SensorFeed(self, self._on_sensors, self._on_event)
+        self._feed = SensorFeed(self, self._on_sensors, self._on_event, on_change=self._on_sensors)
+        self._odometry = OdometryFeed(self, self._on_odometry)
         self._stage: FrontEnd | None = None
         self._quiet_ticks: Counter[str] = Counter()
-        self._last_odometry_ns: int | None = None
+        self._paused = False
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
+        self._views = self.advertise(Packet, topics.VIEWS, topics.views(self.config.ros.lossless))
 
     def connect(self) -> None:
         self._feed.connect()
         if self.config.is_metric:
-            topic = topics.odometry(self.config.odometry_source)
-            self.take_input(Odometry, topic, self._on_odometry, ODOMETRY_DEPTH)
+            self._odometry.connect()
 
     def tick(self) -> None:
-        self._feed.tick()
+        if self._paused:
+            self.health.warn("paused", "paused: no keyframes are made until resume is called")
+        self.guarded(self._feed.tick)()
         if self._stage is None:
             return
+        patience = LOSSLESS_PATIENCE_TICKS if self.config.ros.lossless else PATIENCE_TICKS
         for stream in self._stage.intake.awaited():
             self._quiet_ticks[stream] += 1
-            if stream != ODOMETRY and self._quiet_ticks[stream] > PATIENCE_TICKS:
+            if stream != ODOMETRY and self._quiet_ticks[stream] > patience:
                 self._stage.intake.give_up_on(stream)
         self._work(self._stage)
+
+    def _on_pause(self, pause: bool, _request: object, response: Trigger.Response) -> Trigger.Response:
+        if self.state != "active":
+            response.message = f"word_quantiser is {self.state}; activate it first"
+        elif pause == self._paused:
+            response.message = "already paused; call resume" if pause else "not paused"
+        else:
+            self._paused, response.success = pause, True
+            response.message = "paused" if pause else "resumed"
+        return response
 
     def _on_sensors(self, sensors: Sensors) -> None:
         self._stage = FrontEnd(self.config, self._vocabulary, sensors)
 
-    def _on_odometry(self, message: Odometry) -> None:
-        self._feed.base_frame = self._feed.base_frame or message.child_frame_id
-        stamp_ns, pose, covariance = messages.stamp_ns(message), message.pose.pose, None
-        if self.config.odometry_source == "stereo" and self._last_odometry_ns is not None:
-            elapsed_s = (stamp_ns - self._last_odometry_ns) / 1e9
-            covariance = np.reshape(message.twist.covariance, (6, 6)) * elapsed_s**2
-        self._last_odometry_ns = stamp_ns
-        values = messages.xyz_quat(pose.position, pose.orientation)
-        self._feed.pass_on(OdometrySample(stamp_ns, values, covariance))
+    def _on_odometry(self, sample: OdometrySample) -> None:
+        self._feed.base_frame = self._odometry.base_frame
+        self._feed.pass_on(sample)
 
     def _on_event(self, event: Event) -> None:
         assert self._stage
+        # The odometry is still followed, so that a reset during the pause is noticed.
+        if self._paused and not isinstance(event, OdometrySample):
+            return
         if isinstance(event, Scan | StereoFrame):
             del self._quiet_ticks[event.sensor if isinstance(event, Scan) else STEREO]
         self._stage.intake.add(event)
@@ -73,16 +86,20 @@ class WordQuantiserNode(StageNode):
 
     def _work(self, stage: FrontEnd) -> None:
         started = time.monotonic()
+        shows = self.config.ros.lossless or self._views.get_subscription_count() > 0
+        stage.wants_views = shows
         for step in stage.steps():
+            if step.keyframe and shows:
+                self._views.publish(packets.pack((step.stamp_ns, step.view)))
             # Only a replay's drive log has a use for the frames between keyframes.
             if step.keyframe or self.config.ros.lossless:
-                self._described.publish(packets.pack(replace(step, base_frame=self._feed.base_frame)))
+                self._described.publish(packets.pack(replace(step, base_frame=self._feed.base_frame, view=None)))
             self.health.worked(started)
-        if dropped := stage.intake.dropped:
-            self.health.dropped("frames out of order, or with no odometry at their stamp", dropped)
-        if bad := stage.intake.bad_odometry:
-            self.health.dropped("odometry that is out of order, NaN or has a zero quaternion", bad)
-        stage.intake.dropped = stage.intake.bad_odometry = 0
+            started = time.monotonic()
+        while stage.intake.dropped:
+            self.health.dropped(*stage.intake.dropped.popitem())
+        if set(stage.intake.awaited()) - {ODOMETRY, STEREO}:
+            self.hurry()
 
 
 def main() -> None:

@@ -11,8 +11,16 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_ORIGINS, MAX_POINTS, Cloud, Scan, thin
 
 ORIGIN_VOXEL_M = 0.02
+MAX_AGE_NS = 100_000_000
 
 _base_from_sensor = lru_cache(maxsize=16)(poses.from_xyz_quat)
+
+
+def gather_latest(scans: Iterable[Scan], stamp_ns: int) -> Cloud:
+    """With no odometry to place scans by, only each sensor's last is used, if it is recent."""
+    recent = (scan for scan in scans if stamp_ns - scan.stamp_ns <= MAX_AGE_NS)
+    latest = {scan.sensor: scan for scan in sorted(recent, key=lambda scan: scan.stamp_ns)}
+    return gather(latest.values(), lambda _: np.eye(4), np.eye(4))
 
 
 def gather(

@@ -5,6 +5,7 @@ from pathlib import Path
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.graph.atlas import Atlas
 from catslam_ros.pipeline import numbering
 from catslam_ros.records import Outcome, Receipt, Step
@@ -42,6 +43,10 @@ class BackEnd:
     def places(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
         return self._atlas.indices(), self._atlas.poses()
+
+    def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
+        if not self._fault:
+            self.map.add_stereo_cloud(index, cloud)
 
     def set_localising(self, only: bool) -> None:
         self._atlas.localising = only

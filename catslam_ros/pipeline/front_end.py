@@ -10,11 +10,23 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.mapping import dense_stereo
+from catslam_ros.mapping.colouring import colour
 from catslam_ros.odometry.drift import Drift
-from catslam_ros.odometry.gathering import gather
+from catslam_ros.odometry.gathering import gather, gather_latest
 from catslam_ros.odometry.scanline import ScanlineOdometry
 from catslam_ros.pipeline.intake import Intake, Moment
-from catslam_ros.records import Keyframe, Landmarks, MotionSource, Sensors, Serial, Step
+from catslam_ros.records import (
+    Frame,
+    Keyframe,
+    Landmarks,
+    MotionSource,
+    Sensors,
+    Serial,
+    Step,
+    StereoView,
+)
 from catslam_ros.timing import Costs, timed
 from catslam_ros.verification import stereo
 
@@ -24,6 +36,8 @@ class FrontEnd:
 
     def __init__(self, config: Config, vocabulary: Vocabulary, sensors: Sensors) -> None:
         self.intake = Intake(sensors, needs_odometry=config.is_metric)
+        self.wants_views = False
+        """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
         self._sensors = sensors
         self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
@@ -39,13 +53,14 @@ class FrontEnd:
         """One for each frame that is ready."""
         while moment := self.intake.take():
             costs: Costs = {}
-            pose, keyframe = self._pose(moment, costs), None
+            pose, keyframe, view = self._pose(moment, costs), None, None
             stamp_ns, last = moment.frame.stamp_ns, self._serial
             self._serial = Serial(last.source, last.breaks + moment.broken, last.frame + 1)
             if moment.broken or self._motion == "steps" or self._quantiser.is_due(stamp_ns, pose):
                 with timed(costs, "words"):
                     keyframe = self._keyframe(moment, pose)
-            yield Step(stamp_ns, pose, keyframe, costs=costs, serial=self._serial)
+                    view = self._view(moment, keyframe)
+            yield Step(stamp_ns, pose, keyframe, costs=costs, serial=self._serial, view=view)
 
     def _pose(self, moment: Moment, costs: Costs) -> Pose:
         for sample in moment.samples:
@@ -61,13 +76,28 @@ class FrontEnd:
     def _keyframe(self, moment: Moment, pose: Pose) -> Keyframe:
         keyframe = self._quantiser.describe(moment.frame, pose, self._motion)
         covariance, self._drift = self._drift.at(pose), Drift()
-        scans = self.intake.take_scans(keyframe.stamp_ns)
         return replace(
             keyframe,
             motion_covariance=covariance,
             landmarks=self._landmarks(moment, keyframe),
-            cloud=gather(scans, self.intake.track.at, pose) or None,
+            cloud=self._cloud(moment.frame, pose),
         )
+
+    def _cloud(self, frame: Frame, pose: Pose) -> Cloud | None:
+        scans = self.intake.take_scans(frame.stamp_ns)
+        if self._motion == "metric":
+            cloud = gather(scans, self.intake.track.at, pose)
+        else:
+            cloud = gather_latest(scans, frame.stamp_ns)
+        return colour(cloud, self._sensors.rig, frame.coloured()) if cloud else None
+
+    def _view(self, moment: Moment, keyframe: Keyframe) -> StereoView | None:
+        if not self.wants_views or keyframe.cloud or keyframe.motion != "metric":
+            return None
+        camera, pair = self._sensors.stereo, moment.pair
+        if camera is None or pair is None or (then := self.intake.track.at(pair.stamp_ns)) is None:
+            return None
+        return dense_stereo.reduce(camera, pair, poses.invert(keyframe.odom_from_base) @ then)
 
     def _landmarks(self, moment: Moment, keyframe: Keyframe) -> Landmarks | None:
         camera, pair = self._sensors.stereo, moment.pair

@@ -16,6 +16,14 @@ from catslam_ros.storage.map_reader import MapReader
 log = logging.getLogger(__name__)
 
 
+def saved_config(saved: MapReader) -> Config:
+    """The settings that the map was begun with, but for any that this release does not know."""
+    known = Config().flat()
+    return Config().updated(
+        {name: value for name, value in saved.settings.items() if name in known}
+    )
+
+
 def relaxed_places(saved: MapReader, config: Config) -> list[Place]:
     """The poses in the file are stale if its writer crashed, so the graph is solved again."""
     places = list(saved.places())

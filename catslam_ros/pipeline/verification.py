@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from catslam_ros.config import Config
-from catslam_ros.records import Step
+from catslam_ros.records import Keyframe, Step
 from catslam_ros.timing import timed
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
 from catslam_ros.verification.verifier import LoopVerifier, is_worth_testing
@@ -13,7 +13,14 @@ class Verification:
     def __init__(self, config: Config, fetch: Fetch) -> None:
         """`fetch` gets a keyframe from the map."""
         self.keyframes = KeyframeCache(fetch)
-        self._verifier = LoopVerifier(config, self.keyframes.get)
+        self._verifier = LoopVerifier(config, self._keyframe)
+
+    def _keyframe(self, index: int) -> Keyframe | None:
+        """ICP joins neighbouring clouds by their odometry, which must then be in metres."""
+        keyframe = self.keyframes.get(index)
+        if keyframe and keyframe.cloud and keyframe.motion != "metric":
+            return replace(keyframe, cloud=None)
+        return keyframe
 
     def process(self, step: Step) -> Step:
         if step.keyframe is None:

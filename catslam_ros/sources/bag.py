@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
 from tempfile import TemporaryFile
 
@@ -94,7 +95,15 @@ class Bag(Source):
             if stream in self._lasers:
                 yield from self._scan(stream.topics[0], stamp_ns, raws[0])
             elif images := self._images(stream, stamp_ns, raws):
-                yield Frame(stamp_ns, images) if stream in rig else StereoFrame(stamp_ns, *images)
+                parts = zip(stream.topics, raws, images, strict=True)
+                colours = tuple(partial(self._colour, *part) for part in parts)
+                if stream in rig:
+                    yield Frame(stamp_ns, images, colours=colours)
+                else:
+                    yield StereoFrame(stamp_ns, images[0], images[1], colours[0])
+
+    def _colour(self, topic: Topic, raw: bytes, grey: Image) -> Image | None:
+        return messages.colour_image(self._bag.storage.decode(topic.type, raw), grey)
 
     def _merged(self, streams: list[_Stream]) -> Iterator[tuple[_Stream, int, list[bytes]]]:
         uses = {t.name: np.zeros(t.count, np.uint8) for stream in streams for t in stream.topics}

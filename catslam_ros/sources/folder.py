@@ -54,9 +54,12 @@ class Folder(Source):
         streams: list[Iterator[Measurement]] = [s.read(self._skip_file) for s in self._lasers]
         if self._pairs:
             both = self._pairs.read(pairs, self._skip_file)
-            streams.append(StereoFrame(stamp_ns, *images) for stamp_ns, images in both)
+            colours = self._pairs.colours
+            streams.append(StereoFrame(ns, two[0], two[1], colours(ns, two)[0]) for ns, two in both)
         if not self.sensors.left_is_rig:
-            streams.append(Frame(*item) for item in self.read(frames))
+            streams.append(
+                Frame(*item, colours=self._cameras.colours(*item)) for item in self.read(frames)
+            )
         return heapq.merge(*streams, key=attrgetter("stamp_ns"))
 
     def _skip_file(self, path: Path) -> None:

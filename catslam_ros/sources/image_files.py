@@ -7,9 +7,11 @@ would fill the rest with grey and write to stderr.
 import logging
 import re
 import warnings
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
@@ -23,6 +25,8 @@ from PIL import ExifTags, ImageOps
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Rig
+from catslam_ros.records import Colour
+from catslam_ros.sources.colour import matched
 from catslam_ros.sources.source import OnCorrupt, check_size, too_large
 from catslam_ros.sources.text import SECOND_NS, Table, read_table
 
@@ -59,6 +63,11 @@ class ImageFiles:
                 images.append(image)
             if len(images) == len(self.rig):
                 yield self.stamps_ns[index], tuple(images)
+
+    def colours(self, stamp_ns: int, images: tuple[Image, ...]) -> tuple[Colour, ...]:
+        """For what `read` gave."""
+        index, cameras = bisect_left(self.stamps_ns, stamp_ns), zip(self.files, images, strict=True)
+        return tuple(partial(read_colour, paths[index], grey) for paths, grey in cameras)
 
 
 def entries(folder: Path) -> list[Path]:
@@ -111,6 +120,15 @@ def read_grey(path: Path | BytesIO) -> Image | None:
         if not image.mode.startswith("I"):
             return np.array(image.convert("L"))
         return to_8_bits(np.asarray(image).clip(0))
+    return None
+
+
+def read_colour(path: Path | BytesIO, grey: Image) -> Image | None:
+    """The RGB image that `grey` was read from, or None if the file has no colour."""
+    with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        if PIL.Image.getmodebase(file.mode) != "L":
+            image = (ImageOps.exif_transpose(file) if _orientation(file) > 1 else None) or file
+            return matched(np.asarray(image.convert("RGB")), grey)
     return None
 
 

@@ -41,6 +41,9 @@ def open_kitti(path: Path) -> Folder:
     folders = [path / f"image_{number}" for number in range(4)]
     images = [list_images(folder) if folder.is_dir() else [] for folder in folders]
     left = max(_LEFT_CAMERAS, key=lambda number: (bool(images[number]), folders[number].is_dir()))
+    # The laser's points take their colour from these images, so prefer the colour ones.
+    if (path / "velodyne").is_dir() and all(len(images[n + 2]) >= len(images[n]) for n in (0, 1)):
+        left = 2 if images[2] else left
     size = first_size(folders[left], images[left])
     if not (calib := find(path, "calib.txt")):
         raise CatslamError(

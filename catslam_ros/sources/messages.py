@@ -16,7 +16,8 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo_info import PANORAMA_MODEL as PANORAMA_MODEL
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
-from catslam_ros.sources.image_files import read_grey, to_8_bits
+from catslam_ros.sources.colour import matched
+from catslam_ros.sources.image_files import read_colour, read_grey, to_8_bits
 from catslam_ros.sources.source import check_size
 
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
@@ -49,24 +50,42 @@ def grey_image(message: Any) -> Image:
             return rows[:, : message.width].reshape(message.height, message.width).copy()
         if encoding not in ENCODINGMAP:
             raise ValueError("it is not a grey, colour, Bayer or YUV encoding")
-        # rosbags-image ignores `step`, so the padding of the rows is cut off first.
-        _, _, dtype, channels = to_cvtype(encoding)
-        sample_bytes = np.dtype(dtype).itemsize
-        packed = SimpleNamespace(
-            encoding=encoding,
-            width=message.width,
-            height=message.height,
-            is_bigendian=bool(message.is_bigendian),
-            data=rows[:, : message.width * channels * sample_bytes].tobytes(),
-        )
-        target = "mono16" if sample_bytes == 2 else "mono8"
-        grey = np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
-        return to_8_bits(grey) if sample_bytes == 2 else grey
+        return _converted(message, encoding, "mono")
     except (ImageError, ValueError, TypeError, cv2.error) as error:
         raise CatslamError(
             f"cannot decode a {message.width}x{message.height} '{message.encoding}' image of "
             f"{len(message.data)} bytes ({str(error).splitlines()[0]}); check the camera's driver"
         ) from None
+
+
+def colour_image(message: Any, grey: Image) -> Image | None:
+    """The RGB image of a message that decoded to `grey`, or None if it has no colour to read."""
+    if hasattr(message, "format"):
+        content = BytesIO(bytes(message.data))
+        if tile := re.match("bayer_[rgb]{4}", message.format):
+            return matched(convert_color(read_grey(content), f"{tile[0]}8", "rgb8"), grey)
+        return read_colour(content, grey)
+    encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
+    if encoding.startswith("mono") or encoding in _PLANAR_YUV:
+        return None
+    return matched(_converted(message, encoding, "rgb"), grey)
+
+
+def _converted(message: Any, encoding: str, target: str) -> Image:
+    # rosbags-image ignores `step`, so the padding of the rows is cut off first.
+    rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)
+    _, _, dtype, channels = to_cvtype(encoding)
+    sample_bytes = np.dtype(dtype).itemsize
+    packed = SimpleNamespace(
+        encoding=encoding,
+        width=message.width,
+        height=message.height,
+        is_bigendian=bool(message.is_bigendian),
+        data=rows[:, : message.width * channels * sample_bytes].tobytes(),
+    )
+    target += "16" if sample_bytes == 2 else "8"
+    pixels = np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
+    return to_8_bits(pixels) if sample_bytes == 2 else pixels
 
 
 def _decompressed(message: Any) -> Image:

@@ -3,11 +3,11 @@
 import logging
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.arrays import Image
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
@@ -93,12 +93,12 @@ class Recording:
         for event in self._source.events(self._wanted, self._pairs):
             if isinstance(event, Frame):
                 any_read = True
-                yield self._frame(event.stamp_ns, event.images)
+                yield self._with_odometry(event)
                 continue
             yield event
             if left_is_rig and isinstance(event, StereoFrame):
                 any_read = True
-                yield self._frame(event.stamp_ns, (event.left,))
+                yield self._with_odometry(event.left_frame())
         if not any_read:
             raise self._all_corrupt()
 
@@ -121,12 +121,13 @@ class Recording:
         any_read = False
         for stamp_ns, images in self._source.read(self._wanted):
             any_read = True
-            yield self._frame(stamp_ns, images)
+            yield self._with_odometry(Frame(stamp_ns, images))
         if not any_read:
             raise self._all_corrupt()
 
-    def _frame(self, stamp_ns: int, images: tuple[Image, ...]) -> Frame:
-        return Frame(stamp_ns, images, self.odometry.at(stamp_ns) if self.odometry else None)
+    def _with_odometry(self, frame: Frame) -> Frame:
+        pose = self.odometry.at(frame.stamp_ns) if self.odometry else None
+        return replace(frame, odom_from_base=pose)
 
     def _all_corrupt(self) -> CatslamError:
         return CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")

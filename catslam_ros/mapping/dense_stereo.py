@@ -1,0 +1,87 @@
+"""A keyframe's cloud from a stereo pair (Newman et al. 2009, section 6.2)."""
+
+import cv2
+import numpy as np
+
+from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.mapping.colouring import opaque
+from catslam_ros.records import StereoFrame, StereoView
+
+MAX_AREA_PX = 80_000
+DISPARITIES, BLOCK_PX = 64, 5
+RANGE_BASELINES = 42.0
+"""Depth error grows as the square of the range. This is the paper's 5 m for a 12 cm baseline."""
+MIN_DISPARITY_PX = 4.0
+MIN_TEXTURE = 2.0
+"""Mean grey levels between neighbours in a row. On less, such as sky, the matcher only guesses."""
+MAX_JUMP_PX = 1.5
+
+
+def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) -> StereoView:
+    """The base is where it stood when the pair was taken."""
+    ideal = camera.rectified
+    scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
+    size = round(scale * ideal.width), round(scale * ideal.height)
+    images = [*camera.rectify(pair.left, pair.right)]
+    if pair.colour and (rgb := pair.colour()) is not None:
+        images.append(camera.rectify(rgb, pair.right)[0])
+    left, right, *rest = (cv2.resize(i, size, interpolation=cv2.INTER_AREA) for i in images)
+    scales = np.array(size) / (ideal.width, ideal.height)
+    return StereoView(
+        left,
+        right,
+        rest[0] if rest else None,
+        focal_px=scales * ideal.focal_px,
+        centre_px=scales * np.add(ideal.centre_px, 0.5) - 0.5,
+        baseline_m=camera.baseline_m,
+        keyframe_from_camera=keyframe_from_base @ ideal.base_from_camera,
+    )
+
+
+def disparities(left: Image, right: Image) -> Array:
+    """To a sixteenth of a pixel. NaN where the left-right, uniqueness or speckle check fails."""
+    matcher = cv2.StereoSGBM.create(
+        numDisparities=DISPARITIES,
+        blockSize=BLOCK_PX,
+        P1=8 * BLOCK_PX**2,
+        P2=32 * BLOCK_PX**2,
+        disp12MaxDiff=1,
+        uniquenessRatio=15,
+        speckleWindowSize=100,
+        speckleRange=1,
+        mode=cv2.StereoSGBM_MODE_SGBM_3WAY,
+    )
+    # The matcher skips the columns where it cannot try every disparity.
+    padded = (
+        cv2.copyMakeBorder(i, 0, 0, DISPARITIES, 0, cv2.BORDER_REPLICATE) for i in (left, right)
+    )
+    found = matcher.compute(next(padded), next(padded))[:, DISPARITIES:].astype(np.float32) / 16
+    found[(found < 0) | (found > np.arange(left.shape[1]))] = np.nan
+    return found
+
+
+def stereo_cloud(view: StereoView) -> Cloud:
+    found = np.nan_to_num(disparities(view.left, view.right))
+    square = np.ones((3, 3), np.uint8)
+    # A block that straddles an outline puts points in the air between the two surfaces.
+    smooth = cv2.morphologyEx(found, cv2.MORPH_GRADIENT, square) < MAX_JUMP_PX
+    slopes = np.abs(cv2.Sobel(view.left, cv2.CV_32F, 1, 0, scale=1 / 4))
+    textured = cv2.blur(slopes, (BLOCK_PX, BLOCK_PX)) > MIN_TEXTURE
+    least_px = max(view.focal_px[0] / RANGE_BASELINES, MIN_DISPARITY_PX)
+    y, x = np.nonzero(smooth & textured & (found > least_px) & (found < DISPARITIES - 1))
+    if not len(x):
+        return Cloud()
+    rays = np.c_[(np.c_[x, y] - view.centre_px) / view.focal_px, np.ones(len(x))]
+    depths_m = view.focal_px[0] * view.baseline_m / found[y, x]
+    points = poses.transform(view.keyframe_from_camera, rays * depths_m[:, None]).astype(np.float32)
+    rows, _ = thin(points, FINEST_VOXEL_M, MAX_POINTS)
+    image = view.left if view.colour is None else view.colour
+    return Cloud(
+        points=points[rows],
+        origins=view.keyframe_from_camera[None, :3, 3].astype(np.float32),
+        origin_rows=np.zeros(len(rows), np.uint8),
+        colours=opaque(image[y[rows], x[rows]]),
+    )

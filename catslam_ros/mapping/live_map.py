@@ -1,0 +1,76 @@
+"""Keeps a drawing up with a graph that grows and relaxes, a keyframe at a time."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from catslam_ros.arrays import Pose
+from catslam_ros.config import MappingConfig
+from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud
+from catslam_ros.mapping.drawing import Drawing
+
+MAX_POINTS, MAX_CELLS = 500_000, 16_000_000
+MAX_HELD_POINTS = 8_000_000
+LEVER_M = 10.0
+"""A keyframe's turn counts for how far it moves a point at this range."""
+
+
+class LiveMap:
+    def __init__(self, config: MappingConfig) -> None:
+        self._config = config
+        self.drawing = Drawing(config, MAX_POINTS, MAX_CELLS)
+        self._clouds: dict[int, Cloud] = {}
+        self._held_points, self._stride = 0, 1
+        self._poses: dict[int, Pose] = {}
+        self._drawn: dict[int, Pose] = {}
+        self._plan: deque[tuple[int, Pose]] = deque()
+        self._has_news = False
+
+    def __contains__(self, index: int) -> bool:
+        return index in self._clouds
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the drawing shows the whole graph as it was at one time."""
+        return not self._plan
+
+    def add(self, index: int, cloud: Cloud) -> None:
+        if index in self._clouds:
+            return
+        self._clouds[index] = held = _every(cloud, self._stride)
+        self._held_points += len(held)
+        self._has_news = True
+        if self._held_points > MAX_HELD_POINTS:
+            self._clouds = {key: _every(value, 2) for key, value in self._clouds.items()}
+            self._held_points, self._stride = sum(map(len, self._clouds.values())), 2 * self._stride
+
+    def move(self, map_from_base: dict[int, Pose]) -> None:
+        """Give the pose of every keyframe that is to be shown, by index."""
+        self._poses, self._has_news = map_from_base, True
+
+    def draw_next(self) -> bool:
+        """Draw one keyframe, if any is due. A redraw is finished before another is begun."""
+        if not self._plan and self._has_news:
+            self._has_news = False
+            if self._has_moved():
+                self.drawing, self._drawn = Drawing(self._config, MAX_POINTS, MAX_CELLS), {}
+            due = (self._poses.keys() & self._clouds.keys()) - self._drawn.keys()
+            self._plan.extend((index, self._poses[index]) for index in sorted(due))
+        if not self._plan:
+            return False
+        index, self._drawn[index] = self._plan.popleft()
+        self.drawing.add(self._drawn[index], self._clouds[index])
+        return True
+
+    def _has_moved(self) -> bool:
+        if not self._drawn.keys() <= self._poses.keys():
+            return True
+        changes = [self._poses[index] - pose for index, pose in self._drawn.items()]
+        shifts_m = np.abs(np.reshape(changes, (-1, 4, 4))) * [LEVER_M, LEVER_M, LEVER_M, 1]
+        return bool(shifts_m.max(initial=0) > FINEST_VOXEL_M)
+
+
+def _every(cloud: Cloud, stride: int) -> Cloud:
+    names = "points", "reflectance", "origin_rows", "colours"
+    return replace(cloud, **{name: getattr(cloud, name)[::stride].copy() for name in names})

@@ -1,0 +1,168 @@
+"""How well repeated passes agree on a wall (Newman et al. 2009, section 6.3 and Table 4).
+
+The paper's patches were picked by hand. Here they are sought wherever the path returns to itself,
+whether or not a loop was closed there.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Cloud, thin
+from catslam_ros.records import Place
+
+MAX_SITES, SEEDS, PATCHES_PER_SITE = 24, 60, 4
+REVISIT_M = 4.0
+"""Passes that come this close share a site."""
+PASS_GAP_M = 20.0
+"""Travel that separates one pass from the next."""
+STRETCH_M = 3.0
+"""A pass lends a site the clouds of this much of its path, on each side."""
+RADIUS_M, MAX_RANGE_M = 1.0, 15.0
+MIN_POINTS, MIN_SPREAD_M, MAX_ROUGHNESS_M = 15, 0.3, 0.03
+MAX_LEAN = np.sin(np.radians(15))
+MAX_ANGLE_DEG = 30.0
+"""Beyond this, two planes are different walls."""
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A piece of wall. Each field has a value for every pair of passes that saw it."""
+
+    angles_deg: tuple[float, ...]
+    offsets_m: tuple[float, ...]
+    """Along the normal. Along the wall, centroids differ only by where the beams fell."""
+
+
+@dataclass(frozen=True)
+class Quality:
+    before: list[Patch]
+    """The same points placed by odometry. Passes of different sessions cannot be compared so."""
+    after: list[Patch]
+
+
+@dataclass(frozen=True, eq=False)
+class _Plane:
+    centre: Array
+    normal: Array
+    """Towards the sensor."""
+
+
+class _Pass:
+    def __init__(self, parts: list[tuple[Place, Cloud]]) -> None:
+        self.session = parts[0][0].session
+        self.relaxed = _placed([(place.map_from_base, cloud) for place, cloud in parts])
+        self.raw = _placed([(place.odom_from_base, cloud) for place, cloud in parts])
+        self.tree = cKDTree(self.relaxed[0], balanced_tree=False)
+
+    def planes(self, seed: Array) -> tuple[_Plane, _Plane] | None:
+        """The wall around `seed`, before and after relaxation, if that is all there is."""
+        rows = self.tree.query_ball_point(seed, RADIUS_M)
+        if len(rows) < MIN_POINTS:
+            return None
+        after, roughness_m, spread_m = _fit(*self.relaxed[:, rows])
+        if roughness_m > MAX_ROUGHNESS_M or spread_m < MIN_SPREAD_M:
+            return None
+        return None if abs(after.normal[2]) > MAX_LEAN else (_fit(*self.raw[:, rows])[0], after)
+
+
+def measure(places: Sequence[Place], cloud_of: Callable[[int], Cloud | None]) -> Quality:
+    """`places` are in the order driven, and all in one frame."""
+    quality, rng, taken = Quality([], []), np.random.default_rng(0), np.zeros((0, 3))
+    for stretches in _sites(places):
+        parts = [[(p, cloud) for p in one if (cloud := cloud_of(p.index))] for one in stretches]
+        passes = [_Pass(part) for part in parts if part]
+        if len(passes) < 2:
+            continue
+        points, origins = passes[0].relaxed
+        points = points[np.linalg.norm(points - origins, axis=1) < MAX_RANGE_M]
+        rows, _ = thin(points - origins[0], RADIUS_M, len(points))
+        enough = len(taken) + PATCHES_PER_SITE
+        for seed in points[rng.permutation(rows)[:SEEDS]]:
+            is_new = (np.linalg.norm(taken - seed, axis=1) > 2 * RADIUS_M).all()
+            if len(taken) < enough and is_new and _compare(passes, seed, quality):
+                taken = np.vstack([taken, seed])
+    return quality
+
+
+def table(patches: Sequence[Patch]) -> dict[str, tuple[float, float]]:
+    """The rows of Table 4, each as an angle in degrees and an offset in metres."""
+    pairs = [np.c_[patch.angles_deg, patch.offsets_m] for patch in patches]
+    every, means = np.vstack(pairs), np.array([values.mean(axis=0) for values in pairs])
+    rows = {
+        "mean": every.mean(axis=0),
+        "best patch's mean": means.min(axis=0),
+        "worst patch's mean": means.max(axis=0),
+        "least": every.min(axis=0),
+        "greatest": every.max(axis=0),
+    }
+    return {name: (float(angle), float(offset)) for name, (angle, offset) in rows.items()}
+
+
+def _sites(places: Sequence[Place]) -> Iterator[list[list[Place]]]:
+    """For each of a spread of revisited spots, the stretch of each pass by it."""
+    if len(places) < 2:
+        return
+    positions = np.array([place.map_from_base[:3, 3] for place in places])
+    steps_m = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+    steps_m[np.diff([place.session for place in places]) != 0] = 2 * PASS_GAP_M
+    travel_m = np.r_[0, steps_m.cumsum()]
+    spots = positions[thin(positions - positions[0], STRETCH_M, len(positions))[0]]
+    sites = []
+    for spot, near in zip(
+        spots, cKDTree(positions).query_ball_point(spots, REVISIT_M), strict=True
+    ):
+        rows = np.sort(near)
+        visits = np.split(rows, 1 + np.flatnonzero(np.diff(travel_m[rows]) > PASS_GAP_M))
+        if len(visits) > 1:
+            sites.append([v[np.linalg.norm(positions[v] - spot, axis=1).argmin()] for v in visits])
+    for number in np.linspace(0, len(sites) - 1, min(len(sites), MAX_SITES)).astype(int):
+        spans = (np.abs(travel_m - travel_m[row]) <= STRETCH_M for row in sites[number])
+        yield [[places[row] for row in np.flatnonzero(span)] for span in spans]
+
+
+def _compare(passes: list[_Pass], seed: Array, quality: Quality) -> bool:
+    seen = [(one.session, planes) for one in passes if (planes := one.planes(seed))]
+    before, after = [], []
+    for (session, ours), (other_session, theirs) in combinations(seen, 2):
+        if (gap := _gap(ours[1], theirs[1]))[0] < MAX_ANGLE_DEG:
+            after.append(gap)
+            if session == other_session:
+                before.append(_gap(ours[0], theirs[0]))
+    for patches, gaps in (quality.before, before), (quality.after, after):
+        if gaps:
+            patches.append(Patch(*zip(*gaps, strict=True)))
+    return bool(after)
+
+
+def _gap(ours: _Plane, theirs: _Plane) -> tuple[float, float]:
+    angle_deg = np.degrees(np.arccos(np.clip(ours.normal @ theirs.normal, -1, 1)))
+    offsets_m = np.abs(np.array([ours.normal, theirs.normal]) @ (theirs.centre - ours.centre))
+    return float(angle_deg), float(offsets_m.mean())
+
+
+def _placed(clouds: list[tuple[Pose, Cloud]]) -> Array:
+    """The points, and where the ray of each began."""
+    points = [poses.transform(pose, cloud.points) for pose, cloud in clouds]
+    origins = [poses.transform(pose, cloud.origins)[cloud.origin_rows] for pose, cloud in clouds]
+    return np.array([np.vstack(points), np.vstack(origins)])
+
+
+def _fit(points: Array, origins: Array) -> tuple[_Plane, float, float]:
+    """Also the standard deviation across the plane, and the least along it."""
+    centre, rays = points.mean(axis=0), points - origins
+    # A planar laser draws a wall as a line, which is then taken to be upright.
+    axes = 2 if np.abs(rays[:, 2]).max() < MAX_ROUGHNESS_M else 3
+    variances, directions = np.linalg.eigh(np.cov(points[:, :axes].T))
+    normal = np.r_[directions[:, 0], np.zeros(3 - axes)]
+    roughness_m, spread_m = np.sqrt(np.abs(variances[:2]))
+    return (
+        _Plane(centre, -normal if rays.mean(axis=0) @ normal > 0 else normal),
+        roughness_m,
+        spread_m,
+    )

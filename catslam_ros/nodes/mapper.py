@@ -1,0 +1,192 @@
+"""The mapper node: dense stereo, and the cloud and grid of the map. No other node waits for it."""
+
+import array
+import os
+import time
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+from nav_msgs.msg import OccupancyGrid
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.mapping.dense_stereo import stereo_cloud
+from catslam_ros.mapping.drawing import joined
+from catslam_ros.mapping.grid import Grid
+from catslam_ros.mapping.live_map import LiveMap
+from catslam_ros.mapping.map_cloud import MapCloud
+from catslam_ros.msg import Packet
+from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.map_client import MapClient
+from catslam_ros.nodes.stage_node import TICK_S, StageNode, spin
+from catslam_ros.records import Place, Receipt, StereoView
+
+DUTY = 0.3
+"""The share of one core that all of its work may take."""
+PUBLISH_PERIOD_S, PUBLISH_DUTY = 1.0, 0.05
+MAX_WAITING, MAX_VIEWS = 5, 50
+
+
+class MapperNode(StageNode):
+    def __init__(self) -> None:
+        super().__init__("mapper")
+
+    def set_up(self) -> None:
+        self._map = MapClient(self)
+        self._views: dict[int, StereoView | None] = {}
+        self._waiting: deque[Receipt] = deque()
+        self._news: tuple[int, Array, Pose] | None = None
+        self._credit_s = self._next_publication = 0.0
+        self._has_shown = False
+        self._start_over(0)
+        self._cloud = self.advertise(PointCloud2, topics.CLOUD_MAP, topics.latched())
+        self._grid = self.advertise(OccupancyGrid, topics.MAP, topics.latched())
+        self._mapped = self.advertise(Packet, topics.MAPPED, topics.CHAIN)
+
+    def connect(self) -> None:
+        self.listen(Packet, topics.VIEWS, self._on_view, topics.views(self.config.ros.lossless))
+        self.listen(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        self.listen(Packet, topics.PLACES, self._on_places, topics.latched())
+
+    def tear_down(self) -> None:
+        self._map.close()
+
+    def tick(self) -> None:
+        if not self._epoch and not self._news:
+            self.health.warn("graph", "waiting for pose_graph, which holds the map")
+        self._credit_s = min(self._credit_s, 0) + DUTY * TICK_S
+        busy = True
+        while busy and self._credit_s > 0:
+            started_s = time.thread_time()
+            busy = (
+                self._match() or self._follow() or self._fetch() or self._publish() or self._draw()
+            )
+            self._credit_s -= time.thread_time() - started_s
+
+    def _start_over(self, epoch: int) -> None:
+        self._epoch, self._live = epoch, LiveMap(self.config.mapping)
+        self._places: list[Place] = []
+        self._unfetched: deque[int] = deque()
+        self._is_stale = False
+
+    def _on_view(self, message: Packet) -> None:
+        stamp_ns, self._views[stamp_ns] = packets.unpack(message)
+        if len(self._views) > MAX_VIEWS:
+            del self._views[next(iter(self._views))]
+        self._keep_pace()
+
+    def _on_receipt(self, message: Packet) -> None:
+        receipt: Receipt = packets.unpack(message)
+        lossless = self.config.ros.lossless
+        if receipt.outcome and (lossless or self._views.get(receipt.stamp_ns)):
+            self._waiting.append(receipt)
+        if not lossless and len(self._waiting) > MAX_WAITING:
+            self._waiting.popleft()
+            self.health.dropped("stereo pairs that came faster than they can be matched")
+        self._keep_pace()
+
+    def _on_places(self, message: Packet) -> None:
+        self._news = packets.unpack(message)
+
+    def _keep_pace(self) -> None:
+        """A replay waits for dense stereo, so there it is not rationed."""
+        while self.config.ros.lossless and self._match():
+            pass
+
+    def _match(self) -> bool:
+        if not self._waiting:
+            return False
+        if self.config.ros.lossless and self._waiting[0].stamp_ns not in self._views:
+            return False
+        started, receipt = time.monotonic(), self._waiting.popleft()
+        view, outcome = self._views.pop(receipt.stamp_ns, None), receipt.outcome
+        if view and outcome and outcome.kept and (cloud := stereo_cloud(view)):
+            self._map.ask("keep", receipt.epoch, outcome.keyframe, cloud)
+            if receipt.epoch != self._epoch:
+                self._start_over(receipt.epoch)
+            self._live.add(outcome.keyframe, cloud)
+            self.health.worked(started)
+        self._mapped.publish(packets.pack(receipt.stamp_ns))
+        return True
+
+    def _follow(self) -> bool:
+        """Take the graph's newest poses, once the last ones have been drawn and shown."""
+        if self._news is None:
+            return False
+        epoch, indices, map_from_base = self._news
+        if epoch != self._epoch:
+            self._start_over(epoch)
+        elif self._unfetched or self._is_stale:
+            return False
+        last = self._places[-1].index if self._places else -1
+        if len(indices) and last < indices[-1] and (page := self._map.ask("places", last)):
+            # Only their ties are needed, and the words are most of their size.
+            self._places += [replace(place, words=place.words[:0].copy()) for place in page]
+            self._unfetched.extend(place.index for place in page)
+            if page[-1].index < indices[-1]:
+                return True
+        several = sum(place.tie is None for place in self._places) > 1
+        shown = {
+            p.index for p in joined(self._places, self._map.ask("closures") if several else ())
+        }
+        rows = zip(indices.tolist(), map_from_base, strict=True)
+        self._live.move({index: pose for index, pose in rows if index in shown})
+        self._news = None
+        self._is_stale = not len(indices) and self._has_shown
+        return True
+
+    def _fetch(self) -> bool:
+        if not self._unfetched:
+            return False
+        started, index = time.monotonic(), self._unfetched[0]
+        if index not in self._live and (cloud := self._map.ask("cloud", index)):
+            self._live.add(index, cloud)
+            self.health.worked(started)
+        self._unfetched.popleft()
+        return True
+
+    def _draw(self) -> bool:
+        if self._is_stale and self._live.is_whole:
+            return False  # The next step may begin a redraw, so this one is shown first.
+        drew = self._live.draw_next()
+        self._is_stale |= drew
+        return drew
+
+    def _publish(self) -> bool:
+        started = time.monotonic()
+        if not (self._is_stale and self._live.is_whole and started >= self._next_publication):
+            return False
+        stamp_ns = self._places[-1].stamp_ns if self._places else 0
+        header, drawing = convert.header(stamp_ns, self.config.ros.map_frame), self._live.drawing
+        self._cloud.publish(_cloud_message(header, drawing.points.cloud()))
+        self._grid.publish(_grid_message(header, drawing.cells.grid()))
+        self._is_stale, self._has_shown = False, True
+        spent_s = time.monotonic() - started
+        self._next_publication = started + max(PUBLISH_PERIOD_S, spent_s / PUBLISH_DUTY)
+        return True
+
+
+def _cloud_message(header: Header, cloud: MapCloud) -> PointCloud2:
+    # PCL and RViz read a colour as the bytes of a float: blue, green, red and one to spare.
+    packed = np.c_[cloud.colours[:, ::-1], np.zeros(len(cloud), np.uint8)]
+    return convert.point_cloud(
+        header,
+        cloud.points.astype(np.float32),
+        rgb=np.ascontiguousarray(packed).view("<f4")[:, 0],
+        intensity=np.nan_to_num(cloud.reflectance),
+    )
+
+
+def _grid_message(header: Header, grid: Grid) -> OccupancyGrid:
+    message = OccupancyGrid(header=header, data=array.array("b", grid.cells.tobytes()))
+    message.info.map_load_time, message.info.resolution = header.stamp, grid.cell_m
+    message.info.height, message.info.width = grid.cells.shape
+    message.info.origin = convert.pose((*grid.corner_m, 0, 0, 0, 0, 1))
+    return message
+
+
+def main() -> None:
+    os.nice(10)  # On a busy computer, closing loops comes first.
+    spin(MapperNode)

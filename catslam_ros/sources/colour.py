@@ -1,0 +1,29 @@
+"""Colour images, which are decoded only for the keyframes that have points to colour."""
+
+import cv2
+import numpy as np
+
+from catslam_ros.arrays import Image
+
+
+def matched(rgb: Image, grey: Image) -> Image:
+    """`rgb`, nudged so that OpenCV turns it into exactly `grey`.
+
+    Decoders round differently. This way a node that is sent the colour image finds the same
+    features as a run that read the grey one.
+    """
+    if rgb.shape[:2] != grey.shape:
+        rgb = cv2.resize(rgb, grey.shape[::-1], interpolation=cv2.INTER_AREA)
+    rgb = rgb.copy()
+    pixels, wanted = rgb.reshape(-1, 3), grey.ravel()
+    rows = np.flatnonzero(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).ravel() != wanted)
+    # A channel at its limit cannot take its share, so a few pixels need several rounds.
+    while len(rows):
+        lack = wanted[rows].astype(np.int16) - _grey(pixels[rows])
+        pixels[rows] = np.clip(pixels[rows] + lack[:, None], 0, 255)
+        rows = rows[_grey(pixels[rows]) != wanted[rows]]
+    return rgb
+
+
+def _grey(pixels: Image) -> Image:
+    return cv2.cvtColor(pixels[None], cv2.COLOR_RGB2GRAY)[0]
