@@ -129,6 +129,19 @@ def test_a_crash_loses_only_the_end(rows, tmp_path, caplog, storage, has_metadat
     assert (f"of its {len(rows)} messages" if has_metadata else "is missing") in caplog.text
 
 
+def test_a_long_sqlite_file_that_has_lost_its_inner_pages(rows, tmp_path):
+    image = next(message for topic, message in rows if topic.endswith("image_raw"))
+    sizes = np.random.default_rng(0).integers(0, 15_000, 2000)
+    noise = np.random.default_rng(1).integers(0, 256, 15_000, np.uint8)
+    rows = [("/image", replace(image, data=noise[:size])) for size in sizes]
+    path = write_messages(tmp_path / "b", rows, StoragePlugin.SQLITE3)
+    whole, file = list(BagStorage(path).records()), path / "b.db3"
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 5 + 100])
+    found = list(BagStorage(path).records())
+    assert len(found) == pytest.approx(400, abs=30)
+    assert found == whole[: len(found)]
+
+
 def test_messages_in_a_write_ahead_log_are_read(rows, tmp_path):
     path = write_messages(tmp_path / "b", rows, StoragePlugin.SQLITE3)
     with closing(sqlite3.connect(path / "b.db3")) as db:

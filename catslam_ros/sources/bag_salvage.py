@@ -16,6 +16,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import lz4.frame
 
+from catslam_ros.sources.sqlite_pages import message_rows
+
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd
 else:
@@ -58,23 +60,23 @@ def salvage(path: Path) -> Iterator[Record]:
         elif log := write_ahead_log(path):
             with TemporaryDirectory() as scratch:  # Replaying the log writes to the file.
                 shutil.copyfile(log, Path(scratch, log.name))
-                yield from _sqlite(shutil.copyfile(path, Path(scratch, path.name)), "mode=rw")
+                copy = shutil.copyfile(path, Path(scratch, path.name))
+                with closing(sqlite3.connect(copy)) as db:
+                    db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+                yield from _sqlite(copy)
         else:
-            yield from _sqlite(path, "immutable=1")
+            yield from _sqlite(path)
 
 
-def _sqlite(path: Path, mode: str) -> Iterator[Record]:
-    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as db:
+def _sqlite(path: Path) -> Iterator[Record]:
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as db:
         db.execute("PRAGMA writable_schema = ON")  # Accept a file shorter than its header says.
         topics = {row[0]: row[1:] for row in db.execute("SELECT id, name, type FROM topics")}
-        # Row by row, since a cursor that reads ahead loses the last whole one.
-        query = (
-            "SELECT id, topic_id, timestamp, data FROM messages WHERE id > ? ORDER BY id LIMIT 1"
-        )
-        row = (-1, 0, 0, b"")
-        while row := db.execute(query, row[:1]).fetchone():
-            name, kind = topics[row[1]]
-            yield Record(name, kind, row[2], row[3])
+    with path.open("rb") as file:
+        for topic, logged_ns, raw in message_rows(file):
+            if topic in topics:
+                name, kind = topics[topic]
+                yield Record(name, kind, logged_ns, raw)
 
 
 def _mcap(
