@@ -5,8 +5,9 @@ from collections import deque
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.landmarks.sightings import Sightings, sight
+from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.pipeline.intake import CLOCK_JUMP_NS, MAX_PAIRS, MAX_STEREO_AGE_NS
+from catslam_ros.pipeline.intake import MAX_PAIRS, MAX_STEREO_AGE_NS
 from catslam_ros.records import OdometrySample, Step, StereoFrame
 
 
@@ -25,7 +26,7 @@ class Views:
                 self._pairs.clear()
             self._pairs.append(event)
             return
-        if event.stamp_ns < (self._track.last_ns or 0) - CLOCK_JUMP_NS:
+        if has_looped(self._track.last_ns, event.stamp_ns):
             self._track = OdometryTrack()
         self._track.add(event.stamp_ns, event.xyz_quat)
         self._track.forget_before(self._pairs[0].stamp_ns if self._pairs else 0)

@@ -31,7 +31,11 @@ def resolve(config: Config, recording: Recording) -> Config:
 
 
 def describe(
-    recording: Recording, config: Config, vocabulary: Vocabulary, views: bool = False
+    recording: Recording,
+    config: Config,
+    vocabulary: Vocabulary,
+    views: bool = False,
+    on_tracked: Callable[[StereoFrame | OdometrySample], None] = lambda _: None,
 ) -> Iterator[Step]:
     """The first stages alone: odometry, keyframes and words."""
     config, camera = resolve(config, recording), recording.sensors.stereo
@@ -96,7 +100,7 @@ def run(
     if config.backend == "landmarks":
         with closing(LandmarkBackEnd(config, vocabulary.identity, map_path, logged=True)) as slam:
             slam.views.camera = recording.sensors.stereo
-            for step in describe(recording, config, vocabulary, slam.views.add):
+            for step in describe(recording, config, vocabulary, on_tracked=slam.views.add):
                 if (receipt := slam.process(step)).fault:
                     raise CatslamError(receipt.fault)
                 yield receipt
