@@ -8,8 +8,10 @@ closures are fed back as in a run, but only the detector's own hypotheses are sc
 
 import argparse
 import os
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ import numpy as np
 from catslam_ros.appearance.chow_liu import learn_tree
 from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.appearance.training import train
+from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.cli.options import load_config
 from catslam_ros.config import Config
 from catslam_ros.evaluation.measures import closure_figures, detector_figures
@@ -60,22 +63,30 @@ def frames_of(name: str, world: int) -> tuple[Iterable[Frame], tuple, np.ndarray
     return (frame for walk in walks for frame in walk.frames()), walks[0].rig, truth
 
 
-class Route:
-    def __init__(self, name: str, world: int) -> None:
-        frames, rig, truth = frames_of(name, world)
-        quantiser, self.keyframes, rows = WordQuantiser(Config(), SHIPPED, rig), [], []
-        for row, frame in enumerate(frames):
-            if (pose := frame.odom_from_base) is None:
-                self.keyframes.append(
-                    quantiser.describe(frame, poses.from_planar(row, 0, 0), "steps")
-                )
-            elif quantiser.is_due(frame.stamp_ns, pose):
-                self.keyframes.append(quantiser.describe(frame, pose, "metric"))
-            else:
-                continue
+def keyframes_of(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
+    """With the true pose of each."""
+    frames, rig, truth = frames_of(name, world)
+    quantiser, keyframes, rows = WordQuantiser(Config(), SHIPPED, rig), [], []
+    for row, frame in enumerate(frames):
+        pose, motion = frame.odom_from_base, "metric"
+        if pose is None:
+            pose, motion = poses.from_planar(row, 0, 0), "steps"
+        if motion == "steps" or quantiser.is_due(frame.stamp_ns, pose):
+            keyframes.append(replace(quantiser.describe(frame, pose, motion), thumbnail=b""))
             rows.append(row)
-        self.judge = PoseJudge(truth[rows], *RADII[name], sees_all_round(rig))
-        self.keyframes = [replace(k, thumbnail=b"") for k in self.keyframes]
+    return keyframes, truth[rows]
+
+
+class Route:
+    def __init__(self, name: str, world: int, cache: Path | None) -> None:
+        saved = cache and cache / f"{name}-{world}.pickle"
+        if saved and saved.exists():
+            self.keyframes, truth = pickle.loads(saved.read_bytes())
+        else:
+            self.keyframes, truth = keyframes_of(name, world)
+            if saved:
+                saved.write_bytes(pickle.dumps((self.keyframes, truth)))
+        self.judge = PoseJudge(truth, *RADII[name], sees_all_round(self.keyframes[0].rig))
         self._verifier = LoopVerifier(Config(), dict(enumerate(self.keyframes)).get)
         self._verified = {}
 
@@ -102,9 +113,20 @@ class Route:
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
     """Each detector's name, whether it is random, and a function from a seed to its figures."""
 
-    def detector(settings: dict, words=SHIPPED, base=None, without="") -> Callable[[int], dict]:
+    @cache
+    def own_words() -> Vocabulary:
+        """As in the paper, they are learnt from 1,000 images of the route itself."""
+        return train(route.keyframes[:: 1 + len(route.keyframes) // 1000], 6000, "sequential", 0)
+
+    @cache
+    def with_tree() -> Vocabulary:
+        early = [keyframe.words for keyframe in route.keyframes[: len(route.keyframes) // 3]]
+        return replace(SHIPPED, tree=learn_tree(early, len(SHIPPED)))
+
+    def detector(settings: dict, get_words=None, base=None, without="") -> Callable[[int], dict]:
         def run(seed: int) -> dict:
             config = (base or Config()).updated({"detector": settings, "seed": seed})
+            words = get_words() if get_words else SHIPPED
             detection, keyframes = Detection(config, words), route.keyframes
             if without:
                 refinements = Refinements(**{without: False})
@@ -122,15 +144,11 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
     yield "CAT-SLAM, odometry only", True, detector({"weighting": "odometry"})
     yield "FAB-MAP, sampled", False, detector({"method": "fabmap"})
     yield "FAB-MAP, mean field", False, detector({"method": "fabmap", "new_place": "mean_field"})
-    # As in the paper, the words are learnt from 1,000 images of the route itself.
-    own = train(route.keyframes[:: 1 + len(route.keyframes) // 1000], 6000, "sequential", 0)
-    yield "as published", True, detector({}, own, PUBLISHED)
+    yield "as published", True, detector({}, own_words, PUBLISHED)
     scaled = {"translation_sigma_m": 0, "rotation_sigma_rad": 0, "radius_m": 0}
-    yield "as published, sigmas to suit the steps", False, detector(scaled, own, PUBLISHED)
+    yield "as published, sigmas to suit the steps", False, detector(scaled, own_words, PUBLISHED)
     for name in vars(Refinements()):
         yield f"combined without {name}", False, detector({}, without=name)
-    early = [keyframe.words for keyframe in route.keyframes[: len(route.keyframes) // 3]]
-    with_tree = replace(SHIPPED, tree=learn_tree(early, len(SHIPPED)))
     yield "combined with a tree from the map", False, detector({}, with_tree)
     yield "FAB-MAP with a tree from the map", False, detector({"method": "fabmap"}, with_tree)
 
@@ -140,12 +158,16 @@ def main() -> None:
     parser.add_argument("routes", nargs="*", default=list(RADII))
     parser.add_argument("--seeds", type=int, default=3, help="of the filter; the median is shown")
     parser.add_argument("--world", type=int, default=1, help="the simulator's seed")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps keyframes between runs")
+    parser.add_argument("--only", default="", help="run the detectors whose name has this text")
     options = parser.parse_args()
     use_one_thread()
     for name in options.routes:
-        route = Route(name, options.world)
+        route = Route(name, options.world, options.cache)
         print(f"{name}: {len(route.keyframes)} keyframes, {route.judge.revisits.sum()} revisits")
         for title, random, run in contenders(route):
+            if options.only not in title:
+                continue
             runs = [run(seed) for seed in range(options.seeds if random else 1)]
             median = {key: np.median([r.get(key, np.nan) for r in runs]) for key in runs[0]}
             print(

@@ -31,3 +31,13 @@ def ros(tmp_path, monkeypatch):
     harness = Ros(tmp_path)
     yield harness
     harness.close()
+
+
+@pytest.fixture(scope="session")
+def kitti_run(data, tmp_path_factory):
+    """The output of `catslam run` on kitti-00-loop."""
+    from runs import catslam
+
+    folder, out = data / "kitti-00-loop", tmp_path_factory.mktemp("kitti")
+    catslam("run", folder, "--odometry", folder / "odometry.tum", "--out", out)
+    return out

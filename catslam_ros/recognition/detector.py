@@ -62,7 +62,9 @@ class Detector(ABC):
     @property
     def particles(self) -> Particles:
         """The current belief, for display, at continuous keyframe indices."""
-        return replace(self._particles, positions=self._memory.indices_at(self._particles.positions))
+        return replace(
+            self._particles, positions=self._memory.indices_at(self._particles.positions)
+        )
 
     @abstractmethod
     def _locate(self, query: Query) -> Hypothesis: ...
@@ -77,7 +79,9 @@ class Detector(ABC):
 
     def _apply(self, ruling: Ruling) -> None:
         def by_rows(closures: Iterable[Closure]) -> tuple[Closure, ...]:
-            rows = ((c, self._memory.row_of(c.query), self._memory.row_of(c.match)) for c in closures)
+            rows = (
+                (c, self._memory.row_of(c.query), self._memory.row_of(c.match)) for c in closures
+            )
             return tuple(
                 replace(closure, query=query, match=match)
                 for closure, query, match in rows

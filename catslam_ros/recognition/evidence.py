@@ -5,6 +5,8 @@ resemble an average place. So the raw likelihood ratio is far too sure of itself
 spread over the map, measured for each image, supply the zero and the unit that it lacks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from catslam_ros.appearance.likelihood import Observation
@@ -22,6 +24,8 @@ SIGMA_PER_ROOT_WORD = 0.2
 
 class Evidence:
     def __init__(self, appearance: AppearanceMap, observation: Observation, last: int) -> None:
+        # An image with few words fits a place with few words, which says nothing of where it is.
+        observation = replace(observation, log_blank=min(observation.log_blank, 0.0))
         self._appearance, self._observation = appearance, observation
         probes = np.linspace(0, last, min(PROBES, last + 1)).round()
         scores = np.sort(appearance.log_likelihoods(observation, probes))

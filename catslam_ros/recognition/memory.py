@@ -106,7 +106,10 @@ class Memory:
         if len(place.words) and place.words.max() >= self._size:
             raise CatslamError(f"keyframe {place.index} has words that are not in the vocabulary")
         last, self._last_kept = self._last_kept, place
-        follows = last is not None and (last.session, last.index + 1) == (place.session, place.index)
+        follows = last is not None and (last.session, last.index + 1) == (
+            place.session,
+            place.index,
+        )
         self.trajectory.append(_step(last, place) if last and follows else GAP)
         self._indices.append(place.index)
         self._session_starts.setdefault(place.session, place.index)

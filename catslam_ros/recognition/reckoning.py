@@ -60,7 +60,9 @@ class Reckoning:
             hook = self._by_closure.get(hooked) or self._after_gap[hooked]
             if hook is None:
                 break
-            end_from_start[side] = hook[1] @ self._between(hooked, ends[side]) @ end_from_start[side]
+            end_from_start[side] = (
+                hook[1] @ self._between(hooked, ends[side]) @ end_from_start[side]
+            )
             driven_m += arcs_m[ends[side]] - arcs_m[hooked] + poses.distance_m(hook[1])
             ends[side] = hook[0]
         return None

@@ -45,6 +45,8 @@ class Database:
                 f"{self.path} has format version {version}, and this release reads up to "
                 f"{map_schema.VERSION}; upgrade catslam_ros"
             )
+        if self.path and self.path.stat().st_size % self.rows("PRAGMA page_size")[0][0]:
+            raise sqlite3.DatabaseError("its last page is not whole")
         # Views and triggers are programs, and ours has none.
         if self.rows("SELECT name FROM sqlite_master WHERE type IN ('view', 'trigger')"):
             raise sqlite3.DatabaseError("it holds views or triggers")

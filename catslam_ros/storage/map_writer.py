@@ -4,6 +4,7 @@ import fcntl
 import json
 import logging
 import time
+from contextlib import closing
 from dataclasses import astuple
 from itertools import count
 from pathlib import Path
@@ -52,8 +53,9 @@ class MapWriter(MapReader):
             database.create(path, MAP_ID, {key: json.dumps(value) for key, value in meta.items()})
         if path:
             existing = MapReader(path)  # Refuse a wrong file before anything touches it.
-            existing.check_vocabulary(vocabulary_identity)
-            existing.close()
+            with closing(existing):
+                existing.check_vocabulary(vocabulary_identity)
+                existing.check_whole()
         self._lock = _lock(path) if path else None
         super().__init__(path, Database(path, MAP_ID, writable=True))
 

@@ -1,0 +1,181 @@
+"""Maps that last: growth over 50 laps, a kidnap, kills, and opening a large map. All simulated.
+
+./run python benchmarks/lasting_maps.py [laps] [kidnap] [kills] [opening]
+"""
+
+import multiprocessing
+import os
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.pipeline.numbering import cursor_after
+from catslam_ros.pipeline.offline import Stages
+from catslam_ros.records import Closure, Keyframe, Outcome, Ruling, Serial, Step, Tie
+from catslam_ros.simulation.scenarios import Drive, simulate
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.threads import use_one_thread
+
+WORDS = read_vocabulary()
+FALSE_BEYOND_M = 0.5
+"""A closure is false if its pose is this far from the truth."""
+
+
+def steps(
+    drive: Drive, rows: list[int], odometry: np.ndarray, source: int = 1
+) -> Iterator[tuple[int, Step]]:
+    """Each keyframe with its row in the drive. Only keyframes are rendered."""
+    quantiser = WordQuantiser(Config(), WORDS, drive.rig)
+    for number, (row, pose) in enumerate(zip(rows, odometry, strict=True)):
+        stamp_ns = int(drive.stamps_ns[number])
+        if quantiser.is_due(stamp_ns, pose):
+            keyframe = quantiser.describe(
+                replace(drive.frame(row), stamp_ns=stamp_ns), pose, "metric"
+            )
+            yield row, Step(stamp_ns, pose, keyframe, serial=Serial(source, 0, number))
+
+
+def is_false(closure: Closure, truth: dict[int, np.ndarray]) -> bool:
+    true = poses.invert(truth[closure.match]) @ truth[closure.query]
+    return poses.distance_m(poses.invert(true) @ closure.match_from_query) > FALSE_BEYOND_M
+
+
+def resident_mb() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+
+def laps(folder: Path) -> None:
+    """The office's ten laps visit different rooms, so all of it has been seen only by lap 10."""
+    drive, path, truth = simulate("indoor", 1, laps=50), folder / "laps.catslam", {}
+    costs, closed, false, lap_rows = [], [], 0, len(drive) / 50
+    print("lap  kept  file MB  memory MB  ms/keyframe  recall  false")
+    with closing(Stages(Config(), WORDS, path)) as stages:
+        marks = [5, 10, 20, 50]
+        for row, step in steps(drive, list(range(len(drive))), drive.odometry):
+            started = time.process_time()
+            outcome = stages.process(step)[1].outcome
+            costs.append(time.process_time() - started)
+            truth[outcome.keyframe] = drive.truth[row]
+            closed.append(len(outcome.ruling.accepted))
+            false += sum(is_false(closure, truth) for closure in outcome.ruling.accepted)
+            if marks and row >= marks[0] * lap_rows - 5:
+                saved, recent = stages.back_end.map, slice(-2 * len(costs) // marks[0], None)
+                pages, size = (saved.db.rows(f"PRAGMA page_{n}")[0][0] for n in ("count", "size"))
+                print(
+                    f"{marks.pop(0):3} {len(saved.indices()):5} {pages * size / 1e6:8.1f} "
+                    f"{resident_mb():10.0f} {1e3 * np.mean(costs[recent]):12.1f} "
+                    f"{np.mean(closed[recent]):7.2f} {false:6}",
+                    flush=True,
+                )
+
+
+def kidnap(folder: Path) -> None:
+    """Map the office, then localise in it while being carried off every 40 frames."""
+    drive, path, truth = simulate("indoor", 1), folder / "kidnap.catslam", {}
+    mapped = list(range(2 * len(drive) // 3))
+    with closing(Stages(Config(), WORDS, path)) as stages:
+        for row, step in steps(drive, mapped, drive.odometry[mapped]):
+            truth[stages.process(step)[1].outcome.keyframe] = drive.truth[row]
+    starts = np.random.default_rng(0).integers(len(mapped), len(drive) - 40, 12)
+    rows, odometry = (starts[:, None] + np.arange(40)).ravel().tolist(), [np.eye(4)]
+    for row in rows[1:]:
+        odometry.append(odometry[-1] @ poses.invert(drive.odometry[row - 1]) @ drive.odometry[row])
+    waits, waiting, false, last = [], False, 0, -9
+    with closing(Stages(Config(localize=True), WORDS, path)) as stages:
+        for row, step in steps(drive, rows, np.array(odometry), source=2):
+            outcome = stages.process(step)[1].outcome
+            truth[outcome.keyframe] = drive.truth[row]
+            if not 0 < row - last < 8:
+                waits.append(0)
+                waiting = True
+            last, waits[-1] = row, waits[-1] + waiting
+            waiting &= not outcome.ruling.accepted
+            false += sum(is_false(closure, truth) for closure in outcome.ruling.accepted)
+    print(f"keyframes until found after each kidnap: {waits}; false closures: {false}")
+
+
+def made_keyframes() -> list[Keyframe]:
+    drive = simulate("town")
+    return [step.keyframe for _, step in steps(drive, list(range(100)), drive.odometry[:100])]
+
+
+def _open(path: Path) -> None:
+    use_one_thread()
+    started = time.perf_counter()
+    stages = Stages(Config(), WORDS, path)
+    ready_s = time.perf_counter() - started
+    print(
+        f"{len(stages.back_end.map.indices())} keyframes ready in {ready_s:.1f} s and {resident_mb():.0f} MB"
+    )
+
+
+def opening(folder: Path) -> None:
+    """50,000 full-size keyframes, of which the last 5,000 close loops."""
+    views, path, rng = made_keyframes(), folder / "large.catslam", np.random.default_rng(0)
+    lap, pose, noise = 45_000, np.eye(4), 1e-4 * np.eye(6)
+    stride = poses.from_planar(0.5, 0, 2 * np.pi / lap)
+    with closing(MapWriter(path, Config(), WORDS.identity)) as writer:
+        for index in range(50_000):
+            words = np.unique(rng.integers(0, len(WORDS), 740)).astype(np.uint16)
+            keyframe = replace(
+                views[index % len(views)], index=index, odom_from_base=pose, words=words
+            )
+            closure = Closure(index, index - lap, 9, False, "pnp", 99, True, np.eye(4), noise)
+            tie = Tie(index - 1, stride, noise) if index else None
+            outcome = Outcome(
+                index, Ruling((closure,) * (index >= lap)), pose, noise, False, tie=tie
+            )
+            writer.add(keyframe, outcome, cursor_after(Step(0, pose, keyframe)))
+            pose = pose @ stride
+    opener = multiprocessing.get_context("spawn").Process(target=_open, args=(path,))
+    opener.start()
+    opener.join()
+
+
+def kills(folder: Path) -> None:
+    """Kill `catslam run` and all its processes, by turns with and without --ros."""
+    drive, rng, lost = folder / "drive", np.random.default_rng(0), []
+    subprocess.run(["catslam", "simulate", "town", "--out", drive], check=True, capture_output=True)
+    for trial in range(50):
+        out = folder / f"kill{trial}"
+        command = ["catslam", "run", drive, "--odometry", drive / "odometry.tum", "--out", out]
+        with subprocess.Popen(
+            command + ["--ros"] * (trial % 5 == 0), start_new_session=True
+        ) as run:
+            while not (out / "map.catslam").exists():
+                time.sleep(0.01)
+            time.sleep(rng.uniform(0, 3 if trial % 5 == 0 else 1))
+            with closing(MapReader(out / "map.catslam")) as saved:
+                before = len(saved.indices())
+            os.killpg(run.pid, signal.SIGKILL)
+        with closing(MapReader(out / "map.catslam")) as saved:
+            saved.check_whole()
+            assert saved.db.rows("PRAGMA integrity_check") == [("ok",)]
+            lost.append((before, len(saved.indices())))
+    before, after = np.transpose(lost)
+    print(
+        f"50 maps open, of {after.min()} to {after.max()} keyframes; {np.sum(after < before)} lost any"
+    )
+
+
+if __name__ == "__main__":
+    use_one_thread()
+    for part in sys.argv[1:] or ["laps", "kidnap", "kills", "opening"]:
+        with tempfile.TemporaryDirectory() as scratch:
+            {"laps": laps, "kidnap": kidnap, "kills": kills, "opening": opening}[part](
+                Path(scratch)
+            )

@@ -1,0 +1,42 @@
+"""`catslam merge`."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from catslam_ros.cli import options
+from catslam_ros.cli.console import with_progress
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+
+
+def merge(
+    first: Annotated[Path, typer.Argument(metavar="MAP", help="The map whose frame is kept.")],
+    second: Annotated[Path, typer.Argument(metavar="OTHER_MAP", help="The map to join to it.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new file for the joined map.")],
+    settings: options.Settings = None,
+) -> None:
+    """Join two maps that were recorded apart, where they overlap."""
+    from catslam_ros.pipeline import merge
+    from catslam_ros.storage.map_reader import MapReader
+    from catslam_ros.storage.map_writer import start_afresh
+    from catslam_ros.storage.vocabulary_file import read_vocabulary
+    from catslam_ros.threads import use_one_thread
+
+    if out.exists():
+        raise CatslamError(f"{out} exists; choose a new name")
+    use_one_thread()
+    with closing(MapReader(first)) as saved:
+        config = Config().updated({"words.vocabulary": saved.settings.get("words.vocabulary", "")})
+    config = options.apply_settings(config, settings)
+    with closing(MapReader(second)) as other:
+        other.check_whole()
+        start_afresh(out, first, read_vocabulary(config.words.vocabulary).identity)
+        added = with_progress(merge.merge(other, config, out), len(other.indices()), "Merging")
+        placed = [outcome.placed for outcome in added]
+    if any(placed):
+        typer.echo(f"Joined the two maps in {out}")
+    else:
+        typer.echo(f"Wrote {out}, but the maps share no place: a drive through both will join them")
