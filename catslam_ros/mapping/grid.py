@@ -143,7 +143,7 @@ def _trace(marks: Array, starts: Array, ends: Array, solid: Array) -> None:
 def _accumulate(evidence: Array, marks: Array, left: int, bottom: int) -> None:
     for row in range(min(marks.shape[0], evidence.shape[0] - bottom)):
         for column in range(min(marks.shape[1], evidence.shape[1] - left)):
-            if mark := marks[row, column]:
+            if marks[row, column] != 0:
                 old = evidence[bottom + row, left + column]
-                new = mark + (0 if old == _NO_EVIDENCE else old)
+                new = marks[row, column] + (0 if old == _NO_EVIDENCE else old)
                 evidence[bottom + row, left + column] = min(max(new, -MAX_EVIDENCE), MAX_EVIDENCE)
