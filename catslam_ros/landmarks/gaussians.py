@@ -51,7 +51,7 @@ def times(m: tuple[float, ...], v: tuple[float, ...]) -> tuple[float, float, flo
     )
 
 
-@numba.njit((GAUSSIANS,), cache=True, fastmath=True)
+@numba.njit((GAUSSIANS,), cache=True, nogil=True, fastmath=True)
 def bounds(gaussians: Array) -> Array:
     """For each landmark: a ball that holds every particle's mean, and the largest trace."""
     balls = np.empty((len(gaussians), 5))
@@ -67,7 +67,7 @@ def bounds(gaussians: Array) -> Array:
     return balls
 
 
-@numba.njit((GAUSSIANS, GAUSSIANS, numba.i8[:, ::1]), cache=True, error_model="numpy")
+@numba.njit((GAUSSIANS, GAUSSIANS, numba.i8[:, ::1]), cache=True, nogil=True, error_model="numpy")
 def fuse(mapped: Array, seen: Array, matches: Array) -> None:
     """Update each matched landmark in place: eq. 12, in the gain form of eq. B.6 and B.7."""
     for sighting in range(len(seen)):
@@ -86,7 +86,7 @@ def fuse(mapped: Array, seen: Array, matches: Array) -> None:
                 m[entry] += change
 
 
-@numba.njit((GAUSSIANS, numba.i8[::1]), cache=True)
+@numba.njit((GAUSSIANS, numba.i8[::1]), cache=True, nogil=True)
 def inherit(gaussians: Array, parents: Array) -> None:
     """Give each particle its parent's map, in place."""
     before = np.empty((len(parents), 9))

@@ -60,6 +60,7 @@ def explain(
         *(GAUSSIANS, numba.f8[:, ::1], _DESCRIPTORS, numba.i8[::1], numba.f4[::1]),
     ),
     cache=True,
+    nogil=True,
     fastmath=True,
     error_model="numpy",
 )

@@ -33,6 +33,7 @@ def propose(
 @numba.njit(
     (numba.f8[:, :, ::1], GAUSSIANS, GAUSSIANS, numba.i8[:, ::1], numba.f8[:, ::1]),
     cache=True,
+    nogil=True,
     fastmath=True,
     error_model="numpy",
 )

@@ -2,77 +2,89 @@
 
 import time
 from collections import deque
-from pathlib import Path
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path as FilePath
 
 from geometry_msgs.msg import PoseStamped
-from nav_msgs.msg import Odometry
-from nav_msgs.msg import Path as PathMessage
+from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import convert, landmark_markers, packets, topics
 from catslam_ros.nodes.correction import Correction
+from catslam_ros.nodes.odometry_feed import OdometryFeed
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
 from catslam_ros.nodes.sensor_feed import SensorFeed
 from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
+from catslam_ros.pipeline.landmark_views import View, Views
 from catslam_ros.records import Event, OdometrySample, Sensors, Step, StereoFrame
-from catslam_ros.sources import messages
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
-ODOMETRY_DEPTH = 200
-PATIENCE_TICKS = 10
-"""How long a keyframe waits for its stereo pair. A replay's waits ten times as long."""
+PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 100
+"""How long a keyframe waits for its stereo pair."""
+MAX_BEHIND = 10
 
 
 class LandmarkSlamNode(StageNode):
+    """The filter and its map file belong to a thread of their own, so TF never waits for them."""
+
     def __init__(self) -> None:
         super().__init__("landmark_slam")
+        self._thread = ThreadPoolExecutor(1)
+        self._jobs: deque[Future[None]] = deque()
 
     def set_up(self) -> None:
         config, ros = self.config, self.config.ros
-        map_path = Path(ros.map_file).expanduser() if ros.map_file else None
+        map_path = FilePath(ros.map_file).expanduser() if ros.map_file else None
         check_suits(config, bool(ros.stereo))
         check_new_map(config, map_path if map_path and map_path.exists() else None)
-        identity = read_vocabulary(config.words.vocabulary).identity
-        self._stage = LandmarkBackEnd(config, identity, map_path, ros.lossless)
-        self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
+        self._views = Views()
+        self._feed = SensorFeed(
+            self, self._on_sensors, self._on_event, stereo_only=True, on_change=self._on_sensors
+        )
+        self._odometry = OdometryFeed(self, self._on_odometry)
         self._correction = Correction(self)
-        self._trajectory = self.advertise(PathMessage, topics.TRAJECTORY, topics.latched())
+        self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._markers = self.advertise(MarkerArray, topics.PARTICLES, 1)
         self._receipts = self.advertise(Packet, topics.RECEIPTS, topics.CHAIN)
         self._waiting: deque[tuple[float, Step]] = deque()
         self._quiet_ticks, self._shown, self._next_showing = 0, 0, 0.0
+        identity = read_vocabulary(config.words.vocabulary).identity
+        opening = self._thread.submit(LandmarkBackEnd, config, identity, map_path, ros.lossless)
+        self._stage = opening.result()
 
     def connect(self) -> None:
         self._feed.connect()
+        self._odometry.connect()
         self._correction.connect()
-        self.take_input(Odometry, topics.VISUAL_ODOMETRY, self._on_odometry, ODOMETRY_DEPTH)
         self.listen(Packet, topics.DESCRIBED, self._on_step, topics.CHAIN)
 
     def tick(self) -> None:
-        self._feed.tick()
+        self.guarded(self._feed.tick)()
         self._quiet_ticks += bool(self._waiting)
         self._work()
         if time.monotonic() >= self._next_showing:
-            self._show()
+            self._next_showing = float("inf")
+            self._in_turn(self._show)
 
     def tear_down(self) -> None:
-        self._show()
-        self._stage.close()
+        self._in_turn(self._show)
+        self._thread.submit(self._stage.close).result()
 
     def _on_sensors(self, sensors: Sensors) -> None:
-        self._stage.views.camera = sensors.stereo
+        self._views.camera = sensors.stereo
 
-    def _on_odometry(self, message: Odometry) -> None:
-        self._feed.base_frame = self._feed.base_frame or message.child_frame_id
-        values = messages.xyz_quat(message.pose.pose.position, message.pose.pose.orientation)
-        self._on_event(OdometrySample(messages.stamp_ns(message), values))
+    def _on_odometry(self, sample: OdometrySample) -> None:
+        self._feed.base_frame = self._odometry.base_frame
+        self._on_event(sample)
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, StereoFrame | OdometrySample):
-            self._stage.views.add(event)
+            self._views.add(event)
             self._work()
 
     def _on_step(self, message: Packet) -> None:
@@ -80,48 +92,51 @@ class LandmarkSlamNode(StageNode):
         self._work()
 
     def _work(self) -> None:
-        views, patience = (
-            self._stage.views,
-            PATIENCE_TICKS * (10 if self.config.ros.lossless else 1),
-        )
+        lossless = self.config.ros.lossless
+        patience = LOSSLESS_PATIENCE_TICKS if lossless else PATIENCE_TICKS
+        while self._jobs and self._jobs[0].done():
+            self._jobs.popleft().result()  # A crash there is raised here.
         while self._waiting:
             arrived, step = self._waiting[0]
-            if views.covers(step.stamp_ns):
+            if self._views.covers(step.stamp_ns):
                 self._quiet_ticks = 0
             elif step.keyframe and self._quiet_ticks <= patience:
                 break
             self._waiting.popleft()
-            self._process(step)
-            self.health.worked(arrived)
-        if views.missed:
-            self.health.dropped("landmarks of keyframes whose stereo pair is missing", views.missed)
-            views.missed = 0
+            keeps_up = lossless or len(self._jobs) < MAX_BEHIND
+            view = self._views.take(step) if keeps_up else None
+            if step.keyframe and view is None:
+                why = "whose stereo pair is missing" if keeps_up else "that came too fast"
+                self.health.dropped(f"the landmarks of keyframes {why}")
+            self._in_turn(partial(self._process, step, view, arrived))
 
-    def _process(self, step: Step) -> None:
-        receipt = self._stage.process(step)
+    def _in_turn(self, job: Callable[[], None]) -> None:
+        self._jobs.append(self._thread.submit(self.guarded(job)))
+
+    def _process(self, step: Step, view: View | None, arrived: float) -> None:
+        receipt = self._stage.process(step, view)
         if outcome := receipt.outcome:
             self._correction.update(step.odom_from_base, outcome.map_from_base, outcome.covariance)
             if not outcome.placed:
-                self.health.warn("placed", "the odometry broke, so the pose may be off; restart")
+                self.health.warn("placed", "the odometry broke off, so the pose may be wrong")
         if receipt.fault:
             self.health.fail(receipt.fault)
         self._receipts.publish(packets.pack(receipt))
+        self.health.worked(arrived)
 
     def _show(self) -> None:
-        stamps_ns, slam = self._stage.stamps_ns, self._stage.filter
-        if self._shown == len(stamps_ns):
-            return
-        started, frame = time.monotonic(), self.config.ros.map_frame
-        header = convert.header(stamps_ns[-1], frame)
-        places = [
-            PoseStamped(header=convert.header(stamp_ns, frame), pose=convert.pose(values))
-            for stamp_ns, values in zip(stamps_ns, poses.to_xyz_quat(slam.path()), strict=True)
-        ]
-        self._trajectory.publish(PathMessage(header=header, poses=places))
-        if self._markers.get_subscription_count():
-            drawn = landmark_markers.belief(header, slam.particles, slam.weights, *slam.landmarks())
-            self._markers.publish(drawn)
-        self._shown = len(stamps_ns)
+        started, stamps_ns, slam = time.monotonic(), self._stage.stamps_ns, self._stage.filter
+        if self._shown < len(stamps_ns):
+            self._shown, frame = len(stamps_ns), self.config.ros.map_frame
+            header = convert.header(stamps_ns[-1], frame)
+            places = [
+                PoseStamped(header=convert.header(stamp_ns, frame), pose=convert.pose(values))
+                for stamp_ns, values in zip(stamps_ns, poses.to_xyz_quat(slam.path()), strict=True)
+            ]
+            self._trajectory.publish(Path(header=header, poses=places))
+            if self._markers.get_subscription_count():
+                belief = slam.particles, slam.weights, *slam.landmarks()
+                self._markers.publish(landmark_markers.belief(header, *belief))
         self._next_showing = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
 
 

@@ -9,10 +9,11 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks.filter import LandmarkFilter
-from catslam_ros.landmarks.sightings import Sightings
+from catslam_ros.landmarks.sightings import Sightings, sight
+from catslam_ros.mapping import dense_stereo
 from catslam_ros.odometry.stereo_noise import NO_STEP
 from catslam_ros.pipeline import numbering
-from catslam_ros.pipeline.landmark_views import Views
+from catslam_ros.pipeline.landmark_views import View
 from catslam_ros.records import Cursor, Keyframe, Outcome, Receipt, Ruling, Step, Tie
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
@@ -41,13 +42,10 @@ def check_new_map(config: Config, saved_map: Path | None) -> None:
 
 
 class LandmarkBackEnd:
-    """Add pairs and odometry to `views`, then `process` the steps that they cover."""
-
     def __init__(
         self, config: Config, vocabulary_identity: str, map_path: Path | None, logged: bool = False
     ) -> None:
         """`logged` adds a drive log beside the map."""
-        self.views = Views()
         self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
         self.stamps_ns: list[int] = []
         """Of every keyframe."""
@@ -56,19 +54,20 @@ class LandmarkBackEnd:
         self._cursor: Cursor | None = None
         self._fault = ""
 
-    def process(self, step: Step) -> Receipt:
+    def process(self, step: Step, view: View | None) -> Receipt:
+        """A keyframe with no `view` is placed by odometry alone."""
         outcome = None
         if step.keyframe:
             step = numbering.numbered(step, self._cursor)
             assert step.keyframe
             with timed(step.costs, "detector"):
-                seen = self.views.sightings(step)
+                seen = sight(*view) if view else Sightings()
             with timed(step.costs, "graph"):
                 outcome = self._update(step.keyframe, seen)
             self._cursor = numbering.cursor_after(step)
         try:
             if not self._fault:
-                self._write(step, outcome)
+                self._write(step, outcome, view)
         except CatslamError as error:
             self._fault = str(error)
         return Receipt(step.stamp_ns, outcome, step.costs, self._fault)
@@ -96,8 +95,11 @@ class LandmarkBackEnd:
         placed = keyframe.session == 0
         return Outcome(keyframe.index, Ruling(), pose, covariance, True, tie=tie, placed=placed)
 
-    def _write(self, step: Step, outcome: Outcome | None) -> None:
+    def _write(self, step: Step, outcome: Outcome | None, view: View | None) -> None:
         if self._map and step.keyframe and outcome and self._cursor:
             self._map.add(step.keyframe, outcome, self._cursor)
+            pair = dense_stereo.reduce(*view) if view and not step.keyframe.cloud else None
+            if pair and (cloud := dense_stereo.stereo_cloud(pair)):
+                self._map.add_stereo_cloud(outcome.keyframe, cloud)
         if self._log:
             self._log.add(step, outcome)

@@ -1,22 +1,23 @@
 """Holds recent stereo pairs until it is known which of them go with keyframes."""
 
 from collections import deque
+from typing import TypeAlias
 
+from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.landmarks.sightings import Sightings, sight
 from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.pipeline.intake import MAX_PAIRS, MAX_STEREO_AGE_NS
 from catslam_ros.records import OdometrySample, Step, StereoFrame
 
+View: TypeAlias = tuple[StereoCamera, StereoFrame, Pose]
+"""The pose is where the base stood, from the keyframe, when the pair was taken."""
+
 
 class Views:
-    def __init__(self) -> None:
-        self.camera: StereoCamera | None = None
-        """Set it before the first pair."""
-        self.missed = 0
-        """Keyframes that had no pair."""
+    def __init__(self, camera: StereoCamera | None = None) -> None:
+        self.camera = camera
         self._pairs: deque[StereoFrame] = deque(maxlen=MAX_PAIRS)
         self._track = OdometryTrack()
 
@@ -37,14 +38,15 @@ class Views:
             return False
         return min(self._pairs[-1].stamp_ns, self._track.last_ns) >= stamp_ns
 
-    def sightings(self, step: Step) -> Sightings:
-        """What the last pair up to this step shows, in the step's base frame."""
+    def take(self, step: Step) -> View | None:
+        """The last pair up to a keyframe, if it is recent."""
+        if step.keyframe is None:
+            return None
         pairs = self._pairs
         while len(pairs) > 1 and pairs[1].stamp_ns <= step.stamp_ns:
             pairs.popleft()
         recent = pairs and 0 <= step.stamp_ns - pairs[0].stamp_ns <= MAX_STEREO_AGE_NS
         then = self._track.at(pairs[0].stamp_ns) if recent else None
         if self.camera is None or then is None:
-            self.missed += 1
-            return Sightings()
-        return sight(self.camera, pairs[0], poses.invert(step.odom_from_base) @ then)
+            return None
+        return self.camera, pairs[0], poses.invert(step.odom_from_base) @ then

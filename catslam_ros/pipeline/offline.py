@@ -14,6 +14,7 @@ from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_suits
+from catslam_ros.pipeline.landmark_views import Views
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.pipeline.verification import Verification
 from catslam_ros.records import OdometrySample, Receipt, Step, StereoFrame
@@ -99,9 +100,9 @@ def run(
     """Yields once for each frame. The map is complete when the iterator ends or is closed."""
     if config.backend == "landmarks":
         with closing(LandmarkBackEnd(config, vocabulary.identity, map_path, logged=True)) as slam:
-            slam.views.camera = recording.sensors.stereo
-            for step in describe(recording, config, vocabulary, on_tracked=slam.views.add):
-                if (receipt := slam.process(step)).fault:
+            pairs = Views(recording.sensors.stereo)
+            for step in describe(recording, config, vocabulary, on_tracked=pairs.add):
+                if (receipt := slam.process(step, pairs.take(step))).fault:
                     raise CatslamError(receipt.fault)
                 yield receipt
         return
