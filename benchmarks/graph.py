@@ -1,6 +1,7 @@
 """Accuracy and CPU time of the pose graph. CATSLAM_DATA names the folder of real recordings."""
 
 import os
+import resource
 import tempfile
 import time
 from pathlib import Path
@@ -11,11 +12,11 @@ from scipy.spatial.transform import Rotation
 
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
+from catslam_ros.graph.atlas import Atlas
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge
-from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.graph.relax import relax
 from catslam_ros.odometry.noise import step_covariance
-from catslam_ros.records import Closure, Keyframe
+from catslam_ros.records import Closure, Keyframe, Place, Tie
 from catslam_ros.storage.g2o import read_g2o, relax_g2o
 
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
@@ -112,34 +113,71 @@ def large_file(count=50_000, lap=10_000, closures=300):
     print(f"simulated 3D file, read, relaxed and written in {elapsed:.1f} s: {figures}")
 
 
-def laps(count, lap):
-    """A closure at every keyframe after the first lap, to any of the laps before."""
-    rng = np.random.default_rng(0)
+def ring(count, lap, rng):
+    """The truth and the odometry of laps of a circle, and the covariance of a step."""
     step = from_planar(0.5, 0, 2 * np.pi / lap)
-    truth = chained([step] * (count * lap - 1))
-    sigmas = np.sqrt(step_covariance(step, OdometryConfig()).diagonal()) * [1, 1, 0, 0, 0, 1]
-    odometry = chained(step @ from_motion(rng.normal(size=(len(truth) - 1, 6)) * sigmas))
-    graph, costs_ms, standing = PoseGraph(Config()), [], 0
+    covariance = step_covariance(step, OdometryConfig())
+    sigmas = np.sqrt(covariance.diagonal()) * [1, 1, 0, 0, 0, 1]
+    odometry = chained(step @ from_motion(rng.normal(size=(count - 1, 6)) * sigmas))
+    return chained([step] * (count - 1)), odometry, covariance
+
+
+def closure_between(truth, query, match, rng):
+    seen = measured(truth, match, query, CLOSURE_SIGMAS, rng), np.diag(CLOSURE_SIGMAS**2)
+    return Closure(query, match, 9.0, False, "pnp", 50, True, *seen)
+
+
+def laps(count, lap):
+    """A closure at every keyframe after the first lap, to any kept keyframe at that place."""
+    rng = np.random.default_rng(0)
+    truth, odometry, _ = ring(count * lap, lap, rng)
+    atlas, costs_ms, accepted, kept = Atlas(Config()), [], 0, [[] for _ in range(lap)]
     for index, pose in enumerate(odometry):
-        closure = None
-        if index >= lap:
-            match = index - lap * int(rng.integers(1, index // lap + 1))
-            seen = measured(truth, match, index, CLOSURE_SIGMAS, rng), np.diag(CLOSURE_SIGMAS**2)
-            closure = Closure(index, match, 9.0, False, "pnp", 50, True, *seen)
+        here = kept[index % lap]
+        closure = closure_between(truth, index, int(rng.choice(here)), rng) if here else None
         start = time.process_time()
-        ruling = graph.add(Keyframe(index, index, pose), closure)
-        graph.covariance()
+        outcome = atlas.add(Keyframe(index, index, pose), closure)
         costs_ms.append(1e3 * (time.process_time() - start))
-        standing += len(ruling.accepted) - len(ruling.withdrawn)
+        accepted += len(outcome.ruling.accepted) - len(outcome.ruling.withdrawn)
+        here += [index] * outcome.kept
+    by_lap, indices = np.reshape(costs_ms, (count, lap)).mean(1), atlas.indices()
     print(
-        f"simulated, {count} laps of {lap} keyframes: {np.mean(costs_ms):.2f} ms a keyframe "
-        f"(first lap {np.mean(costs_ms[:lap]):.2f}, last {np.mean(costs_ms[-lap:]):.2f}, "
-        f"worst {max(costs_ms):.0f}), {standing} of {len(truth) - lap} closures stand, "
-        f"ATE {ate_m(odometry, truth):.2f} m falls to {ate_m(graph.poses(), truth):.2f} m"
+        f"simulated, {count} laps of {lap} keyframes: {len(indices)} kept, the last in lap "
+        f"{indices[-1] // lap + 1}; ms a keyframe in laps 1, 2, 5 and {count}: "
+        f"{by_lap[[0, 1, 4, -1]].round(2)}, worst {max(costs_ms):.0f}; "
+        f"{accepted} of {len(truth) - lap} closures accepted; ATE {ate_m(odometry, truth):.2f} m "
+        f"falls to {ate_m(atlas.poses(), truth[indices]):.2f} m"
+    )
+
+
+def restore(count=50_000, lap=5000):
+    """A crashed map with 4,500 closures, in runs of 50, and then a new session that joins it."""
+    rng = np.random.default_rng(0)
+    truth, odometry, covariance = ring(count + 100, lap, rng)
+    steps, words = invert(odometry[:-1]) @ odometry[1:], np.zeros(0, np.uint16)
+    ties = [None, *(Tie(i, step, covariance) for i, step in enumerate(steps))]
+    places = [Place(i, 0, i, "metric", *odometry[[i, i]], ties[i], words) for i in range(count)]
+    queries = [i for i in range(lap, count) if i % 500 < 50]
+    closures = [closure_between(truth, query, query - lap, rng) for query in queries]
+    start, before_kb = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    atlas = Atlas(Config(), places, closures)
+    elapsed, costs = time.process_time() - start, []
+    grown_kb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before_kb
+    error_m = ate_m(atlas.poses(), truth[:count])
+    for index in range(count, count + 100):
+        closure = closure_between(truth, index, index % lap, rng)
+        start = time.process_time()
+        outcome = atlas.add(Keyframe(index, index, odometry[index], session=1), closure)
+        costs.append(time.process_time() - start)
+    print(
+        f"simulated, {count} keyframes and {len(closures)} closures restored in {elapsed:.1f} s "
+        f"and {grown_kb / 1024:.0f} MB, ATE {error_m:.1f} m; a new session is placed: "
+        f"{outcome.placed}, median {1e3 * np.median(costs):.1f} ms, worst {max(costs):.1f} s"
     )
 
 
 if __name__ == "__main__":
+    restore()  # First, while the peak of memory is its own.
     laps(10, 500)
     laps(50, 120)
     large_file()

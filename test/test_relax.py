@@ -60,3 +60,15 @@ def test_public_graphs_reach_their_minimum_with_every_closure(data, name, error)
     result = relax(len(graph.ids), graph.edges, {0: np.eye(4)}, axes)
     assert result.left_out == []
     assert result.error == pytest.approx(error, rel=1e-3)
+
+
+def test_noise_is_learnt_however_vague_the_stated_covariances():
+    rng, lap = np.random.default_rng(0), 60
+    step = from_motion([1, 0, 0, 0, 0, 2 * np.pi / lap])
+    pairs = [(i, i + 1, step) for i in range(3 * lap - 1)]
+    pairs += [(i - lap, i, np.eye(4)) for i in range(lap, 3 * lap)]
+    edges = [
+        Edge(a, b, z @ from_motion(rng.normal(size=6) * 0.003), np.eye(6)) for a, b, z in pairs
+    ]
+    edges.append(Edge(90, 165, np.eye(4), np.eye(6)))
+    assert relax(3 * lap, edges, {0: np.eye(4)}, ALL_AXES).left_out == [len(edges) - 1]

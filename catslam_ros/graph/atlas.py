@@ -68,6 +68,8 @@ class Atlas:
     def add(self, keyframe: Keyframe, closure: Closure | None) -> Outcome:
         """Take the next keyframe, with the closure that has it as query if there is one."""
         previous = self._newest
+        if closure and closure.match < closure.query and closure.match not in self._session_of:
+            closure = None  # The verifier tries a match's neighbours, which may not have been kept.
         check_keyframe(keyframe, closure, previous.index if previous else -1, self._session_of)
         self._newest = keyframe
         consecutive = previous is not None and keyframe.index == previous.index + 1

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.geometry.poses import invert, skew
+from catslam_ros.geometry.poses import from_planar, invert, skew, to_planar
 
 ALL_AXES = np.arange(6)
 PLANAR_AXES = np.array([0, 1, 5])
@@ -20,6 +20,8 @@ GATE = {axes: float(chdtri(axes, 1e-3)) for axes in (3, 6)}
 """The squared distance that one true closure in a thousand exceeds, by the number of axes."""
 # Slopes and suspension, which a camera sees and planar odometry does not, as a covariance.
 TERRAIN = np.diag([0, 0, 10.0, 1.0, 1.0, 0]) ** 2
+# The same between two paths that only closures hold level. Left freer, one would tilt to fit.
+LEVEL = np.diag([0, 0, 0.5, 0.05, 0.05, 0]) ** 2
 
 
 class Edge(NamedTuple):
@@ -34,6 +36,13 @@ class Edge(NamedTuple):
         """The screw motion by which the measurement misses another opinion of the same poses."""
         gap = gtsam.Pose3(second_from_first @ self.first_from_second)
         return np.asarray(gtsam.Pose3.Logmap(gap)[GTSAM_AXES])
+
+    def on_terrain(self, *, bridge: bool) -> "Edge":
+        """A closure as planar odometry can use it. A bridge joins paths that no tie relates."""
+        if not bridge:
+            return self._replace(covariance=self.covariance + TERRAIN)
+        level = from_planar(*to_planar(self.first_from_second))
+        return Edge(self.first, self.second, level, self.covariance + LEVEL)
 
     def forwards(self) -> "Edge":
         """The same measurement, from the lower-numbered pose to the higher."""

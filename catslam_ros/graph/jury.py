@@ -45,10 +45,13 @@ class Run:
 
 
 class Jury:
-    """`noise_floor` is the smallest factor on the stated variances that the data may argue for."""
+    """`noise_floor` is the smallest factor on the stated variances that the data may argue for.
 
-    def __init__(self, noise_floor: float, join_run: int = JOIN_RUN) -> None:
-        self._join_run = join_run
+    With `guard_joins`, it takes a run to join two parts, or to cross a long gap in the odometry.
+    """
+
+    def __init__(self, noise_floor: float, *, guard_joins: bool) -> None:
+        self._guard_joins = guard_joins
         self.axes: Array = ALL_AXES
         self.noise = NoiseLevel(noise_floor)
         self._network = Network()
@@ -134,7 +137,7 @@ class Jury:
         """The run that explains a new closure best, or else a new one."""
         best, lowest = Run(), np.inf
         cycle = self._cycle(number)
-        if cycle is not None and cycle.fits() and not cycle.vague:
+        if cycle is not None and cycle.fits() and not self._is_join(cycle):
             lowest = cycle.cost()
             best.standing = True
             if cycle.relies_on and cycle.length <= NEARBY_EDGES:
@@ -147,13 +150,20 @@ class Jury:
                 cycle = self._cycle(number)
             if (
                 cycle is not None
-                and cycle.relies_on
-                and self._run_of[cycle.relies_on[0]] is run
+                and self._hinges_on(cycle, run)
                 and cycle.surprise() <= GATE[len(self.axes)]
                 and cycle.cost() < lowest
             ):
                 best, lowest = run, cycle.cost()
         return best
+
+    def _hinges_on(self, cycle: Cycle, run: Run) -> bool:
+        """Whether a cycle starts with the run, and crosses it just once.
+
+        A path to a look-alike and back again cancels the error, and says nothing for the run.
+        """
+        ours = [self._run_of[number] is run for number in cycle.relies_on]
+        return sum(ours) == 1 and ours[0]
 
     def _learn_noise(self, number: int, run: Run) -> None:
         # Lags of every size up to LAG tell the odometry's noise from the closures'.
@@ -205,12 +215,15 @@ class Jury:
         need, against = 1.0, []
         for number in dict.fromkeys((run.closures[0], run.closures[-1])):
             cycle = self._cycle(number)
-            if cycle is None or cycle.vague:
-                need = max(need, self._join_run)
+            if self._is_join(cycle):
+                need = max(need, JOIN_RUN)
             if cycle is not None and not cycle.fits():
                 need = max(need, MIN_RUN + CLOSURES_PER_SURPRISE * cycle.surprise())
                 against += [self._run_of[other] for other in cycle.relies_on]
         return need, sorted(dict.fromkeys(against), key=lambda other: other.lead)
+
+    def _is_join(self, cycle: Cycle | None) -> bool:
+        return self._guard_joins and (cycle is None or cycle.vague)
 
     def _cycle(self, number: int) -> Cycle | None:
         return self._network.cycle(number, self.axes, self.noise)

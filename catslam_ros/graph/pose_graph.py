@@ -6,7 +6,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.graph.cycles import Relation, doubled
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, TERRAIN, Edge, carried, connected_parts
+from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, carried, connected_parts
 from catslam_ros.graph.jury import Jury, Run
 from catslam_ros.graph.odometer import planar_sessions
 from catslam_ros.graph.skeleton import Skeleton
@@ -30,7 +30,7 @@ class PoseGraph:
         self.revision = 0
         self.covariance: Array = np.zeros((6, 6))
         """Of the newest keyframe."""
-        self._jury, self._smoother = Jury(noise_floor=1.0), Smoother()
+        self._jury, self._smoother = Jury(noise_floor=1.0, guard_joins=True), Smoother()
         self.noise = self._jury.noise
         self._numbers: dict[int, int] = {}
         self._indices: list[int] = []
@@ -135,7 +135,9 @@ class PoseGraph:
 
     def _edge(self, closure: Closure, planar: bool) -> Edge:
         first, second = self._numbers[closure.match], self._numbers[closure.query]
-        return Edge(first, second, closure.match_from_query, closure.covariance + planar * TERRAIN)
+        edge = Edge(first, second, closure.match_from_query, closure.covariance)
+        bridge = self._tree_of[first] != self._tree_of[second]
+        return edge.on_terrain(bridge=bridge) if planar else edge
 
     def _update_factors(self, accepted: Iterable[int], withdrawn: list[int]) -> list[Edge]:
         """Choose the closures that the solver sees, and return those that it must forget."""

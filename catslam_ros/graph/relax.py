@@ -62,7 +62,7 @@ def _judge(
     edges: Sequence[Edge], odometry: list[int], closures: list[int], axes: Array
 ) -> tuple[set[int], NoiseLevel]:
     """The closures that do not stand."""
-    jury = Jury(noise_floor=NOISE_FLOOR, join_run=1)
+    jury = Jury(noise_floor=NOISE_FLOOR, guard_joins=False)
     jury.axes = axes
     jury.add_odometry([edges[index].forwards() for index in odometry])
     for index in closures[:REHEARSAL]:

@@ -10,7 +10,8 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, TERRAIN, Edge, connected_parts
+from catslam_ros.graph.checks import check_saved
+from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, connected_parts
 from catslam_ros.graph.odometer import planar_sessions
 from catslam_ros.graph.relax import relax
 from catslam_ros.records import Closure, Place
@@ -124,22 +125,20 @@ def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure])
     vertices = {place.index: place for place in places if place.motion == "metric"}
     if not vertices:
         raise CatslamError("the map has no geometry to export; record it with odometry or stereo")
-    edges = [
-        Edge(tie.parent, place.index, tie.parent_from_base, tie.covariance)
-        for place in vertices.values()
-        if (tie := place.tie)
-    ]
+    check_saved(places, closures)
+    edges, roots = [], {}
+    for index, place in vertices.items():
+        roots[index] = index
+        if tie := place.tie:
+            edges.append(Edge(tie.parent, index, tie.parent_from_base, tie.covariance))
+            roots[index] = roots[tie.parent]
     planar = planar_sessions(list(vertices.values()))
-    edges += [
-        Edge(
-            closure.match,
-            closure.query,
-            closure.match_from_query,
-            closure.covariance + TERRAIN * (vertices[closure.query].session in planar),
-        )
-        for closure in closures
-        if closure.match in vertices and closure.query in vertices
-    ]
+    for closure in closures:
+        if closure.match in vertices and closure.query in vertices:
+            edge = Edge(closure.match, closure.query, closure.match_from_query, closure.covariance)
+            if vertices[closure.query].session in planar:
+                edge = edge.on_terrain(bridge=roots[closure.match] != roots[closure.query])
+            edges.append(edge)
     lines = []
     if edges:
         rows, columns = np.triu_indices(6)
