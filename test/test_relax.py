@@ -70,5 +70,5 @@ def test_noise_is_learnt_however_vague_the_stated_covariances():
     edges = [
         Edge(a, b, z @ from_motion(rng.normal(size=6) * 0.003), np.eye(6)) for a, b, z in pairs
     ]
-    edges.append(Edge(90, 165, np.eye(4), np.eye(6)))
+    edges.append(Edge(105, 165, from_motion([0, 2, 0, 0, 0, 0]), np.eye(6)))
     assert relax(3 * lap, edges, {0: np.eye(4)}, ALL_AXES).left_out == [len(edges) - 1]
