@@ -1,8 +1,11 @@
 """What a node has to say on /diagnostics."""
 
 import logging
+import re
+import threading
 import time
 from collections import Counter, deque
+from typing import NamedTuple
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
@@ -11,56 +14,83 @@ log = logging.getLogger(__name__)
 
 WINDOW_S = 5.0
 """Rates are taken over this long, and a fault stays on show for this long."""
+REPEAT_S = 30.0
+"""A fault that lasts is logged again this often, with its latest figures."""
+
+
+class _Fault(NamedTuple):
+    seen: float
+    logged: float
+    level: bytes
+    text: str
 
 
 class Health:
+    """May be called from any thread."""
+
     def __init__(self) -> None:
         self._work: deque[tuple[float, float]] = deque(maxlen=2000)
         self._drops: Counter[str] = Counter()
-        self._faults: dict[str, tuple[float, bytes, str]] = {}
+        self._faults: dict[str, _Fault] = {}
+        self._lock = threading.Lock()
+        self._numbered, self._processed = (0, -1), 0
+        self.has_news = False
+        """Whether a fault has appeared since the last status."""
 
     def worked(self, since: float) -> None:
         """One item, which arrived at `since` on the monotonic clock, is done."""
         now = time.monotonic()
         self._work.append((now, now - since))
+        self._processed += 1
 
-    def dropped(self, why: str, count: int = 1) -> None:
-        self._drops[why] += count
-        self.warn(why, f"dropped {self._drops[why]} so far: {why}")
+    def dropped(self, why: str, count: int = 1, detail: str = "") -> None:
+        with self._lock:
+            self._drops[why] += count
+        self.warn(why, f"dropped {self._drops[why]} so far: {why}" + (detail and f" ({detail})"))
+
+    def count_keyframe(self, source: int, index: int) -> None:
+        """Each source numbers its keyframes in order, so a gap is what DDS's queue let go."""
+        last_source, last_index = self._numbered
+        if source == last_source and index > last_index + 1:
+            why = "keyframes lost on their way here, to overload or a long break in the link"
+            self.dropped(why, index - last_index - 1)
+        self._numbered = source, max(index, last_index) if source == last_source else index
 
     def warn(self, subject: str, text: str) -> None:
         self._note(subject, DiagnosticStatus.WARN, text)
 
     def fail(self, text: str) -> None:
-        self._note(text, DiagnosticStatus.ERROR, text)
+        self._note(re.sub(r"\b[0-9]+\b", "", text), DiagnosticStatus.ERROR, text)
 
     def _note(self, subject: str, level: bytes, text: str) -> None:
-        if subject not in self._current():
+        now = time.monotonic()
+        with self._lock:
+            last = self._faults.get(subject)
+            logged = last.logged if last and now - last.logged < REPEAT_S else now
+            self._faults[subject] = _Fault(now, logged, level, text)
+            self.has_news |= last is None
+        if logged == now:
             log.log(logging.ERROR if level == DiagnosticStatus.ERROR else logging.WARNING, text)
-        self._faults[subject] = time.monotonic(), level, text
-
-    def _current(self) -> dict[str, tuple[float, bytes, str]]:
-        oldest = time.monotonic() - WINDOW_S
-        self._faults = {
-            key: fault for key, fault in list(self._faults.items()) if fault[0] > oldest
-        }
-        return self._faults
 
     def status(self, name: str, state: str, waiting_for: list[str]) -> DiagnosticStatus:
         oldest = time.monotonic() - WINDOW_S
         latencies = [latency for ended, latency in list(self._work) if ended > oldest]
-        faults = sorted(self._current().values(), key=lambda fault: fault[1], reverse=True)
+        with self._lock:
+            self._faults = {key: f for key, f in self._faults.items() if f.seen > oldest}
+            faults = sorted(self._faults.values(), key=lambda fault: fault.level, reverse=True)
+            dropped, self.has_news = self._drops.total(), False
         values = {
             "state": state,
             "rate_hz": f"{len(latencies) / WINDOW_S:.1f}",
             "latency_ms": f"{1e3 * np.mean(latencies or [0]):.1f}",
-            "dropped": str(self._drops.total()),
+            "processed": str(self._processed),
+            "dropped": str(dropped),
             "waiting_for": ", ".join(waiting_for),
         }
         return DiagnosticStatus(
             name=name,
             hardware_id="catslam_ros",
-            level=faults[0][1] if faults else DiagnosticStatus.OK,
-            message="; ".join(fault[2] for fault in faults) or state,
+            level=faults[0].level if faults else DiagnosticStatus.OK,
+            message="; ".join(fault.text for fault in faults) or state,
             values=[KeyValue(key=key, value=value) for key, value in values.items()],
         )

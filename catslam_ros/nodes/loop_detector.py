@@ -76,7 +76,10 @@ class LoopDetectorNode(StageNode):
     def _on_step(self, message: Packet) -> None:
         if len(self._waiting) == self._waiting.maxlen:
             self.health.dropped("keyframes that waited too long for pose_graph")
-        self._waiting.append((time.monotonic(), packets.unpack(message)))
+        step: Step = packets.unpack(message)
+        if step.keyframe:
+            self.health.count_keyframe(step.serial.source, step.keyframe.index)
+        self._waiting.append((time.monotonic(), step))
         self._work()
 
     def _on_receipt(self, message: Packet) -> None:

@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from catslam_ros.nodes.health import Health
+from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.sources.messages import stamp_ns
 from catslam_ros.sources.pairing import TOLERANCE_NS, Pairer
+
+HOPELESS = 10
+"""With this many unpaired images from every camera, it is not chance."""
 
 
 class FilterPairer:
@@ -22,10 +26,15 @@ class FilterPairer:
         self._synchroniser = message_filters.ApproximateTimeSynchronizer(
             self._filters, depth, TOLERANCE_NS / 1e9
         )
-        self._synchroniser.registerCallback(callback)
+        # It calls back under a lock, which an exception would leave held for ever.
+        self._groups: deque[tuple[Any, ...]] = deque()
+        self._synchroniser.registerCallback(lambda *group: self._groups.append(group))
+        self._callback = callback
 
     def add(self, camera: int, message: Any) -> None:
         self._filters[camera].signalMessage(message)
+        while self._groups:
+            self._callback(*self._groups.popleft())
 
 
 class Pairing:
@@ -35,27 +44,38 @@ class Pairing:
         self, names: list[str], depth: int, callback: Callable[..., None], health: Health
     ) -> None:
         self._names, self._depth, self._callback, self._health = names, depth, callback, health
-        kind = FilterPairer if len(names) > 1 and find_spec("message_filters") else Pairer
-        self._pairer = kind(len(names), depth, self._on_group)
-        self._unpaired_ns: list[deque[int]] = [deque(maxlen=1000) for _ in names]
         self._counts = [0] * len(names)
+        self._start()
+
+    def _start(self) -> None:
+        count = len(self._names)
+        kind = FilterPairer if count > 1 and find_spec("message_filters") else Pairer
+        self._pairer = kind(count, self._depth, self._on_group)
+        self._unpaired_ns: list[deque[int]] = [deque(maxlen=1000) for _ in self._names]
+        self._last_ns: dict[int, int] = {}
 
     def add(self, camera: int, message: Any) -> None:
+        # message_filters evicts the lowest stamps, so after a loop it would keep only stale ones.
+        if has_looped(self._last_ns.get(camera), stamp_ns(message)):
+            self._start()
         self._counts[camera] += 1
+        self._last_ns[camera] = stamp_ns(message)
         self._unpaired_ns[camera].append(stamp_ns(message))
         self._pairer.add(camera, message)
-        first, last = self._unpaired_ns[0], self._unpaired_ns[-1]
-        if min(len(first), len(last)) >= self._depth:
-            gaps = np.subtract.outer(list(first)[-self._depth :], list(last)[-self._depth :])
-            counts = ", ".join(
-                f"{n} on {name}" for n, name in zip(self._counts, self._names, strict=True)
-            )
-            self._health.warn(
-                f"pairing {self._names[0]}",
-                f"images do not pair ({counts}): their stamps are typically "
-                f"{np.median(np.abs(gaps).min(axis=1)) / 1e6:.1f} ms apart, and must be within "
-                f"{TOLERANCE_NS / 1e6:g} ms; trigger the cameras together",
-            )
+        if min(map(len, self._unpaired_ns)) >= HOPELESS:
+            self._complain()
+
+    def _complain(self) -> None:
+        first, *others = (list(unpaired)[-self._depth :] for unpaired in self._unpaired_ns)
+        gap_ns = max(np.median(np.abs(np.subtract.outer(first, o)).min(axis=1)) for o in others)
+        counts = ", ".join(
+            f"{n} on {name}" for n, name in zip(self._counts, self._names, strict=True)
+        )
+        self._health.warn(
+            f"pairing {self._names[0]}",
+            f"images do not pair ({counts}): their stamps are typically {gap_ns / 1e6:.1f} ms "
+            f"apart, and must be within {TOLERANCE_NS / 1e6:g} ms; trigger the cameras together",
+        )
 
     def _on_group(self, *group: Any) -> None:
         for name, unpaired, message in zip(self._names, self._unpaired_ns, group, strict=True):

@@ -9,8 +9,9 @@ from rclpy.parameter import Parameter
 
 from catslam_ros.config import Config, descriptions
 from catslam_ros.errors import CatslamError
+from catslam_ros.nodes import qos
 
-BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+BUILT_IN = ("use_sim_time", "start_type_description_service", qos.PREFIX)
 
 
 def declare(node: Node, may_change: Callable[[], bool]) -> None:
@@ -27,9 +28,11 @@ def declare(node: Node, may_change: Callable[[], bool]) -> None:
         try:
             settings = _settings({change.name: change for change in changes})
             Config().updated(settings)
+            given = [change for change in changes if change.value is not None]
+            overrides = [qos.parse(c.name, c.value) for c in given if c.name.startswith(qos.PREFIX)]
         except CatslamError as error:
             return SetParametersResult(successful=False, reason=str(error))
-        if settings and not may_change():
+        if (settings or overrides) and not may_change():
             reason = "settings are read on configure; deactivate and clean up the node first"
             return SetParametersResult(successful=False, reason=reason)
         return SetParametersResult(successful=True)

@@ -21,7 +21,7 @@ from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.records import Outcome, Step
 from catslam_ros.sources import messages
 
-MAX_WAITING = 200
+BEHIND, MAX_WAITING = 10, 200
 PATH_PERIOD_S = 0.5
 PATH_DUTY = 0.05
 """A long path is slow to publish, so it is given only this share of the time."""
@@ -57,6 +57,8 @@ class PoseGraphNode(StageNode):
     def tick(self) -> None:
         if not self._thread.is_alive():
             raise RuntimeError("the graph's thread or process died")  # So that launch respawns us.
+        if (waiting := self._jobs.qsize()) >= BEHIND and not self.config.ros.lossless:
+            self.health.warn("behind", f"the graph is still optimising; {waiting} keyframes wait")
 
     def tear_down(self) -> None:
         self._map_services.keeper = None
@@ -65,10 +67,13 @@ class PoseGraphNode(StageNode):
         self._keeper.close()
 
     def _on_step(self, message: Packet) -> None:
+        step: Step = packets.unpack(message)
+        if step.keyframe:
+            self.health.count_keyframe(step.epoch, step.keyframe.index)
         if self._jobs.qsize() >= MAX_WAITING:
             self.health.dropped("keyframes that came faster than the graph can take them")
         else:
-            self._jobs.put(partial(self._process, packets.unpack(message), time.monotonic()))
+            self._jobs.put(partial(self._process, step, time.monotonic()))
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, pose = message.header.frame_id, message.pose.pose
@@ -78,6 +83,8 @@ class PoseGraphNode(StageNode):
                 f"the initial pose, in '{frame}', must be a valid pose in "
                 f"'{self.config.ros.map_frame}'; make that RViz's fixed frame"
             )
+        if self._jobs.qsize() >= MAX_WAITING:
+            raise CatslamError("the graph is too busy to take the initial pose; send it again")
         map_from_keyframe = self._correction.suggest(poses.from_xyz_quat(values))
         self._jobs.put(partial(self._keeper.suggest, map_from_keyframe))
 
@@ -119,6 +126,9 @@ class PoseGraphNode(StageNode):
                 self._closures.publish(convert.loop_closure(closure, *ends, step.base_frame, withdrawn))
         if step.keyframe:
             self._overview.add(step.keyframe, outcome)
+        if ruling.withdrawn:
+            text = f"withdrew {len(ruling.withdrawn)} closures that later ones contradict"
+            self.health.warn("withdrawn", f"{text}; two places may look alike")
         if not outcome.placed:
             self.health.warn("placed", "the robot has not yet been found in the earlier map")
         # A planner is better off with no pose than with one that has nothing to do with its map.

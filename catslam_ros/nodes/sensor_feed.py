@@ -118,7 +118,8 @@ class SensorFeed:
         self._sensors = sensors
 
     def _on_pair(self, *group: Any) -> None:
-        assert self._sensors and self._sensors.stereo
+        assert self._sensors
+        assert self._sensors.stereo
         lenses = self._sensors.stereo.left, self._sensors.stereo.right
         if images := self._decoded(self._stereo, lenses, group):
             pair = StereoFrame(messages.stamp_ns(group[0]), *images)

@@ -2,9 +2,12 @@
 
 import logging
 import signal
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
+import cv2
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.clock import Clock, ClockType
@@ -15,13 +18,14 @@ from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.nodes import parameters, topics
-from catslam_ros.nodes.health import Health
-from catslam_ros.nodes.inputs import Input
+from catslam_ros.nodes import health, parameters, qos, topics
+from catslam_ros.nodes.inputs import SILENCE_S, Input
 from catslam_ros.threads import use_one_thread
 
 TICK_S = 0.1
 TICKS_PER_REPORT = 10
+_BAD_INPUT = ValueError, TypeError, LookupError, ArithmeticError, AttributeError, cv2.error
+"""What an unforeseen message can raise. Anything else ends the node, for launch to respawn it."""
 
 
 class StageNode(LifecycleNode):
@@ -30,14 +34,20 @@ class StageNode(LifecycleNode):
     config: Config
 
     def __init__(self, name: str) -> None:
-        super().__init__(name, automatically_declare_parameters_from_overrides=True)
+        # Undeclared names reach our own check, which refuses them with the nearest valid one.
+        super().__init__(
+            name,
+            automatically_declare_parameters_from_overrides=True,
+            allow_undeclared_parameters=True,
+        )
+        self.health = health.Health()
         logging.basicConfig(handlers=[_RosLog(self)], level=logging.INFO, force=True)
-        self.health = Health()
         self.state = "unconfigured"
         self._refusal = ""
         self._inputs: list[Input] = []
         self._listeners: list[Any] = []
         self._outputs: list[Any] = []
+        self._senders: dict[str, str] = {}
         self._ticks = 0
         parameters.declare(self, lambda: self.state == "unconfigured")
         self._diagnostics = self.create_publisher(DiagnosticArray, topics.DIAGNOSTICS, 10)
@@ -56,8 +66,9 @@ class StageNode(LifecycleNode):
     def tear_down(self) -> None:
         """Finish and release what `set_up` made."""
 
-    def advertise(self, kind: type, topic: str, qos: QoSProfile | int) -> Any:
-        self._outputs.append(self.create_publisher(kind, topic, qos))
+    def advertise(self, kind: type, topic: str, usual: QoSProfile | int) -> Any:
+        profile = self._overrides.applied(topic, "publisher", usual)
+        self._outputs.append(self.create_publisher(kind, topic, profile))
         return self._outputs[-1]
 
     def take_input(
@@ -67,47 +78,63 @@ class StageNode(LifecycleNode):
         callback: Callable[[Any], None],
         depth: int,
         optional: bool = False,
-    ) -> None:
-        """Subscribe to a sensor, whose silence is reported unless it is `optional`."""
+        lazy: bool = False,
+        alternatives: Sequence[tuple[type, str]] = (),
+    ) -> Input:
+        """Subscribe to a sensor, whose silence is reported unless it is `optional`.
+
+        A `lazy` one is read in batches, each tick or on `hurry`, which is far cheaper.
+        """
         limit = None if self.config.ros.lossless else depth
-        self._inputs.append(Input(self, kind, topic, self.guarded(callback), limit, optional))
+        choices, callback = [(kind, topic), *alternatives], self.guarded(callback)
+        source = Input(self, self.health, self._overrides, choices, callback, limit, optional, lazy)
+        self._inputs.append(source)
+        return source
+
+    def hurry(self) -> None:
+        for source in self._inputs:
+            source.wake()
 
     def listen(
-        self, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile | int
+        self, kind: type, topic: str, callback: Callable[[Any], None], usual: QoSProfile | int
     ) -> None:
-        self._listeners.append(self.create_subscription(kind, topic, self.guarded(callback), qos))
+        profile = self._overrides.applied(topic, "subscription", usual)
+        listener = self.create_subscription(kind, topic, self.guarded(callback), profile)
+        self._listeners.append(listener)
+        if topic in topics.SENDERS:
+            self._senders[topics.SENDERS[topic]] = listener.topic_name
 
     def guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
         def call(*arguments: Any) -> None:
             try:
                 callback(*arguments)
-            except CatslamError as error:
-                self.health.fail(str(error))
+            except (CatslamError, *_BAD_INPUT) as error:
+                self.health.fail(_described(error))
 
         # rclpy counts a callback's parameters to decide what to pass it.
         return lambda message=None: call() if message is None else call(message)
 
     def on_configure(self, _state: Any) -> TransitionCallbackReturn:
+        self.health = health.Health()
         try:
-            self.config = parameters.read(self)
+            self.config, self._overrides = parameters.read(self), qos.Overrides(self)
             self.set_up()
-        except CatslamError as error:
-            self._refusal = str(error)
-            self.health.fail(self._refusal)
+        except Exception as error:
             self._unadvertise()
-            return TransitionCallbackReturn.FAILURE
-        self._refusal = ""
+            return self._refuse(error)
         return self._enter("inactive")
 
     def on_activate(self, _state: Any) -> TransitionCallbackReturn:
-        self.connect()
+        try:
+            self.connect()
+        except Exception as error:
+            self._disconnect()
+            return self._refuse(error)
+        self._ticks = 0
         return self._enter("active")
 
     def on_deactivate(self, _state: Any) -> TransitionCallbackReturn:
-        while self._inputs:
-            self._inputs.pop().close()
-        while self._listeners:
-            self.destroy_subscription(self._listeners.pop())
+        self._disconnect()
         return self._enter("inactive")
 
     def on_cleanup(self, _state: Any) -> TransitionCallbackReturn:
@@ -122,8 +149,21 @@ class StageNode(LifecycleNode):
         return self._enter("finalized")
 
     def _enter(self, state: str) -> TransitionCallbackReturn:
-        self.state = state
+        self.state, self._refusal, self.health.has_news = state, "", True
         return TransitionCallbackReturn.SUCCESS
+
+    def _refuse(self, error: Exception) -> TransitionCallbackReturn:
+        """rclpy would swallow an exception in a transition without a word."""
+        self._refusal = _described(error)
+        self.health.fail(self._refusal)
+        return TransitionCallbackReturn.FAILURE
+
+    def _disconnect(self) -> None:
+        while self._inputs:
+            self._inputs.pop().close()
+        while self._listeners:
+            self.destroy_subscription(self._listeners.pop())
+        self._senders.clear()
 
     def _unadvertise(self) -> None:
         while self._outputs:
@@ -131,34 +171,53 @@ class StageNode(LifecycleNode):
 
     def _tick(self) -> None:
         if self.state == "active":
+            self.hurry()
             self.guarded(self.tick)()
         self._ticks += 1
-        if self._ticks % TICKS_PER_REPORT != 1:
-            return
+        if self._ticks % TICKS_PER_REPORT == 0 or self.health.has_news:
+            self._report()
+
+    def _report(self) -> None:
         if self._refusal:
             self.health.fail(self._refusal)
-        silent = []
         for source in self._inputs:
             source.follow_publishers()
             if complaint := source.complaint():
                 self.health.warn(source.name, complaint)
-                silent.append(source.name)
+        absent = [name for name, topic in self._senders.items() if not self.count_publishers(topic)]
+        if self.state == "active" and self._ticks * TICK_S >= SILENCE_S:
+            for name in absent:
+                text = f"waiting for {name}; check that it runs in this namespace, and the link"
+                self.health.warn(name, text)
+            if complaint := self._overrides.complaint():
+                self.health.warn("qos", complaint)
+        awaited = [source.name for source in self._inputs if source.is_awaited] + absent
         report = DiagnosticArray()
         report.header.stamp = self.get_clock().now().to_msg()
-        report.status = [self.health.status(self.get_fully_qualified_name(), self.state, silent)]
+        report.status = [self.health.status(self.get_fully_qualified_name(), self.state, awaited)]
         self._diagnostics.publish(report)
 
 
+def _described(error: Exception) -> str:
+    if isinstance(error, CatslamError):
+        return str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    what = " ".join(f"{type(error).__name__}: {error}".split())
+    return f"{what} ({Path(place.filename).name}, line {place.lineno})"
+
+
 class _RosLog(logging.Handler):
-    """Sends the core's logging to /rosout."""
+    """Sends the core's logging to /rosout, and its warnings to /diagnostics as well."""
 
     def __init__(self, node: StageNode) -> None:
         super().__init__()
-        self._logger = node.get_logger()
+        self._node, self._logger = node, node.get_logger()
 
     def emit(self, record: logging.LogRecord) -> None:
         # rclpy ties a severity to each line that logs.
-        if record.levelno >= logging.ERROR:
+        if record.levelno == logging.WARNING and record.name != health.log.name:
+            self._node.health.warn(str(record.msg), record.getMessage())  # Which logs it.
+        elif record.levelno >= logging.ERROR:
             self._logger.error(record.getMessage())
         elif record.levelno >= logging.WARNING:
             self._logger.warning(record.getMessage())

@@ -12,18 +12,19 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.odometry_feed import OdometryFeed
 from catslam_ros.nodes.sensor_feed import SensorFeed
 from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.odometry.drift import Drift
+from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
-from catslam_ros.sources import messages
 
 MAX_WAITING = 6
 PATIENCE_TICKS = 3
 """How long a pair waits for wheels that have gone quiet."""
-WHEEL_MEMORY_NS = 10 * 10**9
+WHEEL_MEMORY_NS, MAX_WHEEL_LEAD_NS = 10 * 10**9, 300 * 10**9
 
 
 class StereoOdometryNode(StageNode):
@@ -33,7 +34,10 @@ class StereoOdometryNode(StageNode):
     def set_up(self) -> None:
         if not self.config.ros.stereo:
             raise CatslamError("ros.stereo is empty; set it to the stereo camera's namespace")
-        self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
+        self._feed = SensorFeed(
+            self, self._on_sensors, self._on_event, stereo_only=True, on_change=self._on_sensors
+        )
+        self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
         self._wheels, self._drift = OdometryTrack(), Drift()
         self._waiting: deque[tuple[float, StereoFrame]] = deque()
         self._quiet_ticks = 0
@@ -46,26 +50,33 @@ class StereoOdometryNode(StageNode):
     def connect(self) -> None:
         self._feed.connect()
         if self.config.ros.wheels:
-            self.take_input(Odometry, topics.ODOMETRY, self._on_wheels, 100)
-        else:
-            self._feed.base_frame = self._feed.base_frame or "base_link"
+            self._wheel_feed.connect()
 
     def tick(self) -> None:
-        self._feed.tick()
+        self.guarded(self._feed.tick)()
         self._quiet_ticks += bool(self._waiting)
         self._work()
 
     def _on_sensors(self, sensors: Sensors) -> None:
         assert sensors.stereo
-        self._stage = Tracking(self.config, sensors.stereo, self._wheels)
+        self._camera = sensors.stereo
+        self._waiting.clear()
+        self._start()
 
-    def _on_wheels(self, message: Odometry) -> None:
-        self._feed.base_frame = self._feed.base_frame or message.child_frame_id
-        stamp_ns, pose = messages.stamp_ns(message), message.pose.pose
-        self._wheels.add(stamp_ns, messages.xyz_quat(pose.position, pose.orientation))
-        self._wheels.forget_before(
-            (self._last.stamp_ns if self._last else stamp_ns) - WHEEL_MEMORY_NS
-        )
+    def _start(self) -> None:
+        start = poses.from_xyz_quat(self._last.xyz_quat) if self._last else None
+        self._stage = Tracking(self.config, self._camera, self._wheels, start)
+
+    def _on_wheels(self, sample: OdometrySample) -> None:
+        self._feed.base_frame = self._wheel_feed.base_frame
+        if has_looped(self._wheels.last_ns, sample.stamp_ns):
+            self._wheels = OdometryTrack()
+        if not self._wheels.add(sample.stamp_ns, sample.xyz_quat):
+            self.health.dropped("odometry that is out of order, NaN or has a zero quaternion")
+            return
+        # Either may be ahead: the wheels in a replay, the last pair after a loop.
+        needed_ns = min(self._last.stamp_ns, sample.stamp_ns) - WHEEL_MEMORY_NS if self._last else 0
+        self._wheels.forget_before(max(needed_ns, sample.stamp_ns - MAX_WHEEL_LEAD_NS))
         self._quiet_ticks = 0
         self._work()
 
@@ -77,9 +88,14 @@ class StereoOdometryNode(StageNode):
     def _work(self) -> None:
         while self._waiting and not self._should_wait(self._waiting[0][1]):
             arrived, pair = self._waiting.popleft()
-            if self._last and pair.stamp_ns <= self._last.stamp_ns:
-                self.health.dropped("pairs out of order")
+            if self._last and has_looped(self._last.stamp_ns, pair.stamp_ns):
+                self.health.warn("looped", "the stamps jumped back, so tracking starts afresh")
+                self._last, self._drift = None, Drift()
+                self._start()
+            elif self._last and pair.stamp_ns <= self._last.stamp_ns:
+                self.health.dropped("pairs that came out of order")
                 continue
+            self._stage.wheels = self._wheels
             self._publish(self._stage.process(pair))
             self.health.worked(arrived)
             if self._stage.state != "tracking":
@@ -114,7 +130,8 @@ class StereoOdometryNode(StageNode):
             )
             message.twist.covariance = sample.step_covariance.ravel() / elapsed_s**2
         self._last = sample
-        self._costs.publish(packets.pack(self._stage.costs))
+        if self.config.ros.lossless:
+            self._costs.publish(packets.pack(self._stage.costs))
         self._odometry.publish(message)
         if self._tf:
             motion = convert.transform(sample.stamp_ns, frame, base, sample.xyz_quat)

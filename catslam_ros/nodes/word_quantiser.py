@@ -57,7 +57,9 @@ class WordQuantiserNode(StageNode):
                 self._stage.intake.give_up_on(stream)
         self._work(self._stage)
 
-    def _on_pause(self, pause: bool, _request: object, response: Trigger.Response) -> Trigger.Response:
+    def _on_pause(
+        self, pause: bool, _request: object, response: Trigger.Response
+    ) -> Trigger.Response:
         if self.state != "active":
             response.message = f"word_quantiser is {self.state}; activate it first"
         elif pause == self._paused:
@@ -93,7 +95,9 @@ class WordQuantiserNode(StageNode):
                 self._views.publish(packets.pack((step.stamp_ns, step.view)))
             # Only a replay's drive log has a use for the frames between keyframes.
             if step.keyframe or self.config.ros.lossless:
-                self._described.publish(packets.pack(replace(step, base_frame=self._feed.base_frame, view=None)))
+                self._described.publish(
+                    packets.pack(replace(step, base_frame=self._feed.base_frame, view=None))
+                )
             self.health.worked(started)
             started = time.monotonic()
         while stage.intake.dropped:

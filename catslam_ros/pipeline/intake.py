@@ -4,12 +4,12 @@ What goes with a frame depends on stamps alone, never on the order of arrival.
 """
 
 import logging
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.odometry.jumps import JumpWatch
+from catslam_ros.odometry.jumps import JumpWatch, has_looped
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
 
@@ -19,9 +19,10 @@ ODOMETRY, STEREO = "odometry", "stereo"
 MEMORY_NS = 4 * 10**9
 """Scans and odometry older than this, before the frame in hand, are forgotten."""
 MAX_STEREO_AGE_NS = 200_000_000
-CLOCK_JUMP_NS = 10**9
-"""A smaller step back is a message out of order; a larger one, a bag that has looped."""
+MAX_LOST_NS = 500_000_000
+"""Odometry that is no pose for longer than this may have missed some motion."""
 MAX_FRAMES, MAX_PAIRS, MAX_SCANS, MAX_SAMPLES = 40, 100, 3000, 20_000
+MAX_POINTS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +40,9 @@ class Moment:
 class Intake:
     def __init__(self, sensors: Sensors, needs_odometry: bool) -> None:
         self.track = OdometryTrack()
-        self.dropped = 0
-        """Frames that came out of order, had no odometry, or waited too long."""
-        self.bad_odometry = 0
-        """Samples that came out of order, or were no pose."""
+        self.dropped: Counter[str] = Counter()
+        """By what they were, and why."""
+        self._lost = False
         self._watch = JumpWatch()
         self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
         self._broken, self._unbroken_ns = False, 0
@@ -52,7 +52,8 @@ class Intake:
         self._last_frame_ns = float("-inf")
         self._frames: deque[Frame] = deque()
         self._pairs: deque[StereoFrame] = deque(maxlen=MAX_PAIRS)
-        self._scans: deque[Scan] = deque(maxlen=MAX_SCANS)
+        self._scans: deque[Scan] = deque()
+        self._points = 0
         self._samples: deque[OdometrySample] = deque(maxlen=MAX_SAMPLES)
 
     def add(self, event: Event) -> None:
@@ -64,8 +65,7 @@ class Intake:
             self._pairs.append(event)
             self._newest_ns[STEREO] = event.stamp_ns
         elif isinstance(event, Scan):
-            self._scans.append(event)
-            self._newest_ns[event.sensor] = event.stamp_ns
+            self._add_scan(event)
         elif self._needs_odometry:
             self._add_odometry(event)
 
@@ -94,8 +94,10 @@ class Intake:
                 self._broken, self._unbroken_ns = True, self._jumps.popleft()[1]
             mid_jump = bool(self._jumps) and self._jumps[0][0] < frame.stamp_ns
             if self._needs_odometry and (pose is None or mid_jump):
-                self.dropped += 1
+                self.dropped["frames with no odometry at their stamp"] += 1
                 continue
+            while self._scans and self._scans[0].stamp_ns < frame.stamp_ns - MEMORY_NS:
+                self._points -= len(self._scans.popleft().points)
             self.track.forget_before(max(frame.stamp_ns - MEMORY_NS, self._unbroken_ns))
             samples = []
             while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
@@ -107,22 +109,39 @@ class Intake:
     def take_scans(self, until_ns: int) -> list[Scan]:
         """Those of the last few seconds that have not been taken yet."""
         due = [scan for scan in self._scans if 0 <= until_ns - scan.stamp_ns <= MEMORY_NS]
-        self._scans = deque((s for s in self._scans if s.stamp_ns > until_ns), MAX_SCANS)
+        self._scans = deque(scan for scan in self._scans if scan.stamp_ns > until_ns)
+        self._points = sum(len(scan.points) for scan in self._scans)
         return due
+
+    def _add_scan(self, scan: Scan) -> None:
+        self._scans.append(scan)
+        self._points += len(scan.points)
+        self._newest_ns[scan.sensor] = scan.stamp_ns
+        while len(self._scans) > MAX_SCANS or self._points > MAX_POINTS:
+            self._points -= len(self._scans.popleft().points)
 
     def _add_odometry(self, sample: OdometrySample) -> None:
         last_ns = self.track.last_ns
-        if last_ns is not None and sample.stamp_ns < last_ns - CLOCK_JUMP_NS:
+        if has_looped(last_ns, sample.stamp_ns):
+            # The frames may be paused, and never show the jump themselves.
+            self._broken |= has_looped(self._last_frame_ns, sample.stamp_ns)
             self.track, self._watch, self._unbroken_ns = OdometryTrack(), JumpWatch(), 0
             self._samples.clear()
             self._jumps.clear()
             last_ns = None
-        if not self.track.add(sample.stamp_ns, sample.xyz_quat):
-            self.bad_odometry += 1
+        if last_ns is not None and sample.stamp_ns <= last_ns:
+            self.dropped["odometry that came out of order"] += 1
+            return
+        was_lost, self._lost = self._lost, not self.track.add(sample.stamp_ns, sample.xyz_quat)
+        if self._lost:
+            self.dropped["odometry that is NaN or has a zero quaternion"] += 1
             return
         self._newest_ns[ODOMETRY] = sample.stamp_ns
         if self._watch.has_jumped(sample.stamp_ns, sample.xyz_quat) and last_ns is not None:
             log.warning("the odometry jumped or was reset, so a new session starts")
+            self._jumps.append((last_ns, sample.stamp_ns))
+        elif was_lost and last_ns is not None and sample.stamp_ns - last_ns > MAX_LOST_NS:
+            log.warning("the odometry was lost and is back, so a new session starts")
             self._jumps.append((last_ns, sample.stamp_ns))
         elif sample.step_covariance is not None:
             self._samples.append(sample)
@@ -130,20 +149,20 @@ class Intake:
             self.track.forget_before(sample.stamp_ns - MEMORY_NS)
 
     def _add_frame(self, frame: Frame) -> None:
-        if frame.stamp_ns < self._last_frame_ns - CLOCK_JUMP_NS:
+        if has_looped(self._last_frame_ns, frame.stamp_ns):
             log.warning("the stamps jumped back, so a new session starts")
-            self.dropped += len(self._frames)
+            self.dropped += Counter({"frames from before the stamps jumped": len(self._frames)})
             self._frames.clear()
             self._scans.clear()
-            self._broken = True
+            self._broken, self._points = True, 0
         elif frame.stamp_ns <= self._last_frame_ns:
-            self.dropped += 1
+            self.dropped["frames that came out of order"] += 1
             return
         self._last_frame_ns = frame.stamp_ns
         self._frames.append(frame)
         if len(self._frames) > MAX_FRAMES:
             self._frames.popleft()
-            self.dropped += 1
+            self.dropped["frames that waited too long for odometry on the same clock"] += 1
 
     def _pair_at(self, stamp_ns: int) -> StereoFrame | None:
         while len(self._pairs) > 1 and self._pairs[1].stamp_ns <= stamp_ns:

@@ -1,5 +1,6 @@
 """Stereo odometry as a stage."""
 
+from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
@@ -10,17 +11,22 @@ from catslam_ros.timing import Costs, timed
 
 
 class Tracking:
-    def __init__(self, config: Config, camera: StereoCamera, wheels: OdometryTrack) -> None:
+    def __init__(
+        self, config: Config, camera: StereoCamera, wheels: OdometryTrack, start: Pose | None = None
+    ) -> None:
+        """`start` is `odom_from_base` at the first pair, if that is not the origin."""
         self._odometry = StereoOdometry(camera, config.seed, wheel_noise=config.odometry)
-        self._wheels = wheels
+        self.wheels, self._start = wheels, start
         self.state = "tracking"
         self.costs: Costs = {}
         """Of the last pair."""
 
     def process(self, pair: StereoFrame) -> OdometrySample:
         with timed(self.costs, "odometry"):
-            wheels = self._wheels.at(pair.stamp_ns)
+            wheels = self.wheels.at(pair.stamp_ns)
             estimate = self._odometry.update(pair.stamp_ns, pair.left, pair.right, wheels)
         self.state = estimate.state
-        xyz_quat = tuple(poses.to_xyz_quat(estimate.odom_from_base).tolist())
+        pose = estimate.odom_from_base
+        pose = pose if self._start is None else self._start @ pose
+        xyz_quat = tuple(poses.to_xyz_quat(pose).tolist())
         return OdometrySample(pair.stamp_ns, xyz_quat, estimate.step_covariance)
