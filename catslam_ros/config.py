@@ -1,5 +1,6 @@
 """Every setting, once. The YAML files, `--set`, the ROS parameters and their reference read it."""
 
+import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal
@@ -180,6 +181,12 @@ class StaticTfConfig(Section):
     mirror_link: _Placement = Field(default=[], description=_PLACEMENT)
 
 
+def _checked_mount(entry: str) -> str:
+    if not re.fullmatch(r"\S+( +[-+]?(\d+\.?\d*|\.\d+)([eE]-\d+)?){6}", entry):
+        raise ValueError("give a camera's name and six numbers: NAME X Y Z ROLL PITCH YAW")
+    return entry
+
+
 class RosConfig(Section):
     autostart: bool = Field(
         default=True, description="Configure and activate at start, with no lifecycle manager."
@@ -187,15 +194,23 @@ class RosConfig(Section):
     cameras: list[str] = Field(
         default=["camera"],
         max_length=16,
-        description="The namespace of each camera's `image_raw` and `camera_info`.",
+        description="Each camera's namespace or image topic, raw or compressed.",
     )
     stereo: str = Field(
         default="", description="The namespace of a stereo camera's `left` and `right`, if any."
     )
+    mounts: list[Annotated[str, AfterValidator(_checked_mount)]] = Field(
+        default=[],
+        description="Where cameras sit on the base, in place of TF. Each is `NAME X Y Z ROLL PITCH "
+        "YAW` in metres and degrees, with NAME as in `ros.cameras` or `ros.stereo`. Zero angles "
+        "look forward; the optical rotation is added.",
+    )
     scans: list[str] = Field(default=[], description="Topics of type LaserScan.")
     clouds: list[str] = Field(default=[], description="Topics of type PointCloud2.")
     odometry_topic: str = Field(
-        default="odom", min_length=1, description="Which Odometry topic of a bag to read."
+        default="odom",
+        min_length=1,
+        description="The topic of type Odometry. For the nodes, `/tf` follows the odom frame there.",
     )
     wheels: bool = Field(
         default=False,
