@@ -1,0 +1,63 @@
+"""Dense stereo on Middlebury, and the quality and cost of the maps of earlier runs.
+
+CATSLAM_DATA=DIR python benchmarks/mapping.py [MAP.catslam]...
+"""
+
+import os
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from catslam_ros.config import Config
+from catslam_ros.mapping import quality
+from catslam_ros.mapping.dense_stereo import disparities
+from catslam_ros.mapping.drawing import Drawing, joined
+from catslam_ros.pipeline import products
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.threads import use_one_thread
+
+REPEATS = 20
+
+
+def middlebury(folder: Path) -> None:
+    for scene in "cone", "teddy":
+        names = "im2", "im6", "disp2"
+        left, right, truth = (cv2.imread(str(folder / scene / f"{name}.png"), 0) for name in names)
+        found = disparities(left, right)
+        valid = np.isfinite(found)
+        wrong = np.abs(found - truth / 4)[valid & (truth > 0)] > 1
+        print(f"{scene}: {valid.mean():.1%} valid, {wrong.mean():.1%} of those off by over a pixel")
+    left, right = (cv2.resize(image, (512, 384)) for image in (left, right))
+    started_s = time.process_time()
+    for _ in range(REPEATS):
+        disparities(left, right)
+    print(f"512x384: {1000 * (time.process_time() - started_s) / REPEATS:.1f} ms of CPU")
+
+
+def saved_map(path: Path) -> None:
+    with closing(MapReader(path)) as saved:
+        places = joined(products.relaxed_places(saved, Config()), saved.closures())
+        started_s, drawing = time.process_time(), Drawing(Config().mapping, 500_000, 16_000_000)
+        for placed in products.placed_clouds(saved, places):
+            drawing.add(*placed)
+        drawing.points.cloud(), drawing.cells.grid()
+        drawn_s = time.process_time()
+        found = quality.measure(places, saved.cloud)
+    print(
+        f"{path}: {len(places)} keyframes, {1000 * (drawn_s - started_s) / len(places):.1f} ms each "
+        f"to draw; {len(found.after)} patches in {time.process_time() - drawn_s:.2f} s"
+    )
+    for stage, patches in ("before", found.before), ("after", found.after):
+        for row, (angle_deg, offset_m) in quality.table(patches).items() if patches else ():
+            print(f"  {stage:6} {row:18} {angle_deg:5.2f} deg {100 * offset_m:6.1f} cm")
+
+
+if __name__ == "__main__":
+    use_one_thread()
+    middlebury(Path(os.environ["CATSLAM_DATA"], "middlebury"))
+    for name in sys.argv[1:]:
+        saved_map(Path(name))

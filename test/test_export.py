@@ -1,0 +1,96 @@
+import shutil
+import sqlite3
+import sys
+from contextlib import closing
+
+import cv2
+import numpy as np
+import pytest
+import yaml
+from made_clouds import WALL_M, corridor, read_ply, write_corridor
+
+from catslam_ros.cli.main import main
+
+
+@pytest.fixture
+def catslam(tmp_path, monkeypatch):
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["catslam", *line.split()])
+        try:
+            return main()
+        except SystemExit as end:
+            return end.code
+
+    monkeypatch.chdir(tmp_path)
+    return call
+
+
+def map_server(path):
+    """The occupancy at x, y, by the rules of Nav2's map_server."""
+    meta = yaml.safe_load(path.read_text())
+    darkness = 1 - cv2.imread(str(path.parent / meta["image"]), 0)[::-1] / 255
+    cells = np.select(
+        [darkness > meta["occupied_thresh"], darkness < meta["free_thresh"]], [100, 0], -1
+    )
+    corner, cell_m = meta["origin"][:2], meta["resolution"]
+    return lambda *xy: cells[tuple(((np.array(xy) - corner) // cell_m).astype(int)[::-1])]
+
+
+def test_all_four_use_solved_poses_and_leave_out_a_floating_session(catslam, tmp_path, caplog):
+    write_corridor(tmp_path / "m", (10, 4), corridor())
+    assert not catslam("export m --cloud a/c.ply --grid g.yaml --graph g.g2o --trajectory t.tum")
+    assert "left out 4 of 14" in caplog.text
+    points = read_ply(tmp_path / "a/c.ply")
+    assert points.dtype.names == ("x", "y", "z")
+    assert (points["y"].min(), points["y"].max()) == pytest.approx((-WALL_M, WALL_M), abs=1e-3)
+    at = map_server(tmp_path / "g.yaml")
+    assert (at(2, 1), at(2, WALL_M)) == (0, 100)
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "t.tum")[-1, :3], [10, 4.5, 0], atol=1e-4)
+    assert (tmp_path / "g.g2o").read_text().count("VERTEX") == 14
+
+
+def test_the_cell_size_can_change_after_the_drive(catslam, tmp_path):
+    write_corridor(tmp_path / "m", (3,), corridor())
+    assert not catslam("export m --grid g.yaml --set mapping.cell_m=0.05")
+    assert yaml.safe_load((tmp_path / "g.yaml").read_text())["resolution"] == 0.05
+
+
+@pytest.mark.parametrize(
+    ("line", "motion", "cause"),
+    [
+        ("m", "metric", "nothing to export"),
+        ("m --cloud c.ply --trajectory t.tum", "metric", "has no points"),
+        ("m --cloud c.pcd", "metric", "end it in .ply"),
+        ("m --grid g.pgm", "metric", "end it in .yaml"),
+        ("m --graph m", "metric", "the map itself"),
+        ("m --trajectory t.tum", "steps", "no poses in metres"),
+        ("absent --graph g.g2o", "metric", "no file"),
+    ],
+)
+def test_refusals(catslam, tmp_path, capsys, line, motion, cause):
+    write_corridor(tmp_path / "m", (2,), motion=motion)
+    assert catslam(f"export {line}") == 2
+    assert cause in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_a_damaged_cloud_is_named(catslam, tmp_path, capsys):
+    with closing(sqlite3.connect(write_corridor(tmp_path / "m", (2,), corridor()))) as db, db:
+        db.execute("UPDATE clouds SET origins = x''")
+    assert catslam("export m --grid g.yaml") == 2
+    assert "damaged" in capsys.readouterr().err
+
+
+def test_a_real_kitti_folder_gives_colour_and_a_grid(catslam, tmp_path, data):
+    for name in "calib.txt", "image_2/000000.jpg", "velodyne/000000.bin":
+        (tmp_path / "k" / name).parent.mkdir(exist_ok=True)
+        shutil.copy(data / "semantickitti/00" / name, tmp_path / "k" / name)
+    assert not catslam("run k --out o")
+    assert not catslam("export o/map.catslam --cloud c.ply --grid g.yaml")
+    points = read_ply(tmp_path / "c.ply")
+    coloured = points["red"] != points["blue"]
+    assert coloured.sum() > 1000
+    assert points["x"][coloured].min() > 0
+    assert points["intensity"].max() > 0.5
+    at = map_server(tmp_path / "g.yaml")
+    assert {at(x_m, 0) for x_m in range(-8, 15)} == {0}
