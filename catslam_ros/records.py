@@ -239,7 +239,7 @@ class Place:
     odom_from_base: Pose
     map_from_base: Pose
     tie: Tie | None
-    """None for the first of a session."""
+    """None for the first of a session, or the first after the robot was lost."""
     words: Array
 
 

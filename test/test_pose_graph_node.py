@@ -3,14 +3,16 @@
 import signal
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pytest
 from test_map_writer import assert_whole
 
-from catslam_ros.records import Frame
+from catslam_ros.geometry.poses import to_xyz_quat
+from catslam_ros.records import Frame, OdometrySample
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.sources.rig_folder import write_rig_folder
+from catslam_ros.sources.rig_writer import write_rig_folder
 from catslam_ros.storage.map_reader import MapReader
 
 NODES = "word_quantiser", "loop_detector", "loop_verifier", "pose_graph"
@@ -29,7 +31,8 @@ def street(data, tmp_path_factory):
         for frame in frames[len(FIRST) :]
     ]
     folder = tmp_path_factory.mktemp("street") / "drive"
-    write_rig_folder(folder, whole.rig, frames)
+    samples = [OdometrySample(f.stamp_ns, tuple(to_xyz_quat(f.odom_from_base))) for f in frames]
+    write_rig_folder(folder, whole.sensors, chain(*zip(samples, frames, strict=True)))
     return open_recording(folder, folder / "odometry.tum")
 
 

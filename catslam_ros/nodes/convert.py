@@ -108,6 +108,10 @@ def camera_info(camera: Camera, stamp_ns: int, frame: str) -> CameraInfo:
     return message
 
 
+def keyframe_id(session: int, index: int, stamp_ns: int) -> KeyframeId:
+    return KeyframeId(session=session, index=index, stamp=time(stamp_ns))
+
+
 def loop_candidate(
     guess: Hypothesis | Closure, query: KeyframeId, match: KeyframeId, base_frame: str
 ) -> LoopCandidate:

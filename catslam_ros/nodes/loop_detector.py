@@ -10,11 +10,11 @@ from visualization_msgs.msg import MarkerArray
 from catslam_ros.errors import CatslamError
 from catslam_ros.msg import LoopCandidate, Packet
 from catslam_ros.nodes import convert, markers, packets, topics
-from catslam_ros.nodes.keyframe_names import KeyframeNames
 from catslam_ros.nodes.map_client import MapClient
 from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.pipeline import numbering
 from catslam_ros.pipeline.detection import Detection
+from catslam_ros.pipeline.keyframe_names import KeyframeNames
 from catslam_ros.records import Hypothesis, Outcome, Receipt, Serial, Step
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -58,7 +58,9 @@ class LoopDetectorNode(StageNode):
     def _on_epoch(self, message: Packet) -> None:
         if (epoch := packets.unpack(message)) != self._epoch:
             self._epoch, self._stage = epoch, None
-            self._waiting.extendleft((time.monotonic(), step) for step in reversed(self._unconfirmed))
+            self._waiting.extendleft(
+                (time.monotonic(), step) for step in reversed(self._unconfirmed)
+            )
             self._unconfirmed.clear()
 
     def _catch_up(self) -> None:
@@ -68,7 +70,12 @@ class LoopDetectorNode(StageNode):
         places = list(self._map.places(cursor.index if cursor else -1))
         stage = Detection(self.config, self._vocabulary)
         stage.restore(places, self._map.ask("closures"), cursor)
-        self._epoch, self._stage, self._done, self._names = epoch, stage, done, KeyframeNames(places)
+        self._epoch, self._stage, self._done, self._names = (
+            epoch,
+            stage,
+            done,
+            KeyframeNames(places),
+        )
         while self._early:
             self._take(self._early.popleft())
         self._work()
@@ -95,7 +102,9 @@ class LoopDetectorNode(StageNode):
             if not outcome.kept:
                 self._names.let_go(outcome.keyframe)
             stamps_ns = [step.stamp_ns for step in self._unconfirmed]
-            for _ in range(stamps_ns.index(receipt.stamp_ns) + 1 if receipt.stamp_ns in stamps_ns else 0):
+            for _ in range(
+                stamps_ns.index(receipt.stamp_ns) + 1 if receipt.stamp_ns in stamps_ns else 0
+            ):
                 self._unconfirmed.popleft()
 
     def _on_places(self, message: Packet) -> None:
@@ -120,11 +129,16 @@ class LoopDetectorNode(StageNode):
                 self._show(stage, step, step.hypothesis)
 
     def _show(self, stage: Detection, step: Step, hypothesis: Hypothesis) -> None:
-        query, match = self._names[hypothesis.query], self._names[hypothesis.match]
+        query, match = (
+            convert.keyframe_id(*self._names[end]) for end in (hypothesis.query, hypothesis.match)
+        )
         self._candidates.publish(convert.loop_candidate(hypothesis, query, match, step.base_frame))
         epoch, indices, places = self._places
         if self._particles.get_subscription_count() and epoch == self._epoch and len(places) > 1:
-            header, belief = convert.header(step.stamp_ns, self.config.ros.map_frame), stage.detector.particles
+            header, belief = (
+                convert.header(step.stamp_ns, self.config.ros.map_frame),
+                stage.detector.particles,
+            )
             self._particles.publish(markers.particles(header, belief, hypothesis, indices, places))
 
 

@@ -9,9 +9,9 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.nodes.keyframe_names import KeyframeNames
 from catslam_ros.nodes.worker import Worker
 from catslam_ros.pipeline import numbering
+from catslam_ros.pipeline.keyframe_names import KeyframeNames
 from catslam_ros.records import Cursor, Receipt, Serial, Step
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import start_afresh
@@ -110,7 +110,9 @@ class MapKeeper:
                 return saved.keyframe(*arguments)
             if question == "cloud":
                 return saved.cloud(*arguments)
-            return list(saved.places(arguments[0], PAGE)) if question == "places" else saved.closures()
+            return (
+                list(saved.places(arguments[0], PAGE)) if question == "places" else saved.closures()
+            )
         finally:
             saved.close()
 

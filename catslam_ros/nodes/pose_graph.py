@@ -122,8 +122,10 @@ class PoseGraphNode(StageNode):
         names, ruling = self._keeper.names, outcome.ruling
         for withdrawn, closures in (True, ruling.withdrawn), (False, ruling.accepted):
             for closure in closures:
-                ends = names[closure.query], names[closure.match]
-                self._closures.publish(convert.loop_closure(closure, *ends, step.base_frame, withdrawn))
+                ends = (convert.keyframe_id(*names[end]) for end in (closure.query, closure.match))
+                self._closures.publish(
+                    convert.loop_closure(closure, *ends, step.base_frame, withdrawn)
+                )
         if step.keyframe:
             self._overview.add(step.keyframe, outcome)
         if ruling.withdrawn:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -69,10 +69,8 @@ class Database:
         """`tidy` folds the write-ahead log in, so that even a reader leaves just one file."""
         if tidy:
             self.connection.execute("PRAGMA busy_timeout = 0")
-            try:
+            with suppress(sqlite3.OperationalError):  # Someone is reading it, or the disk is full.
                 self.connection.execute("PRAGMA journal_mode = DELETE")
-            except sqlite3.OperationalError:  # Someone is reading it, or the disk is full.
-                pass
         self.connection.close()
 
     @contextmanager

@@ -1,10 +1,8 @@
-"""The KeyframeId of each kept keyframe, and of the last few that were not kept."""
+"""The session and stamp of each kept keyframe, and of the last few that were not kept."""
 
 from collections import deque
 from collections.abc import Iterable
 
-from catslam_ros.msg import KeyframeId
-from catslam_ros.nodes import convert
 from catslam_ros.records import Keyframe, Place
 
 MAX_PASSING = 500
@@ -27,6 +25,7 @@ class KeyframeNames:
     def stamp_ns(self, index: int) -> int:
         return self._known[index][1]
 
-    def __getitem__(self, index: int) -> KeyframeId:
+    def __getitem__(self, index: int) -> tuple[int, int, int]:
+        """The session, the index and the stamp."""
         session, stamp_ns = self._known[index]
-        return KeyframeId(session=session, index=index, stamp=convert.time(stamp_ns))
+        return session, index, stamp_ns
