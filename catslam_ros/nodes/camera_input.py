@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import cv2
 import numpy as np
 from sensor_msgs import msg
 
@@ -13,11 +12,15 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.stereo_info import CameraInfo
 from catslam_ros.nodes import topics
 from catslam_ros.nodes.stage_node import StageNode
+from catslam_ros.pipeline.exposure import blankness
 from catslam_ros.sources import messages
 
 DEPTH = 5
-BLANK_SIGMA, BLACK, WHITE = 4.0, 25, 230
-"""In grey levels."""
+_FIXES = {
+    "black": "check the lens cap, the light and the exposure",
+    "saturated": "shorten the exposure",
+    "frozen": "check the camera and its driver",
+}
 
 
 def stereo_sides(name: str) -> list[str]:
@@ -94,17 +97,10 @@ class CameraInput:
         if (image := self._decoded(message)) is None:
             return None
         last, self._last = self._last, image
-        mean, sigma = (value.item() for value in cv2.meanStdDev(image[::4, ::4].copy()))
-        if sigma < BLANK_SIGMA and mean < BLACK:
-            fault = "black; check the lens cap, the light and the exposure"
-        elif sigma < BLANK_SIGMA and mean > WHITE:
-            fault = "saturated; shorten the exposure"
-        elif last is not None and np.array_equal(image, last):  # A sensor's noise never repeats.
-            fault = "frozen; check the camera and its driver"
-        else:
-            return image
-        text = f"the images on {self.topic} are {fault}"
-        self._node.health.warn(text, text)
+        frozen = last is not None and np.array_equal(image, last)  # A sensor's noise never repeats.
+        if fault := blankness(image) or ("frozen" if frozen else None):
+            text = f"the images on {self.topic} are {fault}; {_FIXES[fault]}"
+            self._node.health.warn(text, text)
         return image
 
     def _decoded(self, message: Any) -> Image | None:

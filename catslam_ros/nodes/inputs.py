@@ -6,9 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.validate_topic_name import validate_topic_name
 
+from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.health import Health
 from catslam_ros.nodes.qos import Overrides
 
@@ -44,6 +47,11 @@ class Input:
         lazy: bool,
     ) -> None:
         """With no `depth`, nothing is ever dropped."""
+        try:
+            validate_topic_name(choices[0][1])
+        except InvalidTopicNameException:
+            fix = "use letters, digits, _ and /"
+            raise CatslamError(f"'{choices[0][1]}' cannot be a topic's name; {fix}") from None
         self._node, self._health, self._overrides = node, health, overrides
         self._callback, self._depth, self._optional, self._lazy = callback, depth, optional, lazy
         self.choices = choices

@@ -5,12 +5,13 @@ What goes with a frame depends on stamps alone, never on the order of arrival.
 
 import logging
 from collections import Counter, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.jumps import JumpWatch, has_looped
 from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.pipeline.exposure import blankness
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
 
 log = logging.getLogger(__name__)
@@ -159,7 +160,9 @@ class Intake:
             self.dropped["frames that came out of order"] += 1
             return
         self._last_frame_ns = frame.stamp_ns
-        self._frames.append(frame)
+        # A sensor's fixed pattern of noise has corners, and they would match wherever it is dark.
+        images = tuple(0 * image if blankness(image) else image for image in frame.images)
+        self._frames.append(replace(frame, images=images))
         if len(self._frames) > MAX_FRAMES:
             self._frames.popleft()
             self.dropped["frames that waited too long for odometry on the same clock"] += 1

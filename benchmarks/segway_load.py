@@ -1,0 +1,334 @@
+"""The live nodes under a simulated Segway's sensors, played in real time. Run it with ./run.
+
+The first run renders one lap, 0.5 GB, into the temporary folder.
+"""
+
+import argparse
+import array
+import hashlib
+import itertools
+import os
+import re
+import tempfile
+import threading
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import rclpy
+from catslam_ros.msg import LoopClosure, Packet
+from diagnostic_msgs.msg import DiagnosticArray
+from nav_msgs.msg import Odometry
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import CameraInfo, Image, LaserScan
+from tf2_msgs.msg import TFMessage
+
+from catslam_ros import simulation
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.lockstep import keep_traffic_local
+from catslam_ros.nodes.processes import Processes
+from catslam_ros.records import Frame, OdometrySample
+from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.sources.messages import stamp_ns
+from catslam_ros.threads import use_one_thread
+
+WHEELS, STEREO, PANORAMA, FIRST_LASER = range(4)
+PIXELS = 512 * 384
+CAMERAS = {STEREO: ["stereo/left", "stereo/right"], PANORAMA: [f"camera_{n}" for n in range(5)]}
+SETTLE_S, START_S = 3.0, 300.0
+
+
+def rendered_lap(drive):
+    """Rows of stamp, stream and offset; and the numbers and the images that offsets point into."""
+    sources = sorted(Path(simulation.__file__).parent.glob("*.py"))
+    version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
+    folder = Path(tempfile.gettempdir(), f"catslam-segway-{os.getuid()}-{version}")
+    if not (folder / "lap.npz").exists():
+        print(f"rendering one lap into {folder}", flush=True)
+        folder.mkdir(exist_ok=True)
+        render(drive, folder)
+    with np.load(folder / "lap.npz") as lap:
+        images = np.memmap(folder / "images", np.uint8, "r").reshape(-1, PIXELS)
+        return lap["rows"].tolist(), lap["numbers"], images
+
+
+def render(drive, folder):
+    rows, numbers, lasers = [], [], [laser.name for laser in drive.lasers]
+    with (folder / "images").open("wb") as images:
+        for event in drive.events():
+            if event.stamp_ns == drive.stamps_ns[-1]:  # The next lap's first instant.
+                break
+            if isinstance(event, OdometrySample):
+                rows.append((event.stamp_ns, WHEELS, len(numbers)))
+                numbers.extend(event.xyz_quat)
+            elif isinstance(event, Scan):
+                rows.append(
+                    (event.stamp_ns, FIRST_LASER + lasers.index(event.sensor), len(numbers))
+                )
+                numbers.extend(ranges_m(event, drive.lasers[lasers.index(event.sensor)]))
+            else:
+                stream = PANORAMA if isinstance(event, Frame) else STEREO
+                rows.append((event.stamp_ns, stream, images.tell() // PIXELS))
+                for image in event.images if stream == PANORAMA else (event.left, event.right):
+                    images.write(image.tobytes())
+    np.savez(folder / "unfinished.npz", rows=rows, numbers=numbers)
+    (folder / "unfinished.npz").rename(folder / "lap.npz")
+
+
+def ranges_m(scan, laser):
+    x, y, _ = scan.points.T
+    beams = np.rint((np.arctan2(y, x) - laser.angle_min_rad) / laser.angle_increment_rad)
+    ranges = np.full(laser.beams, np.inf)
+    ranges[beams.astype(int)] = np.hypot(x, y)
+    return ranges.tolist()
+
+
+class Segway:
+    """Each message is built once and refilled, so that the nodes have the CPU."""
+
+    def __init__(self, node, drive):
+        self._drive = drive
+        self._rows, self._numbers, self._images = rendered_lap(drive)
+        self._rng = np.random.default_rng(0)
+        self._noise = self._rng.integers(0, 2, 2 * PIXELS, np.uint8)
+        self.sent = {STEREO: {}, PANORAMA: {}}
+        """When each stamp was published."""
+        self.late_s = 0.0
+        self.sensors, self._cameras, self._lasers = [], defaultdict(list), []
+
+        def publisher(kind, topic, depth):
+            self.sensors.append(node.create_publisher(kind, topic, depth))
+            return self.sensors[-1]
+
+        self._wheels = publisher(Odometry, topics.ODOMETRY, 50)
+        names, lenses = CAMERAS[STEREO] + CAMERAS[PANORAMA], [drive.stereo.left, drive.stereo.right]
+        infos = convert.stereo_infos(drive.stereo, 0, CAMERAS[STEREO])
+        infos += map(convert.camera_info, drive.rig, [0] * 5, CAMERAS[PANORAMA])
+        for name, info in zip(names, infos, strict=True):
+            image = convert.image(np.zeros((info.height, info.width), np.uint8), info.header)
+            images = publisher(Image, topics.image(name), 5)
+            outputs = images, image, publisher(CameraInfo, topics.camera_info(name), 5), info
+            self._cameras[STEREO if name in CAMERAS[STEREO] else PANORAMA].append(outputs)
+        for laser in drive.lasers:
+            scan = LaserScan(header=convert.header(0, laser.name), range_max=laser.range_max_m)
+            scan.angle_min, scan.angle_increment = laser.angle_min_rad, laser.angle_increment_rad
+            scan.ranges = array.array("f", bytes(4 * laser.beams))
+            self._lasers.append((publisher(LaserScan, laser.name, 50), scan))
+        parts = zip(
+            names + [laser.name for laser in drive.lasers],
+            [*lenses, *drive.rig, *drive.lasers],
+            strict=True,
+        )
+        mounts = [convert.transform(0, "base_link", name, part.mount) for name, part in parts]
+        self._static = node.create_publisher(TFMessage, topics.TF_STATIC, topics.latched())
+        self._static.publish(TFMessage(transforms=mounts))
+
+    def play(self, seconds, rate):
+        first_ns, last_ns = self._drive.stamps_ns[[0, -1]].tolist()
+        started, odom_from_lap = time.monotonic(), np.eye(4)
+        for lap in itertools.count():
+            for then_ns, stream, offset in self._rows:
+                now_ns = then_ns + lap * (last_ns - first_ns)
+                if (due_s := (now_ns - first_ns) / 1e9 / rate) >= seconds:
+                    return
+                if (wait_s := started + due_s - time.monotonic()) > 0:
+                    time.sleep(wait_s)
+                self.late_s = max(self.late_s, -wait_s)
+                self._publish(now_ns, stream, offset, odom_from_lap)
+            odom_from_lap = odom_from_lap @ self._drive.odometry[-1]
+
+    def _publish(self, now_ns, stream, offset, odom_from_lap):
+        if stream == WHEELS:
+            pose = odom_from_lap @ poses.from_xyz_quat(self._numbers[offset : offset + 7])
+            self._wheels.publish(
+                convert.odometry(now_ns, "odom", "base_link", poses.to_xyz_quat(pose))
+            )
+        elif stream >= FIRST_LASER:
+            publisher, scan = self._lasers[stream - FIRST_LASER]
+            np.frombuffer(scan.ranges, np.float32)[:] = self._numbers[
+                offset : offset + len(scan.ranges)
+            ]
+            scan.header.stamp = convert.time(now_ns)
+            publisher.publish(scan)
+        else:
+            self.sent[stream][now_ns] = time.monotonic()
+            for row, (images, image, infos, info) in enumerate(self._cameras[stream], offset):
+                noise = self._noise[self._rng.integers(PIXELS) :][:PIXELS]
+                np.bitwise_xor(self._images[row], noise, out=np.frombuffer(image.data, np.uint8))
+                info.header.stamp = image.header.stamp = convert.time(now_ns)
+                infos.publish(info)
+                images.publish(image)
+
+
+class Watcher:
+    """Listens, and weighs the nodes' processes, on a thread of its own."""
+
+    def __init__(self, processes):
+        self._processes = processes
+        self.closures, self.receipts, self.described, self.memory_mb = {}, {}, 0, []
+        self.values, self.said = {}, {}
+        node = rclpy.create_node("segway_load_watcher")
+        node.create_subscription(
+            LoopClosure, topics.LOOP_CLOSURE, self._on_closure, topics.CLOSURES
+        )
+        node.create_subscription(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        node.create_subscription(
+            Packet, topics.DESCRIBED, self._on_keyframe, topics.CHAIN, raw=True
+        )
+        node.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, self._on_diagnostics, 50)
+        node.create_timer(5.0, self.weigh)
+        self.executor = SingleThreadedExecutor()
+        self.executor.add_node(node)
+        self.thread = threading.Thread(target=self.executor.spin, daemon=True)
+        self.thread.start()
+
+    def weigh(self):
+        folders = itertools.chain(*self._families().values())
+        sizes = (re.search(r"Pss: +(\d+)", (f / "smaps_rollup").read_text())[1] for f in folders)
+        self.memory_mb.append(sum(map(int, sizes)) * 1024 / 1e6)
+
+    def cpu_s(self):
+        return {
+            name: sum(int(ticks) for f in folders for ticks in stat(f)[11:13])
+            / os.sysconf("SC_CLK_TCK")
+            for name, folders in self._families().items()
+        }
+
+    def _families(self):
+        parents = {folder: stat(folder)[1:2] for folder in Path("/proc").glob("[0-9]*")}
+        return {
+            name: [f for f, parent in parents.items() if str(process.pid) in (f.name, *parent)]
+            for name, process in self._processes.running.items()
+        }
+
+    def _on_closure(self, message):
+        self.closures.setdefault(stamp_ns(message), time.monotonic())
+
+    def _on_receipt(self, message):
+        self.receipts.setdefault(packets.unpack(message).stamp_ns, time.monotonic())
+
+    def _on_keyframe(self, _message):
+        self.described += 1
+
+    def _on_diagnostics(self, message):
+        for status in message.status:
+            name = status.name.lstrip("/")
+            self.values[name] = {item.key: item.value for item in status.values}
+            if status.level != status.OK:
+                self.said[name, re.sub(r"\b\d+\b", "", status.message)] = status.message
+
+
+def stat(folder):
+    try:
+        return (folder / "stat").read_text().rpartition(")")[2].split()
+    except OSError:  # It has just ended.
+        return []
+
+
+def wait_for(condition, processes):
+    deadline = time.monotonic() + START_S
+    while not condition() and time.monotonic() < deadline:
+        processes.check()
+        time.sleep(0.2)
+
+
+def latency(heard, sent):
+    delays_ms = [1e3 * (moment - sent[stamp]) for stamp, moment in heard.items()]
+    if not delays_ms:
+        return "none"
+    p50, p90, p99, most = np.percentile(delays_ms, [50, 90, 99, 100])
+    return f"p50 {p50:.0f}, p90 {p90:.0f}, p99 {p99:.0f}, max {most:.0f} ms, of {len(delays_ms)}"
+
+
+def report(segway, watcher, cpu_shares, said):
+    pairs, panoramas = segway.sent[STEREO], segway.sent[PANORAMA]
+    for what, name, sent in (
+        ("pairs", "stereo_odometry", pairs),
+        ("panoramas", "word_quantiser", panoramas),
+    ):
+        missed = len(sent) - int(watcher.values[name]["processed"])
+        print(
+            f"{what} dropped: {missed} of {len(sent)}, {missed / len(sent):.2%} (target: under 1%)"
+        )
+    lost = watcher.described - len(watcher.receipts)
+    print(f"keyframes lost: {lost} of {watcher.described} (target: none, and no panorama dropped)")
+    print(f"image to /loop_closure: {latency(watcher.closures, panoramas)} (target: p99 under 250)")
+    print("  which includes closures that the graph held back until later ones agreed")
+    print(f"image to graph, every keyframe: {latency(watcher.receipts, panoramas)}")
+    quarters = ", ".join(
+        f"{max(part):.0f}" for part in np.array_split(watcher.memory_mb, 4) if len(part)
+    )
+    print(f"PSS of all nodes, peak of each quarter of the run: {quarters} MB (target: under 2000)")
+    print("CPU, in cores:", ", ".join(f"{name} {share:.2f}" for name, share in cpu_shares.items()))
+    print(f"the player was at most {1e3 * segway.late_s:.0f} ms late")
+    faults = {
+        (name, re.sub(r"\b\d+\b", "", fault)): fault
+        for (name, _), message in said.items()
+        for fault in re.split(r"; (?=dropped|/|the )", message)
+    }
+    print("/diagnostics said:" + ("" if faults else " OK"))
+    for (name, _), fault in sorted(faults.items()):
+        print(f"  {name}: {fault}")
+
+
+def measure(segway, processes, seconds, rate):
+    watcher = Watcher(processes)
+    wait_for(
+        lambda: all(watcher.values.get(n, {}).get("state") == "active" for n in processes.running),
+        processes,
+    )
+    wait_for(lambda: all(sensor.get_subscription_count() for sensor in segway.sensors), processes)
+    time.sleep(1.0)
+    before, started = watcher.cpu_s() | {"player": time.process_time()}, time.monotonic()
+    # Until the first messages are in, every node rightly complains of silence.
+    forget = threading.Timer(min(6.5, seconds / 2), watcher.said.clear)
+    forget.start()
+    segway.play(seconds, rate)
+    after, said = watcher.cpu_s() | {"player": time.process_time()}, dict(watcher.said)
+    shares = {name: (after[name] - before[name]) / (time.monotonic() - started) for name in after}
+    time.sleep(SETTLE_S)
+    wait_for(lambda: len(watcher.receipts) >= watcher.described, processes)
+    watcher.executor.shutdown()
+    watcher.thread.join()
+    watcher.weigh()
+    report(segway, watcher, shares, said)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--minutes", type=float, default=10, help="how long to play, by the wall clock"
+    )
+    parser.add_argument(
+        "--rate", type=float, default=1, help="how many times faster than real time"
+    )
+    options = parser.parse_args()
+    if not (options.minutes > 0 and options.rate > 0):
+        parser.error("--minutes and --rate must be above zero")
+    use_one_thread()
+    keep_traffic_local()
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    drive = simulate("segway")
+    segway = Segway(rclpy.create_node("segway_load"), drive)
+    ros = {"cameras": CAMERAS[PANORAMA], "stereo": "stereo", "wheels": True}
+    config = Config().updated({"ros": ros | {"scans": [laser.name for laser in drive.lasers]}})
+    print(
+        f"simulated Segway: {options.minutes:g} minutes at {options.rate:g} times real time",
+        flush=True,
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        processes = Processes(config, Path(folder))
+        try:
+            measure(segway, processes, 60 * options.minutes, options.rate)
+        finally:
+            processes.stop()
+            rclpy.shutdown()
+
+
+if __name__ == "__main__":
+    main()
