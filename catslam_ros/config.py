@@ -145,7 +145,7 @@ def _none_or(count: int) -> AfterValidator:
 
 class MirrorConfig(Section):
     camera: str = Field(
-        default="", description="The namespace of a camera that looks into a panoramic mirror."
+        default="", description="The camera, if any, that looks into a panoramic mirror."
     )
     centre_px: Annotated[list[float], _none_or(2)] = Field(
         default=[], description="The ring's centre, as x and y. Empty finds it in the image."

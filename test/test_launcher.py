@@ -18,7 +18,7 @@ def command(launcher, robot):
         return [sys.executable, "-c", CATSLAM, "launch", robot]
     pytest.importorskip("launch_ros")
     pytest.importorskip("ros2launch")
-    return [sys.executable, "-c", ROS2, "launch", "catslam_ros", f"{robot}.launch.py"]
+    return [sys.executable, "-c", ROS2, "launch", ROOT / "launch" / f"{robot}.launch.py"]
 
 
 @pytest.fixture

@@ -36,9 +36,16 @@ def test_the_segway_can_leave_its_drivers_and_transforms_to_others(describe):
 def test_a_mirror_comes_between_the_camera_and_the_words(describe):
     graph = describe("pioneer", "mirror:=true", "image:=/up/image")
     assert graph.nodes[0] == "mirror_unwrapper"
-    assert (graph.config.mirror.camera, graph.config.ros.cameras) == ("camera", ["panorama"])
-    assert "camera/image_raw:=/up/image" in graph.ros_arguments
-    assert "camera/camera_info:=/up/camera_info" in graph.ros_arguments
+    assert (graph.config.mirror.camera, graph.config.ros.cameras) == ("/up/image", ["panorama"])
+
+
+def test_any_topics_can_be_named(describe):
+    topics = "image:=/a/image/compressed", "camera_info:=/b/info", "odom:=/tf"
+    graph = describe("generic", *topics, "ros.mounts:=['/a 0 0 1 0 0 0']")
+    ros = graph.config.ros
+    assert (ros.cameras, ros.odometry_topic) == (["/a/image/compressed"], "/tf")
+    assert ros.mounts == ["/a 0 0 1 0 0 0"]
+    assert "/a/camera_info:=/b/info" in graph.ros_arguments
 
 
 def test_arguments_override_the_file_which_overrides_the_robot(describe, tmp_path):

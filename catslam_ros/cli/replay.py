@@ -32,7 +32,8 @@ def replay(
     given_too = [setting.replace("=", ":=", 1) for setting in settings or ()]
     given_too += [f"namespace:={namespace}"] if namespace.strip("/") else []
     words = [*(f"{name}:={value}" for name, value in given.items() if value), *given_too]
-    typer.echo(f"These nodes listen: catslam launch bag replay:=false {shlex.join(words)}")
+    if not wait:
+        typer.echo(f"These nodes listen: catslam launch bag replay:=false {shlex.join(words)}")
     source = {"odometry.source": recording.odometry_source(config.odometry.source)}
     awaited = node_names(config.updated(topic_settings(recording) | source)) if wait else []
     played = replay.replay(recording, rate, namespace, awaited)

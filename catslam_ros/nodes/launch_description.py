@@ -13,7 +13,9 @@ from catslam_ros.config import Config
 from catslam_ros.nodes.processes import RESPAWN_DELAY_S, STOP_TIMEOUT_S
 from catslam_ros.nodes.robot_graph import describe
 from catslam_ros.nodes.robots import ROBOTS, shared_folder
-from launch import LaunchContext, LaunchDescription
+
+# mypy takes our own launch/ folder for this package.
+from launch import LaunchContext, LaunchDescription  # type: ignore[attr-defined]
 
 
 def launch_description(robot: str) -> LaunchDescription:

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from sensor_msgs.msg import CameraInfo, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros import arrays
@@ -11,6 +11,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.geometry.mirror import Unwrapper, find_ring
 from catslam_ros.nodes import convert, topics
+from catslam_ros.nodes.camera_input import CameraInput
 from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.sources import messages
 
@@ -27,6 +28,7 @@ class MirrorUnwrapperNode(StageNode):
     def set_up(self) -> None:
         if not self.config.mirror.camera:
             raise CatslamError("mirror.camera is empty; set it to the camera's namespace")
+        self._camera = CameraInput(self, self.config.mirror.camera)
         self._stage: Unwrapper | None = None
         self._shape: tuple[int, ...] = ()
         self._images = self.advertise(Image, topics.image(topics.PANORAMA), DEPTH)
@@ -36,15 +38,17 @@ class MirrorUnwrapperNode(StageNode):
         static.publish(TFMessage(transforms=[mount]))
 
     def connect(self) -> None:
-        self.take_input(Image, topics.image(self.config.mirror.camera), self._on_image, DEPTH)
+        self._camera.connect(self._on_image)
 
-    def _on_image(self, message: Image) -> None:
-        arrived, pixels = time.monotonic(), messages.grey_image(message)
+    def _on_image(self, message: Image | CompressedImage) -> None:
+        arrived, pixels = time.monotonic(), self._camera.pixels(message)
+        if pixels is None:
+            return
         if self._stage is None:
             self._stage, self._shape = self._unwrapper(pixels), pixels.shape
         if pixels.shape != self._shape:
             raise CatslamError(
-                f"the mirror's images changed to {message.width}x{message.height}; "
+                f"the mirror's images changed to {pixels.shape[1]}x{pixels.shape[0]}; "
                 "change them back, or restart this node"
             )
         info = convert.camera_info(self._stage.camera, messages.stamp_ns(message), FRAME)

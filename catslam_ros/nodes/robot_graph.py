@@ -17,6 +17,7 @@ import yaml
 from catslam_ros.config import Config, flatten
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import parameters, topics
+from catslam_ros.nodes.camera_input import image_choices
 from catslam_ros.nodes.processes import node_names
 from catslam_ros.nodes.robots import ROBOTS, shared_folder
 from catslam_ros.sources.text import read_yaml
@@ -51,7 +52,7 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
             tools["replay"] = [*command, "--namespace", namespace]
     if _flag(arguments, "mirror") and not config.mirror.camera:
         config = config.updated({"mirror.camera": config.ros.cameras[0]})
-    remaps = [f"__ns:={namespace}", *_camera_remaps(config, arguments)]
+    remaps = [f"__ns:={namespace}", *_camera_info_remap(config, arguments)]
     nodes = list(ROBOTS[robot].drivers) if _flag(arguments, "drivers") else []
     if robot != "bag":
         wanted = "static_tf" not in arguments or _flag(arguments, "static_tf")
@@ -61,7 +62,7 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
             nodes.append("mirror_unwrapper")
             config = config.updated({"ros.cameras": [topics.PANORAMA]})
     if _flag(arguments, "rviz"):
-        tools["rviz2"] = _rviz(config, arguments, namespace, for_ros["use_sim_time"])
+        tools["rviz2"] = _rviz(config, namespace, for_ros["use_sim_time"])
     config = config.updated({"ros.map_file": str(_map_file(config, robot, namespace))})
     # ROS cannot tell an empty list's type, and refuses it.
     values = {name: value for name, value in config.flat().items() if value != []} | for_ros
@@ -116,7 +117,10 @@ def _configure(
     changes: dict[str, Any] = {}
     for name, value in given.items():
         if isinstance(settings.get(name), list):
-            changes[name] = value.strip("[]").replace(",", " ").split()
+            items = (item.strip(" '\"") for item in value.strip("[]").split(","))
+            changes[name] = [item for item in items if item]
+        elif name == "image" and value:
+            changes["ros.cameras"] = [_ros_name(name, value)]
         elif name in settings or (name in _SHORT_FOR and value):
             changes[_SHORT_FOR.get(name, name)] = value
     config = config.updated(changes)
@@ -125,16 +129,17 @@ def _configure(
     return config, for_ros, content if is_for_ros else {}
 
 
-def _camera_remaps(config: Config, arguments: Mapping[str, str]) -> list[str]:
-    image, info = arguments.get("image"), arguments.get("camera_info")
-    camera, remaps = config.mirror.camera or config.ros.cameras[0], []
-    if image:
-        parent, slash, _ = _ros_name("image", image).rpartition("/")
-        info = info or f"{parent}{slash}camera_info"
-        remaps += [f"{topics.image(camera)}{end}:={image}{end}" for end in ("", "/compressed")]
-    if info:
-        remaps.append(f"{topics.camera_info(camera)}:={_ros_name('camera_info', info)}")
-    return remaps
+def _camera_info_remap(config: Config, arguments: Mapping[str, str]) -> list[str]:
+    if not (info := arguments.get("camera_info")):
+        return []
+    parent, slash, _ = (
+        (arguments["image"] or _image_topic(config)).removesuffix("/compressed").rpartition("/")
+    )
+    return [f"{parent}{slash}camera_info:={_ros_name('camera_info', info)}"]
+
+
+def _image_topic(config: Config) -> str:
+    return image_choices(config.ros.cameras[0])[0][1].removesuffix("/compressed")
 
 
 def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple[Config, list[str]]:
@@ -164,11 +169,10 @@ def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple
     return config.updated(heard | topic_settings(recording)), command
 
 
-def _rviz(config: Config, arguments: Mapping[str, str], namespace: str, sim: bool) -> list[str]:
+def _rviz(config: Config, namespace: str, sim: bool) -> list[str]:
     if not (program := shutil.which("rviz2")):
         raise CatslamError("rviz2 is not installed; install it, or leave out rviz:=true")
-    image = topics.image(config.ros.cameras[0])
-    image = image if config.mirror.camera else arguments.get("image") or image
+    image = _image_topic(config)
     return [
         program, "-d", str(shared_folder() / "rviz" / "catslam.rviz"), "-f", config.ros.map_frame,
         "--ros-args", "-r", f"__ns:={namespace}", "-r", f"camera/image_raw:={image}",

@@ -27,9 +27,9 @@ COMMON = {
     "map": Argument("", "The map to continue or begin. Empty begins one in $ROS_HOME/catslam."),
     "localize": Argument("false", "Find the robot in `map`, and add nothing to it."),
 }
-_ODOM = {"odom": Argument("", "The Odometry topic. Short for `ros.odometry_topic`.")}
+_ODOM = {"odom": Argument("", "The Odometry topic, or /tf. Short for `ros.odometry_topic`.")}
 _CAMERA = {
-    "image": Argument("", "The camera's Image topic, if it is not camera/image_raw."),
+    "image": Argument("", "The image topic, raw or compressed. Short for `ros.cameras`."),
     "camera_info": Argument("", "Its CameraInfo topic, if that is not beside `image`."),
 }
 
