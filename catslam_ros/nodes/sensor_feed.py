@@ -122,15 +122,18 @@ class SensorFeed:
         assert self._sensors.stereo
         lenses = self._sensors.stereo.left, self._sensors.stereo.right
         if images := self._decoded(self._stereo, lenses, group):
-            pair = StereoFrame(messages.stamp_ns(group[0]), *images)
+            colour = partial(messages.colour_image, group[0], images[0])
+            pair = StereoFrame(messages.stamp_ns(group[0]), images[0], images[1], colour)
             self._on_event(pair)
             if self._left_is_rig:
-                self._on_event(Frame(pair.stamp_ns, (pair.left,)))
+                self._on_event(pair.left_frame())
 
     def _on_images(self, *group: Any) -> None:
         assert self._sensors
         if images := self._decoded(self._cameras, self._sensors.rig, group):
-            self._on_event(Frame(messages.stamp_ns(group[0]), images))
+            both = zip(group, images, strict=True)
+            colours = tuple(partial(messages.colour_image, *each) for each in both)
+            self._on_event(Frame(messages.stamp_ns(group[0]), images, colours=colours))
 
     def _decoded(
         self, cameras: list[CameraInput], lenses: Sequence[Camera], group: Sequence[Any]
