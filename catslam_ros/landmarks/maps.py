@@ -11,10 +11,11 @@ from catslam_ros.landmarks.sightings import DESCRIPTOR_LENGTH, Sightings
 STABLE_SIGHTINGS = 3
 PATIENCE = 4
 """A landmark that is not yet stable is removed when it has been missed this many times running."""
-SETTLING = 8
-"""For this many updates a new landmark tells nothing that the odometry has not already used."""
+ABSENCE = 8
+"""Until a landmark has been missed this many times running, it tells nothing that the odometry
+has not already used."""
 
-_HISTORY = np.dtype([("sightings", "i8"), ("first", "i8"), ("last", "i8")])
+_HISTORY = np.dtype([("sightings", "i8"), ("last", "i8"), ("settled", "?")])
 
 
 class Maps:
@@ -41,8 +42,8 @@ class Maps:
         return np.flatnonzero(self._history.rows["sightings"] >= least_sightings)
 
     def settled_rows(self) -> Array:
-        rows = self.rows(STABLE_SIGHTINGS)
-        return np.asarray(rows[self._history.rows["first"][rows] < self._now - SETTLING])
+        """The stable landmarks that have at some time been out of sight."""
+        return np.flatnonzero(self._history.rows["settled"])
 
     def update(self, seen: Sightings, found: Explanation, weights: Array) -> None:
         """Each particle updates its own matches. Landmarks come and go by the particles' vote."""
@@ -53,6 +54,8 @@ class Maps:
         history["last"][votes >= 0.5] = self._now
         stale = history["last"] <= self._now - PATIENCE
         history["sightings"][stale & (history["sightings"] < STABLE_SIGHTINGS)] = 0
+        absent = history["last"] <= self._now - ABSENCE
+        history["settled"] |= absent & (history["sightings"] >= STABLE_SIGHTINGS)
         new = matched @ weights < 0.5
         self._insert(found.placed[new], seen.descriptors[new])
         self._now += 1
@@ -63,4 +66,4 @@ class Maps:
             table.add(lacking)
         rows = np.flatnonzero(self._history.rows["sightings"] == 0)[: len(placed)]
         self.gaussians[rows], self.descriptors[rows] = placed, descriptors
-        self._history.rows[rows] = 1, self._now, self._now
+        self._history.rows[rows] = 1, self._now, False

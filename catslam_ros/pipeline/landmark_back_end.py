@@ -16,6 +16,7 @@ from catslam_ros.pipeline import numbering
 from catslam_ros.pipeline.landmark_views import View
 from catslam_ros.records import Cursor, Keyframe, Outcome, Receipt, Ruling, Step, Tie
 from catslam_ros.storage.drive_log import DriveLog
+from catslam_ros.storage.map_schema import pack
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
 
@@ -39,6 +40,16 @@ def check_new_map(config: Config, saved_map: Path | None) -> None:
         raise CatslamError(
             f"backend=landmarks cannot {doing}; begin a new one, or use backend=graph"
         )
+
+
+def _store_path(saved: MapWriter, path: Pose) -> None:
+    """Readers solve the map's ties again, so those must hold the path's steps too."""
+    steps = zip(map(pack, poses.invert(path[:-1]) @ path[1:]), range(1, len(path)), strict=True)
+    with saved.db.writing(), saved.db.connection as connection:
+        connection.executemany(
+            "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL", steps
+        )
+    saved.store_poses(np.arange(len(path)), path)
 
 
 class LandmarkBackEnd:
@@ -75,7 +86,7 @@ class LandmarkBackEnd:
     def close(self) -> None:
         try:
             if self._map and not self._fault:
-                self._map.store_poses(np.arange(len(self.stamps_ns)), self.filter.path())
+                _store_path(self._map, self.filter.path())
         finally:
             for file in filter(None, (self._map, self._log)):
                 file.close()
@@ -84,9 +95,10 @@ class LandmarkBackEnd:
         last, tie = self._cursor, None
         measured = NO_STEP if keyframe.motion_covariance is None else keyframe.motion_covariance
         if last and last.session == keyframe.session:
-            step: Pose = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
-            tie = Tie(last.index, step, measured)
+            before = self.filter.map_from_base
+            step = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
             self.filter.update(step, measured, seen)
+            tie = Tie(last.index, poses.invert(before) @ self.filter.map_from_base, measured)
         else:
             # Across a break in the odometry, the best guess is that the robot stayed put.
             self.filter.update(np.eye(4) if last else keyframe.odom_from_base, NO_STEP, seen)

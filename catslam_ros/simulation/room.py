@@ -1,6 +1,8 @@
 """One office room, toured by a stereo camera as in Moreno et al. 2009, section 7."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from random import Random
 
 import numpy as np
@@ -9,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.records import StereoFrame
 from catslam_ros.simulation import props
-from catslam_ros.simulation.drive import Drive
 from catslam_ros.simulation.light import Daylight
 from catslam_ros.simulation.office import _HEIGHT_M, _wall
 from catslam_ros.simulation.scenarios import _START_NS, _mount, _pinhole
@@ -23,24 +25,41 @@ _SIDE_M, _LAP_M = 7.0, 10.0
 _BASELINE_M, _FOCAL_PX = 0.119, 507.808
 
 
-def office_loop(seed: int = 0, laps: float = 4) -> Drive:
+@dataclass(frozen=True, eq=False)
+class Tour:
+    """A stereo camera is the only sensor."""
+
+    camera: StereoCamera
+    truth: Pose
+    """`world_from_base` at each pair."""
+    world: World
+
+    def pairs(self) -> Iterator[StereoFrame]:
+        for index, pose in enumerate(self.truth):
+            time_s = index / _RATE_HZ
+            left = self.world.image(self.camera.left, pose, time_s, 2 * index)
+            right = self.world.image(self.camera.right, pose, time_s, 2 * index + 1)
+            yield StereoFrame(_START_NS + round(time_s * 1e9), left, right)
+
+
+def office_loop(seed: int = 0, laps: float = 4) -> Tour:
     """A robot drives laps of 10 m, nearly circular and no two alike."""
-    turn_rad, sway = _tour(seed, laps)
+    turn_rad, sway = _waves(seed, laps)
     radius_m = _LAP_M / math.tau + 0.12 * sway[0]
     x, y = radius_m * np.sin(turn_rad), -radius_m * np.cos(turn_rad)
     yaw_rad = np.arctan2(np.gradient(y), np.gradient(x))
-    return _drive(seed, (x, y, np.ones_like(x)), (yaw_rad, 0.005 * sway[1], 0.005 * sway[2]))
+    return _film(seed, (x, y, np.ones_like(x)), (yaw_rad, 0.005 * sway[1], 0.005 * sway[2]))
 
 
-def hand_held(seed: int = 0, laps: float = 3) -> Drive:
+def hand_held(seed: int = 0, laps: float = 3) -> Tour:
     """The camera is carried round the room, while it rises, sinks, pans, nods and rolls."""
-    turn_rad, sway = _tour(seed, laps)
+    turn_rad, sway = _waves(seed, laps)
     radius_m = 1.1 + 0.4 * sway[0]
     position = radius_m * np.sin(turn_rad), -radius_m * np.cos(turn_rad), 1.3 + 0.4 * sway[1]
-    return _drive(seed, position, (turn_rad + 0.5 * sway[2], 0.3 * sway[3], 0.3 * sway[4]))
+    return _film(seed, position, (turn_rad + 0.5 * sway[2], 0.3 * sway[3], 0.3 * sway[4]))
 
 
-def _tour(seed: int, laps: float) -> tuple[Array, Array]:
+def _waves(seed: int, laps: float) -> tuple[Array, Array]:
     """The angle round the room at each frame, and five waves that do not repeat with the laps."""
     rng = np.random.default_rng(seed)
     turn_rad = math.tau * np.arange(round(laps * LAP_FRAMES) + 1) / LAP_FRAMES
@@ -48,22 +67,13 @@ def _tour(seed: int, laps: float) -> tuple[Array, Array]:
     return turn_rad, np.sin(rates * turn_rad + phases)
 
 
-def _drive(seed: int, position: tuple[Array, ...], yaw_pitch_roll: tuple[Array, ...]) -> Drive:
+def _film(seed: int, position: tuple[Array, ...], yaw_pitch_roll: tuple[Array, ...]) -> Tour:
     rotations = Rotation.from_euler("ZYX", np.column_stack(yaw_pitch_roll)).as_matrix()
     truth: Pose = poses.compose(rotations, np.column_stack(position))
     left = _mount(0, 0)
     right = (left[0], -_BASELINE_M, *left[2:])
     camera = StereoCamera(*(_pinhole(640, 480, _FOCAL_PX, mount) for mount in (left, right)))
-    return Drive(
-        rig=(camera.left,),
-        stamps_ns=_START_NS + np.rint(np.arange(len(truth)) / _RATE_HZ * 1e9).astype(np.int64),
-        truth=truth,
-        odometry=poses.invert(truth[0]) @ truth,
-        world=World(_room(Random(seed)), Daylight(seed, 700, 0.4)),
-        noise_seed=seed,
-        stereo=camera,
-        stereo_hz=_RATE_HZ,
-    )
+    return Tour(camera, truth, World(_room(Random(seed)), Daylight(seed, 700, 0.4)))
 
 
 def _room(rng: Random) -> Array:

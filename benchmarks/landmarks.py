@@ -1,0 +1,123 @@
+"""Accuracy and cost of the landmark back end. FOLDER holds kitti-0N-stereo and truth/NAME.tum."""
+
+import argparse
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.alignment import align
+from catslam_ros.landmarks.filter import LandmarkFilter
+from catslam_ros.landmarks.sightings import DISPARITY_SIGMA_PX, PIXEL_SIGMA_PX, Sightings
+from catslam_ros.pipeline import offline
+from catslam_ros.records import Sensors
+from catslam_ros.simulation import room
+from catslam_ros.sources.recording import open_recording
+from catslam_ros.sources.rig_writer import write_rig_folder
+from catslam_ros.storage.drive_log import RunReader
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.threads import use_one_thread
+
+IN_VIEW = 200
+
+
+def rms_cm(ours, theirs):
+    return 100 * np.sqrt(np.square(ours - theirs).sum(axis=1).mean())
+
+
+def run(folder):
+    """The receipts, and the odometry's and the filter's pose at every frame."""
+    config = Config(backend="landmarks")
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "map.catslam")
+        receipts = list(offline.run(open_recording(folder), config, read_vocabulary(""), path))
+        with closing(RunReader(path)) as saved:
+            return receipts, saved.frames()[1:]
+
+
+def describe(label, receipts, paths, truth):
+    true = truth[:, :3, 3]
+    places = [path[:, :3, 3] for path in paths]
+    ate = [rms_cm(poses.transform(align(true, ours), ours), true) for ours in places]
+    costs = [(r.costs["detector"][1], r.costs["graph"][1]) for r in receipts if r.outcome]
+    sighting_ms, update_ms = np.mean(costs, axis=0)
+    print(
+        f"{label}: {len(receipts)}/{len(truth)} frames, {len(costs)} keyframes, "
+        f"ATE {ate[1]:.2f} cm (odometry {ate[0]:.2f}), "
+        f"CPU {sighting_ms:.1f} ms to sight and {update_ms:.1f} ms to update"
+    )
+
+
+def simulated(scenario, seed):
+    tour = scenario(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        write_rig_folder(Path(folder), Sensors((tour.camera.left,), tour.camera), tour.pairs())
+        receipts, paths = run(Path(folder))
+    describe(f"simulated {scenario.__name__}, seed {seed}", receipts, paths, tour.truth)
+    true = tour.truth[:, :3, 3]
+    odometry, ours = (rms_cm((tour.truth[0] @ path)[:, :3, 3], true) for path in paths)
+    length_m = np.linalg.norm(np.diff(true, axis=0), axis=1).sum()
+    print(f"  {length_m:.1f} m, RMSE from the first pose {ours:.2f} cm (odometry {odometry:.2f})")
+    spreads = {
+        frame: 1e3 * np.sqrt(receipt.outcome.covariance[:3, :3].trace())
+        for frame, receipt in enumerate(receipts)
+        if receipt.outcome
+    }
+    before = max(mm for frame, mm in spreads.items() if frame < room.LAP_FRAMES)
+    after = next(mm for frame, mm in spreads.items() if frame >= room.LAP_FRAMES)
+    print(f"  spread up to {before:.1f} mm on the first lap, and {after:.1f} mm at its end")
+
+
+def update_cost(landmarks, particles=80):
+    """The camera turns on the spot, so that all landmarks crowd one ring 2 to 5 m away."""
+    rng, camera = np.random.default_rng(0), room.office_loop(laps=0.1).camera
+    pixels = rng.uniform((0, 0), (640, 480), (landmarks, 2))
+    disparities = rng.uniform(12, 30, landmarks)
+    looks = rng.exponential(32, (landmarks, 128)).astype(np.float32)
+    mount, views = camera.left.base_from_camera, landmarks // IN_VIEW
+    turn, covariance = poses.from_planar(0, 0, 2 * np.pi / views), 1e-7 * np.eye(6)
+    slam, spent = LandmarkFilter(particles, 0), []
+    # Three looks at each view make its landmarks stable. The fourth lap is timed.
+    for view, step in enumerate([turn, np.eye(4), np.eye(4)] * 4 * views):
+        rows = view // 3 % views * IN_VIEW + np.arange(IN_VIEW)
+        seen = rng.normal(pixels[rows], 0.5), rng.normal(disparities[rows], 0.2)
+        spreads = camera.point_covariances(*seen, PIXEL_SIGMA_PX, DISPARITY_SIGMA_PX)
+        sightings = Sightings(
+            poses.transform(mount, camera.triangulate(*seen)),
+            mount[:3, :3] @ spreads @ mount[:3, :3].T,
+            rng.normal(looks[rows], 8).astype(np.float32),
+        )
+        start = time.process_time()
+        slam.update(step, covariance, sightings)
+        spent.append(1e3 * (time.process_time() - start))
+    spent = spent[-3 * views :]
+    print(
+        f"synthetic, {particles} particles, {len(slam.maps.rows())} landmarks "
+        f"({len(slam.maps.settled_rows())} weigh), {IN_VIEW} in view: "
+        f"CPU {np.mean(spent):.1f} ms an update, at most {max(spent):.1f}; "
+        f"maps {slam.maps.gaussians.nbytes / 1e6:.0f} MB"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="also run KITTI")
+    parser.add_argument("--seeds", type=int, default=1, help="how many rooms to simulate")
+    arguments = parser.parse_args()
+    use_one_thread()
+    for landmarks in 1000, 10_000:
+        update_cost(landmarks)
+    for name in ("kitti-03-stereo", "kitti-06-stereo") if arguments.data else ():
+        truth = poses.from_xyz_quat(np.loadtxt(arguments.data / "truth" / f"{name}.tum")[:, 1:])
+        describe(name, *run(arguments.data / name), truth)
+    for seed in range(arguments.seeds):
+        simulated(room.office_loop, seed)
+        simulated(room.hand_held, seed)
+
+
+if __name__ == "__main__":
+    main()
