@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 import yaml
 from made_clouds import WALL_M, corridor, read_ply, write_corridor
+from scipy.spatial import cKDTree
 
 from catslam_ros.cli.main import main
+from catslam_ros.geometry import poses
+from catslam_ros.sources.recording import open_recording
 
 
 @pytest.fixture
@@ -94,3 +97,21 @@ def test_a_real_kitti_folder_gives_colour_and_a_grid(catslam, tmp_path, data):
     assert points["intensity"].max() > 0.5
     at = map_server(tmp_path / "g.yaml")
     assert {at(x_m, 0) for x_m in range(-8, 15)} == {0}
+
+
+def test_scans_with_no_odometry_are_placed_by_each_other(catslam, tmp_path, data, caplog):
+    source, folder = data / "semantickitti/00", tmp_path / "k"
+    (folder / "image_2").mkdir(parents=True)
+    (folder / "velodyne").mkdir()
+    shutil.copy(source / "calib.txt", folder)
+    scan = np.fromfile(source / "velodyne/000000.bin", "<f4").reshape(-1, 4)
+    for step in range(3):
+        shutil.copy(source / "image_2/000000.jpg", folder / f"image_2/{10 * step:06}.jpg")
+        moved = scan[step::3] - np.float32([1.5 * step, 0, 0, 0])
+        moved.tofile(folder / f"velodyne/{10 * step:06}.bin")
+    assert not catslam("run k --out o")
+    assert not catslam("export o/map.catslam --cloud c.ply")
+    assert "3 of its 3 clouds were placed by matching" in caplog.text
+    mount = poses.from_xyz_quat(open_recording(folder).laser_mounts["velodyne"])
+    points = np.array(read_ply(tmp_path / "c.ply")[["x", "y", "z"]].tolist())
+    assert np.percentile(cKDTree(poses.transform(mount, scan[:, :3])).query(points)[0], 95) < 0.05

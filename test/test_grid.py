@@ -43,6 +43,15 @@ def test_a_low_box_blocks_and_a_high_beam_does_not():
     assert (cell_at(grid, -0.25, 1.05), cell_at(grid, -0.25, -1.05)) == (OCCUPIED, FREE)
 
 
+def test_no_free_space_leaks_through_a_thinned_fence():
+    fence = box(4.05, (-3, 3), 0.6)[::6]
+    grid = grid_of(
+        cloud_of(np.vstack([box((1, 3.5), (-2, 2), 0), fence, box(9, (-2, 2), 0)]), (0, 0, 1.7))
+    )
+    assert cell_at(grid, 3, 0) == FREE
+    assert FREE not in {cell_at(grid, 6, y_m) for y_m in np.arange(-1, 1, 0.1)}
+
+
 def test_a_passer_by_is_cleared():
     wall, person = cloud_of(box(4.05, (-2, 2), 0.5)), cloud_of(box(2.05, (-0.2, 0.2), 0.5))
     assert cell_at(grid_of(person, wall), 2.05, 0.05) == OCCUPIED

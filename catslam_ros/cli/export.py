@@ -112,7 +112,7 @@ def _draw(
         raise CatslamError("only sessions that are not joined have points; drive on until one is")
     if cloud_path:
         write_ply(cloud_path, whole)
-        typer.echo(f"{cloud_path}: {len(whole):,} points, voxels of {drawing.points.voxel_m:.2f} m")
+        typer.echo(f"{cloud_path}: {len(whole):,} points")
     if grid_path:
         grid = drawing.cells.grid()
         if grid.cell_m != config.cell_m:

@@ -17,6 +17,8 @@ MAX_RANGE_M = 25.0
 STEP_M, STEP_PER_M = 0.12, 0.015
 """What is lower than this, at a range, counts as ground. One plane fits far ground less well."""
 LEVEL_RAD = 0.01
+GAP_M = 0.4
+"""A thinned cloud draws a fence as dots. Those closer than this are taken to be one obstacle."""
 MAX_EVIDENCE = 30
 GROWTH_CELLS = 128
 # What one keyframe says of a cell, in log odds. Rays miss thin things, so a hit counts for more.
@@ -43,7 +45,7 @@ class GridBuilder:
         self._corner = np.zeros(2, int)
 
     def add(self, map_from_base: Pose, cloud: Cloud) -> None:
-        rows, solid = self._returns(cloud)
+        rows, solid, level = self._returns(cloud)
         stations = np.vstack([cloud.origins, np.zeros(3)])
         both = poses.transform(map_from_base, np.vstack([stations, cloud.points[rows]]))[:, :2]
         self._cover(both.min(axis=0), both.max(axis=0))
@@ -52,7 +54,10 @@ class GridBuilder:
         starts, ends = np.split(np.ascontiguousarray(both - low), [len(stations)])
         width, height = both.max(axis=0).astype(int) - low + 1
         marks = np.zeros((height, width), np.int8)
-        _trace(marks, starts[cloud.origin_rows[rows]], ends, solid)
+        marks[tuple(ends[solid].astype(int).T[::-1])] = _HIT
+        side = 2 * int(GAP_M / self.cell_m - 0.5) + 1
+        hits = cv2.boxFilter(marks.view(np.uint8), -1, (side, side), normalize=False)
+        _trace(marks, hits >= 2 * _HIT, starts[cloud.origin_rows[rows]], ends, level, 2 * side)
         # Lasers that look sideways never see the strip that the robot itself drove over.
         driven = np.zeros(marks.shape, np.uint8)
         cv2.fillConvexPoly(driven, cv2.convexHull(starts.astype(np.int32)), (1,))
@@ -75,10 +80,11 @@ class GridBuilder:
         x_m, y_m = ((self._corner + np.array([left, bottom])) * self.cell_m).tolist()
         return Grid(cells, self.cell_m, (x_m, y_m))
 
-    def _returns(self, cloud: Cloud) -> tuple[Array, Array]:
-        """The rows of the points that bear on driving, and which of those are obstacles."""
+    def _returns(self, cloud: Cloud) -> tuple[Array, Array, Array]:
+        """The rows of the points that bear on driving; which are obstacles; which rays are level."""
         rays = cloud.points - cloud.origins[cloud.origin_rows]
         ranges_m = np.hypot(rays[:, 0], rays[:, 1])
+        level = np.abs(rays[:, 2]) < LEVEL_RAD * ranges_m
         if (plane := find_ground(cloud)) is None:
             heights_m = rays[:, 2]
             solid = wanted = ~looks_down(rays)
@@ -86,10 +92,10 @@ class GridBuilder:
             heights_m = cloud.points[:, 2] - cloud.points[:, :2] @ plane[:2] - plane[2]
             step_m = STEP_M + STEP_PER_M * ranges_m
             # A level beam cannot have met the floor, however low its laser is mounted.
-            solid = (heights_m > step_m) | (np.abs(rays[:, 2]) < LEVEL_RAD * ranges_m)
+            solid = (heights_m > step_m) | level
             wanted = heights_m > -step_m  # A drop is not somewhere to drive.
         rows = np.flatnonzero(wanted & (heights_m < self._headroom_m) & (ranges_m < MAX_RANGE_M))
-        return rows, solid[rows]
+        return rows, solid[rows], level[rows]
 
     def _cover(self, low_m: Array, high_m: Array) -> None:
         def cells(place_m: Array, beyond: int) -> Array:
@@ -120,21 +126,20 @@ class GridBuilder:
         self._corner = self._corner - before
 
 
-@numba.njit("void(i1[:, ::1], f8[:, ::1], f8[:, ::1], b1[::1])", cache=True)
-def _trace(marks: Array, starts: Array, ends: Array, solid: Array) -> None:
-    """A ray frees cells only up to the first obstacle, since it may have passed over that."""
-    for ray in range(len(ends)):
-        row, column = int(ends[ray, 1]), int(ends[ray, 0])
-        if marks[row, column] != _HIT:
-            marks[row, column] = _HIT if solid[ray] else _MISS
+@numba.njit("void(i1[:, ::1], b1[:, ::1], f8[:, ::1], f8[:, ::1], b1[::1], i8)", cache=True)
+def _trace(marks: Array, gaps: Array, starts: Array, ends: Array, level: Array, near: int) -> None:
+    """A ray frees cells only up to the first obstacle, since it may have passed over or under it.
+
+    Unless it is level, it also stops at `gaps`, but for those within `near` cells of its end.
+    """
     for ray in range(len(ends)):
         x, y = starts[ray, 0], starts[ray, 1]
         dx, dy = ends[ray, 0] - x, ends[ray, 1] - y
         steps = int(max(abs(dx), abs(dy))) + 1
-        dx, dy = dx / steps, dy / steps
+        dx, dy, wary = dx / steps, dy / steps, 0 if level[ray] else steps - near
         for step in range(steps):
             row, column = int(y + step * dy), int(x + step * dx)
-            if marks[row, column] == _HIT:
+            if marks[row, column] == _HIT or (step < wary and gaps[row, column]):
                 break
             marks[row, column] = _MISS
 

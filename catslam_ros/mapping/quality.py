@@ -26,8 +26,8 @@ STRETCH_M = 3.0
 RADIUS_M, MAX_RANGE_M = 1.0, 15.0
 MIN_POINTS, MIN_SPREAD_M, MAX_ROUGHNESS_M = 15, 0.3, 0.03
 MAX_LEAN = np.sin(np.radians(15))
-MAX_ANGLE_DEG = 30.0
-"""Beyond this, two planes are different walls."""
+MAX_ANGLE_DEG, MAX_SLIDE_M = 30.0, 0.3
+"""Planes that are turned further, or centred further apart along it, are not of one wall."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,8 @@ def _compare(passes: list[_Pass], seed: Array, quality: Quality) -> bool:
     seen = [(one.session, planes) for one in passes if (planes := one.planes(seed))]
     before, after = [], []
     for (session, ours), (other_session, theirs) in combinations(seen, 2):
-        if (gap := _gap(ours[1], theirs[1]))[0] < MAX_ANGLE_DEG:
+        slide_m = np.linalg.norm(np.cross(theirs[1].centre - ours[1].centre, ours[1].normal))
+        if (gap := _gap(ours[1], theirs[1]))[0] < MAX_ANGLE_DEG and slide_m < MAX_SLIDE_M:
             after.append(gap)
             if session == other_session:
                 before.append(_gap(ours[0], theirs[0]))
