@@ -48,8 +48,8 @@ def saved_map(path: Path) -> None:
         drawn_s = time.process_time()
         found = quality.measure(places, saved.cloud)
     print(
-        f"{path}: {len(places)} keyframes, {1000 * (drawn_s - started_s) / len(places):.1f} ms each "
-        f"to draw; {len(found.after)} patches in {time.process_time() - drawn_s:.2f} s"
+        f"{path}: {len(places)} keyframes, {1000 * (drawn_s - started_s) / len(places):.1f} ms "
+        f"each to draw; {len(found.after)} patches in {time.process_time() - drawn_s:.2f} s"
     )
     for stage, patches in ("before", found.before), ("after", found.after):
         for row, (angle_deg, offset_m) in quality.table(patches).items() if patches else ():

@@ -43,6 +43,7 @@ def test_it_catches_up_after_a_restart_and_follows_a_reset(ros, tmp_path):
 
 def test_in_a_burst_it_sheds_pairs_and_the_graph_stores_the_rest(ros, tmp_path):
     from catslam_ros.msg import Packet
+
     from catslam_ros.nodes import packets, topics
 
     ros.start("pose_graph", "mapper", settings={"ros.map_file": str(tmp_path / "m.catslam")})

@@ -81,7 +81,7 @@ class GridBuilder:
         return Grid(cells, self.cell_m, (x_m, y_m))
 
     def _returns(self, cloud: Cloud) -> tuple[Array, Array, Array]:
-        """The rows of the points that bear on driving; which are obstacles; which rays are level."""
+        """The rows that bear on driving, which of them are obstacles, and which rays are level."""
         rays = cloud.points - cloud.origins[cloud.origin_rows]
         ranges_m = np.hypot(rays[:, 0], rays[:, 1])
         level = np.abs(rays[:, 2]) < LEVEL_RAD * ranges_m

@@ -123,7 +123,7 @@ def _sites(places: Sequence[Place]) -> Iterator[list[list[Place]]]:
             sites.append([v[np.linalg.norm(positions[v] - spot, axis=1).argmin()] for v in visits])
     for number in np.linspace(0, len(sites) - 1, min(len(sites), MAX_SITES)).astype(int):
         spans = (np.abs(travel_m - travel_m[row]) <= STRETCH_M for row in sites[number])
-        yield [[places[row] for row in np.flatnonzero(span)] for span in spans]
+        yield [[places[row] for row in np.flatnonzero(span).tolist()] for span in spans]
 
 
 def _compare(passes: list[_Pass], seed: Array, quality: Quality) -> bool:

@@ -62,8 +62,9 @@ def colour_image(message: Any, grey: Image) -> Image | None:
     """The RGB image of a message that decoded to `grey`, or None if it has no colour to read."""
     if hasattr(message, "format"):
         content = BytesIO(bytes(message.data))
-        if tile := re.match("bayer_[rgb]{4}", message.format):
-            return matched(convert_color(read_grey(content), f"{tile[0]}8", "rgb8"), grey)
+        tile = re.match("bayer_[rgb]{4}", message.format)
+        if tile and (mosaic := read_grey(content)) is not None:
+            return matched(convert_color(mosaic, f"{tile[0]}8", "rgb8"), grey)
         return read_colour(content, grey)
     encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
     if encoding.startswith("mono") or encoding in _PLANAR_YUV:
