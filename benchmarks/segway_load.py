@@ -30,6 +30,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.dds import make_room_for_images
 from catslam_ros.nodes.lockstep import keep_traffic_local
 from catslam_ros.nodes.processes import Processes
 from catslam_ros.records import Frame, OdometrySample
@@ -312,6 +313,7 @@ def main():
         parser.error("--minutes and --rate must be above zero")
     use_one_thread()
     keep_traffic_local()
+    make_room_for_images()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     drive = simulate("segway")
     segway = Segway(rclpy.create_node("segway_load"), drive)

@@ -19,6 +19,7 @@ from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
+from catslam_ros.nodes.dds import make_room_for_images
 
 
 @contextmanager
@@ -41,6 +42,7 @@ def shared_ros(folder):
 class Ros:
     def __init__(self, folder):
         self._folder = folder
+        make_room_for_images()
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         self.node = rclpy.create_node("tester")
         self._executor = SingleThreadedExecutor()

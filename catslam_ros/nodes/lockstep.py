@@ -17,6 +17,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import packets, topics
+from catslam_ros.nodes.dds import make_room_for_images
 from catslam_ros.nodes.player import Player, topic_settings
 from catslam_ros.nodes.processes import Processes
 from catslam_ros.records import Frame, Receipt
@@ -47,6 +48,7 @@ def run(recording: Recording, config: Config, map_path: Path) -> Generator[Recei
     config = config.updated(topic_settings(recording) | settings)
     with tempfile.TemporaryDirectory() as folder:
         processes = Processes(config, Path(folder))
+        make_room_for_images()
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         try:
             yield from _Conductor(recording, config, processes).play()

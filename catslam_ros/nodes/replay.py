@@ -11,6 +11,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import topics
+from catslam_ros.nodes.dds import make_room_for_images
 from catslam_ros.nodes.player import Player
 from catslam_ros.records import Frame, OdometrySample
 from catslam_ros.sources.recording import Recording
@@ -23,6 +24,7 @@ def replay(
     recording: Recording, rate: float, namespace: str = "", awaited: Collection[str] = ()
 ) -> Iterator[Frame]:
     """Yields each frame once it is published. Begins when the `awaited` nodes are active."""
+    make_room_for_images()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = _node(namespace)

@@ -19,6 +19,7 @@ from rclpy.signals import SignalHandlerOptions
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import health, parameters, qos, topics
+from catslam_ros.nodes.dds import make_room_for_images
 from catslam_ros.nodes.inputs import SILENCE_S, Input
 from catslam_ros.threads import use_one_thread
 
@@ -231,6 +232,7 @@ def spin(make_node: Callable[[], StageNode]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _frame: stopping.append(received))
     use_one_thread()
+    make_room_for_images()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node = make_node()
     executor = SingleThreadedExecutor()
