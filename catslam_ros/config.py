@@ -98,6 +98,9 @@ class MappingConfig(Section):
     headroom_m: float = Field(
         default=1.8, gt=0, description="What is higher above the ground is no obstacle in the grid."
     )
+    label_model: str = Field(
+        default="", description="A file from `catslam label train`, with which to label the cloud."
+    )
 
 
 class LandmarkConfig(Section):

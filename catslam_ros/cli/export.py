@@ -40,6 +40,7 @@ def export(
     from catslam_ros.pipeline import products
     from catslam_ros.sources.tum import write_tum
     from catslam_ros.storage.g2o import export_g2o
+    from catslam_ros.storage.label_file import read_label_model
     from catslam_ros.storage.map_reader import MapReader
     from catslam_ros.threads import use_one_thread
 
@@ -70,6 +71,9 @@ def export(
             clouds = (
                 products.placed_clouds(saved, places) if places else products.chained_clouds(saved)
             )
+            if cloud and config.mapping.label_model:
+                model = read_label_model(config.mapping.label_model)
+                clouds = ((pose, model.labelled(part)) for pose, part in clouds)
             _draw(clouds, config.mapping, cloud, grid)
     if graph:
         export_g2o(graph, everywhere, closures)

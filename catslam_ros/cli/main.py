@@ -5,7 +5,19 @@ import sys
 
 import typer
 
-from catslam_ros.cli import evaluate, export, info, merge, launch, relax, replay, run, simulate, train
+from catslam_ros.cli import (
+    evaluate,
+    export,
+    info,
+    label,
+    launch,
+    merge,
+    relax,
+    replay,
+    run,
+    simulate,
+    train,
+)
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
@@ -21,6 +33,7 @@ app.command()(info.info)
 app.command()(merge.merge)
 app.command()(export.export)
 app.command()(launch.launch)
+app.add_typer(label.app, name="label")
 app.command("eval")(evaluate.evaluate)
 
 

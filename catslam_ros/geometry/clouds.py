@@ -99,6 +99,14 @@ class Cloud:
         return len(self.points)
 
 
+@dataclass(frozen=True, eq=False)
+class LabelledCloud(Cloud):
+    """Labels are never stored in a map, so that another model can be applied to it."""
+
+    labels: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
+    """Each point's class, counted from 1, or 0 if it has none."""
+
+
 def _check_reflectance(sensor: str, values: int, points: int) -> None:
     if values not in (0, points):
         raise CatslamError(

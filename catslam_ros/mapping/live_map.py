@@ -72,5 +72,5 @@ class LiveMap:
 
 
 def _every(cloud: Cloud, stride: int) -> Cloud:
-    names = "points", "reflectance", "origin_rows", "colours"
+    names = vars(cloud).keys() - {"origins"}
     return replace(cloud, **{name: getattr(cloud, name)[::stride].copy() for name in names})

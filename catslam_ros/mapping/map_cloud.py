@@ -6,7 +6,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud, thin
+from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud, LabelledCloud, thin
 
 UNSEEN_GREY = 128
 
@@ -23,6 +23,8 @@ class MapCloud:
     """Whether a camera saw the point. If not, its colour is UNSEEN_GREY."""
     reflectance: Array = field(default_factory=lambda: np.zeros(0, np.float32))
     """NaN where the sensor gave none."""
+    labels: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
+    """Each point's class, counted from 1, or 0 if it has none."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -40,6 +42,7 @@ def place(map_from_base: Pose, cloud: Cloud) -> MapCloud:
         np.where(seen[:, None], rgba[:, :3], np.uint8(UNSEEN_GREY)),
         seen,
         cloud.reflectance if len(cloud.reflectance) else np.full(count, np.nan, np.float32),
+        cloud.labels if isinstance(cloud, LabelledCloud) else np.zeros(count, np.uint8),
     )
 
 

@@ -12,6 +12,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.dense_stereo import stereo_cloud
 from catslam_ros.mapping.drawing import joined
 from catslam_ros.mapping.grid import Grid
@@ -22,6 +23,7 @@ from catslam_ros.nodes import convert, packets, topics
 from catslam_ros.nodes.map_client import MapClient
 from catslam_ros.nodes.stage_node import TICK_S, StageNode, spin
 from catslam_ros.records import Place, Receipt, StereoView
+from catslam_ros.storage.label_file import read_label_model
 
 DUTY = 0.3
 """The share of one core that all of its work may take."""
@@ -34,6 +36,8 @@ class MapperNode(StageNode):
         super().__init__("mapper")
 
     def set_up(self) -> None:
+        model_file = self.config.mapping.label_model
+        self._model = read_label_model(model_file) if model_file else None
         self._map = MapClient(self)
         self._views: dict[int, StereoView | None] = {}
         self._waiting: deque[Receipt] = deque()
@@ -106,7 +110,7 @@ class MapperNode(StageNode):
             self._map.ask("keep", receipt.epoch, outcome.keyframe, cloud)
             if receipt.epoch != self._epoch:
                 self._start_over(receipt.epoch)
-            self._live.add(outcome.keyframe, cloud)
+            self._add(outcome.keyframe, cloud)
             self.health.worked(started)
         self._mapped.publish(packets.pack(receipt.stamp_ns))
         return True
@@ -142,10 +146,13 @@ class MapperNode(StageNode):
             return False
         started, index = time.monotonic(), self._unfetched[0]
         if index not in self._live and (cloud := self._map.ask("cloud", index)):
-            self._live.add(index, cloud)
+            self._add(index, cloud)
             self.health.worked(started)
         self._unfetched.popleft()
         return True
+
+    def _add(self, index: int, cloud: Cloud) -> None:
+        self._live.add(index, self._model.labelled(cloud) if self._model else cloud)
 
     def _draw(self) -> bool:
         if self._is_stale and self._live.is_whole:
@@ -160,7 +167,7 @@ class MapperNode(StageNode):
             return False
         stamp_ns = self._places[-1].stamp_ns if self._places else 0
         header, drawing = convert.header(stamp_ns, self.config.ros.map_frame), self._live.drawing
-        self._cloud.publish(_cloud_message(header, drawing.points.cloud()))
+        self._cloud.publish(_cloud_message(header, drawing.points.cloud(), self._model is not None))
         self._grid.publish(_grid_message(header, drawing.cells.grid()))
         self._is_stale, self._has_shown = False, True
         spent_s = time.monotonic() - started
@@ -168,7 +175,7 @@ class MapperNode(StageNode):
         return True
 
 
-def _cloud_message(header: Header, cloud: MapCloud) -> PointCloud2:
+def _cloud_message(header: Header, cloud: MapCloud, labelled: bool) -> PointCloud2:
     # PCL and RViz read a colour as the bytes of a float: blue, green, red and one to spare.
     packed = np.c_[cloud.colours[:, ::-1], np.zeros(len(cloud), np.uint8)]
     return convert.point_cloud(
@@ -176,6 +183,7 @@ def _cloud_message(header: Header, cloud: MapCloud) -> PointCloud2:
         cloud.points.astype(np.float32),
         rgb=np.ascontiguousarray(packed).view("<f4")[:, 0],
         intensity=np.nan_to_num(cloud.reflectance),
+        **({"label": cloud.labels} if labelled else {}),
     )
 
 

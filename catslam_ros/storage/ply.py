@@ -13,7 +13,7 @@ _TYPES = {"<f4": "float", "<f8": "double", "|u1": "uchar"}
 
 
 def write_ply(path: Path, cloud: MapCloud) -> None:
-    """Colour and intensity are left out if no point has them."""
+    """Colour, intensity and label are left out if no point has them."""
     far = np.abs(cloud.points).max(initial=0) > MAX_FLOAT_M
     coordinates = cloud.points.T.astype("<f8" if far else "<f4")
     columns: dict[str, Array] = dict(zip("xyz", coordinates, strict=True))
@@ -21,6 +21,8 @@ def write_ply(path: Path, cloud: MapCloud) -> None:
         columns.update(zip(("red", "green", "blue"), cloud.colours.T, strict=True))
     if np.isfinite(cloud.reflectance).any():
         columns["intensity"] = np.nan_to_num(cloud.reflectance).astype("<f4")
+    if cloud.labels.any():
+        columns["label"] = cloud.labels
     rows = np.empty(len(cloud), [(name, values.dtype) for name, values in columns.items()])
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(cloud)}"]
     for name, values in columns.items():

@@ -1,0 +1,82 @@
+"""Precision, recall and cost of the labels, on SemanticKITTI (Behley et al. 2019).
+
+    ./run python benchmarks/labels.py DATA/semantickitti [--within]
+
+It trains on 00/000000 and tests on the other scans. With --within it looks at no other scan, and
+tests on the front half of that one after training on the rear, and the other way round.
+"""
+
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.geometry import clouds
+from catslam_ros.mapping.labels.classes import BUILT_IN, labels_of
+from catslam_ros.mapping.labels.training import train
+from catslam_ros.sources.labelled import read_example
+from catslam_ros.threads import use_one_thread
+
+CLASSES = BUILT_IN["semantickitti"]
+
+
+def example(path):
+    cloud, ids = read_example(path)
+    return cloud, labels_of(ids, CLASSES)
+
+
+def right(truth, found):
+    return f"{np.mean(found[truth > 0] == truth[truth > 0]):.1%}"
+
+
+def table(truths, founds):
+    truth, found = np.concatenate(truths), np.concatenate(founds)
+    for label, item in enumerate(CLASSES, 1):
+        precision = np.mean(truth[(found == label) & (truth > 0)] == label)
+        recall, count = np.mean(found[truth == label] == label), np.sum(truth == label)
+        print(f"| {item.name} | {count:,} | {precision:.1%} | {recall:.1%} |")
+    print(f"right: {right(truth, found)} of {np.count_nonzero(truth):,} of {len(truth):,} points")
+
+
+def within(cloud, truth):
+    halves = cloud.points[:, 0] > 0, cloud.points[:, 0] <= 0
+    cloud = replace(cloud, colours=cloud.colours[:0])
+    founds = [train([(cloud, truth * ~half)], CLASSES).label(cloud)[half] for half in halves]
+    table([truth[half] for half in halves], founds)
+
+
+def across(model, paths):
+    truths, founds = [], []
+    for path in paths:
+        cloud, truth = example(path)
+        started_s, found = time.process_time(), model.label(cloud)
+        spent_s = time.process_time() - started_s
+        rows = clouds.thin(cloud.points, clouds.FINEST_VOXEL_M, clouds.MAX_POINTS)[0]
+        kept = clouds.Cloud(cloud.points[rows], cloud.reflectance[rows], cloud.origins)
+        bare = replace(cloud, reflectance=cloud.reflectance[:0])
+        print(
+            f"{path.parts[-3]}/{path.stem}: {right(truth, found)} in {spent_s:.2f} s;",
+            f"no reflectance {right(truth, model.label(bare))};",
+            f"no track {right(truth, model.label(replace(cloud, origins=cloud.origins[:0])))};",
+            f"as a keyframe {right(truth[rows], model.label(kept))}",
+        )
+        truths.append(truth)
+        founds.append(found)
+    table(truths, founds)
+
+
+def main():
+    use_one_thread()
+    first, *others = sorted(Path(sys.argv[1]).glob("*/velodyne/*.bin"))
+    if "--within" in sys.argv:
+        within(*example(first))
+        return
+    started_s, model = time.process_time(), train([example(first)], CLASSES)
+    print(f"training: {time.process_time() - started_s:.0f} s")
+    across(model, others)
+
+
+if __name__ == "__main__":
+    main()

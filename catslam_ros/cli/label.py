@@ -1,0 +1,129 @@
+"""`catslam label train` and `catslam label apply`."""
+
+from contextlib import closing
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from catslam_ros.cli.export import MAX_POINTS
+from catslam_ros.errors import CatslamError
+
+if TYPE_CHECKING:
+    from catslam_ros.mapping.labels.model import LabelModel
+    from catslam_ros.mapping.map_cloud import MapCloud
+
+app = typer.Typer(
+    help="Label points as road, wall, vehicle and so on.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+
+@app.command()
+def train(
+    paths: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="INPUT...", help="Labelled .bin scans, PLY files, or their folders."
+        ),
+    ],
+    classes: Annotated[
+        str, typer.Option(metavar="NAME", help="`semantickitti`, `paper`, or a YAML file.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE.catlabels", help="A new file to write.")],
+) -> None:
+    """Learn a model from labelled points."""
+    if not find_spec("sklearn"):
+        raise CatslamError("training needs scikit-learn; pip install 'catslam_ros[labels]'")
+    if out.exists():
+        raise CatslamError(f"{out} exists; choose a new name")
+
+    from catslam_ros.mapping.labels import training
+    from catslam_ros.mapping.labels.classes import labels_of
+    from catslam_ros.sources.labelled import cloud_files, read_classes, read_example
+    from catslam_ros.storage.label_file import write_label_model
+    from catslam_ros.threads import use_one_thread
+
+    use_one_thread()
+    wanted, files = read_classes(classes), [file for path in paths for file in cloud_files(path)]
+    out.parent.mkdir(parents=True, exist_ok=True)
+    examples = ((cloud, labels_of(ids, wanted)) for cloud, ids in map(read_example, files))
+    write_label_model(out, model := training.train(examples, wanted))
+    typer.echo(f"Learnt {', '.join(model.names)}. Use `catslam label apply`, or:")
+    typer.echo(f"  --set mapping.label_model={out}")
+
+
+@app.command()
+def apply(
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="INPUT", help="A .bin scan, a PLY file, their folder, or a map."),
+    ],
+    model_file: Annotated[
+        Path, typer.Option("--model", metavar="FILE.catlabels", help="From `catslam label train`.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="F.ply", help="For a folder of clouds, a folder.")],
+) -> None:
+    """Write a cloud with each point's label, and its class's colour."""
+    if not path.is_dir() and out.suffix.lower() != ".ply":
+        raise CatslamError(f"{out} would be in another format than it says; end it in .ply")
+    if out.resolve() == path.resolve():
+        raise CatslamError(f"{out} is the input itself; choose another name")
+
+    import numpy as np
+
+    from catslam_ros.mapping.map_cloud import place
+    from catslam_ros.sources.labelled import cloud_files, read_cloud
+    from catslam_ros.storage.label_file import read_label_model
+    from catslam_ros.threads import use_one_thread
+
+    use_one_thread()
+    model = read_label_model(model_file)
+    if path.suffix == ".catslam":
+        _write(out, _map_cloud(path, model), model)
+        return
+    for file in cloud_files(path):
+        cloud = place(np.eye(4), model.labelled(read_cloud(file)))
+        _write(out / f"{file.stem}.ply" if path.is_dir() else out, cloud, model)
+
+
+def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
+    from catslam_ros.mapping.drawing import joined
+    from catslam_ros.mapping.map_cloud import CloudBuilder, place
+    from catslam_ros.pipeline import products
+    from catslam_ros.storage.map_reader import MapReader
+
+    builder = CloudBuilder(MAX_POINTS)
+    with closing(MapReader(path)) as saved:
+        everywhere = products.relaxed_places(saved, products.saved_config(saved))
+        places = joined(everywhere, saved.closures())
+        clouds = products.placed_clouds(saved, places) if places else products.chained_clouds(saved)
+        for map_from_base, cloud in clouds:
+            builder.add(place(map_from_base, model.labelled(cloud)))
+    if not (whole := builder.cloud()):
+        raise CatslamError(
+            f"{path} has no points to label; make it with a laser or a stereo camera"
+        )
+    return whole
+
+
+def _write(path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
+    import numpy as np
+
+    from catslam_ros.mapping.labels.model import MIN_POINTS
+    from catslam_ros.mapping.map_cloud import UNSEEN_GREY
+    from catslam_ros.storage.ply import write_ply
+
+    if not cloud.labels.any():
+        raise CatslamError(
+            f"there is too little to label; give clouds of {MIN_POINTS} points or more"
+        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    palette = np.vstack([np.full(3, UNSEEN_GREY, np.uint8), model.colours])
+    write_ply(path, replace(cloud, colours=palette[cloud.labels], seen=cloud.labels > 0))
+    shares = np.bincount(cloud.labels, minlength=len(palette)) / len(cloud)
+    parts = (f"{n} {name} {shares[n]:.0%}" for n, name in enumerate(model.names, 1))
+    typer.echo(f"{path}: {len(cloud):,} points; {', '.join(parts)}")

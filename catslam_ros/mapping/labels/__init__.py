@@ -1,0 +1,1 @@
+"""Semantic labels for clouds (Newman et al. 2009, section 8)."""

@@ -1,0 +1,96 @@
+"""The label model's file: a NumPy .npz archive of plain arrays, described in docs/labels.md."""
+
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
+from catslam_ros.mapping.labels.classes import MAX_CLASSES
+from catslam_ros.mapping.labels.features import CUES, columns_of
+from catslam_ros.mapping.labels.model import Bank, LabelModel
+
+VERSION = 1
+_SIDES = "other", "ground"
+_DAMAGE = (
+    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def write_label_model(path: Path, model: LabelModel) -> None:
+    arrays = {
+        f"{_SIDES[side]}_{cues}_{name}": values
+        for (side, cues), bank in model.banks.items()
+        for name, values in vars(bank).items()
+    }
+    with path.open("wb") as file:
+        np.savez_compressed(
+            file,
+            catlabels_version=np.int64(VERSION),
+            names=np.array(model.names),
+            colours=model.colours,
+            ground_test=np.array([model.max_height_m, model.max_tilt]),
+            reflectance=np.float64(model.reflectance),
+            **arrays,
+        )
+
+
+def read_label_model(name: str | Path) -> LabelModel:
+    path, fix = Path(name).expanduser(), "make one with `catslam label train`"
+    if not path.is_file():
+        raise CatslamError(f"there is no label model {path}; {fix}")
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            version = int(archive["catlabels_version"])
+            if version > VERSION:
+                raise CatslamError(
+                    f"{path} is a version {version} label model, and this release reads up to "
+                    f"{VERSION}; upgrade catslam_ros"
+                )
+            return _checked(dict(archive))
+    except _DAMAGE:
+        raise CatslamError(f"{path} is damaged or is not a label model; {fix}") from None
+
+
+def _checked(arrays: dict[str, Array]) -> LabelModel:
+    def take(name: str, dtype: type, *shape: int) -> Array:
+        values = arrays[name].astype(dtype, casting="equiv").reshape(shape)
+        if not np.isfinite(values).all():
+            raise ValueError("not finite")
+        return values
+
+    def bank(prefix: str, width: int) -> Bank:
+        labels = take(f"{prefix}_labels", np.uint8, -1)
+        scale = take(f"{prefix}_scale", np.float32, width)
+        vectors = take(f"{prefix}_vectors", np.float32, -1, width)
+        if labels.min() < 1 or labels.max() > len(names) or scale.min() <= 0:
+            raise ValueError("out of range")
+        return Bank(
+            labels,
+            take(f"{prefix}_mean", np.float32, width),
+            scale,
+            vectors,
+            take(f"{prefix}_weights", np.float32, len(vectors), len(labels)),
+            take(f"{prefix}_biases", np.float32, len(labels)),
+        )
+
+    names = tuple(arrays["names"].tolist())
+    if not (
+        arrays["names"].dtype.kind == "U"
+        and arrays["names"].ndim == 1
+        and len(names) <= MAX_CLASSES
+        and int(arrays["catlabels_version"]) > 0
+    ):
+        raise ValueError("inconsistent arrays")
+    banks = {
+        (bool(side), cues): bank(f"{word}_{cues}", int(columns_of(cues).sum()))
+        for side, word in enumerate(_SIDES)
+        for cues in range(1, 1 << len(CUES), 2)
+        if cues == 1 or f"{word}_{cues}_labels" in arrays
+    }
+    max_height_m, max_tilt = take("ground_test", np.float64, 2).tolist()
+    colours = take("colours", np.uint8, len(names), 3)
+    reflectance = take("reflectance", np.float64).item()
+    return LabelModel(names, colours, max_height_m, max_tilt, reflectance, banks)
