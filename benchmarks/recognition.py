@@ -45,6 +45,11 @@ RADII = {
     "kitti": (5.0, 10.0),
     "gardens": (3.0, 10.0),
 }
+ROW = (
+    "  {:40} recall {recall_at_100_precision:6.1%} at 100%, {recall_at_99_precision:6.1%} at 99%; "
+    "false above 0.99: {false_above_p99:4.0f}; "
+    "closures: recall {closure_recall:6.1%}, {false_closures:.0f} false"
+)
 SHIPPED = read_vocabulary()
 PUBLISHED = load_config(Path(__file__).parents[1] / "config/published.yaml", None, None)
 
@@ -111,7 +116,7 @@ class Route:
 
 
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
-    """Each detector's name, whether it is random, and a function from a seed to its figures."""
+    """Each detector's name, whether it is run with several seeds, and a function from a seed to its figures."""
 
     @cache
     def own_words() -> Vocabulary:
@@ -140,11 +145,11 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
         return run
 
     yield "CAT-SLAM, combined", True, detector({})
-    yield "CAT-SLAM, vision only", True, detector({"weighting": "vision"})
-    yield "CAT-SLAM, odometry only", True, detector({"weighting": "odometry"})
+    yield "CAT-SLAM, vision only", False, detector({"weighting": "vision"})
+    yield "CAT-SLAM, odometry only", False, detector({"weighting": "odometry"})
     yield "FAB-MAP, sampled", False, detector({"method": "fabmap"})
     yield "FAB-MAP, mean field", False, detector({"method": "fabmap", "new_place": "mean_field"})
-    yield "as published", True, detector({}, own_words, PUBLISHED)
+    yield "as published", False, detector({}, own_words, PUBLISHED)
     scaled = {"translation_sigma_m": 0, "rotation_sigma_rad": 0, "radius_m": 0}
     yield "as published, sigmas to suit the steps", False, detector(scaled, own_words, PUBLISHED)
     for name in vars(Refinements()):
@@ -157,7 +162,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("routes", nargs="*", default=list(RADII))
     parser.add_argument("--seeds", type=int, default=3, help="of the filter; the median is shown")
-    parser.add_argument("--world", type=int, default=1, help="the simulator's seed")
+    parser.add_argument("--world", type=int, default=2, help="the simulator's seed")
     parser.add_argument("--cache", type=Path, help="a folder that keeps keyframes between runs")
     parser.add_argument("--only", default="", help="run the detectors whose name has this text")
     options = parser.parse_args()
@@ -165,16 +170,13 @@ def main() -> None:
     for name in options.routes:
         route = Route(name, options.world, options.cache)
         print(f"{name}: {len(route.keyframes)} keyframes, {route.judge.revisits.sum()} revisits")
-        for title, random, run in contenders(route):
+        for title, repeated, run in contenders(route):
             if options.only not in title:
                 continue
-            runs = [run(seed) for seed in range(options.seeds if random else 1)]
+            runs = [run(seed) for seed in range(options.seeds if repeated else 1)]
             median = {key: np.median([r.get(key, np.nan) for r in runs]) for key in runs[0]}
             print(
-                f"  {title:40} recall {median['recall_at_100_precision']:6.1%} at 100%, "
-                f"{median['recall_at_99_precision']:6.1%} at 99%; "
-                f"false above 0.99: {median['false_above_p99']:4.0f}; closures: recall "
-                f"{median.get('closure_recall', 0):6.1%}, {median.get('false_closures', 0):.0f} false",
+                ROW.format(title, **({"closure_recall": 0, "false_closures": 0} | median)),
                 flush=True,
             )
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.graph import track_record
 from catslam_ros.graph.cycles import Cycle, Network, Relation
 from catslam_ros.graph.edge import ALL_AXES, GATE, Edge
 from catslam_ros.graph.noise_level import NoiseLevel
@@ -31,6 +32,9 @@ OPEN_RUNS = 4
 SUSPECTS = 4
 # The runs are judged again in turn, one after this many closures.
 REVIEW_EVERY = 4
+# A long loop that is out of line with this many earlier ones stands at this length at the latest.
+LOOPS_ON_RECORD = 10
+UNUSUAL_RUN = 50
 
 
 @dataclass(eq=False)
@@ -38,6 +42,8 @@ class Run:
     closures: list[int] = field(default_factory=list)
     standing: bool = False
     need: float = 1.0
+    strain: float | None = None
+    """See track_record.py. None unless the run closed a long loop."""
 
     @property
     def lead(self) -> float:
@@ -137,7 +143,9 @@ class Jury:
         """The run that explains a new closure best, or else a new one."""
         best, lowest = Run(), np.inf
         cycle = self._cycle(number)
-        if cycle is not None and cycle.fits() and not self._is_join(cycle):
+        if cycle is not None and track_record.is_long(cycle):
+            best.strain = track_record.strain(cycle)
+        if cycle and cycle.fits() and not self._is_join(cycle) and not self._unusual(cycle):
             lowest = cycle.cost()
             best.standing = True
             if cycle.relies_on and cycle.length <= NEARBY_EDGES:
@@ -156,6 +164,16 @@ class Jury:
             ):
                 best, lowest = run, cycle.cost()
         return best
+
+    def _unusual(self, cycle: Cycle) -> float:
+        """The run that a long loop needs if it is much worse than the earlier ones; or else 0."""
+        if not self._guard_joins or not track_record.is_long(cycle):
+            return 0.0
+        standing = [r.strain for r in self._runs if r.standing and r.strain is not None]
+        misfit = track_record.misfit(cycle, standing[-LOOPS_ON_RECORD:])
+        if not standing or misfit <= GATE[len(self.axes)]:
+            return 0.0
+        return min(MIN_RUN + CLOSURES_PER_SURPRISE * misfit, UNUSUAL_RUN)
 
     def _hinges_on(self, cycle: Cycle, run: Run) -> bool:
         """Whether a cycle starts with the run, and crosses it just once.
@@ -217,6 +235,8 @@ class Jury:
             cycle = self._cycle(number)
             if self._is_join(cycle):
                 need = max(need, JOIN_RUN)
+            if cycle is not None:
+                need = max(need, self._unusual(cycle))
             if cycle is not None and not cycle.fits():
                 need = max(need, MIN_RUN + CLOSURES_PER_SURPRISE * cycle.surprise())
                 against += [self._run_of[other] for other in cycle.relies_on]

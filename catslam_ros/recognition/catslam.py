@@ -30,6 +30,8 @@ MAX_SUPPORT_SIGMAS = 20.0
 SUPPORT_SIGMAS_PER_NAT = 25.0
 LOG_ODDS_IF_EXPECTED = 2.0
 MAX_SURPRISE_NATS = 6.0
+MIN_CREDIT = 0.25
+"""The share of its support that counts for a place where odometry says the robot cannot be."""
 
 
 @dataclass(frozen=True)
@@ -130,5 +132,6 @@ class CatSlam(PublishedCatSlam):
         if self._weighs_motion(query) and query.keyframe.motion == "metric":
             sigmas = self._surprise(query.keyframe, round(position))
             if sigmas is not None:
+                log_odds *= max(np.exp(-(sigmas**2) / 8), MIN_CREDIT)
                 log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_SURPRISE_NATS)
         return log_odds

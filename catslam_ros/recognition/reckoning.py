@@ -1,6 +1,7 @@
 """Dead reckoning from the last verified closure: could the robot be at that keyframe by now?"""
 
 from bisect import bisect_right, insort
+from collections import deque
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,9 @@ from catslam_ros.records import Ruling
 DRIFT_SHARE = 0.03
 HEADING_DRIFT_RAD_PER_ROOT_M = 0.008
 MAX_HOPS = 30
+# Odometry that has closed long loops with less drift than that is held to its record.
+LONG_DRIFT_M = 10.0
+TRUST_PER_LOOP, HEADROOM, LEAST_SHARE = 0.5, 2.0, 0.05
 
 Hook: TypeAlias = tuple[int, Pose]
 """A keyframe, and a pose in its frame."""
@@ -29,6 +33,7 @@ class Reckoning:
         self._hooked: list[int] = []
         self._by_closure: dict[int, Hook] = {}
         self._after_gap: dict[int, Hook | None] = {}
+        self._record: deque[float] = deque(maxlen=10)
 
     def add_gap(self, keyframe: int, hook: Hook | None) -> None:
         """This keyframe does not follow the one before it. With no hook, it starts a new tree."""
@@ -41,11 +46,23 @@ class Reckoning:
                 self._hooked.remove(closure.query)
         for closure in ruling.accepted:
             if closure.query not in self._by_closure:
+                found = self._miss(
+                    (closure.query, poses.invert(closure.match_from_query)), closure.match
+                )
+                if found and found[1] > LONG_DRIFT_M:
+                    self._record.append(found[0] / found[1])
                 insort(self._hooked, closure.query)
             self._by_closure[closure.query] = closure.match, closure.match_from_query
 
     def surprise(self, robot: Hook, keyframe: int, radius_m: float) -> float | None:
         """How many sigmas of drift lie between the robot and a keyframe, if any path joins them."""
+        if (found := self._miss(robot, keyframe)) is None:
+            return None
+        share = max(TRUST_PER_LOOP ** len(self._record), HEADROOM * max(self._record, default=0))
+        return found[0] / (radius_m + min(max(share, LEAST_SHARE), 1.0) * found[1])
+
+    def _miss(self, robot: Hook, keyframe: int) -> tuple[float, float] | None:
+        """How far apart odometry puts the two, and how far wheels usually drift on that path."""
         ends, arcs_m = [robot[0], keyframe], self._trajectory.arcs_m
         end_from_start, driven_m = [robot[1], np.eye(4)], poses.distance_m(robot[1])
         for _ in range(MAX_HOPS):
@@ -54,7 +71,7 @@ class Reckoning:
                 driven_m += abs(arcs_m[ends[0]] - arcs_m[ends[1]])
                 apart = poses.invert(end_from_start[0]) @ self._between(*ends) @ end_from_start[1]
                 share = DRIFT_SHARE + HEADING_DRIFT_RAD_PER_ROOT_M * np.sqrt(driven_m / 3)
-                return float(np.hypot(*apart[:2, 3]) / (radius_m + share * driven_m))
+                return float(np.hypot(*apart[:2, 3])), float(share * driven_m)
             side = int(ranks[1] > ranks[0])
             hooked = self._hooked[ranks[side] - 1]
             hook = self._by_closure.get(hooked) or self._after_gap[hooked]
