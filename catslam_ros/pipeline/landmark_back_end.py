@@ -88,8 +88,9 @@ class LandmarkBackEnd:
             if self._map and not self._fault:
                 _store_path(self._map, self.filter.path())
         finally:
-            for file in filter(None, (self._map, self._log)):
-                file.close()
+            for file in self._map, self._log:
+                if file:
+                    file.close()
 
     def _update(self, keyframe: Keyframe, seen: Sightings) -> Outcome:
         last, tie = self._cursor, None
