@@ -41,7 +41,7 @@ def test_it_catches_up_after_a_restart_and_follows_a_reset(ros, tmp_path):
     ros.wait_for(lambda: clouds[-1].width == 0 and list(grids[-1].data) == [-1], 60)
 
 
-def test_in_a_burst_it_sheds_pairs_and_the_graph_stores_the_rest(ros, tmp_path):
+def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp_path):
     from catslam_ros.msg import Packet
 
     from catslam_ros.nodes import packets, topics
