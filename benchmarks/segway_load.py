@@ -221,7 +221,8 @@ class Watcher:
             name = status.name.lstrip("/")
             self.values[name] = {item.key: item.value for item in status.values}
             if status.level != status.OK:
-                self.said[name, re.sub(r"\b\d+\b", "", status.message)] = status.message
+                for fault in status.message.split(" | "):
+                    self.said[name, re.sub(r"\b\d+\b", "", fault)] = fault
 
 
 def stat(folder):
@@ -267,13 +268,8 @@ def report(segway, watcher, cpu_shares, said):
     print(f"PSS of all nodes, peak of each quarter of the run: {quarters} MB (target: under 2000)")
     print("CPU, in cores:", ", ".join(f"{name} {share:.2f}" for name, share in cpu_shares.items()))
     print(f"the player was at most {1e3 * segway.late_s:.0f} ms late")
-    faults = {
-        (name, re.sub(r"\b\d+\b", "", fault)): fault
-        for (name, _), message in said.items()
-        for fault in re.split(r"; (?=dropped|/|the )", message)
-    }
-    print("/diagnostics said:" + ("" if faults else " OK"))
-    for (name, _), fault in sorted(faults.items()):
+    print("/diagnostics said:" + ("" if said else " OK"))
+    for (name, _), fault in sorted(said.items()):
         print(f"  {name}: {fault}")
 
 

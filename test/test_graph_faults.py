@@ -103,7 +103,10 @@ class TestOnTheSecondLap:
         robot.step = 0
         robot.transforms.clear()
         robot.drive(lambda: step_at(robot.described[-1].stamp_ns) < LAP)
-        joined = lambda: any(c.query.session == 1 and c.match.session == 0 for c in robot.closures)  # noqa: E731
+
+        def joined():
+            return any((c.query.session, c.match.session) == (1, 0) for c in robot.closures)
+
         for _ in range(10):
             if not joined():
                 self.go(robot, 4)

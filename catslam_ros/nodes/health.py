@@ -91,6 +91,6 @@ class Health:
             name=name,
             hardware_id="catslam_ros",
             level=faults[0].level if faults else DiagnosticStatus.OK,
-            message="; ".join(fault.text for fault in faults) or state,
+            message=" | ".join(fault.text for fault in faults) or state,
             values=[KeyValue(key=key, value=value) for key, value in values.items()],
         )

@@ -1,5 +1,6 @@
 """Pairs images with message_filters where ROS provides it, and else with our own pairer."""
 
+import time
 from collections import deque
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -12,8 +13,8 @@ from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.sources.messages import stamp_ns
 from catslam_ros.sources.pairing import TOLERANCE_NS, Pairer
 
-HOPELESS = 10
-"""With this many unpaired images from every camera, it is not chance."""
+HOPELESS, HOPELESS_S = 10, 5.0
+"""So many unpaired images from every camera, and so long with no pair, is not mere shedding."""
 
 
 class FilterPairer:
@@ -44,7 +45,7 @@ class Pairing:
         self, names: list[str], depth: int, callback: Callable[..., None], health: Health
     ) -> None:
         self._names, self._depth, self._callback, self._health = names, depth, callback, health
-        self._counts = [0] * len(names)
+        self._counts, self._paired = [0] * len(names), float("-inf")
         self._start()
 
     def _start(self) -> None:
@@ -62,7 +63,8 @@ class Pairing:
         self._last_ns[camera] = stamp_ns(message)
         self._unpaired_ns[camera].append(stamp_ns(message))
         self._pairer.add(camera, message)
-        if min(map(len, self._unpaired_ns)) >= HOPELESS:
+        stuck = time.monotonic() - self._paired > HOPELESS_S
+        if stuck and min(map(len, self._unpaired_ns)) >= HOPELESS:
             self._complain()
 
     def _complain(self) -> None:
@@ -84,4 +86,5 @@ class Pairing:
                 missed += unpaired.popleft() < stamp_ns(message)
             if missed:
                 self._health.dropped(f"images on {name} with no partner", missed)
+        self._paired = time.monotonic()
         self._callback(*group)

@@ -50,7 +50,8 @@ class Overrides:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._given: dict[tuple[str, str], dict[str, Any]] = {}
-        for name, parameter in node.get_parameters_by_prefix("").items():
+        parameters: dict[str, Any] = node.get_parameters_by_prefix("")
+        for name, parameter in parameters.items():
             if name.startswith(PREFIX) and parameter.value is not None:
                 topic, role, policy, value = parse(name, parameter.value)
                 self._given.setdefault((topic, role), {})[policy] = value

@@ -126,6 +126,8 @@ class StageNode(LifecycleNode):
         return self._enter("inactive")
 
     def on_activate(self, _state: Any) -> TransitionCallbackReturn:
+        # rclpy takes long over its first line of log, which is better spent before images come.
+        logging.getLogger(__name__).info("activating")
         try:
             self.connect()
         except Exception as error:

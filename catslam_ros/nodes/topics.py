@@ -33,10 +33,6 @@ MAPPED = "_mapped"
 ODOMETRY_COSTS = "_odometry_costs"
 
 
-def odometry(source: str) -> str:
-    return VISUAL_ODOMETRY if source == "stereo" else ODOMETRY
-
-
 SENDERS = {
     DESCRIBED: "word_quantiser",
     DETECTED: "loop_detector",
