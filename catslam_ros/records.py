@@ -154,6 +154,16 @@ class Hypothesis:
 
 
 @dataclass(frozen=True, eq=False)
+class Belief:
+    """A few of a detector's particles, each with the weight of the neighbours it stands for."""
+
+    positions: Array
+    """Continuous keyframe indices."""
+    weights: Array
+    flipped: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Closure:
     """A hypothesis that passed a geometric test. `query` and `match` are keyframe indices."""
 
@@ -217,6 +227,8 @@ class Step:
     """Which opening of a map the indices belong to."""
     view: StereoView | None = None
     """For the mapper alone. It does not travel with the step from node to node."""
+    belief: Belief | None = None
+    """For the drive log alone, and only if one is kept."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,20 +4,24 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.pipeline import numbering
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.fabmap import FabMap
+from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.published import PublishedCatSlam
-from catslam_ros.records import Closure, Cursor, Features, Keyframe, Outcome, Place, Step
+from catslam_ros.records import Belief, Closure, Cursor, Features, Keyframe, Outcome, Place, Step
 from catslam_ros.timing import timed
 
 FEEDBACK_LAG = 6
 """A ruling takes effect this many keyframes on, however soon it arrives. So the stages can run
 in parallel processes and still give the same result as in one."""
 MAX_UNSETTLED = 2000
+BELIEF_SIZE = 100
 
 
 def make_detector(config: Config, vocabulary: Vocabulary) -> Detector:
@@ -25,6 +29,17 @@ def make_detector(config: Config, vocabulary: Vocabulary) -> Detector:
         return FabMap(config.detector, vocabulary)
     kind = PublishedCatSlam if config.detector.as_published else CatSlam
     return kind(config.detector, vocabulary, config.seed)
+
+
+def sample_belief(particles: Particles) -> Belief:
+    """Cut the particles, in order along the path, into equal groups. Each one's heaviest speaks
+    for it, so no weight is lost and no random number is drawn."""
+    group = max(1, -(-len(particles) // BELIEF_SIZE))
+    order = np.argsort(particles.positions)
+    weights = np.append(np.exp(particles.log_weights[order]), np.zeros(-len(order) % group))
+    weights = weights.reshape(-1, group)
+    picks = order[np.arange(0, len(order), group) + weights.argmax(axis=1)]
+    return Belief(particles.positions[picks], weights.sum(axis=1), particles.flipped[picks])
 
 
 class Detection:
@@ -36,6 +51,7 @@ class Detection:
         self._unsettled: deque[Keyframe] = deque(maxlen=MAX_UNSETTLED)
         self._outcomes: deque[Outcome] = deque(maxlen=MAX_UNSETTLED)
         self._heard = -1
+        self._is_logged = config.ros.lossless
 
     def restore(
         self, places: Iterable[Place], closures: Sequence[Closure], cursor: Cursor | None
@@ -62,7 +78,9 @@ class Detection:
         with timed(step.costs, "detector"):
             self._settle(keyframe.index - FEEDBACK_LAG)
             self._unsettled.append(replace(keyframe, features=Features(), landmarks=None, cloud=None))
-            return replace(step, hypothesis=self.detector.locate(keyframe))
+            guess = self.detector.locate(keyframe)
+            belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
+            return replace(step, hypothesis=guess, belief=belief)
 
     def _settle(self, last: int) -> None:
         while self._outcomes and self._outcomes[0].keyframe <= last:

@@ -1,5 +1,5 @@
 """All of one run that the map leaves out, so that the map need not grow with the hours driven:
-frames, hypotheses, refused closures, and the keyframes that were not kept.
+frames, hypotheses, beliefs, refused closures, and the keyframes that were not kept.
 """
 
 import json
@@ -12,7 +12,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records import Closure, Hypothesis, Keyframe, Outcome, Step
+from catslam_ros.records import Belief, Closure, Hypothesis, Keyframe, Outcome, Step
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
 from catslam_ros.storage.map_reader import MapReader
@@ -37,6 +37,10 @@ class DriveLog:
                     keyframe_rows.put_keyframe(db, step.keyframe, outcome)
                 if guess := step.hypothesis:
                     db.put("hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed)
+                if belief := step.belief:
+                    # A weight's sign is the particle's direction.
+                    signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
+                    db.put("beliefs", self._keyframe, pack(belief.positions, "<f4"), signed)
                 for closure in filter(None, (step.closure, *outcome.ruling.withdrawn)):
                     keyframe_rows.put_closure(db, closure, accepted=False)
                 for closure in outcome.ruling.accepted:
@@ -96,6 +100,14 @@ class RunReader:
             Hypothesis(self._row(query), self._row(round(at)) + at - round(at), odds, bool(turned))
             for query, at, odds, turned in self._log.rows("SELECT * FROM hypotheses ORDER BY query")
         ]
+
+    def belief(self, row: int) -> Belief | None:
+        query = f"SELECT positions, weights FROM beliefs WHERE query = {self.indices[row]:d}"
+        if not (found := self._log.rows(query)):
+            return None
+        at, signed = unpack(found[0][0], "<f4", -1), unpack(found[0][1], "<f2", -1).astype(float)
+        positions = self.indices.searchsorted(at.round()) + (at - at.round())
+        return Belief(positions, np.abs(signed), np.signbit(signed))
 
     def closures(self, accepted: bool = True) -> list[Closure]:
         """This run's that stand, or else those that were verified but refused or withdrawn."""

@@ -54,6 +54,7 @@ CREATE TABLE hypotheses (
     query INTEGER PRIMARY KEY, position REAL NOT NULL, log_odds REAL NOT NULL,
     reversed INTEGER NOT NULL
 );
+CREATE TABLE beliefs (query INTEGER PRIMARY KEY, positions BLOB NOT NULL, weights BLOB NOT NULL);
 """
 
 
