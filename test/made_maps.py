@@ -7,7 +7,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.pipeline.numbering import cursor_after
-from catslam_ros.records import Closure, Hypothesis, Keyframe, Outcome, Ruling, Step
+from catslam_ros.records import Belief, Closure, Hypothesis, Keyframe, Outcome, Ruling, Step
 from catslam_ros.storage.drive_log import DriveLog, RunReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -31,14 +31,17 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
     log = DriveLog(path, Config())
     for index, pose in enumerate(odometry):
         keyframe = Keyframe(index, index * 10**9, pose, motion, rig=rig, thumbnail=THUMBNAIL)
-        guess = closure = None
+        guess = closure = belief = None
         if index in matches:
             match, odds = matches[index], index / 10
             guess = Hypothesis(index, match, odds)
+            belief = Belief(
+                np.array([match, 25.0]), np.array([0.81, 0.01]), np.array([False, True])
+            )
             closure = Closure(index, match, odds, False, "pnp", 50, True, np.eye(4), np.eye(6))
         ruling = Ruling((closure,) if closure and index not in refused else ())
         outcome = Outcome(index, ruling, relaxed[index], np.eye(6), False)
-        step = Step(keyframe.stamp_ns, pose, keyframe, guess, closure)
+        step = Step(keyframe.stamp_ns, pose, keyframe, guess, closure, belief=belief)
         writer.add(keyframe, outcome, cursor_after(step))
         log.add(step, outcome)
     writer.close()

@@ -15,6 +15,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.timing import Costs, summarise
 
 if TYPE_CHECKING:
+    from catslam_ros.odometry.track import OdometryTrack
     from catslam_ros.sources.recording import Recording
 
 
@@ -81,10 +82,13 @@ def process(
     (out / "config.yaml").write_text(yaml.safe_dump(config.model_dump(), sort_keys=False), "utf-8")
     with closing(receipts):
         costs = [item.costs for item in with_progress(receipts, len(recording), "Closing loops")]
-    _write_results(out, costs, title, recording.skipped)
+    wheels = recording.odometry if config.odometry_source == "stereo" else None
+    _write_results(out, costs, title, recording.skipped, wheels)
 
 
-def _write_results(out: Path, costs: list[Costs], title: str, skipped: list[str]) -> None:
+def _write_results(
+    out: Path, costs: list[Costs], title: str, skipped: list[str], wheels: "OdometryTrack | None"
+) -> None:
     from catslam_ros.evaluation.report import write_report
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader
@@ -100,7 +104,7 @@ def _write_results(out: Path, costs: list[Costs], title: str, skipped: list[str]
         (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
         results.write_trajectories(out, saved)
         results.write_loops(out / "loops.csv", saved)
-        write_report(out / "report.html", saved, summary, title)
+        write_report(out / "report.html", saved, summary, title, wheels)
         lack = "" if saved.metric else " (no trajectory: there was no --odometry)"
     typer.echo(
         "{frames} frames, {keyframes} keyframes, {closures} closures".format(**summary) + lack

@@ -1,6 +1,7 @@
-"""report.html: one page about a run, which needs no other file, no script and no network."""
+"""report.html: one page about a run, which needs no other file and no network."""
 
 from base64 import b64encode
+from hashlib import sha256
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from catslam_ros.arrays import Array
 from catslam_ros.evaluation import report_charts as charts
 from catslam_ros.evaluation.report_maps import map_sections
+from catslam_ros.evaluation.report_steps import player
 from catslam_ros.evaluation.svg import spread
 from catslam_ros.geometry import poses
+from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Closure
 from catslam_ros.storage.drive_log import RunReader
 
@@ -21,21 +25,32 @@ MAX_ACCEPTED_SHOWN = 24
 MAX_REFUSED_SHOWN = 6
 
 
-def write_report(path: Path, saved: RunReader, summary: dict[str, Any], title: str) -> None:
-    """`summary` is the content of summary.json."""
+def write_report(
+    path: Path,
+    saved: RunReader,
+    summary: dict[str, Any],
+    title: str,
+    wheels: OdometryTrack | None = None,
+) -> None:
+    """`summary` is the content of summary.json. Give `wheels` if the run's odometry was another."""
     accepted, refused = saved.closures(), saved.closures(accepted=False)
-    loops = charts.Loops(saved.hypotheses(), accepted, refused)
+    guesses = saved.hypotheses()
+    loops = charts.Loops(guesses, accepted, refused)
     sections = [
-        _paths(saved, loops) if saved.metric else _match_matrix(saved, loops),
+        _paths(saved, loops, wheels) if saved.metric else _match_matrix(saved, loops),
+        _section("Step through the drive", *player(saved, guesses, accepted, refused)),
         *(_section(*parts) for parts in map_sections(saved.map)),
         _belief(saved, loops),
         _closures(saved, accepted, refused),
         _timing(summary["stages"]),
     ]
     assets = files("catslam_ros.evaluation")
+    script = (assets / "report.js").read_text("utf-8")
     page = Template((assets / "report.html").read_text("utf-8")).substitute(
         title=escape(title),
         style=(assets / "report.css").read_text("utf-8"),
+        script=script,
+        script_hash=b64encode(sha256(script.encode()).digest()).decode(),
         figures=_headline(saved, summary, len(refused)),
         sections="\n".join(sections),
     )
@@ -58,23 +73,36 @@ def _headline(saved: RunReader, summary: dict[str, Any], refused: int) -> str:
     return "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
 
 
-def _paths(saved: RunReader, loops: charts.Loops) -> str:
+def _paths(saved: RunReader, loops: charts.Loops, wheels: OdometryTrack | None) -> str:
     places = {
         "Before: odometry": saved.odom_from_keyframes[:, :2, 3],
         "After: loops closed": saved.map_from_keyframes[:, :2, 3],
     }
-    bounds = np.vstack(list(places.values()))
+    if wheels and not np.isnan(alone := _wheel_places(saved, wheels)).all():
+        places = {"Wheels alone": alone, **places}
+    bounds, width = np.vstack(list(places.values())), 1080 // len(places)
     panels = "".join(
-        f"<figure><h3>{name}</h3>{charts.path_chart(xy, bounds, saved.sessions, loops, name)}"
-        "</figure>"
+        f"<figure><h3>{name}</h3>"
+        f"{charts.path_chart(xy, bounds, saved.sessions, loops, name, width)}</figure>"
         for name, xy in places.items()
     )
     return _section(
         "Path",
         "Seen from above. Each closure is a line between two visits to one place, so its length "
-        "on the left is the drift that it found.",
+        "before the loops are closed is the drift that it found.",
         f'<div class="pair">{panels}</div>{loops.legend(("start", "start"))}',
     )
+
+
+def _wheel_places(saved: RunReader, wheels: OdometryTrack) -> Array:
+    """Each keyframe's x, y by the wheels, from the same start as the run's odometry, or NaN."""
+    places, odom_from_wheels = np.full((len(saved.stamps_ns), 2), np.nan), None
+    for row in range(saved.first, len(places)):
+        if (wheels_from_base := wheels.at(int(saved.stamps_ns[row]))) is not None:
+            if odom_from_wheels is None:
+                odom_from_wheels = saved.odom_from_keyframes[row] @ poses.invert(wheels_from_base)
+            places[row] = (odom_from_wheels @ wheels_from_base)[:2, 3]
+    return places
 
 
 def _match_matrix(saved: RunReader, loops: charts.Loops) -> str:
@@ -122,11 +150,10 @@ def _closures(saved: RunReader, accepted: list[Closure], refused: list[Closure])
 
 
 def _card(saved: RunReader, closure: Closure, stands: bool) -> str:
-    probability = expit(closure.log_odds)
     facts = [
         escape(charts.METHOD_NAMES.get(closure.method, closure.method)),
         f"{closure.inliers:d} inliers",
-        "p &gt; 0.999" if probability > 0.999 else f"p = {probability:.3f}",
+        escape(charts.probability_text(expit(closure.log_odds))),
     ]
     if closure.metric:
         facts.append(f"{_length(poses.distance_m(closure.match_from_query))} apart")

@@ -42,17 +42,27 @@ class Loops:
         chart.crosses(self.refused[:, [0, column]], "refused")
 
 
-def path_chart(places: Array, bounds: Array, sessions: Array, loops: Loops, name: str) -> str:
-    """`places` are the keyframes' x, y. The chart covers `bounds`, so two can share a scale."""
-    low, high = bounds.min(axis=0), bounds.max(axis=0)
-    chart = Chart((low[0], high[0]), (low[1], high[1]), (540, 460), to_scale=True)
-    for drive in np.split(places, np.flatnonzero(np.diff(sessions)) + 1):
+def probability_text(probability: float) -> str:
+    if probability < 0.001:
+        return "p < 0.001"
+    return "p > 0.999" if probability > 0.999 else f"p = {probability:.3f}"
+
+
+def path_chart(
+    places: Array, bounds: Array, sessions: Array, loops: Loops, name: str, width: int
+) -> str:
+    """`places` are the keyframes' x, y, or NaN. Charts of the same `bounds` share a scale."""
+    low, high = np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0)
+    chart = Chart((low[0], high[0]), (low[1], high[1]), (width, width * 23 // 27), to_scale=True)
+    known = ~np.isnan(places[:, 0])
+    for drive in np.split(places[known], np.flatnonzero(np.diff(sessions[known])) + 1):
         chart.line(drive, "route")
     for style, rows in (*loops.by_method.items(), ("refused", loops.refused)):
-        queries, matches = places[rows[:, :2].T.astype(int)]
+        ends = rows[:, :2].astype(int)
+        queries, matches = places[ends[known[ends].all(axis=1)].T]
         chart.links(queries, matches, style)
         (chart.crosses if style == "refused" else chart.dots)(queries, style)
-    chart.dots(places[:1], "start")
+    chart.dots(places[known][:1], "start")
     return chart.render(name, "x (m)", "y (m)")
 
 

@@ -77,7 +77,9 @@ class Detection:
         assert keyframe is not None
         with timed(step.costs, "detector"):
             self._settle(keyframe.index - FEEDBACK_LAG)
-            self._unsettled.append(replace(keyframe, features=Features(), landmarks=None, cloud=None))
+            self._unsettled.append(
+                replace(keyframe, features=Features(), landmarks=None, cloud=None)
+            )
             guess = self.detector.locate(keyframe)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
             return replace(step, hypothesis=guess, belief=belief)

@@ -36,7 +36,9 @@ class DriveLog:
                 if not outcome.kept:
                     keyframe_rows.put_keyframe(db, step.keyframe, outcome)
                 if guess := step.hypothesis:
-                    db.put("hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed)
+                    db.put(
+                        "hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed
+                    )
                 if belief := step.belief:
                     # A weight's sign is the particle's direction.
                     signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
@@ -63,7 +65,9 @@ class RunReader:
         self.vocabulary_identity = self.map.vocabulary_identity
         self.settings = MapReader(None, self._log).settings
         kept = {place.index: place for place in self.map.places()}
-        places = sorted([*kept.values(), *keyframe_rows.get_places(self._log)], key=lambda p: p.index)
+        places = sorted(
+            [*kept.values(), *keyframe_rows.get_places(self._log)], key=lambda p: p.index
+        )
         self.indices = np.array([place.index for place in places], int)
         self.stamps_ns = np.array([place.stamp_ns for place in places], np.int64)
         self.sessions = np.array([place.session for place in places], int)
