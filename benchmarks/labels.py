@@ -41,30 +41,38 @@ def table(truths, founds):
 
 
 def within(cloud, truth):
-    halves = cloud.points[:, 0] > 0, cloud.points[:, 0] <= 0
-    cloud = replace(cloud, colours=cloud.colours[:0])
-    founds = [train([(cloud, truth * ~half)], CLASSES).label(cloud)[half] for half in halves]
+    x, y = (cloud.points[:, :2] // 4).T
+    white, seen = (x + y) % 2 == 0, cloud.colours[:, 3] > 0
+    grey = replace(cloud, colours=cloud.colours[:0])
+    halves = x >= 0, x < 0
+    founds = [train([(grey, truth * ~half)], CLASSES).label(grey)[half] for half in halves]
     table([truth[half] for half in halves], founds)
+    # The camera sees only the front, so colour is judged on a chequerboard of 4 m squares.
+    models = [train([(cloud, truth * half)], CLASSES) for half in (~white, white)]
+    for name, shown in ("with colour", cloud), ("without", grey):
+        found = np.where(white, *(model.label(shown) for model in models))
+        print(f"in the camera's view, {name}: {right(truth[seen], found[seen])}")
 
 
 def across(model, paths):
-    truths, founds = [], []
+    truths, founds, bares = [], [], []
     for path in paths:
         cloud, truth = example(path)
         started_s, found = time.process_time(), model.label(cloud)
         spent_s = time.process_time() - started_s
         rows = clouds.thin(cloud.points, clouds.FINEST_VOXEL_M, clouds.MAX_POINTS)[0]
-        kept = clouds.Cloud(cloud.points[rows], cloud.reflectance[rows], cloud.origins)
-        bare = replace(cloud, reflectance=cloud.reflectance[:0])
+        kept = clouds.Cloud(cloud.points[rows], cloud.reflectance[rows])
+        bares.append(model.label(clouds.Cloud(cloud.points)))
         print(
             f"{path.parts[-3]}/{path.stem}: {right(truth, found)} in {spent_s:.2f} s;",
-            f"no reflectance {right(truth, model.label(bare))};",
-            f"no track {right(truth, model.label(replace(cloud, origins=cloud.origins[:0])))};",
+            f"shape alone {right(truth, bares[-1])};",
             f"as a keyframe {right(truth[rows], model.label(kept))}",
         )
         truths.append(truth)
         founds.append(found)
     table(truths, founds)
+    print("shape alone:")
+    table(truths, bares)
 
 
 def main():

@@ -26,9 +26,7 @@ app = typer.Typer(
 def train(
     paths: Annotated[
         list[Path],
-        typer.Argument(
-            metavar="INPUT...", help="Labelled .bin scans, PLY files, or their folders."
-        ),
+        typer.Argument(metavar="INPUT...", help="Labelled scans, PLY files, or their folders."),
     ],
     classes: Annotated[
         str, typer.Option(metavar="NAME", help="`semantickitti`, `paper`, or a YAML file.")
@@ -104,9 +102,7 @@ def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
         for map_from_base, cloud in clouds:
             builder.add(place(map_from_base, model.labelled(cloud)))
     if not (whole := builder.cloud()):
-        raise CatslamError(
-            f"{path} has no points to label; make it with a laser or a stereo camera"
-        )
+        raise CatslamError(f"{path} has no points; make it with a laser or a stereo camera")
     return whole
 
 
@@ -118,9 +114,7 @@ def _write(path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
     from catslam_ros.storage.ply import write_ply
 
     if not cloud.labels.any():
-        raise CatslamError(
-            f"there is too little to label; give clouds of {MIN_POINTS} points or more"
-        )
+        raise CatslamError(f"too little to label; give clouds of {MIN_POINTS} points or more")
     path.parent.mkdir(parents=True, exist_ok=True)
     palette = np.vstack([np.full(3, UNSEEN_GREY, np.uint8), model.colours])
     write_ply(path, replace(cloud, colours=palette[cloud.labels], seen=cloud.labels > 0))

@@ -1,8 +1,8 @@
 """The label model's file: a NumPy .npz archive of plain arrays, described in docs/labels.md."""
 
-import zipfile
 import zlib
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from catslam_ros.mapping.labels.model import Bank, LabelModel
 VERSION = 1
 _SIDES = "other", "ground"
 _DAMAGE = (
-    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error,
+    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, BadZipFile, zlib.error,
 )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from catslam_ros.mapping.labels.voxels import Surface, Voxels, greatest, means, 
 VOXEL_M, WIDER_VOXELS_M = 0.2, (0.5, 1.2)
 OBJECT_GAP_M = 0.7
 HUE_BINS, SATURATION_BINS = 6, 4
-CUES = {"shape": 22, "track": 3, "reflectance": 3, "colour": HUE_BINS + SATURATION_BINS}
+CUES = {"shape": 22, "reflectance": 3, "colour": HUE_BINS + SATURATION_BINS}
 """The groups of features and their widths. A cloud may lack any but the first."""
 
 
@@ -42,10 +42,9 @@ def cues_of(features: Array) -> Array:
 
 
 def describe(cloud: Cloud) -> Description:
-    """z must point up. A cloud with origins is taken to be in the base frame."""
+    """z must point up."""
     points = cloud.points.astype(float)
-    if not len(cloud.origins):
-        points -= points[0].round()  # Far from the origin, second moments lose their precision.
+    points -= points[0].round()  # Far from the origin, second moments lose their precision.
     voxels = Voxels.gather(moments_of(points), VOXEL_M)
     surface = Surface.fit(voxels)
     heights_m, columns = terrain.heights(voxels.centres)
@@ -63,16 +62,16 @@ def describe(cloud: Cloud) -> Description:
     shape.append(_object_tops(voxels, heights_m))
 
     count = len(heights_m)
-    track, reflectance, appearance = (np.full((count, n), np.nan) for n in [*CUES.values()][1:])
+    reflectance, appearance = (np.full((count, n), np.nan) for n in [*CUES.values()][1:])
     colours = np.zeros((count, 0))
-    if len(cloud.origins):
-        track = terrain.track_features(voxels.centres, heights_m, surface.spreads_m[:, 0])
     if (known := np.isfinite(cloud.reflectance)).any():
         values = np.where(known, cloud.reflectance, 0).astype(float)
         sums = means(voxels.of_point, np.c_[known, values, values**2])
         mean, square = _per_known(voxels.around(sums)).T
         spread = np.sqrt(np.maximum(square - mean**2, 0))
-        reflectance = np.c_[_per_known(sums), mean, spread][:, [0, 2, 3]]
+        # A laser's beams differ in gain, which only a mean over several of them hides.
+        reflectance = np.c_[mean, spread, _per_known(widely(sums))[:, 0]]
+        reflectance[np.isnan(reflectance).any(axis=1)] = np.nan
     # A grey camera has no hue or saturation to offer.
     if len(cloud.colours) and (cloud.colours[:, 0] != cloud.colours[:, 2]).any():
         colours, appearance = _appearance(voxels, cloud.colours)
@@ -82,7 +81,7 @@ def describe(cloud: Cloud) -> Description:
         heights_m,
         surface.tilts,
         segments.superpixels(voxels, plane_of, colours),
-        np.column_stack([*shape, track, reflectance, appearance]).astype(np.float32),
+        np.column_stack([*shape, reflectance, appearance]).astype(np.float32),
     )
 
 

@@ -1,4 +1,4 @@
-"""How high things stand above the ground, and how the ground lies beside the robot's track."""
+"""How high things stand above the ground."""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -10,8 +10,6 @@ COLUMN_M, COLUMNS_AROUND = 0.75, 32
 MAX_SLOPE = 0.15
 PIT_M = 0.4
 LOW_M, OBSTACLE_M = 0.25, 0.5
-TRACK_HALF_WIDTH_M, TRACK_HALF_LENGTH_M = 1.5, 15.0
-SECTORS, RING_M, RINGS = 120, 0.5, 100
 
 
 def heights(centres: Array) -> tuple[Array, Array]:
@@ -40,25 +38,3 @@ def heights(centres: Array) -> tuple[Array, Array]:
     ]
     rise_m = centres[:, 2] - usual_m[columns]
     return heights_m, np.c_[np.clip(heights_m, 0, 3), np.clip(rise_m, -0.1, 0.4), context[columns]]
-
-
-def track_features(centres: Array, heights_m: Array, roughness_m: Array) -> Array:
-    """For voxels in the base frame: how far aside and above the track, and behind what kerb."""
-    x, y, z = centres.T
-    low = heights_m < LOW_M
-    track = low & (np.abs(y) < TRACK_HALF_WIDTH_M) & (np.abs(x) < TRACK_HALF_LENGTH_M)
-    above_m = heights_m
-    if track.any():
-        middle = np.median(centres[track], axis=0)
-        flat, rise_m = centres[track, :2] - middle[:2], z[track] - middle[2]
-        slopes = np.linalg.solve(flat.T @ flat + np.eye(2), flat.T @ rise_m)
-        above_m = z - middle[2] - (centres[:, :2] - middle[:2]) @ slopes
-
-    sectors = ((np.arctan2(y, x) / (2 * np.pi) + 0.5) * SECTORS).astype(int) % SECTORS
-    rings = np.minimum(np.hypot(x, y) / RING_M, RINGS - 1).astype(int)
-    steps_m = np.zeros((SECTORS, RINGS))
-    np.maximum.at(steps_m, (sectors[low], rings[low]), roughness_m[low])
-    crossed_m = np.maximum.accumulate(steps_m, axis=1)[sectors, rings]
-    return np.c_[
-        np.minimum(np.abs(y), 10), np.clip(above_m, -0.3, 0.3), np.log(crossed_m.clip(0.005, 0.05))
-    ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -106,13 +107,14 @@ def _also_thinned(examples: Iterable[tuple[Cloud, Array]]) -> Iterator[tuple[Clo
 
 
 def _banks(pool: Samples) -> Iterator[tuple[int, Bank]]:
-    """A bank for each set of cues that the data has for every class."""
+    """A bank for each set of cues that the data has for every common class."""
     labels = np.flatnonzero(np.bincount(pool.labels) >= max(MIN_SAMPLES, len(pool.labels) / 1000))
+    common = np.bincount(pool.labels)[labels] > 0.05 * len(pool.labels)
     has, setting = cues_of(pool.features), None
     for cues in range(1, 1 << len(CUES), 2):
         groups = [np.flatnonzero((pool.labels == n) & (has & cues == cues)) for n in labels]
         sizes = np.array([len(rows) for rows in groups])
-        if cues > 1 and np.any((sizes < MIN_SAMPLES) & (_shares(pool.labels, labels) > 0.05)):
+        if cues > 1 and np.any((sizes < MIN_SAMPLES) & (common)):
             continue
         present = sizes >= MIN_SAMPLES
         if not present.any():
@@ -122,12 +124,9 @@ def _banks(pool: Samples) -> Iterator[tuple[int, Bank]]:
         rows = [groups[n][: int(quotas[n])] for n in np.flatnonzero(present)]
         samples = pool[np.concatenate(rows)]
         samples = replace(samples, features=samples.features[:, columns_of(cues)])
-        setting = setting or max(product(WIDTHS, PENALTIES), key=lambda s: _score(samples, *s))
+        # The kernel's width is scaled to the number of features, so one search serves all sets.
+        setting = setting or max(product(WIDTHS, PENALTIES), key=partial(_score, samples))
         yield cues, fit_bank(samples, *setting)
-
-
-def _shares(all_labels: Array, labels: Array) -> Array:
-    return np.asarray(np.bincount(all_labels)[labels] / len(all_labels))
 
 
 def fit_bank(samples: Samples, width: float, penalty: float) -> Bank:
@@ -147,7 +146,8 @@ def fit_bank(samples: Samples, width: float, penalty: float) -> Bank:
     return Bank(labels.astype(np.uint8), *(array.astype(np.float32) for array in arrays))
 
 
-def _score(samples: Samples, width: float, penalty: float) -> float:
+def _score(samples: Samples, setting: tuple[float, float]) -> float:
+    width, penalty = setting
     vectors = _scaled(samples.features, width)[2]
     outputs = _held_out(kernel(vectors, vectors).astype(float), samples, penalty)
     return float(np.mean(np.unique(samples.labels)[outputs.argmax(axis=1)] == samples.labels))
