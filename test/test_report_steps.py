@@ -68,7 +68,7 @@ def test_steps_through_the_drive(browser, tmp_path):
         # A quarter lap on, the path runs up the page, and this particle is flipped.
         assert light[0] - heavy[0] == pytest.approx(heavy[1] - light[1], abs=0.2)
         assert light[2:4] == pytest.approx([0, 1], abs=1e-3)
-        assert heavy[4] / light[4] == pytest.approx((3 + 17 * 0.9) / (3 + 17 * 0.1), rel=0.01)
+        assert heavy[4] / light[4] == pytest.approx(24.5 / 8.7, rel=0.01)
         assert first["closure"] == "pnp"
 
         second = press(browser, "ArrowRight")
@@ -111,6 +111,10 @@ def test_a_long_run_is_thinned_but_keeps_closures(tmp_path, monkeypatch):
     page = report(tmp_path, laps(201), matches={107: 7, 133: 33})
     assert re.findall(r'"Keyframe (\d+)', page) == ["0", "100", "107", "133", "200"]
     assert "5 of the 201 keyframes" in page
+
+
+def test_opens_at_a_sure_closure(tmp_path):
+    assert '"opening":50,' in report(tmp_path, laps(60), matches={40: 0, 50: 10, 55: 15})
 
 
 @pytest.mark.parametrize("count", [1, 100, 101, 1000])

@@ -9,7 +9,7 @@ from catslam_ros.evaluation.svg import Chart
 from catslam_ros.records import Closure, Hypothesis
 
 METHOD_NAMES = {"two_view": "two views", "pnp": "PnP", "stereo": "stereo", "icp": "ICP"}
-_LOG_ODDS_99 = float(np.log(99))
+LOG_ODDS_99 = float(np.log(99))
 
 
 class Loops:
@@ -68,10 +68,10 @@ def path_chart(
 
 def belief_chart(keyframes: int, loops: Loops) -> str:
     odds = loops.guesses[:, 2]
-    span = odds.min(initial=-_LOG_ODDS_99), odds.max(initial=2 * _LOG_ODDS_99)
+    span = odds.min(initial=-LOG_ODDS_99), odds.max(initial=2 * LOG_ODDS_99)
     chart = Chart((0, keyframes - 1), span, (1100, 260))
     chart.dots(loops.guesses[:, [0, 2]], "likely")
-    chart.level(_LOG_ODDS_99, "p = 0.99")
+    chart.level(LOG_ODDS_99, "p = 0.99")
     loops.mark(chart, 2)
     return chart.render("Log odds of a revisit at each keyframe", "keyframe", "log odds")
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import expit
 
 from catslam_ros.arrays import Array
-from catslam_ros.evaluation.report_charts import METHOD_NAMES, probability_text
+from catslam_ros.evaluation.report_charts import LOG_ODDS_99, METHOD_NAMES, probability_text
 from catslam_ros.evaluation.svg import Chart, spread
 from catslam_ros.records import Belief, Closure, Hypothesis
 from catslam_ros.storage.drive_log import RunReader
 
 MAX_EVEN_STOPS, MAX_CLOSURE_STOPS, MAX_ROUTE_POINTS = 1200, 300, 10_000
-PARTICLE_PX = (3.0, 20.0)
+PARTICLE_PX = (4.0, 26.0)
 """The size of a particle with no weight, and of one with all of it."""
 SUBPIXELS = 10
 _MARKS = """<path id="trail" class="line route"/><g id="particles"></g>
@@ -48,7 +48,7 @@ class _Stage:
         else:
             self.places = np.column_stack([np.arange(count), np.zeros(count)])
             self._headings_rad = np.zeros(count)
-            self.chart = Chart((0, count - 1), (-0.05, 1), (1100, 280))
+            self.chart = Chart((0, count - 1), (-0.05, 1.1), (1100, 280))
         for drive in np.split(self.places, np.flatnonzero(np.diff(saved.sessions)) + 1):
             self.chart.line(drive, "faint")
 
@@ -68,7 +68,7 @@ class _Stage:
 
     def particles(self, belief: Belief) -> str:
         """Base64 of 16-bit rows: x, y, degrees and size. A flipped one's size is negative."""
-        sizes_px = np.interp(np.sqrt(belief.weights), (0, 1), PARTICLE_PX)
+        sizes_px = np.interp(np.cbrt(belief.weights), (0, 1), PARTICLE_PX)
         rows = np.column_stack(
             [self.poses(belief.positions, belief.weights), sizes_px * (1 - 2 * belief.flipped)]
         )
@@ -123,8 +123,9 @@ def player(
 
 
 def _telling_moment(saved: RunReader, guesses: list[Hypothesis], accepted: list[Closure]) -> int:
-    """The closure that ends the longest stretch without one, or else the surest guess."""
-    if queries := sorted(closure.query for closure in accepted):
+    """The sure closure that ends the longest stretch without one, or else the next best thing."""
+    sure = [closure for closure in accepted if closure.log_odds > LOG_ODDS_99]
+    if queries := sorted(closure.query for closure in sure or accepted):
         return queries[int(np.diff(queries, prepend=saved.first).argmax())]
     if guesses:
         return max(guesses, key=lambda guess: guess.log_odds).query

@@ -36,8 +36,8 @@ def sample_belief(particles: Particles) -> Belief:
     for it, so no weight is lost and no random number is drawn."""
     group = max(1, -(-len(particles) // BELIEF_SIZE))
     order = np.argsort(particles.positions)
-    weights = np.append(np.exp(particles.log_weights[order]), np.zeros(-len(order) % group))
-    weights = weights.reshape(-1, group)
+    padded = np.append(np.exp(particles.log_weights[order]), np.zeros(-len(order) % group))
+    weights = padded.reshape(-1, group)
     picks = order[np.arange(0, len(order), group) + weights.argmax(axis=1)]
     return Belief(particles.positions[picks], weights.sum(axis=1), particles.flipped[picks])
 
