@@ -34,6 +34,8 @@ class Views:
 
     def covers(self, stamp_ns: int) -> bool:
         """Whether all that a keyframe with this stamp needs has arrived."""
+        if any(pair.stamp_ns == stamp_ns for pair in self._pairs):
+            return True  # The step itself has the pose.
         if not self._pairs or self._track.last_ns is None:
             return False
         return min(self._pairs[-1].stamp_ns, self._track.last_ns) >= stamp_ns
@@ -46,7 +48,9 @@ class Views:
         while len(pairs) > 1 and pairs[1].stamp_ns <= step.stamp_ns:
             pairs.popleft()
         recent = pairs and 0 <= step.stamp_ns - pairs[0].stamp_ns <= MAX_STEREO_AGE_NS
-        then = self._track.at(pairs[0].stamp_ns) if recent else None
-        if self.camera is None or then is None:
+        if self.camera is None or not recent:
+            return None
+        same = pairs[0].stamp_ns == step.stamp_ns
+        if (then := step.odom_from_base if same else self._track.at(pairs[0].stamp_ns)) is None:
             return None
         return self.camera, pairs[0], poses.invert(step.odom_from_base) @ then
