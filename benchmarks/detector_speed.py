@@ -87,9 +87,9 @@ def main(sizes: list[int]) -> None:
         odds = np.array([guess.log_odds for guess in found])
         recall = np.sum(right & (odds > odds[~right].max())) / REVISITED
         ratio = np.mean(costs) / np.mean(runs[sizes[0], method][4])
-        memory = f"{held_kb:11.2f}" if held_kb else ""
+        memory = f"{held_kb:12.2f}" if held_kb else ""
         print(
-            f"{size:9}  {method:8} {1e3 * np.mean(costs):9.2f} {ratio:6.2f} {recall:25.2f}  {memory}"
+            f"{size:9}  {method:8} {1e3 * np.mean(costs):9.2f} {ratio:6.2f} {recall:25.2f} {memory}"
         )
 
 

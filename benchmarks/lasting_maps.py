@@ -118,9 +118,8 @@ def _open(path: Path) -> None:
     started = time.perf_counter()
     stages = Stages(Config(), WORDS, path)
     ready_s = time.perf_counter() - started
-    print(
-        f"{len(stages.back_end.map.indices())} keyframes ready in {ready_s:.1f} s and {resident_mb():.0f} MB"
-    )
+    count = len(stages.back_end.map.indices())
+    print(f"{count} keyframes ready in {ready_s:.1f} s and {resident_mb():.0f} MB")
 
 
 def opening(folder: Path) -> None:
@@ -168,7 +167,7 @@ def kills(folder: Path) -> None:
             lost.append((before, len(saved.indices())))
     before, after = np.transpose(lost)
     print(
-        f"50 maps open, of {after.min()} to {after.max()} keyframes; {np.sum(after < before)} lost any"
+        f"50 maps open, of {min(after)} to {max(after)} keyframes; {sum(after < before)} lost any"
     )
 
 

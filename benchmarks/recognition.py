@@ -116,7 +116,7 @@ class Route:
 
 
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
-    """Each detector's name, whether it is run with several seeds, and a function from a seed to its figures."""
+    """Each detector's name, whether it gets several seeds, and its figures for a seed."""
 
     @cache
     def own_words() -> Vocabulary:

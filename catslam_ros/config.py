@@ -213,7 +213,7 @@ class RosConfig(Section):
     odometry_topic: str = Field(
         default="odom",
         min_length=1,
-        description="The topic of type Odometry. For the nodes, `/tf` follows the odom frame there.",
+        description="The topic of type Odometry. For the nodes, `/tf` follows the odom frame.",
     )
     wheels: bool = Field(
         default=False,
@@ -226,8 +226,8 @@ class RosConfig(Section):
     map_frame: str = Field(default="map", min_length=1, description="The relaxed path's frame.")
     map_file: str = Field(
         default="",
-        description="The map to continue, or to begin if there is none. Empty keeps a temporary one, "
-        "which `save_map` can copy.",
+        description="The map to continue, or to begin if there is none. Empty keeps a temporary "
+        "one, which `save_map` can copy.",
     )
     lossless: bool = Field(
         default=False,

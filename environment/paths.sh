@@ -40,6 +40,7 @@ inputs_of() {
     messages)
       checksums package.xml CMakeLists.txt 'cmake/*' 'msg/*.msg' 'srv/*.srv' \
         'environment/tf2_msgs/*.*' 'environment/tf2_msgs/msg/*' environment/pins/ros.txt
+      (cd "$root" && echo config/*.yaml launch/*.py rviz/*.rviz)
       ;;
   esac
 }

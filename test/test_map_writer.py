@@ -32,7 +32,8 @@ def keyframe(index):
         index, 10**18 + index, rng.random((4, 4)), words=np.array([1, 60000], np.uint16),
         features=Features(points[:, :2], codes[:, 0] % 1, codes), session=2, thumbnail=b"jpeg",
         rig=(Camera(8, 6, "fisheye", (1.5, 2.5), (3.0, 2.0), (0.1, 0.0, 0.0, 0.0)),),
-        motion_covariance=rng.random((6, 6)), landmarks=Landmarks(points, codes, rng.random((2, 3)), 0.01),
+        motion_covariance=rng.random((6, 6)),
+        landmarks=Landmarks(points, codes, rng.random((2, 3)), 0.01),
         cloud=Cloud(points, points[:, 0], points[:1], np.zeros(9, np.uint8)),
     )  # fmt: skip
 

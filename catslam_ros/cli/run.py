@@ -74,9 +74,7 @@ def process(
 
         receipts = lockstep.run(recording, config, out / MAP_FILE)
     else:
-        # As through the nodes, this has the detector hand its belief to the drive log.
-        lossless = config.updated({"ros.lossless": True})
-        receipts = offline.run(recording, lossless, vocabulary, out / MAP_FILE)
+        receipts = offline.run(recording, config, vocabulary, out / MAP_FILE)
     start_afresh(out / MAP_FILE, map_file, vocabulary.identity)
     out.mkdir(parents=True, exist_ok=True)
     (out / "config.yaml").write_text(yaml.safe_dump(config.model_dump(), sort_keys=False), "utf-8")

@@ -20,7 +20,7 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
 class LoopDetectorNode(StageNode):
-    """Whenever it or pose_graph starts, it loads the map and goes on from the map's last keyframe."""
+    """Whenever it or pose_graph starts, it loads the map and goes on from its last keyframe."""
 
     def __init__(self) -> None:
         super().__init__("loop_detector")
@@ -68,7 +68,7 @@ class LoopDetectorNode(StageNode):
         if identity != self._vocabulary.identity:
             raise CatslamError("pose_graph uses other words; give all nodes one words.vocabulary")
         places = list(self._map.places(cursor.index if cursor else -1))
-        stage = Detection(self.config, self._vocabulary)
+        stage = Detection(self.config, self._vocabulary, self.config.ros.lossless)
         stage.restore(places, self._map.ask("closures"), cursor)
         self._epoch, self._stage, self._done, self._names = (
             epoch,

@@ -43,7 +43,7 @@ class LoopVerifierNode(StageNode):
         self.health.worked(arrived)
 
     def _is_done(self, step: Step) -> bool:
-        """After a restart the detector's last keyframes are heard again, and need no second test."""
+        """After a restart the last keyframes are heard again, and need no second test."""
         if step.keyframe:
             self._stage.keyframes.add(step.keyframe)
         if self._progress is None:

@@ -38,6 +38,8 @@ class MapKeeper:
         if config.localize and not self.path.exists() and not self._scratch:
             raise CatslamError(f"there is no map {self.path} to localise in; check ros.map_file")
         self._done: Serial | None = None
+        self._cursor: Cursor | None = None
+        self.epoch = 0
         self._open()
 
     @property
@@ -121,7 +123,7 @@ class MapKeeper:
         self._worker = Worker(_back_end, config, self._identity, self.path, config.ros.lossless)
         saved = MapReader(self.path)
         self.names = KeyframeNames(saved.places())
-        self._cursor: Cursor | None = saved.cursor()
+        self._cursor = saved.cursor()
         saved.close()
         self._done = self._done or (self._cursor.serial if self._cursor else None)
         self.epoch = secrets.randbits(62)

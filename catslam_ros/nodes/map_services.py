@@ -45,7 +45,8 @@ class MapServices:
                     done.set_result((True, action(keeper, request)))
                 except (CatslamError, OSError) as error:
                     done.set_result((False, str(error)))
-                self._node.executor.wake()
+                if executor := self._node.executor:
+                    executor.wake()
 
             self._in_turn(act)
             response.success, response.message = await done

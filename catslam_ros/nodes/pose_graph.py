@@ -122,9 +122,10 @@ class PoseGraphNode(StageNode):
         names, ruling = self._keeper.names, outcome.ruling
         for withdrawn, closures in (True, ruling.withdrawn), (False, ruling.accepted):
             for closure in closures:
-                ends = (convert.keyframe_id(*names[end]) for end in (closure.query, closure.match))
+                query = convert.keyframe_id(*names[closure.query])
+                match = convert.keyframe_id(*names[closure.match])
                 self._closures.publish(
-                    convert.loop_closure(closure, *ends, step.base_frame, withdrawn)
+                    convert.loop_closure(closure, query, match, step.base_frame, withdrawn)
                 )
         if step.keyframe:
             self._overview.add(step.keyframe, outcome)

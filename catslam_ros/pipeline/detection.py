@@ -45,13 +45,14 @@ def sample_belief(particles: Particles) -> Belief:
 class Detection:
     """Numbers each keyframe and looks for it. It joins the detector's map if the graph keeps it."""
 
-    def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
+    def __init__(self, config: Config, vocabulary: Vocabulary, logged: bool = False) -> None:
+        """`logged` adds a sample of the belief to each step, for the drive log."""
         self.detector = make_detector(config, vocabulary)
         self.cursor: Cursor | None = None
         self._unsettled: deque[Keyframe] = deque(maxlen=MAX_UNSETTLED)
         self._outcomes: deque[Outcome] = deque(maxlen=MAX_UNSETTLED)
         self._heard = -1
-        self._is_logged = config.ros.lossless
+        self._is_logged = logged
 
     def restore(
         self, places: Iterable[Place], closures: Sequence[Closure], cursor: Cursor | None

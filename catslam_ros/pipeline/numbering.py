@@ -20,7 +20,9 @@ def cursor_after(step: Step) -> Cursor:
 
 def is_done(step: Step, last: Serial | None) -> bool:
     """Whether a step that is heard again came no later than the `last` one that was done."""
-    return last is not None and step.serial.source == last.source and step.serial.frame <= last.frame
+    return (
+        last is not None and step.serial.source == last.source and step.serial.frame <= last.frame
+    )
 
 
 def numbered(step: Step, cursor: Cursor | None) -> Step:
@@ -29,7 +31,10 @@ def numbered(step: Step, cursor: Cursor | None) -> Step:
     if cursor is None:
         index, session = 0, 0
     elif step.serial.source == cursor.serial.source:
-        index, session = cursor.index + 1, cursor.session + (step.serial.breaks != cursor.serial.breaks)
+        index, session = (
+            cursor.index + 1,
+            cursor.session + (step.serial.breaks != cursor.serial.breaks),
+        )
     else:
         index, session = cursor.index + 1, cursor.session + (not _follows(keyframe, cursor))
     return replace(step, keyframe=replace(keyframe, index=index, session=session))

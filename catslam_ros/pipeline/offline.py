@@ -75,7 +75,7 @@ class Stages:
     ) -> None:
         self.back_end = BackEnd(config, vocabulary.identity, map_path, logged)
         saved = self.back_end.map
-        self._detection = Detection(config, vocabulary)
+        self._detection = Detection(config, vocabulary, logged)
         self._detection.restore(saved.places(), saved.closures(), self.back_end.cursor)
         self._verification = Verification(config, saved.keyframe)
 

@@ -1,22 +1,17 @@
 """The label model's file: a NumPy .npz archive of plain arrays, described in docs/labels.md."""
 
-import zlib
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.errors import CatslamError
 from catslam_ros.mapping.labels.classes import MAX_CLASSES
 from catslam_ros.mapping.labels.features import CUES, columns_of
 from catslam_ros.mapping.labels.model import Bank, LabelModel
+from catslam_ros.storage.archive import read_archive
 
 VERSION = 1
 _SIDES = "other", "ground"
-_DAMAGE = (
-    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def write_label_model(path: Path, model: LabelModel) -> None:
@@ -39,24 +34,12 @@ def write_label_model(path: Path, model: LabelModel) -> None:
 
 def read_label_model(name: str | Path) -> LabelModel:
     path, fix = Path(name).expanduser(), "make one with `catslam label train`"
-    if not path.is_file():
-        raise CatslamError(f"there is no label model {path}; {fix}")
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            version = int(archive["catlabels_version"])
-            if version > VERSION:
-                raise CatslamError(
-                    f"{path} is a version {version} label model, and this release reads up to "
-                    f"{VERSION}; upgrade catslam_ros"
-                )
-            return _checked(dict(archive))
-    except _DAMAGE:
-        raise CatslamError(f"{path} is damaged or is not a label model; {fix}") from None
+    return read_archive(path, "label model", ("catlabels_version", VERSION), _checked, fix)
 
 
 def _checked(arrays: dict[str, Array]) -> LabelModel:
     def take(name: str, dtype: type, *shape: int) -> Array:
-        values = arrays[name].astype(dtype, casting="equiv").reshape(shape)
+        values: Array = arrays[name].astype(dtype, casting="equiv").reshape(shape)
         if not np.isfinite(values).all():
             raise ValueError("not finite")
         return values

@@ -57,10 +57,14 @@ class MapReader:
             return None
         with self.db.reading():
             index, session, stamp_ns, pose, serial = saved
-            return Cursor(index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False)
+            return Cursor(
+                index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False
+            )
 
     def indices(self) -> Array:
-        return np.array([row[0] for row in self.db.rows("SELECT keyframe FROM poses ORDER BY 1")], int)
+        return np.array(
+            [row[0] for row in self.db.rows("SELECT keyframe FROM poses ORDER BY 1")], int
+        )
 
     def places(self, after: int = -1, limit: int = -1) -> Iterator[Place]:
         """In order, from the first whose index is above `after`."""

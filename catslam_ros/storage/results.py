@@ -1,4 +1,4 @@
-"""The tables that `catslam run` writes. All come from its map and log, so both ways of running agree."""
+"""The tables that `catslam run` writes. They come from its map and its drive log."""
 
 import csv
 from pathlib import Path

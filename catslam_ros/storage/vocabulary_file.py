@@ -1,7 +1,5 @@
 """The vocabulary file: a NumPy .npz archive of plain arrays, described in docs/maps.md."""
 
-import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +9,10 @@ from catslam_ros.appearance.chow_liu import Tree
 from catslam_ros.appearance.clustering import WordIndex
 from catslam_ros.appearance.vocabulary import MAX_WORDS, Vocabulary
 from catslam_ros.arrays import Array
-from catslam_ros.errors import CatslamError
+from catslam_ros.storage.archive import read_archive
 
 VERSION = 1
 SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
-_DAMAGE = (
-    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
@@ -42,21 +37,8 @@ def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
 def read_vocabulary(name: str = "") -> Vocabulary:
     """Read the named file, or with no name the shipped words."""
     path = Path(name).expanduser() if name else SHIPPED
-    if not path.is_file():
-        raise CatslamError(f"there is no vocabulary file {path}; make one with `catslam train`")
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            version = int(archive["catwords_version"])
-            if version > VERSION:
-                raise CatslamError(
-                    f"{path} is a version {version} vocabulary, and this release reads up to "
-                    f"{VERSION}; upgrade catslam_ros"
-                )
-            return _checked(dict(archive))
-    except _DAMAGE:
-        raise CatslamError(
-            f"{path} is damaged or is not a vocabulary; make one with `catslam train`"
-        ) from None
+    fix = "make one with `catslam train`"
+    return read_archive(path, "vocabulary", ("catwords_version", VERSION), _checked, fix)
 
 
 def _checked(arrays: dict[str, Array]) -> Vocabulary:

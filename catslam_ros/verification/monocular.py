@@ -27,13 +27,15 @@ WOBBLE = np.diag(np.array([0.01, 0.02, 0.02, 0.02, 0.02, 0.02]) ** 2)
 
 
 def neighbours(match: Keyframe, fetch: Fetch) -> list[Keyframe]:
-    """On each side, the furthest keyframe that shares the view: short baselines shrink distances."""
+    """On each side, the furthest keyframe that shares the view. Short baselines bias depth."""
     found = []
     for direction in (-1, 1):
         best = None
         for other in walk(match, direction, MAX_NEIGHBOUR_KEYFRAMES, fetch):
             step = poses.invert(match.odom_from_base) @ other.odom_from_base
-            if best and (poses.distance_m(step) > MAX_BASELINE_M or poses.angle_rad(step) > MAX_TURN_RAD):
+            if best and (
+                poses.distance_m(step) > MAX_BASELINE_M or poses.angle_rad(step) > MAX_TURN_RAD
+            ):
                 break
             if poses.distance_m(step) >= MIN_BASELINE_M:
                 best = other

@@ -1,0 +1,41 @@
+"""Our versioned NumPy archives, which hold plain arrays and never a pickle."""
+
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
+
+Content = TypeVar("Content")
+
+_DAMAGE = (
+    EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError,
+    zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def read_archive(
+    path: Path,
+    kind: str,
+    version: tuple[str, int],
+    build: Callable[[dict[str, Array]], Content],
+    fix: str,
+) -> Content:
+    """`version` names the version's array and the newest known. `build` raises ValueError."""
+    if not path.is_file():
+        raise CatslamError(f"there is no {kind} {path}; {fix}")
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if (found := int(archive[version[0]])) > version[1]:
+                raise CatslamError(
+                    f"{path} is a version {found} {kind}, and this release reads up to "
+                    f"{version[1]}; upgrade catslam_ros"
+                )
+            return build(dict(archive))
+    except _DAMAGE:
+        raise CatslamError(f"{path} is damaged or is not a {kind}; {fix}") from None
