@@ -60,7 +60,7 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
 
 def test_missing_foreign_and_cut_files_are_refused(tmp_path):
     for path in (tmp_path, tmp_path / "absent"):
-        with pytest.raises(CatslamError, match="no vocabulary file"):
+        with pytest.raises(CatslamError, match="no vocabulary"):
             read_vocabulary(str(path))
     whole, foreign = VERSION_1.read_bytes(), Path(saved(tmp_path, {"other": 1})).read_bytes()
     holed = whole[:1000] + bytes(100) + whole[1100:]

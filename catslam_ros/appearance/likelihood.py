@@ -84,7 +84,7 @@ class LearntWordModel:
         self._rebuild_at = self._images + 1 + self._images // 32
 
     def learn(self, words: Array) -> None:
-        self._counts[words] += 1
+        np.add.at(self._counts, words.astype(np.intp), 1.0)
         self._images += 1
 
     def observe(self, words: Array) -> Observation:

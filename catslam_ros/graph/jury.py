@@ -25,6 +25,8 @@ CLOSURES_PER_SURPRISE = 2.0
 JOIN_RUN = 4
 # A closure continues a standing run only through a cycle of at most this many edges.
 NEARBY_EDGES = 40
+# And a held run, through one of at most this many.
+RUN_EDGES = 120
 # Odometry shows its noise between closures that are this many apart in their run.
 LAG = 8
 # Bounds on the work for one closure: held runs it may continue, and standing runs it may unseat.
@@ -35,6 +37,9 @@ REVIEW_EVERY = 4
 # A long loop that is out of line with this many earlier ones stands at this length at the latest.
 LOOPS_ON_RECORD = 10
 UNUSUAL_RUN = 50
+# One that moves the robot this far must be this many times as long as any run that was refuted.
+LEAP_M = 20.0
+OUTLAST = 2.0
 
 
 @dataclass(eq=False)
@@ -159,6 +164,8 @@ class Jury:
             if (
                 cycle is not None
                 and self._hinges_on(cycle, run)
+                # Round a long cycle, mishaps could explain a true closure by a false run.
+                and not (self._guard_joins and cycle.length > RUN_EDGES)
                 and cycle.surprise() <= GATE[len(self.axes)]
                 and cycle.cost() < lowest
             ):
@@ -166,14 +173,22 @@ class Jury:
         return best
 
     def _unusual(self, cycle: Cycle) -> float:
-        """The run that a long loop needs if it is much worse than the earlier ones; or else 0."""
+        """The run that a long loop needs beyond fitting the odometry, which proves little; or 0.
+
+        It must outlast the look-alikes that this world has shown, and more if the odometry has
+        closed its earlier loops much better than this one.
+        """
         if not self._guard_joins or not track_record.is_long(cycle):
             return 0.0
+        refuted = (r for r in self._runs if not r.standing and r.need > 2 * UNUSUAL_RUN)
+        longest = max((len(run.closures) for run in refuted), default=0)
+        is_leap = np.hypot(*cycle.error[:2]) > LEAP_M
+        need = OUTLAST * longest if is_leap and longest >= MIN_RUN else 0.0
         standing = [r.strain for r in self._runs if r.standing and r.strain is not None]
         misfit = track_record.misfit(cycle, standing[-LOOPS_ON_RECORD:])
-        if not standing or misfit <= GATE[len(self.axes)]:
-            return 0.0
-        return min(MIN_RUN + CLOSURES_PER_SURPRISE * misfit, UNUSUAL_RUN)
+        if standing and misfit > GATE[len(self.axes)]:
+            need = max(need, MIN_RUN + CLOSURES_PER_SURPRISE * misfit)
+        return min(need, UNUSUAL_RUN)
 
     def _hinges_on(self, cycle: Cycle, run: Run) -> bool:
         """Whether a cycle starts with the run, and crosses it just once.
@@ -196,7 +211,7 @@ class Jury:
         """Judge a run again, by all that has been learnt since."""
         if run.standing:
             with self._supposing(run.closures, False):
-                run.need = self._need(run)[0]
+                run.need = self._need(run, anew=False)[0]
             if run.lead >= -MIN_RUN - MARGIN:
                 return
             self._rule(run, False)
@@ -228,14 +243,14 @@ class Jury:
         self._rule(run, True)
         return True
 
-    def _need(self, run: Run) -> tuple[float, list[Run]]:
+    def _need(self, run: Run, anew: bool = True) -> tuple[float, list[Run]]:
         """The length that a run must have to stand, and the runs against it, weakest first."""
         need, against = 1.0, []
         for number in dict.fromkeys((run.closures[0], run.closures[-1])):
             cycle = self._cycle(number)
             if self._is_join(cycle):
                 need = max(need, JOIN_RUN)
-            if cycle is not None:
+            if cycle is not None and anew:  # Later caution is no evidence against an old loop.
                 need = max(need, self._unusual(cycle))
             if cycle is not None and not cycle.fits():
                 need = max(need, MIN_RUN + CLOSURES_PER_SURPRISE * cycle.surprise())

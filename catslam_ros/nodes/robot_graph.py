@@ -145,6 +145,7 @@ def _image_topic(config: Config) -> str:
 def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple[Config, list[str]]:
     """The settings with which the nodes hear the recording, and the command that plays it."""
     from catslam_ros.nodes.player import topic_settings  # Slow, and only a bag needs them.
+    from catslam_ros.pipeline.offline import resolve
     from catslam_ros.sources.recording import open_recording
 
     if not arguments["input"]:
@@ -163,7 +164,7 @@ def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple
     command += ["--config", _write(folder / "replay.yaml", config.model_dump())]
     command += ["--odometry", str(odometry)] if odometry else []
     heard = {
-        "odometry.source": recording.odometry_source(config.odometry.source),
+        "odometry.source": resolve(config, recording).odometry.source,
         "ros.odometry_topic": topics.ODOMETRY,
     }
     return config.updated(heard | topic_settings(recording)), command

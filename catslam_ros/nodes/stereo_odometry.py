@@ -22,6 +22,8 @@ from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
 
 MAX_WAITING = 6
+LISTENERS = 2
+"""word_quantiser and the back end. A lossless replay sends nothing until DDS has matched both."""
 PATIENCE_TICKS = 3
 """How long a pair waits for wheels that have gone quiet."""
 WHEEL_MEMORY_NS, MAX_WHEEL_LEAD_NS = 10 * 10**9, 300 * 10**9
@@ -104,6 +106,8 @@ class StereoOdometryNode(StageNode):
 
     def _should_wait(self, pair: StereoFrame) -> bool:
         ros, newest_ns = self.config.ros, self._wheels.last_ns
+        if ros.lossless and not self._last and self._odometry.get_subscription_count() < LISTENERS:
+            return True
         if not ros.wheels or (newest_ns is not None and newest_ns >= pair.stamp_ns):
             return False
         if ros.lossless:

@@ -1,5 +1,6 @@
 """The last stage: rule on closures, relax the graph, and keep the map file."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from catslam_ros.arrays import Array, Pose
@@ -8,7 +9,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.graph.atlas import Atlas
 from catslam_ros.pipeline import numbering
-from catslam_ros.records import Outcome, Receipt, Step
+from catslam_ros.records import Closure, Cursor, Outcome, Place, Receipt, Step
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
@@ -16,12 +17,20 @@ from catslam_ros.timing import timed
 
 class BackEnd:
     def __init__(
-        self, config: Config, vocabulary_identity: str, map_path: Path | None, logged: bool = False
+        self,
+        config: Config,
+        vocabulary_identity: str,
+        map_path: Path | None,
+        logged: bool = False,
+        on_restore: Callable[[list[Place], list[Closure], Cursor | None], None] | None = None,
     ) -> None:
         """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it."""
         self.map = MapWriter(map_path, config, vocabulary_identity)
         self.cursor = self.map.cursor()
-        self._atlas = Atlas(config, list(self.map.places()), self.map.closures())
+        places, closures = list(self.map.places()), self.map.closures()
+        self._atlas = Atlas(config, places, closures)
+        if on_restore:  # A large map is slow to read, so whoever else needs it shares this reading.
+            on_restore(places, closures, self.cursor)
         self._atlas.localising = config.localize
         self._log = DriveLog(map_path, config) if map_path and logged else None
         self._fault = ""

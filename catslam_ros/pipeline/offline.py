@@ -73,10 +73,10 @@ class Stages:
     def __init__(
         self, config: Config, vocabulary: Vocabulary, map_path: Path | None, logged: bool = False
     ) -> None:
-        self.back_end = BackEnd(config, vocabulary.identity, map_path, logged)
-        saved = self.back_end.map
         self._detection = Detection(config, vocabulary, logged)
-        self._detection.restore(saved.places(), saved.closures(), self.back_end.cursor)
+        restore = self._detection.restore
+        self.back_end = BackEnd(config, vocabulary.identity, map_path, logged, restore)
+        saved = self.back_end.map
         self._verification = Verification(config, saved.keyframe)
 
     def process(self, step: Step) -> tuple[Step, Receipt]:

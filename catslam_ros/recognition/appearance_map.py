@@ -40,10 +40,34 @@ def _log_gains(words: Array, bounds: Array, gains: Array, positions: Array) -> A
     return totals
 
 
-def _among(words: Array, others: Array) -> Array:
-    present = np.zeros(MAX_WORDS, bool)
-    present[others] = True
-    return np.asarray(present[words])
+@njit("void(u2[::1], i8[:, ::1], u2[::1], u1[::1])", cache=True)
+def _store(words: Array, bounds: Array, new: Array, marks: Array) -> None:
+    """Fill the last keyframe's place with `new`, and sort it and the one before into runs."""
+    start = len(words) - len(new)
+    first, inherited = (bounds[-2, 0], bounds[-2, 1]) if len(bounds) > 1 else (start, start)
+    previous = words[first:start].copy()
+    for word in new:
+        marks[word] = 1
+    runs, ends = np.empty(len(previous), np.uint8), np.zeros(5, np.int64)
+    for slot, word in enumerate(previous):
+        was_inherited = int(first + slot >= inherited)
+        runs[slot] = 3 - was_inherited if marks[word] else was_inherited
+        ends[runs[slot] + 1] += 1
+        marks[word] *= 2
+    ends = first + ends.cumsum()
+    if len(bounds) > 1:
+        bounds[-2] = ends
+    shared = ends[4] - ends[2]
+    for slot, word in enumerate(previous):
+        words[ends[runs[slot]]] = word
+        ends[runs[slot]] += 1
+    bounds[-1] = len(words)
+    bounds[-1, 0], bounds[-1, 1] = start, len(words) - shared
+    cursors = bounds[-1, :2].copy()
+    for word in new:
+        words[cursors[marks[word] - 1]] = word
+        cursors[marks[word] - 1] += 1
+        marks[word] = 0
 
 
 class AppearanceMap:
@@ -54,26 +78,16 @@ class AppearanceMap:
     def __init__(self) -> None:
         self._words = Growing(np.uint16)
         self._bounds = Growing(np.int64, 5)
+        self._marks = np.zeros(MAX_WORDS, np.uint8)
 
     def __len__(self) -> int:
         return len(self._bounds)
 
     def append(self, words: Array) -> Array:
-        """Add a keyframe. Returns its words, with those of the previous keyframe last."""
-        inherited = np.zeros(len(words), bool)
-        if len(self):
-            bounds = self._bounds.rows[-1]
-            start, old, stop = bounds[0], bounds[1], bounds[4]
-            previous = self._words.rows[start:stop]
-            inherited, kept = _among(words, previous), _among(previous, words)
-            was_inherited = np.arange(start, stop) >= old
-            runs = np.where(kept, 3 - was_inherited, was_inherited).astype(np.uint8)
-            previous[:] = previous[np.argsort(runs, kind="stable")]
-            bounds[1:] = start + np.bincount(runs, minlength=4).cumsum()
-        start, stop = len(self._words), len(self._words) + len(words)
-        self._bounds.append([start, stop - inherited.sum(), stop, stop, stop])
+        """Add distinct words. Returns its words, with those of the previous keyframe last."""
         stored = self._words.add(len(words))
-        stored[:] = np.concatenate([words[~inherited], words[inherited]])
+        self._bounds.add(1)
+        _store(self._words.rows, self._bounds.rows, words.astype(np.uint16), self._marks)
         return stored.copy()
 
     def word_counts(self, positions: Array) -> Array:

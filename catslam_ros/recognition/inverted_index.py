@@ -11,6 +11,14 @@ MAX_POSTINGS_PER_QUERY = 40_000
 _PER_BLOCK = 15  # With the link to the word's previous block, one cache line.
 
 
+@njit("i8(i4[::1], u2[::1])", cache=True)
+def _blocks_needed(counts: Array, words: Array) -> int:
+    needed = 0
+    for word in words:
+        needed += counts[word] % _PER_BLOCK == 0
+    return needed
+
+
 @njit("void(i4[:, ::1], i4[::1], i4[::1], u2[::1], i8, i8)", cache=True)
 def _insert(
     blocks: Array, heads: Array, counts: Array, words: Array, keyframe: int, free: int
@@ -60,7 +68,7 @@ class InvertedIndex:
         """Add the next keyframe. If it has too many words, the last ones are indexed."""
         words = words[-MAX_WORDS_PER_KEYFRAME:]
         free = len(self._blocks)
-        self._blocks.add(int(np.sum(self._counts[words] % _PER_BLOCK == 0)))
+        self._blocks.add(_blocks_needed(self._counts, words))
         _insert(self._blocks.rows, self._heads, self._counts, words, self._keyframes, free)
         self._keyframes += 1
 

@@ -103,8 +103,9 @@ class Memory:
 
     def append(self, place: Keyframe | Place) -> bool:
         """Returns whether it directly follows the last one."""
-        if len(place.words) and place.words.max() >= self._size:
-            raise CatslamError(f"keyframe {place.index} has words that are not in the vocabulary")
+        words = place.words  # The kernels trust these, and a map file is not to be trusted.
+        if len(words) and (words[-1] >= self._size or (words[1:] <= words[:-1]).any()):
+            raise CatslamError(f"the words of keyframe {place.index} are damaged; use another map")
         last, self._last_kept = self._last_kept, place
         follows = last is not None and (last.session, last.index + 1) == (
             place.session,

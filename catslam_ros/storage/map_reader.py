@@ -48,8 +48,17 @@ class MapReader:
             raise CatslamError(f"{self.path} was made with a different vocabulary; {fix}")
 
     def check_whole(self) -> None:
-        """Read all that carrying on needs, so that damage shows now."""
-        self.cursor(), self.closures(), sum(1 for _ in self.places())
+        """Touch all that carrying on needs, so that damage shows now."""
+        self.cursor(), self.closures()
+        malformed = self.db.rows(
+            "SELECT id FROM keyframes LEFT JOIN poses ON id = keyframe "
+            "WHERE length(odom_from_base) != 128 OR ifnull(length(map_from_base), 0) != 128 "
+            "OR length(words) % 2 OR length(parent_from_base) != 128 OR length(covariance) != 288"
+        )
+        if malformed:
+            raise CatslamError(
+                f"{self.path} is damaged at keyframe {malformed[0][0]}; use another copy"
+            )
 
     def cursor(self) -> Cursor | None:
         """The last keyframe that was heard, kept or not."""
