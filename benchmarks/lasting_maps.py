@@ -31,8 +31,6 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 
 WORDS = read_vocabulary()
-FALSE_BEYOND_M = 0.5
-"""A closure is false if its pose is this far from the truth."""
 
 
 def steps(
@@ -49,9 +47,9 @@ def steps(
             yield row, Step(stamp_ns, pose, keyframe, serial=Serial(source, 0, number))
 
 
-def is_false(closure: Closure, truth: dict[int, np.ndarray]) -> bool:
+def error_m(closure: Closure, truth: dict[int, np.ndarray]) -> float:
     true = poses.invert(truth[closure.match]) @ truth[closure.query]
-    return poses.distance_m(poses.invert(true) @ closure.match_from_query) > FALSE_BEYOND_M
+    return poses.distance_m(poses.invert(true) @ closure.match_from_query)
 
 
 def resident_mb() -> float:
@@ -59,10 +57,10 @@ def resident_mb() -> float:
 
 
 def laps(folder: Path) -> None:
-    """The office's ten laps visit different rooms, so all of it has been seen only by lap 10."""
+    """Recall and time are of the last two laps. The first five still explore new rooms."""
     drive, path, truth = simulate("indoor", 1, laps=50), folder / "laps.catslam", {}
-    costs, closed, false, lap_rows = [], [], 0, len(drive) / 50
-    print("lap  kept  file MB  memory MB  ms/keyframe  recall  false")
+    costs, closed, worst_m, lap_rows = [], [], 0, len(drive) / 50
+    print("lap  kept  file MB  memory MB  ms/keyframe  recall  worst m")
     with closing(Stages(Config(), WORDS, path)) as stages:
         marks = [5, 10, 20, 50]
         for row, step in steps(drive, list(range(len(drive))), drive.odometry):
@@ -71,14 +69,14 @@ def laps(folder: Path) -> None:
             costs.append(time.process_time() - started)
             truth[outcome.keyframe] = drive.truth[row]
             closed.append(len(outcome.ruling.accepted))
-            false += sum(is_false(closure, truth) for closure in outcome.ruling.accepted)
+            worst_m = max([worst_m, *(error_m(c, truth) for c in outcome.ruling.accepted)])
             if marks and row >= marks[0] * lap_rows - 5:
                 saved, recent = stages.back_end.map, slice(-2 * len(costs) // marks[0], None)
                 pages, size = (saved.db.rows(f"PRAGMA page_{n}")[0][0] for n in ("count", "size"))
                 print(
                     f"{marks.pop(0):3} {len(saved.indices()):5} {pages * size / 1e6:8.1f} "
                     f"{resident_mb():10.0f} {1e3 * np.mean(costs[recent]):12.1f} "
-                    f"{np.mean(closed[recent]):7.2f} {false:6}",
+                    f"{np.mean(closed[recent]):7.2f} {worst_m:8.2f}",
                     flush=True,
                 )
 
@@ -94,7 +92,7 @@ def kidnap(folder: Path) -> None:
     rows, odometry = (starts[:, None] + np.arange(40)).ravel().tolist(), [np.eye(4)]
     for row in rows[1:]:
         odometry.append(odometry[-1] @ poses.invert(drive.odometry[row - 1]) @ drive.odometry[row])
-    waits, waiting, false, last = [], False, 0, -9
+    waits, waiting, worst_m, last = [], False, 0, -9
     with closing(Stages(Config(localize=True), WORDS, path)) as stages:
         for row, step in steps(drive, rows, np.array(odometry), source=2):
             outcome = stages.process(step)[1].outcome
@@ -104,8 +102,8 @@ def kidnap(folder: Path) -> None:
                 waiting = True
             last, waits[-1] = row, waits[-1] + waiting
             waiting &= not outcome.ruling.accepted
-            false += sum(is_false(closure, truth) for closure in outcome.ruling.accepted)
-    print(f"keyframes until found after each kidnap: {waits}; false closures: {false}")
+            worst_m = max([worst_m, *(error_m(c, truth) for c in outcome.ruling.accepted)])
+    print(f"keyframes until found after each kidnap: {waits}; worst closure: {worst_m:.2f} m")
 
 
 def made_keyframes() -> list[Keyframe]:

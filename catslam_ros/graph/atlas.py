@@ -73,7 +73,7 @@ class Atlas:
         check_keyframe(keyframe, closure, previous.index if previous else -1, self._session_of)
         self._newest = keyframe
         consecutive = previous is not None and keyframe.index == previous.index + 1
-        self._view.see(keyframe.words, consecutive)
+        self._view.see(keyframe.words, keyframe.features.descriptors, consecutive)
         step = self._odometer.step_to(keyframe)
         if step:
             self._localiser.advance(step, self._view.broken)

@@ -1,7 +1,8 @@
-"""What the words of consecutive keyframes say about the camera: blinded, or carried away."""
+"""What consecutive keyframes say about the camera: blinded, or carried away."""
 
 import numpy as np
 
+from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Array
 
 # A keyframe is featureless below both this many words and this share of the usual number.
@@ -11,6 +12,9 @@ FEATURELESS_SHARE = 0.25
 CHANCE_OVERLAP = 0.07
 # A break is sudden: the overlap also falls below this share of its usual value.
 SUDDEN = 0.4
+# In a uniform office strangers share a tenth of their words, but hardly any distinct feature.
+DISTINCT_RATIO = 0.7
+SUDDEN_IN_MATCHES = 0.18
 MEMORY = 0.8
 
 
@@ -22,15 +26,21 @@ class View:
         self._words: Array = np.zeros(0, np.uint16)
         self._usual_words = 0.0
         self._usual_overlap = CHANCE_OVERLAP / SUDDEN
+        self._descriptors: Array = np.zeros((0, 32), np.uint8)
+        self._usual_matches = 0.0
 
-    def see(self, words: Array, consecutive: bool) -> None:
+    def see(self, words: Array, descriptors: Array, consecutive: bool) -> None:
         self.featureless = len(words) < min(MIN_WORDS, FEATURELESS_SHARE * self._usual_words)
         if not self.featureless:
             self._usual_words = max(MEMORY * self._usual_words, len(words))
         previous, self._words = self._words, words
         fewer = min(len(words), len(previous))
+        before, self._descriptors = self._descriptors, descriptors
         self.broken = False
         if consecutive and fewer >= MIN_WORDS:
             overlap = len(np.intersect1d(words, previous, assume_unique=True)) / fewer
             self.broken = overlap < min(CHANCE_OVERLAP, SUDDEN * self._usual_overlap)
             self._usual_overlap += (1 - MEMORY) * (overlap - self._usual_overlap)
+            matches = len(hamming.match(before, descriptors, DISTINCT_RATIO)[0])
+            self.broken |= matches < SUDDEN_IN_MATCHES * self._usual_matches
+            self._usual_matches += (1 - MEMORY) * (matches - self._usual_matches)
