@@ -34,7 +34,7 @@ from catslam_ros.sources.recording import open_recording
 from catslam_ros.sources.tum import read_tum
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
-from catslam_ros.verification.verifier import LoopVerifier, is_worth_testing
+from catslam_ros.verification.verifier import CHANCE_LOG_ODDS, LoopVerifier
 
 # A revisit is within the first distance, and a hypothesis is false beyond the second. For the
 # simulated routes the second is the paper's; for Gardens Point both are in frames.
@@ -109,10 +109,10 @@ class Route:
 
     def _verify(self, guess: Hypothesis) -> Closure | None:
         """Remembered, since the detectors mostly propose the same pairs."""
-        key = guess.query, guess.match, guess.log_odds > 0
-        if is_worth_testing(guess) and key not in self._verified:
+        key = guess.query, guess.match, guess.log_odds > 0, guess.log_odds < CHANCE_LOG_ODDS
+        if key not in self._verified:
             self._verified[key] = self._verifier.verify(guess)
-        return self._verified[key] if is_worth_testing(guess) else None
+        return self._verified[key]
 
 
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
@@ -162,7 +162,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("routes", nargs="*", default=list(RADII))
     parser.add_argument("--seeds", type=int, default=3, help="of the filter; the median is shown")
-    parser.add_argument("--world", type=int, default=2, help="the simulator's seed")
+    parser.add_argument("--world", type=int, default=3, help="the simulator's seed")
     parser.add_argument("--cache", type=Path, help="a folder that keeps keyframes between runs")
     parser.add_argument("--only", default="", help="run the detectors whose name has this text")
     options = parser.parse_args()

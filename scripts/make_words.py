@@ -19,7 +19,9 @@ SCENES = ["astronaut", "camera", "chelsea", "coffee", "rocket"]
 TEXTURES = ["brick", "coins", "grass", "gravel", "text"]
 VIEWS = 3000
 VIEW_SIZE = np.array([440, 340])
-WEIGHT = 20  # Photographs say little about a robot's world: its own keyframes soon take over.
+# Photographs say little about a robot's world, so its own keyframes take over. With much less
+# weight, the words of a small map's few places would all seem common, and prove nothing.
+WEIGHT = 100
 
 
 def random_view(photograph: np.ndarray, rng: np.random.Generator) -> np.ndarray:

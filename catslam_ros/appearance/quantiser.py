@@ -1,5 +1,7 @@
 """The first stage: choose keyframes by motion, and turn their images into words."""
 
+from collections import deque
+
 import cv2
 import numpy as np
 
@@ -12,6 +14,8 @@ from catslam_ros.geometry.camera import Rig
 from catslam_ros.records import Frame, Keyframe, MotionSource
 
 THUMBNAIL_AREA_PX = 240 * 140
+SPARSE_PERIOD_NS = 600_000_000
+SPARSE_SPACING_SHARE = 0.1
 
 
 class WordQuantiser:
@@ -19,10 +23,12 @@ class WordQuantiser:
         self._config, self._vocabulary, self._rig = config.keyframes, vocabulary, rig
         self._extractor = FeatureExtractor(config.words.features)
         self._last: Keyframe | None = None
+        self._stamps_ns: deque[int] = deque(maxlen=100)
         self._last_images: list[Image] = []
 
     def is_due(self, stamp_ns: int, odom_from_base: Pose) -> bool:
-        """Whether the robot has moved enough for a new keyframe."""
+        """Whether the robot has moved enough for a new keyframe. Ask once for every frame."""
+        self._stamps_ns.append(stamp_ns)
         if self._last is None:
             return True
         step = poses.invert(self._last.odom_from_base) @ odom_from_base
@@ -30,6 +36,9 @@ class WordQuantiser:
         moved_m = poses.distance_m(step)
         speed_m_s = moved_m / max(1e-9 * (stamp_ns - self._last.stamp_ns), 1e-9)
         spacing_m = self._config.spacing_m * max(np.sqrt(speed_m_s), 0.5)
+        # Images that are this rare were already chosen by someone, and none can be spared.
+        if len(self._stamps_ns) > 10 and np.median(np.diff(self._stamps_ns)) > SPARSE_PERIOD_NS:
+            spacing_m = SPARSE_SPACING_SHARE * self._config.spacing_m
         turned_deg = np.degrees(poses.angle_rad(step))
         return bool(moved_m >= spacing_m or turned_deg >= self._config.turn_deg)
 

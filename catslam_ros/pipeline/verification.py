@@ -6,7 +6,7 @@ from catslam_ros.config import Config
 from catslam_ros.records import Keyframe, Step
 from catslam_ros.timing import timed
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
-from catslam_ros.verification.verifier import LoopVerifier, is_worth_testing
+from catslam_ros.verification.verifier import LoopVerifier
 
 
 class Verification:
@@ -26,7 +26,7 @@ class Verification:
         if step.keyframe is None:
             return step
         self.keyframes.add(step.keyframe)
-        if step.hypothesis is None or not is_worth_testing(step.hypothesis):
+        if step.hypothesis is None:
             return step
         with timed(step.costs, "verifier"):
             return replace(step, closure=self._verifier.verify(step.hypothesis))

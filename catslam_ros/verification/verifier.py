@@ -15,18 +15,15 @@ from catslam_ros.verification import icp, monocular, stereo, two_view
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.resection import Alignment
 
-MIN_LOG_ODDS = -6.0
-"""Geometry is evidence too, so a hypothesis need not be probable to be worth testing."""
+CHANCE_LOG_ODDS = -6.0
+"""Geometry is evidence too, so every hypothesis is tested. Below this it must be plain, though."""
+MIN_DISTINCT_IF_CHANCE, DISTINCT_RATIO = 30, 0.7
 MIN_INLIERS = 20
 MIN_INLIERS_IF_IMPROBABLE = 28
 MAX_ZOOM = 1.35
 MAX_POSITION_SIGMA_M = 0.7
 UNMEASURED_SIGMA_RAD = 0.3
 CLOUD_KEYFRAMES = 30
-
-
-def is_worth_testing(hypothesis: Hypothesis) -> bool:
-    return hypothesis.log_odds >= MIN_LOG_ODDS
 
 
 class LoopVerifier:
@@ -44,6 +41,8 @@ class LoopVerifier:
             by_shape = probable and index == hypothesis.match
             match = self._fetch(index)
             if query is None or match is None:
+                continue
+            if hypothesis.log_odds < CHANCE_LOG_ODDS and not _plainly_alike(query, match):
                 continue
             for method, found in self._trials(query, match, hypothesis.reversed, by_shape):
                 if found and found.inliers >= needed and self._is_near(method, found):
@@ -98,6 +97,11 @@ class LoopVerifier:
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
         return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
+
+
+def _plainly_alike(query: Keyframe, match: Keyframe) -> bool:
+    rows, _ = hamming.match(query.features.descriptors, match.features.descriptors, DISTINCT_RATIO)
+    return len(rows) >= MIN_DISTINCT_IF_CHANCE
 
 
 def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:
