@@ -173,7 +173,10 @@ class MirrorConfig(Section):
 
 
 _Placement = Annotated[list[float], _none_or(6)]
-_PLACEMENT = "This frame in the base: x, y, z in metres, roll, pitch, yaw in degrees. Or empty."
+_PLACEMENT = (
+    "Published on /tf_static, under the base: x, y, z in metres, roll, pitch, yaw in degrees. "
+    "Or empty."
+)
 
 
 class StaticTfConfig(Section):
@@ -204,16 +207,16 @@ class RosConfig(Section):
     )
     mounts: list[Annotated[str, AfterValidator(_checked_mount)]] = Field(
         default=[],
-        description="Where cameras sit on the base, in place of TF. Each is `NAME X Y Z ROLL PITCH "
-        "YAW` in metres and degrees, with NAME as in `ros.cameras` or `ros.stereo`. Zero angles "
-        "look forward; the optical rotation is added.",
+        description="Where cameras sit on the base, overruling TF and publishing nothing. Each is "
+        "`NAME X Y Z ROLL PITCH YAW` in metres and degrees, with NAME as in `ros.cameras` or "
+        "`ros.stereo`. Zero angles look forward; the optical rotation is added.",
     )
     scans: list[str] = Field(default=[], description="Topics of type LaserScan.")
     clouds: list[str] = Field(default=[], description="Topics of type PointCloud2.")
     odometry_topic: str = Field(
         default="odom",
         min_length=1,
-        description="The topic of type Odometry. For the nodes, `/tf` follows the odom frame.",
+        description="The topic of type Odometry, or `/tf` to follow the odom frame.",
     )
     wheels: bool = Field(
         default=False,

@@ -193,6 +193,30 @@ def test_odometry_from_tf_and_at_another_base(rows, opened):
     assert recording.odometry.at(made.START_NS + 10**9)[:3, 3] == pytest.approx([1, 0.3, 0.5])
 
 
+def test_tf_is_followed_on_request(rows, opened):
+    for topic, message in rows:
+        if topic == "/odom":
+            message.pose.pose.position.x *= 2
+    assert opened(rows).odometry.at(made.START_NS + 10**9)[0, 3] == 2
+    assert opened(rows, odometry_topic="/tf").odometry.at(made.START_NS + 10**9)[0, 3] == 1
+    with pytest.raises(CatslamError, match="no transform on /tf from a frame named like 'odom'"):
+        opened(without(rows, "tf"), odometry_topic="/tf")
+
+
+def test_given_mounts_replace_the_transforms(rows, opened, caplog):
+    given = ["stereo 0.2 0 1 0 0 0", "camera_0 0 0 2 0 0 90", "/camera_1/image_raw 0 0 3 0 0 0"]
+    for kept in rows, without(rows, "tf_static"):
+        recording = opened(kept, mounts=given)
+        assert recording.sensors.stereo.left.mount[:3] == pytest.approx((0.2, 0, 1))
+        assert [camera.mount[2] for camera in recording.rig] == pytest.approx([2, 3])
+        assert recording.rig[0].base_from_camera[:3, 2] == pytest.approx([0, 1, 0])
+    assert "look forward" not in caplog.text
+    with pytest.raises(CatslamError, match=r"ros\.mounts names 'front'"):
+        opened(rows, mounts=["front 0 0 0 0 0 0"])
+    with pytest.raises(CatslamError, match="cannot place 'stereo/right'"):
+        opened(rows, mounts=["stereo/right 0 0 0 0 0 0"])
+
+
 def test_missing_mounts_are_named(rows, opened, caplog):
     recording = opened(without(rows, "tf_static"))
     assert recording.sensors.lasers == ()

@@ -7,11 +7,12 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import camera_from_info, stereo_from_infos
-from catslam_ros.nodes import mounts
 from catslam_ros.nodes.camera_input import CameraInput
-from catslam_ros.nodes.mounts import Mount
 from catslam_ros.nodes.stage_node import StageNode
+from catslam_ros.nodes.static_frames import static_frames
 from catslam_ros.records import Sensors
+from catslam_ros.sources import mounts
+from catslam_ros.sources.mounts import Mount
 
 
 class Calibration:
@@ -40,7 +41,7 @@ class Calibration:
         self._laser_mounts: dict[str, Mount | None] = {}
 
     def connect(self) -> None:
-        self._frames = mounts.static_frames(self._node)
+        self._frames = static_frames(self._node)
 
     @property
     def has_images(self) -> bool:

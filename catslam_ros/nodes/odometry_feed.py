@@ -13,8 +13,8 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.nodes import topics
 from catslam_ros.nodes.inputs import SILENCE_S
-from catslam_ros.nodes.mounts import static_frames
 from catslam_ros.nodes.stage_node import StageNode
+from catslam_ros.nodes.static_frames import static_frames
 from catslam_ros.records import OdometrySample
 from catslam_ros.sources import messages
 

@@ -51,7 +51,8 @@ class Bag(Source):
         cameras, sides = bag_topics.choose_cameras(bag, ros)
         odometry = bag_topics.choose_odometry(bag, ros, needs_odometry)
         base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
-        found = BagSensors(bag, base, (sides or cameras)[0])
+        placed = bag_topics.placed_by_settings(bag, ros, sides[:1] + cameras)
+        found = BagSensors(bag, base, (sides or cameras)[0], placed)
         stereo = found.stereo(*sides) if sides else None
         rig = tuple(stereo.left if stereo and t is sides[0] else found.camera(t) for t in cameras)
         mounts = {}

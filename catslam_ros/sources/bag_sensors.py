@@ -7,33 +7,29 @@ import numpy as np
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
+from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.sources import bag_topics, messages
+from catslam_ros.sources import bag_topics, messages, mounts
 from catslam_ros.sources.bag_survey import BagSurvey, Topic
+from catslam_ros.sources.mounts import Mount
 
 log = logging.getLogger(__name__)
 
 
 class BagSensors:
-    """If `base` has no transform to the camera `anchor`, it sits there with REP 103 axes."""
+    """A sensor that TF does not tie to `base` may be tied to the camera `anchor`."""
 
-    def __init__(self, bag: BagSurvey, base: str, anchor: Topic) -> None:
-        self._bag, self._base, self._anchor = bag, base, anchor
-        self._anchored = anchor.frame == base or not bag.frames.mount(base, anchor.frame)
+    def __init__(self, bag: BagSurvey, base: str, anchor: Topic, given: dict[Topic, Mount]) -> None:
+        self._bag, self._base, self._placed = bag, base, dict(given)
+        self._anchor = anchor.frame, self._camera_mount(anchor, None)
 
-    def mount(self, frame: str) -> tuple[float, ...] | None:
-        if mount := self._bag.frames.mount(self._base, frame):
-            return mount
-        if self._anchored and (offset := self._bag.frames.mount(self._anchor.frame, frame)):
-            pose = poses.from_xyz_quat(LOOKING_FORWARD) @ poses.from_xyz_quat(offset)
-            return tuple(poses.to_xyz_quat(pose).tolist())
-        return None
+    def mount(self, frame: str) -> Mount | None:
+        return mounts.locate(self._bag.frames, self._base, frame, self._anchor)
 
     def camera(self, images: Topic) -> Camera:
-        info, mount = self._info(images), self._camera_mount(images)
+        info, mount = self._info(images), self._camera_mount(images, self._anchor)
         if info is None:
             log.warning("%s has no calibrated CameraInfo, so closures are not metric", images.name)
             return Camera(*images.size, mount=mount)
@@ -45,7 +41,7 @@ class BagSensors:
         try:
             if infos[0] is None or infos[1] is None:
                 raise CatslamError("stereo needs a calibrated CameraInfo of each side; record both")
-            mount = self._camera_mount(left)
+            mount = self._camera_mount(left, self._anchor)
             return stereo_from_infos(infos[0], infos[1], mount, between[0] if between else None)
         except CatslamError as error:
             raise CatslamError(
@@ -75,17 +71,14 @@ class BagSensors:
             track.add(stamp_ns, row)
         return track
 
-    def _camera_mount(self, images: Topic) -> tuple[float, ...]:
-        mount, frames = self.mount(images.frame), f"from '{self._base}' to '{images.frame}'"
-        if not mount or images.frame == self._base or (self._anchored and images is self._anchor):
-            log.warning(
-                "%s has no static transform %s, so %s is taken to look forward from the base",
-                *(self._bag.path, frames, images.name),
+    def _camera_mount(self, images: Topic, anchor: tuple[str, Mount] | None) -> Mount:
+        if images not in self._placed:
+            self._placed[images], fault = mounts.camera_mount(
+                self._bag.frames, self._base, images.name, images.frame, anchor
             )
-            return LOOKING_FORWARD
-        if poses.from_xyz_quat(mount)[2, 2] > 0.99:
-            log.warning("the transform %s looks straight up; is its optical turn missing?", frames)
-        return mount
+            if fault:
+                log.warning("%s: %s", self._bag.path, fault)
+        return self._placed[images]
 
     def _info(self, images: Topic) -> CameraInfo | None:
         if not any(images.size):

@@ -15,6 +15,7 @@ from catslam_ros.sources.bag_survey import (
     BagSurvey,
     Topic,
 )
+from catslam_ros.sources.mounts import Mount, given_mounts
 
 _DEFAULTS = RosConfig()
 
@@ -112,6 +113,19 @@ def camera_info(bag: BagSurvey, images: Topic) -> Topic | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dict[Topic, Mount]:
+    """`ros.mounts` by image topic. A stereo camera's name stands for its left side."""
+    placed = {}
+    for name, mount in given_mounts(ros.mounts).items():
+        left = _cameras(bag).get(f"{name}/left".strip("/"))
+        images = left if left in used else _camera(bag, name, "ros.mounts")
+        if images is None or images not in used:
+            choices = ", ".join(_names(used))
+            raise CatslamError(f"ros.mounts cannot place '{name}'; choose from {choices}")
+        placed[images] = mount
+    return placed
+
+
 def choose_lasers(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
     if ros.scans or ros.clouds:
         scans = [_named(bag, SCAN, name, "ros.scans") for name in ros.scans]
@@ -124,15 +138,24 @@ def choose_lasers(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
 
 
 def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | None:
-    found = _names(bag.of_type(ODOMETRY))
-    if ros.odometry_topic != _DEFAULTS.odometry_topic or ros.odometry_topic in found:
-        return _named(bag, ODOMETRY, ros.odometry_topic, "ros.odometry_topic")
+    found, name = _names(bag.of_type(ODOMETRY)), ros.odometry_topic
     what, setting = "odometry topics", "ros.odometry_topic"
+    on_tf = list(bag.tf_odometry.values())
+    if name.rpartition("/")[2] == "tf":
+        on_tf = [topic for topic in on_tf if topic.name.split()[0].strip("/") == name.strip("/")]
+        if not on_tf:
+            raise CatslamError(
+                f"{bag.path} has no transform on {name} from a frame named like 'odom'; "
+                "unset ros.odometry_topic"
+            )
+        found = {}
+    elif name != _DEFAULTS.odometry_topic or name in found:
+        return _named(bag, ODOMETRY, name, setting)
     if not found:
         what, setting = "frames that move in an odom frame", "ros.base_frame"
-        found = {topic.frame: topic for topic in bag.tf_odometry.values()}
-        if chosen := found.get(ros.base_frame.lstrip("/")):
-            return chosen
+        found = {topic.frame: topic for topic in on_tf}
+        if ros.base_frame:
+            found = {f: t for f, t in found.items() if bag.frames.mount(f, ros.base_frame)} or found
     if len(found) > 1 and is_needed:
         raise _ambiguous(bag, what, found, setting)
     return next(iter(found.values())) if len(found) == 1 else None

@@ -1,33 +1,16 @@
-"""Where each sensor sits on the robot: from `ros.mounts`, from /tf_static, or by assumption."""
+"""Where each sensor sits on the robot: from `ros.mounts`, from TF, or by assumption."""
 
 from typing import TypeAlias
 
 from scipy.spatial.transform import Rotation
-from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.geometry.frames import FrameTree
-from catslam_ros.nodes import topics
-from catslam_ros.nodes.stage_node import StageNode
-from catslam_ros.sources import messages
 
 Mount: TypeAlias = tuple[float, ...]
 _UPRIGHT = 0.95
 """A camera link's z axis is up, where an optical frame's is ahead."""
-
-
-def static_frames(node: StageNode) -> FrameTree:
-    """A tree that grows as /tf_static is heard."""
-    frames = FrameTree()
-
-    def add(message: TFMessage) -> None:
-        for item in message.transforms:
-            values = messages.xyz_quat(item.transform.translation, item.transform.rotation)
-            frames.add(item.header.frame_id, item.child_frame_id, values)
-
-    node.listen(TFMessage, topics.TF_STATIC, add, topics.latched(100))
-    return frames
 
 
 def given_mounts(entries: list[str]) -> dict[str, Mount]:
