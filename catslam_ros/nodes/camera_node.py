@@ -65,7 +65,7 @@ class CameraNode(StageNode):
         for number, pixels in enumerate(images):
             header = convert.header(stamp_ns, self._optical_frames[number])
             self._info_outputs[number].publish(self._info(number, pixels, header))
-            self._image_outputs[number].publish(_image(pixels, header))
+            self._image_outputs[number].publish(convert.image(pixels, header, "bgr8"))
         self.health.worked(since=time.monotonic() - (time.time_ns() - stamp_ns) / 1e9)
         if not self.infos:
             self.health.warn(
@@ -74,16 +74,6 @@ class CameraNode(StageNode):
             )
 
     def _info(self, number: int, pixels: Array, header: Header) -> CameraInfo:
-        message = CameraInfo(header=header, height=pixels.shape[0], width=pixels.shape[1])
         if self.infos:
-            info = self.infos[number]
-            message.distortion_model = info.distortion_model
-            message.k, message.d, message.r, message.p = map(list, (info.k, info.d, info.r, info.p))
-        return message
-
-
-def _image(pixels: Array, header: Header) -> Image:
-    message = convert.image(pixels.reshape(len(pixels), -1), header)
-    if pixels.ndim == 3:
-        message.encoding, message.width = "bgr8", pixels.shape[1]
-    return message
+            return convert.calibration(self.infos[number], header)
+        return CameraInfo(header=header, height=pixels.shape[0], width=pixels.shape[1])

@@ -5,20 +5,26 @@ from collections.abc import Iterable
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, PoseWithCovariance, Quaternion, TransformStamped, Vector3
+from geometry_msgs.msg import (
+    Point,
+    PoseStamped,
+    PoseWithCovariance,
+    Quaternion,
+    TransformStamped,
+    Vector3,
+)
 from geometry_msgs.msg import Pose as PoseMessage
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry, Path
 from sensor_msgs.msg import CameraInfo, PointCloud2, PointField
 from sensor_msgs.msg import Image as ImageMessage
 from std_msgs.msg import Header
 
 from catslam_ros.arrays import Array, Image, Pose
-from catslam_ros.geometry import poses
+from catslam_ros.geometry import poses, stereo_info
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.msg import KeyframeId, LoopCandidate, LoopClosure
 from catslam_ros.records import Closure, Hypothesis
-from catslam_ros.sources.messages import PANORAMA_MODEL
 
 
 def time(stamp_ns: int) -> Time:
@@ -35,6 +41,16 @@ def pose(xyz_quat: Iterable[float]) -> PoseMessage:
     return PoseMessage(
         position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw)
     )
+
+
+def path(frame: str, stamps_ns: Iterable[int], frame_from_base: Pose) -> Path:
+    """It takes the stamp of its last pose."""
+    rows = poses.to_xyz_quat(frame_from_base).tolist() if len(frame_from_base) else []
+    stamped = [
+        PoseStamped(header=header(stamp_ns, frame), pose=pose(values))
+        for stamp_ns, values in zip(stamps_ns, rows, strict=True)
+    ]
+    return Path(header=stamped[-1].header if stamped else header(0, frame), poses=stamped)
 
 
 def pose_with_covariance(parent_from_child: Pose, covariance: Array) -> PoseWithCovariance:
@@ -56,25 +72,32 @@ def transform(
     return message
 
 
-def image(pixels: Image, header: Header) -> ImageMessage:
-    """Grey or RGB."""
+def image(pixels: Image, header: Header, colour: str = "rgb8") -> ImageMessage:
+    """Grey, or of three channels in the encoding `colour`."""
     height, width = pixels.shape[:2]
-    message = ImageMessage(header=header, encoding="mono8" if pixels.ndim == 2 else "rgb8")
+    message = ImageMessage(header=header, encoding="mono8" if pixels.ndim == 2 else colour)
     message.height, message.width, message.step = height, width, pixels[0].size
     message.data = array.array("B", pixels.tobytes())
     return message
 
 
+def calibration(info: stereo_info.CameraInfo, header: Header) -> CameraInfo:
+    message = CameraInfo(header=header, width=info.width, height=info.height)
+    message.distortion_model = info.distortion_model
+    message.k, message.d, message.r, message.p = (
+        list(map(float, values)) for values in (info.k, info.d, info.r, info.p)
+    )
+    return message
+
+
+def camera_info(camera: Camera, stamp_ns: int, frame: str) -> CameraInfo:
+    return calibration(stereo_info.info_from_camera(camera), header(stamp_ns, frame))
+
+
 def stereo_infos(camera: StereoCamera, stamp_ns: int, frames: Iterable[str]) -> list[CameraInfo]:
     """The left and the right CameraInfo."""
-    infos = []
-    for (lens, rotation), frame, offset_m in zip(
-        camera.views, frames, (0.0, camera.baseline_m), strict=True
-    ):
-        infos.append(camera_info(lens, stamp_ns, frame))
-        infos[-1].r = np.ascontiguousarray(rotation).ravel()
-        infos[-1].p = (camera.rectified.matrix @ np.c_[np.eye(3), [-offset_m, 0, 0]]).ravel()
-    return infos
+    sides = zip(stereo_info.infos_from_stereo(camera), frames, strict=True)
+    return [calibration(info, header(stamp_ns, frame)) for info, frame in sides]
 
 
 def odometry(stamp_ns: int, frame: str, base_frame: str, xyz_quat: Iterable[float]) -> Odometry:
@@ -93,18 +116,6 @@ def point_cloud(header: Header, points: Array, **channels: Array) -> PointCloud2
     ]
     message.point_step, message.row_step = 4 * rows.shape[1], rows.nbytes
     message.data = array.array("B", rows.tobytes())
-    return message
-
-
-def camera_info(camera: Camera, stamp_ns: int, frame: str) -> CameraInfo:
-    message = CameraInfo(header=header(stamp_ns, frame), width=camera.width, height=camera.height)
-    if camera.calibrated:
-        pinhole = "rational_polynomial" if len(camera.distortion) > 5 else "plumb_bob"
-        names = {"pinhole": pinhole, "fisheye": "equidistant", "panorama": PANORAMA_MODEL}
-        message.distortion_model = names[camera.model]
-        message.d = list(map(float, camera.distortion or [0] * (4 + (camera.model == "pinhole"))))
-        message.k, message.r = camera.matrix.ravel(), np.eye(3).ravel()
-        message.p = (camera.matrix @ np.eye(3, 4)).ravel()
     return message
 
 

@@ -7,11 +7,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path as FilePath
 
-from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
 
-from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import convert, landmark_markers, packets, topics
 from catslam_ros.nodes.correction import Correction
@@ -128,15 +126,11 @@ class LandmarkSlamNode(StageNode):
         started, stamps_ns, slam = time.monotonic(), self._stage.stamps_ns, self._stage.filter
         if self._shown < len(stamps_ns):
             self._shown, frame = len(stamps_ns), self.config.ros.map_frame
-            header = convert.header(stamps_ns[-1], frame)
-            places = [
-                PoseStamped(header=convert.header(stamp_ns, frame), pose=convert.pose(values))
-                for stamp_ns, values in zip(stamps_ns, poses.to_xyz_quat(slam.path()), strict=True)
-            ]
-            self._trajectory.publish(Path(header=header, poses=places))
+            path = convert.path(frame, stamps_ns, slam.path())
+            self._trajectory.publish(path)
             if self._markers.get_subscription_count():
                 belief = slam.particles, slam.weights, *slam.landmarks()
-                self._markers.publish(landmark_markers.belief(header, *belief))
+                self._markers.publish(landmark_markers.belief(path.header, *belief))
         self._next_showing = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
 
 

@@ -3,7 +3,7 @@
 from contextlib import closing
 from pathlib import Path as FilePath
 
-from geometry_msgs.msg import PoseStamped
+import numpy as np
 from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
 
@@ -62,17 +62,16 @@ class Overview:
 
     def _path(self, indices: Array, places: Pose) -> Path:
         """Each session has an odometry frame of its own, so each starts where the map puts it."""
-        path, map_from_odom = Path(header=convert.header(0, self._frame)), {}
+        stamps_ns, drawn, map_from_odom = [], [], {}
         stride = -(-len(indices) // MAX_POSES)
         for row, index in enumerate(indices.tolist()):
             session, stamp_ns, odom_from_base = self._raw[index]
             if session not in map_from_odom:
                 map_from_odom[session] = places[row] @ poses.invert(odom_from_base)
             if (len(indices) - 1 - row) % stride == 0:
-                pose = convert.pose(poses.to_xyz_quat(map_from_odom[session] @ odom_from_base))
-                path.header = convert.header(stamp_ns, self._frame)
-                path.poses.append(PoseStamped(header=path.header, pose=pose))
-        return path
+                stamps_ns.append(stamp_ns)
+                drawn.append(map_from_odom[session] @ odom_from_base)
+        return convert.path(self._frame, stamps_ns, np.array(drawn))
 
 
 def _raw(place: Place | Keyframe) -> tuple[int, int, Pose]:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Path
 
 from catslam_ros.errors import CatslamError
@@ -145,12 +145,8 @@ class PoseGraphNode(StageNode):
         indices, places = self._keeper.places()
         self._places.publish(packets.pack((self._epoch, indices, places)))
         if self.config.is_metric:
-            path = Path(header=convert.header(0, frame))
-            rows = poses.to_xyz_quat(places).tolist() if len(places) else []
-            for index, values in zip(indices.tolist(), rows, strict=True):
-                path.header = convert.header(self._keeper.names.stamp_ns(index), frame)
-                path.poses.append(PoseStamped(header=path.header, pose=convert.pose(values)))
-            self._trajectory.publish(path)
+            stamps_ns = map(self._keeper.names.stamp_ns, indices.tolist())
+            self._trajectory.publish(convert.path(frame, stamps_ns, places))
         self._overview.publish(indices, places)
         self._path_is_stale = False
         self._next_path = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)

@@ -16,7 +16,6 @@ from catslam_ros.pipeline import numbering
 from catslam_ros.pipeline.landmark_views import View
 from catslam_ros.records import Cursor, Keyframe, Outcome, Receipt, Ruling, Step, Tie
 from catslam_ros.storage.drive_log import DriveLog
-from catslam_ros.storage.map_schema import pack
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
 
@@ -44,11 +43,7 @@ def check_new_map(config: Config, saved_map: Path | None) -> None:
 
 def _store_path(saved: MapWriter, path: Pose) -> None:
     """Readers solve the map's ties again, so those must hold the path's steps too."""
-    steps = zip(map(pack, poses.invert(path[:-1]) @ path[1:]), range(1, len(path)), strict=True)
-    with saved.db.writing(), saved.db.connection as connection:
-        connection.executemany(
-            "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL", steps
-        )
+    saved.store_steps(np.arange(1, len(path)), poses.invert(path[:-1]) @ path[1:])
     saved.store_poses(np.arange(len(path)), path)
 
 

@@ -14,7 +14,6 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.geometry.stereo_info import PANORAMA_MODEL as PANORAMA_MODEL
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
 from catslam_ros.sources.colour import matched
 from catslam_ros.sources.image_files import read_colour, read_grey, to_8_bits

@@ -86,6 +86,13 @@ class MapWriter(MapReader):
         with self.db.writing(), self.db.connection as connection:
             connection.executemany("UPDATE poses SET map_from_base = ? WHERE keyframe = ?", rows)
 
+    def store_steps(self, indices: Array, parent_from_base: Pose) -> None:
+        """Replace these keyframes' ties to their parents. One with no parent stays loose."""
+        rows = zip(map(pack, parent_from_base), indices.tolist(), strict=True)
+        query = "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL"
+        with self.db.writing(), self.db.connection as connection:
+            connection.executemany(query, rows)
+
     def close(self) -> None:
         self.db.close(tidy=True)
         if self._lock:
