@@ -1,6 +1,7 @@
 """A robot for the nodes to hear. It slides to its right along a wall, which its cameras face."""
 
 import itertools
+from contextlib import contextmanager
 
 import cv2
 import numpy as np
@@ -142,3 +143,14 @@ class Robot:
         self.send_all(step)
         self.ros.wait_for(lambda: step_of(self.described[-1]) == step)
         self.step = step + 1
+
+
+@contextmanager
+def fresh_robot(ros, node):
+    """For a node that tests share: it starts unconfigured, and must end with no traceback."""
+    ros.unconfigure(node)
+    ros.spin(0.05)
+    robot = Robot(ros)
+    yield robot
+    robot.close()
+    assert "Traceback" not in ros.log(node)

@@ -9,7 +9,7 @@ import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
-from made_robot import LENS, MOUNT, STEP_M, WIDTH, Robot, pose, stamp_ns, step_of, view
+from made_robot import LENS, MOUNT, STEP_M, WIDTH, fresh_robot, pose, stamp_ns, step_of, view
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from ros_harness import shared_ros
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, LaserScan
@@ -33,12 +33,8 @@ def ros(tmp_path_factory):
 
 @pytest.fixture
 def robot(ros):
-    ros.unconfigure(NODE)
-    ros.spin(0.05)
-    robot = Robot(ros)
-    yield robot
-    robot.close()
-    assert "Traceback" not in ros.log(NODE)
+    with fresh_robot(ros, NODE) as robot:
+        yield robot
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
-from made_robot import BASELINE_M, MOUNT, START_NS, STEP_M, STEP_NS, Robot, stamp_ns, view
+from made_robot import BASELINE_M, MOUNT, START_NS, STEP_M, STEP_NS, fresh_robot, stamp_ns, view
 from nav_msgs.msg import Odometry
 from ros_harness import shared_ros
 from tf2_msgs.msg import TFMessage
@@ -27,15 +27,11 @@ def ros(tmp_path_factory):
 
 @pytest.fixture
 def robot(ros):
-    ros.unconfigure(NODE)
-    ros.spin(0.05)
-    robot = Robot(ros)
-    robot.mount(f"{robot.stereo}/left")
-    robot.mount(f"{robot.stereo}/right", (0.2, -BASELINE_M, *MOUNT[2:]))
-    robot.track = robot.record(Odometry, topics.VISUAL_ODOMETRY, convert=step_and_y)
-    yield robot
-    robot.close()
-    assert "Traceback" not in ros.log(NODE)
+    with fresh_robot(ros, NODE) as robot:
+        robot.mount(f"{robot.stereo}/left")
+        robot.mount(f"{robot.stereo}/right", (0.2, -BASELINE_M, *MOUNT[2:]))
+        robot.track = robot.record(Odometry, topics.VISUAL_ODOMETRY, convert=step_and_y)
+        yield robot
 
 
 def start(robot, **more):

@@ -14,8 +14,8 @@ from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records import StereoFrame
 from catslam_ros.simulation import props
 from catslam_ros.simulation.light import Daylight
-from catslam_ros.simulation.office import _HEIGHT_M, _wall
-from catslam_ros.simulation.scenarios import _START_NS, _mount, _pinhole
+from catslam_ros.simulation.office import CEILING_M, wall
+from catslam_ros.simulation.scenarios import START_NS, level_mount, pinhole
 from catslam_ros.simulation.solids import SHEET, Decor, Material, Site
 from catslam_ros.simulation.world import World
 
@@ -39,7 +39,7 @@ class Tour:
             time_s = index / _RATE_HZ
             left = self.world.image(self.camera.left, pose, time_s, 2 * index)
             right = self.world.image(self.camera.right, pose, time_s, 2 * index + 1)
-            yield StereoFrame(_START_NS + round(time_s * 1e9), left, right)
+            yield StereoFrame(START_NS + round(time_s * 1e9), left, right)
 
 
 def office_loop(seed: int = 0, laps: float = 4) -> Tour:
@@ -70,9 +70,9 @@ def _waves(seed: int, laps: float) -> tuple[Array, Array]:
 def _film(seed: int, position: tuple[Array, ...], yaw_pitch_roll: tuple[Array, ...]) -> Tour:
     rotations = Rotation.from_euler("ZYX", np.column_stack(yaw_pitch_roll)).as_matrix()
     truth: Pose = poses.compose(rotations, np.column_stack(position))
-    left = _mount(0, 0)
+    left = level_mount(0, 0)
     right = (left[0], -_BASELINE_M, *left[2:])
-    camera = StereoCamera(*(_pinhole(640, 480, _FOCAL_PX, mount) for mount in (left, right)))
+    camera = StereoCamera(*(pinhole(640, 480, _FOCAL_PX, mount) for mount in (left, right)))
     return Tour(camera, truth, World(_room(Random(seed)), Daylight(seed, 700, 0.4)))
 
 
@@ -81,11 +81,11 @@ def _room(rng: Random) -> Array:
     site = Site()
     site.add(SHEET, (0, 0, 0), (1, 1, 0), props.finish(rng, Material.SLABS, (0.6, 0.8), 1.2))
     ceiling = props.finish(rng, Material.SLABS, (1.5, 1.6), 1.2, Decor.CEILING, (1.8, 1.8))
-    site.add(SHEET, (0, 0, _HEIGHT_M), (_SIDE_M + 2, _SIDE_M + 2, 0), ceiling)
+    site.add(SHEET, (0, 0, CEILING_M), (_SIDE_M + 2, _SIDE_M + 2, 0), ceiling)
     mixed = props.table, props.bookcase, props.crate
     for quarter, furniture in enumerate((mixed, (props.bookcase,) * 3, mixed[::-1], ())):
         side = site.at(0, 0, quarter * math.pi / 2).at(0, -_SIDE_M / 2)
-        _wall(side, _SIDE_M + 0.2, rng, Decor.OFFICE if furniture else Decor.NONE)
+        wall(side, _SIDE_M + 0.2, rng, Decor.OFFICE if furniture else Decor.NONE)
         for x_m, build in zip((-2, 0, 2), furniture, strict=False):
             build(side.at(x_m, 0.3), rng)
     return site.solids()

@@ -20,7 +20,7 @@ from catslam_ros.simulation.world import World
 
 __all__ = ["SCENARIOS", "Drive", "simulate"]
 
-_START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
+START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
 
 
 @dataclass(frozen=True)
@@ -41,20 +41,20 @@ class _Scenario:
     """Whether the drive ends at its first pose, in an unchanged world."""
 
 
-def _mount(ahead_m: float, height_m: float, yaw_rad: float = 0.0) -> tuple[float, ...]:
+def level_mount(ahead_m: float, height_m: float, yaw_rad: float = 0.0) -> tuple[float, ...]:
     """A level camera, `ahead_m` from the base's vertical axis in the direction that it looks."""
     camera = poses.from_xyz_quat((ahead_m, 0, height_m, *LOOKING_FORWARD[3:]))
     return tuple(poses.to_xyz_quat(poses.from_planar(0, 0, yaw_rad) @ camera).tolist())
 
 
-def _pinhole(width: int, height: int, focal_px: float, mount: tuple[float, ...]) -> Camera:
+def pinhole(width: int, height: int, focal_px: float, mount: tuple[float, ...]) -> Camera:
     centre_px = (width - 1) / 2, (height - 1) / 2
     return Camera(width, height, "pinhole", (focal_px, focal_px), centre_px, mount=mount)
 
 
 def _ladybug(width: int, height: int) -> Rig:
-    mounts = (_mount(0.04, 1.4, -0.4 * np.pi * number) for number in range(5))
-    return tuple(_pinhole(width, height, 0.625 * width, mount) for mount in mounts)
+    mounts = (level_mount(0.04, 1.4, -0.4 * np.pi * number) for number in range(5))
+    return tuple(pinhole(width, height, 0.625 * width, mount) for mount in mounts)
 
 
 def _bumblebee(width: int, height: int) -> StereoCamera:
@@ -64,7 +64,7 @@ def _bumblebee(width: int, height: int) -> StereoCamera:
         dipped @ poses.from_xyz_quat((0, y_m, 0, *LOOKING_FORWARD[3:])) for y_m in (0.06, -0.06)
     )
     mounts = (tuple(poses.to_xyz_quat(eye).tolist()) for eye in eyes)
-    return StereoCamera(*(_pinhole(width, height, 390 * width / 512, mount) for mount in mounts))
+    return StereoCamera(*(pinhole(width, height, 390 * width / 512, mount) for mount in mounts))
 
 
 _SEGWAY = Vehicle(
@@ -98,7 +98,7 @@ _SCENARIOS = {
     "town": _Scenario(
         "250 m round two town blocks, with one forward camera",
         layouts.TOWN,
-        (_pinhole(480, 360, 330.0, _mount(0.25, 1.2)),),
+        (pinhole(480, 360, 330.0, level_mount(0.25, 1.2)),),
         Vehicle(
             rate_hz=2.5, speed_m_s=1.15, turn_m=1.5, wander_m=0.45,
             bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
@@ -108,7 +108,7 @@ _SCENARIOS = {
     "indoor": _Scenario(
         "500 m in an office: ten laps with visits to rooms and some reversing, with a panorama",
         Office(),
-        (Camera(640, 120, "panorama", (320 / np.pi,) * 2, (319.5, 69.5), mount=_mount(0, 1.0)),),
+        (Camera(640, 120, "panorama", (320 / np.pi,) * 2, (319.5, 69.5), (), level_mount(0, 1.0)),),
         Vehicle(
             rate_hz=2, speed_m_s=0.75, turn_m=0.35, wander_m=0.18,
             bias_rad_m=0.003, walk_rad=0.006, slip_every_m=50,
@@ -130,7 +130,7 @@ _SCENARIOS = {
     "suburb": _Scenario(
         "15 km by car through a suburb, up to six times along a road, with one forward camera",
         layouts.SUBURB,
-        (_pinhole(416, 312, 330.0, _mount(1.2, 1.6)),),
+        (pinhole(416, 312, 330.0, level_mount(1.2, 1.6)),),
         Vehicle(
             rate_hz=4, speed_m_s=12.5, turn_m=5, wander_m=0.6, keep_left_m=1.7,
             bias_rad_m=0.00006, walk_rad=0.001, slip_every_m=1500,
@@ -167,7 +167,7 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
         _schedule_changes(solids, truth[:, :2, 3], times_s, lap_starts, changes)
     return Drive(
         rig=scenario.rig,
-        stamps_ns=_START_NS + np.rint(times_s * 1e9).astype(np.int64),
+        stamps_ns=START_NS + np.rint(times_s * 1e9).astype(np.int64),
         truth=truth,
         odometry=wheel_odometry(truth, scenario.vehicle, wheels),
         world=World(solids, Daylight(seed, scenario.sun_sweep_s, scenario.sun_strength)),
