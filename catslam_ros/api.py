@@ -13,11 +13,11 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.stereo_info import checked
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.pipeline.keyframe_names import KeyframeNames
 from catslam_ros.pipeline.offline import Stages
 from catslam_ros.records import Closure, Frame, OdometrySample, Sensors
-from catslam_ros.sources.calibration import checked
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 __all__ = ["Camera", "CatslamError", "Loop", "LoopCloser"]

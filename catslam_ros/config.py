@@ -73,12 +73,14 @@ class DetectorConfig(Section):
     translation_sigma_m: float = Field(
         default=0.0,
         ge=0,
-        description="How far one step may differ between two passes. 0 follows the step's length.",
+        description="For the published filter, how far one step may differ between two passes. "
+        "0 follows the step's length.",
     )
     rotation_sigma_rad: float = Field(
         default=0.0,
         ge=0,
-        description="How far one turn may differ between two passes. 0 follows the turn's size.",
+        description="For the published filter, how far one turn may differ between two passes. "
+        "0 follows the turn's size.",
     )
     radius_m: float = Field(
         default=0.0,
@@ -295,6 +297,12 @@ class Config(Section):
             name = ".".join(map(str, first["loc"]))
             reason = first["msg"].replace("Input", "it", 1)
             raise CatslamError(f"setting {name} cannot be {first['input']!r}: {reason}") from None
+
+
+def split_list(text: str) -> list[str]:
+    """A list as people type it on a command line: `a,b`, `[a, b]` or `['a', 'b']`."""
+    items = (item.strip(" '\"") for item in text.strip("[]").split(","))
+    return [item for item in items if item]
 
 
 def flatten(nested: Mapping[str, Any]) -> dict[str, Any]:

@@ -36,3 +36,8 @@ def test_errors_name_their_origin(tmp_path):
     file.write_text("sead: 1")
     with pytest.raises(CatslamError, match=r"robot\.yaml.*did you mean 'seed'"):
         load_config(file, None, None)
+
+
+def test_a_list_may_be_quoted_as_our_warnings_spell_it():
+    config = load_config(None, ["ros.mounts=['a 0 0 1 0 0 0']", 'ros.cameras=["a", "b"]'], None)
+    assert (config.ros.mounts, config.ros.cameras) == (["a 0 0 1 0 0 0"], ["a", "b"])

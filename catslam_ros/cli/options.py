@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from catslam_ros.config import Config
+from catslam_ros.config import Config, split_list
 from catslam_ros.errors import CatslamError
 
 Input = Annotated[
@@ -31,11 +31,8 @@ def apply_settings(config: Config, settings: Iterable[str] | None) -> Config:
         name, equals, value = (part.strip() for part in setting.partition("="))
         if not equals:
             raise CatslamError(f"--set {setting} has no value; write KEY=VALUE")
-        if isinstance(config.flat().get(name), list):
-            items = [item.strip() for item in value.strip("[]").split(",")]
-            config = config.updated({name: [item for item in items if item]})
-        else:
-            config = config.updated({name: value})
+        is_list = isinstance(config.flat().get(name), list)
+        config = config.updated({name: split_list(value) if is_list else value})
     return config
 
 

@@ -45,6 +45,11 @@ class CameraInfo:
                 "use images of that size, or calibrate at this one"
             )
 
+    def rectified(self) -> "CameraInfo":
+        """Of the rectified images, which P alone describes."""
+        k = tuple(float(self.p[at]) for at in (0, 1, 2, 4, 5, 6, 8, 9, 10))
+        return replace(self, distortion_model="", k=k, d=(), r=tuple(np.eye(3).ravel().tolist()))
+
 
 def camera_from_info(
     info: CameraInfo, where: str, mount: tuple[float, ...] = LOOKING_FORWARD

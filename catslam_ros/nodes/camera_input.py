@@ -1,7 +1,6 @@
 """One camera: its images, raw or compressed, and its CameraInfo."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,10 +85,9 @@ class CameraInput:
             return None
         k, d, r, p = (tuple(np.asarray(values).tolist()) for values in (m.k, m.d, m.r, m.p))
         info = CameraInfo(m.width, m.height, m.distortion_model, k, d, r, p)
-        # image_proc's name for rectified images, which P alone describes.
+        # image_proc's name for rectified images.
         if k[0] and "_rect" in self.topic.removesuffix("/compressed").rpartition("/")[2]:
-            identity = tuple(np.eye(3).ravel().tolist())
-            return replace(info, distortion_model="", k=p[:3] + p[4:7] + p[8:11], d=(), r=identity)
+            return info.rectified()
         return info
 
     def pixels(self, message: Any) -> Image | None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import yaml
 
-from catslam_ros.config import Config, flatten
+from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import parameters, topics
 from catslam_ros.nodes.camera_input import image_choices
@@ -117,8 +117,7 @@ def _configure(
     changes: dict[str, Any] = {}
     for name, value in given.items():
         if isinstance(settings.get(name), list):
-            items = (item.strip(" '\"") for item in value.strip("[]").split(","))
-            changes[name] = [item for item in items if item]
+            changes[name] = split_list(value)
         elif name == "image" and value:
             changes["ros.cameras"] = [_ros_name(name, value)]
         elif name in settings or (name in _SHORT_FOR and value):

@@ -1,7 +1,6 @@
 """The calibration, mounts and odometry that a bag's chosen topics give."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
@@ -87,7 +86,4 @@ class BagSensors:
         if topic is None or not (info := messages.camera_info(topic.first)).k[0]:
             return None
         info.check_size(*images.size, topic.name)
-        if not bag_topics.is_rectified(images):
-            return info
-        k = np.reshape(info.p, (3, 4))[:, :3].ravel().tolist()
-        return replace(info, distortion_model="", k=k, d=(), r=np.eye(3).ravel().tolist())
+        return info.rectified() if bag_topics.is_rectified(images) else info
