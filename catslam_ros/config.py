@@ -73,14 +73,12 @@ class DetectorConfig(Section):
     translation_sigma_m: float = Field(
         default=0.0,
         ge=0,
-        description="For the published filter, how far one step may differ between two passes. "
-        "0 follows the step's length.",
+        description="How far one step may differ between two passes. 0 follows the step's length.",
     )
     rotation_sigma_rad: float = Field(
         default=0.0,
         ge=0,
-        description="For the published filter, how far one turn may differ between two passes. "
-        "0 follows the turn's size.",
+        description="How far one turn may differ between two passes. 0 follows the turn's size.",
     )
     radius_m: float = Field(
         default=0.0,

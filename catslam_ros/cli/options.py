@@ -6,8 +6,10 @@ from typing import Annotated
 
 import typer
 
-from catslam_ros.config import Config, split_list
+from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
+
+_ROS_ONLY = ("use_sim_time", "qos_overrides.")
 
 Input = Annotated[
     Path,
@@ -45,7 +47,8 @@ def load_config(file: Path | None, settings: Iterable[str] | None, seed: int | N
         content = read_yaml(file)
         # A ROS parameter file serves too.
         if isinstance(shared := content.get("/**"), dict):
-            content = shared.get("ros__parameters", shared)
+            content = flatten(shared.get("ros__parameters", shared))
+            content = {k: v for k, v in content.items() if not k.startswith(_ROS_ONLY)}
         try:
             config = config.updated(content)
         except CatslamError as error:
