@@ -1,4 +1,3 @@
-import itertools
 import os
 from pathlib import Path
 
@@ -13,24 +12,14 @@ def data():
     return Path(os.environ["CATSLAM_DATA"]).resolve()
 
 
-_domains = itertools.count(os.getpid())
-
-
 @pytest.fixture
-def ros(tmp_path, monkeypatch):
+def ros(tmp_path):
     """A ROS node on a DDS domain of its own, which stays on this machine."""
     pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
-    from ros_harness import Ros
+    from ros_harness import shared_ros
 
-    monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
-    monkeypatch.delenv("ROS_STATIC_PEERS", raising=False)
-    if os.environ.get("ROS_DISTRO") == "humble":
-        monkeypatch.setenv("ROS_LOCALHOST_ONLY", "1")
-    monkeypatch.setenv("ROS_DOMAIN_ID", str(10 + next(_domains) % 50))
-    monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path))
-    harness = Ros(tmp_path)
-    yield harness
-    harness.close()
+    with shared_ros(tmp_path) as harness:
+        yield harness
 
 
 @pytest.fixture(scope="session")

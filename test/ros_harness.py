@@ -1,5 +1,6 @@
 """A real rclpy node for tests, and our nodes beside it as processes."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -21,16 +22,20 @@ from rclpy.signals import SignalHandlerOptions
 from catslam_ros.config import Config
 from catslam_ros.nodes.dds import make_room_for_images
 
+# Each of pytest's workers goes round ten domains of its own, so that no test hears the last one's.
+_FIRST = 10 + 10 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw6")[2:]) % 7)
+_DOMAINS = itertools.cycle(range(_FIRST, _FIRST + 10))
+
 
 @contextmanager
 def shared_ros(folder):
-    """As the `ros` fixture, for a graph that serves a whole module."""
+    """What the `ros` fixture gives, for a graph that serves a whole module."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
         patch.delenv("ROS_STATIC_PEERS", raising=False)
         if os.environ.get("ROS_DISTRO") == "humble":
             patch.setenv("ROS_LOCALHOST_ONLY", "1")
-        patch.setenv("ROS_DOMAIN_ID", str(10 + os.getpid() % 50))
+        patch.setenv("ROS_DOMAIN_ID", str(next(_DOMAINS)))
         patch.setenv("ROS_LOG_DIR", str(folder))
         ros = Ros(folder)
         try:

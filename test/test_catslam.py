@@ -76,16 +76,16 @@ def test_guided_redraws_catch_a_short_crossing_of_a_long_map():
     )
 
 
-def test_laps_that_closures_tie_are_one_hypothesis():
-    route = [*range(50)] * 6
-    made = keyframes(route)
-    made = [replace(keyframe, words=made[keyframe.index % 50].words) for keyframe in made]
+def test_belief_survives_a_fork_whichever_lap_was_being_followed():
+    shared, forks = list(range(40)), (list(range(100, 130)), list(range(200, 230)))
 
-    def doubt(detector):
-        found = drive(made, route, detector)
-        return np.percentile([found[query].log_odds for query in range(260, 300)], 10)
+    def belief_past_fork(fork, crossing):
+        route = shared + forks[0] + shared + forks[1] + shared + fork[:2]
+        detector = CatSlam(DetectorConfig(), WORDS, 0, Refinements(crossing=crossing))
+        return drive(keyframes(route, share=0.3), route, detector)[len(route) - 1].log_odds
 
-    assert doubt(CatSlam(DetectorConfig(particles=100), WORDS, 0)) > doubt(_without("crossing")) + 2
+    assert min(belief_past_fork(fork, True) for fork in forks) > np.log(99)
+    assert min(belief_past_fork(fork, False) for fork in forks) < np.log(99)
 
 
 def test_a_look_alike_that_odometry_rules_out_stays_improbable():

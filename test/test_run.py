@@ -111,6 +111,12 @@ def test_video_with_no_odometry_uses_scanlines(data, tmp_path):
     assert truth.coverage(closed, KITTI_REVISITS, reach_m=2) >= 0.8
 
 
+def test_video_frames_with_no_times_do_not_close_on_what_is_still_in_view(data, tmp_path):
+    images = sorted((data / "kitti-00-loop/image_0").iterdir())[90:260]
+    catslam("run", link_images(tmp_path / "frames", images), "--out", tmp_path / "out")
+    assert loops(tmp_path / "out") == []
+
+
 def test_stereo_closures_on_euroc_are_exact(data, tmp_path):
     folder = data / "euroc-v101-keyframes"
     catslam("run", folder, "--odometry", folder / "odometry.tum", "--out", tmp_path)
@@ -119,7 +125,7 @@ def test_stereo_closures_on_euroc_are_exact(data, tmp_path):
     optical = truth.attitudes[match].inv().apply(truth.places[query] - truth.places[match])
     measured = [[-float(row["y"]), -float(row["z"]), float(row["x"])] for row in closed]
     errors_m = np.linalg.norm(optical - measured, axis=1)
-    assert len(closed) >= 23
+    assert len(closed) >= 30
     assert np.median(errors_m) <= 0.04
     assert errors_m.max() <= 0.3
 

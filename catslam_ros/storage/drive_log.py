@@ -101,7 +101,9 @@ class RunReader:
 
     def hypotheses(self) -> list[Hypothesis]:
         return [
-            Hypothesis(self._row(query), self._row(round(at)) + at - round(at), odds, bool(turned))
+            Hypothesis(
+                self._row(query), at + (self._row(round(at)) - round(at)), odds, bool(turned)
+            )
             for query, at, odds, turned in self._log.rows("SELECT * FROM hypotheses ORDER BY query")
         ]
 

@@ -11,13 +11,13 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Closure, Hypothesis, Keyframe, Method
-from catslam_ros.verification import icp, monocular, stereo, two_view
+from catslam_ros.verification import icp, monocular, returns, stereo, two_view
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.resection import Alignment
 
 CHANCE_LOG_ODDS = -6.0
 """Geometry is evidence too, so every hypothesis is tested. Below this it must be plain, though."""
-MIN_DISTINCT_IF_CHANCE, DISTINCT_RATIO = 30, 0.7
+MIN_DISTINCT_IF_CHANCE = 30
 MIN_INLIERS = 20
 MIN_INLIERS_IF_IMPROBABLE = 28
 MAX_ZOOM = 1.35
@@ -40,9 +40,14 @@ class LoopVerifier:
             # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
             by_shape = probable and index == hypothesis.match
             match = self._fetch(index)
-            if query is None or match is None:
+            if (
+                query is None
+                or match is None
+                or returns.is_still_leaving(query, match, self._fetch)
+            ):
                 continue
-            if hypothesis.log_odds < CHANCE_LOG_ODDS and not _plainly_alike(query, match):
+            is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
+            if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
             for method, found in self._trials(query, match, hypothesis.reversed, by_shape):
                 if found and found.inliers >= needed and self._is_near(method, found):
@@ -89,7 +94,9 @@ class LoopVerifier:
     ) -> Alignment | None:
         """Distant views of one street also pass the epipolar test, but one of them is zoomed."""
         agreement = two_view.compare(query, match, pairs)
-        if agreement.zoom > MAX_ZOOM:
+        if agreement.zoom > MAX_ZOOM or agreement.inliers < MIN_INLIERS:
+            return None
+        if not returns.is_seen_again(query, match, self._fetch):
             return None
         turned = reversed if agreement.reversed is None else agreement.reversed
         previous = next(walk(query, -1, 1, self._fetch), query)
@@ -97,11 +104,6 @@ class LoopVerifier:
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
         return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
-
-
-def _plainly_alike(query: Keyframe, match: Keyframe) -> bool:
-    rows, _ = hamming.match(query.features.descriptors, match.features.descriptors, DISTINCT_RATIO)
-    return len(rows) >= MIN_DISTINCT_IF_CHANCE
 
 
 def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:
