@@ -12,7 +12,7 @@ from catslam_ros.verification.keyframe_cache import Fetch, walk
 DISTINCT_RATIO = 0.7
 RECENT_KEYFRAMES = 60
 STRAIGHT_SHARE = 0.8
-PASSED_KEYFRAMES, PASSED_RATIO = 5, 1.3
+NEARBY_KEYFRAMES, NEARER_RATIO = 5, 1.3
 AWAY_RATIO = 0.5
 
 
@@ -31,14 +31,12 @@ def is_still_leaving(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
 
 
 def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
-    """With no distance to go by: the match's view was lost in between, and is not fading now."""
+    """With no distance to go by: the view was lost in between, and fits best about here and now."""
     now = distinct_matches(query, match)
-    earlier = list(walk(query, -1, PASSED_KEYFRAMES, fetch))
-    if (
-        len(earlier) == PASSED_KEYFRAMES
-        and distinct_matches(earlier[-1], match) > PASSED_RATIO * now
-    ):
-        return False
+    for side, direction, other in (query, -1, match), (match, -1, query), (match, 1, query):
+        near = list(walk(side, direction, NEARBY_KEYFRAMES, fetch))[NEARBY_KEYFRAMES - 1 :]
+        if near and distinct_matches(near[0], other) > NEARER_RATIO * now:
+            return False
     between = map(fetch, np.linspace(match.index, query.index, 5)[[2, 1, 3]].astype(int).tolist())
     return query.session != match.session or any(
         other is None or distinct_matches(other, match) < AWAY_RATIO * now for other in between

@@ -50,6 +50,8 @@ class LoopVerifier:
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
             for method, found in self._trials(query, match, hypothesis.reversed, by_shape):
+                if is_chance and method == "two_view":  # It cannot tell how far off a guess is.
+                    continue
                 if found and found.inliers >= needed and self._is_near(method, found):
                     return _closure(hypothesis, index, method, found)
         return None
