@@ -61,7 +61,9 @@ def test_pins_satisfy_the_declared_dependencies(python, pins):
 
 
 def test_package_xml_names_every_ros_package_that_is_imported():
-    ros_import = re.compile(r"^\s*(?:from|import) (rclpy|\w+_(?:msgs|srvs|interfaces))\b", re.M)
+    ros_import = re.compile(
+        r"^\s*(?:from|import) (rclpy|\w+_(?:msgs|srvs|interfaces|filters))\b", re.M
+    )
     sources = "\n".join(path.read_text() for path in ROOT.glob("catslam_ros/**/*.py"))
     declared = {tag.text for kind in ("depend", "exec_depend") for tag in MANIFEST.iter(kind)}
     assert set(ros_import.findall(sources)) <= declared
