@@ -46,7 +46,8 @@ def disparity_sign(left: Array, right: Array) -> int:
     """1 for a true pair, -1 for a swapped one, and 0 if the view is too bare or distant to tell."""
     orb = cv2.ORB.create(500, nlevels=1)
     (left_points, left_bits), (right_points, right_bits) = (
-        orb.detectAndCompute(image, None) for image in (left, right)
+        orb.detectAndCompute(image, None)  # type: ignore[call-overload]
+        for image in (left, right)
     )
     if min(len(left_points), len(right_points)) < _MIN_MATCHES:
         return 0

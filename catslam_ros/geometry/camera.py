@@ -1,5 +1,6 @@
 """A camera: its lens, and where it sits on the robot."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -77,7 +78,8 @@ class Camera:
         distortion = np.array(self.distortion)
         # The default of five iterations leaves pixels of error in a wide lens's corners.
         criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-4)
-        undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # merged in OpenCV 5
+        # OpenCV 5 merged the two.
+        undistort: Callable[..., Array] = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)
         return np.asarray(
             undistort(pixels, self.matrix, distortion, R=np.eye(3), P=np.eye(3), criteria=criteria)
         )

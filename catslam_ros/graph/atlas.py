@@ -54,7 +54,7 @@ class Atlas:
         self._familiarity, self._view = Familiarity(), View()
         self._newest: Keyframe | Place | None = places[-1] if places else None
         self._suggestion: Pose | None = None
-        self._map_from_odom = np.eye(4)
+        self._map_from_odom: Pose = np.eye(4)
         self._keeping, self._misses = True, 0
         self._root = max((place.index for place in metric if place.tie is None), default=0)
         self._joins = 0

@@ -52,7 +52,7 @@ class Track:
         self.slips = carry @ self.slips @ carry.T + np.diag(SLIP**2)
         self.biases = carry @ self.biases
         self.biases[:3, 0] += DISTANCE_BIAS * step[:3, 3] @ step[:3, :3]
-        self.biases[5, 1:] += TURN_BIAS * yaw_rad(step), VEER_RAD_PER_M * step[0, 3]
+        self.biases[5, 1:] += np.array([TURN_BIAS * yaw_rad(step), VEER_RAD_PER_M * step[0, 3]])
 
     def mishaps(self) -> Array:
         return np.asarray(self.slips / max(self.steps, 1) + self.biases @ self.biases.T)

@@ -170,7 +170,8 @@ def match(before: Pair, after: Pair) -> tuple[Corners, Corners]:
     """Corners paired by descriptor, which needs no guess at the motion but is slow."""
     orb = cv2.ORB.create(1000, nlevels=4, edgeThreshold=2 * _MARGIN_PX, fastThreshold=10)
     (old, old_codes), (new, new_codes) = (
-        orb.detectAndCompute(pair.left, None) for pair in (before, after)
+        orb.detectAndCompute(pair.left, None)  # type: ignore[call-overload]
+        for pair in (before, after)
     )
     matcher = cv2.BFMatcher(cv2.NORM_HAMMING, crossCheck=True)
     matches = matcher.match(old_codes, new_codes) if old and new else ()

@@ -74,7 +74,7 @@ class StereoOdometry:
         self._odom_from_base = np.eye(4)
         self._velocity = np.zeros(6)
         self._blind_s = 0.0
-        self._coasted_covariance = np.zeros((6, 6))  # since the reference
+        self._coasted_covariance: Array = np.zeros((6, 6))  # since the reference
 
     def update(
         self, stamp_ns: int, left: Image, right: Image, wheels: Pose | None = None
@@ -144,10 +144,10 @@ class StereoOdometry:
         keyframes = corners.flow_px(last.corners) / self._keyframe_flow_px
         self._advance(last, pair, corners)
 
-        odom_from_base = last.odom_from_camera @ self._camera_from_base
+        odom_from_base: Pose = last.odom_from_camera @ self._camera_from_base
         step = poses.invert(self._odom_from_base) @ odom_from_base
         adjoint = poses.adjoint(self._base_from_camera)
-        covariance, change = adjoint @ covariance @ adjoint.T, poses.to_motion(step)
+        covariance, change = np.asarray(adjoint @ covariance @ adjoint.T), poses.to_motion(step)
         if self._coasted_covariance.any():
             # This step also takes back the error of the coasting, so it is no velocity.
             covariance += self._coasted_covariance

@@ -78,6 +78,8 @@ def shade(
     values = np.empty(len(rays), np.float32)
     taps, count = np.empty(7 * BATCH, np.float32), 0
     index = np.uint64(0)
+    blur_u: Any  # NumPy 1 does not declare its float64 to be a float.
+    blur_v: Any
 
     def tap(tile: int, u: float, v: float, blur_u: float, blur_v: float, weight: float) -> None:
         at = np.uint32(count)

@@ -39,7 +39,7 @@ class World:
         origin, light = world_from_camera[:3, 3].copy(), self.daylight.at(time_s)
         sectors = raycast.sort_into_sectors(self.solids, origin, time_s)
         bearings, spreads_rad = _pixel_rays(camera)
-        rays = cv2.transform(bearings, world_from_camera[:3, :3])
+        rays = cv2.transform(bearings, np.asarray(world_from_camera[:3, :3], float))
         ranges_m, faces = raycast.trace(self.solids, *sectors, origin, rays.reshape(-1, 3))
         values = shade(
             self.solids, textures.atlas().ravel(), textures.fittings(),

@@ -132,7 +132,7 @@ def point_cloud(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
         shape, strides = (message.height, message.width), (message.row_step, message.point_step)
         if not message.width * message.height:
             return np.zeros(0, np.float32)
-        values = np.ndarray(shape, dtype, message.data, fields[name].offset, strides)
+        values: Array = np.ndarray(shape, dtype, message.data, fields[name].offset, strides)
         return values.astype(np.float32).ravel()
 
     try:

@@ -30,7 +30,10 @@ def read_archive(
     if not path.is_file():
         raise CatslamError(f"there is no {kind} {path}; {fix}")
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with (
+            path.open("rb") as file,
+            np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,  # type: ignore[arg-type]
+        ):
             if (found := int(archive[version[0]])) > version[1]:
                 raise CatslamError(
                     f"{path} is a version {found} {kind}, and this release reads up to "

@@ -50,7 +50,7 @@ def _ransac(points: Array, rays: Rays) -> Pose | None:
     best, most, tolerance = None, 0, RANSAC_PX * rays.pixel_rad
     for rows, camera_from_base in sectors(rays.directions, LEAST_FOR_RANSAC)[:3]:
         try:
-            found, turn, shift, _ = cv2.solvePnPRansac(
+            found, turn, shift, _ = cv2.solvePnPRansac(  # type: ignore[call-overload]
                 points[rows],
                 project(rays.directions[rows], camera_from_base) / rays.pixel_rad,
                 np.diag([1 / rays.pixel_rad] * 2 + [1.0]),
