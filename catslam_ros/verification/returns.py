@@ -12,7 +12,7 @@ from catslam_ros.verification.keyframe_cache import Fetch, walk
 DISTINCT_RATIO = 0.7
 RECENT_KEYFRAMES = 60
 STRAIGHT_SHARE = 0.8
-NEARBY_KEYFRAMES, NEARER_RATIO = 5, 1.3
+NEARBY_KEYFRAMES, STRIDE, NEARER_RATIO = 10, 5, 1.3
 AWAY_RATIO = 0.5
 
 
@@ -34,8 +34,8 @@ def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
     """With no distance to go by: the view was lost in between, and fits best about here and now."""
     now = distinct_matches(query, match)
     for side, direction, other in (query, -1, match), (match, -1, query), (match, 1, query):
-        near = list(walk(side, direction, NEARBY_KEYFRAMES, fetch))[NEARBY_KEYFRAMES - 1 :]
-        if near and distinct_matches(near[0], other) > NEARER_RATIO * now:
+        nearby = list(walk(side, direction, NEARBY_KEYFRAMES, fetch))[STRIDE - 1 :: STRIDE]
+        if any(distinct_matches(near, other) > NEARER_RATIO * now for near in nearby):
             return False
     between = map(fetch, np.linspace(match.index, query.index, 5)[[2, 1, 3]].astype(int).tolist())
     return query.session != match.session or any(
