@@ -10,6 +10,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -22,26 +23,31 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 
 WORDS = 600
-NEW, REVISITED, STRETCH = 100, 200, 50
+STRETCH, REVISITS = 40, 5
 VOCABULARY = read_vocabulary()
 
 
 class Route:
-    """A long new road, then more of it and revisits of stretches far back."""
+    """A long road, then short sessions that each drive new ground and join the road somewhere."""
 
     def __init__(self, length: int) -> None:
         self._rng = np.random.default_rng(0)
         frequency = self._rng.lognormal(0, 0.8, len(VOCABULARY))
         self._pool = self._rng.choice(len(VOCABULARY), 2**21, p=frequency / frequency.sum())
         self._words, self._turns = [self._view(np.zeros(0, int), 0)], [0.0]
-        for _ in range(length + NEW - 1):
-            self._words.append(self._view(self._words[-1], WORDS // 3))
-            self._turns.append(self._rng.normal(0, 0.05))
-        starts = self._rng.choice(range(0, length, 2 * STRETCH), REVISITED // STRETCH, False)
-        self.revisited = (starts[:, None] + np.arange(STRETCH)).ravel()
-        for old in self.revisited:
-            self._words.append(self._view(self._words[old], WORDS // 5))
-            self._turns.append(self._turns[old])
+        for _ in range(length - 1):
+            self._add(self._words[-1], WORDS // 3, self._rng.normal(0, 0.05))
+        self._length, self.truth = length, []
+        for start in self._rng.choice(range(0, length - STRETCH, 2 * STRETCH), REVISITS, False):
+            for count in range(STRETCH):
+                self._add(self._words[-1], WORDS // 3 if count else 0, self._rng.normal(0, 0.05))
+            for old in range(start, start + STRETCH):
+                self._add(self._words[old], WORDS // 5, self._turns[old])
+            self.truth += [np.inf] * STRETCH + list(range(start, start + STRETCH))
+
+    def _add(self, like: np.ndarray, shared: int, turn: float) -> None:
+        self._words.append(self._view(like, shared))
+        self._turns.append(turn)
 
     def _view(self, like: np.ndarray, shared: int) -> np.ndarray:
         fresh = self._pool[self._rng.integers(0, len(self._pool), WORDS - shared)]
@@ -51,7 +57,8 @@ class Route:
         pose = np.eye(4)
         for index, (words, turn) in enumerate(zip(self._words, self._turns, strict=True)):
             pose = pose @ poses.from_planar(1, 0, turn)
-            yield Keyframe(index, index, pose, words=words)
+            session = max((index - self._length) // (2 * STRETCH) + 1, 0)
+            yield Keyframe(index, index, pose, words=words, session=session)
 
 
 def keep(detector: Detector, keyframe: Keyframe) -> None:
@@ -73,19 +80,19 @@ def main(sizes: list[int]) -> None:
                 keep(detector, next(keyframes))
             held_kb = tracemalloc.get_traced_memory()[0] / size / 1e3
             tracemalloc.stop()
-            runs[size, method] = detector, keyframes, route.revisited, held_kb, [], []
-    for _ in range(NEW + REVISITED):  # In turn, so that the machine's noise falls on all alike.
+            runs[size, method] = detector, keyframes, route.truth, held_kb, [], []
+    for _ in range(2 * REVISITS):  # In turn, so that the machine's noise falls on all alike.
         for detector, keyframes, _, _, costs, found in runs.values():
-            keyframe, started = next(keyframes), time.process_time()
-            found.append(detector.locate(keyframe))
-            keep(detector, keyframe)
-            costs.append(time.process_time() - started)
+            for keyframe in islice(keyframes, STRETCH):
+                started = time.process_time()
+                found.append(detector.locate(keyframe))
+                keep(detector, keyframe)
+                costs.append(time.process_time() - started)
     print("keyframes  method   ms/update  ratio  recall at 100% precision  kB/keyframe")
-    for (size, method), (_, _, revisited, held_kb, costs, found) in runs.items():
-        truth = np.r_[np.full(NEW, np.inf), revisited]
-        right = np.abs([guess.position for guess in found] - truth) <= 3
+    for (size, method), (_, _, truth, held_kb, costs, found) in runs.items():
+        right = np.abs(np.subtract([guess.position for guess in found], truth)) <= 3
         odds = np.array([guess.log_odds for guess in found])
-        recall = np.sum(right & (odds > odds[~right].max())) / REVISITED
+        recall = np.sum(right & (odds > odds[~right].max())) / (REVISITS * STRETCH)
         ratio = np.mean(costs) / np.mean(runs[sizes[0], method][4])
         memory = f"{held_kb:12.2f}" if held_kb else ""
         print(

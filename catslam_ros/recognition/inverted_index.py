@@ -44,16 +44,26 @@ def _vote(
 ) -> Array:
     """Add each word's weight to its keyframes up to `last`. Returns those with several votes."""
     several, found = np.empty(MAX_POSTINGS_PER_QUERY, np.int64), 0
-    for row, word in enumerate(words):
-        block, filled = heads[word], (counts[word] - 1) % _PER_BLOCK + 1
-        while block >= 0:
-            for keyframe in blocks[block, :filled]:
+    # All the words' chains are followed a link at a time, so that their cache misses overlap.
+    rows = np.flatnonzero(counts[words] > 0)
+    current, filled = heads[words], (counts[words] - 1) % _PER_BLOCK + 1
+    following, alive = current.copy(), len(rows)
+    while alive:
+        for row in rows[:alive]:
+            following[row] = blocks[current[row], _PER_BLOCK]
+        remaining = 0
+        for row in rows[:alive]:
+            block, weight = current[row], weights[row]
+            for slot in range(filled[row]):
+                keyframe = blocks[block, slot]
                 before = votes[keyframe]
                 # The sign marks a keyframe that has one vote so far.
-                votes[keyframe] = -weights[row] if before == 0 else abs(before) + weights[row]
+                votes[keyframe] = abs(before) + weight if before else -weight
                 several[found] = keyframe
                 found += (before < 0) & (keyframe <= last)
-            block, filled = blocks[block, _PER_BLOCK], _PER_BLOCK
+            current[row], filled[row], rows[remaining] = following[row], _PER_BLOCK, row
+            remaining += following[row] >= 0
+        alive = remaining
     return several[:found]
 
 
