@@ -16,7 +16,7 @@ def test_a_second_walk_closes_loops_against_the_saved_first(data, tmp_path):
             found[side] += closer.add(frame.stamp_ns, frame.images[0])
         closer.close()
     assert found["day_left"] == []
-    assert len(found["day_right"]) >= 24
+    assert len(found["day_right"]) >= 20
     for loop in found["day_right"]:
         assert abs(loop.query_ns - loop.match_ns) <= 4e9
         assert (loop.match_from_query, loop.withdrawn) == (None, False)

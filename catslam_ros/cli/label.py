@@ -35,7 +35,7 @@ def train(
 ) -> None:
     """Learn a model from labelled points."""
     if not find_spec("sklearn"):
-        raise CatslamError("training needs scikit-learn; pip install 'catslam_ros[labels]'")
+        raise CatslamError("training needs scikit-learn; pip install '.[labels]' in the source")
     if out.exists():
         raise CatslamError(f"{out} exists; choose a new name")
 
