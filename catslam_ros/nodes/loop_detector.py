@@ -27,7 +27,7 @@ class LoopDetectorNode(StageNode):
 
     def set_up(self) -> None:
         self._vocabulary = read_vocabulary(self.config.words.vocabulary)
-        self._map = MapClient(self)
+        self._map = MapClient(self, "loop_detector")
         self._stage: Detection | None = None
         self._epoch = 0
         self._done: Serial | None = None

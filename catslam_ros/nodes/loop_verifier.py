@@ -17,7 +17,7 @@ class LoopVerifierNode(StageNode):
         super().__init__("loop_verifier")
 
     def set_up(self) -> None:
-        self._map = MapClient(self)
+        self._map = MapClient(self, "loop_verifier")
         self._epoch: int | None = None
         self._progress: tuple[int, Serial | None] | None = None
         self._verified = self.advertise(Packet, topics.VERIFIED, topics.CHAIN)

@@ -12,13 +12,16 @@ from catslam_ros.nodes.stage_node import StageNode
 from catslam_ros.records import Keyframe, Place
 from catslam_ros.srv import Ask
 
-LIVE_TIMEOUT_S, LOSSLESS_TIMEOUT_S = 2.0, 120.0
+TIMEOUT_S = 2.0
+LOSSLESS_TRIES = 60
+"""DDS can lose an answer while it is still matching, and any question may be asked twice."""
 
 
 class MapClient:
     """Has a hidden node of its own, so that it can wait for an answer inside a callback."""
 
-    def __init__(self, owner: StageNode) -> None:
+    def __init__(self, owner: StageNode, role: str) -> None:
+        """`role` is the node's own name, before any renaming."""
         self._node = Node(
             f"_{owner.get_name()}_client",
             namespace=owner.get_namespace(),
@@ -26,7 +29,7 @@ class MapClient:
             enable_rosout=False,
             start_parameter_services=False,
         )
-        self._client = self._node.create_client(Ask, topics.ASK)
+        self._client = self._node.create_client(Ask, topics.ASK[role])
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self._node)
         self._lossless = owner.config.ros.lossless
@@ -37,10 +40,11 @@ class MapClient:
 
     def ask(self, *question: Any) -> Any:
         """See MapKeeper.answer for the questions."""
-        timeout_s = LOSSLESS_TIMEOUT_S if self._lossless else LIVE_TIMEOUT_S
-        if self._client.wait_for_service(timeout_s if self._lossless else 0.0):
+        for _ in range(LOSSLESS_TRIES if self._lossless else 1):
+            if not self._client.wait_for_service(TIMEOUT_S if self._lossless else 0.0):
+                continue
             future = self._client.call_async(Ask.Request(question=packets.pack(question)))
-            self._executor.spin_until_future_complete(future, timeout_s)
+            self._executor.spin_until_future_complete(future, TIMEOUT_S)
             if future.done():
                 fault, answer = packets.unpack(future.result().answer)
                 if fault:

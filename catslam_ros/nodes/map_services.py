@@ -31,7 +31,8 @@ class MapServices:
         group = ReentrantCallbackGroup()
         for name, (kind, action) in _ACTIONS.items():
             node.create_service(kind, name, self._callback(action), callback_group=group)
-        node.create_service(Ask, topics.ASK, self._on_question)
+        for name in topics.ASK.values():
+            node.create_service(Ask, name, self._on_question)
 
     def _callback(self, action: Callable[[MapKeeper, Any], str]) -> Callable[[Any, Any], Any]:
         async def call(request: Any, response: Any) -> Any:

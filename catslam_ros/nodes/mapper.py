@@ -38,7 +38,7 @@ class MapperNode(StageNode):
     def set_up(self) -> None:
         model_file = self.config.mapping.label_model
         self._model = read_label_model(model_file) if model_file else None
-        self._map = MapClient(self)
+        self._map = MapClient(self, "mapper")
         self._views: dict[int, StereoView | None] = {}
         self._waiting: deque[Receipt] = deque()
         self._news: tuple[int, Array, Pose] | None = None

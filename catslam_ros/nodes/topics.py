@@ -27,7 +27,9 @@ VERIFIED = "_verified"
 RECEIPTS = "_receipts"
 PLACES = "_places"
 EPOCH = "_epoch"
-ASK = "_ask"
+# DDS sends every answer of a service to all its clients, where one's burst overwrites another's
+# answer. So each node that asks has a service of its own.
+ASK = {name: f"_ask_{name}" for name in ("loop_detector", "loop_verifier", "mapper")}
 VIEWS = "_views"
 MAPPED = "_mapped"
 ODOMETRY_COSTS = "_odometry_costs"
