@@ -20,6 +20,8 @@ LEVER_M = 10.0
 # Where the heading along a path is vaguer than this, a first-order test refuses true closures.
 LINEAR_RAD = 0.1
 MAX_BENDS = 8
+# Bending a path does not make its heading vaguer, unless the iteration has gone astray.
+MAX_INFLATION = 4.0
 # One step of odometry that is less certain than this says little about where it ends.
 VAGUE_M = 2.0
 
@@ -155,7 +157,11 @@ class Network:
         for _ in range(MAX_BENDS):
             pull = np.linalg.solve(bent.covariance, bent.error)
             bends = weights * (covariances @ (pull @ adjoints[:, axes])[..., None])[..., 0]
+            # Tilting a flat path would leak a closure's great freedom in slope into its heading.
+            bends *= np.isin(np.arange(6), axes)
             previous, (bent, adjoints) = bent, linearised(bends)
+            if bent.covariance[-1, -1] > MAX_INFLATION * cycle.covariance[-1, -1]:
+                break
             if squared_distance(bent.error - previous.error, bent.covariance) < 0.1:
                 return bent
         return cycle
