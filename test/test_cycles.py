@@ -63,18 +63,3 @@ def test_a_strongly_bent_cycle_costs_what_least_squares_says():
     cycle = cycle_of(edges, closure, PLANAR_AXES)
     distance = cycle.error @ np.linalg.solve(cycle.covariance, cycle.error)
     assert distance == pytest.approx(2 * error, rel=0.05)
-
-
-def test_a_look_alike_cannot_be_reached_by_tilting_a_flat_path():
-    """A closure on the path is free in slope. The false one is half a turn and 20 m off."""
-    flat = np.diag([0.05, 0.05, 1e-3, 1e-4, 1e-4, 0.02]) ** 2
-    free = np.diag([0.05, 0.05, 10, 1, 1, 0.01]) ** 2
-    step, network = from_planar(0.5, 0, 0.05), Network()
-    network.extend([Edge(i, i + 1, step, flat) for i in range(45) if i != 20], odometry=True)
-    tilted = step @ from_motion([0, 0, 0, 0.02, 0.02, 0])
-    standing = network.add(Edge(20, 21, tilted, free), odometry=False)
-    network.usable[standing] = True
-    false = network.add(Edge(0, 45, from_planar(0, 0, -0.8), free), odometry=False)
-    cycle = network.cycle(false, PLANAR_AXES, NoiseLevel(1.0))
-    assert not cycle.fits()
-    assert cycle.covariance[-1, -1] < 0.3**2

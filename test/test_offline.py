@@ -1,0 +1,26 @@
+"""All the stages together, in the simulated office whose rooms look alike."""
+
+from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.pipeline.offline import Stages
+from catslam_ros.records import Step
+from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+
+def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
+    drive, words = simulate("indoor", 1, laps=50), read_vocabulary()
+    quantiser, stages = WordQuantiser(Config(), words, drive.rig), Stages(Config(), words, None)
+    truth, closures = [], []
+    for row in range(len(drive) // 10):
+        stamp_ns, pose = int(drive.stamps_ns[row]), drive.odometry[row]
+        if quantiser.is_due(stamp_ns, pose):
+            step = Step(stamp_ns, pose, quantiser.describe(drive.frame(row), pose, "metric"))
+            closures += stages.process(step)[1].outcome.ruling.accepted
+            truth.append(drive.truth[row])
+    for closure in closures:
+        true = poses.invert(truth[closure.match]) @ truth[closure.query]
+        assert poses.distance_m(poses.invert(true) @ closure.match_from_query) < 1.0
+    assert len(closures) > 0.5 * len(truth)
+    assert len(stages.back_end.places()[0]) < 0.7 * len(truth)
