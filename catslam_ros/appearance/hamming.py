@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 from catslam_ros.arrays import Array
 
 BITS = 256
+DISTINCT_RATIO = 0.7
 _SHIFT = 32  # A distance rides above its index in one integer, so one `min` finds both.
 
 
@@ -89,3 +90,8 @@ def match(first: Array, second: Array, ratio: float = 0.9) -> tuple[Array, Array
     mutual = backward[forward[:, 0]] == np.arange(len(forward))
     kept = np.flatnonzero(mutual & (distances[:, 0] < ratio * distances[:, 1]))
     return kept, forward[kept, 0]
+
+
+def count_distinct(first: Array, second: Array) -> int:
+    """How many matches are so far ahead of the runner-up that unrelated views have hardly any."""
+    return len(match(first, second, DISTINCT_RATIO)[0])

@@ -13,7 +13,6 @@ CHANCE_OVERLAP = 0.07
 # A break is sudden: the overlap also falls below this share of its usual value.
 SUDDEN = 0.4
 # In a uniform office strangers share a tenth of their words, but hardly any distinct feature.
-DISTINCT_RATIO = 0.7
 SUDDEN_IN_MATCHES = 0.18
 MEMORY = 0.8
 
@@ -41,6 +40,6 @@ class View:
             overlap = len(np.intersect1d(words, previous, assume_unique=True)) / fewer
             self.broken = overlap < min(CHANCE_OVERLAP, SUDDEN * self._usual_overlap)
             self._usual_overlap += (1 - MEMORY) * (overlap - self._usual_overlap)
-            matches = len(hamming.match(before, descriptors, DISTINCT_RATIO)[0])
+            matches = hamming.count_distinct(before, descriptors)
             self.broken |= matches < SUDDEN_IN_MATCHES * self._usual_matches
             self._usual_matches += (1 - MEMORY) * (matches - self._usual_matches)

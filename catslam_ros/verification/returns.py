@@ -9,7 +9,6 @@ from catslam_ros.geometry import poses
 from catslam_ros.records import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 
-DISTINCT_RATIO = 0.7
 RECENT_KEYFRAMES = 60
 STRAIGHT_SHARE = 0.8
 NEARBY_KEYFRAMES, STRIDE, NEARER_RATIO = 10, 5, 1.3
@@ -17,8 +16,7 @@ AWAY_RATIO = 0.5
 
 
 def distinct_matches(first: Keyframe, second: Keyframe) -> int:
-    rows, _ = hamming.match(first.features.descriptors, second.features.descriptors, DISTINCT_RATIO)
-    return len(rows)
+    return hamming.count_distinct(first.features.descriptors, second.features.descriptors)
 
 
 def is_still_leaving(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:

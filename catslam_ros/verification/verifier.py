@@ -34,19 +34,17 @@ class LoopVerifier:
     def verify(self, hypothesis: Hypothesis) -> Closure | None:
         """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
         query, probable = self._fetch(hypothesis.query), hypothesis.log_odds > 0
+        if query is None:
+            return None
+        is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
         needed = MIN_INLIERS if probable else MIN_INLIERS_IF_IMPROBABLE
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         for index in sorted(nearby, key=lambda index: abs(index - hypothesis.position)):
             # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
             by_shape = probable and index == hypothesis.match
             match = self._fetch(index)
-            if (
-                query is None
-                or match is None
-                or returns.is_still_leaving(query, match, self._fetch)
-            ):
+            if match is None or returns.is_still_leaving(query, match, self._fetch):
                 continue
-            is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
             for method, found in self._trials(query, match, hypothesis.reversed, by_shape):
