@@ -7,7 +7,7 @@ from made_drives import Drive
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import from_planar, invert
-from catslam_ros.graph import skeleton
+from catslam_ros.graph import pose_graph, skeleton
 from catslam_ros.graph.atlas import Atlas
 from catslam_ros.records import Keyframe, Tie
 from catslam_ros.storage.g2o import export_g2o, read_g2o, relax_g2o
@@ -279,3 +279,41 @@ def test_a_held_look_alike_does_not_capture_true_closures():
             drive.visit(spot, mistaken_by=60 * (10 <= spot < 45 and (lap == 1 or spot < 20)))
     assert not drive.false(drive.accepted)
     assert {c.query for c in drive.accepted} >= set(range(2 * LAP + 20, 3 * LAP))
+
+
+def test_short_sessions_that_follow_each_other_are_all_placed_when_restored(monkeypatch):
+    """In a large map few closures get a factor, and each session's join must be among them."""
+    monkeypatch.setattr(pose_graph, "KEYFRAMES_PER_GAP", 1)
+    drive = mapped(LAP)
+    for start in 50, 55:
+        drive.new_day()
+        assert drive.go(range(start, start + 5))[-1].placed
+    drive.restore()
+    assert drive.visit(60, closes=False).placed
+    assert drive.worst_m() < 1.5
+
+
+def test_withdrawing_one_restored_join_spares_that_of_the_session_before():
+    drive = mapped(LAP)
+    drive.new_day()
+    drive.go(range(50, 60))
+    true = set(drive.standing)
+    drive.new_day()
+    drive.go(range(15, 20), mistaken_by=65)
+    drive.restore()
+    drive.go(range(20, 45))
+    assert not drive.false(drive.standing.values())
+    assert true <= set(drive.standing)
+
+
+def test_a_restored_run_that_a_look_alike_unseats_can_return():
+    drive = mapped(LAP)
+    drive.new_day()
+    drive.go(range(10, 14))
+    true = set(drive.standing)
+    drive.restore()
+    drive.go(range(14, 24), mistaken_by=60)
+    assert not true & set(drive.standing)
+    drive.go(range(24, 55))
+    assert not drive.false(drive.standing.values())
+    assert true <= set(drive.standing)

@@ -240,6 +240,8 @@ class Jury:
             return False
         for loser in losers:
             self._rule(loser, False)
+            if loser not in self._runs:  # It was reinstated, and only review can bring it back.
+                self._runs.append(loser)
         self._rule(run, True)
         return True
 

@@ -1,6 +1,7 @@
 """The kept metric keyframes in the map frame: their ties, bent to fit the closures that stand."""
 
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -42,7 +43,8 @@ class PoseGraph:
         self._closures: dict[int, tuple[Closure, Edge]] = {}
         self._factors: dict[int, Edge] = {}
         self._bridges: dict[int, Edge] = {}
-        self._last_factor: dict[Run, int] = {}
+        self._last_factor: dict[tuple[Run, int, int], int] = {}
+        """By run and pair of trees, so that all that the jury joins is joined in the solver."""
         self._unsolved: list[Edge] = []
         self._next_solve = 0
 
@@ -51,7 +53,9 @@ class PoseGraph:
         self._add_ties(ties)
         planar = planar_sessions(places)
         edges = [self._edge(c, places[self._numbers[c.query]].session in planar) for c in closures]
-        numbers = self._jury.reinstate(edges)
+        # One session's run must not stand or fall with that of the next.
+        by_tree = groupby(edges, lambda edge: self._tree_of[edge.second])
+        numbers = [number for _, own in by_tree for number in self._jury.reinstate(list(own))]
         self._closures.update(zip(numbers, zip(closures, edges, strict=True), strict=True))
         self._update_factors(numbers, [])
         if places:
@@ -144,27 +148,28 @@ class PoseGraph:
         removed = [self._factors.pop(number) for number in withdrawn if number in self._factors]
         regroup = False
         for number in withdrawn:
-            self._last_factor.pop(self._jury.run_of(number), None)
+            self._last_factor.pop(self._link(number), None)
             regroup |= self._bridges.pop(number, None) is not None
         for number in accepted:
-            edge, run = self._closures[number][1], self._jury.run_of(number)
-            trees = self._tree_of[edge.first], self._tree_of[edge.second]
-            joins = self._part_of[trees[0]] != self._part_of[trees[1]]
-            last = self._last_factor.get(run)
+            edge, link = self._closures[number][1], self._link(number)
+            last, trees = self._last_factor.get(link), link[1:]
             is_due = last is None or edge.second - last >= _gap(edge.second)
-            if (is_due or (joins and not regroup)) and (
-                factor := self._skeleton.between_joints(edge)
-            ):
-                self._last_factor[run] = edge.second
+            if is_due and (factor := self._skeleton.between_joints(edge)):
+                self._last_factor[link] = edge.second
                 self._factors[number] = factor
                 self._unsolved.append(factor)
                 if trees[0] != trees[1]:
                     self._bridges[number] = edge._replace(first=trees[0], second=trees[1])
-                    regroup |= joins
+                    regroup |= self._part_of[trees[0]] != self._part_of[trees[1]]
         if regroup:
             labels = connected_parts(len(self._roots), list(self._bridges.values()))
             self._part_of = np.unique(labels, return_index=True)[1][labels].tolist()
         return removed
+
+    def _link(self, number: int) -> tuple[Run, int, int]:
+        """A closure's run, and the trees at its two ends."""
+        edge = self._closures[number][1]
+        return self._jury.run_of(number), self._tree_of[edge.first], self._tree_of[edge.second]
 
     def _solve(self, removed: list[Edge]) -> Pose:
         count = len(self._indices)
