@@ -102,8 +102,8 @@ def rigid(matrix: Array, where: str) -> Pose:
     return poses.from_motion(poses.to_motion(poses.compose(rotation, matrix[:3, 3])))
 
 
-def validated(schema: type[Schema], content: dict[str, Any], path: Path) -> Schema:
-    """Check a YAML file's content, and name its first fault."""
+def validated(schema: type[Schema], content: dict[str, Any], where: Path | str) -> Schema:
+    """Check content such as a YAML file's, and name its first fault."""
     try:
         return schema.model_validate(content)
     except ValidationError as error:
@@ -115,4 +115,4 @@ def validated(schema: type[Schema], content: dict[str, Any], path: Path) -> Sche
             "missing": "is missing; add it",
             "extra_forbidden": "is not a known key; correct or remove it",
         }.get(first["type"], f"is wrong: {fault}")
-        raise CatslamError(f"{path}: {name} {reason}") from None
+        raise CatslamError(f"{where}: {name} {reason}") from None

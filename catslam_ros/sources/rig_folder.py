@@ -2,8 +2,9 @@
 
 import math
 from pathlib import Path
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model, Rig
@@ -35,15 +36,27 @@ class _Strict(BaseModel):
         return value
 
 
-class _Entry(_Strict):
-    folder: str = Field(min_length=1)
+def _checked_mount(mount: tuple[float, ...]) -> tuple[float, ...]:
+    if len(mount) != 7 or abs(math.hypot(*mount[3:]) - 1) > 0.01:
+        raise ValueError("it must be x, y, z and a unit quaternion qx, qy, qz, qw")
+    return mount
+
+
+_Mount = Annotated[tuple[float, ...], AfterValidator(_checked_mount)]
+
+
+class _CameraFields(_Strict):
     width: int | None = None
     height: int | None = None
     model: Model | None = None
     focal_px: tuple[float, float] | None = None
     centre_px: tuple[float, float] | None = None
     distortion: tuple[float, ...] = ()
-    mount: tuple[float, ...] = Field(default=LOOKING_FORWARD, min_length=7, max_length=7)
+    mount: _Mount = LOOKING_FORWARD
+
+
+class _Entry(_CameraFields):
+    folder: str = Field(min_length=1)
 
 
 class _Stereo(_Strict):
@@ -54,7 +67,7 @@ class _Stereo(_Strict):
 
 class _Laser(_Strict):
     folder: str = Field(min_length=1)
-    mount: tuple[float, ...] = Field(min_length=7, max_length=7)
+    mount: _Mount
 
 
 class _RigFile(_Strict):
@@ -119,12 +132,18 @@ def _located(entry: _Entry | _Laser, rig_file: Path, kind: str) -> tuple[Path, s
     folder, where = rig_file.parent / entry.folder, f"{rig_file}, {kind} {entry.folder!r}"
     if not folder.is_dir():
         raise CatslamError(f"{where}: there is no such folder beside it; correct the name")
-    if abs(math.hypot(*entry.mount[3:]) - 1) > 0.01:
-        raise CatslamError(f"{where}: mount must be x, y, z and a unit quaternion qx, qy, qz, qw")
     return folder, where
 
 
-def _camera(entry: _Entry, width: int, height: int, where: str) -> Camera:
+def camera_from_fields(fields: dict[str, Any], where: str) -> Camera:
+    """The camera that these keys of rig.yaml describe. They must include its size."""
+    entry = validated(_CameraFields, fields, where)
+    if not (entry.width and entry.height):
+        raise CatslamError(f"{where} has no pixels; give its width and height")
+    return _camera(entry, entry.width, entry.height, where)
+
+
+def _camera(entry: _CameraFields, width: int, height: int, where: str) -> Camera:
     if entry.width not in (None, width) or entry.height not in (None, height):
         raise CatslamError(
             f"{where}: the images are {width}x{height}, not the size given; "
