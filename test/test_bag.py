@@ -91,7 +91,7 @@ def test_real_bags_are_read_to_their_declared_count(data, caplog, name, count):
 
 
 def test_a_real_ros_1_bag_whole_and_without_its_index(data, tmp_path, caplog):
-    whole, cut = data / "bags/aruco_images.bag", tmp_path / "cut.bag.active"
+    whole, cut = data / "bags/aruco_images.bag", tmp_path / "CUT.BAG.ACTIVE"
     cut.write_bytes(whole.read_bytes()[:-2000])
     first, second = open_recording(whole), open_recording(cut)
     assert first.rig == second.rig
@@ -105,6 +105,14 @@ def test_a_real_ros_1_bag_whole_and_without_its_index(data, tmp_path, caplog):
 def test_compressed(rows, tmp_path, storage, mode):
     path = write_messages(tmp_path / "b", rows, storage, (mode, CompressionFormat.ZSTD))
     assert digest(open_recording(path).events()) == EXPECTED
+
+
+@pytest.mark.parametrize("storage", StoragePlugin)
+def test_upper_case_extensions(rows, tmp_path, caplog, storage):
+    file = next(write_messages(tmp_path / "b", rows, storage).glob("b.*"))
+    for path in file.rename(file.with_name(file.name.upper())), file.parent:
+        assert digest(open_recording(path).events()) == EXPECTED
+    assert "damaged" not in caplog.text
 
 
 @pytest.mark.parametrize("limit", [0, 2**20])
@@ -222,6 +230,35 @@ def test_missing_mounts_are_named(rows, opened, caplog):
     assert recording.sensors.lasers == ()
     assert "from 'base_link' to 'laser_0'" in caplog.text
     assert "from 'base_link' to 'stereo_left'" in caplog.text
+
+
+def test_clouds_that_are_no_laser_do_not_force_a_choice(rows, opened, caplog):
+    cloud = next(message for topic, message in rows if topic == "/laser_0/points")
+    costmap = replace(cloud, header=replace(cloud.header, frame_id="odom"))
+    rows += [("/marked", costmap), ("/cleared", costmap), ("/flat", replace(cloud, fields=[]))]
+    assert digest(opened(rows).events()) == EXPECTED
+    assert "/marked is not used: there is no static transform" in caplog.text
+    assert "/flat is not used: the PointCloud2 of /flat lacks x" in caplog.text
+    with pytest.raises(CatslamError, match="/flat cannot be used"):
+        opened(rows, clouds=["flat"])
+
+
+def test_a_corrupt_cloud_is_skipped_and_named(rows, opened):
+    cloud = [message for topic, message in rows if topic == "/laser_0/points"][3]
+    cloud.data = cloud.data[:5]
+    recording = opened(rows)
+    assert len(list(recording.events())) == len(EXPECTED) - 1
+    assert recording.skipped == [f"/laser_0/points at {format_stamp(made.START_NS + 3 * 10**8)}"]
+
+
+def test_odometry_that_is_not_wanted_cannot_stop_a_run(rows, tmp_path):
+    for topic, message in rows:
+        if topic == "/odom":
+            message.header.stamp.sec += 100
+    path = write_messages(tmp_path / "b", rows)
+    with pytest.raises(CatslamError, match="does not overlap"):
+        open_recording(path)
+    assert len(open_recording(path, config=Config().updated({"odometry.source": "steps"}))) == 5
 
 
 def test_stereo_that_is_skewed_and_drops_frames(rows, opened, caplog):

@@ -2,6 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
+from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.sources.recording import open_recording
@@ -127,3 +128,18 @@ def test_left_and_right_folders(data, tmp_path, name, shape, message):
     else:
         stereo = open_recording(tmp_path).sensors.stereo
         assert stereo.baseline_m == pytest.approx(0.24117, abs=1e-5)
+
+
+def test_a_data_set_is_found_below_the_folder_that_it_was_unpacked_into(tmp_path):
+    (sequence := tmp_path / "dataset/sequences/00").mkdir(parents=True)
+    fill(sequence / "image_0", [0])
+    with pytest.raises(CatslamError, match=r"choose one of \S*dataset/sequences/00$"):
+        open_recording(tmp_path)
+
+
+def test_settings_that_only_a_bag_obeys_are_named(tmp_path, caplog):
+    fill(tmp_path, [0])
+    open_recording(tmp_path, config=Config().updated({"ros.map_frame": "world"}))
+    assert not caplog.text
+    open_recording(tmp_path, config=Config().updated({"ros.mounts": ["camera 0 0 1 0 0 0"]}))
+    assert "ignored ros.mounts" in caplog.text

@@ -42,9 +42,12 @@ def info(
         typer.echo(json.dumps(facts, indent=2))
     else:
         shown = {name: value for name, value in facts.items() if value not in (None, [], {})}
-        typer.echo(
-            yaml.safe_dump(shown, sort_keys=False, default_flow_style=None, width=200), nl=False
+        # None puts each innermost collection on one line, and that may be the whole.
+        flow = None if any(isinstance(value, dict | list) for value in shown.values()) else False
+        text = yaml.safe_dump(
+            shown, sort_keys=False, default_flow_style=flow, width=1000, allow_unicode=True
         )
+        typer.echo(text, nl=False)
 
 
 def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, Any]:
@@ -63,7 +66,7 @@ def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, An
         "topics": {name: {"type": topic.type, "messages": topic.count} for name, topic in topics},
     }
     try:
-        bag = Bag(survey, config.ros, needs_odometry=odometry is None)
+        bag = Bag(survey, config, has_odometry_file=odometry is not None)
         return facts | {"chosen": bag.chosen} | _recording(Recording(path, bag, odometry), config)
     except CatslamError as error:
         return facts | {"cannot_run": str(error)}

@@ -1,7 +1,6 @@
 """A bag as a recording."""
 
 import heapq
-import logging
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -12,18 +11,16 @@ from tempfile import TemporaryFile
 import numpy as np
 
 from catslam_ros.arrays import Array, Image
-from catslam_ros.config import RosConfig
+from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.records import Frame, Sensors, StereoFrame
 from catslam_ros.sources import bag_topics, messages
 from catslam_ros.sources.bag_order import Reorderer
 from catslam_ros.sources.bag_sensors import BagSensors
-from catslam_ros.sources.bag_survey import SCAN, BagSurvey, Topic
+from catslam_ros.sources.bag_survey import BagSurvey, Topic
 from catslam_ros.sources.pairing import group_stamps
 from catslam_ros.sources.source import Measurement, Source
 from catslam_ros.sources.tum import format_stamp
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +44,8 @@ class _Stream:
 
 
 class Bag(Source):
-    def __init__(self, bag: BagSurvey, ros: RosConfig, needs_odometry: bool) -> None:
+    def __init__(self, bag: BagSurvey, config: Config, has_odometry_file: bool) -> None:
+        ros, needs_odometry = config.ros, config.is_metric and not has_odometry_file
         cameras, sides = bag_topics.choose_cameras(bag, ros)
         odometry = bag_topics.choose_odometry(bag, ros, needs_odometry)
         base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
@@ -55,15 +53,8 @@ class Bag(Source):
         found = BagSensors(bag, base, (sides or cameras)[0], placed)
         stereo = found.stereo(*sides) if sides else None
         rig = tuple(stereo.left if stereo and t is sides[0] else found.camera(t) for t in cameras)
-        mounts = {}
-        for laser in bag_topics.choose_lasers(bag, ros):
-            if mount := found.mount(laser.frame):
-                mounts[laser.name] = mount
-                continue
-            fault = f"{laser.name} has no static transform from '{base}' to '{laser.frame}'"
-            if ros.scans or ros.clouds:
-                raise CatslamError(f"{fault}; record /tf_static, or correct ros.base_frame")
-            log.warning("%s, so it is not used", fault)
+        lasers = bag_topics.choose_lasers(bag, ros, found.laser_fault)
+        mounts = {laser.name: mount for laser in lasers if (mount := found.mount(laser.frame))}
 
         sensors = Sensors(rig, stereo, tuple(mounts))
         self._bag = bag
@@ -139,12 +130,10 @@ class Bag(Source):
         return tuple(images)
 
     def _scan(self, topic: Topic, stamp_ns: int, raw: bytes) -> Iterator[Measurement]:
-        convert = messages.laser_scan if topic.type == SCAN else messages.point_cloud
         try:
             message = self._bag.storage.decode(topic.type, raw)
+            scan = topic.scan(message, self.laser_mounts[topic.name])
         except CatslamError:
             self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
             return
-        yield replace(
-            convert(message, topic.name, self.laser_mounts[topic.name]), stamp_ns=stamp_ns
-        )
+        yield replace(scan, stamp_ns=stamp_ns)

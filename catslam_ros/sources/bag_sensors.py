@@ -27,6 +27,15 @@ class BagSensors:
     def mount(self, frame: str) -> Mount | None:
         return mounts.locate(self._bag.frames, self._base, frame, self._anchor)
 
+    def laser_fault(self, laser: Topic) -> str:
+        """Why it cannot be used, if it cannot."""
+        if self.mount(laser.frame):
+            return laser.fault
+        return (
+            f"there is no static transform from '{self._base}' to '{laser.frame}'; "
+            "record /tf_static, or correct ros.base_frame"
+        )
+
     def camera(self, images: Topic) -> Camera:
         info, mount = self._info(images), self._camera_mount(images, self._anchor)
         if info is None:
@@ -80,8 +89,8 @@ class BagSensors:
         return self._placed[images]
 
     def _info(self, images: Topic) -> CameraInfo | None:
-        if not any(images.size):
-            messages.grey_image(images.first)  # Says why none can be decoded.
+        if images.fault:
+            raise CatslamError(f"{images.name}: {images.fault}")
         topic = bag_topics.camera_info(self._bag, images)
         if topic is None or not (info := messages.camera_info(topic.first)).k[0]:
             return None

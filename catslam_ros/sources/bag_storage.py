@@ -32,23 +32,25 @@ _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 def is_bag(path: Path) -> bool:
     if not path.is_dir():
-        return path.is_file() and path.name.endswith(_ROS1_SUFFIXES + _ROS2_SUFFIXES)
-    recordings = {re.sub(r"(_[0-9]+)?\.(mcap|db3).*", "", f.name) for f in _storage_files(path)}
+        return path.is_file() and path.name.lower().endswith(_ROS1_SUFFIXES + _ROS2_SUFFIXES)
+    recordings = {re.sub(r"(?i)(_[0-9]+)?\.(mcap|db3).*", "", f.name) for f in _storage_files(path)}
     return len(recordings) == 1 or (bool(recordings) and (path / _METADATA).is_file())
 
 
 def _storage_files(folder: Path) -> list[Path]:
-    files = [file for file in entries(folder) if file.name.endswith(_ROS2_SUFFIXES)]
+    files = [file for file in entries(folder) if file.name.lower().endswith(_ROS2_SUFFIXES)]
     # A recorder that is stopped while it compresses leaves both forms.
-    return [
-        file for file in files if not (file.suffix == ".zstd" and file.with_suffix("") in files)
-    ]
+    return [file for file in files if not (_is_zstd(file) and file.with_suffix("") in files)]
+
+
+def _is_zstd(file: Path) -> bool:
+    return file.suffix.lower() == ".zstd"
 
 
 class BagStorage:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.is_ros1 = path.name.endswith(_ROS1_SUFFIXES) and not path.is_dir()
+        self.is_ros1 = path.name.lower().endswith(_ROS1_SUFFIXES) and not path.is_dir()
         self._files = _storage_files(path) if path.is_dir() else [path]
         self._in_metadata = _declared(path / _METADATA) if path.is_dir() else None
         self._in_files: dict[Path, int] = {}
@@ -64,7 +66,7 @@ class BagStorage:
     def records(self) -> Generator[Record, None, None]:
         """Every message, in the same order each time."""
         for file in self._files:
-            with _decompressed(file) as plain:
+            with _readable(file) as plain:
                 yield from self._read(file, plain)
 
     def decode(self, kind: str, raw: bytes) -> Any:
@@ -121,14 +123,22 @@ def _declared(metadata: Path) -> int | None:
 
 
 @contextmanager
-def _decompressed(file: Path) -> Iterator[Path]:
-    if file.suffix != ".zstd":
+def _readable(file: Path) -> Iterator[Path]:
+    """The file as rosbags wants it: not compressed as a whole, and with a lower-case suffix."""
+    if file.suffix.islower() and not _is_zstd(file):
         yield file
         return
     with TemporaryDirectory() as scratch:
-        plain = Path(scratch, file.stem)
-        # What is lost shows when the plain file is read.
-        with zstd.open(file) as source, plain.open("wb") as out, suppress(EOFError, zstd.ZstdError):
-            while block := source.read1(2**20):
-                out.write(block)
+        plain = Path(scratch, file.name.lower().removesuffix(".zstd"))
+        if _is_zstd(file):
+            _decompress(file, plain)
+        else:
+            plain.symlink_to(file.resolve())
         yield plain
+
+
+def _decompress(file: Path, plain: Path) -> None:
+    """As far as it goes. What is lost shows when the plain file is read."""
+    with zstd.open(file) as source, plain.open("wb") as out, suppress(EOFError, zstd.ZstdError):
+        while block := source.read1(2**20):
+            out.write(block)

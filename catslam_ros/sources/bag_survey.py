@@ -13,6 +13,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.frames import FrameTree
 from catslam_ros.sources import messages
 from catslam_ros.sources.bag_salvage import Record
@@ -41,12 +42,18 @@ class Topic:
     """The first message that can be decoded."""
     size: tuple[int, int] = (0, 0)
     """Of the first image that can be decoded."""
+    fault: str = "it has no messages"
+    """Why none of a camera's or a laser's messages can be used. Empty once one can."""
 
     @property
     def frame(self) -> str:
         """The sensor's frame, or the one that odometry moves."""
         name = getattr(self.first, "child_frame_id", self.first.header.frame_id)
         return str(name).lstrip("/")
+
+    def scan(self, message: Any, mount: tuple[float, ...]) -> Scan:
+        convert = messages.laser_scan if self.type == SCAN else messages.point_cloud
+        return convert(message, self.name, mount)
 
     @cached_property
     def in_order(self) -> tuple[Array, Array]:
@@ -122,10 +129,21 @@ class BagSurvey:
             if topic.first is None:
                 with suppress(CatslamError):
                     topic.first = self.storage.decode(topic.type, record.raw)
-            if topic.type in IMAGES and not any(topic.size):
-                with suppress(CatslamError):
-                    image = messages.grey_image(self.storage.decode(topic.type, record.raw))
-                    topic.size = image.shape[1], image.shape[0]
+            if topic.fault and topic.type != CAMERA_INFO:
+                self._try_out(topic, record)
+
+    def _try_out(self, topic: Topic, record: Record) -> None:
+        try:
+            message = self.storage.decode(topic.type, record.raw)
+            if topic.type in IMAGES:
+                height, width = messages.grey_image(message).shape
+                topic.size = width, height
+            else:
+                topic.scan(message, (0, 0, 0, 0, 0, 0, 1))
+        except CatslamError as error:
+            topic.fault = str(error)
+        else:
+            topic.fault = ""
 
     def _header_stamp_ns(self, record: Record) -> int:
         """It follows CDR's four-byte preamble, or ROS 1's sequence number."""

@@ -1,8 +1,9 @@
 """Which of a bag's topics to use. Settings choose; left at their defaults, the types do."""
 
+import logging
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from catslam_ros.config import RosConfig
 from catslam_ros.errors import CatslamError
@@ -17,7 +18,15 @@ from catslam_ros.sources.bag_survey import (
 )
 from catslam_ros.sources.mounts import Mount, given_mounts
 
+log = logging.getLogger(__name__)
+
 _DEFAULTS = RosConfig()
+_CHOOSERS = "cameras", "stereo", "mounts", "scans", "clouds", "odometry_topic", "base_frame"
+
+
+def choices_made(ros: RosConfig) -> list[str]:
+    """The settings that choose or place a bag's sensors, and are not at their defaults."""
+    return [f"ros.{name}" for name in _CHOOSERS if getattr(ros, name) != getattr(_DEFAULTS, name)]
 
 
 def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]]:
@@ -126,12 +135,19 @@ def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dic
     return placed
 
 
-def choose_lasers(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
-    if ros.scans or ros.clouds:
-        scans = [_named(bag, SCAN, name, "ros.scans") for name in ros.scans]
-        return scans + [_named(bag, CLOUD, name, "ros.clouds") for name in ros.clouds]
-    lasers = bag.of_type(SCAN, CLOUD)
-    if len({laser.frame for laser in lasers}) < len(lasers):
+def choose_lasers(bag: BagSurvey, ros: RosConfig, fault_of: Callable[[Topic], str]) -> list[Topic]:
+    """One with a fault is an error if it was asked for, and is otherwise passed over."""
+    named = [_named(bag, SCAN, name, "ros.scans") for name in ros.scans]
+    named += [_named(bag, CLOUD, name, "ros.clouds") for name in ros.clouds]
+    lasers = []
+    for laser in named or bag.of_type(SCAN, CLOUD):
+        if not (fault := fault_of(laser)):
+            lasers.append(laser)
+        elif named:
+            raise CatslamError(f"{laser.name} cannot be used: {fault}")
+        else:
+            log.warning("%s is not used: %s", laser.name, fault)
+    if not named and len({laser.frame for laser in lasers}) < len(lasers):
         what = "laser topics, some from one sensor"
         raise _ambiguous(bag, what, _names(lasers), "ros.scans=NAME or ros.clouds")
     return lasers

@@ -3,6 +3,7 @@
 import logging
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from catslam_ros.sources import video
 from catslam_ros.sources.bag import Bag
 from catslam_ros.sources.bag_storage import is_bag
 from catslam_ros.sources.bag_survey import BagSurvey
+from catslam_ros.sources.bag_topics import choices_made
 from catslam_ros.sources.euroc import is_euroc, open_euroc
 from catslam_ros.sources.image_files import entries, list_images
 from catslam_ros.sources.image_folder import is_stereo_folder, open_image_folder, open_stereo_folder
@@ -30,7 +32,8 @@ log = logging.getLogger(__name__)
 
 MAX_VIDEO_PERIOD_NS = 300_000_000
 """Images further apart than this overlap too little to estimate motion from."""
-_KINDS = "a bag, a KITTI, EuRoC, New College or rig folder, a folder of images or a video"
+MAX_SEARCH_DEPTH, MAX_SEARCH_WIDTH = 3, 200
+_KINDS = "a bag, a KITTI odometry, EuRoC, New College or rig folder, a folder of images or a video"
 _FOLDERS: tuple[tuple[Callable[[Path], object], Callable[[Path], Source]], ...] = (
     (is_rig_folder, open_rig_folder),
     (is_kitti, open_kitti),
@@ -68,7 +71,7 @@ class Recording:
 
     @property
     def skipped(self) -> list[str]:
-        """The names of the unreadable images that `frames` has met."""
+        """The names of the unreadable images and scans that have been met."""
         return self._source.skipped
 
     def odometry_source(self, setting: str) -> str:
@@ -140,12 +143,17 @@ def open_recording(
 
     A TUM file of odometry replaces the recording's own. `config.ros` chooses a bag's topics.
     """
-    track = None if odometry is None else read_odometry(odometry)
+    track, config = None if odometry is None else read_odometry(odometry), config or Config()
     try:
         if is_bag(path):
-            source: Source = Bag(BagSurvey(path), (config or Config()).ros, track is None)
+            source: Source = Bag(BagSurvey(path), config, has_odometry_file=track is not None)
         else:
             source = _open_source(path)
+            if unused := choices_made(config.ros):
+                log.warning(
+                    "ignored %s: %s is not a bag; a rig.yaml describes the sensors of a folder",
+                    *(", ".join(unused), path),
+                )
     except OSError as error:
         raise CatslamError(f"cannot read {error.filename or path}: {error.strerror}") from None
     return Recording(path, source, track)
@@ -164,16 +172,29 @@ def _open_source(path: Path) -> Source:
         if recognises(path):
             return open_folder(path)
     contents = entries(path)
-    if choices := [entry for entry in contents if _looks_like_recording(entry)]:
+    if choices := _nearest_recordings(contents):
         names = ", ".join(map(str, choices[:5])) + (", ..." if len(choices) > 5 else "")
         raise CatslamError(f"{path} has no images of its own; choose one of {names}")
     raise CatslamError(f"{path} {'has no images' if contents else 'is empty'}; give {_KINDS}")
 
 
+def _nearest_recordings(paths: list[Path]) -> list[Path]:
+    """Data sets unpack into a few levels of folders, such as KITTI's dataset/sequences/00."""
+    for _ in range(MAX_SEARCH_DEPTH):
+        if found := list(filter(_looks_like_recording, paths)):
+            return found
+        parents, paths = paths, []
+        for parent in parents:
+            with suppress(OSError):
+                paths += entries(parent)
+        del paths[MAX_SEARCH_WIDTH:]
+    return []
+
+
 def _looks_like_recording(path: Path) -> bool:
-    if not path.is_dir():
-        return path.suffix.lower() in video.SUFFIXES or is_bag(path)
     try:
+        if not path.is_dir():
+            return path.suffix.lower() in video.SUFFIXES or is_bag(path)
         return is_bag(path) or any(recognises(path) for recognises, _ in _FOLDERS)
     except OSError:
         return False
