@@ -41,3 +41,14 @@ def test_faults(data, tmp_path, name, old, new, message):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(CatslamError, match=message):
         open_recording(tmp_path)
+
+
+def test_names_in_any_case_and_a_missing_calibration(data, tmp_path):
+    source, camera = data / "euroc-v101-keyframes/mav0/cam0", tmp_path / "cam0"
+    camera.mkdir()
+    (camera / "data").symlink_to(source / "data")
+    (camera / "data.CSV").symlink_to(source / "data.csv")
+    with pytest.raises(CatslamError, match=r"no sensor\.yaml; add it, or give \S*cam0/data itself"):
+        open_recording(tmp_path)
+    (camera / "sensor.YAML").symlink_to(source / "sensor.yaml")
+    assert len(open_recording(tmp_path)) == 100

@@ -2,6 +2,7 @@ import cv2
 import numpy as np
 import PIL.Image
 import pytest
+from PIL import ImageOps
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.sources.image_files import list_images, read_grey
@@ -28,10 +29,20 @@ def test_a_truncated_file_is_quietly_corrupt(tmp_path, suffix, capfd):
     assert capfd.readouterr().err == ""
 
 
-def test_a_phone_picture_is_turned_upright(tmp_path):
+@pytest.mark.parametrize("code", range(10))
+def test_a_phone_picture_is_turned_upright(tmp_path, code):
     exif = PIL.Image.Exif()
-    exif[0x0112] = 6
+    exif[0x0112] = code
     PIL.Image.fromarray(GREY).save(tmp_path / "a.png", exif=exif)
+    with PIL.Image.open(tmp_path / "a.png") as file:
+        assert np.array_equal(read_grey(tmp_path / "a.png"), ImageOps.exif_transpose(file))
+
+
+def test_an_exif_tag_of_the_wrong_type_does_not_spoil_the_picture(tmp_path):
+    exif = PIL.Image.Exif()
+    exif[0x0112], exif[0x010F] = 6, "maker"
+    text_for_a_resolution = exif.tobytes().replace(b"\x01\x0f", b"\x01\x1a")
+    PIL.Image.fromarray(GREY).save(tmp_path / "a.png", exif=text_for_a_resolution)
     assert np.array_equal(read_grey(tmp_path / "a.png"), np.rot90(GREY, -1))
 
 

@@ -58,3 +58,10 @@ def test_a_log_without_records_is_refused(folder):
     (folder / "day.alog").write_text("%% LOGSTART 1")
     with pytest.raises(CatslamError, match="no ODOMETRY_POSE or laser record"):
         open_recording(folder)
+
+
+def test_upper_case_extensions(folder):
+    for file in list(folder.rglob("*.*")):
+        file.rename(file.with_suffix(file.suffix.upper()))
+    recording = open_recording(folder)
+    assert (len(recording), len(recording.rig), len(recording.odometry)) == (2, 5, 2)

@@ -91,7 +91,7 @@ def test_yaml(saved):
     [
         ("a: 1\na: 2", "line 2: 'a' is given twice"),
         ("a:\n\tb: 1", "line 2.*indent with spaces"),
-        ("a: é", "line 1.*not UTF-8"),
+        ("a: é", "line 1.*not UTF-8.*; save it as UTF-8"),
         ("- 1", "not a YAML mapping"),
     ],
 )

@@ -16,7 +16,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
 from catslam_ros.sources.calibration import rigid, validated
 from catslam_ros.sources.folder import Folder
-from catslam_ros.sources.image_files import SUFFIXES, ImageFiles, first_size
+from catslam_ros.sources.image_files import SUFFIXES, ImageFiles, find, first_size
 from catslam_ros.sources.pairing import group_stamps
 from catslam_ros.sources.text import read_text, read_yaml, without_comment
 
@@ -64,8 +64,17 @@ def _level(path: Path) -> Path:
     return path / "mav0" if (path / "mav0").is_dir() else path
 
 
+def _required(folder: Path, name: str) -> Path:
+    if not (path := find(folder, name)):
+        raise CatslamError(
+            f"the EuRoC camera {folder} has no {name}; "
+            f"add it, or give {folder / 'data'} itself as a plain folder of images"
+        )
+    return path
+
+
 def _listing(folder: Path) -> tuple[list[int], list[Path]]:
-    path, rows = folder / "data.csv", list[tuple[int, Path]]()
+    path, rows = _required(folder, "data.csv"), list[tuple[int, Path]]()
     for line, text in enumerate(read_text(path).split("\n"), 1):
         text = without_comment(text)
         match = _ROW.fullmatch(text)
@@ -86,7 +95,7 @@ def _listing(folder: Path) -> tuple[list[int], list[Path]]:
 
 
 def _camera(folder: Path, files: list[Path]) -> tuple[Camera, Pose]:
-    path = folder / "sensor.yaml"
+    path = _required(folder, "sensor.yaml")
     sensor = validated(_Sensor, read_yaml(path), path)
     fx, fy, cx, cy = sensor.intrinsics
     model = _ROS_NAMES.get(sensor.distortion_model.strip().lower(), sensor.distortion_model)

@@ -20,7 +20,7 @@ from typing import Any
 import cv2
 import numpy as np
 import PIL.Image
-from PIL import ExifTags, ImageOps
+from PIL import ExifTags
 
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
@@ -34,7 +34,16 @@ log = logging.getLogger(__name__)
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp")
 _FORMATS = ("JPEG", "PNG", "PPM", "BMP", "TIFF", "WEBP")
-_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError)
+_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError)
+_TO_UPRIGHT = {  # By EXIF's orientation code
+    2: PIL.Image.Transpose.FLIP_LEFT_RIGHT,
+    3: PIL.Image.Transpose.ROTATE_180,
+    4: PIL.Image.Transpose.FLIP_TOP_BOTTOM,
+    5: PIL.Image.Transpose.TRANSPOSE,
+    6: PIL.Image.Transpose.ROTATE_270,
+    7: PIL.Image.Transpose.TRANSVERSE,
+    8: PIL.Image.Transpose.ROTATE_90,
+}
 
 
 @dataclass(frozen=True)
@@ -113,8 +122,7 @@ def read_grey(path: Path | BytesIO) -> Image | None:
     """The upright image in 8-bit grey, or None if the file is corrupt."""
     with suppress(*_DECODING_ERRORS), _opened(path) as file:
         file.draft("L", None)
-        file.load()
-        image = (ImageOps.exif_transpose(file) if _orientation(file) > 1 else None) or file
+        image = _upright(file)
         if image.mode == "F":
             raise CatslamError(f"{path} has floating-point pixels; save it with 8 or 16 bits")
         if not image.mode.startswith("I"):
@@ -127,8 +135,7 @@ def read_colour(path: Path | BytesIO, grey: Image) -> Image | None:
     """The RGB image that `grey` was read from, or None if the file has no colour."""
     with suppress(*_DECODING_ERRORS), _opened(path) as file:
         if PIL.Image.getmodebase(file.mode) != "L":
-            image = (ImageOps.exif_transpose(file) if _orientation(file) > 1 else None) or file
-            return matched(np.asarray(image.convert("RGB")), grey)
+            return matched(np.asarray(_upright(file).convert("RGB")), grey)
     return None
 
 
@@ -150,9 +157,17 @@ def _opened(path: Path | BytesIO) -> Iterator[PIL.Image.Image]:
             raise too_large(path) from None
 
 
+def _upright(file: PIL.Image.Image) -> PIL.Image.Image:
+    """Pillow's `exif_transpose` also rewrites the other tags, and fails on a camera's odd one."""
+    file.load()
+    code = _orientation(file)
+    return file.transpose(_TO_UPRIGHT[code]) if code > 1 else file
+
+
 def _orientation(file: PIL.Image.Image) -> int:
     """EXIF's code, of which 5 to 8 swap width and height."""
-    return int(file.getexif().get(ExifTags.Base.Orientation, 1)) if "exif" in file.info else 1
+    code = file.getexif().get(ExifTags.Base.Orientation, 1) if "exif" in file.info else 1
+    return int(code) if code in _TO_UPRIGHT else 1
 
 
 def _check_sizes(paths: list[Path], size: tuple[int, int], calibrated: bool) -> None:

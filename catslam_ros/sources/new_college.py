@@ -21,7 +21,8 @@ from catslam_ros.sources.text import SECOND_NS
 log = logging.getLogger(__name__)
 
 _IMAGE = re.compile(
-    r"(?:StereoImage__|ladybug_)([0-9]{1,10}\.[0-9]+)-(left|right|[0-4])\.(?:pnm|pgm|png|jpg)"
+    r"(?:StereoImage__|ladybug_)([0-9]{1,10}\.[0-9]+)-(left|right|[0-4])"
+    r"\.(?i:pnm|pgm|png|jpg)"
 )
 _SIDES, _RING = ("left", "right"), tuple("01234")
 _SIZE, _FOCAL_PX, _CENTRE_PX = (512, 384), (389.956085,) * 2, (254.903519, 201.899490)
@@ -30,13 +31,17 @@ _BASELINE_M, _PITCH_RAD = 0.120005, np.radians(13)
 
 def is_new_college(path: Path) -> bool:
     return any(
-        entry.suffix == ".alog" or entry.name == "StereoImages" or _IMAGE.fullmatch(entry.name)
+        _is_log(entry) or entry.name == "StereoImages" or _IMAGE.fullmatch(entry.name)
         for entry in path.iterdir()
     )
 
 
+def _is_log(path: Path) -> bool:
+    return path.suffix.lower() == ".alog"
+
+
 def open_new_college(path: Path) -> Folder:
-    logs = [entry for entry in entries(path) if entry.suffix == ".alog"]
+    logs = list(filter(_is_log, entries(path)))
     if len(logs) > 1:
         raise CatslamError(f"{path} has {len(logs)} .alog files; join them into one, or keep one")
     images = _images(path)

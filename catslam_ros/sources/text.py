@@ -208,8 +208,8 @@ class _Loader(yaml.SafeLoader):
 
     def string(self, node: yaml.ScalarNode) -> str:
         if _UNDECODED in node.value:
-            problem = "the text is not UTF-8, so its accents are ambiguous"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+            problem, fix = "the text is not UTF-8, so its accents are ambiguous", "save it as UTF-8"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark, note=fix)
         return str(node.value)
 
 
@@ -228,7 +228,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except yaml.MarkedYAMLError as error:
         line = f" line {error.problem_mark.line + 1}" if error.problem_mark else ""
         fix = "indent with spaces" if "'\\t'" in str(error.problem) else "correct the YAML"
-        raise CatslamError(f"{path}{line}: {error.problem}; {fix}") from None
+        raise CatslamError(f"{path}{line}: {error.problem}; {error.note or fix}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         reason = str(error).partition("\n")[0]
         raise CatslamError(f"{path} is not valid YAML: {reason}; correct it") from None
