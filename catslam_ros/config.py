@@ -293,7 +293,7 @@ class Config(Section):
         except ValidationError as error:
             first = error.errors()[0]
             name = ".".join(map(str, first["loc"]))
-            reason = first["msg"].replace("Input", "it", 1)
+            reason = first["msg"].replace("Input", "it", 1).removeprefix("Value error, ")
             raise CatslamError(f"setting {name} cannot be {first['input']!r}: {reason}") from None
 
 

@@ -20,6 +20,8 @@ def test_dotted_and_nested_changes_touch_nothing_else():
         ("detector.method", "orb", "'catslam' or 'fabmap'"),
         ("keyframes.spacing_m", "inf", "finite"),
         ("keyframes.spacing_m", float("nan"), "cannot be nan"),
+        ("detector.particles", 100_001, "less than or equal to 100000"),
+        ("mirror.centre_px", [1], r"be \[1\]: give 2 numbers"),
         ("seed", -1, "seed cannot be -1"),
         ("detector", 5, "no setting 'detector'"),
     ],

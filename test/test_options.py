@@ -41,3 +41,13 @@ def test_errors_name_their_origin(tmp_path):
 def test_a_list_may_be_quoted_as_our_warnings_spell_it():
     config = load_config(None, ["ros.mounts=['a 0 0 1 0 0 0']", 'ros.cameras=["a", "b"]'], None)
     assert (config.ros.mounts, config.ros.cameras) == (["a 0 0 1 0 0 0"], ["a", "b"])
+
+
+def test_parts_of_a_ros_parameter_file_that_are_not_read_are_named(tmp_path, caplog):
+    file = tmp_path / "robot.yaml"
+    file.write_text("/**: {ros__parameters: , seed: 1}\npose_graph: {ros__parameters: {seed: 2}}")
+    assert load_config(file, None, None).seed == 0
+    assert "ignored pose_graph, seed;" in caplog.text
+    file.write_text("/**: {ros__parameters: 3}")
+    with pytest.raises(CatslamError, match="not a mapping"):
+        load_config(file, None, None)

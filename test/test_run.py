@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import yaml
 from runs import COMMAND, Truth, catslam, link_images, loops, refusal, summary, times
+from typer.testing import CliRunner
 
+from catslam_ros.cli.main import app
 from catslam_ros.config import Config
 
 KITTI_REVISITS = range(1559, 1642)
@@ -173,3 +175,12 @@ def test_a_second_run_keeps_the_first_map(images, tmp_path):
     first = (tmp_path / "out/map.catslam").read_bytes()
     assert "map.1.catslam" in catslam("run", images, "--out", tmp_path / "out").stderr
     assert (tmp_path / "out/map.1.catslam").read_bytes() == first
+
+
+def test_results_do_not_replace_the_users_odometry(images, tmp_path):
+    rows = "0 0 0 0 0 0 0 1\n2 1 0 0 0 0 0 1\n"
+    for out, flags in (tmp_path, ["--odometry", tmp_path / "odometry.tum"]), (images, []):
+        (out / "odometry.tum").write_text(rows)
+        arguments = list(map(str, ["run", images, "--out", out, *flags]))
+        CliRunner().invoke(app, arguments, catch_exceptions=False)
+        assert (out / "odometry.1.tum").read_text() == rows

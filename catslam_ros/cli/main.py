@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from io import TextIOWrapper
 
 import typer
 
@@ -46,6 +47,8 @@ class _Stderr(logging.Handler):
 
 def main() -> int:
     logging.basicConfig(handlers=[_Stderr()], level=logging.WARNING)
+    if isinstance(sys.stdout, TextIOWrapper):  # A path may have accents that are not UTF-8.
+        sys.stdout.reconfigure(errors="surrogateescape")
     try:
         app(prog_name="catslam")
     except CatslamError as error:

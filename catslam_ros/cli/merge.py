@@ -20,6 +20,7 @@ def merge(
 ) -> None:
     """Join two maps that were recorded apart, where they overlap."""
     from catslam_ros.pipeline import merge
+    from catslam_ros.storage import database
     from catslam_ros.storage.map_reader import MapReader
     from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -31,11 +32,17 @@ def merge(
     with closing(MapReader(first)) as saved:
         config = Config().updated({"words.vocabulary": saved.settings.get("words.vocabulary", "")})
     config = options.apply_settings(config, settings)
+    if config.localize:
+        raise CatslamError(f"localize would add nothing of {second} to the map; leave it unset")
     with closing(MapReader(second)) as other:
         other.check_whole()
         start_afresh(out, first, read_vocabulary(config.words.vocabulary).identity)
         added = with_progress(merge.merge(other, config, out), len(other.indices()), "Merging")
-        placed = [outcome.placed for outcome in added]
+        try:
+            placed = [outcome.placed for outcome in added]
+        except BaseException:
+            database.remove(out)  # Half of a merge would pass for the whole.
+            raise
     if any(placed):
         typer.echo(f"Joined the two maps in {out}")
     else:

@@ -1,14 +1,18 @@
 """Arguments that several commands share."""
 
+import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
 
+log = logging.getLogger(__name__)
+
+_ALL_NODES = "/**"
 _ROS_ONLY = ("use_sim_time", "qos_overrides.")
 
 Input = Annotated[
@@ -45,13 +49,26 @@ def load_config(file: Path | None, settings: Iterable[str] | None, seed: int | N
     config = Config()
     if file:
         content = read_yaml(file)
-        # A ROS parameter file serves too.
-        if isinstance(shared := content.get("/**"), dict):
-            content = flatten(shared.get("ros__parameters", shared))
-            content = {k: v for k, v in content.items() if not k.startswith(_ROS_ONLY)}
+        if isinstance(content.get(_ALL_NODES), dict):
+            content = _ros_parameters(content, file)
         try:
             config = config.updated(content)
         except CatslamError as error:
             raise CatslamError(f"{file}: {error}") from None
     config = apply_settings(config, settings)
     return config if seed is None else config.updated({"seed": seed})
+
+
+def _ros_parameters(content: dict[str, Any], file: Path) -> dict[str, Any]:
+    """The settings that a ROS parameter file gives to all nodes."""
+    shared = content[_ALL_NODES]
+    parameters = shared.get("ros__parameters", shared) or {}
+    beside = [*content, *shared] if "ros__parameters" in shared else content
+    if not isinstance(parameters, dict):
+        raise CatslamError(f"{file}: ros__parameters is not a mapping; write 'name: value' in it")
+    if others := [str(key) for key in beside if key not in (_ALL_NODES, "ros__parameters")]:
+        log.warning(
+            "%s: ignored %s; only ros__parameters under %s is read",
+            *(file, ", ".join(others), _ALL_NODES),
+        )
+    return {k: v for k, v in flatten(parameters).items() if not k.startswith(_ROS_ONLY)}

@@ -1,6 +1,8 @@
 """`catslam run`."""
 
 import json
+import logging
+import shutil
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +19,8 @@ from catslam_ros.timing import Costs, summarise
 if TYPE_CHECKING:
     from catslam_ros.odometry.track import OdometryTrack
     from catslam_ros.sources.recording import Recording
+
+log = logging.getLogger(__name__)
 
 
 def run(
@@ -45,8 +49,25 @@ def run(
         check_new_map(config, map_file)
     if config.localize and map_file is None:
         raise CatslamError("there is no map to localise in; give one with --map FILE")
+    if config.ros.map_file:
+        log.warning("ignored ros.map_file, which is for the nodes; continue a map with --map FILE")
+    if out.exists() and not out.is_dir():
+        raise CatslamError(f"{out} is a file; give a folder as --out")
     recording = open_recording(path, odometry, config)
+    _keep_inputs(out, path, odometry)
     process(recording, config, out, ros, path.resolve().name, map_file)
+
+
+def _keep_inputs(out: Path, path: Path, odometry: Path | None) -> None:
+    """Results replace an earlier run's, but the user's own odometry must not be lost."""
+    from catslam_ros.storage.map_writer import spare_name
+    from catslam_ros.storage.results import MAP_FILE, TRAJECTORY_FILES
+
+    for file in (out / name for name in TRAJECTORY_FILES if (out / name).exists()):
+        is_recorded = out.samefile(path) and not (out / MAP_FILE).exists()
+        if is_recorded or (odometry and file.samefile(odometry)):
+            spare = shutil.copyfile(file, spare_name(file))
+            log.warning("kept %s as %s, since a result takes its name", file, spare.name)
 
 
 def process(
@@ -64,10 +85,8 @@ def process(
     from catslam_ros.threads import use_one_thread
 
     use_one_thread()
-    config, vocabulary = (
-        offline.resolve(config, recording),
-        read_vocabulary(config.words.vocabulary),
-    )
+    config = offline.resolve(config, recording)
+    vocabulary = read_vocabulary(config.words.vocabulary)
     if ros:
         require_ros()
         from catslam_ros.nodes import lockstep

@@ -21,6 +21,8 @@ class Database:
             self.connection = sqlite3.connect(":memory:")
             _lay_out(self.connection, kind)
             return
+        if path.is_dir():
+            raise CatslamError(f"{path} is a folder; give a file, such as {path / 'map.catslam'}")
         if not path.is_file():
             raise CatslamError(f"there is no file {path}; check the path")
         with self.reading():

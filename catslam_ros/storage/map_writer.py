@@ -36,12 +36,17 @@ def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> N
             raise CatslamError(f"{source} would be written over; give another --out")
     if path.exists():
         with _lock(path):
-            names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
-            database.rename(path, spare := next(name for name in names if not name.exists()))
+            database.rename(path, spare := spare_name(path))
         log.warning("kept the earlier %s as %s", path, spare.name)
     if saved:
         saved.db.copy_to(path)
         saved.close()
+
+
+def spare_name(path: Path) -> Path:
+    """The first of NAME.1.SUFFIX, NAME.2.SUFFIX and so on that is free."""
+    names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
+    return next(name for name in names if not name.exists())
 
 
 class MapWriter(MapReader):

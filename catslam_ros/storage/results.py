@@ -8,12 +8,13 @@ from catslam_ros.sources.tum import format_stamp, write_tum
 from catslam_ros.storage.drive_log import RunReader
 
 MAP_FILE = "map.catslam"
+TRAJECTORY_FILES = "trajectory.tum", "odometry.tum"
 LOOP_COLUMNS = "query_time,match_time,match_session,log_odds,accepted,method,x,y,z,qx,qy,qz,qw"
 
 
 def write_trajectories(folder: Path, saved: RunReader) -> None:
     stamps_ns, odom_from_base, map_from_base = saved.frames()
-    for name, path in ("trajectory.tum", map_from_base), ("odometry.tum", odom_from_base):
+    for name, path in zip(TRAJECTORY_FILES, (map_from_base, odom_from_base), strict=True):
         if saved.metric:
             write_tum(folder / name, stamps_ns, path)
         else:
