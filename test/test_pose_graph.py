@@ -89,7 +89,6 @@ def test_without_closures_the_map_is_the_odometry():
     odometry = from_planar(3, -2, 1) @ square(100)[1]
     graph, _, _ = drive(odometry, {})
     np.testing.assert_allclose(graph.poses(), odometry, atol=1e-9)
-    np.testing.assert_allclose(graph.poses()[7], odometry[7], atol=1e-9)
 
 
 def test_an_isolated_unsurprising_closure_is_accepted_at_once():

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.buffers import Growing
 from catslam_ros.geometry.poses import from_motion, invert
 from catslam_ros.graph.edge import GATE, Edge, block, squared_distance
 from catslam_ros.graph.noise_level import NoiseLevel
@@ -71,39 +72,35 @@ class Network:
     """Edges in growing arrays, numbered as added. Paths use those that are marked `usable`."""
 
     def __init__(self) -> None:
-        self.usable = np.zeros(0, bool)
-        self._count = 0
-        self._is_odometry = np.zeros(0, bool)
-        self._poses = np.zeros((0, 4, 4))
-        self._covariances = np.zeros((0, 6, 6))
-        self._weights = np.zeros(0)
+        self._usable, self._is_odometry = Growing(bool), Growing(bool)
+        self._poses, self._covariances = Growing(float, 4, 4), Growing(float, 6, 6)
+        self._weights = Growing(float)
         # Linked lists of half-edges: 2e leaves the first pose of edge e, and 2e + 1 its second.
-        self._ends = np.zeros((0, 2), np.int64)
-        self._next = np.zeros((0, 2), np.int64)
-        self._heads = np.zeros(0, np.int64)
+        self._ends, self._next = Growing(np.int64, 2), Growing(np.int64, 2)
+        self._heads = Growing(np.int64)
+
+    @property
+    def usable(self) -> Array:
+        return self._usable.rows
 
     def add(self, edge: Edge, *, odometry: bool) -> int:
         """Odometry is usable at once; a closure is not."""
         return self.extend([edge], odometry=odometry)[0]
 
     def extend(self, edges: Sequence[Edge], *, odometry: bool) -> range:
-        numbers = range(self._count, self._count + len(edges))
+        count = len(edges)
+        numbers = range(len(self._ends), len(self._ends) + count)
         if not edges:
             return numbers
-        self._count, new = numbers.stop, slice(numbers.start, numbers.stop)
-        while self._count > len(self.usable):
-            self.usable, self._is_odometry = doubled(self.usable), doubled(self._is_odometry)
-            self._poses, self._covariances = doubled(self._poses), doubled(self._covariances)
-            self._ends, self._next = doubled(self._ends), doubled(self._next)
-            self._weights = doubled(self._weights)
-        self.usable[new] = self._is_odometry[new] = odometry
-        firsts, seconds, self._poses[new], self._covariances[new] = zip(*edges, strict=True)
-        self._ends[new, 0], self._ends[new, 1] = firsts, seconds
-        self._weights[new] = vagueness_m2(self._covariances[new])
-        while max(firsts + seconds) >= len(self._heads):
-            self._heads = doubled(self._heads, -1)
-        for half, pose in enumerate(self._ends[new].ravel().tolist(), 2 * numbers.start):
-            self._next.flat[half], self._heads[pose] = self._heads[pose], half
+        firsts, seconds, poses, covariances = zip(*edges, strict=True)
+        self._usable.add(count)[:] = self._is_odometry.add(count)[:] = odometry
+        self._poses.add(count)[:], self._covariances.add(count)[:] = poses, covariances
+        self._weights.add(count)[:] = vagueness_m2(self._covariances.rows[-count:])
+        self._heads.add(max(max(firsts + seconds) + 1 - len(self._heads), 0))[:] = -1
+        ends, after, heads = self._ends.add(count), self._next.add(count), self._heads.rows
+        ends[:, 0], ends[:, 1] = firsts, seconds
+        for half, pose in enumerate(ends.ravel().tolist()):
+            after.flat[half], heads[pose] = heads[pose], 2 * numbers.start + half
         return numbers
 
     def relation(self, first: int, second: int, noise: NoiseLevel) -> Relation | None:
@@ -113,25 +110,21 @@ class Network:
         halves = self._path(first, second)
         if not len(halves):
             return None
-        path = halves // 2
-        second_from_first, (odometry, closures, mishaps), _ = chain(
-            halves % 2 == 0, self._poses[path], self._covariances[path], self._is_odometry[path]
-        )
+        second_from_first, (odometry, closures, mishaps), _ = chain(*self._steps(halves))
         covariance = noise.odometry * odometry + noise.closures * closures
         return Relation(invert(second_from_first), covariance, mishaps)
 
     def cycle(self, number: int, axes: Array, noise: NoiseLevel) -> Cycle | None:
         """The cycle of a closure that is not usable itself, or None if no path joins its poses."""
-        first, second = self._ends[number].tolist()
+        first, second = self._ends.rows[number].tolist()
         halves = self._path(first, second)
         if not len(halves):
             return None
-        edge = Edge(first, second, self._poses[number], self._covariances[number])
-        path, forwards = halves // 2, halves % 2 == 0
-        poses, covariances = self._poses[path], self._covariances[path]
-        is_odometry = self._is_odometry[path]
+        edge = Edge(first, second, self._poses.rows[number], self._covariances.rows[number])
+        path = halves // 2
+        forwards, poses, covariances, is_odometry = self._steps(halves)
         relies_on = path[~is_odometry].tolist()
-        vague = bool((self._weights[path[is_odometry]] > VAGUE_M**2).any())
+        vague = bool((self._weights.rows[path[is_odometry]] > VAGUE_M**2).any())
         signs = np.where(forwards, 1.0, -1.0)[:, None]
 
         def linearised(bends: Array | None) -> tuple[Cycle, Array]:
@@ -169,16 +162,20 @@ class Network:
     def _path(self, first: int, second: int) -> Array:
         if max(first, second) >= len(self._heads):
             return np.zeros(0, np.int64)
-        return shortest_path(
-            first, second, self._heads, self._next, self._ends, self._weights, self.usable
+        tables = self._heads, self._next, self._ends, self._weights, self._usable
+        return shortest_path(first, second, *(table.rows for table in tables))
+
+    def _steps(self, halves: Array) -> tuple[Array, Pose, Array, Array]:
+        """A path's half-edges, as `chain` takes them."""
+        path, is_odometry = halves // 2, self._is_odometry.rows
+        return (
+            halves % 2 == 0,
+            self._poses.rows[path],
+            self._covariances.rows[path],
+            is_odometry[path],
         )
 
 
 def vagueness_m2(covariance: Array) -> Array:
     """One variance for a whole covariance, or for each in a stack."""
     return covariance[..., 0, 0] + covariance[..., 1, 1] + LEVER_M**2 * covariance[..., 5, 5]
-
-
-def doubled(array: Array, fill: int = 0) -> Array:
-    spare = np.full((max(len(array), 64), *array.shape[1:]), fill, array.dtype)
-    return np.concatenate([array, spare])

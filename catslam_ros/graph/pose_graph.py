@@ -6,7 +6,8 @@ from itertools import groupby
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.graph.cycles import Relation, doubled
+from catslam_ros.buffers import Growing
+from catslam_ros.graph.cycles import Relation
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, carried, connected_parts
 from catslam_ros.graph.jury import Jury, Run
 from catslam_ros.graph.odometer import planar_sessions
@@ -35,7 +36,7 @@ class PoseGraph:
         self.noise = self._jury.noise
         self._numbers: dict[int, int] = {}
         self._indices: list[int] = []
-        self._poses = np.array([place.map_from_base for place in places]).reshape(-1, 4, 4)
+        self._poses = Growing(float, 4, 4)
         self._roots: list[int] = []
         self._tree_of: list[int] = []
         self._part_of: list[int] = []
@@ -60,25 +61,23 @@ class PoseGraph:
         self._update_factors(numbers, [])
         if places:
             # After a crash each saved pose is as of its own time, so only the roots' are used.
+            self._poses.add(len(places))[:] = [place.map_from_base for place in places]
             joints = self._solve([])
             self._skeleton.bend(joints)
-            self._poses = self._skeleton.poses(joints)
+            self._poses.rows[:] = self._skeleton.poses(joints)
 
     def __contains__(self, index: int) -> bool:
         return index in self._numbers
 
     def add(self, index: int, start: Tie | Pose) -> None:
         """Take a keyframe, with its tie, or else the pose at which it is to float."""
-        number = len(self._indices)
-        if number == len(self._poses):
-            self._poses = doubled(self._poses)
         edge = self._enter(index, start if isinstance(start, Tie) else None)
         if edge is None:
-            self._poses[number], self.covariance = start, np.zeros((6, 6))
+            self._poses.add(1)[0], self.covariance = start, np.zeros((6, 6))
             return
         self._add_ties([edge])
-        self._poses[number] = self._poses[edge.first] @ edge.first_from_second
-        before = self.covariance * (edge.first == number - 1)
+        self._poses.append(self._poses.rows[edge.first] @ edge.first_from_second)
+        before = self.covariance * (edge.first == edge.second - 1)
         self.covariance = carried(before, edge.first_from_second) + edge.covariance
 
     def hear(self, closure: Closure, planar: bool) -> Ruling:
@@ -103,10 +102,10 @@ class PoseGraph:
             self._solve([])
 
     def map_from_base(self, index: int) -> Pose:
-        return np.array(self._poses[self._numbers[index]])
+        return np.array(self._poses.rows[self._numbers[index]])
 
     def poses(self) -> Pose:
-        return self._poses[: len(self._indices)].copy()
+        return self._poses.rows.copy()
 
     def is_placed(self, index: int) -> bool:
         return self._part_of[self._tree_of[self._numbers[index]]] == 0
@@ -117,7 +116,7 @@ class PoseGraph:
 
     def around(self, map_from_base: Pose) -> tuple[Array, Array, Array]:
         """Every keyframe's index, its distance from a pose, and the cosine of the angle to it."""
-        poses = self._poses[: len(self._indices)]
+        poses = self._poses.rows
         distances_m = np.linalg.norm(poses[:, :3, 3] - map_from_base[:3, 3], axis=1)
         return np.array(self._indices), distances_m, poses[:, :3, 0] @ map_from_base[:3, 0]
 
@@ -174,9 +173,9 @@ class PoseGraph:
     def _solve(self, removed: list[Edge]) -> Pose:
         count = len(self._indices)
         held = [self._skeleton.joint(self._roots[tree]) for tree in sorted(set(self._part_of))]
-        guess = self._skeleton.joints(self._poses[:count])
+        guess = self._skeleton.joints(self._poses.rows)
         joints, self.covariance = self._smoother.update(self._unsolved, removed, guess, held)
-        self._poses[:count] = self._skeleton.poses(joints)
+        self._poses.rows[:] = self._skeleton.poses(joints)
         self._unsolved = []
         self._next_solve = count + _gap(count)
         self.revision += 1
