@@ -254,14 +254,15 @@ def test_a_damaged_map_is_refused():
             Atlas(Config(), *saved)
 
 
-def test_an_exported_graph_relaxes_to_the_same_map(tmp_path):
+def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
     drive = mapped()
     drive.new_day()
     drive.index += 7
     drive.go(range(50, 70))
     export_g2o(tmp_path / "map.g2o", drive.relaxed_places(), list(drive.standing.values()))
     figures = relax_g2o(tmp_path / "map.g2o", tmp_path / "relaxed.g2o")
-    assert (figures["closures"], figures["left_out"], figures["parts"]) == (40, 0, 1)
+    assert (figures["closures"], figures["left_out"]) == (40, 0)
+    assert "unconnected" not in caplog.text
     graph = read_g2o(tmp_path / "relaxed.g2o")
     assert graph.ids == drive.atlas.indices().tolist()
     assert gap_m(np.array(list(graph.vertices.values())), drive.atlas.poses()) < 0.02

@@ -7,6 +7,7 @@ from catslam_ros.geometry.poses import from_planar
 from catslam_ros.storage.g2o import read_g2o, relax_g2o
 
 INFORMATION = "100 0 0 100 0 1000"
+FEEBLE = "1e-25 0 0 1e-25 0 1e-25"
 IDENTITY_6 = " ".join(map(str, np.eye(6)[np.triu_indices(6)]))
 
 
@@ -29,7 +30,7 @@ def test_any_ids_and_directions_without_vertices(tmp_path):
     )
     assert [pose[0, 3] for pose in poses.values()] == pytest.approx([0, 1.1, 2.2])
     assert list(poses) == [-4, 10, big]
-    expected = {"poses": 3, "edges": 3, "closures": 1, "left_out": 0, "parts": 1, "error": 1.5}
+    expected = {"poses": 3, "closures": 1, "left_out": 0, "error": 1.5}
     assert figures == pytest.approx(expected)
 
 
@@ -40,10 +41,10 @@ def test_fixed_vertices_stay(tmp_path):
     assert "FIX 1\nFIX 3\n" in text
 
 
-def test_separate_parts_stay_where_their_vertices_are(tmp_path):
+def test_separate_parts_stay_where_their_vertices_are(tmp_path, caplog):
     vertices = "VERTEX_SE2 0 0 0 0", "VERTEX_SE2 5 0 8 1", "VERTEX_SE2 9 3 3 3"
-    figures, poses, _ = relaxed(tmp_path, *vertices, edge(0, 1), edge(5, 6))
-    assert figures["parts"] == 3
+    _, poses, _ = relaxed(tmp_path, *vertices, edge(0, 1), edge(5, 6))
+    assert "3 unconnected parts" in caplog.text
     np.testing.assert_allclose(poses[6], from_planar(0, 8, 1) @ from_planar(1, 0, 0), atol=1e-8)
     np.testing.assert_allclose(poses[9], from_planar(3, 3, 3), atol=1e-8)
 
@@ -53,6 +54,7 @@ def test_a_false_closure_becomes_a_comment(tmp_path):
     assert figures["left_out"] == 1
     assert poses[20][0, 3] == pytest.approx(20)
     assert f"# left out: {edge(0, 20, 0)}\n" in text
+    assert relaxed(tmp_path, text)[2] == text
 
 
 def test_a_file_can_be_relaxed_in_place(tmp_path):
@@ -72,6 +74,9 @@ def test_a_file_can_be_relaxed_in_place(tmp_path):
         ([edge(0, 1), "EDGE_SE2 1 2 1 0"], "line 2: EDGE_SE2 takes 11 values, not 4"),
         ([edge(0, 1, "one")], "line 1: 'one' is not a number"),
         ([edge(0, 1), edge(1, 2, "nan")], "line 2: a number is not finite"),
+        ([edge(0, 1), "EDGE_SE2 1 2 1 0 0 1,000 0 0 1,000 0 1"], "line 2: .* points and commas"),
+        ([f"EDGE_SE2 0 1 1 0 0 {FEEBLE}", "EDGE_SE2 1 2 1 0 0 1 0 0 1 0 1"], "cannot be solved"),
+        ([edge(0, 1).replace(" ", ",")], "with spaces between values"),
         ([edge(0.5, 1)], "whole number"),
         ([edge(1, 1)], "to itself"),
         ([edge(0, 1), "VERTEX_XY 2 0 0"], "line 2: cannot use 'VERTEX_XY'"),
@@ -92,8 +97,8 @@ def test_bad_files_are_refused(tmp_path, lines, message):
 
 @pytest.mark.parametrize(("name", "is_3d"), [("kitti_00", False), ("sphere2500", True)])
 def test_gtsam_reads_the_output_and_finds_the_same_error(data, tmp_path, name, is_3d):
-    out = tmp_path / "out.g2o"
-    figures = relax_g2o(data / "pose-graphs" / f"{name}.g2o", out)
+    source, out = data / "pose-graphs" / f"{name}.g2o", tmp_path / "out.g2o"
+    figures = relax_g2o(source, out)
     graph, values = gtsam.readG2o(str(out), is_3d)
-    assert graph.size() == figures["edges"]
+    assert graph.size() == source.read_text().count("EDGE")
     assert graph.error(values) == pytest.approx(figures["error"], rel=1e-3)

@@ -1,5 +1,6 @@
 """Pose graphs as g2o text, in 2D or 3D."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,6 +18,8 @@ from catslam_ros.graph.relax import relax
 from catslam_ros.records import Closure, Place
 from catslam_ros.sources.text import check_numbers, read_text
 
+log = logging.getLogger(__name__)
+
 # For each kind of line: how many ids, and how many numbers after them.
 LAYOUTS = {
     "VERTEX_SE2": (1, 3),
@@ -27,6 +30,7 @@ LAYOUTS = {
 QUATERNION_TOLERANCE = 0.01
 # Beyond this a number is a misprint, and its square would swamp the solver's arithmetic.
 MAX_NUMBER = 1e30
+LEFT_OUT = "# left out: "
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,27 +44,35 @@ class G2o:
     edges: list[Edge]
     edge_lines: list[str]
     """As written, so that writing them again changes no digit."""
+    left_out_lines: Sequence[str] = ()
+    """From an earlier relaxation. If that was in place, they are the only copy of those edges."""
 
 
 def relax_g2o(source: Path, out: Path) -> dict[str, int | float]:
     """Relax the graph in one file, write it to another, and return the figures to show."""
     graph = read_g2o(source)
     parts = connected_parts(len(graph.ids), graph.edges)
-    axes = PLANAR_AXES if graph.planar else ALL_AXES
-    result = relax(len(graph.ids), graph.edges, _anchors(source, graph, parts), axes)
+    anchors, axes = _anchors(source, graph, parts), PLANAR_AXES if graph.planar else ALL_AXES
+    try:
+        result = relax(len(graph.ids), graph.edges, anchors, axes)
+    except (np.linalg.LinAlgError, RuntimeError) as error:  # SuperLU's, for a singular matrix
+        raise CatslamError(
+            f"{source} cannot be solved, as its numbers differ too much in size; "
+            "look for an edge with a huge length, or with extreme information"
+        ) from error
     write_g2o(out, graph, result.poses, result.left_out)
+    if parts.any():
+        log.warning("%s has %d unconnected parts; each is relaxed alone", source, parts.max() + 1)
     return {
         "poses": len(graph.ids),
-        "edges": len(graph.edges),
         "closures": result.closures,
         "left_out": len(result.left_out),
-        "parts": int(parts.max()) + 1,
         "error": result.error,
     }
 
 
 def read_g2o(path: Path) -> G2o:
-    tables, fixed = _scan(path)
+    tables, fixed, left_out_lines = _scan(path)
     planar = any(tag.endswith("SE2") for tag in tables)
     kind = "SE2" if planar else "SE3:QUAT"
     if not all(tag.endswith(kind) for tag in tables):
@@ -85,7 +97,8 @@ def read_g2o(path: Path) -> G2o:
     numbers = edges.numbers()
     measured = zip(edges.poses(numbers, planar), edges.covariances(numbers, planar), strict=True)
     joined = [Edge(index[a], index[b], *z) for (a, b), z in zip(edges.ids, measured, strict=True)]
-    return G2o(planar, ids, placed, [index[name] for name in fixed], joined, edges.texts)
+    held = [index[name] for name in fixed]
+    return G2o(planar, ids, placed, held, joined, edges.texts, left_out_lines)
 
 
 def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
@@ -99,12 +112,12 @@ def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
     lines += [f"FIX {graph.ids[number]}" for number in graph.fixed]
     edge_lines = list(graph.edge_lines)
     for number in left_out:
-        edge_lines[number] = f"# left out: {edge_lines[number]}"
-    text = "\n".join([*lines, *edge_lines, ""])
+        edge_lines[number] = LEFT_OUT + edge_lines[number]
+    text = "\n".join([*lines, *edge_lines, *graph.left_out_lines, ""])
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        if path.is_file():
-            # It may be the input, which a full disk must not destroy.
+        if path.is_file() or not path.exists():
+            # A full disk must leave neither half a graph, nor the input destroyed.
             partial = path.resolve().with_name(f".{path.name}.{os.getpid()}")
             try:
                 partial.write_text(text, encoding="utf-8")
@@ -222,11 +235,15 @@ class _Table:
         return np.linalg.inv(information)
 
 
-def _scan(path: Path) -> tuple[dict[str, _Table], dict[int, int]]:
-    """The lines by kind, and the line on which each fixed id is named."""
+def _scan(path: Path) -> tuple[dict[str, _Table], dict[int, int], list[str]]:
+    """The lines by kind, the line on which each fixed id is named, and the edges left out."""
     tables: dict[str, _Table] = {}
     fixed: dict[int, int] = {}
+    left_out: list[str] = []
+    marks: set[str] = set()
     for line, text in enumerate(read_text(path).split("\n"), 1):
+        if text.startswith(LEFT_OUT):
+            left_out.append(text)
         text = text.partition("#")[0].strip()
         if not text:
             continue
@@ -237,13 +254,19 @@ def _scan(path: Path) -> tuple[dict[str, _Table], dict[int, int]]:
         if tag not in LAYOUTS:
             raise CatslamError(
                 f"{path} line {line}: cannot use {tag[:40]!r}; "
-                f"keep only {', '.join(LAYOUTS)} and FIX lines"
+                f"keep only {', '.join(LAYOUTS)} and FIX lines, with spaces between values"
             )
         ids, numbers = LAYOUTS[tag]
         if len(fields) != ids + numbers:
             raise CatslamError(
                 f"{path} line {line}: {tag} takes {ids + numbers} values, not {len(fields)}; "
                 "correct or remove the line"
+            )
+        marks.update(mark for mark in ".," if mark in text)
+        if len(marks) > 1:
+            raise CatslamError(
+                f"{path} line {line}: the numbers mix points and commas; "
+                "use decimal points, spaces between values, and no thousands separators"
             )
         table = tables.get(tag) or tables.setdefault(tag, _Table(path))
         try:
@@ -255,7 +278,7 @@ def _scan(path: Path) -> tuple[dict[str, _Table], dict[int, int]]:
         table.ids.append(_ids(fields[:ids], path, line))
         table.lines.append(line)
         table.texts.append(text)
-    return tables, fixed
+    return tables, fixed, left_out
 
 
 def _ids(fields: list[str], path: Path, line: int) -> tuple[int, ...]:
