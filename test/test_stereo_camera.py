@@ -74,6 +74,7 @@ def test_point_covariance_matches_monte_carlo():
     ("right", "message"),
     [
         (LEFT, "baseline is 0 m"),
+        (moved(LEFT, 120, 0, 0, 0, 0, 0), "baseline is 120 m; .* in metres"),
         (moved(LEFT, -0.1, 0, 0, 0, 0, 0), "swap the two cameras"),
         (moved(LEFT, 0, -0.1, 0, 0, 0, 0), "not beside it"),
         (moved(LEFT, 0.1, 0, 0, 0, 1.5, 0), "86 degrees apart"),

@@ -7,8 +7,8 @@ import yaml
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.camera import LOOKING_FORWARD
-from catslam_ros.geometry.stereo_info import CameraInfo, stereo_from_infos
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
+from catslam_ros.geometry.stereo_info import CameraInfo, checked, stereo_from_infos
 
 
 def info(tx):
@@ -74,3 +74,11 @@ def test_a_real_file_without_a_baseline_needs_tf(data, caplog):
 def test_faults_are_named(left, right, tf_baseline_m, message):
     with pytest.raises(CatslamError, match=message):
         stereo_from_infos(left, right, LOOKING_FORWARD, tf_baseline_m)
+
+
+@pytest.mark.parametrize(
+    ("focal_px", "distortion"), [((np.nan, 500), ()), ((500, np.inf), ()), ((9, 9), (np.nan,) * 4)]
+)
+def test_a_lens_must_be_finite(focal_px, distortion):
+    with pytest.raises(CatslamError, match="not finite"):
+        checked(Camera(640, 480, "pinhole", focal_px, (320, 240), distortion), "the camera")

@@ -12,6 +12,8 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 
 MIN_BASELINE_M = 1e-3
+_MAX_BASELINE_M = 10.0
+"""A longer one is in centimetres or millimetres, and would scale the whole map."""
 _MAX_HALF_VIEW_RAD = np.radians(60)
 """A pinhole image that is any wider spends most of its pixels on its rim."""
 
@@ -31,7 +33,7 @@ class StereoCamera:
                     "calibrate the stereo pair"
                 )
         x, y, z = self._left_from_right[:3, 3]
-        if not self.baseline_m >= MIN_BASELINE_M:
+        if not MIN_BASELINE_M <= self.baseline_m <= _MAX_BASELINE_M:
             raise CatslamError(
                 f"the stereo baseline is {self.baseline_m:g} m; "
                 "give the right camera's offset from the left, in metres"

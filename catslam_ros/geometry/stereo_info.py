@@ -93,6 +93,8 @@ def infos_from_stereo(camera: StereoCamera) -> list[CameraInfo]:
 
 def checked(camera: Camera, where: str) -> Camera:
     """Refuse a calibration that no real lens has."""
+    if not np.isfinite([*camera.focal_px, *camera.distortion]).all():
+        raise CatslamError(f"{where}: the focal length or distortion is not finite; correct it")
     if min(camera.focal_px) <= 0:
         raise CatslamError(f"{where}: the focal length must be positive; give it in pixels")
     cx, cy = camera.centre_px
@@ -120,12 +122,11 @@ def stereo_from_infos(
 
     `tf_baseline_m` is the right optical frame's x in the left's. It serves only if P gives none.
     """
-    left_camera = _camera(left, "left", mount)
-    _camera(right, "right", mount)
+    left_camera, right_camera = _camera(left, "left", mount), _camera(right, "right", mount)
     offset = poses.compose(np.eye(3), (_baseline_m(left, right, tf_baseline_m), 0, 0))
     left_from_right = poses.invert(_rectified_from_raw(left)) @ offset @ _rectified_from_raw(right)
     right_mount = poses.to_xyz_quat(left_camera.base_from_camera @ left_from_right)
-    return StereoCamera(left_camera, _camera(right, "right", tuple(right_mount.tolist())))
+    return StereoCamera(left_camera, replace(right_camera, mount=tuple(right_mount.tolist())))
 
 
 def _camera(info: CameraInfo, side: str, mount: tuple[float, ...]) -> Camera:
