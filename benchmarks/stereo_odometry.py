@@ -24,6 +24,7 @@ from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.stereo import StereoOdometry
+from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.simulation.scenarios import simulate
 
 SPANS = (1, 10, 40)
@@ -132,11 +133,12 @@ def on_simulator(count=240):
     left = Camera(512, 384, "pinhole", (400.0, 400.0), (255.5, 191.5), mount=mount)
     for name, rate_hz, baseline_m in SIMULATED:
         drive, camera = simulate(name, laps=1), pair_of(left, baseline_m)
-        truth, frames = [], []
+        route, truth, frames = OdometryTrack(), [], []
+        for index, row in enumerate(poses.to_xyz_quat(drive.truth)):
+            route.add(round(drive.time_s(index) * 1e9), row)
         for index in range(count):
             time_s = index / rate_hz
-            whole, part = divmod(time_s / drive.time_s(1), 1)
-            truth.append(poses.interpolate(*drive.truth[int(whole) : int(whole) + 2], part))
+            truth.append(route.at(round(time_s * 1e9)))
             images = (
                 drive.world.image(eye, truth[-1], time_s, seed)
                 for seed, eye in enumerate((camera.left, camera.right), 2 * index)

@@ -23,5 +23,6 @@ def test_cycles_empty_names_and_invalid_poses_connect_nothing():
     tree.add("b", "a", (-1, 0, 0, *STRAIGHT))
     tree.add("base", "nan", (np.nan, 0, 0, *STRAIGHT))
     tree.add("base", "zero", (0,) * 7)
-    assert [tree.mount("base", sensor) for sensor in ("a", "nan", "zero")] == [None] * 3
+    tree.add("base", "tiny", (0,) * 6 + (1e-200,))
+    assert [tree.mount("base", sensor) for sensor in ("a", "nan", "zero", "tiny")] == [None] * 4
     assert tree.mount("", "camera") is None

@@ -49,11 +49,6 @@ def test_planar_poses():
     assert (poses.distance_m(pose), poses.angle_rad(pose)) == pytest.approx((5, 2.5))
 
 
-def test_interpolation_is_straight_and_takes_the_short_arc():
-    between = poses.interpolate(poses.from_planar(0, 0, 3), poses.from_planar(4, 8, -3), 0.25)
-    np.testing.assert_allclose(poses.to_planar(between), [1, 2, 3 + (2 * np.pi - 6) / 4])
-
-
 def test_the_adjoint_carries_a_small_motion():
     motion = 1e-7 * np.array([1, 2, -3, 3, -1, 2])
     carried = poses.to_motion(POSE @ poses.from_motion(motion) @ poses.invert(POSE))

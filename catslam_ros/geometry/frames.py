@@ -12,7 +12,7 @@ class FrameTree:
 
     def add(self, parent: str, child: str, parent_from_child: tuple[float, ...]) -> None:
         """The pose is x, y, z, qx, qy, qz, qw. One that is not a pose is ignored."""
-        if np.isfinite(parent_from_child).all() and any(parent_from_child[3:]):
+        if poses.is_pose(parent_from_child):
             self._parents[child.lstrip("/")] = parent.lstrip("/"), parent_from_child
 
     def mount(self, base: str, sensor: str) -> tuple[float, ...] | None:

@@ -37,7 +37,7 @@ def transform(pose: Pose, points: Array) -> Array:
 
 def is_pose(xyz_quat: tuple[float, ...]) -> bool:
     """False for the NaNs and the zero quaternion with which drivers say that they are lost."""
-    return bool(np.isfinite(xyz_quat).all() and np.linalg.norm(xyz_quat[3:]) > 1e-6)
+    return all(map(math.isfinite, xyz_quat)) and math.hypot(*xyz_quat[3:]) > 1e-6
 
 
 def from_xyz_quat(values: ArrayLike) -> Pose:
@@ -119,11 +119,6 @@ def distance_m(pose: Pose) -> float:
 
 def angle_rad(pose: Pose) -> float:
     return float(np.arccos(np.clip((np.trace(pose[:3, :3]) - 1) / 2, -1, 1)))
-
-
-def interpolate(start: Pose, end: Pose, fraction: float) -> Pose:
-    """Move in a straight line while turning through the shortest arc."""
-    return np.asarray(start @ from_motion(fraction * to_motion(invert(start) @ end)))
 
 
 def skew(vectors: Array) -> Array:

@@ -12,7 +12,6 @@ XyzQuat: TypeAlias = tuple[float, ...]
 
 END_TOLERANCE_NS = 1_000_000
 """Files round their stamps, so the first image may precede its own odometry by a little."""
-MIN_QUATERNION_NORM = 1e-6
 
 
 class OdometryTrack:
@@ -36,7 +35,7 @@ class OdometryTrack:
     def add(self, stamp_ns: int, xyz_quat: Iterable[float]) -> bool:
         """Append a sample, unless it is no pose or is not later than the last one."""
         values = tuple(map(float, xyz_quat))
-        if not all(map(math.isfinite, values)) or math.hypot(*values[3:]) < MIN_QUATERNION_NORM:
+        if not poses.is_pose(values):
             return False
         if self._stamps_ns and stamp_ns <= self._stamps_ns[-1]:
             return False
@@ -77,7 +76,7 @@ class OdometryTrack:
 
 
 def _blend(start: XyzQuat, end: XyzQuat, fraction: float) -> list[float]:
-    """`poses.interpolate` on plain floats, which is several times cheaper for a single pose."""
+    """A straight line and the shortest arc. For one pose, plain floats are cheaper than arrays."""
     position = [a + fraction * (b - a) for a, b in zip(start[:3], end[:3], strict=True)]
     turns = list(zip(_unit(start[3:]), _unit(end[3:]), strict=True))
     cosine = sum(a * b for a, b in turns)
