@@ -104,10 +104,8 @@ class Bundle:
     def add_sightings(
         self, view: int, landmarks: Array, rays: Rays, noise_px: float = NOISE_PX
     ) -> None:
-        self._links = np.vstack(
-            [self._links, np.column_stack([[view] * len(landmarks), landmarks])]
-        )
-        self._links = self._links.astype(np.int64)
+        links = np.column_stack([np.full(len(landmarks), view), landmarks])
+        self._links = np.vstack([self._links, links])
         self._rays = np.vstack([self._rays, np.hstack([rays.origins, rays.directions])])
         self._sigmas = np.r_[self._sigmas, np.full(len(landmarks), noise_px * rays.pixel_rad)]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array
-from catslam_ros.geometry.camera import Rig
+from catslam_ros.geometry.camera import Camera, Rig
 from catslam_ros.records import Features
 
 SECTOR_HALF_WIDTH_RAD = np.radians(55)
@@ -27,12 +27,15 @@ class Rays:
             origins[own] = camera.base_from_camera[:3, 3]
             bearings = camera.bearings(features.pixels[own])
             directions[own] = bearings @ camera.base_from_camera[:3, :3].T
-        first = rig[0]
-        scale = min(working_scale(first.width, first.height), 1.0)
-        return cls(origins, directions, 1 / (first.focal_px[0] * scale))
+        return cls(origins, directions, pixel_angle_rad(rig[0]))
 
     def __getitem__(self, rows: Array) -> "Rays":
         return Rays(self.origins[rows], self.directions[rows], self.pixel_rad)
+
+
+def pixel_angle_rad(camera: Camera) -> float:
+    """At the working size. Enlarging a small image makes its features no more exact."""
+    return 1 / (camera.focal_px[0] * min(working_scale(camera.width, camera.height), 1.0))
 
 
 def sectors(directions: Array, least: int) -> list[tuple[Array, Array]]:

@@ -3,14 +3,13 @@
 import numpy as np
 
 from catslam_ros.appearance import hamming
-from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry import corners
 from catslam_ros.records import Features, Landmarks, StereoFrame
 from catslam_ros.verification.bundle import Bundle
-from catslam_ros.verification.rays import Rays
+from catslam_ros.verification.rays import Rays, pixel_angle_rad
 from catslam_ros.verification.resection import Alignment, alignment, resect
 
 BORDER_PX = 16
@@ -34,7 +33,7 @@ def measure(
         points=poses.transform(keyframe_from_camera, found.points(camera)).astype(np.float32),
         descriptors=features.descriptors[found.ids],
         eyes=poses.transform(keyframe_from_camera, np.outer([0, 1], [camera.baseline_m, 0, 0])),
-        pixel_rad=1 / (ideal.focal_px[0] * min(working_scale(ideal.width, ideal.height), 1.0)),
+        pixel_rad=pixel_angle_rad(ideal),
     )
 
 

@@ -36,40 +36,37 @@ class LoopVerifier:
         query, probable = self._fetch(hypothesis.query), hypothesis.log_odds > 0
         if query is None:
             return None
-        is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
-        needed = MIN_INLIERS if probable else MIN_INLIERS_IF_IMPROBABLE
+        is_chance, needed = hypothesis.log_odds < CHANCE_LOG_ODDS, _needed_inliers(hypothesis)
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         for index in sorted(nearby, key=lambda index: abs(index - hypothesis.position)):
-            # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
-            by_shape = probable and index == hypothesis.match
             match = self._fetch(index)
             if match is None or returns.is_still_leaving(query, match, self._fetch):
                 continue
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
-            for method, found in self._trials(query, match, hypothesis.reversed, by_shape):
-                if is_chance and method == "two_view":  # It cannot tell how far off a guess is.
-                    continue
+            for method, found in self._trials(query, match, hypothesis):
                 if found and found.inliers >= needed and self._is_near(method, found):
                     return _closure(hypothesis, index, method, found)
         return None
 
     def _trials(
-        self, query: Keyframe, match: Keyframe, reversed: bool, by_shape: bool
+        self, query: Keyframe, match: Keyframe, hypothesis: Hypothesis
     ) -> Iterator[tuple[Method, Alignment | None]]:
-        """Each method that the two keyframes allow, the most exact first."""
+        """Each method that the two keyframes and the odds allow, the most exact first."""
         if query.landmarks and match.landmarks:
             yield "stereo", stereo.align(query.landmarks, match.landmarks)
         pairs = hamming.match(query.features.descriptors, match.features.descriptors)
-        if len(pairs[0]) < MIN_INLIERS:
+        if len(pairs[0]) < _needed_inliers(hypothesis):
             return
+        # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
+        by_shape = hypothesis.log_odds > 0 and match.index == hypothesis.match
         if by_shape and query.cloud and match.cloud:
-            yield "icp", icp.align(self._clouds(query), self._clouds(match), reversed)
+            yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
         if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
             others = monocular.neighbours(match, self._fetch)
             yield "pnp", monocular.align(query, match, pairs, others, self._config.odometry)
-        else:
-            yield "two_view", self._unmeasured(query, match, pairs, reversed)
+        elif hypothesis.log_odds >= CHANCE_LOG_ODDS:  # It cannot tell how far off a guess is.
+            yield "two_view", self._unmeasured(query, match, pairs, hypothesis)
 
     def _is_near(self, method: Method, found: Alignment) -> bool:
         """Height is left out of the uncertainty, since a planar laser cannot measure it."""
@@ -90,20 +87,24 @@ class LoopVerifier:
         ]
 
     def _unmeasured(
-        self, query: Keyframe, match: Keyframe, pairs: tuple[Array, Array], reversed: bool
+        self, query: Keyframe, match: Keyframe, pairs: tuple[Array, Array], hypothesis: Hypothesis
     ) -> Alignment | None:
         """Distant views of one street also pass the epipolar test, but one of them is zoomed."""
         agreement = two_view.compare(query, match, pairs)
-        if agreement.zoom > MAX_ZOOM or agreement.inliers < MIN_INLIERS:
+        if agreement.zoom > MAX_ZOOM or agreement.inliers < _needed_inliers(hypothesis):
             return None
         if not returns.is_seen_again(query, match, self._fetch):
             return None
-        turned = reversed if agreement.reversed is None else agreement.reversed
+        turned = hypothesis.reversed if agreement.reversed is None else agreement.reversed
         previous = next(walk(query, -1, 1, self._fetch), query)
         step = poses.invert(previous.odom_from_base) @ query.odom_from_base
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
         return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
+
+
+def _needed_inliers(hypothesis: Hypothesis) -> int:
+    return MIN_INLIERS if hypothesis.log_odds > 0 else MIN_INLIERS_IF_IMPROBABLE
 
 
 def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:
