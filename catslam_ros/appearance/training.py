@@ -40,11 +40,14 @@ def train(keyframes: Iterable[Keyframe], words: int, method: str, seed: int) -> 
 
 
 def _collect(keyframes: Iterable[Keyframe]) -> tuple[list[Array], Array]:
-    images, steps, stride, previous = [], [], 1, None
+    """The descriptors of each image, and the mean step within a session."""
+    images, steps, stride = [], [], 1
+    previous: Keyframe | None = None
     for number, keyframe in enumerate(keyframes):
-        if previous is not None and keyframe.motion == "metric":
-            steps.append(poses.to_planar(poses.invert(previous) @ keyframe.odom_from_base))
-        previous = keyframe.odom_from_base
+        if previous and previous.session == keyframe.session and keyframe.motion == "metric":
+            step = poses.invert(previous.odom_from_base) @ keyframe.odom_from_base
+            steps.append(poses.to_planar(step))
+        previous = keyframe
         if number % stride == 0 and len(keyframe.features):
             images.append(keyframe.features.descriptors)
         if len(images) > MAX_IMAGES:

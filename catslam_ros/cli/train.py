@@ -1,5 +1,8 @@
 """`catslam train`."""
 
+import os
+import shlex
+from dataclasses import replace
 from enum import Enum
 from pathlib import Path
 from typing import Annotated
@@ -32,18 +35,28 @@ def train(
     from catslam_ros.sources.recording import open_recording
 
     config = options.load_config(config_file, settings, seed)
+    _check_out(out)
     recording = open_recording(path, odometry, config)
-    if out.exists():
-        raise CatslamError(f"{out} exists, and maps may depend on it; choose a new name")
-    out.parent.mkdir(parents=True, exist_ok=True)
 
     from catslam_ros.appearance import training
     from catslam_ros.pipeline.offline import describe
     from catslam_ros.storage.vocabulary_file import read_vocabulary, write_vocabulary
+    from catslam_ros.threads import use_one_thread
 
+    use_one_thread()
     steps = with_progress(describe(recording, config, read_vocabulary()), len(recording), "Reading")
-    keyframes = (step.keyframe for step in steps if step.keyframe)
+    keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in steps if s.keyframe)
     vocabulary = training.train(keyframes, words, clustering.value, config.seed)
+    out.parent.mkdir(parents=True, exist_ok=True)
     write_vocabulary(out, vocabulary)
     typer.echo(f"Learnt {len(vocabulary)} words from {vocabulary.weight} keyframes. Use them with:")
-    typer.echo(f"  --set words.vocabulary={out}")
+    typer.echo(f"  --set words.vocabulary={shlex.quote(str(out))}")
+
+
+def _check_out(out: Path) -> None:
+    """Training can take minutes, so a file that cannot be written is refused first."""
+    if out.exists():
+        raise CatslamError(f"{out} exists, and maps may depend on it; choose a new name")
+    folder = next(parent for parent in out.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise CatslamError(f"cannot write in {folder}; give another --out")
