@@ -53,6 +53,17 @@ def test_the_shipped_words_are_small_and_can_be_rewritten(tmp_path):
     assert read_vocabulary(str(tmp_path / "copy")).identity == read_vocabulary().identity
 
 
+def test_a_write_that_fails_leaves_no_file(tmp_path, monkeypatch):
+    def fill_the_disk(file, **_):
+        file.write(b"PK")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(np, "savez_compressed", fill_the_disk)
+    with pytest.raises(OSError, match="no space"):
+        write_vocabulary(tmp_path / "own.catwords", read_vocabulary(str(VERSION_1)))
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     with pytest.raises(CatslamError, match="upgrade"):
         read_vocabulary(saved(tmp_path, {"catwords_version": vocabulary_file.VERSION + 1}))
@@ -82,9 +93,11 @@ def test_missing_foreign_and_cut_files_are_refused(tmp_path):
         ("parents", lambda values: values - 1000),
         ("lifts", lambda values: -values),
         ("sample_words", lambda values: values + 1000),
+        ("sample_words", lambda values: values // 2),
         ("sample_sizes", lambda values: values + 1),
         ("average_motion", lambda values: values[:2]),
         ("weight", lambda values: 0),
+        ("weight", lambda values: np.inf),
     ],
 )
 def test_inconsistent_arrays_are_refused(tmp_path, name, spoil):

@@ -16,6 +16,16 @@ SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
 
 
 def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
+    """A full disk leaves no half-written file at `path`."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        _write(draft, vocabulary)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write(path: Path, vocabulary: Vocabulary) -> None:
     samples = vocabulary.samples
     with path.open("wb") as file:
         np.savez_compressed(
@@ -52,7 +62,8 @@ def _checked(arrays: dict[str, Array]) -> Vocabulary:
     marginals = take("marginals", np.float32, size).astype(float)
     tree = Tree(take("parents", np.int32, size), take("lifts", np.float32, 2, size))
     sampled, sizes = take("sample_words", np.uint16, -1), take("sample_sizes", np.int64, -1)
-    motion, weight = take("average_motion", np.float64, -1), int(arrays["weight"])
+    motion, weight = take("average_motion", np.float64, -1), take("weight", np.int64, 1).item()
+    samples = tuple(np.split(sampled, sizes.cumsum())[:-1])
     if not (
         0 < size <= MAX_WORDS
         and (starts[0], starts[-1]) == (0, size)
@@ -62,12 +73,12 @@ def _checked(arrays: dict[str, Array]) -> Vocabulary:
         and np.all(np.isfinite(tree.lifts) & (tree.lifts > 0))
         and np.all(sampled.astype(int) < size)
         and sizes.sum() == len(sampled)
-        and len(motion) in (0, 3)
         and np.all(sizes >= 0)
+        and all(np.all(sample[1:] > sample[:-1]) for sample in samples)
+        and len(motion) in (0, 3)
         and np.isfinite(motion).all()
         and weight > 0
         and int(arrays["catwords_version"]) > 0
     ):
         raise ValueError("inconsistent arrays")
-    samples = tuple(np.split(sampled, sizes.cumsum())[:-1])
     return Vocabulary(WordIndex(words, centres, starts), marginals, weight, tree, motion, samples)
