@@ -6,6 +6,7 @@ from made_places import WORDS, drive, keyframes
 
 from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.catslam import CatSlam, Refinements
+from catslam_ros.recognition.fabmap import SHOWN, FabMap
 
 ROUTE = [*range(120), *range(30, 70)]
 VARIANTS = {
@@ -44,6 +45,14 @@ def test_odometry_alone_finds_a_winding_road_and_ignores_the_words():
     blind = [drive(keyframes(route, seed=seed), weighting="odometry") for seed in (1, 2)]
     assert blind[0] == blind[1]
     assert blind[0][179].position == pytest.approx(89, abs=2)
+
+
+def test_fabmap_shows_only_its_likeliest_places():
+    detector = FabMap(DetectorConfig(), WORDS)
+    drive(keyframes([*range(SHOWN + 50), SHOWN + 10]), detector=detector)
+    shown = detector.particles
+    assert len(shown) == SHOWN
+    assert shown.positions[shown.log_weights.argmax()] == SHOWN + 10
 
 
 def test_the_seed_decides_the_result():

@@ -62,7 +62,7 @@ class CatSlam(PublishedCatSlam):
         redrawn = int(size * np.clip(np.exp(self._log_new), *REDRAWN_SHARE)) if old else size
         kept = self._survivors(size - redrawn, query.horizon) if old else old
         fresh = self._redraw(redrawn, query)
-        # The fresh ones are drawn where the robot is now, so their motion is checked backwards.
+        # The fresh ones are drawn where the robot is now, so they stay, and a copy steps back.
         cos, sin = np.cos(query.step[2]), np.sin(query.step[2])
         back = -np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ query.step
         errors = [self._move(kept, query.step, query), self._move(replace(fresh), back, query)]
@@ -88,7 +88,7 @@ class CatSlam(PublishedCatSlam):
         density = np.full(count, count / query.horizon)
         if self._with.guided_redraws and self._config.weighting != "odometry":
             guides = self._memory.index.best(query.keyframe.words, query.horizon, GUIDES)
-            if each := count // 2 // len(guides) if len(guides) else 0:
+            if len(guides) and (each := count // 2 // len(guides)):
                 low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
                 guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
                 positions[: len(guided)] = guided
@@ -105,7 +105,7 @@ class CatSlam(PublishedCatSlam):
         particles.log_weights += np.log1p(-LEAVE)
         if self._weighs_motion(query):
             anywhere = self._rng.uniform(0, query.horizon, MOTION_PROBES)
-            probes = Particles.drawn(anywhere, anywhere, self._rng)
+            probes = Particles.drawn(anywhere, np.zeros(MOTION_PROBES), self._rng)
             usual = np.exp(-self._move(probes, query.step, query) / 2).mean()
             particles.log_weights += np.log((np.exp(-errors / 2) + SWERVE) / (usual + SWERVE))
         if self._config.weighting != "odometry":

@@ -51,7 +51,9 @@ class FabMap(Detector):
 
 
 def _as_particles(log_posterior: Array) -> Particles:
-    best = np.argsort(-log_posterior)[:SHOWN]
+    best = np.arange(len(log_posterior))
+    if len(best) > SHOWN:
+        best = np.argpartition(-log_posterior, SHOWN)[:SHOWN]
     return Particles(
         best * 1.0, np.zeros(len(best), bool), log_posterior[best], np.zeros(len(best))
     )
