@@ -67,6 +67,8 @@ def keep(detector: Detector, keyframe: Keyframe) -> None:
 
 
 def main(sizes: list[int]) -> None:
+    if min(sizes) < (least := 2 * STRETCH * REVISITS):
+        sys.exit(f"the revisits need a map of at least {least} keyframes")
     use_one_thread()
     runs = {}
     for size in sizes:

@@ -2,6 +2,7 @@
 
 import bz2
 import os
+import sys
 import time
 from functools import cache
 from itertools import combinations
@@ -15,6 +16,7 @@ from catslam_ros.odometry.gathering import gather
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.simulation import lasers
 from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.threads import use_one_thread
 from catslam_ros.verification.icp import align
 
 AT_BASE = (0, 0, 0, 0, 0, 0, 1)
@@ -162,6 +164,9 @@ def report(name, cases):
 
 
 def main():
+    if not os.environ.get("CATSLAM_DATA"):
+        sys.exit("set CATSLAM_DATA to the folder of real recordings")
+    use_one_thread()
     data = Path(os.environ["CATSLAM_DATA"])
     for group in (
         velodyne_cases(data),

@@ -45,6 +45,7 @@ RADII = {
     "kitti": (5.0, 10.0),
     "gardens": (3.0, 10.0),
 }
+REAL = {"kitti", "gardens"}
 ROW = (
     "  {:40} recall {recall_at_100_precision:6.1%} at 100%, {recall_at_99_precision:6.1%} at 99%; "
     "false above 0.99: {false_above_p99:4.0f}; "
@@ -55,7 +56,7 @@ PUBLISHED = load_config(Path(__file__).parents[1] / "config/published.yaml", Non
 
 
 def frames_of(name: str, world: int) -> tuple[Iterable[Frame], tuple, np.ndarray]:
-    if name not in ("kitti", "gardens"):
+    if name not in REAL:
         drive = simulate(name, world)
         return drive.frames(), drive.rig, drive.truth
     data = Path(os.environ["CATSLAM_DATA"])
@@ -166,6 +167,12 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, help="a folder that keeps keyframes between runs")
     parser.add_argument("--only", default="", help="run the detectors whose name has this text")
     options = parser.parse_args()
+    if unknown := set(options.routes) - RADII.keys():
+        parser.error(f"there is no route {min(unknown)}; choose from {', '.join(RADII)}")
+    if REAL & set(options.routes) and not os.environ.get("CATSLAM_DATA"):
+        parser.error("set CATSLAM_DATA to the folder of real recordings, or name simulated routes")
+    if options.cache:
+        options.cache.mkdir(parents=True, exist_ok=True)
     use_one_thread()
     for name in options.routes:
         route = Route(name, options.world, options.cache)
