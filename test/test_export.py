@@ -52,9 +52,12 @@ def test_all_four_use_solved_poses_and_leave_out_a_floating_session(catslam, tmp
     assert (tmp_path / "g.g2o").read_text().count("VERTEX") == 14
 
 
-def test_the_cell_size_can_change_after_the_drive(catslam, tmp_path):
+def test_only_the_mapping_settings_can_change_after_the_drive(catslam, tmp_path, caplog):
     write_corridor(tmp_path / "m", (3,), corridor())
-    assert not catslam("export m --grid g.yaml --set mapping.cell_m=0.05")
+    assert not catslam("export m --grid g.yaml --set mapping.cell_m=0.05 --set seed=1")
+    assert [message.split(";")[0] for message in caplog.messages] == [
+        "seed has no effect on an export"
+    ]
     assert yaml.safe_load((tmp_path / "g.yaml").read_text())["resolution"] == 0.05
 
 
@@ -64,6 +67,9 @@ def test_the_cell_size_can_change_after_the_drive(catslam, tmp_path):
         ("m", "metric", "nothing to export"),
         ("m --cloud c.ply --trajectory t.tum", "metric", "has no points"),
         ("m --cloud c.pcd", "metric", "end it in .ply"),
+        ("m --cloud c.yml", "metric", "end it in .ply"),
+        ("m --graph a --trajectory ./a", "metric", "written twice"),
+        ("m --grid g.yaml --graph g.pgm", "metric", "written twice"),
         ("m --grid g.pgm", "metric", "end it in .yaml"),
         ("m --graph m", "metric", "the map itself"),
         ("m --trajectory t.tum", "steps", "no poses in metres"),
@@ -75,6 +81,13 @@ def test_refusals(catslam, tmp_path, capsys, line, motion, cause):
     assert catslam(f"export {line}") == 2
     assert cause in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_another_map_is_not_written_over(catslam, tmp_path, capsys):
+    before = shutil.copy(write_corridor(tmp_path / "m", (2,)), tmp_path / "n").read_bytes()
+    assert catslam("export m --graph n") == 2
+    assert "would be lost" in capsys.readouterr().err
+    assert (tmp_path / "n").read_bytes() == before
 
 
 def test_a_damaged_cloud_is_named(catslam, tmp_path, capsys):

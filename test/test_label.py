@@ -23,7 +23,7 @@ def model(tmp_path):
 def saved(tmp_path):
     cloud = street(1)[0]
     return write_corridor(
-        tmp_path / "m.catslam", (2,), cloud_of(cloud.points, colours=cloud.colours)
+        tmp_path / "m.catslam", (2, 1), cloud_of(cloud.points, colours=cloud.colours)
     )
 
 
@@ -49,7 +49,9 @@ def test_it_learns_a_users_classes_from_ply_and_labels_a_folder(tmp_path):
 
 
 def test_a_map_is_labelled_alike_by_apply_and_export(tmp_path, model, saved):
-    catslam("label", "apply", saved, "--model", model, "--out", tmp_path / "a.ply")
+    saved = saved.rename(tmp_path / "any name")
+    done = catslam("label", "apply", saved, "--model", model, "--out", tmp_path / "a.ply")
+    assert "left out 1 of 3" in done.stderr
     catslam("export", saved, "--cloud", tmp_path / "e.ply", "--set", f"mapping.label_model={model}")
     applied, exported = read_ply(tmp_path / "a.ply"), read_ply(tmp_path / "e.ply")
     assert_street(exported["y"], exported["z"], exported["label"])

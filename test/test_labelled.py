@@ -1,8 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from made_streets import street
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.mapping.map_cloud import place
 from catslam_ros.sources.labelled import cloud_files, read_classes, read_example
+from catslam_ros.storage.ply import write_ply
 
 HEADER = (
     "ply\nformat {} 1.0\ncomment made up\nelement vertex 2\nproperty float x\nproperty float32 y\n"
@@ -26,6 +31,27 @@ def test_every_encoding_of_ply(tmp_path, encoding):
         path.write_bytes((HEADER.format(encoding).encode() + BODIES[encoding])[:length])
         with pytest.raises(CatslamError, match="cut short"):
             read_example(path)
+
+
+def test_suffixes_may_be_upper_case_and_stray_files_are_passed_over(tmp_path):
+    for name in "a.PLY", "b.ply", "._b.ply", "notes.txt":
+        (tmp_path / name).touch()
+    assert [path.name for path in cloud_files(tmp_path)] == ["a.PLY", "b.ply"]
+    for folder in "velodyne", "labels":
+        (tmp_path / folder).mkdir()
+    ROWS.astype("<f4").tofile(tmp_path / "velodyne/0.BIN")
+    np.uint32([40, 10]).tofile(tmp_path / "labels/0.LABEL")
+    assert read_example(*cloud_files(tmp_path))[1].tolist() == [40, 10]
+
+
+def test_the_colours_of_classes_are_not_taken_for_a_cameras(tmp_path, caplog):
+    cloud, labels = street(0)
+    seen, path = replace(place(np.eye(4), cloud), labels=labels), tmp_path / "a.ply"
+    write_ply(path, seen)
+    np.testing.assert_array_equal(read_example(path)[0].colours[:, :3], seen.colours)
+    write_ply(path, replace(seen, colours=np.outer(labels, [50, 20, 0]).astype(np.uint8)))
+    assert len(read_example(path)[0].colours) == 0
+    assert "coloured by class" in caplog.text
 
 
 def test_a_scan_needs_a_label_for_each_point(tmp_path):

@@ -1,7 +1,7 @@
 """`catslam export`."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.config import MappingConfig
+from catslam_ros.config import Config, MappingConfig
 from catslam_ros.errors import CatslamError
 
 if TYPE_CHECKING:
     from catslam_ros.arrays import Pose
     from catslam_ros.geometry.clouds import Cloud
+    from catslam_ros.records import Closure, Place
+    from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)
 
 MAX_POINTS, MAX_CELLS = 4_000_000, 64_000_000
+UNJOINED = "only sessions that are not joined have points; drive on until one is"
 
 
 def export(
@@ -34,9 +37,8 @@ def export(
     settings: options.Settings = None,
 ) -> None:
     """Write a map's cloud, grid, graph or trajectory for other tools."""
-    _check_targets(map_file, {".ply": cloud, ".yaml": grid, ".g2o": graph, ".tum": trajectory})
+    _check_targets(map_file, cloud, grid, graph, trajectory)
 
-    from catslam_ros.mapping.drawing import joined
     from catslam_ros.pipeline import products
     from catslam_ros.sources.tum import write_tum
     from catslam_ros.storage.g2o import export_g2o
@@ -46,57 +48,93 @@ def export(
 
     use_one_thread()
     with closing(MapReader(map_file)) as saved:
-        config = options.apply_settings(products.saved_config(saved), settings)
+        config = _changed(products.saved_config(saved), settings)
         everywhere, closures = products.relaxed_places(saved, config), saved.closures()
-        places = joined(everywhere, closures)
-        if (graph or trajectory) and not places:
+        places = joined_places(everywhere, closures) if cloud or grid or trajectory else []
+        metric = sum(place.motion == "metric" for place in everywhere)
+        if (graph or trajectory) and not metric:
             raise CatslamError(
                 f"{map_file} has no poses in metres, so no graph or trajectory; "
                 "make it with --odometry or a stereo camera"
             )
-        if (cloud or grid) and not saved.cloud_indices():
-            raise CatslamError(
-                f"{map_file} has no points, so no cloud or grid; make it with a laser, or with a "
-                "stereo camera (and, on a robot, the mapper node)"
-            )
-        if places and (cloud or grid or trajectory) and len(places) < len(everywhere):
-            log.warning(
-                "left out %d of %d keyframes, whose sessions no closure joins to the first",
-                len(everywhere) - len(places),
-                len(everywhere),
-            )
+        clouds = clouds_of(saved, places) if cloud or grid else None
+        if clouds and cloud and config.mapping.label_model:
+            model = read_label_model(config.mapping.label_model)
+            clouds = ((pose, model.labelled(part)) for pose, part in clouds)
         for path in filter(None, (cloud, grid, graph, trajectory)):
             path.parent.mkdir(parents=True, exist_ok=True)
-        if cloud or grid:
-            clouds = (
-                products.placed_clouds(saved, places) if places else products.chained_clouds(saved)
-            )
-            if cloud and config.mapping.label_model:
-                model = read_label_model(config.mapping.label_model)
-                clouds = ((pose, model.labelled(part)) for pose, part in clouds)
+        if clouds:
             _draw(clouds, config.mapping, cloud, grid)
     if graph:
         export_g2o(graph, everywhere, closures)
-        typer.echo(f"{graph}: {sum(place.motion == 'metric' for place in everywhere):,} poses")
+        typer.echo(f"{graph}: {metric:,} poses")
     if trajectory:
         places.sort(key=lambda place: place.stamp_ns)
         write_tum(trajectory, [p.stamp_ns for p in places], [p.map_from_base for p in places])
         typer.echo(f"{trajectory}: {len(places):,} poses")
 
 
-def _check_targets(map_file: Path, targets: dict[str, Path | None]) -> None:
-    if not any(targets.values()):
+def joined_places(everywhere: "list[Place]", closures: "list[Closure]") -> "list[Place]":
+    """Those that share a frame with the first, with a warning if there are others."""
+    from catslam_ros.mapping.drawing import joined
+
+    places = joined(everywhere, closures)
+    if 0 < len(places) < len(everywhere):
+        log.warning(
+            "left out %d of %d keyframes, whose sessions no closure joins to the first",
+            len(everywhere) - len(places),
+            len(everywhere),
+        )
+    return places
+
+
+def clouds_of(saved: "MapReader", places: "list[Place]") -> "Iterator[tuple[Pose, Cloud]]":
+    """Each with its `map_from_base`. With no places, the clouds are matched to each other."""
+    from catslam_ros.pipeline import products
+
+    if not saved.cloud_indices():
+        raise CatslamError(
+            f"{saved.path} has no points; make it with a laser, or with a stereo camera "
+            "(and, on a robot, the mapper node)"
+        )
+    return products.placed_clouds(saved, places) if places else products.chained_clouds(saved)
+
+
+def _check_targets(
+    map_file: Path, cloud: Path | None, grid: Path | None, *others: Path | None
+) -> None:
+    from catslam_ros.storage.grid_file import IMAGE_SUFFIX
+    from catslam_ros.storage.map_reader import is_database
+
+    targets = [*filter(None, (cloud, grid, *others))]
+    if not targets:
         raise CatslamError(
             "there is nothing to export; give --cloud, --grid, --graph or --trajectory"
         )
-    for suffix, path in targets.items():
-        if path and path.resolve() == map_file.resolve():
-            raise CatslamError(f"{path} is the map itself; choose another file")
-        # Readers choose a cloud's format by its name, and a grid's image takes the name too.
-        if path and suffix in (".ply", ".yaml") and path.suffix.lower() not in (suffix, ".yml"):
+    # Readers choose a cloud's format by its name, and a grid's image takes the name too.
+    for path, suffixes in (cloud, [".ply"]), (grid, [".yaml", ".yml"]):
+        if path and path.suffix.lower() not in suffixes:
             raise CatslamError(
-                f"{path} would be in another format than it says; end it in {suffix}"
+                f"{path} would be in another format than it says; end it in {suffixes[0]}"
             )
+    if grid:
+        targets.append(grid.with_suffix(IMAGE_SUFFIX))
+    files = [path.resolve() for path in targets]
+    for path, file in zip(targets, files, strict=True):
+        if file == map_file.resolve():
+            raise CatslamError(f"{path} is the map itself; choose another file")
+        if file.is_file() and is_database(file):
+            raise CatslamError(f"{path} is a map or a log, and would be lost; choose another file")
+        if files.count(file) > 1:
+            raise CatslamError(f"{path} would be written twice; give each export its own file")
+
+
+def _changed(begun: Config, settings: list[str] | None) -> Config:
+    config, before = options.apply_settings(begun, settings), begun.flat()
+    for name, value in config.flat().items():
+        if value != before[name] and not name.startswith("mapping."):
+            log.warning("%s has no effect on an export; set it in `catslam run`", name)
+    return config
 
 
 def _draw(
@@ -105,20 +143,25 @@ def _draw(
     cloud_path: Path | None,
     grid_path: Path | None,
 ) -> None:
-    from catslam_ros.mapping.drawing import Drawing
+    from catslam_ros.mapping.grid import GridBuilder
+    from catslam_ros.mapping.map_cloud import CloudBuilder, place
     from catslam_ros.storage.grid_file import write_grid
     from catslam_ros.storage.ply import write_ply
 
-    drawing = Drawing(config, MAX_POINTS, MAX_CELLS)
+    points, cells, count = CloudBuilder(MAX_POINTS), GridBuilder(config, MAX_CELLS), 0
     for map_from_base, cloud in clouds:
-        drawing.add(map_from_base, cloud)
-    if not (whole := drawing.points.cloud()):
-        raise CatslamError("only sessions that are not joined have points; drive on until one is")
+        count += len(cloud)
+        if cloud_path:
+            points.add(place(map_from_base, cloud))
+        if grid_path:
+            cells.add(map_from_base, cloud)
+    if not count:
+        raise CatslamError(UNJOINED)
     if cloud_path:
-        write_ply(cloud_path, whole)
+        write_ply(cloud_path, whole := points.cloud())
         typer.echo(f"{cloud_path}: {len(whole):,} points")
     if grid_path:
-        grid = drawing.cells.grid()
+        grid = cells.grid()
         if grid.cell_m != config.cell_m:
             log.warning("the map is too large for cells of %g m", config.cell_m)
         write_grid(grid_path, grid)

@@ -1,5 +1,6 @@
 """`catslam label train` and `catslam label apply`."""
 
+import shlex
 from contextlib import closing
 from dataclasses import replace
 from importlib.util import find_spec
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from catslam_ros.cli.export import MAX_POINTS
+from catslam_ros.cli import export
+from catslam_ros.cli.console import with_progress
 from catslam_ros.errors import CatslamError
 
 if TYPE_CHECKING:
@@ -48,10 +50,11 @@ def train(
     use_one_thread()
     wanted, files = read_classes(classes), [file for path in paths for file in cloud_files(path)]
     out.parent.mkdir(parents=True, exist_ok=True)
-    examples = ((cloud, labels_of(ids, wanted)) for cloud, ids in map(read_example, files))
-    write_label_model(out, model := training.train(examples, wanted))
+    read = map(read_example, with_progress(files, len(files), "Describing clouds"))
+    model = training.train(((cloud, labels_of(ids, wanted)) for cloud, ids in read), wanted)
+    write_label_model(out, model)
     typer.echo(f"Learnt {', '.join(model.names)}. Use `catslam label apply`, or:")
-    typer.echo(f"  --set mapping.label_model={out}")
+    typer.echo(f"  --set mapping.label_model={shlex.quote(str(out))}")
 
 
 @app.command()
@@ -66,7 +69,9 @@ def apply(
     out: Annotated[Path, typer.Option(metavar="F.ply", help="For a folder of clouds, a folder.")],
 ) -> None:
     """Write a cloud with each point's label, and its class's colour."""
-    if not path.is_dir() and out.suffix.lower() != ".ply":
+    if path.is_dir() and out.is_file():
+        raise CatslamError(f"{path} is a folder and {out} is a file; give a folder as --out")
+    if path.is_file() and out.suffix.lower() != ".ply":
         raise CatslamError(f"{out} would be in another format than it says; end it in .ply")
     if out.resolve() == path.resolve():
         raise CatslamError(f"{out} is the input itself; choose another name")
@@ -76,37 +81,36 @@ def apply(
     from catslam_ros.mapping.map_cloud import place
     from catslam_ros.sources.labelled import cloud_files, read_cloud
     from catslam_ros.storage.label_file import read_label_model
+    from catslam_ros.storage.map_reader import is_database
     from catslam_ros.threads import use_one_thread
 
     use_one_thread()
     model = read_label_model(model_file)
-    if path.suffix == ".catslam":
-        _write(out, _map_cloud(path, model), model)
+    if path.is_file() and (path.suffix.lower() == ".catslam" or is_database(path)):
+        _write(path, out, _map_cloud(path, model), model)
         return
     for file in cloud_files(path):
         cloud = place(np.eye(4), model.labelled(read_cloud(file)))
-        _write(out / f"{file.stem}.ply" if path.is_dir() else out, cloud, model)
+        _write(file, out / f"{file.stem}.ply" if path.is_dir() else out, cloud, model)
 
 
 def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
-    from catslam_ros.mapping.drawing import joined
     from catslam_ros.mapping.map_cloud import CloudBuilder, place
     from catslam_ros.pipeline import products
     from catslam_ros.storage.map_reader import MapReader
 
-    builder = CloudBuilder(MAX_POINTS)
+    builder = CloudBuilder(export.MAX_POINTS)
     with closing(MapReader(path)) as saved:
         everywhere = products.relaxed_places(saved, products.saved_config(saved))
-        places = joined(everywhere, saved.closures())
-        clouds = products.placed_clouds(saved, places) if places else products.chained_clouds(saved)
-        for map_from_base, cloud in clouds:
+        places = export.joined_places(everywhere, saved.closures())
+        for map_from_base, cloud in export.clouds_of(saved, places):
             builder.add(place(map_from_base, model.labelled(cloud)))
     if not (whole := builder.cloud()):
-        raise CatslamError(f"{path} has no points; make it with a laser or a stereo camera")
+        raise CatslamError(export.UNJOINED)
     return whole
 
 
-def _write(path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
+def _write(source: Path, path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
     import numpy as np
 
     from catslam_ros.mapping.labels.model import MIN_POINTS
@@ -114,7 +118,9 @@ def _write(path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
     from catslam_ros.storage.ply import write_ply
 
     if not cloud.labels.any():
-        raise CatslamError(f"too little to label; give clouds of {MIN_POINTS} points or more")
+        raise CatslamError(
+            f"{source} has too little to label; give clouds of {MIN_POINTS} points or more"
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     palette = np.vstack([np.full(3, UNSEEN_GREY, np.uint8), model.colours])
     write_ply(path, replace(cloud, colours=palette[cloud.labels], seen=cloud.labels > 0))

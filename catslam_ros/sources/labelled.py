@@ -1,6 +1,7 @@
 """Clouds to label or to learn from: SemanticKITTI's scans, PLY files, and lists of classes."""
 
 import colorsys
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -17,9 +18,12 @@ from catslam_ros.mapping.colouring import colour, opaque
 from catslam_ros.mapping.labels.classes import BUILT_IN, MAX_CLASSES, LabelClass
 from catslam_ros.mapping.map_cloud import UNSEEN_GREY
 from catslam_ros.sources import calibration
+from catslam_ros.sources.image_files import entries
 from catslam_ros.sources.ply import read_vertices
 from catslam_ros.sources.scan_files import POINT_BYTES
 from catslam_ros.sources.text import read_yaml
+
+log = logging.getLogger(__name__)
 
 _Byte = Annotated[int, Field(ge=0, le=255)]
 
@@ -58,8 +62,9 @@ def cloud_files(path: Path) -> list[Path]:
     """The file itself, or a folder's scans, or else its PLY files."""
     if not path.exists():
         raise CatslamError(f"there is no {path}; check the name")
-    files = [path] if path.is_file() else sorted(path.glob("velodyne/*.bin"))
-    files = files or sorted(path.glob("*.ply"))
+    files = (
+        [path] if path.is_file() else _listed(path / "velodyne", ".bin") or _listed(path, ".ply")
+    )
     if not files or files[0].suffix.lower() not in (".bin", ".ply"):
         raise CatslamError(
             f"{path} holds no cloud; give a .bin scan, a .ply file, or a folder with "
@@ -79,13 +84,25 @@ def read_example(path: Path) -> tuple[Cloud, Array]:
         if "label" not in vertices:
             raise CatslamError(f"{path} has no vertex property `label`; add one to train on it")
         return _ply_cloud(path, vertices), vertices["label"]
-    cloud, file = _scan_cloud(path), _sequence(path) / "labels" / f"{path.stem}.label"
-    if not file.is_file() or file.stat().st_size != 4 * len(cloud):
+    cloud, file = _scan_cloud(path), _beside(path, "labels", ".label")
+    if not file or file.stat().st_size != 4 * len(cloud):
+        file = file or _sequence(path) / "labels" / f"{path.stem}.label"
         raise CatslamError(
             f"{file} is missing or does not have {len(cloud)} labels; give each point of {path} one"
         )
     # The upper half numbers the instance.
     return cloud, np.fromfile(file, "<u4") & 0xFFFF
+
+
+def _listed(folder: Path, suffix: str) -> list[Path]:
+    found = entries(folder) if folder.is_dir() else []
+    return [path for path in found if path.suffix.lower() == suffix and not path.is_dir()]
+
+
+def _beside(scan: Path, folder: str, *suffixes: str) -> Path | None:
+    """The scan's namesake in another folder of its sequence."""
+    names = (scan.stem + end for suffix in suffixes for end in (suffix, suffix.upper()))
+    return next(filter(Path.is_file, (_sequence(scan) / folder / name for name in names)), None)
 
 
 def _is_ply(path: Path) -> bool:
@@ -112,10 +129,18 @@ def _ply_cloud(path: Path, vertices: dict[str, Array]) -> Cloud:
         rgb = np.c_[vertices["red"], vertices["green"], vertices["blue"]]
         if rgb.dtype != np.uint8:
             raise CatslamError(f"{path} has colours of type {rgb.dtype}; save them as uchar")
+        if "label" in vertices and _is_palette(rgb, vertices["label"]):
+            log.warning("%s is coloured by class, not by a camera, so its colours go unused", path)
+            return cloud
         rgba = opaque(rgb)
         rgba[(rgb == UNSEEN_GREY).all(axis=1)] = 0
         cloud = replace(cloud, colours=rgba)
     return cloud
+
+
+def _is_palette(rgb: Array, labels: Array) -> bool:
+    """As `catslam label apply` writes it. Correcting its labels may have done away with a class."""
+    return len(np.unique(rgb @ [1 << 16, 1 << 8, 1])) <= 2 * len(np.unique(labels))
 
 
 def _scan_cloud(path: Path) -> Cloud:
@@ -124,12 +149,11 @@ def _scan_cloud(path: Path) -> Cloud:
     rows = np.fromfile(path, "<f4").reshape(-1, 4)
     origin, origin_rows = np.zeros((1, 3), np.float32), np.zeros(len(rows), np.uint8)
     cloud = Cloud(_checked(path, rows[:, :3].copy()), rows[:, 3].copy(), origin, origin_rows)
-    calib, folder = _sequence(path) / "calib.txt", _sequence(path) / "image_2"
-    files = [f for end in ("png", "jpg") if (f := folder / f"{path.stem}.{end}").is_file()]
-    if not files:
+    if not (file := _beside(path, "image_2", ".png", ".jpg")):
         return cloud
-    if (image := cv2.imread(str(files[0]))) is None:
-        raise CatslamError(f"{files[0]} is not an image; copy it again, or remove it")
+    if (image := cv2.imread(str(file))) is None:
+        raise CatslamError(f"{file} is not an image; copy it again, or remove it")
+    calib = _sequence(path) / "calib.txt"
     if not calib.is_file() or (matrix := calibration.read_kitti_matrix(calib, "Tr")) is None:
         raise CatslamError(f"{calib} is missing or has no row Tr, which image_2 needs; add it")
     camera = calibration.read_kitti_calibration(calib, "P2", image.shape[1], image.shape[0])
