@@ -60,6 +60,11 @@ def test_sweeps_seeds_and_particles(run_eval, tmp_path):
     assert (tmp_path / "good/eval/seeds.png").is_file()
 
 
+def test_what_a_replay_does_not_use_is_named(run_eval, caplog):
+    run_eval("good --particles 10 --set detector.method=fabmap --set mapping.cell_m=1")
+    assert [message.split()[0] for message in caplog.messages] == ["mapping.cell_m", "FAB-MAP"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -68,6 +73,8 @@ def test_sweeps_seeds_and_particles(run_eval, tmp_path):
         ("good --particles many", "whole numbers"),
         ("good --particles 1", "detector.particles"),
         ("good --set keyframes.spacing_m=2", "reads no images"),
+        ("good --set backend=landmarks", "cannot be replayed"),
+        ("good --set localize=true", "no map to localise in"),
         ("good --out truth.tum", "another --out"),
     ],
 )

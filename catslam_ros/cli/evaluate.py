@@ -60,6 +60,7 @@ def evaluate(
     from catslam_ros.evaluation.truth import read_truth
     from catslam_ros.storage.drive_log import RunReader
     from catslam_ros.storage.results import MAP_FILE
+    from catslam_ros.threads import use_one_thread
 
     if not 0 < near <= far < math.inf:
         raise CatslamError(f"--near is {near:g} and --far {far:g}; give 0 < near <= far, in metres")
@@ -72,6 +73,7 @@ def evaluate(
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise CatslamError(f"cannot make {out}: {error.strerror}; give another --out") from None
+    use_one_thread()
     trials: list[Trial] = []
     with Console(stderr=True).status("Scoring") as status:
 

@@ -12,6 +12,8 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.records import Closure, Hypothesis
 
+LOG_ODDS_99 = float(np.log(99))
+
 Figures: TypeAlias = dict[str, float | None]
 """None stands for a figure with no meaning, such as recall on a route with no revisit."""
 
@@ -53,7 +55,7 @@ def precision_recall(hypotheses: Sequence[Hypothesis], judge: Judge) -> Curve:
 def detector_figures(hypotheses: Sequence[Hypothesis], judge: Judge) -> Figures:
     curve, revisits = precision_recall(hypotheses, judge), int(judge.revisits.sum())
     _, false = judge.verdicts(*pairs(hypotheses))
-    sure = np.array([hypothesis.log_odds for hypothesis in hypotheses]) > np.log(99)
+    sure = np.array([hypothesis.log_odds for hypothesis in hypotheses]) > LOG_ODDS_99
     return {
         "revisits": revisits,
         "recall_at_100_precision": curve.recall_at(1.0) if revisits else None,

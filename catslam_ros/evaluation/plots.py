@@ -62,6 +62,7 @@ def plot_spread(path: Path, trials: Sequence[Trial]) -> None:
                 axes.barh(row, high - low, 0.5, low, color=f"C{row % 10}")
                 axes.vlines(median, row - 0.3, row + 0.3, "black")
         axes.use_sticky_edges = False
+        axes.locator_params("x", nbins=4)
         axes.set_xlabel(title)
         axes.grid(axis="x", alpha=0.3)
     panels[0].set_yticks(range(len(trials)), [_literal(trial.name) for trial in trials])

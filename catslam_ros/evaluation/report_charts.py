@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.evaluation.measures import LOG_ODDS_99
 from catslam_ros.evaluation.svg import Chart
 from catslam_ros.records import Closure, Hypothesis
 
 METHOD_NAMES = {"two_view": "two views", "pnp": "PnP", "stereo": "stereo", "icp": "ICP"}
-LOG_ODDS_99 = float(np.log(99))
 
 
 class Loops:

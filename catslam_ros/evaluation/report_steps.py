@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import expit
 
 from catslam_ros.arrays import Array
-from catslam_ros.evaluation.report_charts import LOG_ODDS_99, METHOD_NAMES, probability_text
+from catslam_ros.evaluation.measures import LOG_ODDS_99
+from catslam_ros.evaluation.report_charts import METHOD_NAMES, probability_text
 from catslam_ros.evaluation.svg import Chart, spread
 from catslam_ros.records import Belief, Closure, Hypothesis
 from catslam_ros.storage.drive_log import RunReader

@@ -1,5 +1,6 @@
 """What `catslam eval` compares: each run as it was, or replayed over seeds and particle counts."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,10 @@ from catslam_ros.evaluation.scoring import Score, Scorer
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
+log = logging.getLogger(__name__)
+
 _FIXED_IN_THE_MAP = ("keyframes.", "words.features", "odometry.source")
+_REPLAYED = ("seed", "backend", "words.", "odometry.", "detector.", "verifier.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +75,9 @@ def sweep(
     announce: Callable[[str], None],
 ) -> Iterator[Trial]:
     """A trial for each particle count, or one with the config's. Seeds count up from its seed."""
-    original = config_of(saved).flat()
-    for key, value in config.flat().items():
-        if key.startswith(_FIXED_IN_THE_MAP) and value != original[key]:
-            raise CatslamError(
-                f"{key} cannot change in a replay, which reads no images; set it in `catslam run`"
-            )
+    _check_replayable(config_of(saved), config)
+    if particles and config.detector.method == "fabmap":
+        log.warning("FAB-MAP has no particles, so --particles has no effect")
     vocabulary = read_vocabulary(config.words.vocabulary)
     if vocabulary.identity != saved.vocabulary_identity:
         raise CatslamError(
@@ -94,3 +95,21 @@ def sweep(
             result = replay(keyframes, variant.updated({"seed": seed}), vocabulary)
             scores.append(scorer.score(result, seed))
         yield Trial(label, variant, scorer.judge, scores)
+
+
+def _check_replayable(original: Config, config: Config) -> None:
+    if config.backend != "graph":
+        raise CatslamError(
+            f"backend={config.backend} cannot be replayed, since it needs the images; "
+            "repeat `catslam run` with each setting, and score those runs"
+        )
+    if config.localize:
+        raise CatslamError("a replay begins with no map to localise in; leave out localize")
+    before = original.flat()
+    for name in (name for name, value in config.flat().items() if value != before[name]):
+        if name.startswith(_FIXED_IN_THE_MAP):
+            raise CatslamError(
+                f"{name} cannot change in a replay, which reads no images; set it in `catslam run`"
+            )
+        if not name.startswith(_REPLAYED):
+            log.warning("%s has no effect on a replay", name)
