@@ -1,10 +1,13 @@
-"""Dense stereo on Middlebury, and the quality and cost of the maps of earlier runs.
+"""Dense stereo on Middlebury, and the quality and cost of the simulated demo's maps.
 
-CATSLAM_DATA=DIR python benchmarks/mapping.py [MAP.catslam]...
+    CATSLAM_DATA=DIR ./run python benchmarks/mapping.py [MAP.catslam]...
+
+Any maps that are named are measured as well.
 """
 
 import os
 import sys
+import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
@@ -12,12 +15,15 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from catslam_ros.cli.run import run
+from catslam_ros.cli.simulate import simulate
 from catslam_ros.config import Config
-from catslam_ros.mapping import quality
+from catslam_ros.mapping import live_map, quality
 from catslam_ros.mapping.dense_stereo import disparities
 from catslam_ros.mapping.drawing import Drawing, joined
 from catslam_ros.pipeline import products
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.results import MAP_FILE
 from catslam_ros.threads import use_one_thread
 
 REPEATS = 20
@@ -41,7 +47,8 @@ def middlebury(folder: Path) -> None:
 def saved_map(path: Path) -> None:
     with closing(MapReader(path)) as saved:
         places = joined(products.relaxed_places(saved, Config()), saved.closures())
-        started_s, drawing = time.process_time(), Drawing(Config().mapping, 500_000, 16_000_000)
+        drawing = Drawing(Config().mapping, live_map.MAX_POINTS, live_map.MAX_CELLS)
+        started_s = time.process_time()
         for placed in products.placed_clouds(saved, places):
             drawing.add(*placed)
         drawing.points.cloud(), drawing.cells.grid()
@@ -56,8 +63,18 @@ def saved_map(path: Path) -> None:
             print(f"  {stage:6} {row:18} {angle_deg:5.2f} deg {100 * offset_m:6.1f} cm")
 
 
+def demo_maps(recording: Path, scratch: Path) -> None:
+    for name, source in ("stereo", "stereo"), ("wheels", "external"):
+        settings = [f"odometry.source={source}"]
+        run(recording, scratch / name, odometry=recording / "odometry.tum", settings=settings)
+        saved_map(scratch / name / MAP_FILE)
+
+
 if __name__ == "__main__":
     use_one_thread()
     middlebury(Path(os.environ["CATSLAM_DATA"], "middlebury"))
+    with tempfile.TemporaryDirectory() as folder:
+        simulate(Path(folder, "demo"), "demo")
+        demo_maps(Path(folder, "demo"), Path(folder))
     for name in sys.argv[1:]:
         saved_map(Path(name))
