@@ -1,6 +1,7 @@
 """`catslam simulate` and `catslam demo`."""
 
 import os
+import shlex
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,8 +32,8 @@ def simulate(
     """Record a simulated robot, with its odometry and its true path."""
     frames = _record(scenario, seed, out, bag)
     typer.echo(f"Wrote {frames} simulated frames. Next:")
-    odometry = "" if bag else f" --odometry {out / 'odometry.tum'}"
-    typer.echo(f"  catslam run {out}{odometry} --out out")
+    odometry = [] if bag else ["--odometry", str(out / "odometry.tum")]
+    typer.echo(f"  catslam run {shlex.join([str(out), *odometry])} --out out")
 
 
 def demo(
@@ -42,6 +43,7 @@ def demo(
     from catslam_ros.sources.recording import open_recording
 
     require_ros()
+    out.mkdir(parents=True, exist_ok=True)  # Now, so that a bad folder is named before rendering.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         _record("demo", 0, folder)

@@ -1,4 +1,4 @@
-"""The simulated drives on offer."""
+"""The simulated drives on offer, which docs/simulator.md describes."""
 
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
@@ -18,14 +18,11 @@ from catslam_ros.simulation.motion import Vehicle, follow, wheel_odometry
 from catslam_ros.simulation.office import Office
 from catslam_ros.simulation.world import World
 
-__all__ = ["SCENARIOS", "Drive", "simulate"]
-
 START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
 
 
 @dataclass(frozen=True)
 class _Scenario:
-    description: str
     plan: layouts.StreetPlan | Office
     rig: Rig
     vehicle: Vehicle
@@ -72,9 +69,8 @@ _SEGWAY = Vehicle(
     bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
 )  # fmt: skip
 
-_SCENARIOS = {
+SCENARIOS = {
     "demo": _Scenario(
-        "230 m round two small blocks, one of them both ways, with a scaled-down Segway rig",
         layouts.DEMO,
         _ladybug(216, 288),
         replace(_SEGWAY, speed_m_s=1.6),
@@ -85,7 +81,6 @@ _SCENARIOS = {
         laps=3,
     ),
     "segway": _Scenario(
-        "60 m round one block, ending as it starts, with the Segway rig at full size",
         layouts.CIRCUIT,
         _ladybug(384, 512),
         _SEGWAY,
@@ -96,7 +91,6 @@ _SCENARIOS = {
         repeatable=True,
     ),
     "town": _Scenario(
-        "250 m round two town blocks, with one forward camera",
         layouts.TOWN,
         (pinhole(480, 360, 330.0, level_mount(0.25, 1.2)),),
         Vehicle(
@@ -106,7 +100,6 @@ _SCENARIOS = {
         sun_sweep_s=350,
     ),
     "indoor": _Scenario(
-        "500 m in an office: ten laps with visits to rooms and some reversing, with a panorama",
         Office(),
         (Camera(640, 120, "panorama", (320 / np.pi,) * 2, (319.5, 69.5), (), level_mount(0, 1.0)),),
         Vehicle(
@@ -118,7 +111,6 @@ _SCENARIOS = {
         backups_m=(153, 362),
     ),
     "campus": _Scenario(
-        "2.5 km of courts and paths, driven both ways, with a ring of five cameras",
         layouts.CAMPUS,
         _ladybug(192, 256),
         Vehicle(
@@ -128,7 +120,6 @@ _SCENARIOS = {
         sun_sweep_s=2000,
     ),
     "suburb": _Scenario(
-        "15 km by car through a suburb, up to six times along a road, with one forward camera",
         layouts.SUBURB,
         (pinhole(416, 312, 330.0, level_mount(1.2, 1.6)),),
         Vehicle(
@@ -139,18 +130,16 @@ _SCENARIOS = {
     ),
 }  # fmt: skip
 
-SCENARIOS = {name: scenario.description for name, scenario in _SCENARIOS.items()}
-
 
 def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
     """Build a scenario. `laps` cuts its route short, or extends it by starting it again."""
-    if name not in _SCENARIOS:
-        raise CatslamError(f"There is no scenario '{name}': choose from {', '.join(SCENARIOS)}.")
+    if name not in SCENARIOS:
+        raise CatslamError(f"there is no scenario '{name}'; choose from {', '.join(SCENARIOS)}")
     if seed < 0:
-        raise CatslamError(f"The seed is {seed}: give one of 0 or more.")
+        raise CatslamError(f"the seed is {seed}; give one of 0 or more")
     if laps is not None and laps < 1:
-        raise CatslamError(f"Cannot drive {laps} laps: ask for 1 or more.")
-    scenario = _SCENARIOS[name]
+        raise CatslamError(f"cannot drive {laps} laps; ask for 1 or more")
+    scenario = SCENARIOS[name]
     driving, wheels, changes, sensor = np.random.default_rng(seed).spawn(4)
 
     laps = laps or scenario.laps or len(scenario.plan.laps)

@@ -60,7 +60,7 @@ class World:
 def _pixel_rays(camera: Camera) -> tuple[Array, Array]:
     """Each pixel's ray, and the angle that the pixel spans."""
     if not camera.calibrated:
-        raise CatslamError("Cannot render an uncalibrated camera: give it a model and a focal_px.")
+        raise CatslamError("cannot render an uncalibrated camera; give it a model and a focal_px")
     rows, columns = np.mgrid[: camera.height, : camera.width]
     rays = camera.bearings(np.column_stack([columns.ravel(), rows.ravel()]))
     rays = rays.reshape(camera.height, camera.width, 3)
