@@ -43,6 +43,16 @@ def test_quaternions_are_scalar_last_and_positive():
     np.testing.assert_allclose(poses.to_xyz_quat(pose), [1, 2, 3, 0, 0, half, half])
 
 
+def test_one_quaternion_of_any_length_converts_as_scipy_does():
+    rng = np.random.default_rng(3)
+    for quaternion in [*np.eye(4), *rng.normal(size=(200, 4)) * 10 ** rng.uniform(-3, 3, (200, 1))]:
+        position, rotation = rng.normal(size=3), Rotation.from_quat(quaternion)
+        pose = poses.compose(rotation.as_matrix(), position)
+        np.testing.assert_allclose(poses.from_xyz_quat([*position, *quaternion]), pose, atol=1e-14)
+        expected = np.r_[position, rotation.as_quat() * (-1 if quaternion[3] < 0 else 1)]
+        np.testing.assert_allclose(poses.to_xyz_quat(pose), expected, atol=1e-14)
+
+
 def test_planar_poses():
     pose = poses.from_planar(3, 4, -2.5)
     np.testing.assert_allclose(poses.to_planar(pose), [3, 4, -2.5])

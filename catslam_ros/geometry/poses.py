@@ -43,10 +43,17 @@ def is_pose(xyz_quat: tuple[float, ...]) -> bool:
 def from_xyz_quat(values: ArrayLike) -> Pose:
     """Convert x, y, z, qx, qy, qz, qw, or rows of them."""
     values = np.array(values, dtype=float)
+    if values.shape == (7,) and is_pose(row := tuple(values.tolist())):
+        norm = math.hypot(*row[3:])
+        return np.array(_entries(*row[:3], *(part / norm for part in row[3:]))).reshape(4, 4)
     return compose(Rotation.from_quat(values[..., 3:]).as_matrix(), values[..., :3])
 
 
 def to_xyz_quat(pose: Pose) -> Array:
+    if pose.shape == (4, 4):
+        *position, x, y, z, w = _scaled_quaternion(*pose[:3].ravel().tolist())
+        norm = math.hypot(x, y, z, w) * (-1 if w < 0 else 1)
+        return np.array([*position, x / norm, y / norm, z / norm, w / norm], dtype=float)
     quaternion = Rotation.from_matrix(np.array(pose[..., :3, :3])).as_quat()
     quaternion *= np.where(quaternion[..., 3:] < 0, -1.0, 1.0)
     return np.concatenate([pose[..., :3, 3], quaternion], axis=-1)
@@ -70,10 +77,14 @@ def to_motion(pose: Pose) -> Array:
 
 
 def _exponential(tx: float, ty: float, tz: float, x: float, y: float, z: float) -> list[float]:
-    """A pose's 16 entries, by way of the unit quaternion."""
     angle = math.hypot(x, y, z)
     scale = math.sin(angle / 2) / angle if angle else 0.5
-    x, y, z, w = scale * x, scale * y, scale * z, math.cos(angle / 2)
+    return _entries(tx, ty, tz, scale * x, scale * y, scale * z, math.cos(angle / 2))
+
+
+def _entries(*xyz_quat: float) -> list[float]:
+    """A pose's 16 entries. The quaternion is of unit length."""
+    tx, ty, tz, x, y, z, w = xyz_quat
     return [
         1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), tx,
         2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), ty,
@@ -83,7 +94,14 @@ def _exponential(tx: float, ty: float, tz: float, x: float, y: float, z: float) 
 
 
 def _logarithm(*entries: float) -> list[float]:
-    """The quaternion is scaled by its largest part, which keeps a half turn exact (Shepperd)."""
+    tx, ty, tz, x, y, z, w = _scaled_quaternion(*entries)
+    sine = math.hypot(x, y, z)
+    scale = 2 * math.atan2(sine, abs(w)) / (-sine if w < 0 else sine) if sine else 0.0
+    return [tx, ty, tz, scale * x, scale * y, scale * z]
+
+
+def _scaled_quaternion(*entries: float) -> list[float]:
+    """The position, and the quaternion times its largest part: a half turn is exact (Shepperd)."""
     xx, xy, xz, tx, yx, yy, yz, ty, zx, zy, zz, tz = entries
     trace = xx + yy + zz
     if trace >= max(xx, yy, zz):
@@ -94,9 +112,7 @@ def _logarithm(*entries: float) -> list[float]:
         x, y, z, w = xy + yx, 1 - trace + 2 * yy, yz + zy, xz - zx
     else:
         x, y, z, w = xz + zx, yz + zy, 1 - trace + 2 * zz, yx - xy
-    sine = math.hypot(x, y, z)
-    scale = 2 * math.atan2(sine, abs(w)) / (-sine if w < 0 else sine) if sine else 0.0
-    return [tx, ty, tz, scale * x, scale * y, scale * z]
+    return [tx, ty, tz, x, y, z, w]
 
 
 def from_planar(x_m: float, y_m: float, yaw_rad: float) -> Pose:
