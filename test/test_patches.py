@@ -1,11 +1,21 @@
 import cv2
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from catslam_ros.odometry import patches
 
 _NOISE = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(160, 200)), (0, 0), 2)
 IMAGE = np.clip(128 + 35 * _NOISE / _NOISE.std(), 0, 255).astype(np.uint8)
 PIXELS = np.mgrid[60:150:15, 40:120:15].reshape(2, -1).T.astype(float, order="C")
+
+
+def test_patches_are_bilinear_with_the_border_repeated():
+    pixels = np.random.default_rng(1).uniform(-20, 220, (300, 2))
+    offsets = np.mgrid[: patches.SIDE, : patches.SIDE] - patches.SIDE // 2
+    for (x, y), patch in zip(pixels, patches.cut(IMAGE, pixels), strict=True):
+        where = offsets[0] + y, offsets[1] + x
+        expected = map_coordinates(IMAGE, where, float, order=1, mode="nearest")
+        np.testing.assert_allclose(patch, expected, atol=0.1)
 
 
 def test_an_affine_warp_is_found_despite_a_change_of_exposure():

@@ -20,25 +20,34 @@ _STIFFNESS = 1.2e5
 _IMAGE = u1[:, ::1]
 
 
-@njit(void(_IMAGE, f8[:, ::1], f4[:, ::1]), cache=True, fastmath=True)
+@njit(void(_IMAGE, f8[:, ::1], f4[:, ::1]), cache=True, fastmath=True, error_model="numpy")
 def _sample(image: Image, warp: Array, patch: Array) -> None:
-    """Bilinear, with the image's border repeated."""
-    radius = len(patch) // 2
-    last_x, last_y = f4(image.shape[1] - 1.001), f4(image.shape[0] - 1.001)
-    step_x, step_y, zero = f4(warp[0, 0]), f4(warp[1, 0]), f4(0)
-    for row in range(len(patch)):
-        start_x = f4(warp[0, 2] + warp[0, 1] * (row - radius) - warp[0, 0] * radius)
-        start_y = f4(warp[1, 2] + warp[1, 1] * (row - radius) - warp[1, 0] * radius)
-        for column in range(len(patch)):
-            x = min(max(start_x + step_x * f4(column), zero), last_x)
-            y = min(max(start_y + step_y * f4(column), zero), last_y)
-            left, top = np.uint32(x), np.uint32(y)
-            right, bottom = np.uint32(left + 1), np.uint32(top + 1)
-            across, down = x - f4(left), y - f4(top)
-            a, b = f4(image[top, left]), f4(image[top, right])
-            c, d = f4(image[bottom, left]), f4(image[bottom, right])
-            upper, lower = a + across * (b - a), c + across * (d - c)
-            patch[row, column] = upper + down * (lower - upper)
+    """Bilinear, with the image's border repeated. In three passes, so that two are vectorised."""
+    values, pixels, width = patch.reshape(-1), image.reshape(-1), np.uint32(image.shape[1])
+    corners, downs = np.empty(len(values), np.uint32), np.empty(len(values), np.float32)
+    side, radius, zero = f4(len(patch)), f4(len(patch) // 2), f4(0)
+    last_x, last_y = f4(width - 1.001), f4(len(image) - 1.001)
+    last_corner = np.uint32(len(pixels) - width - 2)  # Even a warp of NaNs reads within the image.
+    xu, xv, x0 = f4(warp[0, 0]), f4(warp[0, 1]), f4(warp[0, 2])
+    yu, yv, y0 = f4(warp[1, 0]), f4(warp[1, 1]), f4(warp[1, 2])
+    for at in range(len(values)):
+        place = f4(np.int32(at))
+        row = np.floor((place + f4(0.5)) / side)
+        u, v = place - row * side - radius, row - radius
+        x = min(max(x0 + xu * u + xv * v, zero), last_x)
+        y = min(max(y0 + yu * u + yv * v, zero), last_y)
+        left, top = np.floor(x), np.floor(y)
+        corners[at] = min(np.uint32(np.int32(top) * width + np.int32(left)), last_corner)
+        values[at], downs[at] = x - left, y - top
+    for at in range(len(values)):
+        above, below, one = np.uint64(corners[at]), np.uint64(corners[at]) + width, np.uint64(1)
+        four = pixels[above] | pixels[above + one] << 8
+        corners[at] = four | pixels[below] << 16 | pixels[below + one] << 24
+    for at in range(len(values)):
+        a, b = f4(np.uint8(corners[at])), f4(np.uint8(corners[at] >> 8))
+        c, d = f4(np.uint8(corners[at] >> 16)), f4(np.uint8(corners[at] >> 24))
+        upper, lower = a + values[at] * (b - a), c + values[at] * (d - c)
+        values[at] = upper + downs[at] * (lower - upper)
 
 
 @njit(f4(f4[::1], f4[::1]), cache=True, fastmath=True)
