@@ -14,7 +14,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.pipeline import offline
 from catslam_ros.sources import bag_order
 from catslam_ros.sources.bag_storage import BagStorage
-from catslam_ros.sources.bag_survey import BagSurvey
+from catslam_ros.sources.bag_survey import BagSurvey, Topic
 from catslam_ros.sources.bag_writer import write_bag
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.sources.tum import format_stamp
@@ -120,6 +120,26 @@ def test_any_order_in_the_bag(rows, opened, monkeypatch, limit):
     monkeypatch.setattr(bag_order, "MAX_HELD_BYTES", limit)
     np.random.default_rng(0).shuffle(rows)
     assert digest(opened(rows).events()) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("seconds", "numbers"),
+    [
+        ([*range(0, 30, 2), *range(1, 40, 2)], [*range(15), *range(29, 35)]),
+        ([*range(20, 40), *range(20)], [*range(20, 40), *range(20)]),
+        ([0, 1, 9999, 9998, 2, 3], [0, 1, 4, 5, 3, 2]),
+        ([50, 51, 0, 52, 53], [2, 0, 1, 3, 4]),
+        (
+            (shuffled := np.random.default_rng(0).permutation(100)).tolist(),
+            shuffled.argsort().tolist(),
+        ),
+    ],
+    ids=["reset", "swapped_halves", "stray_late", "stray_early", "shuffled"],
+)
+def test_a_reset_clock_does_not_interleave_two_drives(caplog, seconds, numbers):
+    topic = Topic("/odom", "", stamps_ns=[second * 10**9 for second in seconds])
+    assert topic.in_order[1].tolist() == numbers
+    assert f"and {len(seconds) - len(numbers)} messages that overlap" in caplog.text
 
 
 @pytest.mark.parametrize("has_metadata", [False, True])

@@ -25,6 +25,8 @@ IMAGES = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, ODOMETRY = "sensor_msgs/msg/CameraInfo", "nav_msgs/msg/Odometry"
 SCAN, CLOUD = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/PointCloud2"
 MAX_DISORDER_NS = 10 * 10**9
+MAX_RESETS = 10
+"""More large steps back than this mean shuffled messages, not a clock that started again."""
 
 
 @dataclass(eq=False)
@@ -62,15 +64,29 @@ class Topic:
         if len(stamps_ns) > 1 and not np.ptp(stamps_ns):
             log.warning("%s never changes its stamp; using the times of recording", self.name)
             stamps_ns = np.array(self.logged_ns, np.int64)
+        kept = np.flatnonzero(~_overlapping(stamps_ns))
         if (back_ns := -np.diff(stamps_ns).min(initial=0)) > MAX_DISORDER_NS:
             log.warning(
-                "the stamps of %s go back by %.0f s; if its clock was reset, split the bag there",
-                *(self.name, back_ns / 1e9),
+                "the stamps of %s go back by %.0f s, and %d messages that overlap earlier ones are "
+                "left out; if its clock was reset, split the bag there",
+                *(self.name, back_ns / 1e9, len(stamps_ns) - len(kept)),
             )
-        rising, numbers = np.unique(stamps_ns, return_index=True)
-        if repeats := len(stamps_ns) - len(rising):
+        rising, firsts = np.unique(stamps_ns[kept], return_index=True)
+        if repeats := len(kept) - len(rising):
             log.warning("left out %d messages of %s that repeat a stamp", repeats, self.name)
-        return rising, numbers
+        return rising, kept[firsts]
+
+
+def _overlapping(stamps_ns: Array) -> Array:
+    """Which follow a reset of the clock and fall among earlier ones, mixing two drives."""
+    overlaps = np.zeros(len(stamps_ns), bool)
+    resets = 1 + np.flatnonzero(np.diff(stamps_ns) < -MAX_DISORDER_NS)
+    for reset in resets if len(resets) <= MAX_RESETS else ():
+        earlier_ns = np.sort(stamps_ns[:reset])
+        # The gap up to one stray stamp is no part of the earlier drive.
+        is_driven = np.r_[False, np.diff(earlier_ns) < MAX_DISORDER_NS, False]
+        overlaps[reset:] |= is_driven[earlier_ns.searchsorted(stamps_ns[reset:])]
+    return overlaps
 
 
 class BagSurvey:
