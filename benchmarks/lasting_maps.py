@@ -57,10 +57,10 @@ def resident_mb() -> float:
 
 
 def laps(folder: Path) -> None:
-    """Recall and time are of the last two laps. The first five still explore new rooms."""
+    """Time and the share that close a loop are of the last two laps."""
     drive, path, truth = simulate("indoor", 1, laps=50), folder / "laps.catslam", {}
     costs, closed, worst_m, lap_rows = [], [], 0, len(drive) / 50
-    print("lap  kept  file MB  memory MB  ms/keyframe  recall  worst m")
+    print("lap  kept  file MB  memory MB  ms/keyframe  closed  worst m")
     with closing(Stages(Config(), WORDS, path)) as stages:
         marks = [5, 10, 20, 50]
         for row, step in steps(drive, list(range(len(drive))), drive.odometry):
@@ -145,7 +145,7 @@ def opening(folder: Path) -> None:
 
 def kills(folder: Path) -> None:
     """Kill `catslam run` and all its processes, by turns with and without --ros."""
-    drive, rng, lost = folder / "drive", np.random.default_rng(0), []
+    drive, rng, counts = folder / "drive", np.random.default_rng(0), []
     subprocess.run(["catslam", "simulate", "town", "--out", drive], check=True, capture_output=True)
     for trial in range(50):
         out = folder / f"kill{trial}"
@@ -162,8 +162,8 @@ def kills(folder: Path) -> None:
         with closing(MapReader(out / "map.catslam")) as saved:
             saved.check_whole()
             assert saved.db.rows("PRAGMA integrity_check") == [("ok",)]
-            lost.append((before, len(saved.indices())))
-    before, after = np.transpose(lost)
+            counts.append((before, len(saved.indices())))
+    before, after = np.transpose(counts)
     print(
         f"50 maps open, of {min(after)} to {max(after)} keyframes; {sum(after < before)} lost any"
     )
@@ -171,8 +171,9 @@ def kills(folder: Path) -> None:
 
 if __name__ == "__main__":
     use_one_thread()
-    for part in sys.argv[1:] or ["laps", "kidnap", "kills", "opening"]:
+    parts = {part.__name__: part for part in (laps, kidnap, kills, opening)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")
+    for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            {"laps": laps, "kidnap": kidnap, "kills": kills, "opening": opening}[part](
-                Path(scratch)
-            )
+            parts[name](Path(scratch))
