@@ -171,7 +171,8 @@ class Watcher:
 
     def __init__(self, processes):
         self._processes = processes
-        self.closures, self.receipts, self.described, self.memory_mb = {}, {}, 0, []
+        self.closures, self.receipts, self.described = {}, {}, 0
+        self.memory_mb = defaultdict(list)
         self.values, self.said = {}, {}
         node = rclpy.create_node("segway_load_watcher")
         node.create_subscription(
@@ -189,9 +190,10 @@ class Watcher:
         self.thread.start()
 
     def weigh(self):
-        folders = itertools.chain(*self._families().values())
-        sizes = (re.search(r"Pss: +(\d+)", (f / "smaps_rollup").read_text())[1] for f in folders)
-        self.memory_mb.append(sum(map(int, sizes)) * 1024 / 1e6)
+        for name, folders in self._families().items():
+            texts = ((folder / "smaps_rollup").read_text() for folder in folders)
+            size_kb = sum(int(re.search(r"Pss: +(\d+)", text)[1]) for text in texts)
+            self.memory_mb[name].append(size_kb * 1024 / 1e6)
 
     def cpu_s(self):
         return {
@@ -262,10 +264,11 @@ def report(segway, watcher, cpu_shares, said):
     print(f"image to /loop_closure: {latency(watcher.closures, panoramas)} (target: p99 under 250)")
     print("  which includes closures that the graph held back until later ones agreed")
     print(f"image to graph, every keyframe: {latency(watcher.receipts, panoramas)}")
-    quarters = ", ".join(
-        f"{max(part):.0f}" for part in np.array_split(watcher.memory_mb, 4) if len(part)
-    )
-    print(f"PSS of all nodes, peak of each quarter of the run: {quarters} MB (target: under 2000)")
+    print("PSS in MB, the peak of each quarter of the run (target: under 2000 for all):")
+    total_mb = np.sum(list(watcher.memory_mb.values()), axis=0)
+    for name, sizes_mb in {"all": total_mb, **watcher.memory_mb}.items():
+        peaks = (f"{max(part):.0f}" for part in np.array_split(sizes_mb, 4) if len(part))
+        print(f"  {name}: {', '.join(peaks)}")
     print("CPU, in cores:", ", ".join(f"{name} {share:.2f}" for name, share in cpu_shares.items()))
     print(f"the player was at most {1e3 * segway.late_s:.0f} ms late")
     print("/diagnostics said:" + ("" if said else " OK"))

@@ -112,6 +112,8 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     robot.settle()
     assert ros.call(SaveMap, "save_map", path=str(saved)).success
     assert "overwrite" in ros.call(SaveMap, "save_map", path=str(saved)).message
+    assert "home folder" in ros.call(SaveMap, "save_map", path="~office.catslam").message
+    assert "too long" in ros.call(LoadMap, "load_map", path=300 * "a").message
     assert ros.call(Trigger, "reset").success
     assert assert_whole(tmp_path / "live.1.catslam") == assert_whole(saved) == len(FIRST)
     assert "not a map" in ros.call(LoadMap, "load_map", path=__file__).message

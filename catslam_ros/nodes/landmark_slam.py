@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from pathlib import Path as FilePath
 
 from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
@@ -17,6 +16,7 @@ from catslam_ros.nodes.odometry_feed import OdometryFeed
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
 from catslam_ros.nodes.sensor_feed import SensorFeed
 from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.paths import user_path
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
 from catslam_ros.pipeline.landmark_views import View, Views
 from catslam_ros.records import Event, OdometrySample, Sensors, Step, StereoFrame
@@ -37,7 +37,7 @@ class LandmarkSlamNode(StageNode):
 
     def set_up(self) -> None:
         config, ros = self.config, self.config.ros
-        map_path = FilePath(ros.map_file).expanduser() if ros.map_file else None
+        map_path = user_path(ros.map_file) if ros.map_file else None
         check_suits(config, bool(ros.stereo))
         check_new_map(config, map_path if map_path and map_path.exists() else None)
         self._views = Views()

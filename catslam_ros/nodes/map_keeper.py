@@ -10,6 +10,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.nodes.worker import Worker
+from catslam_ros.paths import user_path
 from catslam_ros.pipeline import numbering
 from catslam_ros.pipeline.keyframe_names import KeyframeNames
 from catslam_ros.records import Cursor, Receipt, Serial, Step
@@ -34,7 +35,7 @@ class MapKeeper:
         self._identity = read_vocabulary(config.words.vocabulary).identity
         self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
         name = Path(self._scratch.name, "map.catslam") if self._scratch else config.ros.map_file
-        self.path = Path(name).expanduser()
+        self.path = user_path(name)
         if config.localize and not self.path.exists() and not self._scratch:
             raise CatslamError(f"there is no map {self.path} to localise in; check ros.map_file")
         self._done: Serial | None = None
@@ -146,4 +147,4 @@ class MapKeeper:
 def _named(name: str) -> Path:
     if not name.strip():
         raise CatslamError("the path is empty; give a file such as ~/office.catslam")
-    return Path(name).expanduser()
+    return user_path(name)

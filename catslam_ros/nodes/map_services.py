@@ -11,7 +11,7 @@ from std_srvs.srv import SetBool, Trigger
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import packets, topics
 from catslam_ros.nodes.map_keeper import MapKeeper
-from catslam_ros.nodes.stage_node import StageNode
+from catslam_ros.nodes.stage_node import SURVIVABLE, StageNode, described
 from catslam_ros.srv import Ask, LoadMap, SaveMap
 
 _ACTIONS: dict[str, tuple[type, Callable[[MapKeeper, Any], str]]] = {
@@ -44,13 +44,16 @@ class MapServices:
             def act() -> None:
                 try:
                     done.set_result((True, action(keeper, request)))
-                except (CatslamError, OSError) as error:
-                    done.set_result((False, str(error)))
+                except (*SURVIVABLE, OSError) as error:
+                    done.set_result((False, described(error)))
                 if executor := self._node.executor:
                     executor.wake()
 
-            self._in_turn(act)
-            response.success, response.message = await done
+            try:
+                self._in_turn(act)
+                response.success, response.message = await done
+            except CatslamError as error:
+                response.message = str(error)
             return response
 
         return call

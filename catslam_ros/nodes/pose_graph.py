@@ -33,7 +33,7 @@ class PoseGraphNode(StageNode):
     def __init__(self) -> None:
         super().__init__("pose_graph")
         self._jobs: queue.Queue[Callable[[], None] | None] = queue.Queue()
-        self._map_services = MapServices(self, self._jobs.put)
+        self._map_services = MapServices(self, self._in_turn)
 
     def set_up(self) -> None:
         self._keeper = self._map_services.keeper = MapKeeper(self.config)
@@ -83,10 +83,17 @@ class PoseGraphNode(StageNode):
                 f"the initial pose, in '{frame}', must be a valid pose in "
                 f"'{self.config.ros.map_frame}'; make that RViz's fixed frame"
             )
-        if self._jobs.qsize() >= MAX_WAITING:
-            raise CatslamError("the graph is too busy to take the initial pose; send it again")
+        self._check_room()
         map_from_keyframe = self._correction.suggest(poses.from_xyz_quat(values))
         self._jobs.put(partial(self._keeper.suggest, map_from_keyframe))
+
+    def _in_turn(self, job: Callable[[], None]) -> None:
+        self._check_room()
+        self._jobs.put(job)
+
+    def _check_room(self) -> None:
+        if self._jobs.qsize() >= MAX_WAITING:
+            raise CatslamError("the graph is too busy to take this; send it again later")
 
     def _serve(self) -> None:
         while True:

@@ -1,5 +1,6 @@
 """What all our nodes share: parameters, a life cycle, diagnostics, and staying up on bad input."""
 
+import gc
 import logging
 import signal
 import traceback
@@ -11,7 +12,6 @@ import cv2
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
@@ -20,13 +20,16 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import health, parameters, qos, topics
 from catslam_ros.nodes.dds import make_room_for_images
+from catslam_ros.nodes.executor import Executor
 from catslam_ros.nodes.inputs import SILENCE_S, Input
 from catslam_ros.threads import use_one_thread
 
 TICK_S = 0.1
 TICKS_PER_REPORT = 10
-_BAD_INPUT = ValueError, TypeError, LookupError, ArithmeticError, AttributeError, cv2.error
-"""What an unforeseen message can raise. Anything else ends the node, for launch to respawn it."""
+SURVIVABLE = (
+    CatslamError, ValueError, TypeError, LookupError, ArithmeticError, AttributeError, cv2.error,
+)  # fmt: skip
+"""What a bad message can raise. Anything else ends the node, for launch to respawn it."""
 
 
 class StageNode(LifecycleNode):
@@ -109,8 +112,8 @@ class StageNode(LifecycleNode):
         def call(*arguments: Any) -> None:
             try:
                 callback(*arguments)
-            except (CatslamError, *_BAD_INPUT) as error:
-                self.health.fail(_described(error))
+            except SURVIVABLE as error:
+                self.health.fail(described(error))
 
         # rclpy counts a callback's parameters to decide what to pass it.
         return lambda message=None: call() if message is None else call(message)
@@ -157,7 +160,7 @@ class StageNode(LifecycleNode):
 
     def _refuse(self, error: Exception) -> TransitionCallbackReturn:
         """rclpy would swallow an exception in a transition without a word."""
-        self._refusal = _described(error)
+        self._refusal = described(error)
         self.health.fail(self._refusal)
         return TransitionCallbackReturn.FAILURE
 
@@ -201,7 +204,7 @@ class StageNode(LifecycleNode):
         self._diagnostics.publish(report)
 
 
-def _described(error: Exception) -> str:
+def described(error: Exception) -> str:
     if isinstance(error, CatslamError):
         return str(error)
     place = traceback.extract_tb(error.__traceback__)[-1]
@@ -234,11 +237,11 @@ def spin(make_node: Callable[[], StageNode]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _frame: stopping.append(received))
     use_one_thread()
+    gc.freeze()  # Or each full collection stalls the node while it walks all that was imported.
     make_room_for_images()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node = make_node()
-    executor = SingleThreadedExecutor()
-    executor.add_node(node)
+    executor = Executor(node, prompt=topics.ASK.values())
     try:
         autostart = node.get_parameter("ros.autostart").value
         if autostart and node.trigger_configure() == TransitionCallbackReturn.SUCCESS:

@@ -1,5 +1,6 @@
 """An object in a process of its own. GTSAM holds the interpreter lock, so a thread would not do."""
 
+import gc
 import logging
 import multiprocessing
 import signal
@@ -45,6 +46,7 @@ def _serve(pipe: Connection, make: Callable[..., Any], arguments: tuple[Any, ...
     except CatslamError as error:
         pipe.send(error)
         return
+    gc.freeze()  # As in a node.
     try:
         pipe.send(None)
         while True:

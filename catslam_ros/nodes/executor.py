@@ -1,0 +1,37 @@
+"""rclpy's executor, at a fraction of its cost for each message."""
+
+import time
+from collections.abc import Collection
+from typing import Any
+
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.waitable import Waitable
+
+LOOK_PERIOD_S = 0.09
+"""A little under a node's tick, so that an idle node always waits on everything."""
+
+
+class Executor(SingleThreadedExecutor):
+    """rclpy builds its wait set anew for every message, and most of that set is hardly ever ready:
+    two QoS events for each topic, and a dozen parameter and lifecycle services. Here those join it
+    only once in `LOOK_PERIOD_S`. The node needs a timer, which ends any wait that lacks them.
+    """
+
+    def __init__(self, node: Node, prompt: Collection[str]) -> None:
+        """The services named in `prompt` are always waited on."""
+        super().__init__()
+        self._seldom = {id(service) for service in node.services if service.srv_name not in prompt}
+        self._is_looking, self._next_look = True, 0.0
+        self.add_node(node)
+
+    def spin_once(self, timeout_sec: float | None = None) -> None:
+        self._is_looking = time.monotonic() >= self._next_look
+        super().spin_once(timeout_sec)
+
+    def can_execute(self, entity: Any) -> bool:
+        if isinstance(entity, Waitable) or id(entity) in self._seldom:
+            if not self._is_looking:
+                return False
+            self._next_look = time.monotonic() + LOOK_PERIOD_S
+        return bool(super().can_execute(entity))
