@@ -4,7 +4,6 @@ import itertools
 import os
 import signal
 import subprocess
-import sys
 import time
 from contextlib import contextmanager
 
@@ -21,6 +20,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
 from catslam_ros.nodes.dds import make_room_for_images
+from catslam_ros.nodes.processes import node_command
 
 # Each of pytest's workers goes round ten domains of its own, so that no test hears the last one's.
 _FIRST = 10 + 10 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw6")[2:]) % 7)
@@ -65,13 +65,10 @@ class Ros:
             parameters.write_text(
                 yaml.safe_dump({"/**": {"ros__parameters": settings or {"seed": 0}}})
             )
-            code = f"from catslam_ros.nodes.{name} import main; main()"
-            command = [sys.executable, "-c", code, "--ros-args", "--params-file", parameters]
+            command = node_command(name, ["--params-file", parameters, *arguments])
             self.statuses.pop(name, None)
             with (self._folder / f"{name}.log").open("ab") as log:
-                self.processes[name] = subprocess.Popen(
-                    [*command, *arguments], stdout=log, stderr=log
-                )
+                self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
         if wait:
             self.wait_for(lambda: all(name in self.statuses for name in names), 120)
 

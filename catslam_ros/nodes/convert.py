@@ -15,6 +15,7 @@ from geometry_msgs.msg import (
 )
 from geometry_msgs.msg import Pose as PoseMessage
 from nav_msgs.msg import Odometry, Path
+from scipy.special import expit
 from sensor_msgs.msg import CameraInfo, PointCloud2, PointField
 from sensor_msgs.msg import Image as ImageMessage
 from std_msgs.msg import Header
@@ -130,7 +131,7 @@ def loop_candidate(
         header=Header(stamp=query.stamp, frame_id=base_frame),
         query=query,
         match=match,
-        probability=float(np.exp(-np.logaddexp(0, -guess.log_odds))),
+        probability=float(expit(guess.log_odds)),
         log_odds=float(guess.log_odds),
         reversed=bool(guess.reversed),
     )

@@ -3,12 +3,10 @@
 import logging
 import signal
 import subprocess
-import sys
 import time
-from collections.abc import Iterable
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.nodes.processes import RESPAWN_DELAY_S, STOP_TIMEOUT_S, die_with_parent
+from catslam_ros.nodes.processes import RESPAWN_DELAY_S, die_with_parent, node_command, stop
 from catslam_ros.nodes.robot_graph import Graph
 
 log = logging.getLogger(__name__)
@@ -22,13 +20,7 @@ def run(graph: Graph) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, lambda received, _frame: stopping.append(received))
-    commands = graph.tools | {
-        name: [
-            sys.executable, "-c", f"from catslam_ros.nodes.{name} import main; main()",
-            "--ros-args", *graph.ros_arguments,
-        ]
-        for name in graph.nodes
-    }  # fmt: skip
+    commands = graph.tools | {name: node_command(name, graph.ros_arguments) for name in graph.nodes}
     running: dict[str, subprocess.Popen[bytes]] = {}
     due = dict.fromkeys(commands, 0.0)
     try:
@@ -49,17 +41,4 @@ def run(graph: Graph) -> None:
                     raise CatslamError(f"the replay ended with status {status}; see above")
             time.sleep(POLL_S)
     finally:
-        _stop(running.values())
-
-
-def _stop(processes: Iterable["subprocess.Popen[bytes]"]) -> None:
-    deadline = time.monotonic() + STOP_TIMEOUT_S
-    for process in processes:
-        process.terminate()  # Unlike SIGINT, it gives no traceback from a node that is importing.
-    for process in processes:
-        try:
-            process.wait(max(deadline - time.monotonic(), 0))
-        except subprocess.TimeoutExpired:
-            log.warning("process %d did not end in %d s; killing it", process.pid, STOP_TIMEOUT_S)
-            process.kill()
-            process.wait()
+        stop(running.values())

@@ -35,17 +35,17 @@ class LoopVerifierNode(StageNode):
             self._stage = Verification(self.config, self._map.keyframe)
         try:
             if self._is_done(step):
+                self._stage.remember(step)
                 return
             step = self._stage.process(step)
         except CatslamError as error:  # The graph still needs the keyframe.
+            self._stage.remember(step)
             self.health.fail(str(error))
         self._verified.publish(packets.pack(step))
         self.health.worked(arrived)
 
     def _is_done(self, step: Step) -> bool:
         """After a restart the last keyframes are heard again, and need no second test."""
-        if step.keyframe:
-            self._stage.keyframes.add(step.keyframe)
         if self._progress is None:
             epoch, _, done, _ = self._map.ask("progress")
             self._progress = epoch, done

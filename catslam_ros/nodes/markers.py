@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from geometry_msgs.msg import Point, Vector3
+from scipy.special import expit
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -58,7 +59,7 @@ def particles(
         drawn.append(marker(header, name, Marker.LINE_LIST, size_m / 8, colour))
         drawn[-1].points = points(np.stack([feet, tips], axis=1)[shown.flipped == flipped])
         drawn[-1].action = Marker.ADD if drawn[-1].points else Marker.DELETE
-    probability = float(np.exp(-np.logaddexp(0, -best.log_odds)))
+    probability = float(expit(best.log_odds))
     colour = (1 - probability, probability, 0.2)
     drawn.append(marker(header, "best", Marker.SPHERE, size_m * (0.5 + 2 * probability), colour))
     drawn[-1].pose.position = points(_along(indices, places, np.array([best.position])))[0]

@@ -18,8 +18,9 @@ from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes import parameters, topics
 from catslam_ros.nodes.camera_input import image_choices
-from catslam_ros.nodes.processes import node_names
+from catslam_ros.nodes.processes import node_names, ros_parameters
 from catslam_ros.nodes.robots import ROBOTS, shared_folder
+from catslam_ros.paths import user_path
 from catslam_ros.sources.text import read_yaml
 
 _ALL_NODES, _PARAMETERS = "/**", "ros__parameters"
@@ -64,8 +65,7 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
     if _flag(arguments, "rviz"):
         tools["rviz2"] = _rviz(config, namespace, for_ros["use_sim_time"])
     config = config.updated({"ros.map_file": str(_map_file(config, robot, namespace))})
-    # ROS cannot tell an empty list's type, and refuses it.
-    values = {name: value for name, value in config.flat().items() if value != []} | for_ros
+    values = ros_parameters(config) | for_ros
     file = _write(folder / "parameters.yaml", {_ALL_NODES: {_PARAMETERS: values}} | sections)
     ros_arguments = ["--params-file", file, *(word for rule in remaps for word in ("-r", rule))]
     return Graph(config, nodes + node_names(config), ros_arguments, tools)
@@ -104,7 +104,7 @@ def _configure(
     config, own = Config(), shared_folder() / "config" / f"{robot}.yaml"
     if own.exists():
         config = config.updated(read_yaml(own)[_ALL_NODES][_PARAMETERS])
-    content = read_yaml(Path(params_file).expanduser()) if params_file else {}
+    content = read_yaml(user_path(params_file)) if params_file else {}
     is_for_ros = any(_PARAMETERS in name for name in flatten(content))
     shared = flatten(content.pop(_ALL_NODES, {}) or {} if is_for_ros else content)
     shared = {name.removeprefix(f"{_PARAMETERS}."): value for name, value in shared.items()}
@@ -155,8 +155,8 @@ def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple
         rate = math.nan
     if not 0.001 <= rate < math.inf:
         raise CatslamError(f"rate cannot be '{arguments['rate']}'; give a number from 0.001 up")
-    path = Path(arguments["input"]).expanduser().absolute()
-    odometry = Path(arguments["odometry"]).expanduser() if arguments["odometry"] else None
+    path = user_path(arguments["input"]).absolute()
+    odometry = user_path(arguments["odometry"]) if arguments["odometry"] else None
     recording = open_recording(path, odometry, config)
     start = "import sys; from catslam_ros.cli.main import main; sys.exit(main())"
     command = [sys.executable, "-c", start, "replay", str(path), "--wait", "--rate", str(rate)]
@@ -183,11 +183,11 @@ def _rviz(config: Config, namespace: str, sim: bool) -> list[str]:
 def _map_file(config: Config, robot: str, namespace: str) -> Path:
     """Always a named file, so that pose_graph finds its map again after a crash."""
     if config.ros.map_file:
-        path = Path(config.ros.map_file).expanduser().absolute()
+        path = user_path(config.ros.map_file).absolute()
     elif config.localize:
         raise CatslamError("there is no map to localise in; add map:=FILE")
     else:
-        home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser().absolute()
+        home = user_path(os.environ.get("ROS_HOME") or "~/.ros").absolute()
         name = f"{time.strftime('%Y-%m-%d-%H%M%S')}-{robot}{namespace.rstrip('/')}"
         path = home / "catslam" / f"{name.replace('/', '-')}.catslam"
     if (config.localize or path.exists()) and not path.is_file():

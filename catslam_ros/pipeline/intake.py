@@ -12,6 +12,7 @@ from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.jumps import JumpWatch, has_looped
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.pipeline.exposure import blankness
+from catslam_ros.pipeline.recent_pairs import RecentPairs
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
 
 log = logging.getLogger(__name__)
@@ -19,10 +20,9 @@ log = logging.getLogger(__name__)
 ODOMETRY, STEREO = "odometry", "stereo"
 MEMORY_NS = 4 * 10**9
 """Scans and odometry older than this, before the frame in hand, are forgotten."""
-MAX_STEREO_AGE_NS = 200_000_000
 MAX_LOST_NS = 500_000_000
 """Odometry that is no pose for longer than this may have missed some motion."""
-MAX_FRAMES, MAX_PAIRS, MAX_SCANS, MAX_SAMPLES = 40, 100, 3000, 20_000
+MAX_FRAMES, MAX_SCANS, MAX_SAMPLES = 40, 3000, 20_000
 MAX_POINTS = 20_000_000
 
 
@@ -52,7 +52,7 @@ class Intake:
         self._newest_ns: dict[str, float] = dict.fromkeys(streams, float("-inf"))
         self._last_frame_ns = float("-inf")
         self._frames: deque[Frame] = deque()
-        self._pairs: deque[StereoFrame] = deque(maxlen=MAX_PAIRS)
+        self._pairs = RecentPairs()
         self._scans: deque[Scan] = deque()
         self._points = 0
         self._samples: deque[OdometrySample] = deque(maxlen=MAX_SAMPLES)
@@ -61,9 +61,7 @@ class Intake:
         if isinstance(event, Frame):
             self._add_frame(event)
         elif isinstance(event, StereoFrame):
-            if self._pairs and event.stamp_ns < self._pairs[-1].stamp_ns:
-                self._pairs.clear()
-            self._pairs.append(event)
+            self._pairs.add(event)
             self._newest_ns[STEREO] = event.stamp_ns
         elif isinstance(event, Scan):
             self._add_scan(event)
@@ -104,7 +102,7 @@ class Intake:
             while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
                 samples.append(self._samples.popleft())
             broken, self._broken = self._broken, False
-            return Moment(frame, pose, self._pair_at(frame.stamp_ns), samples, broken)
+            return Moment(frame, pose, self._pairs.take(frame.stamp_ns), samples, broken)
         return None
 
     def take_scans(self, until_ns: int) -> list[Scan]:
@@ -166,10 +164,3 @@ class Intake:
         if len(self._frames) > MAX_FRAMES:
             self._frames.popleft()
             self.dropped["frames that waited too long for odometry on the same clock"] += 1
-
-    def _pair_at(self, stamp_ns: int) -> StereoFrame | None:
-        while len(self._pairs) > 1 and self._pairs[1].stamp_ns <= stamp_ns:
-            self._pairs.popleft()
-        if self._pairs and 0 <= stamp_ns - self._pairs[0].stamp_ns <= MAX_STEREO_AGE_NS:
-            return self._pairs[0]
-        return None

@@ -29,8 +29,6 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Outcome
                 words = vocabulary.quantise(keyframe.features.descriptors)
                 keyframe = replace(keyframe, odom_from_base=pose, words=words)
                 serial = Serial(source, breaks=keyframe.session, frame=index)
-                outcome = stages.process(Step(keyframe.stamp_ns, pose, keyframe, serial=serial))[
-                    1
-                ].outcome
-                assert outcome is not None
-                yield outcome
+                _, receipt = stages.process(Step(keyframe.stamp_ns, pose, keyframe, serial=serial))
+                assert receipt.outcome is not None
+                yield receipt.outcome
