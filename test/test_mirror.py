@@ -6,6 +6,7 @@ from made_mirrors import CENTRE_PX, ELEVATIONS_DEG, MOUNT, RADII_PX, mirror_imag
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.mirror import Ring, Unwrapper, find_ring
+from catslam_ros.geometry.stereo_info import camera_from_info
 
 RING = Ring(CENTRE_PX, RADII_PX)
 
@@ -68,5 +69,6 @@ def test_the_node_publishes_a_panorama_with_its_calibration_and_frame(ros, image
     panorama, (mount,) = images[0], static[0].transforms
     assert (messages.stamp_ns(panorama), panorama.header.frame_id) == (7, mount.child_frame_id)
     assert messages.xyz_quat(mount.transform.translation, mount.transform.rotation)[3:] == MOUNT[3:]
-    model = messages.camera(infos[0], panorama.width, panorama.height, MOUNT)
+    model = camera_from_info(messages.camera_info(infos[0]), "", MOUNT)
+    assert (model.width, model.height) == (panorama.width, panorama.height)
     assert likeness(messages.grey_image(panorama), model) > 0.95

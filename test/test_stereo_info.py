@@ -82,3 +82,24 @@ def test_faults_are_named(left, right, tf_baseline_m, message):
 def test_a_lens_must_be_finite(focal_px, distortion):
     with pytest.raises(CatslamError, match="not finite"):
         checked(Camera(640, 480, "pinhole", focal_px, (320, 240), distortion), "the camera")
+
+
+def test_binning_and_a_region_put_a_point_where_cropping_and_averaging_do():
+    full = np.zeros((480, 640), np.float32)
+    full[200:204, 402:406] = 1
+    point = np.array([(403.5 - 320) / 500, (201.5 - 240) / 500, 1])
+    captured = cv2.resize(full[40:440, 100:600], (250, 100), interpolation=cv2.INTER_AREA)
+    seen = np.argwhere(captured).mean(axis=0)[::-1]
+    left, right = (
+        replace(info(tx), binning=(2, 4), roi=(100, 40, 500, 400)).fitted(250, 100, "")
+        for tx in (0, -60)
+    )
+    np.testing.assert_allclose((np.reshape(left.k, (3, 3)) @ point)[:2], seen)
+    assert stereo_from_infos(left, right, LOOKING_FORWARD).baseline_m == pytest.approx(0.12)
+
+
+def test_binning_that_the_driver_has_applied_is_not_applied_again():
+    binned = replace(info(0), binning=(2, 2))
+    assert binned.fitted(640, 480, "").k == info(0).k
+    with pytest.raises(CatslamError, match="320x240, not 100x100"):
+        binned.fitted(100, 100, "")

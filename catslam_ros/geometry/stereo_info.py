@@ -37,6 +37,9 @@ class CameraInfo:
     d: Sequence[float]
     r: Sequence[float]
     p: Sequence[float]
+    binning: tuple[int, int] = (0, 0)
+    roi: tuple[int, int, int, int] = (0, 0, 0, 0)
+    """x, y, width and height, in pixels before binning. Zeros mean the whole sensor."""
 
     def check_size(self, width: int, height: int, where: str) -> None:
         if (self.width, self.height) != (width, height):
@@ -44,6 +47,27 @@ class CameraInfo:
                 f"{where} is for images of {self.width}x{self.height}, not {width}x{height}; "
                 "use images of that size, or calibrate at this one"
             )
+
+    def fitted(self, width: int, height: int, where: str) -> "CameraInfo":
+        """Of images of this size. Some drivers have applied their binning and region already."""
+        info = self if (self.width, self.height) == (width, height) else self._as_captured()
+        info.check_size(width, height, where)
+        return info
+
+    def _as_captured(self) -> "CameraInfo":
+        (x, y, width, height), (across, down) = self.roi, (max(n, 1) for n in self.binning)
+        # A binned pixel's centre is the middle of those that it joins.
+        captured_from_full = np.array([
+            [1 / across, 0, (0.5 - x) / across - 0.5],
+            [0, 1 / down, (0.5 - y) / down - 0.5],
+            [0, 0, 1],
+        ])  # fmt: skip
+        k, p = (
+            tuple((captured_from_full @ np.reshape(matrix, (3, -1))).ravel().tolist())
+            for matrix in (self.k, self.p)
+        )
+        size = (width or self.width) // across, (height or self.height) // down
+        return CameraInfo(*size, self.distortion_model, k, self.d, self.r, p)
 
     def rectified(self) -> "CameraInfo":
         """Of the rectified images, which P alone describes."""

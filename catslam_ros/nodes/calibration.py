@@ -83,7 +83,7 @@ class Calibration:
             fault = f"{camera.info_topic} {'has K = 0' if info else 'is silent'}"
             self._node.health.warn(fault, f"{fault}, so closures are not metric")
             return Camera(*camera.size, mount=mount)
-        info.check_size(*camera.size, camera.info_topic)
+        info = info.fitted(*camera.size, camera.info_topic)
         return camera_from_info(info, camera.info_topic, mount)
 
     def _stereo_camera(self, mount: Mount) -> StereoCamera:
@@ -92,8 +92,7 @@ class Calibration:
             assert camera.size
             if (info := camera.info()) is None:
                 raise CatslamError(f"stereo needs {camera.info_topic}, which is silent; publish it")
-            info.check_size(*camera.size, camera.info_topic)
-            infos.append(info)
+            infos.append(info.fitted(*camera.size, camera.info_topic))
         between = self._frames.mount(self._stereo[0].frame, self._stereo[1].frame)
         given = infos[0], infos[1], mount, between[0] if between else None
         if self._last is None or self._last[0] != given:

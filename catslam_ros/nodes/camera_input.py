@@ -79,14 +79,12 @@ class CameraInput:
         return f"{namespace}{slash}camera_info"
 
     def info(self) -> CameraInfo | None:
-        """In plain tuples, so that two can be compared."""
         self._follow_images()
-        if (m := self._info) is None:
+        if self._info is None:
             return None
-        k, d, r, p = (tuple(np.asarray(values).tolist()) for values in (m.k, m.d, m.r, m.p))
-        info = CameraInfo(m.width, m.height, m.distortion_model, k, d, r, p)
+        info = messages.camera_info(self._info)
         # image_proc's name for rectified images.
-        if k[0] and "_rect" in self.topic.removesuffix("/compressed").rpartition("/")[2]:
+        if info.k[0] and "_rect" in self.topic.removesuffix("/compressed").rpartition("/")[2]:
             return info.rectified()
         return info
 

@@ -94,5 +94,5 @@ class BagSensors:
         topic = bag_topics.camera_info(self._bag, images)
         if topic is None or not (info := messages.camera_info(topic.first)).k[0]:
             return None
-        info.check_size(*images.size, topic.name)
+        info = info.fitted(*images.size, topic.name)
         return info.rectified() if bag_topics.is_rectified(images) else info

@@ -12,9 +12,8 @@ from rosbags.image.image import ENCODINGMAP, convert_color, to_cvtype
 
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
+from catslam_ros.geometry.stereo_info import CameraInfo
 from catslam_ros.sources.colour import matched
 from catslam_ros.sources.image_files import read_colour, read_grey, to_8_bits
 from catslam_ros.sources.source import check_size
@@ -102,17 +101,16 @@ def _decompressed(message: Any) -> Image:
 
 
 def camera_info(message: Any) -> CameraInfo:
-    """Convert a sensor_msgs/CameraInfo. ROS 1 names its matrices in capitals."""
-    matrices = (getattr(message, name) for name in ("kdrp" if hasattr(message, "k") else "KDRP"))
-    return CameraInfo(message.width, message.height, message.distortion_model, *matrices)
-
-
-def camera(info: Any, width: int, height: int, mount: tuple[float, ...]) -> Camera:
-    """The camera of a sensor_msgs/CameraInfo. By ROS's convention, K = 0 means uncalibrated."""
-    if info is None or not (values := camera_info(info)).k[0]:
-        return Camera(width, height, mount=mount)
-    values.check_size(width, height, "the CameraInfo")
-    return camera_from_info(values, "the CameraInfo", mount)
+    """Convert a sensor_msgs/CameraInfo to plain tuples. ROS 1 names its matrices in capitals."""
+    k, d, r, p = (
+        tuple(np.asarray(getattr(message, name)).tolist())
+        for name in ("kdrp" if hasattr(message, "k") else "KDRP")
+    )
+    binning, roi = (message.binning_x, message.binning_y), message.roi
+    region = roi.x_offset, roi.y_offset, roi.width, roi.height
+    return CameraInfo(
+        message.width, message.height, message.distortion_model, k, d, r, p, binning, region
+    )
 
 
 def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
