@@ -7,6 +7,7 @@ from pydantic import BaseModel, FiniteFloat, ValidationInfo, field_validator
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.stereo_info import CameraInfo
+from catslam_ros.paths import user_path
 from catslam_ros.sources.calibration import read_camera_info, validated
 from catslam_ros.sources.text import read_yaml
 
@@ -37,7 +38,7 @@ def read_folder(folder: str, names: Iterable[str]) -> list[CameraInfo]:
     """NAME.yaml for each name; nothing if no folder is given."""
     if not folder:
         return []
-    return [_read(Path(folder).expanduser() / f"{name}.yaml") for name in names]
+    return [_read(user_path(folder) / f"{name}.yaml") for name in names]
 
 
 def check_size(infos: Iterable[CameraInfo], size: tuple[int, int]) -> None:

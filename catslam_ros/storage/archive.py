@@ -4,12 +4,13 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
+from catslam_ros.storage.drafts import drafted
 
 Content = TypeVar("Content")
 
@@ -17,6 +18,11 @@ _DAMAGE = (
     EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError,
     zipfile.BadZipFile, zlib.error,
 )  # fmt: skip
+
+
+def write_archive(path: Path, **arrays: Any) -> None:
+    with drafted(path) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, **arrays)
 
 
 def read_archive(

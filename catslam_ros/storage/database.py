@@ -8,6 +8,7 @@ from typing import Any
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.storage import map_schema
+from catslam_ros.storage.drafts import drafted
 
 MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
 _SIDECARS = ("-wal", "-shm")
@@ -104,7 +105,12 @@ def rename(path: Path, target: Path) -> None:
 
 
 def remove(path: Path) -> None:
-    for suffix in ("", *_SIDECARS):
+    path.unlink(missing_ok=True)
+    _remove_sidecars(path)
+
+
+def _remove_sidecars(path: Path) -> None:
+    for suffix in _SIDECARS:
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
@@ -118,17 +124,15 @@ def _lay_out(connection: sqlite3.Connection, kind: int) -> None:
 
 @contextmanager
 def _appearing(path: Path) -> Iterator[Path]:
-    draft = path.with_name(f".{path.name}.part")
     with _named_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        remove(draft)
-        try:
-            yield draft
-            for suffix in _SIDECARS:  # Another file's would corrupt this one.
-                Path(f"{path}{suffix}").unlink(missing_ok=True)
-            draft.replace(path)
-        finally:
+        with drafted(path) as draft:
             remove(draft)
+            try:
+                yield draft
+            finally:
+                _remove_sidecars(draft)
+            _remove_sidecars(path.resolve())  # Another file's would corrupt this one.
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Pose graphs as g2o text, in 2D or 3D."""
 
 import logging
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +16,7 @@ from catslam_ros.graph.odometer import planar_sessions
 from catslam_ros.graph.relax import relax
 from catslam_ros.records import Closure, Place
 from catslam_ros.sources.text import check_numbers, read_text
+from catslam_ros.storage.drafts import drafted
 
 log = logging.getLogger(__name__)
 
@@ -117,14 +117,9 @@ def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.is_file() or not path.exists():
-            # A full disk must leave neither half a graph, nor the input destroyed.
-            partial = path.resolve().with_name(f".{path.name}.{os.getpid()}")
-            try:
-                partial.write_text(text, encoding="utf-8")
-                partial.replace(path.resolve())
-            finally:
-                partial.unlink(missing_ok=True)
-        else:
+            with drafted(path) as draft:
+                draft.write_text(text, encoding="utf-8")
+        else:  # Such as /dev/stdout.
             path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise CatslamError(f"cannot write {path}: {error.strerror}; choose another file") from None

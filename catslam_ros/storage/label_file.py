@@ -8,7 +8,8 @@ from catslam_ros.arrays import Array
 from catslam_ros.mapping.labels.classes import MAX_CLASSES
 from catslam_ros.mapping.labels.features import CUES, columns_of
 from catslam_ros.mapping.labels.model import Bank, LabelModel
-from catslam_ros.storage.archive import read_archive
+from catslam_ros.paths import user_path
+from catslam_ros.storage.archive import read_archive, write_archive
 
 VERSION = 1
 _SIDES = "other", "ground"
@@ -20,20 +21,19 @@ def write_label_model(path: Path, model: LabelModel) -> None:
         for (side, cues), bank in model.banks.items()
         for name, values in vars(bank).items()
     }
-    with path.open("wb") as file:
-        np.savez_compressed(
-            file,
-            catlabels_version=np.int64(VERSION),
-            names=np.array(model.names),
-            colours=model.colours,
-            ground_test=np.array([model.max_height_m, model.max_tilt]),
-            reflectance=np.float64(model.reflectance),
-            **arrays,
-        )
+    write_archive(
+        path,
+        catlabels_version=np.int64(VERSION),
+        names=np.array(model.names),
+        colours=model.colours,
+        ground_test=np.array([model.max_height_m, model.max_tilt]),
+        reflectance=np.float64(model.reflectance),
+        **arrays,
+    )
 
 
 def read_label_model(name: str | Path) -> LabelModel:
-    path, fix = Path(name).expanduser(), "make one with `catslam label train`"
+    path, fix = user_path(name), "make one with `catslam label train`"
     return read_archive(path, "label model", ("catlabels_version", VERSION), _checked, fix)
 
 

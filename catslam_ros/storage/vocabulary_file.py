@@ -9,44 +9,34 @@ from catslam_ros.appearance.chow_liu import Tree
 from catslam_ros.appearance.clustering import WordIndex
 from catslam_ros.appearance.vocabulary import MAX_WORDS, Vocabulary
 from catslam_ros.arrays import Array
-from catslam_ros.storage.archive import read_archive
+from catslam_ros.paths import user_path
+from catslam_ros.storage.archive import read_archive, write_archive
 
 VERSION = 1
 SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
 
 
 def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
-    """A full disk leaves no half-written file at `path`."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        _write(draft, vocabulary)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _write(path: Path, vocabulary: Vocabulary) -> None:
     samples = vocabulary.samples
-    with path.open("wb") as file:
-        np.savez_compressed(
-            file,
-            catwords_version=np.int64(VERSION),
-            words=vocabulary.index.words,
-            cell_centres=vocabulary.index.cell_centres,
-            cell_starts=vocabulary.index.cell_starts.astype(np.int64),
-            marginals=vocabulary.marginals.astype(np.float32),
-            weight=np.int64(vocabulary.weight),
-            parents=vocabulary.tree.parents.astype(np.int32),
-            lifts=vocabulary.tree.lifts.astype(np.float32),
-            average_motion=vocabulary.average_motion.astype(np.float64),
-            sample_words=np.concatenate([np.zeros(0, np.uint16), *samples]),
-            sample_sizes=np.array([len(words) for words in samples], np.int64),
-        )
+    write_archive(
+        path,
+        catwords_version=np.int64(VERSION),
+        words=vocabulary.index.words,
+        cell_centres=vocabulary.index.cell_centres,
+        cell_starts=vocabulary.index.cell_starts.astype(np.int64),
+        marginals=vocabulary.marginals.astype(np.float32),
+        weight=np.int64(vocabulary.weight),
+        parents=vocabulary.tree.parents.astype(np.int32),
+        lifts=vocabulary.tree.lifts.astype(np.float32),
+        average_motion=vocabulary.average_motion.astype(np.float64),
+        sample_words=np.concatenate([np.zeros(0, np.uint16), *samples]),
+        sample_sizes=np.array([len(words) for words in samples], np.int64),
+    )
 
 
 def read_vocabulary(name: str = "") -> Vocabulary:
     """Read the named file, or with no name the shipped words."""
-    path = Path(name).expanduser() if name else SHIPPED
+    path = user_path(name) if name else SHIPPED
     fix = "make one with `catslam train`"
     return read_archive(path, "vocabulary", ("catwords_version", VERSION), _checked, fix)
 
