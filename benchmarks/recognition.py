@@ -31,7 +31,7 @@ from catslam_ros.recognition.catslam import CatSlam, Refinements
 from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, Step
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.sources.tum import read_tum
+from catslam_ros.sources.tum import read_odometry
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 from catslam_ros.verification.verifier import CHANCE_LOG_ODDS, LoopVerifier
@@ -62,7 +62,8 @@ def frames_of(name: str, world: int) -> tuple[Iterable[Frame], tuple, np.ndarray
     data = Path(os.environ["CATSLAM_DATA"])
     if name == "kitti":
         recording = open_recording(data / "kitti-00-loop", data / "kitti-00-loop/odometry.tum")
-        truth = poses.from_xyz_quat(read_tum(data / "truth/kitti-00-loop.tum")[1])
+        track = read_odometry(data / "truth/kitti-00-loop.tum")
+        truth = poses.from_xyz_quat([row for _, row in track.samples()])
         return recording.frames(), recording.rig, truth
     walks = [open_recording(data / "gardens-point" / side) for side in ("day_left", "day_right")]
     truth = np.array([poses.from_planar(i, 0, 0) for walk in walks for i in range(len(walk))])

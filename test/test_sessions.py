@@ -8,7 +8,7 @@ from runs import Truth, catslam, link_images, loops, times
 from test_run import KITTI_REVISITS
 
 from catslam_ros.geometry import poses
-from catslam_ros.sources.tum import read_tum, write_tum
+from catslam_ros.sources.tum import read_odometry, write_tum
 
 
 def _part(data, folder, frames):
@@ -17,7 +17,9 @@ def _part(data, folder, frames):
     link_images(folder / "image_0", sorted((whole / "image_0").iterdir())[frames])
     (folder / "calib.txt").symlink_to(whole / "calib.txt")
     (folder / "times.txt").write_text("\n".join((whole / "times.txt").read_text().split()[frames]))
-    stamps_ns, values = read_tum(whole / "odometry.tum")
+    stamps_ns, values = map(
+        np.array, zip(*read_odometry(whole / "odometry.tum").samples(), strict=True)
+    )
     path = poses.from_xyz_quat(values[frames])
     write_tum(folder / "odometry.tum", stamps_ns[frames], poses.invert(path[0]) @ path)
     return [folder, "--odometry", folder / "odometry.tum"]

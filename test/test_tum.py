@@ -3,7 +3,7 @@ import pytest
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import from_planar
-from catslam_ros.sources.tum import read_odometry, read_tum, write_tum
+from catslam_ros.sources.tum import read_odometry, write_tum
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def test_round_trip(path):
     stamps_ns = [-1, 0, 1403715273262142977]
     write_tum(path, stamps_ns, [from_planar(1, 2, np.pi / 3)] * 3)
     assert path.read_text().startswith("-0.000000001 1.0")
-    read_ns, rows = read_tum(path)
+    read_ns, rows = map(list, zip(*read_odometry(path).samples(), strict=True))
     assert read_ns == stamps_ns
     assert rows[2] == pytest.approx([1, 2, 0, 0, 0, 0.5, 0.75**0.5], abs=1e-9)
     write_tum(path, [], [])
@@ -24,7 +24,7 @@ def test_round_trip(path):
 
 def test_the_header_gives_the_order(path):
     path.write_text("#timestamp,p_x,p_y,p_z,q_w,q_x,q_y,q_z\ns,m,m,m,-,-,-,-\n5,1,2,3,0.8,0,0,0.6")
-    assert read_tum(path)[1].tolist() == [[1, 2, 3, 0, 0, 0.6, 0.8]]
+    assert [row for _, row in read_odometry(path).samples()] == [(1, 2, 3, 0, 0, 0.6, 0.8)]
 
 
 def test_unusable_rows_are_counted(path, caplog):

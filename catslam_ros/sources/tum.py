@@ -18,12 +18,6 @@ log = logging.getLogger(__name__)
 COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 
 
-def read_tum(path: Path) -> tuple[list[int], Array]:
-    """The stamps and the rows of x, y, z, qx, qy, qz, qw, as they stand in the file."""
-    _, stamps_ns, rows = _read(path)
-    return stamps_ns, rows
-
-
 def read_odometry(path: Path) -> OdometryTrack:
     """Read a track, leaving out and reporting the rows that hold no pose or repeat a time."""
     track = OdometryTrack()
