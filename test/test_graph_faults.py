@@ -41,7 +41,8 @@ def stop_all(ros):
 
 class TestOnTheSecondLap:
     @pytest.fixture(scope="class")
-    def robot(self, ros):
+    @classmethod
+    def robot(cls, ros):
         """On the first lap, one street looked exactly like an earlier one."""
         stop_all(ros)
         robot = Lapper(ros)
@@ -52,7 +53,7 @@ class TestOnTheSecondLap:
             assert ros.reconfigure(name, robot.settings())
         robot.start()
         for _ in range(LAP // 5 + 3):
-            self.go(robot, 5, lambda step: view(step - 55) if step in LOOK_ALIKE else None)
+            cls.go(robot, 5, lambda step: view(step - 55) if step in LOOK_ALIKE else None)
         yield robot
         robot.close()
 
