@@ -276,6 +276,11 @@ class Config(Section):
         """Every value under its dotted name."""
         return flatten(self.model_dump())
 
+    def changes_from(self, other: "Config") -> list[str]:
+        """The dotted names whose values differ."""
+        before = other.flat()
+        return [name for name, value in self.flat().items() if value != before[name]]
+
     def updated(self, changes: Mapping[str, Any]) -> "Config":
         """A copy with some values changed, given by dotted name or as nested sections."""
         values = self.flat()

@@ -130,9 +130,9 @@ def _check_targets(
 
 
 def _changed(begun: Config, settings: list[str] | None) -> Config:
-    config, before = options.apply_settings(begun, settings), begun.flat()
-    for name, value in config.flat().items():
-        if value != before[name] and not name.startswith("mapping."):
+    config = options.apply_settings(begun, settings)
+    for name in config.changes_from(begun):
+        if not name.startswith("mapping."):
             log.warning("%s has no effect on an export; set it in `catslam run`", name)
     return config
 

@@ -105,8 +105,7 @@ def _check_replayable(original: Config, config: Config) -> None:
         )
     if config.localize:
         raise CatslamError("a replay begins with no map to localise in; leave out localize")
-    before = original.flat()
-    for name in (name for name, value in config.flat().items() if value != before[name]):
+    for name in config.changes_from(original):
         if name.startswith(_FIXED_IN_THE_MAP):
             raise CatslamError(
                 f"{name} cannot change in a replay, which reads no images; set it in `catslam run`"

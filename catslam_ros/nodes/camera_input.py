@@ -83,10 +83,7 @@ class CameraInput:
         if self._info is None:
             return None
         info = messages.camera_info(self._info)
-        # image_proc's name for rectified images.
-        if info.k[0] and "_rect" in self.topic.removesuffix("/compressed").rpartition("/")[2]:
-            return info.rectified()
-        return info
+        return info.rectified() if info.k[0] and messages.is_rectified(self.topic) else info
 
     def pixels(self, message: Any) -> Image | None:
         """None if the image is corrupt. One that is of no use is reported, and still given."""

@@ -33,13 +33,12 @@ class LoopVerifierNode(StageNode):
         if step.epoch != self._epoch:  # The indices now name other keyframes.
             self._epoch, self._progress = step.epoch, None
             self._stage = Verification(self.config, self._map.keyframe)
+        self._stage.remember(step)  # Even if it is skipped, or the graph does not answer.
         try:
             if self._is_done(step):
-                self._stage.remember(step)
                 return
             step = self._stage.process(step)
         except CatslamError as error:  # The graph still needs the keyframe.
-            self._stage.remember(step)
             self.health.fail(str(error))
         self._verified.publish(packets.pack(step))
         self.health.worked(arrived)

@@ -95,4 +95,4 @@ class BagSensors:
         if topic is None or not (info := messages.camera_info(topic.first)).k[0]:
             return None
         info = info.fitted(*images.size, topic.name)
-        return info.rectified() if bag_topics.is_rectified(images) else info
+        return info.rectified() if messages.is_rectified(images.name) else info

@@ -104,11 +104,6 @@ def _namespace(images: Topic) -> str:
     return _plain(images).rpartition("/")[0]
 
 
-def is_rectified(images: Topic) -> bool:
-    """By image_proc's naming."""
-    return "_rect" in _plain(images).rpartition("/")[2]
-
-
 def camera_info(bag: BagSurvey, images: Topic) -> Topic | None:
     """The one beside the images, or else the only one in their frame."""
     infos = _names(bag.of_type(CAMERA_INFO))

@@ -113,6 +113,11 @@ def camera_info(message: Any) -> CameraInfo:
     )
 
 
+def is_rectified(image_topic: str) -> bool:
+    """By image_proc's naming."""
+    return "_rect" in image_topic.strip("/").removesuffix("/compressed").rpartition("/")[2]
+
+
 def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
     """Convert a sensor_msgs/LaserScan."""
     return Scan.from_ranges(
