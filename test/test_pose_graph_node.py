@@ -81,11 +81,16 @@ class Robot:
 def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street, tmp_path):
     path = tmp_path / "map.catslam"
     robot = Robot(ros, street, **{"ros.map_file": str(path)})
-    for name in NODES:
+    # The first link is the only holder of a keyframe until it has handed it on. That the tester has
+    # heard one does not show this, since DDS matches and serves each subscriber in its own time.
+    robot.drive(8)
+    robot.settle()
+    ros.stop("word_quantiser", signal.SIGKILL)
+    robot.start("word_quantiser")
+    for name in NODES[1:]:  # These die with keyframes in flight, and more come while they are down.
         robot.drive(8)
         ros.stop(name, signal.SIGKILL)
-        if name != "word_quantiser":
-            robot.drive(4)
+        robot.drive(4)
         robot.start(name)
     robot.drive(len(street) - 44)
     robot.settle()
@@ -96,6 +101,8 @@ def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street,
     ros.processes["pose_graph"].send_signal(signal.SIGINT)
     assert ros.stop("pose_graph", signal.SIGTERM) == 0
     assert assert_whole(path) == len(street)
+    with closing(MapReader(path)) as saved:
+        assert [p.stamp_ns for p in saved.places()] == [f.stamp_ns for f in street.frames()]
 
 
 def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
