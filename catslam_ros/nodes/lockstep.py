@@ -18,6 +18,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import packets, topics
 from catslam_ros.nodes.dds import make_room_for_images
+from catslam_ros.nodes.listeners import reaches
 from catslam_ros.nodes.player import Player, topic_settings
 from catslam_ros.nodes.processes import Processes
 from catslam_ros.records import Frame, Receipt
@@ -103,7 +104,7 @@ class _Conductor(Node):
                 )
 
     def _is_connected(self) -> bool:
-        """Whether every node is active, and DDS has matched every subscription that it knows of."""
+        """Whether every node is active, and each sensor's topic reaches those that need it."""
         if self._active < set(self._processes.running):
             return False
         if self.count_publishers(topics.RECEIPTS) > 1:
@@ -111,16 +112,18 @@ class _Conductor(Node):
                 "other catslam nodes are running here; stop them, or set another ROS_DOMAIN_ID"
             )
         return all(
-            publisher.get_subscription_count() >= self._expected_listeners(topic)
+            reaches(self, publisher, self._listeners(topic))
             for topic, publisher in self._player.publishers.items()
         )
 
-    def _expected_listeners(self, topic: str) -> int:
-        tracked = self._config.odometry_source == "stereo"
+    def _listeners(self, topic: str) -> set[str]:
+        config, running = self._config, self._processes.running.keys()
         if topic == topics.ODOMETRY:
-            return 2 * self._config.is_metric
-        more = tracked + (self._config.backend == "landmarks")
-        return 1 + more * topic.startswith(f"{self._config.ros.stereo}/")
+            first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
+            return running & {first, "pose_graph", "landmark_slam"} if config.is_metric else set()
+        if topic.startswith(f"{config.ros.stereo}/"):
+            return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
+        return {"word_quantiser"}
 
     def _on_receipt(self, message: Packet) -> None:
         receipt: Receipt = packets.unpack(message)

@@ -12,6 +12,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.listeners import reaches
 from catslam_ros.nodes.odometry_feed import OdometryFeed
 from catslam_ros.nodes.sensor_feed import SensorFeed
 from catslam_ros.nodes.stage_node import StageNode, spin
@@ -24,6 +25,8 @@ from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
 MAX_WAITING = 6
 LISTENERS = 2
 """word_quantiser and the back end. A lossless replay sends nothing until DDS has matched both."""
+DISCOVERY_S = 20.0
+"""If they have not appeared by then, any two listeners will do."""
 PATIENCE_TICKS = 3
 """How long a pair waits for wheels that have gone quiet."""
 WHEEL_MEMORY_NS, MAX_WHEEL_LEAD_NS = 10 * 10**9, 300 * 10**9
@@ -88,7 +91,7 @@ class StereoOdometryNode(StageNode):
             self._work()
 
     def _work(self) -> None:
-        while self._waiting and not self._should_wait(self._waiting[0][1]):
+        while self._waiting and not self._should_wait(*self._waiting[0]):
             arrived, pair = self._waiting.popleft()
             if self._last and has_looped(self._last.stamp_ns, pair.stamp_ns):
                 self.health.warn("looped", "the stamps jumped back, so tracking starts afresh")
@@ -104,15 +107,25 @@ class StereoOdometryNode(StageNode):
                 doing = "wheels bridge the gap" if self._stage.state == "bridged" else "coasting"
                 self.health.warn("lost", f"lost: too few corners can be followed; {doing}")
 
-    def _should_wait(self, pair: StereoFrame) -> bool:
+    def _should_wait(self, arrived: float, pair: StereoFrame) -> bool:
         ros, newest_ns = self.config.ros, self._wheels.last_ns
-        if ros.lossless and not self._last and self._odometry.get_subscription_count() < LISTENERS:
+        if ros.lossless and not self._last and not self._is_heard(arrived):
             return True
         if not ros.wheels or (newest_ns is not None and newest_ns >= pair.stamp_ns):
             return False
         if ros.lossless:
             return self._quiet_ticks <= 10 * PATIENCE_TICKS
         return self._quiet_ticks <= PATIENCE_TICKS and len(self._waiting) <= MAX_WAITING
+
+    def _is_heard(self, since: float) -> bool:
+        if time.monotonic() - since > DISCOVERY_S:
+            return bool(self._odometry.get_subscription_count() >= LISTENERS)
+        names = {  # They may have been renamed, so they are known by what they send.
+            end.node_name
+            for topic in (topics.DESCRIBED, topics.RECEIPTS)
+            for end in self.get_publishers_info_by_topic(self.resolve_topic_name(topic))
+        }
+        return len(names) >= LISTENERS and reaches(self, self._odometry, names)
 
     def _publish(self, sample: OdometrySample) -> None:
         # With wheels, `odom` is their frame, and ours needs another name.
