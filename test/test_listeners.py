@@ -42,6 +42,7 @@ def test_stereo_odometry_holds_its_first_poses_for_a_late_quantiser(ros):
     robot.drive(lambda: ros.value("stereo_odometry", "waiting_for") == "", robot.send_pair)
     heard_by = robot.step
     robot.drive(lambda: robot.step > heard_by + 30, robot.send_pair)
+    ros.wait_for(lambda: ros.named("stereo_odometry", "holding pairs until"))
     assert not track
     assert ros.transition("word_quantiser", "activate")
     ros.wait_for(lambda: len(track) > 30)

@@ -12,6 +12,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
 from catslam_ros.nodes import convert, packets, topics
+from catslam_ros.nodes.inputs import SILENCE_S
 from catslam_ros.nodes.listeners import reaches
 from catslam_ros.nodes.odometry_feed import OdometryFeed
 from catslam_ros.nodes.sensor_feed import SensorFeed
@@ -110,6 +111,9 @@ class StereoOdometryNode(StageNode):
     def _should_wait(self, arrived: float, pair: StereoFrame) -> bool:
         ros, newest_ns = self.config.ros, self._wheels.last_ns
         if ros.lossless and not self._last and not self._is_heard(arrived):
+            if time.monotonic() - arrived > SILENCE_S:
+                who = f"word_quantiser and the back end subscribe to {self._odometry.topic_name}"
+                self.health.warn("unheard", f"holding pairs until {who}, as ros.lossless is set")
             return True
         if not ros.wheels or (newest_ns is not None and newest_ns >= pair.stamp_ns):
             return False
