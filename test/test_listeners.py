@@ -22,7 +22,7 @@ def test_onlookers_do_not_stand_in_for_a_node(ros):
     assert reaches(ros.node, publisher, {"tester"})
     assert not reaches(ros.node, publisher, {"tester", "late"})
     late = rclpy.create_node("late")
-    late.create_subscription(Odometry, "odom", print, 10)
+    late.create_subscription(Odometry, "odom", lambda _: None, 10)
     ros.wait_for(lambda: reaches(ros.node, publisher, {"tester", "late"}))
     late.destroy_node()
 
