@@ -11,13 +11,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from catslam_ros.config import Config, OdometryConfig
+from catslam_ros.formats.g2o import read_g2o, relax_g2o
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
-from catslam_ros.graph.atlas import Atlas
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge
 from catslam_ros.graph.relax import relax
-from catslam_ros.odometry.noise import step_covariance
+from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records import Closure, Keyframe, Place, Tie
-from catslam_ros.storage.g2o import read_g2o, relax_g2o
+from catslam_ros.sessions.atlas import Atlas
 
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 GROUP = 10

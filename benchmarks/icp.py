@@ -17,7 +17,7 @@ from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.simulation import lasers
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.threads import use_one_thread
-from catslam_ros.verification.icp import align
+from catslam_ros.verification.laser.icp import align
 
 AT_BASE = (0, 0, 0, 0, 0, 0, 1)
 NEIGHBOURS = 30

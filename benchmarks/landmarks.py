@@ -16,8 +16,8 @@ from catslam_ros.landmarks.sightings import DISPARITY_SIGMA_PX, PIXEL_SIGMA_PX, 
 from catslam_ros.pipeline import offline
 from catslam_ros.records import Sensors
 from catslam_ros.simulation import room
+from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.sources.rig_writer import write_rig_folder
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread

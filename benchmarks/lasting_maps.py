@@ -21,9 +21,9 @@ import numpy as np
 from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.pipeline.numbering import cursor_after
 from catslam_ros.pipeline.offline import Stages
 from catslam_ros.records import Closure, Keyframe, Outcome, Ruling, Serial, Step, Tie
+from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.simulation.scenarios import Drive, simulate
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter

@@ -24,14 +24,14 @@ from catslam_ros.cli.options import load_config
 from catslam_ros.config import Config
 from catslam_ros.evaluation.measures import closure_figures, detector_figures
 from catslam_ros.evaluation.revisits import PoseJudge, sees_all_round
+from catslam_ros.formats.tum import read_odometry
 from catslam_ros.geometry import poses
-from catslam_ros.graph.atlas import Atlas
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.recognition.catslam import CatSlam, Refinements
 from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, Step
+from catslam_ros.sessions.atlas import Atlas
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.sources.tum import read_odometry
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 from catslam_ros.verification.verifier import CHANCE_LOG_ODDS, LoopVerifier

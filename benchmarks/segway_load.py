@@ -29,13 +29,13 @@ from catslam_ros import simulation
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.nodes import convert, packets, topics
-from catslam_ros.nodes.dds import make_room_for_images
-from catslam_ros.nodes.lockstep import keep_traffic_local
-from catslam_ros.nodes.processes import Processes
+from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.dds import make_room_for_images
+from catslam_ros.nodes.base.processes import Processes
+from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 from catslam_ros.records import Frame, OdometrySample
+from catslam_ros.sensors.messages import stamp_ns
 from catslam_ros.simulation.scenarios import simulate
-from catslam_ros.sources.messages import stamp_ns
 from catslam_ros.threads import use_one_thread
 
 WHEELS, STEREO, PANORAMA, FIRST_LASER = range(4)

@@ -23,8 +23,8 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.stereo import StereoOdometry
 from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.odometry.visual.stereo import StereoOdometry
 from catslam_ros.simulation.scenarios import simulate
 
 SPANS = (1, 10, 40)

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.calibration import rigid
+from catslam_ros.formats.image_files import check_size
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.pipeline.front_end import FrontEnd
-from catslam_ros.pipeline.keyframe_names import KeyframeNames
 from catslam_ros.pipeline.offline import Stages
 from catslam_ros.records import Closure, Frame, OdometrySample, Sensors
-from catslam_ros.sources.calibration import rigid
-from catslam_ros.sources.rig_folder import camera_from_fields
-from catslam_ros.sources.source import check_size
+from catslam_ros.sessions.keyframe_names import KeyframeNames
+from catslam_ros.sources.datasets.rig_folder import camera_from_fields
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 __all__ = ["Camera", "CatslamError", "Loop", "LoopCloser"]

@@ -1,6 +1,6 @@
 """For the arguments: ros2 launch catslam_ros pioneer.launch.py --show-args"""
 
-from catslam_ros.nodes.launch_description import launch_description
+from catslam_ros.nodes.bringup.launch_description import launch_description
 
 
 def generate_launch_description():

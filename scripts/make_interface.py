@@ -16,8 +16,8 @@ import yaml
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 
 from catslam_ros.config import Config, descriptions
-from catslam_ros.nodes.lockstep import keep_traffic_local
-from catslam_ros.nodes.robots import COMMON, ROBOTS
+from catslam_ros.nodes.bringup.robots import COMMON, ROBOTS
+from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 
 ROOT = Path(__file__).resolve().parents[1]
 EVERY_INPUT = {

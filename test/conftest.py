@@ -16,7 +16,7 @@ def data():
 def ros(tmp_path):
     """A ROS node on a DDS domain of its own, which stays on this machine."""
     pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
-    from ros_harness import shared_ros
+    from support.ros_harness import shared_ros
 
     with shared_ros(tmp_path) as harness:
         yield harness
@@ -25,7 +25,7 @@ def ros(tmp_path):
 @pytest.fixture(scope="session")
 def kitti_run(data, tmp_path_factory):
     """The output of `catslam run` on kitti-00-loop."""
-    from runs import catslam
+    from support.runs import catslam
 
     folder, out = data / "kitti-00-loop", tmp_path_factory.mktemp("kitti")
     catslam("run", folder, "--odometry", folder / "odometry.tum", "--out", out)

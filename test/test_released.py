@@ -2,16 +2,14 @@
 
 import inspect
 import re
-from pathlib import Path
 
 import typer.main
+from support.paths import ROOT
 
 from catslam_ros import api
 from catslam_ros.cli.main import app
 from catslam_ros.config import Config
-from catslam_ros.nodes.robots import ROBOTS
-
-ROOT = Path(__file__).resolve().parents[1]
+from catslam_ros.nodes.bringup.robots import ROBOTS
 
 
 def commands(command, name):

@@ -39,9 +39,9 @@ def export(
     """Write a map's cloud, grid, graph or trajectory for other tools."""
     _check_targets(map_file, cloud, grid, graph, trajectory)
 
+    from catslam_ros.formats.g2o import export_g2o
+    from catslam_ros.formats.tum import write_tum
     from catslam_ros.pipeline import products
-    from catslam_ros.sources.tum import write_tum
-    from catslam_ros.storage.g2o import export_g2o
     from catslam_ros.storage.label_file import read_label_model
     from catslam_ros.storage.map_reader import MapReader
     from catslam_ros.threads import use_one_thread
@@ -103,7 +103,7 @@ def clouds_of(saved: "MapReader", places: "list[Place]") -> "Iterator[tuple[Pose
 def _check_targets(
     map_file: Path, cloud: Path | None, grid: Path | None, *others: Path | None
 ) -> None:
-    from catslam_ros.storage.grid_file import IMAGE_SUFFIX
+    from catslam_ros.formats.grid_file import IMAGE_SUFFIX
     from catslam_ros.storage.map_reader import is_database
 
     targets = [*filter(None, (cloud, grid, *others))]
@@ -143,10 +143,10 @@ def _draw(
     cloud_path: Path | None,
     grid_path: Path | None,
 ) -> None:
+    from catslam_ros.formats.grid_file import write_grid
+    from catslam_ros.formats.ply_writer import write_ply
     from catslam_ros.mapping.grid import GridBuilder
     from catslam_ros.mapping.map_cloud import CloudBuilder, place
-    from catslam_ros.storage.grid_file import write_grid
-    from catslam_ros.storage.ply import write_ply
 
     points, cells, count = CloudBuilder(MAX_POINTS), GridBuilder(config, MAX_CELLS), 0
     for map_from_base, cloud in clouds:

@@ -25,7 +25,7 @@ def info(
     settings: options.Settings = None,
 ) -> None:
     """Say what is in a recording or a map, and what `run` would use."""
-    from catslam_ros.sources.bag_storage import is_bag
+    from catslam_ros.sources.bag.storage import is_bag
     from catslam_ros.sources.recording import open_recording
     from catslam_ros.storage.map_reader import is_database
 
@@ -51,10 +51,10 @@ def info(
 
 
 def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, Any]:
-    from catslam_ros.sources.bag import Bag
-    from catslam_ros.sources.bag_survey import BagSurvey
+    from catslam_ros.formats.tum import read_odometry
+    from catslam_ros.sources.bag.reader import Bag
+    from catslam_ros.sources.bag.survey import BagSurvey
     from catslam_ros.sources.recording import Recording
-    from catslam_ros.sources.tum import read_odometry
 
     odometry = read_odometry(odometry_file) if odometry_file else None
     survey = BagSurvey(path)

@@ -43,7 +43,7 @@ def train(
 
     from catslam_ros.mapping.labels import training
     from catslam_ros.mapping.labels.classes import labels_of
-    from catslam_ros.sources.labelled import cloud_files, read_classes, read_example
+    from catslam_ros.sources.datasets.labelled import cloud_files, read_classes, read_example
     from catslam_ros.storage.label_file import write_label_model
     from catslam_ros.threads import use_one_thread
 
@@ -79,7 +79,7 @@ def apply(
     import numpy as np
 
     from catslam_ros.mapping.map_cloud import place
-    from catslam_ros.sources.labelled import cloud_files, read_cloud
+    from catslam_ros.sources.datasets.labelled import cloud_files, read_cloud
     from catslam_ros.storage.label_file import read_label_model
     from catslam_ros.storage.map_reader import is_database
     from catslam_ros.threads import use_one_thread
@@ -113,9 +113,9 @@ def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
 def _write(source: Path, path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
     import numpy as np
 
+    from catslam_ros.formats.ply_writer import write_ply
     from catslam_ros.mapping.labels.model import MIN_POINTS
     from catslam_ros.mapping.map_cloud import UNSEEN_GREY
-    from catslam_ros.storage.ply import write_ply
 
     if not cloud.labels.any():
         raise CatslamError(

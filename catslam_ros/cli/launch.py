@@ -8,7 +8,7 @@ import typer
 
 from catslam_ros.cli.console import require_ros
 from catslam_ros.errors import CatslamError
-from catslam_ros.nodes.robots import ROBOTS
+from catslam_ros.nodes.bringup.robots import ROBOTS
 
 _ARGUMENTS = " ".join(f"{name}: {', '.join(robot.arguments)}." for name, robot in ROBOTS.items())
 
@@ -28,8 +28,8 @@ def launch(
             raise CatslamError(f"'{argument}' is not an argument; write KEY:=VALUE")
         given[name] = value
     require_ros()
-    from catslam_ros.nodes import launcher
-    from catslam_ros.nodes.robot_graph import describe
+    from catslam_ros.nodes.bringup import launcher
+    from catslam_ros.nodes.bringup.robot_graph import describe
 
     with tempfile.TemporaryDirectory(prefix="catslam") as folder:
         graph = describe(robot, given, Path(folder))

@@ -11,7 +11,7 @@ def relax(
     out: Annotated[Path, typer.Option(metavar="FILE.g2o", help="Where to write the result.")],
 ) -> None:
     """Optimise a g2o pose graph, leaving out false closures."""
-    from catslam_ros.storage.g2o import relax_g2o
+    from catslam_ros.formats.g2o import relax_g2o
 
     figures = relax_g2o(graph, out)
     text = "{poses} poses, {closures} closures, {left_out} left out; final error {error:.6g}"

@@ -24,9 +24,9 @@ def replay(
     config = options.load_config(config_file, settings, None)
     recording = open_recording(path, odometry, config)
     require_ros()
-    from catslam_ros.nodes import replay
-    from catslam_ros.nodes.player import topic_settings
-    from catslam_ros.nodes.processes import node_names
+    from catslam_ros.nodes.base.processes import node_names
+    from catslam_ros.nodes.replay import paced
+    from catslam_ros.nodes.replay.player import topic_settings
 
     given = {"input": path, "odometry": odometry, "params_file": config_file}
     given_too = [setting.replace("=", ":=", 1) for setting in settings or ()]
@@ -36,6 +36,6 @@ def replay(
         typer.echo(f"These nodes listen: catslam launch bag replay:=false {shlex.join(words)}")
     source = {"odometry.source": recording.odometry_source(config.odometry.source)}
     awaited = node_names(config.updated(topic_settings(recording) | source)) if wait else []
-    played = replay.replay(recording, rate, namespace, awaited)
+    played = paced.replay(recording, rate, namespace, awaited)
     frames = with_progress(played, len(recording), "Replaying")
     typer.echo(f"Published {sum(1 for _ in frames)} frames")

@@ -89,7 +89,7 @@ def process(
     vocabulary = read_vocabulary(config.words.vocabulary)
     if ros:
         require_ros()
-        from catslam_ros.nodes import lockstep
+        from catslam_ros.nodes.replay import lockstep
 
         receipts = lockstep.run(recording, config, out / MAP_FILE)
     else:

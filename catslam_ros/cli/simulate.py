@@ -52,10 +52,10 @@ def demo(
 
 
 def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
+    from catslam_ros.formats.tum import write_tum
     from catslam_ros.simulation import scenarios
-    from catslam_ros.sources.bag_writer import write_bag
-    from catslam_ros.sources.rig_writer import write_rig_folder
-    from catslam_ros.sources.tum import write_tum
+    from catslam_ros.sources.bag.writer import write_bag
+    from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 
     drive = scenarios.simulate(scenario, seed)
     if bag:

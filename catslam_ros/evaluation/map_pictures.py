@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 
 from catslam_ros.arrays import Array, Image
+from catslam_ros.formats.grid_file import grid_image
 from catslam_ros.mapping.grid import Grid
 from catslam_ros.mapping.map_cloud import MapCloud
-from catslam_ros.storage.grid_file import grid_image
 
 WIDTH_PX, MAX_HEIGHT_PX = 1100, 800
 BACKGROUND = 22, 28, 38

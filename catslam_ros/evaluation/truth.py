@@ -11,10 +11,10 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats import text
+from catslam_ros.formats.image_files import SUFFIXES, read_grey
+from catslam_ros.formats.tum import format_stamp, read_odometry
 from catslam_ros.geometry import poses
-from catslam_ros.sources import text
-from catslam_ros.sources.image_files import SUFFIXES, read_grey
-from catslam_ros.sources.tum import format_stamp, read_odometry
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry.poses import distance_m, from_planar, invert
+from catslam_ros.graph.consistency.paths import VEER_RAD_PER_M
 from catslam_ros.graph.edge import is_positive_definite
-from catslam_ros.graph.paths import VEER_RAD_PER_M
-from catslam_ros.odometry.noise import step_covariance
+from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records import Keyframe, Place, Tie
 
 log = logging.getLogger(__name__)

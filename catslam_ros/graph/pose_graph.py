@@ -7,9 +7,9 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.buffers import Growing
-from catslam_ros.graph.cycles import Relation
+from catslam_ros.graph.consistency.cycles import Relation
+from catslam_ros.graph.consistency.jury import Jury, Run
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, carried, connected_parts
-from catslam_ros.graph.jury import Jury, Run
 from catslam_ros.graph.odometer import planar_sessions
 from catslam_ros.graph.skeleton import Skeleton
 from catslam_ros.graph.solver import Smoother

@@ -9,9 +9,9 @@ from scipy.cluster.hierarchy import DisjointSet
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.chordal import chordal_guess
+from catslam_ros.graph.consistency.jury import Jury
+from catslam_ros.graph.consistency.noise_level import NoiseLevel
 from catslam_ros.graph.edge import GATE, Edge, block, connected_parts, squared_distance
-from catslam_ros.graph.jury import Jury
-from catslam_ros.graph.noise_level import NoiseLevel
 from catslam_ros.graph.solver import factor_graph, optimise
 
 # Closures heard beforehand, only to learn the noise: files misstate it by orders of magnitude.

@@ -6,7 +6,7 @@ import numpy as np
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
-from catslam_ros.graph.cycles import VAGUE_M, vagueness_m2
+from catslam_ros.graph.consistency.cycles import VAGUE_M, vagueness_m2
 from catslam_ros.graph.edge import Edge, carried
 
 # A piece gains one pose for every so many in the map, up to a limit.

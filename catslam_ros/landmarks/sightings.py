@@ -8,7 +8,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry import corners
+from catslam_ros.odometry.visual import corners
 from catslam_ros.records import StereoFrame
 
 DESCRIPTOR_LENGTH = 128

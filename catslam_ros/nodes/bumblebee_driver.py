@@ -10,8 +10,8 @@ from catslam_ros.drivers.capture import Decoder, Request
 from catslam_ros.drivers.firewire import Device
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.geometry.stereo_info import stereo_from_infos
-from catslam_ros.nodes.camera_node import CameraNode
-from catslam_ros.nodes.stage_node import spin
+from catslam_ros.nodes.base.stage_node import spin
+from catslam_ros.nodes.outputs.camera_node import CameraNode
 
 log = logging.getLogger(__name__)
 

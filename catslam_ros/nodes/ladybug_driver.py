@@ -4,8 +4,8 @@ from catslam_ros.drivers import calibration, ladybug
 from catslam_ros.drivers.capture import Decoder, Request
 from catslam_ros.drivers.firewire import Device
 from catslam_ros.drivers.ladybug_frames import IMAGE_SIZE, RING
-from catslam_ros.nodes.camera_node import CameraNode
-from catslam_ros.nodes.stage_node import spin
+from catslam_ros.nodes.base.stage_node import spin
+from catslam_ros.nodes.outputs.camera_node import CameraNode
 
 
 class LadybugNode(CameraNode):

@@ -10,12 +10,13 @@ from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.msg import Packet
-from catslam_ros.nodes import convert, landmark_markers, packets, topics
-from catslam_ros.nodes.correction import Correction
-from catslam_ros.nodes.odometry_feed import OdometryFeed
+from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
+from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
+from catslam_ros.nodes.outputs import landmark_markers
+from catslam_ros.nodes.outputs.correction import Correction
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
-from catslam_ros.nodes.sensor_feed import SensorFeed
-from catslam_ros.nodes.stage_node import StageNode, spin
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
 from catslam_ros.pipeline.landmark_views import View, Views

@@ -9,13 +9,14 @@ from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.msg import LoopCandidate, Packet
-from catslam_ros.nodes import convert, markers, packets, topics
-from catslam_ros.nodes.map_client import MapClient
-from catslam_ros.nodes.stage_node import StageNode, spin
-from catslam_ros.pipeline import numbering
+from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.map_client import MapClient
+from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.outputs import markers
 from catslam_ros.pipeline.detection import Detection
-from catslam_ros.pipeline.keyframe_names import KeyframeNames
 from catslam_ros.records import Hypothesis, Outcome, Receipt, Serial, Step
+from catslam_ros.sessions import numbering
+from catslam_ros.sessions.keyframe_names import KeyframeNames
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 

@@ -4,12 +4,12 @@ import time
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.msg import Packet
-from catslam_ros.nodes import packets, topics
-from catslam_ros.nodes.map_client import MapClient
-from catslam_ros.nodes.stage_node import StageNode, spin
-from catslam_ros.pipeline import numbering
+from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.map_client import MapClient
+from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.pipeline.verification import Verification
 from catslam_ros.records import Serial, Step
+from catslam_ros.sessions import numbering
 
 
 class LoopVerifierNode(StageNode):

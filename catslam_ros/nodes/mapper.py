@@ -19,9 +19,9 @@ from catslam_ros.mapping.grid import Grid
 from catslam_ros.mapping.live_map import LiveMap
 from catslam_ros.mapping.map_cloud import MapCloud
 from catslam_ros.msg import Packet
-from catslam_ros.nodes import convert, packets, topics
-from catslam_ros.nodes.map_client import MapClient
-from catslam_ros.nodes.stage_node import TICK_S, StageNode, spin
+from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.map_client import MapClient
+from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.records import Place, Receipt, StereoView
 from catslam_ros.storage.label_file import read_label_model
 

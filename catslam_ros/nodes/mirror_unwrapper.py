@@ -10,10 +10,10 @@ from catslam_ros import arrays
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.geometry.mirror import Unwrapper, find_ring
-from catslam_ros.nodes import convert, topics
-from catslam_ros.nodes.camera_input import CameraInput
-from catslam_ros.nodes.stage_node import StageNode, spin
-from catslam_ros.sources import messages
+from catslam_ros.nodes.base import convert, topics
+from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.inputs.camera_input import CameraInput
+from catslam_ros.sensors import messages
 
 log = logging.getLogger(__name__)
 

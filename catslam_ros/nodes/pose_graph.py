@@ -12,14 +12,14 @@ from nav_msgs.msg import Path
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.msg import LoopClosure, Packet
-from catslam_ros.nodes import convert, packets, topics
-from catslam_ros.nodes.correction import Correction
-from catslam_ros.nodes.map_keeper import MapKeeper
-from catslam_ros.nodes.map_services import MapServices
-from catslam_ros.nodes.overview import Overview
-from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.outputs.correction import Correction
+from catslam_ros.nodes.outputs.map_services import MapServices
+from catslam_ros.nodes.outputs.overview import Overview
+from catslam_ros.pipeline.map_keeper import MapKeeper
 from catslam_ros.records import Outcome, Step
-from catslam_ros.sources import messages
+from catslam_ros.sensors import messages
 
 BEHIND, MAX_WAITING = 10, 200
 PATH_PERIOD_S = 0.5

@@ -3,8 +3,8 @@
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
-from catslam_ros.nodes import convert, topics
-from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.nodes.base import convert, topics
+from catslam_ros.nodes.base.stage_node import StageNode, spin
 
 
 class StaticTfNode(StageNode):

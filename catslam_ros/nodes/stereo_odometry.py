@@ -11,17 +11,17 @@ from tf2_msgs.msg import TFMessage
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
-from catslam_ros.nodes import convert, packets, topics
-from catslam_ros.nodes.inputs import SILENCE_S
-from catslam_ros.nodes.listeners import reaches
-from catslam_ros.nodes.odometry_feed import OdometryFeed
-from catslam_ros.nodes.sensor_feed import SensorFeed
-from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.listeners import reaches
+from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.base.subscription import SILENCE_S
+from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
+from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.odometry.drift import Drift
-from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sensors.jumps import has_looped
 
 MAX_WAITING = 6
 LISTENERS = 2

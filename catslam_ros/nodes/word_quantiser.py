@@ -9,13 +9,13 @@ from std_srvs.srv import Trigger
 
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.msg import Packet
-from catslam_ros.nodes import packets, topics
-from catslam_ros.nodes.odometry_feed import OdometryFeed
-from catslam_ros.nodes.sensor_feed import SensorFeed
-from catslam_ros.nodes.stage_node import StageNode, spin
+from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
+from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.pipeline.front_end import FrontEnd
-from catslam_ros.pipeline.intake import ODOMETRY, STEREO
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sensors.intake import ODOMETRY, STEREO
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30

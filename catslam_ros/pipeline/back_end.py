@@ -7,9 +7,9 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.graph.atlas import Atlas
-from catslam_ros.pipeline import numbering
 from catslam_ros.records import Closure, Cursor, Outcome, Place, Receipt, Step
+from catslam_ros.sessions import numbering
+from catslam_ros.sessions.atlas import Atlas
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed

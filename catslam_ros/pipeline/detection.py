@@ -8,13 +8,13 @@ import numpy as np
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
-from catslam_ros.pipeline import numbering
+from catslam_ros.recognition.baselines.fabmap import FabMap
+from catslam_ros.recognition.baselines.published import PublishedCatSlam
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
-from catslam_ros.recognition.fabmap import FabMap
 from catslam_ros.recognition.particles import Particles
-from catslam_ros.recognition.published import PublishedCatSlam
 from catslam_ros.records import Belief, Closure, Cursor, Features, Keyframe, Outcome, Place, Step
+from catslam_ros.sessions import numbering
 from catslam_ros.timing import timed
 
 FEEDBACK_LAG = 6

@@ -16,7 +16,6 @@ from catslam_ros.mapping.colouring import colour
 from catslam_ros.odometry.drift import Drift
 from catslam_ros.odometry.gathering import gather, gather_latest
 from catslam_ros.odometry.scanline import ScanlineOdometry
-from catslam_ros.pipeline.intake import Intake, Moment
 from catslam_ros.records import (
     Frame,
     Keyframe,
@@ -27,8 +26,9 @@ from catslam_ros.records import (
     Step,
     StereoView,
 )
+from catslam_ros.sensors.intake import Intake, Moment
 from catslam_ros.timing import Costs, timed
-from catslam_ros.verification import stereo
+from catslam_ros.verification.visual import stereo
 
 
 class FrontEnd:

@@ -11,10 +11,10 @@ from catslam_ros.geometry import poses
 from catslam_ros.landmarks.filter import LandmarkFilter
 from catslam_ros.landmarks.sightings import Sightings, sight
 from catslam_ros.mapping import dense_stereo
-from catslam_ros.odometry.stereo_noise import NO_STEP
-from catslam_ros.pipeline import numbering
+from catslam_ros.odometry.visual.stereo_noise import NO_STEP
 from catslam_ros.pipeline.landmark_views import View
 from catslam_ros.records import Cursor, Keyframe, Outcome, Receipt, Ruling, Step, Tie
+from catslam_ros.sessions import numbering
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed

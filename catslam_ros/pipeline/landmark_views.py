@@ -5,10 +5,10 @@ from typing import TypeAlias
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.jumps import has_looped
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.pipeline.recent_pairs import RecentPairs
 from catslam_ros.records import OdometrySample, Step, StereoFrame
+from catslam_ros.sensors.jumps import has_looped
+from catslam_ros.sensors.recent_pairs import RecentPairs
 
 View: TypeAlias = tuple[StereoCamera, StereoFrame, Pose]
 """The pose is where the base stood, from the keyframe, when the pair was taken."""

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.config import Config
-from catslam_ros.graph.atlas import Atlas
 from catslam_ros.pipeline.offline import Stages
 from catslam_ros.records import Outcome, Serial, Step
+from catslam_ros.sessions.atlas import Atlas
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 

@@ -8,9 +8,9 @@ from itertools import tee
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.graph.atlas import Atlas
 from catslam_ros.mapping.chaining import chain
 from catslam_ros.records import Place
+from catslam_ros.sessions.atlas import Atlas
 from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)

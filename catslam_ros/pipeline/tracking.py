@@ -4,8 +4,8 @@ from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.stereo import StereoOdometry
 from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.odometry.visual.stereo import StereoOdometry
 from catslam_ros.records import OdometrySample, StereoFrame
 from catslam_ros.timing import Costs, timed
 

@@ -7,9 +7,9 @@ import numpy as np
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
+from catslam_ros.recognition.baselines.published import PublishedCatSlam
 from catslam_ros.recognition.memory import Query
 from catslam_ros.recognition.particles import Particles, log_sum
-from catslam_ros.recognition.published import PublishedCatSlam
 from catslam_ros.records import Hypothesis
 
 # The chance, per keyframe, of joining the known path and of leaving it.

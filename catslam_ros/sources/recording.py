@@ -11,22 +11,26 @@ import numpy as np
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.image_files import entries, list_images
+from catslam_ros.formats.tum import format_stamp, read_odometry
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
-from catslam_ros.sources import video
-from catslam_ros.sources.bag import Bag
-from catslam_ros.sources.bag_storage import is_bag
-from catslam_ros.sources.bag_survey import BagSurvey
-from catslam_ros.sources.bag_topics import choices_made
-from catslam_ros.sources.euroc import is_euroc, open_euroc
-from catslam_ros.sources.image_files import entries, list_images
-from catslam_ros.sources.image_folder import is_stereo_folder, open_image_folder, open_stereo_folder
-from catslam_ros.sources.kitti import is_kitti, open_kitti
-from catslam_ros.sources.new_college import is_new_college, open_new_college
-from catslam_ros.sources.rig_folder import is_rig_folder, open_rig_folder
+from catslam_ros.sources.bag.reader import Bag
+from catslam_ros.sources.bag.selection import choices_made
+from catslam_ros.sources.bag.storage import is_bag
+from catslam_ros.sources.bag.survey import BagSurvey
+from catslam_ros.sources.datasets import video
+from catslam_ros.sources.datasets.euroc import is_euroc, open_euroc
+from catslam_ros.sources.datasets.image_folder import (
+    is_stereo_folder,
+    open_image_folder,
+    open_stereo_folder,
+)
+from catslam_ros.sources.datasets.kitti import is_kitti, open_kitti
+from catslam_ros.sources.datasets.new_college import is_new_college, open_new_college
+from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.source import Source
-from catslam_ros.sources.tum import format_stamp, read_odometry
 
 log = logging.getLogger(__name__)
 

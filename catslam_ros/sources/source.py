@@ -2,22 +2,17 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import TypeAlias
 
 from catslam_ros.arrays import Image
-from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Frame, Sensors, StereoFrame
 
 log = logging.getLogger(__name__)
 
-MAX_PIXELS = 50_000_000
-
 Measurement: TypeAlias = Frame | StereoFrame | Scan
-OnCorrupt: TypeAlias = Callable[[Path], None]
 
 
 class Source(ABC):
@@ -46,14 +41,3 @@ class Source(ABC):
         if name not in self.skipped:
             self.skipped.append(name)
             log.warning("skipped %s: it is corrupt or unreadable", name)
-
-
-def check_size(name: object, width: int, height: int) -> None:
-    if width * height > MAX_PIXELS:
-        raise too_large(name)
-
-
-def too_large(name: object) -> CatslamError:
-    return CatslamError(
-        f"{name} is over the limit of {MAX_PIXELS // 10**6} megapixels; scale the images down"
-    )

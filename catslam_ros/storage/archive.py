@@ -10,7 +10,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
-from catslam_ros.storage.drafts import drafted
+from catslam_ros.formats.drafts import drafted
 
 Content = TypeVar("Content")
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import drafted
 from catslam_ros.storage import map_schema
-from catslam_ros.storage.drafts import drafted
 
 MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
 _SIDECARS = ("-wal", "-shm")

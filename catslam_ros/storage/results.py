@@ -3,8 +3,8 @@
 import csv
 from pathlib import Path
 
+from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
-from catslam_ros.sources.tum import format_stamp, write_tum
 from catslam_ros.storage.drive_log import RunReader
 
 MAP_FILE = "map.catslam"

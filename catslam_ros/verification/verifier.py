@@ -11,9 +11,10 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Closure, Hypothesis, Keyframe, Method
-from catslam_ros.verification import icp, monocular, returns, stereo, two_view
+from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
-from catslam_ros.verification.resection import Alignment
+from catslam_ros.verification.laser import icp
+from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 
 CHANCE_LOG_ODDS = -6.0
 """Geometry is evidence too, so every hypothesis is tested. Below this it must be plain, though."""

@@ -1,0 +1,233 @@
+"""Finding and decoding image files, and the times.txt beside them.
+
+Pillow decodes, since it reads a size without the pixels and reports a truncated file. OpenCV
+would fill the rest with grey and write to stderr.
+"""
+
+import logging
+import re
+import warnings
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from io import BytesIO
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import cv2
+import numpy as np
+import PIL.Image
+from PIL import ExifTags
+
+from catslam_ros.arrays import Array, Image
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.colour import matched
+from catslam_ros.formats.text import SECOND_NS, Table, read_table
+from catslam_ros.geometry.camera import Rig
+from catslam_ros.records import Colour
+
+log = logging.getLogger(__name__)
+
+OnCorrupt: TypeAlias = Callable[[Path], None]
+
+MAX_PIXELS = 50_000_000
+SUFFIXES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp")
+_FORMATS = ("JPEG", "PNG", "PPM", "BMP", "TIFF", "WEBP")
+_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError)
+_TO_UPRIGHT = {  # By EXIF's orientation code
+    2: PIL.Image.Transpose.FLIP_LEFT_RIGHT,
+    3: PIL.Image.Transpose.ROTATE_180,
+    4: PIL.Image.Transpose.FLIP_TOP_BOTTOM,
+    5: PIL.Image.Transpose.TRANSPOSE,
+    6: PIL.Image.Transpose.ROTATE_270,
+    7: PIL.Image.Transpose.TRANSVERSE,
+    8: PIL.Image.Transpose.ROTATE_90,
+}
+
+
+@dataclass(frozen=True)
+class ImageFiles:
+    """One list of files for each camera, all as long as the stamps."""
+
+    rig: Rig
+    files: list[list[Path]]
+    stamps_ns: list[int]
+
+    def __post_init__(self) -> None:
+        for camera, paths in zip(self.rig, self.files, strict=True):
+            _check_sizes(paths, (camera.width, camera.height), camera.calibrated)
+
+    def read(self, wanted: range, on_corrupt: OnCorrupt) -> Iterator[tuple[int, tuple[Image, ...]]]:
+        for index in wanted:
+            images = []
+            for camera, paths in zip(self.rig, self.files, strict=True):
+                image = read_grey(paths[index])
+                if image is None:
+                    on_corrupt(paths[index])
+                    continue
+                if image.shape != (camera.height, camera.width):
+                    size = (camera.width, camera.height)
+                    image = cv2.resize(image, size, interpolation=cv2.INTER_AREA)
+                images.append(image)
+            if len(images) == len(self.rig):
+                yield self.stamps_ns[index], tuple(images)
+
+    def colours(self, stamp_ns: int, images: tuple[Image, ...]) -> tuple[Colour, ...]:
+        """For what `read` gave."""
+        index, cameras = bisect_left(self.stamps_ns, stamp_ns), zip(self.files, images, strict=True)
+        return tuple(partial(read_colour, paths[index], grey) for paths, grey in cameras)
+
+
+def entries(folder: Path) -> list[Path]:
+    """What is in a folder and not hidden, in natural order."""
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return sorted(visible, key=_natural_key)
+
+
+def _natural_key(path: Path) -> tuple[list[Any], str]:
+    parts: list[Any] = re.split(r"([0-9]+)", path.stem.casefold())
+    for index in range(1, len(parts), 2):
+        # In a name that is a Unix time, .25 comes before .5, and so is compared as text.
+        fraction = index > 1 and parts[index - 1] == "." and parts[index - 2][0] >= 10**9
+        parts[index] = (0, parts[index]) if fraction else (int(parts[index]), "")
+    return parts, path.name
+
+
+def find(folder: Path, name: str) -> Path | None:
+    """The entry of that name, in any case."""
+    if (folder / name).exists():
+        return folder / name
+    return next((path for path in folder.iterdir() if path.name.lower() == name), None)
+
+
+def list_images(folder: Path) -> list[Path]:
+    return [p for p in entries(folder) if p.suffix.lower() in SUFFIXES and not p.is_dir()]
+
+
+def first_size(folder: Path, paths: list[Path]) -> tuple[int, int]:
+    """The width and height of the first image that can be read."""
+    if not paths:
+        raise CatslamError(f"{folder} has no images; put {', '.join(SUFFIXES)} files in it")
+    for path in paths:
+        if (image := read_grey(path)) is not None:
+            return image.shape[1], image.shape[0]
+    raise CatslamError(
+        f"none of the {len(paths)} images in {folder} can be read; "
+        "check their permissions, or copy them again"
+    )
+
+
+def read_grey(path: Path | BytesIO) -> Image | None:
+    """The upright image in 8-bit grey, or None if the file is corrupt."""
+    with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        file.draft("L", None)
+        image = _upright(file)
+        if image.mode == "F":
+            raise CatslamError(f"{path} has floating-point pixels; save it with 8 or 16 bits")
+        if not image.mode.startswith("I"):
+            return np.array(image.convert("L"))
+        return to_8_bits(np.asarray(image).clip(0))
+    return None
+
+
+def read_colour(path: Path | BytesIO, grey: Image) -> Image | None:
+    """The RGB image that `grey` was read from, or None if the file has no colour."""
+    with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        if PIL.Image.getmodebase(file.mode) != "L":
+            return matched(np.asarray(_upright(file).convert("RGB")), grey)
+    return None
+
+
+def to_8_bits(pixels: Array) -> Image:
+    """Cameras store 10, 12 or 14 bits in 16, where the high byte alone is nearly black."""
+    bits = int(pixels.max()).bit_length()
+    return np.asarray(pixels >> max(bits + bits % 2 - 8, 0), dtype=np.uint8)
+
+
+@contextmanager
+def _opened(path: Path | BytesIO) -> Iterator[PIL.Image.Image]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            with PIL.Image.open(path, formats=_FORMATS) as file:
+                check_size(path, *file.size)
+                yield file
+        except PIL.Image.DecompressionBombError:
+            raise too_large(path) from None
+
+
+def _upright(file: PIL.Image.Image) -> PIL.Image.Image:
+    """Pillow's `exif_transpose` also rewrites the other tags, and fails on a camera's odd one."""
+    file.load()
+    code = _orientation(file)
+    return file.transpose(_TO_UPRIGHT[code]) if code > 1 else file
+
+
+def _orientation(file: PIL.Image.Image) -> int:
+    """EXIF's code, of which 5 to 8 swap width and height."""
+    code = file.getexif().get(ExifTags.Base.Orientation, 1) if "exif" in file.info else 1
+    return int(code) if code in _TO_UPRIGHT else 1
+
+
+def _check_sizes(paths: list[Path], size: tuple[int, int], calibrated: bool) -> None:
+    """Read every header now, so that a wrong size does not stop a run halfway."""
+    odd = []
+    for path in paths:
+        with suppress(*_DECODING_ERRORS), _opened(path) as file:
+            width, height = file.size[::-1] if _orientation(file) > 4 else file.size
+            if (width, height) != size:
+                odd.append(f"{path} is {width}x{height}")
+        if odd and calibrated:
+            raise CatslamError(
+                f"{odd[0]}, but the calibrated camera's first image is {size[0]}x{size[1]}; "
+                "remove the images of other sizes"
+            )
+    if odd:
+        log.warning("%d images are scaled to the first one's %dx%d: %s", len(odd), *size, odd[0])
+
+
+def read_times(path: Path) -> list[int]:
+    return rising_stamps_ns(read_table(path, 1, "one time in seconds"))
+
+
+def rising_stamps_ns(table: Table) -> list[int]:
+    """The table's first column."""
+    stamps_ns = table.stamps_ns(0)
+    for line, (earlier, later) in zip(table.lines[1:], pairwise(stamps_ns), strict=True):
+        if later <= earlier:
+            raise CatslamError(
+                f"{table.path} line {line}: the time is not later than the one before; "
+                "give each row its own time, in order"
+            )
+    return stamps_ns
+
+
+def folder_times(folder: Path, count: int) -> list[int]:
+    """The stamps of `count` images: from times.txt, or else a second apart."""
+    path = find(folder, "times.txt")
+    if path is None:
+        return [index * SECOND_NS for index in range(count)]
+    return counted_times(path, count)
+
+
+def counted_times(path: Path, count: int) -> list[int]:
+    stamps_ns = read_times(path)
+    if len(stamps_ns) != count:
+        raise CatslamError(
+            f"{path} has {len(stamps_ns)} times for {count} images; give one line to each image"
+        )
+    return stamps_ns
+
+
+def check_size(name: object, width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise too_large(name)
+
+
+def too_large(name: object) -> CatslamError:
+    return CatslamError(
+        f"{name} is over the limit of {MAX_PIXELS // 10**6} megapixels; scale the images down"
+    )

@@ -1,0 +1,94 @@
+"""TUM trajectory files: a row of `time x y z qx qy qz qw` for each pose."""
+
+import logging
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.text import SECOND_NS, Table, read_table
+from catslam_ros.geometry.poses import to_xyz_quat
+from catslam_ros.odometry.track import OdometryTrack
+
+log = logging.getLogger(__name__)
+
+COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
+
+
+def read_odometry(path: Path) -> OdometryTrack:
+    """Read a track, leaving out and reporting the rows that hold no pose or repeat a time."""
+    track = OdometryTrack()
+    skipped = []
+    lines, stamps_ns, rows = _read(path)
+    for line, stamp_ns, row in zip(lines, stamps_ns, rows.tolist(), strict=True):
+        # Sorting would interleave two drives if the cause is a clock that was reset.
+        if track.last_ns is not None and stamp_ns < track.last_ns:
+            raise CatslamError(
+                f"{path} line {line}: time goes back from {format_stamp(track.last_ns)} to "
+                f"{format_stamp(stamp_ns)} s; sort the rows, or split the file there"
+            )
+        if not track.add(stamp_ns, row):
+            skipped.append(line)
+    if not track:
+        raise CatslamError(
+            f"{path} has no usable pose: every row has NaN or a zero quaternion; export it again"
+        )
+    norm = np.median(np.linalg.norm([values[3:] for _, values in track.samples()], axis=1))
+    if abs(norm - 1) > 0.05:
+        raise CatslamError(
+            f"{path}: the quaternions have length {norm:.3g}, not 1; "
+            f"each row must be '{' '.join(COLUMNS)}'"
+        )
+    if skipped:
+        log.warning(
+            "%s: skipped %d of %d rows for NaN, a zero quaternion or a repeated time, from line %d",
+            *(path, len(skipped), len(lines), skipped[0]),
+        )
+    return track
+
+
+def write_tum(path: Path, stamps_ns: Iterable[int], poses: Iterable[Pose]) -> None:
+    stack = np.array(list(poses))
+    rows = to_xyz_quat(stack) if len(stack) else np.zeros((0, 7))
+    text = "".join(
+        f"{format_stamp(stamp_ns)} {' '.join(f'{value:.9f}' for value in row)}\n"
+        for stamp_ns, row in zip(stamps_ns, rows, strict=True)
+    )
+    path.write_text(text, encoding="utf-8")
+
+
+def format_stamp(stamp_ns: int) -> str:
+    """Seconds, with all nine decimals."""
+    seconds, fraction_ns = divmod(abs(int(stamp_ns)), SECOND_NS)
+    return f"{'-' if stamp_ns < 0 else ''}{seconds}.{fraction_ns:09d}"
+
+
+def _read(path: Path) -> tuple[list[int], list[int], Array]:
+    table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'")
+    time, *pose = _column_order(table)
+    return table.lines, table.stamps_ns(time), table.numbers()[:, pose]
+
+
+def _column_order(table: Table) -> list[int]:
+    """Other tools put qw first, which nothing but a header can reveal."""
+    for header in table.headers:
+        names = [_column_name(heading) for heading in header]
+        if sorted(names) == sorted(COLUMNS):
+            return [names.index(name) for name in COLUMNS]
+        if "qw" in names[:-1]:
+            raise CatslamError(
+                f"{table.path}: the header does not put qw last; "
+                f"reorder the columns to '{' '.join(COLUMNS)}'"
+            )
+    return list(range(len(COLUMNS)))
+
+
+def _column_name(heading: str) -> str:
+    """Recognise such spellings as `timestamp`, `tx`, `p_x [m]`, `q_w` and `orientation.w`."""
+    name = re.sub(r"[(\[].*|[^a-z]", "", heading.lower())
+    if re.search(r"time|stamp|^ts?$", name):
+        return "time"
+    return "q" + name[-1] if re.match(r"q|ori|rot|r?w$", name) else name[-1:]

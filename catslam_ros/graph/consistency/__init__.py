@@ -1,0 +1,1 @@
+"""Decides which loop closures are accepted."""

@@ -1,0 +1,254 @@
+"""What all our nodes share: parameters, a life cycle, diagnostics, and staying up on bad input."""
+
+import gc
+import logging
+import signal
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import cv2
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.clock import Clock, ClockType
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.qos import QoSProfile
+from rclpy.signals import SignalHandlerOptions
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.nodes.base import health, parameters, qos, topics
+from catslam_ros.nodes.base.dds import make_room_for_images
+from catslam_ros.nodes.base.executor import Executor
+from catslam_ros.nodes.base.subscription import SILENCE_S, Input
+from catslam_ros.threads import use_one_thread
+
+TICK_S = 0.1
+TICKS_PER_REPORT = 10
+SURVIVABLE = (
+    CatslamError, ValueError, TypeError, LookupError, ArithmeticError, AttributeError, cv2.error,
+)  # fmt: skip
+"""What a bad message can raise. Anything else ends the node, for launch to respawn it."""
+
+
+class StageNode(LifecycleNode):
+    """A subclass builds its stage in `set_up`, and subscribes in `connect`."""
+
+    config: Config
+
+    def __init__(self, name: str) -> None:
+        # Undeclared names reach our own check, which refuses them with the nearest valid one.
+        super().__init__(
+            name,
+            automatically_declare_parameters_from_overrides=True,
+            allow_undeclared_parameters=True,
+        )
+        self.health = health.Health()
+        logging.basicConfig(handlers=[_RosLog(self)], level=logging.INFO, force=True)
+        self.state = "unconfigured"
+        self._refusal = ""
+        self._inputs: list[Input] = []
+        self._listeners: list[Any] = []
+        self._outputs: list[Any] = []
+        self._senders: dict[str, str] = {}
+        self._ticks = 0
+        parameters.declare(self, lambda: self.state == "unconfigured")
+        self._diagnostics = self.create_publisher(DiagnosticArray, topics.DIAGNOSTICS, 10)
+        # Steady time, so that a missing /clock can itself be reported.
+        self.create_timer(TICK_S, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def set_up(self) -> None:
+        """Build the stage and its publishers."""
+
+    def connect(self) -> None:
+        """Subscribe."""
+
+    def tick(self) -> None:
+        """Called every TICK_S while active."""
+
+    def tear_down(self) -> None:
+        """Finish and release what `set_up` made."""
+
+    def advertise(self, kind: type, topic: str, usual: QoSProfile | int) -> Any:
+        profile = self._overrides.applied(topic, "publisher", usual)
+        self._outputs.append(self.create_publisher(kind, topic, profile))
+        return self._outputs[-1]
+
+    def take_input(
+        self,
+        kind: type,
+        topic: str,
+        callback: Callable[[Any], None],
+        depth: int,
+        optional: bool = False,
+        lazy: bool = False,
+        alternatives: Sequence[tuple[type, str]] = (),
+    ) -> Input:
+        """Subscribe to a sensor, whose silence is reported unless it is `optional`.
+
+        A `lazy` one is read in batches, each tick or on `hurry`, which is far cheaper.
+        """
+        limit = None if self.config.ros.lossless else depth
+        choices, callback = [(kind, topic), *alternatives], self.guarded(callback)
+        source = Input(self, self.health, self._overrides, choices, callback, limit, optional, lazy)
+        self._inputs.append(source)
+        return source
+
+    def hurry(self) -> None:
+        for source in self._inputs:
+            source.wake()
+
+    def listen(
+        self, kind: type, topic: str, callback: Callable[[Any], None], usual: QoSProfile | int
+    ) -> None:
+        profile = self._overrides.applied(topic, "subscription", usual)
+        listener = self.create_subscription(kind, topic, self.guarded(callback), profile)
+        self._listeners.append(listener)
+        if topic in topics.SENDERS:
+            self._senders[topics.SENDERS[topic]] = listener.topic_name
+
+    def guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
+        def call(*arguments: Any) -> None:
+            try:
+                callback(*arguments)
+            except SURVIVABLE as error:
+                self.health.fail(described(error))
+
+        # rclpy counts a callback's parameters to decide what to pass it.
+        return lambda message=None: call() if message is None else call(message)
+
+    def on_configure(self, _state: Any) -> TransitionCallbackReturn:
+        self.health = health.Health()
+        try:
+            self.config, self._overrides = parameters.read(self), qos.Overrides(self)
+            self.set_up()
+        except Exception as error:
+            self._unadvertise()
+            return self._refuse(error)
+        return self._enter("inactive")
+
+    def on_activate(self, _state: Any) -> TransitionCallbackReturn:
+        # rclpy takes long over its first line of log, which is better spent before images come.
+        logging.getLogger(__name__).info("activating")
+        try:
+            self.connect()
+        except Exception as error:
+            self._disconnect()
+            return self._refuse(error)
+        self._ticks = 0
+        return self._enter("active")
+
+    def on_deactivate(self, _state: Any) -> TransitionCallbackReturn:
+        self._disconnect()
+        return self._enter("inactive")
+
+    def on_cleanup(self, _state: Any) -> TransitionCallbackReturn:
+        self.guarded(self.tear_down)()
+        self._unadvertise()
+        return self._enter("unconfigured")
+
+    def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
+        if self.state in ("active", "inactive"):
+            self.on_deactivate(state)
+            self.on_cleanup(state)
+        return self._enter("finalized")
+
+    def _enter(self, state: str) -> TransitionCallbackReturn:
+        self.state, self._refusal, self.health.has_news = state, "", True
+        return TransitionCallbackReturn.SUCCESS
+
+    def _refuse(self, error: Exception) -> TransitionCallbackReturn:
+        """rclpy would swallow an exception in a transition without a word."""
+        self._refusal = described(error)
+        self.health.fail(self._refusal)
+        return TransitionCallbackReturn.FAILURE
+
+    def _disconnect(self) -> None:
+        while self._inputs:
+            self._inputs.pop().close()
+        while self._listeners:
+            self.destroy_subscription(self._listeners.pop())
+        self._senders.clear()
+
+    def _unadvertise(self) -> None:
+        while self._outputs:
+            self.destroy_publisher(self._outputs.pop())
+
+    def _tick(self) -> None:
+        if self.state == "active":
+            self.hurry()
+            self.guarded(self.tick)()
+        self._ticks += 1
+        if self._ticks % TICKS_PER_REPORT == 0 or self.health.has_news:
+            self._report()
+
+    def _report(self) -> None:
+        if self._refusal:
+            self.health.fail(self._refusal)
+        for source in self._inputs:
+            source.follow_publishers()
+            if complaint := source.complaint():
+                self.health.warn(source.name, complaint)
+        absent = [name for name, topic in self._senders.items() if not self.count_publishers(topic)]
+        if self.state == "active" and self._ticks * TICK_S >= SILENCE_S:
+            for name in absent:
+                text = f"waiting for {name}; check that it runs in this namespace, and the link"
+                self.health.warn(name, text)
+            if complaint := self._overrides.complaint():
+                self.health.warn("qos", complaint)
+        awaited = [source.name for source in self._inputs if source.is_awaited] + absent
+        report = DiagnosticArray()
+        report.header.stamp = self.get_clock().now().to_msg()
+        report.status = [self.health.status(self.get_fully_qualified_name(), self.state, awaited)]
+        self._diagnostics.publish(report)
+
+
+def described(error: Exception) -> str:
+    if isinstance(error, CatslamError):
+        return str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    what = " ".join(f"{type(error).__name__}: {error}".split())
+    return f"{what} ({Path(place.filename).name}, line {place.lineno})"
+
+
+class _RosLog(logging.Handler):
+    """Sends the core's logging to /rosout, and its warnings to /diagnostics as well."""
+
+    def __init__(self, node: StageNode) -> None:
+        super().__init__()
+        self._node, self._logger = node, node.get_logger()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # rclpy ties a severity to each line that logs.
+        if record.levelno == logging.WARNING and record.name != health.log.name:
+            self._node.health.warn(str(record.msg), record.getMessage())  # Which logs it.
+        elif record.levelno >= logging.ERROR:
+            self._logger.error(record.getMessage())
+        elif record.levelno >= logging.WARNING:
+            self._logger.warning(record.getMessage())
+        else:
+            self._logger.info(record.getMessage())
+
+
+def spin(make_node: Callable[[], StageNode]) -> None:
+    """Run a node until SIGINT or SIGTERM. Neither interrupts a callback, nor the final save."""
+    stopping: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _frame: stopping.append(received))
+    use_one_thread()
+    gc.freeze()  # Or each full collection stalls the node while it walks all that was imported.
+    make_room_for_images()
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    node = make_node()
+    executor = Executor(node, prompt=topics.ASK.values())
+    try:
+        autostart = node.get_parameter("ros.autostart").value
+        if autostart and node.trigger_configure() == TransitionCallbackReturn.SUCCESS:
+            node.trigger_activate()
+        while not stopping:
+            executor.spin_once()
+    finally:
+        node.on_shutdown(None)
+        node.destroy_node()
+        rclpy.shutdown()

@@ -1,0 +1,153 @@
+"""A subscription to someone else's topic, which follows its publishers and counts what it sheds."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.validate_topic_name import validate_topic_name
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.nodes.base.health import Health
+from catslam_ros.nodes.base.qos import Overrides
+
+SILENCE_S = 3.0
+BACKLOG = 8
+"""DDS would shed in silence, so it is given this many times the depth, and we shed instead."""
+MAX_BATCH = 5000
+
+
+class _Gate(ReentrantCallbackGroup):
+    """While it is shut, the executor does not wake for the subscription."""
+
+    is_open = True
+
+    def can_execute(self, _entity: Any) -> bool:
+        return self.is_open
+
+
+class Input:
+    """A reliable subscription hears nothing from a best-effort publisher, and a best-effort one
+    loses large messages. So it is reliable for as long as every publisher is.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        health: Health,
+        overrides: Overrides,
+        choices: Sequence[tuple[type, str]],
+        callback: Callable[[Any], None],
+        depth: int | None,
+        optional: bool,
+        lazy: bool,
+    ) -> None:
+        """With no `depth`, nothing is ever dropped."""
+        try:
+            validate_topic_name(choices[0][1])
+        except InvalidTopicNameException:
+            fix = "use letters, digits, _ and /"
+            raise CatslamError(f"'{choices[0][1]}' cannot be a topic's name; {fix}") from None
+        self._node, self._health, self._overrides = node, health, overrides
+        self._callback, self._depth, self._optional, self._lazy = callback, depth, optional, lazy
+        self.choices = choices
+        """Types and topics. The first that has a publisher is taken."""
+        self._gate = _Gate()
+        self._heard, self._ever_heard = time.monotonic(), False
+        self._subscribe(*(self._on_offer() or (*choices[0], True, False)))
+
+    def close(self) -> None:
+        self._node.destroy_subscription(self._subscription)
+
+    def wake(self) -> None:
+        """Let a lazy input deliver what it has, or else its next message."""
+        self._gate.is_open = True
+
+    @property
+    def is_awaited(self) -> bool:
+        return not self._optional and (not self._ever_heard or self._silent_s() > SILENCE_S)
+
+    def follow_publishers(self) -> None:
+        if self._ever_heard and self._silent_s() < 1.0 and self._current[:2] in self.choices:
+            return
+        wanted = self._on_offer()
+        if wanted is None and self._current[:2] not in self.choices:
+            wanted = *self.choices[0], True, False
+        if wanted and wanted != self._current:
+            self.close()
+            self._subscribe(*wanted)
+
+    def complaint(self) -> str | None:
+        """What to say if the topic is silent."""
+        if self._optional or self._silent_s() < SILENCE_S:
+            return None
+        node, kinds = self._node, dict.fromkeys(_type_name(kind) for kind, _ in self.choices)
+        offers = node.get_publishers_info_by_topic(self.name)
+        if any(offer.topic_type in kinds for offer in offers):
+            also = ", and qos_overrides" if self._overrides.of(self.topic, "subscription") else ""
+            hint = f"check its publisher, {offers[0].node_name}{also}"
+        else:
+            hint = f"it is a {offers[0].topic_type}" if offers else "nothing publishes it"
+        others = [
+            name
+            for name, types in node.get_topic_names_and_types()
+            if kinds.keys() & types and name != self.name and node.count_publishers(name)
+        ]
+        listed = ", ".join(others) or "none"
+        return f"{self.name} is silent: {hint}. Other topics of type {' or '.join(kinds)}: {listed}"
+
+    def _silent_s(self) -> float:
+        return time.monotonic() - self._heard
+
+    def _on_offer(self) -> tuple[type, str, bool, bool] | None:
+        for kind, topic in self.choices:
+            found = self._node.get_publishers_info_by_topic(self._node.resolve_topic_name(topic))
+            if offers := [p.qos_profile for p in found if p.topic_type == _type_name(kind)]:
+                reliable = all(o.reliability == ReliabilityPolicy.RELIABLE for o in offers)
+                # A calibration may be sent only once. Old images and scans are of no use.
+                latched = all(o.durability == DurabilityPolicy.TRANSIENT_LOCAL for o in offers)
+                return kind, topic, reliable, latched and self._optional
+        return None
+
+    def _subscribe(self, kind: type, topic: str, reliable: bool, latched: bool) -> None:
+        usual = QoSProfile(
+            history=HistoryPolicy.KEEP_LAST if self._depth else HistoryPolicy.KEEP_ALL,
+            depth=self._depth or 1,
+            reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+        )
+        profile = self._overrides.applied(topic, "subscription", usual)
+        self._kept = profile.depth if profile.history == HistoryPolicy.KEEP_LAST else None
+        if not self._optional:
+            profile.depth *= BACKLOG
+        self._subscription = self._node.create_subscription(
+            kind, topic, self._receive, profile, callback_group=self._gate
+        )
+        self._current = kind, topic, reliable, latched
+        self.topic = topic
+        """As it was asked for."""
+        self.name: str = self._subscription.topic_name
+        """In full, and remapped."""
+
+    def _receive(self, message: Any) -> None:
+        """Takes all that is queued. A turn of rclpy's executor costs more than most messages do."""
+        batch, count = deque([message], self._kept), 1
+        with (handle := self._subscription.handle):
+            while count < MAX_BATCH and (taken := handle.take_message(self._current[0], False)):
+                batch.append(taken[0])
+                count += 1
+        self._gate.is_open = not self._lazy
+        if count > len(batch) and not self._optional:
+            why = f"messages on {self.name}, shed because this node is overloaded"
+            self._health.dropped(why, count - len(batch))
+        for item in batch:
+            self._callback(item)
+        self._heard, self._ever_heard = time.monotonic(), True
+
+
+def _type_name(kind: type) -> str:
+    return f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"

@@ -1,0 +1,79 @@
+"""A robot's graph as `ros2 launch` wants it."""
+
+import atexit
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction
+from launch_ros.actions import Node
+
+from catslam_ros.config import Config
+from catslam_ros.nodes.base.processes import RESPAWN_DELAY_S, STOP_TIMEOUT_S
+from catslam_ros.nodes.bringup.robot_graph import describe
+from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
+
+# mypy takes our own launch/ folder for this package.
+from launch import LaunchContext, LaunchDescription  # type: ignore[attr-defined]
+
+
+def launch_description(robot: str) -> LaunchDescription:
+    # Each is declared empty, so that a default cannot pass for a choice and override params_file.
+    declared = [
+        DeclareLaunchArgument(
+            name,
+            default_value="",
+            description=argument.meaning + (argument.default and f" Default: {argument.default}."),
+        )
+        for name, argument in ROBOTS[robot].arguments.items()
+    ]
+    return LaunchDescription([*declared, OpaqueFunction(function=_actions, args=[robot])])
+
+
+def _actions(context: LaunchContext, robot: str) -> list[object]:
+    folder = tempfile.mkdtemp(prefix="catslam")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    graph = describe(robot, _given(context, robot), Path(folder))
+    nodes = [
+        Node(
+            package="catslam_ros",
+            executable=name,
+            ros_arguments=graph.ros_arguments,
+            output="screen",
+            respawn=True,
+            respawn_delay=RESPAWN_DELAY_S,
+            sigterm_timeout=str(STOP_TIMEOUT_S),
+        )
+        for name in graph.nodes
+    ]
+    tools = [
+        ExecuteProcess(cmd=cmd, name=name, output="screen") for name, cmd in graph.tools.items()
+    ]
+    return [LogInfo(msg=f"Map: {graph.config.ros.map_file}"), *nodes, *tools]
+
+
+def _given(context: LaunchContext, robot: str) -> dict[str, str]:
+    """A launch file that includes ours has arguments of its own, which are not misspellings."""
+    values, arguments = dict(context.launch_configurations), ROBOTS[robot].arguments
+    typed = {word.partition(":=")[0] for word in context.argv} if _is_outermost(robot) else set()
+    ours = {*Config.model_fields, *arguments}
+    given = {
+        name: value
+        for name, value in values.items()
+        if (name in typed or name.partition(".")[0] in ours) and (value or name not in arguments)
+    }
+    if pushed := values.get("ros_namespace"):
+        own = given.get("namespace", "")
+        # A parent that pushes its own `namespace` argument means that one, not one below it.
+        if not own.startswith("/") and own.strip("/") != pushed.strip("/"):
+            given["namespace"] = f"{pushed}/{own}"
+    return given
+
+
+def _is_outermost(robot: str) -> bool:
+    name = f"{robot}.launch.py"
+    ours = (shared_folder() / "launch" / name).resolve()
+    return {"catslam_ros", name} <= set(sys.argv) or any(
+        word.endswith(name) and Path(word).resolve() == ours for word in sys.argv
+    )

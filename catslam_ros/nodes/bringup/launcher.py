@@ -1,0 +1,44 @@
+"""`catslam launch`: keeps a robot's graph running, where `ros2 launch` is absent."""
+
+import logging
+import signal
+import subprocess
+import time
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.nodes.base.processes import RESPAWN_DELAY_S, die_with_parent, node_command, stop
+from catslam_ros.nodes.bringup.robot_graph import Graph
+
+log = logging.getLogger(__name__)
+
+POLL_S = 0.1
+
+
+def run(graph: Graph) -> None:
+    """Returns after SIGINT, SIGTERM or SIGHUP, once every process has ended."""
+    stopping: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, lambda received, _frame: stopping.append(received))
+    commands = graph.tools | {name: node_command(name, graph.ros_arguments) for name in graph.nodes}
+    running: dict[str, subprocess.Popen[bytes]] = {}
+    due = dict.fromkeys(commands, 0.0)
+    try:
+        while not stopping:
+            for name in [name for name, when in due.items() if when <= time.monotonic()]:
+                del due[name]
+                # In a session of its own, so that Ctrl-C reaches it once, and from us.
+                running[name] = subprocess.Popen(
+                    commands[name],
+                    stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=die_with_parent,
+                )  # fmt: skip
+            for name in [name for name, process in running.items() if process.poll() is not None]:
+                status = running.pop(name).returncode
+                if name in graph.nodes:
+                    log.warning("%s ended with status %d; starting it again", name, status)
+                    due[name] = time.monotonic() + RESPAWN_DELAY_S
+                elif name == "replay" and status:
+                    raise CatslamError(f"the replay ended with status {status}; see above")
+            time.sleep(POLL_S)
+    finally:
+        stop(running.values())

@@ -1,0 +1,201 @@
+"""From a robot and its arguments to the processes to start. Both launchers read the result."""
+
+import math
+import os
+import re
+import shutil
+import sys
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from catslam_ros.config import Config, flatten, split_list
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.text import read_yaml
+from catslam_ros.nodes.base import parameters, topics
+from catslam_ros.nodes.base.processes import node_names, ros_parameters
+from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
+from catslam_ros.nodes.inputs.camera_input import image_choices
+from catslam_ros.paths import user_path
+
+_ALL_NODES, _PARAMETERS = "/**", "ros__parameters"
+_SHORT_FOR = {"map": "ros.map_file", "odom": "ros.odometry_topic"}
+
+
+@dataclass(frozen=True)
+class Graph:
+    config: Config
+    nodes: list[str]
+    """Ours, which are started again if they die."""
+    ros_arguments: list[str]
+    """For each of the nodes."""
+    tools: dict[str, list[str]] = field(default_factory=dict)
+    """Commands that run once, by name."""
+
+
+def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
+    """`given` holds arguments and settings. `folder` takes the files that the processes read."""
+    arguments = _arguments(robot, given)
+    config, for_ros, sections = _configure(robot, given, arguments["params_file"])
+    namespace = _ros_name("namespace", "/" + arguments["namespace"].strip("/"))
+    sim_time = _flag(arguments, "use_sim_time")
+    if "use_sim_time" in given or "use_sim_time" not in for_ros:
+        for_ros["use_sim_time"] = sim_time
+    tools = {}
+    if robot == "bag":
+        config, command = _replay(config, arguments, folder)
+        if _flag(arguments, "replay"):
+            tools["replay"] = [*command, "--namespace", namespace]
+    if _flag(arguments, "mirror") and not config.mirror.camera:
+        config = config.updated({"mirror.camera": config.ros.cameras[0]})
+    remaps = [f"__ns:={namespace}", *_camera_info_remap(config, arguments)]
+    nodes = list(ROBOTS[robot].drivers) if _flag(arguments, "drivers") else []
+    if robot != "bag":
+        wanted = "static_tf" not in arguments or _flag(arguments, "static_tf")
+        if wanted and any(values for _, values in config.static_tf):
+            nodes.append("static_tf")
+        if config.mirror.camera:
+            nodes.append("mirror_unwrapper")
+            config = config.updated({"ros.cameras": [topics.PANORAMA]})
+    if _flag(arguments, "rviz"):
+        tools["rviz2"] = _rviz(config, namespace, for_ros["use_sim_time"])
+    config = config.updated({"ros.map_file": str(_map_file(config, robot, namespace))})
+    values = ros_parameters(config) | for_ros
+    file = _write(folder / "parameters.yaml", {_ALL_NODES: {_PARAMETERS: values}} | sections)
+    ros_arguments = ["--params-file", file, *(word for rule in remaps for word in ("-r", rule))]
+    return Graph(config, nodes + node_names(config), ros_arguments, tools)
+
+
+def _arguments(robot: str, given: Mapping[str, str]) -> dict[str, str]:
+    if robot not in ROBOTS:
+        raise CatslamError(f"there is no robot '{robot}'; choose one of {', '.join(ROBOTS)}")
+    known = ROBOTS[robot].arguments
+    for name in given.keys() - (names := [*known, *Config().flat()]):
+        nearest = get_close_matches(name, names, n=1, cutoff=0)[0]
+        raise CatslamError(f"{robot} has no argument '{name}'; did you mean '{nearest}'?")
+    return {name: given.get(name, argument.default) for name, argument in known.items()}
+
+
+def _flag(arguments: Mapping[str, str], name: str) -> bool:
+    value = arguments.get(name, "false")
+    if value.lower() not in ("true", "false", "1", "0"):
+        raise CatslamError(f"{name} cannot be '{value}'; write {name}:=true or {name}:=false")
+    return value.lower() in ("true", "1")
+
+
+def _ros_name(argument: str, name: str) -> str:
+    if not re.fullmatch(r"/|/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", name, re.ASCII):
+        raise CatslamError(
+            f"{argument} '{name}' is not a ROS name; use letters, digits, _ and /, "
+            "and begin no part with a digit"
+        )
+    return name
+
+
+def _configure(
+    robot: str, given: Mapping[str, str], params_file: str
+) -> tuple[Config, dict[str, Any], dict[str, Any]]:
+    """The settings, ROS's own parameters, and the file's sections for single nodes."""
+    config, own = Config(), shared_folder() / "config" / f"{robot}.yaml"
+    if own.exists():
+        config = config.updated(read_yaml(own)[_ALL_NODES][_PARAMETERS])
+    content = read_yaml(user_path(params_file)) if params_file else {}
+    is_for_ros = any(_PARAMETERS in name for name in flatten(content))
+    shared = flatten(content.pop(_ALL_NODES, {}) or {} if is_for_ros else content)
+    shared = {name.removeprefix(f"{_PARAMETERS}."): value for name, value in shared.items()}
+    for_ros = {n: shared.pop(n) for n in list(shared) if n.startswith(parameters.BUILT_IN)}
+    try:
+        config = config.updated(shared)
+    except CatslamError as error:
+        raise CatslamError(f"{params_file}: {error}") from None
+    settings = config.flat()
+    changes: dict[str, Any] = {}
+    for name, value in given.items():
+        if isinstance(settings.get(name), list):
+            changes[name] = split_list(value)
+        elif name == "image" and value:
+            changes["ros.cameras"] = [_ros_name(name, value)]
+        elif name in settings or (name in _SHORT_FOR and value):
+            changes[_SHORT_FOR.get(name, name)] = value
+    config = config.updated(changes)
+    if not config.ros.cameras:
+        raise CatslamError("ros.cameras is empty; name at least one camera")
+    return config, for_ros, content if is_for_ros else {}
+
+
+def _camera_info_remap(config: Config, arguments: Mapping[str, str]) -> list[str]:
+    if not (info := arguments.get("camera_info")):
+        return []
+    parent, slash, _ = (
+        (arguments["image"] or _image_topic(config)).removesuffix("/compressed").rpartition("/")
+    )
+    return [f"{parent}{slash}camera_info:={_ros_name('camera_info', info)}"]
+
+
+def _image_topic(config: Config) -> str:
+    return image_choices(config.ros.cameras[0])[0][1].removesuffix("/compressed")
+
+
+def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple[Config, list[str]]:
+    """The settings with which the nodes hear the recording, and the command that plays it."""
+    from catslam_ros.nodes.replay.player import topic_settings  # Slow, and only a bag needs them.
+    from catslam_ros.pipeline.offline import resolve
+    from catslam_ros.sources.recording import open_recording
+
+    if not arguments["input"]:
+        raise CatslamError("there is nothing to replay; add input:=PATH")
+    try:
+        rate = float(arguments["rate"])
+    except ValueError:
+        rate = math.nan
+    if not 0.001 <= rate < math.inf:
+        raise CatslamError(f"rate cannot be '{arguments['rate']}'; give a number from 0.001 up")
+    path = user_path(arguments["input"]).absolute()
+    odometry = user_path(arguments["odometry"]) if arguments["odometry"] else None
+    recording = open_recording(path, odometry, config)
+    start = "import sys; from catslam_ros.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", start, "replay", str(path), "--wait", "--rate", str(rate)]
+    command += ["--config", _write(folder / "replay.yaml", config.model_dump())]
+    command += ["--odometry", str(odometry)] if odometry else []
+    heard = {
+        "odometry.source": resolve(config, recording).odometry.source,
+        "ros.odometry_topic": topics.ODOMETRY,
+    }
+    return config.updated(heard | topic_settings(recording)), command
+
+
+def _rviz(config: Config, namespace: str, sim: bool) -> list[str]:
+    if not (program := shutil.which("rviz2")):
+        raise CatslamError("rviz2 is not installed; install it, or leave out rviz:=true")
+    image = _image_topic(config)
+    return [
+        program, "-d", str(shared_folder() / "rviz" / "catslam.rviz"), "-f", config.ros.map_frame,
+        "--ros-args", "-r", f"__ns:={namespace}", "-r", f"camera/image_raw:={image}",
+        "-p", f"use_sim_time:={str(sim).lower()}",
+    ]  # fmt: skip
+
+
+def _map_file(config: Config, robot: str, namespace: str) -> Path:
+    """Always a named file, so that pose_graph finds its map again after a crash."""
+    if config.ros.map_file:
+        path = user_path(config.ros.map_file).absolute()
+    elif config.localize:
+        raise CatslamError("there is no map to localise in; add map:=FILE")
+    else:
+        home = user_path(os.environ.get("ROS_HOME") or "~/.ros").absolute()
+        name = f"{time.strftime('%Y-%m-%d-%H%M%S')}-{robot}{namespace.rstrip('/')}"
+        path = home / "catslam" / f"{name.replace('/', '-')}.catslam"
+    if (config.localize or path.exists()) and not path.is_file():
+        raise CatslamError(f"{path} is not a map file; check map:=")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _write(path: Path, content: dict[str, Any]) -> str:
+    path.write_text(yaml.safe_dump(content, sort_keys=False), "utf-8")
+    return str(path)

@@ -1,0 +1,70 @@
+"""Each robot's arguments and drivers. Its settings are in config/ROBOT.yaml."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from catslam_ros.errors import CatslamError
+
+
+@dataclass(frozen=True)
+class Argument:
+    default: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Robot:
+    summary: str
+    arguments: dict[str, Argument]
+    drivers: tuple[str, ...] = ()
+
+
+COMMON = {
+    "namespace": Argument("", "Of every node and of its relative topics."),
+    "use_sim_time": Argument("false", "Follow /clock."),
+    "rviz": Argument("false", "Start RViz."),
+    "params_file": Argument("", "Settings, in YAML, over those of the robot."),
+    "map": Argument("", "The map to continue or begin. Empty begins one in $ROS_HOME/catslam."),
+    "localize": Argument("false", "Find the robot in `map`, and add nothing to it."),
+}
+_ODOM = {"odom": Argument("", "The Odometry topic, or /tf. Short for `ros.odometry_topic`.")}
+_CAMERA = {
+    "image": Argument("", "The image topic, raw or compressed. Short for `ros.cameras`."),
+    "camera_info": Argument("", "Its CameraInfo topic, if that is not beside `image`."),
+}
+
+ROBOTS = {
+    "generic": Robot("Any camera and any odometry.", COMMON | _CAMERA | _ODOM),
+    "pioneer": Robot(
+        "A Pioneer with wheel odometry, and one camera or a panoramic mirror.",
+        COMMON | _CAMERA | _ODOM
+        | {"mirror": Argument("false", "The camera looks into a panoramic mirror.")},
+    ),
+    "segway": Robot(
+        "A Segway with a Bumblebee, a Ladybug, two lasers and wheel odometry.",
+        COMMON | _ODOM | {
+            "drivers": Argument("true", "Start the Bumblebee's and the Ladybug's drivers."),
+            "static_tf": Argument("true", "Publish where the sensors sit. False if a URDF does."),
+        },
+        drivers=("bumblebee_driver", "ladybug_driver"),
+    ),
+    "bag": Robot(
+        "A bag, or any other recording, replayed through the nodes.",
+        COMMON | {
+            "use_sim_time": Argument("true", COMMON["use_sim_time"].meaning),
+            "input": Argument("", "The recording."),
+            "odometry": Argument("", "A TUM file of poses, in place of the recording's own."),
+            "rate": Argument("1", "Speed, relative to real time."),
+            "replay": Argument("true", "Start `catslam replay`. False if you start it yourself."),
+        },
+    ),
+}  # fmt: skip
+
+
+def shared_folder() -> Path:
+    """Holds config/ and rviz/: the checkout, or share/ of the prefix that we are installed in."""
+    parents = Path(__file__).parents
+    for folder in parents[3], *(prefix / "share" / "catslam_ros" for prefix in parents):
+        if (folder / "rviz" / "catslam.rviz").is_file():
+            return folder
+    raise CatslamError("share/catslam_ros is not beside the installed package; install it again")

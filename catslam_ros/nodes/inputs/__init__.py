@@ -1,0 +1,1 @@
+"""Subscriptions to the sensors of a robot, which feed the `sensors` package."""

@@ -1,0 +1,160 @@
+"""Subscribes to a robot's sensors, and turns their messages into events."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from sensor_msgs.msg import LaserScan, PointCloud2
+
+from catslam_ros.arrays import Image
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.nodes.base.stage_node import StageNode
+from catslam_ros.nodes.inputs.calibration import Calibration
+from catslam_ros.nodes.inputs.camera_input import DEPTH, CameraInput, stereo_sides
+from catslam_ros.nodes.inputs.pairing import Pairing
+from catslam_ros.records import Event, Frame, Sensors, StereoFrame
+from catslam_ros.sensors import messages
+
+SCAN_DEPTH, CLOUD_DEPTH, LOSSLESS_DEPTH = 200, 20, 200
+MAX_HELD_IMAGES, MAX_HELD_SCANS, MAX_HELD_SAMPLES = 20, 100, 5000
+PATIENCE_TICKS = 20
+"""How long after the first images a CameraInfo or a static transform is waited for."""
+TICKS_PER_CHECK = 5
+
+
+class SensorFeed:
+    """Messages are held until the calibration is known; then `on_ready` is called, once.
+
+    A calibration that comes or changes later goes to `on_change`. With none, it is reported.
+    """
+
+    def __init__(
+        self,
+        node: StageNode,
+        on_ready: Callable[[Sensors], None],
+        on_event: Callable[[Event], None],
+        stereo_only: bool = False,
+        on_change: Callable[[Sensors], None] | None = None,
+    ) -> None:
+        config, ros = node.config, node.config.ros
+        self._node, self._on_ready, self._on_event = node, on_ready, on_event
+        self._on_change, sides = on_change, stereo_sides(ros.stereo)
+        self._left_is_rig = bool(sides) and (stereo_only or ros.cameras in (sides[:1], []))
+        self._stereo = [CameraInput(node, name) for name in sides]
+        self._cameras = [] if self._left_is_rig else [CameraInput(node, n) for n in ros.cameras]
+        self._lasers = {} if stereo_only else {
+            **dict.fromkeys(ros.scans, (LaserScan, messages.laser_scan, SCAN_DEPTH)),
+            **dict.fromkeys(ros.clouds, (PointCloud2, messages.point_cloud, CLOUD_DEPTH)),
+        }  # fmt: skip
+        self._calibration = Calibration(node, self._stereo, self._cameras, tuple(self._lasers))
+        has_wheels = ros.wheels or config.odometry_source == "external"
+        self.base_frame = ros.base_frame.lstrip("/") or ("" if has_wheels else "base_link")
+        """Set it from the odometry. It is `base_link` if that is not heard in time."""
+        self._sensors: Sensors | None = None
+        self._held_images, self._held_scans, self._held_samples = (
+            deque[Callable[[], None]](maxlen=None if ros.lossless else most)
+            for most in (MAX_HELD_IMAGES, MAX_HELD_SCANS, MAX_HELD_SAMPLES)
+        )
+        self._ticks = 0
+
+    def connect(self) -> None:
+        node = self._node
+        self._calibration.connect()
+        depth = LOSSLESS_DEPTH if node.config.ros.lossless else 4 * DEPTH
+        for cameras, deliver in (self._stereo, self._on_pair), (self._cameras, self._on_images):
+            on_group = partial(self._when_ready, self._held_images, deliver)
+            pairing = Pairing([camera.name for camera in cameras], depth, on_group, node.health)
+            for number, camera in enumerate(cameras):
+                camera.connect(partial(pairing.add, number))
+        for topic, (kind, _, depth) in self._lasers.items():
+            on_scan = partial(self._when_ready, self._held_scans, self._on_scan, topic)
+            node.take_input(kind, topic, on_scan, depth, lazy=True)
+
+    def tick(self) -> None:
+        if not self._calibration.has_images:
+            return
+        self._ticks += 1
+        if self._sensors is None:
+            self._try_to_start()
+        elif self._ticks % TICKS_PER_CHECK == 0:
+            self._follow_calibration()
+
+    def pass_on(self, event: Event) -> None:
+        """Give an event from elsewhere the same wait."""
+        self._when_ready(self._held_samples, self._on_event, event)
+
+    def _when_ready(
+        self, held: deque[Callable[[], None]], deliver: Callable[..., None], *arguments: Any
+    ) -> None:
+        if self._sensors:
+            deliver(*arguments)
+            return
+        if held is self._held_images and len(held) == held.maxlen:
+            self._node.health.dropped("images that came before every camera was ready")
+        held.append(partial(deliver, *arguments))
+
+    def _try_to_start(self) -> None:
+        if self._ticks < PATIENCE_TICKS and not self._calibration.is_complete(self.base_frame):
+            return
+        self.base_frame = self.base_frame or "base_link"
+        sensors = self._calibration.sensors(self.base_frame)
+        self._on_ready(sensors)
+        self._sensors = sensors
+        for held in self._held_samples, self._held_scans, self._held_images:
+            while held:
+                self._node.guarded(held.popleft())()
+
+    def _follow_calibration(self) -> None:
+        if (sensors := self._calibration.sensors(self.base_frame)) == self._sensors:
+            return
+        news = "a camera's CameraInfo, mount or image size has arrived or changed"
+        if self._on_change is None:
+            self._node.health.warn(news, f"{news}; restart this node to use it")
+            return
+        self._node.get_logger().info(f"{news}, and is now in use")
+        self._on_change(sensors)
+        self._sensors = sensors
+
+    def _on_pair(self, *group: Any) -> None:
+        assert self._sensors
+        assert self._sensors.stereo
+        lenses = self._sensors.stereo.left, self._sensors.stereo.right
+        if images := self._decoded(self._stereo, lenses, group):
+            colour = partial(messages.colour_image, group[0], images[0])
+            pair = StereoFrame(messages.stamp_ns(group[0]), images[0], images[1], colour)
+            self._on_event(pair)
+            if self._left_is_rig:
+                self._on_event(pair.left_frame())
+
+    def _on_images(self, *group: Any) -> None:
+        assert self._sensors
+        if images := self._decoded(self._cameras, self._sensors.rig, group):
+            both = zip(group, images, strict=True)
+            colours = tuple(partial(messages.colour_image, *each) for each in both)
+            self._on_event(Frame(messages.stamp_ns(group[0]), images, colours=colours))
+
+    def _decoded(
+        self, cameras: list[CameraInput], lenses: Sequence[Camera], group: Sequence[Any]
+    ) -> tuple[Image, ...]:
+        """Nothing, unless every image can be used."""
+        images = []
+        for camera, lens, message in zip(cameras, lenses, group, strict=True):
+            if (image := camera.pixels(message)) is None:
+                continue
+            if image.shape == (lens.height, lens.width):
+                images.append(image)
+            else:
+                size = f"{lens.width}x{lens.height}"
+                self._node.health.dropped(f"images on {camera.topic} that are no longer {size}")
+        return tuple(images) if len(images) == len(group) else ()
+
+    def _on_scan(self, topic: str, message: LaserScan | PointCloud2) -> None:
+        base, frame = self.base_frame, message.header.frame_id
+        if (mount := self._calibration.laser_mount(base, frame)) is None:
+            raise CatslamError(
+                f"there is no static transform from '{base}' to '{frame}', so {topic} is not "
+                "used; publish one"
+            )
+        self._on_event(self._lasers[topic][1](message, topic, mount))

@@ -1,0 +1,1 @@
+"""Publishes a recording on topics, at its own pace or in lockstep with the nodes."""

@@ -1,0 +1,154 @@
+"""`catslam run --ros`: a recording through the nodes, as fast as they go and with nothing lost."""
+
+import os
+import tempfile
+import time
+from collections import deque
+from collections.abc import Callable, Generator
+from pathlib import Path
+
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.msg import Packet
+from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.dds import make_room_for_images
+from catslam_ros.nodes.base.listeners import reaches
+from catslam_ros.nodes.base.processes import Processes
+from catslam_ros.nodes.replay.player import Player, topic_settings
+from catslam_ros.records import Frame, Receipt
+from catslam_ros.sources.recording import Recording
+
+FRAMES_IN_FLIGHT = 6
+STALL_S = 180.0
+"""Long enough for a node's first start, when Numba compiles its kernels."""
+LINGER_S = 0.5
+"""For other subscribers to take the last messages."""
+
+
+def keep_traffic_local() -> None:
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    os.environ.pop("ROS_STATIC_PEERS", None)
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+
+
+def run(recording: Recording, config: Config, map_path: Path) -> Generator[Receipt, None, None]:
+    """Yields once for each frame. The map is complete when the iterator ends or is closed."""
+    keep_traffic_local()
+    settings = {
+        "ros.lossless": True,
+        "ros.autostart": True,
+        "ros.map_file": str(map_path.resolve()),
+    }
+    config = config.updated(topic_settings(recording) | settings)
+    with tempfile.TemporaryDirectory() as folder:
+        processes = Processes(config, Path(folder))
+        make_room_for_images()
+        rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+        try:
+            yield from _Conductor(recording, config, processes).play()
+        finally:
+            processes.stop()
+            rclpy.shutdown()
+
+
+class _Conductor(Node):
+    def __init__(self, recording: Recording, config: Config, processes: Processes) -> None:
+        super().__init__("catslam_run")
+        self._recording, self._config, self._processes = recording, config, processes
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(self)
+        self._player = Player(self, recording, topics.LOSSLESS)
+        self._in_flight_ns: deque[int] = deque()
+        self._done: deque[Receipt] = deque()
+        self._unmapped_ns: deque[int] = deque()
+        self._mapped_ns = -1
+        self._active: set[str] = set()
+        self._odometry_costs: dict[str, tuple[float, float]] = {}
+        self.create_subscription(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        self.create_subscription(Packet, topics.MAPPED, self._on_mapped, topics.CHAIN)
+        self.create_subscription(Packet, topics.ODOMETRY_COSTS, self._on_costs, 1)
+        self.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, self._on_diagnostics, 20)
+
+    def play(self) -> Generator[Receipt, None, None]:
+        self._wait(self._is_connected, "start")
+        for event in self._recording.events_with_odometry():
+            self._player.publish(event)
+            if isinstance(event, Frame):
+                self._in_flight_ns.append(event.stamp_ns)
+                yield from self._drain(FRAMES_IN_FLIGHT)
+        yield from self._drain(0)
+        time.sleep(LINGER_S)
+
+    def _drain(self, most: int) -> Generator[Receipt, None, None]:
+        self._wait(lambda: len(self._in_flight_ns) <= most, "finish a frame")
+        self._wait(lambda: self._unmapped() <= most, "map a keyframe")
+        while self._done:
+            yield self._done.popleft()
+
+    def _wait(self, condition: Callable[[], bool], doing: str) -> None:
+        deadline = time.monotonic() + STALL_S
+        while not condition():
+            self._executor.spin_once(timeout_sec=0.05)
+            self._processes.check()
+            if time.monotonic() > deadline:
+                raise CatslamError(
+                    f"the nodes did not {doing} in {STALL_S:.0f} s; check that DDS works on this "
+                    "machine, or run without --ros"
+                )
+
+    def _is_connected(self) -> bool:
+        """Whether every node is active, and each sensor's topic reaches those that need it."""
+        if self._active < set(self._processes.running):
+            return False
+        if self.count_publishers(topics.RECEIPTS) > 1:
+            raise CatslamError(
+                "other catslam nodes are running here; stop them, or set another ROS_DOMAIN_ID"
+            )
+        return all(
+            reaches(self, publisher, self._listeners(topic))
+            for topic, publisher in self._player.publishers.items()
+        )
+
+    def _listeners(self, topic: str) -> set[str]:
+        config, running = self._config, self._processes.running.keys()
+        if topic == topics.ODOMETRY:
+            first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
+            return running & {first, "pose_graph", "landmark_slam"} if config.is_metric else set()
+        if topic.startswith(f"{config.ros.stereo}/"):
+            return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
+        return {"word_quantiser"}
+
+    def _on_receipt(self, message: Packet) -> None:
+        receipt: Receipt = packets.unpack(message)
+        while self._in_flight_ns and self._in_flight_ns[0] <= receipt.stamp_ns:
+            self._in_flight_ns.popleft()
+        receipt.costs.update(self._odometry_costs)
+        self._done.append(receipt)
+        if receipt.outcome and "mapper" in self._processes.running:
+            self._unmapped_ns.append(receipt.stamp_ns)
+
+    def _on_mapped(self, message: Packet) -> None:
+        self._mapped_ns = packets.unpack(message)
+
+    def _unmapped(self) -> int:
+        while self._unmapped_ns and self._unmapped_ns[0] <= self._mapped_ns:
+            self._unmapped_ns.popleft()
+        return len(self._unmapped_ns)
+
+    def _on_costs(self, message: Packet) -> None:
+        self._odometry_costs = packets.unpack(message)
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            if (name := status.name.lstrip("/")) in self._processes.running:
+                if status.level == DiagnosticStatus.ERROR:
+                    raise CatslamError(status.message)
+                if any(item.key == "state" and item.value == "active" for item in status.values):
+                    self._active.add(name)

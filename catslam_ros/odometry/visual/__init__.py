@@ -1,0 +1,1 @@
+"""Metric odometry from a stereo camera."""

@@ -1,0 +1,207 @@
+"""Corners, followed through stereo pairs. Each is matched to its first look, so it cannot creep."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.visual import patches
+
+_CELLS = 400
+_LEVELS = 3
+_MARGIN_PX = patches.RADIUS + 2
+_MIN_STRENGTH = 5e-5
+"""Of Shi and Tomasi's score: several times what sensor noise gives."""
+_MIN_CORRELATION = 0.88
+_MAX_ROW_ERROR_PX = 2.5
+_MAX_STRETCH = 1.8
+_MIN_DISPARITY_PX = 0.1
+# A fit's own covariance takes its residuals to be independent, and the surface to be flat.
+_FIT_INFLATION = 7.0
+_FLOOR_PX = 0.025
+_STRAIN_PX = 0.3
+"""The error of a patch that has doubled in size, since no surface deforms quite affinely."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two rectified images."""
+
+    left: Image
+    right: Image
+
+    @cached_property
+    def pyramid(self) -> list[Image]:
+        levels = [self.left]
+        for _ in range(_LEVELS):
+            levels.append(cv2.pyrDown(levels[-1]))
+        return levels
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """What one pair shows of each track, in order of id."""
+
+    ids: Array
+    views: Array
+    """Rows of x, y and disparity."""
+    covariances: Array
+    """Of the views, 3x3 each."""
+    row_errors: Array
+    """How far above its row the right image shows each corner."""
+    looks: Array
+    """The patch that each corner had when it was found."""
+    shapes: Array
+    """The 2x2 map from that patch to this image."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, chosen: Array) -> "Corners":
+        return Corners(*(values[chosen] for values in vars(self).values()))
+
+    def __add__(self, other: "Corners") -> "Corners":
+        columns = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Corners(*map(np.concatenate, columns))
+
+    def among(self, ids: Array) -> "Corners":
+        """Those whose id is one of these, which are sorted."""
+        return self[np.searchsorted(ids, self.ids) < np.searchsorted(ids, self.ids, "right")]
+
+    def flow_px(self, earlier: "Corners") -> float:
+        """How far they have moved on average. All must be among the `earlier` ones."""
+        then = earlier.views[np.searchsorted(earlier.ids, self.ids)]
+        return float(np.linalg.norm(self.views - then, axis=1).mean())
+
+    @property
+    def pixels(self) -> Array:
+        return np.ascontiguousarray(self.views[:, :2])
+
+    def points(self, camera: StereoCamera) -> Array:
+        return camera.triangulate(self.pixels, np.maximum(self.views[:, 2], _MIN_DISPARITY_PX))
+
+
+def project(camera: StereoCamera, points: Array) -> Array:
+    """The x, y and disparity of points. Those behind the camera land far outside the image."""
+    (fx, fy), (cx, cy) = camera.rectified.focal_px, camera.rectified.centre_px
+    nearness = 1 / np.maximum(points[..., 2], 1e-6)
+    x, y = fx * points[..., 0] * nearness + cx, fy * points[..., 1] * nearness + cy
+    return np.stack([x, y, fx * camera.baseline_m * nearness], axis=-1)
+
+
+def detect(pair: Pair, taken: Array, first_id: int) -> Corners:
+    """The best corner of each cell of a grid, away from the `taken` pixels."""
+    half = pair.pyramid[1]
+    strength = cv2.cornerMinEigenVal(half, 3)
+    cell = max(round(np.sqrt(half.size / _CELLS)), 4)
+    margin = _MARGIN_PX // 2 + 1
+    rows, columns = (max((size - 2 * margin) // cell, 0) for size in half.shape)
+    top, left = (half.shape[0] - rows * cell) // 2, (half.shape[1] - columns * cell) // 2
+    crowded = np.zeros(half.shape, np.uint8)
+    x, y = (taken / 2).astype(int).T
+    crowded[y, x] = 1
+    strength[cv2.dilate(crowded, np.ones((cell | 1, cell | 1), np.uint8)) > 0] = 0
+    grid = strength[top : top + rows * cell, left : left + columns * cell]
+    grid = grid.reshape(rows, cell, columns, cell).swapaxes(1, 2).reshape(rows, columns, cell**2)
+    free = grid.max(axis=2) > _MIN_STRENGTH
+    row, column = (y - top) // cell, (x - left) // cell
+    on_grid = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+    free[row[on_grid], column[on_grid]] = False
+    row, column = np.nonzero(free)
+    down, across = np.divmod(grid[free].argmax(axis=1), cell)
+    pixels = 2.0 * np.column_stack([left + column * cell + across, top + row * cell + down])
+    return start(pair, pixels, first_id + np.arange(len(pixels)))
+
+
+def start(pair: Pair, pixels: Array, ids: Array) -> Corners:
+    """Tracks for those of the pixels that the right image shows too."""
+    disparities = patches.search_rows(pair.left, pair.right, pixels, pair.left.shape[1] // 5)
+    found = disparities >= 0
+    pixels, disparities = pixels[found], disparities[found]
+    looks = patches.cut(pair.left, pixels)
+    shapes = np.tile(np.eye(2), (len(pixels), 1, 1))
+    good, views, covariances, row_errors = _match_right(pair, looks, pixels, disparities)
+    return Corners(ids[found], views, covariances, row_errors, looks, shapes)[good]
+
+
+def follow(
+    camera: StereoCamera, corners: Corners, before: Pair, after: Pair, before_from_after: Pose
+) -> Corners:
+    """Find the corners again, starting where a guess at the camera's motion puts them."""
+    after_from_before = poses.invert(before_from_after)
+    points = corners.points(camera)
+    moved = poses.transform(after_from_before, points)
+    expected = project(camera, moved)
+    visible = _inside(after, expected) & (moved[:, 2] > points[:, 2] / 3)
+    corners = corners[visible]
+    points, moved, expected = points[visible], moved[visible], expected[visible]
+
+    # How a patch that faces the camera would deform.
+    rotation = after_from_before[:3, :3]
+    shapes = rotation[:2, :2] - (moved[:, :2] / moved[:, 2:])[:, :, None] * rotation[2, :2]
+    shapes *= (points[:, 2] / moved[:, 2])[:, None, None]
+    warps = np.concatenate([shapes, expected[:, :2, None]], axis=2)
+    for level in range(_LEVELS, 0, -1):
+        images = before.pyramid[level], after.pyramid[level]
+        patches.approach(*images, 2.0**level, corners.pixels, warps)
+    warps[:, :, :2] = shapes @ corners.shapes
+    correlations, spreads = patches.fit(corners.looks, after.left, warps, False)
+
+    pixels, shapes = warps[:, :, 2], warps[:, :, :2]
+    stretches = np.linalg.norm(shapes, axis=1)
+    found = (correlations > _MIN_CORRELATION) & _inside(after, pixels)
+    found &= ((stretches < _MAX_STRETCH) & (stretches > 1 / _MAX_STRETCH)).all(axis=1)
+    pixels, shapes = pixels[found], shapes[found]
+    looks = patches.cut(after.left, pixels)
+    good, views, covariances, row_errors = _match_right(after, looks, pixels, expected[found, 2])
+    spreads = _widen(shapes @ spreads[found] @ shapes.swapaxes(1, 2))
+    strains = np.square(shapes @ shapes.swapaxes(1, 2) - np.eye(2)).sum(axis=(1, 2)) / 4
+    covariances[:, :2, :2] = spreads + _STRAIN_PX**2 * strains[:, None, None] * np.eye(2)
+    return Corners(
+        corners.ids[found], views, covariances, row_errors, corners.looks[found], shapes
+    )[good]
+
+
+def match(before: Pair, after: Pair) -> tuple[Corners, Corners]:
+    """Corners paired by descriptor, which needs no guess at the motion but is slow."""
+    orb = cv2.ORB.create(1000, nlevels=4, edgeThreshold=2 * _MARGIN_PX, fastThreshold=10)
+    (old, old_codes), (new, new_codes) = (
+        orb.detectAndCompute(pair.left, None)  # type: ignore[call-overload]
+        for pair in (before, after)
+    )
+    matcher = cv2.BFMatcher(cv2.NORM_HAMMING, crossCheck=True)
+    matches = matcher.match(old_codes, new_codes) if old and new else ()
+    ends = np.array([(old[m.queryIdx].pt, new[m.trainIdx].pt) for m in matches]).reshape(-1, 2, 2)
+    ids = np.arange(len(ends))
+    first, second = start(before, ends[:, 0].copy(), ids), start(after, ends[:, 1].copy(), ids)
+    return first.among(second.ids), second.among(first.ids)
+
+
+def _match_right(
+    pair: Pair, looks: Array, pixels: Array, disparities: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Refine the disparities. Returns which are good, then views, covariances and row errors."""
+    warps = np.tile(np.eye(2, 3), (len(pixels), 1, 1))
+    warps[:, :, 2] = pixels
+    warps[:, 0, 2] -= disparities
+    correlations, spreads = patches.fit(looks, pair.right, warps, True)
+    disparities, row_errors = (pixels - warps[:, :, 2]).T
+    good = (correlations > _MIN_CORRELATION) & (np.abs(row_errors) < _MAX_ROW_ERROR_PX)
+    good &= (disparities > -1) & _inside(pair, warps[:, :, 2])
+    covariances = np.zeros((len(pixels), 3, 3))
+    covariances[:, :2, :2] = _widen(spreads)
+    covariances[:, 2, 2] = covariances[:, 0, 0]
+    return good, np.column_stack([pixels, disparities]), covariances, row_errors
+
+
+def _widen(covariances: Array) -> Array:
+    return np.asarray(_FIT_INFLATION * covariances + _FLOOR_PX**2 * np.eye(2))
+
+
+def _inside(pair: Pair, pixels: Array) -> Array:
+    (height, width), x, y = pair.left.shape, pixels[:, 0], pixels[:, 1]
+    return np.asarray(np.minimum.reduce([x, y, width - 1 - x, height - 1 - y]) >= patches.RADIUS)

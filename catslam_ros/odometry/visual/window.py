@@ -1,0 +1,130 @@
+"""The sliding-window filter (Newman et al. 2009, section 2.2).
+
+The oldest pose is marginalised together with the landmarks that it saw. The prior that they leave
+then holds no landmark, so landmarks stay independent of each other, which keeps a step cheap.
+"""
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.odometry.visual.reprojection import landmarks_of, window_equations
+
+_ITERATIONS = 2
+_OUTLIER = 3.0
+"""In standard deviations."""
+_DAMPING = 1e-3
+"""Keeps the equations solvable if a pose loses all of its views."""
+_BIAS_PX = 0.3
+_BIAS_WALK_PX = 0.002
+"""Per keyframe. Rigs warm up and flex."""
+
+
+class Window:
+    """Camera poses, their landmarks and the disparities' bias. The oldest pose is held fixed."""
+
+    def __init__(self, lens: Array, odom_from_camera: Pose) -> None:
+        self.path = odom_from_camera[None].copy()
+        self.ids = np.empty(0, int)
+        self.bias_px = 0.0
+        self._lens = lens
+        self._anchors, self._landmarks = np.empty((0, 4, 4)), np.empty((0, 3))
+        self._views, self._whiteners = np.empty((0, 1, 3)), np.empty((0, 1, 3, 3))
+        # The prior is on poses relative to the oldest, so that no linearisation point can make
+        # it claim to know where the window is as a whole.
+        self._prior_poses, self._prior_bias_px = np.empty((0, 4, 4)), 0.0
+        self._prior_matrix, self._prior_vector = np.array([[_BIAS_PX**-2]]), np.zeros(1)
+
+    def add_landmarks(self, ids: Array, views: Array, covariances: Array) -> None:
+        """Start landmarks at the newest pose. Their ids must rise, above all before."""
+        all_views = np.zeros((len(ids), len(self.path), 3))
+        whiteners = np.zeros((len(ids), len(self.path), 3, 3))
+        all_views[:, -1], whiteners[:, -1] = views, _whiteners(covariances)
+        self.ids = np.concatenate([self.ids, ids])
+        self._anchors = np.concatenate([self._anchors, np.tile(self.path[-1], (len(ids), 1, 1))])
+        self._landmarks = np.concatenate([self._landmarks, landmarks_of(self._lens, views)])
+        self._views = np.concatenate([self._views, all_views])
+        self._whiteners = np.concatenate([self._whiteners, whiteners])
+
+    def add_pose(self, guess: Pose, ids: Array, views: Array, covariances: Array) -> None:
+        """Add a pose with its views of known landmarks."""
+        self.path = np.concatenate([self.path, guess[None]])
+        self._views, self._whiteners = (
+            np.concatenate([values, np.zeros_like(values[:, :1])], axis=1)
+            for values in (self._views, self._whiteners)
+        )
+        rows = np.searchsorted(self.ids, ids)
+        self._views[rows, -1], self._whiteners[rows, -1] = views, _whiteners(covariances)
+
+    def drop_newest(self) -> None:
+        """Forget the pose just added, and its views."""
+        self.path = self.path[:-1]
+        self._views, self._whiteners = self._views[:, :-1].copy(), self._whiteners[:, :-1].copy()
+
+    def solve(self) -> tuple[Array, Array]:
+        """Returns the ids that the newest pose agrees with, and the covariance of the last step."""
+        for _ in range(_ITERATIONS):
+            matrix, vector, gains, errors = self._equations(slice(None))
+            matrix = matrix[6:, 6:] + _DAMPING * np.eye(len(matrix) - 6)
+            steps = np.concatenate([np.zeros(6), np.linalg.solve(matrix, vector[6:])])
+            self.path = self.path @ poses.from_motion(steps[:-1].reshape(-1, 6))
+            self.bias_px += steps[-1]
+            changes = gains.reshape(-1, len(steps) + 1) @ np.append(-steps, 1)
+            self._landmarks += changes.reshape(-1, 3)
+        # A corner that slides, as on an outline, was already wrong before it showed.
+        self._whiteners[errors.max(axis=1, initial=0) > _OUTLIER] = 0
+        seen = self._whiteners[:, -1, 0, 0] > 0
+        jacobian = np.zeros((6, len(steps)))
+        jacobian[:, -13:-7] = -poses.adjoint(poses.invert(self.path[-1]) @ self.path[-2])
+        jacobian[:, -7:-1] = np.eye(6)
+        return self.ids[seen], jacobian[:, 6:] @ np.linalg.solve(matrix, jacobian[:, 6:].T)
+
+    def marginalise_oldest(self) -> None:
+        """Fold the oldest pose and its landmarks into the prior, by the Schur complement."""
+        leaving = self._whiteners[:, 0, 0, 0] > 0
+        matrix, vector, _, _ = self._equations(leaving)
+        # Leaving out the next pose's rows and columns makes it the one that is held fixed.
+        gain = np.linalg.solve(matrix[:6, :6] + _DAMPING * np.eye(6), matrix[:6, 12:]).T
+        matrix, vector = matrix[12:, 12:] - gain @ matrix[:6, 12:], vector[12:] - gain @ vector[:6]
+        # The bias's random walk, in information form.
+        gain = matrix[-1] / (matrix[-1, -1] + _BIAS_WALK_PX**-2)
+        matrix, self._prior_vector = matrix - np.outer(gain, matrix[-1]), vector - gain * vector[-1]
+        self._prior_matrix = (matrix + matrix.T) / 2
+        self._prior_poses = poses.invert(self.path[1]) @ self.path[2:]
+        self._prior_bias_px = self.bias_px
+        self.path = self.path[1:]
+        staying = ~leaving & self._whiteners[:, :, 0, 0].any(axis=1)
+        self.ids, self._anchors = self.ids[staying], self._anchors[staying]
+        self._landmarks = self._landmarks[staying]
+        self._views = np.ascontiguousarray(self._views[staying, 1:])
+        self._whiteners = np.ascontiguousarray(self._whiteners[staying, 1:])
+
+    def _equations(self, chosen: Array | slice) -> tuple[Array, Array, Array, Array]:
+        """Of the chosen landmarks and the prior."""
+        landmarks = self._anchors, self._landmarks, self._views, self._whiteners
+        matrix, vector, gains, errors = window_equations(
+            self._lens, self.path, self.bias_px, *(values[chosen] for values in landmarks)
+        )
+        count = len(self._prior_poses)
+        oldest_from_later = poses.invert(self.path[0]) @ self.path[1 : count + 1]
+        moved = poses.invert(self._prior_poses) @ oldest_from_later
+        # These turns are tiny, so their sines serve as their angles.
+        turns = (moved - moved.swapaxes(1, 2))[:, [2, 0, 1], [1, 2, 0]] / 2
+        change = np.append(np.hstack([moved[:, :3, 3], turns]), self.bias_px - self._prior_bias_px)
+        jacobian = np.zeros((len(change), len(vector)))
+        jacobian[: 6 * count, 6 : 6 * count + 6] = np.eye(6 * count)
+        jacobian[-1, -1] = 1
+        for index, pose in enumerate(poses.invert(oldest_from_later)):
+            jacobian[6 * index : 6 * index + 6, :6] = -poses.adjoint(pose)
+        matrix += jacobian.T @ self._prior_matrix @ jacobian
+        vector += jacobian.T @ (self._prior_vector - self._prior_matrix @ change)
+        return matrix, vector, gains, errors
+
+
+def _whiteners(covariances: Array) -> Array:
+    """The inverse of each Cholesky factor, given that disparity is independent of x and y."""
+    xx, xy, yy, dd = covariances[:, [0, 0, 1, 2], [0, 1, 1, 2]].T
+    whiteners = np.zeros_like(covariances)
+    whiteners[:, [0, 1, 2], [0, 1, 2]] = np.column_stack([xx, yy - xy**2 / xx, dd]) ** -0.5
+    whiteners[:, 1, 0] = -xy / xx * whiteners[:, 1, 1]
+    return whiteners

@@ -1,0 +1,150 @@
+"""The map in use: its file, the process that writes it, and how far the drive has got."""
+
+import secrets
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.paths import user_path
+from catslam_ros.pipeline.worker import Worker
+from catslam_ros.records import Cursor, Receipt, Serial, Step
+from catslam_ros.sessions import numbering
+from catslam_ros.sessions.keyframe_names import KeyframeNames
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import start_afresh
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+PAGE = 300
+
+
+def _back_end(*arguments: Any) -> Any:
+    from catslam_ros.pipeline.back_end import BackEnd  # Only the worker needs GTSAM in memory.
+
+    return BackEnd(*arguments)
+
+
+class MapKeeper:
+    """`answer` may be called from any thread, and all else from one other."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._identity = read_vocabulary(config.words.vocabulary).identity
+        self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
+        name = Path(self._scratch.name, "map.catslam") if self._scratch else config.ros.map_file
+        self.path = user_path(name)
+        if config.localize and not self.path.exists() and not self._scratch:
+            raise CatslamError(f"there is no map {self.path} to localise in; check ros.map_file")
+        self._done: Serial | None = None
+        self._cursor: Cursor | None = None
+        self.epoch = 0
+        self._open()
+
+    @property
+    def localising(self) -> bool:
+        return self._config.localize
+
+    def process(self, step: Step) -> Receipt | None:
+        """None for a step that was numbered for another map, or that has been done."""
+        stale = step.keyframe and self._cursor and step.keyframe.index <= self._cursor.index
+        if step.epoch != self.epoch or stale or numbering.is_done(step, self._done):
+            return None
+        receipt: Receipt = self._worker.call("process", step)
+        if step.keyframe and receipt.outcome:
+            self.names.add(step.keyframe)
+            if not receipt.outcome.kept:
+                self.names.let_go(step.keyframe.index)
+            self._cursor, self._done = numbering.cursor_after(step), step.serial
+        return receipt
+
+    def places(self) -> tuple[Array, Pose]:
+        """The index and the relaxed pose of every kept keyframe."""
+        indices, map_from_base = self._worker.call("places")
+        return indices, map_from_base
+
+    def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
+        if epoch == self.epoch:
+            self._worker.call("add_stereo_cloud", index, cloud)
+
+    def localise(self, only: bool) -> str:
+        if only and not len(self.places()[0]):
+            raise CatslamError("the map is empty; drive first, or call load_map")
+        self._config = self._config.updated({"localize": only})
+        self._worker.call("set_localising", only)
+        return "localising only" if only else "mapping"
+
+    def suggest(self, map_from_base: Pose) -> None:
+        self._worker.call("suggest", map_from_base)
+
+    def save(self, name: str, overwrite: bool) -> str:
+        path = _named(name)
+        if path.exists() and path.samefile(self.path):
+            raise CatslamError(f"{path} is the map in use, which is always saved")
+        if path.exists() and not overwrite:
+            raise CatslamError(f"{path} exists; choose another path, or set overwrite")
+        self._worker.call("save", path)
+        return f"saved {path}"
+
+    def load(self, name: str) -> str:
+        self._replace(_named(name))
+        return f"continuing from {name}"
+
+    def reset(self) -> str:
+        self._config = self._config.updated({"localize": False})
+        self._replace(None)
+        return "started a new map"
+
+    def close(self) -> None:
+        self._worker.close()
+        if self._scratch:
+            self._scratch.cleanup()
+
+    def answer(self, question: str, *arguments: int) -> Any:
+        """What the other nodes ask for, to catch up or to verify."""
+        epoch, cursor, done = self.epoch, self._cursor, self._done
+        if question == "progress":
+            return epoch, cursor, done, self._identity
+        saved = MapReader(self.path)
+        try:
+            if question == "keyframe":
+                return saved.keyframe(*arguments)
+            if question == "cloud":
+                return saved.cloud(*arguments)
+            return (
+                list(saved.places(arguments[0], PAGE)) if question == "places" else saved.closures()
+            )
+        finally:
+            saved.close()
+
+    def _open(self) -> None:
+        config = self._config
+        self._worker = Worker(_back_end, config, self._identity, self.path, config.ros.lossless)
+        saved = MapReader(self.path)
+        self.names = KeyframeNames(saved.places())
+        self._cursor = saved.cursor()
+        saved.close()
+        self._done = self._done or (self._cursor.serial if self._cursor else None)
+        self.epoch = secrets.randbits(62)
+
+    def _replace(self, source: Path | None) -> None:
+        if source:  # A wrong file is refused before the map in use is touched.
+            saved = MapReader(source)
+            try:
+                saved.check_vocabulary(self._identity)
+                saved.check_whole()
+            finally:
+                saved.close()
+        self._worker.close()
+        try:
+            start_afresh(self.path, source, self._identity)
+        finally:
+            self._open()
+
+
+def _named(name: str) -> Path:
+    if not name.strip():
+        raise CatslamError("the path is empty; give a file such as ~/office.catslam")
+    return user_path(name)

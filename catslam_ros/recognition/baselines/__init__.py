@@ -1,0 +1,1 @@
+"""The detectors that ours is measured against: FAB-MAP, and CAT-SLAM as published."""

@@ -1,0 +1,1 @@
+"""From sensor messages to synchronised frames, for bags and live topics alike. Needs no ROS."""

@@ -1,0 +1,148 @@
+"""Our values from ROS messages. Needs no ROS: a bag reader's messages have the same fields."""
+
+import re
+from io import BytesIO
+from types import SimpleNamespace
+from typing import Any
+
+import cv2
+import numpy as np
+from rosbags.image import ImageError, image_to_cvimage
+from rosbags.image.image import ENCODINGMAP, convert_color, to_cvtype
+
+from catslam_ros.arrays import Array, Image
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.colour import matched
+from catslam_ros.formats.image_files import check_size, read_colour, read_grey, to_8_bits
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.stereo_info import CameraInfo
+
+_POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
+_PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
+_PLANAR_YUV = "nv12", "nv21", "nv24"
+
+
+def stamp_ns(message: Any) -> int:
+    return int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)
+
+
+def xyz_quat(position: Any, turn: Any) -> tuple[float, ...]:
+    return (position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w)
+
+
+def grey_image(message: Any) -> Image:
+    """Decode a sensor_msgs/Image or CompressedImage."""
+    if hasattr(message, "format"):
+        return _decompressed(message)
+    check_size("the image", message.width, message.height)
+    encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
+    try:
+        data = np.frombuffer(message.data, np.uint8)
+        if encoding in _PLANAR_YUV:  # The first plane is the grey image.
+            encoding, data = "mono8", data[: message.height * message.step]
+        rows = data.reshape(message.height, message.step)
+        if not message.width * message.height:
+            raise ValueError("it has no pixels")
+        if encoding == "mono8":
+            return rows[:, : message.width].reshape(message.height, message.width).copy()
+        if encoding not in ENCODINGMAP:
+            raise ValueError("it is not a grey, colour, Bayer or YUV encoding")
+        return _converted(message, encoding, "mono")
+    except (ImageError, ValueError, TypeError, cv2.error) as error:
+        raise CatslamError(
+            f"cannot decode a {message.width}x{message.height} '{message.encoding}' image of "
+            f"{len(message.data)} bytes ({str(error).splitlines()[0]}); check the camera's driver"
+        ) from None
+
+
+def colour_image(message: Any, grey: Image) -> Image | None:
+    """The RGB image of a message that decoded to `grey`, or None if it has no colour to read."""
+    if hasattr(message, "format"):
+        content = BytesIO(bytes(message.data))
+        tile = re.match("bayer_[rgb]{4}", message.format)
+        if tile and (mosaic := read_grey(content)) is not None:
+            return matched(convert_color(mosaic, f"{tile[0]}8", "rgb8"), grey)
+        return read_colour(content, grey)
+    encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
+    if encoding.startswith("mono") or encoding in _PLANAR_YUV:
+        return None
+    return matched(_converted(message, encoding, "rgb"), grey)
+
+
+def _converted(message: Any, encoding: str, target: str) -> Image:
+    # rosbags-image ignores `step`, so the padding of the rows is cut off first.
+    rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)
+    _, _, dtype, channels = to_cvtype(encoding)
+    sample_bytes = np.dtype(dtype).itemsize
+    packed = SimpleNamespace(
+        encoding=encoding,
+        width=message.width,
+        height=message.height,
+        is_bigendian=bool(message.is_bigendian),
+        data=rows[:, : message.width * channels * sample_bytes].tobytes(),
+    )
+    target += "16" if sample_bytes == 2 else "8"
+    pixels = np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
+    return to_8_bits(pixels) if sample_bytes == 2 else pixels
+
+
+def _decompressed(message: Any) -> Image:
+    grey = read_grey(BytesIO(bytes(message.data)))
+    if grey is None:
+        raise CatslamError(
+            f"cannot decode a '{message.format}' CompressedImage of {len(message.data)} bytes; "
+            "publish whole JPEG or PNG images"
+        )
+    # image_transport compresses a Bayer mosaic as it is, and names its tile first.
+    if tile := re.match("bayer_[rgb]{4}", message.format):
+        return np.asarray(convert_color(grey, f"{tile[0]}8", "mono8"))
+    return grey
+
+
+def camera_info(message: Any) -> CameraInfo:
+    """Convert a sensor_msgs/CameraInfo to plain tuples. ROS 1 names its matrices in capitals."""
+    k, d, r, p = (
+        tuple(np.asarray(getattr(message, name)).tolist())
+        for name in ("kdrp" if hasattr(message, "k") else "KDRP")
+    )
+    binning, roi = (message.binning_x, message.binning_y), message.roi
+    region = roi.x_offset, roi.y_offset, roi.width, roi.height
+    return CameraInfo(
+        message.width, message.height, message.distortion_model, k, d, r, p, binning, region
+    )
+
+
+def is_rectified(image_topic: str) -> bool:
+    """By image_proc's naming."""
+    return "_rect" in image_topic.strip("/").removesuffix("/compressed").rpartition("/")[2]
+
+
+def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
+    """Convert a sensor_msgs/LaserScan."""
+    return Scan.from_ranges(
+        stamp_ns(message), sensor, mount, message.angle_min, message.angle_increment,
+        message.ranges, message.range_min, message.range_max, message.intensities,
+    )  # fmt: skip
+
+
+def point_cloud(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
+    """Convert a sensor_msgs/PointCloud2."""
+    fields = {field.name: field for field in message.fields}
+
+    def channel(name: str) -> Array:
+        dtype = "<>"[bool(message.is_bigendian)] + _POINT_TYPES[fields[name].datatype]
+        shape, strides = (message.height, message.width), (message.row_step, message.point_step)
+        if not message.width * message.height:
+            return np.zeros(0, np.float32)
+        values: Array = np.ndarray(shape, dtype, message.data, fields[name].offset, strides)
+        return values.astype(np.float32).ravel()
+
+    try:
+        points = np.column_stack([channel(axis) for axis in "xyz"])
+        reflectance = channel("intensity") if "intensity" in fields else np.zeros(0, np.float32)
+    except (KeyError, TypeError, ValueError):
+        raise CatslamError(
+            f"the PointCloud2 of {sensor} lacks x, y and z, or its data is too short; "
+            "check its driver"
+        ) from None
+    return Scan(stamp_ns(message), sensor, mount, points, reflectance)

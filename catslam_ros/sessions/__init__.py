@@ -1,0 +1,1 @@
+"""The multi-session map: numbering, joining, keyframe retention, localising and kidnaps."""

@@ -1,0 +1,207 @@
+"""A map that lasts: which keyframes it keeps, and where every keyframe is in it."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.poses import distance_m, invert
+from catslam_ros.graph.checks import check_keyframe, check_saved
+from catslam_ros.graph.consistency.jury import JOIN_RUN
+from catslam_ros.graph.odometer import Odometer
+from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.records import Closure, Keyframe, Outcome, Place, Ruling, Tie
+from catslam_ros.sessions.familiarity import PASS_GAP, Familiarity
+from catslam_ros.sessions.localiser import Localiser
+from catslam_ros.sessions.view import View
+
+log = logging.getLogger(__name__)
+
+# Keeping resumes after more keyframes than this without an accepted closure; later if in doubt.
+MAX_MISSES = 5
+MAX_MISSES_IN_DOUBT = 12
+# Only kept keyframes can undo a join, so keeping goes on until it has this many closures.
+SURE_JOIN = 40
+# Where so many passes were kept and closures still fail, one more would not help.
+MAX_PASSES = 4
+SAME_HEADING = np.cos(np.radians(45))
+# The covariance of a pose that bears no relation to the map.
+UNKNOWN = np.diag([1e3, 1e3, 1e3, np.pi, np.pi, np.pi]) ** 2
+
+
+class Atlas:
+    """Takes keyframes in order. `places` and `closures` are those of a saved map, if any."""
+
+    def __init__(
+        self, config: Config, places: Sequence[Place] = (), closures: Sequence[Closure] = ()
+    ) -> None:
+        check_saved(places, closures)
+        self.localising = False
+        """While set, nothing is kept and the graph does not change."""
+        self._spacing_m = config.keyframes.spacing_m
+        self._session_of = {place.index: place.session for place in places}
+        self._unmetric = {p.index: p.odom_from_base for p in places if p.motion != "metric"}
+        closures = sorted(closures, key=lambda closure: closure.query)
+        metric = [place for place in places if place.motion == "metric"]
+        self._graph = PoseGraph(
+            metric, [c for c in closures if not {c.query, c.match} & self._unmetric.keys()]
+        )
+        self._localiser, self._odometer = Localiser(self._graph), Odometer(config, places)
+        self._familiarity, self._view = Familiarity(), View()
+        self._newest: Keyframe | Place | None = places[-1] if places else None
+        self._suggestion: Pose | None = None
+        self._map_from_odom: Pose = np.eye(4)
+        self._keeping, self._misses = True, 0
+        self._root = max((place.index for place in metric if place.tie is None), default=0)
+        self._joins = 0
+        """Standing closures from the newest tree of ties, which starts at `_root`, to others."""
+        self._links: Counter[int] = Counter()
+        """For each session, its accepted closures onto other sessions that are placed."""
+        self._record(Ruling(tuple(closures)))
+        if places and places[-1].index in self._graph:
+            self._localiser.restart(places[-1].index)
+
+    def add(self, keyframe: Keyframe, closure: Closure | None) -> Outcome:
+        """Take the next keyframe, with the closure that has it as query if there is one."""
+        previous = self._newest
+        if closure and closure.match < closure.query and closure.match not in self._session_of:
+            closure = None  # The verifier tries a match's neighbours, which may not have been kept.
+        check_keyframe(keyframe, closure, previous.index if previous else -1, self._session_of)
+        self._newest = keyframe
+        consecutive = previous is not None and keyframe.index == previous.index + 1
+        self._view.see(keyframe.words, keyframe.features.descriptors, consecutive)
+        step = self._odometer.step_to(keyframe)
+        if step:
+            self._localiser.advance(step, self._view.broken)
+        else:
+            self._localiser.restart(None)
+        if not previous or (previous.session, previous.motion) != (
+            keyframe.session,
+            keyframe.motion,
+        ):
+            self._keeping, self._misses, self._map_from_odom = True, MAX_MISSES_IN_DOUBT, np.eye(4)
+        self._keeping &= not self.localising
+        if self._suggestion is not None:
+            self._follow(self._suggestion)
+            self._suggestion = None
+
+        if self._keeping:
+            return self._keep(keyframe, closure, step)
+        outcome = self._localise(keyframe, closure)
+        if self.localising or not self._has_left(outcome, step):
+            return outcome
+        self._keeping = True
+        return self._keep(keyframe, closure, None if self._localiser.in_doubt else outcome.tie)
+
+    def suggest(self, map_from_base: Pose) -> None:
+        """Say that the newest keyframe is about here; or the first to come, if none has yet."""
+        if not np.isfinite(map_from_base).all():
+            raise CatslamError("the suggested pose is not finite; give it again")
+        if isinstance(self._newest, Keyframe):
+            self._follow(map_from_base)
+        else:
+            self._suggestion = map_from_base
+
+    def indices(self) -> Array:
+        """Of the kept keyframes."""
+        return np.fromiter(self._session_of, np.int64)
+
+    def poses(self) -> Pose:
+        """`map_from_base` of the kept keyframes. One that is not metric keeps its odometry."""
+        if not self._unmetric:
+            return self._graph.poses()
+        unmetric = np.isin(self.indices(), list(self._unmetric))
+        poses = np.empty((len(unmetric), 4, 4))
+        poses[unmetric], poses[~unmetric] = list(self._unmetric.values()), self._graph.poses()
+        return poses
+
+    def _follow(self, suggestion: Pose) -> None:
+        if self._keeping and not self.localising:
+            log.warning("a suggested pose has no effect while mapping; switch to localising first")
+        else:
+            self._localiser.suggest(suggestion)
+            self._misses = 0
+
+    def _keep(self, keyframe: Keyframe, closure: Closure | None, tie: Tie | None) -> Outcome:
+        index, graph, revision = keyframe.index, self._graph, self._graph.revision
+        self._session_of[index] = keyframe.session
+        if keyframe.motion != "metric":
+            self._unmetric[index] = keyframe.odom_from_base
+        else:
+            graph.add(index, tie or self._map_from_odom @ keyframe.odom_from_base)
+            self._localiser.restart(index)
+            if tie is None:
+                self._root, self._joins = index, 0
+
+        ruling = Ruling()
+        if closure:
+            judged = index in graph and closure.match in graph
+            ruling = graph.hear(closure, self._odometer.planar) if judged else Ruling((closure,))
+            self._record(ruling)
+            is_sure = closure.match >= self._root or self._joins >= SURE_JOIN
+            counts = (judged and is_sure) or index not in graph
+            if counts and closure in ruling.accepted and self._familiarity.is_enough(closure):
+                self._keeping = False
+                graph.settle()
+        self._misses = 0 if closure in ruling.accepted else MAX_MISSES_IN_DOUBT
+        if index in graph:
+            pose, covariance = graph.map_from_base(index), graph.covariance.copy()
+            placed = graph.is_placed(index)
+        else:
+            pose, covariance = keyframe.odom_from_base, np.zeros((6, 6))
+            placed = self._is_placed(keyframe.session)
+        self._map_from_odom = pose @ invert(keyframe.odom_from_base)
+        revised = graph.revision != revision
+        return Outcome(index, ruling, pose, covariance, revised, True, tie, placed)
+
+    def _localise(self, keyframe: Keyframe, closure: Closure | None) -> Outcome:
+        metric, accepted = keyframe.motion == "metric", (closure,) if closure else ()
+        ruling = Ruling(accepted)
+        if closure and metric and closure.match in self._graph:
+            ruling = Ruling(self._localiser.hear(closure, self._odometer.planar))
+        self._misses = 0 if ruling.accepted else self._misses + (not self._view.featureless)
+
+        tie, pose = self._localiser.tie if metric else None, keyframe.odom_from_base
+        if tie:
+            pose = self._graph.map_from_base(tie.parent) @ tie.parent_from_base
+            covariance, placed = tie.covariance, self._graph.is_placed(tie.parent)
+            self._map_from_odom = pose @ invert(keyframe.odom_from_base)
+        elif metric:
+            covariance, placed = UNKNOWN, False
+        else:
+            self._link(keyframe.session, ruling)
+            covariance, placed = np.zeros((6, 6)), self._is_placed(keyframe.session)
+        return Outcome(keyframe.index, ruling, pose, covariance.copy(), False, False, tie, placed)
+
+    def _has_left(self, outcome: Outcome, step: Tie | None) -> bool:
+        """Whether the map no longer accounts for what the robot sees."""
+        if self._misses <= (MAX_MISSES_IN_DOUBT if self._localiser.in_doubt else MAX_MISSES):
+            return False
+        if self._view.featureless:
+            return False
+        if outcome.tie is None or step is None:
+            return True
+        indices, distances_m, cosines = self._graph.around(outcome.map_from_base)
+        radius_m = 2 * max(self._spacing_m, distance_m(step.parent_from_base))
+        near = indices[(distances_m < radius_m) & (cosines > SAME_HEADING)]
+        return bool(1 + np.count_nonzero(np.diff(near) > PASS_GAP) < MAX_PASSES)
+
+    def _record(self, ruling: Ruling) -> None:
+        self._familiarity.record(ruling)
+        self._joins += sum(c.match < self._root <= c.query for c in ruling.accepted)
+        self._joins -= sum(c.match < self._root <= c.query for c in ruling.withdrawn)
+        for closure in ruling.accepted:
+            self._link(self._session_of[closure.query], Ruling((closure,)))
+
+    def _link(self, session: int, ruling: Ruling) -> None:
+        others = [self._session_of[closure.match] for closure in ruling.accepted]
+        self._links[session] += sum(other != session and self._is_placed(other) for other in others)
+
+    def _is_placed(self, session: int) -> bool:
+        """For a session without geometry, whether closures link it to the first."""
+        first = next(iter(self._session_of.values()), None)
+        return session == first or self._links[session] >= JOIN_RUN

@@ -1,0 +1,193 @@
+"""Which of a bag's topics to use. Settings choose; left at their defaults, the types do."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from catslam_ros.config import RosConfig
+from catslam_ros.errors import CatslamError
+from catslam_ros.sensors.mounts import Mount, given_mounts
+from catslam_ros.sources.bag.survey import (
+    CAMERA_INFO,
+    CLOUD,
+    IMAGES,
+    ODOMETRY,
+    SCAN,
+    BagSurvey,
+    Topic,
+)
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = RosConfig()
+_CHOOSERS = "cameras", "stereo", "mounts", "scans", "clouds", "odometry_topic", "base_frame"
+
+
+def choices_made(ros: RosConfig) -> list[str]:
+    """The settings that choose or place a bag's sensors, and are not at their defaults."""
+    return [f"ros.{name}" for name in _CHOOSERS if getattr(ros, name) != getattr(_DEFAULTS, name)]
+
+
+def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]]:
+    """The images that recognise places, and a stereo camera's left and right or none."""
+    found = _cameras(bag)
+    if not bag.of_type(*IMAGES):
+        raise CatslamError(f"{bag.path} has no Image or CompressedImage topic; record a camera")
+    is_named = bool(ros.cameras) and ros.cameras != _DEFAULTS.cameras
+    rig = [_camera(bag, name, "ros.cameras") for name in ros.cameras] if is_named else []
+    stereo = _stereo(bag, ros, rig)
+    if rig:
+        return rig, stereo
+    others = {name: topic for name, topic in found.items() if topic not in stereo}
+    if usual := others.get(_DEFAULTS.cameras[0]):
+        return [usual], stereo
+    if stereo and not others:
+        return stereo[:1], stereo
+    # Names that differ only by a number are the cameras of one rig.
+    if len({re.sub("[0-9]+", "0", name) for name in others}) != 1:
+        raise _ambiguous(bag, "cameras", found or _names(bag.of_type(*IMAGES)), "ros.cameras")
+    return [others[name] for name in sorted(others, key=lambda name: (len(name), name))], stereo
+
+
+def _stereo(bag: BagSurvey, ros: RosConfig, rig: list[Topic]) -> list[Topic]:
+    found = _cameras(bag)
+    pairs = {
+        name.removesuffix("/left"): [left, found[other]]
+        for name, left in found.items()
+        if (other := "right".join(name.rsplit("left", 1))) != name and other in found
+    }
+    if ros.stereo:
+        if ros.stereo.strip("/") in pairs:
+            return pairs[ros.stereo.strip("/")]
+        if "left" not in ros.stereo:
+            raise _absent(bag, "ros.stereo", ros.stereo, pairs)
+        sides = ros.stereo, "right".join(ros.stereo.rsplit("left", 1))
+        return [_camera(bag, side, "ros.stereo") for side in sides]
+    named = set(map(_namespace, rig))
+    pairs = {name: two for name, two in pairs.items() if named.isdisjoint(map(_namespace, two))}
+    if len(pairs) > 1:
+        raise _ambiguous(bag, "stereo cameras", pairs, "ros.stereo")
+    return next(iter(pairs.values()), [])
+
+
+def _cameras(bag: BagSurvey) -> dict[str, Topic]:
+    """By namespace, or by topic where a namespace has several images and none is `image_raw`."""
+    spaces: dict[str, dict[str, Topic]] = defaultdict(dict)
+    for topic in bag.of_type(*IMAGES):
+        if "depth" not in topic.name.lower():
+            spaces[_namespace(topic)].setdefault(_plain(topic), topic)
+    found = {}
+    for space, images in spaces.items():
+        if space and len(images) == 1:
+            found[space] = next(iter(images.values()))
+        elif raw := images.get(f"{space}/image_raw"):
+            found[space] = raw
+        else:
+            found |= images
+    return found
+
+
+def _camera(bag: BagSurvey, name: str, setting: str) -> Topic:
+    images = bag.of_type(*IMAGES)
+    known = {_plain(topic): topic for topic in images} | _names(images) | _cameras(bag)
+    if name.strip("/") not in known:
+        raise _absent(bag, setting, name, _names(images))
+    return known[name.strip("/")]
+
+
+def _plain(images: Topic) -> str:
+    return images.name.strip("/").removesuffix("/compressed")
+
+
+def _namespace(images: Topic) -> str:
+    return _plain(images).rpartition("/")[0]
+
+
+def camera_info(bag: BagSurvey, images: Topic) -> Topic | None:
+    """The one beside the images, or else the only one in their frame."""
+    infos = _names(bag.of_type(CAMERA_INFO))
+    for space in _namespace(images), _plain(images):
+        if beside := infos.get(f"{space}/camera_info".lstrip("/")):
+            return beside
+    taken = {f"{_namespace(other)}/camera_info" for other in bag.of_type(*IMAGES)}
+    alike = [
+        info for name, info in infos.items() if info.frame == images.frame and name not in taken
+    ]
+    return alike[0] if len(alike) == 1 else None
+
+
+def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dict[Topic, Mount]:
+    """`ros.mounts` by image topic. A stereo camera's name stands for its left side."""
+    placed = {}
+    for name, mount in given_mounts(ros.mounts).items():
+        left = _cameras(bag).get(f"{name}/left".strip("/"))
+        images = left if left in used else _camera(bag, name, "ros.mounts")
+        if images is None or images not in used:
+            choices = ", ".join(_names(used))
+            raise CatslamError(f"ros.mounts cannot place '{name}'; choose from {choices}")
+        placed[images] = mount
+    return placed
+
+
+def choose_lasers(bag: BagSurvey, ros: RosConfig, fault_of: Callable[[Topic], str]) -> list[Topic]:
+    """One with a fault is an error if it was asked for, and is otherwise passed over."""
+    named = [_named(bag, SCAN, name, "ros.scans") for name in ros.scans]
+    named += [_named(bag, CLOUD, name, "ros.clouds") for name in ros.clouds]
+    lasers = []
+    for laser in named or bag.of_type(SCAN, CLOUD):
+        if not (fault := fault_of(laser)):
+            lasers.append(laser)
+        elif named:
+            raise CatslamError(f"{laser.name} cannot be used: {fault}")
+        else:
+            log.warning("%s is not used: %s", laser.name, fault)
+    if not named and len({laser.frame for laser in lasers}) < len(lasers):
+        what = "laser topics, some from one sensor"
+        raise _ambiguous(bag, what, _names(lasers), "ros.scans=NAME or ros.clouds")
+    return lasers
+
+
+def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | None:
+    found, name = _names(bag.of_type(ODOMETRY)), ros.odometry_topic
+    what, setting = "odometry topics", "ros.odometry_topic"
+    on_tf = list(bag.tf_odometry.values())
+    if name.rpartition("/")[2] == "tf":
+        on_tf = [topic for topic in on_tf if topic.name.split()[0].strip("/") == name.strip("/")]
+        if not on_tf:
+            raise CatslamError(
+                f"{bag.path} has no transform on {name} from a frame named like 'odom'; "
+                "unset ros.odometry_topic"
+            )
+        found = {}
+    elif name != _DEFAULTS.odometry_topic or name in found:
+        return _named(bag, ODOMETRY, name, setting)
+    if not found:
+        what, setting = "frames that move in an odom frame", "ros.base_frame"
+        found = {topic.frame: topic for topic in on_tf}
+        if ros.base_frame:
+            found = {f: t for f, t in found.items() if bag.frames.mount(f, ros.base_frame)} or found
+    if len(found) > 1 and is_needed:
+        raise _ambiguous(bag, what, found, setting)
+    return next(iter(found.values())) if len(found) == 1 else None
+
+
+def _names(topics: list[Topic]) -> dict[str, Topic]:
+    return {topic.name.strip("/"): topic for topic in topics}
+
+
+def _named(bag: BagSurvey, kind: str, name: str, setting: str) -> Topic:
+    if name.strip("/") not in (found := _names(bag.of_type(kind))):
+        raise _absent(bag, setting, name, found)
+    return found[name.strip("/")]
+
+
+def _ambiguous(bag: BagSurvey, what: str, names: Iterable[str], setting: str) -> CatslamError:
+    return CatslamError(
+        f"{bag.path} has these {what}: {', '.join(names)}; choose with --set {setting}=NAME"
+    )
+
+
+def _absent(bag: BagSurvey, setting: str, name: str, choices: Iterable[str]) -> CatslamError:
+    fix = f"choose from {listed}" if (listed := ", ".join(choices)) else "it has none, so unset it"
+    return CatslamError(f"{setting} names '{name}', which is not in {bag.path}; {fix}")

@@ -1,0 +1,106 @@
+"""A EuRoC (ASL) folder. The base is at cam0, not at the IMU that the files call the body."""
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from catslam_ros.arrays import Pose
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.calibration import rigid, validated
+from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, find, first_size
+from catslam_ros.formats.text import read_text, read_yaml, without_comment
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
+from catslam_ros.sensors.pairing import group_stamps
+from catslam_ros.sources.datasets.folder import Folder
+
+_ROS_NAMES = {"radial-tangential": "plumb_bob", "radtan": "plumb_bob", "none": "plumb_bob"}
+_ROW = re.compile(
+    r"""[\s"']*([0-9]{1,19})[\s"']*[,;\s][\s"']*([^,;"']*[^,;"'\s])[\s"']*(?:[,;].*)?"""
+)
+
+
+class _Transform(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+    data: tuple[float, ...] = Field(min_length=16, max_length=16)
+
+
+class _Sensor(BaseModel):
+    T_BS: _Transform
+    resolution: tuple[int, int]
+    camera_model: Literal["pinhole"] = "pinhole"
+    intrinsics: tuple[float, float, float, float]
+    distortion_model: str
+    distortion_coefficients: tuple[float, ...]
+
+
+def is_euroc(path: Path) -> bool:
+    return (_level(path) / "cam0" / "data").is_dir()
+
+
+def open_euroc(path: Path) -> Folder:
+    first, second = _level(path) / "cam0", _level(path) / "cam1"
+    stamps_ns, files = _listing(first)
+    left, body_from_left = _camera(first, files)
+    if not second.is_dir():
+        return Folder("euroc", path, ImageFiles((left,), [files], stamps_ns))
+    right_stamps_ns, right_files = _listing(second)
+    right, body_from_right = _camera(second, right_files)
+    pose = left.base_from_camera @ poses.invert(body_from_left) @ body_from_right
+    right = replace(right, mount=tuple(poses.to_xyz_quat(pose).tolist()))
+    lefts, rights = group_stamps([stamps_ns, right_stamps_ns], f"{first} and {second.name}")
+    paired = [[files[index] for index in lefts], [right_files[index] for index in rights]]
+    pairs = ImageFiles((left, right), paired, [stamps_ns[index] for index in lefts])
+    return Folder("euroc", path, pairs=pairs)
+
+
+def _level(path: Path) -> Path:
+    return path / "mav0" if (path / "mav0").is_dir() else path
+
+
+def _required(folder: Path, name: str) -> Path:
+    if not (path := find(folder, name)):
+        raise CatslamError(
+            f"the EuRoC camera {folder} has no {name}; "
+            f"add it, or give {folder / 'data'} itself as a plain folder of images"
+        )
+    return path
+
+
+def _listing(folder: Path) -> tuple[list[int], list[Path]]:
+    path, rows = _required(folder, "data.csv"), list[tuple[int, Path]]()
+    for line, text in enumerate(read_text(path).split("\n"), 1):
+        text = without_comment(text)
+        match = _ROW.fullmatch(text)
+        if match and int(match[1]) < 2**62 and match[2].lower().endswith(SUFFIXES):
+            rows.append((int(match[1]), folder / "data" / match[2]))
+        elif re.search("[0-9]" if not rows else r"\w", text):
+            raise CatslamError(
+                f"{path} line {line} is not 'time,image' with the time in whole nanoseconds; "
+                "correct it, or copy the file again"
+            )
+    rows.sort()
+    for (earlier, _), (later, _) in pairwise(rows):
+        if earlier == later:
+            raise CatslamError(f"{path} has the time {later} twice; remove one of the rows")
+    if not rows:
+        raise CatslamError(f"{path} lists no images; give a row of 'time,image' to each")
+    return [stamp_ns for stamp_ns, _ in rows], [file for _, file in rows]
+
+
+def _camera(folder: Path, files: list[Path]) -> tuple[Camera, Pose]:
+    path = _required(folder, "sensor.yaml")
+    sensor = validated(_Sensor, read_yaml(path), path)
+    fx, fy, cx, cy = sensor.intrinsics
+    model = _ROS_NAMES.get(sensor.distortion_model.strip().lower(), sensor.distortion_model)
+    k = fx, 0, cx, 0, fy, cy, 0, 0, 1
+    info = CameraInfo(*sensor.resolution, model, k, sensor.distortion_coefficients, (), ())
+    info.check_size(*first_size(folder / "data", files), str(path))
+    body_from_camera = rigid(np.reshape(sensor.T_BS.data, (4, 4)), f"{path}: T_BS")
+    return camera_from_info(info, str(path)), body_from_camera

@@ -1,0 +1,66 @@
+"""A recording made of files: any of a rig's images, stereo pairs and laser scans."""
+
+import heapq
+import os
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from pathlib import Path
+from typing import Protocol
+
+from catslam_ros.arrays import Image
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.image_files import ImageFiles, OnCorrupt
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.sources.source import Measurement, Source
+
+
+class Scans(Protocol):
+    name: str
+    mount: tuple[float, ...]
+
+    def read(self, on_corrupt: OnCorrupt) -> Iterator[Scan]: ...
+
+
+class Folder(Source):
+    """With no `cameras`, the left one of the `pairs` recognises places."""
+
+    def __init__(
+        self,
+        kind: str,
+        root: Path,
+        cameras: ImageFiles | None = None,
+        pairs: ImageFiles | None = None,
+        lasers: Sequence[Scans] = (),
+    ) -> None:
+        try:
+            stereo = StereoCamera(*pairs.rig) if pairs else None
+        except CatslamError as error:
+            raise CatslamError(f"{root}: {error}") from None
+        if pairs and (cameras is None or cameras.rig == pairs.rig[:1]):
+            cameras = ImageFiles(pairs.rig[:1], pairs.files[:1], pairs.stamps_ns)
+        assert cameras
+        sensors = Sensors(cameras.rig, stereo, tuple(laser.name for laser in lasers))
+        super().__init__(kind, sensors, cameras.stamps_ns)
+        self.pair_stamps_ns = pairs.stamps_ns if pairs else []
+        self.laser_mounts = {laser.name: laser.mount for laser in lasers}
+        self._root, self._cameras, self._pairs, self._lasers = root, cameras, pairs, lasers
+
+    def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
+        return self._cameras.read(wanted, self._skip_file)
+
+    def events(self, frames: range, pairs: range) -> Iterator[Measurement]:
+        streams: list[Iterator[Measurement]] = [s.read(self._skip_file) for s in self._lasers]
+        if self._pairs:
+            both = self._pairs.read(pairs, self._skip_file)
+            colours = self._pairs.colours
+            streams.append(StereoFrame(ns, two[0], two[1], colours(ns, two)[0]) for ns, two in both)
+        if not self.sensors.left_is_rig:
+            streams.append(
+                Frame(*item, colours=self._cameras.colours(*item)) for item in self.read(frames)
+            )
+        return heapq.merge(*streams, key=attrgetter("stamp_ns"))
+
+    def _skip_file(self, path: Path) -> None:
+        self.skip(os.path.relpath(path, self._root))

@@ -1,0 +1,99 @@
+"""Writes the layout that rig_folder.py reads."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import PIL.Image
+import yaml
+
+from catslam_ros.arrays import Image
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.scan_files import POINTS_FILE, SCANS_FILE, pack_scan
+from catslam_ros.formats.tum import format_stamp, write_tum
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sources.datasets.rig_folder import RIG_FILE
+
+JPEG_QUALITY = 92
+_SIDES, _TIMES, _STEREO_TIMES = ("left", "right"), "times.txt", "stereo_times.txt"
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Refuse a folder that is in use, and explain a failure to write."""
+    try:
+        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+            raise CatslamError(f"{path} exists and is not an empty folder; choose a new one")
+        yield
+    except OSError as error:
+        raise CatslamError(f"cannot write to {path}: {error.strerror or error}") from None
+
+
+def write_rig_folder(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
+    """Save a recording, with an odometry.tum if there are samples or else frames with poses."""
+    with writing_to(path):
+        _write(path, sensors, events)
+
+
+def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
+    cameras = [] if sensors.left_is_rig else [f"camera_{n}" for n in range(len(sensors.rig))]
+    lasers = {name: f"laser_{number}" for number, name in enumerate(sensors.lasers)}
+    for folder in *cameras, *lasers.values(), *(_SIDES if sensors.stereo else ()):
+        (path / folder).mkdir(parents=True)
+    lines: dict[str, list[str]] = defaultdict(list)
+    samples, frame_poses, mounts = {}, {}, {}
+
+    def save(folders: Sequence[str], images: Iterable[Image], times: str, stamp_ns: int) -> None:
+        for folder, image in zip(folders, images, strict=True):
+            file = path / folder / f"{len(lines[times]):06d}.jpg"
+            PIL.Image.fromarray(image).save(file, quality=JPEG_QUALITY)
+        lines[times].append(format_stamp(stamp_ns))
+
+    for event in events:
+        if isinstance(event, OdometrySample):
+            samples[event.stamp_ns] = poses.from_xyz_quat(event.xyz_quat)
+        elif isinstance(event, StereoFrame):
+            save(_SIDES, (event.left, event.right), _STEREO_TIMES, event.stamp_ns)
+        elif isinstance(event, Scan):
+            folder = lasers[event.sensor]
+            mounts[folder] = list(map(float, event.mount))
+            with (path / folder / POINTS_FILE).open("ab") as points:
+                points.write(pack_scan(event))
+            row = f"{format_stamp(event.stamp_ns)} {len(event.points)}"
+            lines[f"{folder}/{SCANS_FILE}"].append(row)
+        elif isinstance(event, Frame):
+            if cameras:
+                save(cameras, event.images, _TIMES, event.stamp_ns)
+            if event.odom_from_base is not None:
+                frame_poses[event.stamp_ns] = event.odom_from_base
+    for name, rows in lines.items():
+        (path / name).write_text("\n".join(rows) + "\n", encoding="utf-8")
+    if odometry := samples or frame_poses:
+        write_tum(path / "odometry.tum", odometry.keys(), odometry.values())
+
+    content: dict[str, object] = {}
+    if cameras:
+        content["cameras"] = list(map(_describe, sensors.rig, cameras))
+    if stereo := sensors.stereo:
+        left, right = map(_describe, (stereo.left, stereo.right), _SIDES)
+        content["stereo"] = {"left": left, "right": right, "times": _STEREO_TIMES}
+    if mounts:
+        content["lasers"] = [
+            {"folder": f, "mount": mounts[f]} for f in lasers.values() if f in mounts
+        ]
+    # Written last, so that an interrupted recording is not taken for a whole one.
+    text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None)
+    (path / RIG_FILE).write_text(text, encoding="utf-8")
+
+
+def _describe(camera: Camera, folder: str) -> dict[str, object]:
+    lens = () if camera.calibrated else ("focal_px", "centre_px", "distortion")
+    # YAML cannot write NumPy's scalars.
+    fields = {k: np.asarray(v).tolist() for k, v in asdict(camera).items() if k not in lens}
+    return {"folder": folder, **fields}

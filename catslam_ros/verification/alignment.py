@@ -1,0 +1,14 @@
+"""The result of a geometric test, visual or laser."""
+
+from dataclasses import dataclass
+
+from catslam_ros.arrays import Array, Pose
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """What a geometric test measured."""
+
+    match_from_query: Pose
+    covariance: Array
+    inliers: int

@@ -1,0 +1,1 @@
+"""Geometric verification from laser clouds: correlative search, then ICP."""

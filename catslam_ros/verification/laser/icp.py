@@ -1,0 +1,155 @@
+"""Align two keyframes by their laser clouds, as in Newman et al. 2009, section 4.2."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import small_gicp
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.verification.alignment import Alignment
+from catslam_ros.verification.laser import planes, search, surfaces
+from catslam_ros.verification.laser.surfaces import Neighbourhood, Surface
+
+QUERY_POINTS, MATCH_POINTS, TRIAL_POINTS = 4000, 6000, 700
+CANDIDATES = 4
+MAX_CONFLICT = 0.15
+"""Points where the other side saw empty space, for each that fits. Some things do move."""
+CONFLICT_WEIGHT = 3.0
+MIN_LEAD = 0.15
+"""In score, over the best alignment that puts the query somewhere else."""
+MIN_CONSTRAINT = 0.09
+"""Of the weakest motion, where 1 would mean that the points were shared evenly among the axes."""
+INDEPENDENT_POINTS = 30
+"""Neighbouring points err together, so a surface is worth only this many measurements."""
+UNMEASURED_SIGMAS = np.array([1.0] * 3 + [0.3] * 3)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    match_from_query: Pose
+    inliers: planes.Pairs
+    overlap: float
+    conflict: float
+    """Like `overlap`, a share of the upright points."""
+
+    @property
+    def score(self) -> float:
+        return self.overlap - CONFLICT_WEIGHT * self.conflict
+
+
+def align(query: Neighbourhood, match: Neighbourhood, reversed: bool) -> Alignment | None:
+    """Measure `match_from_query` from the direction of travel alone, or refuse to."""
+    kind = surfaces.kind_of(query)
+    match_kind = surfaces.kind_of(match)
+    if kind is None or match_kind is None or kind.planar != match_kind.planar:
+        return _refuse("the clouds are empty, or only one is planar")
+    if kind is not match_kind:
+        kind = surfaces.PUSH_BROOM
+    guess = poses.from_planar(0, 0, np.pi * reversed)
+    query, match = surfaces.overlapping(query, match, guess, kind, search.REACH_M)
+    if kind.planar:
+        query, match = planes.stitch(query), planes.stitch(match)
+    moving = surfaces.join(query, kind, QUERY_POINTS)
+    fixed = surfaces.join(match, kind, MATCH_POINTS)
+    if moving is None or fixed is None:
+        return _refuse("too few upright points")
+
+    problem = _Problem(moving, fixed)
+    fits = sorted(problem.trials(guess), key=lambda fit: -fit.score)
+    if not fits:
+        return _refuse("no overlap")
+    best = problem.polish(fits[0])
+    if best.overlap < kind.min_overlap or best.conflict > MAX_CONFLICT * best.overlap:
+        return _refuse(f"overlap {best.overlap:.2f} with conflict {best.conflict:.2f}")
+    rival = max((fit.score for fit in fits[1:] if problem.differ(fit, best)), default=0.0)
+    if fits[0].score - rival < MIN_LEAD:
+        return _refuse(f"ambiguous, with scores of {fits[0].score:.2f} and {rival:.2f}")
+    constraint = problem.constraint(best) * len(kind.axes)
+    if constraint < MIN_CONSTRAINT:
+        return _refuse(f"unconstrained, at {constraint:.4f}")
+    return Alignment(best.match_from_query, problem.covariance(best), len(best.inliers.rows))
+
+
+def _refuse(reason: str) -> Alignment | None:
+    _log.debug("ICP refused: %s", reason)
+    return None
+
+
+class _Problem:
+    def __init__(self, query: Surface, match: Surface) -> None:
+        self._query, self._match, self._kind, self._axes = query, match, match.kind, match.kind.axes
+        self._query_grid, self._match_grid = search.Grid(query), search.Grid(match)
+
+    def trials(self, guess: Pose) -> list[_Fit]:
+        """Settle a sample of the query at each peak of the search."""
+        stride = -(-len(self._query.points) // TRIAL_POINTS)
+        sample = self._query.points[::stride]
+        return [
+            self._judge(planes.settle(self._match, sample, peak, planes.COARSE_TO_FINE), stride)
+            for peak in self._match_grid.peaks(self._query, guess, CANDIDATES)
+        ]
+
+    def polish(self, fit: _Fit) -> _Fit:
+        pose = fit.match_from_query
+        if self._kind.planar:
+            pose = planes.settle(self._match, self._query.points, pose, (1.0,) * 4)
+        else:
+            pose = small_gicp.align(
+                self._match.cloud,
+                self._query.cloud,
+                self._match.tree,
+                pose,
+                max_correspondence_distance=self._match.near_m,
+                max_iterations=8,
+                translation_epsilon=0.005,
+            ).T_target_source.copy()
+        return self._judge(pose, stride=1)
+
+    def differ(self, one: _Fit, other: _Fit) -> bool:
+        between = poses.invert(one.match_from_query) @ other.match_from_query
+        return (
+            poses.distance_m(between) > 2 * self._kind.cell_m
+            or poses.angle_rad(between) > 2 * search.STEP_RAD
+        )
+
+    def constraint(self, fit: _Fit) -> float:
+        """The least eigenvalue of the information of one point, with turns scaled to metres.
+
+        Noise in the normals would seem to hold even a flat wall. It is independent between the two
+        sides, so it cancels in the product of their Jacobians.
+        """
+        points, theirs = self._query.points[fit.inliers.rows], fit.inliers.normals
+        ours = self._query.normals[fit.inliers.rows]
+        ours = ours * np.sign(np.sum(ours * theirs, axis=1, keepdims=True))
+        points = points - points.mean(axis=0)
+        points /= np.sqrt(np.mean(np.sum(points**2, axis=1)))
+        product = planes.jacobian(points, ours).T @ planes.jacobian(points, theirs) / len(points)
+        return float(
+            np.linalg.eigvalsh((product + product.T)[np.ix_(self._axes, self._axes)])[0] / 2
+        )
+
+    def covariance(self, fit: _Fit) -> Array:
+        pairs = fit.inliers
+        jacobian = planes.jacobian(self._query.points[pairs.rows], pairs.normals)[:, self._axes]
+        information = jacobian.T @ jacobian * INDEPENDENT_POINTS / len(jacobian)
+        covariance = np.diag(UNMEASURED_SIGMAS**2)
+        measured = np.mean(pairs.residuals_m**2) * np.linalg.inv(information)
+        warp = np.diag(np.repeat([self._kind.warp_m, self._kind.warp_rad], 3)[self._axes] ** 2)
+        covariance[np.ix_(self._axes, self._axes)] = (measured + measured.T) / 2 + warp
+        return covariance
+
+    def _judge(self, pose: Pose, stride: int) -> _Fit:
+        query, match = self._query, self._match
+        inliers, upright = (
+            planes.inliers(match, query.points[::stride], pose),
+            query.upright[::stride],
+        )
+        overlap = upright[inliers.rows].sum() / max(upright.sum(), 1)
+        ours = poses.transform(pose, query.points[query.upright])
+        theirs = poses.transform(poses.invert(pose), match.points[match.upright])
+        conflict = self._match_grid.is_free(ours).mean() + self._query_grid.is_free(theirs).mean()
+        return _Fit(pose, inliers, float(overlap), float(conflict / 2))

@@ -1,0 +1,1 @@
+"""Geometric verification from images: two-view, PnP and stereo."""

@@ -1,0 +1,161 @@
+"""Bundle adjustment of a few views around an anchor keyframe, which is view 0 and stays fixed.
+
+A landmark is an inverse depth along one of the anchor's rays, so distant ones are as well behaved
+as near ones: they fix the rotation and say nothing of the translation.
+"""
+
+import numpy as np
+from numba import njit
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.verification.visual.rays import Rays
+
+NOISE_PX = 0.8
+"""Of a match along each axis: the errors of both images together."""
+INLIER_SIGMAS = 3.0
+MAX_INVERSE_DEPTH = 5.0
+INVERSE_DEPTH_PRIOR = 1.0
+"""A weak pull toward infinity, for landmarks that no baseline measures."""
+
+
+@njit(
+    "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8,"
+    " f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1])",
+    cache=True,
+    fastmath=True,
+)
+def _linearise(
+    views: Array,
+    anchors: Array,
+    inverse_depths: Array,
+    links: Array,
+    rays: Array,
+    sigmas: Array,
+    width: float,
+    by_view: Array,
+    mixed: Array,
+    by_depth: Array,
+    errors: Array,
+) -> None:
+    """Fill the normal equations under a Cauchy loss. Each block's last column is its gradient."""
+    offset, arm, seen = np.empty(3), np.empty(3), np.empty(3)
+    jacobian = np.empty((3, 8))  # Translation, rotation, inverse depth, and the residual.
+    for row in range(len(links)):
+        view, landmark = links[row]
+        pose, rho, norm = views[view], inverse_depths[landmark], 0.0
+        for i in range(3):
+            offset[i], arm[i] = 0.0, 0.0
+            for j in range(3):
+                offset[i] += pose[j, i] * (anchors[landmark, j] - pose[j, 3])
+                arm[i] += pose[j, i] * anchors[landmark, 3 + j]
+            arm[i] += rho * offset[i]
+            seen[i] = arm[i] - rho * rays[row, i]
+            norm += seen[i] ** 2
+        norm = np.sqrt(norm) + 1e-12
+        jacobian[:] = 0.0
+        for i in range(3):
+            seen[i] /= norm
+            jacobian[i, i], jacobian[i, 6] = -rho, offset[i] - rays[row, i]
+            jacobian[i, 3 + (i + 1) % 3] = -arm[(i + 2) % 3]
+            jacobian[i, 3 + (i + 2) % 3] = arm[(i + 1) % 3]
+        for column in range(7):
+            along = 0.0
+            for i in range(3):
+                along += seen[i] * jacobian[i, column]
+            for i in range(3):
+                jacobian[i, column] = (jacobian[i, column] - along * seen[i]) / norm
+        squared = 0.0
+        for i in range(3):
+            jacobian[i, 7] = seen[i] - rays[row, 3 + i]
+            squared += (jacobian[i, 7] / sigmas[row]) ** 2
+        errors[row] = np.sqrt(squared)
+        weight = 1 / (1 + squared / width**2) / sigmas[row] ** 2
+        for i in range(3):
+            for a in range(6):
+                weighted = weight * jacobian[i, a]
+                for b in range(6):
+                    by_view[6 * view + a, b] += weighted * jacobian[i, b]
+                by_view[6 * view + a, 6] += weighted * jacobian[i, 7]
+                mixed[landmark, 6 * view + a] += weighted * jacobian[i, 6]
+            by_depth[landmark, 0] += weight * jacobian[i, 6] ** 2
+            by_depth[landmark, 1] += weight * jacobian[i, 6] * jacobian[i, 7]
+
+
+class Bundle:
+    """Poses are `anchor_from_view`. A sighting is a row that links one view to one landmark."""
+
+    def __init__(self, anchor: Rays) -> None:
+        self._anchors = np.hstack([anchor.origins, anchor.directions])
+        self.inverse_depths = np.zeros(len(self._anchors))
+        self.views = np.eye(4)[None]
+        self._priors = np.eye(4)[None]
+        self._prior_information = [np.zeros((6, 6))]
+        self._links, self._rays = np.zeros((0, 2), np.int64), np.zeros((0, 6))
+        self._sigmas = np.zeros(0)
+
+    def add_view(self, pose: Pose, covariance: Array) -> int:
+        """Add a view that is believed to lie at `pose`, and return its number."""
+        self.views = np.concatenate([self.views, pose[None]])
+        self._priors = np.concatenate([self._priors, pose[None]])
+        self._prior_information.append(np.linalg.inv(covariance))
+        return len(self.views) - 1
+
+    def add_sightings(
+        self, view: int, landmarks: Array, rays: Rays, noise_px: float = NOISE_PX
+    ) -> None:
+        links = np.column_stack([np.full(len(landmarks), view), landmarks])
+        self._links = np.vstack([self._links, links])
+        self._rays = np.vstack([self._rays, np.hstack([rays.origins, rays.directions])])
+        self._sigmas = np.r_[self._sigmas, np.full(len(landmarks), noise_px * rays.pixel_rad)]
+
+    def landmarks_of(self, view: int | None = None) -> Array:
+        """The landmarks that one view sees, or that any does."""
+        if view is None:
+            return np.unique(self._links[:, 1])
+        return np.unique(self._links[self._links[:, 0] == view, 1])
+
+    def points(self, landmarks: Array, farthest_m: float) -> Array:
+        depths = 1 / np.maximum(self.inverse_depths[landmarks, None], 1 / farthest_m)
+        return np.asarray(self._anchors[landmarks, :3] + depths * self._anchors[landmarks, 3:])
+
+    def adjust(self, widths: tuple[float, ...]) -> None:
+        """Take a Gauss-Newton step at each width of the loss, in sigmas, then drop the outliers."""
+        for width in widths:
+            information, gradient, mixed, by_depth, _ = self._reduce(width)
+            step = -np.linalg.solve(information, gradient)
+            self.views[1:] = self.views[1:] @ poses.from_motion(step.reshape(-1, 6))
+            moved = self.inverse_depths - (by_depth[:, 1] + mixed @ step) / by_depth[:, 0]
+            self.inverse_depths = np.clip(moved, 0.0, MAX_INVERSE_DEPTH)
+        kept = self._reduce(INLIER_SIGMAS)[-1] < INLIER_SIGMAS
+        self._links, self._rays, self._sigmas = (
+            self._links[kept],
+            self._rays[kept],
+            self._sigmas[kept],
+        )
+
+    def covariance(self, view: int) -> Array:
+        block = slice(6 * view - 6, 6 * view)
+        return np.asarray(np.linalg.inv(self._reduce(INLIER_SIGMAS)[0])[block, block])
+
+    def _reduce(self, width: float) -> tuple[Array, Array, Array, Array, Array]:
+        """The normal equations of the free views, with the landmarks eliminated."""
+        size, count = 6 * len(self.views), len(self._anchors)
+        by_view, mixed, errors = (
+            np.zeros((size, 7)),
+            np.zeros((count, size)),
+            np.zeros(len(self._links)),
+        )
+        by_depth = INVERSE_DEPTH_PRIOR * np.column_stack([np.ones(count), self.inverse_depths])
+        _linearise(
+            self.views, self._anchors, self.inverse_depths, self._links, self._rays, self._sigmas,
+            width, by_view, mixed, by_depth, errors,
+        )  # fmt: skip
+        scaled = mixed.T / by_depth[:, 0]
+        information, gradient = -scaled @ mixed, by_view[:, 6] - scaled @ by_depth[:, 1]
+        drifts = poses.to_motion(poses.invert(self._priors) @ self.views)
+        for view, prior in enumerate(self._prior_information):
+            block = slice(6 * view, 6 * view + 6)
+            information[block, block] += by_view[block, :6] + prior
+            gradient[block] += prior @ drifts[view]
+        return information[6:, 6:], gradient[6:], mixed[:, 6:], by_depth, errors

@@ -1,0 +1,63 @@
+"""Where a view stands among a bundle's landmarks: RANSAC, then adjustment."""
+
+import cv2
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.verification.alignment import Alignment
+from catslam_ros.verification.visual.bundle import Bundle
+from catslam_ros.verification.visual.rays import Rays, project, sectors
+
+RANSAC_PX = 4.0
+RANSAC_TRIALS = 300
+LEAST_FOR_RANSAC = 8
+FARTHEST_M = 300.0
+NO_PRIOR = np.diag([100.0] * 3 + [1.0] * 3)
+COVARIANCE_INFLATION = 4.0
+"""Features err together, from the lens, the blur and the change of view, which the sums ignore."""
+
+
+def resect(bundle: Bundle, landmarks: Array, rays: Rays) -> int | None:
+    """Add the view whose `rays` may point at `landmarks`. Returns its number if a pose fits."""
+    known = np.isin(landmarks, bundle.landmarks_of())
+    pose = _ransac(bundle.points(landmarks[known], FARTHEST_M), rays[known])
+    if pose is None:
+        return None
+    view = bundle.add_view(pose, NO_PRIOR)
+    bundle.add_sightings(view, landmarks[known], rays[known])
+    bundle.adjust((6.0, 4.0, 3.0, 2.0, 2.0))
+    return view
+
+
+def alignment(bundle: Bundle, view: int) -> Alignment:
+    covariance = COVARIANCE_INFLATION * bundle.covariance(view)
+    inliers = len(bundle.landmarks_of(view))
+    return Alignment(bundle.views[view].copy(), (covariance + covariance.T) / 2, inliers)
+
+
+def _ransac(points: Array, rays: Rays) -> Pose | None:
+    best, most, tolerance = None, 0, RANSAC_PX * rays.pixel_rad
+    for rows, camera_from_base in sectors(rays.directions, LEAST_FOR_RANSAC)[:3]:
+        try:
+            found, turn, shift, _ = cv2.solvePnPRansac(  # type: ignore[call-overload]
+                points[rows],
+                project(rays.directions[rows], camera_from_base) / rays.pixel_rad,
+                np.diag([1 / rays.pixel_rad] * 2 + [1.0]),
+                None,
+                iterationsCount=RANSAC_TRIALS,
+                reprojectionError=RANSAC_PX,
+                flags=cv2.SOLVEPNP_AP3P,
+            )
+        except cv2.error:  # Degenerate points.
+            continue
+        if not found or not np.isfinite([turn, shift]).all():
+            continue
+        base_from_camera = poses.compose(camera_from_base.T, rays.origins[rows].mean(axis=0))
+        base_from_anchor = base_from_camera @ poses.from_motion(np.r_[shift[:, 0], turn[:, 0]])
+        seen = poses.transform(base_from_anchor, points) - rays.origins
+        seen /= np.linalg.norm(seen, axis=1, keepdims=True)
+        agreeing = int(np.sum(np.linalg.norm(seen - rays.directions, axis=1) < 2 * tolerance))
+        if agreeing > most:
+            best, most = poses.invert(base_from_anchor), agreeing
+    return best

@@ -1,0 +1,58 @@
+"""A metric pose from two keyframes' stereo landmarks: match, RANSAC, refine in all four images."""
+
+import numpy as np
+
+from catslam_ros.appearance import hamming
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.visual import corners
+from catslam_ros.records import Features, Landmarks, StereoFrame
+from catslam_ros.verification.alignment import Alignment
+from catslam_ros.verification.visual.bundle import Bundle
+from catslam_ros.verification.visual.rays import Rays, pixel_angle_rad
+from catslam_ros.verification.visual.resection import alignment, resect
+
+BORDER_PX = 16
+DISPARITY_NOISE_PX = 0.3
+
+
+def measure(
+    camera: StereoCamera, frame: StereoFrame, features: Features, keyframe_from_base: Pose
+) -> Landmarks:
+    """Place the raw left image's `features`. The base is where it stood when the pair was taken."""
+    ideal = camera.rectified
+    rays = camera.left.bearings(features.pixels) @ camera.views[0][1].T
+    pixels = rays[:, :2] / np.maximum(rays[:, 2:], 1e-3) * ideal.focal_px + ideal.centre_px
+    limits = np.array([ideal.width, ideal.height]) - BORDER_PX
+    rows = np.flatnonzero(((pixels >= BORDER_PX) & (pixels < limits)).all(axis=1))
+    found = corners.start(
+        corners.Pair(*camera.rectify(frame.left, frame.right)), pixels[rows], rows
+    )
+    keyframe_from_camera = keyframe_from_base @ ideal.base_from_camera
+    return Landmarks(
+        points=poses.transform(keyframe_from_camera, found.points(camera)).astype(np.float32),
+        descriptors=features.descriptors[found.ids],
+        eyes=poses.transform(keyframe_from_camera, np.outer([0, 1], [camera.baseline_m, 0, 0])),
+        pixel_rad=pixel_angle_rad(ideal),
+    )
+
+
+def align(query: Landmarks, match: Landmarks) -> Alignment | None:
+    ours, theirs = hamming.match(query.descriptors, match.descriptors)
+    bundle, every = Bundle(_rays(match, theirs, eye=0)), np.arange(len(theirs))
+    bundle.inverse_depths = 1 / np.linalg.norm(match.points[theirs] - match.eyes[0], axis=1)
+    bundle.add_sightings(0, every, _rays(match, theirs, eye=1), DISPARITY_NOISE_PX)
+    view = resect(bundle, every, _rays(query, ours, eye=0))
+    if view is None:
+        return None
+    agreed = bundle.landmarks_of(view)
+    bundle.add_sightings(view, agreed, _rays(query, ours[agreed], eye=1))
+    bundle.adjust((3.0, 2.0, 2.0))
+    return alignment(bundle, view)
+
+
+def _rays(landmarks: Landmarks, rows: Array, eye: int) -> Rays:
+    directions = landmarks.points[rows] - landmarks.eyes[eye]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return Rays(np.tile(landmarks.eyes[eye], (len(rows), 1)), directions, landmarks.pixel_rad)

@@ -1,0 +1,46 @@
+import cv2
+import numpy as np
+import pytest
+from support import rendered
+
+from catslam_ros.appearance import hamming
+from catslam_ros.appearance.features import FeatureExtractor
+
+extract = FeatureExtractor(800).extract
+
+
+@pytest.fixture(scope="module")
+def street():
+    return rendered.image("town", rendered.drive("town").rig[0], 10)
+
+
+@pytest.mark.parametrize("grey", [0, 128, 255])
+def test_a_blank_image_has_no_features(grey):
+    found = extract([np.full((480, 640), grey, np.uint8)])
+    assert (found.pixels.shape, found.descriptors.shape) == ((0, 2), (0, 32))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (15, 15), (40, 30), (1, 900_000), (5000, 2)])
+def test_odd_sizes_give_only_features_inside_the_image(shape):
+    found = extract([np.random.default_rng(0).integers(0, 256, shape, dtype=np.uint8)])
+    assert len(found) == len(found.descriptors) <= 800
+    assert ((found.pixels >= 0) & (found.pixels < shape[::-1])).all()
+
+
+@pytest.mark.parametrize(("scale", "gain", "least"), [(1 / 3, 1, 40), (12, 1, 400), (1, 0.15, 300)])
+def test_small_huge_and_dark_copies_show_the_same_features(street, scale, gain, least):
+    how = cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR
+    copy = cv2.resize((street * gain).astype(np.uint8), None, fx=scale, fy=scale, interpolation=how)
+    first, second = extract([street]), extract([copy])
+    ours, theirs = hamming.match(first.descriptors, second.descriptors)
+    errors = (second.pixels[theirs] + 0.5) / scale - 0.5 - first.pixels[ours]
+    assert np.sum(np.linalg.norm(errors, axis=1) < 2) > least
+    assert np.abs(np.median(errors, axis=0)).max() < 0.2
+
+
+def test_a_rig_shares_the_count_and_strided_images_work(street):
+    found = extract([street, np.zeros((50, 50), np.uint8), street[:, ::-1]])
+    first, blank, mirrored = np.bincount(found.cameras)
+    assert blank == 0
+    assert 250 < first <= 267
+    assert 250 < mirrored <= 267

@@ -1,0 +1,96 @@
+import signal
+import subprocess
+import sys
+from contextlib import closing
+
+import cv2
+import numpy as np
+import pytest
+from support.made_clouds import WALL_M, corridor, write_corridor
+
+from catslam_ros.geometry import poses
+from catslam_ros.records import Keyframe, Serial, Step, StereoView
+from catslam_ros.storage.map_reader import MapReader
+
+
+def test_it_catches_up_after_a_restart_and_follows_a_reset(ros, tmp_path):
+    from nav_msgs.msg import OccupancyGrid
+    from sensor_msgs.msg import PointCloud2
+    from std_srvs.srv import Trigger
+
+    from catslam_ros.nodes.base import topics
+
+    settings = {"ros.map_file": str(write_corridor(tmp_path / "m.catslam", (10, 4), corridor()))}
+    ros.start("pose_graph", "mapper", settings=settings)
+    ros.stop("mapper", signal.SIGKILL)
+    ros.start("mapper", settings=settings)
+    clouds = ros.record(PointCloud2, "cloud_map", topics.latched())
+    grids = ros.record(OccupancyGrid, "map", topics.latched())
+    ros.wait_for(lambda: clouds and grids, 60)
+
+    assert [field.name for field in clouds[-1].fields] == ["x", "y", "z", "rgb", "intensity"]
+    rows = np.frombuffer(clouds[-1].data, "<f4").reshape(-1, 5)
+    assert rows[:, :2].max(axis=0) == pytest.approx([4.45, WALL_M], abs=0.01)
+    assert set(rows[:, 3].view("<u4")) == {0x808080}
+    info = grids[-1].info
+    across = np.reshape(grids[-1].data, (info.height, info.width))[:, info.width // 2]
+    assert info.origin.position.y == pytest.approx(-3.1)
+    assert across.tolist() == [100, *[0] * 60, 100]
+
+    assert ros.call(Trigger, "reset").success
+    ros.wait_for(lambda: clouds[-1].width == 0 and list(grids[-1].data) == [-1], 60)
+
+
+def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp_path):
+    from catslam_ros.msg import Packet
+
+    from catslam_ros.nodes.base import packets, topics
+
+    ros.start("pose_graph", "mapper", settings={"ros.map_file": str(tmp_path / "m.catslam")})
+    epochs = ros.record(Packet, topics.EPOCH, topics.latched())
+    receipts = ros.record(Packet, topics.RECEIPTS, topics.CHAIN)
+    mapped = ros.record(Packet, topics.MAPPED, topics.CHAIN)
+    views = ros.node.create_publisher(Packet, topics.VIEWS, 30)
+    steps = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
+    ros.wait_for(lambda: epochs and views.get_subscription_count())
+    wall = np.random.default_rng(0).integers(0, 256, (240, 330), np.uint8)
+    lens = np.array([250.0, 250]), np.array([160.0, 120])
+    view = StereoView(wall[:, :320], wall[:, 10:], None, *lens, 0.12, np.eye(4))
+    for index in range(30):
+        views.publish(packets.pack((index, view)))
+        ros.spin(0.05)
+    for index in range(30):
+        keyframe = Keyframe(index, index, poses.from_planar(index, 0, 0))
+        place = {"serial": Serial(frame=index), "epoch": packets.unpack(epochs[0])}
+        steps.publish(packets.pack(Step(index, keyframe.odom_from_base, keyframe, **place)))
+    ros.wait_for(lambda: len(receipts) == 30 and mapped and packets.unpack(mapped[-1]) == 29, 60)
+    ros.stop("mapper")
+    ros.stop("pose_graph")
+    with closing(MapReader(tmp_path / "m.catslam")) as saved:
+        assert saved.cloud_indices() == [packets.unpack(message) for message in mapped]
+        assert np.median(saved.cloud(29).points[:, 2]) == pytest.approx(3, abs=0.02)
+
+
+def test_the_nodes_store_the_same_colour_stereo_clouds_as_one_process(ros, tmp_path, data):
+    source = data / "kitti-03-stereo"
+    (folder := tmp_path / "in").mkdir()
+    calibration = (source / "calib.txt").read_text().splitlines()[:2]
+    (folder / "calib.txt").write_text(
+        "".join(f"P{n + 2}{row[2:]}\n" for n, row in enumerate(calibration))
+    )
+    for side in 0, 1:
+        (images := folder / f"image_{side + 2}").mkdir()
+        for path in sorted((source / f"image_{side}").iterdir())[:6]:
+            cv2.imwrite(str(images / path.name), np.uint8(cv2.imread(str(path)) * [0.6, 0.9, 1]))
+    rows = []
+    for name, options in ("plain", []), ("nodes", ["--ros"]):
+        code = "import sys; from catslam_ros.cli.main import main; sys.exit(main())"
+        command = [sys.executable, "-c", code, "run", folder, "--out", tmp_path / name, *options]
+        subprocess.run(command, check=True)
+        with closing(MapReader(tmp_path / name / "map.catslam")) as saved:
+            rows.append([saved.cloud(index) for index in saved.indices()])
+    assert len(rows[0]) > 1
+    for plain, nodes in zip(*rows, strict=True):
+        assert plain.colours[:, 0].mean() > 1.4 * plain.colours[:, 2].mean()
+        np.testing.assert_array_equal(nodes.colours, plain.colours)
+        np.testing.assert_allclose(nodes.points, plain.points, atol=1e-4)

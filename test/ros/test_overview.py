@@ -1,0 +1,49 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.records import Closure, Keyframe, Outcome, Ruling
+
+
+def closure(query, match, method):
+    return Closure(query, match, 9.0, False, method, 50, True, np.eye(4), np.eye(6))
+
+
+def test_withdrawn_closures_vanish_and_each_raw_session_starts_on_the_map(ros):
+    from nav_msgs.msg import Path
+    from visualization_msgs.msg import Marker, MarkerArray
+
+    from catslam_ros.nodes.base import topics
+    from catslam_ros.nodes.outputs.overview import Overview
+
+    overview = Overview(SimpleNamespace(config=Config(), advertise=ros.node.create_publisher))
+    icp, pnp = closure(2, 0, "icp"), closure(3, 1, "pnp")
+    rulings = Ruling(), Ruling(), Ruling((icp,)), Ruling((pnp,), (icp,))
+    for index, ruling in enumerate(rulings):
+        keyframe = Keyframe(index, index, poses.from_planar(2 * index, 0, 0), session=index // 2)
+        overview.add(keyframe, Outcome(index, ruling, np.eye(4), np.eye(6), False))
+    assert not overview.is_owed
+    paths = ros.record(Path, "raw_trajectory", topics.latched())
+    drawn = ros.record(MarkerArray, "closure_markers", topics.latched())
+    ros.wait_for(lambda: overview.is_owed)
+    overview.publish(np.arange(4), np.array([poses.from_planar(0, y, np.pi / 2) for y in range(4)]))
+    ros.wait_for(lambda: paths and drawn)
+    assert [item.pose.position.y for item in paths[0].poses] == pytest.approx([0, 2, 2, 4])
+    by_method = {marker.ns: marker for marker in drawn[0].markers}
+    assert by_method["icp"].action == Marker.DELETE
+    assert [point.y for point in by_method["pnp"].points] == [3, 2, 2, 1]
+
+
+def test_every_method_has_a_colour_and_a_bounded_marker():
+    from typing import get_args
+
+    from catslam_ros.records import Method
+
+    markers = pytest.importorskip("catslam_ros.nodes.outputs.markers")
+    assert set(markers.METHOD_COLOURS) == set(get_args(Method))
+    many, places = {(n, 0): "two_view" for n in range(1, 5000)}, np.tile(np.eye(4), (5000, 1, 1))
+    drawn = markers.closures(markers.Header(), many, np.arange(5000), places)
+    assert 2 * markers.MAX_CLOSURES < len(drawn.markers[0].points) <= 4 * markers.MAX_CLOSURES

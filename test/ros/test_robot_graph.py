@@ -1,0 +1,98 @@
+import os
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+from support.paths import ROOT
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.nodes.bringup.robots import ROBOTS
+
+robot_graph = pytest.importorskip(
+    "catslam_ros.nodes.bringup.robot_graph", reason="needs ROS 2: use ./run"
+)
+
+
+@pytest.fixture
+def describe(tmp_path, monkeypatch):
+    monkeypatch.setenv("ROS_HOME", str(tmp_path))
+    return lambda robot, *words: robot_graph.describe(
+        robot, dict(word.split(":=") for word in words), tmp_path
+    )
+
+
+def test_every_robot_has_a_launch_file_and_every_node_an_executable():
+    assert {path.name for path in ROOT.glob("launch/*.py")} == {f"{r}.launch.py" for r in ROBOTS}
+    built = re.search(r"set\(nodes ([^)]*)", (ROOT / "CMakeLists.txt").read_text())[1].split()
+    nodes = [p.stem for p in ROOT.glob("catslam_ros/nodes/*.py") if "\ndef main(" in p.read_text()]
+    assert sorted(built) == sorted(nodes)
+
+
+def test_the_segway_can_leave_its_drivers_and_transforms_to_others(describe):
+    whole = describe("segway").nodes
+    assert whole[:4] == ["bumblebee_driver", "ladybug_driver", "static_tf", "stereo_odometry"]
+    assert describe("segway", "drivers:=false", "static_tf:=False").nodes == whole[3:]
+
+
+def test_a_mirror_comes_between_the_camera_and_the_words(describe):
+    graph = describe("pioneer", "mirror:=true", "image:=/up/image")
+    assert graph.nodes[0] == "mirror_unwrapper"
+    assert (graph.config.mirror.camera, graph.config.ros.cameras) == ("/up/image", ["panorama"])
+
+
+def test_any_topics_can_be_named(describe):
+    topics = "image:=/a/image/compressed", "camera_info:=/b/info", "odom:=/tf"
+    graph = describe("generic", *topics, "ros.mounts:=['/a 0 0 1 0 0 0']")
+    ros = graph.config.ros
+    assert (ros.cameras, ros.odometry_topic) == (["/a/image/compressed"], "/tf")
+    assert ros.mounts == ["/a 0 0 1 0 0 0"]
+    assert "/a/camera_info:=/b/info" in graph.ros_arguments
+
+
+def test_arguments_override_the_file_which_overrides_the_robot(describe, tmp_path):
+    shared = {"seed": 3, "use_sim_time": True, "ros": {"wheels": False, "map_frame": "a"}}
+    own = {"ros__parameters": {"seed": 4}}
+    file = tmp_path / "mine.yaml"
+    file.write_text(yaml.safe_dump({"/**": {"ros__parameters": shared}, "pose_graph": own}))
+    graph = describe("segway", f"params_file:={file}", "ros.map_frame:=b", "ros.scans:=[x, y]")
+    written = yaml.safe_load(Path(graph.ros_arguments[1]).read_text())
+    assert written["pose_graph"] == own
+    expected = {"seed": 3, "use_sim_time": True, "ros.wheels": False, "ros.map_frame": "b"}
+    expected |= {"ros.scans": ["x", "y"], "ros.stereo": "stereo"}
+    assert {name: written["/**"]["ros__parameters"][name] for name in expected} == expected
+    file.write_text("detector: {particles: 50}")
+    assert describe("generic", f"params_file:={file}").config.detector.particles == 50
+
+
+def test_the_default_map_is_a_dated_file_in_ros_home(describe, tmp_path):
+    path = Path(describe("pioneer", "namespace:=a/b").config.ros.map_file)
+    assert path.parent == tmp_path / "catslam"
+    assert re.fullmatch(r"\d{4}-\d\d-\d\d-\d{6}-pioneer-a-b\.catslam", path.name)
+
+
+def test_rviz_is_pointed_at_the_robots_camera(describe, tmp_path, monkeypatch):
+    (tmp_path / "rviz2").touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    command = describe("segway", "rviz:=true").tools["rviz2"]
+    assert "camera/image_raw:=ladybug/camera_0/image_raw" in command
+    assert Path(command[2]) == ROOT / "rviz" / "catslam.rviz"
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        ("segwya", "choose one of generic"),
+        ("segway driver:=false", "did you mean 'drivers'"),
+        ("generic detector.particle:=9", "did you mean 'detector.particles'"),
+        ("generic rviz:=maybe", "rviz:=true"),
+        ("generic localize:=true", "add map:=FILE"),
+        ("generic namespace:=2-robots", "not a ROS name"),
+        ("segway static_tf.laser_left:=1,2,3", "give 6 numbers"),
+        ("bag", "add input:=PATH"),
+        ("bag input:=x rate:=0", "rate cannot be"),
+    ],
+)
+def test_a_bad_argument_is_refused_with_its_fix(describe, words, complaint):
+    with pytest.raises(CatslamError, match=complaint):
+        describe(*words.split())

@@ -1,0 +1,320 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.made_drives import Drive
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
+from catslam_ros.geometry.poses import from_planar, invert
+from catslam_ros.graph import pose_graph, skeleton
+from catslam_ros.records import Keyframe, Tie
+from catslam_ros.sessions.atlas import Atlas
+
+LAP = 120
+
+
+def mapped(count=LAP + 20, **options):
+    drive = Drive(**options)
+    drive.go(range(count))
+    return drive
+
+
+def localising():
+    drive = mapped()
+    drive.new_day(localising=True)
+    return drive
+
+
+def accepted(outcomes):
+    return [len(outcome.ruling.accepted) for outcome in outcomes]
+
+
+def gap_m(first, second):
+    return np.linalg.norm(first[..., :3, 3] - second[..., :3, 3], axis=-1).max()
+
+
+@pytest.mark.parametrize(("poses_per_stride", "tolerance_m"), [(2500, 0.01), (15, 0.2)])
+def test_a_crashed_map_is_restored_and_goes_on(monkeypatch, poses_per_stride, tolerance_m):
+    monkeypatch.setattr(skeleton, "POSES_PER_STRIDE", poses_per_stride)
+    drive = mapped(seed=2)
+    before = drive.atlas.poses()
+    assert gap_m(before, np.array([place.map_from_base for place in drive.places])) > 0.3
+    drive.restore()
+    assert gap_m(before, drive.atlas.poses()) < tolerance_m
+    outcomes = drive.go(range(LAP + 20, LAP + 50))
+    assert outcomes[0].tie.parent == LAP + 19
+    assert accepted(outcomes) == [1] * 30
+    assert drive.worst_m() < 0.7
+
+
+def test_a_restored_closure_is_not_judged_again():
+    drive = mapped(LAP + 1)
+    drive.standing[LAP] = replace(drive.standing[LAP], match_from_query=from_planar(9, 0, 0))
+    drive.restore()
+    poses = drive.atlas.poses()
+    assert gap_m(poses[0], poses[LAP]) == pytest.approx(9, abs=0.3)
+
+
+def test_after_a_long_gap_the_odometry_is_doubted_and_one_closure_is_not_enough():
+    drive = mapped(2 * LAP + 10)
+    drive.go(range(10, 3 * LAP + 50))
+    drive.restore()
+    drive.odometry = drive.odometry @ from_planar(3, -2, 0.4)
+    first = drive.visit(50, mistaken_by=20)
+    assert first.tie.covariance[0, 0] > 9
+    assert accepted([first, *drive.go(range(51, 57))]) == [0, 0, 0, 0, 4, 1, 1]
+    assert not drive.false(drive.accepted)
+
+
+def test_a_lost_keyframe_costs_little():
+    drive = mapped()
+    drive.visit(LAP + 20)
+    drive.places.pop()
+    drive.standing.pop(LAP + 20)
+    drive.kept_at[20].pop()
+    drive.restore()
+    outcome = drive.visit(LAP + 21)
+    assert outcome.tie.parent == LAP + 19
+    assert accepted([outcome]) == [1]
+
+
+def test_a_new_session_floats_until_a_few_closures_join_it():
+    drive = mapped()
+    drive.new_day()
+    outcomes = drive.go(range(50, 60), closes=False) + drive.go(range(60, 66))
+    assert outcomes[0].tie is None
+    assert [outcome.placed for outcome in outcomes] == [False] * 13 + [True] * 3
+    assert accepted(outcomes[10:]) == [0, 0, 0, 4, 1, 1]
+    assert outcomes[13].revised
+    assert drive.worst_m() < 1
+    before = drive.atlas.poses()
+    drive.restore()
+    assert gap_m(before, drive.atlas.poses()) < 0.02
+
+
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_join_on_a_look_alike_is_withdrawn(crash):
+    drive = mapped(2 * LAP + 10)
+    drive.new_day()
+    assert drive.go(range(10, 35), mistaken_by=60)[-1].placed
+    assert drive.worst_m() > 10
+    if crash:
+        drive.restore()
+    assert drive.go(range(35, 80))[-1].placed
+    assert not drive.false(drive.standing.values())
+    assert drive.worst_m() < 1
+
+
+def test_floating_sessions_join_each_other_and_then_the_map():
+    drive = mapped(30)
+    drive.new_day()
+    drive.go(range(50, 100))
+    drive.new_day()
+    outcomes = drive.go(range(60, LAP))
+    assert sum(accepted(outcomes)) == 40
+    assert not any(outcome.placed for outcome in outcomes)
+    assert drive.go(range(LAP, LAP + 10))[-1].placed
+    assert drive.worst_m() < 2
+
+
+@pytest.mark.parametrize("motion", ["metric", "steps"])
+def test_the_map_levels_off_in_the_third_lap(motion):
+    drive = mapped(3 * LAP, motion=motion)
+    poses = drive.atlas.poses()
+    assert 2 * LAP <= len(poses) <= 2 * LAP + 10
+    for spot in range(3 * LAP, 6 * LAP):
+        closes, blind = spot % 40 >= 5, 50 <= spot % LAP < 70
+        outcome = drive.visit(spot, closes=closes, blind=blind)
+        assert not outcome.kept
+        assert outcome.placed
+        assert accepted([outcome]) == [closes and not blind]
+        assert motion == "steps" or drive.error_m(spot, outcome.map_from_base) < 1
+    np.testing.assert_array_equal(drive.atlas.poses(), poses)
+
+
+def test_a_stretch_that_never_closes_stops_growing_too():
+    drive, sizes = Drive(), []
+    for _ in range(9):
+        for spot in range(LAP):
+            drive.visit(spot, closes=not 40 <= spot < 60)
+        sizes.append(len(drive.places))
+    assert sizes[-1] == sizes[-3] < 3 * LAP
+
+
+@pytest.mark.parametrize("leaving", [{"closes": False}, {"mistaken_by": 60}])
+def test_keeping_resumes_tied_to_the_last_localised_place(leaving):
+    drive = mapped(2 * LAP + 30)
+    last = drive.visit(30)
+    outcomes = drive.go(range(31, 56), **leaving)
+    assert [outcome.kept for outcome in outcomes] == [False] * 5 + [True] * 20
+    assert outcomes[5].tie.parent == last.tie.parent
+    assert not drive.go(range(56, 70))[-1].kept
+    assert not drive.false(drive.accepted)
+    assert drive.worst_m() < 1
+    before = drive.atlas.poses()
+    drive.restore()
+    assert gap_m(before, drive.atlas.poses()) < 0.2  # The solver sees other closures.
+
+
+def test_an_unknown_start_is_localised_and_the_map_is_left_alone():
+    drive = localising()
+    poses, indices = drive.atlas.poses(), drive.atlas.indices().tolist()
+    outcomes = drive.go(range(50, 70)) + drive.go(range(70, 90), closes=False)
+    assert accepted(outcomes[:6]) == [0, 0, 0, 4, 1, 1]
+    assert [(o.placed, o.tie is not None) for o in outcomes[2:4]] == [(False, False), (True, True)]
+    assert not any(outcome.kept or outcome.revised for outcome in outcomes)
+    np.testing.assert_array_equal(drive.atlas.poses(), poses)
+    last = outcomes[-1]
+    parent = poses[indices.index(last.tie.parent)]
+    np.testing.assert_allclose(parent @ last.tie.parent_from_base, last.map_from_base)
+    assert drive.error_m(last.keyframe, last.map_from_base) < 1
+    drive.atlas.localising = False
+    resumed = drive.visit(90, closes=False)
+    assert (resumed.kept, resumed.placed, resumed.tie.parent) == (True, True, last.tie.parent)
+
+
+@pytest.mark.parametrize("only_localising", [True, False])
+def test_a_kidnap_is_recovered(only_localising):
+    drive = mapped(2 * LAP + 30)
+    drive.atlas.localising = only_localising
+    outcomes = drive.go(range(90, 93), closes=False) + drive.go(range(93, 98))
+    assert accepted(outcomes) == [0, 0, 0, 0, 0, 0, 4, 1]
+    assert not any(outcome.kept for outcome in outcomes)
+    assert drive.error_m(outcomes[-1].keyframe, outcomes[-1].map_from_base) < 1
+
+
+def test_a_kidnap_to_a_place_that_is_not_recognised_does_not_bend_the_map():
+    drive = mapped(2 * LAP + 30)
+    first = next(o for o in drive.go(range(70, 90), closes=False) if o.kept)
+    assert (first.tie, first.placed) == (None, False)
+    assert drive.go(range(90, 100))[-1].placed
+    assert drive.worst_m() < 1
+
+
+def test_without_a_break_in_the_view_a_look_alike_is_refused_but_a_wrong_belief_ends():
+    drive = localising()
+    drive.go(range(10, 20))
+    assert not any(accepted(drive.go(range(20, 70), mistaken_by=30)))
+    assert accepted(drive.go(range(70, 73))) == [1, 1, 1]
+    drive.new_day(localising=True)
+    drive.go(range(10), mistaken_by=60)
+    last = drive.go(range(10, 2 * LAP))[-1]
+    assert drive.error_m(last.keyframe, last.map_from_base) < 1
+
+
+@pytest.mark.parametrize(("spot", "expected"), [(51, [1, 1, 1, 1]), (100, [0, 0, 0, 4])])
+@pytest.mark.parametrize("early", [True, False])
+def test_a_good_suggestion_helps_and_a_wrong_one_does_not_last(spot, expected, early):
+    drive = localising()
+    suggestion = drive.atlas.poses()[spot] @ from_planar(0, 0.5, 0.2)
+    if not early:
+        drive.visit(49, closes=False)
+    drive.atlas.suggest(suggestion)
+    assert gap_m(drive.visit(50, closes=False).map_from_base, suggestion) < 0.7
+    outcomes = drive.go(range(51, 55))
+    assert accepted(outcomes) == expected
+    assert drive.error_m(outcomes[-1].keyframe, outcomes[-1].map_from_base) < 1
+
+
+@pytest.mark.parametrize("motions", [("metric", "steps"), ("steps", "metric")])
+def test_sessions_may_differ_in_having_geometry(motions):
+    drive = mapped(60, motion=motions[0])
+    drive.new_day()
+    drive.motion = motions[1]
+    outcomes = drive.go(range(10))
+    assert accepted(outcomes) == [1] * 10
+    assert outcomes[-1].placed
+    drive.restore()
+    np.testing.assert_allclose(drive.atlas.poses(), [p.odom_from_base for p in drive.places])
+
+
+def test_a_measured_covariance_has_a_floor():
+    atlas = Atlas(Config())
+    for index in range(2):
+        pose = from_planar(index, 0, 0)
+        outcome = atlas.add(Keyframe(index, 0, pose, motion_covariance=1e-12 * np.eye(6)), None)
+    sigmas = np.sqrt(outcome.tie.covariance.diagonal())
+    np.testing.assert_allclose(sigmas, [0.005] * 3 + [np.radians(0.03)] * 3, rtol=0.03)
+
+
+def test_a_damaged_map_is_refused():
+    drive = mapped(LAP + 2)
+    places, closures = drive.places, list(drive.standing.values())
+    flat = replace(places[1], tie=Tie(0, np.eye(4), np.zeros((6, 6))))
+    for message, saved in {
+        "saved after": ([places[0], places[0]], []),
+        "tied to a missing": (places[1:], []),
+        "two kept": (places[:-1], closures),
+        "not finite": ([replace(places[0], map_from_base=np.full((4, 4), np.nan))], []),
+        "positive definite": ([places[0], flat], []),
+    }.items():
+        with pytest.raises(CatslamError, match=message):
+            Atlas(Config(), *saved)
+
+
+def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
+    drive = mapped()
+    drive.new_day()
+    drive.index += 7
+    drive.go(range(50, 70))
+    export_g2o(tmp_path / "map.g2o", drive.relaxed_places(), list(drive.standing.values()))
+    figures = relax_g2o(tmp_path / "map.g2o", tmp_path / "relaxed.g2o")
+    assert (figures["closures"], figures["left_out"]) == (40, 0)
+    assert "unconnected" not in caplog.text
+    graph = read_g2o(tmp_path / "relaxed.g2o")
+    assert graph.ids == drive.atlas.indices().tolist()
+    assert gap_m(np.array(list(graph.vertices.values())), drive.atlas.poses()) < 0.02
+    step = invert(drive.places[0].odom_from_base) @ drive.places[1].odom_from_base
+    np.testing.assert_allclose(graph.edges[0].first_from_second, step, atol=1e-8)
+    with pytest.raises(CatslamError, match="no geometry"):
+        export_g2o(tmp_path / "none.g2o", mapped(3, motion="steps").places, [])
+
+
+def test_a_held_look_alike_does_not_capture_true_closures():
+    """The shortest way from one true closure to the next may be through the look-alike and back."""
+    drive = mapped(LAP)
+    for lap in (1, 2):
+        for spot in range(LAP):
+            drive.visit(spot, mistaken_by=60 * (10 <= spot < 45 and (lap == 1 or spot < 20)))
+    assert not drive.false(drive.accepted)
+    assert {c.query for c in drive.accepted} >= set(range(2 * LAP + 20, 3 * LAP))
+
+
+def test_short_sessions_that_follow_each_other_are_all_placed_when_restored(monkeypatch):
+    """In a large map few closures get a factor, and each session's join must be among them."""
+    monkeypatch.setattr(pose_graph, "KEYFRAMES_PER_GAP", 1)
+    drive = mapped(LAP)
+    for start in 50, 55:
+        drive.new_day()
+        assert drive.go(range(start, start + 5))[-1].placed
+    drive.restore()
+    assert drive.visit(60, closes=False).placed
+    assert drive.worst_m() < 1.5
+
+
+def test_withdrawing_one_restored_join_spares_that_of_the_session_before():
+    drive = mapped(LAP)
+    drive.new_day()
+    drive.go(range(50, 60))
+    true = set(drive.standing)
+    drive.new_day()
+    drive.go(range(15, 20), mistaken_by=65)
+    drive.restore()
+    drive.go(range(20, 45))
+    assert not drive.false(drive.standing.values())
+    assert true <= set(drive.standing)
+
+
+def test_a_restored_run_that_a_look_alike_unseats_can_return():
+    drive = mapped(LAP)
+    drive.new_day()
+    drive.go(range(10, 14))
+    true = set(drive.standing)
+    drive.restore()
+    drive.go(range(14, 24), mistaken_by=60)
+    assert not true & set(drive.standing)
+    drive.go(range(24, 55))
+    assert not drive.false(drive.standing.values())
+    assert true <= set(drive.standing)

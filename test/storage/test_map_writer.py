@@ -1,0 +1,139 @@
+"""The map file: whole after a crash or a full disk, and untouched when it is refused."""
+
+import resource
+import signal
+import sqlite3
+import subprocess
+import time
+from contextlib import closing
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from support.made_maps import assert_whole
+from support.runs import COMMAND, catslam, link_images, refusal, summary
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.records import Features, Keyframe, Landmarks, Outcome, Ruling, Step, Tie
+from catslam_ros.sessions.numbering import cursor_after
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter, start_afresh
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+WORDS = read_vocabulary().identity
+
+
+def keyframe(index):
+    rng = np.random.default_rng(index)
+    points, codes = rng.random((9, 3), np.float32), rng.integers(0, 256, (9, 32), np.uint8)
+    return Keyframe(
+        index, 10**18 + index, rng.random((4, 4)), words=np.array([1, 60000], np.uint16),
+        features=Features(points[:, :2], codes[:, 0] % 1, codes), session=2, thumbnail=b"jpeg",
+        rig=(Camera(8, 6, "fisheye", (1.5, 2.5), (3.0, 2.0), (0.1, 0.0, 0.0, 0.0)),),
+        motion_covariance=rng.random((6, 6)),
+        landmarks=Landmarks(points, codes, rng.random((2, 3)), 0.01),
+        cloud=Cloud(points, points[:, 0], points[:1], np.zeros(9, np.uint8)),
+    )  # fmt: skip
+
+
+def write(path, count=3):
+    with closing(MapWriter(path, Config(), WORDS)) as writer:
+        for made in map(keyframe, range(count)):
+            tie = Tie(made.index - 1, np.eye(4), np.eye(6)) if made.index else None
+            outcome = Outcome(made.index, Ruling(), np.eye(4), np.eye(6), False, tie=tie)
+            writer.add(made, outcome, cursor_after(Step(0, np.eye(4), made)))
+    return path
+
+
+def assert_same(ours, theirs):
+    for field in fields(ours):
+        left, right = getattr(ours, field.name), getattr(theirs, field.name)
+        if isinstance(left, Features | Landmarks | Cloud):
+            assert_same(left, right)
+        else:
+            np.testing.assert_equal(left, right)
+
+
+def test_a_keyframe_comes_back_bit_for_bit(tmp_path):
+    saved = MapReader(write(tmp_path / "é map.catslam"))
+    assert_same(saved.keyframe(1), keyframe(1))
+    assert saved.keyframe(7) is None
+    assert [place.tie and place.tie.parent for place in saved.places()] == [None, 0, 1]
+    assert [path.name for path in tmp_path.iterdir()] == ["é map.catslam"]
+
+
+def _run_sql(statement):
+    def spoil(path):
+        with closing(sqlite3.connect(path)) as connection:
+            connection.executescript(statement)
+
+    return spoil
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-5000]), "cut short"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "cut short"),
+        (lambda path: path.write_text("not a map at all" * 99), "not a map"),
+        (lambda path: path.write_bytes(b""), "not a map"),
+        (_run_sql("PRAGMA application_id = 7"), "not a map"),
+        (_run_sql("PRAGMA user_version = 99"), "upgrade"),
+        (_run_sql("UPDATE meta SET value = '\"other\"' WHERE key = 'vocabulary'"), "vocabulary"),
+        (_run_sql("UPDATE keyframes SET odom_from_base = x'00'"), "damaged"),
+        (
+            _run_sql("CREATE TRIGGER t AFTER INSERT ON poses BEGIN DELETE FROM views; END"),
+            "triggers",
+        ),
+    ],
+)
+def test_a_wrong_file_is_refused_and_left_untouched(tmp_path, spoil, cause):
+    spoil(path := write(tmp_path / "map.catslam"))
+    before = path.read_bytes()
+    with pytest.raises(CatslamError, match=cause):
+        start_afresh(tmp_path / "out/map.catslam", path, WORDS)
+    with pytest.raises(CatslamError, match=cause):
+        MapWriter(path, Config(), WORDS)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_only_one_process_may_write(tmp_path, monkeypatch):
+    monkeypatch.setattr("catslam_ros.storage.map_writer.LOCK_WAIT_S", 0)
+    with closing(MapWriter(path := tmp_path / "map.catslam", Config(), WORDS)):
+        with pytest.raises(CatslamError, match="another process"):
+            MapWriter(path, Config(), WORDS)
+        with pytest.raises(CatslamError, match="another process"):
+            start_afresh(path, None, WORDS)
+
+
+def test_a_killed_run_leaves_a_map_that_can_be_continued(data, tmp_path):
+    walk, path = data / "gardens-point/day_left", tmp_path / "map.catslam"
+    with subprocess.Popen([*COMMAND, "run", walk, "--out", tmp_path]) as run:
+        written = 0
+        while written < 30 and run.poll() is None:
+            time.sleep(0.05)
+            if path.exists():
+                with closing(MapReader(path)) as saved:
+                    written = len(saved.indices())
+        run.kill()
+    assert 200 > assert_whole(path) >= written >= 30
+    few = link_images(tmp_path / "few", sorted(walk.iterdir())[:10])
+    catslam("run", few, "--map", path, "--out", tmp_path / "on")
+    assert summary(tmp_path / "on")["closures"] >= 8
+
+
+def test_a_full_disk_gives_a_clear_error_and_a_whole_map(data, tmp_path):
+    def limit_files():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000,) * 2)
+
+    said = refusal(
+        "run", data / "gardens-point/day_left", "--out", tmp_path, preexec_fn=limit_files
+    )
+    assert "cannot write" in said
+    assert "free space" in said
+    assert assert_whole(tmp_path / "map.catslam") > 10

@@ -1,0 +1,1 @@
+"""What the tests share: made-up inputs, and ways to run the product."""

@@ -1,0 +1,88 @@
+"""A simulated robot on a ring road, whose closures name whichever keyframes an atlas has kept."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from catslam_ros.config import Config, OdometryConfig
+from catslam_ros.geometry.poses import from_motion, from_planar, invert
+from catslam_ros.odometry.wheels import step_covariance
+from catslam_ros.records import Closure, Keyframe, Place
+from catslam_ros.sessions.atlas import Atlas
+
+SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
+WORDS = 300
+
+
+class Drive:
+    """Spots number the places round the ring, half a metre apart, and run on over the laps."""
+
+    def __init__(self, lap=120, motion="metric", seed=0):
+        self.lap, self.motion, self.rng = lap, motion, np.random.default_rng(seed)
+        self.atlas = Atlas(Config())
+        self.index, self.session, self.odometry = 0, 0, np.eye(4)
+        self.truth, self.places, self.kept_at = {}, [], {}
+        self.standing, self.accepted = {}, []
+        self._words = self.rng.integers(10_000, size=(lap, WORDS // 3))
+        self._step = from_planar(0.5, 0, 2 * np.pi / lap)
+        variances = step_covariance(self._step, OdometryConfig()).diagonal()
+        self._sigmas = np.sqrt(variances) * [1, 1, 0, 0, 0, 1]
+
+    def pose(self, spot):
+        return np.linalg.matrix_power(self._step, spot % self.lap)
+
+    def go(self, spots, **options):
+        return [self.visit(spot, **options) for spot in spots]
+
+    def visit(self, spot, closes=True, mistaken_by=0, blind=False):
+        """One step by the odometry, wherever the spot is."""
+        self.odometry = self.odometry @ self._step @ self._noise(self._sigmas)
+        index, self.index = self.index, self.index + 1
+        self.truth[index] = self.pose(spot)
+        words = np.unique(self._words[np.arange(spot, spot + 3) % self.lap])[: 3 if blind else None]
+        keyframe = Keyframe(index, index, self.odometry, self.motion, words, session=self.session)
+        matches = self.kept_at.get((spot + mistaken_by) % self.lap, [])
+        matches = [match for match in matches if match < index - 20]
+        closure = None
+        if closes and matches and not blind:
+            seen = self._noise(SIGMAS), np.diag(SIGMAS**2)
+            closure = Closure(
+                index, int(self.rng.choice(matches)), 9, False, "pnp", 50, True, *seen
+            )
+        outcome = self.atlas.add(keyframe, closure)
+        if outcome.kept:
+            self.kept_at.setdefault(spot % self.lap, []).append(index)
+            where = self.odometry, outcome.map_from_base, outcome.tie
+            self.places.append(Place(index, self.session, index, self.motion, *where, words))
+            self.standing |= {closure.query: closure for closure in outcome.ruling.accepted}
+        self.accepted += outcome.ruling.accepted
+        for withdrawn in outcome.ruling.withdrawn:
+            del self.standing[withdrawn.query]
+        return outcome
+
+    def restore(self):
+        """As after a crash: each saved pose is as of its own time."""
+        self.atlas = Atlas(Config(), self.places, list(self.standing.values()))
+
+    def new_day(self, localising=False):
+        self.restore()
+        self.atlas.localising = localising
+        self.session, self.odometry = self.session + 1, from_planar(300, -70, 2.8)
+
+    def error_m(self, index, map_from_base):
+        first = self.places[0]
+        expected = first.map_from_base @ invert(self.truth[first.index]) @ self.truth[index]
+        return np.linalg.norm(expected[:3, 3] - map_from_base[:3, 3])
+
+    def worst_m(self):
+        return max(map(self.error_m, self.atlas.indices(), self.atlas.poses()))
+
+    def false(self, closures):
+        return [c for c in closures if not np.allclose(self.truth[c.query], self.truth[c.match])]
+
+    def relaxed_places(self):
+        pairs = zip(self.places, self.atlas.poses(), strict=True)
+        return [replace(place, map_from_base=pose) for place, pose in pairs]
+
+    def _noise(self, sigmas):
+        return from_motion(self.rng.normal(size=6) * sigmas)

@@ -1,0 +1,79 @@
+"""A robot that drives round and round one simulated block, with a small forward camera."""
+
+from functools import cache
+
+import numpy as np
+
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.nodes.base import convert, topics
+from catslam_ros.sensors import messages
+from catslam_ros.simulation.scenarios import simulate
+from support.made_robot import MOUNT, START_NS, Robot
+
+LENS = Camera(288, 192, "pinhole", (190.0, 190.0), (143.5, 95.5), mount=MOUNT)
+STEP_NS = 500_000_000
+_DRIVE = simulate("segway")
+LAP = len(_DRIVE) - 1
+
+
+def step_at(stamp_ns):
+    return (stamp_ns - START_NS) // STEP_NS
+
+
+def ends(closure):
+    """The steps of a LoopClosure's query and match."""
+    return tuple(
+        step_at(k.stamp.sec * 10**9 + k.stamp.nanosec) for k in (closure.query, closure.match)
+    )
+
+
+def is_true(closure):
+    query, match = (_DRIVE.truth[step % LAP] for step in ends(closure))
+    return poses.distance_m(poses.invert(match) @ query) < 5
+
+
+def steps_of(transforms):
+    return [step_at(messages.stamp_ns(message.transforms[0])) for message in transforms]
+
+
+@cache
+def view(spot):
+    return _DRIVE.world.image(LENS, _DRIVE.truth[spot], 0.0, spot)
+
+
+class Lapper(Robot):
+    def __init__(self, ros):
+        super().__init__(ros)
+        self.mount(self.camera)
+        self._rng = np.random.default_rng(0)
+
+    def settings(self, **more):
+        return super().settings(words__features=400, **more)
+
+    def send_all(self, step, pixels=None):
+        laps, spot = divmod(step, LAP)
+        stamp_ns = START_NS + step * STEP_NS
+        pose = np.linalg.matrix_power(_DRIVE.odometry[LAP], laps) @ _DRIVE.odometry[spot]
+        if pixels is None:
+            pixels = view(spot) ^ self._rng.integers(0, 2, view(spot).shape, np.uint8)
+        self.send_info(lens=LENS)
+        self.send(self.odom, convert.odometry(stamp_ns, "odom", self.base, poses.to_xyz_quat(pose)))
+        self.send(
+            topics.image(self.camera), convert.image(pixels, convert.header(stamp_ns, self.camera))
+        )
+
+    def start(self):
+        """Stand at the start until word_quantiser has heard everything."""
+        self.send_all(0)
+        inputs = self.odom, topics.image(self.camera), topics.camera_info(self.camera)
+        self.ros.wait_for(lambda: all(self._publishers[t].get_subscription_count() for t in inputs))
+        self.drive(lambda: self.described, lambda _: self.send_all(0))
+        self.step = 1
+
+    def go(self, steps, show=lambda step: None):
+        """Each image waits for word_quantiser to finish the last."""
+        for step in range(self.step, self.step + steps):
+            self.send_all(step, show(step))
+            self.step = step + 1
+            self.ros.wait_for(lambda: step_at(self.described[-1].stamp_ns) == self.step - 1)

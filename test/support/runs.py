@@ -1,0 +1,73 @@
+"""Run the `catslam` command as a user would, and measure what it wrote."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+KITTI_REVISITS = range(1559, 1642)
+COMMAND = [sys.executable, "-c", "from catslam_ros.cli.main import main; raise SystemExit(main())"]
+
+
+def catslam(*arguments, status=0, **options):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def refusal(*arguments, **options):
+    """The one line with which the command refuses."""
+    (line,) = catslam(*arguments, status=2, **options).stderr.splitlines()
+    return line
+
+
+def summary(run):
+    return json.loads((run / "summary.json").read_text())
+
+
+def loops(run, accepted=True):
+    with (run / "loops.csv").open() as file:
+        return [row for row in csv.DictReader(file) if row["accepted"] == "1" or not accepted]
+
+
+def times(rows):
+    return np.reshape([(float(r["query_time"]), float(r["match_time"])) for r in rows], (-1, 2)).T
+
+
+class Truth:
+    def __init__(self, path):
+        table = np.loadtxt(path)
+        self.stamps, self.places = table[:, 0], table[:, 1:4]
+        self.attitudes = Rotation.from_quat(table[:, 4:])
+
+    def rows(self, stamps):
+        return np.abs(self.stamps - np.asarray(stamps)[:, None]).argmin(axis=1)
+
+    def gaps_m(self, rows):
+        """How far apart the two ends of each closure really are."""
+        query, match = map(self.rows, times(rows))
+        return np.linalg.norm(self.places[query] - self.places[match], axis=1)
+
+    def coverage(self, rows, revisits, reach_m):
+        """The share of these frames that lie within `reach_m` of travel of a closure."""
+        travel = np.r_[0, np.linalg.norm(np.diff(self.places, axis=0), axis=1).cumsum()]
+        closed = travel[self.rows(times(rows)[0])]
+        return np.mean([np.abs(closed - travel[frame]).min() <= reach_m for frame in revisits])
+
+    def ate_m(self, *paths):
+        table = np.concatenate([np.loadtxt(path) for path in paths])
+        ours, true = table[:, 1:4], self.places[self.rows(table[:, 0])]
+        ours, true = ours - ours.mean(axis=0), true - true.mean(axis=0)
+        return Rotation.align_vectors(true, ours)[1] / np.sqrt(len(ours))
+
+
+def link_images(folder, images):
+    folder.mkdir(parents=True)
+    for number, image in enumerate(images):
+        (folder / f"{number:06d}{image.suffix}").symlink_to(image)
+    return folder

@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.rendered import assert_aligned, keyframe
+
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.records import Hypothesis
+from catslam_ros.verification.verifier import LoopVerifier
+from catslam_ros.verification.visual import two_view
+
+OFFSET = (0.6, -0.4, 0.15)
+QUERY = 500
+PROBABLE, IMPROBABLE, CHANCE = 3.0, -3.0, -20.0
+
+
+def verify(log_odds, position=10.0, query=None, calibrated=True, distance_m=5.0):
+    """Against keyframes 9 to 11 of the town. The query is by default a revisit of the tenth."""
+    query = query or replace(keyframe("town", 10, OFFSET), index=QUERY, session=1)
+    known = {k.index: k for k in (query, *(keyframe("town", frame) for frame in (9, 10, 11)))}
+    if not calibrated:
+        rig = (Camera(query.rig[0].width, query.rig[0].height),)
+        known = {index: replace(k, rig=rig) for index, k in known.items()}
+    verifier = LoopVerifier(Config().updated({"verifier.max_distance_m": distance_m}), known.get)
+    return verifier.verify(Hypothesis(query.index, position, log_odds))
+
+
+@pytest.mark.parametrize("log_odds", [PROBABLE, IMPROBABLE, CHANCE])
+def test_a_plain_revisit_is_measured_whatever_its_odds(log_odds):
+    found = verify(log_odds)
+    assert (found.query, found.match, found.log_odds) == (QUERY, 10, log_odds)
+    assert (found.method, found.metric, found.reversed) == ("pnp", True, False)
+    assert_aligned(found, OFFSET, within_m=0.15, within_deg=1)
+
+
+def test_another_place_and_a_distant_one_are_refused():
+    assert verify(PROBABLE, query=replace(keyframe("town", 75), session=1)) is None
+    assert verify(IMPROBABLE, distance_m=0.5) is None
+
+
+def test_only_a_probable_hypothesis_reaches_the_keyframes_beside_it():
+    assert verify(PROBABLE, position=8.0).match == 9
+    assert verify(IMPROBABLE, position=8.0) is None
+
+
+def test_a_place_that_the_robot_has_only_driven_on_from_is_no_closure():
+    ahead = keyframe("town", 11).odom_from_base @ poses.from_planar(1, 0, 0)
+    query = replace(keyframe("town", 10, OFFSET), index=12, odom_from_base=ahead)
+    assert verify(IMPROBABLE, query=query) is None
+    assert verify(IMPROBABLE, query=replace(query, session=1)).match == 10
+
+
+def test_two_views_say_only_here_and_are_not_tried_at_chance(monkeypatch):
+    found = verify(IMPROBABLE, calibrated=False)
+    assert (found.match, found.method, found.metric) == (10, "two_view", False)
+    np.testing.assert_array_equal(found.match_from_query, np.eye(4))
+    monkeypatch.setattr(two_view, "compare", lambda *_: pytest.fail("tried at chance"))
+    assert verify(CHANCE, calibrated=False) is None

@@ -1,0 +1,48 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.rendered import assert_aligned, keyframe, pairs
+
+from catslam_ros.config import OdometryConfig
+from catslam_ros.records import Features
+from catslam_ros.verification.verifier import MIN_INLIERS
+from catslam_ros.verification.visual import monocular
+
+
+def align(query, scenario, frame):
+    match, others = keyframe(scenario, frame), [keyframe(scenario, frame + k) for k in (-1, 1)]
+    return monocular.align(query, match, pairs(query, match), others, OdometryConfig())
+
+
+@pytest.mark.parametrize("frame", [10, 30])
+@pytest.mark.parametrize(
+    ("scenario", "offset"),
+    [
+        ("town", (0.6, -0.4, 0.15)),
+        ("indoor", (0.2, 0.2, 0.1)),
+        ("indoor", (0.2, -0.2, np.pi)),
+        ("campus", (0.5, 0.5, -0.2)),
+        ("campus", (-0.4, 0.5, np.pi)),
+    ],
+)
+def test_a_revisit_is_measured_whichever_way_it_faces(scenario, offset, frame):
+    found = align(keyframe(scenario, frame, offset), scenario, frame)
+    assert found.inliers >= MIN_INLIERS
+    assert_aligned(found, offset, within_m=0.15, within_deg=1)
+
+
+@pytest.mark.parametrize("scenario", ["town", "indoor", "campus"])
+def test_other_places_are_refused(scenario):
+    for other in (75, 100):
+        found = align(keyframe(scenario, other), scenario, 10)
+        assert found is None or found.inliers < MIN_INLIERS
+
+
+def test_blank_keyframes_and_lone_ones_measure_nothing():
+    match, noise = keyframe("town", 10), OdometryConfig()
+    blank = replace(keyframe("town", 11), features=Features())
+    assert align(blank, "town", 10) is None
+    assert monocular.align(match, blank, pairs(match, blank), [match], noise) is None
+    for others in ([], [blank]):
+        assert monocular.align(match, match, pairs(match, match), others, noise) is None
