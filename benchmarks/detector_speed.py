@@ -18,7 +18,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.detection import make_detector
 from catslam_ros.recognition.detector import Detector
-from catslam_ros.records import Keyframe, Outcome, Ruling
+from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 
@@ -63,7 +63,9 @@ class Route:
 
 def keep(detector: Detector, keyframe: Keyframe) -> None:
     pose = keyframe.odom_from_base
-    detector.settle(keyframe, Outcome(keyframe.index, Ruling(), pose, np.eye(6), revised=False))
+    detector.apply_result(
+        keyframe, KeyframeResult(keyframe.index, ClosureUpdate(), pose, np.eye(6), revised=False)
+    )
 
 
 def main(sizes: list[int]) -> None:

@@ -16,8 +16,8 @@ from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge
 from catslam_ros.graph.relax import relax
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Closure, Keyframe, Place, Tie
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.records import Closure, Keyframe, OdometryEdge, Place
+from catslam_ros.sessions.map_manager import MapManager
 
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 GROUP = 10
@@ -131,22 +131,22 @@ def laps(count, lap):
     """A closure at every keyframe after the first lap, to any kept keyframe at that place."""
     rng = np.random.default_rng(0)
     truth, odometry, _ = ring(count * lap, lap, rng)
-    atlas, costs_ms, accepted, kept = Atlas(Config()), [], 0, [[] for _ in range(lap)]
+    manager, costs_ms, accepted, kept = MapManager(Config()), [], 0, [[] for _ in range(lap)]
     for index, pose in enumerate(odometry):
         here = kept[index % lap]
         closure = closure_between(truth, index, int(rng.choice(here)), rng) if here else None
         start = time.process_time()
-        outcome = atlas.add(Keyframe(index, index, pose), closure)
+        result = manager.add(Keyframe(index, index, pose), closure)
         costs_ms.append(1e3 * (time.process_time() - start))
-        accepted += len(outcome.ruling.accepted) - len(outcome.ruling.withdrawn)
-        here += [index] * outcome.kept
-    by_lap, indices = np.reshape(costs_ms, (count, lap)).mean(1), atlas.indices()
+        accepted += len(result.closures.accepted) - len(result.closures.withdrawn)
+        here += [index] * result.kept
+    by_lap, indices = np.reshape(costs_ms, (count, lap)).mean(1), manager.indices()
     print(
         f"simulated, {count} laps of {lap} keyframes: {len(indices)} kept, the last in lap "
         f"{indices[-1] // lap + 1}; ms a keyframe in laps 1, 2, 5 and {count}: "
         f"{by_lap[[0, 1, 4, -1]].round(2)}, worst {max(costs_ms):.0f}; "
         f"{accepted} of {len(truth) - lap} closures accepted; ATE {ate_m(odometry, truth):.2f} m "
-        f"falls to {ate_m(atlas.poses(), truth[indices]):.2f} m"
+        f"falls to {ate_m(manager.poses(), truth[indices]):.2f} m"
     )
 
 
@@ -155,24 +155,24 @@ def restore(count=50_000, lap=5000):
     rng = np.random.default_rng(0)
     truth, odometry, covariance = ring(count + 100, lap, rng)
     steps, words = invert(odometry[:-1]) @ odometry[1:], np.zeros(0, np.uint16)
-    ties = [None, *(Tie(i, step, covariance) for i, step in enumerate(steps))]
-    places = [Place(i, 0, i, "metric", *odometry[[i, i]], ties[i], words) for i in range(count)]
+    edges = [None, *(OdometryEdge(i, step, covariance) for i, step in enumerate(steps))]
+    places = [Place(i, 0, i, "metric", *odometry[[i, i]], edges[i], words) for i in range(count)]
     queries = [i for i in range(lap, count) if i % 500 < 50]
     closures = [closure_between(truth, query, query - lap, rng) for query in queries]
     start, before_kb = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    atlas = Atlas(Config(), places, closures)
+    manager = MapManager(Config(), places, closures)
     elapsed, costs = time.process_time() - start, []
     grown_kb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before_kb
-    error_m = ate_m(atlas.poses(), truth[:count])
+    error_m = ate_m(manager.poses(), truth[:count])
     for index in range(count, count + 100):
         closure = closure_between(truth, index, index % lap, rng)
         start = time.process_time()
-        outcome = atlas.add(Keyframe(index, index, odometry[index], session=1), closure)
+        result = manager.add(Keyframe(index, index, odometry[index], session=1), closure)
         costs.append(time.process_time() - start)
     print(
         f"simulated, {count} keyframes and {len(closures)} closures restored in {elapsed:.1f} s "
         f"and {grown_kb / 1024:.0f} MB, ATE {error_m:.1f} m; a new session is placed: "
-        f"{outcome.placed}, median {1e3 * np.median(costs):.1f} ms, worst {max(costs):.1f} s"
+        f"{result.placed}, median {1e3 * np.median(costs):.1f} ms, worst {max(costs):.1f} s"
     )
 
 

@@ -12,7 +12,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.landmarks.filter import LandmarkFilter
-from catslam_ros.landmarks.sightings import DISPARITY_SIGMA_PX, PIXEL_SIGMA_PX, Sightings
+from catslam_ros.landmarks.observations import DISPARITY_SIGMA_PX, PIXEL_SIGMA_PX, Observations
 from catslam_ros.pipeline import offline
 from catslam_ros.records import Sensors
 from catslam_ros.simulation import room
@@ -34,21 +34,21 @@ def run(folder):
     config = Config(backend="landmarks")
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "map.catslam")
-        receipts = list(offline.run(open_recording(folder), config, read_vocabulary(""), path))
+        acks = list(offline.run(open_recording(folder), config, read_vocabulary(""), path))
         with closing(RunReader(path)) as saved:
-            return receipts, saved.frames()[1:]
+            return acks, saved.frames()[1:]
 
 
-def describe(label, receipts, paths, truth):
+def describe(label, acks, paths, truth):
     true = truth[:, :3, 3]
     places = [path[:, :3, 3] for path in paths]
     ate = [rms_cm(poses.transform(align(true, ours), ours), true) for ours in places]
-    costs = [(r.costs["detector"][1], r.costs["graph"][1]) for r in receipts if r.outcome]
-    sighting_ms, update_ms = np.mean(costs, axis=0)
+    costs = [(r.costs["detector"][1], r.costs["graph"][1]) for r in acks if r.result]
+    observing_ms, update_ms = np.mean(costs, axis=0)
     print(
-        f"{label}: {len(receipts)}/{len(truth)} frames, {len(costs)} keyframes, "
+        f"{label}: {len(acks)}/{len(truth)} frames, {len(costs)} keyframes, "
         f"ATE {ate[1]:.2f} cm (odometry {ate[0]:.2f}), "
-        f"CPU {sighting_ms:.1f} ms to sight and {update_ms:.1f} ms to update"
+        f"CPU {observing_ms:.1f} ms to sight and {update_ms:.1f} ms to update"
     )
 
 
@@ -56,16 +56,16 @@ def simulated(scenario, seed):
     tour = scenario(seed)
     with tempfile.TemporaryDirectory() as folder:
         write_rig_folder(Path(folder), Sensors((tour.camera.left,), tour.camera), tour.pairs())
-        receipts, paths = run(Path(folder))
-    describe(f"simulated {scenario.__name__}, seed {seed}", receipts, paths, tour.truth)
+        acks, paths = run(Path(folder))
+    describe(f"simulated {scenario.__name__}, seed {seed}", acks, paths, tour.truth)
     true = tour.truth[:, :3, 3]
     odometry, ours = (rms_cm((tour.truth[0] @ path)[:, :3, 3], true) for path in paths)
     length_m = np.linalg.norm(np.diff(true, axis=0), axis=1).sum()
     print(f"  {length_m:.1f} m, RMSE from the first pose {ours:.2f} cm (odometry {odometry:.2f})")
     spreads = {
-        frame: 1e3 * np.sqrt(receipt.outcome.covariance[:3, :3].trace())
-        for frame, receipt in enumerate(receipts)
-        if receipt.outcome
+        frame: 1e3 * np.sqrt(ack.result.covariance[:3, :3].trace())
+        for frame, ack in enumerate(acks)
+        if ack.result
     }
     before = max(mm for frame, mm in spreads.items() if frame < room.LAP_FRAMES)
     after = next(mm for frame, mm in spreads.items() if frame >= room.LAP_FRAMES)
@@ -86,18 +86,18 @@ def update_cost(landmarks, particles=80):
         rows = view // 3 % views * IN_VIEW + np.arange(IN_VIEW)
         seen = rng.normal(pixels[rows], 0.5), rng.normal(disparities[rows], 0.2)
         spreads = camera.point_covariances(*seen, PIXEL_SIGMA_PX, DISPARITY_SIGMA_PX)
-        sightings = Sightings(
+        observations = Observations(
             poses.transform(mount, camera.triangulate(*seen)),
             mount[:3, :3] @ spreads @ mount[:3, :3].T,
             rng.normal(looks[rows], 8).astype(np.float32),
         )
         start = time.process_time()
-        slam.update(step, covariance, sightings)
+        slam.update(step, covariance, observations)
         spent.append(1e3 * (time.process_time() - start))
     spent = spent[-3 * views :]
     print(
         f"synthetic, {particles} particles, {len(slam.maps.rows())} landmarks "
-        f"({len(slam.maps.settled_rows())} weigh), {IN_VIEW} in view: "
+        f"({len(slam.maps.mature_rows())} weigh), {IN_VIEW} in view: "
         f"CPU {np.mean(spent):.1f} ms an update, at most {max(spent):.1f}; "
         f"maps {slam.maps.gaussians.nbytes / 1e6:.0f} MB"
     )

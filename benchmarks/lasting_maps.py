@@ -22,7 +22,15 @@ from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.offline import Stages
-from catslam_ros.records import Closure, Keyframe, Outcome, Ruling, Serial, Step, Tie
+from catslam_ros.records import (
+    Closure,
+    ClosureUpdate,
+    Keyframe,
+    KeyframeResult,
+    OdometryEdge,
+    ProcessedFrame,
+    Serial,
+)
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.simulation.scenarios import Drive, simulate
 from catslam_ros.storage.map_reader import MapReader
@@ -35,7 +43,7 @@ WORDS = read_vocabulary()
 
 def steps(
     drive: Drive, rows: list[int], odometry: np.ndarray, source: int = 1
-) -> Iterator[tuple[int, Step]]:
+) -> Iterator[tuple[int, ProcessedFrame]]:
     """Each keyframe with its row in the drive. Only keyframes are rendered."""
     quantiser = WordQuantiser(Config(), WORDS, drive.rig)
     for number, (row, pose) in enumerate(zip(rows, odometry, strict=True)):
@@ -44,7 +52,7 @@ def steps(
             keyframe = quantiser.describe(
                 replace(drive.frame(row), stamp_ns=stamp_ns), pose, "metric"
             )
-            yield row, Step(stamp_ns, pose, keyframe, serial=Serial(source, 0, number))
+            yield row, ProcessedFrame(stamp_ns, pose, keyframe, serial=Serial(source, 0, number))
 
 
 def error_m(closure: Closure, truth: dict[int, np.ndarray]) -> float:
@@ -63,13 +71,13 @@ def laps(folder: Path) -> None:
     print("lap  kept  file MB  memory MB  ms/keyframe  closed  worst m")
     with closing(Stages(Config(), WORDS, path)) as stages:
         marks = [5, 10, 20, 50]
-        for row, step in steps(drive, list(range(len(drive))), drive.odometry):
+        for row, frame in steps(drive, list(range(len(drive))), drive.odometry):
             started = time.process_time()
-            outcome = stages.process(step)[1].outcome
+            result = stages.process(frame)[1].result
             costs.append(time.process_time() - started)
-            truth[outcome.keyframe] = drive.truth[row]
-            closed.append(len(outcome.ruling.accepted))
-            worst_m = max([worst_m, *(error_m(c, truth) for c in outcome.ruling.accepted)])
+            truth[result.keyframe] = drive.truth[row]
+            closed.append(len(result.closures.accepted))
+            worst_m = max([worst_m, *(error_m(c, truth) for c in result.closures.accepted)])
             if marks and row >= marks[0] * lap_rows - 5:
                 saved, recent = stages.back_end.map, slice(-2 * len(costs) // marks[0], None)
                 pages, size = (saved.db.rows(f"PRAGMA page_{n}")[0][0] for n in ("count", "size"))
@@ -86,29 +94,29 @@ def kidnap(folder: Path) -> None:
     drive, path, truth = simulate("indoor", 1), folder / "kidnap.catslam", {}
     mapped = list(range(2 * len(drive) // 3))
     with closing(Stages(Config(), WORDS, path)) as stages:
-        for row, step in steps(drive, mapped, drive.odometry[mapped]):
-            truth[stages.process(step)[1].outcome.keyframe] = drive.truth[row]
+        for row, frame in steps(drive, mapped, drive.odometry[mapped]):
+            truth[stages.process(frame)[1].result.keyframe] = drive.truth[row]
     starts = np.random.default_rng(0).integers(len(mapped), len(drive) - 40, 12)
     rows, odometry = (starts[:, None] + np.arange(40)).ravel().tolist(), [np.eye(4)]
     for row in rows[1:]:
         odometry.append(odometry[-1] @ poses.invert(drive.odometry[row - 1]) @ drive.odometry[row])
     waits, waiting, worst_m, last = [], False, 0, -9
     with closing(Stages(Config(localize=True), WORDS, path)) as stages:
-        for row, step in steps(drive, rows, np.array(odometry), source=2):
-            outcome = stages.process(step)[1].outcome
-            truth[outcome.keyframe] = drive.truth[row]
+        for row, frame in steps(drive, rows, np.array(odometry), source=2):
+            result = stages.process(frame)[1].result
+            truth[result.keyframe] = drive.truth[row]
             if not 0 < row - last < 8:
                 waits.append(0)
                 waiting = True
             last, waits[-1] = row, waits[-1] + waiting
-            waiting &= not outcome.ruling.accepted
-            worst_m = max([worst_m, *(error_m(c, truth) for c in outcome.ruling.accepted)])
+            waiting &= not result.closures.accepted
+            worst_m = max([worst_m, *(error_m(c, truth) for c in result.closures.accepted)])
     print(f"keyframes until found after each kidnap: {waits}; worst closure: {worst_m:.2f} m")
 
 
 def made_keyframes() -> list[Keyframe]:
     drive = simulate("town")
-    return [step.keyframe for _, step in steps(drive, list(range(100)), drive.odometry[:100])]
+    return [frame.keyframe for _, frame in steps(drive, list(range(100)), drive.odometry[:100])]
 
 
 def _open(path: Path) -> None:
@@ -122,21 +130,33 @@ def _open(path: Path) -> None:
 
 def opening(folder: Path) -> None:
     """50,000 full-size keyframes, of which the last 5,000 close loops."""
-    views, path, rng = made_keyframes(), folder / "large.catslam", np.random.default_rng(0)
+    keyframes, path, rng = (
+        made_keyframes(),
+        folder / "large.catslam",
+        np.random.default_rng(0),
+    )
     lap, pose, noise = 45_000, np.eye(4), 1e-4 * np.eye(6)
     stride = poses.from_planar(0.5, 0, 2 * np.pi / lap)
     with closing(MapWriter(path, Config(), WORDS.identity)) as writer:
         for index in range(50_000):
             words = np.unique(rng.integers(0, len(WORDS), 740)).astype(np.uint16)
             keyframe = replace(
-                views[index % len(views)], index=index, odom_from_base=pose, words=words
+                keyframes[index % len(keyframes)],
+                index=index,
+                odom_from_base=pose,
+                words=words,
             )
             closure = Closure(index, index - lap, 9, False, "pnp", 99, True, np.eye(4), noise)
-            tie = Tie(index - 1, stride, noise) if index else None
-            outcome = Outcome(
-                index, Ruling((closure,) * (index >= lap)), pose, noise, False, tie=tie
+            edge = OdometryEdge(index - 1, stride, noise) if index else None
+            result = KeyframeResult(
+                index,
+                ClosureUpdate((closure,) * (index >= lap)),
+                pose,
+                noise,
+                False,
+                odometry_edge=edge,
             )
-            writer.add(keyframe, outcome, cursor_after(Step(0, pose, keyframe)))
+            writer.add(keyframe, result, cursor_after(ProcessedFrame(0, pose, keyframe)))
             pose = pose @ stride
     opener = multiprocessing.get_context("spawn").Process(target=_open, args=(path,))
     opener.start()

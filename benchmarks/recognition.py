@@ -28,8 +28,8 @@ from catslam_ros.formats.tum import read_odometry
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.recognition.catslam import CatSlam, Refinements
-from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, Step
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, ProcessedFrame
+from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -98,14 +98,16 @@ class Route:
         self._verified = {}
 
     def drive(self, detection: Detection, keyframes: list[Keyframe], feedback: bool) -> dict:
-        atlas, hypotheses, published = Atlas(Config()), [], {}
+        manager, hypotheses, published = MapManager(Config()), [], {}
         for keyframe in keyframes:
-            guess = detection.process(Step(0, keyframe.odom_from_base, keyframe)).hypothesis
+            guess = detection.process(
+                ProcessedFrame(0, keyframe.odom_from_base, keyframe)
+            ).hypothesis
             hypotheses += [guess] if guess else []
-            outcome = atlas.add(keyframe, self._verify(guess) if guess and feedback else None)
-            detection.feed_back(outcome)
+            result = manager.add(keyframe, self._verify(guess) if guess and feedback else None)
+            detection.feed_back(result)
             # A closure counts from the moment that it is published, even if it is withdrawn.
-            published |= {closure.query: closure for closure in outcome.ruling.accepted}
+            published |= {closure.query: closure for closure in result.closures.accepted}
         closures = closure_figures(list(published.values()), self.judge) if published else {}
         return detector_figures(hypotheses, self.judge) | closures
 

@@ -171,14 +171,14 @@ class Watcher:
 
     def __init__(self, processes):
         self._processes = processes
-        self.closures, self.receipts, self.described = {}, {}, 0
+        self.closures, self.acks, self.described = {}, {}, 0
         self.memory_mb = defaultdict(list)
         self.values, self.said = {}, {}
         node = rclpy.create_node("segway_load_watcher")
         node.create_subscription(
             LoopClosure, topics.LOOP_CLOSURE, self._on_closure, topics.CLOSURES
         )
-        node.create_subscription(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        node.create_subscription(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
         node.create_subscription(
             Packet, topics.DESCRIBED, self._on_keyframe, topics.CHAIN, raw=True
         )
@@ -212,8 +212,8 @@ class Watcher:
     def _on_closure(self, message):
         self.closures.setdefault(stamp_ns(message), time.monotonic())
 
-    def _on_receipt(self, message):
-        self.receipts.setdefault(packets.unpack(message).stamp_ns, time.monotonic())
+    def _on_ack(self, message):
+        self.acks.setdefault(packets.unpack(message).stamp_ns, time.monotonic())
 
     def _on_keyframe(self, _message):
         self.described += 1
@@ -259,11 +259,11 @@ def report(segway, watcher, cpu_shares, said):
         print(
             f"{what} dropped: {missed} of {len(sent)}, {missed / len(sent):.2%} (target: under 1%)"
         )
-    lost = watcher.described - len(watcher.receipts)
+    lost = watcher.described - len(watcher.acks)
     print(f"keyframes lost: {lost} of {watcher.described} (target: none, and no panorama dropped)")
     print(f"image to /loop_closure: {latency(watcher.closures, panoramas)} (target: p99 under 250)")
     print("  which includes closures that the graph held back until later ones agreed")
-    print(f"image to graph, every keyframe: {latency(watcher.receipts, panoramas)}")
+    print(f"image to graph, every keyframe: {latency(watcher.acks, panoramas)}")
     print("PSS in MB, the peak of each quarter of the run (target: under 2000 for all):")
     total_mb = np.sum(list(watcher.memory_mb.values()), axis=0)
     for name, sizes_mb in {"all": total_mb, **watcher.memory_mb}.items():
@@ -292,7 +292,7 @@ def measure(segway, processes, seconds, rate):
     after, said = watcher.cpu_s() | {"player": time.process_time()}, dict(watcher.said)
     shares = {name: (after[name] - before[name]) / (time.monotonic() - started) for name in after}
     time.sleep(SETTLE_S)
-    wait_for(lambda: len(watcher.receipts) >= watcher.described, processes)
+    wait_for(lambda: len(watcher.acks) >= watcher.described, processes)
     watcher.executor.shutdown()
     watcher.thread.join()
     watcher.weigh()

@@ -19,7 +19,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.pipeline.offline import Stages
 from catslam_ros.records import Closure, Frame, OdometrySample, Sensors
-from catslam_ros.sessions.keyframe_names import KeyframeNames
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.sources.datasets.rig_folder import camera_from_fields
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -56,7 +56,7 @@ class LoopCloser:
         vocabulary = read_vocabulary(self._config.words.vocabulary)
         self._front_end = FrontEnd(self._config, vocabulary, Sensors((self._camera,)))
         self._stages = Stages(self._config, vocabulary, path)
-        self._names = KeyframeNames(self._stages.back_end.map.places())
+        self._keyframe_ids = KeyframeIds(self._stages.back_end.map.places())
 
     def add(
         self, stamp_ns: int, image: Array, odom_from_base: ArrayLike | None = None
@@ -69,25 +69,25 @@ class LoopCloser:
         if image.shape != shape or image.dtype != np.uint8:
             raise CatslamError(f"the image is {image.dtype} {image.shape}; give uint8 {shape}")
         if self._config.is_metric:
-            self._front_end.intake.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
-        self._front_end.intake.add(Frame(stamp_ns, (image,)))
-        loops, steps = [], list(self._front_end.steps())
-        if not steps:
+            self._front_end.synchroniser.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
+        self._front_end.synchroniser.add(Frame(stamp_ns, (image,)))
+        loops, frames = [], list(self._front_end.frames())
+        if not frames:
             log.warning("left out the frame at %d ns; give each frame a later stamp", stamp_ns)
-        for described in steps:
-            step, receipt = self._stages.process(described)
-            if step.keyframe and (outcome := receipt.outcome):
-                self._names.add(step.keyframe)
-                if not outcome.kept:
-                    self._names.let_go(outcome.keyframe)
-                loops += [self._loop(closure, True) for closure in outcome.ruling.withdrawn]
-                loops += [self._loop(closure, False) for closure in outcome.ruling.accepted]
+        for described in frames:
+            frame, ack = self._stages.process(described)
+            if frame.keyframe and (result := ack.result):
+                self._keyframe_ids.add(frame.keyframe)
+                if not result.kept:
+                    self._keyframe_ids.let_go(result.keyframe)
+                loops += [self._loop(closure, True) for closure in result.closures.withdrawn]
+                loops += [self._loop(closure, False) for closure in result.closures.accepted]
         return loops
 
     def trajectory(self) -> tuple[Array, Pose]:
         """The stamp and the relaxed `map_from_base` of every keyframe in the map."""
         indices, map_from_base = self._stages.back_end.places()
-        stamps_ns = [self._names.stamp_ns(index) for index in indices.tolist()]
+        stamps_ns = [self._keyframe_ids.stamp_ns(index) for index in indices.tolist()]
         return np.array(stamps_ns, np.int64), map_from_base
 
     def close(self) -> None:
@@ -96,7 +96,7 @@ class LoopCloser:
             self._stages.close()
 
     def _loop(self, closure: Closure, withdrawn: bool) -> Loop:
-        query_ns, match_ns = map(self._names.stamp_ns, (closure.query, closure.match))
+        query_ns, match_ns = map(self._keyframe_ids.stamp_ns, (closure.query, closure.match))
         return Loop(
             query_ns, match_ns, closure.match_from_query if closure.metric else None, withdrawn
         )

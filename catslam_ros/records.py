@@ -51,7 +51,7 @@ class StereoFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class StereoView:
+class RectifiedPair:
     """A keyframe's pair, rectified and reduced for dense stereo."""
 
     left: Image
@@ -96,7 +96,7 @@ class Landmarks:
 
     points: Array
     descriptors: Array
-    eyes: Array
+    camera_centres: Array
     """The left and the right camera's centre."""
     pixel_rad: float
 
@@ -180,7 +180,7 @@ class Closure:
 
 
 @dataclass(frozen=True, eq=False)
-class Ruling:
+class ClosureUpdate:
     """What the graph decided on taking one keyframe. Either list may name earlier keyframes."""
 
     accepted: tuple[Closure, ...] = ()
@@ -212,7 +212,7 @@ class Cursor:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class ProcessedFrame:
     """All that the stages have made of one frame so far. It gains fields as it passes down."""
 
     stamp_ns: int
@@ -225,14 +225,14 @@ class Step:
     serial: Serial = Serial()
     epoch: int = 0
     """Which opening of a map the indices belong to."""
-    view: StereoView | None = None
+    rectified_pair: RectifiedPair | None = None
     """For the mapper alone. It does not travel with the step from node to node."""
     belief: Belief | None = None
     """For the drive log alone, and only if one is kept."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tie:
+class OdometryEdge:
     """Where a keyframe stands from an earlier, kept one: by odometry, or by being localised."""
 
     parent: int
@@ -250,34 +250,34 @@ class Place:
     motion: MotionSource
     odom_from_base: Pose
     map_from_base: Pose
-    tie: Tie | None
+    odometry_edge: OdometryEdge | None
     """None for the first of a session, or the first after the robot was lost."""
     words: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class KeyframeResult:
     """The graph's state after taking one keyframe."""
 
     keyframe: int
-    ruling: Ruling
+    closures: ClosureUpdate
     map_from_base: Pose
     covariance: Array
     revised: bool
     """Whether earlier keyframes moved."""
     kept: bool = True
     """Whether the keyframe joined the map."""
-    tie: Tie | None = None
-    placed: bool = True
+    odometry_edge: OdometryEdge | None = None
+    anchored: bool = True
     """False while the session floats, with no known relation to the map's first session."""
 
 
 @dataclass(frozen=True, eq=False)
-class Receipt:
+class Acknowledgement:
     """One frame has been through every stage."""
 
     stamp_ns: int
-    outcome: Outcome | None
+    result: KeyframeResult | None
     costs: Costs
     fault: str = ""
     """Why the map file is no longer being written."""

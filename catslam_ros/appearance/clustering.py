@@ -50,8 +50,8 @@ def _majorities(descriptors: Array, labels: Array) -> Array:
     centres = np.zeros((len(used), 32), np.uint8)
     for row, label in enumerate(used):
         for bit in range(hamming.BITS):
-            tie = (bit + label) & 1  # Neither value is favoured.
-            if 2 * votes[label, bit] + tie > sizes[label]:
+            edge = (bit + label) & 1  # Neither value is favoured.
+            if 2 * votes[label, bit] + edge > sizes[label]:
                 centres[row, bit >> 3] |= 1 << (bit & 7)
     return centres
 

@@ -39,11 +39,11 @@ def merge(
         start_afresh(out, first, read_vocabulary(config.words.vocabulary).identity)
         added = with_progress(merge.merge(other, config, out), len(other.indices()), "Merging")
         try:
-            placed = [outcome.placed for outcome in added]
+            anchored = [result.anchored for result in added]
         except BaseException:
             database.remove(out)  # Half of a merge would pass for the whole.
             raise
-    if any(placed):
+    if any(anchored):
         typer.echo(f"Joined the two maps in {out}")
     else:
         typer.echo(f"Wrote {out}, but the maps share no place: a drive through both will join them")

@@ -91,14 +91,14 @@ def process(
         require_ros()
         from catslam_ros.nodes.replay import lockstep
 
-        receipts = lockstep.run(recording, config, out / MAP_FILE)
+        acks = lockstep.run(recording, config, out / MAP_FILE)
     else:
-        receipts = offline.run(recording, config, vocabulary, out / MAP_FILE)
+        acks = offline.run(recording, config, vocabulary, out / MAP_FILE)
     start_afresh(out / MAP_FILE, map_file, vocabulary.identity)
     out.mkdir(parents=True, exist_ok=True)
     (out / "config.yaml").write_text(yaml.safe_dump(config.model_dump(), sort_keys=False), "utf-8")
-    with closing(receipts):
-        costs = [item.costs for item in with_progress(receipts, len(recording), "Closing loops")]
+    with closing(acks):
+        costs = [item.costs for item in with_progress(acks, len(recording), "Closing loops")]
     wheels = recording.odometry if config.odometry_source == "stereo" else None
     _write_results(out, costs, title, recording.skipped, wheels)
 

@@ -44,8 +44,10 @@ def train(
     from catslam_ros.threads import use_one_thread
 
     use_one_thread()
-    steps = with_progress(describe(recording, config, read_vocabulary()), len(recording), "Reading")
-    keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in steps if s.keyframe)
+    frames = with_progress(
+        describe(recording, config, read_vocabulary()), len(recording), "Reading"
+    )
+    keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in frames if s.keyframe)
     vocabulary = training.train(keyframes, words, clustering.value, config.seed)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_vocabulary(out, vocabulary)

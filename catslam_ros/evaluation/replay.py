@@ -9,7 +9,14 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.pipeline.offline import Stages
-from catslam_ros.records import Closure, Hypothesis, Keyframe, Outcome, Serial, Step
+from catslam_ros.records import (
+    Closure,
+    Hypothesis,
+    Keyframe,
+    KeyframeResult,
+    ProcessedFrame,
+    Serial,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,28 +30,28 @@ class Result:
 def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary) -> Result:
     """With a run's own keyframes and config, this gives that run's result."""
     stages = Stages(config, vocabulary, map_path=None)
-    hypotheses, outcomes = [], []
-    standing: dict[int, Closure] = {}
+    hypotheses, results = [], []
+    accepted: dict[int, Closure] = {}
     for keyframe in keyframes:
         serial = Serial(breaks=keyframe.session)
-        step, receipt = stages.process(
-            Step(keyframe.stamp_ns, keyframe.odom_from_base, keyframe, serial=serial)
+        frame, ack = stages.process(
+            ProcessedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe, serial=serial)
         )
-        outcome = receipt.outcome
-        assert outcome is not None
-        outcomes.append(outcome)
-        if step.hypothesis:
-            hypotheses.append(step.hypothesis)
-        standing.update((closure.query, closure) for closure in outcome.ruling.accepted)
-        for closure in outcome.ruling.withdrawn:
-            standing.pop(closure.query, None)
+        result = ack.result
+        assert result is not None
+        results.append(result)
+        if frame.hypothesis:
+            hypotheses.append(frame.hypothesis)
+        accepted.update((closure.query, closure) for closure in result.closures.accepted)
+        for closure in result.closures.withdrawn:
+            accepted.pop(closure.query, None)
     indices, places = stages.back_end.places()
     kept = dict(zip(indices.tolist(), places, strict=True))
-    path = np.reshape([_relaxed(outcome, kept) for outcome in outcomes], (-1, 4, 4))
-    return Result(hypotheses, [standing[query] for query in sorted(standing)], path)
+    path = np.reshape([_relaxed(result, kept) for result in results], (-1, 4, 4))
+    return Result(hypotheses, [accepted[query] for query in sorted(accepted)], path)
 
 
-def _relaxed(outcome: Outcome, kept: dict[int, Pose]) -> Pose:
-    if outcome.kept or outcome.tie is None:
-        return kept.get(outcome.keyframe, outcome.map_from_base)
-    return np.asarray(kept[outcome.tie.parent] @ outcome.tie.parent_from_base)
+def _relaxed(result: KeyframeResult, kept: dict[int, Pose]) -> Pose:
+    if result.kept or result.odometry_edge is None:
+        return kept.get(result.keyframe, result.map_from_base)
+    return np.asarray(kept[result.odometry_edge.parent] @ result.odometry_edge.parent_from_base)

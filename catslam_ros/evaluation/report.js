@@ -1,5 +1,5 @@
 "use strict";
-// Draws one stop of the drive at a time. report_steps.py describes the data.
+// Draws one stop of the drive at a time. report_player.py describes the data.
 const STOP_MS = 100;
 const part = (id) => document.getElementById(id);
 const drive = JSON.parse(part("drive").textContent);

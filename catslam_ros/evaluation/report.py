@@ -14,7 +14,7 @@ from scipy.special import expit
 from catslam_ros.arrays import Array
 from catslam_ros.evaluation import report_charts as charts
 from catslam_ros.evaluation.report_maps import map_sections
-from catslam_ros.evaluation.report_steps import player
+from catslam_ros.evaluation.report_player import player
 from catslam_ros.evaluation.svg import spread
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import OdometryTrack

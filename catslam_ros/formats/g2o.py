@@ -14,7 +14,7 @@ from catslam_ros.formats.text import check_numbers, read_text
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, connected_parts
-from catslam_ros.graph.odometer import planar_sessions
+from catslam_ros.graph.odometry_factors import planar_sessions
 from catslam_ros.graph.relax import relax
 from catslam_ros.records import Closure, Place
 
@@ -137,9 +137,16 @@ def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure])
     edges, roots = [], {}
     for index, place in vertices.items():
         roots[index] = index
-        if tie := place.tie:
-            edges.append(Edge(tie.parent, index, tie.parent_from_base, tie.covariance))
-            roots[index] = roots[tie.parent]
+        if odometry_edge := place.odometry_edge:
+            edges.append(
+                Edge(
+                    odometry_edge.parent,
+                    index,
+                    odometry_edge.parent_from_base,
+                    odometry_edge.covariance,
+                )
+            )
+            roots[index] = roots[odometry_edge.parent]
     planar = planar_sessions(list(vertices.values()))
     for closure in closures:
         if closure.match in vertices and closure.query in vertices:

@@ -42,11 +42,11 @@ def check_saved(places: Sequence[Place], closures: Sequence[Closure]) -> None:
         if place.index <= newest:
             raise CatslamError(f"keyframe {place.index} is saved after {newest}; {DAMAGED}")
         poses += [place.odom_from_base, place.map_from_base]
-        if place.motion == "metric" and (tie := place.tie):
-            if not is_metric.get(tie.parent):
+        if place.motion == "metric" and (edge := place.odometry_edge):
+            if not is_metric.get(edge.parent):
                 raise CatslamError(f"keyframe {place.index} is tied to a missing one; {DAMAGED}")
-            poses.append(tie.parent_from_base)
-            covariances.append(tie.covariance)
+            poses.append(edge.parent_from_base)
+            covariances.append(edge.covariance)
         is_metric[place.index], newest = place.motion == "metric", place.index
     for closure in closures:
         query, match = closure.query, closure.match

@@ -8,12 +8,12 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.buffers import Growing
 from catslam_ros.graph.consistency.cycles import Relation
-from catslam_ros.graph.consistency.jury import Jury, Run
+from catslam_ros.graph.consistency.filter import Cluster, ConsistencyFilter
+from catslam_ros.graph.decimation import GraphDecimation
 from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, carried, connected_parts
-from catslam_ros.graph.odometer import planar_sessions
-from catslam_ros.graph.skeleton import Skeleton
+from catslam_ros.graph.odometry_factors import planar_sessions
 from catslam_ros.graph.solver import Smoother
-from catslam_ros.records import Closure, Place, Ruling, Tie
+from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge, Place
 
 # A small graph gives every closure a factor and a solve. As it grows, the keyframes between
 # a run's factors, and between solves, rise by one for every so many, up to a limit.
@@ -32,8 +32,11 @@ class PoseGraph:
         self.revision = 0
         self.covariance: Array = np.zeros((6, 6))
         """Of the newest keyframe."""
-        self._jury, self._smoother = Jury(noise_floor=1.0, guard_joins=True), Smoother()
-        self.noise = self._jury.noise
+        self._consistency, self._smoother = (
+            ConsistencyFilter(noise_floor=1.0, guard_joins=True),
+            Smoother(),
+        )
+        self.noise = self._consistency.noise
         self._numbers: dict[int, int] = {}
         self._indices: list[int] = []
         self._poses = Growing(float, 4, 4)
@@ -44,59 +47,63 @@ class PoseGraph:
         self._closures: dict[int, tuple[Closure, Edge]] = {}
         self._factors: dict[int, Edge] = {}
         self._bridges: dict[int, Edge] = {}
-        self._last_factor: dict[tuple[Run, int, int], int] = {}
+        self._last_factor: dict[tuple[Cluster, int, int], int] = {}
         """By run and pair of trees, so that all that the jury joins is joined in the solver."""
         self._unsolved: list[Edge] = []
         self._next_solve = 0
 
-        ties = [edge for place in places if (edge := self._enter(place.index, place.tie))]
-        self._skeleton = Skeleton(len(places), ties)
-        self._add_ties(ties)
+        odometry_edges = [
+            edge for place in places if (edge := self._enter(place.index, place.odometry_edge))
+        ]
+        self._decimation = GraphDecimation(len(places), odometry_edges)
+        self._add_odometry(odometry_edges)
         planar = planar_sessions(places)
         edges = [self._edge(c, places[self._numbers[c.query]].session in planar) for c in closures]
         # One session's run must not stand or fall with that of the next.
         by_tree = groupby(edges, lambda edge: self._tree_of[edge.second])
-        numbers = [number for _, own in by_tree for number in self._jury.reinstate(list(own))]
+        numbers = [
+            number for _, own in by_tree for number in self._consistency.reinstate(list(own))
+        ]
         self._closures.update(zip(numbers, zip(closures, edges, strict=True), strict=True))
         self._update_factors(numbers, [])
         if places:
             # After a crash each saved pose is as of its own time, so only the roots' are used.
             self._poses.add(len(places))[:] = [place.map_from_base for place in places]
-            joints = self._solve([])
-            self._skeleton.bend(joints)
-            self._poses.rows[:] = self._skeleton.poses(joints)
+            anchor_nodes = self._solve([])
+            self._decimation.bend(anchor_nodes)
+            self._poses.rows[:] = self._decimation.poses(anchor_nodes)
 
     def __contains__(self, index: int) -> bool:
         return index in self._numbers
 
-    def add(self, index: int, start: Tie | Pose) -> None:
+    def add(self, index: int, start: OdometryEdge | Pose) -> None:
         """Take a keyframe, with its tie, or else the pose at which it is to float."""
-        edge = self._enter(index, start if isinstance(start, Tie) else None)
+        edge = self._enter(index, start if isinstance(start, OdometryEdge) else None)
         if edge is None:
             self._poses.add(1)[0], self.covariance = start, np.zeros((6, 6))
             return
-        self._add_ties([edge])
+        self._add_odometry([edge])
         self._poses.append(self._poses.rows[edge.first] @ edge.first_from_second)
         before = self.covariance * (edge.first == edge.second - 1)
         self.covariance = carried(before, edge.first_from_second) + edge.covariance
 
-    def hear(self, closure: Closure, planar: bool) -> Ruling:
+    def add_closure(self, closure: Closure, planar: bool) -> ClosureUpdate:
         """Judge a closure of the newest keyframe."""
-        self._jury.axes = PLANAR_AXES if planar else ALL_AXES
+        self._consistency.axes = PLANAR_AXES if planar else ALL_AXES
         edge = self._edge(closure, planar)
-        self._closures[self._jury.hear(edge)] = closure, edge
-        accepted, withdrawn = self._jury.news()
+        self._closures[self._consistency.add_closure(edge)] = closure, edge
+        accepted, withdrawn = self._consistency.news()
         parts = self._part_of
         removed = self._update_factors(accepted, withdrawn)
         is_due = bool(accepted) and len(self._indices) >= self._next_solve
         if is_due or removed or len(accepted) > 1 or parts != self._part_of:
             self._solve(removed)
-        return Ruling(
+        return ClosureUpdate(
             accepted=tuple(self._closures[number][0] for number in accepted),
             withdrawn=tuple(self._closures[number][0] for number in withdrawn),
         )
 
-    def settle(self) -> None:
+    def solve_pending(self) -> None:
         """Solve now for the closures that were waiting for the next solve."""
         if self._unsolved:
             self._solve([])
@@ -107,12 +114,12 @@ class PoseGraph:
     def poses(self) -> Pose:
         return self._poses.rows.copy()
 
-    def is_placed(self, index: int) -> bool:
+    def is_anchored(self, index: int) -> bool:
         return self._part_of[self._tree_of[self._numbers[index]]] == 0
 
     def relation(self, first: int, second: int) -> Relation | None:
         """Between two keyframes; None if they are in different parts."""
-        return self._jury.relation(self._numbers[first], self._numbers[second])
+        return self._consistency.relation(self._numbers[first], self._numbers[second])
 
     def around(self, map_from_base: Pose) -> tuple[Array, Array, Array]:
         """Every keyframe's index, its distance from a pose, and the cosine of the angle to it."""
@@ -120,21 +127,21 @@ class PoseGraph:
         distances_m = np.linalg.norm(poses[:, :3, 3] - map_from_base[:3, 3], axis=1)
         return np.array(self._indices), distances_m, poses[:, :3, 0] @ map_from_base[:3, 0]
 
-    def _enter(self, index: int, tie: Tie | None) -> Edge | None:
+    def _enter(self, index: int, edge: OdometryEdge | None) -> Edge | None:
         number = self._numbers[index] = len(self._indices)
         self._indices.append(index)
-        if tie is None:
+        if edge is None:
             self._tree_of.append(len(self._roots))
             self._part_of.append(len(self._roots))
             self._roots.append(number)
             return None
-        parent = self._numbers[tie.parent]
+        parent = self._numbers[edge.parent]
         self._tree_of.append(self._tree_of[parent])
-        return Edge(parent, number, tie.parent_from_base, tie.covariance)
+        return Edge(parent, number, edge.parent_from_base, edge.covariance)
 
-    def _add_ties(self, ties: list[Edge]) -> None:
-        self._jury.add_odometry(ties)
-        self._unsolved += filter(None, map(self._skeleton.between_joints, ties))
+    def _add_odometry(self, edges: list[Edge]) -> None:
+        self._consistency.add_odometry(edges)
+        self._unsolved += filter(None, map(self._decimation.between_anchor_nodes, edges))
 
     def _edge(self, closure: Closure, planar: bool) -> Edge:
         first, second = self._numbers[closure.match], self._numbers[closure.query]
@@ -153,7 +160,7 @@ class PoseGraph:
             edge, link = self._closures[number][1], self._link(number)
             last, trees = self._last_factor.get(link), link[1:]
             is_due = last is None or edge.second - last >= _gap(edge.second)
-            if is_due and (factor := self._skeleton.between_joints(edge)):
+            if is_due and (factor := self._decimation.between_anchor_nodes(edge)):
                 self._last_factor[link] = edge.second
                 self._factors[number] = factor
                 self._unsolved.append(factor)
@@ -165,21 +172,27 @@ class PoseGraph:
             self._part_of = np.unique(labels, return_index=True)[1][labels].tolist()
         return removed
 
-    def _link(self, number: int) -> tuple[Run, int, int]:
+    def _link(self, number: int) -> tuple[Cluster, int, int]:
         """A closure's run, and the trees at its two ends."""
         edge = self._closures[number][1]
-        return self._jury.run_of(number), self._tree_of[edge.first], self._tree_of[edge.second]
+        return (
+            self._consistency.cluster_of(number),
+            self._tree_of[edge.first],
+            self._tree_of[edge.second],
+        )
 
     def _solve(self, removed: list[Edge]) -> Pose:
         count = len(self._indices)
-        held = [self._skeleton.joint(self._roots[tree]) for tree in sorted(set(self._part_of))]
-        guess = self._skeleton.joints(self._poses.rows)
-        joints, self.covariance = self._smoother.update(self._unsolved, removed, guess, held)
-        self._poses.rows[:] = self._skeleton.poses(joints)
+        held = [
+            self._decimation.anchor_node(self._roots[tree]) for tree in sorted(set(self._part_of))
+        ]
+        guess = self._decimation.anchor_nodes(self._poses.rows)
+        anchor_nodes, self.covariance = self._smoother.update(self._unsolved, removed, guess, held)
+        self._poses.rows[:] = self._decimation.poses(anchor_nodes)
         self._unsolved = []
         self._next_solve = count + _gap(count)
         self.revision += 1
-        return joints
+        return anchor_nodes
 
 
 def _gap(count: int) -> int:

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.chordal import chordal_guess
-from catslam_ros.graph.consistency.jury import Jury
+from catslam_ros.graph.consistency.filter import ConsistencyFilter
 from catslam_ros.graph.consistency.noise_level import NoiseLevel
 from catslam_ros.graph.edge import GATE, Edge, block, connected_parts, squared_distance
 from catslam_ros.graph.solver import factor_graph, optimise
@@ -51,7 +51,7 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose], axes: Arr
     graph = factor_graph(kept, anchors)
     poses, error = optimise(graph, chordal_guess(count, kept, anchors))
     limit = GATE[len(axes)] * max(noise.closures, min(1.0, TAIL * noise.closures))
-    while cleared := [i for i in sorted(doubted) if _misfit(edges[i], poses, axes) <= limit]:
+    while cleared := [i for i in sorted(doubted) if _chi_square(edges[i], poses, axes) <= limit]:
         doubted.difference_update(cleared)
         graph.push_back(factor_graph([edges[index] for index in cleared], {}))
         poses, error = optimise(graph, poses)
@@ -62,15 +62,17 @@ def _judge(
     edges: Sequence[Edge], odometry: list[int], closures: list[int], axes: Array
 ) -> tuple[set[int], NoiseLevel]:
     """The closures that do not stand."""
-    jury = Jury(noise_floor=NOISE_FLOOR, guard_joins=False)
-    jury.axes = axes
-    jury.add_odometry([edges[index].forwards() for index in odometry])
+    consistency = ConsistencyFilter(noise_floor=NOISE_FLOOR, guard_joins=False)
+    consistency.axes = axes
+    consistency.add_odometry([edges[index].forwards() for index in odometry])
     for index in closures[:REHEARSAL]:
-        jury.hear(edges[index].forwards())
-    jury.forget_closures()
-    numbers = {index: jury.hear(edges[index].forwards()) for index in closures}
-    jury.review_all()
-    return {i for i, number in numbers.items() if not jury.run_of(number).standing}, jury.noise
+        consistency.add_closure(edges[index].forwards())
+    consistency.forget_closures()
+    numbers = {index: consistency.add_closure(edges[index].forwards()) for index in closures}
+    consistency.review_all()
+    return {
+        i for i, number in numbers.items() if not consistency.cluster_of(number).is_accepted
+    }, consistency.noise
 
 
 def _spare_bridges(count: int, edges: Sequence[Edge], doubted: set[int]) -> set[int]:
@@ -84,6 +86,6 @@ def _spare_bridges(count: int, edges: Sequence[Edge], doubted: set[int]) -> set[
     }
 
 
-def _misfit(edge: Edge, poses: Pose, axes: Array) -> float:
+def _chi_square(edge: Edge, poses: Pose, axes: Array) -> float:
     error = edge.error(invert(poses[edge.second]) @ poses[edge.first])
     return squared_distance(error[axes], block(edge.covariance, axes))

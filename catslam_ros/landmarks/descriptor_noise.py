@@ -4,7 +4,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.landmarks.sightings import DESCRIPTOR_LENGTH, Sightings
+from catslam_ros.landmarks.observations import DESCRIPTOR_LENGTH, Observations
 
 INDEPENDENT_ELEMENTS = 6
 """The elements rise and fall together, so all 128 are given the weight of this many."""
@@ -18,7 +18,7 @@ class DescriptorNoise:
     def __init__(self) -> None:
         self._sums = np.full(DESCRIPTOR_LENGTH, _PRIOR_VARIANCE * _PRIOR_TRACKS)
         self._tracks = _PRIOR_TRACKS
-        self._last = Sightings()
+        self._last = Observations()
 
     @property
     def variances(self) -> Array:
@@ -30,7 +30,7 @@ class DescriptorNoise:
         tempered = self.variances * DESCRIPTOR_LENGTH / INDEPENDENT_ELEMENTS
         return np.asarray(0.5 / (2 * tempered), np.float32)
 
-    def add(self, last_from_base: Pose, seen: Sightings) -> None:
+    def add(self, last_from_base: Pose, seen: Observations) -> None:
         last, self._last = self._last, seen
         if not len(last) or not len(seen):
             return

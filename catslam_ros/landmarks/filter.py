@@ -8,9 +8,9 @@ from catslam_ros.geometry import poses
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.descriptor_noise import DescriptorNoise
 from catslam_ros.landmarks.likelihood import Explanation, explain
-from catslam_ros.landmarks.maps import STABLE_SIGHTINGS, Maps
+from catslam_ros.landmarks.maps import STABLE_OBSERVATIONS, Maps
+from catslam_ros.landmarks.observations import Observations
 from catslam_ros.landmarks.proposal import propose
-from catslam_ros.landmarks.sightings import Sightings
 from catslam_ros.odometry.visual.stereo_noise import NO_STEP
 
 _TAKEOVER_NATS = 2.0
@@ -28,7 +28,7 @@ class LandmarkFilter:
         self._rng = np.random.default_rng(seed)
         self._ancestry: list[tuple[Pose, Array]] = []
 
-    def update(self, last_from_base: Pose, covariance: Array, seen: Sightings) -> None:
+    def update(self, last_from_base: Pose, covariance: Array, seen: Observations) -> None:
         """Take the odometry's step with its covariance, and what is seen at the end of it."""
         self._descriptor_noise.add(last_from_base, seen)
         self._move_and_weigh(last_from_base, covariance + NO_STEP, seen)
@@ -60,17 +60,17 @@ class LandmarkFilter:
 
     def landmarks(self) -> tuple[Array, Array]:
         """The means and covariances of the best particle's stable landmarks."""
-        stable = self.maps.gaussians[self.maps.rows(STABLE_SIGHTINGS), self._best]
+        stable = self.maps.gaussians[self.maps.rows(STABLE_OBSERVATIONS), self._best]
         return stable[:, :3], gaussians.covariances(stable)
 
-    def _move_and_weigh(self, last_from_base: Pose, covariance: Array, seen: Sightings) -> None:
-        predicted, settled = self.particles @ last_from_base, self.maps.settled_rows()
+    def _move_and_weigh(self, last_from_base: Pose, covariance: Array, seen: Observations) -> None:
+        predicted, mature = self.particles @ last_from_base, self.maps.mature_rows()
         noise = self._rng.standard_normal((len(predicted), 6))
         noise[self._best] = 0  # So that, until landmarks say otherwise, the path is the odometry's.
-        found = self._explain(seen, predicted, settled)
+        found = self._explain(seen, predicted, mature)
         motions, log_ratios = propose(predicted, covariance, found, self.maps.gaussians, noise)
         self.particles = predicted @ poses.from_motion(motions)
-        log_likelihoods = self._explain(seen, self.particles, settled).log_likelihoods
+        log_likelihoods = self._explain(seen, self.particles, mature).log_likelihoods
         self._log_weights = log_softmax(self._log_weights + log_ratios + log_likelihoods)
         if self._log_weights.max() > self._log_weights[self._best] + _TAKEOVER_NATS:
             self._best = int(self._log_weights.argmax())
@@ -89,6 +89,6 @@ class LandmarkFilter:
         gaussians.inherit(self.maps.gaussians, parents)
         return np.asarray(parents)
 
-    def _explain(self, seen: Sightings, map_from_base: Pose, rows: Array) -> Explanation:
+    def _explain(self, seen: Observations, map_from_base: Pose, rows: Array) -> Explanation:
         maps, weights = self.maps, self._descriptor_noise.weights
         return explain(seen, map_from_base, maps.gaussians, maps.descriptors, rows, weights)

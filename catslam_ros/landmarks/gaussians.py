@@ -70,11 +70,11 @@ def bounds(gaussians: Array) -> Array:
 @numba.njit((GAUSSIANS, GAUSSIANS, numba.i8[:, ::1]), cache=True, nogil=True, error_model="numpy")
 def fuse(mapped: Array, seen: Array, matches: Array) -> None:
     """Update each matched landmark in place: eq. 12, in the gain form of eq. B.6 and B.7."""
-    for sighting in range(len(seen)):
+    for observation in range(len(seen)):
         for particle in range(seen.shape[1]):
-            if matches[sighting, particle] < 0:
+            if matches[observation, particle] < 0:
                 continue
-            m, z = mapped[matches[sighting, particle], particle], seen[sighting, particle]
+            m, z = mapped[matches[observation, particle], particle], seen[observation, particle]
             inverse, _ = joint_inverse(m, z)
             prior = m[3], m[4], m[5], m[6], m[7], m[8]
             move = times(prior, times(inverse, (z[0] - m[0], z[1] - m[1], z[2] - m[2])))

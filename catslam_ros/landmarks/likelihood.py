@@ -12,7 +12,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.gaussians import GAUSSIANS, joint_inverse, times
-from catslam_ros.landmarks.sightings import Sightings
+from catslam_ros.landmarks.observations import Observations
 
 NULL_NATS = 12.0
 """The paper gives the null association no value. Here it is as likely as a landmark that was
@@ -37,7 +37,7 @@ class Explanation:
 
 
 def explain(
-    seen: Sightings,
+    seen: Observations,
     map_from_base: Pose,
     mapped: Array,
     descriptors: Array,

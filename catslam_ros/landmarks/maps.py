@@ -6,16 +6,16 @@ from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.likelihood import Explanation
-from catslam_ros.landmarks.sightings import DESCRIPTOR_LENGTH, Sightings
+from catslam_ros.landmarks.observations import DESCRIPTOR_LENGTH, Observations
 
-STABLE_SIGHTINGS = 3
+STABLE_OBSERVATIONS = 3
 PATIENCE = 4
 """A landmark that is not yet stable is removed when it has been missed this many times running."""
 ABSENCE = 8
 """Until a landmark has been missed this many times running, it tells nothing that the odometry
 has not already used."""
 
-_HISTORY = np.dtype([("sightings", "i8"), ("last", "i8"), ("settled", "?")])
+_HISTORY = np.dtype([("observations", "i8"), ("last", "i8"), ("mature", "?")])
 
 
 class Maps:
@@ -38,24 +38,24 @@ class Maps:
     def descriptors(self) -> Array:
         return self._descriptors.rows
 
-    def rows(self, least_sightings: int = 1) -> Array:
-        return np.flatnonzero(self._history.rows["sightings"] >= least_sightings)
+    def rows(self, least_observations: int = 1) -> Array:
+        return np.flatnonzero(self._history.rows["observations"] >= least_observations)
 
-    def settled_rows(self) -> Array:
+    def mature_rows(self) -> Array:
         """The stable landmarks that have at some time been out of sight."""
-        return np.flatnonzero(self._history.rows["settled"])
+        return np.flatnonzero(self._history.rows["mature"])
 
-    def update(self, seen: Sightings, found: Explanation, weights: Array) -> None:
+    def update(self, seen: Observations, found: Explanation, weights: Array) -> None:
         """Each particle updates its own matches. Landmarks come and go by the particles' vote."""
         gaussians.fuse(self.gaussians, found.placed, found.matches)
         history, matched = self._history.rows, found.matches >= 0
         votes = np.bincount(found.matches[matched], (matched * weights)[matched], len(history))
-        history["sightings"][votes >= 0.5] += 1
+        history["observations"][votes >= 0.5] += 1
         history["last"][votes >= 0.5] = self._now
         stale = history["last"] <= self._now - PATIENCE
-        history["sightings"][stale & (history["sightings"] < STABLE_SIGHTINGS)] = 0
+        history["observations"][stale & (history["observations"] < STABLE_OBSERVATIONS)] = 0
         absent = history["last"] <= self._now - ABSENCE
-        history["settled"] |= absent & (history["sightings"] >= STABLE_SIGHTINGS)
+        history["mature"] |= absent & (history["observations"] >= STABLE_OBSERVATIONS)
         new = matched @ weights < 0.5
         self._insert(found.placed[new], seen.descriptors[new])
         self._now += 1
@@ -64,6 +64,6 @@ class Maps:
         lacking = max(len(placed) + len(self.rows()) - len(self._history), 0)
         for table in self._gaussians, self._descriptors, self._history:
             table.add(lacking)
-        rows = np.flatnonzero(self._history.rows["sightings"] == 0)[: len(placed)]
+        rows = np.flatnonzero(self._history.rows["observations"] == 0)[: len(placed)]
         self.gaussians[rows], self.descriptors[rows] = placed, descriptors
         self._history.rows[rows] = 1, self._now, False

@@ -8,7 +8,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.mapping.colouring import opaque
-from catslam_ros.records import StereoFrame, StereoView
+from catslam_ros.records import RectifiedPair, StereoFrame
 
 MAX_AREA_PX = 80_000
 DISPARITIES, BLOCK_PX = 64, 5
@@ -20,7 +20,7 @@ MIN_TEXTURE = 2.0
 MAX_JUMP_PX = 1.5
 
 
-def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) -> StereoView:
+def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) -> RectifiedPair:
     """The base is where it stood when the pair was taken."""
     ideal = camera.rectified
     scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
@@ -30,7 +30,7 @@ def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) ->
         images.append(camera.rectify(rgb, pair.right)[0])
     left, right, *rest = (cv2.resize(i, size, interpolation=cv2.INTER_AREA) for i in images)
     scales = np.array(size) / (ideal.width, ideal.height)
-    return StereoView(
+    return RectifiedPair(
         left,
         right,
         rest[0] if rest else None,
@@ -63,25 +63,25 @@ def disparities(left: Image, right: Image) -> Array:
     return found
 
 
-def stereo_cloud(view: StereoView) -> Cloud:
-    found = np.nan_to_num(disparities(view.left, view.right))
+def stereo_cloud(pair: RectifiedPair) -> Cloud:
+    found = np.nan_to_num(disparities(pair.left, pair.right))
     square = np.ones((3, 3), np.uint8)
     # A block that straddles an outline puts points in the air between the two surfaces.
     smooth = cv2.morphologyEx(found, cv2.MORPH_GRADIENT, square) < MAX_JUMP_PX
-    slopes = np.abs(cv2.Sobel(view.left, cv2.CV_32F, 1, 0, scale=1 / 4))
+    slopes = np.abs(cv2.Sobel(pair.left, cv2.CV_32F, 1, 0, scale=1 / 4))
     textured = cv2.blur(slopes, (BLOCK_PX, BLOCK_PX)) > MIN_TEXTURE
-    least_px = max(view.focal_px[0] / RANGE_BASELINES, MIN_DISPARITY_PX)
+    least_px = max(pair.focal_px[0] / RANGE_BASELINES, MIN_DISPARITY_PX)
     y, x = np.nonzero(smooth & textured & (found > least_px) & (found < DISPARITIES - 1))
     if not len(x):
         return Cloud()
-    rays = np.c_[(np.c_[x, y] - view.centre_px) / view.focal_px, np.ones(len(x))]
-    depths_m = view.focal_px[0] * view.baseline_m / found[y, x]
-    points = poses.transform(view.keyframe_from_camera, rays * depths_m[:, None]).astype(np.float32)
+    rays = np.c_[(np.c_[x, y] - pair.centre_px) / pair.focal_px, np.ones(len(x))]
+    depths_m = pair.focal_px[0] * pair.baseline_m / found[y, x]
+    points = poses.transform(pair.keyframe_from_camera, rays * depths_m[:, None]).astype(np.float32)
     rows, _ = thin(points, FINEST_VOXEL_M, MAX_POINTS)
-    image = view.left if view.colour is None else view.colour
+    image = pair.left if pair.colour is None else pair.colour
     return Cloud(
         points=points[rows],
-        origins=view.keyframe_from_camera[None, :3, 3].astype(np.float32),
+        origins=pair.keyframe_from_camera[None, :3, 3].astype(np.float32),
         origin_rows=np.zeros(len(rows), np.uint8),
         colours=opaque(image[y[rows], x[rows]]),
     )

@@ -30,7 +30,7 @@ def joined(places: Sequence[Place], closures: Iterable[Closure]) -> list[Place]:
     if not places:
         return []
     row_of = {item.index: row for row, item in enumerate(places)}
-    links = [(item.index, item.tie.parent) for item in places if item.tie]
+    links = [(item.index, item.odometry_edge.parent) for item in places if item.odometry_edge]
     links += [(closure.query, closure.match) for closure in closures]
     ends = np.array([(row_of[a], row_of[b]) for a, b in links if a in row_of and b in row_of], int)
     graph = coo_matrix((np.ones(len(ends)), tuple(ends.reshape(-1, 2).T)), (len(places),) * 2)

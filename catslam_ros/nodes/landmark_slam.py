@@ -19,8 +19,8 @@ from catslam_ros.nodes.outputs.correction import Correction
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
-from catslam_ros.pipeline.landmark_views import View, Views
-from catslam_ros.records import Event, OdometrySample, Sensors, Step, StereoFrame
+from catslam_ros.pipeline.landmark_pairs import PairBuffer, PosedPair
+from catslam_ros.records import Event, OdometrySample, ProcessedFrame, Sensors, StereoFrame
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 100
@@ -41,7 +41,7 @@ class LandmarkSlamNode(StageNode):
         map_path = user_path(ros.map_file) if ros.map_file else None
         check_suits(config, bool(ros.stereo))
         check_new_map(config, map_path if map_path and map_path.exists() else None)
-        self._views = Views()
+        self._pairs = PairBuffer()
         self._feed = SensorFeed(
             self, self._on_sensors, self._on_event, stereo_only=True, on_change=self._on_sensors
         )
@@ -49,8 +49,8 @@ class LandmarkSlamNode(StageNode):
         self._correction = Correction(self)
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._markers = self.advertise(MarkerArray, topics.PARTICLES, 1)
-        self._receipts = self.advertise(Packet, topics.RECEIPTS, topics.CHAIN)
-        self._waiting: deque[tuple[float, Step]] = deque()
+        self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
+        self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
         self._quiet_ticks, self._shown, self._next_showing = 0, 0, 0.0
         identity = read_vocabulary(config.words.vocabulary).identity
         opening = self._thread.submit(LandmarkBackEnd, config, identity, map_path, ros.lossless)
@@ -60,7 +60,7 @@ class LandmarkSlamNode(StageNode):
         self._feed.connect()
         self._odometry.connect()
         self._correction.connect()
-        self.listen(Packet, topics.DESCRIBED, self._on_step, topics.CHAIN)
+        self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN)
 
     def tick(self) -> None:
         self.guarded(self._feed.tick)()
@@ -75,7 +75,7 @@ class LandmarkSlamNode(StageNode):
         self._thread.submit(self._stage.close).result()
 
     def _on_sensors(self, sensors: Sensors) -> None:
-        self._views.camera = sensors.stereo
+        self._pairs.camera = sensors.stereo
 
     def _on_odometry(self, sample: OdometrySample) -> None:
         self._feed.base_frame = self._odometry.base_frame
@@ -83,10 +83,10 @@ class LandmarkSlamNode(StageNode):
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, StereoFrame | OdometrySample):
-            self._views.add(event)
+            self._pairs.add(event)
             self._work()
 
-    def _on_step(self, message: Packet) -> None:
+    def _on_frame(self, message: Packet) -> None:
         self._waiting.append((time.monotonic(), packets.unpack(message)))
         self._work()
 
@@ -96,31 +96,31 @@ class LandmarkSlamNode(StageNode):
         while self._jobs and self._jobs[0].done():
             self._jobs.popleft().result()  # A crash there is raised here.
         while self._waiting:
-            arrived, step = self._waiting[0]
-            if self._views.covers(step.stamp_ns):
+            arrived, frame = self._waiting[0]
+            if self._pairs.covers(frame.stamp_ns):
                 self._quiet_ticks = 0
-            elif step.keyframe and self._quiet_ticks <= patience:
+            elif frame.keyframe and self._quiet_ticks <= patience:
                 break
             self._waiting.popleft()
             keeps_up = lossless or len(self._jobs) < MAX_BEHIND
-            view = self._views.take(step) if keeps_up else None
-            if step.keyframe and view is None:
+            posed_pair = self._pairs.take(frame) if keeps_up else None
+            if frame.keyframe and posed_pair is None:
                 why = "whose stereo pair is missing" if keeps_up else "that came too fast"
                 self.health.dropped(f"the landmarks of keyframes {why}")
-            self._in_turn(partial(self._process, step, view, arrived))
+            self._in_turn(partial(self._process, frame, posed_pair, arrived))
 
     def _in_turn(self, job: Callable[[], None]) -> None:
         self._jobs.append(self._thread.submit(self.guarded(job)))
 
-    def _process(self, step: Step, view: View | None, arrived: float) -> None:
-        receipt = self._stage.process(step, view)
-        if outcome := receipt.outcome:
-            self._correction.update(step.odom_from_base, outcome.map_from_base, outcome.covariance)
-            if not outcome.placed:
+    def _process(self, frame: ProcessedFrame, posed_pair: PosedPair | None, arrived: float) -> None:
+        ack = self._stage.process(frame, posed_pair)
+        if result := ack.result:
+            self._correction.update(frame.odom_from_base, result.map_from_base, result.covariance)
+            if not result.anchored:
                 self.health.warn("placed", "the odometry broke off, so the pose may be wrong")
-        if receipt.fault:
-            self.health.fail(receipt.fault)
-        self._receipts.publish(packets.pack(receipt))
+        if ack.fault:
+            self.health.fail(ack.fault)
+        self._acks.publish(packets.pack(ack))
         self.health.worked(arrived)
 
     def _show(self) -> None:

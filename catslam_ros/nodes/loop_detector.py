@@ -14,9 +14,9 @@ from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.outputs import markers
 from catslam_ros.pipeline.detection import Detection
-from catslam_ros.records import Hypothesis, Outcome, Receipt, Serial, Step
+from catslam_ros.records import Acknowledgement, Hypothesis, KeyframeResult, ProcessedFrame, Serial
 from catslam_ros.sessions import numbering
-from catslam_ros.sessions.keyframe_names import KeyframeNames
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
@@ -33,9 +33,9 @@ class LoopDetectorNode(StageNode):
         self._epoch = 0
         self._done: Serial | None = None
         # What the graph has not confirmed is kept, in case it restarts and wants it again.
-        self._unconfirmed: deque[Step] = deque(maxlen=topics.CHAIN.depth)
-        self._waiting: deque[tuple[float, Step]] = deque(maxlen=topics.CHAIN.depth)
-        self._early: deque[Receipt] = deque(maxlen=topics.CHAIN.depth)
+        self._unconfirmed: deque[ProcessedFrame] = deque(maxlen=topics.CHAIN.depth)
+        self._waiting: deque[tuple[float, ProcessedFrame]] = deque(maxlen=topics.CHAIN.depth)
+        self._early: deque[Acknowledgement] = deque(maxlen=topics.CHAIN.depth)
         self._places = 0, np.zeros(0, int), np.zeros((0, 4, 4))
         self._detected = self.advertise(Packet, topics.DETECTED, topics.CHAIN)
         self._candidates = self.advertise(LoopCandidate, topics.LOOP_CANDIDATES, 100)
@@ -43,8 +43,8 @@ class LoopDetectorNode(StageNode):
 
     def connect(self) -> None:
         self.listen(Packet, topics.EPOCH, self._on_epoch, topics.latched())
-        self.listen(Packet, topics.DESCRIBED, self._on_step, topics.CHAIN)
-        self.listen(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN)
+        self.listen(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
         self.listen(Packet, topics.PLACES, self._on_places, topics.latched())
 
     def tick(self) -> None:
@@ -60,7 +60,7 @@ class LoopDetectorNode(StageNode):
         if (epoch := packets.unpack(message)) != self._epoch:
             self._epoch, self._stage = epoch, None
             self._waiting.extendleft(
-                (time.monotonic(), step) for step in reversed(self._unconfirmed)
+                (time.monotonic(), frame) for frame in reversed(self._unconfirmed)
             )
             self._unconfirmed.clear()
 
@@ -71,41 +71,39 @@ class LoopDetectorNode(StageNode):
         places = list(self._map.places(cursor.index if cursor else -1))
         stage = Detection(self.config, self._vocabulary, self.config.ros.lossless)
         stage.restore(places, self._map.ask("closures"), cursor)
-        self._epoch, self._stage, self._done, self._names = (
+        self._epoch, self._stage, self._done, self._keyframe_ids = (
             epoch,
             stage,
             done,
-            KeyframeNames(places),
+            KeyframeIds(places),
         )
         while self._early:
             self._take(self._early.popleft())
         self._work()
 
-    def _on_step(self, message: Packet) -> None:
+    def _on_frame(self, message: Packet) -> None:
         if len(self._waiting) == self._waiting.maxlen:
             self.health.dropped("keyframes that waited too long for pose_graph")
-        step: Step = packets.unpack(message)
-        if step.keyframe:
-            self.health.count_keyframe(step.serial.source, step.keyframe.index)
-        self._waiting.append((time.monotonic(), step))
+        frame: ProcessedFrame = packets.unpack(message)
+        if frame.keyframe:
+            self.health.count_keyframe(frame.serial.source, frame.keyframe.index)
+        self._waiting.append((time.monotonic(), frame))
         self._work()
 
-    def _on_receipt(self, message: Packet) -> None:
+    def _on_ack(self, message: Packet) -> None:
         self._take(packets.unpack(message))
         self._work()
 
-    def _take(self, receipt: Receipt) -> None:
-        outcome: Outcome | None = receipt.outcome
+    def _take(self, ack: Acknowledgement) -> None:
+        result: KeyframeResult | None = ack.result
         if self._stage is None:
-            self._early.append(receipt)
-        elif outcome and receipt.epoch == self._epoch:
-            self._stage.feed_back(outcome)
-            if not outcome.kept:
-                self._names.let_go(outcome.keyframe)
-            stamps_ns = [step.stamp_ns for step in self._unconfirmed]
-            for _ in range(
-                stamps_ns.index(receipt.stamp_ns) + 1 if receipt.stamp_ns in stamps_ns else 0
-            ):
+            self._early.append(ack)
+        elif result and ack.epoch == self._epoch:
+            self._stage.feed_back(result)
+            if not result.kept:
+                self._keyframe_ids.let_go(result.keyframe)
+            stamps_ns = [frame.stamp_ns for frame in self._unconfirmed]
+            for _ in range(stamps_ns.index(ack.stamp_ns) + 1 if ack.stamp_ns in stamps_ns else 0):
                 self._unconfirmed.popleft()
 
     def _on_places(self, message: Packet) -> None:
@@ -119,25 +117,26 @@ class LoopDetectorNode(StageNode):
             self._waiting.popleft()
             if numbering.is_done(heard, self._done):
                 continue
-            step = stage.process(replace(heard, epoch=self._epoch))
-            self._detected.publish(packets.pack(step))
+            frame = stage.process(replace(heard, epoch=self._epoch))
+            self._detected.publish(packets.pack(frame))
             self.health.worked(arrived)
-            self._done = step.serial
-            if step.keyframe:
+            self._done = frame.serial
+            if frame.keyframe:
                 self._unconfirmed.append(heard)
-                self._names.add(step.keyframe)
-            if step.hypothesis:
-                self._show(stage, step, step.hypothesis)
+                self._keyframe_ids.add(frame.keyframe)
+            if frame.hypothesis:
+                self._show(stage, frame, frame.hypothesis)
 
-    def _show(self, stage: Detection, step: Step, hypothesis: Hypothesis) -> None:
+    def _show(self, stage: Detection, frame: ProcessedFrame, hypothesis: Hypothesis) -> None:
         query, match = (
-            convert.keyframe_id(*self._names[end]) for end in (hypothesis.query, hypothesis.match)
+            convert.keyframe_id(*self._keyframe_ids[end])
+            for end in (hypothesis.query, hypothesis.match)
         )
-        self._candidates.publish(convert.loop_candidate(hypothesis, query, match, step.base_frame))
+        self._candidates.publish(convert.loop_candidate(hypothesis, query, match, frame.base_frame))
         epoch, indices, places = self._places
         if self._particles.get_subscription_count() and epoch == self._epoch and len(places) > 1:
             header, belief = (
-                convert.header(step.stamp_ns, self.config.ros.map_frame),
+                convert.header(frame.stamp_ns, self.config.ros.map_frame),
                 stage.detector.particles,
             )
             self._particles.publish(markers.particles(header, belief, hypothesis, indices, places))

@@ -8,7 +8,7 @@ from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.pipeline.verification import Verification
-from catslam_ros.records import Serial, Step
+from catslam_ros.records import ProcessedFrame, Serial
 from catslam_ros.sessions import numbering
 
 
@@ -23,32 +23,32 @@ class LoopVerifierNode(StageNode):
         self._verified = self.advertise(Packet, topics.VERIFIED, topics.CHAIN)
 
     def connect(self) -> None:
-        self.listen(Packet, topics.DETECTED, self._on_step, topics.CHAIN)
+        self.listen(Packet, topics.DETECTED, self._on_frame, topics.CHAIN)
 
     def tear_down(self) -> None:
         self._map.close()
 
-    def _on_step(self, message: Packet) -> None:
-        arrived, step = time.monotonic(), packets.unpack(message)
-        if step.epoch != self._epoch:  # The indices now name other keyframes.
-            self._epoch, self._progress = step.epoch, None
+    def _on_frame(self, message: Packet) -> None:
+        arrived, frame = time.monotonic(), packets.unpack(message)
+        if frame.epoch != self._epoch:  # The indices now name other keyframes.
+            self._epoch, self._progress = frame.epoch, None
             self._stage = Verification(self.config, self._map.keyframe)
-        self._stage.remember(step)  # Even if it is skipped, or the graph does not answer.
+        self._stage.remember(frame)  # Even if it is skipped, or the graph does not answer.
         try:
-            if self._is_done(step):
+            if self._is_done(frame):
                 return
-            step = self._stage.process(step)
+            frame = self._stage.process(frame)
         except CatslamError as error:  # The graph still needs the keyframe.
             self.health.fail(str(error))
-        self._verified.publish(packets.pack(step))
+        self._verified.publish(packets.pack(frame))
         self.health.worked(arrived)
 
-    def _is_done(self, step: Step) -> bool:
+    def _is_done(self, frame: ProcessedFrame) -> bool:
         """After a restart the last keyframes are heard again, and need no second test."""
         if self._progress is None:
             epoch, _, done, _ = self._map.ask("progress")
             self._progress = epoch, done
-        return step.epoch != self._progress[0] or numbering.is_done(step, self._progress[1])
+        return frame.epoch != self._progress[0] or numbering.is_done(frame, self._progress[1])
 
 
 def main() -> None:

@@ -22,13 +22,13 @@ from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
-from catslam_ros.records import Place, Receipt, StereoView
+from catslam_ros.records import Acknowledgement, Place, RectifiedPair
 from catslam_ros.storage.label_file import read_label_model
 
 DUTY = 0.3
 """The share of one core that all of its work may take."""
 PUBLISH_PERIOD_S, PUBLISH_DUTY = 1.0, 0.05
-MAX_WAITING, MAX_VIEWS = 5, 50
+MAX_WAITING, MAX_RECTIFIED_PAIRS = 5, 50
 
 
 class MapperNode(StageNode):
@@ -39,8 +39,8 @@ class MapperNode(StageNode):
         model_file = self.config.mapping.label_model
         self._model = read_label_model(model_file) if model_file else None
         self._map = MapClient(self, "mapper")
-        self._views: dict[int, StereoView | None] = {}
-        self._waiting: deque[Receipt] = deque()
+        self._rectified_pairs: dict[int, RectifiedPair | None] = {}
+        self._waiting: deque[Acknowledgement] = deque()
         self._news: tuple[int, Array, Pose] | None = None
         self._credit_s = self._next_publication = 0.0
         self._has_shown = False
@@ -50,8 +50,13 @@ class MapperNode(StageNode):
         self._mapped = self.advertise(Packet, topics.MAPPED, topics.CHAIN)
 
     def connect(self) -> None:
-        self.listen(Packet, topics.VIEWS, self._on_view, topics.views(self.config.ros.lossless))
-        self.listen(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        self.listen(
+            Packet,
+            topics.RECTIFIED_PAIRS,
+            self._on_rectified_pair,
+            topics.rectified_pairs(self.config.ros.lossless),
+        )
+        self.listen(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
         self.listen(Packet, topics.PLACES, self._on_places, topics.latched())
 
     def tear_down(self) -> None:
@@ -75,17 +80,17 @@ class MapperNode(StageNode):
         self._unfetched: deque[int] = deque()
         self._is_stale = False
 
-    def _on_view(self, message: Packet) -> None:
-        stamp_ns, self._views[stamp_ns] = packets.unpack(message)
-        if len(self._views) > MAX_VIEWS:
-            del self._views[next(iter(self._views))]
+    def _on_rectified_pair(self, message: Packet) -> None:
+        stamp_ns, self._rectified_pairs[stamp_ns] = packets.unpack(message)
+        if len(self._rectified_pairs) > MAX_RECTIFIED_PAIRS:
+            del self._rectified_pairs[next(iter(self._rectified_pairs))]
         self._keep_pace()
 
-    def _on_receipt(self, message: Packet) -> None:
-        receipt: Receipt = packets.unpack(message)
+    def _on_ack(self, message: Packet) -> None:
+        ack: Acknowledgement = packets.unpack(message)
         lossless = self.config.ros.lossless
-        if receipt.outcome and (lossless or self._views.get(receipt.stamp_ns)):
-            self._waiting.append(receipt)
+        if ack.result and (lossless or self._rectified_pairs.get(ack.stamp_ns)):
+            self._waiting.append(ack)
         if not lossless and len(self._waiting) > MAX_WAITING:
             self._waiting.popleft()
             self.health.dropped("stereo pairs that came faster than they can be matched")
@@ -102,17 +107,17 @@ class MapperNode(StageNode):
     def _match(self) -> bool:
         if not self._waiting:
             return False
-        if self.config.ros.lossless and self._waiting[0].stamp_ns not in self._views:
+        if self.config.ros.lossless and self._waiting[0].stamp_ns not in self._rectified_pairs:
             return False
-        started, receipt = time.monotonic(), self._waiting.popleft()
-        view, outcome = self._views.pop(receipt.stamp_ns, None), receipt.outcome
-        if view and outcome and outcome.kept and (cloud := stereo_cloud(view)):
-            self._map.ask("keep", receipt.epoch, outcome.keyframe, cloud)
-            if receipt.epoch != self._epoch:
-                self._start_over(receipt.epoch)
-            self._add(outcome.keyframe, cloud)
+        started, ack = time.monotonic(), self._waiting.popleft()
+        pair, result = self._rectified_pairs.pop(ack.stamp_ns, None), ack.result
+        if pair and result and result.kept and (cloud := stereo_cloud(pair)):
+            self._map.ask("keep", ack.epoch, result.keyframe, cloud)
+            if ack.epoch != self._epoch:
+                self._start_over(ack.epoch)
+            self._add(result.keyframe, cloud)
             self.health.worked(started)
-        self._mapped.publish(packets.pack(receipt.stamp_ns))
+        self._mapped.publish(packets.pack(ack.stamp_ns))
         return True
 
     def _follow(self) -> bool:
@@ -131,7 +136,7 @@ class MapperNode(StageNode):
             self._unfetched.extend(place.index for place in page)
             if page[-1].index < indices[-1]:
                 return True
-        several = sum(place.tie is None for place in self._places) > 1
+        several = sum(place.odometry_edge is None for place in self._places) > 1
         shown = {
             p.index for p in joined(self._places, self._map.ask("closures") if several else ())
         }

@@ -17,8 +17,8 @@ from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.outputs.correction import Correction
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
-from catslam_ros.pipeline.map_keeper import MapKeeper
-from catslam_ros.records import Outcome, Step
+from catslam_ros.pipeline.map_server import MapServer
+from catslam_ros.records import KeyframeResult, ProcessedFrame
 from catslam_ros.sensors import messages
 
 BEHIND, MAX_WAITING = 10, 200
@@ -36,20 +36,20 @@ class PoseGraphNode(StageNode):
         self._map_services = MapServices(self, self._in_turn)
 
     def set_up(self) -> None:
-        self._keeper = self._map_services.keeper = MapKeeper(self.config)
+        self._server = self._map_services.server = MapServer(self.config)
         self._correction = Correction(self)
         self._overview = Overview(self)
         self._closures = self.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._places = self.advertise(Packet, topics.PLACES, topics.latched())
-        self._receipts = self.advertise(Packet, topics.RECEIPTS, topics.CHAIN)
+        self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
         self._epochs = self.advertise(Packet, topics.EPOCH, topics.latched())
         self._epoch, self._path_is_stale, self._next_path = 0, False, 0.0
         self._thread = threading.Thread(target=self._serve)
         self._thread.start()
 
     def connect(self) -> None:
-        self.listen(Packet, topics.VERIFIED, self._on_step, topics.CHAIN)
+        self.listen(Packet, topics.VERIFIED, self._on_frame, topics.CHAIN)
         self.listen(PoseWithCovarianceStamped, topics.INITIAL_POSE, self._on_initial_pose, 1)
         if self.config.is_metric:
             self._correction.connect()
@@ -61,19 +61,19 @@ class PoseGraphNode(StageNode):
             self.health.warn("behind", f"the graph is still optimising; {waiting} keyframes wait")
 
     def tear_down(self) -> None:
-        self._map_services.keeper = None
+        self._map_services.server = None
         self._jobs.put(None)
         self._thread.join()
-        self._keeper.close()
+        self._server.close()
 
-    def _on_step(self, message: Packet) -> None:
-        step: Step = packets.unpack(message)
-        if step.keyframe:
-            self.health.count_keyframe(step.epoch, step.keyframe.index)
+    def _on_frame(self, message: Packet) -> None:
+        frame: ProcessedFrame = packets.unpack(message)
+        if frame.keyframe:
+            self.health.count_keyframe(frame.epoch, frame.keyframe.index)
         if self._jobs.qsize() >= MAX_WAITING:
             self.health.dropped("keyframes that came faster than the graph can take them")
         else:
-            self._jobs.put(partial(self._process, step, time.monotonic()))
+            self._jobs.put(partial(self._process, frame, time.monotonic()))
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, pose = message.header.frame_id, message.pose.pose
@@ -85,7 +85,7 @@ class PoseGraphNode(StageNode):
             )
         self._check_room()
         map_from_keyframe = self._correction.suggest(poses.from_xyz_quat(values))
-        self._jobs.put(partial(self._keeper.suggest, map_from_keyframe))
+        self._jobs.put(partial(self._server.suggest, map_from_keyframe))
 
     def _in_turn(self, job: Callable[[], None]) -> None:
         self._check_room()
@@ -97,10 +97,10 @@ class PoseGraphNode(StageNode):
 
     def _serve(self) -> None:
         while True:
-            if self._epoch != self._keeper.epoch:
-                self._epoch, self._path_is_stale = self._keeper.epoch, True
+            if self._epoch != self._server.epoch:
+                self._epoch, self._path_is_stale = self._server.epoch, True
                 self._correction.forget()
-                self._overview.restore(self._keeper.path)
+                self._overview.restore(self._server.path)
                 self._epochs.publish(packets.pack(self._epoch))
             is_owed = self._path_is_stale or self._overview.is_owed
             if is_owed and time.monotonic() >= self._next_path:
@@ -115,44 +115,44 @@ class PoseGraphNode(StageNode):
         if self._path_is_stale:
             self._publish_path()
 
-    def _process(self, step: Step, arrived: float) -> None:
-        if (receipt := self._keeper.process(step)) is None:
+    def _process(self, frame: ProcessedFrame, arrived: float) -> None:
+        if (ack := self._server.process(frame)) is None:
             return
-        if receipt.outcome:
-            self._announce(step, receipt.outcome)
-        if receipt.fault:
-            self.health.fail(receipt.fault)
-        self._receipts.publish(packets.pack(receipt))
+        if ack.result:
+            self._announce(frame, ack.result)
+        if ack.fault:
+            self.health.fail(ack.fault)
+        self._acks.publish(packets.pack(ack))
         self.health.worked(arrived)
 
-    def _announce(self, step: Step, outcome: Outcome) -> None:
-        names, ruling = self._keeper.names, outcome.ruling
-        for withdrawn, closures in (True, ruling.withdrawn), (False, ruling.accepted):
+    def _announce(self, frame: ProcessedFrame, result: KeyframeResult) -> None:
+        keyframe_ids, update = self._server.keyframe_ids, result.closures
+        for withdrawn, closures in (True, update.withdrawn), (False, update.accepted):
             for closure in closures:
-                query = convert.keyframe_id(*names[closure.query])
-                match = convert.keyframe_id(*names[closure.match])
+                query = convert.keyframe_id(*keyframe_ids[closure.query])
+                match = convert.keyframe_id(*keyframe_ids[closure.match])
                 self._closures.publish(
-                    convert.loop_closure(closure, query, match, step.base_frame, withdrawn)
+                    convert.loop_closure(closure, query, match, frame.base_frame, withdrawn)
                 )
-        if step.keyframe:
-            self._overview.add(step.keyframe, outcome)
-        if ruling.withdrawn:
-            text = f"withdrew {len(ruling.withdrawn)} closures that later ones contradict"
+        if frame.keyframe:
+            self._overview.add(frame.keyframe, result)
+        if update.withdrawn:
+            text = f"withdrew {len(update.withdrawn)} closures that later ones contradict"
             self.health.warn("withdrawn", f"{text}; two places may look alike")
-        if not outcome.placed:
+        if not result.anchored:
             self.health.warn("placed", "the robot has not yet been found in the earlier map")
         # A planner is better off with no pose than with one that has nothing to do with its map.
-        if outcome.placed or not self._keeper.localising:
-            self._correction.update(step.odom_from_base, outcome.map_from_base, outcome.covariance)
-        self._correction.odom_from_keyframe = step.odom_from_base
-        self._path_is_stale |= outcome.kept or outcome.revised
+        if result.anchored or not self._server.localising:
+            self._correction.update(frame.odom_from_base, result.map_from_base, result.covariance)
+        self._correction.odom_from_keyframe = frame.odom_from_base
+        self._path_is_stale |= result.kept or result.revised
 
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
-        indices, places = self._keeper.places()
+        indices, places = self._server.places()
         self._places.publish(packets.pack((self._epoch, indices, places)))
         if self.config.is_metric:
-            stamps_ns = map(self._keeper.names.stamp_ns, indices.tolist())
+            stamps_ns = map(self._server.keyframe_ids.stamp_ns, indices.tolist())
             self._trajectory.publish(convert.path(frame, stamps_ns, places))
         self._overview.publish(indices, places)
         self._path_is_stale = False

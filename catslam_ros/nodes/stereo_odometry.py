@@ -126,7 +126,7 @@ class StereoOdometryNode(StageNode):
             return bool(self._odometry.get_subscription_count() >= LISTENERS)
         names = {  # They may have been renamed, so they are known by what they send.
             end.node_name
-            for topic in (topics.DESCRIBED, topics.RECEIPTS)
+            for topic in (topics.DESCRIBED, topics.ACKS)
             for end in self.get_publishers_info_by_topic(self.resolve_topic_name(topic))
         }
         return len(names) >= LISTENERS and reaches(self, self._odometry, names)

@@ -15,7 +15,7 @@ from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
-from catslam_ros.sensors.intake import ODOMETRY, STEREO
+from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
@@ -37,7 +37,9 @@ class WordQuantiserNode(StageNode):
         self._quiet_ticks: Counter[str] = Counter()
         self._paused = False
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
-        self._views = self.advertise(Packet, topics.VIEWS, topics.views(self.config.ros.lossless))
+        self._rectified_pairs = self.advertise(
+            Packet, topics.RECTIFIED_PAIRS, topics.rectified_pairs(self.config.ros.lossless)
+        )
 
     def connect(self) -> None:
         self._feed.connect()
@@ -51,10 +53,10 @@ class WordQuantiserNode(StageNode):
         if self._stage is None:
             return
         patience = LOSSLESS_PATIENCE_TICKS if self.config.ros.lossless else PATIENCE_TICKS
-        for stream in self._stage.intake.awaited():
+        for stream in self._stage.synchroniser.awaited():
             self._quiet_ticks[stream] += 1
             if stream != ODOMETRY and self._quiet_ticks[stream] > patience:
-                self._stage.intake.give_up_on(stream)
+                self._stage.synchroniser.give_up_on(stream)
         self._work(self._stage)
 
     def _on_pause(
@@ -83,26 +85,28 @@ class WordQuantiserNode(StageNode):
             return
         if isinstance(event, Scan | StereoFrame):
             del self._quiet_ticks[event.sensor if isinstance(event, Scan) else STEREO]
-        self._stage.intake.add(event)
+        self._stage.synchroniser.add(event)
         self._work(self._stage)
 
     def _work(self, stage: FrontEnd) -> None:
         started = time.monotonic()
-        shows = self.config.ros.lossless or self._views.get_subscription_count() > 0
-        stage.wants_views = shows
-        for step in stage.steps():
-            if step.keyframe and shows:
-                self._views.publish(packets.pack((step.stamp_ns, step.view)))
+        shows = self.config.ros.lossless or self._rectified_pairs.get_subscription_count() > 0
+        stage.wants_rectified_pairs = shows
+        for frame in stage.frames():
+            if frame.keyframe and shows:
+                self._rectified_pairs.publish(packets.pack((frame.stamp_ns, frame.rectified_pair)))
             # Only a replay's drive log has a use for the frames between keyframes.
-            if step.keyframe or self.config.ros.lossless:
+            if frame.keyframe or self.config.ros.lossless:
                 self._described.publish(
-                    packets.pack(replace(step, base_frame=self._feed.base_frame, view=None))
+                    packets.pack(
+                        replace(frame, base_frame=self._feed.base_frame, rectified_pair=None)
+                    )
                 )
             self.health.worked(started)
             started = time.monotonic()
-        while stage.intake.dropped:
-            self.health.dropped(*stage.intake.dropped.popitem())
-        if set(stage.intake.awaited()) - {ODOMETRY, STEREO}:
+        while stage.synchroniser.dropped:
+            self.health.dropped(*stage.synchroniser.dropped.popitem())
+        if set(stage.synchroniser.awaited()) - {ODOMETRY, STEREO}:
             self.hurry()
 
 

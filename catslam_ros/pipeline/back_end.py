@@ -7,9 +7,16 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Cursor, Outcome, Place, Receipt, Step
+from catslam_ros.records import (
+    Acknowledgement,
+    Closure,
+    Cursor,
+    KeyframeResult,
+    Place,
+    ProcessedFrame,
+)
 from catslam_ros.sessions import numbering
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
@@ -28,40 +35,40 @@ class BackEnd:
         self.map = MapWriter(map_path, config, vocabulary_identity)
         self.cursor = self.map.cursor()
         places, closures = list(self.map.places()), self.map.closures()
-        self._atlas = Atlas(config, places, closures)
+        self._manager = MapManager(config, places, closures)
         if on_restore:  # A large map is slow to read, so whoever else needs it shares this reading.
             on_restore(places, closures, self.cursor)
-        self._atlas.localising = config.localize
+        self._manager.localising = config.localize
         self._log = DriveLog(map_path, config) if map_path and logged else None
         self._fault = ""
 
-    def process(self, step: Step) -> Receipt:
-        outcome = None
-        if keyframe := step.keyframe:
-            with timed(step.costs, "graph"):
-                outcome = self._atlas.add(keyframe, step.closure)
-            self.cursor = numbering.cursor_after(step)
+    def process(self, frame: ProcessedFrame) -> Acknowledgement:
+        result = None
+        if keyframe := frame.keyframe:
+            with timed(frame.costs, "graph"):
+                result = self._manager.add(keyframe, frame.closure)
+            self.cursor = numbering.cursor_after(frame)
         try:
             # After one failure nothing more is written, since it would hang on what is missing.
             if not self._fault:
-                self._write(step, outcome)
+                self._write(frame, result)
         except CatslamError as error:
             self._fault = str(error)
-        return Receipt(step.stamp_ns, outcome, step.costs, self._fault, step.epoch)
+        return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, frame.epoch)
 
     def places(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
-        return self._atlas.indices(), self._atlas.poses()
+        return self._manager.indices(), self._manager.poses()
 
     def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
         if not self._fault:
             self.map.add_stereo_cloud(index, cloud)
 
     def set_localising(self, only: bool) -> None:
-        self._atlas.localising = only
+        self._manager.localising = only
 
     def suggest(self, map_from_base: Pose) -> None:
-        self._atlas.suggest(map_from_base)
+        self._manager.suggest(map_from_base)
 
     def save(self, path: Path) -> None:
         self._store_poses()
@@ -79,8 +86,8 @@ class BackEnd:
             if self._log:
                 self._log.close()
 
-    def _write(self, step: Step, outcome: Outcome | None) -> None:
-        if step.keyframe and outcome and self.cursor:
-            self.map.add(step.keyframe, outcome, self.cursor)
+    def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> None:
+        if frame.keyframe and result and self.cursor:
+            self.map.add(frame.keyframe, result, self.cursor)
         if self._log:
-            self._log.add(step, outcome)
+            self._log.add(frame, result)

@@ -13,14 +13,23 @@ from catslam_ros.recognition.baselines.published import PublishedCatSlam
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.particles import Particles
-from catslam_ros.records import Belief, Closure, Cursor, Features, Keyframe, Outcome, Place, Step
+from catslam_ros.records import (
+    Belief,
+    Closure,
+    Cursor,
+    Features,
+    Keyframe,
+    KeyframeResult,
+    Place,
+    ProcessedFrame,
+)
 from catslam_ros.sessions import numbering
 from catslam_ros.timing import timed
 
 FEEDBACK_LAG = 6
 """A ruling takes effect this many keyframes on, however soon it arrives. So the stages can run
 in parallel processes and still give the same result as in one."""
-MAX_UNSETTLED = 2000
+MAX_AWAITING_RESULT = 2000
 BELIEF_SIZE = 100
 
 
@@ -49,8 +58,8 @@ class Detection:
         """`logged` adds a sample of the belief to each step, for the drive log."""
         self.detector = make_detector(config, vocabulary)
         self.cursor: Cursor | None = None
-        self._unsettled: deque[Keyframe] = deque(maxlen=MAX_UNSETTLED)
-        self._outcomes: deque[Outcome] = deque(maxlen=MAX_UNSETTLED)
+        self._awaiting_result: deque[Keyframe] = deque(maxlen=MAX_AWAITING_RESULT)
+        self._results: deque[KeyframeResult] = deque(maxlen=MAX_AWAITING_RESULT)
         self._heard = -1
         self._is_logged = logged
 
@@ -60,35 +69,35 @@ class Detection:
         self.detector.restore(places, closures)
         self.cursor, self._heard = cursor, cursor.index if cursor else -1
 
-    def feed_back(self, outcome: Outcome) -> None:
-        if outcome.keyframe > self._heard:
-            self._heard = outcome.keyframe
-            self._outcomes.append(outcome)
+    def feed_back(self, result: KeyframeResult) -> None:
+        if result.keyframe > self._heard:
+            self._heard = result.keyframe
+            self._results.append(result)
 
     @property
     def is_in_step(self) -> bool:
         """Whether all the feedback that is due by the next keyframe has arrived."""
         return self.cursor is None or self._heard > self.cursor.index - FEEDBACK_LAG
 
-    def process(self, step: Step) -> Step:
-        if step.keyframe is None:
-            return step
-        step = numbering.numbered(step, self.cursor)
-        self.cursor, keyframe = numbering.cursor_after(step), step.keyframe
+    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
+        if frame.keyframe is None:
+            return frame
+        frame = numbering.numbered(frame, self.cursor)
+        self.cursor, keyframe = numbering.cursor_after(frame), frame.keyframe
         assert keyframe is not None
-        with timed(step.costs, "detector"):
-            self._settle(keyframe.index - FEEDBACK_LAG)
-            self._unsettled.append(
+        with timed(frame.costs, "detector"):
+            self._apply_results(keyframe.index - FEEDBACK_LAG)
+            self._awaiting_result.append(
                 replace(keyframe, features=Features(), landmarks=None, cloud=None)
             )
             guess = self.detector.locate(keyframe)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
-            return replace(step, hypothesis=guess, belief=belief)
+            return replace(frame, hypothesis=guess, belief=belief)
 
-    def _settle(self, last: int) -> None:
-        while self._outcomes and self._outcomes[0].keyframe <= last:
-            outcome = self._outcomes.popleft()
-            while self._unsettled and self._unsettled[0].index <= outcome.keyframe:
+    def _apply_results(self, last: int) -> None:
+        while self._results and self._results[0].keyframe <= last:
+            result = self._results.popleft()
+            while self._awaiting_result and self._awaiting_result[0].index <= result.keyframe:
                 # One that has no outcome was lost on its way to the graph.
-                if (keyframe := self._unsettled.popleft()).index == outcome.keyframe:
-                    self.detector.settle(keyframe, outcome)
+                if (keyframe := self._awaiting_result.popleft()).index == result.keyframe:
+                    self.detector.apply_result(keyframe, result)

@@ -21,22 +21,22 @@ from catslam_ros.records import (
     Keyframe,
     Landmarks,
     MotionSource,
+    ProcessedFrame,
+    RectifiedPair,
     Sensors,
     Serial,
-    Step,
-    StereoView,
 )
-from catslam_ros.sensors.intake import Intake, Moment
+from catslam_ros.sensors.synchroniser import SynchronisedFrame, Synchroniser
 from catslam_ros.timing import Costs, timed
 from catslam_ros.verification.visual import stereo
 
 
 class FrontEnd:
-    """Add events to `intake`, then take `steps`."""
+    """Add events to `synchroniser`, then take `steps`."""
 
     def __init__(self, config: Config, vocabulary: Vocabulary, sensors: Sensors) -> None:
-        self.intake = Intake(sensors, needs_odometry=config.is_metric)
-        self.wants_views = False
+        self.synchroniser = Synchroniser(sensors, needs_odometry=config.is_metric)
+        self.wants_rectified_pairs = False
         """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
         self._sensors = sensors
         self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
@@ -49,63 +49,80 @@ class FrontEnd:
         self._drift = Drift()
         self._serial = Serial(source=secrets.randbits(62))
 
-    def steps(self) -> Iterator[Step]:
+    def frames(self) -> Iterator[ProcessedFrame]:
         """One for each frame that is ready."""
-        while moment := self.intake.take():
+        while synchronised := self.synchroniser.take():
             costs: Costs = {}
-            pose, keyframe, view = self._pose(moment, costs), None, None
-            stamp_ns, last = moment.frame.stamp_ns, self._serial
-            self._serial = Serial(last.source, last.breaks + moment.broken, last.frame + 1)
-            if moment.broken or self._motion == "steps" or self._quantiser.is_due(stamp_ns, pose):
+            pose, keyframe, pair = self._pose(synchronised, costs), None, None
+            stamp_ns, last = synchronised.frame.stamp_ns, self._serial
+            self._serial = Serial(last.source, last.breaks + synchronised.broken, last.frame + 1)
+            if (
+                synchronised.broken
+                or self._motion == "steps"
+                or self._quantiser.is_due(stamp_ns, pose)
+            ):
                 with timed(costs, "words"):
-                    keyframe = self._keyframe(moment, pose)
-                    view = self._view(moment, keyframe)
-            yield Step(stamp_ns, pose, keyframe, costs=costs, serial=self._serial, view=view)
+                    keyframe = self._keyframe(synchronised, pose)
+                    pair = self._rectified_pair(synchronised, keyframe)
+            yield ProcessedFrame(
+                stamp_ns,
+                pose,
+                keyframe,
+                costs=costs,
+                serial=self._serial,
+                rectified_pair=pair,
+            )
 
-    def _pose(self, moment: Moment, costs: Costs) -> Pose:
-        for sample in moment.samples:
+    def _pose(self, synchronised: SynchronisedFrame, costs: Costs) -> Pose:
+        for sample in synchronised.samples:
             assert sample.step_covariance is not None
             self._drift.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
-        if moment.odom_from_base is not None:
-            return moment.odom_from_base
+        if synchronised.odom_from_base is not None:
+            return synchronised.odom_from_base
         if self._scanline is None:
             return poses.from_planar(self._serial.frame, 0, 0)
         with timed(costs, "odometry"):
-            return self._scanline.update(moment.frame.images[0])
+            return self._scanline.update(synchronised.frame.images[0])
 
-    def _keyframe(self, moment: Moment, pose: Pose) -> Keyframe:
-        keyframe = self._quantiser.describe(moment.frame, pose, self._motion)
+    def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
+        keyframe = self._quantiser.describe(synchronised.frame, pose, self._motion)
         covariance, self._drift = self._drift.at(pose), Drift()
         return replace(
             keyframe,
             motion_covariance=covariance,
-            landmarks=self._landmarks(moment, keyframe),
-            cloud=self._cloud(moment.frame, pose),
+            landmarks=self._landmarks(synchronised, keyframe),
+            cloud=self._cloud(synchronised.frame, pose),
         )
 
     def _cloud(self, frame: Frame, pose: Pose) -> Cloud | None:
-        scans = self.intake.take_scans(frame.stamp_ns)
+        scans = self.synchroniser.take_scans(frame.stamp_ns)
         if self._motion == "metric":
-            cloud = gather(scans, self.intake.track.at, pose)
+            cloud = gather(scans, self.synchroniser.track.at, pose)
         else:
             cloud = gather_latest(scans, frame.stamp_ns)
         return colour(cloud, self._sensors.rig, frame.coloured()) if cloud else None
 
-    def _view(self, moment: Moment, keyframe: Keyframe) -> StereoView | None:
-        if not self.wants_views or keyframe.cloud or keyframe.motion != "metric":
+    def _rectified_pair(
+        self, synchronised: SynchronisedFrame, keyframe: Keyframe
+    ) -> RectifiedPair | None:
+        if not self.wants_rectified_pairs or keyframe.cloud or keyframe.motion != "metric":
             return None
-        camera, pair = self._sensors.stereo, moment.pair
-        if camera is None or pair is None or (then := self.intake.track.at(pair.stamp_ns)) is None:
+        camera, pair = self._sensors.stereo, synchronised.pair
+        if (
+            camera is None
+            or pair is None
+            or (then := self.synchroniser.track.at(pair.stamp_ns)) is None
+        ):
             return None
         return dense_stereo.reduce(camera, pair, poses.invert(keyframe.odom_from_base) @ then)
 
-    def _landmarks(self, moment: Moment, keyframe: Keyframe) -> Landmarks | None:
-        camera, pair = self._sensors.stereo, moment.pair
+    def _landmarks(self, synchronised: SynchronisedFrame, keyframe: Keyframe) -> Landmarks | None:
+        camera, pair = self._sensors.stereo, synchronised.pair
         if camera is None or pair is None:
             return None
         then: Pose | None = keyframe.odom_from_base
         if pair.stamp_ns != keyframe.stamp_ns:
-            then = self.intake.track.at(pair.stamp_ns)
+            then = self.synchroniser.track.at(pair.stamp_ns)
         if then is None:
             return None
         shared = self._sensors.left_is_rig and pair.stamp_ns == keyframe.stamp_ns

@@ -9,11 +9,19 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks.filter import LandmarkFilter
-from catslam_ros.landmarks.sightings import Sightings, sight
+from catslam_ros.landmarks.observations import Observations, observe
 from catslam_ros.mapping import dense_stereo
 from catslam_ros.odometry.visual.stereo_noise import NO_STEP
-from catslam_ros.pipeline.landmark_views import View
-from catslam_ros.records import Cursor, Keyframe, Outcome, Receipt, Ruling, Step, Tie
+from catslam_ros.pipeline.landmark_pairs import PosedPair
+from catslam_ros.records import (
+    Acknowledgement,
+    ClosureUpdate,
+    Cursor,
+    Keyframe,
+    KeyframeResult,
+    OdometryEdge,
+    ProcessedFrame,
+)
 from catslam_ros.sessions import numbering
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_writer import MapWriter
@@ -60,23 +68,23 @@ class LandmarkBackEnd:
         self._cursor: Cursor | None = None
         self._fault = ""
 
-    def process(self, step: Step, view: View | None) -> Receipt:
-        """A keyframe with no `view` is placed by odometry alone."""
-        outcome = None
-        if step.keyframe:
-            step = numbering.numbered(step, self._cursor)
-            assert step.keyframe
-            with timed(step.costs, "detector"):
-                seen = sight(*view) if view else Sightings()
-            with timed(step.costs, "graph"):
-                outcome = self._update(step.keyframe, seen)
-            self._cursor = numbering.cursor_after(step)
+    def process(self, frame: ProcessedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
+        """A keyframe with no `posed_pair` is placed by odometry alone."""
+        result = None
+        if frame.keyframe:
+            frame = numbering.numbered(frame, self._cursor)
+            assert frame.keyframe
+            with timed(frame.costs, "detector"):
+                seen = observe(*posed_pair) if posed_pair else Observations()
+            with timed(frame.costs, "graph"):
+                result = self._update(frame.keyframe, seen)
+            self._cursor = numbering.cursor_after(frame)
         try:
             if not self._fault:
-                self._write(step, outcome, view)
+                self._write(frame, result, posed_pair)
         except CatslamError as error:
             self._fault = str(error)
-        return Receipt(step.stamp_ns, outcome, step.costs, self._fault)
+        return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault)
 
     def close(self) -> None:
         try:
@@ -87,27 +95,43 @@ class LandmarkBackEnd:
                 if file:
                     file.close()
 
-    def _update(self, keyframe: Keyframe, seen: Sightings) -> Outcome:
-        last, tie = self._cursor, None
+    def _update(self, keyframe: Keyframe, seen: Observations) -> KeyframeResult:
+        last, edge = self._cursor, None
         measured = NO_STEP if keyframe.motion_covariance is None else keyframe.motion_covariance
         if last and last.session == keyframe.session:
             before = self.filter.map_from_base
-            step = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
-            self.filter.update(step, measured, seen)
-            tie = Tie(last.index, poses.invert(before) @ self.filter.map_from_base, measured)
+            motion = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
+            self.filter.update(motion, measured, seen)
+            edge = OdometryEdge(
+                last.index, poses.invert(before) @ self.filter.map_from_base, measured
+            )
         else:
             # Across a break in the odometry, the best guess is that the robot stayed put.
             self.filter.update(np.eye(4) if last else keyframe.odom_from_base, NO_STEP, seen)
         self.stamps_ns.append(keyframe.stamp_ns)
         pose, covariance = self.filter.map_from_base, self.filter.covariance()
-        placed = keyframe.session == 0
-        return Outcome(keyframe.index, Ruling(), pose, covariance, True, tie=tie, placed=placed)
+        anchored = keyframe.session == 0
+        return KeyframeResult(
+            keyframe.index,
+            ClosureUpdate(),
+            pose,
+            covariance,
+            True,
+            odometry_edge=edge,
+            anchored=anchored,
+        )
 
-    def _write(self, step: Step, outcome: Outcome | None, view: View | None) -> None:
-        if self._map and step.keyframe and outcome and self._cursor:
-            self._map.add(step.keyframe, outcome, self._cursor)
-            pair = dense_stereo.reduce(*view) if view and not step.keyframe.cloud else None
+    def _write(
+        self, frame: ProcessedFrame, result: KeyframeResult | None, posed_pair: PosedPair | None
+    ) -> None:
+        if self._map and frame.keyframe and result and self._cursor:
+            self._map.add(frame.keyframe, result, self._cursor)
+            pair = (
+                dense_stereo.reduce(*posed_pair)
+                if posed_pair and not frame.keyframe.cloud
+                else None
+            )
             if pair and (cloud := dense_stereo.stereo_cloud(pair)):
-                self._map.add_stereo_cloud(outcome.keyframe, cloud)
+                self._map.add_stereo_cloud(result.keyframe, cloud)
         if self._log:
-            self._log.add(step, outcome)
+            self._log.add(frame, result)

@@ -14,10 +14,10 @@ from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_suits
-from catslam_ros.pipeline.landmark_views import Views
+from catslam_ros.pipeline.landmark_pairs import PairBuffer
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.pipeline.verification import Verification
-from catslam_ros.records import OdometrySample, Receipt, Step, StereoFrame
+from catslam_ros.records import Acknowledgement, OdometrySample, ProcessedFrame, StereoFrame
 from catslam_ros.sources.recording import Recording
 
 log = logging.getLogger(__name__)
@@ -35,34 +35,34 @@ def describe(
     recording: Recording,
     config: Config,
     vocabulary: Vocabulary,
-    views: bool = False,
+    rectified_pairs: bool = False,
     on_tracked: Callable[[StereoFrame | OdometrySample], None] = lambda _: None,
-) -> Iterator[Step]:
+) -> Iterator[ProcessedFrame]:
     """The first stages alone: odometry, keyframes and words."""
     config, camera = resolve(config, recording), recording.sensors.stereo
     front_end, tracking = FrontEnd(config, vocabulary, recording.sensors), None
-    front_end.wants_views = views
+    front_end.wants_rectified_pairs = rectified_pairs
     if camera and config.odometry_source == "stereo":
         tracking = Tracking(config, camera, recording.odometry or OdometryTrack())
     lost = 0
 
-    def steps() -> Iterator[Step]:
-        for step in front_end.steps():
-            step.costs.update(tracking.costs if tracking else {})
-            yield step
+    def frames() -> Iterator[ProcessedFrame]:
+        for frame in front_end.frames():
+            frame.costs.update(tracking.costs if tracking else {})
+            yield frame
 
     for event in recording.events_with_odometry():
         if tracking and isinstance(event, StereoFrame):
-            front_end.intake.add(sample := tracking.process(event))
+            front_end.synchroniser.add(sample := tracking.process(event))
             on_tracked(event)
             on_tracked(sample)
             lost += tracking.state == "lost"
         if not (tracking and isinstance(event, OdometrySample)):
-            front_end.intake.add(event)
-        yield from steps()
-    while awaited := front_end.intake.awaited():
-        front_end.intake.give_up_on(awaited[0])
-        yield from steps()
+            front_end.synchroniser.add(event)
+        yield from frames()
+    while awaited := front_end.synchroniser.awaited():
+        front_end.synchroniser.give_up_on(awaited[0])
+        yield from frames()
     if lost:
         log.warning("stereo odometry was lost in %d frames; give --odometry to bridge them", lost)
 
@@ -79,16 +79,20 @@ class Stages:
         saved = self.back_end.map
         self._verification = Verification(config, saved.keyframe)
 
-    def process(self, step: Step) -> tuple[Step, Receipt]:
-        step = self._verification.process(self._detection.process(step))
-        receipt = self.back_end.process(step)
-        if receipt.fault:
-            raise CatslamError(receipt.fault)
-        if receipt.outcome:
-            self._detection.feed_back(receipt.outcome)
-            if receipt.outcome.kept and step.view and (cloud := stereo_cloud(step.view)):
-                self.back_end.add_stereo_cloud(receipt.outcome.keyframe, cloud)
-        return step, receipt
+    def process(self, frame: ProcessedFrame) -> tuple[ProcessedFrame, Acknowledgement]:
+        frame = self._verification.process(self._detection.process(frame))
+        ack = self.back_end.process(frame)
+        if ack.fault:
+            raise CatslamError(ack.fault)
+        if ack.result:
+            self._detection.feed_back(ack.result)
+            if (
+                ack.result.kept
+                and frame.rectified_pair
+                and (cloud := stereo_cloud(frame.rectified_pair))
+            ):
+                self.back_end.add_stereo_cloud(ack.result.keyframe, cloud)
+        return frame, ack
 
     def close(self) -> None:
         self.back_end.close()
@@ -96,16 +100,16 @@ class Stages:
 
 def run(
     recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
-) -> Generator[Receipt, None, None]:
+) -> Generator[Acknowledgement, None, None]:
     """Yields once for each frame. The map is complete when the iterator ends or is closed."""
     if config.backend == "landmarks":
         with closing(LandmarkBackEnd(config, vocabulary.identity, map_path, logged=True)) as slam:
-            pairs = Views(recording.sensors.stereo)
-            for step in describe(recording, config, vocabulary, on_tracked=pairs.add):
-                if (receipt := slam.process(step, pairs.take(step))).fault:
-                    raise CatslamError(receipt.fault)
-                yield receipt
+            pairs = PairBuffer(recording.sensors.stereo)
+            for frame in describe(recording, config, vocabulary, on_tracked=pairs.add):
+                if (ack := slam.process(frame, pairs.take(frame))).fault:
+                    raise CatslamError(ack.fault)
+                yield ack
         return
     with closing(Stages(config, vocabulary, map_path, logged=True)) as stages:
-        for step in describe(recording, config, vocabulary, views=not config.localize):
-            yield stages.process(step)[1]
+        for frame in describe(recording, config, vocabulary, rectified_pairs=not config.localize):
+            yield stages.process(frame)[1]

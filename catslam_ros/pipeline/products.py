@@ -10,7 +10,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.chaining import chain
 from catslam_ros.records import Place
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ def saved_config(saved: MapReader) -> Config:
 def relaxed_places(saved: MapReader, config: Config) -> list[Place]:
     """The poses in the file are stale if its writer crashed, so the graph is solved again."""
     places = list(saved.places())
-    relaxed = Atlas(config, places, saved.closures()).poses() if places else ()
+    relaxed = MapManager(config, places, saved.closures()).poses() if places else ()
     return [replace(place, map_from_base=pose) for place, pose in zip(places, relaxed, strict=True)]
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from catslam_ros.config import Config
-from catslam_ros.records import Keyframe, Step
+from catslam_ros.records import Keyframe, ProcessedFrame
 from catslam_ros.timing import timed
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
 from catslam_ros.verification.verifier import LoopVerifier
@@ -22,14 +22,14 @@ class Verification:
             return replace(keyframe, cloud=None)
         return keyframe
 
-    def remember(self, step: Step) -> None:
+    def remember(self, frame: ProcessedFrame) -> None:
         """Keep a keyframe for later tests, without testing it."""
-        if step.keyframe:
-            self._keyframes.add(step.keyframe)
+        if frame.keyframe:
+            self._keyframes.add(frame.keyframe)
 
-    def process(self, step: Step) -> Step:
-        self.remember(step)
-        if step.hypothesis is None:
-            return step
-        with timed(step.costs, "verifier"):
-            return replace(step, closure=self._verifier.verify(step.hypothesis))
+    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
+        self.remember(frame)
+        if frame.hypothesis is None:
+            return frame
+        with timed(frame.costs, "verifier"):
+            return replace(frame, closure=self._verifier.verify(frame.hypothesis))

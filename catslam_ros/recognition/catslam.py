@@ -8,7 +8,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.baselines.published import PublishedCatSlam
-from catslam_ros.recognition.memory import Query
+from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.records import Hypothesis
 
@@ -29,7 +29,7 @@ MIN_SIGMAS = -3.0
 MAX_SUPPORT_SIGMAS = 20.0
 SUPPORT_SIGMAS_PER_NAT = 25.0
 LOG_ODDS_IF_EXPECTED = 2.0
-MAX_SURPRISE_NATS = 6.0
+MAX_ODOMETRY_PENALTY_NATS = 6.0
 MIN_CREDIT = 0.25
 """The share of its support that counts for a place where odometry says the robot cannot be."""
 
@@ -87,7 +87,7 @@ class CatSlam(PublishedCatSlam):
         positions = self._rng.uniform(0, query.horizon, count)
         density = np.full(count, count / query.horizon)
         if self._with.guided_redraws and self._config.weighting != "odometry":
-            guides = self._memory.index.best(query.keyframe.words, query.horizon, GUIDES)
+            guides = self._database.index.best(query.keyframe.words, query.horizon, GUIDES)
             if len(guides) and (each := count // 2 // len(guides)):
                 low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
                 guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
@@ -119,7 +119,7 @@ class CatSlam(PublishedCatSlam):
         place = self._particles[inside]
         position = place.mean(place.positions)
         # Every lap that a closure ties to this place is the same hypothesis, and no rival.
-        tied = self._links.same_place(round(position), self._memory.radius_m)
+        tied = self._links.same_place(round(position), self._database.radius_m)
         inside |= np.isin(self._particles.positions.round().astype(int), tied, kind="sort")
         log_odds = self._log_odds(inside)
         if self._with.look_alikes and self._config.weighting != "odometry":
@@ -130,8 +130,8 @@ class CatSlam(PublishedCatSlam):
     def _log_odds_of_no_look_alike(self, query: Query, position: float, place: Particles) -> float:
         log_odds = place.mean(place.support) / SUPPORT_SIGMAS_PER_NAT
         if self._weighs_motion(query) and query.keyframe.motion == "metric":
-            sigmas = self._surprise(query.keyframe, round(position))
+            sigmas = self._mahalanobis_distance(query.keyframe, round(position))
             if sigmas is not None:
                 log_odds *= max(np.exp(-(sigmas**2) / 8), MIN_CREDIT)
-                log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_SURPRISE_NATS)
+                log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_ODOMETRY_PENALTY_NATS)
         return log_odds

@@ -14,11 +14,19 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
 from catslam_ros.geometry import poses
+from catslam_ros.recognition.keyframe_database import KeyframeDatabase, Query
 from catslam_ros.recognition.links import Links
-from catslam_ros.recognition.memory import Memory, Query
+from catslam_ros.recognition.odometry_gate import Anchor, OdometryGate
 from catslam_ros.recognition.particles import Particles
-from catslam_ros.recognition.reckoning import Hook, Reckoning
-from catslam_ros.records import Closure, Hypothesis, Keyframe, Outcome, Place, Ruling, Tie
+from catslam_ros.records import (
+    Closure,
+    ClosureUpdate,
+    Hypothesis,
+    Keyframe,
+    KeyframeResult,
+    OdometryEdge,
+    Place,
+)
 
 IN_VIEW_RADII = 5.0
 
@@ -28,59 +36,64 @@ class Detector(ABC):
 
     def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
         self._config = config
-        self._memory = Memory(config, vocabulary)
-        self._links = Links(self._memory.trajectory)
-        self._reckoning = Reckoning(self._memory.trajectory)
+        self._database = KeyframeDatabase(config, vocabulary)
+        self._links = Links(self._database.trajectory)
+        self._odometry_gate = OdometryGate(self._database.trajectory)
         self._uses_links = not config.as_published
-        self._odometry_hook: tuple[int, Hook] | None = None
+        self._odometry_anchor: tuple[int, Anchor] | None = None
         """A session, and where its odometry's origin is thought to be."""
 
     def locate(self, keyframe: Keyframe) -> Hypothesis | None:
         """Find the likeliest earlier place."""
-        query = self._memory.query(keyframe)
+        query = self._database.query(keyframe)
         if query is None:
             return None
         found = self._locate(query)
-        return replace(found, position=float(self._memory.indices_at(np.array(found.position))))
+        return replace(found, position=float(self._database.indices_at(np.array(found.position))))
 
-    def settle(self, keyframe: Keyframe, outcome: Outcome) -> None:
+    def apply_result(self, keyframe: Keyframe, result: KeyframeResult) -> None:
         """Learn whether a keyframe joined the map, where it was, and which closures stand."""
-        if outcome.kept:
-            self._remember(keyframe, outcome.tie)
-        self._apply(outcome.ruling)
-        hook = (len(self._memory) - 1, np.eye(4)) if outcome.kept else self._hook(outcome.tie)
-        self._odometry_hook = hook and (
+        if result.kept:
+            self._remember(keyframe, result.odometry_edge)
+        self._apply(result.closures)
+        anchor = (
+            (len(self._database) - 1, np.eye(4))
+            if result.kept
+            else self._anchor(result.odometry_edge)
+        )
+        self._odometry_anchor = anchor and (
             keyframe.session,
-            (hook[0], hook[1] @ poses.invert(keyframe.odom_from_base)),
+            (anchor[0], anchor[1] @ poses.invert(keyframe.odom_from_base)),
         )
 
     def restore(self, places: Iterable[Place], closures: Sequence[Closure]) -> None:
         for place in places:
-            self._remember(place, place.tie)
-        self._apply(Ruling(accepted=tuple(closures)))
+            self._remember(place, place.odometry_edge)
+        self._apply(ClosureUpdate(accepted=tuple(closures)))
 
     @property
     def particles(self) -> Particles:
         """The current belief, for display, at continuous keyframe indices."""
         return replace(
-            self._particles, positions=self._memory.indices_at(self._particles.positions)
+            self._particles, positions=self._database.indices_at(self._particles.positions)
         )
 
     @abstractmethod
     def _locate(self, query: Query) -> Hypothesis: ...
 
-    def _remember(self, place: Keyframe | Place, tie: Tie | None) -> None:
-        if not self._memory.append(place):
-            self._reckoning.add_gap(len(self._memory) - 1, self._hook(tie))
+    def _remember(self, place: Keyframe | Place, edge: OdometryEdge | None) -> None:
+        if not self._database.append(place):
+            self._odometry_gate.add_gap(len(self._database) - 1, self._anchor(edge))
 
-    def _hook(self, tie: Tie | None) -> Hook | None:
-        row = self._memory.row_of(tie.parent) if tie else None
-        return None if tie is None or row is None else (row, tie.parent_from_base)
+    def _anchor(self, edge: OdometryEdge | None) -> Anchor | None:
+        row = self._database.row_of(edge.parent) if edge else None
+        return None if edge is None or row is None else (row, edge.parent_from_base)
 
-    def _apply(self, ruling: Ruling) -> None:
+    def _apply(self, update: ClosureUpdate) -> None:
         def by_rows(closures: Iterable[Closure]) -> tuple[Closure, ...]:
             rows = (
-                (c, self._memory.row_of(c.query), self._memory.row_of(c.match)) for c in closures
+                (c, self._database.row_of(c.query), self._database.row_of(c.match))
+                for c in closures
             )
             return tuple(
                 replace(closure, query=query, match=match)
@@ -88,19 +101,19 @@ class Detector(ABC):
                 if query is not None and match is not None
             )
 
-        ruling = Ruling(by_rows(ruling.accepted), by_rows(ruling.withdrawn))
-        self._reckoning.apply(ruling)
+        update = ClosureUpdate(by_rows(update.accepted), by_rows(update.withdrawn))
+        self._odometry_gate.apply(update)
         if self._uses_links:
-            self._links.apply(ruling)
+            self._links.apply(update)
 
-    def _surprise(self, keyframe: Keyframe, row: int) -> float | None:
+    def _mahalanobis_distance(self, keyframe: Keyframe, row: int) -> float | None:
         """How far odometry puts this keyframe from that row, in sigmas. None if it cannot say."""
-        if self._odometry_hook is None or self._odometry_hook[0] != keyframe.session:
+        if self._odometry_anchor is None or self._odometry_anchor[0] != keyframe.session:
             return None
-        anchor, anchor_from_odom = self._odometry_hook[1]
-        robot = anchor, anchor_from_odom @ keyframe.odom_from_base
-        return self._reckoning.surprise(robot, row, self._memory.radius_m)
+        anchor_row, anchor_from_odom = self._odometry_anchor[1]
+        robot = anchor_row, anchor_from_odom @ keyframe.odom_from_base
+        return self._odometry_gate.mahalanobis_distance(robot, row, self._database.radius_m)
 
     def _surroundings(self, row: int) -> Array:
         """The rows, of any lap, from which this one's place may be in view."""
-        return np.array(self._links.same_place(row, IN_VIEW_RADII * self._memory.radius_m))
+        return np.array(self._links.same_place(row, IN_VIEW_RADII * self._database.radius_m))

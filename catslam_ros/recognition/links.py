@@ -7,7 +7,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Closure, Ruling
+from catslam_ros.records import Closure, ClosureUpdate
 
 MAX_JOINED_KEYFRAMES = 400
 
@@ -27,11 +27,11 @@ class Links:
         self._trajectory = trajectory
         self._links: defaultdict[int, list[Link]] = defaultdict(list)
 
-    def apply(self, ruling: Ruling) -> None:
-        for closure in ruling.withdrawn:
+    def apply(self, update: ClosureUpdate) -> None:
+        for closure in update.withdrawn:
             for source, target in (closure.query, closure.match), (closure.match, closure.query):
                 self._links[source] = [li for li in self._links[source] if li.target != target]
-        for closure in ruling.accepted:
+        for closure in update.accepted:
             self._add(closure)
 
     def _add(self, closure: Closure) -> None:

@@ -3,41 +3,41 @@
 from dataclasses import replace
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Cursor, Keyframe, Serial, Step
+from catslam_ros.records import Cursor, Keyframe, ProcessedFrame, Serial
 
 # A restarted front end carries the session on, if the odometry seems to have run unbroken.
 MAX_PAUSE_S = 60.0
 MAX_SPEED_M_S = 40.0
 
 
-def cursor_after(step: Step) -> Cursor:
-    keyframe = step.keyframe
+def cursor_after(frame: ProcessedFrame) -> Cursor:
+    keyframe = frame.keyframe
     assert keyframe is not None
     return Cursor(
-        keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.odom_from_base, step.serial
+        keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.odom_from_base, frame.serial
     )
 
 
-def is_done(step: Step, last: Serial | None) -> bool:
+def is_done(frame: ProcessedFrame, last: Serial | None) -> bool:
     """Whether a step that is heard again came no later than the `last` one that was done."""
     return (
-        last is not None and step.serial.source == last.source and step.serial.frame <= last.frame
+        last is not None and frame.serial.source == last.source and frame.serial.frame <= last.frame
     )
 
 
-def numbered(step: Step, cursor: Cursor | None) -> Step:
-    keyframe = step.keyframe
+def numbered(frame: ProcessedFrame, cursor: Cursor | None) -> ProcessedFrame:
+    keyframe = frame.keyframe
     assert keyframe is not None
     if cursor is None:
         index, session = 0, 0
-    elif step.serial.source == cursor.serial.source:
+    elif frame.serial.source == cursor.serial.source:
         index, session = (
             cursor.index + 1,
-            cursor.session + (step.serial.breaks != cursor.serial.breaks),
+            cursor.session + (frame.serial.breaks != cursor.serial.breaks),
         )
     else:
         index, session = cursor.index + 1, cursor.session + (not _follows(keyframe, cursor))
-    return replace(step, keyframe=replace(keyframe, index=index, session=session))
+    return replace(frame, keyframe=replace(keyframe, index=index, session=session))
 
 
 def _follows(keyframe: Keyframe, cursor: Cursor) -> bool:

@@ -12,7 +12,14 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records import Belief, Closure, Hypothesis, Keyframe, Outcome, Step
+from catslam_ros.records import (
+    Belief,
+    Closure,
+    Hypothesis,
+    Keyframe,
+    KeyframeResult,
+    ProcessedFrame,
+)
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
 from catslam_ros.storage.map_reader import MapReader
@@ -28,26 +35,26 @@ class DriveLog:
         self._db = Database(path, LOG_ID, writable=True)
         self._keyframe = -1
 
-    def add(self, step: Step, outcome: Outcome | None) -> None:
+    def add(self, frame: ProcessedFrame, result: KeyframeResult | None) -> None:
         db = self._db
         with db.writing(), db.connection:
-            if step.keyframe and outcome:
-                self._keyframe = step.keyframe.index
-                if not outcome.kept:
-                    keyframe_rows.put_keyframe(db, step.keyframe, outcome)
-                if guess := step.hypothesis:
+            if frame.keyframe and result:
+                self._keyframe = frame.keyframe.index
+                if not result.kept:
+                    keyframe_rows.put_keyframe(db, frame.keyframe, result)
+                if guess := frame.hypothesis:
                     db.put(
                         "hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed
                     )
-                if belief := step.belief:
+                if belief := frame.belief:
                     # A weight's sign is the particle's direction.
                     signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
                     db.put("beliefs", self._keyframe, pack(belief.positions, "<f4"), signed)
-                for closure in filter(None, (step.closure, *outcome.ruling.withdrawn)):
+                for closure in filter(None, (frame.closure, *result.closures.withdrawn)):
                     keyframe_rows.put_closure(db, closure, accepted=False)
-                for closure in outcome.ruling.accepted:
+                for closure in result.closures.accepted:
                     keyframe_rows.put_closure(db, closure, accepted=True)
-            db.put("frames", self._keyframe, step.stamp_ns, pack(step.odom_from_base))
+            db.put("frames", self._keyframe, frame.stamp_ns, pack(frame.odom_from_base))
 
     def close(self) -> None:
         self._db.close(tidy=True)
@@ -73,8 +80,8 @@ class RunReader:
         self.sessions = np.array([place.session for place in places], int)
         self.odom_from_keyframes = np.reshape([p.odom_from_base for p in places], (-1, 4, 4))
         self.map_from_keyframes = np.reshape([
-            kept[place.tie.parent].map_from_base @ place.tie.parent_from_base
-            if place.index not in kept and place.tie and place.tie.parent in kept
+            kept[edge.parent].map_from_base @ edge.parent_from_base
+            if place.index not in kept and (edge := place.odometry_edge) and edge.parent in kept
             else place.map_from_base
             for place in places
         ], (-1, 4, 4))  # fmt: skip

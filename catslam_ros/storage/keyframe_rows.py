@@ -6,20 +6,30 @@ from typing import Any
 import numpy as np
 
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Features, Keyframe, Landmarks, Outcome, Place, Tie
+from catslam_ros.records import (
+    Closure,
+    Features,
+    Keyframe,
+    KeyframeResult,
+    Landmarks,
+    OdometryEdge,
+    Place,
+)
 from catslam_ros.storage.database import Database
 from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unpack
 
 
-def put_keyframe(db: Database, keyframe: Keyframe, outcome: Outcome) -> None:
-    index, features, tie = keyframe.index, keyframe.features, outcome.tie
+def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> None:
+    index, features, edge = keyframe.index, keyframe.features, result.odometry_edge
     measured = keyframe.motion_covariance
-    tied = (tie.parent, pack(tie.parent_from_base), pack(tie.covariance)) if tie else (None,) * 3
+    tied = (
+        (edge.parent, pack(edge.parent_from_base), pack(edge.covariance)) if edge else (None,) * 3
+    )
     db.put(
         "keyframes", index, keyframe.session, keyframe.stamp_ns, keyframe.motion,
         pack(keyframe.odom_from_base), *tied, pack(keyframe.words, "<u2"),
     )  # fmt: skip
-    db.put("poses", index, pack(outcome.map_from_base))
+    db.put("poses", index, pack(result.map_from_base))
     rig = rig_to_json(keyframe.rig)
     db.connection.execute("INSERT OR IGNORE INTO rigs (cameras) VALUES (?)", (rig,))
     db.put(
@@ -29,7 +39,7 @@ def put_keyframe(db: Database, keyframe: Keyframe, outcome: Outcome) -> None:
     )  # fmt: skip
     if marks := keyframe.landmarks:
         points, descriptors = pack(marks.points, "<f4"), pack(marks.descriptors, "u1")
-        db.put("landmarks", index, points, descriptors, pack(marks.eyes), marks.pixel_rad)
+        db.put("landmarks", index, points, descriptors, pack(marks.camera_centres), marks.pixel_rad)
     if cloud := keyframe.cloud:
         put_cloud(db, index, cloud)
 
@@ -74,10 +84,10 @@ def get_keyframe(db: Database, index: int) -> Keyframe | None:
 
 
 def _landmarks(rows: list[Any]) -> Landmarks | None:
-    for _, points, descriptors, eyes, pixel_rad in rows:
+    for _, points, descriptors, camera_centres, pixel_rad in rows:
         points = unpack(points, "<f4", -1, 3)
         descriptors = unpack(descriptors, "u1", len(points), 32)
-        return Landmarks(points, descriptors, unpack(eyes, "<f8", 2, 3), float(pixel_rad))
+        return Landmarks(points, descriptors, unpack(camera_centres, "<f8", 2, 3), float(pixel_rad))
     return None
 
 
@@ -110,11 +120,13 @@ def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place
         for *head, odom, parent, step, covariance, words, pose in db.connection.execute(
             query, (after, limit)
         ):
-            tie = step and Tie(parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6))
+            edge = step and OdometryEdge(
+                parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6)
+            )
             index, session, stamp_ns, motion = head
             yield Place(
                 index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
-                unpack(pose, "<f8", 4, 4), tie, unpack(words, "<u2", -1),
+                unpack(pose, "<f8", 4, 4), edge, unpack(words, "<u2", -1),
             )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Cursor, Keyframe, Outcome
+from catslam_ros.records import Cursor, Keyframe, KeyframeResult
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.map_reader import MapReader
@@ -64,16 +64,16 @@ class MapWriter(MapReader):
         self._lock = _lock(path) if path else None
         super().__init__(path, Database(path, MAP_ID, writable=True))
 
-    def add(self, keyframe: Keyframe, outcome: Outcome, cursor: Cursor) -> None:
+    def add(self, keyframe: Keyframe, result: KeyframeResult, cursor: Cursor) -> None:
         """One transaction, so a crash or a full disk leaves the map whole."""
         db = self.db
         with db.writing(), db.connection:
-            if outcome.kept:
-                keyframe_rows.put_keyframe(db, keyframe, outcome)
-            for closure in outcome.ruling.withdrawn:
+            if result.kept:
+                keyframe_rows.put_keyframe(db, keyframe, result)
+            for closure in result.closures.withdrawn:
                 ends = closure.query, closure.match
                 db.connection.execute("DELETE FROM closures WHERE query = ? AND match = ?", ends)
-            for closure in outcome.ruling.accepted:
+            for closure in result.closures.accepted:
                 if db.rows("SELECT 1 FROM poses WHERE keyframe = ?", closure.query):
                     keyframe_rows.put_closure(db, closure, accepted=True)
             pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)

@@ -16,7 +16,7 @@ def test_a_version_1_map_opens_whole():
     with closing(MapReader(MAPS[0])) as saved:
         places, closures, keyframe = list(saved.places()), saved.closures(), saved.keyframe(3)
     assert [place.session for place in places] == [0] * 16 + [1] * 10
-    assert [place.index for place in places if place.tie is None] == [0, 16]
+    assert [place.index for place in places if place.odometry_edge is None] == [0, 16]
     assert [(c.query, c.match, c.method) for c in closures] == [
         (16, 4, "stereo"),
         (17, 5, "stereo"),

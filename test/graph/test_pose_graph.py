@@ -17,20 +17,20 @@ from catslam_ros.geometry.poses import (
 )
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records import Closure, Keyframe
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.sessions.map_manager import MapManager
 
 
 def drive(odometry, closures):
     """The graph, and the keyframe at which each closure was last accepted and withdrawn."""
-    graph, accepted, withdrawn, standing = Atlas(Config()), {}, {}, set()
+    graph, accepted, withdrawn, current = MapManager(Config()), {}, {}, set()
     for index, pose in enumerate(odometry):
-        ruling = graph.add(Keyframe(index, index, pose), closures.get(index)).ruling
-        for closure in ruling.accepted:
-            assert closure.query not in standing
-            standing.add(closure.query)
+        update = graph.add(Keyframe(index, index, pose), closures.get(index)).closures
+        for closure in update.accepted:
+            assert closure.query not in current
+            current.add(closure.query)
             accepted[closure.query] = index
-        for closure in ruling.withdrawn:
-            standing.remove(closure.query)
+        for closure in update.withdrawn:
+            current.remove(closure.query)
             withdrawn[closure.query] = index
     return graph, accepted, withdrawn
 
@@ -57,7 +57,7 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
         chained(steps @ from_motion(rng.normal(size=(30, 6)) * sigmas)),
     )
     closure = seen(truth, [(25, 2)])[25]
-    graph, oracle, values = Atlas(Config()), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    graph, oracle, values = MapManager(Config()), gtsam.NonlinearFactorGraph(), gtsam.Values()
     oracle.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(), gtsam.noiseModel.Isotropic.Sigma(6, 1e-6)))
 
     def join(first, second, pose, sigmas):
@@ -67,15 +67,15 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
     join(2, 25, closure.match_from_query, SIGMAS)
     for i, pose in enumerate(odometry):
         keyframe = Keyframe(i, i, pose, motion_covariance=np.diag(sigmas**2))
-        outcome = graph.add(keyframe, closure if i == 25 else None)
+        result = graph.add(keyframe, closure if i == 25 else None)
         values.insert(i, gtsam.Pose3(pose))
         if i:
             join(i - 1, i, invert(odometry[i - 1]) @ pose, sigmas)
     values = gtsam.LevenbergMarquardtOptimizer(oracle, values).optimize()
     expected = np.roll(gtsam.Marginals(oracle, values).marginalCovariance(30), 3, (0, 1))
     np.testing.assert_allclose(graph.poses()[30], values.atPose3(30).matrix(), atol=0.01)
-    np.testing.assert_allclose(outcome.covariance, expected, rtol=0.1, atol=0.02 * expected.max())
-    np.testing.assert_allclose(outcome.covariance.diagonal(), expected.diagonal(), rtol=0.1)
+    np.testing.assert_allclose(result.covariance, expected, rtol=0.1, atol=0.02 * expected.max())
+    np.testing.assert_allclose(result.covariance.diagonal(), expected.diagonal(), rtol=0.1)
 
 
 def test_planar_odometry_stays_in_its_plane_and_closes_loops_on_a_slope():
@@ -118,7 +118,7 @@ def test_a_false_run_that_slips_in_is_withdrawn_and_the_path_recovers(length):
 
 def test_closures_are_held_after_a_slip_and_then_released():
     slip = LAP + 50
-    truth, odometry = square(2 * LAP, mishaps={slip: from_planar(1.0, 0.3, np.radians(15))})
+    truth, odometry = square(2 * LAP, slip_and_bias={slip: from_planar(1.0, 0.3, np.radians(15))})
     true = revisits(truth, range(LAP, 2 * LAP))
     graph, accepted, withdrawn = drive(odometry, true)
     assert set(accepted) == set(true)
@@ -133,8 +133,8 @@ def test_true_closures_get_through_bad_odometry(fault, every):
     truth, odometry = square(3 * LAP, **fault)
     true = revisits(truth, range(LAP, 3 * LAP, every))
     graph, accepted, withdrawn = drive(odometry, true)
-    standing = [query for query, when in accepted.items() if when > withdrawn.get(query, 0)]
-    assert len(standing) >= 0.95 * len(true)
+    current = [query for query, when in accepted.items() if when > withdrawn.get(query, 0)]
+    assert len(current) >= 0.95 * len(true)
     assert ate_m(graph.poses(), truth[graph.indices()]) < ate_m(odometry, truth) / 2
 
 
@@ -161,14 +161,14 @@ def test_the_same_input_gives_the_same_map_wherever_the_origin_is():
 
 
 def test_without_geometry_every_closure_is_accepted():
-    graph, closure = Atlas(Config()), look_alikes([1], 1)[1]
+    graph, closure = MapManager(Config()), look_alikes([1], 1)[1]
     graph.add(Keyframe(0, 0, np.eye(4), "steps"), None)
-    ruling = graph.add(Keyframe(1, 1, from_planar(99, 0, 0), "steps"), closure).ruling
-    assert ruling.accepted == (closure,)
+    update = graph.add(Keyframe(1, 1, from_planar(99, 0, 0), "steps"), closure).closures
+    assert update.accepted == (closure,)
 
 
 def test_bad_input_is_refused_and_leaves_the_graph_usable():
-    graph, closure = Atlas(Config()), look_alikes([1], 1)[1]
+    graph, closure = MapManager(Config()), look_alikes([1], 1)[1]
     graph.add(Keyframe(0, 0, np.eye(4)), None)
     keyframe = Keyframe(1, 1, np.eye(4), motion_covariance=np.zeros((6, 6)))
     for message, arguments in {

@@ -5,7 +5,7 @@ from support.made_landmarks import scattered, seen_from
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks.filter import LandmarkFilter
 from catslam_ros.landmarks.maps import PATIENCE
-from catslam_ros.landmarks.sightings import Sightings
+from catslam_ros.landmarks.observations import Observations
 
 LAP = 30
 SIGMAS = np.array([0.002] * 3 + [0.0005] * 3)
@@ -49,7 +49,7 @@ def test_landmarks_seen_once_are_removed_and_their_rows_used_again():
         slam.update(*still, seen_from(rng, world, np.eye(4), np.arange(rows)))
     assert len(slam.maps.rows()) == 30
     for _ in range(PATIENCE):
-        slam.update(*still, Sightings())
+        slam.update(*still, Observations())
     assert slam.maps.rows().tolist() == list(range(10))
     means, covariances = slam.landmarks()
     assert_allclose(means, world.points[:10], atol=0.03)

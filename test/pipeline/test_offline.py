@@ -4,7 +4,7 @@ from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.offline import Stages
-from catslam_ros.records import Step
+from catslam_ros.records import ProcessedFrame
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -16,8 +16,10 @@ def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
     for row in range(len(drive) // 10):
         stamp_ns, pose = int(drive.stamps_ns[row]), drive.odometry[row]
         if quantiser.is_due(stamp_ns, pose):
-            step = Step(stamp_ns, pose, quantiser.describe(drive.frame(row), pose, "metric"))
-            closures += stages.process(step)[1].outcome.ruling.accepted
+            frame = ProcessedFrame(
+                stamp_ns, pose, quantiser.describe(drive.frame(row), pose, "metric")
+            )
+            closures += stages.process(frame)[1].result.closures.accepted
             truth.append(drive.truth[row])
     for closure in closures:
         true = poses.invert(truth[closure.match]) @ truth[closure.query]

@@ -3,9 +3,9 @@ import pytest
 
 from catslam_ros.geometry import poses
 from catslam_ros.recognition.links import Links
-from catslam_ros.recognition.reckoning import Reckoning
+from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Closure, Ruling
+from catslam_ros.records import Closure, ClosureUpdate
 
 
 def straight(count=200):
@@ -23,7 +23,7 @@ def closure(query, match, ahead_m=0.0, turned=False):
 @pytest.mark.parametrize(("turned", "lands"), [(False, 10.5), (True, 10.1)])
 def test_crossing_keeps_the_place_and_can_be_undone(turned, lands):
     links, rng = Links(straight()), np.random.default_rng(0)
-    links.apply(Ruling((closure(100, 10, 0.3, turned),)))
+    links.apply(ClosureUpdate((closure(100, 10, 0.3, turned),)))
     there, flipped = links.cross(np.array([100.2]), np.array([False]), 150, rng)
     assert (there[0], flipped[0]) == (pytest.approx(lands), turned)
     back, flipped = links.cross(np.array([10.3]), np.array([turned]), 150, rng)
@@ -32,16 +32,16 @@ def test_crossing_keeps_the_place_and_can_be_undone(turned, lands):
 
 def test_a_place_spans_the_laps_until_a_closure_is_withdrawn():
     links, second = Links(straight()), closure(150, 101, 0.0, turned=True)
-    links.apply(Ruling((closure(100, 10), second)))
+    links.apply(ClosureUpdate((closure(100, 10), second)))
     assert sorted(links.same_place(10, 1.2)) == [9, 10, 11, 99, 100, 101, 150, 151, 152]
-    links.apply(Ruling(withdrawn=(second,)))
+    links.apply(ClosureUpdate(withdrawn=(second,)))
     assert sorted(links.same_place(10, 1.2)) == [9, 10, 11, 99, 100, 101]
 
 
 def test_reckoning_restarts_from_a_closure_and_cannot_span_sessions():
-    reckoning, robot = Reckoning(straight()), (105, np.eye(4))
-    assert reckoning.surprise(robot, 15, 1.0) > 10
-    reckoning.apply(Ruling((closure(100, 10),)))
-    assert reckoning.surprise(robot, 15, 1.0) == pytest.approx(0)
-    reckoning.add_gap(103, None)
-    assert reckoning.surprise(robot, 15, 1.0) is None
+    gate, robot = OdometryGate(straight()), (105, np.eye(4))
+    assert gate.mahalanobis_distance(robot, 15, 1.0) > 10
+    gate.apply(ClosureUpdate((closure(100, 10),)))
+    assert gate.mahalanobis_distance(robot, 15, 1.0) == pytest.approx(0)
+    gate.add_gap(103, None)
+    assert gate.mahalanobis_distance(robot, 15, 1.0) is None

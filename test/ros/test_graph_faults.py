@@ -20,7 +20,7 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import packets, topics
-from catslam_ros.records import Keyframe, Serial, Step
+from catslam_ros.records import Keyframe, ProcessedFrame, Serial
 from catslam_ros.sensors import messages
 
 NODES = "pose_graph", "loop_verifier", "loop_detector", "word_quantiser"
@@ -47,7 +47,7 @@ class TestOnTheSecondLap:
         stop_all(ros)
         robot = Lapper(ros)
         robot.closures = robot.record(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
-        robot.receipts = robot.record(Packet, topics.RECEIPTS, topics.CHAIN, packets.unpack)
+        robot.acks = robot.record(Packet, topics.ACKS, topics.CHAIN, packets.unpack)
         robot.transforms = robot.record(TFMessage, topics.TF)
         for name in NODES:
             assert ros.reconfigure(name, robot.settings())
@@ -62,9 +62,9 @@ class TestOnTheSecondLap:
         """Returns the closures made on the way."""
         first = robot.step
         robot.go(steps, show)
-        receipts = robot.receipts
-        robot.ros.wait_for(lambda: receipts and step_at(receipts[-1].stamp_ns) == robot.step - 1)
-        made = sum(len(r.outcome.ruling.accepted + r.outcome.ruling.withdrawn) for r in receipts)
+        acks = robot.acks
+        robot.ros.wait_for(lambda: acks and step_at(acks[-1].stamp_ns) == robot.step - 1)
+        made = sum(len(r.result.closures.accepted + r.result.closures.withdrawn) for r in acks)
         robot.ros.wait_for(lambda: len(robot.closures) == made)
         return [closure for closure in robot.closures if ends(closure)[0] >= first]
 
@@ -88,17 +88,17 @@ class TestOnTheSecondLap:
             for pid, command in children(ros.processes["pose_graph"].pid)
             if b"spawn_main" in command
         )
-        first, done = robot.step, len(robot.receipts)
+        first, done = robot.step, len(robot.acks)
         os.kill(worker, signal.SIGSTOP)
         try:
             robot.go(14)
             ros.wait_for(lambda: set(range(first, robot.step)) <= set(steps_of(robot.transforms)))
             ros.wait_for(lambda: ros.named("pose_graph", "the graph is still optimising"))
-            assert len(robot.receipts) == done
+            assert len(robot.acks) == done
         finally:
             os.kill(worker, signal.SIGCONT)
         self.go(robot, 1)
-        assert len(robot.receipts) == done + 15
+        assert len(robot.acks) == done + 15
 
     def test_map_to_odom_and_closures_follow_a_bag_that_loops(self, ros, robot):
         robot.step = 0
@@ -145,7 +145,7 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
     robot = Robot(ros)
     epochs = robot.record(Packet, topics.EPOCH, topics.latched(), packets.unpack)
     closures = robot.record(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
-    receipts = robot.record(Packet, topics.RECEIPTS, topics.CHAIN)
+    acks = robot.record(Packet, topics.ACKS, topics.CHAIN)
     paths = robot.record(PathMessage, topics.TRAJECTORY, topics.latched())
     verified = robot.publisher(Packet, topics.VERIFIED, topics.CHAIN)
     ros.reconfigure("pose_graph", robot.settings())
@@ -160,11 +160,11 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
     )
     for index, pose in enumerate(odometry):
         keyframe, serial = Keyframe(index, index, pose), Serial(1, 0, index)
-        step = Step(
+        step = ProcessedFrame(
             index, pose, keyframe, closure=found.get(index), serial=serial, epoch=epochs[-1]
         )
         verified.publish(packets.pack(step))
-        ros.wait_for(lambda index=index: len(receipts) > index - 5)
+        ros.wait_for(lambda index=index: len(acks) > index - 5)
     ros.wait_for(lambda: any(closure.withdrawn for closure in closures))
     assert [c.withdrawn for c in closures if c.query.index == false] == [False, True]
     ros.wait_for(lambda: ros.named("pose_graph", "withdrew 1 closures"))

@@ -9,7 +9,7 @@ import pytest
 from support.made_clouds import WALL_M, corridor, write_corridor
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe, Serial, Step, StereoView
+from catslam_ros.records import Keyframe, ProcessedFrame, RectifiedPair, Serial
 from catslam_ros.storage.map_reader import MapReader
 
 
@@ -48,22 +48,24 @@ def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp
 
     ros.start("pose_graph", "mapper", settings={"ros.map_file": str(tmp_path / "m.catslam")})
     epochs = ros.record(Packet, topics.EPOCH, topics.latched())
-    receipts = ros.record(Packet, topics.RECEIPTS, topics.CHAIN)
+    acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
     mapped = ros.record(Packet, topics.MAPPED, topics.CHAIN)
-    views = ros.node.create_publisher(Packet, topics.VIEWS, 30)
+    rectified_pairs = ros.node.create_publisher(Packet, topics.RECTIFIED_PAIRS, 30)
     steps = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
-    ros.wait_for(lambda: epochs and views.get_subscription_count())
+    ros.wait_for(lambda: epochs and rectified_pairs.get_subscription_count())
     wall = np.random.default_rng(0).integers(0, 256, (240, 330), np.uint8)
     lens = np.array([250.0, 250]), np.array([160.0, 120])
-    view = StereoView(wall[:, :320], wall[:, 10:], None, *lens, 0.12, np.eye(4))
+    pair = RectifiedPair(wall[:, :320], wall[:, 10:], None, *lens, 0.12, np.eye(4))
     for index in range(30):
-        views.publish(packets.pack((index, view)))
+        rectified_pairs.publish(packets.pack((index, pair)))
         ros.spin(0.05)
     for index in range(30):
         keyframe = Keyframe(index, index, poses.from_planar(index, 0, 0))
         place = {"serial": Serial(frame=index), "epoch": packets.unpack(epochs[0])}
-        steps.publish(packets.pack(Step(index, keyframe.odom_from_base, keyframe, **place)))
-    ros.wait_for(lambda: len(receipts) == 30 and mapped and packets.unpack(mapped[-1]) == 29, 60)
+        steps.publish(
+            packets.pack(ProcessedFrame(index, keyframe.odom_from_base, keyframe, **place))
+        )
+    ros.wait_for(lambda: len(acks) == 30 and mapped and packets.unpack(mapped[-1]) == 29, 60)
     ros.stop("mapper")
     ros.stop("pose_graph")
     with closing(MapReader(tmp_path / "m.catslam")) as saved:

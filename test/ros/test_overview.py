@@ -5,7 +5,7 @@ import pytest
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records import Closure, Keyframe, Outcome, Ruling
+from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult
 
 
 def closure(query, match, method):
@@ -21,10 +21,10 @@ def test_withdrawn_closures_vanish_and_each_raw_session_starts_on_the_map(ros):
 
     overview = Overview(SimpleNamespace(config=Config(), advertise=ros.node.create_publisher))
     icp, pnp = closure(2, 0, "icp"), closure(3, 1, "pnp")
-    rulings = Ruling(), Ruling(), Ruling((icp,)), Ruling((pnp,), (icp,))
-    for index, ruling in enumerate(rulings):
+    updates = ClosureUpdate(), ClosureUpdate(), ClosureUpdate((icp,)), ClosureUpdate((pnp,), (icp,))
+    for index, update in enumerate(updates):
         keyframe = Keyframe(index, index, poses.from_planar(2 * index, 0, 0), session=index // 2)
-        overview.add(keyframe, Outcome(index, ruling, np.eye(4), np.eye(6), False))
+        overview.add(keyframe, KeyframeResult(index, update, np.eye(4), np.eye(6), False))
     assert not overview.is_owed
     paths = ros.record(Path, "raw_trajectory", topics.latched())
     drawn = ros.record(MarkerArray, "closure_markers", topics.latched())

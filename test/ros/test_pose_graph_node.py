@@ -48,7 +48,7 @@ class Robot:
         self.ros, self.settings = ros, {"keyframes.spacing_m": 0.05, **settings}
         self.closures = ros.record(LoopClosure, "loop_closure")
         self._described = ros.record(Packet, topics.DESCRIBED, topics.CHAIN)
-        self._receipts = ros.record(Packet, topics.RECEIPTS, topics.CHAIN)
+        self._acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
         self._player, self._events = Player(ros.node, street, 100), street.events_with_odometry()
         self._last_ns = 0
         self.start(*NODES)
@@ -70,7 +70,7 @@ class Robot:
                     return
 
     def settle(self):
-        self._await(self._receipts)
+        self._await(self._acks)
 
     def _await(self, heard):
         from catslam_ros.nodes.base.packets import unpack

@@ -17,7 +17,15 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Features, Keyframe, Landmarks, Outcome, Ruling, Step, Tie
+from catslam_ros.records import (
+    ClosureUpdate,
+    Features,
+    Keyframe,
+    KeyframeResult,
+    Landmarks,
+    OdometryEdge,
+    ProcessedFrame,
+)
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter, start_afresh
@@ -42,9 +50,16 @@ def keyframe(index):
 def write(path, count=3):
     with closing(MapWriter(path, Config(), WORDS)) as writer:
         for made in map(keyframe, range(count)):
-            tie = Tie(made.index - 1, np.eye(4), np.eye(6)) if made.index else None
-            outcome = Outcome(made.index, Ruling(), np.eye(4), np.eye(6), False, tie=tie)
-            writer.add(made, outcome, cursor_after(Step(0, np.eye(4), made)))
+            edge = OdometryEdge(made.index - 1, np.eye(4), np.eye(6)) if made.index else None
+            result = KeyframeResult(
+                made.index,
+                ClosureUpdate(),
+                np.eye(4),
+                np.eye(6),
+                False,
+                odometry_edge=edge,
+            )
+            writer.add(made, result, cursor_after(ProcessedFrame(0, np.eye(4), made)))
     return path
 
 
@@ -61,7 +76,11 @@ def test_a_keyframe_comes_back_bit_for_bit(tmp_path):
     saved = MapReader(write(tmp_path / "é map.catslam"))
     assert_same(saved.keyframe(1), keyframe(1))
     assert saved.keyframe(7) is None
-    assert [place.tie and place.tie.parent for place in saved.places()] == [None, 0, 1]
+    assert [place.odometry_edge and place.odometry_edge.parent for place in saved.places()] == [
+        None,
+        0,
+        1,
+    ]
     assert [path.name for path in tmp_path.iterdir()] == ["é map.catslam"]
 
 

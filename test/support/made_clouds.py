@@ -5,7 +5,13 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Keyframe, Outcome, Ruling, Step, Tie
+from catslam_ros.records import (
+    ClosureUpdate,
+    Keyframe,
+    KeyframeResult,
+    OdometryEdge,
+    ProcessedFrame,
+)
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -41,10 +47,18 @@ def write_corridor(path, sessions=(10,), cloud=None, motion="metric"):
                 index, (index + 1) * 10**9, pose, motion, session=session, cloud=cloud
             )
             tied = number and motion == "metric"
-            tie = Tie(index - 1, poses.from_planar(0.5, 0, 0), 1e-4 * np.eye(6)) if tied else None
+            edge = (
+                OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), 1e-4 * np.eye(6))
+                if tied
+                else None
+            )
             stale = pose @ poses.from_planar(0, 0.1 * number, 0)
-            outcome = Outcome(index, Ruling(), stale, np.eye(6), False, tie=tie)
-            writer.add(keyframe, outcome, cursor_after(Step(keyframe.stamp_ns, pose, keyframe)))
+            result = KeyframeResult(
+                index, ClosureUpdate(), stale, np.eye(6), False, odometry_edge=edge
+            )
+            writer.add(
+                keyframe, result, cursor_after(ProcessedFrame(keyframe.stamp_ns, pose, keyframe))
+            )
             index += 1
     writer.close()
     return path

@@ -8,7 +8,7 @@ from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import from_motion, from_planar, invert
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records import Closure, Keyframe, Place
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.sessions.map_manager import MapManager
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 WORDS = 300
@@ -19,10 +19,10 @@ class Drive:
 
     def __init__(self, lap=120, motion="metric", seed=0):
         self.lap, self.motion, self.rng = lap, motion, np.random.default_rng(seed)
-        self.atlas = Atlas(Config())
+        self.manager = MapManager(Config())
         self.index, self.session, self.odometry = 0, 0, np.eye(4)
         self.truth, self.places, self.kept_at = {}, [], {}
-        self.standing, self.accepted = {}, []
+        self.current, self.accepted = {}, []
         self._words = self.rng.integers(10_000, size=(lap, WORDS // 3))
         self._step = from_planar(0.5, 0, 2 * np.pi / lap)
         variances = step_covariance(self._step, OdometryConfig()).diagonal()
@@ -49,24 +49,24 @@ class Drive:
             closure = Closure(
                 index, int(self.rng.choice(matches)), 9, False, "pnp", 50, True, *seen
             )
-        outcome = self.atlas.add(keyframe, closure)
-        if outcome.kept:
+        result = self.manager.add(keyframe, closure)
+        if result.kept:
             self.kept_at.setdefault(spot % self.lap, []).append(index)
-            where = self.odometry, outcome.map_from_base, outcome.tie
+            where = self.odometry, result.map_from_base, result.odometry_edge
             self.places.append(Place(index, self.session, index, self.motion, *where, words))
-            self.standing |= {closure.query: closure for closure in outcome.ruling.accepted}
-        self.accepted += outcome.ruling.accepted
-        for withdrawn in outcome.ruling.withdrawn:
-            del self.standing[withdrawn.query]
-        return outcome
+            self.current |= {closure.query: closure for closure in result.closures.accepted}
+        self.accepted += result.closures.accepted
+        for withdrawn in result.closures.withdrawn:
+            del self.current[withdrawn.query]
+        return result
 
     def restore(self):
         """As after a crash: each saved pose is as of its own time."""
-        self.atlas = Atlas(Config(), self.places, list(self.standing.values()))
+        self.manager = MapManager(Config(), self.places, list(self.current.values()))
 
     def new_day(self, localising=False):
         self.restore()
-        self.atlas.localising = localising
+        self.manager.localising = localising
         self.session, self.odometry = self.session + 1, from_planar(300, -70, 2.8)
 
     def error_m(self, index, map_from_base):
@@ -75,13 +75,13 @@ class Drive:
         return np.linalg.norm(expected[:3, 3] - map_from_base[:3, 3])
 
     def worst_m(self):
-        return max(map(self.error_m, self.atlas.indices(), self.atlas.poses()))
+        return max(map(self.error_m, self.manager.indices(), self.manager.poses()))
 
     def false(self, closures):
         return [c for c in closures if not np.allclose(self.truth[c.query], self.truth[c.match])]
 
     def relaxed_places(self):
-        pairs = zip(self.places, self.atlas.poses(), strict=True)
+        pairs = zip(self.places, self.manager.poses(), strict=True)
         return [replace(place, map_from_base=pose) for place, pose in pairs]
 
     def _noise(self, sigmas):

@@ -29,7 +29,7 @@ def ate_m(poses, truth):
     return np.sqrt((error**2).sum(1).mean())
 
 
-def square(count, seed=0, noise=1.0, mishaps=None, veer_deg_per_m=0.0):
+def square(count, seed=0, noise=1.0, slip_and_bias=None, veer_deg_per_m=0.0):
     """Truth and planar odometry for laps of a square with 20 m sides."""
     rng = np.random.default_rng(seed)
     steps = [from_planar(0.5, 0, np.pi / 8 * (i % 40 >= 36)) for i in range(count - 1)]
@@ -38,7 +38,7 @@ def square(count, seed=0, noise=1.0, mishaps=None, veer_deg_per_m=0.0):
         sigmas = np.sqrt(step_covariance(step, OdometryConfig()).diagonal()) * [1, 1, 0, 0, 0, 1]
         error = rng.normal(size=6) * sigmas * noise
         error[5] += np.radians(veer_deg_per_m) * 0.5
-        felt.append(step @ from_motion(error) @ (mishaps or {}).get(i, np.eye(4)))
+        felt.append(step @ from_motion(error) @ (slip_and_bias or {}).get(i, np.eye(4)))
     return chained(steps), chained(felt)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from catslam_ros.geometry import poses
-from catslam_ros.landmarks.sightings import Sightings
+from catslam_ros.landmarks.observations import Observations
 
 
 def covariances(rng, count, sigma_m):
@@ -13,7 +13,7 @@ def covariances(rng, count, sigma_m):
 
 def scattered(rng, count, sigma_m=0.01):
     looks = rng.exponential(32, (count, 128)).astype(np.float32)
-    return Sightings(rng.uniform(-3, 3, (count, 3)), covariances(rng, count, sigma_m), looks)
+    return Observations(rng.uniform(-3, 3, (count, 3)), covariances(rng, count, sigma_m), looks)
 
 
 def seen_from(rng, world, map_from_base, rows, look_sigma=7):
@@ -22,4 +22,4 @@ def seen_from(rng, world, map_from_base, rows, look_sigma=7):
     noise = (np.linalg.cholesky(spreads) @ rng.standard_normal((len(spreads), 3, 1)))[:, :, 0]
     points = poses.transform(poses.invert(map_from_base), world.points[rows]) + noise
     looks = rng.normal(world.descriptors[rows], look_sigma).astype(np.float32)
-    return Sightings(points, spreads, looks)
+    return Observations(points, spreads, looks)

@@ -8,7 +8,15 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import Belief, Closure, Hypothesis, Keyframe, Outcome, Ruling, Step
+from catslam_ros.records import (
+    Belief,
+    Closure,
+    ClosureUpdate,
+    Hypothesis,
+    Keyframe,
+    KeyframeResult,
+    ProcessedFrame,
+)
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.drive_log import DriveLog, RunReader
 from catslam_ros.storage.map_reader import MapReader
@@ -42,11 +50,11 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
                 np.array([match, 25.0]), np.array([0.81, 0.01]), np.array([False, True])
             )
             closure = Closure(index, match, odds, False, "pnp", 50, True, np.eye(4), np.eye(6))
-        ruling = Ruling((closure,) if closure and index not in refused else ())
-        outcome = Outcome(index, ruling, relaxed[index], np.eye(6), False)
-        step = Step(keyframe.stamp_ns, pose, keyframe, guess, closure, belief=belief)
-        writer.add(keyframe, outcome, cursor_after(step))
-        log.add(step, outcome)
+        update = ClosureUpdate((closure,) if closure and index not in refused else ())
+        result = KeyframeResult(index, update, relaxed[index], np.eye(6), False)
+        step = ProcessedFrame(keyframe.stamp_ns, pose, keyframe, guess, closure, belief=belief)
+        writer.add(keyframe, result, cursor_after(step))
+        log.add(step, result)
     writer.close()
     log.close()
     return RunReader(path)

@@ -5,7 +5,7 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.records import Closure, Keyframe, Outcome, Ruling
+from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = read_vocabulary()
@@ -44,7 +44,8 @@ def drive(made, places=None, detector=None, seed=0, **settings):
                         guess.query, guess.match, 0, False, "pnp", 50, True, np.eye(4), np.eye(6)
                     ),
                 )
-        detector.settle(
-            keyframe, Outcome(keyframe.index, Ruling(closures), np.eye(4), np.eye(6), False)
+        detector.apply_result(
+            keyframe,
+            KeyframeResult(keyframe.index, ClosureUpdate(closures), np.eye(4), np.eye(6), False),
         )
     return found

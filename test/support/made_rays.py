@@ -27,6 +27,6 @@ def triangulated(points, rng=None, sigma=1e-4):
     bundle = Bundle(rays_to(points, np.eye(4)))
     prior = NEIGHBOUR @ poses.from_motion(rng.normal(0, sigma, 6)) if rng else NEIGHBOUR
     view = bundle.add_view(prior, sigma**2 * np.eye(6))
-    bundle.add_sightings(view, np.arange(len(points)), rays_to(points, NEIGHBOUR, rng))
+    bundle.add_observations(view, np.arange(len(points)), rays_to(points, NEIGHBOUR, rng))
     bundle.adjust((100.0, 30.0, 10.0, 5.0, 3.0))
     return bundle

@@ -24,7 +24,7 @@ def robot(ros):
 
 def workstation(ros):
     closures = ros.record(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
-    receipts = ros.record(Packet, topics.RECEIPTS, topics.CHAIN)
+    acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
     ros.start(
         "loop_detector", "loop_verifier", "pose_graph", settings={"ros.odometry_topic": "r0/odom"}
     )
@@ -35,14 +35,12 @@ def workstation(ros):
             ros.statuses["pose_graph"].clear()
             ros.wait_for(lambda: ros.named("pose_graph", "/r0/odom is silent"))
         else:
-            ros.wait_for(
-                lambda: receipts and step_at(packets.unpack(receipts[-1]).stamp_ns) >= step, 120
-            )
-        done = list(map(packets.unpack, receipts))
-        accepted = sum(len(receipt.outcome.ruling.accepted) for receipt in done)
+            ros.wait_for(lambda: acks and step_at(packets.unpack(acks[-1]).stamp_ns) >= step, 120)
+        done = list(map(packets.unpack, acks))
+        accepted = sum(len(ack.result.closures.accepted) for ack in done)
         ros.wait_for(lambda: len(closures) >= accepted)
         return {
-            "done": [step_at(receipt.stamp_ns) for receipt in done],
+            "done": [step_at(ack.stamp_ns) for ack in done],
             "closed": [ends(closure)[0] for closure in closures if is_true(closure)],
         }
 

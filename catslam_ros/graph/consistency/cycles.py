@@ -37,7 +37,7 @@ class Cycle:
     """Of the closures on the path, and of the one under test."""
     covariance: Array
     """Both together, at the level of noise that was learnt."""
-    mishaps: Array
+    slip_and_bias: Array
     """Of a slip and of biases in the odometry."""
     relies_on: list[int]
     """The closures on the path, starting from the second pose."""
@@ -49,9 +49,9 @@ class Cycle:
     def fits(self) -> bool:
         return squared_distance(self.error, self.covariance) <= GATE[len(self.error)]
 
-    def surprise(self) -> float:
+    def chi_square(self) -> float:
         """The squared distance that is left after allowing for a slip and for biases."""
-        return squared_distance(self.error, self.covariance + self.mishaps)
+        return squared_distance(self.error, self.covariance + self.slip_and_bias)
 
     def cost(self) -> float:
         """Twice the negative log density of the error."""
@@ -65,7 +65,7 @@ class Relation:
 
     first_from_second: Pose
     covariance: Array
-    mishaps: Array
+    slip_and_bias: Array
 
 
 class Network:
@@ -110,9 +110,9 @@ class Network:
         halves = self._path(first, second)
         if not len(halves):
             return None
-        second_from_first, (odometry, closures, mishaps), _ = chain(*self._steps(halves))
+        second_from_first, (odometry, closures, slip_and_bias), _ = chain(*self._steps(halves))
         covariance = noise.odometry * odometry + noise.closures * closures
-        return Relation(invert(second_from_first), covariance, mishaps)
+        return Relation(invert(second_from_first), covariance, slip_and_bias)
 
     def cycle(self, number: int, axes: Array, noise: NoiseLevel) -> Cycle | None:
         """The cycle of a closure that is not usable itself, or None if no path joins its poses."""
@@ -131,13 +131,13 @@ class Network:
             steps = poses if bends is None else poses @ from_motion(bends)
             second_from_first, sums, adjoints = chain(forwards, steps, covariances, is_odometry)
             sums[1] += edge.covariance
-            odometry, closures, mishaps = block(sums, axes)
+            odometry, closures, slip_and_bias = block(sums, axes)
             error = edge.error(second_from_first)[axes]
             if bends is not None:
                 error += np.einsum("kij,kj->i", adjoints, signs * bends)[axes]
             covariance = noise.odometry * odometry + noise.closures * closures
             cycle = Cycle(
-                error, odometry, closures, covariance, mishaps, relies_on, len(path), vague
+                error, odometry, closures, covariance, slip_and_bias, relies_on, len(path), vague
             )
             return cycle, adjoints
 

@@ -24,13 +24,13 @@ CLOCK = "/clock"
 DESCRIBED = "_described"
 DETECTED = "_detected"
 VERIFIED = "_verified"
-RECEIPTS = "_receipts"
+ACKS = "_acks"
 PLACES = "_places"
 EPOCH = "_epoch"
 # DDS sends every answer of a service to all its clients, where one's burst overwrites another's
 # answer. So each node that asks has a service of its own.
 ASK = {name: f"_ask_{name}" for name in ("loop_detector", "loop_verifier", "mapper")}
-VIEWS = "_views"
+RECTIFIED_PAIRS = "_rectified_pairs"
 MAPPED = "_mapped"
 ODOMETRY_COSTS = "_odometry_costs"
 
@@ -39,7 +39,7 @@ SENDERS = {
     DESCRIBED: "word_quantiser",
     DETECTED: "loop_detector",
     VERIFIED: "loop_verifier",
-    RECEIPTS: "pose_graph",
+    ACKS: "pose_graph",
 }
 """A parked robot leaves these silent, so it is the lack of a publisher that is reported."""
 
@@ -57,7 +57,7 @@ def latched(depth: int = 1) -> QoSProfile:
     return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
-def views(lossless: bool) -> QoSProfile:
+def rectified_pairs(lossless: bool) -> QoSProfile:
     """On a robot, a slow or distant mapper must not hold up the node that sends it pairs."""
     return latched(50) if lossless else QoSProfile(depth=5)
 

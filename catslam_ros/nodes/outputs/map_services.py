@@ -11,14 +11,14 @@ from std_srvs.srv import SetBool, Trigger
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import SURVIVABLE, StageNode, described
-from catslam_ros.pipeline.map_keeper import MapKeeper
+from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.srv import Ask, LoadMap, SaveMap
 
-_ACTIONS: dict[str, tuple[type, Callable[[MapKeeper, Any], str]]] = {
-    "save_map": (SaveMap, lambda keeper, request: keeper.save(request.path, request.overwrite)),
-    "load_map": (LoadMap, lambda keeper, request: keeper.load(request.path)),
-    "reset": (Trigger, lambda keeper, _: keeper.reset()),
-    "localize": (SetBool, lambda keeper, request: keeper.localise(request.data)),
+_ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {
+    "save_map": (SaveMap, lambda server, request: server.save(request.path, request.overwrite)),
+    "load_map": (LoadMap, lambda server, request: server.load(request.path)),
+    "reset": (Trigger, lambda server, _: server.reset()),
+    "localize": (SetBool, lambda server, request: server.localise(request.data)),
 }
 
 
@@ -27,23 +27,23 @@ class MapServices:
 
     def __init__(self, node: StageNode, in_turn: Callable[[Callable[[], None]], None]) -> None:
         self._node, self._in_turn = node, in_turn
-        self.keeper: MapKeeper | None = None
+        self.server: MapServer | None = None
         group = ReentrantCallbackGroup()
         for name, (kind, action) in _ACTIONS.items():
             node.create_service(kind, name, self._callback(action), callback_group=group)
         for name in topics.ASK.values():
             node.create_service(Ask, name, self._on_question)
 
-    def _callback(self, action: Callable[[MapKeeper, Any], str]) -> Callable[[Any, Any], Any]:
+    def _callback(self, action: Callable[[MapServer, Any], str]) -> Callable[[Any, Any], Any]:
         async def call(request: Any, response: Any) -> Any:
-            keeper, done = self.keeper, Future(executor=self._node.executor)
-            if keeper is None:
+            server, done = self.server, Future(executor=self._node.executor)
+            if server is None:
                 response.message = f"pose_graph is {self._node.state}; configure it first"
                 return response
 
             def act() -> None:
                 try:
-                    done.set_result((True, action(keeper, request)))
+                    done.set_result((True, action(server, request)))
                 except (*SURVIVABLE, OSError) as error:
                     done.set_result((False, described(error)))
                 if executor := self._node.executor:
@@ -60,13 +60,13 @@ class MapServices:
 
     def _on_question(self, request: Ask.Request, response: Ask.Response) -> Ask.Response:
         try:
-            if self.keeper is None:
+            if self.server is None:
                 raise CatslamError(f"pose_graph is {self._node.state}")
             question, answer = packets.unpack(request.question), None
             if question[0] == "keep":  # The mapper's dense stereo, which it may not write itself.
-                self._in_turn(partial(self.keeper.add_stereo_cloud, *question[1:]))
+                self._in_turn(partial(self.server.add_stereo_cloud, *question[1:]))
             else:
-                answer = self.keeper.answer(*question)
+                answer = self.server.answer(*question)
             response.answer = packets.pack(("", answer))
         except CatslamError as error:
             response.answer = packets.pack((str(error), None))

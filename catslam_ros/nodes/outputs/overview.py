@@ -12,7 +12,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.outputs import markers
-from catslam_ros.records import Keyframe, Outcome, Place
+from catslam_ros.records import Keyframe, KeyframeResult, Place
 from catslam_ros.storage.map_reader import MapReader
 
 MAX_POSES = 2000
@@ -41,15 +41,15 @@ class Overview:
             self._methods = {(c.query, c.match): c.method for c in saved.closures()}
         self._is_stale = True
 
-    def add(self, keyframe: Keyframe, outcome: Outcome) -> None:
-        if outcome.kept:
+    def add(self, keyframe: Keyframe, result: KeyframeResult) -> None:
+        if result.kept:
             self._raw[keyframe.index] = _raw(keyframe)
-        for closure in outcome.ruling.withdrawn:
+        for closure in result.closures.withdrawn:
             self._methods.pop((closure.query, closure.match), None)
-        for closure in outcome.ruling.accepted:
+        for closure in result.closures.accepted:
             if closure.query in self._raw and closure.match in self._raw:
                 self._methods[closure.query, closure.match] = closure.method
-        self._is_stale |= outcome.kept or outcome.revised or bool(outcome.ruling.withdrawn)
+        self._is_stale |= result.kept or result.revised or bool(result.closures.withdrawn)
 
     def publish(self, indices: Array, places: Pose) -> None:
         """`places` are the relaxed poses of the keyframes with these `indices`."""

@@ -21,7 +21,7 @@ from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.listeners import reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, topic_settings
-from catslam_ros.records import Frame, Receipt
+from catslam_ros.records import Acknowledgement, Frame
 from catslam_ros.sources.recording import Recording
 
 FRAMES_IN_FLIGHT = 6
@@ -38,7 +38,9 @@ def keep_traffic_local() -> None:
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
 
 
-def run(recording: Recording, config: Config, map_path: Path) -> Generator[Receipt, None, None]:
+def run(
+    recording: Recording, config: Config, map_path: Path
+) -> Generator[Acknowledgement, None, None]:
     """Yields once for each frame. The map is complete when the iterator ends or is closed."""
     keep_traffic_local()
     settings = {
@@ -52,13 +54,13 @@ def run(recording: Recording, config: Config, map_path: Path) -> Generator[Recei
         make_room_for_images()
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         try:
-            yield from _Conductor(recording, config, processes).play()
+            yield from _Lockstep(recording, config, processes).play()
         finally:
             processes.stop()
             rclpy.shutdown()
 
 
-class _Conductor(Node):
+class _Lockstep(Node):
     def __init__(self, recording: Recording, config: Config, processes: Processes) -> None:
         super().__init__("catslam_run")
         self._recording, self._config, self._processes = recording, config, processes
@@ -66,17 +68,17 @@ class _Conductor(Node):
         self._executor.add_node(self)
         self._player = Player(self, recording, topics.LOSSLESS)
         self._in_flight_ns: deque[int] = deque()
-        self._done: deque[Receipt] = deque()
+        self._done: deque[Acknowledgement] = deque()
         self._unmapped_ns: deque[int] = deque()
         self._mapped_ns = -1
         self._active: set[str] = set()
         self._odometry_costs: dict[str, tuple[float, float]] = {}
-        self.create_subscription(Packet, topics.RECEIPTS, self._on_receipt, topics.CHAIN)
+        self.create_subscription(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
         self.create_subscription(Packet, topics.MAPPED, self._on_mapped, topics.CHAIN)
         self.create_subscription(Packet, topics.ODOMETRY_COSTS, self._on_costs, 1)
         self.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, self._on_diagnostics, 20)
 
-    def play(self) -> Generator[Receipt, None, None]:
+    def play(self) -> Generator[Acknowledgement, None, None]:
         self._wait(self._is_connected, "start")
         for event in self._recording.events_with_odometry():
             self._player.publish(event)
@@ -86,7 +88,7 @@ class _Conductor(Node):
         yield from self._drain(0)
         time.sleep(LINGER_S)
 
-    def _drain(self, most: int) -> Generator[Receipt, None, None]:
+    def _drain(self, most: int) -> Generator[Acknowledgement, None, None]:
         self._wait(lambda: len(self._in_flight_ns) <= most, "finish a frame")
         self._wait(lambda: self._unmapped() <= most, "map a keyframe")
         while self._done:
@@ -107,7 +109,7 @@ class _Conductor(Node):
         """Whether every node is active, and each sensor's topic reaches those that need it."""
         if self._active < set(self._processes.running):
             return False
-        if self.count_publishers(topics.RECEIPTS) > 1:
+        if self.count_publishers(topics.ACKS) > 1:
             raise CatslamError(
                 "other catslam nodes are running here; stop them, or set another ROS_DOMAIN_ID"
             )
@@ -125,14 +127,14 @@ class _Conductor(Node):
             return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
         return {"word_quantiser"}
 
-    def _on_receipt(self, message: Packet) -> None:
-        receipt: Receipt = packets.unpack(message)
-        while self._in_flight_ns and self._in_flight_ns[0] <= receipt.stamp_ns:
+    def _on_ack(self, message: Packet) -> None:
+        ack: Acknowledgement = packets.unpack(message)
+        while self._in_flight_ns and self._in_flight_ns[0] <= ack.stamp_ns:
             self._in_flight_ns.popleft()
-        receipt.costs.update(self._odometry_costs)
-        self._done.append(receipt)
-        if receipt.outcome and "mapper" in self._processes.running:
-            self._unmapped_ns.append(receipt.stamp_ns)
+        ack.costs.update(self._odometry_costs)
+        self._done.append(ack)
+        if ack.result and "mapper" in self._processes.running:
+            self._unmapped_ns.append(ack.stamp_ns)
 
     def _on_mapped(self, message: Packet) -> None:
         self._mapped_ns = packets.unpack(message)

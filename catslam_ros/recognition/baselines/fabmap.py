@@ -10,7 +10,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.detector import Detector
-from catslam_ros.recognition.memory import Query
+from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.records import Hypothesis
 
@@ -29,16 +29,16 @@ class FabMap(Detector):
 
     def _locate(self, query: Query) -> Hypothesis:
         places = np.arange(query.horizon + 1.0)
-        scores = self._memory.appearance.log_likelihoods(query.observation, places)
+        scores = self._database.appearance.log_likelihoods(query.observation, places)
         prior = self._motion_prior(len(places))
         logs = scores + np.log(prior)
         best = int(logs.argmax())
-        log_new = np.log1p(-prior.sum()) + self._memory.log_new_place(
+        log_new = np.log1p(-prior.sum()) + self._database.log_new_place(
             query, self._surroundings(best)
         )
         total = np.logaddexp(log_sum(logs), log_new)
         self._posterior, self._particles = np.exp(logs - total), _as_particles(logs - total)
-        inside = np.isin(places, self._links.same_place(best, self._memory.radius_m))
+        inside = np.isin(places, self._links.same_place(best, self._database.radius_m))
         log_odds = log_sum(logs[inside]) - np.logaddexp(log_sum(logs[~inside]), log_new)
         return Hypothesis(query.keyframe.index, float(best), float(log_odds))
 

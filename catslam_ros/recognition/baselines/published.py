@@ -6,7 +6,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.detector import Detector
-from catslam_ros.recognition.memory import Query
+from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.records import Hypothesis
 
@@ -52,7 +52,7 @@ class PublishedCatSlam(Detector):
         return self._move(self._particles, query.step, query)
 
     def _sigmas(self, query: Query) -> Array:
-        length_m = max(np.hypot(*query.step[:2]), self._memory.spacing_m / 2)
+        length_m = max(np.hypot(*query.step[:2]), self._database.spacing_m / 2)
         along = self._config.translation_sigma_m or STEP_SIGMA[query.keyframe.motion] * length_m
         turn = TURN_SIGMA_RAD + TURN_SIGMA_SHARE * abs(query.step[2])
         return np.array([along, along, self._config.rotation_sigma_rad or turn])
@@ -61,7 +61,7 @@ class PublishedCatSlam(Detector):
         """Eq. 24 to 28. Returns each particle's squared Mahalanobis distance from the path."""
         sigmas = self._sigmas(query)
         steps = step + sigmas * self._rng.standard_normal((len(particles), 3))
-        particles.positions, errors = self._memory.trajectory.slide(
+        particles.positions, errors = self._database.trajectory.slide(
             particles.positions, particles.flipped, steps, sigmas, query.horizon
         )
         return errors
@@ -71,23 +71,23 @@ class PublishedCatSlam(Detector):
 
     def _weigh(self, query: Query, errors: Array) -> None:
         """Eq. 34 and 35, or 44 or 45. Both sides share one Gaussian, whose normaliser cancels."""
-        particles, memory = self._particles, self._memory
+        particles, database = self._particles, self._database
         self._log_new = -np.log(self._config.particles)
         if self._weighs_motion(query):
             average = (
-                self._average_motion if len(self._average_motion) else (memory.spacing_m, 0, 0)
+                self._average_motion if len(self._average_motion) else (database.spacing_m, 0, 0)
             )
             particles.log_weights -= errors / 2
             self._log_new -= np.sum(((query.step - average) / self._sigmas(query)) ** 2) / 2
         if self._config.weighting != "odometry":
-            scores = memory.appearance.log_likelihoods(query.observation, particles.positions)
+            scores = database.appearance.log_likelihoods(query.observation, particles.positions)
             particles.log_weights += scores
             best = round(particles.positions[scores.argmax()])
-            self._log_new += memory.log_new_place(query, self._surroundings(best))
+            self._log_new += database.log_new_place(query, self._surroundings(best))
 
     def _heaviest_place(self) -> Array:
-        arcs_m = self._memory.trajectory.arcs_at(self._particles.positions)
-        return self._particles.heaviest_place(arcs_m, self._memory.radius_m)
+        arcs_m = self._database.trajectory.arcs_at(self._particles.positions)
+        return self._particles.heaviest_place(arcs_m, self._database.radius_m)
 
     def _log_odds(self, inside: Array) -> float:
         """Eq. 42 as log odds. Probabilities would round to 1 and tie."""

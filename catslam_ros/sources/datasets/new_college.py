@@ -64,8 +64,8 @@ def open_new_college(path: Path) -> Folder:
                 f"{_SIZE[0]}x{_SIZE[1]}; use images of that size, or describe them in a rig.yaml"
             )
         log.warning("New College's stereo images are taken as rectified; see docs/inputs.md")
-        eyes = (poses.from_motion((0, -x_m, 0, 0, _PITCH_RAD, 0)) for x_m in (0, _BASELINE_M))
-        rig = tuple(Camera(*_SIZE, "pinhole", _FOCAL_PX, _CENTRE_PX, (), _mount(e)) for e in eyes)
+        sides = (poses.from_motion((0, -x_m, 0, 0, _PITCH_RAD, 0)) for x_m in (0, _BASELINE_M))
+        rig = tuple(Camera(*_SIZE, "pinhole", _FOCAL_PX, _CENTRE_PX, (), _mount(e)) for e in sides)
         pairs = ImageFiles(rig, files, stamps_ns)
     odometry, lasers = read_moos_log(logs[0]) if logs else (None, [])
     source = Folder("new_college", path, cameras, pairs, lasers)

@@ -89,14 +89,14 @@ class _Problem:
         stride = -(-len(self._query.points) // TRIAL_POINTS)
         sample = self._query.points[::stride]
         return [
-            self._judge(planes.settle(self._match, sample, peak, planes.COARSE_TO_FINE), stride)
+            self._judge(planes.converge(self._match, sample, peak, planes.COARSE_TO_FINE), stride)
             for peak in self._match_grid.peaks(self._query, guess, CANDIDATES)
         ]
 
     def polish(self, fit: _Fit) -> _Fit:
         pose = fit.match_from_query
         if self._kind.planar:
-            pose = planes.settle(self._match, self._query.points, pose, (1.0,) * 4)
+            pose = planes.converge(self._match, self._query.points, pose, (1.0,) * 4)
         else:
             pose = small_gicp.align(
                 self._match.cloud,

@@ -39,7 +39,7 @@ def inliers(fixed: Surface, points: Array, fixed_from_moving: Pose) -> Pairs:
     return Pairs(pairs.rows[on], pairs.normals[on], pairs.residuals_m[on])
 
 
-def settle(fixed: Surface, points: Array, pose: Pose, scales: tuple[float, ...]) -> Pose:
+def converge(fixed: Surface, points: Array, pose: Pose, scales: tuple[float, ...]) -> Pose:
     """Improve `pose`, which is fixed from moving, by one Gauss-Newton step for each scale."""
     axes, motion = fixed.kind.axes, np.zeros(6)
     for scale in scales:
@@ -70,7 +70,7 @@ def stitch(side: Neighbourhood) -> Neighbourhood:
             nearest = np.argmin([poses.distance_m(s) + poses.angle_rad(s) for s in steps])
             _, anchor, fixed = placed[nearest]
             start = poses.from_planar(*poses.to_planar(steps[nearest]))
-            step = settle(fixed, surface.points, start, COARSE_TO_FINE)
+            step = converge(fixed, surface.points, start, COARSE_TO_FINE)
             fitting = len(inliers(fixed, surface.points, step).rows)
             needed = MIN_STITCH_OVERLAP * min(len(surface.points), len(fixed.points))
             if fitting < needed or np.linalg.norm((step - start)[:3, 3]) > MAX_STITCH_SHIFT_M:

@@ -101,7 +101,7 @@ class Bundle:
         self._prior_information.append(np.linalg.inv(covariance))
         return len(self.views) - 1
 
-    def add_sightings(
+    def add_observations(
         self, view: int, landmarks: Array, rays: Rays, noise_px: float = NOISE_PX
     ) -> None:
         links = np.column_stack([np.full(len(landmarks), view), landmarks])

@@ -59,7 +59,7 @@ def align(
         step = poses.invert(match.odom_from_base) @ other.odom_from_base
         view = bundle.add_view(step, step_covariance(step, noise) + WOBBLE)
         ours, theirs = hamming.match(match.features.descriptors, other.features.descriptors)
-        bundle.add_sightings(view, ours, Rays.of(other.features, other.rig)[theirs])
+        bundle.add_observations(view, ours, Rays.of(other.features, other.rig)[theirs])
     bundle.adjust((100.0, 30.0, 10.0, 5.0, 3.0, 2.0))
     placed = resect(bundle, pairs[1], Rays.of(query.features, query.rig)[pairs[0]])
     return None if placed is None else alignment(bundle, placed)

@@ -25,7 +25,7 @@ def resect(bundle: Bundle, landmarks: Array, rays: Rays) -> int | None:
     if pose is None:
         return None
     view = bundle.add_view(pose, NO_PRIOR)
-    bundle.add_sightings(view, landmarks[known], rays[known])
+    bundle.add_observations(view, landmarks[known], rays[known])
     bundle.adjust((6.0, 4.0, 3.0, 2.0, 2.0))
     return view
 

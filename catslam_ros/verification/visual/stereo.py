@@ -33,7 +33,9 @@ def measure(
     return Landmarks(
         points=poses.transform(keyframe_from_camera, found.points(camera)).astype(np.float32),
         descriptors=features.descriptors[found.ids],
-        eyes=poses.transform(keyframe_from_camera, np.outer([0, 1], [camera.baseline_m, 0, 0])),
+        camera_centres=poses.transform(
+            keyframe_from_camera, np.outer([0, 1], [camera.baseline_m, 0, 0])
+        ),
         pixel_rad=pixel_angle_rad(ideal),
     )
 
@@ -41,18 +43,22 @@ def measure(
 def align(query: Landmarks, match: Landmarks) -> Alignment | None:
     ours, theirs = hamming.match(query.descriptors, match.descriptors)
     bundle, every = Bundle(_rays(match, theirs, eye=0)), np.arange(len(theirs))
-    bundle.inverse_depths = 1 / np.linalg.norm(match.points[theirs] - match.eyes[0], axis=1)
-    bundle.add_sightings(0, every, _rays(match, theirs, eye=1), DISPARITY_NOISE_PX)
+    bundle.inverse_depths = 1 / np.linalg.norm(
+        match.points[theirs] - match.camera_centres[0], axis=1
+    )
+    bundle.add_observations(0, every, _rays(match, theirs, eye=1), DISPARITY_NOISE_PX)
     view = resect(bundle, every, _rays(query, ours, eye=0))
     if view is None:
         return None
     agreed = bundle.landmarks_of(view)
-    bundle.add_sightings(view, agreed, _rays(query, ours[agreed], eye=1))
+    bundle.add_observations(view, agreed, _rays(query, ours[agreed], eye=1))
     bundle.adjust((3.0, 2.0, 2.0))
     return alignment(bundle, view)
 
 
 def _rays(landmarks: Landmarks, rows: Array, eye: int) -> Rays:
-    directions = landmarks.points[rows] - landmarks.eyes[eye]
+    directions = landmarks.points[rows] - landmarks.camera_centres[eye]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return Rays(np.tile(landmarks.eyes[eye], (len(rows), 1)), directions, landmarks.pixel_rad)
+    return Rays(
+        np.tile(landmarks.camera_centres[eye], (len(rows), 1)), directions, landmarks.pixel_rad
+    )

@@ -331,8 +331,8 @@ def test_a_bag_closes_the_same_loops_as_its_folder(data, tmp_path):
     write_bag(tmp_path / "bag", direct.sensors, {}, direct.events_with_odometry())
 
     def closures(recording):
-        outcomes = (r.outcome for r in offline.run(recording, Config(), read_vocabulary(), None))
-        accepted = [c for outcome in outcomes if outcome for c in outcome.ruling.accepted]
+        results = (r.result for r in offline.run(recording, Config(), read_vocabulary(), None))
+        accepted = [c for result in results if result for c in result.closures.accepted]
         return [(c.query, c.match, c.log_odds, c.match_from_query.tolist()) for c in accepted]
 
     expected = closures(direct)

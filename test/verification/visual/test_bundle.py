@@ -10,7 +10,7 @@ EVERY = np.arange(len(POINTS))
 
 def place(bundle, rays):
     view = bundle.add_view(QUERY @ poses.from_motion([0.1, -0.1, 0, 0, 0, 0.02]), 100 * np.eye(6))
-    bundle.add_sightings(view, EVERY, rays)
+    bundle.add_observations(view, EVERY, rays)
     bundle.adjust((30.0, 10.0, 3.0, 3.0, 3.0, 3.0))
     return view
 

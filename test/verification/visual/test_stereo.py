@@ -24,10 +24,12 @@ def landmarks(frame, offset=(0, 0, 0), shift=(0, 0, 0), gains=(1, 1)):
 
 def test_landmarks_lie_on_the_world_s_surfaces():
     found = landmarks(10)
-    arms = found.points - found.eyes[0]
+    arms = found.points - found.camera_centres[0]
     ranges_m = np.linalg.norm(arms, axis=1)
-    world_from_eye = rendered.true_pose("demo", 10) @ poses.compose(np.eye(3), found.eyes[0])
-    true_m = rendered.drive("demo").world.ranges_m(world_from_eye, arms / ranges_m[:, None], 0.0)
+    world_from_camera = rendered.true_pose("demo", 10) @ poses.compose(
+        np.eye(3), found.camera_centres[0]
+    )
+    true_m = rendered.drive("demo").world.ranges_m(world_from_camera, arms / ranges_m[:, None], 0.0)
     assert len(ranges_m) > 200
     assert np.median(np.abs(ranges_m / true_m - 1)) < 0.03
 

@@ -89,7 +89,7 @@ def player(
 ) -> tuple[str, str]:
     """The section's note and body."""
     stage, count = _Stage(saved), len(saved.stamps_ns) - saved.first
-    opening = _telling_moment(saved, guesses, accepted)
+    opening = _opening_stop(saved, guesses, accepted)
     closed = np.array([closure.query for closure in accepted], int)
     even = saved.first + spread(count, MAX_EVEN_STOPS)
     rows = np.unique([*even, *closed[spread(len(closed), MAX_CLOSURE_STOPS)], opening])
@@ -123,7 +123,7 @@ def player(
     )
 
 
-def _telling_moment(saved: RunReader, guesses: list[Hypothesis], accepted: list[Closure]) -> int:
+def _opening_stop(saved: RunReader, guesses: list[Hypothesis], accepted: list[Closure]) -> int:
     """The sure closure that ends the longest stretch without one, or else the next best thing."""
     sure = [closure for closure in accepted if closure.log_odds > LOG_ODDS_99]
     if queries := sorted(closure.query for closure in sure or accepted):

@@ -14,41 +14,41 @@ POSES_PER_STRIDE = 2500
 MAX_STRIDE = 20
 
 
-class Skeleton:
+class GraphDecimation:
     """Covers the first `count` poses, given their ties. Every later pose is a joint of its own."""
 
-    def __init__(self, count: int, ties: Sequence[Edge]) -> None:
+    def __init__(self, count: int, edges: Sequence[Edge]) -> None:
         steps, covariances = np.tile(np.eye(4), (count, 1, 1)), np.zeros((count, 6, 6))
         follows = np.zeros(count, bool)
-        if chained := [tie for tie in ties if tie.second == tie.first + 1]:
-            seconds = [tie.second for tie in chained]
-            steps[seconds] = [tie.first_from_second for tie in chained]
-            covariances[seconds] = [tie.covariance for tie in chained]
+        if chained := [edge for edge in edges if edge.second == edge.first + 1]:
+            seconds = [edge.second for edge in chained]
+            steps[seconds] = [edge.first_from_second for edge in chained]
+            covariances[seconds] = [edge.covariance for edge in chained]
             follows[seconds] = vagueness_m2(covariances[seconds]) < VAGUE_M**2
         rides = follows.copy()
         rides[:: min(1 + count // POSES_PER_STRIDE, MAX_STRIDE)] = rides[-1:] = False
-        self._joints = np.flatnonzero(~rides)
-        self._joint_of = np.cumsum(~rides) - 1
-        self._depths = np.arange(count) - self._joints[self._joint_of]
+        self._anchor_nodes = np.flatnonzero(~rides)
+        self._anchor_node_of = np.cumsum(~rides) - 1
+        self._depths = np.arange(count) - self._anchor_nodes[self._anchor_node_of]
         self._offsets, self._covariances = np.tile(np.eye(4), (count, 1, 1)), covariances
         self._covariances[~rides] = 0
         for depth in range(1, self._depths.max(initial=0) + 1):
             at = np.flatnonzero(self._depths == depth)
             self._offsets[at] = self._offsets[at - 1] @ steps[at]
             self._covariances[at] += carried(self._covariances[at - 1], steps[at])
-        self._seams = np.flatnonzero(follows & ~rides)
-        self._spans = self._offsets[self._seams - 1] @ steps[self._seams]
+        self._segment_ends = np.flatnonzero(follows & ~rides)
+        self._spans = self._offsets[self._segment_ends - 1] @ steps[self._segment_ends]
 
-    def joint(self, pose: int) -> int:
+    def anchor_node(self, pose: int) -> int:
         """The solver's number for the joint that carries a pose."""
-        if pose < len(self._joint_of):
-            return int(self._joint_of[pose])
-        return pose - len(self._joint_of) + len(self._joints)
+        if pose < len(self._anchor_node_of):
+            return int(self._anchor_node_of[pose])
+        return pose - len(self._anchor_node_of) + len(self._anchor_nodes)
 
-    def between_joints(self, edge: Edge) -> Edge | None:
+    def between_anchor_nodes(self, edge: Edge) -> Edge | None:
         """The same measurement for the solver. None if it lies within one piece."""
         first, second, pose, covariance = edge
-        if self.joint(first) == self.joint(second):
+        if self.anchor_node(first) == self.anchor_node(second):
             return None
         if self._rides(first):
             covariance = covariance + carried(self._covariances[first], pose)
@@ -56,25 +56,30 @@ class Skeleton:
         if self._rides(second):
             back = invert(self._offsets[second])
             pose, covariance = pose @ back, carried(covariance + self._covariances[second], back)
-        return Edge(self.joint(first), self.joint(second), pose, covariance)
+        return Edge(self.anchor_node(first), self.anchor_node(second), pose, covariance)
 
-    def joints(self, poses: Pose) -> Pose:
-        return np.concatenate([poses[self._joints], poses[len(self._joint_of) :]])
+    def anchor_nodes(self, poses: Pose) -> Pose:
+        return np.concatenate([poses[self._anchor_nodes], poses[len(self._anchor_node_of) :]])
 
-    def poses(self, joints: Pose) -> Pose:
-        return np.concatenate([joints[self._joint_of] @ self._offsets, joints[len(self._joints) :]])
+    def poses(self, anchor_nodes: Pose) -> Pose:
+        return np.concatenate(
+            [
+                anchor_nodes[self._anchor_node_of] @ self._offsets,
+                anchor_nodes[len(self._anchor_nodes) :],
+            ]
+        )
 
-    def bend(self, joints: Pose) -> None:
+    def bend(self, anchor_nodes: Pose) -> None:
         """Spread over each piece the gap that the solver left between its end and the next."""
-        if len(self._joints) == len(self._joint_of):
+        if len(self._anchor_nodes) == len(self._anchor_node_of):
             return
-        pieces = self._joint_of[self._seams - 1]
-        spans = invert(joints[pieces]) @ joints[pieces + 1]
-        gaps, lengths = np.zeros((len(self._joints), 6)), np.ones(len(self._joints))
-        gaps[pieces, :3] = spans[:, :3, 3] - self._spans[:, :3, 3]
-        gaps[pieces, 3:] = to_motion(spans @ invert(self._spans))[:, 3:]
-        lengths[pieces] = self._depths[self._seams - 1] + 1
-        bends = from_motion((gaps / lengths[:, None])[self._joint_of] * self._depths[:, None])
+        segments = self._anchor_node_of[self._segment_ends - 1]
+        spans = invert(anchor_nodes[segments]) @ anchor_nodes[segments + 1]
+        gaps, lengths = np.zeros((len(self._anchor_nodes), 6)), np.ones(len(self._anchor_nodes))
+        gaps[segments, :3] = spans[:, :3, 3] - self._spans[:, :3, 3]
+        gaps[segments, 3:] = to_motion(spans @ invert(self._spans))[:, 3:]
+        lengths[segments] = self._depths[self._segment_ends - 1] + 1
+        bends = from_motion((gaps / lengths[:, None])[self._anchor_node_of] * self._depths[:, None])
         self._offsets[:, :3, :3] = bends[:, :3, :3] @ self._offsets[:, :3, :3]
         self._offsets[:, :3, 3] += bends[:, :3, 3]
 

@@ -6,15 +6,15 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import OdometrySample, Step, StereoFrame
+from catslam_ros.records import OdometrySample, ProcessedFrame, StereoFrame
 from catslam_ros.sensors.jumps import has_looped
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
-View: TypeAlias = tuple[StereoCamera, StereoFrame, Pose]
+PosedPair: TypeAlias = tuple[StereoCamera, StereoFrame, Pose]
 """The pose is where the base stood, from the keyframe, when the pair was taken."""
 
 
-class Views:
+class PairBuffer:
     def __init__(self, camera: StereoCamera | None = None) -> None:
         self.camera = camera
         self._pairs = RecentPairs()
@@ -37,11 +37,11 @@ class Views:
             return False
         return min(stamps_ns[-1], self._track.last_ns) >= stamp_ns
 
-    def take(self, step: Step) -> View | None:
-        pair = self._pairs.take(step.stamp_ns) if step.keyframe else None
+    def take(self, frame: ProcessedFrame) -> PosedPair | None:
+        pair = self._pairs.take(frame.stamp_ns) if frame.keyframe else None
         if self.camera is None or pair is None:
             return None
-        same = pair.stamp_ns == step.stamp_ns
-        if (then := step.odom_from_base if same else self._track.at(pair.stamp_ns)) is None:
+        same = pair.stamp_ns == frame.stamp_ns
+        if (then := frame.odom_from_base if same else self._track.at(pair.stamp_ns)) is None:
             return None
-        return self.camera, pair, poses.invert(step.odom_from_base) @ then
+        return self.camera, pair, poses.invert(frame.odom_from_base) @ then

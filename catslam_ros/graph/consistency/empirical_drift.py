@@ -23,14 +23,16 @@ def is_long(cycle: Cycle) -> bool:
     return bool(cycle.odometry[0, 0] + cycle.odometry[1, 1] > LONG_M**2)
 
 
-def strain(cycle: Cycle) -> float:
+def variance_ratio(cycle: Cycle) -> float:
     """The share of the modelled variance that this cycle needed."""
     return squared_distance(cycle.error, cycle.covariance) / len(cycle.error)
 
 
-def misfit(cycle: Cycle, strains: Sequence[float]) -> float:
+def chi_square(cycle: Cycle, variance_ratios: Sequence[float]) -> float:
     """A long cycle's squared distance, by the record of these earlier ones."""
     share = np.clip(
-        max(TRUST_PER_LOOP ** len(strains), HEADROOM * max(strains, default=0)), LEAST, 1
+        max(TRUST_PER_LOOP ** len(variance_ratios), HEADROOM * max(variance_ratios, default=0)),
+        LEAST,
+        1,
     )
     return squared_distance(cycle.error, share * cycle.covariance + (1 - share) * cycle.closures)

@@ -40,7 +40,7 @@ class Query:
     """The last keyframe that it may be matched to; at least 1."""
 
 
-class Memory:
+class KeyframeDatabase:
     def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
         self._config = config
         naive = config.likelihood == "naive_bayes"

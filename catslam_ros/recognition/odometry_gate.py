@@ -9,7 +9,7 @@ import numpy as np
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Ruling
+from catslam_ros.records import ClosureUpdate
 
 # Rough figures for wheels. Worse odometry only delays a high probability; it forbids nothing.
 DRIFT_SHARE = 0.03
@@ -19,69 +19,72 @@ MAX_HOPS = 30
 LONG_DRIFT_M = 10.0
 TRUST_PER_LOOP, HEADROOM, LEAST_SHARE = 0.5, 2.0, 0.05
 
-Hook: TypeAlias = tuple[int, Pose]
+Anchor: TypeAlias = tuple[int, Pose]
 """A keyframe, and a pose in its frame."""
 
 
-class Reckoning:
+class OdometryGate:
     """Each keyframe hangs on its closure's match if it has one, and else on the one before it.
     That makes a tree, and odometry drifts only along the tree's path between two keyframes.
     """
 
     def __init__(self, trajectory: Trajectory) -> None:
         self._trajectory = trajectory
-        self._hooked: list[int] = []
-        self._by_closure: dict[int, Hook] = {}
-        self._after_gap: dict[int, Hook | None] = {}
-        self._record: deque[float] = deque(maxlen=10)
+        self._anchored: list[int] = []
+        self._by_closure: dict[int, Anchor] = {}
+        self._after_gap: dict[int, Anchor | None] = {}
+        self._drift_history: deque[float] = deque(maxlen=10)
 
-    def add_gap(self, keyframe: int, hook: Hook | None) -> None:
+    def add_gap(self, keyframe: int, anchor: Anchor | None) -> None:
         """This keyframe does not follow the one before it. With no hook, it starts a new tree."""
-        self._after_gap[keyframe] = hook
-        insort(self._hooked, keyframe)
+        self._after_gap[keyframe] = anchor
+        insort(self._anchored, keyframe)
 
-    def apply(self, ruling: Ruling) -> None:
-        for closure in ruling.withdrawn:
+    def apply(self, update: ClosureUpdate) -> None:
+        for closure in update.withdrawn:
             if self._by_closure.pop(closure.query, None):
-                self._hooked.remove(closure.query)
-        for closure in ruling.accepted:
+                self._anchored.remove(closure.query)
+        for closure in update.accepted:
             if closure.query not in self._by_closure:
                 found = self._miss(
                     (closure.query, poses.invert(closure.match_from_query)), closure.match
                 )
                 if found and found[1] > LONG_DRIFT_M:
-                    self._record.append(found[0] / found[1])
-                insort(self._hooked, closure.query)
+                    self._drift_history.append(found[0] / found[1])
+                insort(self._anchored, closure.query)
             self._by_closure[closure.query] = closure.match, closure.match_from_query
 
-    def surprise(self, robot: Hook, keyframe: int, radius_m: float) -> float | None:
+    def mahalanobis_distance(self, robot: Anchor, keyframe: int, radius_m: float) -> float | None:
         """How many sigmas of drift lie between the robot and a keyframe, if any path joins them."""
         if (found := self._miss(robot, keyframe)) is None:
             return None
-        share = max(TRUST_PER_LOOP ** len(self._record), HEADROOM * max(self._record, default=0))
+        share = max(
+            TRUST_PER_LOOP ** len(self._drift_history),
+            HEADROOM * max(self._drift_history, default=0),
+        )
         return found[0] / (radius_m + min(max(share, LEAST_SHARE), 1.0) * found[1])
 
-    def _miss(self, robot: Hook, keyframe: int) -> tuple[float, float] | None:
+    def _miss(self, robot: Anchor, keyframe: int) -> tuple[float, float] | None:
         """How far apart odometry puts the two, and how far wheels usually drift on that path."""
         ends, arcs_m = [robot[0], keyframe], self._trajectory.arcs_m
         end_from_start, driven_m = [robot[1], np.eye(4)], poses.distance_m(robot[1])
         for _ in range(MAX_HOPS):
-            ranks = [bisect_right(self._hooked, end) for end in ends]
+            ranks = [bisect_right(self._anchored, end) for end in ends]
             if ranks[0] == ranks[1]:
                 driven_m += abs(arcs_m[ends[0]] - arcs_m[ends[1]])
                 apart = poses.invert(end_from_start[0]) @ self._between(*ends) @ end_from_start[1]
                 share = DRIFT_SHARE + HEADING_DRIFT_RAD_PER_ROOT_M * np.sqrt(driven_m / 3)
                 return float(np.hypot(*apart[:2, 3])), float(share * driven_m)
             side = int(ranks[1] > ranks[0])
-            hooked = self._hooked[ranks[side] - 1]
-            hook = self._by_closure.get(hooked) or self._after_gap[hooked]
-            if hook is None:
+            anchored = self._anchored[ranks[side] - 1]
+            anchor = self._by_closure.get(anchored) or self._after_gap[anchored]
+            if anchor is None:
                 break
             end_from_start[side] = (
-                hook[1] @ self._between(hooked, ends[side]) @ end_from_start[side]
+                anchor[1] @ self._between(anchored, ends[side]) @ end_from_start[side]
             )
-            driven_m += arcs_m[ends[side]] - arcs_m[hooked] + poses.distance_m(hook[1])
-            ends[side] = hook[0]
+            driven_m += arcs_m[ends[side]] - arcs_m[anchored] + poses.distance_m(anchor[1])
+            ends[side] = anchor[0]
         return None
 
     def _between(self, first: int, second: int) -> Pose:

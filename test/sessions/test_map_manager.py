@@ -8,9 +8,9 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
 from catslam_ros.geometry.poses import from_planar, invert
-from catslam_ros.graph import pose_graph, skeleton
-from catslam_ros.records import Keyframe, Tie
-from catslam_ros.sessions.atlas import Atlas
+from catslam_ros.graph import decimation, pose_graph
+from catslam_ros.records import Keyframe, OdometryEdge
+from catslam_ros.sessions.map_manager import MapManager
 
 LAP = 120
 
@@ -27,8 +27,8 @@ def localising():
     return drive
 
 
-def accepted(outcomes):
-    return [len(outcome.ruling.accepted) for outcome in outcomes]
+def accepted(results):
+    return [len(result.closures.accepted) for result in results]
 
 
 def gap_m(first, second):
@@ -37,23 +37,23 @@ def gap_m(first, second):
 
 @pytest.mark.parametrize(("poses_per_stride", "tolerance_m"), [(2500, 0.01), (15, 0.2)])
 def test_a_crashed_map_is_restored_and_goes_on(monkeypatch, poses_per_stride, tolerance_m):
-    monkeypatch.setattr(skeleton, "POSES_PER_STRIDE", poses_per_stride)
+    monkeypatch.setattr(decimation, "POSES_PER_STRIDE", poses_per_stride)
     drive = mapped(seed=2)
-    before = drive.atlas.poses()
+    before = drive.manager.poses()
     assert gap_m(before, np.array([place.map_from_base for place in drive.places])) > 0.3
     drive.restore()
-    assert gap_m(before, drive.atlas.poses()) < tolerance_m
-    outcomes = drive.go(range(LAP + 20, LAP + 50))
-    assert outcomes[0].tie.parent == LAP + 19
-    assert accepted(outcomes) == [1] * 30
+    assert gap_m(before, drive.manager.poses()) < tolerance_m
+    results = drive.go(range(LAP + 20, LAP + 50))
+    assert results[0].odometry_edge.parent == LAP + 19
+    assert accepted(results) == [1] * 30
     assert drive.worst_m() < 0.7
 
 
 def test_a_restored_closure_is_not_judged_again():
     drive = mapped(LAP + 1)
-    drive.standing[LAP] = replace(drive.standing[LAP], match_from_query=from_planar(9, 0, 0))
+    drive.current[LAP] = replace(drive.current[LAP], match_from_query=from_planar(9, 0, 0))
     drive.restore()
-    poses = drive.atlas.poses()
+    poses = drive.manager.poses()
     assert gap_m(poses[0], poses[LAP]) == pytest.approx(9, abs=0.3)
 
 
@@ -63,7 +63,7 @@ def test_after_a_long_gap_the_odometry_is_doubted_and_one_closure_is_not_enough(
     drive.restore()
     drive.odometry = drive.odometry @ from_planar(3, -2, 0.4)
     first = drive.visit(50, mistaken_by=20)
-    assert first.tie.covariance[0, 0] > 9
+    assert first.odometry_edge.covariance[0, 0] > 9
     assert accepted([first, *drive.go(range(51, 57))]) == [0, 0, 0, 0, 4, 1, 1]
     assert not drive.false(drive.accepted)
 
@@ -72,38 +72,38 @@ def test_a_lost_keyframe_costs_little():
     drive = mapped()
     drive.visit(LAP + 20)
     drive.places.pop()
-    drive.standing.pop(LAP + 20)
+    drive.current.pop(LAP + 20)
     drive.kept_at[20].pop()
     drive.restore()
-    outcome = drive.visit(LAP + 21)
-    assert outcome.tie.parent == LAP + 19
-    assert accepted([outcome]) == [1]
+    result = drive.visit(LAP + 21)
+    assert result.odometry_edge.parent == LAP + 19
+    assert accepted([result]) == [1]
 
 
 def test_a_new_session_floats_until_a_few_closures_join_it():
     drive = mapped()
     drive.new_day()
-    outcomes = drive.go(range(50, 60), closes=False) + drive.go(range(60, 66))
-    assert outcomes[0].tie is None
-    assert [outcome.placed for outcome in outcomes] == [False] * 13 + [True] * 3
-    assert accepted(outcomes[10:]) == [0, 0, 0, 4, 1, 1]
-    assert outcomes[13].revised
+    results = drive.go(range(50, 60), closes=False) + drive.go(range(60, 66))
+    assert results[0].odometry_edge is None
+    assert [result.anchored for result in results] == [False] * 13 + [True] * 3
+    assert accepted(results[10:]) == [0, 0, 0, 4, 1, 1]
+    assert results[13].revised
     assert drive.worst_m() < 1
-    before = drive.atlas.poses()
+    before = drive.manager.poses()
     drive.restore()
-    assert gap_m(before, drive.atlas.poses()) < 0.02
+    assert gap_m(before, drive.manager.poses()) < 0.02
 
 
 @pytest.mark.parametrize("crash", [False, True])
 def test_a_join_on_a_look_alike_is_withdrawn(crash):
     drive = mapped(2 * LAP + 10)
     drive.new_day()
-    assert drive.go(range(10, 35), mistaken_by=60)[-1].placed
+    assert drive.go(range(10, 35), mistaken_by=60)[-1].anchored
     assert drive.worst_m() > 10
     if crash:
         drive.restore()
-    assert drive.go(range(35, 80))[-1].placed
-    assert not drive.false(drive.standing.values())
+    assert drive.go(range(35, 80))[-1].anchored
+    assert not drive.false(drive.current.values())
     assert drive.worst_m() < 1
 
 
@@ -112,26 +112,26 @@ def test_floating_sessions_join_each_other_and_then_the_map():
     drive.new_day()
     drive.go(range(50, 100))
     drive.new_day()
-    outcomes = drive.go(range(60, LAP))
-    assert sum(accepted(outcomes)) == 40
-    assert not any(outcome.placed for outcome in outcomes)
-    assert drive.go(range(LAP, LAP + 10))[-1].placed
+    results = drive.go(range(60, LAP))
+    assert sum(accepted(results)) == 40
+    assert not any(result.anchored for result in results)
+    assert drive.go(range(LAP, LAP + 10))[-1].anchored
     assert drive.worst_m() < 2
 
 
 @pytest.mark.parametrize("motion", ["metric", "steps"])
 def test_the_map_levels_off_in_the_third_lap(motion):
     drive = mapped(3 * LAP, motion=motion)
-    poses = drive.atlas.poses()
+    poses = drive.manager.poses()
     assert 2 * LAP <= len(poses) <= 2 * LAP + 10
     for spot in range(3 * LAP, 6 * LAP):
         closes, blind = spot % 40 >= 5, 50 <= spot % LAP < 70
-        outcome = drive.visit(spot, closes=closes, blind=blind)
-        assert not outcome.kept
-        assert outcome.placed
-        assert accepted([outcome]) == [closes and not blind]
-        assert motion == "steps" or drive.error_m(spot, outcome.map_from_base) < 1
-    np.testing.assert_array_equal(drive.atlas.poses(), poses)
+        result = drive.visit(spot, closes=closes, blind=blind)
+        assert not result.kept
+        assert result.anchored
+        assert accepted([result]) == [closes and not blind]
+        assert motion == "steps" or drive.error_m(spot, result.map_from_base) < 1
+    np.testing.assert_array_equal(drive.manager.poses(), poses)
 
 
 def test_a_stretch_that_never_closes_stops_growing_too():
@@ -147,49 +147,56 @@ def test_a_stretch_that_never_closes_stops_growing_too():
 def test_keeping_resumes_tied_to_the_last_localised_place(leaving):
     drive = mapped(2 * LAP + 30)
     last = drive.visit(30)
-    outcomes = drive.go(range(31, 56), **leaving)
-    assert [outcome.kept for outcome in outcomes] == [False] * 5 + [True] * 20
-    assert outcomes[5].tie.parent == last.tie.parent
+    results = drive.go(range(31, 56), **leaving)
+    assert [result.kept for result in results] == [False] * 5 + [True] * 20
+    assert results[5].odometry_edge.parent == last.odometry_edge.parent
     assert not drive.go(range(56, 70))[-1].kept
     assert not drive.false(drive.accepted)
     assert drive.worst_m() < 1
-    before = drive.atlas.poses()
+    before = drive.manager.poses()
     drive.restore()
-    assert gap_m(before, drive.atlas.poses()) < 0.2  # The solver sees other closures.
+    assert gap_m(before, drive.manager.poses()) < 0.2  # The solver sees other closures.
 
 
 def test_an_unknown_start_is_localised_and_the_map_is_left_alone():
     drive = localising()
-    poses, indices = drive.atlas.poses(), drive.atlas.indices().tolist()
-    outcomes = drive.go(range(50, 70)) + drive.go(range(70, 90), closes=False)
-    assert accepted(outcomes[:6]) == [0, 0, 0, 4, 1, 1]
-    assert [(o.placed, o.tie is not None) for o in outcomes[2:4]] == [(False, False), (True, True)]
-    assert not any(outcome.kept or outcome.revised for outcome in outcomes)
-    np.testing.assert_array_equal(drive.atlas.poses(), poses)
-    last = outcomes[-1]
-    parent = poses[indices.index(last.tie.parent)]
-    np.testing.assert_allclose(parent @ last.tie.parent_from_base, last.map_from_base)
+    poses, indices = drive.manager.poses(), drive.manager.indices().tolist()
+    results = drive.go(range(50, 70)) + drive.go(range(70, 90), closes=False)
+    assert accepted(results[:6]) == [0, 0, 0, 4, 1, 1]
+    assert [(o.anchored, o.odometry_edge is not None) for o in results[2:4]] == [
+        (False, False),
+        (True, True),
+    ]
+    assert not any(result.kept or result.revised for result in results)
+    np.testing.assert_array_equal(drive.manager.poses(), poses)
+    last = results[-1]
+    parent = poses[indices.index(last.odometry_edge.parent)]
+    np.testing.assert_allclose(parent @ last.odometry_edge.parent_from_base, last.map_from_base)
     assert drive.error_m(last.keyframe, last.map_from_base) < 1
-    drive.atlas.localising = False
+    drive.manager.localising = False
     resumed = drive.visit(90, closes=False)
-    assert (resumed.kept, resumed.placed, resumed.tie.parent) == (True, True, last.tie.parent)
+    assert (resumed.kept, resumed.anchored, resumed.odometry_edge.parent) == (
+        True,
+        True,
+        last.odometry_edge.parent,
+    )
 
 
 @pytest.mark.parametrize("only_localising", [True, False])
 def test_a_kidnap_is_recovered(only_localising):
     drive = mapped(2 * LAP + 30)
-    drive.atlas.localising = only_localising
-    outcomes = drive.go(range(90, 93), closes=False) + drive.go(range(93, 98))
-    assert accepted(outcomes) == [0, 0, 0, 0, 0, 0, 4, 1]
-    assert not any(outcome.kept for outcome in outcomes)
-    assert drive.error_m(outcomes[-1].keyframe, outcomes[-1].map_from_base) < 1
+    drive.manager.localising = only_localising
+    results = drive.go(range(90, 93), closes=False) + drive.go(range(93, 98))
+    assert accepted(results) == [0, 0, 0, 0, 0, 0, 4, 1]
+    assert not any(result.kept for result in results)
+    assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
 
 
 def test_a_kidnap_to_a_place_that_is_not_recognised_does_not_bend_the_map():
     drive = mapped(2 * LAP + 30)
     first = next(o for o in drive.go(range(70, 90), closes=False) if o.kept)
-    assert (first.tie, first.placed) == (None, False)
-    assert drive.go(range(90, 100))[-1].placed
+    assert (first.odometry_edge, first.anchored) == (None, False)
+    assert drive.go(range(90, 100))[-1].anchored
     assert drive.worst_m() < 1
 
 
@@ -208,14 +215,14 @@ def test_without_a_break_in_the_view_a_look_alike_is_refused_but_a_wrong_belief_
 @pytest.mark.parametrize("early", [True, False])
 def test_a_good_suggestion_helps_and_a_wrong_one_does_not_last(spot, expected, early):
     drive = localising()
-    suggestion = drive.atlas.poses()[spot] @ from_planar(0, 0.5, 0.2)
+    suggestion = drive.manager.poses()[spot] @ from_planar(0, 0.5, 0.2)
     if not early:
         drive.visit(49, closes=False)
-    drive.atlas.suggest(suggestion)
+    drive.manager.suggest(suggestion)
     assert gap_m(drive.visit(50, closes=False).map_from_base, suggestion) < 0.7
-    outcomes = drive.go(range(51, 55))
-    assert accepted(outcomes) == expected
-    assert drive.error_m(outcomes[-1].keyframe, outcomes[-1].map_from_base) < 1
+    results = drive.go(range(51, 55))
+    assert accepted(results) == expected
+    assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
 
 
 @pytest.mark.parametrize("motions", [("metric", "steps"), ("steps", "metric")])
@@ -223,26 +230,26 @@ def test_sessions_may_differ_in_having_geometry(motions):
     drive = mapped(60, motion=motions[0])
     drive.new_day()
     drive.motion = motions[1]
-    outcomes = drive.go(range(10))
-    assert accepted(outcomes) == [1] * 10
-    assert outcomes[-1].placed
+    results = drive.go(range(10))
+    assert accepted(results) == [1] * 10
+    assert results[-1].anchored
     drive.restore()
-    np.testing.assert_allclose(drive.atlas.poses(), [p.odom_from_base for p in drive.places])
+    np.testing.assert_allclose(drive.manager.poses(), [p.odom_from_base for p in drive.places])
 
 
 def test_a_measured_covariance_has_a_floor():
-    atlas = Atlas(Config())
+    manager = MapManager(Config())
     for index in range(2):
         pose = from_planar(index, 0, 0)
-        outcome = atlas.add(Keyframe(index, 0, pose, motion_covariance=1e-12 * np.eye(6)), None)
-    sigmas = np.sqrt(outcome.tie.covariance.diagonal())
+        result = manager.add(Keyframe(index, 0, pose, motion_covariance=1e-12 * np.eye(6)), None)
+    sigmas = np.sqrt(result.odometry_edge.covariance.diagonal())
     np.testing.assert_allclose(sigmas, [0.005] * 3 + [np.radians(0.03)] * 3, rtol=0.03)
 
 
 def test_a_damaged_map_is_refused():
     drive = mapped(LAP + 2)
-    places, closures = drive.places, list(drive.standing.values())
-    flat = replace(places[1], tie=Tie(0, np.eye(4), np.zeros((6, 6))))
+    places, closures = drive.places, list(drive.current.values())
+    flat = replace(places[1], odometry_edge=OdometryEdge(0, np.eye(4), np.zeros((6, 6))))
     for message, saved in {
         "saved after": ([places[0], places[0]], []),
         "tied to a missing": (places[1:], []),
@@ -251,7 +258,7 @@ def test_a_damaged_map_is_refused():
         "positive definite": ([places[0], flat], []),
     }.items():
         with pytest.raises(CatslamError, match=message):
-            Atlas(Config(), *saved)
+            MapManager(Config(), *saved)
 
 
 def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
@@ -259,13 +266,13 @@ def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
     drive.new_day()
     drive.index += 7
     drive.go(range(50, 70))
-    export_g2o(tmp_path / "map.g2o", drive.relaxed_places(), list(drive.standing.values()))
+    export_g2o(tmp_path / "map.g2o", drive.relaxed_places(), list(drive.current.values()))
     figures = relax_g2o(tmp_path / "map.g2o", tmp_path / "relaxed.g2o")
     assert (figures["closures"], figures["left_out"]) == (40, 0)
     assert "unconnected" not in caplog.text
     graph = read_g2o(tmp_path / "relaxed.g2o")
-    assert graph.ids == drive.atlas.indices().tolist()
-    assert gap_m(np.array(list(graph.vertices.values())), drive.atlas.poses()) < 0.02
+    assert graph.ids == drive.manager.indices().tolist()
+    assert gap_m(np.array(list(graph.vertices.values())), drive.manager.poses()) < 0.02
     step = invert(drive.places[0].odom_from_base) @ drive.places[1].odom_from_base
     np.testing.assert_allclose(graph.edges[0].first_from_second, step, atol=1e-8)
     with pytest.raises(CatslamError, match="no geometry"):
@@ -288,9 +295,9 @@ def test_short_sessions_that_follow_each_other_are_all_placed_when_restored(monk
     drive = mapped(LAP)
     for start in 50, 55:
         drive.new_day()
-        assert drive.go(range(start, start + 5))[-1].placed
+        assert drive.go(range(start, start + 5))[-1].anchored
     drive.restore()
-    assert drive.visit(60, closes=False).placed
+    assert drive.visit(60, closes=False).anchored
     assert drive.worst_m() < 1.5
 
 
@@ -298,23 +305,23 @@ def test_withdrawing_one_restored_join_spares_that_of_the_session_before():
     drive = mapped(LAP)
     drive.new_day()
     drive.go(range(50, 60))
-    true = set(drive.standing)
+    true = set(drive.current)
     drive.new_day()
     drive.go(range(15, 20), mistaken_by=65)
     drive.restore()
     drive.go(range(20, 45))
-    assert not drive.false(drive.standing.values())
-    assert true <= set(drive.standing)
+    assert not drive.false(drive.current.values())
+    assert true <= set(drive.current)
 
 
 def test_a_restored_run_that_a_look_alike_unseats_can_return():
     drive = mapped(LAP)
     drive.new_day()
     drive.go(range(10, 14))
-    true = set(drive.standing)
+    true = set(drive.current)
     drive.restore()
     drive.go(range(14, 24), mistaken_by=60)
-    assert not true & set(drive.standing)
+    assert not true & set(drive.current)
     drive.go(range(24, 55))
-    assert not drive.false(drive.standing.values())
-    assert true <= set(drive.standing)
+    assert not drive.false(drive.current.values())
+    assert true <= set(drive.current)

@@ -17,7 +17,7 @@ SUDDEN_IN_MATCHES = 0.18
 MEMORY = 0.8
 
 
-class View:
+class ViewContinuity:
     def __init__(self) -> None:
         self.featureless = False
         self.broken = False

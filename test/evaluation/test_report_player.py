@@ -8,7 +8,7 @@ from support.browser import Browser
 from support.made_maps import laps
 from support.made_reports import SECOND_LAP, report
 
-from catslam_ros.evaluation import report_steps
+from catslam_ros.evaluation import report_player
 from catslam_ros.pipeline.detection import sample_belief
 from catslam_ros.recognition.particles import Particles
 
@@ -107,7 +107,7 @@ def test_without_a_belief_there_is_only_the_robot(browser, tmp_path):
 
 
 def test_a_long_run_is_thinned_but_keeps_closures(tmp_path, monkeypatch):
-    monkeypatch.setattr(report_steps, "MAX_EVEN_STOPS", 3)
+    monkeypatch.setattr(report_player, "MAX_EVEN_STOPS", 3)
     page = report(tmp_path, laps(201), matches={107: 7, 133: 33})
     assert re.findall(r'"Keyframe (\d+)', page) == ["0", "100", "107", "133", "200"]
     assert "5 of the 201 keyframes" in page

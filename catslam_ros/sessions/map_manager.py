@@ -11,13 +11,20 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import distance_m, invert
 from catslam_ros.graph.checks import check_keyframe, check_saved
-from catslam_ros.graph.consistency.jury import JOIN_RUN
-from catslam_ros.graph.odometer import Odometer
+from catslam_ros.graph.consistency.filter import JOIN_CLUSTER
+from catslam_ros.graph.odometry_factors import OdometryFactors
 from catslam_ros.graph.pose_graph import PoseGraph
-from catslam_ros.records import Closure, Keyframe, Outcome, Place, Ruling, Tie
-from catslam_ros.sessions.familiarity import PASS_GAP, Familiarity
+from catslam_ros.records import (
+    Closure,
+    ClosureUpdate,
+    Keyframe,
+    KeyframeResult,
+    OdometryEdge,
+    Place,
+)
+from catslam_ros.sessions.continuity import ViewContinuity
 from catslam_ros.sessions.localiser import Localiser
-from catslam_ros.sessions.view import View
+from catslam_ros.sessions.redundancy import PASS_GAP, KeyframeRedundancy
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +40,7 @@ SAME_HEADING = np.cos(np.radians(45))
 UNKNOWN = np.diag([1e3, 1e3, 1e3, np.pi, np.pi, np.pi]) ** 2
 
 
-class Atlas:
+class MapManager:
     """Takes keyframes in order. `places` and `closures` are those of a saved map, if any."""
 
     def __init__(
@@ -50,22 +57,24 @@ class Atlas:
         self._graph = PoseGraph(
             metric, [c for c in closures if not {c.query, c.match} & self._unmetric.keys()]
         )
-        self._localiser, self._odometer = Localiser(self._graph), Odometer(config, places)
-        self._familiarity, self._view = Familiarity(), View()
+        self._localiser, self._odometry = Localiser(self._graph), OdometryFactors(config, places)
+        self._redundancy, self._continuity = KeyframeRedundancy(), ViewContinuity()
         self._newest: Keyframe | Place | None = places[-1] if places else None
         self._suggestion: Pose | None = None
         self._map_from_odom: Pose = np.eye(4)
         self._keeping, self._misses = True, 0
-        self._root = max((place.index for place in metric if place.tie is None), default=0)
+        self._root = max(
+            (place.index for place in metric if place.odometry_edge is None), default=0
+        )
         self._joins = 0
         """Standing closures from the newest tree of ties, which starts at `_root`, to others."""
         self._links: Counter[int] = Counter()
         """For each session, its accepted closures onto other sessions that are placed."""
-        self._record(Ruling(tuple(closures)))
+        self._record(ClosureUpdate(tuple(closures)))
         if places and places[-1].index in self._graph:
             self._localiser.restart(places[-1].index)
 
-    def add(self, keyframe: Keyframe, closure: Closure | None) -> Outcome:
+    def add(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
         """Take the next keyframe, with the closure that has it as query if there is one."""
         previous = self._newest
         if closure and closure.match < closure.query and closure.match not in self._session_of:
@@ -73,10 +82,10 @@ class Atlas:
         check_keyframe(keyframe, closure, previous.index if previous else -1, self._session_of)
         self._newest = keyframe
         consecutive = previous is not None and keyframe.index == previous.index + 1
-        self._view.see(keyframe.words, keyframe.features.descriptors, consecutive)
-        step = self._odometer.step_to(keyframe)
+        self._continuity.see(keyframe.words, keyframe.features.descriptors, consecutive)
+        step = self._odometry.step_to(keyframe)
         if step:
-            self._localiser.advance(step, self._view.broken)
+            self._localiser.advance(step, self._continuity.broken)
         else:
             self._localiser.restart(None)
         if not previous or (previous.session, previous.motion) != (
@@ -91,11 +100,13 @@ class Atlas:
 
         if self._keeping:
             return self._keep(keyframe, closure, step)
-        outcome = self._localise(keyframe, closure)
-        if self.localising or not self._has_left(outcome, step):
-            return outcome
+        result = self._localise(keyframe, closure)
+        if self.localising or not self._has_left(result, step):
+            return result
         self._keeping = True
-        return self._keep(keyframe, closure, None if self._localiser.in_doubt else outcome.tie)
+        return self._keep(
+            keyframe, closure, None if self._localiser.in_doubt else result.odometry_edge
+        )
 
     def suggest(self, map_from_base: Pose) -> None:
         """Say that the newest keyframe is about here; or the first to come, if none has yet."""
@@ -126,82 +137,98 @@ class Atlas:
             self._localiser.suggest(suggestion)
             self._misses = 0
 
-    def _keep(self, keyframe: Keyframe, closure: Closure | None, tie: Tie | None) -> Outcome:
+    def _keep(
+        self, keyframe: Keyframe, closure: Closure | None, edge: OdometryEdge | None
+    ) -> KeyframeResult:
         index, graph, revision = keyframe.index, self._graph, self._graph.revision
         self._session_of[index] = keyframe.session
         if keyframe.motion != "metric":
             self._unmetric[index] = keyframe.odom_from_base
         else:
-            graph.add(index, tie or self._map_from_odom @ keyframe.odom_from_base)
+            graph.add(index, edge or self._map_from_odom @ keyframe.odom_from_base)
             self._localiser.restart(index)
-            if tie is None:
+            if edge is None:
                 self._root, self._joins = index, 0
 
-        ruling = Ruling()
+        update = ClosureUpdate()
         if closure:
             judged = index in graph and closure.match in graph
-            ruling = graph.hear(closure, self._odometer.planar) if judged else Ruling((closure,))
-            self._record(ruling)
+            update = (
+                graph.add_closure(closure, self._odometry.planar)
+                if judged
+                else ClosureUpdate((closure,))
+            )
+            self._record(update)
             is_sure = closure.match >= self._root or self._joins >= SURE_JOIN
             counts = (judged and is_sure) or index not in graph
-            if counts and closure in ruling.accepted and self._familiarity.is_enough(closure):
+            if counts and closure in update.accepted and self._redundancy.is_enough(closure):
                 self._keeping = False
-                graph.settle()
-        self._misses = 0 if closure in ruling.accepted else MAX_MISSES_IN_DOUBT
+                graph.solve_pending()
+        self._misses = 0 if closure in update.accepted else MAX_MISSES_IN_DOUBT
         if index in graph:
             pose, covariance = graph.map_from_base(index), graph.covariance.copy()
-            placed = graph.is_placed(index)
+            anchored = graph.is_anchored(index)
         else:
             pose, covariance = keyframe.odom_from_base, np.zeros((6, 6))
-            placed = self._is_placed(keyframe.session)
+            anchored = self._is_anchored(keyframe.session)
         self._map_from_odom = pose @ invert(keyframe.odom_from_base)
         revised = graph.revision != revision
-        return Outcome(index, ruling, pose, covariance, revised, True, tie, placed)
+        return KeyframeResult(index, update, pose, covariance, revised, True, edge, anchored)
 
-    def _localise(self, keyframe: Keyframe, closure: Closure | None) -> Outcome:
+    def _localise(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
         metric, accepted = keyframe.motion == "metric", (closure,) if closure else ()
-        ruling = Ruling(accepted)
+        update = ClosureUpdate(accepted)
         if closure and metric and closure.match in self._graph:
-            ruling = Ruling(self._localiser.hear(closure, self._odometer.planar))
-        self._misses = 0 if ruling.accepted else self._misses + (not self._view.featureless)
+            update = ClosureUpdate(self._localiser.add_closure(closure, self._odometry.planar))
+        self._misses = 0 if update.accepted else self._misses + (not self._continuity.featureless)
 
-        tie, pose = self._localiser.tie if metric else None, keyframe.odom_from_base
-        if tie:
-            pose = self._graph.map_from_base(tie.parent) @ tie.parent_from_base
-            covariance, placed = tie.covariance, self._graph.is_placed(tie.parent)
+        edge, pose = (
+            self._localiser.odometry_edge if metric else None,
+            keyframe.odom_from_base,
+        )
+        if edge:
+            pose = self._graph.map_from_base(edge.parent) @ edge.parent_from_base
+            covariance, anchored = (
+                edge.covariance,
+                self._graph.is_anchored(edge.parent),
+            )
             self._map_from_odom = pose @ invert(keyframe.odom_from_base)
         elif metric:
-            covariance, placed = UNKNOWN, False
+            covariance, anchored = UNKNOWN, False
         else:
-            self._link(keyframe.session, ruling)
-            covariance, placed = np.zeros((6, 6)), self._is_placed(keyframe.session)
-        return Outcome(keyframe.index, ruling, pose, covariance.copy(), False, False, tie, placed)
+            self._link(keyframe.session, update)
+            covariance, anchored = np.zeros((6, 6)), self._is_anchored(keyframe.session)
+        return KeyframeResult(
+            keyframe.index, update, pose, covariance.copy(), False, False, edge, anchored
+        )
 
-    def _has_left(self, outcome: Outcome, step: Tie | None) -> bool:
+    def _has_left(self, result: KeyframeResult, step: OdometryEdge | None) -> bool:
         """Whether the map no longer accounts for what the robot sees."""
         if self._misses <= (MAX_MISSES_IN_DOUBT if self._localiser.in_doubt else MAX_MISSES):
             return False
-        if self._view.featureless:
+        if self._continuity.featureless:
             return False
-        if outcome.tie is None or step is None:
+        if result.odometry_edge is None or step is None:
             return True
-        indices, distances_m, cosines = self._graph.around(outcome.map_from_base)
+        indices, distances_m, cosines = self._graph.around(result.map_from_base)
         radius_m = 2 * max(self._spacing_m, distance_m(step.parent_from_base))
         near = indices[(distances_m < radius_m) & (cosines > SAME_HEADING)]
         return bool(1 + np.count_nonzero(np.diff(near) > PASS_GAP) < MAX_PASSES)
 
-    def _record(self, ruling: Ruling) -> None:
-        self._familiarity.record(ruling)
-        self._joins += sum(c.match < self._root <= c.query for c in ruling.accepted)
-        self._joins -= sum(c.match < self._root <= c.query for c in ruling.withdrawn)
-        for closure in ruling.accepted:
-            self._link(self._session_of[closure.query], Ruling((closure,)))
+    def _record(self, update: ClosureUpdate) -> None:
+        self._redundancy.record(update)
+        self._joins += sum(c.match < self._root <= c.query for c in update.accepted)
+        self._joins -= sum(c.match < self._root <= c.query for c in update.withdrawn)
+        for closure in update.accepted:
+            self._link(self._session_of[closure.query], ClosureUpdate((closure,)))
 
-    def _link(self, session: int, ruling: Ruling) -> None:
-        others = [self._session_of[closure.match] for closure in ruling.accepted]
-        self._links[session] += sum(other != session and self._is_placed(other) for other in others)
+    def _link(self, session: int, update: ClosureUpdate) -> None:
+        others = [self._session_of[closure.match] for closure in update.accepted]
+        self._links[session] += sum(
+            other != session and self._is_anchored(other) for other in others
+        )
 
-    def _is_placed(self, session: int) -> bool:
+    def _is_anchored(self, session: int) -> bool:
         """For a session without geometry, whether closures link it to the first."""
         first = next(iter(self._session_of.values()), None)
-        return session == first or self._links[session] >= JOIN_RUN
+        return session == first or self._links[session] >= JOIN_CLUSTER

@@ -11,9 +11,9 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.worker import Worker
-from catslam_ros.records import Cursor, Receipt, Serial, Step
+from catslam_ros.records import Acknowledgement, Cursor, ProcessedFrame, Serial
 from catslam_ros.sessions import numbering
-from catslam_ros.sessions.keyframe_names import KeyframeNames
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import start_afresh
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -27,7 +27,7 @@ def _back_end(*arguments: Any) -> Any:
     return BackEnd(*arguments)
 
 
-class MapKeeper:
+class MapServer:
     """`answer` may be called from any thread, and all else from one other."""
 
     def __init__(self, config: Config) -> None:
@@ -47,18 +47,18 @@ class MapKeeper:
     def localising(self) -> bool:
         return self._config.localize
 
-    def process(self, step: Step) -> Receipt | None:
+    def process(self, frame: ProcessedFrame) -> Acknowledgement | None:
         """None for a step that was numbered for another map, or that has been done."""
-        stale = step.keyframe and self._cursor and step.keyframe.index <= self._cursor.index
-        if step.epoch != self.epoch or stale or numbering.is_done(step, self._done):
+        stale = frame.keyframe and self._cursor and frame.keyframe.index <= self._cursor.index
+        if frame.epoch != self.epoch or stale or numbering.is_done(frame, self._done):
             return None
-        receipt: Receipt = self._worker.call("process", step)
-        if step.keyframe and receipt.outcome:
-            self.names.add(step.keyframe)
-            if not receipt.outcome.kept:
-                self.names.let_go(step.keyframe.index)
-            self._cursor, self._done = numbering.cursor_after(step), step.serial
-        return receipt
+        ack: Acknowledgement = self._worker.call("process", frame)
+        if frame.keyframe and ack.result:
+            self.keyframe_ids.add(frame.keyframe)
+            if not ack.result.kept:
+                self.keyframe_ids.let_go(frame.keyframe.index)
+            self._cursor, self._done = numbering.cursor_after(frame), frame.serial
+        return ack
 
     def places(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
@@ -123,7 +123,7 @@ class MapKeeper:
         config = self._config
         self._worker = Worker(_back_end, config, self._identity, self.path, config.ros.lossless)
         saved = MapReader(self.path)
-        self.names = KeyframeNames(saved.places())
+        self.keyframe_ids = KeyframeIds(saved.places())
         self._cursor = saved.cursor()
         saved.close()
         self._done = self._done or (self._cursor.serial if self._cursor else None)

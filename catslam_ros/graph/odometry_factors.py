@@ -11,7 +11,7 @@ from catslam_ros.geometry.poses import distance_m, from_planar, invert
 from catslam_ros.graph.consistency.paths import VEER_RAD_PER_M
 from catslam_ros.graph.edge import is_positive_definite
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Keyframe, Place, Tie
+from catslam_ros.records import Keyframe, OdometryEdge, Place
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ MAX_DOUBT_RAD = 1.0
 MAX_DOUBT_M = 100.0
 
 
-class Odometer:
+class OdometryFactors:
     """`places` are those of a saved map, whose last session may go on."""
 
     def __init__(self, config: Config, places: Sequence[Place]) -> None:
@@ -41,7 +41,7 @@ class Odometer:
             self._turn_variances, self._previous.session
         )
 
-    def step_to(self, keyframe: Keyframe) -> Tie | None:
+    def step_to(self, keyframe: Keyframe) -> OdometryEdge | None:
         """From the keyframe before, kept or not. None if no odometry in metres relates the two."""
         previous, self._previous = self._previous, keyframe
         if previous is None or previous.session != keyframe.session:
@@ -57,7 +57,7 @@ class Odometer:
             self._pace_m = max(distance_m(step), self._config.keyframes.spacing_m)
             known = self._turn_variances.get(keyframe.session, 0)
             self._turn_variances[keyframe.session] = known + covariance.diagonal()[3:]
-        return Tie(previous.index, step, covariance)
+        return OdometryEdge(previous.index, step, covariance)
 
     def _detour(self, step: Pose, direct: Array, unseen: int) -> Array:
         """The doubt added by keyframes that were not seen, which may have led anywhere and back."""
@@ -86,8 +86,8 @@ def _is_planar(variances: dict[int, Array], session: int) -> bool:
 def _turn_variances(places: Sequence[Place]) -> dict[int, Array]:
     steps: dict[int, list[Array]] = {}
     for place in places:
-        if place.tie and place.tie.parent == place.index - 1:
-            steps.setdefault(place.session, []).append(place.tie.covariance.diagonal())
+        if place.odometry_edge and place.odometry_edge.parent == place.index - 1:
+            steps.setdefault(place.session, []).append(place.odometry_edge.covariance.diagonal())
     return {session: np.sum(variances, axis=0)[3:] for session, variances in steps.items()}
 
 

@@ -24,7 +24,7 @@ _MARGIN_PX = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Sightings:
+class Observations:
     """A row for each landmark, in the base frame."""
 
     points: Array = field(default_factory=lambda: np.zeros((0, 3)))
@@ -35,7 +35,7 @@ class Sightings:
         return len(self.points)
 
 
-def sight(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Sightings:
+def observe(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Observations:
     """`base_from_then` is where the base stood when the pair was taken."""
     left, right = map(np.ascontiguousarray, camera.rectify(pair.left, pair.right))
     inner = np.zeros_like(left)
@@ -43,12 +43,12 @@ def sight(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Sigh
     spacing_px = np.sqrt(left.size / _CORNERS) / 3
     found = cv2.goodFeaturesToTrack(left, _CORNERS, 0.01, spacing_px, mask=inner)
     if found is None:
-        return Sightings()
+        return Observations()
     pixels = found.reshape(-1, 2).astype(float)
     views = corners.start(corners.Pair(left, right), pixels, np.arange(len(pixels))).views
     views = views[views[:, 2] >= MIN_DISPARITY_PX]
     if not len(views):
-        return Sightings()
+        return Observations()
     pixels, disparities = views[:, :2], views[:, 2]
     keypoints = [cv2.KeyPoint(x, y, _SIFT_SIZE_PX, 0) for x, y in pixels.tolist()]
     _, descriptors = cv2.SIFT.create(nOctaveLayers=1).compute(left, keypoints)
@@ -56,4 +56,4 @@ def sight(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Sigh
     rotation = base_from_camera[:3, :3]
     covariances = camera.point_covariances(pixels, disparities, PIXEL_SIGMA_PX, DISPARITY_SIGMA_PX)
     points = poses.transform(base_from_camera, camera.triangulate(pixels, disparities))
-    return Sightings(points, rotation @ covariances @ rotation.T, descriptors)
+    return Observations(points, rotation @ covariances @ rotation.T, descriptors)

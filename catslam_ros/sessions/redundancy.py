@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from catslam_ros.records import Closure, Ruling
+from catslam_ros.records import Closure, ClosureUpdate
 
 # A closure speaks for this many keyframes on each side of its ends.
 REACH = 2
@@ -13,18 +13,18 @@ STREAK = 5
 STREAK_GAP = 2
 
 
-class Familiarity:
+class KeyframeRedundancy:
     def __init__(self) -> None:
         self._queries_at: defaultdict[int, set[int]] = defaultdict(set)
         self._streak = 0
         self._latest = 0
 
-    def record(self, ruling: Ruling) -> None:
+    def record(self, update: ClosureUpdate) -> None:
         """Take a ruling on closures between kept keyframes."""
-        for closure in ruling.accepted:
+        for closure in update.accepted:
             for end in (closure.match, closure.query):
                 self._queries_at[end].add(closure.query)
-        for closure in ruling.withdrawn:
+        for closure in update.withdrawn:
             for end in (closure.match, closure.query):
                 self._queries_at[end].discard(closure.query)
 

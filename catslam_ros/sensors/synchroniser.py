@@ -27,7 +27,7 @@ MAX_POINTS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class SynchronisedFrame:
     frame: Frame
     odom_from_base: Pose | None
     pair: StereoFrame | None
@@ -38,7 +38,7 @@ class Moment:
     """Whether the odometry or the clock has jumped since the previous frame."""
 
 
-class Intake:
+class Synchroniser:
     def __init__(self, sensors: Sensors, needs_odometry: bool) -> None:
         self.track = OdometryTrack()
         self.dropped: Counter[str] = Counter()
@@ -84,7 +84,7 @@ class Intake:
         """Stop waiting for a stream, until it is heard again."""
         self._newest_ns[stream] = float("inf")
 
-    def take(self) -> Moment | None:
+    def take(self) -> SynchronisedFrame | None:
         """The oldest frame, if it is ready."""
         while self._frames and not self.awaited():
             frame = self._frames.popleft()
@@ -102,7 +102,7 @@ class Intake:
             while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
                 samples.append(self._samples.popleft())
             broken, self._broken = self._broken, False
-            return Moment(frame, pose, self._pairs.take(frame.stamp_ns), samples, broken)
+            return SynchronisedFrame(frame, pose, self._pairs.take(frame.stamp_ns), samples, broken)
         return None
 
     def take_scans(self, until_ns: int) -> list[Scan]:

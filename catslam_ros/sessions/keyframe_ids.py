@@ -8,7 +8,7 @@ from catslam_ros.records import Keyframe, Place
 MAX_PASSING = 500
 
 
-class KeyframeNames:
+class KeyframeIds:
     def __init__(self, places: Iterable[Place] = ()) -> None:
         self._known = {place.index: (place.session, place.stamp_ns) for place in places}
         self._passing: deque[int] = deque()
