@@ -1,4 +1,4 @@
-"""Our CAT-SLAM: the published filter, with the changes that docs/recognition.md measures."""
+"""Our CAT-SLAM. docs/recognition.md lists and measures its differences from the paper."""
 
 from dataclasses import dataclass, replace
 
@@ -7,8 +7,8 @@ import numpy as np
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
-from catslam_ros.recognition.baselines.published import PublishedCatSlam
 from catslam_ros.recognition.keyframe_database import Query
+from catslam_ros.recognition.particle_filter import ParticleFilter
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.records import Hypothesis
 
@@ -24,8 +24,9 @@ SWERVE = 0.05
 """The likelihood of a step that does not fit: the robot changed lane, or turned on the spot."""
 NATS_PER_SIGMA = 0.8
 MIN_SIGMAS = -3.0
-"""A lorry can hide the view, so one image cannot end a hypothesis."""
-# A look-alike fits as well as the place itself, but not for long, and is elsewhere by odometry.
+"""Lower bound on one frame's score, so that an occlusion does not kill a particle."""
+# The odds are capped by the length of a match and by odometry, since a look-alike scores as high as
+# the true place, but only briefly, and dead reckoning puts it elsewhere.
 MAX_SUPPORT_SIGMAS = 20.0
 SUPPORT_SIGMAS_PER_NAT = 25.0
 LOG_ODDS_IF_EXPECTED = 2.0
@@ -43,8 +44,8 @@ class Refinements:
     look_alikes: bool = True
 
 
-class CatSlam(PublishedCatSlam):
-    """The new place is a state like any other, whose weight carries over from step to step."""
+class CatSlam(ParticleFilter):
+    """The product's loop detector. Unlike in the paper, the new place's weight carries over."""
 
     def __init__(
         self,
@@ -62,7 +63,7 @@ class CatSlam(PublishedCatSlam):
         redrawn = int(size * np.clip(np.exp(self._log_new), *REDRAWN_SHARE)) if old else size
         kept = self._survivors(size - redrawn, query.horizon) if old else old
         fresh = self._redraw(redrawn, query)
-        # The fresh ones are drawn where the robot is now, so they stay, and a copy steps back.
+        # Fresh particles are drawn at the query, so their motion error is that of a step back.
         cos, sin = np.cos(query.step[2]), np.sin(query.step[2])
         back = -np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ query.step
         errors = [self._move(kept, query.step, query), self._move(replace(fresh), back, query)]

@@ -1,0 +1,86 @@
+"""The cycle that every CAT-SLAM variant shares: resample, move along the path, weigh, report."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.arrays import Array
+from catslam_ros.config import DetectorConfig
+from catslam_ros.recognition.detector import Detector
+from catslam_ros.recognition.keyframe_database import Query
+from catslam_ros.recognition.particles import Particles, log_sum
+from catslam_ros.records import Hypothesis
+
+ESS_THRESHOLD = 0.3
+STEP_SIGMA = {"metric": 0.15, "scanline": 0.4, "steps": 0.5}
+"""How much a step differs between two passes, as a share of its length."""
+TURN_SIGMA_RAD = 0.05
+TURN_SIGMA_SHARE = 0.2
+
+
+class ParticleFilter(Detector):
+    """A particle filter over the past trajectory, plus one weight for being at a new place.
+
+    A subclass supplies the resampling, the measurement model and the hypothesis.
+    """
+
+    def __init__(self, config: DetectorConfig, vocabulary: Vocabulary, seed: int) -> None:
+        super().__init__(config, vocabulary)
+        self._rng = np.random.default_rng(seed)
+        self._particles = Particles.drawn(np.zeros(0), np.zeros(0), self._rng)
+        self._log_new = 0.0
+
+    def _locate(self, query: Query) -> Hypothesis:
+        size = self._config.particles
+        if (
+            not self._particles
+            or self._particles.effective_size(self._log_new) < ESS_THRESHOLD * size
+        ):
+            errors = self._resample_and_move(query)
+        else:
+            errors = self._move(self._particles, query.step, query)
+        self._weigh(query, errors)
+        total = np.logaddexp(log_sum(self._particles.log_weights), self._log_new)  # Eq. 39
+        self._particles.log_weights -= total
+        self._log_new -= total
+        return self._hypothesis(query)
+
+    @abstractmethod
+    def _resample_and_move(self, query: Query) -> Array:
+        """Draw a new set of particles at the query. Returns their errors, as `_move` does."""
+
+    @abstractmethod
+    def _weigh(self, query: Query, errors: Array) -> None:
+        """Update the unnormalised log weights of the particles and of the new place."""
+
+    @abstractmethod
+    def _hypothesis(self, query: Query) -> Hypothesis: ...
+
+    def _sigmas(self, query: Query) -> Array:
+        length_m = max(np.hypot(*query.step[:2]), self._database.spacing_m / 2)
+        along = self._config.translation_sigma_m or STEP_SIGMA[query.keyframe.motion] * length_m
+        turn = TURN_SIGMA_RAD + TURN_SIGMA_SHARE * abs(query.step[2])
+        return np.array([along, along, self._config.rotation_sigma_rad or turn])
+
+    def _move(self, particles: Particles, step: Array, query: Query) -> Array:
+        """Eq. 24 to 28. Returns each particle's squared Mahalanobis distance from the path."""
+        sigmas = self._sigmas(query)
+        steps = step + sigmas * self._rng.standard_normal((len(particles), 3))
+        particles.positions, errors = self._database.trajectory.slide(
+            particles.positions, particles.flipped, steps, sigmas, query.horizon
+        )
+        return errors
+
+    def _weighs_motion(self, query: Query) -> bool:
+        return self._config.weighting != "vision" and query.keyframe.motion != "steps"
+
+    def _heaviest_place(self) -> Array:
+        arcs_m = self._database.trajectory.arcs_at(self._particles.positions)
+        return self._particles.heaviest_place(arcs_m, self._database.radius_m)
+
+    def _log_odds(self, inside: Array) -> float:
+        """Eq. 42 as log odds. Probabilities would round to 1 and tie."""
+        log_weights = self._particles.log_weights
+        against = np.logaddexp(log_sum(log_weights[~inside]), self._log_new)
+        return float(log_sum(log_weights[inside]) - against)
