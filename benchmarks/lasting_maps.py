@@ -21,7 +21,7 @@ import numpy as np
 from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.pipeline.offline import Stages
+from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records import (
     Closure,
     ClosureUpdate,
@@ -69,17 +69,17 @@ def laps(folder: Path) -> None:
     drive, path, truth = simulate("indoor", 1, laps=50), folder / "laps.catslam", {}
     costs, closed, worst_m, lap_rows = [], [], 0, len(drive) / 50
     print("lap  kept  file MB  memory MB  ms/keyframe  closed  worst m")
-    with closing(Stages(Config(), WORDS, path)) as stages:
+    with closing(Slam(Config(), WORDS, map_path=path)) as slam:
         marks = [5, 10, 20, 50]
         for row, frame in steps(drive, list(range(len(drive))), drive.odometry):
             started = time.process_time()
-            result = stages.process(frame)[1].result
+            result = slam.process(frame).result
             costs.append(time.process_time() - started)
             truth[result.keyframe] = drive.truth[row]
             closed.append(len(result.closures.accepted))
             worst_m = max([worst_m, *(error_m(c, truth) for c in result.closures.accepted)])
             if marks and row >= marks[0] * lap_rows - 5:
-                saved, recent = stages.back_end.map, slice(-2 * len(costs) // marks[0], None)
+                saved, recent = slam.back_end.map, slice(-2 * len(costs) // marks[0], None)
                 pages, size = (saved.db.rows(f"PRAGMA page_{n}")[0][0] for n in ("count", "size"))
                 print(
                     f"{marks.pop(0):3} {len(saved.indices()):5} {pages * size / 1e6:8.1f} "
@@ -93,17 +93,17 @@ def kidnap(folder: Path) -> None:
     """Map the office, then localise in it while being carried off every 40 frames."""
     drive, path, truth = simulate("indoor", 1), folder / "kidnap.catslam", {}
     mapped = list(range(2 * len(drive) // 3))
-    with closing(Stages(Config(), WORDS, path)) as stages:
+    with closing(Slam(Config(), WORDS, map_path=path)) as slam:
         for row, frame in steps(drive, mapped, drive.odometry[mapped]):
-            truth[stages.process(frame)[1].result.keyframe] = drive.truth[row]
+            truth[slam.process(frame).result.keyframe] = drive.truth[row]
     starts = np.random.default_rng(0).integers(len(mapped), len(drive) - 40, 12)
     rows, odometry = (starts[:, None] + np.arange(40)).ravel().tolist(), [np.eye(4)]
     for row in rows[1:]:
         odometry.append(odometry[-1] @ poses.invert(drive.odometry[row - 1]) @ drive.odometry[row])
     waits, waiting, worst_m, last = [], False, 0, -9
-    with closing(Stages(Config(localize=True), WORDS, path)) as stages:
+    with closing(Slam(Config(localize=True), WORDS, map_path=path)) as slam:
         for row, frame in steps(drive, rows, np.array(odometry), source=2):
-            result = stages.process(frame)[1].result
+            result = slam.process(frame).result
             truth[result.keyframe] = drive.truth[row]
             if not 0 < row - last < 8:
                 waits.append(0)
@@ -122,9 +122,9 @@ def made_keyframes() -> list[Keyframe]:
 def _open(path: Path) -> None:
     use_one_thread()
     started = time.perf_counter()
-    stages = Stages(Config(), WORDS, path)
+    slam = Slam(Config(), WORDS, map_path=path)
     ready_s = time.perf_counter() - started
-    count = len(stages.back_end.map.indices())
+    count = len(slam.back_end.map.indices())
     print(f"{count} keyframes ready in {ready_s:.1f} s and {resident_mb():.0f} MB")
 
 

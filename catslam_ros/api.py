@@ -16,10 +16,8 @@ from catslam_ros.formats.calibration import rigid
 from catslam_ros.formats.image_files import check_size
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.pipeline.front_end import FrontEnd
-from catslam_ros.pipeline.offline import Stages
+from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records import Closure, Frame, OdometrySample, Sensors
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.sources.datasets.rig_folder import camera_from_fields
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -30,6 +28,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Loop:
+    """A loop closure between two frames, or the withdrawal of one."""
+
     query_ns: int
     match_ns: int
     match_from_query: Pose | None
@@ -37,7 +37,7 @@ class Loop:
 
 
 class LoopCloser:
-    """Closes loops for one camera, a frame at a time."""
+    """Loop-closing SLAM for one camera, a frame at a time."""
 
     def __init__(
         self,
@@ -54,9 +54,7 @@ class LoopCloser:
             raise CatslamError("there is no map to localise in; give a saved one as map_path")
         self._camera, self._is_closed = _completed(camera), False
         vocabulary = read_vocabulary(self._config.words.vocabulary)
-        self._front_end = FrontEnd(self._config, vocabulary, Sensors((self._camera,)))
-        self._stages = Stages(self._config, vocabulary, path)
-        self._keyframe_ids = KeyframeIds(self._stages.back_end.map.places())
+        self._slam = Slam(self._config, vocabulary, Sensors((self._camera,)), path)
 
     def add(
         self, stamp_ns: int, image: Array, odom_from_base: ArrayLike | None = None
@@ -68,35 +66,31 @@ class LoopCloser:
         shape = self._camera.height, self._camera.width
         if image.shape != shape or image.dtype != np.uint8:
             raise CatslamError(f"the image is {image.dtype} {image.shape}; give uint8 {shape}")
+        frames = []
         if self._config.is_metric:
-            self._front_end.synchroniser.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
-        self._front_end.synchroniser.add(Frame(stamp_ns, (image,)))
-        loops, frames = [], list(self._front_end.frames())
+            frames += self._slam.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
+        frames += self._slam.add(Frame(stamp_ns, (image,))) + self._slam.flush()
         if not frames:
             log.warning("left out the frame at %d ns; give each frame a later stamp", stamp_ns)
-        for described in frames:
-            frame, ack = self._stages.process(described)
-            if frame.keyframe and (result := ack.result):
-                self._keyframe_ids.add(frame.keyframe)
-                if not result.kept:
-                    self._keyframe_ids.let_go(result.keyframe)
-                loops += [self._loop(closure, True) for closure in result.closures.withdrawn]
-                loops += [self._loop(closure, False) for closure in result.closures.accepted]
+        loops = []
+        for update in (frame.result.closures for frame in frames if frame.result):
+            loops += [self._loop(closure, True) for closure in update.withdrawn]
+            loops += [self._loop(closure, False) for closure in update.accepted]
         return loops
 
     def trajectory(self) -> tuple[Array, Pose]:
         """The stamp and the relaxed `map_from_base` of every keyframe in the map."""
-        indices, map_from_base = self._stages.back_end.places()
-        stamps_ns = [self._keyframe_ids.stamp_ns(index) for index in indices.tolist()]
+        indices, map_from_base = self._slam.back_end.poses()
+        stamps_ns = [self._slam.keyframe_ids[index].stamp_ns for index in indices.tolist()]
         return np.array(stamps_ns, np.int64), map_from_base
 
     def close(self) -> None:
         if not self._is_closed:
             self._is_closed = True
-            self._stages.close()
+            self._slam.close()
 
     def _loop(self, closure: Closure, withdrawn: bool) -> Loop:
-        query_ns, match_ns = map(self._keyframe_ids.stamp_ns, (closure.query, closure.match))
+        query_ns, match_ns = (end.stamp_ns for end in self._slam.keyframe_ids.ends(closure))
         return Loop(
             query_ns, match_ns, closure.match_from_query if closure.metric else None, withdrawn
         )

@@ -65,6 +65,8 @@ class RectifiedPair:
 
 @dataclass(frozen=True, eq=False)
 class OdometrySample:
+    """One reading of the odometry. It holds NaN or a zero quaternion while that is lost."""
+
     stamp_ns: int
     xyz_quat: tuple[float, ...]
     """`odom_from_base`, as it was given."""
@@ -77,7 +79,7 @@ Event: TypeAlias = Frame | StereoFrame | Scan | OdometrySample
 
 @dataclass(frozen=True)
 class Sensors:
-    """What a robot or a recording has."""
+    """The calibrated sensors of a robot or a recording."""
 
     rig: tuple[Camera, ...]
     """The cameras that recognise places. It may be just the stereo camera's left."""
@@ -103,7 +105,7 @@ class Landmarks:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Corners, a row each."""
+    """Image features and their descriptors, a row each."""
 
     pixels: Array = field(default_factory=lambda: np.zeros((0, 2), np.float32))
     """x, y in the camera's own image."""
@@ -117,7 +119,7 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """A place. `index` rises through the whole map, with gaps where keyframes were not kept."""
+    """A frame chosen for recognition. `index` has gaps where the map did not keep keyframes."""
 
     index: int
     stamp_ns: int
@@ -155,7 +157,7 @@ class Hypothesis:
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """A few of a detector's particles, each with the weight of the neighbours it stands for."""
+    """A sample of a detector's particles, each with the summed weight of its neighbours."""
 
     positions: Array
     """Continuous keyframe indices."""
@@ -177,11 +179,14 @@ class Closure:
     """Whether the pose was measured. If not, it says only "here, facing this way or the other"."""
     match_from_query: Pose
     covariance: Array
+    query_session: int = 0
+    query_stamp_ns: int = 0
+    """With the session, it identifies a query that the map did not keep. Neither is stored."""
 
 
 @dataclass(frozen=True, eq=False)
 class ClosureUpdate:
-    """What the graph decided on taking one keyframe. Either list may name earlier keyframes."""
+    """The closures whose status changed at one keyframe. They may belong to earlier keyframes."""
 
     accepted: tuple[Closure, ...] = ()
     withdrawn: tuple[Closure, ...] = ()
@@ -189,7 +194,7 @@ class ClosureUpdate:
 
 @dataclass(frozen=True)
 class Serial:
-    """Names a frame, so that a stage that restarts can tell what has been done."""
+    """A frame's serial number, by which a stage that restarts can tell what has been done."""
 
     source: int = 0
     """Random, and new each time a front end starts."""
@@ -213,7 +218,7 @@ class Cursor:
 
 @dataclass(frozen=True, eq=False)
 class ProcessedFrame:
-    """All that the stages have made of one frame so far. It gains fields as it passes down."""
+    """A frame on its way through the pipeline. Each stage fills in its own fields."""
 
     stamp_ns: int
     odom_from_base: Pose
@@ -226,14 +231,16 @@ class ProcessedFrame:
     epoch: int = 0
     """Which opening of a map the indices belong to."""
     rectified_pair: RectifiedPair | None = None
-    """For the mapper alone. It does not travel with the step from node to node."""
+    """For the mapper alone. It does not travel with the frame from node to node."""
     belief: Belief | None = None
     """For the drive log alone, and only if one is kept."""
+    result: "KeyframeResult | None" = None
+    """Set by `Slam`. Between nodes it travels in the acknowledgement."""
 
 
 @dataclass(frozen=True, eq=False)
 class OdometryEdge:
-    """Where a keyframe stands from an earlier, kept one: by odometry, or by being localised."""
+    """A keyframe's pose relative to an earlier, kept one: from odometry, or from localising."""
 
     parent: int
     parent_from_base: Pose
@@ -257,7 +264,7 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class KeyframeResult:
-    """The graph's state after taking one keyframe."""
+    """The back end's result for one keyframe: its pose, and the closures that changed."""
 
     keyframe: int
     closures: ClosureUpdate
@@ -269,12 +276,12 @@ class KeyframeResult:
     """Whether the keyframe joined the map."""
     odometry_edge: OdometryEdge | None = None
     anchored: bool = True
-    """False while the session floats, with no known relation to the map's first session."""
+    """False while the session has no known relation to the map's first session."""
 
 
 @dataclass(frozen=True, eq=False)
 class Acknowledgement:
-    """One frame has been through every stage."""
+    """The back end's reply to a frame that has been through every stage."""
 
     stamp_ns: int
     result: KeyframeResult | None
@@ -282,3 +289,14 @@ class Acknowledgement:
     fault: str = ""
     """Why the map file is no longer being written."""
     epoch: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """How far the map server has got, for a stage that has restarted."""
+
+    epoch: int
+    cursor: Cursor | None
+    done: Serial | None
+    """The last keyframe that it took."""
+    vocabulary_identity: str

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -73,11 +74,11 @@ def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, An
 
 
 def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
-    stamps_ns, stereo = recording.stamps_ns, recording.sensors.stereo
+    stereo, steps_ns = recording.sensors.stereo, (b - a for a, b in pairwise(recording.stamps_ns))
     return {
         "kind": recording.kind,
         "frames": len(recording),
-        "duration_s": round((stamps_ns[-1] - stamps_ns[0]) / 1e9, 3),
+        "duration_s": round(sum(max(step_ns, 0) for step_ns in steps_ns) / 1e9, 3),
         "cameras": list(map(_camera, recording.rig)),
         "stereo": stereo and {
             **_camera(stereo.left),
@@ -85,7 +86,7 @@ def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
             "pairs": len(recording.pair_stamps_ns),
         },
         "lasers": list(recording.sensors.lasers),
-        "odometry_poses": len(recording.odometry) if recording.odometry else 0,
+        "odometry_poses": sum(len(epoch.odometry or ()) for epoch in recording.epochs),
         "odometry_source": recording.odometry_source(config.odometry.source),
     }  # fmt: skip
 

@@ -42,7 +42,7 @@ class _Stderr(logging.Handler):
     """Looks the stream up each time, since the progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        typer.echo(f"catslam: {record.getMessage()}", file=sys.stderr)
+        typer.echo(f"catslam: {logging.Formatter().format(record)}", file=sys.stderr)
 
 
 def main() -> int:

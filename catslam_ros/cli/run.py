@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,6 +19,7 @@ from catslam_ros.timing import Costs, summarise
 
 if TYPE_CHECKING:
     from catslam_ros.odometry.track import OdometryTrack
+    from catslam_ros.records import Acknowledgement, ProcessedFrame
     from catslam_ros.sources.recording import Recording
 
 log = logging.getLogger(__name__)
@@ -87,19 +89,21 @@ def process(
     use_one_thread()
     config = offline.resolve(config, recording)
     vocabulary = read_vocabulary(config.words.vocabulary)
+    done: Generator[Acknowledgement | ProcessedFrame, None, None]
     if ros:
         require_ros()
         from catslam_ros.nodes.replay import lockstep
 
-        acks = lockstep.run(recording, config, out / MAP_FILE)
+        done = lockstep.run(recording, config, out / MAP_FILE)
     else:
-        acks = offline.run(recording, config, vocabulary, out / MAP_FILE)
+        done = offline.run(recording, config, vocabulary, out / MAP_FILE)
     start_afresh(out / MAP_FILE, map_file, vocabulary.identity)
     out.mkdir(parents=True, exist_ok=True)
     (out / "config.yaml").write_text(yaml.safe_dump(config.model_dump(), sort_keys=False), "utf-8")
-    with closing(acks):
-        costs = [item.costs for item in with_progress(acks, len(recording), "Closing loops")]
-    wheels = recording.odometry if config.odometry_source == "stereo" else None
+    with closing(done):
+        costs = list(with_progress((item.costs for item in done), len(recording), "Closing loops"))
+    has_wheels = config.odometry_source == "stereo" and len(recording.epochs) == 1
+    wheels = recording.odometry if has_wheels else None
     _write_results(out, costs, title, recording.skipped, wheels)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
-from catslam_ros.pipeline.offline import Stages
+from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records import (
     Closure,
     Hypothesis,
@@ -29,15 +29,15 @@ class Result:
 
 def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary) -> Result:
     """With a run's own keyframes and config, this gives that run's result."""
-    stages = Stages(config, vocabulary, map_path=None)
+    slam = Slam(config, vocabulary)
     hypotheses, results = [], []
     accepted: dict[int, Closure] = {}
     for keyframe in keyframes:
         serial = Serial(breaks=keyframe.session)
-        frame, ack = stages.process(
+        frame = slam.process(
             ProcessedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe, serial=serial)
         )
-        result = ack.result
+        result = frame.result
         assert result is not None
         results.append(result)
         if frame.hypothesis:
@@ -45,7 +45,8 @@ def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary
         accepted.update((closure.query, closure) for closure in result.closures.accepted)
         for closure in result.closures.withdrawn:
             accepted.pop(closure.query, None)
-    indices, places = stages.back_end.places()
+    slam.back_end.solve_pending()
+    indices, places = slam.back_end.poses()
     kept = dict(zip(indices.tolist(), places, strict=True))
     path = np.reshape([_relaxed(result, kept) for result in results], (-1, 4, 4))
     return Result(hypotheses, [accepted[query] for query in sorted(accepted)], path)

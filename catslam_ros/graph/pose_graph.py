@@ -51,6 +51,7 @@ class PoseGraph:
         """By run and pair of trees, so that all that the jury joins is joined in the solver."""
         self._unsolved: list[Edge] = []
         self._next_solve = 0
+        self._has_unsolved_closure = False
 
         odometry_edges = [
             edge for place in places if (edge := self._enter(place.index, place.odometry_edge))
@@ -105,8 +106,13 @@ class PoseGraph:
 
     def solve_pending(self) -> None:
         """Solve now for the closures that were waiting for the next solve."""
-        if self._unsolved:
+        if self._has_unsolved_closure:
             self._solve([])
+
+    def solve_if_due(self) -> None:
+        """Call it for each keyframe, since the last closure of a revisit has no successor."""
+        if len(self._indices) >= self._next_solve:
+            self.solve_pending()
 
     def map_from_base(self, index: int) -> Pose:
         return np.array(self._poses.rows[self._numbers[index]])
@@ -115,7 +121,11 @@ class PoseGraph:
         return self._poses.rows.copy()
 
     def is_anchored(self, index: int) -> bool:
-        return self._part_of[self._tree_of[self._numbers[index]]] == 0
+        return self.component(index) == 0
+
+    def component(self, index: int) -> int:
+        """The same number for all keyframes that odometry and accepted closures connect."""
+        return self._part_of[self._tree_of[self._numbers[index]]]
 
     def relation(self, first: int, second: int) -> Relation | None:
         """Between two keyframes; None if they are in different parts."""
@@ -164,6 +174,7 @@ class PoseGraph:
                 self._last_factor[link] = edge.second
                 self._factors[number] = factor
                 self._unsolved.append(factor)
+                self._has_unsolved_closure = True
                 if trees[0] != trees[1]:
                     self._bridges[number] = edge._replace(first=trees[0], second=trees[1])
                     regroup |= self._part_of[trees[0]] != self._part_of[trees[1]]
@@ -189,7 +200,7 @@ class PoseGraph:
         guess = self._decimation.anchor_nodes(self._poses.rows)
         anchor_nodes, self.covariance = self._smoother.update(self._unsolved, removed, guess, held)
         self._poses.rows[:] = self._decimation.poses(anchor_nodes)
-        self._unsolved = []
+        self._unsolved, self._has_unsolved_closure = [], False
         self._next_solve = count + _gap(count)
         self.revision += 1
         return anchor_nodes

@@ -15,9 +15,13 @@ from catslam_ros.odometry.visual.stereo_noise import NO_STEP
 
 _TAKEOVER_NATS = 2.0
 """By how much a particle must outweigh the best one to replace it, so that ties change nothing."""
+ANCESTRY_LAG = 500
+"""Older poses are kept for the best particle alone, since by then the particles share a past."""
 
 
 class LandmarkFilter:
+    """A particle filter in which each particle is a path, with its own map of landmarks."""
+
     def __init__(self, particles: int, seed: int) -> None:
         self.particles = np.tile(np.eye(4), (particles, 1, 1))
         """The `map_from_base` of each."""
@@ -27,6 +31,7 @@ class LandmarkFilter:
         self._descriptor_noise = DescriptorNoise()
         self._rng = np.random.default_rng(seed)
         self._ancestry: list[tuple[Pose, Array]] = []
+        self._old_path = np.zeros((0, 4, 4))
 
     def update(self, last_from_base: Pose, covariance: Array, seen: Observations) -> None:
         """Take the odometry's step with its covariance, and what is seen at the end of it."""
@@ -34,6 +39,9 @@ class LandmarkFilter:
         self._move_and_weigh(last_from_base, covariance + NO_STEP, seen)
         parents = self._resample()
         self._ancestry.append((self.particles, parents))
+        if len(self._ancestry) >= 2 * ANCESTRY_LAG:
+            self._old_path = self.path()[:-ANCESTRY_LAG].copy()
+            del self._ancestry[:-ANCESTRY_LAG]
         self.maps.update(seen, self._explain(seen, self.particles, self.maps.rows()), self.weights)
 
     @property
@@ -56,7 +64,7 @@ class LandmarkFilter:
         for particles, parents in reversed(self._ancestry):
             path.append(particles[particle])
             particle = parents[particle]
-        return np.reshape(path[::-1], (-1, 4, 4))
+        return np.concatenate([self._old_path, np.reshape(path[::-1], (-1, 4, 4))])
 
     def landmarks(self) -> tuple[Array, Array]:
         """The means and covariances of the best particle's stable landmarks."""

@@ -15,12 +15,12 @@ from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.nodes.outputs import landmark_markers
-from catslam_ros.nodes.outputs.correction import Correction
+from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
 from catslam_ros.pipeline.landmark_pairs import PairBuffer, PosedPair
-from catslam_ros.records import Event, OdometrySample, ProcessedFrame, Sensors, StereoFrame
+from catslam_ros.records import Event, OdometrySample, ProcessedFrame, Sensors
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 100
@@ -29,7 +29,7 @@ MAX_BEHIND = 10
 
 
 class LandmarkSlamNode(StageNode):
-    """The filter and its map file belong to a thread of their own, so TF never waits for them."""
+    """The node of the landmark back end. The filter has its own thread, so TF never waits."""
 
     def __init__(self) -> None:
         super().__init__("landmark_slam")
@@ -40,13 +40,11 @@ class LandmarkSlamNode(StageNode):
         config, ros = self.config, self.config.ros
         map_path = user_path(ros.map_file) if ros.map_file else None
         check_suits(config, bool(ros.stereo))
-        check_new_map(config, map_path if map_path and map_path.exists() else None)
+        check_new_map(config, None)
         self._pairs = PairBuffer()
-        self._feed = SensorFeed(
-            self, self._on_sensors, self._on_event, stereo_only=True, on_change=self._on_sensors
-        )
+        self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._odometry = OdometryFeed(self, self._on_odometry)
-        self._correction = Correction(self)
+        self._correction = CorrectionPublisher(self)
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._markers = self.advertise(MarkerArray, topics.PARTICLES, 1)
         self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
@@ -78,17 +76,17 @@ class LandmarkSlamNode(StageNode):
         self._pairs.camera = sensors.stereo
 
     def _on_odometry(self, sample: OdometrySample) -> None:
-        self._feed.base_frame = self._odometry.base_frame
+        self._feed.base_frame = self._odometry.reader.base_frame
         self._on_event(sample)
 
     def _on_event(self, event: Event) -> None:
-        if isinstance(event, StereoFrame | OdometrySample):
-            self._pairs.add(event)
-            self._work()
+        self._pairs.add(event)
+        self._work()
 
     def _on_frame(self, message: Packet) -> None:
-        self._waiting.append((time.monotonic(), packets.unpack(message)))
-        self._work()
+        if not self._stage.is_done(frame := packets.unpack(message)):
+            self._waiting.append((time.monotonic(), frame))
+            self._work()
 
     def _work(self) -> None:
         lossless = self.config.ros.lossless
@@ -115,9 +113,9 @@ class LandmarkSlamNode(StageNode):
     def _process(self, frame: ProcessedFrame, posed_pair: PosedPair | None, arrived: float) -> None:
         ack = self._stage.process(frame, posed_pair)
         if result := ack.result:
-            self._correction.update(frame.odom_from_base, result.map_from_base, result.covariance)
+            self._correction.state.update(frame.odom_from_base, result)
             if not result.anchored:
-                self.health.warn("placed", "the odometry broke off, so the pose may be wrong")
+                self.health.warn("anchored", "the odometry broke off, so the pose may be wrong")
         if ack.fault:
             self.health.fail(ack.fault)
         self._acks.publish(packets.pack(ack))
@@ -125,9 +123,9 @@ class LandmarkSlamNode(StageNode):
 
     def _show(self) -> None:
         started, stamps_ns, slam = time.monotonic(), self._stage.stamps_ns, self._stage.filter
-        if self._shown < len(stamps_ns):
+        if self._shown != len(stamps_ns):
             self._shown, frame = len(stamps_ns), self.config.ros.map_frame
-            path = convert.path(frame, stamps_ns, slam.path())
+            path = convert.path(frame, stamps_ns, self._stage.path())
             self._trajectory.publish(path)
             if self._markers.get_subscription_count():
                 belief = slam.particles, slam.weights, *slam.landmarks()

@@ -32,6 +32,8 @@ MAX_WAITING, MAX_RECTIFIED_PAIRS = 5, 50
 
 
 class MapperNode(StageNode):
+    """The node that draws the map, within a budget of CPU time."""
+
     def __init__(self) -> None:
         super().__init__("mapper")
 
@@ -112,7 +114,7 @@ class MapperNode(StageNode):
         started, ack = time.monotonic(), self._waiting.popleft()
         pair, result = self._rectified_pairs.pop(ack.stamp_ns, None), ack.result
         if pair and result and result.kept and (cloud := stereo_cloud(pair)):
-            self._map.ask("keep", ack.epoch, result.keyframe, cloud)
+            self._map.add_stereo_cloud(ack.epoch, result.keyframe, cloud)
             if ack.epoch != self._epoch:
                 self._start_over(ack.epoch)
             self._add(result.keyframe, cloud)
@@ -130,16 +132,14 @@ class MapperNode(StageNode):
         elif self._unfetched or self._is_stale:
             return False
         last = self._places[-1].index if self._places else -1
-        if len(indices) and last < indices[-1] and (page := self._map.ask("places", last)):
-            # Only their ties are needed, and the words are most of their size.
+        if len(indices) and last < indices[-1] and (page := self._map.places_after(last)):
+            # Only their edges are needed, and the words are most of their size.
             self._places += [replace(place, words=place.words[:0].copy()) for place in page]
             self._unfetched.extend(place.index for place in page)
             if page[-1].index < indices[-1]:
                 return True
         several = sum(place.odometry_edge is None for place in self._places) > 1
-        shown = {
-            p.index for p in joined(self._places, self._map.ask("closures") if several else ())
-        }
+        shown = {p.index for p in joined(self._places, self._map.closures() if several else ())}
         rows = zip(indices.tolist(), map_from_base, strict=True)
         self._live.move({index: pose for index, pose in rows if index in shown})
         self._news = None
@@ -150,7 +150,7 @@ class MapperNode(StageNode):
         if not self._unfetched:
             return False
         started, index = time.monotonic(), self._unfetched[0]
-        if index not in self._live and (cloud := self._map.ask("cloud", index)):
+        if index not in self._live and (cloud := self._map.cloud(index)):
             self._add(index, cloud)
             self.health.worked(started)
         self._unfetched.popleft()

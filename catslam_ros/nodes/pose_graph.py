@@ -1,4 +1,4 @@
-"""The pose_graph node: rules on closures, publishes them and the relaxed path, keeps the map."""
+"""The pose_graph node: verified closures in; accepted closures, the path and map -> odom out."""
 
 import queue
 import threading
@@ -14,7 +14,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.msg import LoopClosure, Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode, spin
-from catslam_ros.nodes.outputs.correction import Correction
+from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.pipeline.map_server import MapServer
@@ -28,7 +28,7 @@ PATH_DUTY = 0.05
 
 
 class PoseGraphNode(StageNode):
-    """The graph is served by a thread and a process of its own, so TF never waits for it."""
+    """The node of the map server, which has its own thread so that TF never waits for it."""
 
     def __init__(self) -> None:
         super().__init__("pose_graph")
@@ -37,7 +37,7 @@ class PoseGraphNode(StageNode):
 
     def set_up(self) -> None:
         self._server = self._map_services.server = MapServer(self.config)
-        self._correction = Correction(self)
+        self._correction = CorrectionPublisher(self)
         self._overview = Overview(self)
         self._closures = self.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
@@ -84,7 +84,7 @@ class PoseGraphNode(StageNode):
                 f"'{self.config.ros.map_frame}'; make that RViz's fixed frame"
             )
         self._check_room()
-        map_from_keyframe = self._correction.suggest(poses.from_xyz_quat(values))
+        map_from_keyframe = self._correction.state.suggest(poses.from_xyz_quat(values))
         self._jobs.put(partial(self._server.suggest, map_from_keyframe))
 
     def _in_turn(self, job: Callable[[], None]) -> None:
@@ -99,7 +99,7 @@ class PoseGraphNode(StageNode):
         while True:
             if self._epoch != self._server.epoch:
                 self._epoch, self._path_is_stale = self._server.epoch, True
-                self._correction.forget()
+                self._correction.state.forget()
                 self._overview.restore(self._server.path)
                 self._epochs.publish(packets.pack(self._epoch))
             is_owed = self._path_is_stale or self._overview.is_owed
@@ -126,11 +126,11 @@ class PoseGraphNode(StageNode):
         self.health.worked(arrived)
 
     def _announce(self, frame: ProcessedFrame, result: KeyframeResult) -> None:
-        keyframe_ids, update = self._server.keyframe_ids, result.closures
+        update = result.closures
         for withdrawn, closures in (True, update.withdrawn), (False, update.accepted):
             for closure in closures:
-                query = convert.keyframe_id(*keyframe_ids[closure.query])
-                match = convert.keyframe_id(*keyframe_ids[closure.match])
+                ends = self._server.keyframe_ids.ends(closure)
+                query, match = (convert.keyframe_id(*end) for end in ends)
                 self._closures.publish(
                     convert.loop_closure(closure, query, match, frame.base_frame, withdrawn)
                 )
@@ -140,19 +140,16 @@ class PoseGraphNode(StageNode):
             text = f"withdrew {len(update.withdrawn)} closures that later ones contradict"
             self.health.warn("withdrawn", f"{text}; two places may look alike")
         if not result.anchored:
-            self.health.warn("placed", "the robot has not yet been found in the earlier map")
-        # A planner is better off with no pose than with one that has nothing to do with its map.
-        if result.anchored or not self._server.localising:
-            self._correction.update(frame.odom_from_base, result.map_from_base, result.covariance)
-        self._correction.odom_from_keyframe = frame.odom_from_base
+            self.health.warn("anchored", "the robot has not yet been found in the earlier map")
+        self._correction.state.update(frame.odom_from_base, result, self._server.localising)
         self._path_is_stale |= result.kept or result.revised
 
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
-        indices, places = self._server.places()
+        indices, places = self._server.poses()
         self._places.publish(packets.pack((self._epoch, indices, places)))
         if self.config.is_metric:
-            stamps_ns = map(self._server.keyframe_ids.stamp_ns, indices.tolist())
+            stamps_ns = (self._server.keyframe_ids[i].stamp_ns for i in indices.tolist())
             self._trajectory.publish(convert.path(frame, stamps_ns, places))
         self._overview.publish(indices, places)
         self._path_is_stale = False

@@ -18,10 +18,8 @@ from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.odometry.drift import Drift
-from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
-from catslam_ros.sensors.jumps import has_looped
 
 MAX_WAITING = 6
 LISTENERS = 2
@@ -30,24 +28,22 @@ DISCOVERY_S = 20.0
 """If they have not appeared by then, any two listeners will do."""
 PATIENCE_TICKS = 3
 """How long a pair waits for wheels that have gone quiet."""
-WHEEL_MEMORY_NS, MAX_WHEEL_LEAD_NS = 10 * 10**9, 300 * 10**9
 
 
 class StereoOdometryNode(StageNode):
+    """The node of the tracking stage. Each pair waits briefly for the wheels to reach it."""
+
     def __init__(self) -> None:
         super().__init__("stereo_odometry")
 
     def set_up(self) -> None:
         if not self.config.ros.stereo:
             raise CatslamError("ros.stereo is empty; set it to the stereo camera's namespace")
-        self._feed = SensorFeed(
-            self, self._on_sensors, self._on_event, stereo_only=True, on_change=self._on_sensors
-        )
+        self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
-        self._wheels, self._drift = OdometryTrack(), Drift()
+        self._stage, self._drift = Tracking(self.config), Drift()
         self._waiting: deque[tuple[float, StereoFrame]] = deque()
         self._quiet_ticks = 0
-        self._last: OdometrySample | None = None
         depth = topics.LOSSLESS if self.config.ros.lossless else 100
         self._odometry = self.advertise(Odometry, topics.VISUAL_ODOMETRY, depth)
         self._costs = self.advertise(Packet, topics.ODOMETRY_COSTS, 100)
@@ -65,24 +61,12 @@ class StereoOdometryNode(StageNode):
 
     def _on_sensors(self, sensors: Sensors) -> None:
         assert sensors.stereo
-        self._camera = sensors.stereo
         self._waiting.clear()
-        self._start()
-
-    def _start(self) -> None:
-        start = poses.from_xyz_quat(self._last.xyz_quat) if self._last else None
-        self._stage = Tracking(self.config, self._camera, self._wheels, start)
+        self._stage.start(sensors.stereo)
 
     def _on_wheels(self, sample: OdometrySample) -> None:
-        self._feed.base_frame = self._wheel_feed.base_frame
-        if has_looped(self._wheels.last_ns, sample.stamp_ns):
-            self._wheels = OdometryTrack()
-        if not self._wheels.add(sample.stamp_ns, sample.xyz_quat):
-            self.health.dropped("odometry that is out of order, NaN or has a zero quaternion")
-            return
-        # Either may be ahead: the wheels in a replay, the last pair after a loop.
-        needed_ns = min(self._last.stamp_ns, sample.stamp_ns) - WHEEL_MEMORY_NS if self._last else 0
-        self._wheels.forget_before(max(needed_ns, sample.stamp_ns - MAX_WHEEL_LEAD_NS))
+        self._feed.base_frame = self._wheel_feed.reader.base_frame
+        self._stage.add_wheels(sample)
         self._quiet_ticks = 0
         self._work()
 
@@ -94,23 +78,21 @@ class StereoOdometryNode(StageNode):
     def _work(self) -> None:
         while self._waiting and not self._should_wait(*self._waiting[0]):
             arrived, pair = self._waiting.popleft()
-            if self._last and has_looped(self._last.stamp_ns, pair.stamp_ns):
-                self.health.warn("looped", "the stamps jumped back, so tracking starts afresh")
-                self._last, self._drift = None, Drift()
-                self._start()
-            elif self._last and pair.stamp_ns <= self._last.stamp_ns:
-                self.health.dropped("pairs that came out of order")
+            last = self._stage.last
+            if (sample := self._stage.process(pair)) is None:
                 continue
-            self._stage.wheels = self._wheels
-            self._publish(self._stage.process(pair))
+            if last and last.stamp_ns > sample.stamp_ns:  # The clock was reset.
+                last, self._drift = None, Drift()
+            self._publish(sample, last)
             self.health.worked(arrived)
             if self._stage.state != "tracking":
                 doing = "wheels bridge the gap" if self._stage.state == "bridged" else "coasting"
                 self.health.warn("lost", f"lost: too few corners can be followed; {doing}")
+        self.health.report_drops(self._stage.dropped)
 
     def _should_wait(self, arrived: float, pair: StereoFrame) -> bool:
-        ros, newest_ns = self.config.ros, self._wheels.last_ns
-        if ros.lossless and not self._last and not self._is_heard(arrived):
+        ros, newest_ns = self.config.ros, self._stage.wheels.last_ns
+        if ros.lossless and not self._stage.last and not self._is_heard(arrived):
             if time.monotonic() - arrived > SILENCE_S:
                 who = f"word_quantiser and the back end subscribe to {self._odometry.topic_name}"
                 self.health.warn("unheard", f"holding pairs until {who}, as ros.lossless is set")
@@ -131,26 +113,25 @@ class StereoOdometryNode(StageNode):
         }
         return len(names) >= LISTENERS and reaches(self, self._odometry, names)
 
-    def _publish(self, sample: OdometrySample) -> None:
+    def _publish(self, sample: OdometrySample, last: OdometrySample | None) -> None:
         # With wheels, `odom` is their frame, and ours needs another name.
         frame, base = "visual_odom" if self.config.ros.wheels else "odom", self._feed.base_frame
         message = convert.odometry(sample.stamp_ns, frame, base, sample.xyz_quat)
-        if self._last and sample.step_covariance is not None:
+        if last and sample.step_covariance is not None:
             pose, elapsed_s = (
                 poses.from_xyz_quat(sample.xyz_quat),
-                (sample.stamp_ns - self._last.stamp_ns) / 1e9,
+                (sample.stamp_ns - last.stamp_ns) / 1e9,
             )
             self._drift.add(pose, sample.step_covariance)
             drift = np.asarray(self._drift.at(pose))
             message.pose.covariance = convert.pose_with_covariance(pose, drift).covariance
-            step = poses.invert(poses.from_xyz_quat(self._last.xyz_quat)) @ pose
+            step = poses.invert(poses.from_xyz_quat(last.xyz_quat)) @ pose
             twist = message.twist.twist
             twist.linear, twist.angular = (
                 Vector3(x=x, y=y, z=z)
                 for x, y, z in (poses.to_motion(step) / elapsed_s).reshape(2, 3).tolist()
             )
             message.twist.covariance = sample.step_covariance.ravel() / elapsed_s**2
-        self._last = sample
         if self.config.ros.lossless:
             self._costs.publish(packets.pack(self._stage.costs))
         self._odometry.publish(message)

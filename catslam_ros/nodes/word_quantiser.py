@@ -7,15 +7,14 @@ from functools import partial
 
 from std_srvs.srv import Trigger
 
-from catslam_ros.geometry.clouds import Scan
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.pipeline.front_end import FrontEnd
-from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
-from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO
+from catslam_ros.records import Event, OdometrySample, Sensors
+from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO, stream_of
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
@@ -23,6 +22,8 @@ PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
 
 
 class WordQuantiserNode(StageNode):
+    """The node of the front end."""
+
     def __init__(self) -> None:
         super().__init__("word_quantiser")
         self._paused = False
@@ -31,10 +32,11 @@ class WordQuantiserNode(StageNode):
 
     def set_up(self) -> None:
         self._vocabulary = read_vocabulary(self.config.words.vocabulary)
-        self._feed = SensorFeed(self, self._on_sensors, self._on_event, on_change=self._on_sensors)
+        self._feed = SensorFeed(self, self._on_sensors, self._on_event)
         self._odometry = OdometryFeed(self, self._on_odometry)
         self._stage: FrontEnd | None = None
         self._quiet_ticks: Counter[str] = Counter()
+        self._held_ticks = 0
         self._paused = False
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
         self._rectified_pairs = self.advertise(
@@ -57,6 +59,9 @@ class WordQuantiserNode(StageNode):
             self._quiet_ticks[stream] += 1
             if stream != ODOMETRY and self._quiet_ticks[stream] > patience:
                 self._stage.synchroniser.give_up_on(stream)
+        self._held_ticks = self._held_ticks + 1 if self._stage.synchroniser.clock.is_holding else 0
+        if self._held_ticks > LOSSLESS_PATIENCE_TICKS:
+            self._stage.synchroniser.confirm_jump()
         self._work(self._stage)
 
     def _on_pause(
@@ -75,7 +80,7 @@ class WordQuantiserNode(StageNode):
         self._stage = FrontEnd(self.config, self._vocabulary, sensors)
 
     def _on_odometry(self, sample: OdometrySample) -> None:
-        self._feed.base_frame = self._odometry.base_frame
+        self._feed.base_frame = self._odometry.reader.base_frame
         self._feed.pass_on(sample)
 
     def _on_event(self, event: Event) -> None:
@@ -83,8 +88,7 @@ class WordQuantiserNode(StageNode):
         # The odometry is still followed, so that a reset during the pause is noticed.
         if self._paused and not isinstance(event, OdometrySample):
             return
-        if isinstance(event, Scan | StereoFrame):
-            del self._quiet_ticks[event.sensor if isinstance(event, Scan) else STEREO]
+        del self._quiet_ticks[stream_of(event)]
         self._stage.synchroniser.add(event)
         self._work(self._stage)
 
@@ -104,8 +108,7 @@ class WordQuantiserNode(StageNode):
                 )
             self.health.worked(started)
             started = time.monotonic()
-        while stage.synchroniser.dropped:
-            self.health.dropped(*stage.synchroniser.dropped.popitem())
+        self.health.report_drops(stage.synchroniser.dropped)
         if set(stage.synchroniser.awaited()) - {ODOMETRY, STEREO}:
             self.hurry()
 

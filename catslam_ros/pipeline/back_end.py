@@ -1,6 +1,7 @@
-"""The last stage: rule on closures, relax the graph, and keep the map file."""
+"""The last stage: accept or refuse closures, optimise the graph, and write the map file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.arrays import Array, Pose
@@ -23,6 +24,8 @@ from catslam_ros.timing import timed
 
 
 class BackEnd:
+    """The stage that holds the pose graph and its file. A write fault stops only the file."""
+
     def __init__(
         self,
         config: Config,
@@ -45,18 +48,21 @@ class BackEnd:
     def process(self, frame: ProcessedFrame) -> Acknowledgement:
         result = None
         if keyframe := frame.keyframe:
+            closure = frame.closure and replace(
+                frame.closure, query_session=keyframe.session, query_stamp_ns=keyframe.stamp_ns
+            )
             with timed(frame.costs, "graph"):
-                result = self._manager.add(keyframe, frame.closure)
+                result = self._manager.add(keyframe, closure)
             self.cursor = numbering.cursor_after(frame)
         try:
-            # After one failure nothing more is written, since it would hang on what is missing.
+            # After one failure nothing more is written, since it would refer to what is missing.
             if not self._fault:
                 self._write(frame, result)
         except CatslamError as error:
             self._fault = str(error)
         return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, frame.epoch)
 
-    def places(self) -> tuple[Array, Pose]:
+    def poses(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
         return self._manager.indices(), self._manager.poses()
 
@@ -70,13 +76,22 @@ class BackEnd:
     def suggest(self, map_from_base: Pose) -> None:
         self._manager.suggest(map_from_base)
 
+    def solve_pending(self) -> None:
+        self._manager.solve_pending()
+
     def save(self, path: Path) -> None:
+        if self._fault:
+            raise CatslamError(
+                f"{path} was not saved, since the map in use lacks all that followed a fault: "
+                f"{self._fault}"
+            )
         self._store_poses()
         self.map.db.copy_to(path)
 
     def _store_poses(self) -> None:
         if not self._fault:
-            self.map.store_poses(*self.places())
+            self.solve_pending()
+            self.map.store_poses(*self.poses())
 
     def close(self) -> None:
         try:

@@ -1,13 +1,14 @@
-"""The detector as a stage, with the graph's rulings fed back at a fixed lag."""
+"""The detector as a stage, with the back end's results fed back at a fixed lag."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.pipeline.faults import optional
 from catslam_ros.recognition.baselines.fabmap import FabMap
 from catslam_ros.recognition.baselines.published import PublishedCatSlam
 from catslam_ros.recognition.catslam import CatSlam
@@ -24,11 +25,12 @@ from catslam_ros.records import (
     ProcessedFrame,
 )
 from catslam_ros.sessions import numbering
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.timing import timed
 
 FEEDBACK_LAG = 6
-"""A ruling takes effect this many keyframes on, however soon it arrives. So the stages can run
-in parallel processes and still give the same result as in one."""
+"""A result takes effect this many keyframes later, however soon it arrives, so that stages in
+parallel processes give the same closures as in one."""
 MAX_AWAITING_RESULT = 2000
 BELIEF_SIZE = 100
 
@@ -41,8 +43,8 @@ def make_detector(config: Config, vocabulary: Vocabulary) -> Detector:
 
 
 def sample_belief(particles: Particles) -> Belief:
-    """Cut the particles, in order along the path, into equal groups. Each one's heaviest speaks
-    for it, so no weight is lost and no random number is drawn."""
+    """Cut the particles, in order along the path, into equal groups. The heaviest of each takes the
+    group's weight, so no weight is lost and no random number is drawn."""
     group = max(1, -(-len(particles) // BELIEF_SIZE))
     order = np.argsort(particles.positions)
     padded = np.append(np.exp(particles.log_weights[order]), np.zeros(-len(order) % group))
@@ -52,21 +54,26 @@ def sample_belief(particles: Particles) -> Belief:
 
 
 class Detection:
-    """Numbers each keyframe and looks for it. It joins the detector's map if the graph keeps it."""
+    """The stage that numbers each keyframe and attaches the detector's hypothesis.
+
+    A keyframe enters the detector's database only once the back end reports that it was kept.
+    """
 
     def __init__(self, config: Config, vocabulary: Vocabulary, logged: bool = False) -> None:
-        """`logged` adds a sample of the belief to each step, for the drive log."""
+        """`logged` adds a sample of the belief to each frame, for the drive log."""
         self.detector = make_detector(config, vocabulary)
         self.cursor: Cursor | None = None
+        self.keyframe_ids = KeyframeIds()
         self._awaiting_result: deque[Keyframe] = deque(maxlen=MAX_AWAITING_RESULT)
         self._results: deque[KeyframeResult] = deque(maxlen=MAX_AWAITING_RESULT)
         self._heard = -1
         self._is_logged = logged
 
     def restore(
-        self, places: Iterable[Place], closures: Sequence[Closure], cursor: Cursor | None
+        self, places: Sequence[Place], closures: Sequence[Closure], cursor: Cursor | None
     ) -> None:
         self.detector.restore(places, closures)
+        self.keyframe_ids = KeyframeIds(places)
         self.cursor, self._heard = cursor, cursor.index if cursor else -1
 
     def feed_back(self, result: KeyframeResult) -> None:
@@ -75,7 +82,7 @@ class Detection:
             self._results.append(result)
 
     @property
-    def is_in_step(self) -> bool:
+    def has_due_feedback(self) -> bool:
         """Whether all the feedback that is due by the next keyframe has arrived."""
         return self.cursor is None or self._heard > self.cursor.index - FEEDBACK_LAG
 
@@ -90,7 +97,9 @@ class Detection:
             self._awaiting_result.append(
                 replace(keyframe, features=Features(), landmarks=None, cloud=None)
             )
-            guess = self.detector.locate(keyframe)
+            guess = None
+            with optional("place recognition"):
+                guess = self.detector.locate(keyframe)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
             return replace(frame, hypothesis=guess, belief=belief)
 
@@ -98,6 +107,8 @@ class Detection:
         while self._results and self._results[0].keyframe <= last:
             result = self._results.popleft()
             while self._awaiting_result and self._awaiting_result[0].index <= result.keyframe:
-                # One that has no outcome was lost on its way to the graph.
+                # One that has no result was lost on its way to the graph.
                 if (keyframe := self._awaiting_result.popleft()).index == result.keyframe:
                     self.detector.apply_result(keyframe, result)
+                    if result.kept:
+                        self.keyframe_ids.add(keyframe)

@@ -1,4 +1,4 @@
-"""From what the sensors give to steps, some of which hold a keyframe."""
+"""The first stage: synchronise the sensors, choose keyframes and describe them."""
 
 import secrets
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from catslam_ros.mapping.colouring import colour
 from catslam_ros.odometry.drift import Drift
 from catslam_ros.odometry.gathering import gather, gather_latest
 from catslam_ros.odometry.scanline import ScanlineOdometry
+from catslam_ros.pipeline.faults import optional
 from catslam_ros.records import (
     Frame,
     Keyframe,
@@ -32,7 +33,10 @@ from catslam_ros.verification.visual import stereo
 
 
 class FrontEnd:
-    """Add events to `synchroniser`, then take `steps`."""
+    """The stage that turns sensor events into frames with a pose, some of which are keyframes.
+
+    Add events to `synchroniser`, and then take `frames`.
+    """
 
     def __init__(self, config: Config, vocabulary: Vocabulary, sensors: Sensors) -> None:
         self.synchroniser = Synchroniser(sensors, needs_odometry=config.is_metric)
@@ -87,12 +91,12 @@ class FrontEnd:
     def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
         keyframe = self._quantiser.describe(synchronised.frame, pose, self._motion)
         covariance, self._drift = self._drift.at(pose), Drift()
-        return replace(
-            keyframe,
-            motion_covariance=covariance,
-            landmarks=self._landmarks(synchronised, keyframe),
-            cloud=self._cloud(synchronised.frame, pose),
-        )
+        landmarks, cloud = None, None
+        with optional("stereo triangulation"):
+            landmarks = self._landmarks(synchronised, keyframe)
+        with optional("joining the laser scans"):
+            cloud = self._cloud(synchronised.frame, pose)
+        return replace(keyframe, motion_covariance=covariance, landmarks=landmarks, cloud=cloud)
 
     def _cloud(self, frame: Frame, pose: Pose) -> Cloud | None:
         scans = self.synchroniser.take_scans(frame.stamp_ns)

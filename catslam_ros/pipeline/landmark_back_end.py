@@ -1,5 +1,6 @@
 """The landmark filter as the last stage. It keeps the same map file as the graph would."""
 
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,8 @@ from catslam_ros.records import (
 )
 from catslam_ros.sessions import numbering
 from catslam_ros.storage.drive_log import DriveLog
-from catslam_ros.storage.map_writer import MapWriter
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter, start_afresh
 from catslam_ros.timing import timed
 
 
@@ -50,27 +52,60 @@ def check_new_map(config: Config, saved_map: Path | None) -> None:
 
 
 def _store_path(saved: MapWriter, path: Pose) -> None:
-    """Readers solve the map's ties again, so those must hold the path's steps too."""
+    """Readers solve the map's odometry edges again, so those must hold the path's steps too."""
     saved.store_steps(np.arange(1, len(path)), poses.invert(path[:-1]) @ path[1:])
     saved.store_poses(np.arange(len(path)), path)
 
 
 class LandmarkBackEnd:
+    """The stage that runs the landmark filter and writes its path as a map file.
+
+    The file holds no landmarks. So after a restart the same drive goes on from its last saved pose
+    with none, and the map of another drive is set aside.
+    """
+
     def __init__(
         self, config: Config, vocabulary_identity: str, map_path: Path | None, logged: bool = False
     ) -> None:
         """`logged` adds a drive log beside the map."""
-        self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
-        self.stamps_ns: list[int] = []
-        """Of every keyframe."""
-        self._map = MapWriter(map_path, config, vocabulary_identity) if map_path else None
+        if map_path and map_path.exists():
+            with closing(MapReader(map_path)) as saved:
+                if saved.settings.get("backend") != "landmarks":
+                    check_new_map(config, map_path)
+        self._config, self._identity, self._path = config, vocabulary_identity, map_path
+        self._open()
         self._log = DriveLog(map_path, config) if map_path and logged else None
-        self._cursor: Cursor | None = None
         self._fault = ""
+
+    def _open(self) -> None:
+        config = self._config
+        self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
+        self._map = MapWriter(self._path, config, self._identity) if self._path else None
+        self._cursor: Cursor | None = self._map.cursor() if self._map else None
+        places = list(self._map.places()) if self._map else []
+        self.stamps_ns = [place.stamp_ns for place in places]
+        """Of every keyframe."""
+        self._saved_path = np.reshape([place.map_from_base for place in places[:-1]], (-1, 4, 4))
+        if places:
+            self.filter.update(places[-1].map_from_base, NO_STEP, Observations())
+
+    def path(self) -> Pose:
+        """`map_from_base` of every keyframe."""
+        return np.concatenate([self._saved_path, self.filter.path()])
+
+    def is_done(self, frame: ProcessedFrame) -> bool:
+        """Whether this frame was taken before a restart."""
+        return numbering.is_done(frame, self._cursor.serial if self._cursor else None)
 
     def process(self, frame: ProcessedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
         """A keyframe with no `posed_pair` is placed by odometry alone."""
-        result = None
+        result, last = None, self._cursor
+        if last and not last.live and last.serial.source != frame.serial.source:
+            assert self._map
+            assert self._path
+            self._map.close()
+            start_afresh(self._path, None, self._identity)
+            self._open()
         if frame.keyframe:
             frame = numbering.numbered(frame, self._cursor)
             assert frame.keyframe
@@ -89,7 +124,7 @@ class LandmarkBackEnd:
     def close(self) -> None:
         try:
             if self._map and not self._fault:
-                _store_path(self._map, self.filter.path())
+                _store_path(self._map, self.path())
         finally:
             for file in self._map, self._log:
                 if file:

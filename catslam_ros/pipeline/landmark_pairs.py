@@ -6,23 +6,26 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import OdometrySample, ProcessedFrame, StereoFrame
-from catslam_ros.sensors.jumps import has_looped
+from catslam_ros.records import Event, OdometrySample, ProcessedFrame, StereoFrame
+from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
 PosedPair: TypeAlias = tuple[StereoCamera, StereoFrame, Pose]
-"""The pose is where the base stood, from the keyframe, when the pair was taken."""
+"""A pair, its camera, and the base's pose relative to the keyframe when the pair was taken."""
 
 
 class PairBuffer:
+    """Recent stereo pairs and odometry, held until their keyframe arrives."""
+
     def __init__(self, camera: StereoCamera | None = None) -> None:
         self.camera = camera
         self._pairs = RecentPairs()
         self._track = OdometryTrack()
 
-    def add(self, event: StereoFrame | OdometrySample) -> None:
+    def add(self, event: Event) -> None:
         if isinstance(event, StereoFrame):
             self._pairs.add(event)
+        if not isinstance(event, OdometrySample):
             return
         if has_looped(self._track.last_ns, event.stamp_ns):
             self._track = OdometryTrack()
@@ -32,7 +35,7 @@ class PairBuffer:
     def covers(self, stamp_ns: int) -> bool:
         """Whether all that a keyframe with this stamp needs has arrived."""
         if stamp_ns in (stamps_ns := self._pairs.stamps_ns):
-            return True  # The step itself has the pose.
+            return True  # The frame itself has the pose.
         if not stamps_ns or self._track.last_ns is None:
             return False
         return min(stamps_ns[-1], self._track.last_ns) >= stamp_ns

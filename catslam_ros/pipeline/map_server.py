@@ -2,6 +2,7 @@
 
 import secrets
 import tempfile
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,16 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.worker import Worker
-from catslam_ros.records import Acknowledgement, Cursor, ProcessedFrame, Serial
+from catslam_ros.records import (
+    Acknowledgement,
+    Closure,
+    Cursor,
+    Keyframe,
+    Place,
+    ProcessedFrame,
+    Progress,
+    Serial,
+)
 from catslam_ros.sessions import numbering
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage.map_reader import MapReader
@@ -28,7 +38,11 @@ def _back_end(*arguments: Any) -> Any:
 
 
 class MapServer:
-    """`answer` may be called from any thread, and all else from one other."""
+    """The owner of the map in use. Its back end runs in a worker process.
+
+    The methods of `MapSource` may be called from any thread, and all others from one thread.
+    `epoch` changes whenever a map is opened, since keyframe indices then change their meaning.
+    """
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -48,21 +62,20 @@ class MapServer:
         return self._config.localize
 
     def process(self, frame: ProcessedFrame) -> Acknowledgement | None:
-        """None for a step that was numbered for another map, or that has been done."""
+        """None for a frame that was numbered for another map, or that has been done."""
         stale = frame.keyframe and self._cursor and frame.keyframe.index <= self._cursor.index
         if frame.epoch != self.epoch or stale or numbering.is_done(frame, self._done):
             return None
         ack: Acknowledgement = self._worker.call("process", frame)
         if frame.keyframe and ack.result:
-            self.keyframe_ids.add(frame.keyframe)
-            if not ack.result.kept:
-                self.keyframe_ids.let_go(frame.keyframe.index)
+            if ack.result.kept:
+                self.keyframe_ids.add(frame.keyframe)
             self._cursor, self._done = numbering.cursor_after(frame), frame.serial
         return ack
 
-    def places(self) -> tuple[Array, Pose]:
+    def poses(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
-        indices, map_from_base = self._worker.call("places")
+        indices, map_from_base = self._worker.call("poses")
         return indices, map_from_base
 
     def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
@@ -70,7 +83,7 @@ class MapServer:
             self._worker.call("add_stereo_cloud", index, cloud)
 
     def localise(self, only: bool) -> str:
-        if only and not len(self.places()[0]):
+        if only and not len(self.poses()[0]):
             raise CatslamError("the map is empty; drive first, or call load_map")
         self._config = self._config.updated({"localize": only})
         self._worker.call("set_localising", only)
@@ -102,22 +115,24 @@ class MapServer:
         if self._scratch:
             self._scratch.cleanup()
 
-    def answer(self, question: str, *arguments: int) -> Any:
-        """What the other nodes ask for, to catch up or to verify."""
-        epoch, cursor, done = self.epoch, self._cursor, self._done
-        if question == "progress":
-            return epoch, cursor, done, self._identity
-        saved = MapReader(self.path)
-        try:
-            if question == "keyframe":
-                return saved.keyframe(*arguments)
-            if question == "cloud":
-                return saved.cloud(*arguments)
-            return (
-                list(saved.places(arguments[0], PAGE)) if question == "places" else saved.closures()
-            )
-        finally:
-            saved.close()
+    def progress(self) -> Progress:
+        return Progress(self.epoch, self._cursor, self._done, self._identity)
+
+    def places_after(self, index: int) -> list[Place]:
+        with closing(MapReader(self.path)) as saved:
+            return list(saved.places(index, PAGE))
+
+    def closures(self) -> list[Closure]:
+        with closing(MapReader(self.path)) as saved:
+            return saved.closures()
+
+    def keyframe(self, index: int) -> Keyframe | None:
+        with closing(MapReader(self.path)) as saved:
+            return saved.keyframe(index)
+
+    def cloud(self, index: int) -> Cloud | None:
+        with closing(MapReader(self.path)) as saved:
+            return saved.cloud(index)
 
     def _open(self) -> None:
         config = self._config

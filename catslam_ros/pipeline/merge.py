@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.config import Config
-from catslam_ros.pipeline.offline import Stages
+from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records import KeyframeResult, ProcessedFrame, Serial
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.map_reader import MapReader
@@ -17,20 +17,31 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[KeyframeResult]:
     """Add `second` to the map at `map_path`. Yields once for each of its keyframes.
 
-    The second map's relaxed poses serve as its odometry, so its own loops stay closed.
+    The second map's relaxed poses serve as its odometry, so its own loops stay closed. They mean
+    nothing between two components of its graph, so a session starts wherever the component changes.
     """
     vocabulary = read_vocabulary(config.words.vocabulary)
     manager = MapManager(config, list(second.places()), second.closures())
-    source = secrets.randbits(62)
-    with closing(Stages(config, vocabulary, map_path)) as stages:
+    serial, last_stretch, last_index = Serial(secrets.randbits(62)), None, None
+    with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
         for index, pose in zip(manager.indices().tolist(), manager.poses(), strict=True):
-            if keyframe := second.keyframe(index):
+            if (keyframe := second.keyframe(index)) is None:
+                continue
+            stretch = keyframe.session, manager.component(index)
+            serial = replace(serial, breaks=serial.breaks + (stretch != last_stretch), frame=index)
+            keyframe = replace(
+                keyframe,
+                odom_from_base=pose,
                 # The two maps may have been made with different words.
-                words = vocabulary.quantise(keyframe.features.descriptors)
-                keyframe = replace(keyframe, odom_from_base=pose, words=words)
-                serial = Serial(source, breaks=keyframe.session, frame=index)
-                _, ack = stages.process(
-                    ProcessedFrame(keyframe.stamp_ns, pose, keyframe, serial=serial)
-                )
-                assert ack.result is not None
-                yield ack.result
+                words=vocabulary.quantise(keyframe.features.descriptors),
+                # It covers only the step from the previous keyframe, which may not have been kept.
+                motion_covariance=keyframe.motion_covariance if last_index == index - 1 else None,
+            )
+            last_stretch, last_index = stretch, index
+            result = slam.process(
+                ProcessedFrame(keyframe.stamp_ns, pose, keyframe, serial=serial)
+            ).result
+            assert result is not None
+            if result.kept and (cloud := second.stereo_cloud(index)):
+                slam.back_end.add_stereo_cloud(result.keyframe, cloud)
+            yield result

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from catslam_ros.config import Config
+from catslam_ros.pipeline.faults import optional
 from catslam_ros.records import Keyframe, ProcessedFrame
 from catslam_ros.timing import timed
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
@@ -10,6 +11,8 @@ from catslam_ros.verification.verifier import LoopVerifier
 
 
 class Verification:
+    """The stage that tests each hypothesis by geometry, and attaches a closure if it passes."""
+
     def __init__(self, config: Config, fetch: Fetch) -> None:
         """`fetch` gets a keyframe from the map."""
         self._keyframes = KeyframeCache(fetch)
@@ -31,5 +34,7 @@ class Verification:
         self.remember(frame)
         if frame.hypothesis is None:
             return frame
-        with timed(frame.costs, "verifier"):
-            return replace(frame, closure=self._verifier.verify(frame.hypothesis))
+        closure = None
+        with timed(frame.costs, "verifier"), optional("verification"):
+            closure = self._verifier.verify(frame.hypothesis)
+        return replace(frame, closure=closure)

@@ -13,6 +13,8 @@ from catslam_ros.threads import use_one_thread
 
 
 class Worker:
+    """A proxy for an object that lives in a child process. Calls block until it answers."""
+
     def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
         context = multiprocessing.get_context("spawn")  # A fork would copy DDS's threads' locks.
         self._pipe, theirs = context.Pipe()

@@ -1,4 +1,4 @@
-"""Tells a reset of the odometry from motion, and a bag that loops from a late message."""
+"""Tells a reset of the odometry from motion."""
 
 import math
 
@@ -8,15 +8,11 @@ MAX_TURN_RAD_S = 10.0
 # Odometry that is fused with other sensors takes small leaps, and the graph can absorb those.
 SLACK_M, SLACK_RAD = 1.5, 1.0
 AT_ORIGIN_M = 0.05
-CLOCK_JUMP_NS = 10**9
 
 
-def has_looped(last_ns: float | None, stamp_ns: int) -> bool:
-    """Whether the stamps have started again. A smaller step back is a message out of order."""
-    return last_ns is not None and stamp_ns < last_ns - CLOCK_JUMP_NS
+class JumpDetector:
+    """A plausibility test on consecutive poses, by the limits of speed and acceleration."""
 
-
-class JumpWatch:
     def __init__(self) -> None:
         self._last: tuple[int, tuple[float, ...]] | None = None
         self._speed_m_s = MAX_SPEED_M_S

@@ -30,6 +30,13 @@ def xyz_quat(position: Any, turn: Any) -> tuple[float, ...]:
     return (position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w)
 
 
+def pose_of(message: Any) -> tuple[float, ...]:
+    """From a nav_msgs/Odometry or a geometry_msgs/TransformStamped."""
+    if hasattr(message, "transform"):
+        return xyz_quat(message.transform.translation, message.transform.rotation)
+    return xyz_quat(message.pose.pose.position, message.pose.pose.orientation)
+
+
 def grey_image(message: Any) -> Image:
     """Decode a sensor_msgs/Image or CompressedImage."""
     if hasattr(message, "format"):
@@ -110,11 +117,6 @@ def camera_info(message: Any) -> CameraInfo:
     return CameraInfo(
         message.width, message.height, message.distortion_model, k, d, r, p, binning, region
     )
-
-
-def is_rectified(image_topic: str) -> bool:
-    """By image_proc's naming."""
-    return "_rect" in image_topic.strip("/").removesuffix("/compressed").rpartition("/")[2]
 
 
 def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:

@@ -1,14 +1,11 @@
 """Where each sensor sits on the robot: from `ros.mounts`, from TF, or by assumption."""
 
-from typing import TypeAlias
-
 from scipy.spatial.transform import Rotation
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
-from catslam_ros.sensors.frames import FrameTree
+from catslam_ros.sensors.frames import FrameTree, Mount
 
-Mount: TypeAlias = tuple[float, ...]
 _UPRIGHT = 0.95
 """A camera link's z axis is up, where an optical frame's is ahead."""
 

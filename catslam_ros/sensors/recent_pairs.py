@@ -9,6 +9,8 @@ MAX_AGE_NS = 200_000_000
 
 
 class RecentPairs:
+    """A bounded queue of stereo pairs, in the order of their stamps."""
+
     def __init__(self) -> None:
         self._pairs: deque[StereoFrame] = deque(maxlen=MAX_PAIRS)
 

@@ -11,13 +11,14 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sensors.clock import ClockGuard
 from catslam_ros.sensors.exposure import blankness
-from catslam_ros.sensors.jumps import JumpWatch, has_looped
+from catslam_ros.sensors.jumps import JumpDetector
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
 log = logging.getLogger(__name__)
 
-ODOMETRY, STEREO = "odometry", "stereo"
+FRAMES, ODOMETRY, STEREO = "frames", "odometry", "stereo"
 MEMORY_NS = 4 * 10**9
 """Scans and odometry older than this, before the frame in hand, are forgotten."""
 MAX_LOST_NS = 500_000_000
@@ -28,6 +29,8 @@ MAX_POINTS = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class SynchronisedFrame:
+    """A frame with what the other sensors measured at its stamp."""
+
     frame: Frame
     odom_from_base: Pose | None
     pair: StereoFrame | None
@@ -38,39 +41,64 @@ class SynchronisedFrame:
     """Whether the odometry or the clock has jumped since the previous frame."""
 
 
+def stream_of(event: Event) -> str:
+    if isinstance(event, Scan):
+        return event.sensor
+    return {Frame: FRAMES, StereoFrame: STEREO, OdometrySample: ODOMETRY}[type(event)]
+
+
 class Synchroniser:
+    """The buffer that joins each frame with its odometry, stereo pair and scans.
+
+    It also finds where a session must end: lost odometry, an odometry jump, or a clock reset.
+    Call `take` until it gives None after each `add`.
+    """
+
     def __init__(self, sensors: Sensors, needs_odometry: bool) -> None:
-        self.track = OdometryTrack()
         self.dropped: Counter[str] = Counter()
         """By what they were, and why."""
-        self._lost = False
-        self._watch = JumpWatch()
-        self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
-        self._broken, self._unbroken_ns = False, 0
         self._needs_odometry = needs_odometry
-        streams = [*sensors.lasers, *[STEREO] * bool(sensors.stereo), *[ODOMETRY] * needs_odometry]
-        self._newest_ns: dict[str, float] = dict.fromkeys(streams, float("-inf"))
-        self._last_frame_ns = float("-inf")
+        self._streams = [
+            *sensors.lasers,
+            *[STEREO] * bool(sensors.stereo),
+            *[ODOMETRY] * needs_odometry,
+        ]
+        self.clock = ClockGuard[Event]([FRAMES, *self._streams], self.dropped)
+        self._after_reset: deque[Event | None] = deque()
+        """From a reset of the clock on, until the frames before it have been taken."""
+        self._is_flushing = self._broken = False
         self._frames: deque[Frame] = deque()
+        self._clear()
+
+    def _clear(self) -> None:
+        self.track = OdometryTrack()
+        self._lost, self._unbroken_ns = False, 0
+        self._jump_detector = JumpDetector()
+        self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
+        self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
+        self._last_frame_ns = float("-inf")
         self._pairs = RecentPairs()
         self._scans: deque[Scan] = deque()
         self._points = 0
         self._samples: deque[OdometrySample] = deque(maxlen=MAX_SAMPLES)
 
     def add(self, event: Event) -> None:
-        if isinstance(event, Frame):
-            self._add_frame(event)
-        elif isinstance(event, StereoFrame):
-            self._pairs.add(event)
-            self._newest_ns[STEREO] = event.stamp_ns
-        elif isinstance(event, Scan):
-            self._add_scan(event)
-        elif self._needs_odometry:
-            self._add_odometry(event)
+        self._is_flushing = False
+        if self._needs_odometry or not isinstance(event, OdometrySample):
+            self._admit(self.clock.add(stream_of(event), event.stamp_ns, event))
+
+    def confirm_jump(self) -> None:
+        """Stop waiting for the other streams to confirm that the stamps have jumped."""
+        self._admit(self.clock.release())
+
+    def flush(self) -> None:
+        """Wait for nothing more, until the next event."""
+        self.confirm_jump()
+        self._is_flushing = True
 
     def awaited(self) -> list[str]:
         """The streams that the oldest frame is waiting for."""
-        if not self._frames:
+        if not self._frames or self._after_reset or self._is_flushing:
             return []
         wanted_ns = self._frames[0].stamp_ns
         stalled = len(self._frames) > MAX_FRAMES // 2  # Only odometry is worth losing frames for.
@@ -86,23 +114,11 @@ class Synchroniser:
 
     def take(self) -> SynchronisedFrame | None:
         """The oldest frame, if it is ready."""
-        while self._frames and not self.awaited():
-            frame = self._frames.popleft()
-            pose = self.track.at(frame.stamp_ns)
-            while self._jumps and self._jumps[0][1] <= frame.stamp_ns:
-                self._broken, self._unbroken_ns = True, self._jumps.popleft()[1]
-            mid_jump = bool(self._jumps) and self._jumps[0][0] < frame.stamp_ns
-            if self._needs_odometry and (pose is None or mid_jump):
-                self.dropped["frames with no odometry at their stamp"] += 1
-                continue
-            while self._scans and self._scans[0].stamp_ns < frame.stamp_ns - MEMORY_NS:
-                self._points -= len(self._scans.popleft().points)
-            self.track.forget_before(max(frame.stamp_ns - MEMORY_NS, self._unbroken_ns))
-            samples = []
-            while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
-                samples.append(self._samples.popleft())
-            broken, self._broken = self._broken, False
-            return SynchronisedFrame(frame, pose, self._pairs.take(frame.stamp_ns), samples, broken)
+        while (self._frames or self._after_reset) and not self.awaited():
+            if not self._frames:
+                self._start_new_clock()
+            elif synchronised := self._synchronised(self._frames.popleft()):
+                return synchronised
         return None
 
     def take_scans(self, until_ns: int) -> list[Scan]:
@@ -111,6 +127,45 @@ class Synchroniser:
         self._scans = deque(scan for scan in self._scans if scan.stamp_ns > until_ns)
         self._points = sum(len(scan.points) for scan in self._scans)
         return due
+
+    def _admit(self, events: list[Event | None]) -> None:
+        for event in events:
+            if event is None or self._after_reset:
+                self._after_reset.append(event)
+            elif isinstance(event, Frame):
+                self._add_frame(event)
+            elif isinstance(event, StereoFrame):
+                self._pairs.add(event)
+                self._newest_ns[STEREO] = event.stamp_ns
+            elif isinstance(event, Scan):
+                self._add_scan(event)
+            else:
+                self._add_odometry(event)
+
+    def _start_new_clock(self) -> None:
+        log.warning("the stamps jumped back, so a new session starts")
+        _, *events = self._after_reset
+        self._after_reset.clear()
+        self._clear()
+        self._broken = True
+        self._admit(events)
+
+    def _synchronised(self, frame: Frame) -> SynchronisedFrame | None:
+        pose = self.track.at(frame.stamp_ns)
+        while self._jumps and self._jumps[0][1] <= frame.stamp_ns:
+            self._broken, self._unbroken_ns = True, self._jumps.popleft()[1]
+        mid_jump = bool(self._jumps) and self._jumps[0][0] < frame.stamp_ns
+        if self._needs_odometry and (pose is None or mid_jump):
+            self.dropped["frames with no odometry at their stamp"] += 1
+            return None
+        while self._scans and self._scans[0].stamp_ns < frame.stamp_ns - MEMORY_NS:
+            self._points -= len(self._scans.popleft().points)
+        self.track.forget_before(max(frame.stamp_ns - MEMORY_NS, self._unbroken_ns))
+        samples = []
+        while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
+            samples.append(self._samples.popleft())
+        broken, self._broken = self._broken, False
+        return SynchronisedFrame(frame, pose, self._pairs.take(frame.stamp_ns), samples, broken)
 
     def _add_scan(self, scan: Scan) -> None:
         self._scans.append(scan)
@@ -121,13 +176,6 @@ class Synchroniser:
 
     def _add_odometry(self, sample: OdometrySample) -> None:
         last_ns = self.track.last_ns
-        if has_looped(last_ns, sample.stamp_ns):
-            # The frames may be paused, and never show the jump themselves.
-            self._broken |= has_looped(self._last_frame_ns, sample.stamp_ns)
-            self.track, self._watch, self._unbroken_ns = OdometryTrack(), JumpWatch(), 0
-            self._samples.clear()
-            self._jumps.clear()
-            last_ns = None
         if last_ns is not None and sample.stamp_ns <= last_ns:
             self.dropped["odometry that came out of order"] += 1
             return
@@ -136,7 +184,7 @@ class Synchroniser:
             self.dropped["odometry that is NaN or has a zero quaternion"] += 1
             return
         self._newest_ns[ODOMETRY] = sample.stamp_ns
-        if self._watch.has_jumped(sample.stamp_ns, sample.xyz_quat) and last_ns is not None:
+        if self._jump_detector.has_jumped(sample.stamp_ns, sample.xyz_quat) and last_ns is not None:
             log.warning("the odometry jumped or was reset, so a new session starts")
             self._jumps.append((last_ns, sample.stamp_ns))
         elif was_lost and last_ns is not None and sample.stamp_ns - last_ns > MAX_LOST_NS:
@@ -148,13 +196,7 @@ class Synchroniser:
             self.track.forget_before(sample.stamp_ns - MEMORY_NS)
 
     def _add_frame(self, frame: Frame) -> None:
-        if has_looped(self._last_frame_ns, frame.stamp_ns):
-            log.warning("the stamps jumped back, so a new session starts")
-            self.dropped += Counter({"frames from before the stamps jumped": len(self._frames)})
-            self._frames.clear()
-            self._scans.clear()
-            self._broken, self._points = True, 0
-        elif frame.stamp_ns <= self._last_frame_ns:
+        if frame.stamp_ns <= self._last_frame_ns:
             self.dropped["frames that came out of order"] += 1
             return
         self._last_frame_ns = frame.stamp_ns

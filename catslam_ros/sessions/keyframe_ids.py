@@ -1,31 +1,36 @@
-"""The session and stamp of each kept keyframe, and of the last few that were not kept."""
+"""The ids by which closures are published: session, index and stamp."""
 
-from collections import deque
 from collections.abc import Iterable
+from typing import NamedTuple
 
-from catslam_ros.records import Keyframe, Place
+from catslam_ros.records import Closure, Keyframe, Place
 
-MAX_PASSING = 500
+
+class KeyframeId(NamedTuple):
+    """A keyframe's identity, as in KeyframeId.msg."""
+
+    session: int
+    keyframe: int
+    stamp_ns: int
+
+    @classmethod
+    def of(cls, keyframe: Keyframe | Place) -> "KeyframeId":
+        return cls(keyframe.session, keyframe.index, keyframe.stamp_ns)
 
 
 class KeyframeIds:
+    """The id of every kept keyframe, by index."""
+
     def __init__(self, places: Iterable[Place] = ()) -> None:
-        self._known = {place.index: (place.session, place.stamp_ns) for place in places}
-        self._passing: deque[int] = deque()
+        self._kept = {place.index: KeyframeId.of(place) for place in places}
 
-    def add(self, keyframe: Keyframe) -> None:
-        self._known[keyframe.index] = keyframe.session, keyframe.stamp_ns
+    def add(self, keyframe: Keyframe | Place) -> None:
+        self._kept[keyframe.index] = KeyframeId.of(keyframe)
 
-    def let_go(self, index: int) -> None:
-        """This keyframe was not kept."""
-        self._passing.append(index)
-        if len(self._passing) > MAX_PASSING:
-            self._known.pop(self._passing.popleft(), None)
+    def __getitem__(self, index: int) -> KeyframeId:
+        return self._kept[index]
 
-    def stamp_ns(self, index: int) -> int:
-        return self._known[index][1]
-
-    def __getitem__(self, index: int) -> tuple[int, int, int]:
-        """The session, the index and the stamp."""
-        session, stamp_ns = self._known[index]
-        return session, index, stamp_ns
+    def ends(self, closure: Closure) -> tuple[KeyframeId, KeyframeId]:
+        """The query and the match. A query that was not kept is identified by its closure."""
+        carried = KeyframeId(closure.query_session, closure.query, closure.query_stamp_ns)
+        return self._kept.get(closure.query, carried), self._kept[closure.match]

@@ -117,6 +117,14 @@ class MapManager:
         else:
             self._suggestion = map_from_base
 
+    def solve_pending(self) -> None:
+        """Bring the poses up to date with every accepted closure."""
+        self._graph.solve_pending()
+
+    def component(self, index: int) -> int | None:
+        """The connected component of a kept keyframe. None if its pose is not metric."""
+        return self._graph.component(index) if index in self._graph else None
+
     def indices(self) -> Array:
         """Of the kept keyframes."""
         return np.fromiter(self._session_of, np.int64)
@@ -164,6 +172,7 @@ class MapManager:
             if counts and closure in update.accepted and self._redundancy.is_enough(closure):
                 self._keeping = False
                 graph.solve_pending()
+        graph.solve_if_due()
         self._misses = 0 if closure in update.accepted else MAX_MISSES_IN_DOUBT
         if index in graph:
             pose, covariance = graph.map_from_base(index), graph.covariance.copy()

@@ -1,10 +1,13 @@
 """Open any kind of recording, and join its images with odometry."""
 
 import logging
+import math
 from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +33,7 @@ from catslam_ros.sources.datasets.image_folder import (
 from catslam_ros.sources.datasets.kitti import is_kitti, open_kitti
 from catslam_ros.sources.datasets.new_college import is_new_college, open_new_college
 from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
-from catslam_ros.sources.source import Source
+from catslam_ros.sources.source import Epoch, Measurement, Source
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +52,7 @@ _FOLDERS: tuple[tuple[Callable[[Path], object], Callable[[Path], Source]], ...] 
 
 
 class Recording:
-    """Frames in time order, decoded as they are asked for.
+    """Any kind of recording, as events in time order that are decoded as they are asked for.
 
     A corrupt image is found only then, so it still counts in `stamps_ns` and the length.
     """
@@ -60,15 +63,16 @@ class Recording:
         self.sensors = source.sensors
         self.rig = source.sensors.rig
         self.laser_mounts = source.laser_mounts
-        self.odometry = source.odometry if odometry is None else odometry
         self._source = source
-        self._wanted = _wanted(source, self.odometry)
-        self.stamps_ns = source.stamps_ns[self._wanted.start : self._wanted.stop]
-        # From the last pair up to the first frame, to the first pair from the last frame on.
-        pairs_ns = source.pair_stamps_ns
-        first = max(bisect_right(pairs_ns, self.stamps_ns[0]) - 1, 0)
-        self._pairs = range(len(pairs_ns))[first : bisect_left(pairs_ns, self.stamps_ns[-1]) + 1]
-        self.pair_stamps_ns = pairs_ns[self._pairs.start : self._pairs.stop]
+        epochs = source.epochs()
+        if odometry is not None:
+            epochs = [replace(epoch, odometry=odometry, lost_ns=()) for epoch in epochs]
+        self.epochs = _trimmed(source, epochs)
+        """Only those frames that the stereo pairs and the odometry span."""
+        self.odometry = self.epochs[0].odometry
+        """Up to the first reset of the clock, if there is one."""
+        self.stamps_ns = [source.stamps_ns[i] for epoch in self.epochs for i in epoch.frames]
+        self.pair_stamps_ns = [source.pair_stamps_ns[i] for e in self.epochs for i in e.pairs]
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
@@ -96,45 +100,35 @@ class Recording:
 
     def events(self) -> Iterator[Frame | StereoFrame | Scan]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
-        any_read, left_is_rig = False, self.sensors.left_is_rig
-        for event in self._source.events(self._wanted, self._pairs):
-            if isinstance(event, Frame):
-                any_read = True
-                yield self._with_odometry(event)
-                continue
-            yield event
-            if left_is_rig and isinstance(event, StereoFrame):
-                any_read = True
-                yield self._with_odometry(event.left_frame())
-        if not any_read:
-            raise self._all_corrupt()
+        return (event for _, event in self._events())
 
     def events_with_odometry(self) -> Iterator[Event]:
         """The events, each after enough odometry to interpolate at its stamp."""
-        samples = self.odometry.samples() if self.odometry else iter(())
-        sent: OdometrySample | None = None
-        for event in self.events():
-            while self.odometry and (sent is None or sent.stamp_ns < event.stamp_ns):
-                sample = next(samples, None)
-                if sample is None:
-                    # An image may be stamped a rounding error after the last pose.
-                    if sent and self.odometry.covers(event.stamp_ns):
-                        yield (sent := OdometrySample(event.stamp_ns, sent.xyz_quat))
-                    break
-                yield (sent := OdometrySample(*sample))
-            yield event
+        for epoch, pairs in groupby(self._events(), lambda pair: pair[0]):
+            yield from _with_samples(epoch, (event for _, event in pairs))
 
     def frames(self) -> Iterator[Frame]:
         any_read = False
-        for stamp_ns, images in self._source.read(self._wanted):
-            any_read = True
-            yield self._with_odometry(Frame(stamp_ns, images))
+        for epoch in self.epochs:
+            for stamp_ns, images in self._source.read(epoch.frames):
+                any_read = True
+                yield _with_pose(epoch, Frame(stamp_ns, images))
         if not any_read:
             raise self._all_corrupt()
 
-    def _with_odometry(self, frame: Frame) -> Frame:
-        pose = self.odometry.at(frame.stamp_ns) if self.odometry else None
-        return replace(frame, odom_from_base=pose)
+    def _events(self) -> Iterator[tuple[Epoch, Measurement]]:
+        any_read, left_is_rig = False, self.sensors.left_is_rig
+        for epoch, event in self._source.events_by_epoch(self.epochs):
+            if isinstance(event, Frame):
+                any_read = True
+                yield epoch, _with_pose(epoch, event)
+                continue
+            yield epoch, event
+            if left_is_rig and isinstance(event, StereoFrame):
+                any_read = True
+                yield epoch, _with_pose(epoch, event.left_frame())
+        if not any_read:
+            raise self._all_corrupt()
 
     def _all_corrupt(self) -> CatslamError:
         return CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
@@ -204,15 +198,60 @@ def _looks_like_recording(path: Path) -> bool:
         return False
 
 
-def _wanted(source: Source, odometry: OdometryTrack | None) -> range:
-    """The indices of the frames that the stereo pairs and the odometry span, if there are any."""
-    wanted = range(len(source.stamps_ns))
-    if pairs_ns := source.pair_stamps_ns:
-        wanted = _within(source.stamps_ns, wanted, "stereo camera", pairs_ns[0], pairs_ns[-1], 0)
-    if odometry and odometry.first_ns is not None and odometry.last_ns is not None:
-        ends_ns = odometry.first_ns, odometry.last_ns
-        wanted = _within(source.stamps_ns, wanted, "odometry", *ends_ns, END_TOLERANCE_NS)
-    return wanted
+def _with_pose(epoch: Epoch, frame: Frame) -> Frame:
+    pose = epoch.odometry.at(frame.stamp_ns) if epoch.odometry else None
+    return replace(frame, odom_from_base=pose)
+
+
+def _with_samples(epoch: Epoch, events: Iterator[Measurement]) -> Iterator[Event]:
+    """Samples that were no pose go out too, as on a robot, so that a long gap ends the session."""
+    if not (track := epoch.odometry):
+        yield from events
+        return
+    samples, lost_ns = track.samples(), deque(epoch.lost_ns)
+    sent: OdometrySample | None = None
+    for event in events:
+        while sent is None or sent.stamp_ns < event.stamp_ns:
+            if (sample := next(samples, None)) is None:
+                # An image may be stamped a rounding error after the last pose.
+                if sent and track.covers(event.stamp_ns):
+                    yield (sent := OdometrySample(event.stamp_ns, sent.xyz_quat))
+                break
+            while lost_ns and lost_ns[0] < sample[0]:
+                yield OdometrySample(lost_ns.popleft(), (math.nan,) * 7)
+            yield (sent := OdometrySample(*sample))
+        yield event
+
+
+def _trimmed(source: Source, epochs: list[Epoch]) -> list[Epoch]:
+    """An epoch with no usable frame is left out. It is an error if all are."""
+    kept, errors = [], []
+    for epoch in epochs:
+        try:
+            kept.append(_trim(source, epoch))
+        except CatslamError as error:
+            errors.append(error)
+    if not kept:
+        raise errors[0]
+    for fault in errors:
+        log.warning("left out a stretch between resets of the clock: %s", fault)
+    return kept
+
+
+def _trim(source: Source, epoch: Epoch) -> Epoch:
+    frames, track = epoch.frames, epoch.odometry
+    pairs_ns = source.pair_stamps_ns[epoch.pairs.start : epoch.pairs.stop]
+    if not frames or (source.pair_stamps_ns and not pairs_ns) or (track is not None and not track):
+        raise CatslamError("a camera or the odometry has no messages there")
+    if pairs_ns:
+        frames = _within(source.stamps_ns, frames, "stereo camera", pairs_ns[0], pairs_ns[-1], 0)
+    if track and track.first_ns is not None and track.last_ns is not None:
+        ends_ns = track.first_ns, track.last_ns
+        frames = _within(source.stamps_ns, frames, "odometry", *ends_ns, END_TOLERANCE_NS)
+    # From the last pair up to the first frame, to the first pair from the last frame on.
+    first = max(bisect_right(pairs_ns, source.stamps_ns[frames[0]]) - 1, 0)
+    last = bisect_left(pairs_ns, source.stamps_ns[frames[-1]])
+    return replace(epoch, frames=frames, pairs=epoch.pairs[first : last + 1])
 
 
 def _within(

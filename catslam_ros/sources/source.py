@@ -2,7 +2,8 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from catslam_ros.arrays import Image
@@ -15,8 +16,23 @@ log = logging.getLogger(__name__)
 Measurement: TypeAlias = Frame | StereoFrame | Scan
 
 
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    """A stretch of a recording between two resets of its clock. Only a bag can have several."""
+
+    frames: range
+    pairs: range
+    odometry: OdometryTrack | None
+    lost_ns: Sequence[int] = ()
+    """The stamps at which the odometry was NaN or had a zero quaternion."""
+    number: int = 0
+
+
 class Source(ABC):
-    """Data in time order. A new kind of input is a subclass, detected in recording.py."""
+    """A reader of one recording, in time order.
+
+    A new kind of input is a subclass, detected in recording.py.
+    """
 
     def __init__(self, kind: str, sensors: Sensors, stamps_ns: list[int]) -> None:
         self.kind = kind
@@ -36,6 +52,13 @@ class Source(ABC):
         the frame last. There are no frames if they would only repeat the pairs' left images.
         """
         return (Frame(*item) for item in self.read(frames))
+
+    def epochs(self) -> list[Epoch]:
+        return [Epoch(range(len(self.stamps_ns)), range(len(self.pair_stamps_ns)), self.odometry)]
+
+    def events_by_epoch(self, epochs: Sequence[Epoch]) -> Iterator[tuple[Epoch, Measurement]]:
+        """`events` of these epochs, in order."""
+        return ((e, event) for e in epochs for event in self.events(e.frames, e.pairs))
 
     def skip(self, name: str) -> None:
         if name not in self.skipped:

@@ -88,8 +88,10 @@ class MapReader:
 
     def cloud(self, index: int) -> Cloud | None:
         """The lasers', or else that of dense stereo."""
-        laser = keyframe_rows.get_cloud(self.db, int(index))
-        return laser or keyframe_rows.get_cloud(self.db, int(index), "stereo_clouds")
+        return keyframe_rows.get_cloud(self.db, int(index)) or self.stereo_cloud(index)
+
+    def stereo_cloud(self, index: int) -> Cloud | None:
+        return keyframe_rows.get_cloud(self.db, int(index), "stereo_clouds")
 
     def cloud_indices(self) -> list[int]:
         """Of the keyframes that have one."""

@@ -11,7 +11,7 @@ def test_an_interrupted_merge_leaves_no_map(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("catslam_ros.pipeline.offline.Stages.process", interrupt)
+    monkeypatch.setattr("catslam_ros.pipeline.slam.Slam.process", interrupt)
     with pytest.raises(KeyboardInterrupt):
         merge(MAPS[0], MAPS[0], tmp_path / "both.catslam")
     assert not any(tmp_path.iterdir())

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 from numpy.testing import assert_allclose
 from support.made_landmarks import scattered, seen_from
@@ -56,3 +58,16 @@ def test_landmarks_seen_once_are_removed_and_their_rows_used_again():
     assert_allclose(covariances, world.covariances[:10] / 3, atol=1e-8)
     slam.update(*still, seen_from(rng, world, np.eye(4), np.arange(30, 40)))
     assert (len(slam.maps.rows()), len(slam.maps.gaussians)) == (20, 30)
+
+
+def test_memory_grows_by_one_pose_an_update_and_the_path_stays_whole(monkeypatch):
+    monkeypatch.setattr("catslam_ros.landmarks.filter.ANCESTRY_LAG", 20)
+    slam, step, sizes = LandmarkFilter(80, 0), poses.from_planar(0.1, 0, 0.01), []
+    for _ in range(2):
+        for _ in range(100):
+            slam.update(step, np.diag(SIGMAS**2), Observations())
+        sizes.append(len(pickle.dumps(slam)))
+    assert sizes[1] - sizes[0] < 100 * 4 * step.nbytes
+    assert_allclose(
+        slam.path(), [np.linalg.matrix_power(step, n + 1) for n in range(200)], atol=1e-9
+    )

@@ -1,13 +1,21 @@
 """`backend=landmarks` as a user runs it, with and without the nodes."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
+from support.made_clouds import write_corridor
+from support.made_frames import frame_at
 from support.made_recordings import LEFT
 from support.runs import Truth, catslam, refusal, summary
 
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd
 from catslam_ros.records import Frame, Sensors
 from catslam_ros.simulation import room
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
+from catslam_ros.storage.map_reader import MapReader
 
 LANDMARKS = "--set", "backend=landmarks"
 
@@ -85,3 +93,16 @@ def test_kitti_03(data, tmp_path):
     catslam("run", data / "kitti-03-stereo", "--out", tmp_path, *LANDMARKS)
     assert len(np.loadtxt(tmp_path / "trajectory.tum")) == 99
     assert Truth(data / "truth/kitti-03-stereo.tum").ate_m(tmp_path / "trajectory.tum") < 0.5
+
+
+def test_the_map_of_another_drive_is_set_aside_and_the_graphs_is_refused(tmp_path):
+    config, path = Config(backend="landmarks"), tmp_path / "map.catslam"
+    for source, count in (1, 5), (2, 3):
+        with closing(LandmarkBackEnd(config, "words", path)) as back_end:
+            for number in range(count):
+                back_end.process(frame_at(number, source=source), None)
+    for name, count in ("map.1.catslam", 5), ("map.catslam", 3):
+        with closing(MapReader(tmp_path / name)) as saved:
+            assert len(saved.indices()) == count
+    with pytest.raises(CatslamError, match="cannot continue the map"):
+        LandmarkBackEnd(config, "words", write_corridor(tmp_path / "graph.catslam"))

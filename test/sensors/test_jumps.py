@@ -2,12 +2,13 @@ import math
 
 import pytest
 
-from catslam_ros.sensors.jumps import JumpWatch, has_looped
+from catslam_ros.sensors.clock import has_looped
+from catslam_ros.sensors.jumps import JumpDetector
 
 
 def jumps(places):
     """Of x and yaw, ten times a second."""
-    watch = JumpWatch()
+    watch = JumpDetector()
     return [
         step
         for step, (x, yaw) in enumerate(places)

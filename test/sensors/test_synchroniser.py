@@ -51,7 +51,7 @@ def test_a_loop_is_one_break_whichever_stream_shows_it_first(synchroniser, order
 
 
 def test_a_loop_while_no_frames_come_is_still_a_break(synchroniser):
-    events = odometry(5000), frame(5000), odometry(0), odometry(6000), frame(6000)
+    events = odometry(5000), frame(5000), *map(odometry, range(0, 6001, 500)), frame(6000)
     assert [synchronised.broken for synchronised in taken(synchroniser, *events)] == [False, True]
 
 
@@ -66,3 +66,31 @@ def test_noise_in_the_dark_is_blanked_and_a_dim_scene_is_not(synchroniser):
     assert [
         synchronised.frame.images[0].max() for synchronised in taken(synchroniser, *events)
     ] == [0, 19]
+
+
+@pytest.mark.parametrize("lead", [-8, -1, 1, 8])
+def test_a_reset_loses_no_frame_and_mixes_no_poses_whichever_stream_is_ahead(synchroniser, lead):
+    stamps_ms = [*range(0, 3000, 100)] * 2
+    arrivals = [(n, frame(ms)) for n, ms in enumerate(stamps_ms)]
+    arrivals += [
+        (n - lead, OdometrySample(ms * MS, (n / 10, 0, 0, 0, 0, 0, 1)))
+        for n, ms in enumerate(stamps_ms)
+    ]
+    found = taken(synchroniser, *(event for _, event in sorted(arrivals, key=lambda a: a[0])))
+    assert [f.odom_from_base[0, 3] for f in found] == pytest.approx(np.arange(60) / 10)
+    assert [n for n, f in enumerate(found) if f.broken] == [30]
+
+
+@pytest.mark.parametrize("make", [frame, odometry])
+@pytest.mark.parametrize("stray_ms", [0, 10**7])
+def test_one_stray_stamp_is_dropped_and_starts_no_session(synchroniser, make, stray_ms):
+    events = [kind(ms) for ms in range(5000, 8000, 100) for kind in (odometry, frame)]
+    found = taken(synchroniser, *events[:20], make(stray_ms), *events[20:])
+    assert [f.odom_from_base[0, 3] for f in found] == pytest.approx(10 + np.arange(30) / 10)
+    assert not any(f.broken for f in found)
+    assert synchroniser.dropped == {f"{limits.stream_of(make(0))} with a stray stamp": 1}
+
+
+def test_a_long_pause_of_every_sensor_loses_nothing(synchroniser):
+    events = [kind(ms) for ms in (0, 100, 10**7, 10**7 + 100) for kind in (odometry, frame)]
+    assert len(taken(synchroniser, *events)) == 4

@@ -37,6 +37,11 @@ def steps_of(transforms):
     return [step_at(messages.stamp_ns(message.transforms[0])) for message in transforms]
 
 
+def odometry(step):
+    laps, spot = divmod(step, LAP)
+    return np.linalg.matrix_power(_DRIVE.odometry[LAP], laps) @ _DRIVE.odometry[spot]
+
+
 @cache
 def view(spot):
     return _DRIVE.world.image(LENS, _DRIVE.truth[spot], 0.0, spot)
@@ -52,9 +57,7 @@ class Lapper(Robot):
         return super().settings(words__features=400, **more)
 
     def send_all(self, step, pixels=None):
-        laps, spot = divmod(step, LAP)
-        stamp_ns = START_NS + step * STEP_NS
-        pose = np.linalg.matrix_power(_DRIVE.odometry[LAP], laps) @ _DRIVE.odometry[spot]
+        spot, stamp_ns, pose = step % LAP, START_NS + step * STEP_NS, odometry(step)
         if pixels is None:
             pixels = view(spot) ^ self._rng.integers(0, 2, view(spot).shape, np.uint8)
         self.send_info(lens=LENS)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
+from catslam_ros.errors import CatslamError
+
 log = logging.getLogger(__name__)
 
 WINDOW_S = 5.0
@@ -19,6 +21,8 @@ REPEAT_S = 30.0
 
 
 class _Fault(NamedTuple):
+    """A warning or an error, and when it was last seen and last logged."""
+
     seen: float
     logged: float
     level: bytes
@@ -26,7 +30,7 @@ class _Fault(NamedTuple):
 
 
 class Health:
-    """May be called from any thread."""
+    """A node's faults, drops and rates. It may be called from any thread."""
 
     def __init__(self) -> None:
         self._work: deque[tuple[float, float]] = deque(maxlen=2000)
@@ -48,6 +52,11 @@ class Health:
             self._drops[why] += count
         self.warn(why, f"dropped {self._drops[why]} so far: {why}" + (detail and f" ({detail})"))
 
+    def report_drops(self, dropped: Counter[str]) -> None:
+        """Take over, and clear, what a stage has counted."""
+        while dropped:
+            self.dropped(*dropped.popitem())
+
     def count_keyframe(self, source: int, index: int) -> None:
         """Each source numbers its keyframes in order, so a gap is what DDS's queue let go."""
         last_source, last_index = self._numbered
@@ -56,13 +65,14 @@ class Health:
             self.dropped(why, index - last_index - 1)
         self._numbered = source, max(index, last_index) if source == last_source else index
 
-    def warn(self, subject: str, text: str) -> None:
-        self._note(subject, DiagnosticStatus.WARN, text)
+    def warn(self, subject: str, text: str, cause: BaseException | None = None) -> None:
+        self._note(subject, DiagnosticStatus.WARN, text, cause)
 
-    def fail(self, text: str) -> None:
-        self._note(re.sub(r"\b[0-9]+\b", "", text), DiagnosticStatus.ERROR, text)
+    def fail(self, text: str, cause: BaseException | None = None) -> None:
+        """The traceback of a `cause` goes to the log, unless it is an error that we expect."""
+        self._note(re.sub(r"\b[0-9]+\b", "", text), DiagnosticStatus.ERROR, text, cause)
 
-    def _note(self, subject: str, level: bytes, text: str) -> None:
+    def _note(self, subject: str, level: bytes, text: str, cause: BaseException | None) -> None:
         now = time.monotonic()
         with self._lock:
             last = self._faults.get(subject)
@@ -70,7 +80,8 @@ class Health:
             self._faults[subject] = _Fault(now, logged, level, text)
             self.has_news |= last is None
         if logged == now:
-            log.log(logging.ERROR if level == DiagnosticStatus.ERROR else logging.WARNING, text)
+            severity = logging.ERROR if level == DiagnosticStatus.ERROR else logging.WARNING
+            log.log(severity, text, exc_info=None if isinstance(cause, CatslamError) else cause)
 
     def status(self, name: str, state: str, waiting_for: list[str]) -> DiagnosticStatus:
         oldest = time.monotonic() - WINDOW_S

@@ -1,15 +1,16 @@
 """Asks pose_graph, which alone holds the map, for parts of it."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.records import Keyframe, Place
+from catslam_ros.records import Closure, Keyframe, Place, Progress
 from catslam_ros.srv import Ask
 
 TIMEOUT_S = 2.0
@@ -18,7 +19,7 @@ LOSSLESS_TRIES = 60
 
 
 class MapClient:
-    """Has a hidden node of its own, so that it can wait for an answer inside a callback."""
+    """A `MapSource` over ROS. It has its own hidden node, so it can wait inside a callback."""
 
     def __init__(self, owner: StageNode, role: str) -> None:
         """`role` is the node's own name, before any renaming."""
@@ -38,8 +39,25 @@ class MapClient:
         self._executor.shutdown()
         self._node.destroy_node()
 
-    def ask(self, *question: Any) -> Any:
-        """See MapKeeper.answer for the questions."""
+    def progress(self) -> Progress:
+        return cast(Progress, self._ask("progress"))
+
+    def places_after(self, index: int) -> Sequence[Place]:
+        return cast(Sequence[Place], self._ask("places_after", index))
+
+    def closures(self) -> Sequence[Closure]:
+        return cast(Sequence[Closure], self._ask("closures"))
+
+    def keyframe(self, index: int) -> Keyframe | None:
+        return cast(Keyframe | None, self._ask("keyframe", index))
+
+    def cloud(self, index: int) -> Cloud | None:
+        return cast(Cloud | None, self._ask("cloud", index))
+
+    def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
+        self._ask("add_stereo_cloud", epoch, index, cloud)
+
+    def _ask(self, *question: Any) -> Any:
         for _ in range(LOSSLESS_TRIES if self._lossless else 1):
             if not self._client.wait_for_service(TIMEOUT_S if self._lossless else 0.0):
                 continue
@@ -52,13 +70,3 @@ class MapClient:
                 return answer
             self._client.remove_pending_request(future)
         raise CatslamError("pose_graph does not answer; check that it runs, and the link to it")
-
-    def keyframe(self, index: int) -> Keyframe | None:
-        keyframe: Keyframe | None = self.ask("keyframe", index)
-        return keyframe
-
-    def places(self, last: int) -> Iterator[Place]:
-        after = -1
-        while page := [place for place in self.ask("places", after) if place.index <= last]:
-            yield from page
-            after = page[-1].index

@@ -29,11 +29,15 @@ TICKS_PER_REPORT = 10
 SURVIVABLE = (
     CatslamError, ValueError, TypeError, LookupError, ArithmeticError, AttributeError, cv2.error,
 )  # fmt: skip
-"""What a bad message can raise. Anything else ends the node, for launch to respawn it."""
+"""What a bad message can raise. The node stays up, and logs a traceback unless the error is a
+CatslamError. Anything else ends the node, for launch to respawn it."""
 
 
 class StageNode(LifecycleNode):
-    """A subclass builds its stage in `set_up`, and subscribes in `connect`."""
+    """The lifecycle node under all of ours.
+
+    A subclass builds its stage in `set_up`, and subscribes in `connect`.
+    """
 
     config: Config
 
@@ -49,6 +53,7 @@ class StageNode(LifecycleNode):
         self.state = "unconfigured"
         self._refusal = ""
         self._inputs: list[Input] = []
+        self._periodic: list[Callable[[], None]] = []
         self._listeners: list[Any] = []
         self._outputs: list[Any] = []
         self._senders: dict[str, str] = {}
@@ -95,6 +100,14 @@ class StageNode(LifecycleNode):
         self._inputs.append(source)
         return source
 
+    def drop_input(self, source: Input) -> None:
+        self._inputs.remove(source)
+        source.close()
+
+    def on_each_report(self, callback: Callable[[], None]) -> None:
+        """Have it called about once a second, until the node is deactivated."""
+        self._periodic.append(self.guarded(callback))
+
     def hurry(self) -> None:
         for source in self._inputs:
             source.wake()
@@ -113,7 +126,7 @@ class StageNode(LifecycleNode):
             try:
                 callback(*arguments)
             except SURVIVABLE as error:
-                self.health.fail(described(error))
+                self.health.fail(described(error), error)
 
         # rclpy counts a callback's parameters to decide what to pass it.
         return lambda message=None: call() if message is None else call(message)
@@ -161,7 +174,7 @@ class StageNode(LifecycleNode):
     def _refuse(self, error: Exception) -> TransitionCallbackReturn:
         """rclpy would swallow an exception in a transition without a word."""
         self._refusal = described(error)
-        self.health.fail(self._refusal)
+        self.health.fail(self._refusal, error)
         return TransitionCallbackReturn.FAILURE
 
     def _disconnect(self) -> None:
@@ -170,6 +183,7 @@ class StageNode(LifecycleNode):
         while self._listeners:
             self.destroy_subscription(self._listeners.pop())
         self._senders.clear()
+        self._periodic.clear()
 
     def _unadvertise(self) -> None:
         while self._outputs:
@@ -186,6 +200,8 @@ class StageNode(LifecycleNode):
     def _report(self) -> None:
         if self._refusal:
             self.health.fail(self._refusal)
+        for callback in self._periodic:
+            callback()
         for source in self._inputs:
             source.follow_publishers()
             if complaint := source.complaint():
@@ -213,22 +229,28 @@ def described(error: Exception) -> str:
 
 
 class _RosLog(logging.Handler):
-    """Sends the core's logging to /rosout, and its warnings to /diagnostics as well."""
+    """A handler that sends the core's logging to /rosout, and its faults to /diagnostics too."""
 
     def __init__(self, node: StageNode) -> None:
         super().__init__()
+        self.setFormatter(logging.Formatter())
         self._node, self._logger = node, node.get_logger()
 
     def emit(self, record: logging.LogRecord) -> None:
-        # rclpy ties a severity to each line that logs.
-        if record.levelno == logging.WARNING and record.name != health.log.name:
-            self._node.health.warn(str(record.msg), record.getMessage())  # Which logs it.
+        if record.levelno >= logging.WARNING and record.name != health.log.name:
+            # Health logs it in turn, at a limited rate.
+            cause = record.exc_info[1] if record.exc_info else None
+            if record.levelno == logging.WARNING:
+                self._node.health.warn(str(record.msg), record.getMessage(), cause)
+            else:
+                self._node.health.fail(record.getMessage(), cause)
+        # rclpy allows one severity for each line of source that logs.
         elif record.levelno >= logging.ERROR:
-            self._logger.error(record.getMessage())
+            self._logger.error(self.format(record))
         elif record.levelno >= logging.WARNING:
-            self._logger.warning(record.getMessage())
+            self._logger.warning(self.format(record))
         else:
-            self._logger.info(record.getMessage())
+            self._logger.info(self.format(record))
 
 
 def spin(make_node: Callable[[], StageNode]) -> None:

@@ -2,6 +2,8 @@
 
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
 
+from catslam_ros.sensors import topic_names
+
 ODOMETRY = "odom"
 VISUAL_ODOMETRY = "visual_odom"
 LOOP_CANDIDATES = "loop_candidates"
@@ -45,7 +47,7 @@ SENDERS = {
 
 
 def image(camera: str) -> str:
-    return f"{camera}/image_raw"
+    return topic_names.raw_images(camera)
 
 
 def camera_info(camera: str) -> str:

@@ -20,8 +20,8 @@ from catslam_ros.formats.text import read_yaml
 from catslam_ros.nodes.base import parameters, topics
 from catslam_ros.nodes.base.processes import node_names, ros_parameters
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
-from catslam_ros.nodes.inputs.camera_input import image_choices
 from catslam_ros.paths import user_path
+from catslam_ros.sensors.topic_names import image_topics
 
 _ALL_NODES, _PARAMETERS = "/**", "ros__parameters"
 _SHORT_FOR = {"map": "ros.map_file", "odom": "ros.odometry_topic"}
@@ -138,7 +138,7 @@ def _camera_info_remap(config: Config, arguments: Mapping[str, str]) -> list[str
 
 
 def _image_topic(config: Config) -> str:
-    return image_choices(config.ros.cameras[0])[0][1].removesuffix("/compressed")
+    return image_topics(config.ros.cameras[0])[0][0].removesuffix("/compressed")
 
 
 def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple[Config, list[str]]:

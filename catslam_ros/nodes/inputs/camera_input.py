@@ -8,11 +8,11 @@ from sensor_msgs import msg
 
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.stereo_info import CameraInfo
-from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.sensors import messages
+from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors.calibration import CameraStream
 from catslam_ros.sensors.exposure import blankness
+from catslam_ros.sensors.frames import Mount
 
 DEPTH = 5
 _FIXES = {
@@ -22,30 +22,9 @@ _FIXES = {
 }
 
 
-def stereo_sides(name: str) -> list[str]:
-    """From a stereo camera's namespace, or from the name of its left camera."""
-    if "left" in name and (name.endswith("left") or _is_topic(name)):
-        return [name, "right".join(name.rsplit("left", 1))]
-    return [f"{name}/left", f"{name}/right"] if name else []
-
-
-def image_choices(name: str) -> list[tuple[type, str]]:
-    """A name may be a namespace or an image topic. Only the publishers can tell for sure."""
-    name = name.rstrip("/")
-    choices: list[tuple[type, str]] = [(msg.Image, name), (msg.CompressedImage, name)]
-    if name.endswith("/compressed"):
-        return choices[1:]
-    choices.append((msg.CompressedImage, f"{name}/compressed"))
-    raw = topics.image(name)
-    within = [(msg.Image, raw), (msg.CompressedImage, f"{raw}/compressed")]
-    return choices + within if _is_topic(name) else within + choices
-
-
-def _is_topic(name: str) -> bool:
-    return "image" in name.removesuffix("/compressed").rpartition("/")[2]
-
-
 class CameraInput:
+    """The subscriptions to one camera. It also reports images that are corrupt or of no use."""
+
     def __init__(self, node: StageNode, name: str) -> None:
         self._node, self.name = node, name
         self.frame = ""
@@ -63,7 +42,10 @@ class CameraInput:
                     return
             on_image(message)
 
-        first, *others = image_choices(self.name)
+        first, *others = (
+            (msg.CompressedImage if is_compressed else msg.Image, topic)
+            for topic, is_compressed in topic_names.image_topics(self.name)
+        )
         self._images = self._node.take_input(*first, receive, DEPTH, alternatives=others)
         self._infos = self._node.take_input(
             msg.CameraInfo, self.info_topic, self._on_info, 1, optional=True, lazy=True
@@ -75,15 +57,16 @@ class CameraInput:
 
     @property
     def info_topic(self) -> str:
-        namespace, slash, _ = self._images.topic.removesuffix("/compressed").rpartition("/")
-        return f"{namespace}{slash}camera_info"
+        return topic_names.info_topic(self._images.topic)
 
-    def info(self) -> CameraInfo | None:
+    def stream(self, mount: Mount | None) -> CameraStream:
+        """What has been heard so far, which must include an image."""
+        assert self.size
         self._follow_images()
-        if self._info is None:
-            return None
-        info = messages.camera_info(self._info)
-        return info.rectified() if info.k[0] and messages.is_rectified(self.topic) else info
+        info = messages.camera_info(self._info) if self._info else None
+        return CameraStream(
+            self.name, self.topic, self.frame, self.size, self.info_topic, info, mount
+        )
 
     def pixels(self, message: Any) -> Image | None:
         """None if the image is corrupt. One that is of no use is reported, and still given."""

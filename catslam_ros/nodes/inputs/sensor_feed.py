@@ -2,20 +2,27 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
 from sensor_msgs.msg import LaserScan, PointCloud2
 
 from catslam_ros.arrays import Image
+from catslam_ros.config import RosConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.nodes.inputs.calibration import Calibration
-from catslam_ros.nodes.inputs.camera_input import DEPTH, CameraInput, stereo_sides
+from catslam_ros.nodes.inputs.camera_input import CameraInput
 from catslam_ros.nodes.inputs.pairing import Pairing
+from catslam_ros.nodes.inputs.tf_listener import TfListener
 from catslam_ros.records import Event, Frame, Sensors, StereoFrame
-from catslam_ros.sensors import messages
+from catslam_ros.sensors import messages, mounts
+from catslam_ros.sensors.calibration import Calibration, CameraStream
+from catslam_ros.sensors.frames import FrameTree, Mount
+from catslam_ros.sensors.pairing import DEPTH
+from catslam_ros.sensors.topic_names import stereo_sides
 
 SCAN_DEPTH, CLOUD_DEPTH, LOSSLESS_DEPTH = 200, 20, 200
 MAX_HELD_IMAGES, MAX_HELD_SCANS, MAX_HELD_SAMPLES = 20, 100, 5000
@@ -25,22 +32,22 @@ TICKS_PER_CHECK = 5
 
 
 class SensorFeed:
-    """Messages are held until the calibration is known; then `on_ready` is called, once.
+    """The subscriptions to a robot's cameras and lasers, as a source of events.
 
-    A calibration that comes or changes later goes to `on_change`. With none, it is reported.
+    Messages are held until the calibration is known. `on_sensors` is called then, and again
+    whenever it changes.
     """
 
     def __init__(
         self,
         node: StageNode,
-        on_ready: Callable[[Sensors], None],
+        on_sensors: Callable[[Sensors], None],
         on_event: Callable[[Event], None],
         stereo_only: bool = False,
-        on_change: Callable[[Sensors], None] | None = None,
     ) -> None:
         config, ros = node.config, node.config.ros
-        self._node, self._on_ready, self._on_event = node, on_ready, on_event
-        self._on_change, sides = on_change, stereo_sides(ros.stereo)
+        self._node, self._on_sensors, self._on_event = node, on_sensors, on_event
+        sides = stereo_sides(ros.stereo)
         self._left_is_rig = bool(sides) and (stereo_only or ros.cameras in (sides[:1], []))
         self._stereo = [CameraInput(node, name) for name in sides]
         self._cameras = [] if self._left_is_rig else [CameraInput(node, n) for n in ros.cameras]
@@ -48,7 +55,9 @@ class SensorFeed:
             **dict.fromkeys(ros.scans, (LaserScan, messages.laser_scan, SCAN_DEPTH)),
             **dict.fromkeys(ros.clouds, (PointCloud2, messages.point_cloud, CLOUD_DEPTH)),
         }  # fmt: skip
-        self._calibration = Calibration(node, self._stereo, self._cameras, tuple(self._lasers))
+        self._given = _given_mounts(ros)
+        self._frames = FrameTree()
+        self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
         has_wheels = ros.wheels or config.odometry_source == "external"
         self.base_frame = ros.base_frame.lstrip("/") or ("" if has_wheels else "base_link")
         """Set it from the odometry. It is `base_link` if that is not heard in time."""
@@ -61,19 +70,19 @@ class SensorFeed:
 
     def connect(self) -> None:
         node = self._node
-        self._calibration.connect()
-        depth = LOSSLESS_DEPTH if node.config.ros.lossless else 4 * DEPTH
+        TfListener(node, self._frames)
+        depth = LOSSLESS_DEPTH if node.config.ros.lossless else DEPTH
         for cameras, deliver in (self._stereo, self._on_pair), (self._cameras, self._on_images):
             on_group = partial(self._when_ready, self._held_images, deliver)
             pairing = Pairing([camera.name for camera in cameras], depth, on_group, node.health)
-            for number, camera in enumerate(cameras):
-                camera.connect(partial(pairing.add, number))
+            for camera, on_image in zip(cameras, pairing.inputs, strict=True):
+                camera.connect(on_image)
         for topic, (kind, _, depth) in self._lasers.items():
             on_scan = partial(self._when_ready, self._held_scans, self._on_scan, topic)
             node.take_input(kind, topic, on_scan, depth, lazy=True)
 
     def tick(self) -> None:
-        if not self._calibration.has_images:
+        if not all(camera.size for camera in self._stereo + self._cameras):
             return
         self._ticks += 1
         if self._sensors is None:
@@ -96,26 +105,34 @@ class SensorFeed:
         held.append(partial(deliver, *arguments))
 
     def _try_to_start(self) -> None:
-        if self._ticks < PATIENCE_TICKS and not self._calibration.is_complete(self.base_frame):
+        is_complete = self._calibration.is_complete(self.base_frame, *self._streams())
+        if self._ticks < PATIENCE_TICKS and not is_complete:
             return
         self.base_frame = self.base_frame or "base_link"
-        sensors = self._calibration.sensors(self.base_frame)
-        self._on_ready(sensors)
+        sensors = self._calibrated()
+        self._on_sensors(sensors)
         self._sensors = sensors
         for held in self._held_samples, self._held_scans, self._held_images:
             while held:
                 self._node.guarded(held.popleft())()
 
     def _follow_calibration(self) -> None:
-        if (sensors := self._calibration.sensors(self.base_frame)) == self._sensors:
+        if (sensors := self._calibrated()) == self._sensors:
             return
-        news = "a camera's CameraInfo, mount or image size has arrived or changed"
-        if self._on_change is None:
-            self._node.health.warn(news, f"{news}; restart this node to use it")
-            return
-        self._node.get_logger().info(f"{news}, and is now in use")
-        self._on_change(sensors)
+        self._node.get_logger().info(
+            "a camera's CameraInfo, mount or image size has arrived or changed, and is now in use"
+        )
+        self._on_sensors(sensors)
         self._sensors = sensors
+
+    def _calibrated(self) -> Sensors:
+        sensors = self._calibration.sensors(self.base_frame, *self._streams())
+        return replace(sensors, lasers=tuple(self._lasers))
+
+    def _streams(self) -> list[list[CameraStream]]:
+        """Those of the stereo camera, and those of the other cameras."""
+        groups = self._stereo, self._cameras
+        return [[c.stream(self._given.get(c.name)) for c in cameras] for cameras in groups]
 
     def _on_pair(self, *group: Any) -> None:
         assert self._sensors
@@ -151,10 +168,20 @@ class SensorFeed:
         return tuple(images) if len(images) == len(group) else ()
 
     def _on_scan(self, topic: str, message: LaserScan | PointCloud2) -> None:
-        base, frame = self.base_frame, message.header.frame_id
-        if (mount := self._calibration.laser_mount(base, frame)) is None:
-            raise CatslamError(
-                f"there is no static transform from '{base}' to '{frame}', so {topic} is not "
-                "used; publish one"
-            )
+        try:
+            mount = self._calibration.laser_mount(message.header.frame_id)
+        except CatslamError as error:
+            raise CatslamError(f"{topic} is not used: {error}") from None
         self._on_event(self._lasers[topic][1](message, topic, mount))
+
+
+def _given_mounts(ros: RosConfig) -> dict[str, Mount]:
+    """`ros.mounts` by camera. A stereo camera's name stands for its left side."""
+    given, left = mounts.given_mounts(ros.mounts), stereo_sides(ros.stereo)[:1]
+    names = [*ros.cameras, *([ros.stereo, *left] if left else [])]
+    if not names:
+        raise CatslamError("ros.cameras is empty; name a camera, or set ros.stereo")
+    for name in given.keys() - names:
+        nearest = get_close_matches(name, names, 1, 0)[0]
+        raise CatslamError(f"ros.mounts names no camera '{name}'; did you mean '{nearest}'?")
+    return given | ({left[0]: given[ros.stereo]} if ros.stereo in given else {})

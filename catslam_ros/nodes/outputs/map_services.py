@@ -12,6 +12,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import SURVIVABLE, StageNode, described
 from catslam_ros.pipeline.map_server import MapServer
+from catslam_ros.pipeline.map_source import QUERIES
 from catslam_ros.srv import Ask, LoadMap, SaveMap
 
 _ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {
@@ -23,7 +24,7 @@ _ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {
 
 
 class MapServices:
-    """They exist in every state, so that a call in the wrong one gets the reason."""
+    """The ROS services of the map server. They exist in every state, to refuse with a reason."""
 
     def __init__(self, node: StageNode, in_turn: Callable[[Callable[[], None]], None]) -> None:
         self._node, self._in_turn = node, in_turn
@@ -45,6 +46,8 @@ class MapServices:
                 try:
                     done.set_result((True, action(server, request)))
                 except (*SURVIVABLE, OSError) as error:
+                    if not isinstance(error, CatslamError):
+                        self._node.health.fail(described(error), error)
                     done.set_result((False, described(error)))
                 if executor := self._node.executor:
                     executor.wake()
@@ -62,11 +65,15 @@ class MapServices:
         try:
             if self.server is None:
                 raise CatslamError(f"pose_graph is {self._node.state}")
-            question, answer = packets.unpack(request.question), None
-            if question[0] == "keep":  # The mapper's dense stereo, which it may not write itself.
-                self._in_turn(partial(self.server.add_stereo_cloud, *question[1:]))
+            (query, *arguments), answer = packets.unpack(request.question), None
+            if query == "add_stereo_cloud":  # It writes, so it waits its turn.
+                self._in_turn(partial(self.server.add_stereo_cloud, *arguments))
+            elif query in QUERIES:
+                answer = getattr(self.server, query)(*arguments)
             else:
-                answer = self.server.answer(*question)
+                raise CatslamError(
+                    f"pose_graph cannot answer '{query}'; run one release everywhere"
+                )
             response.answer = packets.pack(("", answer))
         except CatslamError as error:
             response.answer = packets.pack((str(error), None))

@@ -1,5 +1,6 @@
 """`catslam run --ros`: a recording through the nodes, as fast as they go and with nothing lost."""
 
+import logging
 import os
 import tempfile
 import time
@@ -22,7 +23,11 @@ from catslam_ros.nodes.base.listeners import reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, topic_settings
 from catslam_ros.records import Acknowledgement, Frame
+from catslam_ros.sensors.clock import has_looped
+from catslam_ros.sensors.synchroniser import Synchroniser
 from catslam_ros.sources.recording import Recording
+
+log = logging.getLogger(__name__)
 
 FRAMES_IN_FLIGHT = 6
 STALL_S = 180.0
@@ -61,6 +66,8 @@ def run(
 
 
 class _Lockstep(Node):
+    """The node that plays a recording, and waits whenever too many frames are in flight."""
+
     def __init__(self, recording: Recording, config: Config, processes: Processes) -> None:
         super().__init__("catslam_run")
         self._recording, self._config, self._processes = recording, config, processes
@@ -69,8 +76,7 @@ class _Lockstep(Node):
         self._player = Player(self, recording, topics.LOSSLESS)
         self._in_flight_ns: deque[int] = deque()
         self._done: deque[Acknowledgement] = deque()
-        self._unmapped_ns: deque[int] = deque()
-        self._mapped_ns = -1
+        self._unmapped = 0
         self._active: set[str] = set()
         self._odometry_costs: dict[str, tuple[float, float]] = {}
         self.create_subscription(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
@@ -80,17 +86,28 @@ class _Lockstep(Node):
 
     def play(self) -> Generator[Acknowledgement, None, None]:
         self._wait(self._is_connected, "start")
+        # A copy of word_quantiser's synchroniser tells which frames it will pass on, and when.
+        ahead = Synchroniser(self._recording.sensors, self._config.odometry_source == "external")
+        last_ns = None
         for event in self._recording.events_with_odometry():
+            if has_looped(last_ns, event.stamp_ns):
+                yield from self._drain(0)  # Or the new clock could overtake the old on a topic.
+            last_ns = event.stamp_ns
             self._player.publish(event)
+            ahead.add(Frame(event.stamp_ns, ()) if isinstance(event, Frame) else event)
+            self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
             if isinstance(event, Frame):
-                self._in_flight_ns.append(event.stamp_ns)
                 yield from self._drain(FRAMES_IN_FLIGHT)
+        ahead.flush()
+        self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
+        for what, count in ahead.dropped.items():
+            log.warning("dropped %d: %s", count, what)
         yield from self._drain(0)
         time.sleep(LINGER_S)
 
     def _drain(self, most: int) -> Generator[Acknowledgement, None, None]:
         self._wait(lambda: len(self._in_flight_ns) <= most, "finish a frame")
-        self._wait(lambda: self._unmapped() <= most, "map a keyframe")
+        self._wait(lambda: self._unmapped <= most, "map a keyframe")
         while self._done:
             yield self._done.popleft()
 
@@ -129,20 +146,16 @@ class _Lockstep(Node):
 
     def _on_ack(self, message: Packet) -> None:
         ack: Acknowledgement = packets.unpack(message)
-        while self._in_flight_ns and self._in_flight_ns[0] <= ack.stamp_ns:
-            self._in_flight_ns.popleft()
+        if ack.stamp_ns in self._in_flight_ns:
+            for _ in range(self._in_flight_ns.index(ack.stamp_ns) + 1):
+                self._in_flight_ns.popleft()
         ack.costs.update(self._odometry_costs)
         self._done.append(ack)
         if ack.result and "mapper" in self._processes.running:
-            self._unmapped_ns.append(ack.stamp_ns)
+            self._unmapped += 1
 
-    def _on_mapped(self, message: Packet) -> None:
-        self._mapped_ns = packets.unpack(message)
-
-    def _unmapped(self) -> int:
-        while self._unmapped_ns and self._unmapped_ns[0] <= self._mapped_ns:
-            self._unmapped_ns.popleft()
-        return len(self._unmapped_ns)
+    def _on_mapped(self, _message: Packet) -> None:
+        self._unmapped -= 1
 
     def _on_costs(self, message: Packet) -> None:
         self._odometry_costs = packets.unpack(message)

@@ -14,6 +14,7 @@ from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.replay.player import Player
 from catslam_ros.records import Frame, OdometrySample
+from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sources.recording import Recording
 
 DISCOVERY_S = 2.0
@@ -31,9 +32,12 @@ def replay(
         player = Player(node, recording, 100)
         _wait_until_active(node, awaited)
         time.sleep(DISCOVERY_S)
-        started, first_ns = time.monotonic(), int(recording.stamps_ns[0])
+        started, first_ns, last_ns = time.monotonic(), int(recording.stamps_ns[0]), None
         for event in recording.events_with_odometry():
             if not isinstance(event, OdometrySample):
+                if has_looped(last_ns, event.stamp_ns):
+                    started, first_ns = time.monotonic(), event.stamp_ns
+                last_ns = event.stamp_ns
                 due = started + (event.stamp_ns - first_ns) / 1e9 / rate
                 time.sleep(max(due - time.monotonic(), 0))
             player.publish(event)

@@ -12,6 +12,7 @@ from tf2_msgs.msg import TFMessage
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
+from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sources.recording import Recording
 
 BASE_FRAME, ODOM_FRAME, STEREO = "base_link", "odom", "stereo"
@@ -35,6 +36,8 @@ def topic_settings(recording: Recording) -> dict[str, Any]:
 
 
 class Player:
+    """The publishers that stand in for a robot's drivers."""
+
     def __init__(self, node: Node, recording: Recording, qos: QoSProfile | int) -> None:
         self._sensors, settings = recording.sensors, topic_settings(recording)
         self._cameras = [] if self._sensors.left_is_rig else settings["ros.cameras"]
@@ -65,7 +68,7 @@ class Player:
             self.publishers[topics.ODOMETRY].publish(convert.odometry(*motion))
             self._tf.publish(TFMessage(transforms=[convert.transform(*motion)]))
             return
-        if stamp_ns > self._now_ns:
+        if stamp_ns > self._now_ns or has_looped(self._now_ns, stamp_ns):
             self._now_ns = stamp_ns
             self._clock.publish(Clock(clock=convert.time(stamp_ns)))
         if isinstance(event, Scan):

@@ -1,11 +1,12 @@
 """A bag as a recording."""
 
 import heapq
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import repeat
+from itertools import count, repeat
 from tempfile import TemporaryFile
 
 import numpy as np
@@ -14,105 +15,171 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tum import format_stamp
-from catslam_ros.records import Frame, Sensors, StereoFrame
-from catslam_ros.sensors import messages
-from catslam_ros.sensors.pairing import group_stamps
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records import Frame, StereoFrame
+from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors.calibration import Calibration, CameraStream
+from catslam_ros.sensors.frames import Mount
+from catslam_ros.sensors.odometry import OdometryReader
+from catslam_ros.sensors.pairing import check_groups, find_groups
 from catslam_ros.sources.bag import selection
 from catslam_ros.sources.bag.order import Reorderer
-from catslam_ros.sources.bag.sensors import BagSensors
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
-from catslam_ros.sources.source import Measurement, Source
+from catslam_ros.sources.source import Epoch, Measurement, Source
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class _Stream:
-    """Rising stamps, and for each topic the number of its message at each stamp."""
+    """Groups of messages, one from each topic, in the order of their epochs and stamps."""
 
     topics: list[Topic]
+    epochs: Array
     stamps_ns: Array
     numbers: Array
+    """A row for each topic: the number of its message in each group."""
 
     @classmethod
-    def of(cls, topics: list[Topic]) -> "_Stream":
-        stamps_ns, numbers = zip(*(topic.in_order for topic in topics), strict=True)
-        groups = group_stamps(stamps_ns, " and ".join(topic.name for topic in topics))
-        rows = [row[group] for row, group in zip(numbers, groups, strict=True)]
-        return cls(topics, stamps_ns[0][groups[0]], np.array(rows))
+    def of(cls, topics: list[Topic], camera: Topic) -> "_Stream":
+        """The resets of `camera`'s clock divide the epochs."""
+        stamps_ns, parts = [topic.timeline.stamps_ns for topic in topics], []
+        for rows in zip(*(t.timeline.by_epoch(camera.timeline) for t in topics), strict=True):
+            groups = find_groups([s[row].tolist() for s, row in zip(stamps_ns, rows, strict=True)])
+            parts.append(np.array([row[group] for row, group in zip(rows, groups, strict=True)]))
+        numbers = np.hstack(parts)
+        if len(topics) > 1:
+            what = " and ".join(topic.name for topic in topics)
+            check_groups([stamps.tolist() for stamps in stamps_ns], numbers.shape[1], what)
+        epochs = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+        return cls(topics, epochs, stamps_ns[0][numbers[0]], numbers)
 
-    def part(self, wanted: range) -> "_Stream":
-        span = slice(wanted.start, wanted.stop)
-        return _Stream(self.topics, self.stamps_ns[span], self.numbers[:, span])
+    def span(self, epoch: int) -> range:
+        return range(*self.epochs.searchsorted([epoch, epoch + 1]).tolist())
+
+    def part(self, spans: Iterable[range]) -> "_Stream":
+        rows = np.array([row for span in spans for row in span], int)
+        return _Stream(self.topics, self.epochs[rows], self.stamps_ns[rows], self.numbers[:, rows])
 
 
 class Bag(Source):
+    """A bag's chosen topics, read through the same sensor layer as a live robot's."""
+
     def __init__(self, bag: BagSurvey, config: Config, has_odometry_file: bool) -> None:
         ros, needs_odometry = config.ros, config.is_metric and not has_odometry_file
         cameras, sides = selection.choose_cameras(bag, ros)
         odometry = selection.choose_odometry(bag, ros, needs_odometry)
         base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
-        placed = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
-        found = BagSensors(bag, base, (sides or cameras)[0], placed)
-        stereo = found.stereo(*sides) if sides else None
-        rig = tuple(stereo.left if stereo and t is sides[0] else found.camera(t) for t in cameras)
-        lasers = selection.choose_lasers(bag, ros, found.laser_fault)
-        mounts = {laser.name: mount for laser in lasers if (mount := found.mount(laser.frame))}
+        given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
+        self._bag, self._camera = bag, cameras[0]
+        self._calibration = Calibration(bag.frames, partial(log.warning, "%s: %s", bag.path))
+        rig = [] if cameras == sides[:1] else cameras
+        streams = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
+        sensors = self._calibration.sensors(base, *streams)
+        lasers = selection.choose_lasers(bag, ros, self._laser_fault)
 
-        sensors = Sensors(rig, stereo, tuple(mounts))
-        self._bag = bag
-        self._lasers = [_Stream.of([bag.topics[name]]) for name in mounts]
-        self._pairs = _Stream.of(sides) if sides else None
+        self._lasers = [_Stream.of([laser], self._camera) for laser in lasers]
+        self._pairs = _Stream.of(sides, self._camera) if sides else None
         if self._pairs and sensors.left_is_rig:
-            self._frames = _Stream(sides[:1], self._pairs.stamps_ns, self._pairs.numbers[:1])
+            self._frames = replace(self._pairs, topics=sides[:1], numbers=self._pairs.numbers[:1])
         else:
-            self._frames = _Stream.of(cameras)
+            self._frames = _Stream.of(cameras, self._camera)
+        sensors = replace(sensors, lasers=tuple(laser.name for laser in lasers))
         super().__init__("bag", sensors, self._frames.stamps_ns.tolist())
         self.pair_stamps_ns = self._pairs.stamps_ns.tolist() if self._pairs else []
-        self.laser_mounts = mounts
-        self.odometry = found.odometry(odometry) if odometry and needs_odometry else None
+        self.laser_mounts = {t.name: self._calibration.laser_mount(t.frame) for t in lasers}
+        self._epochs = [
+            Epoch(
+                self._frames.span(n), self._pairs.span(n) if self._pairs else range(0), None, (), n
+            )
+            for n in range(len(self._camera.timeline.stretches))
+        ]
+        if odometry and needs_odometry:
+            self._add_odometry(odometry, base)
         self.chosen = {
             "cameras": [topic.name for topic in cameras],
             "stereo": [topic.name for topic in sides],
-            "lasers": list(mounts),
+            "lasers": list(sensors.lasers),
             "odometry": [odometry.name] if odometry and needs_odometry else [],
         }
 
+    def epochs(self) -> list[Epoch]:
+        return self._epochs
+
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
-        for stream, stamp_ns, raws in self._merged([self._frames.part(wanted)]):
+        for stream, _, stamp_ns, raws in self._merged([self._frames.part([wanted])]):
             if images := self._images(stream, stamp_ns, raws):
                 yield stamp_ns, images
 
-    def events(self, frames: range, pairs: range) -> Iterator[Measurement]:
-        stereo = [self._pairs.part(pairs)] if self._pairs else []
-        rig = [] if self.sensors.left_is_rig else [self._frames.part(frames)]
-        for stream, stamp_ns, raws in self._merged([*self._lasers, *stereo, *rig]):
-            if stream in self._lasers:
-                yield from self._scan(stream.topics[0], stamp_ns, raws[0])
+    def events_by_epoch(self, epochs: Sequence[Epoch]) -> Iterator[tuple[Epoch, Measurement]]:
+        by_number = {epoch.number: epoch for epoch in epochs}
+        lasers = [laser.part(map(laser.span, by_number)) for laser in self._lasers]
+        stereo = [self._pairs.part(e.pairs for e in epochs)] if self._pairs else []
+        rig = [] if self.sensors.left_is_rig else [self._frames.part(e.frames for e in epochs)]
+        for stream, number, stamp_ns, raws in self._merged([*lasers, *stereo, *rig]):
+            epoch = by_number[number]
+            if stream in lasers:
+                if scan := self._scan(stream.topics[0], stamp_ns, raws[0]):
+                    yield epoch, scan
             elif images := self._images(stream, stamp_ns, raws):
                 parts = zip(stream.topics, raws, images, strict=True)
                 colours = tuple(partial(self._colour, *part) for part in parts)
                 if stream in rig:
-                    yield Frame(stamp_ns, images, colours=colours)
+                    yield epoch, Frame(stamp_ns, images, colours=colours)
                 else:
-                    yield StereoFrame(stamp_ns, images[0], images[1], colours[0])
+                    yield epoch, StereoFrame(stamp_ns, images[0], images[1], colours[0])
+
+    def _described(self, images: Topic, mount: Mount | None) -> CameraStream:
+        if images.fault:
+            raise CatslamError(f"{images.name}: {images.fault}")
+        topic = selection.camera_info(self._bag, images)
+        info_topic = topic.name if topic else topic_names.info_topic(images.name)
+        info = messages.camera_info(topic.first) if topic else None
+        name = images.name
+        return CameraStream(name, name, images.frame, images.size, info_topic, info, mount)
+
+    def _laser_fault(self, laser: Topic) -> str:
+        try:
+            self._calibration.laser_mount(laser.frame)
+        except CatslamError as error:
+            return str(error)
+        return laser.fault
+
+    def _add_odometry(self, topic: Topic, base: str) -> None:
+        reader = OdometryReader(topic.name, self._bag.frames, base)
+        frames, rows = (topic.first.header.frame_id, topic.frame), np.reshape(topic.poses, (-1, 7))
+        for epoch, numbers in enumerate(topic.timeline.by_epoch(self._camera.timeline)):
+            track, lost_ns = OdometryTrack(), []
+            for number, stamp_ns in zip(
+                numbers, topic.timeline.stamps_ns[numbers].tolist(), strict=True
+            ):
+                sample = reader.sample(stamp_ns, *frames, tuple(rows[number].tolist()))
+                if not track.add(stamp_ns, sample.xyz_quat):
+                    lost_ns.append(stamp_ns)
+            self._epochs[epoch] = replace(self._epochs[epoch], odometry=track, lost_ns=lost_ns)
+        if not any(epoch.odometry for epoch in self._epochs):
+            raise CatslamError(f"{topic.name} has only NaN or zero quaternions; give --odometry")
 
     def _colour(self, topic: Topic, raw: bytes, grey: Image) -> Image | None:
         return messages.colour_image(self._bag.storage.decode(topic.type, raw), grey)
 
-    def _merged(self, streams: list[_Stream]) -> Iterator[tuple[_Stream, int, list[bytes]]]:
+    def _merged(self, streams: list[_Stream]) -> Iterator[tuple[_Stream, int, int, list[bytes]]]:
+        """Each group's stream, epoch, stamp and raw messages."""
         uses = {t.name: np.zeros(t.count, np.uint8) for stream in streams for t in stream.topics}
         for stream in streams:
             for topic, numbers in zip(stream.topics, stream.numbers, strict=True):
                 uses[topic.name][numbers] += 1
         turns = (
-            zip(stream.stamps_ns, repeat(rank), range(len(stream.stamps_ns)), strict=False)
+            zip(stream.epochs.tolist(), stream.stamps_ns.tolist(), repeat(rank), count())
             for rank, stream in enumerate(streams)
         )
         with closing(self._bag.storage.records()) as records, TemporaryFile() as overflow:
             shelf = Reorderer(records, uses, overflow)
-            for stamp_ns, rank, index in heapq.merge(*turns):
+            for epoch, stamp_ns, rank, index in heapq.merge(*turns):
                 stream = streams[rank]
                 wanted = zip(stream.topics, stream.numbers[:, index].tolist(), strict=True)
-                yield stream, int(stamp_ns), [shelf.take(t.name, number) for t, number in wanted]
+                yield stream, epoch, stamp_ns, [shelf.take(t.name, number) for t, number in wanted]
 
     def _images(self, stream: _Stream, stamp_ns: int, raws: list[bytes]) -> tuple[Image, ...]:
         """One for each topic, or none if any is corrupt."""
@@ -130,11 +197,11 @@ class Bag(Source):
                 )
         return tuple(images)
 
-    def _scan(self, topic: Topic, stamp_ns: int, raw: bytes) -> Iterator[Measurement]:
+    def _scan(self, topic: Topic, stamp_ns: int, raw: bytes) -> Scan | None:
         try:
             message = self._bag.storage.decode(topic.type, raw)
             scan = topic.scan(message, self.laser_mounts[topic.name])
         except CatslamError:
             self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
-            return
-        yield replace(scan, stamp_ns=stamp_ns)
+            return None
+        return replace(scan, stamp_ns=stamp_ns)

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterable
 
 from catslam_ros.config import RosConfig
 from catslam_ros.errors import CatslamError
-from catslam_ros.sensors.mounts import Mount, given_mounts
+from catslam_ros.sensors import topic_names
+from catslam_ros.sensors.frames import Mount
+from catslam_ros.sensors.mounts import given_mounts
 from catslam_ros.sources.bag.survey import (
     CAMERA_INFO,
     CLOUD,
@@ -55,14 +57,14 @@ def _stereo(bag: BagSurvey, ros: RosConfig, rig: list[Topic]) -> list[Topic]:
     pairs = {
         name.removesuffix("/left"): [left, found[other]]
         for name, left in found.items()
-        if (other := "right".join(name.rsplit("left", 1))) != name and other in found
+        if (other := topic_names.right_of(name)) != name and other in found
     }
     if ros.stereo:
         if ros.stereo.strip("/") in pairs:
             return pairs[ros.stereo.strip("/")]
-        if "left" not in ros.stereo:
+        sides = topic_names.stereo_sides(ros.stereo)
+        if "left" not in ros.stereo and not all(_find_camera(bag, side) for side in sides):
             raise _absent(bag, "ros.stereo", ros.stereo, pairs)
-        sides = ros.stereo, "right".join(ros.stereo.rsplit("left", 1))
         return [_camera(bag, side, "ros.stereo") for side in sides]
     named = set(map(_namespace, rig))
     pairs = {name: two for name, two in pairs.items() if named.isdisjoint(map(_namespace, two))}
@@ -81,7 +83,7 @@ def _cameras(bag: BagSurvey) -> dict[str, Topic]:
     for space, images in spaces.items():
         if space and len(images) == 1:
             found[space] = next(iter(images.values()))
-        elif raw := images.get(f"{space}/image_raw"):
+        elif raw := images.get(topic_names.raw_images(space)):
             found[space] = raw
         else:
             found |= images
@@ -89,15 +91,20 @@ def _cameras(bag: BagSurvey) -> dict[str, Topic]:
 
 
 def _camera(bag: BagSurvey, name: str, setting: str) -> Topic:
-    images = bag.of_type(*IMAGES)
-    known = {_plain(topic): topic for topic in images} | _names(images) | _cameras(bag)
-    if name.strip("/") not in known:
-        raise _absent(bag, setting, name, _names(images))
-    return known[name.strip("/")]
+    if (topic := _find_camera(bag, name)) is None:
+        raise _absent(bag, setting, name, _names(bag.of_type(*IMAGES)))
+    return topic
+
+
+def _find_camera(bag: BagSurvey, name: str) -> Topic | None:
+    """The topic that a node would subscribe to, or else the only images in that namespace."""
+    images, name = _names(bag.of_type(*IMAGES)), name.strip("/")
+    named = (images[topic] for topic, _ in topic_names.image_topics(name) if topic in images)
+    return next(named, None) or _cameras(bag).get(name)
 
 
 def _plain(images: Topic) -> str:
-    return images.name.strip("/").removesuffix("/compressed")
+    return images.name.strip("/").removesuffix(topic_names.COMPRESSED)
 
 
 def _namespace(images: Topic) -> str:
@@ -107,10 +114,10 @@ def _namespace(images: Topic) -> str:
 def camera_info(bag: BagSurvey, images: Topic) -> Topic | None:
     """The one beside the images, or else the only one in their frame."""
     infos = _names(bag.of_type(CAMERA_INFO))
-    for space in _namespace(images), _plain(images):
-        if beside := infos.get(f"{space}/camera_info".lstrip("/")):
+    for name in topic_names.info_topic(images.name), f"{_plain(images)}/camera_info":
+        if beside := infos.get(name.strip("/")):
             return beside
-    taken = {f"{_namespace(other)}/camera_info" for other in bag.of_type(*IMAGES)}
+    taken = {topic_names.info_topic(other.name).strip("/") for other in bag.of_type(*IMAGES)}
     alike = [
         info for name, info in infos.items() if info.frame == images.frame and name not in taken
     ]
@@ -152,7 +159,7 @@ def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | 
     found, name = _names(bag.of_type(ODOMETRY)), ros.odometry_topic
     what, setting = "odometry topics", "ros.odometry_topic"
     on_tf = list(bag.tf_odometry.values())
-    if name.rpartition("/")[2] == "tf":
+    if topic_names.is_tf(name):
         on_tf = [topic for topic in on_tf if topic.name.split()[0].strip("/") == name.strip("/")]
         if not on_tf:
             raise CatslamError(

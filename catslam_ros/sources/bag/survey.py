@@ -11,35 +11,36 @@ from typing import Any
 
 import numpy as np
 
-from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.sensors import messages
+from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sources.bag.salvage import Record
 from catslam_ros.sources.bag.storage import TRANSFORMS, BagStorage
+from catslam_ros.sources.bag.timeline import Timeline, is_shuffled
 
 log = logging.getLogger(__name__)
 
 IMAGES = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, ODOMETRY = "sensor_msgs/msg/CameraInfo", "nav_msgs/msg/Odometry"
 SCAN, CLOUD = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/PointCloud2"
-MAX_DISORDER_NS = 10 * 10**9
-MAX_RESETS = 10
-"""More large steps back than this mean shuffled messages, not a clock that started again."""
 
 
 @dataclass(eq=False)
 class Topic:
-    """Stamps and poses are packed, since a long bag has millions."""
+    """An index of one topic's messages. It is packed, since a long bag has millions."""
 
     name: str
     type: str
     count: int = 0
     stamps_ns: "array[int]" = field(default_factory=lambda: array("q"))
     logged_ns: "array[int]" = field(default_factory=lambda: array("q"))
+    positions: "array[int]" = field(default_factory=lambda: array("q"))
+    """Of each message, among all those of the bag."""
     poses: "array[float]" = field(default_factory=lambda: array("d"))
     """Of odometry: x, y, z, qx, qy, qz, qw for each stamp."""
+    shuffled: bool = False
+    """Whether the bag holds its messages in no order."""
     first: Any = None
     """The first message that can be decoded."""
     size: tuple[int, int] = (0, 0)
@@ -58,38 +59,17 @@ class Topic:
         return convert(message, self.name, mount)
 
     @cached_property
-    def in_order(self) -> tuple[Array, Array]:
-        """The rising stamps, and the number of each one's message within the topic."""
+    def timeline(self) -> Timeline:
         stamps_ns = np.array(self.stamps_ns, np.int64)
         if len(stamps_ns) > 1 and not np.ptp(stamps_ns):
             log.warning("%s never changes its stamp; using the times of recording", self.name)
             stamps_ns = np.array(self.logged_ns, np.int64)
-        kept = np.flatnonzero(~_overlapping(stamps_ns))
-        if (back_ns := -np.diff(stamps_ns).min(initial=0)) > MAX_DISORDER_NS:
-            log.warning(
-                "the stamps of %s go back by %.0f s, and %d messages that overlap earlier ones are "
-                "left out; if its clock was reset, split the bag there",
-                *(self.name, back_ns / 1e9, len(stamps_ns) - len(kept)),
-            )
-        rising, firsts = np.unique(stamps_ns[kept], return_index=True)
-        if repeats := len(kept) - len(rising):
-            log.warning("left out %d messages of %s that repeat a stamp", repeats, self.name)
-        return rising, kept[firsts]
-
-
-def _overlapping(stamps_ns: Array) -> Array:
-    """Which follow a reset of the clock and fall among earlier ones, mixing two drives."""
-    overlaps = np.zeros(len(stamps_ns), bool)
-    resets = 1 + np.flatnonzero(np.diff(stamps_ns) < -MAX_DISORDER_NS)
-    for reset in resets if len(resets) <= MAX_RESETS else ():
-        earlier_ns = np.sort(stamps_ns[:reset])
-        # The gap up to one stray stamp is no part of the earlier drive.
-        is_driven = np.r_[False, np.diff(earlier_ns) < MAX_DISORDER_NS, False]
-        overlaps[reset:] |= is_driven[earlier_ns.searchsorted(stamps_ns[reset:])]
-    return overlaps
+        return Timeline(self.name, stamps_ns, np.array(self.positions, np.int64), self.shuffled)
 
 
 class BagSurvey:
+    """The index of a whole bag, from which its sensors are chosen before any image is decoded."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.storage = BagStorage(path)
@@ -97,16 +77,14 @@ class BagSurvey:
         self.tf_odometry: dict[str, Topic] = {}
         """The transforms on /tf that lead from an odom frame, as if each were a topic."""
         self.frames = FrameTree()
-        self._unmoved: dict[tuple[str, str], tuple[float, ...] | None] = {}
-        self._static: dict[tuple[str, str], tuple[float, ...]] = {}
-        self._corrupt = 0
+        self._corrupt = self.messages = 0
         for record in self.storage.records():
             self._note(record)
-        # ROS 1 robots publish their mounts on /tf.
-        for (parent, child), values in (self._unmoved | self._static).items():
-            if values:
-                self.frames.add(parent, child, values)
-        self.messages = sum(topic.count for topic in self.topics.values())
+            self.messages += 1
+        topics = [*self.topics.values(), *self.tf_odometry.values()]
+        if is_shuffled(topic.stamps_ns for topic in topics):
+            for topic in topics:
+                topic.shuffled = True
         declared = self.storage.declared
         if not self.messages and declared != 0:
             raise CatslamError(f"{path} has no message that can be read; copy or record it again")
@@ -135,13 +113,11 @@ class BagSurvey:
             if topic.type == TRANSFORMS:
                 self._note_transforms(message, record)
             else:
-                pose = message.pose.pose
-                _add_pose(
-                    topic, message, record, messages.xyz_quat(pose.position, pose.orientation)
-                )
+                self._add_pose(topic, message, record)
         elif topic.type in (*IMAGES, CAMERA_INFO, SCAN, CLOUD):
             topic.stamps_ns.append(self._header_stamp_ns(record))
             topic.logged_ns.append(record.logged_ns)
+            topic.positions.append(self.messages)
             if topic.first is None:
                 with suppress(CatslamError):
                     topic.first = self.storage.decode(topic.type, record.raw)
@@ -170,21 +146,18 @@ class BagSurvey:
         return int(seconds * 10**9 + nanoseconds)
 
     def _note_transforms(self, message: Any, record: Record) -> None:
-        for item in message.transforms:
-            edge = item.header.frame_id.lstrip("/"), item.child_frame_id.lstrip("/")
-            values = messages.xyz_quat(item.transform.translation, item.transform.rotation)
-            if record.topic.endswith("tf_static"):
-                self._static[edge] = values
-            elif "odom" in edge[0].rpartition("/")[2]:
-                if (name := f"{record.topic} {edge[0]} -> {edge[1]}") not in self.tf_odometry:
+        is_static = record.topic.endswith("tf_static")
+        self.frames.add_message(message, is_static)
+        for item in () if is_static else message.transforms:
+            parent, child = item.header.frame_id.lstrip("/"), item.child_frame_id.lstrip("/")
+            if topic_names.is_odom_frame(parent):
+                if (name := f"{record.topic} {parent} -> {child}") not in self.tf_odometry:
                     self.tf_odometry[name] = Topic(name, TRANSFORMS)
-                _add_pose(self.tf_odometry[name], item, record, values)
-            elif self._unmoved.setdefault(edge, values) != values:
-                self._unmoved[edge] = None
+                self._add_pose(self.tf_odometry[name], item, record)
 
-
-def _add_pose(topic: Topic, message: Any, record: Record, values: tuple[float, ...]) -> None:
-    topic.first = message if topic.first is None else topic.first
-    topic.stamps_ns.append(messages.stamp_ns(message))
-    topic.logged_ns.append(record.logged_ns)
-    topic.poses.extend(values)
+    def _add_pose(self, topic: Topic, message: Any, record: Record) -> None:
+        topic.first = message if topic.first is None else topic.first
+        topic.stamps_ns.append(messages.stamp_ns(message))
+        topic.logged_ns.append(record.logged_ns)
+        topic.positions.append(self.messages)
+        topic.poses.extend(messages.pose_of(message))

@@ -15,7 +15,7 @@ from catslam_ros.formats.tum import format_stamp
 from catslam_ros.pipeline import offline
 from catslam_ros.sources.bag import order
 from catslam_ros.sources.bag.storage import BagStorage
-from catslam_ros.sources.bag.survey import BagSurvey, Topic
+from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -120,26 +120,6 @@ def test_any_order_in_the_bag(rows, opened, monkeypatch, limit):
     monkeypatch.setattr(order, "MAX_HELD_BYTES", limit)
     np.random.default_rng(0).shuffle(rows)
     assert digest(opened(rows).events()) == EXPECTED
-
-
-@pytest.mark.parametrize(
-    ("seconds", "numbers"),
-    [
-        ([*range(0, 30, 2), *range(1, 40, 2)], [*range(15), *range(29, 35)]),
-        ([*range(20, 40), *range(20)], [*range(20, 40), *range(20)]),
-        ([0, 1, 9999, 9998, 2, 3], [0, 1, 4, 5, 3, 2]),
-        ([50, 51, 0, 52, 53], [2, 0, 1, 3, 4]),
-        (
-            (shuffled := np.random.default_rng(0).permutation(100)).tolist(),
-            shuffled.argsort().tolist(),
-        ),
-    ],
-    ids=["reset", "swapped_halves", "stray_late", "stray_early", "shuffled"],
-)
-def test_a_reset_clock_does_not_interleave_two_drives(caplog, seconds, numbers):
-    topic = Topic("/odom", "", stamps_ns=[second * 10**9 for second in seconds])
-    assert topic.in_order[1].tolist() == numbers
-    assert f"and {len(seconds) - len(numbers)} messages that overlap" in caplog.text
 
 
 @pytest.mark.parametrize("has_metadata", [False, True])
@@ -295,7 +275,7 @@ def test_stereo_that_is_skewed_and_drops_frames(rows, opened, caplog):
     assert "21 and 11 images, of which 11" in caplog.text
     for message in rights:
         message.header.stamp.nanosec += 30_000_000
-    with pytest.raises(CatslamError, match="typically 32 ms apart"):
+    with pytest.raises(CatslamError, match=r"typically 32\.0 ms apart"):
         opened(rows)
 
 

@@ -3,7 +3,7 @@
 from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.pipeline.offline import Stages
+from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records import ProcessedFrame
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -11,7 +11,7 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
     drive, words = simulate("indoor", 1, laps=50), read_vocabulary()
-    quantiser, stages = WordQuantiser(Config(), words, drive.rig), Stages(Config(), words, None)
+    quantiser, slam = WordQuantiser(Config(), words, drive.rig), Slam(Config(), words)
     truth, closures = [], []
     for row in range(len(drive) // 10):
         stamp_ns, pose = int(drive.stamps_ns[row]), drive.odometry[row]
@@ -19,10 +19,10 @@ def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
             frame = ProcessedFrame(
                 stamp_ns, pose, quantiser.describe(drive.frame(row), pose, "metric")
             )
-            closures += stages.process(frame)[1].result.closures.accepted
+            closures += slam.process(frame).result.closures.accepted
             truth.append(drive.truth[row])
     for closure in closures:
         true = poses.invert(truth[closure.match]) @ truth[closure.query]
         assert poses.distance_m(poses.invert(true) @ closure.match_from_query) < 1.0
     assert len(closures) > 0.5 * len(truth)
-    assert len(stages.back_end.places()[0]) < 0.7 * len(truth)
+    assert len(slam.back_end.poses()[0]) < 0.7 * len(truth)

@@ -1,0 +1,19 @@
+"""Keeps a numerical failure in an optional part of a keyframe's work from losing the keyframe."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cv2
+import numpy as np
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def optional(work: str) -> Iterator[None]:
+    """Skip the rest of the block on a numerical error, and log it with its traceback."""
+    try:
+        yield
+    except (np.linalg.LinAlgError, ArithmeticError, cv2.error):
+        log.warning("%s failed on one keyframe, which goes on without it", work, exc_info=True)

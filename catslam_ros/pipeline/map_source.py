@@ -1,0 +1,24 @@
+"""What a stage in another process may ask of the map server."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.records import Closure, Keyframe, Place, Progress
+
+QUERIES = "progress", "places_after", "closures", "keyframe", "cloud"
+
+
+class MapSource(Protocol):
+    """Read access to the map in use: the `MapServer` itself, or a ROS client of it."""
+
+    def progress(self) -> Progress: ...
+
+    def places_after(self, index: int) -> Sequence[Place]:
+        """The next page of kept keyframes. It is empty after the last."""
+
+    def closures(self) -> Sequence[Closure]: ...
+
+    def keyframe(self, index: int) -> Keyframe | None: ...
+
+    def cloud(self, index: int) -> Cloud | None: ...

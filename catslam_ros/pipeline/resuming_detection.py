@@ -1,0 +1,93 @@
+"""Detection in a process of its own, which carries on after it or the map server restarts."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.pipeline.detection import Detection
+from catslam_ros.pipeline.map_source import MapSource
+from catslam_ros.records import Acknowledgement, Place, ProcessedFrame, Serial
+from catslam_ros.sessions import numbering
+
+
+class ResumingDetection:
+    """The detection stage, with a replay of the keyframes that the map server has not confirmed.
+
+    Whenever the server's epoch changes, the stage is rebuilt from the server's map.
+    """
+
+    def __init__(
+        self, config: Config, vocabulary: Vocabulary, source: MapSource, depth: int
+    ) -> None:
+        """`depth` bounds the number of frames that are held."""
+        self._config, self._vocabulary, self._source = config, vocabulary, source
+        self.stage: Detection | None = None
+        """None until `catch_up` has loaded the map of the present epoch."""
+        self.epoch = 0
+        """0 until the server has been heard."""
+        self.dropped: Counter[str] = Counter()
+        self._done: Serial | None = None
+        self._unconfirmed: deque[ProcessedFrame] = deque(maxlen=depth)
+        self._waiting: deque[tuple[float, ProcessedFrame]] = deque(maxlen=depth)
+        self._early_acks: deque[Acknowledgement] = deque(maxlen=depth)
+
+    @property
+    def has_waiting_frames(self) -> bool:
+        return bool(self._waiting)
+
+    def set_epoch(self, epoch: int) -> None:
+        if epoch != self.epoch:
+            self.epoch, self.stage, now = epoch, None, time.monotonic()
+            self._waiting.extendleft((now, frame) for frame in reversed(self._unconfirmed))
+            self._unconfirmed.clear()
+
+    def catch_up(self) -> None:
+        """Load the server's map, up to the last keyframe that it has taken."""
+        progress = self._source.progress()
+        if progress.vocabulary_identity != self._vocabulary.identity:
+            raise CatslamError("pose_graph uses other words; give all nodes one words.vocabulary")
+        places = list(self._places(progress.cursor.index if progress.cursor else -1))
+        stage = Detection(self._config, self._vocabulary, self._config.ros.lossless)
+        stage.restore(places, self._source.closures(), progress.cursor)
+        self.epoch, self.stage, self._done = progress.epoch, stage, progress.done
+        while self._early_acks:
+            self.acknowledge(self._early_acks.popleft())
+
+    def add(self, frame: ProcessedFrame) -> None:
+        if len(self._waiting) == self._waiting.maxlen:
+            self.dropped["keyframes that waited too long for pose_graph"] += 1
+        self._waiting.append((time.monotonic(), frame))
+
+    def acknowledge(self, ack: Acknowledgement) -> None:
+        if self.stage is None:
+            self._early_acks.append(ack)
+        elif ack.result and ack.epoch == self.epoch:
+            self.stage.feed_back(ack.result)
+            stamps_ns = [frame.stamp_ns for frame in self._unconfirmed]
+            for _ in range(stamps_ns.index(ack.stamp_ns) + 1 if ack.stamp_ns in stamps_ns else 0):
+                self._unconfirmed.popleft()
+
+    def frames(self) -> Iterator[tuple[float, ProcessedFrame]]:
+        """Detect in the frames that can go on. Each comes with its monotonic time of arrival."""
+        while (stage := self.stage) and self._waiting:
+            arrived, given = self._waiting[0]
+            if self._config.ros.lossless and given.keyframe and not stage.has_due_feedback:
+                return
+            self._waiting.popleft()
+            if numbering.is_done(given, self._done):
+                continue
+            frame = stage.process(replace(given, epoch=self.epoch))
+            self._done = frame.serial
+            if frame.keyframe:
+                self._unconfirmed.append(given)
+            yield arrived, frame
+
+    def _places(self, last: int) -> Iterator[Place]:
+        after = -1
+        while page := [place for place in self._source.places_after(after) if place.index <= last]:
+            yield from page
+            after = page[-1].index

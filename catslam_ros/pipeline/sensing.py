@@ -1,0 +1,60 @@
+"""Stereo odometry and the front end together, as one process runs them."""
+
+import logging
+from collections.abc import Callable, Iterator
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.config import Config
+from catslam_ros.pipeline.front_end import FrontEnd
+from catslam_ros.pipeline.tracking import Tracking
+from catslam_ros.records import Event, ProcessedFrame, Sensors
+
+log = logging.getLogger(__name__)
+
+
+class Sensing:
+    """The stages before detection: sensor events in, frames with poses and keyframes out."""
+
+    def __init__(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        sensors: Sensors,
+        dense: bool = False,
+        on_event: Callable[[Event], None] = lambda _: None,
+    ) -> None:
+        """With `dense`, keyframes come with their pairs for dense stereo, unless localising.
+
+        `on_event` sees what the front end is given, which includes our own odometry.
+        """
+        is_tracked = sensors.stereo and config.odometry_source == "stereo"
+        self._tracking = Tracking(config, sensors.stereo) if is_tracked else None
+        self._front_end = FrontEnd(config, vocabulary, sensors)
+        self._front_end.wants_rectified_pairs = dense and not config.localize
+        self._on_event = on_event
+
+    def add(self, event: Event) -> Iterator[ProcessedFrame]:
+        for given in self._tracking.substitute(event) if self._tracking else [event]:
+            self._front_end.synchroniser.add(given)
+            self._on_event(given)
+        return self._frames()
+
+    def flush(self) -> Iterator[ProcessedFrame]:
+        self._front_end.synchroniser.flush()
+        return self._frames()
+
+    def log_losses(self) -> None:
+        dropped = self._front_end.synchroniser.dropped
+        if tracking := self._tracking:
+            dropped = dropped + tracking.dropped
+            if lost := tracking.lost_pairs:
+                log.warning(
+                    "stereo odometry was lost in %d frames; give --odometry to bridge them", lost
+                )
+        for what, count in dropped.items():
+            log.warning("dropped %d: %s", count, what)
+
+    def _frames(self) -> Iterator[ProcessedFrame]:
+        for frame in self._front_end.frames():
+            frame.costs.update(self._tracking.costs if self._tracking else {})
+            yield frame

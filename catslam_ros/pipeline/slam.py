@@ -1,0 +1,75 @@
+"""The whole algorithm in one process. Each ROS node wraps one of the same stages."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.mapping.dense_stereo import stereo_cloud
+from catslam_ros.pipeline.back_end import BackEnd
+from catslam_ros.pipeline.detection import Detection
+from catslam_ros.pipeline.sensing import Sensing
+from catslam_ros.pipeline.verification import Verification
+from catslam_ros.records import Event, ProcessedFrame, Sensors
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
+
+
+class Slam:
+    """Loop-closing SLAM: sensor events in, closures and poses out."""
+
+    def __init__(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        sensors: Sensors | None = None,
+        map_path: Path | None = None,
+        logged: bool = False,
+    ) -> None:
+        """Continues or begins the map at `map_path`; `logged` adds a drive log beside it.
+
+        Without `sensors` it takes only keyframes that are already described, through `process`.
+        """
+        self._sensing = Sensing(config, vocabulary, sensors, dense=True) if sensors else None
+        self._detection = Detection(config, vocabulary, logged)
+        self.back_end = BackEnd(
+            config, vocabulary.identity, map_path, logged, on_restore=self._detection.restore
+        )
+        self._verification = Verification(config, self.back_end.map.keyframe)
+        self.keyframe_ids = KeyframeIds(self.back_end.map.places())
+
+    def add(self, event: Event) -> list[ProcessedFrame]:
+        """Take an image, a stereo pair, a scan or odometry. Returns the frames now complete."""
+        assert self._sensing
+        # Track the motion, synchronise the sensors, and turn each keyframe into words.
+        return [self.process(frame) for frame in self._sensing.add(event)]
+
+    def flush(self) -> list[ProcessedFrame]:
+        """Finish the frames that still wait for another sensor, as at the end of the input."""
+        assert self._sensing
+        return [self.process(frame) for frame in self._sensing.flush()]
+
+    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
+        """A keyframe comes back with a `result`: its pose, and the closures that changed."""
+        # Slide the particles along the past path, and name the likeliest earlier place.
+        frame = self._detection.process(frame)
+        # Test that hypothesis by geometry, and measure the relative pose.
+        frame = self._verification.process(frame)
+        # Accept the closure if it is consistent with the graph, optimise, and store.
+        ack = self.back_end.process(frame)
+        if ack.fault:
+            raise CatslamError(ack.fault)
+        if result := ack.result:
+            # The detector learns whether the keyframe was kept, and which closures are accepted.
+            self._detection.feed_back(result)
+            if result.kept and frame.keyframe:
+                self.keyframe_ids.add(frame.keyframe)
+                if frame.rectified_pair and (cloud := stereo_cloud(frame.rectified_pair)):
+                    self.back_end.add_stereo_cloud(result.keyframe, cloud)
+        return replace(frame, result=result)
+
+    def close(self) -> None:
+        """Store the optimised poses, and release the map file."""
+        self.back_end.close()
+        if self._sensing:
+            self._sensing.log_losses()

@@ -1,0 +1,118 @@
+"""A robot's calibrated cameras and mounts, from its CameraInfo messages and TF."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
+from catslam_ros.records import Sensors
+from catslam_ros.sensors import mounts, topic_names
+from catslam_ros.sensors.frames import FrameTree, Mount
+
+
+@dataclass(frozen=True)
+class CameraStream:
+    """What a bag or a live topic has shown of one camera."""
+
+    name: str
+    """As `ros.mounts` would name it."""
+    topic: str
+    frame: str
+    size: tuple[int, int]
+    info_topic: str
+    info: CameraInfo | None
+    mount: Mount | None
+    """From `ros.mounts`, which overrules TF."""
+
+    def image_info(self) -> CameraInfo | None:
+        """The calibration of the images as they are sent: binned, cropped or rectified."""
+        if self.info is None or not self.info.k[0]:
+            return None
+        info = self.info.fitted(*self.size, self.info_topic)
+        return info.rectified() if topic_names.is_rectified(self.topic) else info
+
+    @property
+    def info_fault(self) -> str:
+        return f"{self.info_topic} {'has K = 0' if self.info else 'is silent'}"
+
+
+class Calibration:
+    """The builder of a robot's `Sensors`. What it can do without goes to `warn`."""
+
+    def __init__(self, frames: FrameTree, warn: Callable[[str], None]) -> None:
+        self._frames, self._warn = frames, warn
+        self._last_stereo: tuple[Any, StereoCamera] | None = None
+
+    def is_complete(
+        self, base: str, stereo: Sequence[CameraStream], cameras: Sequence[CameraStream]
+    ) -> bool:
+        """Whether every CameraInfo and mount has arrived."""
+        return (
+            bool(base)
+            and all(camera.info for camera in (*stereo, *cameras))
+            and all(c.mount or self._frames.mount(base, c.frame) for c in (*stereo[:1], *cameras))
+        )
+
+    def sensors(
+        self, base: str, stereo: Sequence[CameraStream], cameras: Sequence[CameraStream]
+    ) -> Sensors:
+        """With no `cameras`, the stereo camera's left recognises places. It adds no lasers."""
+        first, *others = *stereo[:1], *cameras
+        self._base, self._anchor = base, (first.frame, self._camera_mount(base, first, None))
+        self._laser_mounts: dict[str, Mount | None] = {}
+        found = [self._anchor[1], *(self._camera_mount(base, c, self._anchor) for c in others)]
+        rig = tuple(map(self._camera, cameras, found[len(stereo[:1]) :]))
+        pair = self._stereo_camera(stereo[0], stereo[1], found[0]) if stereo else None
+        return Sensors((pair.left,) if pair and not rig else rig, pair)
+
+    def laser_mount(self, frame: str) -> Mount:
+        """Call `sensors` first, since TF may connect a laser only to the first camera."""
+        mount = self._laser_mounts.get(frame)
+        mount = mount or mounts.locate(self._frames, self._base, frame, self._anchor)
+        if mount is None:
+            raise CatslamError(
+                f"there is no static transform from '{self._base}' to '{frame}'; publish one, "
+                "or correct ros.base_frame"
+            )
+        self._laser_mounts[frame] = mount
+        return mount
+
+    def _camera_mount(
+        self, base: str, camera: CameraStream, anchor: tuple[str, Mount] | None
+    ) -> Mount:
+        if camera.mount:
+            return camera.mount
+        mount, fault = mounts.camera_mount(self._frames, base, camera.name, camera.frame, anchor)
+        if fault:
+            self._warn(fault)
+        return mount
+
+    def _camera(self, camera: CameraStream, mount: Mount) -> Camera:
+        if info := camera.image_info():
+            return camera_from_info(info, camera.info_topic, mount)
+        self._warn(
+            f"{camera.topic} has no calibrated CameraInfo ({camera.info_fault}), "
+            "so closures are not metric"
+        )
+        return Camera(*camera.size, mount=mount)
+
+    def _stereo_camera(self, left: CameraStream, right: CameraStream, mount: Mount) -> StereoCamera:
+        try:
+            ours, theirs = left.image_info(), right.image_info()
+            if ours is None or theirs is None:
+                fault = (right if ours else left).info_fault
+                raise CatslamError(
+                    f"stereo needs a calibrated CameraInfo of each side, and {fault}; publish both"
+                )
+            between = self._frames.mount(left.frame, right.frame)
+            given = ours, theirs, mount, between[0] if between else None
+            if self._last_stereo is None or self._last_stereo[0] != given:
+                self._last_stereo = given, stereo_from_infos(*given)
+        except CatslamError as error:
+            raise CatslamError(
+                f"{error}, or use one camera with ros.cameras={left.name} and no ros.stereo"
+            ) from None
+        return self._last_stereo[1]

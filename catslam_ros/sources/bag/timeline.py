@@ -1,0 +1,69 @@
+"""The order in which one topic's messages are played: by stamp, between resets of the clock."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.sensors.clock import RESET_NS, ClockGuard
+
+log = logging.getLogger(__name__)
+
+SHUFFLED_SHARE = 0.2
+"""If more of its stamps than this step back, a file is in no order, and they show no reset."""
+
+
+def is_shuffled(topics: Iterable[Sequence[int]]) -> bool:
+    """Given the stamps of each topic, in the order of the file."""
+    steps_ns = np.concatenate([[], *map(np.diff, topics)])
+    return bool(np.count_nonzero(steps_ns < 0) > SHUFFLED_SHARE * len(steps_ns))
+
+
+class Timeline:
+    """A topic's messages, split where a live node would see its clock reset."""
+
+    def __init__(self, name: str, stamps_ns: Array, positions: Array, shuffled: bool) -> None:
+        """Both arrays are in the order of the file. `positions` count all topics' messages."""
+        self.stamps_ns, self._name, self._positions = stamps_ns, name, positions
+        may_reset = not shuffled and (np.diff(stamps_ns) < -RESET_NS).any()
+        split = _split(stamps_ns) if may_reset else [range(len(stamps_ns))]
+        stretches = [np.array(numbers, int) for numbers in split]
+        self.stretches = [s[np.unique(stamps_ns[s], return_index=True)[1]] for s in stretches]
+        """Between each two resets, the numbers of the messages, by rising stamp."""
+        if strays := len(stamps_ns) - sum(map(len, stretches)):
+            log.warning("left out %d messages of %s that have a stray stamp", strays, name)
+        if repeats := sum(map(len, stretches)) - sum(map(len, self.stretches)):
+            log.warning("left out %d messages of %s that repeat a stamp", repeats, name)
+
+    def by_epoch(self, camera: "Timeline") -> list[Array]:
+        """The numbers of the messages that go with each of a camera's stretches."""
+        if len(self.stretches) == len(camera.stretches):
+            return self.stretches
+        # One of the two missed a reset, so their places in the file must decide.
+        starts = [camera._positions[numbers].min() for numbers in camera.stretches[1:]]
+        epochs = [np.zeros(0, int) for _ in camera.stretches]
+        for numbers in filter(len, self.stretches):
+            epoch = int(np.searchsorted(starts, np.median(self._positions[numbers])))
+            last_ns = self.stamps_ns[epochs[epoch]].max(initial=np.iinfo(np.int64).min)
+            later = numbers[self.stamps_ns[numbers] > last_ns]
+            epochs[epoch] = np.r_[epochs[epoch], later]
+            if overlapping := len(numbers) - len(later):
+                log.warning(
+                    "the stamps of %s go back where the camera's do not, so %d messages that "
+                    "overlap earlier ones are left out; put both on one clock",
+                    *(self._name, overlapping),
+                )
+        return epochs
+
+
+def _split(stamps_ns: Array) -> list[list[int]]:
+    guard, stretches = ClockGuard[int]([""], Counter()), [list[int]()]
+    passed = [n for number, ns in enumerate(stamps_ns.tolist()) for n in guard.add("", ns, number)]
+    for number in passed + guard.release():
+        if number is None:
+            stretches.append([])
+        else:
+            stretches[-1].append(number)
+    return stretches

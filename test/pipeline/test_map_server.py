@@ -1,0 +1,111 @@
+"""The map server with its real worker process, and no ROS."""
+
+import resource
+import signal
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.made_clouds import corridor, write_corridor
+from support.made_frames import frame_at
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.pipeline.map_server import MapServer
+from catslam_ros.records import Closure
+from catslam_ros.storage.map_reader import MapReader
+
+
+def serving(path, **settings):
+    return closing(MapServer(Config().updated({"ros.map_file": str(path), **settings})))
+
+
+@pytest.fixture
+def server(tmp_path):
+    with serving(tmp_path / "map.catslam") as server:
+        yield server
+
+
+def drive(server, numbers):
+    return [server.process(frame_at(number, epoch=server.epoch)) for number in numbers]
+
+
+def stored(path):
+    with closing(MapReader(path)) as saved:
+        return saved.indices().tolist()
+
+
+def test_each_keyframe_is_taken_once_across_a_restart(tmp_path):
+    path = tmp_path / "map.catslam"
+    with serving(path) as server:
+        assert all(drive(server, range(5)))
+        assert drive(server, [3, 4]) == [None, None]
+        old_epoch = server.epoch
+    with serving(path) as server:
+        assert server.process(frame_at(5, epoch=old_epoch)) is None
+        assert [bool(ack) for ack in drive(server, range(3, 7))] == [False, False, True, True]
+        progress = server.progress()
+        assert (progress.epoch, progress.cursor.index) == (server.epoch, 6)
+        assert [place.index for place in server.places_after(4)] == [5, 6]
+    assert stored(path) == list(range(7))
+
+
+def test_saving_loading_and_resetting_lose_no_map(server, tmp_path):
+    with pytest.raises(CatslamError, match="the map is empty"):
+        server.localise(True)
+    drive(server, range(3))
+    server.save(str(copy := tmp_path / "copy.catslam"), overwrite=False)
+    for name, cause in (copy, "exists"), (server.path, "the map in use"), ("", "is empty"):
+        with pytest.raises(CatslamError, match=cause):
+            server.save(str(name), overwrite=False)
+    drive(server, [3])
+    epoch = server.epoch
+    (tmp_path / "text").write_text("not a map")
+    with pytest.raises(CatslamError, match="not a map"):
+        server.load(str(tmp_path / "text"))
+    assert server.epoch == epoch
+    server.load(str(copy))
+    assert (server.poses()[0].tolist(), server.epoch != epoch) == ([0, 1, 2], True)
+    server.reset()
+    assert not len(server.poses()[0])
+    assert [stored(tmp_path / f"map.{n}.catslam") for n in (1, 2)] == [[0, 1, 2, 3], [0, 1, 2]]
+
+
+def test_a_map_that_a_write_fault_has_shortened_is_not_called_saved(tmp_path):
+    copy = write_corridor(tmp_path / "copy.catslam")
+    before, limits = copy.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, limits[1]))  # The worker inherits it.
+    try:
+        server = MapServer(Config().updated({"ros.map_file": str(tmp_path / "map.catslam")}))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    with closing(server):
+        frames = (frame_at(n, epoch=server.epoch, cloud=corridor()) for n in range(500))
+        assert any(server.process(frame).fault for frame in frames)
+        with pytest.raises(CatslamError, match=r"not saved.*cannot write"):
+            server.save(str(copy), overwrite=True)
+    assert copy.read_bytes() == before
+
+
+def test_a_slow_relocalisation_names_both_ends_of_every_closure(tmp_path):
+    """The robot stands at keyframe 0, and is then seen, only now and then, at the far end."""
+    path = write_corridor(tmp_path / "map.catslam", sessions=(60,))
+    with serving(path, localize=True) as server:
+        for number in range(60, 3000):
+            frame = frame_at(number, epoch=server.epoch, session=1, odom_from_base=np.eye(4))
+            if number < 70 or number % 10 == 0:
+                match, pose = 0 if number < 70 else 59, (np.eye(4), 1e-4 * np.eye(6))
+                frame = replace(
+                    frame, closure=Closure(number, match, 9, False, "pnp", 50, True, *pose)
+                )
+            accepted = server.process(frame).result.closures.accepted
+            if accepted and number >= 70:
+                break
+        assert number - accepted[0].query > 500
+        for closure in accepted:
+            query, match = server.keyframe_ids.ends(closure)
+            assert query == (1, closure.query, frame_at(closure.query).stamp_ns)
+            assert match == (0, 59, 60 * 10**9)
