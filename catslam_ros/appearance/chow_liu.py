@@ -15,6 +15,8 @@ SMOOTHING_IMAGES = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Tree:
+    """A Chow-Liu tree over the words."""
+
     parents: Array
     """A root is its own parent."""
     lifts: Array

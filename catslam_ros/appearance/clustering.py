@@ -11,7 +11,7 @@ PROBES = 6
 
 
 class WordIndex:
-    """Near-exact search: words are grouped in cells, and a query visits the nearest few cells."""
+    """An approximate nearest-word index: words are grouped in cells, and a query visits a few."""
 
     def __init__(self, words: Array, cell_centres: Array, cell_starts: Array) -> None:
         """`words` are in cell order, cell c being `words[cell_starts[c]:cell_starts[c + 1]]`."""

@@ -81,6 +81,8 @@ def _rescale(pixels: Array, source: Array, target: Array) -> Array:
 
 
 class FeatureExtractor:
+    """A feature extractor: multi-scale Hessian blobs with upright TEBLID descriptors."""
+
     def __init__(self, count: int) -> None:
         self._count = count
         self._teblid = cv2.xfeatures2d.TEBLID.create(1.0, cv2.xfeatures2d.TEBLID_SIZE_256_BITS)

@@ -10,7 +10,7 @@ from catslam_ros.arrays import Array
 
 BITS = 256
 DISTINCT_RATIO = 0.7
-_SHIFT = 32  # A distance rides above its index in one integer, so one `min` finds both.
+_SHIFT = 32  # A key packs the distance above the index, so one `min` finds both.
 
 
 def _count_bits(_context: Any, _value: Any) -> Any:

@@ -19,7 +19,10 @@ EXISTENCE_RANGE = (2e-5, 0.99)
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """All likelihoods are relative to the mean-field place's, so a new place scores 0 in logs."""
+    """One image's words, with the likelihood terms that score it at any place.
+
+    All likelihoods are relative to the mean-field place's, so a new place scores 0 in logs.
+    """
 
     words: Array
     log_blank: float
@@ -29,7 +32,7 @@ class Observation:
 
 
 class WordModel:
-    """The likelihood under fixed word statistics."""
+    """The Chow-Liu observation model, under fixed word statistics."""
 
     def __init__(self, marginals: Array, tree: Tree, miss_probability: float) -> None:
         self._parents = tree.parents
@@ -67,7 +70,7 @@ class WordModel:
 
 
 class LearntWordModel:
-    """The likelihood under statistics that start as the vocabulary's and follow the robot's world.
+    """An observation model whose word statistics start as the vocabulary's and are learnt online.
 
     Statistics from elsewhere make any part of the robot's own map a better explanation of an image
     than a new place is, and so cause false loops.

@@ -19,6 +19,8 @@ SPARSE_SPACING_SHARE = 0.1
 
 
 class WordQuantiser:
+    """The keyframe selector and bag-of-words quantiser."""
+
     def __init__(self, config: Config, vocabulary: Vocabulary, rig: Rig) -> None:
         self._config, self._vocabulary, self._rig = config.keyframes, vocabulary, rig
         self._extractor = FeatureExtractor(config.words.features)
@@ -32,18 +34,19 @@ class WordQuantiser:
         if self._last is None:
             return True
         step = poses.invert(self._last.odom_from_base) @ odom_from_base
-        # A fast robot is in a large world, where a keyframe every half metre adds only cost.
+        # Spacing grows with speed: a fast robot covers a large area, where dense keyframes add only
+        # cost.
         moved_m = poses.distance_m(step)
         speed_m_s = moved_m / max(1e-9 * (stamp_ns - self._last.stamp_ns), 1e-9)
         spacing_m = self._config.spacing_m * max(np.sqrt(speed_m_s), 0.5)
-        # Images that are this rare were already chosen by someone, and none can be spared.
+        # Images at so low a rate were already subsampled, so keep nearly all of them.
         if len(self._stamps_ns) > 10 and np.median(np.diff(self._stamps_ns)) > SPARSE_PERIOD_NS:
             spacing_m = SPARSE_SPACING_SHARE * self._config.spacing_m
         turned_deg = np.degrees(poses.angle_rad(step))
         return bool(moved_m >= spacing_m or turned_deg >= self._config.turn_deg)
 
     def describe(self, frame: Frame, odom_from_base: Pose, motion: MotionSource) -> Keyframe:
-        # A frozen camera shows a place that the robot has left.
+        # Blank a frozen camera's image, since it shows a place that the robot has left.
         frozen = set(np.flatnonzero(list(map(np.array_equal, frame.images, self._last_images))))
         live = [0 * image if n in frozen else image for n, image in enumerate(frame.images)]
         features = self._extractor.extract(live)

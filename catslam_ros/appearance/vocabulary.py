@@ -16,6 +16,8 @@ MAX_WORDS = 65536
 
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
+    """A visual vocabulary, with its word statistics and Chow-Liu tree."""
+
     index: WordIndex
     marginals: Array
     """The share of images that show each word."""

@@ -1,4 +1,4 @@
-"""Refuses input to the atlas before it changes anything."""
+"""Validates input to the map manager before any state changes."""
 
 from collections.abc import Container, Sequence
 

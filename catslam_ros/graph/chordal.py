@@ -1,4 +1,4 @@
-"""A first guess at every pose from the edges alone, by two linear solves.
+"""An initial estimate of every pose from the edges alone, by two linear solves.
 
 Chained odometry can be so bent that least squares ends in a local minimum. Rotations found as
 unconstrained matrices and then made orthonormal (chordal relaxation) have no such minima.

@@ -1,4 +1,4 @@
-"""Lets the solver see a large saved map as fewer poses, each carrying a rigid piece of path."""
+"""Graph decimation: the solver sees a large saved map as anchor nodes with rigid segments."""
 
 from collections.abc import Sequence
 
@@ -9,13 +9,17 @@ from catslam_ros.geometry.poses import from_motion, invert, to_motion
 from catslam_ros.graph.consistency.cycles import VAGUE_M, vagueness_m2
 from catslam_ros.graph.edge import Edge, carried
 
-# A piece gains one pose for every so many in the map, up to a limit.
+# A segment gains one pose for every so many in the map, up to a limit.
 POSES_PER_STRIDE = 2500
 MAX_STRIDE = 20
 
 
 class GraphDecimation:
-    """Covers the first `count` poses, given their ties. Every later pose is a joint of its own."""
+    """A reduction of a pose graph to anchor nodes, each carrying a rigid segment of poses.
+
+    It covers the first `count` poses, given their odometry edges. Every later pose is an anchor
+    node of its own.
+    """
 
     def __init__(self, count: int, edges: Sequence[Edge]) -> None:
         steps, covariances = np.tile(np.eye(4), (count, 1, 1)), np.zeros((count, 6, 6))
@@ -40,13 +44,13 @@ class GraphDecimation:
         self._spans = self._offsets[self._segment_ends - 1] @ steps[self._segment_ends]
 
     def anchor_node(self, pose: int) -> int:
-        """The solver's number for the joint that carries a pose."""
+        """The solver's number for the anchor node that carries a pose."""
         if pose < len(self._anchor_node_of):
             return int(self._anchor_node_of[pose])
         return pose - len(self._anchor_node_of) + len(self._anchor_nodes)
 
     def between_anchor_nodes(self, edge: Edge) -> Edge | None:
-        """The same measurement for the solver. None if it lies within one piece."""
+        """The same measurement for the solver. None if it lies within one segment."""
         first, second, pose, covariance = edge
         if self.anchor_node(first) == self.anchor_node(second):
             return None
@@ -70,7 +74,7 @@ class GraphDecimation:
         )
 
     def bend(self, anchor_nodes: Pose) -> None:
-        """Spread over each piece the gap that the solver left between its end and the next."""
+        """Spread over each segment the solver's residual between its end and the next node."""
         if len(self._anchor_nodes) == len(self._anchor_node_of):
             return
         segments = self._anchor_node_of[self._segment_ends - 1]

@@ -1,4 +1,4 @@
-"""One measured relation between two poses."""
+"""Pose graph edges, and the covariance operations on them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,15 +17,15 @@ PLANAR_AXES = np.array([0, 1, 5])
 GTSAM_AXES = np.array([3, 4, 5, 0, 1, 2])
 """GTSAM puts rotation first. The permutation is its own inverse."""
 GATE = {axes: float(chdtri(axes, 1e-3)) for axes in (3, 6)}
-"""The squared distance that one true closure in a thousand exceeds, by the number of axes."""
+"""The chi-square that one true closure in a thousand exceeds, by the number of axes."""
 # Slopes and suspension, which a camera sees and planar odometry does not, as a covariance.
 TERRAIN = np.diag([0, 0, 10.0, 1.0, 1.0, 0]) ** 2
-# The same between two paths that only closures hold level. Left freer, one would tilt to fit.
+# The same between two paths that only closures relate. Tighter, or one path would tilt to fit.
 LEVEL = np.diag([0, 0, 0.5, 0.05, 0.05, 0]) ** 2
 
 
 class Edge(NamedTuple):
-    """`first` and `second` number the poses from 0."""
+    """A pose graph edge: a relative pose with covariance. `first` and `second` count from 0."""
 
     first: int
     second: int
@@ -33,12 +33,12 @@ class Edge(NamedTuple):
     covariance: Array
 
     def error(self, second_from_first: Pose) -> Array:
-        """The screw motion by which the measurement misses another opinion of the same poses."""
+        """The residual, as a twist, against another estimate of the same relative pose."""
         gap = gtsam.Pose3(second_from_first @ self.first_from_second)
         return np.asarray(gtsam.Pose3.Logmap(gap)[GTSAM_AXES])
 
     def on_terrain(self, *, bridge: bool) -> "Edge":
-        """A closure as planar odometry can use it. A bridge joins paths that no tie relates."""
+        """A closure adapted to planar odometry. A bridge joins paths that no odometry relates."""
         if not bridge:
             return self._replace(covariance=self.covariance + TERRAIN)
         level = from_planar(*to_planar(self.first_from_second))

@@ -1,4 +1,4 @@
-"""The step from each keyframe to the next, and how far to trust it."""
+"""The odometry edge from each keyframe to the next, with its covariance."""
 
 import logging
 from collections.abc import Sequence
@@ -20,13 +20,16 @@ PLANAR_SHARE = 0.02
 # A measured variance is at least this share of the noise model's, and is raised by 0.1 mm or mrad.
 FLOOR_SHARE = 0.01
 MIN_VARIANCE = 1e-8
-# Doubt beyond these says no more, and would only strain the solver.
+# Caps on the sigmas. Larger ones change nothing, and make the system ill-conditioned.
 MAX_DOUBT_RAD = 1.0
 MAX_DOUBT_M = 100.0
 
 
 class OdometryFactors:
-    """`places` are those of a saved map, whose last session may go on."""
+    """The builder of odometry edges between consecutive keyframes.
+
+    `places` are those of a saved map, whose last session may continue.
+    """
 
     def __init__(self, config: Config, places: Sequence[Place]) -> None:
         self._config = config
@@ -60,7 +63,7 @@ class OdometryFactors:
         return OdometryEdge(previous.index, step, covariance)
 
     def _detour(self, step: Pose, direct: Array, unseen: int) -> Array:
-        """The doubt added by keyframes that were not seen, which may have led anywhere and back."""
+        """The covariance added for missed keyframes, during which the path is unknown."""
         path_m = max(unseen * self._pace_m, distance_m(step))
         walk = step_covariance(from_planar(path_m, 0, 0), self._config.odometry)
         heading = min(walk[5, 5] + (VEER_RAD_PER_M * path_m) ** 2, MAX_DOUBT_RAD**2)
@@ -72,13 +75,13 @@ class OdometryFactors:
 
 
 def planar_sessions(places: Sequence[Place]) -> set[int]:
-    """Those whose closures are judged on x, y and yaw alone."""
+    """The sessions whose closures are judged on x, y and yaw alone."""
     variances = _turn_variances(places)
     return {s for s in {place.session for place in places} if _is_planar(variances, s)}
 
 
 def _is_planar(variances: dict[int, Array], session: int) -> bool:
-    """A cycle has no height if either this session, or the bulk of the map, has none."""
+    """Whether the odometry of this session, or of the bulk of the map, is planar."""
     sums = variances.get(session, np.zeros(3)), sum(variances.values(), np.zeros(3))
     return any(roll + pitch < 2 * PLANAR_SHARE * yaw for roll, pitch, yaw in sums)
 

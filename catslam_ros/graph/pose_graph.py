@@ -1,4 +1,4 @@
-"""The kept metric keyframes in the map frame: their ties, bent to fit the closures that stand."""
+"""The pose graph: kept metric keyframes, optimised over odometry edges and accepted closures."""
 
 from collections.abc import Iterable, Sequence
 from itertools import groupby
@@ -15,17 +15,19 @@ from catslam_ros.graph.odometry_factors import planar_sessions
 from catslam_ros.graph.solver import Smoother
 from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge, Place
 
-# A small graph gives every closure a factor and a solve. As it grows, the keyframes between
-# a run's factors, and between solves, rise by one for every so many, up to a limit.
+# A small graph gives every closure a factor and a solve. As it grows, the keyframes between a
+# cluster's factors, and between solves, rise by one for every so many, up to a limit.
 KEYFRAMES_PER_GAP = 200
 MAX_GAP = 20
 
 
 class PoseGraph:
-    """Keyframes go by their index here, and by their number from 0 in the jury and the solver.
+    """The incremental pose graph of the kept metric keyframes, in the map frame.
 
-    A keyframe with no tie is the root of a tree of ties. Closures join trees into parts, and the
-    first root of each part stays where it is. `revision` changes when any pose but the newest does.
+    Keyframes go by their index here, and by their number from 0 in the consistency filter and the
+    solver. A keyframe with no odometry edge is the root of a tree of such edges. Closures join
+    trees into parts, and the first root of each part is fixed. `revision` changes when any pose but
+    the newest does.
     """
 
     def __init__(self, places: Sequence[Place], closures: Sequence[Closure]) -> None:
@@ -48,7 +50,7 @@ class PoseGraph:
         self._factors: dict[int, Edge] = {}
         self._bridges: dict[int, Edge] = {}
         self._last_factor: dict[tuple[Cluster, int, int], int] = {}
-        """By run and pair of trees, so that all that the jury joins is joined in the solver."""
+        """By cluster and pair of trees, so that the solver joins all that the filter joins."""
         self._unsolved: list[Edge] = []
         self._next_solve = 0
         self._has_unsolved_closure = False
@@ -60,7 +62,7 @@ class PoseGraph:
         self._add_odometry(odometry_edges)
         planar = planar_sessions(places)
         edges = [self._edge(c, places[self._numbers[c.query]].session in planar) for c in closures]
-        # One session's run must not stand or fall with that of the next.
+        # Reinstate tree by tree, so that no cluster spans two sessions.
         by_tree = groupby(edges, lambda edge: self._tree_of[edge.second])
         numbers = [
             number for _, own in by_tree for number in self._consistency.reinstate(list(own))
@@ -78,7 +80,7 @@ class PoseGraph:
         return index in self._numbers
 
     def add(self, index: int, start: OdometryEdge | Pose) -> None:
-        """Take a keyframe, with its tie, or else the pose at which it is to float."""
+        """Add a keyframe with its odometry edge, or else with its initial pose as a new root."""
         edge = self._enter(index, start if isinstance(start, OdometryEdge) else None)
         if edge is None:
             self._poses.add(1)[0], self.covariance = start, np.zeros((6, 6))
@@ -89,7 +91,7 @@ class PoseGraph:
         self.covariance = carried(before, edge.first_from_second) + edge.covariance
 
     def add_closure(self, closure: Closure, planar: bool) -> ClosureUpdate:
-        """Judge a closure of the newest keyframe."""
+        """Pass a closure of the newest keyframe to the consistency filter, and solve if due."""
         self._consistency.axes = PLANAR_AXES if planar else ALL_AXES
         edge = self._edge(closure, planar)
         self._closures[self._consistency.add_closure(edge)] = closure, edge
@@ -160,7 +162,7 @@ class PoseGraph:
         return edge.on_terrain(bridge=bridge) if planar else edge
 
     def _update_factors(self, accepted: Iterable[int], withdrawn: list[int]) -> list[Edge]:
-        """Choose the closures that the solver sees, and return those that it must forget."""
+        """Choose the closures that become factors, and return the factors to remove."""
         removed = [self._factors.pop(number) for number in withdrawn if number in self._factors]
         regroup = False
         for number in withdrawn:
@@ -184,7 +186,7 @@ class PoseGraph:
         return removed
 
     def _link(self, number: int) -> tuple[Cluster, int, int]:
-        """A closure's run, and the trees at its two ends."""
+        """A closure's cluster, and the trees at its two ends."""
         edge = self._closures[number][1]
         return (
             self._consistency.cluster_of(number),

@@ -1,4 +1,4 @@
-"""Relaxes a whole graph at once, leaving out the closures that the jury finds false."""
+"""Batch pose graph optimisation, without the closures that the consistency filter rejects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from catslam_ros.graph.consistency.noise_level import NoiseLevel
 from catslam_ros.graph.edge import GATE, Edge, block, connected_parts, squared_distance
 from catslam_ros.graph.solver import factor_graph, optimise
 
-# Closures heard beforehand, only to learn the noise: files misstate it by orders of magnitude.
+# Closures in a first pass that only estimates the noise: files misstate it by orders of magnitude.
 REHEARSAL = 300
 # Edges made from the same scans agree almost exactly, which says little about their true noise.
 NOISE_FLOOR = 1e-4
@@ -25,6 +25,8 @@ TAIL = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
+    """The result of a batch optimisation: the poses, their error and the closures left out."""
+
     poses: Pose
     error: float
     """Half the sum of the squared Mahalanobis distances of the edges that were kept."""
@@ -61,7 +63,7 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose], axes: Arr
 def _judge(
     edges: Sequence[Edge], odometry: list[int], closures: list[int], axes: Array
 ) -> tuple[set[int], NoiseLevel]:
-    """The closures that do not stand."""
+    """The closures that are not accepted, and the estimated noise level."""
     consistency = ConsistencyFilter(noise_floor=NOISE_FLOOR, guard_joins=False)
     consistency.axes = axes
     consistency.add_odometry([edges[index].forwards() for index in odometry])
@@ -76,7 +78,7 @@ def _judge(
 
 
 def _spare_bridges(count: int, edges: Sequence[Edge], doubted: set[int]) -> set[int]:
-    """Keep enough of the doubted edges that the graph does not fall apart."""
+    """The rejected edges, less those that are needed to keep the graph connected."""
     parts = connected_parts(count, [e for index, e in enumerate(edges) if index not in doubted])
     joined = DisjointSet(np.unique(parts))
     return {

@@ -60,10 +60,10 @@ def optimise(graph: gtsam.NonlinearFactorGraph, guess: Pose) -> tuple[Pose, floa
 def _gauss_newton(
     graph: gtsam.NonlinearFactorGraph, start: gtsam.Values, solver: str
 ) -> gtsam.GaussNewtonOptimizer | None:
-    """None if it does not settle.
+    """None if it does not converge.
 
     Bending a long chain raises the error for a step or two. A damped search refuses those steps
-    and then crawls, so it is only the last resort.
+    and then converges slowly, so it is only the last resort.
     """
     parameters = gtsam.GaussNewtonParams()
     parameters.setLinearSolverType(solver)
@@ -77,7 +77,7 @@ def _gauss_newton(
 
 
 class Smoother:
-    """Solves a growing graph, redoing only the part that new edges disturb."""
+    """An incremental pose graph solver (iSAM2), with a batch solve for large changes."""
 
     def __init__(self) -> None:
         self._anchors: dict[int, Pose] = {}

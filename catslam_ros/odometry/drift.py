@@ -7,6 +7,8 @@ from catslam_ros.geometry import poses
 
 
 class Drift:
+    """An accumulator of odometry covariance over independent steps."""
+
     def __init__(self) -> None:
         self._odom_from_last = np.eye(4)
         self._covariance: Array | None = None

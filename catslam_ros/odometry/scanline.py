@@ -26,6 +26,8 @@ BLANK_GREY_LEVELS = 0.5
 
 
 class ScanlineOdometry:
+    """Monocular visual odometry from scanline intensity profiles, without metric scale."""
+
     def __init__(self, camera: Camera) -> None:
         columns = np.arange(COLUMNS, dtype=float)
         azimuths = columns * USUAL_FIELD_OF_VIEW_RAD / COLUMNS

@@ -15,7 +15,10 @@ END_TOLERANCE_NS = 1_000_000
 
 
 class OdometryTrack:
-    """Samples of `odom_from_base` in time order, each as x, y, z, qx, qy, qz, qw."""
+    """An interpolating buffer of odometry poses.
+
+    Samples of `odom_from_base` in time order, each as x, y, z, qx, qy, qz, qw.
+    """
 
     def __init__(self) -> None:
         self._stamps_ns: list[int] = []

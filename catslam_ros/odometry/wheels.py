@@ -1,4 +1,4 @@
-"""How wrong a step of odometry may be. Drivers' own covariances are too often made up to use."""
+"""The odometry noise model. Drivers' own covariances are too often made up to use."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry.poses import angle_rad, distance_m, skew
 
-# The travel that does as much harm as turning by one radian, to the position and to the heading.
+# The travel that adds as much variance as a turn of one radian, to position and to heading.
 POSITION_M_PER_RAD = 0.25
 HEADING_M_PER_RAD = 4.0
 # Floors that keep the covariance invertible for a robot that stands still or stays in its plane.

@@ -42,7 +42,7 @@ def _log_gains(words: Array, bounds: Array, gains: Array, positions: Array) -> A
 
 @njit("void(u2[::1], i8[:, ::1], u2[::1], u1[::1])", cache=True)
 def _store(words: Array, bounds: Array, new: Array, marks: Array) -> None:
-    """Fill the last keyframe's place with `new`, and sort it and the one before into runs."""
+    """Store `new` as the last keyframe's words, and group them and the previous keyframe's."""
     start = len(words) - len(new)
     first, inherited = (bounds[-2, 0], bounds[-2, 1]) if len(bounds) > 1 else (start, start)
     previous = words[first:start].copy()
@@ -71,8 +71,11 @@ def _store(words: Array, bounds: Array, new: Array, marks: Array) -> None:
 
 
 class AppearanceMap:
-    """A keyframe's words lie in four runs, by which neighbours share them: neither, the previous
-    keyframe, both, the next. A place between two keyframes then needs no merging of word lists.
+    """The store of every keyframe's words, which scores an observation anywhere on the trajectory.
+
+    A keyframe's words lie in four contiguous groups, by which neighbours share them: neither, the
+    previous keyframe, both, the next. A place between two keyframes then needs no merging of word
+    lists.
     """
 
     def __init__(self) -> None:

@@ -1,6 +1,6 @@
-"""What CAT-SLAM and FAB-MAP share: the memory, and what comes back from the graph.
+"""What CAT-SLAM and FAB-MAP share: the keyframe database, and feedback from the graph.
 
-Inside this package a keyframe goes by its row in the memory. This class translates to and from
+Inside this package a keyframe goes by its row in the database. `Detector` translates to and from
 keyframe indices, which have gaps.
 """
 
@@ -28,10 +28,13 @@ from catslam_ros.records import (
     Place,
 )
 
+# A place may be in view from this many place radii away.
 IN_VIEW_RADII = 5.0
 
 
 class Detector(ABC):
+    """The base class of the loop-closure detectors."""
+
     _particles: Particles
 
     def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
@@ -52,7 +55,7 @@ class Detector(ABC):
         return replace(found, position=float(self._database.indices_at(np.array(found.position))))
 
     def apply_result(self, keyframe: Keyframe, result: KeyframeResult) -> None:
-        """Learn whether a keyframe joined the map, where it was, and which closures stand."""
+        """Learn whether a keyframe was kept, where it was, and which closures are accepted."""
         if result.kept:
             self._remember(keyframe, result.odometry_edge)
         self._apply(result.closures)

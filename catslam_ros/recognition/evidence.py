@@ -1,8 +1,8 @@
-"""Likelihoods as evidence: how far a place stands out from unrelated places of the same map.
+"""Normalises likelihoods against unrelated places of the same map.
 
-Hundreds of words are not independent, and unvisited places resemble the map more than they
-resemble an average place. So the raw likelihood ratio is far too sure of itself. Its level and its
-spread over the map, measured for each image, supply the zero and the unit that it lacks.
+The raw likelihood ratio is overconfident: hundreds of words are not independent, and unvisited
+places resemble the map more than they resemble an average place. So it is standardised by its
+median and spread over the map, measured for each image.
 """
 
 from dataclasses import replace
@@ -23,6 +23,8 @@ SIGMA_PER_ROOT_WORD = 0.2
 
 
 class Evidence:
+    """A score normaliser for one image, which turns log likelihoods into sigmas above chance."""
+
     def __init__(self, appearance: AppearanceMap, observation: Observation, last: int) -> None:
         # An image with few words fits a place with few words, which says nothing of where it is.
         observation = replace(observation, log_blank=min(observation.log_blank, 0.0))
@@ -30,7 +32,7 @@ class Evidence:
         probes = np.linspace(0, last, min(PROBES, last + 1)).round()
         scores = np.sort(appearance.log_likelihoods(observation, probes))
         low, middle, high = scores[(np.array([0.16, 0.5, 0.84]) * len(scores)).astype(int)]
-        # True matches stretch the upper side, so the lower side caps it.
+        # True matches inflate the upper spread, so it is capped at twice the lower.
         least = 1 + SIGMA_PER_ROOT_WORD * np.sqrt(len(observation.words))
         self._sigma = max(least, min(high - middle, 2 * (middle - low)))
         self._typical = max(middle / self._sigma, -MAX_LENIENCE_SIGMAS - CHANCE_SIGMAS)

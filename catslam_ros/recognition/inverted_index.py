@@ -68,6 +68,8 @@ def _vote(
 
 
 class InvertedIndex:
+    """An inverted index from words to keyframes, with votes weighted by rarity (IDF)."""
+
     def __init__(self, vocabulary_size: int) -> None:
         self._blocks = Growing(np.int32, _PER_BLOCK + 1)
         self._heads = np.full(vocabulary_size, -1, np.int32)

@@ -1,4 +1,4 @@
-"""What a detector remembers of the drive, and how a new keyframe looks against it."""
+"""The detector's keyframe database, and queries against it."""
 
 import math
 from bisect import bisect_left
@@ -29,7 +29,7 @@ GAP = np.array([1000.0, 0, 0])
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """One keyframe, ready to be compared with the map."""
+    """A place recognition query: one keyframe, prepared for comparison with the map."""
 
     keyframe: Keyframe
     observation: Observation
@@ -41,6 +41,8 @@ class Query:
 
 
 class KeyframeDatabase:
+    """The keyframe database: the kept keyframes' words, inverted index and odometry trajectory."""
+
     def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
         self._config = config
         naive = config.likelihood == "naive_bayes"
@@ -64,7 +66,7 @@ class KeyframeDatabase:
 
     @property
     def spacing_m(self) -> float:
-        """The usual distance between keyframes, of late."""
+        """The mean distance between recent keyframes."""
         return max(sum(self._step_lengths_m) / max(len(self._step_lengths_m), 1), MIN_SPACING_M)
 
     @property
@@ -103,7 +105,7 @@ class KeyframeDatabase:
 
     def append(self, place: Keyframe | Place) -> bool:
         """Returns whether it directly follows the last one."""
-        words = place.words  # The kernels trust these, and a map file is not to be trusted.
+        words = place.words  # The kernels do not check bounds, and a map file may be damaged.
         if len(words) and (words[-1] >= self._size or (words[1:] <= words[:-1]).any()):
             raise CatslamError(f"the words of keyframe {place.index} are damaged; use another map")
         last, self._last_kept = self._last_kept, place
@@ -114,7 +116,7 @@ class KeyframeDatabase:
         self.trajectory.append(_step(last, place) if last and follows else GAP)
         self._indices.append(place.index)
         self._session_starts.setdefault(place.session, place.index)
-        # Words that outlast a keyframe come last, so the index prefers them.
+        # Words shared with the previous keyframe come last, so the index prefers them.
         self.index.append(self.appearance.append(place.words))
         if not self._config.as_published:
             self._model.learn(place.words)
@@ -132,7 +134,7 @@ class KeyframeDatabase:
         else:
             spread = np.linspace(0, query.horizon, 10 * PROBES).round()
             places, positions = self.appearance, np.setdiff1d(spread, suspects)
-        # The mean field is one more sample, which keeps a small map from being too sure.
+        # The mean field is one more sample, which keeps a small map from being overconfident.
         scores = np.append(places.log_likelihoods(query.observation, positions), 0.0)
         return float(np.logaddexp.reduce(scores) - np.log(len(scores)))
 
@@ -143,7 +145,7 @@ class KeyframeDatabase:
         return bisect_left(self._indices, oldest_recent) - 1
 
     def _move_horizon(self, evidence: Evidence, newest: int, oldest: int) -> None:
-        """Keep off the recent past, which reaches back for as long as it is still in view."""
+        """Exclude recent keyframes from matching, as far back as they are still in view."""
         oldest = max(oldest, 0)
         horizon = newest
         while horizon > oldest:
@@ -156,7 +158,7 @@ class KeyframeDatabase:
 
 
 def _step(start: Keyframe | Place, end: Keyframe | Place) -> Array:
-    """x, y and yaw, from the two poses' shadows on the plane of the first."""
+    """x, y and yaw between the two poses, projected onto the plane of the first."""
     axes = start.odom_from_base[:3, :2].T
     (forward, x), (left, y) = axes @ end.odom_from_base[:3, ::3]
     origin = axes @ start.odom_from_base[:3, 3]

@@ -1,4 +1,4 @@
-"""Verified closures, as passages between stretches of trajectory that are the same place."""
+"""Accepted closures, as links between stretches of trajectory that are the same place."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -13,6 +13,8 @@ MAX_JOINED_KEYFRAMES = 400
 
 
 class Link(NamedTuple):
+    """One direction of a loop closure, from a keyframe to `target`."""
+
     target: int
     offset_m: float
     """Where the link's source lies along the target's path, from the target."""
@@ -23,6 +25,8 @@ class Link(NamedTuple):
 
 
 class Links:
+    """The loop-closure links by keyframe, through which particles move between laps."""
+
     def __init__(self, trajectory: Trajectory) -> None:
         self._trajectory = trajectory
         self._links: defaultdict[int, list[Link]] = defaultdict(list)

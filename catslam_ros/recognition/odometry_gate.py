@@ -1,4 +1,4 @@
-"""Dead reckoning from the last verified closure: could the robot be at that keyframe by now?"""
+"""Tests whether dead reckoning from the last accepted closure could reach a keyframe."""
 
 from bisect import bisect_right, insort
 from collections import deque
@@ -11,11 +11,11 @@ from catslam_ros.geometry import poses
 from catslam_ros.recognition.trajectory import Trajectory
 from catslam_ros.records import ClosureUpdate
 
-# Rough figures for wheels. Worse odometry only delays a high probability; it forbids nothing.
+# Rough figures for wheels. Worse odometry delays a high probability, but excludes no match.
 DRIFT_SHARE = 0.03
 HEADING_DRIFT_RAD_PER_ROOT_M = 0.008
 MAX_HOPS = 30
-# Odometry that has closed long loops with less drift than that is held to its record.
+# Empirical drift: the model is scaled down once long loops have closed with less drift.
 LONG_DRIFT_M = 10.0
 TRUST_PER_LOOP, HEADROOM, LEAST_SHARE = 0.5, 2.0, 0.05
 
@@ -24,7 +24,9 @@ Anchor: TypeAlias = tuple[int, Pose]
 
 
 class OdometryGate:
-    """Each keyframe hangs on its closure's match if it has one, and else on the one before it.
+    """An odometry gate on loop candidates: their distance by dead reckoning, in sigmas of drift.
+
+    Each keyframe's parent is its closure's match if it has one, and else the keyframe before it.
     That makes a tree, and odometry drifts only along the tree's path between two keyframes.
     """
 
@@ -36,7 +38,7 @@ class OdometryGate:
         self._drift_history: deque[float] = deque(maxlen=10)
 
     def add_gap(self, keyframe: int, anchor: Anchor | None) -> None:
-        """This keyframe does not follow the one before it. With no hook, it starts a new tree."""
+        """Mark a keyframe that does not follow the last. With no anchor, it starts a new tree."""
         self._after_gap[keyframe] = anchor
         insort(self._anchored, keyframe)
 

@@ -1,4 +1,4 @@
-"""A weighted set of guesses at where along the trajectory the robot is (eq. 22)."""
+"""Weighted samples of the robot's position along the trajectory (eq. 22)."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,8 @@ def log_sum(logs: Array) -> float:
 
 @dataclass(eq=False)
 class Particles:
+    """The particle set, as one array for each attribute."""
+
     positions: Array
     """Continuous keyframe indices."""
     flipped: Array

@@ -64,7 +64,10 @@ def _slide(
 
 
 class Trajectory:
-    """Planar, and never corrected, so that two passes over one place have the same local shape."""
+    """The planar trajectory of raw odometry.
+
+    It is never corrected, so that two passes over one place have the same local shape.
+    """
 
     def __init__(self) -> None:
         # x, y, yaw and distance travelled. Yaw is not wrapped, so it interpolates by the short arc.
@@ -103,10 +106,10 @@ class Trajectory:
     def slide(
         self, positions: Array, flipped: Array, steps: Array, sigmas: Array, last: int
     ) -> tuple[Array, Array]:
-        """Take each step, and drop to the likeliest point of the trajectory up to keyframe `last`.
+        """Take each step, and project to the trajectory's likeliest point up to keyframe `last`.
 
         `sigmas` are those of x, y and yaw; the first two are equal, so eq. 25 needs no Jacobian.
-        Returns the new positions, and the squared Mahalanobis distance of each drop.
+        Returns the new positions, and the squared Mahalanobis distance of each projection.
         """
         moved = positions.astype(float)
         errors = _slide(self._path.rows, moved, flipped, steps, sigmas[0], sigmas[2], last)

@@ -1,4 +1,4 @@
-"""What consecutive keyframes say about the camera: blinded, or carried away."""
+"""Detects a blinded camera or a kidnap from consecutive keyframes."""
 
 import numpy as np
 
@@ -8,16 +8,20 @@ from catslam_ros.arrays import Array
 # A keyframe is featureless below both this many words and this share of the usual number.
 MIN_WORDS = 50
 FEATURELESS_SHARE = 0.25
-# Neighbours share 15 to 40% of their words, and strangers 2 to 4%.
+# Consecutive keyframes share 15 to 40% of their words, and unrelated ones 2 to 4%.
 CHANCE_OVERLAP = 0.07
 # A break is sudden: the overlap also falls below this share of its usual value.
 SUDDEN = 0.4
-# In a uniform office strangers share a tenth of their words, but hardly any distinct feature.
+# The same for distinct matches. In a uniform office unrelated views share a tenth of their words,
+# but hardly any distinct feature.
 SUDDEN_IN_MATCHES = 0.18
+# Decay of the running averages, per keyframe.
 MEMORY = 0.8
 
 
 class ViewContinuity:
+    """A detector of featureless keyframes and of sudden breaks in the view."""
+
     def __init__(self) -> None:
         self.featureless = False
         self.broken = False

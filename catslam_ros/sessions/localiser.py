@@ -1,4 +1,4 @@
-"""Follows keyframes that are not kept through a graph that stays as it is."""
+"""Localises keyframes that are not kept against a fixed pose graph."""
 
 from dataclasses import dataclass, field
 
@@ -26,30 +26,31 @@ from catslam_ros.graph.edge import ALL_AXES, GATE, PLANAR_AXES, block, carried, 
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import Closure, OdometryEdge
 
+# The covariance of a suggested pose.
 SUGGESTION = np.diag([1.0, 1.0, 1.0, *np.radians([20.0, 20.0, 20.0])]) ** 2
-# One closure proves nothing against a position that is less certain than this.
+# A single closure is accepted only while the position's sigma is within this.
 SHARP_M = 2.0
-# So many closures overrule any belief, which may itself have been founded on a look-alike.
+# This many closures override any belief, since the belief may come from a look-alike.
 LARGE_CLUSTER = 100
-# Keyframes for which a rival waits for its next closure, and for which a break in the view counts.
+# Keyframes for which a rival track waits for a closure, and a break in the view causes doubt.
 PATIENCE = 20
-# What is left of a closure's freedom out of the plane, as a variance.
+# The variance left to a closure's out-of-plane axes when odometry is planar.
 FLAT = 1e-6
 
 
 @dataclass(eq=False)
 class Track:
-    """Dead reckoning from a kept keyframe."""
+    """A pose hypothesis, propagated by dead reckoning from a kept keyframe."""
 
     odometry_edge: OdometryEdge
     closures: list[Closure] = field(default_factory=list)
-    """Those that it rests on and that are not yet accepted."""
+    """The pending closures that support it."""
     steps: int = 0
     slips: Array = field(default_factory=lambda: np.zeros((6, 6)))
     biases: Array = field(default_factory=lambda: np.zeros((6, 3)))
 
     def advance(self, step: Pose, covariance: Array) -> None:
-        """The mishaps are those of `paths.chain`, summed as the robot goes."""
+        """Apply a step, accumulating slip and bias as `paths.chain` does."""
         edge, carry = self.odometry_edge, adjoint(invert(step))
         covariance = carry @ edge.covariance @ carry.T + covariance
         self.odometry_edge = OdometryEdge(edge.parent, edge.parent_from_base @ step, covariance)
@@ -64,7 +65,7 @@ class Track:
 
 
 class Localiser:
-    """Holds one belief, and a few rivals made of the closures that did not fit it."""
+    """A multi-hypothesis localiser: one belief, and rival tracks from closures that do not fit."""
 
     def __init__(self, graph: PoseGraph) -> None:
         self._graph = graph
@@ -81,7 +82,7 @@ class Localiser:
         return self._suggested or self._doubted_for > 0
 
     def restart(self, index: int | None) -> None:
-        """Be exactly at a kept keyframe, or nowhere."""
+        """Reset the belief to exactly a kept keyframe, or with None to unknown."""
         self._belief = (
             None if index is None else Track(OdometryEdge(index, np.eye(4), np.zeros((6, 6))))
         )
@@ -174,7 +175,7 @@ class Localiser:
         return squared_distance(error[self._axes], block(covariance, self._axes))
 
     def _fused(self, expected: Relation, seen: OdometryEdge) -> OdometryEdge:
-        """A Kalman update, since a closure that is not metric is far vaguer than the belief."""
+        """A Kalman update, since a non-metric closure is far less certain than the belief."""
         prior = self._flattened(seen.parent, expected.first_from_second, expected.covariance)
         error = to_motion(invert(prior.parent_from_base) @ seen.parent_from_base)
         gain = np.linalg.solve(prior.covariance + seen.covariance, prior.covariance).T

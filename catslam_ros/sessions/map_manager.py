@@ -1,4 +1,4 @@
-"""A map that lasts: which keyframes it keeps, and where every keyframe is in it."""
+"""The multi-session map: switches between mapping and localising, and holds keyframe poses."""
 
 import logging
 from collections import Counter
@@ -41,7 +41,10 @@ UNKNOWN = np.diag([1e3, 1e3, 1e3, np.pi, np.pi, np.pi]) ** 2
 
 
 class MapManager:
-    """Takes keyframes in order. `places` and `closures` are those of a saved map, if any."""
+    """The multi-session map manager, which decides which keyframes are kept and holds their poses.
+
+    It takes keyframes in order. `places` and `closures` are those of a saved map, if any.
+    """
 
     def __init__(
         self, config: Config, places: Sequence[Place] = (), closures: Sequence[Closure] = ()
@@ -67,9 +70,9 @@ class MapManager:
             (place.index for place in metric if place.odometry_edge is None), default=0
         )
         self._joins = 0
-        """Standing closures from the newest tree of ties, which starts at `_root`, to others."""
+        """Accepted closures from the newest odometry tree, which starts at `_root`, to others."""
         self._links: Counter[int] = Counter()
-        """For each session, its accepted closures onto other sessions that are placed."""
+        """For each session, its accepted closures onto other sessions that are anchored."""
         self._record(ClosureUpdate(tuple(closures)))
         if places and places[-1].index in self._graph:
             self._localiser.restart(places[-1].index)
@@ -109,7 +112,7 @@ class MapManager:
         )
 
     def suggest(self, map_from_base: Pose) -> None:
-        """Say that the newest keyframe is about here; or the first to come, if none has yet."""
+        """Give a rough pose for the newest keyframe, or for the first if none has come yet."""
         if not np.isfinite(map_from_base).all():
             raise CatslamError("the suggested pose is not finite; give it again")
         if isinstance(self._newest, Keyframe):
@@ -212,7 +215,7 @@ class MapManager:
         )
 
     def _has_left(self, result: KeyframeResult, step: OdometryEdge | None) -> bool:
-        """Whether the map no longer accounts for what the robot sees."""
+        """Whether the robot has left the mapped area, so that keeping must resume."""
         if self._misses <= (MAX_MISSES_IN_DOUBT if self._localiser.in_doubt else MAX_MISSES):
             return False
         if self._continuity.featureless:

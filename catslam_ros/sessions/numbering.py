@@ -19,7 +19,7 @@ def cursor_after(frame: ProcessedFrame) -> Cursor:
 
 
 def is_done(frame: ProcessedFrame, last: Serial | None) -> bool:
-    """Whether a step that is heard again came no later than the `last` one that was done."""
+    """Whether a redelivered frame is no later than the `last` one that was handled."""
     return (
         last is not None and frame.serial.source == last.source and frame.serial.frame <= last.frame
     )

@@ -1,26 +1,28 @@
-"""Knows which places have been passed twice, so that a third pass need not be kept."""
+"""Keyframe redundancy: a third pass over a place need not be kept."""
 
 from collections import defaultdict
 
 from catslam_ros.records import Closure, ClosureUpdate
 
-# A closure speaks for this many keyframes on each side of its ends.
+# A closure covers this many keyframes on each side of its ends.
 REACH = 2
 # Keyframes that are further apart than this belong to different passes.
 PASS_GAP = 20
-# Keeping stops after so many closures onto well-known places, with at most so many lacking between.
+# Keeping stops after STREAK closures onto revisited places, with gaps of at most STREAK_GAP.
 STREAK = 5
 STREAK_GAP = 2
 
 
 class KeyframeRedundancy:
+    """A keyframe redundancy test, from the places that accepted closures show were passed twice."""
+
     def __init__(self) -> None:
         self._queries_at: defaultdict[int, set[int]] = defaultdict(set)
         self._streak = 0
         self._latest = 0
 
     def record(self, update: ClosureUpdate) -> None:
-        """Take a ruling on closures between kept keyframes."""
+        """Apply an update of the closures between kept keyframes."""
         for closure in update.accepted:
             for end in (closure.match, closure.query):
                 self._queries_at[end].add(closure.query)

@@ -1,4 +1,4 @@
-"""An SQLite file of ours: its identity, and its errors in a user's terms."""
+"""Opens, checks and creates the SQLite files, and words their errors for users."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -15,6 +15,8 @@ _SIDECARS = ("-wal", "-shm")
 
 
 class Database:
+    """A checked SQLite connection to a map or a drive log."""
+
     def __init__(self, path: Path | None, kind: int, writable: bool = False) -> None:
         """With no path, an empty one in memory."""
         self.path = path
@@ -50,7 +52,7 @@ class Database:
             )
         if self.path and self.path.stat().st_size % self.rows("PRAGMA page_size")[0][0]:
             raise sqlite3.DatabaseError("its last page is not whole")
-        # Views and triggers are programs, and ours has none.
+        # Views and triggers can run code, and our schema has none.
         if self.rows("SELECT name FROM sqlite_master WHERE type IN ('view', 'trigger')"):
             raise sqlite3.DatabaseError("it holds views or triggers")
 
@@ -132,7 +134,7 @@ def _appearing(path: Path) -> Iterator[Path]:
                 yield draft
             finally:
                 _remove_sidecars(draft)
-            _remove_sidecars(path.resolve())  # Another file's would corrupt this one.
+            _remove_sidecars(path.resolve())  # An earlier file's sidecars would corrupt this one.
 
 
 @contextmanager

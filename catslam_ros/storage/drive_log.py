@@ -29,6 +29,8 @@ LOG_SUFFIX = ".catlog"
 
 
 class DriveLog:
+    """The writer of a run's drive log."""
+
     def __init__(self, map_path: Path, config: Config) -> None:
         path = map_path.with_suffix(LOG_SUFFIX)
         database.create(path, LOG_ID, {"config": json.dumps(config.flat())})
@@ -61,9 +63,10 @@ class DriveLog:
 
 
 class RunReader:
-    """A run's map and log together. Keyframes go by their row here, so there are no gaps.
+    """A reader of a run's map and drive log together.
 
-    The rows before `first` belong to the map that the run carried on from.
+    Keyframes go by their row here, so there are no gaps. The rows before `first` belong to the map
+    that the run carried on from.
     """
 
     def __init__(self, map_path: Path) -> None:
@@ -123,7 +126,7 @@ class RunReader:
         return Belief(positions, np.abs(signed), np.signbit(signed))
 
     def closures(self, accepted: bool = True) -> list[Closure]:
-        """This run's that stand, or else those that were verified but refused or withdrawn."""
+        """This run's accepted closures, or else those verified but refused or withdrawn."""
         return [
             replace(closure, query=row, match=self._row(closure.match))
             for closure in keyframe_rows.get_closures(self._log, accepted)

@@ -21,6 +21,8 @@ def is_database(path: Path) -> bool:
 
 
 class MapReader:
+    """A read-only view of a map file."""
+
     def __init__(self, path: Path | None, db: Database | None = None) -> None:
         self.path = path
         self.db = db or Database(path, MAP_ID)
@@ -38,7 +40,7 @@ class MapReader:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those that it was begun with."""
+        """The settings that the map was created with."""
         return dict(self._meta("config") or {})
 
     def check_vocabulary(self, identity: str) -> None:
@@ -48,7 +50,7 @@ class MapReader:
             raise CatslamError(f"{self.path} was made with a different vocabulary; {fix}")
 
     def check_whole(self) -> None:
-        """Touch all that carrying on needs, so that damage shows now."""
+        """Read everything that continuing the map needs, so that damage is reported now."""
         self.cursor(), self.closures()
         malformed = self.db.rows(
             "SELECT id FROM keyframes LEFT JOIN poses ON id = keyframe "
@@ -61,7 +63,7 @@ class MapReader:
             )
 
     def cursor(self) -> Cursor | None:
-        """The last keyframe that was heard, kept or not."""
+        """The last keyframe that was received, kept or not."""
         if not (saved := self._meta("cursor")):
             return None
         with self.db.reading():
@@ -80,7 +82,7 @@ class MapReader:
         return keyframe_rows.get_places(self.db, after, limit)
 
     def closures(self) -> list[Closure]:
-        """Those that stand."""
+        """The accepted closures."""
         return keyframe_rows.get_closures(self.db, accepted=True)
 
     def keyframe(self, index: int) -> Keyframe | None:

@@ -23,7 +23,7 @@ from catslam_ros.storage.map_schema import pack
 log = logging.getLogger(__name__)
 
 LOCK_WAIT_S = 5.0
-"""A node that was just killed may leave its worker saving."""
+"""How long to wait for the lock, since a killed node's worker may still be saving."""
 
 
 def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> None:
@@ -50,7 +50,10 @@ def spare_name(path: Path) -> Path:
 
 
 class MapWriter(MapReader):
-    """Continues the map at `path`, or begins one there. With no path it stays in memory."""
+    """The writer of a map file.
+
+    Continues the map at `path`, or begins one there. With no path it stays in memory.
+    """
 
     def __init__(self, path: Path | None, config: Config, vocabulary_identity: str) -> None:
         if path and not path.exists():
@@ -81,7 +84,7 @@ class MapWriter(MapReader):
             db.put("meta", "cursor", json.dumps(saved))
 
     def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
-        """It comes after its keyframe, and verification never sees it."""
+        """Stored after its keyframe, and not used in verification."""
         with self.db.writing(), self.db.connection:
             keyframe_rows.put_cloud(self.db, index, cloud, "stereo_clouds")
 
@@ -92,7 +95,7 @@ class MapWriter(MapReader):
             connection.executemany("UPDATE poses SET map_from_base = ? WHERE keyframe = ?", rows)
 
     def store_steps(self, indices: Array, parent_from_base: Pose) -> None:
-        """Replace these keyframes' ties to their parents. One with no parent stays loose."""
+        """Replace these keyframes' odometry edge poses. One with no parent is left unchanged."""
         rows = zip(map(pack, parent_from_base), indices.tolist(), strict=True)
         query = "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL"
         with self.db.writing(), self.db.connection as connection:

@@ -7,7 +7,7 @@ from catslam_ros.arrays import Array, Pose
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """What a geometric test measured."""
+    """A relative pose from geometric verification, with its covariance and inlier count."""
 
     match_from_query: Pose
     covariance: Array

@@ -12,6 +12,8 @@ Fetch: TypeAlias = Callable[[int], Keyframe | None]
 
 
 class KeyframeCache:
+    """A cache of the newest keyframes, and of those last fetched from the map."""
+
     def __init__(self, fetch: Fetch) -> None:
         self._fetch = lru_cache(FETCHED)(fetch)
         self._recent: dict[int, Keyframe] = {}

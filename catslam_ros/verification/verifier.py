@@ -17,7 +17,8 @@ from catslam_ros.verification.laser import icp
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 
 CHANCE_LOG_ODDS = -6.0
-"""Geometry is evidence too, so every hypothesis is tested. Below this it must be plain, though."""
+"""Every hypothesis is tested, since geometry is evidence too. Below this, more matches are needed.
+"""
 MIN_DISTINCT_IF_CHANCE = 30
 MIN_INLIERS = 20
 MIN_INLIERS_IF_IMPROBABLE = 28
@@ -28,6 +29,8 @@ CLOUD_KEYFRAMES = 30
 
 
 class LoopVerifier:
+    """The geometric verifier of loop candidates: by stereo, ICP, PnP or the epipolar test."""
+
     def __init__(self, config: Config, fetch: Fetch) -> None:
         """`fetch` gives the keyframe of an index, the query included."""
         self._config, self._fetch = config, fetch
@@ -59,14 +62,14 @@ class LoopVerifier:
         pairs = hamming.match(query.features.descriptors, match.features.descriptors)
         if len(pairs[0]) < _needed_inliers(hypothesis):
             return
-        # Shape alone is too alike from place to place to vouch for an improbable hypothesis.
+        # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
         by_shape = hypothesis.log_odds > 0 and match.index == hypothesis.match
         if by_shape and query.cloud and match.cloud:
             yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
         if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
             others = monocular.neighbours(match, self._fetch)
             yield "pnp", monocular.align(query, match, pairs, others, self._config.odometry)
-        elif hypothesis.log_odds >= CHANCE_LOG_ODDS:  # It cannot tell how far off a guess is.
+        elif hypothesis.log_odds >= CHANCE_LOG_ODDS:  # Two views cannot measure the distance.
             yield "two_view", self._unmeasured(query, match, pairs, hypothesis)
 
     def _is_near(self, method: Method, found: Alignment) -> bool:

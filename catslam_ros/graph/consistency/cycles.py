@@ -1,7 +1,7 @@
 """The cycle that a closure makes with the most certain path between its two poses.
 
-Measurements chained round a cycle must come back to where they began, within their summed
-covariance. That test needs no optimisation, and the path names the closures that it relies on.
+Measurements composed round a cycle must give the identity, within their summed covariance. That
+test needs no optimisation, and the path shows which closures it relies on.
 """
 
 from collections.abc import Sequence
@@ -18,25 +18,25 @@ from catslam_ros.graph.edge import GATE, Edge, block, squared_distance
 
 # To rank paths by one number, an angular error counts as the shift it causes this far away.
 LEVER_M = 10.0
-# Where the heading along a path is vaguer than this, a first-order test refuses true closures.
+# Above this heading sigma along a path, a first-order test rejects true closures.
 LINEAR_RAD = 0.1
 MAX_BENDS = 8
-# Bending a path does not make its heading vaguer, unless the iteration has gone astray.
+# Relinearising a path raises its heading variance by more than this only if it has diverged.
 MAX_INFLATION = 4.0
-# One step of odometry that is less certain than this says little about where it ends.
+# An odometry edge with a larger sigma than this counts as a gap in the odometry.
 VAGUE_M = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """A closure's error, and the covariances that may explain it, in its second pose's frame."""
+    """A closure's cycle error and the covariances to test it by, in its second pose's frame."""
 
     error: Array
     odometry: Array
     closures: Array
     """Of the closures on the path, and of the one under test."""
     covariance: Array
-    """Both together, at the level of noise that was learnt."""
+    """The sum of both, scaled by the estimated noise level."""
     slip_and_bias: Array
     """Of a slip and of biases in the odometry."""
     relies_on: list[int]
@@ -50,7 +50,7 @@ class Cycle:
         return squared_distance(self.error, self.covariance) <= GATE[len(self.error)]
 
     def chi_square(self) -> float:
-        """The squared distance that is left after allowing for a slip and for biases."""
+        """The squared Mahalanobis distance, allowing for slip and bias."""
         return squared_distance(self.error, self.covariance + self.slip_and_bias)
 
     def cost(self) -> float:
@@ -61,7 +61,7 @@ class Cycle:
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """One pose as seen from another, along the most certain path between them."""
+    """A relative pose and its covariance, along the most certain path between two poses."""
 
     first_from_second: Pose
     covariance: Array
@@ -69,7 +69,10 @@ class Relation:
 
 
 class Network:
-    """Edges in growing arrays, numbered as added. Paths use those that are marked `usable`."""
+    """The graph of odometry and closure edges that is searched for cycles.
+
+    Edges are numbered as added. Paths use those that are marked `usable`.
+    """
 
     def __init__(self) -> None:
         self._usable, self._is_odometry = Growing(bool), Growing(bool)
@@ -144,13 +147,13 @@ class Network:
         cycle, adjoints = linearised(None)
         if cycle.covariance[-1, -1] < LINEAR_RAD**2 or cycle.fits():
             return cycle
-        # Gauss-Newton on this cycle alone: bend the path just enough to close it, and look again.
+        # Gauss-Newton on this cycle alone: deform the path to close it, and relinearise.
         weights = signs * np.where(is_odometry, noise.odometry, noise.closures)[:, None]
         bent = cycle
         for _ in range(MAX_BENDS):
             pull = np.linalg.solve(bent.covariance, bent.error)
             bends = weights * (covariances @ (pull @ adjoints[:, axes])[..., None])[..., 0]
-            # Tilting a flat path would leak a closure's great freedom in slope into its heading.
+            # Keep a planar path planar, or a closure's large tilt variance leaks into its heading.
             bends *= np.isin(np.arange(6), axes)
             previous, (bent, adjoints) = bent, linearised(bends)
             if bent.covariance[-1, -1] > MAX_INFLATION * cycle.covariance[-1, -1]:
@@ -177,5 +180,5 @@ class Network:
 
 
 def vagueness_m2(covariance: Array) -> Array:
-    """One variance for a whole covariance, or for each in a stack."""
+    """A scalar variance that summarises a covariance, or each in a stack."""
     return covariance[..., 0, 0] + covariance[..., 1, 1] + LEVER_M**2 * covariance[..., 5, 5]

@@ -1,7 +1,7 @@
-"""How well the odometry has really done over long loops, against what its noise model allows.
+"""Empirical drift: the odometry's error over earlier long loops, relative to its noise model.
 
-After kilometres of new road the model admits any street in the district, look-alikes included.
-Odometry that has closed earlier loops far better than that is held to its record.
+After kilometres of new road the model admits any street in the district, look-alikes included. So
+its covariance is scaled down if earlier loops closed far better than it predicts.
 """
 
 from collections.abc import Sequence
@@ -13,9 +13,10 @@ from catslam_ros.graph.edge import squared_distance
 
 LONG_M = 5.0
 """A cycle is long if the model leaves its position at least this uncertain."""
-# Each loop on record may cut the variance by this much, down to a few times the worst of them.
+# Each earlier loop scales the variance by this, down to HEADROOM times the worst variance ratio.
 TRUST_PER_LOOP = 0.3
 HEADROOM = 3.0
+# Lower bound on that scale.
 LEAST = 0.01
 
 
@@ -24,12 +25,12 @@ def is_long(cycle: Cycle) -> bool:
 
 
 def variance_ratio(cycle: Cycle) -> float:
-    """The share of the modelled variance that this cycle needed."""
+    """The cycle's chi-square per axis: observed variance over modelled variance."""
     return squared_distance(cycle.error, cycle.covariance) / len(cycle.error)
 
 
 def chi_square(cycle: Cycle, variance_ratios: Sequence[float]) -> float:
-    """A long cycle's squared distance, by the record of these earlier ones."""
+    """A long cycle's chi-square, with its covariance scaled by earlier loops' variance ratios."""
     share = np.clip(
         max(TRUST_PER_LOOP ** len(variance_ratios), HEADROOM * max(variance_ratios, default=0)),
         LEAST,

@@ -1,8 +1,8 @@
-"""Decides which closures stand, from the cycles that they make.
+"""Decides which loop closures are accepted, from the cycles that they make.
 
-Closures that follow one another and agree form a run, which stands or falls as a whole, since two
-look-alike corridors give a run that is wrong as a whole. Evidence is counted in closures: a run
-has its length, and needs more the more it surprises the rest of the graph.
+Consecutive closures that agree form a cluster. It is accepted or withdrawn as a whole, since two
+look-alike corridors give a cluster that is wrong as a whole. Evidence is counted in closures: the
+larger a cluster's chi-square against the rest of the graph, the more closures it needs.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,38 +17,42 @@ from catslam_ros.graph.consistency.cycles import Cycle, Network, Relation
 from catslam_ros.graph.consistency.noise_level import NoiseLevel
 from catslam_ros.graph.edge import ALL_AXES, GATE, Edge
 
-# Closures that even the mildest surprise needs; and the lead it takes to overturn a ruling.
+# The fewest closures for a cluster that fails the gate, and the margin to reverse a decision.
 MIN_CLUSTER = 3
 MARGIN = 2
 CLOSURES_PER_CHI_SQUARE = 2.0
-# Closures that it takes to join two parts, when odometry has nothing to say for or against.
+# Closures needed to join two parts that odometry does not relate.
 JOIN_CLUSTER = 4
-# A closure continues a standing run only through a cycle of at most this many edges.
+# A closure continues an accepted cluster only through a cycle of at most this many edges.
 NEARBY_EDGES = 40
-# And a held run, through one of at most this many.
+# The same limit for a pending cluster.
 CLUSTER_EDGES = 120
-# Odometry shows its noise between closures that are this many apart in their run.
+# Noise is estimated between closures that are up to this many apart in their cluster.
 LAG = 8
-# Bounds on the work for one closure: held runs it may continue, and standing runs it may unseat.
+# Bounds on the work for one closure: pending clusters it may continue, and accepted clusters it may
+# displace.
 OPEN_CLUSTERS = 4
 SUSPECTS = 4
-# The runs are judged again in turn, one after this many closures.
+# Clusters are re-checked in turn, one after every this many closures.
 REVIEW_EVERY = 4
-# A long loop that is out of line with this many earlier ones stands at this length at the latest.
+# A long loop is compared with the drift of this many earlier ones. If it is an outlier, it needs
+# more closures, but at most UNUSUAL_CLUSTER.
 REMEMBERED_LOOPS = 10
 UNUSUAL_CLUSTER = 50
-# One that moves the robot this far must be this many times as long as any run that was refuted.
+# A loop that moves the robot this far needs OUTLAST times the size of any refuted cluster.
 LEAP_M = 20.0
 OUTLAST = 2.0
 
 
 @dataclass(eq=False)
 class Cluster:
+    """A group of mutually consistent loop closures, accepted or withdrawn together."""
+
     closures: list[int] = field(default_factory=list)
     is_accepted: bool = False
     need: float = 1.0
     variance_ratio: float | None = None
-    """See empirical_drift.py. None unless the run closed a long loop."""
+    """See empirical_drift.py. None unless the cluster closed a long loop."""
 
     @property
     def lead(self) -> float:
@@ -56,9 +60,10 @@ class Cluster:
 
 
 class ConsistencyFilter:
-    """`noise_floor` is the smallest factor on the stated variances that the data may argue for.
+    """The loop-closure consistency filter.
 
-    With `guard_joins`, it takes a run to join two parts, or to cross a long gap in the odometry.
+    `noise_floor` is the lower bound on the estimated factors on the stated variances. With
+    `guard_joins`, it takes a cluster to join two parts, or to cross a long gap in the odometry.
     """
 
     def __init__(self, noise_floor: float, *, guard_joins: bool) -> None:
@@ -70,7 +75,7 @@ class ConsistencyFilter:
         self.forget_closures()
 
     def forget_closures(self) -> None:
-        """Start afresh, but for the odometry and what was learnt of the noise."""
+        """Drop every closure, but keep the odometry and the noise estimate."""
         self._network.usable[list(self._cluster_of)] = False
         self._cluster_of.clear()
         self._clusters: list[Cluster] = []
@@ -83,7 +88,7 @@ class ConsistencyFilter:
         self._network.extend(edges, odometry=True)
 
     def reinstate(self, edges: Sequence[Edge]) -> range:
-        """Take closures that stood before, in order. Only a longer run can unseat them."""
+        """Add previously accepted closures, in order. Only a larger cluster can displace them."""
         numbers = self._network.extend(edges, odometry=False)
         latest: list[tuple[Edge, Cluster]] = []
         for number, edge in zip(numbers, edges, strict=True):
@@ -106,7 +111,7 @@ class ConsistencyFilter:
         return self._network.relation(first, second, self.noise)
 
     def add_closure(self, edge: Edge) -> int:
-        """Judge a closure whose second pose is the newer, and return the number it goes by."""
+        """Test a closure whose second pose is the newer, and return its edge number."""
         number = self._network.add(edge, odometry=False)
         cluster = self._cluster_for(number)
         if cluster.closures:
@@ -149,7 +154,7 @@ class ConsistencyFilter:
         return self._cluster_of[number]
 
     def _cluster_for(self, number: int) -> Cluster:
-        """The run that explains a new closure best, or else a new one."""
+        """The cluster that explains a new closure best, or else a new one."""
         best, lowest = Cluster(), np.inf
         cycle = self._cycle(number)
         if cycle is not None and empirical_drift.is_long(cycle):
@@ -159,7 +164,7 @@ class ConsistencyFilter:
             best.is_accepted = True
             if cycle.relies_on and cycle.length <= NEARBY_EDGES:
                 best = self._cluster_of[cycle.relies_on[0]]
-        # A held run keeps its claim on a closure that the odometry, ever vaguer, would let pass.
+        # Try pending clusters too: as odometry grows uncertain, their closures pass the gate alone.
         for cluster in self._open:
             if cluster.is_accepted:
                 continue
@@ -168,7 +173,7 @@ class ConsistencyFilter:
             if (
                 cycle is not None
                 and self._hinges_on(cycle, cluster)
-                # Round a long cycle, mishaps could explain a true closure by a false run.
+                # On a long cycle, slip and bias could fit a true closure to a false cluster.
                 and not (self._guard_joins and cycle.length > CLUSTER_EDGES)
                 and cycle.chi_square() <= GATE[len(self.axes)]
                 and cycle.cost() < lowest
@@ -177,10 +182,10 @@ class ConsistencyFilter:
         return best
 
     def _unusual(self, cycle: Cycle) -> float:
-        """The run that a long loop needs beyond fitting the odometry, which proves little; or 0.
+        """The cluster size that a long loop needs, since fitting the odometry proves little; or 0.
 
-        It must outlast the look-alikes that this world has shown, and more if the odometry has
-        closed its earlier loops much better than this one.
+        It must exceed the size of the look-alike clusters refuted so far, and is larger if the
+        odometry closed earlier loops much better than this one.
         """
         if not self._guard_joins or not empirical_drift.is_long(cycle):
             return 0.0
@@ -199,15 +204,15 @@ class ConsistencyFilter:
         return min(need, UNUSUAL_CLUSTER)
 
     def _hinges_on(self, cycle: Cycle, cluster: Cluster) -> bool:
-        """Whether a cycle starts with the run, and crosses it just once.
+        """Whether a cycle starts with the cluster, and crosses it just once.
 
-        A path to a look-alike and back again cancels the error, and says nothing for the run.
+        A path to a look-alike and back again cancels the error, so it is no evidence.
         """
         ours = [self._cluster_of[number] is cluster for number in cycle.relies_on]
         return sum(ours) == 1 and ours[0]
 
     def _learn_noise(self, number: int, cluster: Cluster) -> None:
-        # Lags of every size up to LAG tell the odometry's noise from the closures'.
+        # Varying the lag up to LAG separates the odometry's noise from the closures'.
         lag = 1 + len(cluster.closures) % LAG
         earlier, skipped = cluster.closures[-lag:][:1], cluster.closures[-lag:][1:]
         with self._supposing(earlier, True), self._supposing(skipped, False):
@@ -218,7 +223,7 @@ class ConsistencyFilter:
             self.noise.learn(cycle.error, cycle.odometry, cycle.closures)
 
     def _review(self, cluster: Cluster) -> None:
-        """Judge a run again, by all that has been learnt since."""
+        """Re-check a cluster, accepted or pending, against the current graph."""
         if cluster.is_accepted:
             with self._supposing(cluster.closures, False):
                 cluster.need = self._need(cluster, anew=False)[0]
@@ -228,7 +233,7 @@ class ConsistencyFilter:
         self._recheck(cluster)
 
     def _recheck(self, cluster: Cluster) -> bool:
-        """Let a held run stand if it is long enough, in place of weaker ones that contradict it."""
+        """Accept a pending cluster if it is large enough, displacing weaker ones in conflict."""
         need, suspects = self._need(cluster)
         options: list[tuple[float, float, list[Cluster]]] = [(need, need, [])]
         ousted: list[Cluster] = []
@@ -250,19 +255,20 @@ class ConsistencyFilter:
             return False
         for loser in losers:
             self._set_status(loser, False)
-            if loser not in self._clusters:  # It was reinstated, and only review can bring it back.
+            if loser not in self._clusters:  # Reinstated: list it, so that review can restore it.
                 self._clusters.append(loser)
         self._set_status(cluster, True)
         return True
 
     def _need(self, cluster: Cluster, anew: bool = True) -> tuple[float, list[Cluster]]:
-        """The length that a run must have to stand, and the runs against it, weakest first."""
+        """The size a cluster needs to be accepted, and the conflicting clusters, weakest first."""
         need, against = 1.0, []
         for number in dict.fromkeys((cluster.closures[0], cluster.closures[-1])):
             cycle = self._cycle(number)
             if self._is_join(cycle):
                 need = max(need, JOIN_CLUSTER)
-            if cycle is not None and anew:  # Later caution is no evidence against an old loop.
+            # Accepted loops are not tested against the drift history again.
+            if cycle is not None and anew:
                 need = max(need, self._unusual(cycle))
             if cycle is not None and not cycle.fits():
                 need = max(need, MIN_CLUSTER + CLOSURES_PER_CHI_SQUARE * cycle.chi_square())
@@ -292,5 +298,5 @@ class ConsistencyFilter:
 
 
 def _price(losers: list[Cluster]) -> float:
-    """The evidence that is given up by withdrawing these runs."""
+    """The evidence that is given up by withdrawing these clusters."""
     return sum(max(cluster.lead, 0) for cluster in losers) + MARGIN

@@ -7,19 +7,22 @@ from catslam_ros.arrays import Array
 
 OCTAVES = np.arange(-14.0, 13.0)
 FACTORS = 2.0**OCTAVES
-# It takes more to believe that edges are better than they say than that they are worse.
+# The prior needs more evidence to lower a stated variance than to raise it.
 LOG_PRIOR = -0.5 * np.abs(OCTAVES) - 3.0 * (OCTAVES < 0)
 # Student's t, so that a slip or a bad closure among the cycles does not set the level.
 DEGREES_OF_FREEDOM = 4.0
 # On Gaussian errors that fit gives 0.7 of the variance, which this makes up for.
 HEADROOM = 1.5
-# Each cycle is one of several that share their edges, and the last few hundred count.
+# Cycles are down-weighted because they share edges. Only the last few hundred count.
 CYCLE_WEIGHT = 0.3
 MEMORY = 0.995
 
 
 class NoiseLevel:
-    """The likeliest pair of factors on the two variances, searched on a grid."""
+    """An online estimator of the scale factors on the odometry and closure variances.
+
+    It searches a grid for the likeliest pair.
+    """
 
     def __init__(self, floor: float) -> None:
         self._floor = floor

@@ -78,8 +78,8 @@ def chain(
 ) -> tuple[Array, Array, Array]:
     """Walk a path's edges from its end. `forwards` marks those that point towards the end.
 
-    Returns the pose of the start; the covariances due to odometry, closures and mishaps; and each
-    edge's adjoint. All are in the frame of the end.
+    Returns the pose of the start; the covariances due to odometry, closures, and slip and bias; and
+    each edge's adjoint. All are in the frame of the end.
     """
     end_from_here = np.eye(4)
     sums, slips, biases = np.zeros((3, 6, 6)), np.zeros((6, 6)), np.zeros((6, 3))

@@ -1,4 +1,4 @@
-"""Corners, followed through stereo pairs. Each is matched to its first look, so it cannot creep."""
+"""Corner tracking in stereo pairs. Each is matched to its first patch, so that it cannot drift."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ _STRAIN_PX = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """Two rectified images."""
+    """A rectified stereo pair, with the left image's pyramid."""
 
     left: Image
     right: Image
@@ -44,7 +44,7 @@ class Pair:
 
 @dataclass(frozen=True, eq=False)
 class Corners:
-    """What one pair shows of each track, in order of id."""
+    """The tracked corners as measured in one stereo pair, in order of id."""
 
     ids: Array
     views: Array

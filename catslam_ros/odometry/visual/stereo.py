@@ -22,15 +22,17 @@ _KEYFRAME_SHARE = 0.7
 _STILL_CHI2 = 22.5
 """Noise alone stays below this in 999 steps of 1,000."""
 _COAST_S = 2.0
-"""How long a velocity outlives the images that measured it."""
+"""The time for which the last velocity is extrapolated after tracking is lost."""
 _MEMORY_S = 0.5
 """After a longer loss, finding the old corners again would make the pose jump too far."""
 _RESET_M = 0.5
-"""Wheels that leap this far from the expected step, and land near their origin, were reset."""
+"""Wheel odometry was reset if it jumps this far from the expected step, to near its origin."""
 
 
 @dataclass(frozen=True, eq=False)
 class StereoEstimate:
+    """The result of stereo odometry for one frame."""
+
     odom_from_base: Pose
     step_covariance: Array
     """Of the previous base from this one. Steps may be compounded as if independent."""
@@ -40,7 +42,7 @@ class StereoEstimate:
 
 @dataclass(eq=False)
 class _Reference:
-    """The last pair that could be used, and what was made of it."""
+    """The tracking reference: the last usable pair, with its corners, pose and window."""
 
     pair: Pair
     corners: Corners
@@ -50,7 +52,10 @@ class _Reference:
 
 
 class StereoOdometry:
-    """`window` is the number of keyframes that are kept; 1 gives frame-to-frame odometry."""
+    """Sliding-window stereo visual odometry.
+
+    `window` is the number of keyframes that are kept; 1 gives frame-to-frame odometry.
+    """
 
     def __init__(
         self,
@@ -86,7 +91,7 @@ class StereoOdometry:
         pair = Pair(*self._camera.rectify(left, right))
         first = self._stamp_ns is None
         elapsed_s = 0.0 if self._stamp_ns is None else (stamp_ns - self._stamp_ns) / 1e9
-        # A live sensor's noise never repeats.
+        # Identical images mean a frozen camera, since sensor noise never repeats.
         frozen = any(map(np.array_equal, (left, right), self._raw))
         self._stamp_ns, self._raw = stamp_ns, (left, right)
 
@@ -150,10 +155,10 @@ class StereoOdometry:
         adjoint = poses.adjoint(self._base_from_camera)
         covariance, change = np.asarray(adjoint @ covariance @ adjoint.T), poses.to_motion(step)
         if self._coasted_covariance.any():
-            # This step also takes back the error of the coasting, so it is no velocity.
+            # This step also corrects the coasting error, so it gives no velocity.
             covariance += self._coasted_covariance
         elif self._length > 1 and change @ np.linalg.solve(covariance, change) < _STILL_CHI2:
-            # No creep is missed: the window still has it, and it shows once it outgrows the noise.
+            # Slow motion is not lost: the window keeps it, and it shows once above the noise.
             odom_from_base, covariance = self._odom_from_base.copy(), stereo_noise.NO_STEP.copy()
             self._velocity = np.zeros(6)
         else:

@@ -1,4 +1,4 @@
-"""The camera's motion between two stereo pairs, and the corners that bear it out."""
+"""The camera's motion between two stereo pairs, and its inlier corners."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
-"""How wrong a step of stereo odometry may be, for those who compound steps as if independent.
+"""The covariance of a stereo odometry step, for compounding steps as if independent.
 
-The window's own covariance knows only of noise in the images, and only of one step.
+The window's own covariance covers only image noise, and only one step.
 """
 
 import numpy as np

@@ -21,7 +21,10 @@ _BIAS_WALK_PX = 0.002
 
 
 class Window:
-    """Camera poses, their landmarks and the disparities' bias. The oldest pose is held fixed."""
+    """A sliding-window bundle adjustment of camera poses, landmarks and the disparity bias.
+
+    The oldest pose is held fixed.
+    """
 
     def __init__(self, lens: Array, odom_from_camera: Pose) -> None:
         self.path = odom_from_camera[None].copy()
@@ -30,8 +33,8 @@ class Window:
         self._lens = lens
         self._anchors, self._landmarks = np.empty((0, 4, 4)), np.empty((0, 3))
         self._views, self._whiteners = np.empty((0, 1, 3)), np.empty((0, 1, 3, 3))
-        # The prior is on poses relative to the oldest, so that no linearisation point can make
-        # it claim to know where the window is as a whole.
+        # The prior is on poses relative to the oldest, so that no linearisation point gives it
+        # spurious information about the window's absolute pose.
         self._prior_poses, self._prior_bias_px = np.empty((0, 4, 4)), 0.0
         self._prior_matrix, self._prior_vector = np.array([[_BIAS_PX**-2]]), np.zeros(1)
 
@@ -71,7 +74,7 @@ class Window:
             self.bias_px += steps[-1]
             changes = gains.reshape(-1, len(steps) + 1) @ np.append(-steps, 1)
             self._landmarks += changes.reshape(-1, 3)
-        # A corner that slides, as on an outline, was already wrong before it showed.
+        # Drop all of an outlier's views: a sliding corner, as on an outline, was wrong earlier too.
         self._whiteners[errors.max(axis=1, initial=0) > _OUTLIER] = 0
         seen = self._whiteners[:, -1, 0, 0] > 0
         jacobian = np.zeros((6, len(steps)))

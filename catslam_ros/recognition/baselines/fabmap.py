@@ -1,7 +1,7 @@
 """FAB-MAP (Cummins and Newman 2008; eq. 7 to 10 of the CAT-SLAM paper), as the baseline.
 
 It has the same words, statistics and horizon as CAT-SLAM. So that it is a strong baseline, it
-also counts neighbouring keyframes, and laps that closures tie together, as one place.
+also counts neighbouring keyframes, and laps that closures link, as one place.
 """
 
 import numpy as np
@@ -18,10 +18,13 @@ NEW_PLACE = 0.9
 """The prior of a new place, when the last one was new."""
 STRAY = 0.1
 """The chance of not being beside the last place, when that one was known."""
+# How many of the likeliest places are reported as particles.
 SHOWN = 200
 
 
 class FabMap(Detector):
+    """The FAB-MAP place recogniser: a Bayes filter over discrete keyframes."""
+
     def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
         super().__init__(config, vocabulary)
         self._posterior = np.zeros(0)

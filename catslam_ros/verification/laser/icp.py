@@ -15,14 +15,14 @@ from catslam_ros.verification.laser.surfaces import Neighbourhood, Surface
 QUERY_POINTS, MATCH_POINTS, TRIAL_POINTS = 4000, 6000, 700
 CANDIDATES = 4
 MAX_CONFLICT = 0.15
-"""Points where the other side saw empty space, for each that fits. Some things do move."""
+"""Limit on points in the other cloud's free space, per point that fits. Some things move."""
 CONFLICT_WEIGHT = 3.0
 MIN_LEAD = 0.15
 """In score, over the best alignment that puts the query somewhere else."""
 MIN_CONSTRAINT = 0.09
 """Of the weakest motion, where 1 would mean that the points were shared evenly among the axes."""
 INDEPENDENT_POINTS = 30
-"""Neighbouring points err together, so a surface is worth only this many measurements."""
+"""Errors of neighbouring points are correlated, so a surface counts as this many measurements."""
 UNMEASURED_SIGMAS = np.array([1.0] * 3 + [0.3] * 3)
 
 _log = logging.getLogger(__name__)
@@ -30,6 +30,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
+    """A candidate ICP alignment, with its overlap and free-space conflict."""
+
     match_from_query: Pose
     inliers: planes.Pairs
     overlap: float
@@ -80,12 +82,14 @@ def _refuse(reason: str) -> Alignment | None:
 
 
 class _Problem:
+    """A registration problem between a query surface and a match surface."""
+
     def __init__(self, query: Surface, match: Surface) -> None:
         self._query, self._match, self._kind, self._axes = query, match, match.kind, match.kind.axes
         self._query_grid, self._match_grid = search.Grid(query), search.Grid(match)
 
     def trials(self, guess: Pose) -> list[_Fit]:
-        """Settle a sample of the query at each peak of the search."""
+        """Run ICP on a sample of the query from each peak of the correlative search."""
         stride = -(-len(self._query.points) // TRIAL_POINTS)
         sample = self._query.points[::stride]
         return [
@@ -119,8 +123,8 @@ class _Problem:
     def constraint(self, fit: _Fit) -> float:
         """The least eigenvalue of the information of one point, with turns scaled to metres.
 
-        Noise in the normals would seem to hold even a flat wall. It is independent between the two
-        sides, so it cancels in the product of their Jacobians.
+        Noise in the normals would seem to constrain even a flat wall. It is independent between the
+        two sides, so it cancels in the product of their Jacobians.
         """
         points, theirs = self._query.points[fit.inliers.rows], fit.inliers.normals
         ours = self._query.normals[fit.inliers.rows]

@@ -21,7 +21,10 @@ MAX_STITCH_SHIFT_M = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Rows of the moving points, and the fixed planes nearest to them in the moving frame."""
+    """Point-to-plane correspondences.
+
+    Rows of the moving points, and the fixed planes nearest to them in the moving frame.
+    """
 
     rows: Array
     normals: Array
@@ -46,7 +49,7 @@ def converge(fixed: Surface, points: Array, pose: Pose, scales: tuple[float, ...
         pairs = _pair(fixed, points, pose, scale * fixed.near_m)
         slopes = jacobian(points[pairs.rows], pairs.normals)[:, axes]
         weighted = slopes.T / (1 + (pairs.residuals_m / (scale * fixed.kind.tolerance_m)) ** 2)
-        # The damping leaves alone whatever the geometry does not hold.
+        # Damping keeps the directions that the geometry does not constrain unchanged.
         damped = weighted @ slopes + np.eye(len(axes))
         motion[axes] = -np.linalg.solve(damped, weighted @ pairs.residuals_m)
         pose = pose @ poses.from_motion(motion)

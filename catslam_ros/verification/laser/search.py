@@ -1,6 +1,6 @@
 """Correlative search: try every shift and turn of one surface on a grid of the other.
 
-ICP settles in the nearest minimum. This finds the few that are worth settling in, so that the
+ICP converges to the nearest local minimum. This finds the few promising starts, so that the
 best can be compared with its rivals.
 """
 
@@ -22,7 +22,10 @@ _HIT, _UNKNOWN, _FREE = 8, 0, -6
 
 
 class Grid:
-    """Positive on a surface's upright parts, and negative where its rays passed freely."""
+    """The score grid of correlative scan matching.
+
+    It is positive on a surface's upright parts, and negative where its rays passed freely.
+    """
 
     def __init__(self, surface: Surface) -> None:
         kind = surface.kind

@@ -24,7 +24,7 @@ UPRIGHT_COSINE = 0.6
 
 @dataclass(frozen=True)
 class Kind:
-    """What suits one sort of sensor."""
+    """The registration parameters for one type of laser."""
 
     planar: bool
     stretch_m: float
@@ -62,6 +62,8 @@ SWEEP = Kind(
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """A downsampled local point cloud with normals and a k-d tree, ready for ICP."""
+
     points: Array
     normals: Array
     origins: Array

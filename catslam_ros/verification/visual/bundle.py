@@ -83,7 +83,10 @@ def _linearise(
 
 
 class Bundle:
-    """Poses are `anchor_from_view`. A sighting is a row that links one view to one landmark."""
+    """A small bundle adjustment problem with inverse-depth landmarks.
+
+    Poses are `anchor_from_view`. An observation is a row that links one view to one landmark.
+    """
 
     def __init__(self, anchor: Rays) -> None:
         self._anchors = np.hstack([anchor.origins, anchor.directions])

@@ -14,6 +14,8 @@ SECTOR_HALF_WIDTH_RAD = np.radians(55)
 
 @dataclass(frozen=True, eq=False)
 class Rays:
+    """Feature bearing rays, as origins and directions in the base frame."""
+
     origins: Array
     directions: Array
     pixel_rad: float

@@ -1,4 +1,4 @@
-"""Where a view stands among a bundle's landmarks: RANSAC, then adjustment."""
+"""Camera resection (PnP) against a bundle's landmarks: RANSAC, then bundle adjustment."""
 
 import cv2
 import numpy as np
@@ -15,7 +15,7 @@ LEAST_FOR_RANSAC = 8
 FARTHEST_M = 300.0
 NO_PRIOR = np.diag([100.0] * 3 + [1.0] * 3)
 COVARIANCE_INFLATION = 4.0
-"""Features err together, from the lens, the blur and the change of view, which the sums ignore."""
+"""Lens, blur and viewpoint errors are correlated between features, which the adjustment ignores."""
 
 
 def resect(bundle: Bundle, landmarks: Array, rays: Rays) -> int | None:

@@ -1,4 +1,4 @@
-"""A closure is a return. A place that is only still in view, behind or ahead, is none."""
+"""Tests that a match is a revisit, and not a place that is still in view behind or ahead."""
 
 from itertools import pairwise
 
@@ -29,7 +29,7 @@ def is_still_leaving(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
 
 
 def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
-    """With no distance to go by: the view was lost in between, and fits best about here and now."""
+    """The revisit test without distances: the view was lost in between, and matches best here."""
     now = distinct_matches(query, match)
     for side, direction, other in (query, -1, match), (match, -1, query), (match, 1, query):
         nearby = list(walk(side, direction, NEARBY_KEYFRAMES, fetch))[STRIDE - 1 :: STRIDE]

@@ -20,7 +20,7 @@ DISPARITY_NOISE_PX = 0.3
 def measure(
     camera: StereoCamera, frame: StereoFrame, features: Features, keyframe_from_base: Pose
 ) -> Landmarks:
-    """Place the raw left image's `features`. The base is where it stood when the pair was taken."""
+    """Triangulate the raw left image's `features`. The base is as of the pair's stamp."""
     ideal = camera.rectified
     rays = camera.left.bearings(features.pixels) @ camera.views[0][1].T
     pixels = rays[:, :2] / np.maximum(rays[:, 2:], 1e-3) * ideal.focal_px + ideal.centre_px

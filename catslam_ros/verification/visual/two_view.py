@@ -19,6 +19,8 @@ FREE_INLIERS = 10
 
 @dataclass(frozen=True)
 class Agreement:
+    """The result of the epipolar test between two keyframes."""
+
     inliers: int
     zoom: float
     """How much larger the scene looks in one view than in the other; at least 1."""
