@@ -7,6 +7,8 @@ from catslam_ros.arrays import Array
 
 
 class Growing:
+    """A growable contiguous array of rows."""
+
     def __init__(self, dtype: DTypeLike, *row_shape: int) -> None:
         self._storage = np.zeros((64, *row_shape), dtype)
         self._count = 0

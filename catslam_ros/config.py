@@ -11,10 +11,14 @@ from catslam_ros.errors import CatslamError
 
 
 class Section(BaseModel):
+    """The base class of a group of settings: immutable, and strict about unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class KeyframeConfig(Section):
+    """Settings of keyframe selection."""
+
     spacing_m: float = Field(
         default=0.5,
         gt=0,
@@ -25,6 +29,8 @@ class KeyframeConfig(Section):
 
 
 class WordConfig(Section):
+    """Settings of feature extraction and the vocabulary."""
+
     features: int = Field(default=800, ge=50, le=5000, description="Corners sought in a keyframe.")
     vocabulary: str = Field(
         default="", description="A file from `catslam train`. Empty means the shipped words."
@@ -32,6 +38,8 @@ class WordConfig(Section):
 
 
 class OdometryConfig(Section):
+    """Settings of the odometry source and its noise model."""
+
     source: Literal["auto", "stereo", "external", "scanline", "steps"] = Field(
         default="auto",
         description="`stereo` is our own, bridged by `external`, which is the odometry file or "
@@ -48,6 +56,8 @@ class OdometryConfig(Section):
 
 
 class DetectorConfig(Section):
+    """Settings of the loop-closure detector."""
+
     method: Literal["catslam", "fabmap"] = Field(
         default="catslam", description="The particle filter, or FAB-MAP as a baseline."
     )
@@ -88,12 +98,16 @@ class DetectorConfig(Section):
 
 
 class VerifierConfig(Section):
+    """Settings of geometric verification."""
+
     max_distance_m: float = Field(
         default=5.0, gt=0, description="Keyframes further apart than this are not the same place."
     )
 
 
 class MappingConfig(Section):
+    """Settings of the occupancy grid and the point cloud."""
+
     cell_m: float = Field(default=0.1, ge=0.02, le=5, description="Side of the grid's cells.")
     headroom_m: float = Field(
         default=1.8, gt=0, description="What is higher above the ground is no obstacle in the grid."
@@ -104,12 +118,16 @@ class MappingConfig(Section):
 
 
 class LandmarkConfig(Section):
+    """Settings of the landmark particle filter."""
+
     particles: int = Field(
         default=80, ge=2, le=2000, description="Size of the filter. Each has a map of its own."
     )
 
 
 class FirewireConfig(Section):
+    """Settings that the FireWire camera drivers share."""
+
     guid: str = Field(
         default="",
         pattern="^([0-9a-fA-F]{16})?$",
@@ -122,6 +140,8 @@ class FirewireConfig(Section):
 
 
 class BumblebeeConfig(FirewireConfig):
+    """Settings of the Bumblebee driver."""
+
     swap: bool = Field(default=False, description="Exchange the left and right images.")
     full_size: bool = Field(
         default=False, description="Do not halve images that are over 640 pixels wide."
@@ -129,6 +149,8 @@ class BumblebeeConfig(FirewireConfig):
 
 
 class LadybugConfig(FirewireConfig):
+    """Settings of the Ladybug driver."""
+
     rate_hz: float = Field(default=2.0, ge=0.01, le=30, description="Panoramas in a second.")
     layout: Literal["raw", "jpeg_descending", "jpeg_ascending"] = Field(
         default="raw",
@@ -147,6 +169,8 @@ def _none_or(count: int) -> AfterValidator:
 
 
 class MirrorConfig(Section):
+    """Settings of the panoramic mirror unwrapper."""
+
     camera: str = Field(
         default="", description="The camera, if any, that looks into a panoramic mirror."
     )
@@ -180,6 +204,8 @@ _PLACEMENT = (
 
 
 class StaticTfConfig(Section):
+    """The sensor mounts that the static_tf node publishes."""
+
     bumblebee_link: _Placement = Field(default=[], description=_PLACEMENT)
     ladybug_link: _Placement = Field(default=[], description=_PLACEMENT)
     laser_left: _Placement = Field(default=[], description=_PLACEMENT)
@@ -194,6 +220,8 @@ def _checked_mount(entry: str) -> str:
 
 
 class RosConfig(Section):
+    """Settings of the nodes' topics, frames and life cycle."""
+
     autostart: bool = Field(
         default=True, description="Configure and activate at start, with no lifecycle manager."
     )
@@ -240,6 +268,8 @@ class RosConfig(Section):
 
 
 class Config(Section):
+    """The whole configuration."""
+
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of every random choice.")
     backend: Literal["graph", "landmarks"] = Field(
         default="graph",

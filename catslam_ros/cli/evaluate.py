@@ -69,7 +69,7 @@ def evaluate(
         if not (run / MAP_FILE).is_file():
             raise CatslamError(f"{run} has no {MAP_FILE}; give the --out folder of `catslam run`")
     known, out = read_truth(truth), out or runs[0] / "eval"
-    try:  # Now, so that a long sweep does not end with nowhere to go.
+    try:  # Fail now, not after a long sweep.
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise CatslamError(f"cannot make {out}: {error.strerror}; give another --out") from None
@@ -138,6 +138,7 @@ def _write(out: Path, terms: dict[str, Any], trials: "list[Trial]") -> None:
         if len(trials[0].scores) > 1:
             plots.plot_spread(out / "seeds.png", trials)
         else:
-            (out / "seeds.png").unlink(missing_ok=True)  # An earlier one would pass for this one's.
+            # An earlier plot would be mistaken for this one's.
+            (out / "seeds.png").unlink(missing_ok=True)
     except OSError as error:
         raise CatslamError(f"cannot write in {out}: {error.strerror}; give another --out") from None

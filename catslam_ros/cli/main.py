@@ -39,7 +39,7 @@ app.command("eval")(evaluate.evaluate)
 
 
 class _Stderr(logging.Handler):
-    """Looks the stream up each time, since the progress bar replaces it."""
+    """A log handler that looks stderr up each time, since the progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         typer.echo(f"catslam: {logging.Formatter().format(record)}", file=sys.stderr)

@@ -41,7 +41,7 @@ def merge(
         try:
             anchored = [result.anchored for result in added]
         except BaseException:
-            database.remove(out)  # Half of a merge would pass for the whole.
+            database.remove(out)  # A partial merge would be mistaken for a whole one.
             raise
     if any(anchored):
         typer.echo(f"Joined the two maps in {out}")

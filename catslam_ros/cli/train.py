@@ -15,6 +15,8 @@ from catslam_ros.errors import CatslamError
 
 
 class Clustering(str, Enum):
+    """The clustering method that makes the words."""
+
     kmeans = "kmeans"
     sequential = "sequential"
 

@@ -17,7 +17,10 @@ _ROW_SLACK_PX = 8
 
 @dataclass(frozen=True)
 class Layout:
-    """Each 16-bit pixel holds a byte of the right camera, then one of the left."""
+    """The byte layout of a Bumblebee frame.
+
+    Each 16-bit pixel holds a byte of the right camera, then one of the left.
+    """
 
     width: int
     height: int

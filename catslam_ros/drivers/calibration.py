@@ -13,10 +13,14 @@ from catslam_ros.paths import user_path
 
 
 class _Matrix(BaseModel):
+    """The schema of a matrix in a camera_info file."""
+
     data: tuple[FiniteFloat, ...]
 
 
 class _File(BaseModel):
+    """The schema of a camera_info YAML file."""
+
     image_width: int
     image_height: int
     distortion_model: str = "plumb_bob"

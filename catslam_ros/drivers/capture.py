@@ -24,6 +24,8 @@ Decoder: TypeAlias = Callable[[Array], list[Array]]
 
 
 class Faults(Protocol):
+    """The interface through which the capture thread reports faults."""
+
     def fail(self, text: str) -> None: ...
     def warn(self, subject: str, text: str) -> None: ...
     def dropped(self, why: str) -> None: ...
@@ -31,7 +33,7 @@ class Faults(Protocol):
 
 @dataclass(frozen=True)
 class Request:
-    """Which camera, and how many of its frames."""
+    """A capture request: which camera, and how many of its frames."""
 
     name: str
     models: tuple[str, ...]
@@ -41,7 +43,10 @@ class Request:
 
 
 class Capture:
-    """`prepare` sets up each newly found camera. It and `deliver` run on the capture thread."""
+    """The capture thread of one camera.
+
+    `prepare` sets up each newly found camera. It and `deliver` run on the capture thread.
+    """
 
     def __init__(
         self,

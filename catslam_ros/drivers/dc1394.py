@@ -12,6 +12,8 @@ LIBRARY = "libdc1394.so.25"
 
 
 class Constant(IntEnum):
+    """The values of libdc1394's enumerations that we use."""
+
     VIDEO_MODE_640x480_MONO16 = 70
     VIDEO_MODE_1024x768_MONO16 = 78
     VIDEO_MODE_FORMAT7_0 = 88
@@ -44,10 +46,12 @@ def _each(kind: type, names: str) -> list[tuple[str, type]]:
 
 
 class Context(ctypes.Structure):
-    """Opaque."""
+    """The opaque `dc1394_t`."""
 
 
 class Camera(ctypes.Structure):
+    """The leading fields of `dc1394camera_t`."""
+
     _fields_ = (
         ("guid", c_uint64),
         ("unit", c_int),
@@ -65,22 +69,32 @@ class Camera(ctypes.Structure):
 
 
 class CameraId(ctypes.Structure):
+    """The C struct `dc1394camera_id_t`."""
+
     _fields_ = (("unit", c_uint16), ("guid", c_uint64))
 
 
 class CameraList(ctypes.Structure):
+    """The C struct `dc1394camera_list_t`."""
+
     _fields_ = (("num", c_uint32), ("ids", POINTER(CameraId)))
 
 
 class VideoModes(ctypes.Structure):
+    """The C struct `dc1394video_modes_t`."""
+
     _fields_ = (("num", c_uint32), ("modes", c_uint * 32))
 
 
 class ColorCodings(ctypes.Structure):
+    """The C struct `dc1394color_codings_t`."""
+
     _fields_ = (("num", c_uint32), ("codings", c_uint * 11))
 
 
 class VideoFrame(ctypes.Structure):
+    """The C struct `dc1394video_frame_t`."""
+
     _fields_ = (
         ("image", c_void_p),
         *_each(c_uint32 * 2, "size position"),
@@ -137,6 +151,8 @@ _HINTS: dict[int, str] = dict.fromkeys(
 
 
 class Library:
+    """A ctypes binding of libdc1394."""
+
     def __init__(self, name: str) -> None:
         try:
             library = ctypes.CDLL(name)

@@ -21,6 +21,8 @@ _ACCESS = "check its cable and power, and that you may read and write /dev/fw*"
 
 @dataclass(frozen=True)
 class Buffer:
+    """One captured frame in the library's ring buffer."""
+
     stamp_ns: int
     """Unix time of the capture; 0 if the library could not tell."""
     corrupt: bool
@@ -29,6 +31,8 @@ class Buffer:
 
 
 class Device:
+    """An open FireWire camera."""
+
     def __init__(self, library: dc1394.Library, camera: Any) -> None:
         self._library, self._camera = library, camera
         self.guid = f"{camera.contents.guid:016x}"

@@ -20,7 +20,7 @@ Figures: TypeAlias = dict[str, float | None]
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Precision and recall of the hypotheses at or above each threshold, from the highest down."""
+    """A precision-recall curve, over the hypotheses at or above each threshold, highest first."""
 
     log_odds: Array
     precision: Array

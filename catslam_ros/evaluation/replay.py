@@ -21,9 +21,11 @@ from catslam_ros.records import (
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    """The hypotheses, closures and keyframe poses of a run or a replay."""
+
     hypotheses: list[Hypothesis]
     closures: list[Closure]
-    """Those that stand at the end."""
+    """Those that are accepted at the end."""
     map_from_keyframes: Pose
 
 

@@ -34,7 +34,7 @@ _KEYS = {
 
 
 class _Stage:
-    """Where a keyframe lies on the chart: on the relaxed path, or else along an axis."""
+    """The player's layout of keyframes: on the relaxed path, or else along an axis."""
 
     def __init__(self, saved: RunReader) -> None:
         self._metric, self._sessions = saved.metric, saved.sessions

@@ -15,6 +15,8 @@ MAX_TURN_RAD = np.radians(45)
 
 
 class Judge(Protocol):
+    """The interface to ground truth for loop closures."""
+
     @property
     def revisits(self) -> Array:
         """For each keyframe, whether it is back at an earlier place."""
@@ -25,7 +27,7 @@ class Judge(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class PoseJudge:
-    """Judges by the true pose of each keyframe, NaN where it is unknown.
+    """Loop-closure ground truth from the true pose of each keyframe, NaN where it is unknown.
 
     Only distances and the angle between two attitudes are used, so the axes do not matter.
     """
@@ -75,9 +77,10 @@ class PoseJudge:
 
 
 class MatrixJudge:
-    """Judges by a square matrix that marks, in either triangle, the frames showing one place.
+    """Loop-closure ground truth from a match matrix.
 
-    `frames` gives the row of each keyframe. Marks that adjoin the diagonal are the recent past.
+    The matrix is square and marks, in either triangle, the frames showing one place. `frames` gives
+    the row of each keyframe. Marks that adjoin the diagonal are the recent past.
     """
 
     def __init__(self, matrix: Array, frames: Array) -> None:

@@ -20,6 +20,8 @@ _COURSE_REACH_M = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Score:
+    """The evaluation of one result, for one seed."""
+
     seed: int
     figures: measures.Figures
     curve: measures.Curve
@@ -27,6 +29,8 @@ class Score:
 
 
 class Scorer:
+    """An evaluator of one run, and of its replays, against ground truth."""
+
     def __init__(self, saved: RunReader, truth: Truth, near_m: float, far_m: float) -> None:
         if not len(saved.stamps_ns):
             raise CatslamError(f"{saved.path} has no keyframes; run it again on a longer input")

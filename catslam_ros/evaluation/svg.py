@@ -13,7 +13,7 @@ Span = tuple[float, float]
 
 
 class Chart:
-    """Marks take rows of x, y in the data's units, and a CSS class for their look."""
+    """An SVG chart. Marks take rows of x, y in the data's units, and a CSS class for their look."""
 
     def __init__(self, x: Span, y: Span, size: tuple[int, int], to_scale: bool = False) -> None:
         self._size = size

@@ -29,6 +29,8 @@ _WGS84_RADIUS_M, _WGS84_ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
 
 @dataclass(frozen=True, eq=False)
 class Truth:
+    """The content of a ground truth file."""
+
     path: Path
     kind: Literal["tum", "kitti", "gps", "matrix"]
     values: Array

@@ -18,15 +18,21 @@ Schema = TypeVar("Schema", bound=BaseModel)
 
 
 class _Matrix(BaseModel):
+    """The schema of a matrix in a camera_info file."""
+
     model_config = ConfigDict(allow_inf_nan=False)
     data: tuple[float, ...]
 
 
 class _Intrinsics(_Matrix):
+    """The schema of the 3x3 camera matrix."""
+
     data: tuple[float, ...] = Field(min_length=9, max_length=9)
 
 
 class _CameraInfo(BaseModel):
+    """The schema of a camera_info YAML file."""
+
     image_width: int
     image_height: int
     camera_matrix: _Intrinsics

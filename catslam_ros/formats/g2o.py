@@ -35,7 +35,10 @@ LEFT_OUT = "# left out: "
 
 @dataclass(frozen=True, eq=False)
 class G2o:
-    """A file's graph. Poses are numbered from 0 in the order of their `ids`; 2D ones lie at z=0."""
+    """A g2o file's pose graph.
+
+    Poses are numbered from 0 in the order of their `ids`; 2D ones lie at z=0.
+    """
 
     planar: bool
     ids: list[int]
@@ -126,7 +129,7 @@ def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
 
 
 def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure]) -> None:
-    """Write a map's metric places, their ties and the closures between them, in 3D.
+    """Write a map's metric places, their odometry edges and their closures, in 3D.
 
     A vertex has its keyframe's index as id, and is at that place's `map_from_base`.
     """
@@ -192,7 +195,7 @@ def _anchors(path: Path, graph: G2o, parts: Array) -> dict[int, Pose]:
 
 @dataclass
 class _Table:
-    """The lines of one kind."""
+    """The lines of one kind of g2o record."""
 
     path: Path
     lines: list[int] = field(default_factory=list)

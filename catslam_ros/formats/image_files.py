@@ -50,7 +50,7 @@ _TO_UPRIGHT = {  # By EXIF's orientation code
 
 @dataclass(frozen=True)
 class ImageFiles:
-    """One list of files for each camera, all as long as the stamps."""
+    """An image sequence on disk: one list of files for each camera, all as long as the stamps."""
 
     rig: Rig
     files: list[list[Path]]

@@ -18,6 +18,8 @@ POINT_BYTES = 16
 
 @dataclass
 class ScanFiles:
+    """One laser's scans on disk."""
+
     name: str
     mount: tuple[float, ...]
     stamps_ns: list[int]

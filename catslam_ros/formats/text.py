@@ -75,7 +75,7 @@ def _encoding(raw: bytes) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of numbers, still as text, so that stamps lose no digit."""
+    """A table of numbers, still as text, so that stamps lose no digit."""
 
     path: Path
     headers: list[list[str]]
@@ -182,14 +182,14 @@ def check_numbers(fields: list[str], where: str) -> list[str]:
 
 
 def _is_heading(fields: list[str], columns: int) -> bool:
-    """Whether these are words, as opposed to a first row with a slip of the finger in it."""
+    """Whether these are words, as opposed to a first row with a typo in it."""
     numeric = [bool(_NUMBER.fullmatch(field.replace(",", "."))) for field in fields]
     mistyped = re.fullmatch(r".?[0-9.,:+-]*[0-9].{0,2}", fields[0]) and len(fields) == columns
     return not numeric[0] and not mistyped and sum(numeric) <= max(columns, len(fields)) // 2
 
 
 class _Loader(yaml.SafeLoader):
-    """Safe YAML without the silent surprises of version 1.1."""
+    """A safe YAML loader, without the silent conversions of YAML 1.1."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

@@ -19,12 +19,12 @@ LOOKING_FORWARD = (0.0, 0.0, 0.0, -0.5, 0.5, -0.5, 0.5)
 
 @dataclass(frozen=True)
 class Camera:
-    """Optical axes are x right, y down, z forward.
+    """A camera model: intrinsics, distortion and mount.
 
-    `pinhole` takes OpenCV's distortion coefficients (ROS's plumb_bob and rational_polynomial) and
-    `fisheye` the four of ROS's equidistant. A `panorama` is equirectangular: `focal_px` is pixels
-    per radian of azimuth and of elevation, and `centre_px` lies on the optical axis. An `unknown`
-    camera has no calibration.
+    Optical axes are x right, y down, z forward. `pinhole` takes OpenCV's distortion coefficients
+    (ROS's plumb_bob and rational_polynomial) and `fisheye` the four of ROS's equidistant. A
+    `panorama` is equirectangular: `focal_px` is pixels per radian of azimuth and of elevation, and
+    `centre_px` lies on the optical axis. An `unknown` camera has no calibration.
     """
 
     width: int

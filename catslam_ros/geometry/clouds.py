@@ -1,4 +1,4 @@
-"""What range finders measure, and what a keyframe keeps of it."""
+"""Laser scans, and the point cloud that a keyframe keeps of them."""
 
 from dataclasses import dataclass, field
 
@@ -25,7 +25,7 @@ def _no_values() -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The returns of one sweep of one sensor."""
+    """A laser scan: the returns of one sweep of one sensor."""
 
     stamp_ns: int
     sensor: str
@@ -82,7 +82,7 @@ class Scan:
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """The points gathered since the previous keyframe, in this keyframe's base frame."""
+    """A keyframe's point cloud: the points since the previous keyframe, in its own base frame."""
 
     points: Array = field(default_factory=_no_points)
     """Rows of float32 x, y, z. Each is a real return, not an average."""
@@ -101,7 +101,10 @@ class Cloud:
 
 @dataclass(frozen=True, eq=False)
 class LabelledCloud(Cloud):
-    """Labels are never stored in a map, so that another model can be applied to it."""
+    """A point cloud with semantic labels.
+
+    Labels are never stored in a map, so that another model can be applied to it.
+    """
 
     labels: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
     """Each point's class, counted from 1, or 0 if it has none."""

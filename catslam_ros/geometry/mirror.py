@@ -23,13 +23,18 @@ _NO_RING = (
 
 @dataclass(frozen=True)
 class Ring:
+    """The annulus that a panoramic mirror fills in an image."""
+
     centre_px: tuple[float, ...]
     radii_px: tuple[float, ...]
     """Inner, then outer."""
 
 
 class Unwrapper:
-    """Takes elevation to be linear in the radius, as it is in an equiangular mirror."""
+    """A remapping of a mirror's ring into an equirectangular panorama.
+
+    It takes elevation to be linear in the radius, as it is in an equiangular mirror.
+    """
 
     def __init__(
         self, ring: Ring, elevations_deg: tuple[float, ...], forward_deg: float, clockwise: bool

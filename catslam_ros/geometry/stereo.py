@@ -20,7 +20,10 @@ _MAX_HALF_VIEW_RAD = np.radians(60)
 
 @dataclass(frozen=True)
 class StereoCamera:
-    """The cameras describe the raw images, and their mounts give the extrinsics."""
+    """A calibrated stereo camera.
+
+    The cameras describe the raw images, and their mounts give the extrinsics.
+    """
 
     left: Camera
     right: Camera

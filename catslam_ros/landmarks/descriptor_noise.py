@@ -13,7 +13,10 @@ _TRACK_CHI2 = 7.8
 
 
 class DescriptorNoise:
-    """Corners are tracked by position alone, so the estimate cannot confirm itself."""
+    """An online estimate of the variance of each descriptor element.
+
+    Corners are tracked by position alone, so the estimate cannot confirm itself.
+    """
 
     def __init__(self) -> None:
         self._sums = np.full(DESCRIPTOR_LENGTH, _PRIOR_VARIANCE * _PRIOR_TRACKS)

@@ -24,12 +24,15 @@ _DESCRIPTORS = numba.f4[:, ::1]
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """All but the first are sighting by particle."""
+    """The likelihood and data association of one frame's observations, for every particle.
+
+    All fields but the first are indexed by observation, then particle.
+    """
 
     log_likelihoods: Array
     """Eq. 24, for each particle."""
     placed: Array
-    """The sightings as Gaussians in the map."""
+    """The observations as Gaussians in the map."""
     matches: Array
     """The likeliest landmark, or -1 where that is none."""
     shares: Array

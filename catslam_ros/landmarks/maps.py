@@ -19,9 +19,10 @@ _HISTORY = np.dtype([("observations", "i8"), ("last", "i8"), ("mature", "?")])
 
 
 class Maps:
-    """A landmark has one row, descriptor and history, and a position in each particle.
+    """The landmark maps of all particles.
 
-    A row with no sightings is free.
+    A landmark has one row, descriptor and history, and a position in each particle. A row with no
+    observations is free.
     """
 
     def __init__(self, particles: int) -> None:

@@ -25,7 +25,7 @@ _MARGIN_PX = 12
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A row for each landmark, in the base frame."""
+    """The stereo landmark observations of one pair: a row for each, in the base frame."""
 
     points: Array = field(default_factory=lambda: np.zeros((0, 3)))
     covariances: Array = field(default_factory=lambda: np.zeros((0, 3, 3)))

@@ -42,7 +42,7 @@ def _linearise(
 ) -> tuple[Array, Array]:
     """The Gauss-Newton terms of each particle's log likelihood, in its own axes."""
     information, gradient = np.zeros((len(predicted), 6, 6)), np.zeros((len(predicted), 6))
-    moves = np.empty((6, 3))  # How the sighting moves in the map with each axis of the pose.
+    moves = np.empty((6, 3))  # The Jacobian of the observation in the map, by the pose.
     for i in range(len(placed)):
         for particle, pose in enumerate(predicted):
             if matches[i, particle] < 0:

@@ -1,1 +1,1 @@
-"""Maps for people and planners, drawn from the clouds that hang on keyframes."""
+"""Maps for people and planners, built from the keyframes' clouds."""

@@ -1,4 +1,4 @@
-"""Places the scans of a 3D laser by each other, for a recording that had no odometry in metres."""
+"""Scan-matching odometry for a 3D laser, for a recording that had no odometry in metres."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator

@@ -15,6 +15,8 @@ from catslam_ros.records import Closure, Place
 
 
 class Drawing:
+    """A map's point cloud and occupancy grid, built together."""
+
     def __init__(self, config: MappingConfig, max_points: int, max_cells: int) -> None:
         self.points = CloudBuilder(max_points)
         self.cells = GridBuilder(config, max_cells)
@@ -25,7 +27,7 @@ class Drawing:
 
 
 def joined(places: Sequence[Place], closures: Iterable[Closure]) -> list[Place]:
-    """The metric places that ties and closures join to the first. The others float."""
+    """The metric places that odometry edges and closures join to the first: the anchored ones."""
     places = [item for item in places if item.motion == "metric"]
     if not places:
         return []

@@ -28,6 +28,8 @@ _NO_EVIDENCE = -128
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A 2D occupancy grid."""
+
     cells: Array
     """As in a nav_msgs/OccupancyGrid: int8, with y along the rows' index and x along a row."""
     cell_m: float
@@ -36,7 +38,7 @@ class Grid:
 
 
 class GridBuilder:
-    """Grows with the map. Beyond `max_cells`, its cells double in size."""
+    """An occupancy grid builder that grows with the map. Beyond `max_cells`, cell size doubles."""
 
     def __init__(self, config: MappingConfig, max_cells: int) -> None:
         self.cell_m = config.cell_m

@@ -17,6 +17,8 @@ LEVER_M = 10.0
 
 
 class LiveMap:
+    """An incrementally redrawn cloud and grid that follow the pose graph."""
+
     def __init__(self, config: MappingConfig) -> None:
         self._config = config
         self.drawing = Drawing(config, MAX_POINTS, MAX_CELLS)

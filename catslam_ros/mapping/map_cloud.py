@@ -13,7 +13,7 @@ UNSEEN_GREY = 128
 
 @dataclass(frozen=True, eq=False)
 class MapCloud:
-    """Every field has a row for each point."""
+    """A point cloud in the map frame. Every field has a row for each point."""
 
     points: Array = field(default_factory=lambda: np.zeros((0, 3)))
     """x, y, z in the map frame, as float64, since odometry may count from a far origin."""
@@ -47,7 +47,10 @@ def place(map_from_base: Pose, cloud: Cloud) -> MapCloud:
 
 
 class CloudBuilder:
-    """The voxel grows as needed, so memory is bounded however long the drive."""
+    """A voxel-filtered accumulator of keyframe clouds.
+
+    The voxel grows as needed, so memory is bounded however long the drive.
+    """
 
     def __init__(self, max_points: int) -> None:
         self.voxel_m = FINEST_VOXEL_M

@@ -22,7 +22,7 @@ REVISIT_M = 4.0
 PASS_GAP_M = 20.0
 """Travel that separates one pass from the next."""
 STRETCH_M = 3.0
-"""A pass lends a site the clouds of this much of its path, on each side."""
+"""Each pass contributes the clouds of this much of its path, on each side of a site."""
 RADIUS_M, MAX_RANGE_M = 1.0, 15.0
 MIN_POINTS, MIN_SPREAD_M, MAX_ROUGHNESS_M = 15, 0.3, 0.03
 MAX_LEAN = np.sin(np.radians(15))
@@ -32,7 +32,7 @@ MAX_ANGLE_DEG, MAX_SLIDE_M = 30.0, 0.3
 
 @dataclass(frozen=True)
 class Patch:
-    """A piece of wall. Each field has a value for every pair of passes that saw it."""
+    """A planar patch of wall. Each field has a value for every pair of passes that saw it."""
 
     angles_deg: tuple[float, ...]
     offsets_m: tuple[float, ...]
@@ -41,6 +41,8 @@ class Patch:
 
 @dataclass(frozen=True)
 class Quality:
+    """The map's consistency on wall patches, before and after optimisation."""
+
     before: list[Patch]
     """The same points placed by odometry. Passes of different sessions cannot be compared so."""
     after: list[Patch]
@@ -48,12 +50,16 @@ class Quality:
 
 @dataclass(frozen=True, eq=False)
 class _Plane:
+    """A plane fitted to a patch of wall."""
+
     centre: Array
     normal: Array
     """Towards the sensor."""
 
 
 class _Pass:
+    """The points of one pass by a site, at both the optimised and the odometry poses."""
+
     def __init__(self, parts: list[tuple[Place, Cloud]]) -> None:
         self.session = parts[0][0].session
         self.relaxed = _placed([(place.map_from_base, cloud) for place, cloud in parts])

@@ -19,6 +19,8 @@ CHECK_EVERY_S = 1.0
 
 
 class BumblebeeNode(CameraNode):
+    """The driver node of a Bumblebee stereo camera."""
+
     def __init__(self) -> None:
         super().__init__("bumblebee", "stereo", ["left", "right"])
         self._sign = 0

@@ -9,6 +9,8 @@ from catslam_ros.nodes.outputs.camera_node import CameraNode
 
 
 class LadybugNode(CameraNode):
+    """The driver node of a Ladybug2 panoramic camera."""
+
     def __init__(self) -> None:
         super().__init__("ladybug", "ladybug", [f"camera_{number}" for number in range(RING)])
 

@@ -22,6 +22,8 @@ DEPTH = 5
 
 
 class MirrorUnwrapperNode(StageNode):
+    """The node that unwraps a panoramic mirror's images."""
+
     def __init__(self) -> None:
         super().__init__("mirror_unwrapper")
 

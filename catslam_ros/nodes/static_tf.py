@@ -8,6 +8,8 @@ from catslam_ros.nodes.base.stage_node import StageNode, spin
 
 
 class StaticTfNode(StageNode):
+    """The node that publishes the sensor mounts as static transforms."""
+
     def __init__(self) -> None:
         super().__init__("static_tf")
 

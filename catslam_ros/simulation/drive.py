@@ -32,7 +32,10 @@ _WHEELS, _STEREO, _RIG = 0, 100, 101
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """Frames are rendered on demand, in any order, and are the same each time."""
+    """A simulated drive, with its sensors and ground truth.
+
+    Frames are rendered on demand, in any order, and are the same each time.
+    """
 
     rig: Rig
     stamps_ns: Array

@@ -12,7 +12,7 @@ from catslam_ros.simulation.world import World
 
 @dataclass(frozen=True)
 class Laser:
-    """Its beams fan out in its own x-y plane, as in a sensor_msgs/LaserScan."""
+    """A simulated line laser. Its beams fan out in its x-y plane, as in sensor_msgs/LaserScan."""
 
     name: str
     mount: tuple[float, ...]

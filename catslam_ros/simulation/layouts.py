@@ -8,7 +8,10 @@ from catslam_ros.simulation.town import Street, Style, build_town
 
 @dataclass(frozen=True)
 class StreetPlan:
-    """Junctions are named by a letter, and a street by the letters at its two ends."""
+    """A street network and its laps.
+
+    Junctions are named by a letter, and a street by the letters at its two ends.
+    """
 
     junctions: dict[str, tuple[float, float]]
     streets: dict[Style, str]

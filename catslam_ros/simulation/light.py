@@ -13,6 +13,8 @@ _BAND_STEP_M = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Light:
+    """The lighting and the camera's response at one instant."""
+
     sun: Array
     """Points at the sun, and is as long as the sun is strong."""
     ambient: float
@@ -31,7 +33,10 @@ def shadow_bands() -> Array:
 
 @dataclass(frozen=True)
 class Daylight:
-    """The sun crosses a third of the sky in `sweep_s`: far faster than the real one."""
+    """A model of daylight over time.
+
+    The sun crosses a third of the sky in `sweep_s`: far faster than the real one.
+    """
 
     seed: int
     sweep_s: float

@@ -13,6 +13,8 @@ from catslam_ros.geometry import poses
 
 @dataclass(frozen=True)
 class Vehicle:
+    """The motion and odometry error parameters of a simulated vehicle."""
+
     rate_hz: float
     speed_m_s: float
     turn_m: float

@@ -27,6 +27,8 @@ _ROUND_A_ROOM = (0, 0), (0, -2.1), (-0.8, -2.9), (-0.8, -3.8), (0.8, -3.8), (0.8
 
 
 class Office:
+    """The indoor scenario's floor plan and laps."""
+
     @property
     def laps(self) -> list[list[tuple[float, float]]]:
         return [_lap(rooms) for rooms in _VISITS]

@@ -27,7 +27,7 @@ _BASELINE_M, _FOCAL_PX = 0.119, 507.808
 
 @dataclass(frozen=True, eq=False)
 class Tour:
-    """A stereo camera is the only sensor."""
+    """A simulated tour of the room, with a stereo camera as the only sensor."""
 
     camera: StereoCamera
     truth: Pose

@@ -23,6 +23,8 @@ START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
 
 @dataclass(frozen=True)
 class _Scenario:
+    """The recipe for a simulated drive: its plan, sensors, vehicle and light."""
+
     plan: layouts.StreetPlan | Office
     rig: Rig
     vehicle: Vehicle

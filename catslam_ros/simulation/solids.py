@@ -13,6 +13,8 @@ BOX, ROOF, BALL, SHEET = range(4)
 
 
 class Material(IntEnum):
+    """A solid's surface material."""
+
     PLAIN = 0
     PLASTER = 1
     BRICK = 2
@@ -25,7 +27,7 @@ class Material(IntEnum):
 
 
 class Decor(IntEnum):
-    """Which fittings (windows, doors, posters) a solid's panels may hold."""
+    """The set of fittings (windows, doors, posters) that a solid's panels may hold."""
 
     NONE = 0
     HOUSE = 1

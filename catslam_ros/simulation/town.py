@@ -21,7 +21,10 @@ _WALLS = (Material.BRICK, Material.BRICK, Material.STONE, Material.PLASTER, Mate
 
 @dataclass(frozen=True)
 class Street:
-    """Streets of one `design` look alike for their first `_ALIKE_M`, though details differ."""
+    """A street between two junctions.
+
+    Streets of one `design` look alike for their first `_ALIKE_M`, though details differ.
+    """
 
     start: tuple[float, float]
     end: tuple[float, float]

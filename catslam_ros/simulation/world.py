@@ -22,6 +22,8 @@ _NOISE = 1.5
 
 @dataclass(frozen=True, eq=False)
 class World:
+    """A simulated scene that renders images and ranges."""
+
     solids: Array
     """Records of type `solids.SOLID`. The first is the ground."""
     daylight: Daylight

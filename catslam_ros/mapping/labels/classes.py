@@ -12,6 +12,8 @@ MAX_CLASSES = 255
 
 @dataclass(frozen=True)
 class LabelClass:
+    """A semantic class, with the ids that stand for it in training data."""
+
     name: str
     ids: tuple[int, ...]
     ground: bool

@@ -19,7 +19,10 @@ CUES = {"shape": 22, "reflectance": 3, "colour": HUE_BINS + SATURATION_BINS}
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """But for `voxel_of_point`, each array has a row for each voxel."""
+    """The per-voxel features of a cloud.
+
+    But for `voxel_of_point`, each array has a row for each voxel.
+    """
 
     voxel_of_point: Array
     centres: Array

@@ -47,6 +47,8 @@ def kernel(a: Array, b: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LabelModel:
+    """A trained semantic classifier for point clouds."""
+
     names: tuple[str, ...]
     colours: Array
     max_height_m: float
@@ -81,7 +83,7 @@ class LabelModel:
             rows = np.flatnonzero(due & (ground == side) & (cues & needs == needs))
             due[rows], bank = False, self.banks[side, needs]
             log_odds = bank.log_odds(features[rows][:, columns_of(needs)])
-            # The surer side wins a tie, but sureness never outweighs a vote.
+            # Confidence breaks a tie, but never outweighs a vote.
             weights = 1 + np.tanh(log_odds.max(axis=1) / 2) / (2 * VOTERS)
             np.add.at(votes, (patches[voters[rows]], bank.labels[log_odds.argmax(axis=1)]), weights)
         return np.asarray(votes.argmax(axis=1).astype(np.uint8)[patches])

@@ -26,6 +26,8 @@ WIDTHS, PENALTIES = (4.0, 2.0, 1.0), (1.0, 5.0)
 
 @dataclass(frozen=True, eq=False)
 class Samples:
+    """A training set of labelled voxels."""
+
     features: Array
     heights_m: Array
     tilts: Array
@@ -119,7 +121,7 @@ def _banks(pool: Samples) -> Iterator[tuple[int, Bank]]:
         present = sizes >= MIN_SAMPLES
         if not present.any():
             continue
-        # The root of its frequency leaves a rare class enough samples, and a common one its lead.
+        # Sampling by the root of frequency keeps enough of a rare class, and a common one ahead.
         quotas = np.maximum(BANK_SAMPLES * np.sqrt(sizes) / np.sqrt(sizes).sum(), MIN_SAMPLES)
         rows = [groups[n][: int(quotas[n])] for n in np.flatnonzero(present)]
         samples = pool[np.concatenate(rows)]

@@ -47,7 +47,10 @@ def moments_of(points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    """Each voxel counts once among its neighbours, so the density of points matters little."""
+    """A voxelised cloud, with each voxel's nearest neighbours.
+
+    Each voxel counts once among its neighbours, so the density of points matters little.
+    """
 
     of_point: Array
     moments: Array
@@ -75,6 +78,8 @@ class Voxels:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """The local surface shape at each voxel, by principal component analysis."""
+
     normals: Array
     spreads_m: Array
     """Standard deviations along the principal axes, least first."""

@@ -13,9 +13,11 @@ LOOK_PERIOD_S = 0.09
 
 
 class Executor(SingleThreadedExecutor):
-    """rclpy builds its wait set anew for every message, and most of that set is hardly ever ready:
-    two QoS events for each topic, and a dozen parameter and lifecycle services. Here those join it
-    only once in `LOOK_PERIOD_S`. The node needs a timer, which ends any wait that lacks them.
+    """A single-threaded executor with a smaller wait set.
+
+    rclpy builds its wait set anew for every message, and most of that set is hardly ever ready: two
+    QoS events for each topic, and a dozen parameter and lifecycle services. Here those join it only
+    once in `LOOK_PERIOD_S`. The node needs a timer, which ends any wait that lacks them.
     """
 
     def __init__(self, node: Node, prompt: Collection[str]) -> None:

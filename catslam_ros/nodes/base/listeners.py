@@ -1,4 +1,4 @@
-"""Whether a publisher is heard yet. What it sends before that is lost, even if it is reliable."""
+"""Whether a publisher is matched yet. What it sends earlier is lost, even if it is reliable."""
 
 from collections.abc import Set
 

@@ -42,6 +42,8 @@ def ros_parameters(config: Config) -> dict[str, Any]:
 
 
 class Processes:
+    """The child processes of our nodes."""
+
     def __init__(self, config: Config, folder: Path) -> None:
         """`folder` takes the parameter file and the nodes' logs."""
         parameters, values = folder / "parameters.yaml", ros_parameters(config)

@@ -47,6 +47,8 @@ def parse(name: str, value: Any) -> tuple[str, str, str, Any]:
 
 
 class Overrides:
+    """The QoS overrides in a node's parameters."""
+
     def __init__(self, node: Node) -> None:
         self._node = node
         self._given: dict[tuple[str, str], dict[str, Any]] = {}

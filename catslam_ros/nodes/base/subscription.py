@@ -1,4 +1,4 @@
-"""A subscription to someone else's topic, which follows its publishers and counts what it sheds."""
+"""A subscription to an external topic, which follows its publishers and counts what it drops."""
 
 import time
 from collections import deque
@@ -17,12 +17,12 @@ from catslam_ros.nodes.base.qos import Overrides
 
 SILENCE_S = 3.0
 BACKLOG = 8
-"""DDS would shed in silence, so it is given this many times the depth, and we shed instead."""
+"""DDS drops silently, so it is given this many times the depth, and we drop and count instead."""
 MAX_BATCH = 5000
 
 
 class _Gate(ReentrantCallbackGroup):
-    """While it is shut, the executor does not wake for the subscription."""
+    """A callback group that can be shut, so that the executor does not wake for it."""
 
     is_open = True
 
@@ -31,7 +31,9 @@ class _Gate(ReentrantCallbackGroup):
 
 
 class Input:
-    """A reliable subscription hears nothing from a best-effort publisher, and a best-effort one
+    """A subscription whose reliability follows its publishers'.
+
+    A reliable subscription receives nothing from a best-effort publisher, and a best-effort one
     loses large messages. So it is reliable for as long as every publisher is.
     """
 

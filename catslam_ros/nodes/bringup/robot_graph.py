@@ -29,6 +29,8 @@ _SHORT_FOR = {"map": "ros.map_file", "odom": "ros.odometry_topic"}
 
 @dataclass(frozen=True)
 class Graph:
+    """The node graph to launch for a robot, with its settings."""
+
     config: Config
     nodes: list[str]
     """Ours, which are started again if they die."""
@@ -142,7 +144,7 @@ def _image_topic(config: Config) -> str:
 
 
 def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple[Config, list[str]]:
-    """The settings with which the nodes hear the recording, and the command that plays it."""
+    """The settings with which the nodes receive the recording, and the command to play it."""
     from catslam_ros.nodes.replay.player import topic_settings  # Slow, and only a bag needs them.
     from catslam_ros.pipeline.offline import resolve
     from catslam_ros.sources.recording import open_recording

@@ -8,12 +8,16 @@ from catslam_ros.errors import CatslamError
 
 @dataclass(frozen=True)
 class Argument:
+    """A launch argument."""
+
     default: str
     meaning: str
 
 
 @dataclass(frozen=True)
 class Robot:
+    """A robot's launch profile: its arguments and drivers."""
+
     summary: str
     arguments: dict[str, Argument]
     drivers: tuple[str, ...] = ()

@@ -19,7 +19,10 @@ DEPTH = 5
 
 
 class CameraNode(StageNode):
-    """Frames are decoded and published on the capture thread, so the executor never waits."""
+    """The base class of the camera driver nodes.
+
+    Frames are decoded and published on the capture thread, so the executor never waits.
+    """
 
     def __init__(self, kind: str, namespace: str, cameras: Sequence[str]) -> None:
         super().__init__(f"{kind}_driver")

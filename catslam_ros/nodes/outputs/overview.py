@@ -19,7 +19,7 @@ MAX_POSES = 2000
 
 
 class Overview:
-    """Draws nothing until someone subscribes."""
+    """The publisher of the raw path and closure markers. It is idle until someone subscribes."""
 
     def __init__(self, node: StageNode) -> None:
         self._frame, self._is_metric = node.config.ros.map_frame, node.config.is_metric

@@ -12,7 +12,10 @@ MAX_HELD_BYTES = 64 * 2**20
 
 
 class Reorderer:
-    """Messages that come before their turn wait in memory and, past a limit, in `overflow`."""
+    """A reordering buffer for a bag's messages.
+
+    Messages that come before their turn wait in memory and, past a limit, in `overflow`.
+    """
 
     def __init__(
         self, records: Iterator[Record], uses: dict[str, Array], overflow: IO[bytes]

@@ -36,6 +36,8 @@ _DECOMPRESSORS: dict[str, Any] = {
 
 
 class Record(NamedTuple):
+    """One serialised message of a bag."""
+
     topic: str
     type: str
     logged_ns: int

@@ -48,6 +48,8 @@ def _is_zstd(file: Path) -> bool:
 
 
 class BagStorage:
+    """A reader of a bag's storage files, which salvages damaged ones."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.is_ros1 = path.name.lower().endswith(_ROS1_SUFFIXES) and not path.is_dir()

@@ -40,6 +40,8 @@ def write_bag(
 
 
 class _Recorder:
+    """A serialiser of sensor events into a bag's ROS messages."""
+
     def __init__(self, writer: Writer, sensors: Sensors) -> None:
         self._writer, self._store = writer, get_typestore(Stores.ROS2_JAZZY)
         self._types = {name.rpartition("/")[2]: kind for name, kind in self._store.types.items()}

@@ -27,11 +27,15 @@ _ROW = re.compile(
 
 
 class _Transform(BaseModel):
+    """The schema of a 4x4 transform in sensor.yaml."""
+
     model_config = ConfigDict(allow_inf_nan=False)
     data: tuple[float, ...] = Field(min_length=16, max_length=16)
 
 
 class _Sensor(BaseModel):
+    """The schema of a EuRoC camera's sensor.yaml."""
+
     T_BS: _Transform
     resolution: tuple[int, int]
     camera_model: Literal["pinhole"] = "pinhole"

@@ -17,6 +17,8 @@ from catslam_ros.sources.source import Measurement, Source
 
 
 class Scans(Protocol):
+    """The interface to one laser's stored scans."""
+
     name: str
     mount: tuple[float, ...]
 
@@ -24,7 +26,7 @@ class Scans(Protocol):
 
 
 class Folder(Source):
-    """With no `cameras`, the left one of the `pairs` recognises places."""
+    """A source that reads files. With no `cameras`, the left of the `pairs` recognises places."""
 
     def __init__(
         self,

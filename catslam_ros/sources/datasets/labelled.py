@@ -29,6 +29,8 @@ _Byte = Annotated[int, Field(ge=0, le=255)]
 
 
 class _Entry(BaseModel):
+    """The schema of one class in a file of classes."""
+
     model_config = ConfigDict(extra="forbid")
     ids: tuple[int, ...] = Field(min_length=1)
     ground: bool = False

@@ -33,6 +33,8 @@ _VALUE = re.compile(rb"(\w+)=\s*(?:\[[0-9x]+\]\s*\{([^{}]*)\}|([^,\s]*))")
 
 @dataclass
 class LoggedScans:
+    """One laser's scans in a MOOS log, read on demand."""
+
     path: Path
     name: str
     mount: tuple[float, ...]

@@ -26,6 +26,8 @@ RIG_FILE = "rig.yaml"
 
 
 class _Strict(BaseModel):
+    """The base of rig.yaml's schemas, which refuses unknown keys and empty values."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     @field_validator("*", mode="before")
@@ -46,6 +48,8 @@ _Mount = Annotated[tuple[float, ...], AfterValidator(_checked_mount)]
 
 
 class _CameraFields(_Strict):
+    """The schema of a camera's calibration and mount."""
+
     width: int | None = None
     height: int | None = None
     model: Model | None = None
@@ -56,21 +60,29 @@ class _CameraFields(_Strict):
 
 
 class _Entry(_CameraFields):
+    """The schema of a camera with its image folder."""
+
     folder: str = Field(min_length=1)
 
 
 class _Stereo(_Strict):
+    """The schema of a stereo pair."""
+
     left: _Entry
     right: _Entry
     times: str = ""
 
 
 class _Laser(_Strict):
+    """The schema of a laser."""
+
     folder: str = Field(min_length=1)
     mount: _Mount
 
 
 class _RigFile(_Strict):
+    """The schema of rig.yaml."""
+
     cameras: list[_Entry] = Field(default=[], max_length=16)
     stereo: _Stereo | None = None
     lasers: list[_Laser] = Field(default=[], max_length=16)

@@ -26,6 +26,8 @@ os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
 
 
 class Video(Source):
+    """A source that reads a video file."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
