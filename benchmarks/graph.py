@@ -151,7 +151,7 @@ def laps(count, lap):
 
 
 def restore(count=50_000, lap=5000):
-    """A crashed map with 4,500 closures, in runs of 50, and then a new session that joins it."""
+    """A crashed map with 4,500 closures, in clusters of 50, then a new session that joins it."""
     rng = np.random.default_rng(0)
     truth, odometry, covariance = ring(count + 100, lap, rng)
     steps, words = invert(odometry[:-1]) @ odometry[1:], np.zeros(0, np.uint16)

@@ -30,7 +30,7 @@ def rms_cm(ours, theirs):
 
 
 def run(folder):
-    """The receipts, and the odometry's and the filter's pose at every frame."""
+    """The acknowledgements, and the odometry's and the filter's pose at every frame."""
     config = Config(backend="landmarks")
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "map.catslam")

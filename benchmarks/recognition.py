@@ -85,6 +85,8 @@ def keyframes_of(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
 
 
 class Route:
+    """A simulated route's keyframes and ground truth, optionally cached."""
+
     def __init__(self, name: str, world: int, cache: Path | None) -> None:
         saved = cache and cache / f"{name}-{world}.pickle"
         if saved and saved.exists():

@@ -90,7 +90,10 @@ def ranges_m(scan, laser):
 
 
 class Segway:
-    """Each message is built once and refilled, so that the nodes have the CPU."""
+    """A simulated Segway's sensor publisher.
+
+    Each message is built once and refilled, so that the nodes have the CPU.
+    """
 
     def __init__(self, node, drive):
         self._drive = drive
@@ -167,7 +170,7 @@ class Segway:
 
 
 class Watcher:
-    """Listens, and weighs the nodes' processes, on a thread of its own."""
+    """A monitor of the nodes' output and resource use, on a thread of its own."""
 
     def __init__(self, processes):
         self._processes = processes

@@ -13,10 +13,12 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 
 
 class Planner(Node):
+    """An example node that keeps the accepted loop closures as shortcuts."""
+
     def __init__(self) -> None:
         super().__init__("planner")
         self.shortcuts: dict[tuple[int, int], LoopClosure] = {}
-        # Transient-local, so that a planner that starts late still hears the earlier closures.
+        # Transient-local, so that a planner that starts late still gets the earlier closures.
         history = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self.create_subscription(LoopClosure, "loop_closure", self.on_closure, history)
 

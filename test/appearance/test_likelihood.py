@@ -16,7 +16,10 @@ def bernoulli(chance, value):
 
 
 class Dense:
-    """Eq. 30, 36 and 37 word by word, with FAB-MAP's detector (Cummins and Newman 2008)."""
+    """A dense reference likelihood.
+
+    Eq. 30, 36 and 37 word by word, with FAB-MAP's detector (Cummins and Newman 2008).
+    """
 
     def __init__(self, training, parents, miss):
         self.parents, self.detects = parents, {0: 0.0, 1: 1 - miss}

@@ -39,7 +39,7 @@ def map_server(path):
     return lambda *xy: cells[tuple(((np.array(xy) - corner) // cell_m).astype(int)[::-1])]
 
 
-def test_all_four_use_solved_poses_and_leave_out_a_floating_session(catslam, tmp_path, caplog):
+def test_all_four_use_solved_poses_and_leave_out_an_unanchored_session(catslam, tmp_path, caplog):
     write_corridor(tmp_path / "m", (10, 4), corridor())
     assert not catslam("export m --cloud a/c.ply --grid g.yaml --graph g.g2o --trajectory t.tum")
     assert "left out 4 of 14" in caplog.text

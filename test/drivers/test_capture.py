@@ -23,6 +23,8 @@ def bus(tmp_path_factory, monkeypatch):
 
 
 class Listener:
+    """A recorder of the capture thread's frames and faults."""
+
     def __init__(self):
         self.frames, self.faults = [], []
         self.fail = self.dropped = self.faults.append

@@ -106,7 +106,7 @@ def test_a_look_alike_gains_nothing_by_recurring_every_lap():
 
 
 @pytest.mark.parametrize("length", [1, 12])
-def test_a_false_run_that_slips_in_is_withdrawn_and_the_path_recovers(length):
+def test_a_false_cluster_that_slips_in_is_withdrawn_and_the_path_recovers(length):
     truth, odometry = square(2 * LAP, noise=0.3)
     false = look_alikes(range(LAP + 5, LAP + 5 + length), LAP + 5)
     true = revisits(truth, range(LAP + 20, 2 * LAP))
@@ -116,7 +116,7 @@ def test_a_false_run_that_slips_in_is_withdrawn_and_the_path_recovers(length):
     assert ate_m(graph.poses(), truth[graph.indices()]) < 0.15
 
 
-def test_closures_are_held_after_a_slip_and_then_released():
+def test_closures_are_pending_after_a_slip_and_then_accepted():
     slip = LAP + 50
     truth, odometry = square(2 * LAP, slip_and_bias={slip: from_planar(1.0, 0.3, np.radians(15))})
     true = revisits(truth, range(LAP, 2 * LAP))

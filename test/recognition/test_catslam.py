@@ -23,7 +23,7 @@ def test_a_revisit_is_found_and_new_ground_is_not(settings):
     found = drive(keyframes(ROUTE), **settings)
     sure = np.log(99) if "as_published" in settings else 0  # It starts out sure of some place.
     assert max(guess.log_odds for query, guess in found.items() if query < 120) < sure
-    for query in range(145, 160):  # The jump there surprises odometry, so belief takes time.
+    for query in range(145, 160):  # The odometry gate delays belief after this jump.
         assert found[query].position == pytest.approx(ROUTE[query], abs=1)
         assert found[query].log_odds > 0
         assert not found[query].reversed

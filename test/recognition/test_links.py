@@ -38,7 +38,7 @@ def test_a_place_spans_the_laps_until_a_closure_is_withdrawn():
     assert sorted(links.same_place(10, 1.2)) == [9, 10, 11, 99, 100, 101]
 
 
-def test_reckoning_restarts_from_a_closure_and_cannot_span_sessions():
+def test_the_odometry_gate_restarts_from_a_closure_and_cannot_span_sessions():
     gate, robot = OdometryGate(straight()), (105, np.eye(4))
     assert gate.mahalanobis_distance(robot, 15, 1.0) > 10
     gate.apply(ClosureUpdate((closure(100, 10),)))

@@ -45,7 +45,7 @@ def test_a_run_writes_every_file(kitti_run):
     assert used == Config().updated({"odometry.source": "external"})
 
 
-def test_the_nodes_give_the_same_closures_and_a_subscriber_hears_them(
+def test_the_nodes_give_the_same_closures_and_a_subscriber_receives_them(
     data, kitti_run, ros, tmp_path
 ):
     from catslam_ros.msg import LoopClosure

@@ -40,6 +40,8 @@ def stop_all(ros):
 
 
 class TestOnTheSecondLap:
+    """Faults that strike while the robot is closing loops on its second lap."""
+
     @pytest.fixture(scope="class")
     @classmethod
     def robot(cls, ros):

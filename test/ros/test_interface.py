@@ -28,7 +28,7 @@ def test_the_page_is_current(ros, tmp_path):
 @pytest.mark.parametrize(
     "display", [d for d in RVIZ["Displays"] if d["Name"] != "Grid"], ids=lambda d: d["Name"]
 )
-def test_each_display_hears_a_published_topic(display):
+def test_each_display_subscribes_to_a_published_topic(display):
     topic = display["Topic"]
     # The launchers remap the camera to the robot's first.
     remapped = topic["Value"] == "camera/image_raw"

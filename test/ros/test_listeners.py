@@ -1,4 +1,4 @@
-"""A lossless replay sends nothing until DDS has matched the nodes that must hear it."""
+"""A lossless replay sends nothing until DDS has matched the nodes that must receive it."""
 
 import pytest
 

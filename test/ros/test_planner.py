@@ -10,7 +10,7 @@ from catslam_ros.records import Closure
 PLANNER = ROOT / "examples" / "planner.py"
 
 
-def test_a_late_planner_hears_earlier_closures_and_drops_a_withdrawn_one(ros, tmp_path):
+def test_a_late_planner_receives_earlier_closures_and_drops_a_withdrawn_one(ros, tmp_path):
     from catslam_ros.msg import KeyframeId, LoopClosure
 
     from catslam_ros.nodes.base import convert, topics

@@ -37,7 +37,7 @@ def street(data, tmp_path_factory):
 
 
 class Robot:
-    """Plays the street into the live graph, a frame at a time."""
+    """A test robot that plays the street into the live graph, a frame at a time."""
 
     def __init__(self, ros, street, **settings):
         from catslam_ros.msg import LoopClosure, Packet
@@ -82,7 +82,7 @@ def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street,
     path = tmp_path / "map.catslam"
     robot = Robot(ros, street, **{"ros.map_file": str(path)})
     # The first link is the only holder of a keyframe until it has handed it on. That the tester has
-    # heard one does not show this, since DDS matches and serves each subscriber in its own time.
+    # received one does not show this, since DDS matches and serves each subscriber in its own time.
     robot.drive(8)
     robot.settle()
     ros.stop("word_quantiser", signal.SIGKILL)

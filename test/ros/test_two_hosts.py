@@ -16,7 +16,7 @@ PREPARE = "mount -t tmpfs tmpfs /dev/shm; ip link set lo up"
 
 
 class Host:
-    """Its namespace has no name, and so ends with its processes."""
+    """A simulated host. Its namespace has no name, and so ends with its processes."""
 
     def __init__(self, role, folder):
         self.role = role

@@ -80,7 +80,7 @@ def test_a_lost_keyframe_costs_little():
     assert accepted([result]) == [1]
 
 
-def test_a_new_session_floats_until_a_few_closures_join_it():
+def test_a_new_session_is_unanchored_until_a_few_closures_join_it():
     drive = mapped()
     drive.new_day()
     results = drive.go(range(50, 60), closes=False) + drive.go(range(60, 66))
@@ -107,7 +107,7 @@ def test_a_join_on_a_look_alike_is_withdrawn(crash):
     assert drive.worst_m() < 1
 
 
-def test_floating_sessions_join_each_other_and_then_the_map():
+def test_unanchored_sessions_join_each_other_and_then_the_map():
     drive = mapped(30)
     drive.new_day()
     drive.go(range(50, 100))
@@ -144,7 +144,7 @@ def test_a_stretch_that_never_closes_stops_growing_too():
 
 
 @pytest.mark.parametrize("leaving", [{"closes": False}, {"mistaken_by": 60}])
-def test_keeping_resumes_tied_to_the_last_localised_place(leaving):
+def test_keeping_resumes_with_an_odometry_edge_to_the_last_localised_place(leaving):
     drive = mapped(2 * LAP + 30)
     last = drive.visit(30)
     results = drive.go(range(31, 56), **leaving)
@@ -279,7 +279,7 @@ def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
         export_g2o(tmp_path / "none.g2o", mapped(3, motion="steps").places, [])
 
 
-def test_a_held_look_alike_does_not_capture_true_closures():
+def test_a_pending_look_alike_does_not_capture_true_closures():
     """The shortest way from one true closure to the next may be through the look-alike and back."""
     drive = mapped(LAP)
     for lap in (1, 2):
@@ -289,7 +289,7 @@ def test_a_held_look_alike_does_not_capture_true_closures():
     assert {c.query for c in drive.accepted} >= set(range(2 * LAP + 20, 3 * LAP))
 
 
-def test_short_sessions_that_follow_each_other_are_all_placed_when_restored(monkeypatch):
+def test_short_sessions_that_follow_each_other_are_all_anchored_when_restored(monkeypatch):
     """In a large map few closures get a factor, and each session's join must be among them."""
     monkeypatch.setattr(pose_graph, "KEYFRAMES_PER_GAP", 1)
     drive = mapped(LAP)
@@ -314,7 +314,7 @@ def test_withdrawing_one_restored_join_spares_that_of_the_session_before():
     assert true <= set(drive.current)
 
 
-def test_a_restored_run_that_a_look_alike_unseats_can_return():
+def test_a_restored_cluster_that_a_look_alike_displaces_can_return():
     drive = mapped(LAP)
     drive.new_day()
     drive.go(range(10, 14))

@@ -13,6 +13,8 @@ PATIENCE_S = 120
 
 
 class Browser:
+    """A headless browser for testing the report."""
+
     def __init__(self, profile):
         flags = [
             *FLAGS.split(),

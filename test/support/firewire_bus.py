@@ -40,6 +40,8 @@ def _library(folder):
 
 
 class Bus:
+    """A fake FireWire bus, behind a stand-in libdc1394."""
+
     def __init__(self, tmp_path_factory, monkeypatch):
         self._library = _library(tmp_path_factory.getbasetemp())
         self.folder = tmp_path_factory.mktemp("bus")

@@ -1,4 +1,4 @@
-"""A simulated robot on a ring road, whose closures name whichever keyframes an atlas has kept."""
+"""A simulated robot on a ring road, whose closures name the keyframes that the map has kept."""
 
 from dataclasses import replace
 
@@ -15,7 +15,10 @@ WORDS = 300
 
 
 class Drive:
-    """Spots number the places round the ring, half a metre apart, and run on over the laps."""
+    """A drive round the ring.
+
+    Spots number the places round the ring, half a metre apart, and run on over the laps.
+    """
 
     def __init__(self, lap=120, motion="metric", seed=0):
         self.lap, self.motion, self.rng = lap, motion, np.random.default_rng(seed)

@@ -48,6 +48,8 @@ def view(spot):
 
 
 class Lapper(Robot):
+    """A test robot that drives laps."""
+
     def __init__(self, ros):
         super().__init__(ros)
         self.mount(self.camera)
@@ -67,7 +69,7 @@ class Lapper(Robot):
         )
 
     def start(self):
-        """Stand at the start until word_quantiser has heard everything."""
+        """Stand at the start until word_quantiser has received everything."""
         self.send_all(0)
         inputs = self.odom, topics.image(self.camera), topics.camera_info(self.camera)
         self.ros.wait_for(lambda: all(self._publishers[t].get_subscription_count() for t in inputs))

@@ -36,7 +36,7 @@ def laps(count=2 * LAP, radius_m=30.0):
 
 
 def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metric", rig=FORWARD):
-    """`matches` maps a query to its match. Each is a closure, which stands unless `refused`."""
+    """`matches` maps a query to its match. Each is a closure, accepted unless `refused`."""
     relaxed = odometry if relaxed is None else relaxed
     writer = MapWriter(path, Config(), read_vocabulary().identity)
     log = DriveLog(path, Config())

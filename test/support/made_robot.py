@@ -1,4 +1,4 @@
-"""A robot for the nodes to hear. It slides to its right along a wall, which its cameras face."""
+"""A robot that feeds the nodes. It slides to its right along a wall, which its cameras face."""
 
 import itertools
 from contextlib import contextmanager
@@ -43,7 +43,7 @@ def view(step, right=False):
 
 
 class Robot:
-    """Its topics and frames are its own, so that no test hears another's."""
+    """A test robot with its own topics and frames, so that no test receives another's."""
 
     def __init__(self, ros):
         self.ros, self.name = ros, f"r{next(_numbers)}"

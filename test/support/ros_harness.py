@@ -22,7 +22,7 @@ from catslam_ros.config import Config
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.processes import node_command
 
-# Each of pytest's workers goes round ten domains of its own, so that no test hears the last one's.
+# Each of pytest's workers cycles through ten domains of its own, to isolate consecutive tests.
 _FIRST = 10 + 10 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw6")[2:]) % 7)
 _DOMAINS = itertools.cycle(range(_FIRST, _FIRST + 10))
 
@@ -45,6 +45,8 @@ def shared_ros(folder):
 
 
 class Ros:
+    """A ROS test harness: a tester node, and the processes under test."""
+
     def __init__(self, folder):
         self._folder = folder
         make_room_for_images()

@@ -40,6 +40,8 @@ def times(rows):
 
 
 class Truth:
+    """A ground truth trajectory, from a TUM file."""
+
     def __init__(self, path):
         table = np.loadtxt(path)
         self.stamps, self.places = table[:, 0], table[:, 1:4]
