@@ -17,8 +17,7 @@ from catslam_ros.verification.laser import icp
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 
 CHANCE_LOG_ODDS = -6.0
-"""Every hypothesis is tested, since geometry is evidence too. Below this, more matches are needed.
-"""
+"""Geometry is evidence too, so every hypothesis is tested. Below this it needs more matches."""
 MIN_DISTINCT_IF_CHANCE = 30
 MIN_INLIERS = 20
 MIN_INLIERS_IF_IMPROBABLE = 28
