@@ -44,7 +44,7 @@ def check_saved(places: Sequence[Place], closures: Sequence[Closure]) -> None:
         poses += [place.odom_from_base, place.map_from_base]
         if place.motion == "metric" and (edge := place.odometry_edge):
             if not is_metric.get(edge.parent):
-                raise CatslamError(f"keyframe {place.index} is tied to a missing one; {DAMAGED}")
+                raise CatslamError(f"keyframe {place.index} follows a missing one; {DAMAGED}")
             poses.append(edge.parent_from_base)
             covariances.append(edge.covariance)
         is_metric[place.index], newest = place.motion == "metric", place.index

@@ -53,7 +53,7 @@ def check_new_map(config: Config, saved_map: Path | None) -> None:
 
 def _store_path(saved: MapWriter, path: Pose) -> None:
     """Readers solve the map's odometry edges again, so those must hold the path's steps too."""
-    saved.store_steps(np.arange(1, len(path)), poses.invert(path[:-1]) @ path[1:])
+    saved.store_edges(np.arange(1, len(path)), poses.invert(path[:-1]) @ path[1:])
     saved.store_poses(np.arange(len(path)), path)
 
 

@@ -119,9 +119,9 @@ class CatSlam(ParticleFilter):
         inside = self._heaviest_place()
         place = self._particles[inside]
         position = place.mean(place.positions)
-        # Every lap that a closure ties to this place is the same hypothesis, and no rival.
-        tied = self._links.same_place(round(position), self._database.radius_m)
-        inside |= np.isin(self._particles.positions.round().astype(int), tied, kind="sort")
+        # Every lap that a closure links to this place is the same hypothesis, and no rival.
+        linked = self._links.same_place(round(position), self._database.radius_m)
+        inside |= np.isin(self._particles.positions.round().astype(int), linked, kind="sort")
         log_odds = self._log_odds(inside)
         if self._with.look_alikes and self._config.weighting != "odometry":
             genuine = self._log_odds_of_no_look_alike(query, position, self._particles[inside])

@@ -22,12 +22,12 @@ from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unp
 def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> None:
     index, features, edge = keyframe.index, keyframe.features, result.odometry_edge
     measured = keyframe.motion_covariance
-    tied = (
+    has_edge = (
         (edge.parent, pack(edge.parent_from_base), pack(edge.covariance)) if edge else (None,) * 3
     )
     db.put(
         "keyframes", index, keyframe.session, keyframe.stamp_ns, keyframe.motion,
-        pack(keyframe.odom_from_base), *tied, pack(keyframe.words, "<u2"),
+        pack(keyframe.odom_from_base), *has_edge, pack(keyframe.words, "<u2"),
     )  # fmt: skip
     db.put("poses", index, pack(result.map_from_base))
     rig = rig_to_json(keyframe.rig)

@@ -94,7 +94,7 @@ class MapWriter(MapReader):
         with self.db.writing(), self.db.connection as connection:
             connection.executemany("UPDATE poses SET map_from_base = ? WHERE keyframe = ?", rows)
 
-    def store_steps(self, indices: Array, parent_from_base: Pose) -> None:
+    def store_edges(self, indices: Array, parent_from_base: Pose) -> None:
         """Replace these keyframes' odometry edge poses. One with no parent is left unchanged."""
         rows = zip(map(pack, parent_from_base), indices.tolist(), strict=True)
         query = "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL"

@@ -37,8 +37,8 @@ class NoiseLevel:
         shares = shares.clip(0, 1)[:, None, None]
         squares = (error @ basis)[:, None, None] ** 2
         variances = shares * FACTORS[:, None] + (1 - shares) * FACTORS
-        chi_square = (1 + squares / (DEGREES_OF_FREEDOM * variances)).prod(0)
-        cost = np.log(variances.prod(0)) + (DEGREES_OF_FREEDOM + 1) * np.log(chi_square)
+        student_t = (1 + squares / (DEGREES_OF_FREEDOM * variances)).prod(0)
+        cost = np.log(variances.prod(0)) + (DEGREES_OF_FREEDOM + 1) * np.log(student_t)
         self._log_likelihood = MEMORY * self._log_likelihood - CYCLE_WEIGHT * cost / 2
         best = divmod(int(np.argmax(self._log_likelihood + self._log_prior)), len(FACTORS))
         self.odometry, self.closures = (max(self._floor, HEADROOM * FACTORS[i]) for i in best)
