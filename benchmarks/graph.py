@@ -171,8 +171,8 @@ def restore(count=50_000, lap=5000):
         costs.append(time.process_time() - start)
     print(
         f"simulated, {count} keyframes and {len(closures)} closures restored in {elapsed:.1f} s "
-        f"and {grown_kb / 1024:.0f} MB, ATE {error_m:.1f} m; a new session is placed: "
-        f"{result.placed}, median {1e3 * np.median(costs):.1f} ms, worst {max(costs):.1f} s"
+        f"and {grown_kb / 1024:.0f} MB, ATE {error_m:.1f} m; a new session is anchored: "
+        f"{result.anchored}, median {1e3 * np.median(costs):.1f} ms, worst {max(costs):.1f} s"
     )
 
 

@@ -59,10 +59,10 @@ def _ladybug(width: int, height: int) -> Rig:
 def _bumblebee(width: int, height: int) -> StereoCamera:
     """New College's lens and 12 cm baseline, pitched down by 8 degrees."""
     dipped = poses.from_motion((0.2, 0, 1.0, 0, np.radians(8), 0))
-    eyes = (
+    sides = (
         dipped @ poses.from_xyz_quat((0, y_m, 0, *LOOKING_FORWARD[3:])) for y_m in (0.06, -0.06)
     )
-    mounts = (tuple(poses.to_xyz_quat(eye).tolist()) for eye in eyes)
+    mounts = (tuple(poses.to_xyz_quat(side).tolist()) for side in sides)
     return StereoCamera(*(pinhole(width, height, 390 * width / 512, mount) for mount in mounts))
 
 

@@ -252,7 +252,7 @@ def test_a_damaged_map_is_refused():
     flat = replace(places[1], odometry_edge=OdometryEdge(0, np.eye(4), np.zeros((6, 6))))
     for message, saved in {
         "saved after": ([places[0], places[0]], []),
-        "tied to a missing": (places[1:], []),
+        "follows a missing": (places[1:], []),
         "two kept": (places[:-1], closures),
         "not finite": ([replace(places[0], map_from_base=np.full((4, 4), np.nan))], []),
         "positive definite": ([places[0], flat], []),

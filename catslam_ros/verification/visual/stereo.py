@@ -42,23 +42,23 @@ def measure(
 
 def align(query: Landmarks, match: Landmarks) -> Alignment | None:
     ours, theirs = hamming.match(query.descriptors, match.descriptors)
-    bundle, every = Bundle(_rays(match, theirs, eye=0)), np.arange(len(theirs))
+    bundle, every = Bundle(_rays(match, theirs, side=0)), np.arange(len(theirs))
     bundle.inverse_depths = 1 / np.linalg.norm(
         match.points[theirs] - match.camera_centres[0], axis=1
     )
-    bundle.add_observations(0, every, _rays(match, theirs, eye=1), DISPARITY_NOISE_PX)
-    view = resect(bundle, every, _rays(query, ours, eye=0))
+    bundle.add_observations(0, every, _rays(match, theirs, side=1), DISPARITY_NOISE_PX)
+    view = resect(bundle, every, _rays(query, ours, side=0))
     if view is None:
         return None
     agreed = bundle.landmarks_of(view)
-    bundle.add_observations(view, agreed, _rays(query, ours[agreed], eye=1))
+    bundle.add_observations(view, agreed, _rays(query, ours[agreed], side=1))
     bundle.adjust((3.0, 2.0, 2.0))
     return alignment(bundle, view)
 
 
-def _rays(landmarks: Landmarks, rows: Array, eye: int) -> Rays:
-    directions = landmarks.points[rows] - landmarks.camera_centres[eye]
+def _rays(landmarks: Landmarks, rows: Array, side: int) -> Rays:
+    directions = landmarks.points[rows] - landmarks.camera_centres[side]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     return Rays(
-        np.tile(landmarks.camera_centres[eye], (len(rows), 1)), directions, landmarks.pixel_rad
+        np.tile(landmarks.camera_centres[side], (len(rows), 1)), directions, landmarks.pixel_rad
     )
