@@ -1,26 +1,31 @@
 """Accuracy and CPU time of the pose graph. CATSLAM_DATA names the folder of real recordings."""
 
+import argparse
 import os
 import resource
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import gtsam
 import numpy as np
+from robust_baselines import ORIGIN, cauchy, gnc, pcm
 from scipy.spatial.transform import Rotation
 
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.formats.g2o import read_g2o, relax_g2o
+from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge
 from catslam_ros.graph.relax import relax
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records import Closure, Keyframe, OdometryEdge, Place
 from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.threads import use_one_thread
 
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
-GROUP = 10
+GROUP, MIT_TRIALS = 10, 20
+GRAPHS = "parking-garage", "sphere2500", "intel", "MIT", "kitti_00"
 
 
 def ate_m(poses, truth):
@@ -69,27 +74,42 @@ def sphere_truth():
     return chained(from_motion(np.c_[rows[:, 2:5], turns]))
 
 
-def public_graphs(folder):
-    for name in ("parking-garage", "sphere2500", "intel", "MIT", "kitti_00"):
+def ours(odometry, closures):
+    left_out = relax(len(odometry) + 1, odometry + closures, ORIGIN).left_out
+    return np.setdiff1d(np.arange(len(closures)), np.array(left_out) - len(odometry))
+
+
+METHODS = {"ours": ours, "gnc": gnc, "cauchy": cauchy, "pcm": pcm}
+
+
+def public_graphs(folder, names, methods):
+    for name in names:
         graph = read_g2o(folder / f"{name}.g2o")
-        given = {0: np.eye(4)}, PLANAR_AXES if graph.planar else ALL_AXES
         start = time.process_time()
-        clean = relax(len(graph.ids), graph.edges, *given)
+        clean = relax(len(graph.ids), graph.edges, ORIGIN)
         truth = sphere_truth() if name == "sphere2500" else None
         print(
             f"{name}: error {clean.error:.4g}, {len(clean.left_out)} of {clean.closures} closures "
             f"left out, {time.process_time() - start:.1f} s"
             + ("" if truth is None else f", ATE {ate_m(clean.poses, truth):.3f} m")
         )
-        for kind, group in (("random", 1), ("grouped", GROUP)):
-            false = false_closures(graph, group, np.random.default_rng(0))
-            result = relax(len(graph.ids), graph.edges + false, *given)
-            caught = sum(index >= len(graph.edges) for index in result.left_out)
+        edges = [edge.forwards() for edge in graph.edges]
+        steps = {e.first: e for e in reversed(edges) if e.second == e.first + 1}
+        odometry = [steps[first] for first in sorted(steps)]
+        true = [edge for edge in edges if edge is not steps.get(edge.first)]
+        trials = MIT_TRIALS if name == "MIT" else 1
+        for (kind, group), method in product((("random", 1), ("grouped", GROUP)), methods):
+            added = kept = lost = 0
+            start = time.process_time()
+            for seed in range(trials):
+                false = false_closures(graph, group, np.random.default_rng(seed))
+                rows = METHODS[method](odometry, true + false)
+                added, kept = added + len(false), kept + np.count_nonzero(rows >= len(true))
+                lost += len(true) - np.count_nonzero(rows < len(true))
             print(
-                f"  {len(false)} {kind} false closures: {len(false) - caught} kept, "
-                f"{len(result.left_out) - caught} true ones lost, "
-                f"{ate_m(result.poses, clean.poses):.3f} m from the clean path"
-                + ("" if truth is None else f", ATE {ate_m(result.poses, truth):.3f} m")
+                f"  {kind:8}{method:7} keeps {kept} of {added} false closures, and loses {lost} of "
+                f"{trials * len(true)} true ones; {(time.process_time() - start) / trials:.1f} s",
+                flush=True,
             )
 
 
@@ -176,12 +196,24 @@ def restore(count=50_000, lap=5000):
     )
 
 
-if __name__ == "__main__":
-    restore()  # First, while the peak of memory is its own.
-    laps(10, 500)
-    laps(50, 120)
-    large_file()
-    if os.environ.get("CATSLAM_DATA"):
-        public_graphs(Path(os.environ["CATSLAM_DATA"], "pose-graphs"))
+def main():
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("graphs", nargs="*", help="only these public graphs")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options = parser.parse_args()
+    if unknown := set(options.graphs) - set(GRAPHS):
+        parser.error(f"there is no graph {min(unknown)}; choose from {', '.join(GRAPHS)}")
+    use_one_thread()
+    if not options.graphs:
+        restore()  # First, while the peak of memory is its own.
+        laps(10, 500)
+        laps(50, 120)
+        large_file()
+    if data := os.environ.get("CATSLAM_DATA"):
+        public_graphs(Path(data, "pose-graphs"), options.graphs or GRAPHS, options.methods)
     else:
         print("set CATSLAM_DATA to the folder of real recordings for the public graphs")
+
+
+if __name__ == "__main__":
+    main()

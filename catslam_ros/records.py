@@ -137,6 +137,8 @@ class Keyframe:
     """The 6x6 covariance of previous-keyframe-from-this, where our own odometry measured it."""
     landmarks: Landmarks | None = None
     cloud: Cloud | None = None
+    unseen_m: float = 0.0
+    """How far the robot drove since the previous keyframe while no images came."""
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,8 @@ class Hypothesis:
     log_odds: float
     reversed: bool = False
     """Whether the robot faces the other way than it did then."""
+    appearance_log_odds: float | None = None
+    """Before the drift model was consulted, if it was."""
 
     @property
     def match(self) -> int:
@@ -182,6 +186,8 @@ class Closure:
     query_session: int = 0
     query_stamp_ns: int = 0
     """With the session, it identifies a query that the map did not keep. Neither is stored."""
+    appearance_log_odds: float | None = None
+    """Of its hypothesis. It is not stored."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,6 +269,15 @@ class Place:
 
 
 @dataclass(frozen=True, eq=False)
+class Kidnap:
+    """The finding that the robot was carried off while mapping, just before `keyframe`."""
+
+    keyframe: int
+    closures: tuple[Closure, ...]
+    """Those that show where it was put down."""
+
+
+@dataclass(frozen=True, eq=False)
 class KeyframeResult:
     """The back end's result for one keyframe: its pose, and the closures that changed."""
 
@@ -277,6 +292,10 @@ class KeyframeResult:
     odometry_edge: OdometryEdge | None = None
     anchored: bool = True
     """False while the session has no known relation to the map's first session."""
+    drift_state: tuple[float, ...] = ()
+    """What the graph's drift model has learnt, for the detector's copy."""
+    kidnap: Kidnap | None = None
+    """If set, a session has been split in the map, and every stage must read the map again."""
 
 
 @dataclass(frozen=True, eq=False)

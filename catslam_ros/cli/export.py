@@ -69,7 +69,9 @@ def export(
         export_g2o(graph, everywhere, closures)
         typer.echo(f"{graph}: {metric:,} poses")
     if trajectory:
-        places.sort(key=lambda place: place.stamp_ns)
+        # Sessions go by their first stamps, and stay whole even if the clock was reset.
+        starts_ns = {place.session: place.stamp_ns for place in reversed(places)}
+        places.sort(key=lambda place: (starts_ns[place.session], place.index))
         write_tum(trajectory, [p.stamp_ns for p in places], [p.map_from_base for p in places])
         typer.echo(f"{trajectory}: {len(places):,} poses")
 

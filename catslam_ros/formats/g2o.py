@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.drift.levelling import Levelling
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import drafted
 from catslam_ros.formats.text import check_numbers, read_text
+from catslam_ros.geometry.edge import PLANAR_AXES, Edge
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
 from catslam_ros.graph.checks import check_saved
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, connected_parts
-from catslam_ros.graph.odometry_factors import planar_sessions
+from catslam_ros.graph.components import connected_parts
 from catslam_ros.graph.relax import relax
 from catslam_ros.records import Closure, Place
 
@@ -55,9 +56,9 @@ def relax_g2o(source: Path, out: Path) -> dict[str, int | float]:
     """Relax the graph in one file, write it to another, and return the figures to show."""
     graph = read_g2o(source)
     parts = connected_parts(len(graph.ids), graph.edges)
-    anchors, axes = _anchors(source, graph, parts), PLANAR_AXES if graph.planar else ALL_AXES
+    anchors = _anchors(source, graph, parts)
     try:
-        result = relax(len(graph.ids), graph.edges, anchors, axes)
+        result = relax(len(graph.ids), graph.edges, anchors)
     except (np.linalg.LinAlgError, RuntimeError) as error:  # SuperLU's, for a singular matrix
         raise CatslamError(
             f"{source} cannot be solved, as its numbers differ too much in size; "
@@ -137,26 +138,18 @@ def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure])
     if not vertices:
         raise CatslamError("the map has no geometry to export; record it with odometry or stereo")
     check_saved(places, closures)
-    edges, roots = [], {}
-    for index, place in vertices.items():
-        roots[index] = index
-        if odometry_edge := place.odometry_edge:
-            edges.append(
-                Edge(
-                    odometry_edge.parent,
-                    index,
-                    odometry_edge.parent_from_base,
-                    odometry_edge.covariance,
-                )
-            )
-            roots[index] = roots[odometry_edge.parent]
-    planar = planar_sessions(list(vertices.values()))
-    for closure in closures:
-        if closure.match in vertices and closure.query in vertices:
-            edge = Edge(closure.match, closure.query, closure.match_from_query, closure.covariance)
-            if vertices[closure.query].session in planar:
-                edge = edge.on_terrain(bridge=roots[closure.match] != roots[closure.query])
-            edges.append(edge)
+    edges = [
+        Edge(edge.parent, index, edge.parent_from_base, edge.covariance)
+        for index, place in vertices.items()
+        if (edge := place.odometry_edge)
+    ]
+    levelling = Levelling()
+    levelling.add_odometry(edges)
+    edges += [
+        levelling.closure(Edge(c.match, c.query, c.match_from_query, c.covariance))
+        for c in closures
+        if c.match in vertices and c.query in vertices
+    ]
     lines = []
     if edges:
         rows, columns = np.triu_indices(6)
@@ -226,7 +219,7 @@ class _Table:
         return from_xyz_quat(numbers[:, :7])
 
     def covariances(self, numbers: Array, planar: bool) -> Array:
-        axes = PLANAR_AXES if planar else ALL_AXES
+        axes = PLANAR_AXES if planar else np.arange(6)
         rows, columns = (axes[side] for side in np.triu_indices(len(axes)))
         information = np.zeros((len(numbers), 6, 6))
         information[:, rows, columns] = information[:, columns, rows] = numbers[:, -len(rows) :]

@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.graph.edge import is_positive_definite
+from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.records import Closure, Keyframe, Place
 
 DAMAGED = "the map is damaged, so use an earlier copy"

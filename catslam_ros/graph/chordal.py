@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import compose
-from catslam_ros.graph.edge import Edge
 
 
 def chordal_guess(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Pose:

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from catslam_ros.arrays import Pose
+from catslam_ros.drift.network import vagueness_m2
+from catslam_ros.geometry.edge import Edge, carried
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
-from catslam_ros.graph.consistency.cycles import VAGUE_M, vagueness_m2
-from catslam_ros.graph.edge import Edge, carried
 
 # A segment gains one pose for every so many in the map, up to a limit.
 POSES_PER_STRIDE = 2500
 MAX_STRIDE = 20
+VAGUE_M = 2.0
+"""An odometry edge with a larger sigma is a gap in the odometry, and ends a segment."""
 
 
 class GraphDecimation:

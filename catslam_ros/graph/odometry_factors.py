@@ -5,18 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Array
 from catslam_ros.config import Config
+from catslam_ros.drift.kernels import VEER_RAD_PER_M
+from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.geometry.poses import distance_m, from_planar, invert
-from catslam_ros.graph.consistency.paths import VEER_RAD_PER_M
-from catslam_ros.graph.edge import is_positive_definite
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records import Keyframe, OdometryEdge, Place
 
 log = logging.getLogger(__name__)
 
-# Odometry counts as planar while its variance in tilt is below this share of that in heading.
-PLANAR_SHARE = 0.02
 # A measured variance is at least this share of the noise model's, and is raised by 0.1 mm or mrad.
 FLOOR_SHARE = 0.01
 MIN_VARIANCE = 1e-8
@@ -34,15 +32,7 @@ class OdometryFactors:
     def __init__(self, config: Config, places: Sequence[Place]) -> None:
         self._config = config
         self._previous: Keyframe | Place | None = places[-1] if places else None
-        self._turn_variances = _turn_variances(places)
         self._pace_m = config.keyframes.spacing_m
-
-    @property
-    def planar(self) -> bool:
-        """Whether closures are to be judged on x, y and yaw alone."""
-        return self._previous is not None and _is_planar(
-            self._turn_variances, self._previous.session
-        )
 
     def step_to(self, keyframe: Keyframe) -> OdometryEdge | None:
         """From the keyframe before, kept or not. None if no odometry in metres relates the two."""
@@ -53,18 +43,17 @@ class OdometryFactors:
             return None
         step = invert(previous.odom_from_base) @ keyframe.odom_from_base
         covariance = step_covariance(step, self._config.odometry)
-        if unseen := keyframe.index - previous.index - 1:
-            covariance = covariance + self._detour(step, covariance, unseen)
+        if missed := keyframe.index - previous.index - 1:
+            unseen_m = max(missed * self._pace_m, distance_m(step))
         else:
-            covariance = _measured(keyframe, covariance)
+            covariance, unseen_m = _measured(keyframe, covariance), keyframe.unseen_m
             self._pace_m = max(distance_m(step), self._config.keyframes.spacing_m)
-            known = self._turn_variances.get(keyframe.session, 0)
-            self._turn_variances[keyframe.session] = known + covariance.diagonal()[3:]
+        if unseen_m:
+            covariance = covariance + self._detour(unseen_m, covariance)
         return OdometryEdge(previous.index, step, covariance)
 
-    def _detour(self, step: Pose, direct: Array, unseen: int) -> Array:
-        """The covariance added for missed keyframes, during which the path is unknown."""
-        path_m = max(unseen * self._pace_m, distance_m(step))
+    def _detour(self, path_m: float, direct: Array) -> Array:
+        """The covariance added by a drive of which only the length and the end are known."""
         walk = step_covariance(from_planar(path_m, 0, 0), self._config.odometry)
         heading = min(walk[5, 5] + (VEER_RAD_PER_M * path_m) ** 2, MAX_DOUBT_RAD**2)
         position = min(walk[0, 0] + heading * path_m**2 / 4, MAX_DOUBT_M**2)
@@ -72,26 +61,6 @@ class OdometryFactors:
         return np.diag(np.outer([position, heading], [1, 1, 1]).ravel()) * (
             [1, 1, freedom, freedom, freedom, 1]
         )
-
-
-def planar_sessions(places: Sequence[Place]) -> set[int]:
-    """The sessions whose closures are judged on x, y and yaw alone."""
-    variances = _turn_variances(places)
-    return {s for s in {place.session for place in places} if _is_planar(variances, s)}
-
-
-def _is_planar(variances: dict[int, Array], session: int) -> bool:
-    """Whether the odometry of this session, or of the bulk of the map, is planar."""
-    sums = variances.get(session, np.zeros(3)), sum(variances.values(), np.zeros(3))
-    return any(roll + pitch < 2 * PLANAR_SHARE * yaw for roll, pitch, yaw in sums)
-
-
-def _turn_variances(places: Sequence[Place]) -> dict[int, Array]:
-    steps: dict[int, list[Array]] = {}
-    for place in places:
-        if place.odometry_edge and place.odometry_edge.parent == place.index - 1:
-            steps.setdefault(place.session, []).append(place.odometry_edge.covariance.diagonal())
-    return {session: np.sum(variances, axis=0)[3:] for session, variances in steps.items()}
 
 
 def _measured(keyframe: Keyframe, modelled: Array) -> Array:

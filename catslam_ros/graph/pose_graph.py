@@ -7,18 +7,25 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.buffers import Growing
-from catslam_ros.graph.consistency.cycles import Relation
+from catslam_ros.drift.levelling import Levelling
+from catslam_ros.drift.model import DriftModel
+from catslam_ros.drift.network import Path
+from catslam_ros.geometry.edge import Edge, carried
+from catslam_ros.graph.components import connected_parts
+from catslam_ros.graph.consistency.evidence import ENOUGH_NATS, appearance_odds
 from catslam_ros.graph.consistency.filter import Cluster, ConsistencyFilter
 from catslam_ros.graph.decimation import GraphDecimation
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge, carried, connected_parts
-from catslam_ros.graph.odometry_factors import planar_sessions
 from catslam_ros.graph.solver import Smoother
-from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge, Place
+from catslam_ros.records import Closure, ClosureUpdate, Kidnap, OdometryEdge, Place
 
 # A small graph gives every closure a factor and a solve. As it grows, the keyframes between a
 # cluster's factors, and between solves, rise by one for every so many, up to a limit.
 KEYFRAMES_PER_GAP = 200
 MAX_GAP = 20
+KIDNAP_NATS = 2.0
+"""The odds against a kidnap at a suspect edge, where a door or a light is the usual cause."""
+MAX_KIDNAP_CLIMB_M = 1.0
+"""A reported change of height is believed, even though the view breaks in every lift."""
 
 
 class PoseGraph:
@@ -34,11 +41,8 @@ class PoseGraph:
         self.revision = 0
         self.covariance: Array = np.zeros((6, 6))
         """Of the newest keyframe."""
-        self._consistency, self._smoother = (
-            ConsistencyFilter(noise_floor=1.0, guard_joins=True),
-            Smoother(),
-        )
-        self.noise = self._consistency.noise
+        self.drift, self._levelling = DriftModel(), Levelling()
+        self._consistency, self._smoother = ConsistencyFilter(self.drift), Smoother()
         self._numbers: dict[int, int] = {}
         self._indices: list[int] = []
         self._poses = Growing(float, 4, 4)
@@ -51,6 +55,8 @@ class PoseGraph:
         self._bridges: dict[int, Edge] = {}
         self._last_factor: dict[tuple[Cluster, int, int], int] = {}
         """By cluster and pair of trees, so that the solver joins all that the filter joins."""
+        self._suspects: dict[int, int] = {}
+        """The keyframe at the end of each suspect edge of the newest tree."""
         self._unsolved: list[Edge] = []
         self._next_solve = 0
         self._has_unsolved_closure = False
@@ -60,8 +66,7 @@ class PoseGraph:
         ]
         self._decimation = GraphDecimation(len(places), odometry_edges)
         self._add_odometry(odometry_edges)
-        planar = planar_sessions(places)
-        edges = [self._edge(c, places[self._numbers[c.query]].session in planar) for c in closures]
+        edges = [self._edge(closure) for closure in closures]
         # Reinstate tree by tree, so that no cluster spans two sessions.
         by_tree = groupby(edges, lambda edge: self._tree_of[edge.second])
         numbers = [
@@ -79,22 +84,28 @@ class PoseGraph:
     def __contains__(self, index: int) -> bool:
         return index in self._numbers
 
-    def add(self, index: int, start: OdometryEdge | Pose) -> None:
-        """Add a keyframe with its odometry edge, or else with its initial pose as a new root."""
+    def add(self, index: int, start: OdometryEdge | Pose, suspect: bool = False) -> None:
+        """Add a keyframe with its odometry edge, or else with its initial pose as a new root.
+
+        An edge is `suspect` if the camera suggests that the robot was carried off along it.
+        """
         edge = self._enter(index, start if isinstance(start, OdometryEdge) else None)
         if edge is None:
             self._poses.add(1)[0], self.covariance = start, np.zeros((6, 6))
+            self._suspects.clear()
             return
-        self._add_odometry([edge])
+        (number,) = self._add_odometry([edge])
+        if suspect:
+            self._suspects[number] = index
         self._poses.append(self._poses.rows[edge.first] @ edge.first_from_second)
         before = self.covariance * (edge.first == edge.second - 1)
         self.covariance = carried(before, edge.first_from_second) + edge.covariance
 
-    def add_closure(self, closure: Closure, planar: bool) -> ClosureUpdate:
-        """Pass a closure of the newest keyframe to the consistency filter, and solve if due."""
-        self._consistency.axes = PLANAR_AXES if planar else ALL_AXES
-        edge = self._edge(closure, planar)
-        self._closures[self._consistency.add_closure(edge)] = closure, edge
+    def add_closure(self, closure: Closure, position: Array) -> ClosureUpdate:
+        """Take a closure of the newest keyframe, which odometry puts at `position`."""
+        edge = self._edge(closure)
+        number = self._consistency.add_closure(edge, appearance_odds(closure), position)
+        self._closures[number] = closure, edge
         accepted, withdrawn = self._consistency.news()
         parts = self._part_of
         removed = self._update_factors(accepted, withdrawn)
@@ -105,6 +116,19 @@ class PoseGraph:
             accepted=tuple(self._closures[number][0] for number in accepted),
             withdrawn=tuple(self._closures[number][0] for number in withdrawn),
         )
+
+    def kidnap(self) -> Kidnap | None:
+        """Ask after a closure. It is a kidnap if its cluster contradicts a suspect edge enough."""
+        cluster = self._consistency.cluster_of(next(reversed(self._closures)))
+        is_likelier = min(-cluster.odometry_nats, cluster.support.nats - ENOUGH_NATS) >= KIDNAP_NATS
+        if cluster.is_accepted or not is_likelier or not self._suspects:
+            return None
+        cycle = self._consistency.cycle(cluster.closures[0])
+        if cycle is None or abs(cycle.error[2]) > MAX_KIDNAP_CLIMB_M:
+            return None
+        crossed = self._suspects.keys() & cycle.path.numbers.tolist()
+        closures = tuple(self._closures[number][0] for number in cluster.closures)
+        return Kidnap(self._suspects[max(crossed)], closures) if crossed else None
 
     def solve_pending(self) -> None:
         """Solve now for the closures that were waiting for the next solve."""
@@ -129,9 +153,12 @@ class PoseGraph:
         """The same number for all keyframes that odometry and accepted closures connect."""
         return self._part_of[self._tree_of[self._numbers[index]]]
 
-    def relation(self, first: int, second: int) -> Relation | None:
-        """Between two keyframes; None if they are in different parts."""
-        return self._consistency.relation(self._numbers[first], self._numbers[second])
+    def path(self, first: int, second: int) -> Path | None:
+        """The most certain one between two keyframes; None if they are in different parts."""
+        return self._consistency.network.path(self._numbers[first], self._numbers[second])
+
+    def level_votes(self, index: int) -> int:
+        return self._levelling.votes(self._numbers[index])
 
     def around(self, map_from_base: Pose) -> tuple[Array, Array, Array]:
         """Every keyframe's index, its distance from a pose, and the cosine of the angle to it."""
@@ -151,15 +178,14 @@ class PoseGraph:
         self._tree_of.append(self._tree_of[parent])
         return Edge(parent, number, edge.parent_from_base, edge.covariance)
 
-    def _add_odometry(self, edges: list[Edge]) -> None:
-        self._consistency.add_odometry(edges)
+    def _add_odometry(self, edges: list[Edge]) -> range:
+        self._levelling.add_odometry(edges)
         self._unsolved += filter(None, map(self._decimation.between_anchor_nodes, edges))
+        return self._consistency.network.add(edges, odometry=True)
 
-    def _edge(self, closure: Closure, planar: bool) -> Edge:
-        first, second = self._numbers[closure.match], self._numbers[closure.query]
-        edge = Edge(first, second, closure.match_from_query, closure.covariance)
-        bridge = self._tree_of[first] != self._tree_of[second]
-        return edge.on_terrain(bridge=bridge) if planar else edge
+    def _edge(self, closure: Closure) -> Edge:
+        ends = self._numbers[closure.match], self._numbers[closure.query]
+        return self._levelling.closure(Edge(*ends, closure.match_from_query, closure.covariance))
 
     def _update_factors(self, accepted: Iterable[int], withdrawn: list[int]) -> list[Edge]:
         """Choose the closures that become factors, and return the factors to remove."""

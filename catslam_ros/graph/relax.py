@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Pose
+from catslam_ros.drift.model import DriftModel
+from catslam_ros.drift.noise_level import NoiseLevel
+from catslam_ros.geometry.edge import GATE, Edge, residual, squared_distance
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.chordal import chordal_guess
+from catslam_ros.graph.components import connected_parts
 from catslam_ros.graph.consistency.filter import ConsistencyFilter
-from catslam_ros.graph.consistency.noise_level import NoiseLevel
-from catslam_ros.graph.edge import GATE, Edge, block, connected_parts, squared_distance
-from catslam_ros.graph.solver import factor_graph, optimise
+from catslam_ros.graph.solver import factor_graph, optimise, rough_error
 
 # Closures in a first pass that only estimates the noise: files misstate it by orders of magnitude.
 REHEARSAL = 300
@@ -21,6 +23,8 @@ NOISE_FLOOR = 1e-4
 # Real errors have long tails, so a closure that misses the finished map by up to this many times
 # the learnt variance is let back in, provided that it is also within its stated covariance.
 TAIL = 100.0
+# Up to this size, the graph is solved again without each closure in turn.
+FEW_CLOSURES, FEW_POSES = 40, 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Relaxation:
     """Positions in the list of edges."""
 
 
-def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose], axes: Array) -> Relaxation:
+def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Relaxation:
     """Find `count` poses, with `anchors` held. Every connected part must have an anchor.
 
     The first edge between two consecutive poses is odometry, and is trusted.
@@ -46,14 +50,18 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose], axes: Arr
         if abs(first - second) != 1 or chain.setdefault(min(first, second), index) != index:
             closures.append(index)
     closures.sort(key=lambda index: sorted(edges[index][:2], reverse=True))
-    doubted, noise = _judge(edges, list(chain.values()), closures, axes)
+    doubted, clusters, noise = _judge(edges, list(chain.values()), closures)
+    if len(closures) <= FEW_CLOSURES and count <= FEW_POSES:
+        doubted = _test_jointly(
+            count, edges, clusters, anchors, max(noise.odometry, noise.closures)
+        )
     doubted = _spare_bridges(count, edges, doubted)
 
     kept = [edge for index, edge in enumerate(edges) if index not in doubted]
     graph = factor_graph(kept, anchors)
     poses, error = optimise(graph, chordal_guess(count, kept, anchors))
-    limit = GATE[len(axes)] * max(noise.closures, min(1.0, TAIL * noise.closures))
-    while cleared := [i for i in sorted(doubted) if _chi_square(edges[i], poses, axes) <= limit]:
+    limit = GATE * max(noise.closures, min(1.0, TAIL * noise.closures))
+    while cleared := [i for i in sorted(doubted) if _chi_square(edges[i], poses) <= limit]:
         doubted.difference_update(cleared)
         graph.push_back(factor_graph([edges[index] for index in cleared], {}))
         poses, error = optimise(graph, poses)
@@ -61,20 +69,49 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose], axes: Arr
 
 
 def _judge(
-    edges: Sequence[Edge], odometry: list[int], closures: list[int], axes: Array
-) -> tuple[set[int], NoiseLevel]:
-    """The closures that are not accepted, and the estimated noise level."""
-    consistency = ConsistencyFilter(noise_floor=NOISE_FLOOR, guard_joins=False)
-    consistency.axes = axes
-    consistency.add_odometry([edges[index].forwards() for index in odometry])
-    for index in closures[:REHEARSAL]:
-        consistency.add_closure(edges[index].forwards())
-    consistency.forget_closures()
-    numbers = {index: consistency.add_closure(edges[index].forwards()) for index in closures}
-    consistency.review_all()
-    return {
-        i for i, number in numbers.items() if not consistency.cluster_of(number).is_accepted
-    }, consistency.noise
+    edges: Sequence[Edge], odometry: list[int], closures: list[int]
+) -> tuple[set[int], list[set[int]], NoiseLevel]:
+    """The closures that are not accepted, and every cluster."""
+    model = DriftModel(NOISE_FLOOR, look_alikes=False)
+    for taken in closures[:REHEARSAL], closures:
+        consistency = ConsistencyFilter(model)
+        consistency.network.add([edges[index].forwards() for index in odometry], odometry=True)
+        index_of = {consistency.add_closure(edges[index].forwards()): index for index in taken}
+    clusters = dict.fromkeys(map(consistency.cluster_of, index_of))
+    doubted = {index_of[n] for c in clusters if not c.is_accepted for n in c.closures}
+    return doubted, [{index_of[n] for n in c.closures} for c in clusters], model.noise
+
+
+def _test_jointly(
+    count: int,
+    edges: Sequence[Edge],
+    clusters: list[set[int]],
+    anchors: dict[int, Pose],
+    noise: float,
+) -> set[int]:
+    """Leave out the closure or cluster that strains the solution most, while that is too much.
+
+    In a sparse graph one cycle is too vague to refuse a closure, but all of them together are not.
+    """
+    singles = [{index} for cluster in clusters if len(cluster) > 1 for index in cluster]
+    left_out: set[int] = set()
+
+    def chi_square(without: set[int]) -> float:
+        kept = [edge for index, edge in enumerate(edges) if index not in without]
+        return 2 * rough_error(factor_graph(kept, anchors), chordal_guess(count, kept, anchors))
+
+    while True:
+        total, groups = chi_square(left_out), (group - left_out for group in clusters + singles)
+        # A larger group must explain more, or it would win over its one false member.
+        excesses = [
+            (total - chi_square(without) - noise * (GATE + 6 * (len(group) - 1)), without)
+            for group in filter(None, groups)
+            if _spare_bridges(count, edges, without := left_out | group) == without
+        ]
+        excess, without = max(excesses, key=lambda pair: pair[0], default=(0.0, left_out))
+        if excess <= 0:
+            return left_out
+        left_out = without
 
 
 def _spare_bridges(count: int, edges: Sequence[Edge], doubted: set[int]) -> set[int]:
@@ -88,6 +125,6 @@ def _spare_bridges(count: int, edges: Sequence[Edge], doubted: set[int]) -> set[
     }
 
 
-def _chi_square(edge: Edge, poses: Pose, axes: Array) -> float:
-    error = edge.error(invert(poses[edge.second]) @ poses[edge.first])
-    return squared_distance(error[axes], block(edge.covariance, axes))
+def _chi_square(edge: Edge, poses: Pose) -> float:
+    error = residual(edge.first_from_second, invert(poses[edge.first]) @ poses[edge.second])
+    return squared_distance(error, edge.covariance)

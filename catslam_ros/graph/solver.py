@@ -1,15 +1,18 @@
 """Least squares over edges, with GTSAM."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import gtsam
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.edge import Edge, block
 from catslam_ros.geometry.poses import compose, invert
 from catslam_ros.graph.chordal import chordal_guess
-from catslam_ros.graph.edge import GTSAM_AXES, Edge, block
 
+GTSAM_AXES = np.array([3, 4, 5, 0, 1, 2])
+"""GTSAM puts rotation first. The permutation is its own inverse."""
 ANCHOR_SIGMA = 1e-5
 MAX_ITERATIONS = 20
 TOLERANCE = 1e-5
@@ -55,6 +58,19 @@ def optimise(graph: gtsam.NonlinearFactorGraph, guess: Pose) -> tuple[Pose, floa
         optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, parameters)
         optimiser.optimize()
     return _poses(optimiser.values()), float(optimiser.error())
+
+
+def rough_error(graph: gtsam.NonlinearFactorGraph, guess: Pose) -> float:
+    """An upper bound on the least error, from a few undamped steps."""
+    optimiser = gtsam.GaussNewtonOptimizer(graph, _values(guess))
+    errors = [optimiser.error()]
+    with suppress(RuntimeError):  # Cholesky's limit, as in `optimise`
+        while len(errors) <= MAX_ITERATIONS // 2:
+            optimiser.iterate()
+            errors.append(optimiser.error())
+            if abs(errors[-1] - errors[-2]) < 0.5:
+                break
+    return float(min(errors))
 
 
 def _gauss_newton(

@@ -98,10 +98,8 @@ class PoseGraphNode(StageNode):
     def _serve(self) -> None:
         while True:
             if self._epoch != self._server.epoch:
-                self._epoch, self._path_is_stale = self._server.epoch, True
                 self._correction.state.forget()
-                self._overview.restore(self._server.path)
-                self._epochs.publish(packets.pack(self._epoch))
+                self._announce_epoch()
             is_owed = self._path_is_stale or self._overview.is_owed
             if is_owed and time.monotonic() >= self._next_path:
                 self._publish_path()
@@ -115,6 +113,11 @@ class PoseGraphNode(StageNode):
         if self._path_is_stale:
             self._publish_path()
 
+    def _announce_epoch(self) -> None:
+        self._epoch, self._path_is_stale = self._server.epoch, True
+        self._overview.restore(self._server.path)
+        self._epochs.publish(packets.pack(self._epoch))
+
     def _process(self, frame: ProcessedFrame, arrived: float) -> None:
         if (ack := self._server.process(frame)) is None:
             return
@@ -123,6 +126,8 @@ class PoseGraphNode(StageNode):
         if ack.fault:
             self.health.fail(ack.fault)
         self._acks.publish(packets.pack(ack))
+        if self._epoch != self._server.epoch:  # A session was split, and the pose still holds.
+            self._announce_epoch()
         self.health.worked(arrived)
 
     def _announce(self, frame: ProcessedFrame, result: KeyframeResult) -> None:

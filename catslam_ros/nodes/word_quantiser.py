@@ -29,6 +29,7 @@ class WordQuantiserNode(StageNode):
         self._paused = False
         for name in "pause", "resume":
             self.create_service(Trigger, name, partial(self._on_pause, name == "pause"))
+        self.create_service(Trigger, "new_session", self._on_new_session)
 
     def set_up(self) -> None:
         self._vocabulary = read_vocabulary(self.config.words.vocabulary)
@@ -74,6 +75,16 @@ class WordQuantiserNode(StageNode):
         else:
             self._paused, response.success = pause, True
             response.message = "paused" if pause else "resumed"
+        return response
+
+    def _on_new_session(self, _request: object, response: Trigger.Response) -> Trigger.Response:
+        if self.state != "active":
+            response.message = f"word_quantiser is {self.state}; activate it first"
+        elif self._stage is None:
+            response.message = "no image has come yet; call it again once the camera runs"
+        else:
+            self._stage.synchroniser.start_session()
+            response.success, response.message = True, "the next image starts a session"
         return response
 
     def _on_sensors(self, sensors: Sensors) -> None:

@@ -12,6 +12,8 @@ HEADING_M_PER_RAD = 4.0
 # Floors that keep the covariance invertible for a robot that stands still or stays in its plane.
 MIN_TRAVEL_M = 1e-3
 MIN_FREEDOM = 1e-4
+BOUNCE_SHARE = 0.04
+"""Of the variance in position, for the height of a robot that reports tilt but does not climb."""
 
 
 def step_covariance(step: Pose, config: OdometryConfig) -> Array:
@@ -24,13 +26,14 @@ def step_covariance(step: Pose, config: OdometryConfig) -> Array:
     heading = np.radians(config.rotation_noise_deg) ** 2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
     # Odometry that reports no height, roll or pitch gets next to no freedom in them. Otherwise a
     # graph would find it cheaper to fold the path out of the plane than to correct its heading.
-    reported = step[2, 3] ** 2 / position + 2 * max(1 - step[2, 2], 0) / heading
-    freedom = min(1.0, MIN_FREEDOM + 4 * reported)
+    climbing = min(1.0, MIN_FREEDOM + 4 * step[2, 3] ** 2 / position)
+    freedom = min(1.0, MIN_FREEDOM + 8 * max(1 - step[2, 2], 0) / heading)
+    climbing = max(climbing, BOUNCE_SHARE * freedom)
     turning = heading * np.diag([freedom, freedom, 1.0])
     # A heading error swings the part s of the step that is left: s averages 1/2, and s² 1/3.
     lever = -skew(step[:3, :3].T @ step[:3, 3])
     covariance = np.empty((6, 6))
-    covariance[:3, :3] = position * np.diag([1.0, 1.0, freedom]) + lever @ turning @ lever.T / 3
+    covariance[:3, :3] = position * np.diag([1.0, 1.0, climbing]) + lever @ turning @ lever.T / 3
     covariance[:3, 3:] = lever @ turning / 2
     covariance[3:, :3] = covariance[:3, 3:].T
     covariance[3:, 3:] = turning

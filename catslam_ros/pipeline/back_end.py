@@ -11,6 +11,7 @@ from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import (
     Acknowledgement,
     Closure,
+    ClosureUpdate,
     Cursor,
     KeyframeResult,
     Place,
@@ -36,11 +37,9 @@ class BackEnd:
     ) -> None:
         """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it."""
         self.map = MapWriter(map_path, config, vocabulary_identity)
+        self._config, self._on_restore = config, on_restore
         self.cursor = self.map.cursor()
-        places, closures = list(self.map.places()), self.map.closures()
-        self._manager = MapManager(config, places, closures)
-        if on_restore:  # A large map is slow to read, so whoever else needs it shares this reading.
-            on_restore(places, closures, self.cursor)
+        self._restore()
         self._manager.localising = config.localize
         self._log = DriveLog(map_path, config) if map_path and logged else None
         self._fault = ""
@@ -54,10 +53,17 @@ class BackEnd:
             with timed(frame.costs, "graph"):
                 result = self._manager.add(keyframe, closure)
             self.cursor = numbering.cursor_after(frame)
+            if result.kidnap and self._fault:
+                result = replace(result, kidnap=None)  # The file can no longer be read back.
+            if result.kidnap:
+                self.cursor = replace(self.cursor, session=keyframe.session + 1)
+                result = replace(result, closures=ClosureUpdate(result.kidnap.closures))
         try:
             # After one failure nothing more is written, since it would refer to what is missing.
             if not self._fault:
                 self._write(frame, result)
+                if result and result.kidnap:
+                    result = self._after_kidnap(result)
         except CatslamError as error:
             self._fault = str(error)
         return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, frame.epoch)
@@ -100,6 +106,17 @@ class BackEnd:
             self.map.close()
             if self._log:
                 self._log.close()
+
+    def _restore(self) -> None:
+        places, closures = list(self.map.places()), self.map.closures()
+        self._manager = MapManager(self._config, places, closures)
+        if self._on_restore:  # A large map is slow to read, so other stages share this reading.
+            self._on_restore(places, closures, self.cursor)
+
+    def _after_kidnap(self, result: KeyframeResult) -> KeyframeResult:
+        self._restore()
+        map_from_base, anchored = self.poses()[1][-1], not self._manager.component(result.keyframe)
+        return replace(result, map_from_base=map_from_base, anchored=anchored, revised=True)
 
     def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> None:
         if frame.keyframe and result and self.cursor:

@@ -1,4 +1,4 @@
-"""Keeps a numerical failure in an optional part of a keyframe's work from losing the keyframe."""
+"""Faults that the pipeline survives and reports."""
 
 import logging
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ import cv2
 import numpy as np
 
 log = logging.getLogger(__name__)
+
+KIDNAP_WARNING = "the robot was carried off while mapping, so a new session starts where it landed"
 
 
 @contextmanager

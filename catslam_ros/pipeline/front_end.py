@@ -50,7 +50,7 @@ class FrontEnd:
         self._motion: MotionSource = (
             "metric" if config.is_metric else "scanline" if uses_scanline else "steps"
         )
-        self._drift = Drift()
+        self._drift, self._unseen_m = Drift(), 0.0
         self._serial = Serial(source=secrets.randbits(62))
 
     def frames(self) -> Iterator[ProcessedFrame]:
@@ -58,6 +58,7 @@ class FrontEnd:
         while synchronised := self.synchroniser.take():
             costs: Costs = {}
             pose, keyframe, pair = self._pose(synchronised, costs), None, None
+            self._unseen_m += synchronised.unseen_m
             stamp_ns, last = synchronised.frame.stamp_ns, self._serial
             self._serial = Serial(last.source, last.breaks + synchronised.broken, last.frame + 1)
             if (
@@ -96,7 +97,14 @@ class FrontEnd:
             landmarks = self._landmarks(synchronised, keyframe)
         with optional("joining the laser scans"):
             cloud = self._cloud(synchronised.frame, pose)
-        return replace(keyframe, motion_covariance=covariance, landmarks=landmarks, cloud=cloud)
+        unseen_m, self._unseen_m = self._unseen_m, 0.0
+        return replace(
+            keyframe,
+            motion_covariance=covariance,
+            landmarks=landmarks,
+            cloud=cloud,
+            unseen_m=unseen_m,
+        )
 
     def _cloud(self, frame: Frame, pose: Pose) -> Cloud | None:
         scans = self.synchroniser.take_scans(frame.stamp_ns)

@@ -1,8 +1,10 @@
 """The map in use: its file, the process that writes it, and how far the drive has got."""
 
+import logging
 import secrets
 import tempfile
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.paths import user_path
+from catslam_ros.pipeline.faults import KIDNAP_WARNING
 from catslam_ros.pipeline.worker import Worker
 from catslam_ros.records import (
     Acknowledgement,
@@ -28,6 +31,8 @@ from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import start_afresh
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
+log = logging.getLogger(__name__)
+
 PAGE = 300
 
 
@@ -41,7 +46,7 @@ class MapServer:
     """The owner of the map in use. Its back end runs in a worker process.
 
     The methods of `MapSource` may be called from any thread, and all others from one thread.
-    `epoch` changes whenever a map is opened, since keyframe indices then change their meaning.
+    `epoch` changes whenever a map is opened or a session is split, and the stages then reload.
     """
 
     def __init__(self, config: Config) -> None:
@@ -54,7 +59,7 @@ class MapServer:
             raise CatslamError(f"there is no map {self.path} to localise in; check ros.map_file")
         self._done: Serial | None = None
         self._cursor: Cursor | None = None
-        self.epoch = 0
+        self.epoch, self.keyframe_ids = 0, KeyframeIds()
         self._open()
 
     @property
@@ -71,6 +76,12 @@ class MapServer:
             if ack.result.kept:
                 self.keyframe_ids.add(frame.keyframe)
             self._cursor, self._done = numbering.cursor_after(frame), frame.serial
+            if ack.result.kidnap and not ack.fault:
+                log.warning(KIDNAP_WARNING)
+                self._cursor = replace(self._cursor, session=frame.keyframe.session + 1)
+                with closing(MapReader(self.path)) as saved:
+                    self.keyframe_ids = KeyframeIds(saved.places())
+                self.epoch = secrets.randbits(62)
         return ack
 
     def poses(self) -> tuple[Array, Pose]:

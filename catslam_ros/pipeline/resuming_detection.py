@@ -65,8 +65,9 @@ class ResumingDetection:
     def acknowledge(self, ack: Acknowledgement) -> None:
         if self.stage is None:
             self._early_acks.append(ack)
-        elif ack.result and ack.epoch == self.epoch:
-            self.stage.feed_back(ack.result)
+        elif ack.epoch == self.epoch:
+            if ack.result:
+                self.stage.feed_back(ack.result)
             stamps_ns = [frame.stamp_ns for frame in self._unconfirmed]
             for _ in range(stamps_ns.index(ack.stamp_ns) + 1 if ack.stamp_ns in stamps_ns else 0):
                 self._unconfirmed.popleft()
@@ -82,8 +83,7 @@ class ResumingDetection:
                 continue
             frame = stage.process(replace(given, epoch=self.epoch))
             self._done = frame.serial
-            if frame.keyframe:
-                self._unconfirmed.append(given)
+            self._unconfirmed.append(given)
             yield arrived, frame
 
     def _places(self, last: int) -> Iterator[Place]:

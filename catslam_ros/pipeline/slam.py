@@ -1,5 +1,6 @@
 """The whole algorithm in one process. Each ROS node wraps one of the same stages."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,10 +10,13 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.mapping.dense_stereo import stereo_cloud
 from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.detection import Detection
+from catslam_ros.pipeline.faults import KIDNAP_WARNING
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.verification import Verification
-from catslam_ros.records import Event, ProcessedFrame, Sensors
+from catslam_ros.records import Closure, Cursor, Event, Place, ProcessedFrame, Sensors
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
+
+log = logging.getLogger(__name__)
 
 
 class Slam:
@@ -31,12 +35,8 @@ class Slam:
         Without `sensors` it takes only keyframes that are already described, through `process`.
         """
         self._sensing = Sensing(config, vocabulary, sensors, dense=True) if sensors else None
-        self._detection = Detection(config, vocabulary, logged)
-        self.back_end = BackEnd(
-            config, vocabulary.identity, map_path, logged, on_restore=self._detection.restore
-        )
-        self._verification = Verification(config, self.back_end.map.keyframe)
-        self.keyframe_ids = KeyframeIds(self.back_end.map.places())
+        self._config, self._vocabulary, self._is_logged = config, vocabulary, logged
+        self.back_end = BackEnd(config, vocabulary.identity, map_path, logged, self._restore)
 
     def add(self, event: Event) -> list[ProcessedFrame]:
         """Take an image, a stereo pair, a scan or odometry. Returns the frames now complete."""
@@ -62,10 +62,16 @@ class Slam:
         if result := ack.result:
             # The detector learns whether the keyframe was kept, and which closures are accepted.
             self._detection.feed_back(result)
-            if result.kept and frame.keyframe:
+            if result.kidnap:
+                log.warning(KIDNAP_WARNING)
+            elif result.kept and frame.keyframe:
                 self.keyframe_ids.add(frame.keyframe)
-                if frame.rectified_pair and (cloud := stereo_cloud(frame.rectified_pair)):
-                    self.back_end.add_stereo_cloud(result.keyframe, cloud)
+            if (
+                result.kept
+                and frame.rectified_pair
+                and (cloud := stereo_cloud(frame.rectified_pair))
+            ):
+                self.back_end.add_stereo_cloud(result.keyframe, cloud)
         return replace(frame, result=result)
 
     def close(self) -> None:
@@ -73,3 +79,10 @@ class Slam:
         self.back_end.close()
         if self._sensing:
             self._sensing.log_losses()
+
+    def _restore(self, places: list[Place], closures: list[Closure], cursor: Cursor | None) -> None:
+        """Start the stages from the map: on opening it, and after a kidnap has split a session."""
+        self._detection = Detection(self._config, self._vocabulary, self._is_logged)
+        self._detection.restore(places, closures, cursor)
+        self._verification = Verification(self._config, lambda i: self.back_end.map.keyframe(i))
+        self.keyframe_ids = KeyframeIds(places)

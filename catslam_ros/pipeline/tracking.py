@@ -61,8 +61,8 @@ class Tracking:
     def process(self, pair: StereoFrame) -> OdometrySample | None:
         """None for a pair that came out of order."""
         if self.last and has_looped(self.last.stamp_ns, pair.stamp_ns):
+            # The pose carries on, so that one stray stamp does not look like a jump of the robot.
             log.warning("the stamps jumped back, so tracking starts afresh")
-            self.last = None
             self.start(self._camera)
         elif self.last and pair.stamp_ns <= self.last.stamp_ns:
             self.dropped["pairs that came out of order"] += 1

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
@@ -29,8 +30,8 @@ MIN_SIGMAS = -3.0
 # the true place, but only briefly, and dead reckoning puts it elsewhere.
 MAX_SUPPORT_SIGMAS = 20.0
 SUPPORT_SIGMAS_PER_NAT = 25.0
-LOG_ODDS_IF_EXPECTED = 2.0
-MAX_ODOMETRY_PENALTY_NATS = 6.0
+ODOMETRY_NATS = (-4.0, 2.0)
+"""Bounds on what odometry adds to the cap. The graph weighs it in full."""
 MIN_CREDIT = 0.25
 """The share of its support that counts for a place where odometry says the robot cannot be."""
 
@@ -122,17 +123,23 @@ class CatSlam(ParticleFilter):
         # Every lap that a closure links to this place is the same hypothesis, and no rival.
         linked = self._links.same_place(round(position), self._database.radius_m)
         inside |= np.isin(self._particles.positions.round().astype(int), linked, kind="sort")
-        log_odds = self._log_odds(inside)
-        if self._with.look_alikes and self._config.weighting != "odometry":
-            genuine = self._log_odds_of_no_look_alike(query, position, self._particles[inside])
-            log_odds = -float(np.logaddexp(-log_odds, -genuine))
-        return Hypothesis(query.keyframe.index, position, log_odds, place.mean(place.flipped) > 0.5)
+        index, turned = query.keyframe.index, place.mean(place.flipped) > 0.5
+        log_odds, group = self._log_odds(inside), self._particles[inside]
+        if not self._with.look_alikes or self._config.weighting == "odometry":
+            return Hypothesis(index, position, log_odds, turned)
+        cap = group.mean(group.support) / SUPPORT_SIGMAS_PER_NAT
+        by_appearance = _soft_minimum(log_odds, cap)
+        # Lower odds are below any cap, and then the search for a path can be spared.
+        if self._weighs_motion(query) and log_odds > ODOMETRY_NATS[0]:
+            radius_m = self._database.radius_m
+            nats = self._odometry_gate.evidence(query.keyframe, round(position), radius_m)
+            if nats is not None:
+                cap = cap * (MIN_CREDIT + (1 - MIN_CREDIT) * expit(nats)) + np.clip(
+                    nats, *ODOMETRY_NATS
+                )
+        return Hypothesis(index, position, _soft_minimum(log_odds, cap), turned, by_appearance)
 
-    def _log_odds_of_no_look_alike(self, query: Query, position: float, place: Particles) -> float:
-        log_odds = place.mean(place.support) / SUPPORT_SIGMAS_PER_NAT
-        if self._weighs_motion(query) and query.keyframe.motion == "metric":
-            sigmas = self._mahalanobis_distance(query.keyframe, round(position))
-            if sigmas is not None:
-                log_odds *= max(np.exp(-(sigmas**2) / 8), MIN_CREDIT)
-                log_odds += LOG_ODDS_IF_EXPECTED - min(sigmas**2 / 2, MAX_ODOMETRY_PENALTY_NATS)
-        return log_odds
+
+def _soft_minimum(first: float, second: float) -> float:
+    """The log odds that two things both hold, if each is likely."""
+    return -float(np.logaddexp(-first, -second))

@@ -13,10 +13,10 @@ import numpy as np
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
-from catslam_ros.geometry import poses
+from catslam_ros.geometry.edge import Edge
 from catslam_ros.recognition.keyframe_database import KeyframeDatabase, Query
 from catslam_ros.recognition.links import Links
-from catslam_ros.recognition.odometry_gate import Anchor, OdometryGate
+from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.records import (
     Closure,
@@ -41,10 +41,8 @@ class Detector(ABC):
         self._config = config
         self._database = KeyframeDatabase(config, vocabulary)
         self._links = Links(self._database.trajectory)
-        self._odometry_gate = OdometryGate(self._database.trajectory)
+        self._odometry_gate = OdometryGate()
         self._uses_links = not config.as_published
-        self._odometry_anchor: tuple[int, Anchor] | None = None
-        """A session, and where its odometry's origin is thought to be."""
 
     def locate(self, keyframe: Keyframe) -> Hypothesis | None:
         """Find the likeliest earlier place."""
@@ -59,15 +57,12 @@ class Detector(ABC):
         if result.kept:
             self._remember(keyframe, result.odometry_edge)
         self._apply(result.closures)
-        anchor = (
-            (len(self._database) - 1, np.eye(4))
-            if result.kept
-            else self._anchor(result.odometry_edge)
+        here = OdometryEdge(keyframe.index, np.eye(4), np.zeros((6, 6)))
+        self._odometry_gate.place_robot(
+            keyframe, self._by_row(here if result.kept else result.odometry_edge)
         )
-        self._odometry_anchor = anchor and (
-            keyframe.session,
-            (anchor[0], anchor[1] @ poses.invert(keyframe.odom_from_base)),
-        )
+        if result.drift_state:
+            self._odometry_gate.drift.state = result.drift_state
 
     def restore(self, places: Iterable[Place], closures: Sequence[Closure]) -> None:
         for place in places:
@@ -85,12 +80,16 @@ class Detector(ABC):
     def _locate(self, query: Query) -> Hypothesis: ...
 
     def _remember(self, place: Keyframe | Place, edge: OdometryEdge | None) -> None:
-        if not self._database.append(place):
-            self._odometry_gate.add_gap(len(self._database) - 1, self._anchor(edge))
+        self._database.append(place)
+        if edge := self._by_row(edge):
+            row = len(self._database) - 1
+            self._odometry_gate.add_odometry(
+                Edge(edge.parent, row, edge.parent_from_base, edge.covariance)
+            )
 
-    def _anchor(self, edge: OdometryEdge | None) -> Anchor | None:
+    def _by_row(self, edge: OdometryEdge | None) -> OdometryEdge | None:
         row = self._database.row_of(edge.parent) if edge else None
-        return None if edge is None or row is None else (row, edge.parent_from_base)
+        return None if edge is None or row is None else replace(edge, parent=row)
 
     def _apply(self, update: ClosureUpdate) -> None:
         def by_rows(closures: Iterable[Closure]) -> tuple[Closure, ...]:
@@ -108,14 +107,6 @@ class Detector(ABC):
         self._odometry_gate.apply(update)
         if self._uses_links:
             self._links.apply(update)
-
-    def _mahalanobis_distance(self, keyframe: Keyframe, row: int) -> float | None:
-        """How far odometry puts this keyframe from that row, in sigmas. None if it cannot say."""
-        if self._odometry_anchor is None or self._odometry_anchor[0] != keyframe.session:
-            return None
-        anchor_row, anchor_from_odom = self._odometry_anchor[1]
-        robot = anchor_row, anchor_from_odom @ keyframe.odom_from_base
-        return self._odometry_gate.mahalanobis_distance(robot, row, self._database.radius_m)
 
     def _surroundings(self, row: int) -> Array:
         """The rows, of any lap, from which this one's place may be in view."""

@@ -13,6 +13,7 @@ from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sensors.clock import ClockGuard
 from catslam_ros.sensors.exposure import blankness
+from catslam_ros.sensors.gaps import GapDetector
 from catslam_ros.sensors.jumps import JumpDetector
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
@@ -39,6 +40,8 @@ class SynchronisedFrame:
     """Those with a covariance, since the previous frame."""
     broken: bool
     """Whether the odometry or the clock has jumped since the previous frame."""
+    unseen_m: float = 0.0
+    """The distance driven since the previous frame, if the images stopped in between."""
 
 
 def stream_of(event: Event) -> str:
@@ -77,7 +80,7 @@ class Synchroniser:
         self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
         self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
         self._last_frame_ns = float("-inf")
-        self._pairs = RecentPairs()
+        self._gaps, self._pairs = GapDetector(), RecentPairs()
         self._scans: deque[Scan] = deque()
         self._points = 0
         self._samples: deque[OdometrySample] = deque(maxlen=MAX_SAMPLES)
@@ -90,6 +93,10 @@ class Synchroniser:
     def confirm_jump(self) -> None:
         """Stop waiting for the other streams to confirm that the stamps have jumped."""
         self._admit(self.clock.release())
+
+    def start_session(self) -> None:
+        """Have the next frame start a session, as if the odometry had jumped."""
+        self._broken = True
 
     def flush(self) -> None:
         """Wait for nothing more, until the next event."""
@@ -165,7 +172,8 @@ class Synchroniser:
         while self._samples and self._samples[0].stamp_ns <= frame.stamp_ns:
             samples.append(self._samples.popleft())
         broken, self._broken = self._broken, False
-        return SynchronisedFrame(frame, pose, self._pairs.take(frame.stamp_ns), samples, broken)
+        pair, unseen_m = self._pairs.take(frame.stamp_ns), self._gaps.unseen_m(frame.stamp_ns)
+        return SynchronisedFrame(frame, pose, pair, samples, broken, 0.0 if broken else unseen_m)
 
     def _add_scan(self, scan: Scan) -> None:
         self._scans.append(scan)
@@ -184,6 +192,7 @@ class Synchroniser:
             self.dropped["odometry that is NaN or has a zero quaternion"] += 1
             return
         self._newest_ns[ODOMETRY] = sample.stamp_ns
+        self._gaps.add(sample)
         if self._jump_detector.has_jumped(sample.stamp_ns, sample.xyz_quat) and last_ns is not None:
             log.warning("the odometry jumped or was reset, so a new session starts")
             self._jumps.append((last_ns, sample.stamp_ns))

@@ -15,6 +15,7 @@ SUDDEN = 0.4
 # The same for distinct matches. In a uniform office unrelated views share a tenth of their words,
 # but hardly any distinct feature.
 SUDDEN_IN_MATCHES = 0.18
+STRANGERS_SHARE = 0.05
 # Decay of the running averages, per keyframe.
 MEMORY = 0.8
 
@@ -26,6 +27,8 @@ class ViewContinuity:
         self.featureless = False
         self.broken = False
         """Whether the newest keyframe shows a place unrelated to the one before."""
+        self.severed = False
+        """Whether it is broken so completely that no wall or corner close by would explain it."""
         self._words: Array = np.zeros(0, np.uint16)
         self._usual_words = 0.0
         self._usual_overlap = CHANCE_OVERLAP / SUDDEN
@@ -39,11 +42,12 @@ class ViewContinuity:
         previous, self._words = self._words, words
         fewer = min(len(words), len(previous))
         before, self._descriptors = self._descriptors, descriptors
-        self.broken = False
+        self.broken = self.severed = False
         if consecutive and fewer >= MIN_WORDS:
             overlap = len(np.intersect1d(words, previous, assume_unique=True)) / fewer
             self.broken = overlap < min(CHANCE_OVERLAP, SUDDEN * self._usual_overlap)
             self._usual_overlap += (1 - MEMORY) * (overlap - self._usual_overlap)
             matches = hamming.count_distinct(before, descriptors)
             self.broken |= matches < SUDDEN_IN_MATCHES * self._usual_matches
+            self.severed = self.broken and matches <= STRANGERS_SHARE * self._usual_matches
             self._usual_matches += (1 - MEMORY) * (matches - self._usual_matches)

@@ -1,75 +1,61 @@
-"""Localises keyframes that are not kept against a fixed pose graph."""
+"""Follows keyframes that are not kept through a graph that stays as it is."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.geometry.poses import (
-    adjoint,
-    from_motion,
-    from_planar,
-    invert,
-    to_motion,
-    to_planar,
-    yaw_rad,
-)
-from catslam_ros.graph.consistency.cycles import Relation
-from catslam_ros.graph.consistency.filter import (
-    CLOSURES_PER_CHI_SQUARE,
-    JOIN_CLUSTER,
-    MIN_CLUSTER,
+from catslam_ros.drift.levelling import level_vote, levelled
+from catslam_ros.drift.model import Cycle
+from catslam_ros.drift.network import NO_PATH, Path
+from catslam_ros.geometry.edge import carried
+from catslam_ros.geometry.poses import from_motion, invert, to_motion
+from catslam_ros.graph.consistency.evidence import (
+    ENOUGH_NATS,
     OPEN_CLUSTERS,
+    PATIENCE,
+    Support,
+    appearance_odds,
 )
-from catslam_ros.graph.consistency.paths import DISTANCE_BIAS, SLIP, TURN_BIAS, VEER_RAD_PER_M
-from catslam_ros.graph.edge import ALL_AXES, GATE, PLANAR_AXES, block, carried, squared_distance
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import Closure, OdometryEdge
 
-# The covariance of a suggested pose.
 SUGGESTION = np.diag([1.0, 1.0, 1.0, *np.radians([20.0, 20.0, 20.0])]) ** 2
-# A single closure is accepted only while the position's sigma is within this.
-SHARP_M = 2.0
-# This many closures override any belief, since the belief may come from a look-alike.
-LARGE_CLUSTER = 100
-# Keyframes for which a rival track waits for a closure, and a break in the view causes doubt.
-PATIENCE = 20
-# The variance left to a closure's out-of-plane axes when odometry is planar.
-FLAT = 1e-6
+MIN_ODOMETRY_NATS = -24.0
+"""The most that a belief counts against a rival, since it may itself rest on a look-alike."""
+MAX_STEPS = 1000
+"""Beyond this many, the steps since the last closure are merged, to bound the work."""
 
 
 @dataclass(eq=False)
 class Track:
-    """A pose hypothesis, propagated by dead reckoning from a kept keyframe."""
+    """A pose hypothesis: dead reckoning from a kept keyframe, and the closures that it rests on."""
 
     odometry_edge: OdometryEdge
-    closures: list[Closure] = field(default_factory=list)
-    """The pending closures that support it."""
-    steps: int = 0
-    slips: Array = field(default_factory=lambda: np.zeros((6, 6)))
-    biases: Array = field(default_factory=lambda: np.zeros((6, 3)))
+    path: Path
+    """The same as `odometry_edge`, step by step."""
+    pending: list[Closure] = field(default_factory=list)
+    support: Support = field(default_factory=Support)
 
-    def advance(self, step: Pose, covariance: Array) -> None:
-        """Apply a step, accumulating slip and bias as `paths.chain` does."""
-        edge, carry = self.odometry_edge, adjoint(invert(step))
-        covariance = carry @ edge.covariance @ carry.T + covariance
-        self.odometry_edge = OdometryEdge(edge.parent, edge.parent_from_base @ step, covariance)
-        self.steps += 1
-        self.slips = carry @ self.slips @ carry.T + np.diag(SLIP**2)
-        self.biases = carry @ self.biases
-        self.biases[:3, 0] += DISTANCE_BIAS * step[:3, 3] @ step[:3, :3]
-        self.biases[5, 1:] += np.array([TURN_BIAS * yaw_rad(step), VEER_RAD_PER_M * step[0, 3]])
+    @classmethod
+    def at(cls, edge: OdometryEdge) -> "Track":
+        return cls(edge, NO_PATH.then(edge.parent_from_base, edge.covariance, odometry=False))
 
-    def slip_and_bias(self) -> Array:
-        return np.asarray(self.slips / max(self.steps, 1) + self.biases @ self.biases.T)
+    def advance(self, step: OdometryEdge, noise_factor: float) -> None:
+        edge, pose = self.odometry_edge, step.parent_from_base
+        covariance = carried(edge.covariance, pose) + noise_factor * step.covariance
+        self.odometry_edge = OdometryEdge(edge.parent, edge.parent_from_base @ pose, covariance)
+        self.path = self.path.then(pose, step.covariance, odometry=True)
+        if len(self.path.poses) > MAX_STEPS:
+            self.path = Track.at(self.odometry_edge).path
 
 
 class Localiser:
-    """A multi-hypothesis localiser: one belief, and rival tracks from closures that do not fit."""
+    """A multi-hypothesis tracker: one belief, and rivals made of the closures that are pending."""
 
     def __init__(self, graph: PoseGraph) -> None:
-        self._graph = graph
-        self._planar = False
+        self._graph, self._drift = graph, graph.drift
+        self._level_votes = 0
         self.restart(None)
 
     @property
@@ -82,10 +68,9 @@ class Localiser:
         return self._suggested or self._doubted_for > 0
 
     def restart(self, index: int | None) -> None:
-        """Reset the belief to exactly a kept keyframe, or with None to unknown."""
-        self._belief = (
-            None if index is None else Track(OdometryEdge(index, np.eye(4), np.zeros((6, 6))))
-        )
+        """Be exactly at a kept keyframe, or nowhere."""
+        here = None if index is None else OdometryEdge(index, np.eye(4), np.zeros((6, 6)))
+        self._belief = Track(here, NO_PATH) if here else None
         self._rivals: list[Track] = []
         self._suggested = False
         self._doubted_for = 0
@@ -97,99 +82,63 @@ class Localiser:
         if parent is not None:
             self.restart(None)
             offset = invert(self._graph.map_from_base(parent)) @ map_from_base
-            self._belief, self._suggested = Track(OdometryEdge(parent, offset, SUGGESTION)), True
+            self._belief, self._suggested = Track.at(OdometryEdge(parent, offset, SUGGESTION)), True
 
     def advance(self, step: OdometryEdge, view_broke: bool) -> None:
+        self._level_votes += level_vote(step.covariance)
         self._doubted_for = PATIENCE if view_broke else max(self._doubted_for - 1, 0)
-        self._rivals = [] if view_broke else [r for r in self._rivals if r.steps < PATIENCE]
+        self._rivals = [r for r in self._rivals if len(r.path.poses) <= PATIENCE and not view_broke]
         for track in filter(None, (self._belief, *self._rivals)):
-            track.advance(step.parent_from_base, self._graph.noise.odometry * step.covariance)
+            track.advance(step, self._drift.noise.odometry)
 
-    def add_closure(self, closure: Closure, planar: bool) -> tuple[Closure, ...]:
+    def add_closure(self, closure: Closure, position: Array) -> tuple[Closure, ...]:
         """Take the newest keyframe's closure, and return those that are now accepted."""
-        self._planar = planar
-        seen = self._flattened(
-            closure.match, closure.match_from_query, self._graph.noise.closures * closure.covariance
+        votes = self._level_votes, self._graph.level_votes(closure.match)
+        seen = OdometryEdge(
+            closure.match, *levelled(closure.match_from_query, closure.covariance, *votes)
         )
-        need: float = JOIN_CLUSTER
-        if expected := self._expected(self._belief, seen.parent):
-            if self._chi_square(expected, seen, allow_slip_and_bias=False) > self._gate:
-                if not self.in_doubt:
-                    chi_square = self._chi_square(expected, seen, allow_slip_and_bias=True)
-                    need = min(MIN_CLUSTER + CLOSURES_PER_CHI_SQUARE * chi_square, LARGE_CLUSTER)
-            elif expected.covariance[0, 0] + expected.covariance[1, 1] <= SHARP_M**2:
-                return self._believe(Track(self._fused(expected, seen), [closure]))
-
-        rival = Track(seen, [closure])
-        for other in self._rivals:
-            expected = self._expected(other, seen.parent)
-            if (
-                expected
-                and self._chi_square(expected, seen, allow_slip_and_bias=True) <= self._gate
-            ):
-                fits = self._chi_square(expected, seen, allow_slip_and_bias=False) <= self._gate
-                rival = Track(self._fused(expected, seen) if fits else seen, other.closures)
-                rival.closures.append(closure)
-                self._rivals.remove(other)
+        by_belief = self._cycle(self._belief, seen)
+        odometry_nats = self._drift.evidence(by_belief)
+        continued, cycle = None, None
+        for rival in self._rivals:
+            cycle = self._cycle(rival, seen)
+            fits = cycle and self._drift.fits(cycle, faulty=True)
+            if fits and (odometry_nats <= 0 or self._drift.evidence(cycle) > odometry_nats):
+                continued = rival
+                self._rivals.remove(rival)
                 break
-        if len(rival.closures) >= need:
-            return self._believe(rival)
-        self._rivals = [rival, *self._rivals][:OPEN_CLUSTERS]
-        return ()
-
-    @property
-    def _axes(self) -> Array:
-        return PLANAR_AXES if self._planar else ALL_AXES
-
-    @property
-    def _gate(self) -> float:
-        return GATE[len(self._axes)]
-
-    def _believe(self, track: Track) -> tuple[Closure, ...]:
+        track = Track.at(self._fused(cycle if continued else by_belief, seen, votes))
+        if continued:
+            track.pending, track.support = continued.pending, continued.support
+        track.pending.append(closure)
+        track.support.add(closure.match, appearance_odds(closure), position)
+        is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE
+        continues_belief = is_recent and odometry_nats > 0 and not continued
+        odometry_nats = max(odometry_nats, 0.0 if self.in_doubt else MIN_ODOMETRY_NATS)
+        if not continues_belief and track.support.nats + odometry_nats < ENOUGH_NATS:
+            self._rivals = [track, *self._rivals][:OPEN_CLUSTERS]
+            return ()
         self.restart(None)
-        self._belief = Track(track.odometry_edge)
-        return tuple(track.closures)
+        self._belief = Track.at(track.odometry_edge)
+        return tuple(track.pending)
 
-    def _expected(self, track: Track | None, match: int) -> Relation | None:
-        """Where a track puts the robot, as seen from another kept keyframe."""
-        relation = self._graph.relation(match, track.odometry_edge.parent) if track else None
-        if track is None or relation is None:
+    def _cycle(self, track: Track | None, seen: OdometryEdge) -> Cycle | None:
+        path = self._graph.path(seen.parent, track.odometry_edge.parent) if track else None
+        if track is None or path is None:
             return None
-        offset = track.odometry_edge.parent_from_base
-        covariance, slip_and_bias = carried(
-            np.array([relation.covariance, relation.slip_and_bias]), offset
-        )
-        return Relation(
-            relation.first_from_second @ offset,
-            covariance + track.odometry_edge.covariance,
-            slip_and_bias + track.slip_and_bias(),
-        )
+        return self._drift.cycle(track.path.after(path), seen.parent_from_base, seen.covariance)
 
-    def _chi_square(
-        self, expected: Relation, seen: OdometryEdge, *, allow_slip_and_bias: bool
-    ) -> float:
-        error = to_motion(invert(expected.first_from_second) @ seen.parent_from_base)
-        covariance = (
-            expected.covariance + seen.covariance + allow_slip_and_bias * expected.slip_and_bias
-        )
-        return squared_distance(error[self._axes], block(covariance, self._axes))
-
-    def _fused(self, expected: Relation, seen: OdometryEdge) -> OdometryEdge:
-        """A Kalman update, since a non-metric closure is far less certain than the belief."""
-        prior = self._flattened(seen.parent, expected.first_from_second, expected.covariance)
-        error = to_motion(invert(prior.parent_from_base) @ seen.parent_from_base)
-        gain = np.linalg.solve(prior.covariance + seen.covariance, prior.covariance).T
+    def _fused(
+        self, cycle: Cycle | None, seen: OdometryEdge, votes: tuple[int, int]
+    ) -> OdometryEdge:
+        """A Kalman update, since a closure that is not metric is far vaguer than the belief."""
+        if cycle is None or not self._drift.fits(cycle):
+            return seen
+        expected, prior = self._drift.predict(cycle.path)
+        error = to_motion(invert(expected) @ seen.parent_from_base)
+        gain = np.linalg.solve(prior + self._drift.noise.closures * seen.covariance, prior).T
         covariance = gain @ seen.covariance
-        pose = prior.parent_from_base @ from_motion(gain @ error)
+        pose = expected @ from_motion(gain @ error)
         # Through a rotation vector, so that rounding cannot build up over a day of updates.
-        return OdometryEdge(
-            seen.parent, from_motion(to_motion(pose)), (covariance + covariance.T) / 2
-        )
-
-    def _flattened(self, parent: int, pose: Pose, covariance: Array) -> OdometryEdge:
-        """With planar odometry, a slope that the camera saw must not tilt the map."""
-        if not self._planar:
-            return OdometryEdge(parent, pose, covariance)
-        flat = FLAT * np.eye(6)
-        flat[PLANAR_AXES[:, None], PLANAR_AXES] = block(covariance, PLANAR_AXES)
-        return OdometryEdge(parent, from_planar(*to_planar(pose)), flat)
+        pose = from_motion(to_motion(pose))
+        return OdometryEdge(seen.parent, *levelled(pose, (covariance + covariance.T) / 2, *votes))

@@ -1,8 +1,8 @@
 """The multi-session map: switches between mapping and localising, and holds keyframe poses."""
 
 import logging
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import distance_m, invert
 from catslam_ros.graph.checks import check_keyframe, check_saved
-from catslam_ros.graph.consistency.filter import JOIN_CLUSTER
+from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import (
@@ -71,14 +71,21 @@ class MapManager:
         )
         self._joins = 0
         """Accepted closures from the newest odometry tree, which starts at `_root`, to others."""
-        self._links: Counter[int] = Counter()
-        """For each session, its accepted closures onto other sessions that are anchored."""
+        self._sequences = SequenceFilter()
+        self._linked: set[int] = set()
+        """The sessions that only closures without odometry join to an anchored one."""
         self._record(ClosureUpdate(tuple(closures)))
+        for closure in closures:
+            if {closure.query, closure.match} & self._unmetric.keys():
+                self._link(self._session_of[closure.query], [closure])
         if places and places[-1].index in self._graph:
             self._localiser.restart(places[-1].index)
 
     def add(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
         """Take the next keyframe, with the closure that has it as query if there is one."""
+        return replace(self._add(keyframe, closure), drift_state=self._graph.drift.state)
+
+    def _add(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
         previous = self._newest
         if closure and closure.match < closure.query and closure.match not in self._session_of:
             closure = None  # The verifier tries a match's neighbours, which may not have been kept.
@@ -96,6 +103,7 @@ class MapManager:
             keyframe.motion,
         ):
             self._keeping, self._misses, self._map_from_odom = True, MAX_MISSES_IN_DOUBT, np.eye(4)
+            self._sequences = SequenceFilter()
         self._keeping &= not self.localising
         if self._suggestion is not None:
             self._follow(self._suggestion)
@@ -156,19 +164,20 @@ class MapManager:
         if keyframe.motion != "metric":
             self._unmetric[index] = keyframe.odom_from_base
         else:
-            graph.add(index, edge or self._map_from_odom @ keyframe.odom_from_base)
+            start = edge or self._map_from_odom @ keyframe.odom_from_base
+            graph.add(index, start, suspect=self._continuity.severed)
             self._localiser.restart(index)
             if edge is None:
                 self._root, self._joins = index, 0
 
-        update = ClosureUpdate()
+        update, kidnap = ClosureUpdate(), None
         if closure:
             judged = index in graph and closure.match in graph
-            update = (
-                graph.add_closure(closure, self._odometry.planar)
-                if judged
-                else ClosureUpdate((closure,))
-            )
+            if judged:
+                update = graph.add_closure(closure, keyframe.odom_from_base[:3, 3])
+                kidnap = graph.kidnap()
+            else:
+                update = self._judge_without_odometry(keyframe, closure)
             self._record(update)
             is_sure = closure.match >= self._root or self._joins >= SURE_JOIN
             counts = (judged and is_sure) or index not in graph
@@ -182,16 +191,20 @@ class MapManager:
             anchored = graph.is_anchored(index)
         else:
             pose, covariance = keyframe.odom_from_base, np.zeros((6, 6))
-            anchored = self._is_anchored(keyframe.session)
+            anchored = self._session_is_anchored(keyframe.session)
         self._map_from_odom = pose @ invert(keyframe.odom_from_base)
         revised = graph.revision != revision
-        return KeyframeResult(index, update, pose, covariance, revised, True, edge, anchored)
+        return KeyframeResult(
+            index, update, pose, covariance, revised, True, edge, anchored, kidnap=kidnap
+        )
 
     def _localise(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
-        metric, accepted = keyframe.motion == "metric", (closure,) if closure else ()
-        update = ClosureUpdate(accepted)
+        metric, update = keyframe.motion == "metric", ClosureUpdate()
         if closure and metric and closure.match in self._graph:
-            update = ClosureUpdate(self._localiser.add_closure(closure, self._odometry.planar))
+            position = keyframe.odom_from_base[:3, 3]
+            update = ClosureUpdate(self._localiser.add_closure(closure, position))
+        elif closure:
+            update = self._judge_without_odometry(keyframe, closure)
         self._misses = 0 if update.accepted else self._misses + (not self._continuity.featureless)
 
         edge, pose = (
@@ -208,11 +221,15 @@ class MapManager:
         elif metric:
             covariance, anchored = UNKNOWN, False
         else:
-            self._link(keyframe.session, update)
-            covariance, anchored = np.zeros((6, 6)), self._is_anchored(keyframe.session)
+            covariance, anchored = np.zeros((6, 6)), self._session_is_anchored(keyframe.session)
         return KeyframeResult(
             keyframe.index, update, pose, covariance.copy(), False, False, edge, anchored
         )
+
+    def _judge_without_odometry(self, keyframe: Keyframe, closure: Closure) -> ClosureUpdate:
+        accepted = self._sequences.add_closure(closure)
+        self._link(keyframe.session, accepted)
+        return ClosureUpdate(accepted)
 
     def _has_left(self, result: KeyframeResult, step: OdometryEdge | None) -> bool:
         """Whether the robot has left the mapped area, so that keeping must resume."""
@@ -231,16 +248,16 @@ class MapManager:
         self._redundancy.record(update)
         self._joins += sum(c.match < self._root <= c.query for c in update.accepted)
         self._joins -= sum(c.match < self._root <= c.query for c in update.withdrawn)
-        for closure in update.accepted:
-            self._link(self._session_of[closure.query], ClosureUpdate((closure,)))
 
-    def _link(self, session: int, update: ClosureUpdate) -> None:
-        others = [self._session_of[closure.match] for closure in update.accepted]
-        self._links[session] += sum(
-            other != session and self._is_anchored(other) for other in others
-        )
+    def _link(self, session: int, accepted: Iterable[Closure]) -> None:
+        if any(self._is_anchored(closure.match) for closure in accepted):
+            self._linked.add(session)
 
-    def _is_anchored(self, session: int) -> bool:
-        """For a session without geometry, whether closures link it to the first."""
-        first = next(iter(self._session_of.values()), None)
-        return session == first or self._links[session] >= JOIN_CLUSTER
+    def _is_anchored(self, index: int) -> bool:
+        """Whether a kept keyframe has a known relation to the map's first session."""
+        if index in self._graph and self._graph.is_anchored(index):
+            return True
+        return self._session_is_anchored(self._session_of[index])
+
+    def _session_is_anchored(self, session: int) -> bool:
+        return session in self._linked or session == next(iter(self._session_of.values()), None)

@@ -79,6 +79,8 @@ class MapWriter(MapReader):
             for closure in result.closures.accepted:
                 if db.rows("SELECT 1 FROM poses WHERE keyframe = ?", closure.query):
                     keyframe_rows.put_closure(db, closure, accepted=True)
+            if result.kidnap:
+                self._split_session(result.kidnap.keyframe)
             pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
             saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
             db.put("meta", "cursor", json.dumps(saved))
@@ -100,6 +102,11 @@ class MapWriter(MapReader):
         query = "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL"
         with self.db.writing(), self.db.connection as connection:
             connection.executemany(query, rows)
+
+    def _split_session(self, index: int) -> None:
+        execute, loose = self.db.connection.execute, "parent = NULL, parent_from_base = NULL"
+        execute(f"UPDATE keyframes SET {loose}, covariance = NULL WHERE id = ?", (index,))
+        execute("UPDATE keyframes SET session = session + 1 WHERE id >= ?", (index,))
 
     def close(self) -> None:
         self.db.close(tidy=True)

@@ -121,4 +121,5 @@ def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignmen
         metric=method != "two_view",
         match_from_query=found.match_from_query,
         covariance=found.covariance,
+        appearance_log_odds=hypothesis.appearance_log_odds,
     )

@@ -160,11 +160,29 @@ def test_the_same_input_gives_the_same_map_wherever_the_origin_is():
     np.testing.assert_allclose(invert(utm) @ far, first, atol=1e-3)
 
 
-def test_without_geometry_every_closure_is_accepted():
-    graph, closure = MapManager(Config()), look_alikes([1], 1)[1]
-    graph.add(Keyframe(0, 0, np.eye(4), "steps"), None)
-    update = graph.add(Keyframe(1, 1, from_planar(99, 0, 0), "steps"), closure).closures
-    assert update.accepted == (closure,)
+def test_a_lift_that_odometry_reports_keeps_two_identical_floors_apart():
+    lap = square(LAP + 1)[1]
+    lift = lap[-1] @ from_motion([[0, 0, z_m, 0, 0, 0] for z_m in np.arange(0.5, 4, 0.5)])
+    odometry = np.concatenate([lap, lift, lift[-1] @ square(LAP, seed=1)[1][1:]])
+    graph, accepted, _ = drive(odometry, look_alikes(range(LAP + 8, len(odometry)), LAP + 7))
+    assert not accepted
+    assert graph.poses()[-1, 2, 3] == pytest.approx(3.5)
+
+
+@pytest.mark.parametrize(("log_odds", "is_accepted"), [(-3.0, False), (3.0, True)])
+def test_geometry_alone_cannot_overrule_improbable_odds_on_a_long_loop(log_odds, is_accepted):
+    """After 1 km, odometry admits a place that is 150 m off."""
+    step = from_planar(10, 0, 2 * np.pi / 100)
+    closures = look_alikes(range(85, 115), 85)
+    closures = {q: dataclasses.replace(c, log_odds=log_odds) for q, c in closures.items()}
+    _, accepted, _ = drive(chained([step] * 114), closures)
+    assert set(accepted) == (set(closures) if is_accepted else set())
+
+
+def test_a_tight_fit_to_the_odometry_makes_up_for_improbable_odds():
+    truth, odometry = square(30, noise=0.3)
+    closure = dataclasses.replace(seen(truth, [(25, 20)])[25], log_odds=-8.0)
+    assert drive(odometry, {25: closure})[1] == {25: 25}
 
 
 def test_bad_input_is_refused_and_leaves_the_graph_usable():

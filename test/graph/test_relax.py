@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from catslam_ros.formats.g2o import read_g2o
+from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import from_motion, invert
 from catslam_ros.graph.chordal import chordal_guess
-from catslam_ros.graph.edge import ALL_AXES, PLANAR_AXES, Edge
 from catslam_ros.graph.relax import relax
 
 COUNT, LAP = 300, 50
@@ -34,7 +34,7 @@ def test_lone_and_grouped_false_closures_are_left_out(overstated):
     truth, edges = helix(overstated=overstated)
     pairs = [(5, 230), (290, 20), (100, 130), (7, 33)] + [(60 + k, 190 + k) for k in range(20)]
     false = [Edge(a, b, np.eye(4), edges[0].covariance) for a, b in pairs]
-    result = relax(COUNT, false + edges, {0: truth[0]}, ALL_AXES)
+    result = relax(COUNT, false + edges, {0: truth[0]})
     assert result.left_out[: len(false)] == list(range(len(false)))
     assert len(result.left_out) <= len(false) + 1  # the gate refuses one true closure in 1,000
     assert np.abs(result.poses - truth).max() < 0.6
@@ -45,7 +45,7 @@ def test_poses_need_not_be_numbered_in_order_of_travel():
     truth, edges = helix()
     name = np.random.default_rng(0).permutation(COUNT).tolist()
     shuffled = [Edge(name[a], name[b], pose, covariance) for a, b, pose, covariance in edges]
-    result = relax(COUNT, shuffled, {name[0]: truth[0]}, ALL_AXES)
+    result = relax(COUNT, shuffled, {name[0]: truth[0]})
     assert len(result.left_out) <= 2
     assert np.abs(result.poses[name] - truth).max() < 0.6
 
@@ -56,8 +56,7 @@ def test_poses_need_not_be_numbered_in_order_of_travel():
 )
 def test_public_graphs_reach_their_minimum_with_every_closure(data, name, error):
     graph = read_g2o(data / "pose-graphs" / f"{name}.g2o")
-    axes = PLANAR_AXES if graph.planar else ALL_AXES
-    result = relax(len(graph.ids), graph.edges, {0: np.eye(4)}, axes)
+    result = relax(len(graph.ids), graph.edges, {0: np.eye(4)})
     assert result.left_out == []
     assert result.error == pytest.approx(error, rel=1e-3)
 
@@ -71,4 +70,11 @@ def test_noise_is_learnt_however_vague_the_stated_covariances():
         Edge(a, b, z @ from_motion(rng.normal(size=6) * 0.003), np.eye(6)) for a, b, z in pairs
     ]
     edges.append(Edge(105, 165, from_motion([0, 2, 0, 0, 0, 0]), np.eye(6)))
-    assert relax(3 * lap, edges, {0: np.eye(4)}, ALL_AXES).left_out == [len(edges) - 1]
+    assert relax(3 * lap, edges, {0: np.eye(4)}).left_out == [len(edges) - 1]
+
+
+@pytest.mark.parametrize("pairs", [[(586, 761), (140, 545)], [(263, 580), (32, 300)]])
+def test_a_sparse_graph_keeps_no_false_closure_that_one_cycle_would_pass(data, pairs):
+    graph = read_g2o(data / "pose-graphs" / "MIT.g2o")
+    false = [Edge(a, b, np.eye(4), graph.edges[-1].covariance) for a, b in pairs]
+    assert relax(len(graph.ids), false + graph.edges, {0: np.eye(4)}).left_out == [0, 1]

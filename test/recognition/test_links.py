@@ -3,7 +3,6 @@ import pytest
 
 from catslam_ros.geometry import poses
 from catslam_ros.recognition.links import Links
-from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.trajectory import Trajectory
 from catslam_ros.records import Closure, ClosureUpdate
 
@@ -36,12 +35,3 @@ def test_a_place_spans_the_laps_until_a_closure_is_withdrawn():
     assert sorted(links.same_place(10, 1.2)) == [9, 10, 11, 99, 100, 101, 150, 151, 152]
     links.apply(ClosureUpdate(withdrawn=(second,)))
     assert sorted(links.same_place(10, 1.2)) == [9, 10, 11, 99, 100, 101]
-
-
-def test_the_odometry_gate_restarts_from_a_closure_and_cannot_span_sessions():
-    gate, robot = OdometryGate(straight()), (105, np.eye(4))
-    assert gate.mahalanobis_distance(robot, 15, 1.0) > 10
-    gate.apply(ClosureUpdate((closure(100, 10),)))
-    assert gate.mahalanobis_distance(robot, 15, 1.0) == pytest.approx(0)
-    gate.add_gap(103, None)
-    assert gate.mahalanobis_distance(robot, 15, 1.0) is None

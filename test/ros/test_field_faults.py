@@ -359,3 +359,12 @@ def test_pause_and_resume(ros, driving):
     assert poses.distance_m(driving.keyframes[-1].odom_from_base) > 5
     ros.unconfigure(NODE)
     assert answer("pause") == (False, "word_quantiser is unconfigured; activate it first")
+
+
+def test_new_session(ros, driving):
+    assert ros.call(Trigger, "new_session").success
+    driving.catch_up(driving.step)
+    driving.catch_up(driving.step)
+    assert [frame.serial.breaks for frame in driving.described[-3:]] == [0, 1, 1]
+    ros.unconfigure(NODE)
+    assert "activate it first" in ros.call(Trigger, "new_session").message

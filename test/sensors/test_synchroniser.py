@@ -94,3 +94,18 @@ def test_one_stray_stamp_is_dropped_and_starts_no_session(synchroniser, make, st
 def test_a_long_pause_of_every_sensor_loses_nothing(synchroniser):
     events = [kind(ms) for ms in (0, 100, 10**7, 10**7 + 100) for kind in (odometry, frame)]
     assert len(taken(synchroniser, *events)) == 4
+
+
+@pytest.mark.parametrize(("speed_m_s", "unseen_m"), [(0, 0), (5, 100)])
+def test_the_distance_driven_with_no_images_goes_with_the_next_frame(
+    synchroniser, speed_m_s, unseen_m
+):
+    """The drive is a circle, which ends where the images stopped."""
+    events = []
+    for ms in range(0, 22_000, 100):
+        angle = 2 * np.pi * ms / 20_000
+        x, y = speed_m_s * 10 / np.pi * np.array([np.cos(angle), np.sin(angle)])
+        events += [OdometrySample(ms * MS, (x, y, 0, 0, 0, 0, 1))]
+        events += [frame(ms)] * (not 1000 < ms < 21_000)
+    found = [synchronised.unseen_m for synchronised in taken(synchroniser, *events)]
+    assert found == pytest.approx([0] * 11 + [unseen_m] + [0] * 9, rel=0.02)

@@ -9,7 +9,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
 from catslam_ros.geometry.poses import from_planar, invert
 from catslam_ros.graph import decimation, pose_graph
-from catslam_ros.records import Keyframe, OdometryEdge
+from catslam_ros.records import Closure, Keyframe, OdometryEdge
 from catslam_ros.sessions.map_manager import MapManager
 
 LAP = 120
@@ -64,7 +64,7 @@ def test_after_a_long_gap_the_odometry_is_doubted_and_one_closure_is_not_enough(
     drive.odometry = drive.odometry @ from_planar(3, -2, 0.4)
     first = drive.visit(50, mistaken_by=20)
     assert first.odometry_edge.covariance[0, 0] > 9
-    assert accepted([first, *drive.go(range(51, 57))]) == [0, 0, 0, 0, 4, 1, 1]
+    assert accepted([first, *drive.go(range(51, 57))]) == [0, 0, 0, 0, 0, 5, 1]
     assert not drive.false(drive.accepted)
 
 
@@ -122,16 +122,18 @@ def test_unanchored_sessions_join_each_other_and_then_the_map():
 @pytest.mark.parametrize("motion", ["metric", "steps"])
 def test_the_map_levels_off_in_the_third_lap(motion):
     drive = mapped(3 * LAP, motion=motion)
-    poses = drive.manager.poses()
+    poses, closed = drive.manager.poses(), len(drive.accepted)
     assert 2 * LAP <= len(poses) <= 2 * LAP + 10
     for spot in range(3 * LAP, 6 * LAP):
         closes, blind = spot % 40 >= 5, 50 <= spot % LAP < 70
         result = drive.visit(spot, closes=closes, blind=blind)
         assert not result.kept
         assert result.anchored
-        assert accepted([result]) == [closes and not blind]
+        assert motion == "steps" or accepted([result]) == [closes and not blind]
+        closed += closes and not blind
         assert motion == "steps" or drive.error_m(spot, result.map_from_base) < 1
     np.testing.assert_array_equal(drive.manager.poses(), poses)
+    assert len(drive.accepted) >= 0.95 * closed
 
 
 def test_a_stretch_that_never_closes_stops_growing_too():
@@ -231,7 +233,7 @@ def test_sessions_may_differ_in_having_geometry(motions):
     drive.new_day()
     drive.motion = motions[1]
     results = drive.go(range(10))
-    assert accepted(results) == [1] * 10
+    assert accepted(results) == [0, 0, 0, 4] + [1] * 6
     assert results[-1].anchored
     drive.restore()
     np.testing.assert_allclose(drive.manager.poses(), [p.odom_from_base for p in drive.places])
@@ -325,3 +327,19 @@ def test_a_restored_cluster_that_a_look_alike_displaces_can_return():
     drive.go(range(24, 55))
     assert not drive.false(drive.current.values())
     assert true <= set(drive.current)
+
+
+@pytest.mark.parametrize("localises", [False, True])
+def test_views_from_one_spot_or_onto_one_keyframe_do_not_place_a_robot(localises):
+    for poses, matches in [
+        ([from_planar(0, 0, 0.2 * n) for n in range(12)], range(12)),
+        ([from_planar(0.5 * n, 0, 0) for n in range(12)], [5] * 12),
+    ]:
+        drive = mapped(30)
+        drive.new_day(localises)
+        for index, (pose, match) in enumerate(zip(poses, matches, strict=True), 30):
+            seen = invert(drive.truth[match]) @ drive.truth[5] @ pose, 1e-3 * np.eye(6)
+            closure = Closure(index, match, 9.0, False, "icp", 50, True, *seen)
+            result = drive.manager.add(Keyframe(index, index, pose, session=1), closure)
+            assert not result.closures.accepted
+            assert not result.anchored

@@ -33,7 +33,7 @@ class MapClient:
         self._client = self._node.create_client(Ask, topics.ASK[role])
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self._node)
-        self._lossless = owner.config.ros.lossless
+        self._lossless, self._has_answered = owner.config.ros.lossless, False
 
     def close(self) -> None:
         self._executor.shutdown()
@@ -60,10 +60,13 @@ class MapClient:
     def _ask(self, *question: Any) -> Any:
         for _ in range(LOSSLESS_TRIES if self._lossless else 1):
             if not self._client.wait_for_service(TIMEOUT_S if self._lossless else 0.0):
+                if self._has_answered:  # It has ended, so waiting would only delay our own end.
+                    break
                 continue
             future = self._client.call_async(Ask.Request(question=packets.pack(question)))
             self._executor.spin_until_future_complete(future, TIMEOUT_S)
             if future.done():
+                self._has_answered = True
                 fault, answer = packets.unpack(future.result().answer)
                 if fault:
                     raise CatslamError(fault)

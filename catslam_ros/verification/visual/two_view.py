@@ -13,6 +13,7 @@ from catslam_ros.records import Keyframe
 from catslam_ros.verification.visual.rays import Rays, project, sectors
 
 EPIPOLAR_PX = 1.5
+PATCH_PX, MAX_PER_PATCH = 24, 4
 FREE_INLIERS = 10
 """A fundamental matrix fits about this many of any matches."""
 
@@ -86,10 +87,14 @@ def _fit(first: Array, second: Array) -> tuple[int, float] | None:
         _, mask = cv2.findFundamentalMat(first, second, cv2.USAC_FAST, EPIPOLAR_PX, 0.99, 500)
     except cv2.error:  # Degenerate matches.
         return None
-    if mask is None or np.count_nonzero(mask) <= FREE_INLIERS:
+    if mask is None:
+        return None
+    # Features that crowd one patch, such as a repeated poster, are hardly more evidence than one.
+    patches = np.unique(first[mask[:, 0] > 0] // PATCH_PX, axis=0, return_counts=True)[1]
+    if (inliers := int(np.minimum(patches, MAX_PER_PATCH).sum())) <= FREE_INLIERS:
         return None
     # Heights only, because a step sideways changes the gaps across the image too.
     heights = np.column_stack([first[:, 1], second[:, 1]])[mask[:, 0] > 0]
     gaps = np.abs(heights[:: 1 + len(heights) // 50, None] - heights).reshape(-1, 2) + 1.0
     gaps = gaps[gaps.sum(axis=1) >= np.median(gaps.sum(axis=1))]
-    return len(heights) - FREE_INLIERS, abs(float(np.median(np.log(gaps[:, 0] / gaps[:, 1]))))
+    return inliers - FREE_INLIERS, abs(float(np.median(np.log(gaps[:, 0] / gaps[:, 1]))))

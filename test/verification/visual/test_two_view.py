@@ -31,10 +31,7 @@ def test_a_revisit_agrees(scenario, offset, calibrated):
 
 
 @pytest.mark.parametrize("scenario", ["town", "indoor", "campus"])
-def test_other_places_are_refused(scenario, calibrated, request):
-    if scenario == "indoor" and not calibrated:
-        reason = "the epipolar test alone passes two office views that are 5 m apart"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_other_places_are_refused(scenario, calibrated):
     for other in (75, 100):
         found = compare(keyframe(scenario, other), keyframe(scenario, 10), calibrated)
         assert found.inliers < MIN_INLIERS or found.zoom > MAX_ZOOM

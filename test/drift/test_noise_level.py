@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from catslam_ros.graph.consistency.noise_level import NoiseLevel
+from catslam_ros.drift.noise_level import NoiseLevel
 
 
 @pytest.mark.parametrize(("odometry", "closures"), [(25, 1), (1, 16), (0.01, 0.01)])

@@ -7,19 +7,21 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 
-# What a random walk leaves out, as standard deviations. One slip, anywhere along the path:
-SLIP = np.array([0.5, 0.5, 0.5, *np.radians([5.0, 5.0, 5.0])])
+# What a random walk leaves out, as standard deviations. One slip anywhere along the path, which
+# changes no height:
+SLIP = np.array([0.5, 0.5, 0.0, 0.0, 0.0, np.radians(5.0)])
 # and constant errors in the wheels' size, in their distance apart, and between left and right.
 DISTANCE_BIAS = 0.03
 TURN_BIAS = 0.03
 VEER_RAD_PER_M = np.radians(0.2)
 
 
-@numba.njit("i8[::1](i8, i8, i8[::1], i8[:, ::1], i8[:, ::1], f8[::1], b1[::1])", cache=True)
+@numba.njit("i8[::1](i8, i8, i8, i8[::1], i8[:, ::1], i8[:, ::1], f8[::1], b1[::1])", cache=True)
 def shortest_path(
-    source: int, target: int, heads: Array, after: Array, ends: Array, weights: Array, usable: Array
-) -> Array:
-    """Dijkstra's search. Returns the half-edges by which it came, last first."""
+    source: int, target: int, limit: int,
+    heads: Array, after: Array, ends: Array, weights: Array, usable: Array,
+) -> Array:  # fmt: skip
+    """Dijkstra's search, over at most `limit` poses. Returns the half-edges, last first."""
     costs = np.full(len(heads), np.inf)
     came_by = np.full(len(heads), -1)
     costs[source] = 0.0
@@ -28,6 +30,8 @@ def shortest_path(
         cost, here = heapq.heappop(queue)
         if here == target:
             break
+        if (limit := limit - 1) < 0:
+            return np.zeros(0, np.int64)
         half = heads[here] if cost == costs[here] else -1
         while half >= 0:
             edge, side = half // 2, half % 2
@@ -69,27 +73,28 @@ def _times(pose: Array, step: Array, inverted: bool) -> Array:
 
 
 @numba.njit(
-    "Tuple((f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1]))"
+    "Tuple((f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8))"
     "(b1[::1], f8[:, :, ::1], f8[:, :, ::1], b1[::1])",
     cache=True,
 )
 def chain(
     forwards: Array, poses: Array, covariances: Array, is_odometry: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, float]:
     """Walk a path's edges from its end. `forwards` marks those that point towards the end.
 
-    Returns the pose of the start; the covariances due to odometry, closures, and slip and bias; and
-    each edge's adjoint. All are in the frame of the end.
+    Returns the pose of the start; the covariances due to odometry, to closures, and to slip and
+    bias; each edge's adjoint; and the path's mean squared distance. All are relative to the end.
     """
     end_from_here = np.eye(4)
     sums, slips, biases = np.zeros((3, 6, 6)), np.zeros((6, 6)), np.zeros((6, 3))
     adjoints, transposed, bias = np.zeros((len(poses), 6, 6)), np.zeros((6, 6)), np.zeros((6, 3))
-    steps = 0
+    steps, spread = 0, 0.0
     for edge in range(len(poses)):
         step, forward, adjoint = poses[edge], forwards[edge], adjoints[edge]
         end_from_next = _times(end_from_here, step, forward)
         frame = end_from_here if forward else end_from_next  # noise acts at an edge's second pose
         end_from_here = end_from_next
+        spread += (frame[0, 3] ** 2 + frame[1, 3] ** 2) / len(poses)
         for i in range(3):
             a, b = (i + 1) % 3, (i + 2) % 3
             for j in range(3):
@@ -120,4 +125,4 @@ def chain(
             sums[2, i, j] = slips[i, j] / max(steps, 1)
             for k in range(3):
                 sums[2, i, j] += biases[i, k] * biases[j, k]
-    return end_from_here, sums, adjoints
+    return end_from_here, sums, adjoints, spread

@@ -1,0 +1,1 @@
+"""The drift model: could odometry have drifted from here to there?"""

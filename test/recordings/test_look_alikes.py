@@ -1,0 +1,101 @@
+"""Real look-alikes, gaps in the images, and a robot that is carried off."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from support.runs import KITTI_REVISITS, Truth, catslam, loops, times
+
+from catslam_ros.geometry import poses
+from catslam_ros.records import OdometrySample
+from catslam_ros.sources.bag.writer import write_bag
+from catslam_ros.sources.recording import open_recording
+from catslam_ros.storage.map_reader import MapReader
+
+
+@pytest.mark.parametrize(("name", "lap", "recall"), [("corridor", 111, 0.45), ("nordland", 300, 0)])
+def test_no_false_closure_on_images_alone(data, tmp_path, name, lap, recall):
+    catslam("run", data / name, "--out", tmp_path)
+    apart = np.subtract(*times(loops(tmp_path)))
+    off = np.abs(apart - lap * np.rint(apart / lap))
+    assert (off <= 10).all()
+    assert np.count_nonzero((off <= 3) & (apart > lap / 2)) >= recall * lap
+
+
+def test_no_closure_joins_two_data_sets(data, tmp_path):
+    """The first 60 images of each. The corridor comes twice, so some loops do close."""
+    folders = [
+        "corridor", "nordland", "gardens-point/day_left", "kitti-00-loop/image_0",
+        "kitti-03-stereo/image_0", "kitti-06-stereo/image_0", "euroc-v101-keyframes/mav0/cam0/data",
+        "tum-fr1-desk/rgb", "arkit-room/rgb", "corridor",
+    ]  # fmt: skip
+    (tmp_path / "in").mkdir()
+    sets = []
+    for name in folders:
+        for file in sorted((data / name).iterdir())[111 * (name in sets) :][:60]:
+            image = cv2.resize(cv2.imread(str(file), 0), (320, 240), interpolation=cv2.INTER_AREA)
+            cv2.imwrite(str(tmp_path / "in" / f"{len(sets):04d}.png"), image)
+            sets.append(name)
+    catslam("run", tmp_path / "in", "--out", tmp_path / "out")
+    queries, matches = times(loops(tmp_path / "out")).astype(int)
+    assert len(queries) > 10
+    assert [sets[query] for query in queries] == [sets[match] for match in matches]
+
+
+def street(data, path, frames, odometry=lambda _, pose: pose):
+    """A bag of kitti-00-loop with only these frames. `odometry` may change or drop a pose."""
+    whole = open_recording(data / "kitti-00-loop", data / "kitti-00-loop/odometry.tum")
+
+    def events():
+        for number, frame in enumerate(whole.frames()):
+            if (pose := odometry(number, frame.odom_from_base)) is not None:
+                yield OdometrySample(frame.stamp_ns, tuple(poses.to_xyz_quat(pose).tolist()))
+            if number in frames:
+                yield replace(frame, odom_from_base=None)
+
+    write_bag(path, whole.sensors, {}, events())
+    return path
+
+
+def test_a_loop_closes_after_a_kilometre_with_no_images_and_the_gap_is_reported(data, tmp_path):
+    bag = street(data, tmp_path / "bag", {*range(0, 215, 2), *range(1546, 1700, 2)})
+    said = catslam("run", bag, "--out", tmp_path / "out").stderr
+    truth, closed = Truth(data / "truth/kitti-00-loop.tum"), loops(tmp_path / "out")
+    assert "no images came for 138 s, while the robot drove 9" in said
+    assert truth.gaps_m(closed).max() < 10
+    assert truth.coverage(closed, KITTI_REVISITS, reach_m=2) >= 0.85
+
+
+class TestCarriedOff:
+    """After frame 299 the robot is put down at frame 1540, and its odometry notices nothing."""
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def run(cls, data, tmp_path_factory):
+        folder, seen = tmp_path_factory.mktemp("kidnap"), {}
+
+        def odometry(number, pose):
+            seen[number] = pose
+            if number < 1540:
+                return pose if number < 300 else None
+            return seen[300] @ poses.invert(seen[1540]) @ pose
+
+        bag = street(data, folder / "bag", {*range(0, 300, 2), *range(1540, 1660, 2)}, odometry)
+        return bag, folder / "out", catslam("run", bag, "--out", folder / "out").stderr
+
+    def test_it_starts_a_session_instead_of_bending_the_map(self, data, run):
+        _, out, said = run
+        with closing(MapReader(out / "map.catslam")) as saved:
+            places = list(saved.places())
+        assert "carried off" in said
+        assert [p.session for p in places] == [int(p.stamp_ns > 100e9) for p in places]
+        assert len(loops(out)) > 25
+        assert Truth(data / "truth/kitti-00-loop.tum").ate_m(out / "trajectory.tum") < 1.0
+
+    def test_the_nodes_do_the_same(self, run, ros, tmp_path):
+        bag, out, _ = run
+        catslam("run", bag, "--out", tmp_path / "out", "--ros")
+        for name in "loops.csv", "trajectory.tum":
+            assert (tmp_path / "out" / name).read_text() == (out / name).read_text()
