@@ -22,7 +22,7 @@ def given_mounts(entries: list[str]) -> dict[str, Mount]:
 
 
 def locate(frames: FrameTree, base: str, frame: str, anchor: tuple[str, Mount]) -> Mount | None:
-    """`anchor` is the frame and the mount of a camera, for sensors that TF ties only to that."""
+    """`anchor` is the frame and the mount of a camera, for sensors that TF joins only to it."""
     if mount := frames.mount(base, frame):
         return mount
     if frame and (offset := frames.mount(anchor[0], frame)):

@@ -2,7 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def is_shuffled(topics: Iterable[Sequence[int]]) -> bool:
 
 
 class Timeline:
-    """A topic's messages, split where a live node would see its clock reset."""
+    """A topic's messages, split where its clock was reset, and without stray stamps."""
 
     def __init__(self, name: str, stamps_ns: Array, positions: Array, shuffled: bool) -> None:
         """Both arrays are in the order of the file. `positions` count all topics' messages."""
@@ -44,8 +45,7 @@ class Timeline:
         # One of the two missed a reset, so their places in the file must decide.
         starts = [camera._positions[numbers].min() for numbers in camera.stretches[1:]]
         epochs = [np.zeros(0, int) for _ in camera.stretches]
-        for numbers in filter(len, self.stretches):
-            epoch = int(np.searchsorted(starts, np.median(self._positions[numbers])))
+        for epoch, numbers in self._divided(starts):
             last_ns = self.stamps_ns[epochs[epoch]].max(initial=np.iinfo(np.int64).min)
             later = numbers[self.stamps_ns[numbers] > last_ns]
             epochs[epoch] = np.r_[epochs[epoch], later]
@@ -57,13 +57,39 @@ class Timeline:
                 )
         return epochs
 
+    def _divided(self, starts: list[int]) -> Iterator[tuple[int, Array]]:
+        """Each stretch, cut at these positions in the file, with the epoch of each part."""
+        for numbers in filter(len, self.stretches):
+            owners = np.searchsorted(starts, self._positions[numbers])
+            main = np.bincount(owners).argmax()
+            for epoch in np.unique(owners):
+                # Topics are recorded with different delays, so a short part is on the wrong side.
+                if np.ptp(self.stamps_ns[numbers[owners == epoch]]) <= RESET_NS:
+                    owners[owners == epoch] = main
+            for epoch in np.unique(owners).tolist():
+                yield epoch, numbers[owners == epoch]
+
 
 def _split(stamps_ns: Array) -> list[list[int]]:
     guard, stretches = ClockGuard[int]([""], Counter()), [list[int]()]
     passed = [n for number, ns in enumerate(stamps_ns.tolist()) for n in guard.add("", ns, number)]
-    for number in passed + guard.release():
+    for previous, number in pairwise([0, *passed, *guard.release()]):
         if number is None:
+            continue
+        if previous is None and not _drop_strays_ahead(stretches[-1], stamps_ns, number):
             stretches.append([])
-        else:
-            stretches[-1].append(number)
+        stretches[-1].append(number)
     return stretches
+
+
+def _drop_strays_ahead(stretch: list[int], stamps_ns: Array, following: int) -> bool:
+    """Whether the step back to `following` only undoes a brief leap, which is then removed.
+
+    A live node has passed such stamps on before it can know, and must start a session.
+    """
+    resumed_ns = stamps_ns[following]
+    ahead_ns = [*takewhile(lambda ns: ns > resumed_ns, (stamps_ns[n] for n in reversed(stretch)))]
+    if not ahead_ns or np.ptp(ahead_ns) > RESET_NS or min(ahead_ns) <= resumed_ns + RESET_NS:
+        return False
+    del stretch[-len(ahead_ns) :]
+    return True

@@ -318,3 +318,12 @@ def test_a_bag_closes_the_same_loops_as_its_folder(data, tmp_path):
     expected = closures(direct)
     assert len(expected) > 10
     assert closures(open_recording(tmp_path / "bag")) == expected
+
+
+@pytest.mark.parametrize("topic", ["/odom", "/camera_0/image_raw", "/stereo/right/image_raw"])
+def test_one_stamp_that_is_seconds_ahead_costs_only_its_message(tmp_path, opened, topic):
+    write_bag(tmp_path / "long", made.SENSORS, made.MOUNTS, made.events(61))
+    rows = made.read_messages(tmp_path / "long")
+    whole = len(list(opened(rows).events_with_odometry()))
+    [message for name, message in rows if name == topic][4].header.stamp.sec += 30
+    assert len(list(opened(rows).events_with_odometry())) == whole - 1
