@@ -279,6 +279,11 @@ class Config(Section):
     localize: bool = Field(
         default=False, description="Find the robot in the map, and add nothing to it."
     )
+    mask_images: list[str] = Field(
+        default=[],
+        description="Images that are black where a camera is to be ignored: one for each camera, "
+        "with a stereo camera's left and right last. What is fixed in view is masked without them.",
+    )
     keyframes: KeyframeConfig = KeyframeConfig()
     words: WordConfig = WordConfig()
     odometry: OdometryConfig = OdometryConfig()

@@ -28,6 +28,8 @@ class Frame:
     odom_from_base: Pose | None = None
     colours: tuple[Colour | None, ...] = ()
     """One for each image, or none."""
+    masks: tuple[Array | None, ...] = ()
+    """Likewise. See `appearance.masks`."""
 
     def coloured(self) -> tuple[Image, ...]:
         """The images, in RGB where their camera has colour."""
@@ -45,6 +47,7 @@ class StereoFrame:
     right: Image
     colour: Colour | None = None
     """Of the left image."""
+    masks: tuple[Array | None, Array | None] = (None, None)
 
     def left_frame(self) -> Frame:
         return Frame(self.stamp_ns, (self.left,), colours=(self.colour,))
@@ -61,6 +64,18 @@ class RectifiedPair:
     centre_px: Array
     baseline_m: float
     keyframe_from_camera: Pose
+    masks: tuple[Array | None, ...] = (None, None)
+
+
+@dataclass(frozen=True, eq=False)
+class MaskUpdate:
+    """A camera's mask that has appeared, gone or changed much."""
+
+    camera: str
+    share: float
+    """Of the image that is now hidden."""
+    picture: bytes
+    """A JPEG of the mask over the image, for people."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,6 +253,9 @@ class ProcessedFrame:
     """Which opening of a map the indices belong to."""
     rectified_pair: RectifiedPair | None = None
     """For the mapper alone. It does not travel with the frame from node to node."""
+    stereo_masks: tuple[Array | None, Array | None] = (None, None)
+    """For the landmark back end, which takes its pairs from the camera."""
+    mask_updates: tuple[MaskUpdate, ...] = ()
     belief: Belief | None = None
     """For the drive log alone, and only if one is kept."""
     result: "KeyframeResult | None" = None

@@ -5,11 +5,13 @@ because a robot's camera stays level, and orientation then tells things apart.
 """
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import cv2
 import numpy as np
 from numba import njit
 
+from catslam_ros.appearance.masks import is_clear
 from catslam_ros.arrays import Array, Image
 from catslam_ros.records import Features
 
@@ -87,9 +89,10 @@ class FeatureExtractor:
         self._count = count
         self._teblid = cv2.xfeatures2d.TEBLID.create(1.0, cv2.xfeatures2d.TEBLID_SIZE_256_BITS)
 
-    def extract(self, images: Sequence[Image]) -> Features:
+    def extract(self, images: Sequence[Image], masks: Sequence[Array | None] = ()) -> Features:
         """About `count` features, shared among a rig's images. A blank image gives none."""
-        found = [self._extract(image, self._count / len(images)) for image in images]
+        count = self._count / len(images)
+        found = [self._extract(image, count, mask) for image, mask in zip_longest(images, masks)]
         pixels, descriptors = zip(*found, strict=True)
         return Features(
             pixels=np.concatenate(pixels).astype(np.float32),
@@ -97,7 +100,7 @@ class FeatureExtractor:
             descriptors=np.concatenate(descriptors),
         )
 
-    def _extract(self, image: Image, count: float) -> tuple[Array, Array]:
+    def _extract(self, image: Image, count: float, mask: Array | None) -> tuple[Array, Array]:
         scale = working_scale(*image.shape[::-1])
         # Averaging by a whole factor is quick, and leaves too little for the next step to alias.
         reduced = _resize(image, 1 / int(1 / scale), cv2.INTER_AREA) if scale < 0.5 else image
@@ -109,9 +112,9 @@ class FeatureExtractor:
         for size, share in zip(LEVEL_SCALES.tolist(), shares, strict=True):
             level = _resize(level, working.shape[1] / size / level.shape[1])
             blurred = cv2.GaussianBlur(level, (7, 7), BLUR_PX)
-            blobs = _spread(
-                _blobs(blurred, PATCH_PX // 2, MIN_RESPONSE), CELL_PX / size, int(share)
-            )
+            blobs = _blobs(blurred, PATCH_PX // 2, MIN_RESPONSE)
+            blobs = blobs[is_clear(mask, blobs, level.shape, PATCH_PX / 4)]
+            blobs = _spread(blobs, CELL_PX / size, int(share))
             centres = _rescale(blobs, level, working).tolist()
             keypoints += [cv2.KeyPoint(x, y, PATCH_PX * size, -1) for x, y in centres]
         described, descriptors = self._teblid.compute(toned, keypoints)

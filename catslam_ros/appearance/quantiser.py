@@ -49,7 +49,7 @@ class WordQuantiser:
         # Blank a frozen camera's image, since it shows a place that the robot has left.
         frozen = set(np.flatnonzero(list(map(np.array_equal, frame.images, self._last_images))))
         live = [0 * image if n in frozen else image for n, image in enumerate(frame.images)]
-        features = self._extractor.extract(live)
+        features = self._extractor.extract(live, frame.masks)
         self._last_images = [image.copy() for image in frame.images]
         self._last = Keyframe(
             index=self._last.index + 1 if self._last else 0,

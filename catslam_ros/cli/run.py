@@ -80,7 +80,7 @@ def process(
     title: str,
     map_file: Path | None = None,
 ) -> None:
-    from catslam_ros.pipeline import offline
+    from catslam_ros.pipeline import masking, offline
     from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.results import MAP_FILE
     from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -89,6 +89,7 @@ def process(
     use_one_thread()
     config = offline.resolve(config, recording)
     vocabulary = read_vocabulary(config.words.vocabulary)
+    masking.given_masks(config.mask_images, recording.sensors)  # Before any result is replaced.
     done: Generator[Acknowledgement | ProcessedFrame, None, None]
     if ros:
         require_ros()

@@ -14,6 +14,7 @@ from scipy.special import expit
 from catslam_ros.arrays import Array
 from catslam_ros.evaluation import report_charts as charts
 from catslam_ros.evaluation.report_maps import map_sections
+from catslam_ros.evaluation.report_masks import mask_sections
 from catslam_ros.evaluation.report_player import player
 from catslam_ros.evaluation.svg import spread
 from catslam_ros.geometry import poses
@@ -40,6 +41,7 @@ def write_report(
         _paths(saved, loops, wheels) if saved.metric else _match_matrix(saved, loops),
         _section("Step through the drive", *player(saved, guesses, accepted, refused)),
         *(_section(*parts) for parts in map_sections(saved.map)),
+        *(_section(*parts) for parts in mask_sections(saved)),
         _belief(saved, loops),
         _closures(saved, accepted, refused),
         _timing(summary["stages"]),

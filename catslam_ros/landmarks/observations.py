@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
+from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
@@ -40,6 +41,7 @@ def observe(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Ob
     left, right = map(np.ascontiguousarray, camera.rectify(pair.left, pair.right))
     inner = np.zeros_like(left)
     inner[_MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX] = 1
+    inner[masks.to_pixels(masks.rectified(camera, pair.masks)[0], left.shape)] = 0
     spacing_px = np.sqrt(left.size / _CORNERS) / 3
     found = cv2.goodFeaturesToTrack(left, _CORNERS, 0.01, spacing_px, mask=inner)
     if found is None:

@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
@@ -38,6 +39,7 @@ def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) ->
         centre_px=scales * np.add(ideal.centre_px, 0.5) - 0.5,
         baseline_m=camera.baseline_m,
         keyframe_from_camera=keyframe_from_base @ ideal.base_from_camera,
+        masks=masks.rectified(camera, pair.masks),
     )
 
 
@@ -72,6 +74,9 @@ def stereo_cloud(pair: RectifiedPair) -> Cloud:
     textured = cv2.blur(slopes, (BLOCK_PX, BLOCK_PX)) > MIN_TEXTURE
     least_px = max(pair.focal_px[0] / RANGE_BASELINES, MIN_DISPARITY_PX)
     y, x = np.nonzero(smooth & textured & (found > least_px) & (found < DISPARITIES - 1))
+    clear = masks.is_clear(pair.masks[0], np.c_[x, y], found.shape, BLOCK_PX / 2)
+    clear &= masks.is_clear(pair.masks[1], np.c_[x - found[y, x], y], found.shape, BLOCK_PX / 2)
+    x, y = x[clear], y[clear]
     if not len(x):
         return Cloud()
     rays = np.c_[(np.c_[x, y] - pair.centre_px) / pair.focal_px, np.ones(len(x))]

@@ -41,8 +41,9 @@ class ScanlineOdometry:
         self._previous: Array | None = None
         self._odom_from_base = np.eye(4)
 
-    def update(self, image: Image) -> Pose:
-        columns = image.mean(axis=0, dtype=np.float32)[None]
+    def update(self, image: Image, mask: Array | None = None) -> Pose:
+        """`mask` is true where the image is to be ignored, and may be of any size."""
+        columns = _column_means(image, mask)[None]
         profile = cv2.resize(columns, (COLUMNS, 1), interpolation=cv2.INTER_AREA)[0]
         profile = np.interp(self._samples, np.arange(COLUMNS), profile)
         if profile.std() < BLANK_GREY_LEVELS:
@@ -57,6 +58,18 @@ class ScanlineOdometry:
             self._odom_from_base = self._odom_from_base @ motion
         self._previous = profile
         return self._odom_from_base
+
+
+def _column_means(image: Image, mask: Array | None) -> Array:
+    """A hidden pixel takes its row's mean, or the mask's outline would show in the profile."""
+    if mask is None:
+        return np.asarray(image.mean(axis=0, dtype=np.float32))
+    size = COLUMNS, len(mask)
+    small = cv2.resize(image.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+    shown = cv2.resize(mask.astype(np.float32), size, interpolation=cv2.INTER_AREA) == 0
+    counts = np.maximum(shown.sum(axis=1, keepdims=True), 1)
+    rows = (small * shown).sum(axis=1, keepdims=True) / counts
+    return np.asarray(np.where(shown, small, rows).mean(axis=0), np.float32)
 
 
 def _align(before: Array, after: Array) -> tuple[float, float]:

@@ -17,10 +17,12 @@ from catslam_ros.odometry.drift import Drift
 from catslam_ros.odometry.gathering import gather, gather_latest
 from catslam_ros.odometry.scanline import ScanlineOdometry
 from catslam_ros.pipeline.faults import optional
+from catslam_ros.pipeline.masking import Masking
 from catslam_ros.records import (
     Frame,
     Keyframe,
     Landmarks,
+    MaskUpdate,
     MotionSource,
     ProcessedFrame,
     RectifiedPair,
@@ -45,6 +47,7 @@ class FrontEnd:
         self._sensors = sensors
         self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
+        self._masking = Masking(config.mask_images, sensors)
         uses_scanline = config.odometry_source == "scanline"
         self._scanline = ScanlineOdometry(sensors.rig[0]) if uses_scanline else None
         self._motion: MotionSource = (
@@ -57,6 +60,7 @@ class FrontEnd:
         """One for each frame that is ready."""
         while synchronised := self.synchroniser.take():
             costs: Costs = {}
+            mask_updates: tuple[MaskUpdate, ...] = ()
             pose, keyframe, pair = self._pose(synchronised, costs), None, None
             self._unseen_m += synchronised.unseen_m
             stamp_ns, last = synchronised.frame.stamp_ns, self._serial
@@ -67,6 +71,8 @@ class FrontEnd:
                 or self._quantiser.is_due(stamp_ns, pose)
             ):
                 with timed(costs, "words"):
+                    mask_updates = self._masking.learn(synchronised)
+                    synchronised = self._masking.applied(synchronised)
                     keyframe = self._keyframe(synchronised, pose)
                     pair = self._rectified_pair(synchronised, keyframe)
             yield ProcessedFrame(
@@ -76,6 +82,8 @@ class FrontEnd:
                 costs=costs,
                 serial=self._serial,
                 rectified_pair=pair,
+                stereo_masks=self._masking.stereo_masks,
+                mask_updates=mask_updates,
             )
 
     def _pose(self, synchronised: SynchronisedFrame, costs: Costs) -> Pose:
@@ -87,7 +95,7 @@ class FrontEnd:
         if self._scanline is None:
             return poses.from_planar(self._serial.frame, 0, 0)
         with timed(costs, "odometry"):
-            return self._scanline.update(synchronised.frame.images[0])
+            return self._scanline.update(synchronised.frame.images[0], self._masking.rig_masks[0])
 
     def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
         keyframe = self._quantiser.describe(synchronised.frame, pose, self._motion)
@@ -138,5 +146,7 @@ class FrontEnd:
         if then is None:
             return None
         shared = self._sensors.left_is_rig and pair.stamp_ns == keyframe.stamp_ns
-        features = keyframe.features if shared else self._extractor.extract([pair.left])
+        features = (
+            keyframe.features if shared else self._extractor.extract([pair.left], pair.masks[:1])
+        )
         return stereo.measure(camera, pair, features, poses.invert(keyframe.odom_from_base) @ then)

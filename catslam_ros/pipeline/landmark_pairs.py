@@ -1,5 +1,6 @@
 """The stereo pair that goes with each keyframe of the landmark filter, and where it was taken."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 from catslam_ros.arrays import Pose
@@ -47,4 +48,5 @@ class PairBuffer:
         same = pair.stamp_ns == frame.stamp_ns
         if (then := frame.odom_from_base if same else self._track.at(pair.stamp_ns)) is None:
             return None
+        pair = replace(pair, masks=frame.stereo_masks)
         return self.camera, pair, poses.invert(frame.odom_from_base) @ then

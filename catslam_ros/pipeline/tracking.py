@@ -3,11 +3,13 @@
 import logging
 from collections import Counter
 
+from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.odometry.visual.stereo import StereoOdometry
+from catslam_ros.pipeline.masking import given_left_mask
 from catslam_ros.records import Event, OdometrySample, StereoFrame
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.timing import Costs, timed
@@ -36,7 +38,8 @@ class Tracking:
     def start(self, camera: StereoCamera) -> None:
         """Track afresh with this calibration, from the last pose."""
         config, self._camera = self._config, camera
-        self._odometry = StereoOdometry(camera, config.seed, wheel_noise=config.odometry)
+        mask = StaticMask(given_left_mask(config.mask_images, camera))
+        self._odometry = StereoOdometry(camera, config.seed, wheel_noise=config.odometry, mask=mask)
         self._origin = poses.from_xyz_quat(self.last.xyz_quat) if self.last else None
 
     def substitute(self, event: Event) -> list[Event]:

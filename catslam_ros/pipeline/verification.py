@@ -6,6 +6,7 @@ from catslam_ros.config import Config
 from catslam_ros.pipeline.faults import optional
 from catslam_ros.records import Keyframe, ProcessedFrame
 from catslam_ros.timing import timed
+from catslam_ros.verification.fixed_features import without_fixed
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
 from catslam_ros.verification.verifier import LoopVerifier
 
@@ -21,6 +22,7 @@ class Verification:
     def _keyframe(self, index: int) -> Keyframe | None:
         """ICP joins neighbouring clouds by their odometry, which must then be in metres."""
         keyframe = self._keyframes.get(index)
+        keyframe = keyframe and without_fixed(keyframe, self._keyframes.get)
         if keyframe and keyframe.cloud and keyframe.motion != "metric":
             return replace(keyframe, cloud=None)
         return keyframe

@@ -1,5 +1,5 @@
 """All of one run that the map leaves out, so that the map need not grow with the hours driven:
-frames, hypotheses, beliefs, refused closures, and the keyframes that were not kept.
+frames, hypotheses, beliefs, masks, refused closures, and the keyframes that were not kept.
 """
 
 import json
@@ -18,6 +18,7 @@ from catslam_ros.records import (
     Hypothesis,
     Keyframe,
     KeyframeResult,
+    MaskUpdate,
     ProcessedFrame,
 )
 from catslam_ros.storage import database, keyframe_rows
@@ -52,6 +53,8 @@ class DriveLog:
                     # A weight's sign is the particle's direction.
                     signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
                     db.put("beliefs", self._keyframe, pack(belief.positions, "<f4"), signed)
+                for mask in frame.mask_updates:
+                    db.put("masks", self._keyframe, mask.camera, mask.share, mask.picture)
                 for closure in filter(None, (frame.closure, *result.closures.withdrawn)):
                     keyframe_rows.put_closure(db, closure, accepted=False)
                 for closure in result.closures.accepted:
@@ -124,6 +127,13 @@ class RunReader:
         at, signed = unpack(found[0][0], "<f4", -1), unpack(found[0][1], "<f2", -1).astype(float)
         positions = self.indices.searchsorted(at.round()) + (at - at.round())
         return Belief(positions, np.abs(signed), np.signbit(signed))
+
+    def mask_updates(self) -> list[tuple[int, MaskUpdate]]:
+        """Each with its keyframe. The log of an earlier release has no such table."""
+        if not self._log.rows("SELECT name FROM sqlite_master WHERE name = 'masks'"):
+            return []
+        rows = self._log.rows("SELECT * FROM masks ORDER BY rowid")
+        return [(self._row(index), MaskUpdate(*rest)) for index, *rest in rows]
 
     def closures(self, accepted: bool = True) -> list[Closure]:
         """This run's accepted closures, or else those verified but refused or withdrawn."""

@@ -55,6 +55,9 @@ CREATE TABLE hypotheses (
     reversed INTEGER NOT NULL
 );
 CREATE TABLE beliefs (query INTEGER PRIMARY KEY, positions BLOB NOT NULL, weights BLOB NOT NULL);
+CREATE TABLE masks (
+    keyframe INTEGER NOT NULL, camera TEXT NOT NULL, share REAL NOT NULL, picture BLOB NOT NULL
+);
 """
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
@@ -93,8 +94,8 @@ def project(camera: StereoCamera, points: Array) -> Array:
     return np.stack([x, y, fx * camera.baseline_m * nearness], axis=-1)
 
 
-def detect(pair: Pair, taken: Array, first_id: int) -> Corners:
-    """The best corner of each cell of a grid, away from the `taken` pixels."""
+def detect(pair: Pair, taken: Array, first_id: int, mask: Array | None = None) -> Corners:
+    """The best corner of each cell of a grid, away from the `taken` pixels and outside the mask."""
     half = pair.pyramid[1]
     strength = cv2.cornerMinEigenVal(half, 3)
     cell = max(round(np.sqrt(half.size / _CELLS)), 4)
@@ -105,6 +106,8 @@ def detect(pair: Pair, taken: Array, first_id: int) -> Corners:
     x, y = (taken / 2).astype(int).T
     crowded[y, x] = 1
     strength[cv2.dilate(crowded, np.ones((cell | 1, cell | 1), np.uint8)) > 0] = 0
+    if mask is not None:
+        strength[masks.to_pixels(mask, half.shape)] = 0
     grid = strength[top : top + rows * cell, left : left + columns * cell]
     grid = grid.reshape(rows, cell, columns, cell).swapaxes(1, 2).reshape(rows, columns, cell**2)
     free = grid.max(axis=2) > _MIN_STRENGTH

@@ -1,10 +1,13 @@
 """Metric 6-DoF odometry from a stereo camera (Newman et al. 2009, section 2)."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from catslam_ros.appearance import masks
+from catslam_ros.appearance.static_mask import MEMORY_VIEWS, StaticMask
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.config import OdometryConfig
 from catslam_ros.errors import CatslamError
@@ -12,6 +15,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry import wheels
 from catslam_ros.odometry.visual import stereo_noise
+from catslam_ros.odometry.visual.carried import is_carried
 from catslam_ros.odometry.visual.corners import Corners, Pair, detect
 from catslam_ros.odometry.visual.reprojection import lens_of
 from catslam_ros.odometry.visual.stereo_motion import MIN_INLIERS, find_motion
@@ -63,6 +67,7 @@ class StereoOdometry:
         seed: int,
         window: int = 6,
         wheel_noise: OdometryConfig | None = None,
+        mask: StaticMask | None = None,
     ) -> None:
         if window < 1:
             raise CatslamError(f"the window is {window} keyframes long; give 1 or more")
@@ -73,6 +78,8 @@ class StereoOdometry:
         self._camera_from_base = poses.invert(self._base_from_camera)
         self._reference: _Reference | None = None
         self._keyframe_flow_px = _KEYFRAME_FLOW_RAD * camera.rectified.focal_px[0]
+        self._mask = mask or StaticMask()
+        self._carried = deque([np.empty((0, 2))], maxlen=MEMORY_VIEWS)
         self._next_id = 0
         self._stamp_ns: int | None = None
         self._raw: tuple[Image, ...] = ()
@@ -133,7 +140,14 @@ class StereoOdometry:
         if (last := self._reference) is None:
             return None
         guess = poses.invert(last.odom_from_camera) @ predicted @ self._base_from_camera
-        found = find_motion(self._camera, last.corners, last.pair, pair, guess, self._rng)
+
+        def is_scene(now: Corners, then: Corners | None) -> Array:
+            then = last.keyframe.among(now.ids) if then is None else then
+            carried = is_carried(then, now, pair.left.shape[1])
+            self._carried[-1] = np.vstack([self._carried[-1], now.pixels[carried]])
+            return ~carried & masks.is_clear(self._mask.mask, now.pixels, pair.left.shape, 0)
+
+        found = find_motion(self._camera, last.corners, last.pair, pair, guess, self._rng, is_scene)
         if found is None:
             return None
         motion, corners = found
@@ -185,7 +199,9 @@ class StereoOdometry:
         last.corners = last.keyframe = kept + self._new_landmarks(pair, kept.pixels, window)
 
     def _new_landmarks(self, pair: Pair, taken: Array, window: Window) -> Corners:
-        corners = detect(pair, taken, self._next_id)
+        self._mask.update(pair.left, self._wheels)
+        corners = detect(pair, np.vstack([taken, *self._carried]), self._next_id, self._mask.mask)
+        self._carried.append(np.empty((0, 2)))
         self._next_id = int(corners.ids.max(initial=self._next_id)) + 1
         window.add_landmarks(corners.ids, corners.views, corners.covariances)
         return corners

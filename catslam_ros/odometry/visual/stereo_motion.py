@@ -1,5 +1,7 @@
 """The camera's motion between two stereo pairs, and its inlier corners."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
@@ -22,11 +24,16 @@ def find_motion(
     after: Pair,
     guess: Pose,
     rng: np.random.Generator,
+    is_scene: Callable[[Corners, Corners | None], Array],
 ) -> tuple[Pose, Corners] | None:
-    """`before_from_after` and the corners as `after` shows them, or None if too few agree."""
+    """`before_from_after` and the corners as `after` shows them, or None if too few agree.
+
+    `is_scene` tells which corners may be used, given where they were if they are not tracked ones.
+    """
 
     def attempt(start: Pose) -> tuple[Pose, Corners]:
         found = follow(camera, corners, before, after, start)
+        found = found[is_scene(found, None)]
         motion, inliers = _consensus(camera, corners.among(found.ids), found, start, rng)
         return motion, found[inliers]
 
@@ -39,7 +46,9 @@ def find_motion(
         best = max(best, attempt(best[0]), key=support)
     if support(best) < enough:
         # The guess was far out, as at the start of a fast turn.
-        motion, inliers = _consensus(camera, *match(before, after), guess, rng)
+        old, new = match(before, after)
+        usable = is_scene(new, old)
+        motion, inliers = _consensus(camera, old[usable], new[usable], guess, rng)
         if inliers.any():
             best = max(best, attempt(motion), key=support)
     return best if support(best) >= MIN_INLIERS else None

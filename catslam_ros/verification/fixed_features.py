@@ -1,0 +1,79 @@
+"""Removes from a keyframe the features that are fixed in the image.
+
+A keyframe that was taken before the mask was learnt still has them, as does a map that was made
+with no mask. They would match in any other such keyframe, and place it at the same spot.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from catslam_ros.appearance.features import PATCH_PX, working_scale
+from catslam_ros.arrays import Array
+from catslam_ros.records import Features, Keyframe, Landmarks
+from catslam_ros.verification.keyframe_cache import Fetch
+
+STEPS = (-4, 4, -16, 16, -1, 1)
+"""The keyframes to compare with, in order of preference: far enough for the world to have moved."""
+STILL_PX = 1.0
+MAX_DIFFERENT_BITS = 40
+MIN_FIXED = 15
+"""Fewer cannot pass for a closure, and the far end of a road has as many."""
+MAX_FIXED_SHARE = 0.8
+"""If more stays put, the robot was parked."""
+_CAMERAS_APART_PX = 1e5
+
+
+def without_fixed(keyframe: Keyframe, fetch: Fetch) -> Keyframe:
+    """The keyframe, less what another from the same drive shows at the same pixels."""
+    if len(keyframe.features) < MIN_FIXED or not keyframe.rig:
+        return keyframe
+    for step in STEPS:
+        other = fetch(keyframe.index + step)
+        if not (other and other.features and other.session == keyframe.session):
+            continue
+        if other.rig != keyframe.rig:
+            continue
+        own = keyframe.features
+        fixed = _fixed(
+            _pixels(keyframe), own.descriptors, _pixels(other), other.features.descriptors
+        )
+        if fixed.mean() <= MAX_FIXED_SHARE:
+            features = Features(own.pixels[~fixed], own.cameras[~fixed], own.descriptors[~fixed])
+            landmarks = _landmarks(keyframe.landmarks, other.landmarks)
+            return replace(keyframe, features=features, landmarks=landmarks)
+    return keyframe
+
+
+def _landmarks(ours: Landmarks | None, theirs: Landmarks | None) -> Landmarks | None:
+    if ours is None or theirs is None:
+        return ours
+    fixed = _fixed(_bearings(ours), ours.descriptors, _bearings(theirs), theirs.descriptors)
+    return replace(ours, points=ours.points[~fixed], descriptors=ours.descriptors[~fixed])
+
+
+def _pixels(keyframe: Keyframe) -> Array:
+    """At the size at which the features were found, with a third axis to keep cameras apart."""
+    features = keyframe.features
+    scales = np.array([working_scale(camera.width, camera.height) for camera in keyframe.rig])
+    pixels = features.pixels * scales[features.cameras, None]
+    return np.column_stack([pixels, _CAMERAS_APART_PX * features.cameras.astype(float)])
+
+
+def _bearings(landmarks: Landmarks) -> Array:
+    """Scaled so that their distances are in pixels."""
+    rays = landmarks.points - landmarks.camera_centres[0]
+    return np.asarray(rays / np.linalg.norm(rays, axis=1, keepdims=True) / landmarks.pixel_rad)
+
+
+def _fixed(places: Array, descriptors: Array, other_places: Array, others: Array) -> Array:
+    """Which features stay put, or lie within the patch of one that does."""
+    tree = KDTree(places)
+    close = tree.sparse_distance_matrix(KDTree(other_places), STILL_PX, output_type="ndarray")
+    bits = np.unpackbits(descriptors[close["i"]] ^ others[close["j"]], axis=1).sum(axis=1)
+    still = np.unique(close["i"][bits <= MAX_DIFFERENT_BITS])
+    if len(still) < MIN_FIXED:
+        return np.zeros(len(places), bool)
+    # A feature is not found in every image, so its neighbours stand witness for it.
+    return np.asarray(KDTree(places[still]).query(places)[0] < PATCH_PX / 2)
