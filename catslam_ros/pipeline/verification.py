@@ -6,7 +6,7 @@ from catslam_ros.config import Config
 from catslam_ros.pipeline.faults import optional
 from catslam_ros.records import Keyframe, ProcessedFrame
 from catslam_ros.timing import timed
-from catslam_ros.verification.fixed_features import without_fixed
+from catslam_ros.verification.fixed_features import FixedFeatureFilter
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
 from catslam_ros.verification.verifier import LoopVerifier
 
@@ -17,12 +17,12 @@ class Verification:
     def __init__(self, config: Config, fetch: Fetch) -> None:
         """`fetch` gets a keyframe from the map."""
         self._keyframes = KeyframeCache(fetch)
+        self._filtered = FixedFeatureFilter(self._keyframes.get)
         self._verifier = LoopVerifier(config, self._keyframe)
 
     def _keyframe(self, index: int) -> Keyframe | None:
         """ICP joins neighbouring clouds by their odometry, which must then be in metres."""
-        keyframe = self._keyframes.get(index)
-        keyframe = keyframe and without_fixed(keyframe, self._keyframes.get)
+        keyframe = self._filtered.get(index)
         if keyframe and keyframe.cloud and keyframe.motion != "metric":
             return replace(keyframe, cloud=None)
         return keyframe

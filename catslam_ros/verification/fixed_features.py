@@ -5,6 +5,7 @@ with no mask. They would match in any other such keyframe, and place it at the s
 """
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -25,25 +26,38 @@ MAX_FIXED_SHARE = 0.8
 _CAMERAS_APART_PX = 1e5
 
 
-def without_fixed(keyframe: Keyframe, fetch: Fetch) -> Keyframe:
-    """The keyframe, less what another from the same drive shows at the same pixels."""
-    if len(keyframe.features) < MIN_FIXED or not keyframe.rig:
+class FixedFeatureFilter:
+    """A source of keyframes that lack what a neighbouring keyframe shows at the same pixels."""
+
+    def __init__(self, fetch: Fetch) -> None:
+        self._fetch = fetch
+        self._filtered: WeakKeyDictionary[Keyframe, Keyframe] = WeakKeyDictionary()
+
+    def get(self, index: int) -> Keyframe | None:
+        keyframe = self._fetch(index)
+        if keyframe is None or len(keyframe.features) < MIN_FIXED or not keyframe.rig:
+            return keyframe
+        if keyframe in self._filtered:
+            return self._filtered[keyframe]
+        for other in (self._fetch(index + step) for step in STEPS):
+            if other and (filtered := _without_fixed(keyframe, other)):
+                self._filtered[keyframe] = filtered
+                return filtered
         return keyframe
-    for step in STEPS:
-        other = fetch(keyframe.index + step)
-        if not (other and other.features and other.session == keyframe.session):
-            continue
-        if other.rig != keyframe.rig:
-            continue
-        own = keyframe.features
-        fixed = _fixed(
-            _pixels(keyframe), own.descriptors, _pixels(other), other.features.descriptors
-        )
-        if fixed.mean() <= MAX_FIXED_SHARE:
-            features = Features(own.pixels[~fixed], own.cameras[~fixed], own.descriptors[~fixed])
-            landmarks = _landmarks(keyframe.landmarks, other.landmarks)
-            return replace(keyframe, features=features, landmarks=landmarks)
-    return keyframe
+
+
+def _without_fixed(keyframe: Keyframe, other: Keyframe) -> Keyframe | None:
+    """None if the other keyframe cannot tell."""
+    ours, theirs = keyframe.features, other.features
+    if len(theirs) < MIN_FIXED or (other.session, other.rig) != (keyframe.session, keyframe.rig):
+        return None
+    fixed = _fixed(_pixels(keyframe), ours.descriptors, _pixels(other), theirs.descriptors)
+    if fixed.mean() > MAX_FIXED_SHARE:
+        return None
+    if fixed.any():
+        ours = Features(ours.pixels[~fixed], ours.cameras[~fixed], ours.descriptors[~fixed])
+    landmarks = _landmarks(keyframe.landmarks, other.landmarks)
+    return replace(keyframe, features=ours, landmarks=landmarks)
 
 
 def _landmarks(ours: Landmarks | None, theirs: Landmarks | None) -> Landmarks | None:
@@ -69,8 +83,8 @@ def _bearings(landmarks: Landmarks) -> Array:
 
 def _fixed(places: Array, descriptors: Array, other_places: Array, others: Array) -> Array:
     """Which features stay put, or lie within the patch of one that does."""
-    tree = KDTree(places)
-    close = tree.sparse_distance_matrix(KDTree(other_places), STILL_PX, output_type="ndarray")
+    ours, theirs = (KDTree(points, balanced_tree=False) for points in (places, other_places))
+    close = ours.sparse_distance_matrix(theirs, STILL_PX, output_type="ndarray")
     bits = np.unpackbits(descriptors[close["i"]] ^ others[close["j"]], axis=1).sum(axis=1)
     still = np.unique(close["i"][bits <= MAX_DIFFERENT_BITS])
     if len(still) < MIN_FIXED:
