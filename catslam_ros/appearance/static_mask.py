@@ -34,6 +34,8 @@ GROUND_SHARE = 0.25
 """The lowest part of an image, which shows nothing distant."""
 MAX_ARC_STRAIGHTNESS = 0.9
 """The mean resultant of an edge's doubled angles: 1 for a line, and this for an arc of 45°."""
+MIN_ARC_HEIGHT = 1 / 3
+"""Of the image's."""
 MIN_PLAIN_SHARE = 0.9
 
 _WINDOW = np.ones((WINDOW_CELLS, WINDOW_CELLS), np.uint8)
@@ -72,6 +74,8 @@ class StaticMask:
         self._count = 0
         self.has_found_any = False
         """Whether the mask holds anything that was learnt."""
+        self.rim: Array | None = None
+        """The learnt part of the mask that is a lens's rim, with whatever is joined to it."""
 
     def update(self, image: Image, odom_from_base: Pose | None = None) -> None:
         """The pose, if there is one, tells whether the camera has moved and turned."""
@@ -80,7 +84,7 @@ class StaticMask:
             return
         if not self._views:
             self._mean, self._texture = view, view.texture
-            self._fixed = self._once_fixed = np.zeros(view.x.shape, bool)
+            self._fixed = self._once_fixed = self._arcs = np.zeros(view.x.shape, bool)
         elif not self._is_new(view):
             return
         self._views.append(view)
@@ -115,26 +119,32 @@ class StaticMask:
         sharp = mean.dot(mean) > SHARP
         steady = (persistence > SAME) & self._views[-1].matches(self._views[0])
         steady &= cv2.dilate(sharp.astype(np.uint8), _WINDOW) > 0
-        fixed |= self._near_or_rim(steady) | self._held_through_a_turn(sharp)
+        body, arcs = self._body_and_rim(steady)
+        fixed |= body | arcs | self._held_through_a_turn(sharp)
+        self._arcs = fixed & (self._arcs | arcs)
         self._fixed, self._once_fixed = fixed, self._once_fixed | fixed
-        self.mask, self.has_found_any = self._given, bool(fixed.any())
+        self.mask, self.rim, self.has_found_any = self._given, None, bool(fixed.any())
         if self.has_found_any:
             learnt = _filled(fixed, plain=self._texture - mean.texture < MIN_TEXTURE)
             self.mask = learnt if self._given is None else learnt | self._given
+            if self._arcs.any():
+                labels, _ = _regions(learnt)
+                rim = np.isin(labels, labels[self._arcs])
+                self.rim = rim if self._given is None else rim & ~self._given
 
-    def _near_or_rim(self, steady: Array) -> Array:
+    def _body_and_rim(self, steady: Array) -> tuple[Array, Array]:
         """Those of the steady cells that driving straight cannot explain.
 
         It leaves the far end of the road in place, and slides kerbs and rails along themselves.
         """
         if not self._is_news(steady):
-            return np.zeros_like(steady)
+            return np.zeros_like(steady), np.zeros_like(steady)
         x, y = self._mean.x, self._mean.y
         xx, xy, yy = _smooth(x * x), _smooth(x * y), _smooth(y * y)
         doubled = (xx - yy) + 2j * xy
         cornered = steady & (xx + yy - np.abs(doubled) > 2 * MIN_TEXTURE)
         rim = _rim(steady & (xx > MIN_TEXTURE), doubled)
-        return np.asarray(_reaching_ground(cornered) | _reaching_ground(rim))
+        return _reaching_ground(cornered), _reaching_ground(rim)
 
     def _held_through_a_turn(self, sharp: Array) -> Array:
         """Cells are judged singly here, since the scene shows between a caption's letters."""
@@ -212,7 +222,8 @@ def _rim(edges: Array, doubled: Array) -> Array:
     labels, stats = _regions(around)
     sums = (np.bincount(labels[edges], part(angles), len(stats)) for part in (np.cos, np.sin))
     bent = np.hypot(*sums) < MAX_ARC_STRAIGHTNESS * stats[:, cv2.CC_STAT_AREA]
-    return np.asarray(bent.take(labels))
+    tall = stats[:, cv2.CC_STAT_HEIGHT] > MIN_ARC_HEIGHT * len(edges)
+    return np.asarray((bent & tall).take(labels))
 
 
 def _filled(fixed: Array, plain: Array) -> Array:

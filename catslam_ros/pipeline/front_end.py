@@ -4,8 +4,11 @@ import secrets
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.reflections import RimReflections
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
@@ -48,6 +51,8 @@ class FrontEnd:
         self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
         self._masking = Masking(config.mask_images, sensors)
+        self._vocabulary = vocabulary
+        self._reflections = RimReflections(self._extractor, sensors.rig)
         uses_scanline = config.odometry_source == "scanline"
         self._scanline = ScanlineOdometry(sensors.rig[0]) if uses_scanline else None
         self._motion: MotionSource = (
@@ -99,6 +104,10 @@ class FrontEnd:
 
     def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
         keyframe = self._quantiser.describe(synchronised.frame, pose, self._motion)
+        reflected = self._reflections.descriptors(synchronised.frame.images, self._masking.rims)
+        if len(reflected):
+            words = np.union1d(keyframe.words, self._vocabulary.quantise(reflected))
+            keyframe = replace(keyframe, words=words)
         covariance, self._drift = self._drift.at(pose), Drift()
         landmarks, cloud = None, None
         with optional("stereo triangulation"):

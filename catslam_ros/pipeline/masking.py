@@ -59,6 +59,10 @@ class Masking:
         return tuple(learner.mask for learner in self._learners[: len(self._sensors.rig)])
 
     @property
+    def rims(self) -> tuple[Array | None, ...]:
+        return tuple(learner.rim for learner in self._learners[: len(self._sensors.rig)])
+
+    @property
     def stereo_masks(self) -> tuple[Array | None, Array | None]:
         if self._sensors.stereo is None:
             return None, None

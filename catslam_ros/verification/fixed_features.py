@@ -10,20 +10,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.spatial import KDTree
 
-from catslam_ros.appearance.features import PATCH_PX, working_scale
+from catslam_ros.appearance import repeats
+from catslam_ros.appearance.features import PATCH_PX
 from catslam_ros.arrays import Array
 from catslam_ros.records import Features, Keyframe, Landmarks
 from catslam_ros.verification.keyframe_cache import Fetch
 
 STEPS = (-4, 4, -16, 16, -1, 1)
 """The keyframes to compare with, in order of preference: far enough for the world to have moved."""
-STILL_PX = 1.0
-MAX_DIFFERENT_BITS = 40
 MIN_FIXED = 15
 """Fewer cannot pass for a closure, and the far end of a road has as many."""
 MAX_FIXED_SHARE = 0.8
 """If more stays put, the robot was parked."""
-_CAMERAS_APART_PX = 1e5
 
 
 class FixedFeatureFilter:
@@ -51,7 +49,8 @@ def _without_fixed(keyframe: Keyframe, other: Keyframe) -> Keyframe | None:
     ours, theirs = keyframe.features, other.features
     if len(theirs) < MIN_FIXED or (other.session, other.rig) != (keyframe.session, keyframe.rig):
         return None
-    fixed = _fixed(_pixels(keyframe), ours.descriptors, _pixels(other), theirs.descriptors)
+    here, there = repeats.places(ours, keyframe.rig), repeats.places(theirs, keyframe.rig)
+    fixed = _fixed(here, ours.descriptors, there, theirs.descriptors)
     if fixed.mean() > MAX_FIXED_SHARE:
         return None
     if fixed.any():
@@ -67,14 +66,6 @@ def _landmarks(ours: Landmarks | None, theirs: Landmarks | None) -> Landmarks | 
     return replace(ours, points=ours.points[~fixed], descriptors=ours.descriptors[~fixed])
 
 
-def _pixels(keyframe: Keyframe) -> Array:
-    """At the size at which the features were found, with a third axis to keep cameras apart."""
-    features = keyframe.features
-    scales = np.array([working_scale(camera.width, camera.height) for camera in keyframe.rig])
-    pixels = features.pixels * scales[features.cameras, None]
-    return np.column_stack([pixels, _CAMERAS_APART_PX * features.cameras.astype(float)])
-
-
 def _bearings(landmarks: Landmarks) -> Array:
     """Scaled so that their distances are in pixels."""
     rays = landmarks.points - landmarks.camera_centres[0]
@@ -83,11 +74,8 @@ def _bearings(landmarks: Landmarks) -> Array:
 
 def _fixed(places: Array, descriptors: Array, other_places: Array, others: Array) -> Array:
     """Which features stay put, or lie within the patch of one that does."""
-    ours, theirs = (KDTree(points, balanced_tree=False) for points in (places, other_places))
-    close = ours.sparse_distance_matrix(theirs, STILL_PX, output_type="ndarray")
-    bits = np.unpackbits(descriptors[close["i"]] ^ others[close["j"]], axis=1).sum(axis=1)
-    still = np.unique(close["i"][bits <= MAX_DIFFERENT_BITS])
+    still = places[repeats.repeated(places, descriptors, other_places, others)]
     if len(still) < MIN_FIXED:
         return np.zeros(len(places), bool)
     # A feature is not found in every image, so its neighbours stand witness for it.
-    return np.asarray(KDTree(places[still]).query(places)[0] < PATCH_PX / 2)
+    return np.asarray(KDTree(still).query(places)[0] < PATCH_PX / 2)
