@@ -39,6 +39,8 @@ MIN_ARC_HEIGHT = 1 / 3
 MIN_PLAIN_SHARE = 0.9
 
 _WINDOW = np.ones((WINDOW_CELLS, WINDOW_CELLS), np.uint8)
+_INNER = (slice(WINDOW_CELLS // 2, -(WINDOW_CELLS // 2)),) * 2
+"""No feature is found nearer the border, so a sliver there does no harm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,8 @@ class StaticMask:
         persistence = mean.texture / np.maximum(self._texture, MIN_TEXTURE)
         fixed = self._fixed & (persistence > DIFFERENT)
         # Shading on a plain wall or ceiling persists too, but has no sharp edge.
-        sharp = mean.dot(mean) > SHARP
+        sharp = np.zeros_like(fixed)
+        sharp[_INNER] = mean.dot(mean)[_INNER] > SHARP
         steady = (persistence > SAME) & self._views[-1].matches(self._views[0])
         steady &= cv2.dilate(sharp.astype(np.uint8), _WINDOW) > 0
         body, arcs = self._body_and_rim(steady)

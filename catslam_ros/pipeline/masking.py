@@ -108,10 +108,10 @@ class Masking:
 
 def _cameras(sensors: Sensors) -> dict[str, Camera]:
     """Every camera by name, in the order of `mask_images`."""
-    cameras = {}
+    cameras: dict[str, Camera] = {}
     if not sensors.left_is_rig:
-        names = [f"camera {number}" for number in range(len(sensors.rig))]
-        cameras = dict(zip(names if len(names) > 1 else ["the camera"], sensors.rig, strict=True))
+        for number, camera in enumerate(sensors.rig):
+            cameras[f"camera {number}" if len(sensors.rig) > 1 else "the camera"] = camera
     if stereo := sensors.stereo:
         cameras |= {"the left camera": stereo.left, "the right camera": stereo.right}
     return cameras

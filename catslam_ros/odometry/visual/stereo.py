@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -80,6 +81,7 @@ class StereoOdometry:
         self._keyframe_flow_px = _KEYFRAME_FLOW_RAD * camera.rectified.focal_px[0]
         self._mask = mask or StaticMask()
         self._carried = deque([np.empty((0, 2))], maxlen=MEMORY_VIEWS)
+        """For each recent keyframe, the pixels that proved to be on the robot's body."""
         self._next_id = 0
         self._stamp_ns: int | None = None
         self._raw: tuple[Image, ...] = ()
@@ -140,13 +142,7 @@ class StereoOdometry:
         if (last := self._reference) is None:
             return None
         guess = poses.invert(last.odom_from_camera) @ predicted @ self._base_from_camera
-
-        def is_scene(now: Corners, then: Corners | None) -> Array:
-            then = last.keyframe.among(now.ids) if then is None else then
-            carried = is_carried(then, now, pair.left.shape[1])
-            self._carried[-1] = np.vstack([self._carried[-1], now.pixels[carried]])
-            return ~carried & masks.is_clear(self._mask.mask, now.pixels, pair.left.shape, 0)
-
+        is_scene = partial(self._is_scene, last, guess)
         found = find_motion(self._camera, last.corners, last.pair, pair, guess, self._rng, is_scene)
         if found is None:
             return None
@@ -181,6 +177,13 @@ class StereoOdometry:
             self._velocity = change / elapsed_s
         self._blind_s, self._coasted_covariance = 0.0, np.zeros((6, 6))
         return StereoEstimate(odom_from_base, covariance, "tracking", len(inliers))
+
+    def _is_scene(self, last: _Reference, guess: Pose, now: Corners, then: Corners | None) -> Array:
+        """Which corners do not move with the camera. Slow motion shows only since the keyframe."""
+        then = last.keyframe.among(now.ids) if then is None else then
+        carried = is_carried(self._camera, then, now, guess, self._rng)
+        self._carried[-1] = np.vstack([self._carried[-1], now.pixels[carried]])
+        return ~carried & masks.is_clear(self._mask.mask, now.pixels, last.pair.left.shape, 0)
 
     def _advance(self, last: _Reference, pair: Pair, corners: Corners) -> None:
         """Keep the newest pose if it is a keyframe. A still camera makes none, so cannot drift."""

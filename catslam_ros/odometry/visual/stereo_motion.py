@@ -28,13 +28,13 @@ def find_motion(
 ) -> tuple[Pose, Corners] | None:
     """`before_from_after` and the corners as `after` shows them, or None if too few agree.
 
-    `is_scene` tells which corners may be used, given where they were if they are not tracked ones.
+    `is_scene` picks the usable corners. It gets them as they are, and as they were if matched anew.
     """
 
     def attempt(start: Pose) -> tuple[Pose, Corners]:
         found = follow(camera, corners, before, after, start)
         found = found[is_scene(found, None)]
-        motion, inliers = _consensus(camera, corners.among(found.ids), found, start, rng)
+        motion, inliers = consensus(camera, corners.among(found.ids), found, start, rng)
         return motion, found[inliers]
 
     def support(result: tuple[Pose, Corners]) -> int:
@@ -48,15 +48,16 @@ def find_motion(
         # The guess was far out, as at the start of a fast turn.
         old, new = match(before, after)
         usable = is_scene(new, old)
-        motion, inliers = _consensus(camera, old[usable], new[usable], guess, rng)
+        motion, inliers = consensus(camera, old[usable], new[usable], guess, rng)
         if inliers.any():
             best = max(best, attempt(motion), key=support)
     return best if support(best) >= MIN_INLIERS else None
 
 
-def _consensus(
+def consensus(
     camera: StereoCamera, old: Corners, new: Corners, guess: Pose, rng: np.random.Generator
 ) -> tuple[Pose, Array]:
+    """`old_from_new` that the most corners agree on, and which those are."""
     if len(new) < MIN_INLIERS:
         return guess, np.zeros(len(new), bool)
     lens = lens_of(camera)

@@ -1,0 +1,114 @@
+"""Whole runs with the robot's deck in the bottom 30% of every image."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from scipy.stats import chi2
+from support.made_decks import with_deck
+from support.runs import Truth, catslam, loops, refusal, times
+
+from catslam_ros.cli.run import process
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.sources.datasets.rig_writer import write_rig_folder
+from catslam_ros.sources.recording import open_recording
+from catslam_ros.storage.drive_log import RunReader
+
+
+def run(folder, out):
+    process(open_recording(folder, None, Config()), Config(), out, False, folder.name)
+    return out
+
+
+def test_two_walks_close_truly_and_the_log_and_report_show_the_mask(data, tmp_path, caplog):
+    (tmp_path / "in").mkdir()
+    for index, file in enumerate(sorted((data / "gardens-point").glob("day_*/*.jpg"))):
+        image = with_deck(cv2.imread(str(file), 0), index)
+        cv2.imwrite(str(tmp_path / f"in/{index:03d}.pgm"), image)
+    out = run(tmp_path / "in", tmp_path / "out")
+    query, match = times(loops(out))
+    off = np.abs(query - match - 200)
+    assert off.max() <= 10
+    assert len(set(query[off <= 3])) >= 0.85 * 200
+    (message,) = caplog.messages
+    assert "something is fixed in the image of the camera" in message
+    assert "<small>the camera, from keyframe 4: 3" in (out / "report.html").read_text()
+
+
+def test_metric_closures_are_accurate_and_know_their_error(tmp_path):
+    """Two laps of a circle in a street, the second a little wider, on wheels that drift."""
+    town, lens = simulate("town", laps=1), Camera(400, 300, "pinhole", (240, 240), (199.5, 149.5))
+    lens = replace(lens, mount=town.rig[0].mount)
+    angles_rad = np.arange(96) * np.pi / 24
+    radii_m = 1.8 + 0.02 * angles_rad
+    circle = np.c_[radii_m * np.sin(angles_rad), -radii_m * np.cos(angles_rad), angles_rad]
+    truth = np.array([town.truth[10] @ poses.from_planar(*planar) for planar in circle])
+    wheels = [np.eye(4)]
+    for step in poses.invert(truth[:-1]) @ truth[1:]:
+        wheels.append(wheels[-1] @ step @ poses.from_planar(0.002, 0, 0.0005))
+    frames = (
+        Frame(n * 10**9, (with_deck(town.world.image(lens, pose, 0.0, n), n),), wheels[n])
+        for n, pose in enumerate(truth)
+    )
+    write_rig_folder(tmp_path / "in", Sensors((lens,)), frames)
+    with closing(RunReader(run(tmp_path / "in", tmp_path / "out") / "map.catslam")) as saved:
+        closures, true = saved.closures(), truth[saved.stamps_ns // 10**9]
+    assert len(closures) >= 25
+    assert all(closure.metric for closure in closures)
+    errors = np.array([
+        poses.to_motion(poses.invert(true[c.match] @ c.match_from_query) @ true[c.query])
+        for c in closures
+    ])  # fmt: skip
+    assert np.median(np.linalg.norm(errors[:, :3], axis=1)) <= 0.04
+    squares = [e @ np.linalg.solve(c.covariance, e) for e, c in zip(errors, closures, strict=True)]
+    assert np.mean(np.less(squares, chi2.ppf(0.99, 6))) >= 0.9
+
+
+@pytest.fixture(scope="module")
+def street(data, tmp_path_factory):
+    """34 m of KITTI 03 at half size, with the deck in both images: the input and its run."""
+    source, folder = data / "kitti-03-stereo", tmp_path_factory.mktemp("street")
+    row = (source / "calib.txt").read_text().splitlines()[1]
+    fx, _, cx, tx, _, fy, cy, *_ = (float(word) / 2 for word in row.split()[1:])
+    left = Camera(621, 187, "pinhole", (fx, fy), (cx - 0.25, cy - 0.25))
+    camera = StereoCamera(left, replace(left, mount=(0, tx / fx, 0, *LOOKING_FORWARD[3:])))
+
+    def image(index, side):
+        whole = cv2.imread(str(sorted((source / f"image_{side}").iterdir())[index]), 0)
+        half = cv2.resize(whole[:374, :1242], (621, 187), interpolation=cv2.INTER_AREA)
+        return with_deck(half, 2 * index + side, disparity_px=40 * side)
+
+    stamps_s = Truth(data / "truth/kitti-03-stereo.tum").stamps[:40]
+    pairs = (StereoFrame(round(1e9 * t), image(n, 0), image(n, 1)) for n, t in enumerate(stamps_s))
+    write_rig_folder(folder / "in", Sensors((left,), camera), pairs)
+    return folder / "in", run(folder / "in", folder / "out")
+
+
+def test_stereo_odometry_is_not_held_back(data, street):
+    assert Truth(data / "truth/kitti-03-stereo.tum").ate_m(street[1] / "trajectory.tum") <= 0.1
+
+
+def test_the_nodes_give_the_same_path_and_masks(street, ros, tmp_path):
+    catslam("run", street[0], "--ros", "--out", tmp_path)
+    assert (tmp_path / "trajectory.tum").read_text() == (street[1] / "trajectory.tum").read_text()
+    pictures = []
+    for out in tmp_path, street[1]:
+        with closing(RunReader(out / "map.catslam")) as saved:
+            pictures.append(
+                [(row, mask.camera, mask.picture) for row, mask in saved.mask_updates()]
+            )
+    assert pictures[0] == pictures[1]
+    assert {camera for _, camera, _ in pictures[0]} == {"the left camera", "the right camera"}
+
+
+def test_a_missing_mask_image_is_refused_before_anything_is_written(street, tmp_path):
+    setting = "--set", "mask_images=left.png,right.png"
+    assert "no mask image 'left.png'" in refusal("run", street[0], "--out", tmp_path, *setting)
+    assert not list(tmp_path.iterdir())
