@@ -69,7 +69,7 @@ class RectifiedPair:
 
 @dataclass(frozen=True, eq=False)
 class MaskUpdate:
-    """A camera's mask that has appeared, gone or changed much."""
+    """A camera's mask that has appeared, grown much or gone."""
 
     camera: str
     share: float

@@ -121,7 +121,7 @@ class StaticMask:
         sharp = np.zeros_like(fixed)
         sharp[_INNER] = mean.dot(mean)[_INNER] > SHARP
         steady = (persistence > SAME) & self._views[-1].matches(self._views[0])
-        steady &= cv2.dilate(sharp.astype(np.uint8), _WINDOW) > 0
+        steady &= _grown(sharp)
         body, arcs = self._body_and_rim(steady)
         fixed |= body | arcs | self._held_through_a_turn(sharp)
         self._arcs = fixed & (self._arcs | arcs)
@@ -147,7 +147,11 @@ class StaticMask:
         doubled = (xx - yy) + 2j * xy
         cornered = steady & (xx + yy - np.abs(doubled) > 2 * MIN_TEXTURE)
         rim = _rim(steady & (xx > MIN_TEXTURE), doubled)
-        return _reaching_ground(cornered), _reaching_ground(rim)
+        # A body has straight edges beside its corners and below them. One above may be a kerb.
+        reach, corners = WINDOW_CELLS - 1, _reaching_ground(cornered).astype(np.uint8)
+        around = np.ones((reach + 1, 2 * reach + 1), np.uint8)
+        body = steady & (cv2.dilate(corners, around, anchor=(reach, reach)) > 0)
+        return body, _reaching_ground(rim)
 
     def _held_through_a_turn(self, sharp: Array) -> Array:
         """Cells are judged singly here, since the scene shows between a caption's letters."""
@@ -180,6 +184,11 @@ def _directions(image: Image) -> tuple[Array, Array]:
 
 def _smooth(values: Array) -> Array:
     return cv2.blur(values, _WINDOW.shape)
+
+
+def _grown(cells: Array) -> Array:
+    """By half a window."""
+    return np.asarray(cv2.dilate(cells.astype(np.uint8), _WINDOW) > 0)
 
 
 def _step(before: _GradientField, after: _GradientField) -> Pose | None:
@@ -232,7 +241,7 @@ def _rim(edges: Array, doubled: Array) -> Array:
 def _filled(fixed: Array, plain: Array) -> Array:
     """The fixed edges, with the plain surfaces that they cut off from the scene."""
     # A window that straddles an outline is never steady, so the outline lies half a window out.
-    grown = cv2.dilate(fixed.astype(np.uint8), _WINDOW) > 0
+    grown = _grown(fixed)
     labels, stats = _regions(~grown)
     areas = stats[:, cv2.CC_STAT_AREA]
     enclosed = np.bincount(labels[plain], minlength=len(areas)) > MIN_PLAIN_SHARE * areas

@@ -19,7 +19,7 @@ def mask_sections(saved: RunReader) -> Iterator[tuple[str, str, str]]:
             "Fixed in the image",
             "The tinted parts move with the camera, or were given in <code>mask_images</code>. "
             "They were left out of place recognition, verification and odometry. A mask is shown "
-            "when it appears, goes, or changes much.",
+            "when it appears, grows much, or goes.",
             f'<div class="cards">{cards}</div>',
         )
 

@@ -20,8 +20,7 @@ from catslam_ros.sensors.synchroniser import SynchronisedFrame
 log = logging.getLogger(__name__)
 
 NEWS_RATIO, NEWS_SHARE = 1.5, 0.02
-"""A mask that stays is reported again once its area has changed by this factor, and this share of
-the image."""
+"""A mask is reported again once it has grown by this factor, and by this share of the image."""
 PICTURE_WIDTH_PX = 480
 TINT_BGR = (0, 94, 213)
 
@@ -69,7 +68,7 @@ class Masking:
         return self._learners[-2].mask, self._learners[-1].mask
 
     def learn(self, synchronised: SynchronisedFrame) -> tuple[MaskUpdate, ...]:
-        """Take a keyframe's images. Returns the masks that have appeared, changed or gone."""
+        """Take a keyframe's images. Returns the masks that have appeared, grown or gone."""
         images = list(synchronised.frame.images)
         if pair := synchronised.pair:
             images += [pair.right] if self._sensors.left_is_rig else [pair.left, pair.right]
@@ -90,9 +89,8 @@ class Masking:
         learner.update(image, pose)
         share = 0.0 if learner.mask is None else float(learner.mask.mean())
         had_found, before = self._reported[number]
-        less, more = sorted((share, before))
-        is_resized = less == 0 < more or more > max(NEWS_RATIO * less, less + NEWS_SHARE)
-        if had_found == learner.has_found_any and not is_resized:
+        has_grown = share > (before and max(NEWS_RATIO * before, before + NEWS_SHARE))
+        if had_found == learner.has_found_any and not has_grown:
             return None
         self._reported[number] = learner.has_found_any, share
         if learner.has_found_any:

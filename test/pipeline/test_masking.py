@@ -42,7 +42,7 @@ def drawn(path, black=np.s_[:0], white=255, shape=(240, 320)):
 
 
 def test_each_camera_of_a_rig_has_its_own_mask_and_the_log_tells_once(caplog):
-    clean = [panned(step) for step in range(22)]
+    clean = [panned(step) for step in range(26)]
     laden = [with_deck(image, n) if n < 12 else image for n, image in enumerate(clean)]
     done = sense(Sensors((LENS, LENS)), frames(clean, laden), "steps")
     features = done[8].keyframe.features
@@ -52,9 +52,9 @@ def test_each_camera_of_a_rig_has_its_own_mask_and_the_log_tells_once(caplog):
     updates = [update for frame in done for update in frame.mask_updates]
     assert {update.camera for update in updates} == {"camera 1"}
     assert [update.share for update in (updates[0], updates[-1])] == pytest.approx([0.31, 0], 0.1)
-    assert "fixed in the image of camera 1" in caplog.messages[0]
-    assert "no longer masked" in caplog.messages[-1]
-    assert len(caplog.messages) <= 3
+    found, gone = caplog.messages
+    assert "is fixed in the image of camera 1" in found
+    assert "no longer masked" in gone
 
 
 def test_scanline_odometry_measures_a_turn_past_a_mask(tmp_path):

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 from support.made_decks import with_deck
-from support.runs import Truth, catslam, loops, refusal, times
+from support.runs import Truth, catslam, loops, times
 
 from catslam_ros.cli.run import process
 from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
@@ -22,8 +23,9 @@ from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.drive_log import RunReader
 
 
-def run(folder, out):
-    process(open_recording(folder, None, Config()), Config(), out, False, folder.name)
+def run(folder, out, odometry=None, **settings):
+    config = Config().updated(settings)
+    process(open_recording(folder, odometry, config), config, out, False, folder.name)
     return out
 
 
@@ -58,7 +60,8 @@ def test_metric_closures_are_accurate_and_know_their_error(tmp_path):
         for n, pose in enumerate(truth)
     )
     write_rig_folder(tmp_path / "in", Sensors((lens,)), frames)
-    with closing(RunReader(run(tmp_path / "in", tmp_path / "out") / "map.catslam")) as saved:
+    out = run(tmp_path / "in", tmp_path / "out", tmp_path / "in/odometry.tum")
+    with closing(RunReader(out / "map.catslam")) as saved:
         closures, true = saved.closures(), truth[saved.stamps_ns // 10**9]
     assert len(closures) >= 25
     assert all(closure.metric for closure in closures)
@@ -109,6 +112,6 @@ def test_the_nodes_give_the_same_path_and_masks(street, ros, tmp_path):
 
 
 def test_a_missing_mask_image_is_refused_before_anything_is_written(street, tmp_path):
-    setting = "--set", "mask_images=left.png,right.png"
-    assert "no mask image 'left.png'" in refusal("run", street[0], "--out", tmp_path, *setting)
+    with pytest.raises(CatslamError, match="no mask image 'absent'"):
+        run(street[0], tmp_path, mask_images=["absent", "absent"])
     assert not list(tmp_path.iterdir())
