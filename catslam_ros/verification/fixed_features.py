@@ -16,8 +16,9 @@ from catslam_ros.arrays import Array
 from catslam_ros.records import Features, Keyframe, Landmarks
 from catslam_ros.verification.keyframe_cache import Fetch
 
-STEPS = (-4, 4, -16, 16, -1, 1)
-"""The keyframes to compare with, in order of preference: far enough for the world to have moved."""
+STEPS = (-4, -2, -1, 1, 2, 4, 8, 16)
+"""The keyframes to compare with, in order of preference. Over a few the world has moved more, but a
+later one may have been masked already, and would show nothing fixed."""
 MIN_FIXED = 15
 """Fewer cannot pass for a closure, and the far end of a road has as many."""
 MAX_FIXED_SHARE = 0.8
@@ -30,6 +31,7 @@ class FixedFeatureFilter:
     def __init__(self, fetch: Fetch) -> None:
         self._fetch = fetch
         self._filtered: WeakKeyDictionary[Keyframe, Keyframe] = WeakKeyDictionary()
+        self._tried: WeakKeyDictionary[Keyframe, set[int]] = WeakKeyDictionary()
 
     def get(self, index: int) -> Keyframe | None:
         keyframe = self._fetch(index)
@@ -37,10 +39,13 @@ class FixedFeatureFilter:
             return keyframe
         if keyframe in self._filtered:
             return self._filtered[keyframe]
-        for other in (self._fetch(index + step) for step in STEPS):
-            if other and (filtered := _without_fixed(keyframe, other)):
-                self._filtered[keyframe] = filtered
-                return filtered
+        tried = self._tried.setdefault(keyframe, set())
+        for step in STEPS:
+            if step not in tried and (other := self._fetch(index + step)):
+                tried.add(step)
+                if filtered := _without_fixed(keyframe, other):
+                    self._filtered[keyframe] = filtered
+                    return filtered
         return keyframe
 
 

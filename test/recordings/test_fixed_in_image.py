@@ -45,18 +45,19 @@ def test_two_walks_close_truly_and_the_log_and_report_show_the_mask(data, tmp_pa
 
 
 def test_metric_closures_are_accurate_and_know_their_error(tmp_path):
-    """Two laps of a circle in a street, the second a little wider, on wheels that drift."""
-    town, lens = simulate("town", laps=1), Camera(400, 300, "pinhole", (240, 240), (199.5, 149.5))
-    lens = replace(lens, mount=town.rig[0].mount)
-    angles_rad = np.arange(96) * np.pi / 24
-    radii_m = 1.8 + 0.02 * angles_rad
-    circle = np.c_[radii_m * np.sin(angles_rad), -radii_m * np.cos(angles_rad), angles_rad]
-    truth = np.array([town.truth[10] @ poses.from_planar(*planar) for planar in circle])
+    """Along an office corridor, and then backwards to the start, weaving, on wheels that drift."""
+    office = simulate("indoor", laps=1)
+    lens = Camera(400, 300, "pinhole", (240, 240), (199.5, 149.5), mount=office.rig[0].mount)
+    ticks = np.arange(44)
+    weave = poses.from_motion(
+        np.sin(ticks[:, None] / [4, 5, 1, 1, 1, 3]) * [0.1, 0.2, 0, 0, 0, 0.1]
+    )
+    truth = np.concatenate([office.truth[:45], office.truth[43::-1] @ weave])
     wheels = [np.eye(4)]
     for step in poses.invert(truth[:-1]) @ truth[1:]:
         wheels.append(wheels[-1] @ step @ poses.from_planar(0.002, 0, 0.0005))
     frames = (
-        Frame(n * 10**9, (with_deck(town.world.image(lens, pose, 0.0, n), n),), wheels[n])
+        Frame(n * 10**9, (with_deck(office.world.image(lens, pose, 0.0, n), n),), wheels[n])
         for n, pose in enumerate(truth)
     )
     write_rig_folder(tmp_path / "in", Sensors((lens,)), frames)

@@ -4,6 +4,7 @@ import numpy as np
 from support.made_decks import clutter, with_deck
 
 from catslam_ros.appearance.features import FeatureExtractor
+from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
@@ -15,10 +16,11 @@ LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
 
 
 def drive(scenes, spoil=with_deck, first=0, session=0):
-    """Keyframes by index that were described with no mask, each with a landmark for a feature."""
-    keyframes = {}
+    """Keyframes by index that are masked as the front end would, with a landmark for a feature."""
+    keyframes, learner = {}, StaticMask()
     for index, scene in enumerate(scenes, first):
-        features = FeatureExtractor(800).extract([spoil(clutter(240, 320, scene), index)])
+        learner.update(image := spoil(clutter(240, 320, scene), index))
+        features = FeatureExtractor(800).extract([image], [learner.mask])
         points = 3 * LENS.bearings(features.pixels)
         keyframes[index] = Keyframe(
             index, index, poses.from_planar(index, 0, 0), "steps", session=session,
