@@ -110,6 +110,17 @@ def test_a_given_mask_reaches_stereo_odometry(tmp_path):
         assert poses.distance_m(last.odom_from_base) == pytest.approx(moved_m, abs=0.01)
 
 
+def test_masks_survive_the_trip_between_nodes(tmp_path):
+    packets = pytest.importorskip("catslam_ros.nodes.base.packets", reason="needs ROS 2: use ./run")
+    files = drawn(tmp_path / "left.png", np.s_[165:]), drawn(tmp_path / "right.png")
+    (sent,) = sense(Sensors((LENS,), STEREO), passing_a_wall(1), "stereo", files)
+    received = packets.unpack(packets.pack(sent))
+    assert received.mask_updates[0].picture == sent.mask_updates[0].picture
+    for left, right in received.stereo_masks, received.rectified_pair.masks:
+        assert left.mean() == pytest.approx(75 / 240, abs=0.01)
+        assert right is None
+
+
 def test_a_faulty_mask_image_is_refused_with_the_reason(tmp_path):
     (tmp_path / "text.png").write_text("not an image")
     good = drawn(tmp_path / "good.png")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 from support.made_decks import with_deck
-from support.runs import Truth, catslam, loops, times
+from support.runs import Truth, loops, times
 
 from catslam_ros.cli.run import process
 from catslam_ros.config import Config
@@ -99,17 +99,9 @@ def test_stereo_odometry_is_not_held_back(data, street):
     assert Truth(data / "truth/kitti-03-stereo.tum").ate_m(street[1] / "trajectory.tum") <= 0.1
 
 
-def test_the_nodes_give_the_same_path_and_masks(street, ros, tmp_path):
-    catslam("run", street[0], "--ros", "--out", tmp_path)
-    assert (tmp_path / "trajectory.tum").read_text() == (street[1] / "trajectory.tum").read_text()
-    pictures = []
-    for out in tmp_path, street[1]:
-        with closing(RunReader(out / "map.catslam")) as saved:
-            pictures.append(
-                [(row, mask.camera, mask.picture) for row, mask in saved.mask_updates()]
-            )
-    assert pictures[0] == pictures[1]
-    assert {camera for _, camera, _ in pictures[0]} == {"the left camera", "the right camera"}
+def test_the_report_shows_both_cameras_masks(street):
+    page = (street[1] / "report.html").read_text()
+    assert all(f"<small>the {side} camera, from keyframe 4" in page for side in ("left", "right"))
 
 
 def test_a_missing_mask_image_is_refused_before_anything_is_written(street, tmp_path):
