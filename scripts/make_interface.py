@@ -45,6 +45,7 @@ MEANINGS = {
     "map": "The occupancy grid.",
     "load_map": "Continue from a copy of a map file.",
     "localize": "True stops adding to the map, and false resumes.",
+    "new_session": "Start a session at the next image, as after a lift that odometry cannot feel.",
     "pause": "Make no keyframes.",
     "reset": "Begin a new map.",
     "resume": "Make keyframes again.",
