@@ -25,7 +25,12 @@ class KeyframeConfig(Section):
         description="Distance between keyframes at 1 m/s. It follows the square root of the "
         "speed, down to half this value.",
     )
-    turn_deg: float = Field(default=12.0, gt=0, le=180, description="Turn that makes a keyframe.")
+    turn_deg: float = Field(
+        default=12.0,
+        gt=0,
+        le=180,
+        description="Turn that makes a keyframe. The parallax of a near scene counts toward it.",
+    )
 
 
 class WordConfig(Section):

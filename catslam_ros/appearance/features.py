@@ -1,7 +1,8 @@
-"""Blobs of the Hessian, spread over the image and described by upright TEBLID.
+"""Blobs of the Hessian, spread over the image and described by TEBLID.
 
 The paper's SURF detects the same blobs, but is not in OpenCV's wheels. Descriptors are upright
-because a robot's camera stays level, and orientation then tells things apart.
+because a robot's camera stays level, and orientation then tells things apart. The image of a
+camera that looks up or down turns with the robot, so there each patch has its own orientation.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ CELL_PX = 64
 BLUR_PX = 1.2
 MIN_RESPONSE = 0.05
 """Just above what rounding to 8 bits leaves in a flat image."""
+UPRIGHT = -1.0
+"""OpenCV's angle for a keypoint that has none."""
 
 # The square root evens out contrast between shadow and sun, as photon noise does.
 _TONE = (255 * np.sqrt((np.arange(256) + 8) / 263)).astype(np.float32)
@@ -72,6 +75,14 @@ def _spread(blobs: Array, cell_px: float, count: int) -> Array:
     return blobs[order[np.argsort(-blobs[order, 2] / (1 + rank))[:count]], :2]
 
 
+def orientations_deg(image: Array, centres: Array) -> Array:
+    """The direction of each patch's intensity centroid, under a Gaussian window."""
+    smooth = cv2.GaussianBlur(image, (0, 0), PATCH_PX / 4)
+    x, y = centres.round().astype(int).T
+    slopes = smooth[y + 1, x] - smooth[y - 1, x], smooth[y, x + 1] - smooth[y, x - 1]
+    return np.asarray(np.degrees(np.arctan2(*slopes)) % 360)
+
+
 def _resize(image: Array, scale: float, interpolation: int = cv2.INTER_LINEAR) -> Array:
     size = (max(1, round(image.shape[1] * scale)), max(1, round(image.shape[0] * scale)))
     return cv2.resize(image, size, interpolation=interpolation)
@@ -83,16 +94,20 @@ def _rescale(pixels: Array, source: Array, target: Array) -> Array:
 
 
 class FeatureExtractor:
-    """A feature extractor: multi-scale Hessian blobs with upright TEBLID descriptors."""
+    """A feature extractor: multi-scale Hessian blobs with TEBLID descriptors."""
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    def __init__(self, count: int, oriented: Sequence[bool] = ()) -> None:
+        """`oriented` says which cameras of the rig need rotation invariance. By default none do."""
+        self._count, self._oriented = count, np.flatnonzero(oriented)
         self._teblid = cv2.xfeatures2d.TEBLID.create(1.0, cv2.xfeatures2d.TEBLID_SIZE_256_BITS)
 
     def extract(self, images: Sequence[Image], masks: Sequence[Array | None] = ()) -> Features:
         """About `count` features, shared among a rig's images. A blank image gives none."""
         count = self._count / len(images)
-        found = [self._extract(image, count, mask) for image, mask in zip_longest(images, masks)]
+        found = [
+            self._extract(image, count, mask, number in self._oriented)
+            for number, (image, mask) in enumerate(zip_longest(images, masks))
+        ]
         pixels, descriptors = zip(*found, strict=True)
         return Features(
             pixels=np.concatenate(pixels).astype(np.float32),
@@ -100,7 +115,9 @@ class FeatureExtractor:
             descriptors=np.concatenate(descriptors),
         )
 
-    def _extract(self, image: Image, count: float, mask: Array | None) -> tuple[Array, Array]:
+    def _extract(
+        self, image: Image, count: float, mask: Array | None, oriented: bool
+    ) -> tuple[Array, Array]:
         scale = working_scale(*image.shape[::-1])
         # Averaging by a whole factor is quick, and leaves too little for the next step to alias.
         reduced = _resize(image, 1 / int(1 / scale), cv2.INTER_AREA) if scale < 0.5 else image
@@ -115,8 +132,9 @@ class FeatureExtractor:
             blobs = _blobs(blurred, PATCH_PX // 2, MIN_RESPONSE)
             blobs = blobs[is_clear(mask, blobs, level.shape, PATCH_PX / 4)]
             blobs = _spread(blobs, CELL_PX / size, int(share))
-            centres = _rescale(blobs, level, working).tolist()
-            keypoints += [cv2.KeyPoint(x, y, PATCH_PX * size, -1) for x, y in centres]
+            angles = orientations_deg(blurred, blobs) if oriented else np.full(len(blobs), UPRIGHT)
+            centres = np.column_stack([_rescale(blobs, level, working), angles]).tolist()
+            keypoints += [cv2.KeyPoint(x, y, PATCH_PX * size, angle) for x, y, angle in centres]
         described, descriptors = self._teblid.compute(toned, keypoints)
         if descriptors is None or not described:
             return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)

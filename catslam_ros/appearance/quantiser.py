@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from catslam_ros.appearance.features import FeatureExtractor
+from catslam_ros.appearance.parallax import ParallaxGauge
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Image, Pose
 from catslam_ros.config import Config
@@ -23,7 +24,8 @@ class WordQuantiser:
 
     def __init__(self, config: Config, vocabulary: Vocabulary, rig: Rig) -> None:
         self._config, self._vocabulary, self._rig = config.keyframes, vocabulary, rig
-        self._extractor = FeatureExtractor(config.words.features)
+        self._extractor = FeatureExtractor(config.words.features, [c.is_vertical for c in rig])
+        self._parallax = ParallaxGauge()
         self._last: Keyframe | None = None
         self._stamps_ns: deque[int] = deque(maxlen=100)
         self._last_images: list[Image] = []
@@ -42,7 +44,9 @@ class WordQuantiser:
         # Images at so low a rate were already subsampled, so keep nearly all of them.
         if len(self._stamps_ns) > 10 and np.median(np.diff(self._stamps_ns)) > SPARSE_PERIOD_NS:
             spacing_m = SPARSE_SPACING_SHARE * self._config.spacing_m
-        turned_deg = np.degrees(poses.angle_rad(step))
+        # In a near scene, a short move changes the view as much as a turn does.
+        parallax_rad = self._parallax.rad_per_m * moved_m
+        turned_deg = np.degrees(np.hypot(poses.angle_rad(step), parallax_rad))
         return bool(moved_m >= spacing_m or turned_deg >= self._config.turn_deg)
 
     def describe(self, frame: Frame, odom_from_base: Pose, motion: MotionSource) -> Keyframe:
@@ -51,6 +55,7 @@ class WordQuantiser:
         live = [0 * image if n in frozen else image for n, image in enumerate(frame.images)]
         features = self._extractor.extract(live, frame.masks)
         self._last_images = [image.copy() for image in frame.images]
+        previous = self._last
         self._last = Keyframe(
             index=self._last.index + 1 if self._last else 0,
             stamp_ns=frame.stamp_ns,
@@ -61,6 +66,8 @@ class WordQuantiser:
             rig=self._rig,
             thumbnail=_thumbnail(frame.images),
         )
+        if previous:
+            self._parallax.add(previous, self._last)
         return self._last
 
 

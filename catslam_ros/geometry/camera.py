@@ -15,6 +15,8 @@ Model: TypeAlias = Literal["unknown", "pinhole", "fisheye", "panorama"]
 
 LOOKING_FORWARD = (0.0, 0.0, 0.0, -0.5, 0.5, -0.5, 0.5)
 """The mount of a camera at the base's origin: optical axes in REP 103 axes."""
+_VERTICAL = np.cos(np.radians(35))
+"""Tilted this little from the vertical, an ordinary lens has the zenith or the nadir in view."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class Camera:
     @property
     def calibrated(self) -> bool:
         return self.model != "unknown"
+
+    @property
+    def is_vertical(self) -> bool:
+        """Whether it looks up or down, so that its image turns with the robot's heading."""
+        return self.model != "panorama" and bool(abs(self.base_from_camera[2, 2]) > _VERTICAL)
 
     @cached_property
     def base_from_camera(self) -> Pose:
@@ -87,3 +94,12 @@ class Camera:
 
 Rig: TypeAlias = tuple[Camera, ...]
 """The cameras whose simultaneous images together describe a place."""
+
+
+def bearings_in_base(rig: Rig, cameras: Array, pixels: Array) -> Array:
+    """Unit rays in the base's axes. `cameras` says which of the rig's saw each pixel."""
+    directions = np.zeros((len(pixels), 3))
+    for number, camera in enumerate(rig):
+        own = cameras == number
+        directions[own] = camera.bearings(pixels[own]) @ camera.base_from_camera[:3, :3].T
+    return directions

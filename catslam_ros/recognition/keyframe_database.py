@@ -19,7 +19,9 @@ from catslam_ros.recognition.inverted_index import InvertedIndex
 from catslam_ros.recognition.trajectory import Trajectory
 from catslam_ros.records import Keyframe, Place
 
-MIN_RECENT_KEYFRAMES = 15
+MIN_RECENT_KEYFRAMES = {"metric": 6, "scanline": 15, "steps": 15}
+"""Metric keyframes are spaced by the change of view, so in a near scene six of them span a field of
+view. A deeper scene stays in view for longer, which the horizon finds from the images."""
 MAX_RECENT_KEYFRAMES = 100
 PLACE_RADIUS_KEYFRAMES = 3.0
 MIN_SPACING_M = 0.05
@@ -93,7 +95,7 @@ class KeyframeDatabase:
         else:
             step = _step(previous, keyframe)
             self._step_lengths_m.append(float(np.hypot(*step[:2])))
-        newest = self._last_before(keyframe, MIN_RECENT_KEYFRAMES)
+        newest = self._last_before(keyframe, MIN_RECENT_KEYFRAMES[keyframe.motion])
         if newest < 1:
             return None
         observation = self._model.observe(keyframe.words)

@@ -44,3 +44,19 @@ def test_a_rig_shares_the_count_and_strided_images_work(street):
     assert blank == 0
     assert 250 < first <= 267
     assert 250 < mirrored <= 267
+
+
+@pytest.mark.parametrize("turn_deg", [40, 90, 180])
+def test_only_an_oriented_camera_matches_its_turned_image(street, turn_deg):
+    turn = cv2.getRotationMatrix2D(np.divide(street.shape[::-1], 2), turn_deg, 1)
+    turned = cv2.warpAffine(street, turn, street.shape[::-1])
+    both = FeatureExtractor(1600, [False, True]).extract
+    first, second = both([street, street]), both([turned, turned])
+    ours, theirs = hamming.match(first.descriptors, second.descriptors)
+    errors = first.pixels[ours] @ turn[:, :2].T + turn[:, 2] - second.pixels[theirs]
+    right = ours[np.linalg.norm(errors, axis=1) < 2]
+    upright, oriented = np.bincount(first.cameras[right], minlength=2)
+    assert upright < 30 < 250 < oriented
+    np.testing.assert_array_equal(
+        first.descriptors[first.cameras == 0], extract([street]).descriptors
+    )

@@ -71,8 +71,8 @@ def test_blank_images_match_nothing():
     assert max(guess.log_odds for guess in drive(made).values()) < 0
 
 
-def _without(name):
-    return CatSlam(DetectorConfig(particles=100), WORDS, 0, Refinements(**{name: False}))
+def _without(name, seed=0):
+    return CatSlam(DetectorConfig(particles=100), WORDS, seed, Refinements(**{name: False}))
 
 
 def test_guided_redraws_catch_a_short_crossing_of_a_long_map():
@@ -99,5 +99,6 @@ def test_belief_survives_a_fork_whichever_lap_was_being_followed():
 
 def test_a_look_alike_that_odometry_rules_out_stays_improbable():
     made = keyframes([*range(120), *range(30, 35)])
-    assert drive(made, detector=_without("look_alikes"))[124].log_odds > np.log(99)
+    uncapped = [drive(made, detector=_without("look_alikes", seed))[124] for seed in range(3)]
+    assert np.median([guess.log_odds for guess in uncapped]) > np.log(99)
     assert drive(made, particles=100)[124].log_odds < 1

@@ -1,0 +1,47 @@
+"""The parallax between consecutive keyframes, which measures how near the scene is."""
+
+from collections import deque
+
+import numpy as np
+
+from catslam_ros.appearance import hamming
+from catslam_ros.arrays import Array
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import bearings_in_base
+from catslam_ros.records import Keyframe
+
+WINDOW_KEYFRAMES = 5
+MIN_MATCHES = 10
+MIN_TRAVEL_M = 0.1
+"""Over less, as in a turn on the spot, the parallax is mostly the odometry's error in rotation."""
+
+
+class ParallaxGauge:
+    """A running estimate of the parallax of a metre's travel, which is about one over the depth."""
+
+    def __init__(self) -> None:
+        self._steps: deque[tuple[float, float]] = deque(maxlen=WINDOW_KEYFRAMES)
+
+    @property
+    def rad_per_m(self) -> float:
+        """Zero until it is measured. A ratio of sums, so that short steps count little."""
+        parallax_rad, moved_m = np.reshape(self._steps, (-1, 2)).sum(axis=0)
+        return float(parallax_rad / max(moved_m, MIN_TRAVEL_M))
+
+    def add(self, previous: Keyframe, keyframe: Keyframe) -> None:
+        if keyframe.motion != "metric" or not all(c.calibrated for c in keyframe.rig):
+            return
+        rows = hamming.match(
+            previous.features.descriptors, keyframe.features.descriptors, hamming.DISTINCT_RATIO
+        )
+        if len(rows[0]) < MIN_MATCHES:
+            return
+        step = poses.invert(previous.odom_from_base) @ keyframe.odom_from_base
+        before, after = _bearings(previous, rows[0]), _bearings(keyframe, rows[1]) @ step[:3, :3].T
+        parallax_rad = np.median(np.linalg.norm(after - before, axis=1))
+        self._steps.append((float(parallax_rad), poses.distance_m(step)))
+
+
+def _bearings(keyframe: Keyframe, rows: Array) -> Array:
+    features = keyframe.features
+    return bearings_in_base(keyframe.rig, features.cameras[rows], features.pixels[rows])
