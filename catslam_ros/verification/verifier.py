@@ -41,15 +41,22 @@ class LoopVerifier:
             return None
         is_chance, needed = hypothesis.log_odds < CHANCE_LOG_ODDS, _needed_inliers(hypothesis)
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
-        for index in sorted(nearby, key=lambda index: abs(index - hypothesis.position)):
+        indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
+        for index in indices:
             match = self._fetch(index)
             if match is None or returns.is_still_leaving(query, match, self._fetch):
                 continue
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
             for method, found in self._trials(query, match, hypothesis):
-                if found and found.inliers >= needed and self._is_near(method, found):
+                if found is None or found.inliers < needed:
+                    continue
+                if self._is_near(method, found):
                     return _closure(hypothesis, index, method, found)
+                # A deep scene looks the same from metres ahead. The pose says where to look next.
+                nearer = returns.nearest_to(found.match_from_query, match, self._fetch)
+                if len(indices) == len(nearby) and nearer not in indices:
+                    indices.append(nearer)
         return None
 
     def _trials(
@@ -66,8 +73,7 @@ class LoopVerifier:
         if by_shape and query.cloud and match.cloud:
             yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
         if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
-            others = monocular.neighbours(match, self._fetch)
-            yield "pnp", monocular.align(query, match, pairs, others, self._config.odometry)
+            yield "pnp", monocular.align(query, match, pairs, self._fetch, self._config.odometry)
         elif hypothesis.log_odds >= CHANCE_LOG_ODDS:  # Two views cannot measure the distance.
             yield "two_view", self._unmeasured(query, match, pairs, hypothesis)
 

@@ -37,12 +37,16 @@ def test_a_plain_revisit_is_measured_whatever_its_odds(log_odds):
 
 def test_another_place_and_a_distant_one_are_refused():
     assert verify(PROBABLE, query=replace(keyframe("town", 75), session=1)) is None
-    assert verify(IMPROBABLE, distance_m=0.5) is None
+    assert verify(IMPROBABLE, distance_m=0.3) is None
 
 
 def test_only_a_probable_hypothesis_reaches_the_keyframes_beside_it():
     assert verify(PROBABLE, position=8.0).match == 9
     assert verify(IMPROBABLE, position=8.0) is None
+
+
+def test_a_keyframe_that_is_too_far_leads_to_the_nearest():
+    assert verify(IMPROBABLE, position=10.0, distance_m=0.5).match == 11
 
 
 def test_a_place_that_the_robot_has_only_driven_on_from_is_no_closure():

@@ -13,14 +13,18 @@ from catslam_ros.verification.visual.rays import Rays
 
 NOISE_PX = 0.8
 """Of a match along each axis: the errors of both images together."""
+ERROR_CORRELATION = 0.1
+"""Between two features' errors. What lens, blur and viewpoint do to all of them does not average
+out, so n features have 1 + (n - 1) times this the variance that independent ones would."""
 INLIER_SIGMAS = 3.0
-MAX_INVERSE_DEPTH = 5.0
-INVERSE_DEPTH_PRIOR = 1.0
-"""A weak pull toward infinity, for landmarks that no baseline measures."""
+MAX_INVERSE_DEPTH = 20.0
+DAMPING = 1e-3
+"""Holds an inverse depth that no baseline measures. It is not a prior: hundreds of landmarks that
+each lean toward infinity would outweigh the odometry, which alone gives the scale."""
 
 
 @njit(
-    "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8,"
+    "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8,"
     " f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1])",
     cache=True,
     fastmath=True,
@@ -32,13 +36,17 @@ def _linearise(
     links: Array,
     rays: Array,
     sigmas: Array,
+    shares: Array,
     width: float,
     by_view: Array,
     mixed: Array,
     by_depth: Array,
     errors: Array,
 ) -> None:
-    """Fill the normal equations under a Cauchy loss. Each block's last column is its gradient."""
+    """Fill the normal equations under a Cauchy loss. Each block's last column is its gradient.
+
+    `shares` discounts each observation for the errors that it has in common with others.
+    """
     offset, arm, seen = np.empty(3), np.empty(3), np.empty(3)
     jacobian = np.empty((3, 8))  # Translation, rotation, inverse depth, and the residual.
     for row in range(len(links)):
@@ -70,7 +78,7 @@ def _linearise(
             jacobian[i, 7] = seen[i] - rays[row, 3 + i]
             squared += (jacobian[i, 7] / sigmas[row]) ** 2
         errors[row] = np.sqrt(squared)
-        weight = 1 / (1 + squared / width**2) / sigmas[row] ** 2
+        weight = shares[row] / (1 + squared / width**2) / sigmas[row] ** 2
         for i in range(3):
             for a in range(6):
                 weighted = weight * jacobian[i, a]
@@ -91,17 +99,16 @@ class Bundle:
     def __init__(self, anchor: Rays) -> None:
         self._anchors = np.hstack([anchor.origins, anchor.directions])
         self.inverse_depths = np.zeros(len(self._anchors))
+        self._baselines_m = np.zeros(len(self._anchors))
         self.views = np.eye(4)[None]
-        self._priors = np.eye(4)[None]
-        self._prior_information = [np.zeros((6, 6))]
+        self._priors: list[tuple[int, Pose, Array]] = []
         self._links, self._rays = np.zeros((0, 2), np.int64), np.zeros((0, 6))
         self._sigmas = np.zeros(0)
 
-    def add_view(self, pose: Pose, covariance: Array) -> int:
-        """Add a view that is believed to lie at `pose`, and return its number."""
-        self.views = np.concatenate([self.views, pose[None]])
-        self._priors = np.concatenate([self._priors, pose[None]])
-        self._prior_information.append(np.linalg.inv(covariance))
+    def add_view(self, pose: Pose, covariance: Array, parent: int = 0) -> int:
+        """Add a view that is believed to lie at `pose` from `parent`, and return its number."""
+        self.views = np.concatenate([self.views, [self.views[parent] @ pose]])
+        self._priors.append((parent, poses.invert(pose), np.linalg.inv(covariance)))
         return len(self.views) - 1
 
     def add_observations(
@@ -111,6 +118,23 @@ class Bundle:
         self._links = np.vstack([self._links, links])
         self._rays = np.vstack([self._rays, np.hstack([rays.origins, rays.directions])])
         self._sigmas = np.r_[self._sigmas, np.full(len(landmarks), noise_px * rays.pixel_rad)]
+
+    def fits(self, pose: Pose, landmarks: Array, rays: Rays, tolerance_rad: float) -> Array:
+        """Which of the rays from `pose` pass their landmark, if that may be at any depth."""
+        return np.asarray(self._triangulate(pose, landmarks, rays)[2] > np.cos(tolerance_rad))
+
+    def add_plausible(self, view: int, landmarks: Array, rays: Rays, tolerance_rad: float) -> None:
+        """Add the observations that fit the view's pose, and start their depths from it.
+
+        A landmark takes the depth from its widest baseline so far, until it has been adjusted.
+        """
+        rows = self.fits(self.views[view], landmarks, rays, tolerance_rad)
+        landmarks, rays = landmarks[rows], rays[rows]
+        inverse_depths, baselines_m, _ = self._triangulate(self.views[view], landmarks, rays)
+        wider = baselines_m > self._baselines_m[landmarks]
+        self.inverse_depths[landmarks[wider]] = inverse_depths[wider]
+        self._baselines_m[landmarks[wider]] = baselines_m[wider]
+        self.add_observations(view, landmarks, rays)
 
     def landmarks_of(self, view: int | None = None) -> Array:
         """The landmarks that one view sees, or that any does."""
@@ -136,10 +160,26 @@ class Bundle:
             self._rays[kept],
             self._sigmas[kept],
         )
+        self._baselines_m[:] = 0.0
+        self._baselines_m[self._links[:, 1]] = np.inf
 
     def covariance(self, view: int) -> Array:
         block = slice(6 * view - 6, 6 * view)
         return np.asarray(np.linalg.inv(self._reduce(INLIER_SIGMAS)[0])[block, block])
+
+    def _triangulate(self, pose: Pose, landmarks: Array, rays: Rays) -> tuple[Array, Array, Array]:
+        """Each ray's best inverse depth, its baseline across the ray, and its error's cosine."""
+        centres, ahead = self._anchors[landmarks, :3], self._anchors[landmarks, 3:]
+        seen = rays.directions @ pose[:3, :3].T
+        # From the view, the landmark lies along `ahead + inverse depth * offset`.
+        offsets = centres - poses.transform(pose, rays.origins)
+        across = offsets - seen * np.sum(offsets * seen, axis=1, keepdims=True)
+        baselines_m = np.linalg.norm(across, axis=1)
+        fitted = -np.sum(ahead * across, axis=1) / (baselines_m**2 + 1e-12)
+        fitted = np.clip(fitted, 0.0, MAX_INVERSE_DEPTH)
+        arms = ahead + fitted[:, None] * offsets
+        cosines = np.sum(arms * seen, axis=1) / (np.linalg.norm(arms, axis=1) + 1e-12)
+        return fitted, baselines_m, cosines
 
     def _reduce(self, width: float) -> tuple[Array, Array, Array, Array, Array]:
         """The normal equations of the free views, with the landmarks eliminated."""
@@ -149,16 +189,23 @@ class Bundle:
             np.zeros((count, size)),
             np.zeros(len(self._links)),
         )
-        by_depth = INVERSE_DEPTH_PRIOR * np.column_stack([np.ones(count), self.inverse_depths])
+        by_depth = np.tile([DAMPING, 0.0], (count, 1))
+        seen_by = self._links[:, 0]
+        shares = 1 / (1 + ERROR_CORRELATION * (np.bincount(seen_by)[seen_by] - 1))
         _linearise(
             self.views, self._anchors, self.inverse_depths, self._links, self._rays, self._sigmas,
-            width, by_view, mixed, by_depth, errors,
+            shares, width, by_view, mixed, by_depth, errors,
         )  # fmt: skip
         scaled = mixed.T / by_depth[:, 0]
         information, gradient = -scaled @ mixed, by_view[:, 6] - scaled @ by_depth[:, 1]
-        drifts = poses.to_motion(poses.invert(self._priors) @ self.views)
-        for view, prior in enumerate(self._prior_information):
-            block = slice(6 * view, 6 * view + 6)
-            information[block, block] += by_view[block, :6] + prior
-            gradient[block] += prior @ drifts[view]
+        blocks = information.reshape(len(self.views), 6, len(self.views), 6)
+        every = np.arange(len(self.views))
+        blocks[every, :, every] += by_view[:, :6].reshape(-1, 6, 6)
+        for view, (parent, expected, weight) in enumerate(self._priors, 1):
+            step = poses.invert(self.views[parent]) @ self.views[view]
+            jacobian = np.zeros((6, size))
+            jacobian[:, 6 * view : 6 * view + 6] = np.eye(6)
+            jacobian[:, 6 * parent : 6 * parent + 6] = -poses.adjoint(poses.invert(step))
+            information += jacobian.T @ weight @ jacobian
+            gradient += jacobian.T @ weight @ poses.to_motion(expected @ step)
         return information[6:, 6:], gradient[6:], mixed[:, 6:], by_depth, errors

@@ -6,7 +6,7 @@ import numpy as np
 
 from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array
-from catslam_ros.geometry.camera import Camera, Rig
+from catslam_ros.geometry.camera import Camera, Rig, bearings_in_base
 from catslam_ros.records import Features
 
 SECTOR_HALF_WIDTH_RAD = np.radians(55)
@@ -23,12 +23,8 @@ class Rays:
 
     @classmethod
     def of(cls, features: Features, rig: Rig) -> "Rays":
-        origins, directions = np.zeros((2, len(features), 3))
-        for number, camera in enumerate(rig):
-            own = features.cameras == number
-            origins[own] = camera.base_from_camera[:3, 3]
-            bearings = camera.bearings(features.pixels[own])
-            directions[own] = bearings @ camera.base_from_camera[:3, :3].T
+        origins = np.array([camera.base_from_camera[:3, 3] for camera in rig])[features.cameras]
+        directions = bearings_in_base(rig, features.cameras, features.pixels)
         return cls(origins, directions, pixel_angle_rad(rig[0]))
 
     def __getitem__(self, rows: Array) -> "Rays":

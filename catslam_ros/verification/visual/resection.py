@@ -13,9 +13,9 @@ RANSAC_PX = 4.0
 RANSAC_TRIALS = 300
 LEAST_FOR_RANSAC = 8
 FARTHEST_M = 300.0
+GATE_RAD = 0.05
+"""How far a first guess at a pose, from odometry or from RANSAC, may miss a true match."""
 NO_PRIOR = np.diag([100.0] * 3 + [1.0] * 3)
-COVARIANCE_INFLATION = 4.0
-"""Lens, blur and viewpoint errors are correlated between features, which the adjustment ignores."""
 
 
 def resect(bundle: Bundle, landmarks: Array, rays: Rays) -> int | None:
@@ -25,29 +25,32 @@ def resect(bundle: Bundle, landmarks: Array, rays: Rays) -> int | None:
     if pose is None:
         return None
     view = bundle.add_view(pose, NO_PRIOR)
+    # Gross outliers stay out: even under a robust loss they steer a weakly constrained pose.
+    known &= bundle.fits(pose, landmarks, rays, GATE_RAD)
     bundle.add_observations(view, landmarks[known], rays[known])
     bundle.adjust((6.0, 4.0, 3.0, 2.0, 2.0))
     return view
 
 
 def alignment(bundle: Bundle, view: int) -> Alignment:
-    covariance = COVARIANCE_INFLATION * bundle.covariance(view)
     inliers = len(bundle.landmarks_of(view))
+    covariance = bundle.covariance(view)
     return Alignment(bundle.views[view].copy(), (covariance + covariance.T) / 2, inliers)
 
 
 def _ransac(points: Array, rays: Rays) -> Pose | None:
     best, most, tolerance = None, 0, RANSAC_PX * rays.pixel_rad
+    # OpenCV's older RANSAC ends with EPnP, which fails on a wall, and on very distant points.
+    settings = cv2.UsacParams()
+    settings.threshold, settings.maxIterations = RANSAC_PX, RANSAC_TRIALS
     for rows, camera_from_base in sectors(rays.directions, LEAST_FOR_RANSAC)[:3]:
         try:
-            found, turn, shift, _ = cv2.solvePnPRansac(  # type: ignore[call-overload]
+            found, _, turn, shift, _ = cv2.solvePnPRansac(  # type: ignore[call-overload]
                 points[rows],
                 project(rays.directions[rows], camera_from_base) / rays.pixel_rad,
                 np.diag([1 / rays.pixel_rad] * 2 + [1.0]),
                 None,
-                iterationsCount=RANSAC_TRIALS,
-                reprojectionError=RANSAC_PX,
-                flags=cv2.SOLVEPNP_AP3P,
+                params=settings,
             )
         except cv2.error:  # Degenerate points.
             continue

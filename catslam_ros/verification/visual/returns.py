@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from catslam_ros.appearance import hamming
+from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.records import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
@@ -39,6 +40,13 @@ def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
     return query.session != match.session or any(
         other is None or distinct_matches(other, match) < AWAY_RATIO * now for other in between
     )
+
+
+def nearest_to(match_from_query: Pose, match: Keyframe, fetch: Fetch) -> int:
+    """The keyframe of the match's pass that lies nearest to where the query was measured to be."""
+    there = match.odom_from_base @ match_from_query
+    nearby = [match, *(k for way in (-1, 1) for k in walk(match, way, NEARBY_KEYFRAMES, fetch))]
+    return min(nearby, key=lambda other: poses.distance_m(other.odom_from_base - there)).index
 
 
 def _apart_m(first: Keyframe, second: Keyframe) -> float:

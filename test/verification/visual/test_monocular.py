@@ -10,9 +10,15 @@ from catslam_ros.verification.verifier import MIN_INLIERS
 from catslam_ros.verification.visual import monocular
 
 
+def align_among(query, match, others):
+    """The query is of another session, and has no keyframes before it."""
+    query, fetch = replace(query, session=1), {other.index: other for other in others}.get
+    return monocular.align(query, match, pairs(query, match), fetch, OdometryConfig())
+
+
 def align(query, scenario, frame):
-    match, others = keyframe(scenario, frame), [keyframe(scenario, frame + k) for k in (-1, 1)]
-    return monocular.align(query, match, pairs(query, match), others, OdometryConfig())
+    others = [keyframe(scenario, frame + k) for k in (-1, 1)]
+    return align_among(query, keyframe(scenario, frame), others)
 
 
 @pytest.mark.parametrize("frame", [10, 30])
@@ -40,9 +46,9 @@ def test_other_places_are_refused(scenario):
 
 
 def test_blank_keyframes_and_lone_ones_measure_nothing():
-    match, noise = keyframe("town", 10), OdometryConfig()
+    match = keyframe("town", 10)
     blank = replace(keyframe("town", 11), features=Features())
     assert align(blank, "town", 10) is None
-    assert monocular.align(match, blank, pairs(match, blank), [match], noise) is None
-    for others in ([], [blank]):
-        assert monocular.align(match, match, pairs(match, match), others, noise) is None
+    assert align_among(match, blank, [match]) is None
+    for others in ([], [blank], [replace(match, index=11)]):
+        assert align_among(match, match, others) is None
