@@ -35,6 +35,7 @@ from catslam_ros.records import (
 from catslam_ros.sensors.synchroniser import SynchronisedFrame, Synchroniser
 from catslam_ros.timing import Costs, timed
 from catslam_ros.verification.visual import stereo
+from catslam_ros.verification.visual.mount_check import MountCheck
 
 
 class FrontEnd:
@@ -59,6 +60,7 @@ class FrontEnd:
             "metric" if config.is_metric else "scanline" if uses_scanline else "steps"
         )
         self._drift, self._unseen_m = Drift(), 0.0
+        self._mount_check = MountCheck(sensors.rig)
         self._serial = Serial(source=secrets.randbits(62))
 
     def frames(self) -> Iterator[ProcessedFrame]:
@@ -110,6 +112,7 @@ class FrontEnd:
             keyframe = replace(keyframe, words=words)
         covariance, self._drift = self._drift.at(pose), Drift()
         landmarks, cloud = None, None
+        self._mount_check.add(keyframe)
         with optional("stereo triangulation"):
             landmarks = self._landmarks(synchronised, keyframe)
         with optional("joining the laser scans"):

@@ -43,7 +43,8 @@ def camera_mount(
     if mount is None or frame == base:
         guess = f"{name} is taken to look forward from the base"
         return LOOKING_FORWARD, f"there is no {link}, so {guess}; publish one, {fix}"
-    if poses.from_xyz_quat(mount)[2, 2] > _UPRIGHT:
+    # A frame that is named as optical (REP 103) is believed, until `MountCheck` has seen it move.
+    if poses.from_xyz_quat(mount)[2, 2] > _UPRIGHT and "optical" not in frame.lower():
         doubt = f"the {link} has {name} look straight up, so it may lack the optical rotation"
         return mount, f"{doubt}; stamp the images with an optical frame (z ahead, x right), {fix}"
     return mount, ""
