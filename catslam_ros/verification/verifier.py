@@ -17,11 +17,10 @@ from catslam_ros.verification.laser import icp
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 
 CHANCE_LOG_ODDS = -6.0
-"""Geometry is evidence too, so every hypothesis is tested. Below this it needs more matches."""
+"""Every hypothesis is tested, since odometry may vouch for it. Below this, a cheap count of
+matches comes first, to save time."""
 MIN_DISTINCT_IF_CHANCE = 30
 MIN_INLIERS = 20
-MIN_INLIERS_IF_IMPROBABLE = 28
-MAX_ZOOM = 1.35
 MAX_POSITION_SIGMA_M = 0.7
 UNMEASURED_SIGMA_RAD = 0.3
 CLOUD_KEYFRAMES = 30
@@ -39,7 +38,7 @@ class LoopVerifier:
         query, probable = self._fetch(hypothesis.query), hypothesis.log_odds > 0
         if query is None:
             return None
-        is_chance, needed = hypothesis.log_odds < CHANCE_LOG_ODDS, _needed_inliers(hypothesis)
+        is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
         for index in indices:
@@ -49,7 +48,7 @@ class LoopVerifier:
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
             for method, found in self._trials(query, match, hypothesis):
-                if found is None or found.inliers < needed:
+                if found is None or found.inliers < MIN_INLIERS:
                     continue
                 if self._is_near(method, found):
                     return _closure(hypothesis, index, method, found)
@@ -66,7 +65,7 @@ class LoopVerifier:
         if query.landmarks and match.landmarks:
             yield "stereo", stereo.align(query.landmarks, match.landmarks)
         pairs = hamming.match(query.features.descriptors, match.features.descriptors)
-        if len(pairs[0]) < _needed_inliers(hypothesis):
+        if len(pairs[0]) < MIN_INLIERS:
             return
         # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
         by_shape = hypothesis.log_odds > 0 and match.index == hypothesis.match
@@ -74,7 +73,7 @@ class LoopVerifier:
             yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
         if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
             yield "pnp", monocular.align(query, match, pairs, self._fetch, self._config.odometry)
-        elif hypothesis.log_odds >= CHANCE_LOG_ODDS:  # Two views cannot measure the distance.
+        else:
             yield "two_view", self._unmeasured(query, match, pairs, hypothesis)
 
     def _is_near(self, method: Method, found: Alignment) -> bool:
@@ -98,9 +97,9 @@ class LoopVerifier:
     def _unmeasured(
         self, query: Keyframe, match: Keyframe, pairs: tuple[Array, Array], hypothesis: Hypothesis
     ) -> Alignment | None:
-        """Distant views of one street also pass the epipolar test, but one of them is zoomed."""
+        """Distant views of one street also pass the epipolar test, so this one must fit best."""
         agreement = two_view.compare(query, match, pairs)
-        if agreement.zoom > MAX_ZOOM or agreement.inliers < _needed_inliers(hypothesis):
+        if agreement.inliers < MIN_INLIERS:
             return None
         if not returns.is_seen_again(query, match, self._fetch):
             return None
@@ -110,10 +109,6 @@ class LoopVerifier:
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
         return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
-
-
-def _needed_inliers(hypothesis: Hypothesis) -> int:
-    return MIN_INLIERS if hypothesis.log_odds > 0 else MIN_INLIERS_IF_IMPROBABLE
 
 
 def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:

@@ -9,7 +9,6 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records import Hypothesis
 from catslam_ros.verification.verifier import LoopVerifier
-from catslam_ros.verification.visual import two_view
 
 OFFSET = (0.6, -0.4, 0.15)
 QUERY = 500
@@ -56,9 +55,7 @@ def test_a_place_that_the_robot_has_only_driven_on_from_is_no_closure():
     assert verify(IMPROBABLE, query=replace(query, session=1)).match == 10
 
 
-def test_two_views_say_only_here_and_are_not_tried_at_chance(monkeypatch):
+def test_two_views_say_only_here():
     found = verify(IMPROBABLE, calibrated=False)
     assert (found.match, found.method, found.metric) == (10, "two_view", False)
     np.testing.assert_array_equal(found.match_from_query, np.eye(4))
-    monkeypatch.setattr(two_view, "compare", lambda *_: pytest.fail("tried at chance"))
-    assert verify(CHANCE, calibrated=False) is None

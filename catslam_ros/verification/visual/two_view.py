@@ -23,8 +23,6 @@ class Agreement:
     """The result of the epipolar test between two keyframes."""
 
     inliers: int
-    zoom: float
-    """How much larger the scene looks in one view than in the other; at least 1."""
     reversed: bool | None
     """None if the images cannot tell."""
 
@@ -32,7 +30,7 @@ class Agreement:
 def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agreement:
     """`pairs` are matched rows of the query's and the match's features."""
     if not len(pairs[0]):
-        return Agreement(0, 1.0, None)
+        return Agreement(0, None)
     turned: bool | None
     if all(camera.calibrated for camera in query.rig + match.rig):
         ours = Rays.of(query.features, query.rig)[pairs[0]]
@@ -41,12 +39,8 @@ def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agr
         views, turned = _virtual_views(ours, theirs, yaw_rad), bool(abs(yaw_rad) > np.pi / 2)
     else:
         views, turned = _camera_views(query, match, pairs), None if len(query.rig) > 1 else False
-    fits = [fit for first, second in views if (fit := _fit(first, second))]
-    if not fits:
-        return Agreement(0, 1.0, turned)
-    surplus, zooms = np.array(fits).T
-    zoom = float(np.exp(np.average(zooms, weights=surplus)))
-    return Agreement(FREE_INLIERS + int(surplus.sum()), zoom, turned)
+    surplus = sum(max(_inliers(first, second) - FREE_INLIERS, 0) for first, second in views)
+    return Agreement(FREE_INLIERS + surplus if surplus else 0, turned)
 
 
 def _commonest_turn(ours: Array, theirs: Array) -> float:
@@ -79,22 +73,15 @@ def _camera_views(
         )
 
 
-def _fit(first: Array, second: Array) -> tuple[int, float] | None:
-    """The inliers beyond the free ones, and the size of the log zoom between them."""
+def _inliers(first: Array, second: Array) -> int:
     if len(first) <= FREE_INLIERS:
-        return None
+        return 0
     try:
         _, mask = cv2.findFundamentalMat(first, second, cv2.USAC_FAST, EPIPOLAR_PX, 0.99, 500)
     except cv2.error:  # Degenerate matches.
-        return None
+        return 0
     if mask is None:
-        return None
+        return 0
     # Features that crowd one patch, such as a repeated poster, are hardly more evidence than one.
     patches = np.unique(first[mask[:, 0] > 0] // PATCH_PX, axis=0, return_counts=True)[1]
-    if (inliers := int(np.minimum(patches, MAX_PER_PATCH).sum())) <= FREE_INLIERS:
-        return None
-    # Heights only, because a step sideways changes the gaps across the image too.
-    heights = np.column_stack([first[:, 1], second[:, 1]])[mask[:, 0] > 0]
-    gaps = np.abs(heights[:: 1 + len(heights) // 50, None] - heights).reshape(-1, 2) + 1.0
-    gaps = gaps[gaps.sum(axis=1) >= np.median(gaps.sum(axis=1))]
-    return inliers - FREE_INLIERS, abs(float(np.median(np.log(gaps[:, 0] / gaps[:, 1]))))
+    return int(np.minimum(patches, MAX_PER_PATCH).sum())

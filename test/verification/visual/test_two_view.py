@@ -6,7 +6,7 @@ from support.rendered import keyframe, pairs
 
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records import Features
-from catslam_ros.verification.verifier import MAX_ZOOM, MIN_INLIERS
+from catslam_ros.verification.verifier import MIN_INLIERS
 from catslam_ros.verification.visual import two_view
 
 pytestmark = pytest.mark.parametrize("calibrated", [True, False])
@@ -26,7 +26,6 @@ def compare(query, match, calibrated):
 def test_a_revisit_agrees(scenario, offset, calibrated):
     found = compare(keyframe(scenario, 10, offset), keyframe(scenario, 10), calibrated)
     assert found.inliers >= MIN_INLIERS
-    assert found.zoom < MAX_ZOOM
     assert found.reversed is (None if scenario == "campus" and not calibrated else offset[2] > 3)
 
 
@@ -34,16 +33,7 @@ def test_a_revisit_agrees(scenario, offset, calibrated):
 def test_other_places_are_refused(scenario, calibrated):
     for other in (75, 100):
         found = compare(keyframe(scenario, other), keyframe(scenario, 10), calibrated)
-        assert found.inliers < MIN_INLIERS or found.zoom > MAX_ZOOM
-
-
-def test_an_enlarged_view_reports_its_zoom(calibrated):
-    match = keyframe("town", 10)
-    centre = np.array(match.rig[0].centre_px)
-    pixels = centre + (match.features.pixels - centre) / 1.5
-    pixels += np.random.default_rng(0).normal(0, 0.3, pixels.shape)
-    query = replace(match, features=replace(match.features, pixels=pixels))
-    assert compare(query, match, calibrated).zoom == pytest.approx(1.5, rel=0.07)
+        assert found.inliers < MIN_INLIERS
 
 
 def test_a_blank_image_agrees_with_nothing(calibrated):
