@@ -10,21 +10,25 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from catslam_ros.config import Config
+from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry import poses
+from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.pipeline.detection import make_detector
 from catslam_ros.recognition.detector import Detector
-from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult
+from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 
 WORDS = 600
 STRETCH, REVISITS = 40, 5
 VOCABULARY = read_vocabulary()
+STEP = poses.from_planar(1, 0, 0)
+STEP_COVARIANCE = step_covariance(STEP, OdometryConfig())
 
 
 class Route:
@@ -62,10 +66,10 @@ class Route:
 
 
 def keep(detector: Detector, keyframe: Keyframe) -> None:
-    pose = keyframe.odom_from_base
-    detector.apply_result(
-        keyframe, KeyframeResult(keyframe.index, ClosureUpdate(), pose, np.eye(6), revised=False)
-    )
+    """Every keyframe has the same odometry edge, which costs the drift model as much as its own."""
+    pose, edge = keyframe.odom_from_base, OdometryEdge(keyframe.index - 1, STEP, STEP_COVARIANCE)
+    result = KeyframeResult(keyframe.index, ClosureUpdate(), pose, np.eye(6), revised=False)
+    detector.apply_result(keyframe, replace(result, odometry_edge=edge))
 
 
 def main(sizes: list[int]) -> None:

@@ -173,6 +173,12 @@ class Hypothesis:
     def match(self) -> int:
         return round(self.position)
 
+    @property
+    def looks_probable(self) -> bool:
+        """Whether it is likelier than not by appearance, whatever the drift model says."""
+        odds = self.appearance_log_odds
+        return (self.log_odds if odds is None else odds) > 0
+
 
 @dataclass(frozen=True, eq=False)
 class Belief:

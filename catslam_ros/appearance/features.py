@@ -101,12 +101,17 @@ class FeatureExtractor:
         self._count, self._oriented = count, np.flatnonzero(oriented)
         self._teblid = cv2.xfeatures2d.TEBLID.create(1.0, cv2.xfeatures2d.TEBLID_SIZE_256_BITS)
 
-    def extract(self, images: Sequence[Image], masks: Sequence[Array | None] = ()) -> Features:
+    def extract(
+        self,
+        images: Sequence[Image],
+        masks: Sequence[Array | None] = (),
+        rolls_deg: Sequence[float] = (),
+    ) -> Features:
         """About `count` features, shared among a rig's images. A blank image gives none."""
         count = self._count / len(images)
         found = [
-            self._extract(image, count, mask, number in self._oriented)
-            for number, (image, mask) in enumerate(zip_longest(images, masks))
+            self._extract(image, count, mask, number in self._oriented, roll_deg or UPRIGHT)
+            for number, (image, mask, roll_deg) in enumerate(zip_longest(images, masks, rolls_deg))
         ]
         pixels, descriptors = zip(*found, strict=True)
         return Features(
@@ -116,7 +121,7 @@ class FeatureExtractor:
         )
 
     def _extract(
-        self, image: Image, count: float, mask: Array | None, oriented: bool
+        self, image: Image, count: float, mask: Array | None, oriented: bool, angle_deg: float
     ) -> tuple[Array, Array]:
         scale = working_scale(*image.shape[::-1])
         # Averaging by a whole factor is quick, and leaves too little for the next step to alias.
@@ -132,7 +137,9 @@ class FeatureExtractor:
             blobs = _blobs(blurred, PATCH_PX // 2, MIN_RESPONSE)
             blobs = blobs[is_clear(mask, blobs, level.shape, PATCH_PX / 4)]
             blobs = _spread(blobs, CELL_PX / size, int(share))
-            angles = orientations_deg(blurred, blobs) if oriented else np.full(len(blobs), UPRIGHT)
+            angles = (
+                orientations_deg(blurred, blobs) if oriented else np.full(len(blobs), angle_deg)
+            )
             centres = np.column_stack([_rescale(blobs, level, working), angles]).tolist()
             keypoints += [cv2.KeyPoint(x, y, PATCH_PX * size, angle) for x, y, angle in centres]
         described, descriptors = self._teblid.compute(toned, keypoints)

@@ -7,6 +7,7 @@ import numpy as np
 
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.parallax import ParallaxGauge
+from catslam_ros.appearance.roll import RollReference
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Image, Pose
 from catslam_ros.config import Config
@@ -29,6 +30,11 @@ class WordQuantiser:
         self._last: Keyframe | None = None
         self._stamps_ns: deque[int] = deque(maxlen=100)
         self._last_images: list[Image] = []
+        self.start_session()
+
+    def start_session(self) -> None:
+        """Forget the attitudes that the last session's odometry gave."""
+        self._rolls = [RollReference() for _ in self._rig]
 
     def is_due(self, stamp_ns: int, odom_from_base: Pose) -> bool:
         """Whether the robot has moved enough for a new keyframe. Ask once for every frame."""
@@ -53,7 +59,11 @@ class WordQuantiser:
         # Blank a frozen camera's image, since it shows a place that the robot has left.
         frozen = set(np.flatnonzero(list(map(np.array_equal, frame.images, self._last_images))))
         live = [0 * image if n in frozen else image for n, image in enumerate(frame.images)]
-        features = self._extractor.extract(live, frame.masks)
+        rolls_deg = [
+            reference.roll_deg((odom_from_base @ camera.base_from_camera)[:3, :3])
+            for reference, camera in zip(self._rolls, self._rig, strict=True)
+        ]
+        features = self._extractor.extract(live, frame.masks, rolls_deg * (motion == "metric"))
         self._last_images = [image.copy() for image in frame.images]
         previous = self._last
         self._last = Keyframe(

@@ -69,6 +69,8 @@ class FrontEnd:
             costs: Costs = {}
             mask_updates: tuple[MaskUpdate, ...] = ()
             pose, keyframe, pair = self._pose(synchronised, costs), None, None
+            if synchronised.broken:
+                self._quantiser.start_session()
             self._unseen_m += synchronised.unseen_m
             stamp_ns, last = synchronised.frame.stamp_ns, self._serial
             self._serial = Serial(last.source, last.breaks + synchronised.broken, last.frame + 1)

@@ -205,6 +205,7 @@ class MapManager:
             update = ClosureUpdate(self._localiser.add_closure(closure, position))
         elif closure:
             update = self._judge_without_odometry(keyframe, closure)
+            self._misses -= closure.log_odds > 0  # Nothing speaks against it, so no miss.
         self._misses = 0 if update.accepted else self._misses + (not self._continuity.featureless)
 
         edge, pose = (

@@ -35,7 +35,7 @@ class LoopVerifier:
 
     def verify(self, hypothesis: Hypothesis) -> Closure | None:
         """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
-        query, probable = self._fetch(hypothesis.query), hypothesis.log_odds > 0
+        query, probable = self._fetch(hypothesis.query), hypothesis.looks_probable
         if query is None:
             return None
         is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
@@ -68,7 +68,7 @@ class LoopVerifier:
         if len(pairs[0]) < MIN_INLIERS:
             return
         # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
-        by_shape = hypothesis.log_odds > 0 and match.index == hypothesis.match
+        by_shape = hypothesis.looks_probable and match.index == hypothesis.match
         if by_shape and query.cloud and match.cloud:
             yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
         if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):

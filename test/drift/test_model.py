@@ -82,7 +82,8 @@ def test_the_residual_is_the_logarithm_of_se3():
         np.testing.assert_allclose(residual(predicted @ gap, predicted), expected, atol=1e-9)
 
 
-def test_the_evidence_is_the_mixtures_density_over_that_of_look_alikes():
+def test_the_evidence_is_the_mixtures_density_over_that_of_look_alikes(monkeypatch):
+    monkeypatch.setattr(drift, "MAX_CREDIT_NATS", np.inf)
     cycle = straight(150, (0.5, 4, 0.03))
     error = cycle.error[PLANAR_AXES]
     odometry, closures = (block(c, PLANAR_AXES) for c in (cycle.odometry, cycle.closures))

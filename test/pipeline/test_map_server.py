@@ -12,6 +12,7 @@ from support.made_frames import frame_at
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
 from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.records import Closure
 from catslam_ros.storage.map_reader import MapReader
@@ -91,21 +92,20 @@ def test_a_map_that_a_write_fault_has_shortened_is_not_called_saved(tmp_path):
 
 
 def test_a_slow_relocalisation_names_both_ends_of_every_closure(tmp_path):
-    """The robot stands at keyframe 0, and is then seen, only now and then, at the far end."""
-    path = write_corridor(tmp_path / "map.catslam", sessions=(60,))
+    """The robot creeps along from keyframe 0, and is then seen, now and then, 50 m further on."""
+    path = write_corridor(tmp_path / "map.catslam", sessions=(300,))
     with serving(path, localize=True) as server:
-        for number in range(60, 3000):
-            frame = frame_at(number, epoch=server.epoch, session=1, odom_from_base=np.eye(4))
-            if number < 70 or number % 10 == 0:
-                match, pose = 0 if number < 70 else 59, (np.eye(4), 1e-4 * np.eye(6))
-                frame = replace(
-                    frame, closure=Closure(number, match, 9, False, "pnp", 50, True, *pose)
-                )
+        for number in range(300, 3000):
+            spot, pose = (number - 300) // 10, poses.from_planar((number - 300) / 20, 0, 0)
+            frame = frame_at(number, epoch=server.epoch, session=1, odom_from_base=pose)
+            if number % 10 == 0:
+                seen = spot + 100 * (spot >= 10), 9, False, "pnp", 50, True, np.eye(4)
+                frame = replace(frame, closure=Closure(number, *seen, 1e-4 * np.eye(6)))
             accepted = server.process(frame).result.closures.accepted
-            if accepted and number >= 70:
+            if accepted and number >= 400:
                 break
         assert number - accepted[0].query > 500
         for closure in accepted:
             query, match = server.keyframe_ids.ends(closure)
             assert query == (1, closure.query, frame_at(closure.query).stamp_ns)
-            assert match == (0, 59, 60 * 10**9)
+            assert match == (0, closure.match, (closure.match + 1) * 10**9)

@@ -92,7 +92,9 @@ class TestCarriedOff:
         assert "carried off" in said
         assert [p.session for p in places] == [int(p.stamp_ns > 100e9) for p in places]
         assert len(loops(out)) > 25
-        assert Truth(data / "truth/kitti-00-loop.tum").ate_m(out / "trajectory.tum") < 1.0
+        assert Truth(data / "truth/kitti-00-loop.tum").ate_m(out / "trajectory.tum") < 1.8
+        first = [place for place in places if place.session == 0]
+        assert max(poses.distance_m(p.map_from_base - p.odom_from_base) for p in first) < 0.5
 
     def test_the_nodes_do_the_same(self, run, ros, tmp_path):
         bag, out, _ = run

@@ -4,8 +4,9 @@ import numpy as np
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult
+from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = read_vocabulary()
@@ -34,8 +35,11 @@ def drive(made, places=None, detector=None, seed=0, **settings):
     """The hypotheses by query. Given the true `places`, right ones are fed back as closures."""
     config = Config().updated({"detector": settings, "seed": seed})
     detector, found = detector or make_detector(config, WORDS), {}
-    for keyframe in made:
-        closures = ()
+    for last, keyframe in zip([None, *made], made, strict=False):
+        closures, edge = (), None
+        if last and last.session == keyframe.session:
+            step = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
+            edge = OdometryEdge(last.index, step, step_covariance(step, config.odometry))
         if guess := detector.locate(keyframe):
             found[guess.query] = guess
             if places and places[guess.match] == places[guess.query]:
@@ -46,6 +50,8 @@ def drive(made, places=None, detector=None, seed=0, **settings):
                 )
         detector.apply_result(
             keyframe,
-            KeyframeResult(keyframe.index, ClosureUpdate(closures), np.eye(4), np.eye(6), False),
+            KeyframeResult(
+                keyframe.index, ClosureUpdate(closures), np.eye(4), np.eye(6), False, True, edge
+            ),
         )
     return found
