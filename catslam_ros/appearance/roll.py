@@ -25,6 +25,6 @@ class RollReference:
         if cosines.max(initial=-1) < SAME_DIRECTION:
             self._attitudes = np.concatenate([self._attitudes, [odom_from_optical]])
             return 0.0
-        x, y, _ = self._attitudes[cosines.argmax(), :, 0] @ odom_from_optical
+        x, y, _ = self._attitudes[np.argmax(cosines >= SAME_DIRECTION), :, 0] @ odom_from_optical
         roll_deg = float(np.degrees(np.arctan2(y, x)))
         return roll_deg % 360 if abs(roll_deg) >= MIN_ROLL_DEG else 0.0

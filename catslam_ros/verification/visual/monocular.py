@@ -36,7 +36,7 @@ MIN_BASELINE_M = 10 * WOBBLE_M
 WIDTHS = (10.0, 5.0, 3.0, 2.0, 2.0)
 MAX_DEPTH_SHARE = 2 / 3
 """Views further apart than this share of the scene's depth see one thing from two places."""
-WEAK_RAD = 0.03
+WEAK_RAD = np.radians(1.0)
 """A pose less sure of its rotation rests on a small, flat patch of the scene, which other poses fit
 too. It must then come out the same with the two passes exchanged."""
 
