@@ -115,10 +115,11 @@ class Route:
 
     def _verify(self, guess: Hypothesis) -> Closure | None:
         """Remembered, since the detectors mostly propose the same pairs."""
-        key = guess.query, guess.match, guess.log_odds > 0, guess.log_odds < CHANCE_LOG_ODDS
+        key = guess.query, guess.match, guess.looks_probable, guess.log_odds < CHANCE_LOG_ODDS
         if key not in self._verified:
             self._verified[key] = self._verifier.verify(guess)
-        return self._verified[key]
+        odds = {"log_odds": guess.log_odds, "appearance_log_odds": guess.appearance_log_odds}
+        return self._verified[key] and replace(self._verified[key], **odds)
 
 
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:

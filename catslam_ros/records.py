@@ -166,8 +166,8 @@ class Hypothesis:
     log_odds: float
     reversed: bool = False
     """Whether the robot faces the other way than it did then."""
-    appearance_log_odds: float | None = None
-    """Before the drift model was consulted, if it was."""
+    appearance_log_odds: float | None = field(default=None, compare=False)
+    """Before the drift model was consulted, if it was. The drive log does not store it."""
 
     @property
     def match(self) -> int:
@@ -294,9 +294,10 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class Kidnap:
-    """The finding that the robot was carried off while mapping, just before `keyframe`."""
+    """The finding that the robot was carried off while mapping."""
 
-    keyframe: int
+    keyframes: tuple[int, ...]
+    """It happened just before one of these, so each starts a session."""
     closures: tuple[Closure, ...]
     """Those that show where it was put down."""
 

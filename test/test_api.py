@@ -14,11 +14,11 @@ def test_a_second_walk_closes_loops_against_the_saved_first(data, tmp_path):
     for side in "day_left", "day_right":
         settings, found[side] = {"odometry.source": "steps"}, []
         closer = LoopCloser(Camera(640, 360), settings=settings, map_path=tmp_path / "map")
-        for frame in islice(open_recording(data / "gardens-point" / side).frames(), 30):
+        for frame in islice(open_recording(data / "gardens-point" / side).frames(), 50):
             found[side] += closer.add(frame.stamp_ns, frame.images[0])
         closer.close()
     assert found["day_left"] == []
-    assert len(found["day_right"]) >= 20
+    assert len(found["day_right"]) >= 35
     for loop in found["day_right"]:
         assert abs(loop.query_ns - loop.match_ns) <= 4e9
         assert (loop.match_from_query, loop.withdrawn) == (None, False)

@@ -12,7 +12,7 @@ PLANAR_SHARE = 0.02
 """A step is level if its variance in tilt is below this share of that in heading."""
 # A flattened closure's freedom in height, roll and pitch: between two level paths, which may still
 # report a lift; and between a level path and one that follows the real slopes.
-SAME_FLOOR = np.diag([0, 0, 0.1, 0.001, 0.001, 0]) ** 2
+SAME_FLOOR = np.diag([0, 0, 0.05, 0.001, 0.001, 0]) ** 2
 TERRAIN = np.diag([0, 0, 0.5, 0.05, 0.05, 0]) ** 2
 
 

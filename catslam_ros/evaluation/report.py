@@ -135,23 +135,23 @@ def _belief(saved: RunReader, loops: charts.Loops) -> str:
 
 
 def _closures(saved: RunReader, accepted: list[Closure], refused: list[Closure]) -> str:
-    def gallery(heading: str, closures: list[Closure], most: int, stands: bool) -> str:
+    def gallery(heading: str, closures: list[Closure], most: int, is_accepted: bool) -> str:
         shown = spread(len(closures), most)
         note = "The earlier visit is on the left."
         if len(shown) < len(closures):
             note = f"{len(shown)} of {len(closures):,}, spread over the run. {note}"
-        cards = "".join(_card(saved, closures[index], stands) for index in shown)
+        cards = "".join(_card(saved, closures[index], is_accepted) for index in shown)
         return _section(heading, note, f'<div class="cards">{cards}</div>')
 
     page = _section("Closures", "No loop was closed.")
     if accepted:
-        page = gallery("Closures", accepted, MAX_ACCEPTED_SHOWN, stands=True)
+        page = gallery("Closures", accepted, MAX_ACCEPTED_SHOWN, is_accepted=True)
     if refused:
         page += gallery("Refused or withdrawn by the graph", refused, MAX_REFUSED_SHOWN, False)
     return page
 
 
-def _card(saved: RunReader, closure: Closure, stands: bool) -> str:
+def _card(saved: RunReader, closure: Closure, is_accepted: bool) -> str:
     facts = [
         escape(charts.METHOD_NAMES.get(closure.method, closure.method)),
         f"{closure.inliers:d} inliers",
@@ -162,7 +162,7 @@ def _card(saved: RunReader, closure: Closure, stands: bool) -> str:
     if closure.reversed:
         facts.append("facing the other way")
     return (
-        f'<figure class="card {escape(closure.method) if stands else "refused"}">'
+        f'<figure class="card {escape(closure.method) if is_accepted else "refused"}">'
         f"{_view(saved, closure.match)}{_view(saved, closure.query)}"
         f"<figcaption>{' &middot; '.join(facts)}</figcaption></figure>"
     )

@@ -138,7 +138,7 @@ def _stop(
     stage: _Stage,
     row: int,
     guess: Hypothesis | None,
-    ruled: tuple[Closure, bool] | None,
+    verified: tuple[Closure, bool] | None,
 ) -> dict[str, Any]:
     stop: dict[str, Any] = {"robot": stage.pose(row)}
     facts = [f"Keyframe {row}"]
@@ -149,12 +149,12 @@ def _stop(
         way = ", facing the other way" if guess.reversed else ""
         odds = probability_text(expit(guess.log_odds))
         facts.append(f"best hypothesis: keyframe {guess.match}{way}, {odds}")
-    if ruled:
-        closure, stands = ruled
+    if verified:
+        closure, is_accepted = verified
         stop["match"] = stage.pose(closure.match)
-        stop["style"] = closure.method if stands else "refused"
+        stop["style"] = closure.method if is_accepted else "refused"
         facts.append(
-            f"{'closed' if stands else 'refused or withdrawn: closure'} with keyframe "
+            f"{'closed' if is_accepted else 'refused or withdrawn: closure'} with keyframe "
             f"{closure.match} by {METHOD_NAMES.get(closure.method, closure.method)}"
         )
     return {**stop, "caption": " · ".join(facts)}

@@ -44,7 +44,7 @@ class OdometryFactors:
         step = invert(previous.odom_from_base) @ keyframe.odom_from_base
         covariance = step_covariance(step, self._config.odometry)
         if missed := keyframe.index - previous.index - 1:
-            unseen_m = max(missed * self._pace_m, distance_m(step))
+            unseen_m = max(missed * self._pace_m + keyframe.unseen_m, distance_m(step))
         else:
             covariance, unseen_m = _measured(keyframe, covariance), keyframe.unseen_m
             self._pace_m = max(distance_m(step), self._config.keyframes.spacing_m)

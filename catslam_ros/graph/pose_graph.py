@@ -24,7 +24,9 @@ KEYFRAMES_PER_GAP = 200
 MAX_GAP = 20
 KIDNAP_NATS = 2.0
 """The odds against a kidnap at a suspect edge, where a door or a light is the usual cause."""
-MAX_KIDNAP_CLIMB_M = 1.0
+KIDNAP_NATS_PER_KEYFRAME, MAX_KIDNAP_NATS = 1 / 16, 9.0
+"""They grow with the keyframes since, each of which was another chance to meet a look-alike."""
+STOREY_M = 1.0
 """A reported change of height is believed, even though the view breaks in every lift."""
 
 
@@ -107,6 +109,10 @@ class PoseGraph:
         number = self._consistency.add_closure(edge, appearance_odds(closure), position)
         self._closures[number] = closure, edge
         accepted, withdrawn = self._consistency.news()
+        for closed in (self._closures[number][0] for number in accepted):
+            # A loop that closes across a suspect edge clears it.
+            suspects = self._suspects.items()
+            self._suspects = {n: i for n, i in suspects if not closed.match < i <= closed.query}
         parts = self._part_of
         removed = self._update_factors(accepted, withdrawn)
         is_due = bool(accepted) and len(self._indices) >= self._next_solve
@@ -120,15 +126,17 @@ class PoseGraph:
     def kidnap(self) -> Kidnap | None:
         """Ask after a closure. It is a kidnap if its cluster contradicts a suspect edge enough."""
         cluster = self._consistency.cluster_of(next(reversed(self._closures)))
-        is_likelier = min(-cluster.odometry_nats, cluster.support.nats - ENOUGH_NATS) >= KIDNAP_NATS
-        if cluster.is_accepted or not is_likelier or not self._suspects:
+        if cluster.is_accepted or not self._suspects:
             return None
-        cycle = self._consistency.cycle(cluster.closures[0])
-        if cycle is None or abs(cycle.error[2]) > MAX_KIDNAP_CLIMB_M:
+        nats = min(-cluster.odometry_nats, cluster.support.nats - ENOUGH_NATS)
+        cycle = self._consistency.cycle(cluster.closures[0]) if nats >= KIDNAP_NATS else None
+        if cycle is None or abs(cycle.error[2]) > STOREY_M:
             return None
-        crossed = self._suspects.keys() & cycle.path.numbers.tolist()
+        crossed = [self._suspects[n] for n in self._suspects.keys() & cycle.path.numbers.tolist()]
         closures = tuple(self._closures[number][0] for number in cluster.closures)
-        return Kidnap(self._suspects[max(crossed)], closures) if crossed else None
+        since = closures[0].query - max(crossed, default=0)
+        needed = min(KIDNAP_NATS + KIDNAP_NATS_PER_KEYFRAME * since, MAX_KIDNAP_NATS)
+        return Kidnap(tuple(sorted(crossed)), closures) if crossed and nats >= needed else None
 
     def solve_pending(self) -> None:
         """Solve now for the closures that were waiting for the next solve."""

@@ -53,19 +53,14 @@ class BackEnd:
             with timed(frame.costs, "graph"):
                 result = self._manager.add(keyframe, closure)
             self.cursor = numbering.cursor_after(frame)
-            if result.kidnap and self._fault:
-                result = replace(result, kidnap=None)  # The file can no longer be read back.
-            if result.kidnap:
-                self.cursor = replace(self.cursor, session=keyframe.session + 1)
-                result = replace(result, closures=ClosureUpdate(result.kidnap.closures))
         try:
             # After one failure nothing more is written, since it would refer to what is missing.
             if not self._fault:
-                self._write(frame, result)
-                if result and result.kidnap:
-                    result = self._after_kidnap(result)
+                result = self._write(frame, result)
         except CatslamError as error:
             self._fault = str(error)
+        if result and self._fault:
+            result = replace(result, kidnap=None)  # A session can be split only in the file.
         return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, frame.epoch)
 
     def poses(self) -> tuple[Array, Pose]:
@@ -113,13 +108,17 @@ class BackEnd:
         if self._on_restore:  # A large map is slow to read, so other stages share this reading.
             self._on_restore(places, closures, self.cursor)
 
-    def _after_kidnap(self, result: KeyframeResult) -> KeyframeResult:
-        self._restore()
-        map_from_base, anchored = self.poses()[1][-1], not self._manager.component(result.keyframe)
-        return replace(result, map_from_base=map_from_base, anchored=anchored, revised=True)
-
-    def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> None:
-        if frame.keyframe and result and self.cursor:
-            self.map.add(frame.keyframe, result, self.cursor)
+    def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> KeyframeResult | None:
+        if frame.keyframe and result and (cursor := self.cursor):
+            if kidnap := result.kidnap:
+                cursor = replace(cursor, session=cursor.session + len(kidnap.keyframes))
+                result = replace(result, closures=ClosureUpdate(kidnap.closures))
+            self.map.add(frame.keyframe, result, cursor)
+            if kidnap:
+                self.cursor = cursor
+                self._restore()
+                pose, anchored = self.poses()[1][-1], not self._manager.component(result.keyframe)
+                result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
         if self._log:
             self._log.add(frame, result)
+        return result

@@ -76,9 +76,10 @@ class MapServer:
             if ack.result.kept:
                 self.keyframe_ids.add(frame.keyframe)
             self._cursor, self._done = numbering.cursor_after(frame), frame.serial
-            if ack.result.kidnap and not ack.fault:
+            if kidnap := ack.result.kidnap:
                 log.warning(KIDNAP_WARNING)
-                self._cursor = replace(self._cursor, session=frame.keyframe.session + 1)
+                session = frame.keyframe.session + len(kidnap.keyframes)
+                self._cursor = replace(self._cursor, session=session)
                 with closing(MapReader(self.path)) as saved:
                     self.keyframe_ids = KeyframeIds(saved.places())
                 self.epoch = secrets.randbits(62)

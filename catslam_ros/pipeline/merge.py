@@ -21,10 +21,12 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     nothing between two components of its graph, so a session starts wherever the component changes.
     """
     vocabulary = read_vocabulary(config.words.vocabulary)
-    manager = MapManager(config, list(second.places()), second.closures())
+    places = list(second.places())
+    manager = MapManager(config, places, second.closures())
     serial, last_stretch, last_index = Serial(secrets.randbits(62)), None, None
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
-        for index, pose in zip(manager.indices().tolist(), manager.poses(), strict=True):
+        for place, pose in zip(places, manager.poses(), strict=True):
+            index, edge = place.index, place.odometry_edge
             if (keyframe := second.keyframe(index)) is None:
                 continue
             stretch = keyframe.session, manager.component(index)
@@ -34,8 +36,8 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
                 odom_from_base=pose,
                 # The two maps may have been made with different words.
                 words=vocabulary.quantise(keyframe.features.descriptors),
-                # It covers only the step from the previous keyframe, which may not have been kept.
-                motion_covariance=keyframe.motion_covariance if last_index == index - 1 else None,
+                # The stored edge also allows for gaps, and for keyframes that were not kept.
+                motion_covariance=edge.covariance if edge and edge.parent == last_index else None,
             )
             last_stretch, last_index = stretch, index
             result = slam.process(

@@ -32,6 +32,8 @@ MAX_SUPPORT_SIGMAS = 20.0
 SUPPORT_SIGMAS_PER_NAT = 25.0
 ODOMETRY_NATS = (-4.0, 2.0)
 """Bounds on what odometry adds to the cap. The graph weighs it in full."""
+MIN_CREDIT = 0.25
+"""The share of its support that counts for a place where odometry says the robot cannot be."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,8 @@ class CatSlam(ParticleFilter):
             radius_m = self._database.radius_m
             nats = self._odometry_gate.evidence(query.keyframe, round(position), radius_m)
             if nats is not None:
-                cap = cap * expit(nats) + np.clip(nats, *ODOMETRY_NATS)
+                cap *= MIN_CREDIT + (1 - MIN_CREDIT) * expit(nats)
+                cap += np.clip(nats, *ODOMETRY_NATS)
         return Hypothesis(index, position, _soft_minimum(log_odds, cap), turned, by_appearance)
 
 

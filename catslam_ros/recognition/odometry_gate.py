@@ -36,7 +36,8 @@ class OdometryGate:
                 )
             self._network.usable[self._closures[closure.query]] = True
         for closure in update.withdrawn:
-            self._network.usable[self._closures[closure.query]] = False
+            if closure.query in self._closures:  # After a restart it may never have been seen.
+                self._network.usable[self._closures[closure.query]] = False
 
     def place_robot(self, keyframe: Keyframe, edge: OdometryEdge | None) -> None:
         """Where the latest keyframe with a result is, if that is known."""

@@ -1,5 +1,6 @@
 """Follows keyframes that are not kept through a graph that stays as it is."""
 
+from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,17 +13,19 @@ from catslam_ros.geometry.edge import carried
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
 from catslam_ros.graph.consistency.evidence import (
     ENOUGH_NATS,
+    MAX_PENDING,
     OPEN_CLUSTERS,
     PATIENCE,
     Support,
     appearance_odds,
 )
-from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.graph.pose_graph import STOREY_M, PoseGraph
 from catslam_ros.records import Closure, OdometryEdge
 
 SUGGESTION = np.diag([1.0, 1.0, 1.0, *np.radians([20.0, 20.0, 20.0])]) ** 2
 MIN_ODOMETRY_NATS = -24.0
 """The most that a belief counts against a rival, since it may itself rest on a look-alike."""
+UNSURE_KEYFRAMES = 40
 MAX_STEPS = 1000
 """Beyond this many, the steps since the last closure are merged, to bound the work."""
 
@@ -34,7 +37,7 @@ class Track:
     odometry_edge: OdometryEdge
     path: Path
     """The same as `odometry_edge`, step by step."""
-    pending: list[Closure] = field(default_factory=list)
+    pending: deque[Closure] = field(default_factory=lambda: deque(maxlen=MAX_PENDING))
     support: Support = field(default_factory=Support)
 
     @classmethod
@@ -65,7 +68,15 @@ class Localiser:
     @property
     def in_doubt(self) -> bool:
         """Whether the belief is only a suggestion, or the robot may just have been carried off."""
-        return self._suggested or self._doubted_for > 0
+        return self._suggested or (
+            self._doubted_for + self._unsure_for > 0 and not self._has_climbed
+        )
+
+    @property
+    def _has_climbed(self) -> bool:
+        """Whether odometry has reported another floor. The view breaks in every lift."""
+        edge = self.odometry_edge
+        return edge is not None and bool(abs(edge.parent_from_base[2, 3]) > STOREY_M)
 
     def restart(self, index: int | None) -> None:
         """Be exactly at a kept keyframe, or nowhere."""
@@ -73,7 +84,7 @@ class Localiser:
         self._belief = Track(here, NO_PATH) if here else None
         self._rivals: list[Track] = []
         self._suggested = False
-        self._doubted_for = 0
+        self._doubted_for = self._unsure_for = 0
 
     def suggest(self, map_from_base: Pose) -> None:
         indices, distances_m, _ = self._graph.around(map_from_base)
@@ -87,6 +98,7 @@ class Localiser:
     def advance(self, step: OdometryEdge, view_broke: bool) -> None:
         self._level_votes += level_vote(step.covariance)
         self._doubted_for = PATIENCE if view_broke else max(self._doubted_for - 1, 0)
+        self._unsure_for = max(self._unsure_for - 1, 0)
         self._rivals = [r for r in self._rivals if len(r.path.poses) <= PATIENCE and not view_broke]
         for track in filter(None, (self._belief, *self._rivals)):
             track.advance(step, self._drift.noise.odometry)
@@ -113,13 +125,19 @@ class Localiser:
         track.pending.append(closure)
         track.support.add(closure.match, appearance_odds(closure), position)
         is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE
-        continues_belief = is_recent and odometry_nats > 0 and not continued
-        odometry_nats = max(odometry_nats, 0.0 if self.in_doubt else MIN_ODOMETRY_NATS)
-        if not continues_belief and track.support.nats + odometry_nats < ENOUGH_NATS:
+        continues_belief = is_recent and odometry_nats > 0 and not (continued or self._suggested)
+        least_nats = 0.0 if self.in_doubt else MIN_ODOMETRY_NATS
+        if by_belief and self._has_climbed and abs(by_belief.error[2]) > STOREY_M:
+            least_nats = -np.inf
+        nats = track.support.nats + max(odometry_nats, least_nats)
+        if not continues_belief and nats < ENOUGH_NATS:
             self._rivals = [track, *self._rivals][:OPEN_CLUSTERS]
             return ()
+        # A leap may have been to a look-alike, so the way back stays open for a while.
+        has_leapt = odometry_nats < 0 and self.in_doubt and not self._suggested
+        unsure_for = UNSURE_KEYFRAMES if has_leapt else self._unsure_for
         self.restart(None)
-        self._belief = Track.at(track.odometry_edge)
+        self._belief, self._unsure_for = Track.at(track.odometry_edge), unsure_for
         return tuple(track.pending)
 
     def _cycle(self, track: Track | None, seen: OdometryEdge) -> Cycle | None:

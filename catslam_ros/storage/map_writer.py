@@ -79,8 +79,8 @@ class MapWriter(MapReader):
             for closure in result.closures.accepted:
                 if db.rows("SELECT 1 FROM poses WHERE keyframe = ?", closure.query):
                     keyframe_rows.put_closure(db, closure, accepted=True)
-            if result.kidnap:
-                self._split_session(result.kidnap.keyframe)
+            for index in result.kidnap.keyframes if result.kidnap else ():
+                self._split_session(index)
             pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
             saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
             db.put("meta", "cursor", json.dumps(saved))

@@ -16,6 +16,7 @@ def test_it_follows_the_odometry_through_accepted_closures_and_within_one_sessio
     gate.place_robot(Keyframe(103, 0, from_planar(103, 0, 0)), here)
     robot = Keyframe(105, 0, from_planar(105, 0, 0))
     closure = Closure(100, 10, 9.0, False, "pnp", 50, True, np.eye(4), 1e-3 * np.eye(6))
+    gate.apply(ClosureUpdate(withdrawn=(closure,)))  # As after a restart, it was never seen.
     assert gate.evidence(robot, 15, 1.0) < -100
     gate.apply(ClosureUpdate(accepted=(closure,)))
     assert gate.evidence(robot, 15, 1.0) > 4

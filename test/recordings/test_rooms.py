@@ -126,11 +126,11 @@ def test_their_covariance_matches_their_error(hand_held, name):
     assert np.median(run.chi_squares) > chi2.median(6) / 4  # No sigma is twice too large.
 
 
-_SHORT_LOOPS = "the room's one long loop ends upside down, and its short ones gain too little"
+_LUCKY_ODOMETRY = "this odometry ends within 7 cm by chance, and even exact closures gain only 2 mm"
 
 
 @pytest.mark.parametrize(
-    "name", [DESK, pytest.param(ROOM, marks=pytest.mark.xfail(reason=_SHORT_LOOPS, strict=True))]
+    "name", [DESK, pytest.param(ROOM, marks=pytest.mark.xfail(reason=_LUCKY_ODOMETRY, strict=True))]
 )
 def test_they_straighten_the_path(hand_held, name):
     run = hand_held(name)

@@ -7,7 +7,7 @@ from support.made_drives import Drive
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
-from catslam_ros.geometry.poses import from_planar, invert
+from catslam_ros.geometry.poses import from_motion, from_planar, invert
 from catslam_ros.graph import decimation, pose_graph
 from catslam_ros.records import Closure, Keyframe, OdometryEdge
 from catslam_ros.sessions.map_manager import MapManager
@@ -343,3 +343,60 @@ def test_views_from_one_spot_or_onto_one_keyframe_do_not_place_a_robot(localises
             result = drive.manager.add(Keyframe(index, index, pose, session=1), closure)
             assert not result.closures.accepted
             assert not result.anchored
+
+
+@pytest.mark.parametrize(("count", "localises"), [(150, False), (150, True), (300, False)])
+def test_a_reported_lift_is_believed_although_the_view_breaks(count, localises):
+    drive = mapped(count)
+    drive.manager.localising = localises
+    drive.odometry = drive.odometry @ from_motion([0, 0, 3.5, 0, 0, 0])
+    drive.pass_a_door()
+    results = drive.go(range(count, count + 115))
+    assert not any(accepted(results))
+    assert results[-1].map_from_base[2, 3] == pytest.approx(3.5, abs=0.05)
+
+
+def test_a_short_look_alike_behind_a_door_does_not_corrupt_the_map():
+    drive = mapped(300)
+    drive.pass_a_door()
+    drive.go(range(300, 306), mistaken_by=-30)
+    results = drive.go(range(306, 360))
+    assert accepted(results[:5]) == [0, 0, 0, 4, 1]
+    assert not any(result.kept for result in results)
+
+
+def test_a_door_long_ago_does_not_make_a_look_alike_a_kidnap():
+    drive = Drive(lap=240)
+    drive.go(range(40), closes=False)
+    drive.pass_a_door()
+    drive.go(range(40, 120), closes=False)
+    results = drive.go(range(120, 145), mistaken_by=-115)
+    assert not any(result.kidnap or result.closures.accepted for result in results)
+
+
+def test_a_kidnap_splits_the_session_at_every_edge_where_it_may_have_been():
+    drive = Drive(lap=240)
+    drive.go([*range(80), *range(200, 225)], closes=False)
+    drive.pass_a_door()
+    drive.go(range(225, 240), closes=False)
+    kidnap = next(filter(None, (drive.visit(spot).kidnap for spot in range(240, 270))))
+    assert kidnap.keyframes == (80, 105)
+    assert not drive.false(kidnap.closures)
+
+
+def test_a_suggestion_does_not_vouch_for_an_improbable_closure_metres_away():
+    drive = mapped(100)
+    there = drive.manager.poses()[30]
+    drive.new_day(localising=True)
+    drive.visit(30, closes=False)
+    drive.manager.suggest(there)
+    assert accepted([drive.visit(31, mistaken_by=5, log_odds=-20)]) == [0]
+
+
+def test_the_closure_on_which_keeping_resumes_is_published_once():
+    drive = mapped(300, motion="steps")
+    drive.kept_at = {spot: matches[:1] for spot, matches in drive.kept_at.items()}
+    drive.go(range(300, 305), closes=False)
+    assert drive.visit(305, mistaken_by=-50, log_odds=-1).kept
+    results = drive.go(range(306, 311), mistaken_by=-50)
+    assert [c.query for r in results for c in r.closures.accepted] == [*range(305, 311)]

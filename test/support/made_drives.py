@@ -37,7 +37,7 @@ class Drive:
     def go(self, spots, **options):
         return [self.visit(spot, **options) for spot in spots]
 
-    def visit(self, spot, closes=True, mistaken_by=0, blind=False):
+    def visit(self, spot, closes=True, mistaken_by=0, blind=False, log_odds=9):
         """One step by the odometry, wherever the spot is."""
         self.odometry = self.odometry @ self._step @ self._noise(self._sigmas)
         index, self.index = self.index, self.index + 1
@@ -50,7 +50,7 @@ class Drive:
         if closes and matches and not blind:
             seen = self._noise(SIGMAS), np.diag(SIGMAS**2)
             closure = Closure(
-                index, int(self.rng.choice(matches)), 9, False, "pnp", 50, True, *seen
+                index, int(self.rng.choice(matches)), log_odds, False, "pnp", 50, True, *seen
             )
         result = self.manager.add(keyframe, closure)
         if result.kept:
@@ -62,6 +62,10 @@ class Drive:
         for withdrawn in result.closures.withdrawn:
             del self.current[withdrawn.query]
         return result
+
+    def pass_a_door(self):
+        """Every place gets new words, so the view breaks."""
+        self._words = self.rng.integers(10_000, size=self._words.shape)
 
     def restore(self):
         """As after a crash: each saved pose is as of its own time."""

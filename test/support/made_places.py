@@ -45,7 +45,15 @@ def drive(made, places=None, detector=None, seed=0, **settings):
             if places and places[guess.match] == places[guess.query]:
                 closures = (
                     Closure(
-                        guess.query, guess.match, 0, False, "pnp", 50, True, np.eye(4), np.eye(6)
+                        guess.query,
+                        guess.match,
+                        0,
+                        False,
+                        "pnp",
+                        50,
+                        True,
+                        np.eye(4),
+                        1e-4 * np.eye(6),
                     ),
                 )
         detector.apply_result(

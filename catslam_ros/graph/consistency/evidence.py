@@ -16,6 +16,8 @@ VIEW_NATS = 0.25
 MIN_BASELINE_M = 0.25
 OPEN_CLUSTERS = 4
 """How many of the latest pending clusters a closure may continue."""
+MAX_PENDING = 500
+"""Closures that a cluster outside the graph holds back. It drops the oldest beyond that."""
 PATIENCE = 20
 """Keyframes for which a cluster outside the graph waits for its next closure."""
 

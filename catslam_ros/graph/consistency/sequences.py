@@ -1,8 +1,15 @@
 """Accepts closures between keyframes that have no odometry in metres."""
 
+from collections import deque
 from dataclasses import dataclass, field
 
-from catslam_ros.graph.consistency.evidence import ENOUGH_NATS, OPEN_CLUSTERS, PATIENCE, Support
+from catslam_ros.graph.consistency.evidence import (
+    ENOUGH_NATS,
+    MAX_PENDING,
+    OPEN_CLUSTERS,
+    PATIENCE,
+    Support,
+)
 from catslam_ros.records import Closure
 
 # How far a match may be from where the cluster leads: in keyframes, and as a share of the gap.
@@ -15,7 +22,7 @@ class _Sequence:
 
     first: Closure
     last: Closure
-    pending: list[Closure] = field(default_factory=list)
+    pending: deque[Closure] = field(default_factory=lambda: deque(maxlen=MAX_PENDING))
     support: Support = field(default_factory=Support)
 
     def leads_to(self, closure: Closure) -> bool:
@@ -34,6 +41,8 @@ class SequenceFilter:
 
     def add_closure(self, closure: Closure) -> tuple[Closure, ...]:
         """Take the newest keyframe's closure, and return those that are now accepted."""
+        if self._open and self._open[0].last is closure:  # It was taken before keeping resumed.
+            return ()
         continued = (sequence for sequence in self._open if sequence.leads_to(closure))
         sequence = next(continued, None) or _Sequence(closure, closure)
         self._open = [sequence, *(s for s in self._open if s is not sequence)][:OPEN_CLUSTERS]
@@ -42,5 +51,6 @@ class SequenceFilter:
         sequence.support.add(closure.match, closure.log_odds)
         if sequence.support.nats < ENOUGH_NATS:
             return ()
-        accepted, sequence.pending = tuple(sequence.pending), []
+        accepted = tuple(sequence.pending)
+        sequence.pending.clear()
         return accepted
