@@ -19,7 +19,6 @@ from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.recognition.detector import Detector
 from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
@@ -27,8 +26,7 @@ from catslam_ros.threads import use_one_thread
 WORDS = 600
 STRETCH, REVISITS = 40, 5
 VOCABULARY = read_vocabulary()
-STEP = poses.from_planar(1, 0, 0)
-STEP_COVARIANCE = step_covariance(STEP, OdometryConfig())
+STEP_COVARIANCE = step_covariance(poses.from_planar(1, 0, 0), OdometryConfig())
 
 
 class Route:
@@ -57,19 +55,19 @@ class Route:
         fresh = self._pool[self._rng.integers(0, len(self._pool), WORDS - shared)]
         return np.union1d(self._rng.permutation(like)[:shared], fresh).astype(np.uint16)
 
-    def keyframes(self) -> Iterator[Keyframe]:
-        pose = np.eye(4)
+    def keyframes(self) -> Iterator[tuple[Keyframe, KeyframeResult]]:
+        """Each keyframe, and what the graph would say of it. A session's first has no edge."""
+        pose, last_session = np.eye(4), -1
         for index, (words, turn) in enumerate(zip(self._words, self._turns, strict=True)):
-            pose = pose @ poses.from_planar(1, 0, turn)
+            step = poses.from_planar(1, 0, turn)
+            pose = pose @ step
             session = max((index - self._length) // (2 * STRETCH) + 1, 0)
-            yield Keyframe(index, index, pose, words=words, session=session)
-
-
-def keep(detector: Detector, keyframe: Keyframe) -> None:
-    """Every keyframe has the same odometry edge, which costs the drift model as much as its own."""
-    pose, edge = keyframe.odom_from_base, OdometryEdge(keyframe.index - 1, STEP, STEP_COVARIANCE)
-    result = KeyframeResult(keyframe.index, ClosureUpdate(), pose, np.eye(6), revised=False)
-    detector.apply_result(keyframe, replace(result, odometry_edge=edge))
+            result = KeyframeResult(index, ClosureUpdate(), pose, np.eye(6), revised=False)
+            if session == last_session:
+                edge = OdometryEdge(index - 1, step, STEP_COVARIANCE)
+                result = replace(result, odometry_edge=edge)
+            last_session = session
+            yield Keyframe(index, index, pose, words=words, session=session), result
 
 
 def main(sizes: list[int]) -> None:
@@ -85,16 +83,16 @@ def main(sizes: list[int]) -> None:
             if method == "catslam":
                 tracemalloc.start()
             for _ in range(size):
-                keep(detector, next(keyframes))
+                detector.apply_result(*next(keyframes))
             held_kb = tracemalloc.get_traced_memory()[0] / size / 1e3
             tracemalloc.stop()
             runs[size, method] = detector, keyframes, route.truth, held_kb, [], []
     for _ in range(2 * REVISITS):  # In turn, so that the machine's noise falls on all alike.
         for detector, keyframes, _, _, costs, found in runs.values():
-            for keyframe in islice(keyframes, STRETCH):
+            for keyframe, result in islice(keyframes, STRETCH):
                 started = time.process_time()
                 found.append(detector.locate(keyframe))
-                keep(detector, keyframe)
+                detector.apply_result(keyframe, result)
                 costs.append(time.process_time() - started)
     print("keyframes  method   ms/update  ratio  recall at 100% precision  kB/keyframe")
     for (size, method), (_, _, truth, held_kb, costs, found) in runs.items():
