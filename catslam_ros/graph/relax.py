@@ -51,20 +51,32 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Relaxa
             closures.append(index)
     closures.sort(key=lambda index: sorted(edges[index][:2], reverse=True))
     doubted, clusters, noise = _judge(edges, list(chain.values()), closures)
-    if len(closures) <= FEW_CLOSURES and count <= FEW_POSES:
-        doubted = _test_jointly(
-            count, edges, clusters, anchors, max(noise.odometry, noise.closures)
-        )
-    doubted = _spare_bridges(count, edges, doubted)
+    level, lone = max(noise.odometry, noise.closures), set[int]()
+    if count <= FEW_POSES and len(closures) <= FEW_CLOSURES:
+        doubted = _test_jointly(count, edges, clusters, anchors, level)
+    elif count <= FEW_POSES:
+        # A lone closure was judged on one cycle, so it waits to be tested against the whole map.
+        lone = lone.union(*(cluster for cluster in clusters if len(cluster) == 1)) - doubted
+    doubted = _spare_bridges(count, edges, doubted | lone)
 
     kept = [edge for index, edge in enumerate(edges) if index not in doubted]
     graph = factor_graph(kept, anchors)
     poses, error = optimise(graph, chordal_guess(count, kept, anchors))
     limit = GATE * max(noise.closures, min(1.0, TAIL * noise.closures))
-    while cleared := [i for i in sorted(doubted) if _chi_square(edges[i], poses) <= limit]:
-        doubted.difference_update(cleared)
-        graph.push_back(factor_graph([edges[index] for index in cleared], {}))
-        poses, error = optimise(graph, poses)
+    while True:
+        while cleared := [i for i in sorted(doubted) if _chi_square(edges[i], poses) <= limit]:
+            doubted.difference_update(cleared)
+            graph.push_back(factor_graph([edges[index] for index in cleared], {}))
+            poses, error = optimise(graph, poses)
+        if not (lone := lone & doubted):
+            break
+        lone.remove(index := min(lone, key=lambda i: _chi_square(edges[i], poses)))
+        trial = factor_graph([edges[index]], {})
+        trial.push_back(graph)
+        bent, strained = optimise(trial, poses)
+        if 2 * (strained - error) <= GATE * level:
+            doubted.remove(index)
+            graph, poses, error = trial, bent, strained
     return Relaxation(poses, error, len(closures), sorted(doubted))
 
 

@@ -78,3 +78,10 @@ def test_a_sparse_graph_keeps_no_false_closure_that_one_cycle_would_pass(data, p
     graph = read_g2o(data / "pose-graphs" / "MIT.g2o")
     false = [Edge(a, b, np.eye(4), graph.edges[-1].covariance) for a, b in pairs]
     assert relax(len(graph.ids), false + graph.edges, {0: np.eye(4)}).left_out == [0, 1]
+
+
+def test_a_large_graph_keeps_no_lone_closure_between_two_decks_of_a_garage(data):
+    graph = read_g2o(data / "pose-graphs" / "parking-garage.g2o")
+    covariance = np.diag([1, 1, 1, 0.5, 0.5, 32]) ** 2
+    false = Edge(584, 1468, from_motion([-0.16, 0.09, 0.35, 0, 0, 0]), covariance)
+    assert relax(len(graph.ids), [false, *graph.edges], {0: np.eye(4)}).left_out == [0]
