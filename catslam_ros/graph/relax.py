@@ -23,7 +23,8 @@ NOISE_FLOOR = 1e-4
 # Real errors have long tails, so a closure that misses the finished map by up to this many times
 # the learnt variance is let back in, provided that it is also within its stated covariance.
 TAIL = 100.0
-# Up to this size, the graph is solved again without each closure in turn.
+# Up to both sizes, the graph is solved again without each closure in turn. Up to the second,
+# lone closures are still tested against the whole map.
 FEW_CLOSURES, FEW_POSES = 40, 5000
 
 
@@ -51,33 +52,50 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Relaxa
             closures.append(index)
     closures.sort(key=lambda index: sorted(edges[index][:2], reverse=True))
     doubted, clusters, noise = _judge(edges, list(chain.values()), closures)
-    level, lone = max(noise.odometry, noise.closures), set[int]()
+    lone: set[int] = set()
     if count <= FEW_POSES and len(closures) <= FEW_CLOSURES:
+        level = max(noise.odometry, noise.closures)
         doubted = _test_jointly(count, edges, clusters, anchors, level)
     elif count <= FEW_POSES:
         # A lone closure was judged on one cycle, so it waits to be tested against the whole map.
-        lone = lone.union(*(cluster for cluster in clusters if len(cluster) == 1)) - doubted
+        lone = {index for cluster in clusters if len(cluster) == 1 for index in cluster} - doubted
     doubted = _spare_bridges(count, edges, doubted | lone)
+    poses, error, left_out = _solve_and_readmit(count, edges, anchors, doubted, lone, noise)
+    return Relaxation(poses, error, len(closures), sorted(left_out))
 
+
+def _solve_and_readmit(
+    count: int,
+    edges: Sequence[Edge],
+    anchors: dict[int, Pose],
+    doubted: set[int],
+    lone: set[int],
+    noise: NoiseLevel,
+) -> tuple[Pose, float, set[int]]:
+    """The poses, their error, and the doubted closures that stay out.
+
+    One that fits the map is let back in. So is a `lone` one, if the map bends to it without strain.
+    """
     kept = [edge for index, edge in enumerate(edges) if index not in doubted]
     graph = factor_graph(kept, anchors)
     poses, error = optimise(graph, chordal_guess(count, kept, anchors))
     limit = GATE * max(noise.closures, min(1.0, TAIL * noise.closures))
     while True:
-        while cleared := [i for i in sorted(doubted) if _chi_square(edges[i], poses) <= limit]:
-            doubted.difference_update(cleared)
+        misfits = {index: _chi_square(edges[index], poses) for index in sorted(doubted)}
+        if cleared := [index for index, misfit in misfits.items() if misfit <= limit]:
+            doubted = doubted.difference(cleared)
             graph.push_back(factor_graph([edges[index] for index in cleared], {}))
             poses, error = optimise(graph, poses)
-        if not (lone := lone & doubted):
-            break
-        lone.remove(index := min(lone, key=lambda i: _chi_square(edges[i], poses)))
-        trial = factor_graph([edges[index]], {})
-        trial.push_back(graph)
-        bent, strained = optimise(trial, poses)
-        if 2 * (strained - error) <= GATE * level:
-            doubted.remove(index)
-            graph, poses, error = trial, bent, strained
-    return Relaxation(poses, error, len(closures), sorted(doubted))
+        elif lone := lone & doubted:
+            best = min(lone, key=misfits.__getitem__)
+            lone.remove(best)
+            trial = factor_graph([edges[best]], {})
+            trial.push_back(graph)
+            bent, strained = optimise(trial, poses)
+            if 2 * (strained - error) <= GATE * max(noise.odometry, noise.closures):
+                graph, poses, error, doubted = trial, bent, strained, doubted - {best}
+        else:
+            return poses, error, doubted
 
 
 def _judge(
