@@ -9,6 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 from catslam_ros.arrays import Array
 
 _BAND_STEP_M = 0.01
+DUSK_S = 5.0
+NIGHT_AMBIENT = 0.12
+"""The share of the day's diffuse light that is left, once the camera has raised its gain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,8 @@ class Light:
     """Takes a point's x, y, z, 1 to its index in `shadow_bands`."""
     exposure: float
     gamma: float
+    darkness: float
+    """0 by day, and 1 by night."""
 
 
 @cache
@@ -41,6 +46,7 @@ class Daylight:
     seed: int
     sweep_s: float
     strength: float
+    night_from_s: float = np.inf
 
     def at(self, time_s: float) -> Light:
         phases = np.random.default_rng(self.seed).uniform(0, 2 * np.pi, 5)
@@ -53,10 +59,12 @@ class Daylight:
         across = np.cross(sun, [-level[1], level[0], 0.6])
         across /= np.linalg.norm(across) * _BAND_STEP_M
         strength = self.strength * (0.8 + 0.2 * cloud)
+        darkness = float(np.clip(1 + (time_s - self.night_from_s) / DUSK_S, 0, 1))
         return Light(
-            sun=strength * sun,
-            ambient=1.07 - 0.42 * strength,
+            sun=(1 - darkness) * strength * sun,
+            ambient=(1 - darkness * (1 - NIGHT_AMBIENT)) * (1.07 - 0.42 * strength),
             band_axis=np.append(across, 2.0**24),  # positive everywhere, so truncation is even
             exposure=1 + 0.15 * exposure,
             gamma=1 + 0.18 * gamma,
+            darkness=darkness,
         )

@@ -4,6 +4,9 @@ from random import Random
 
 from catslam_ros.simulation.solids import BALL, BOX, Decor, Finish, Material, Site
 
+GLOBE = Finish(Material.PLAIN, 1.9)
+"""A street lamp's. No other solid has this tone, so the night finds its lamps by it."""
+
 
 def finish(
     rng: Random,
@@ -49,7 +52,7 @@ def bush(site: Site, rng: Random) -> None:
 def lamp_post(site: Site, rng: Random) -> None:
     site, iron = site.grouped(), finish(rng, Material.PLAIN, (0.25, 0.6))
     site.add(BOX, (0, 0, 0), (0.11, 0.11, 4.2), iron)
-    site.add(BALL, (0, 0, 4.15), (0.45, 0.45, 0.45), Finish(Material.PLAIN, 1.9))
+    site.add(BALL, (0, 0, 4.15), (0.45, 0.45, 0.45), GLOBE)
 
 
 def sign(site: Site, rng: Random) -> None:

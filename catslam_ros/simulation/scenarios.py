@@ -38,6 +38,8 @@ class _Scenario:
     """How many of the plan's laps make the usual drive, if not all."""
     repeatable: bool = False
     """Whether the drive ends at its first pose, in an unchanged world."""
+    night_falls: bool = False
+    """Whether every lap after the first is driven by night."""
 
 
 def level_mount(ahead_m: float, height_m: float, yaw_rad: float = 0.0) -> tuple[float, ...]:
@@ -131,6 +133,7 @@ SCENARIOS = {
         sun_sweep_s=1500,
     ),
 }  # fmt: skip
+SCENARIOS["night"] = replace(SCENARIOS["town"], night_falls=True)
 
 
 def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
@@ -151,6 +154,8 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
     times_s = np.arange(len(truth)) / scenario.vehicle.rate_hz
     lap_starts = np.searchsorted(progress, np.cumsum([len(tour) - 1 for tour in tours[:-1]]))
 
+    night_from_s = times_s[lap_starts[0]] if scenario.night_falls and laps > 1 else np.inf
+    daylight = Daylight(seed, scenario.sun_sweep_s, scenario.sun_strength, night_from_s)
     solids = scenario.plan.build(seed)
     if scenario.repeatable:
         truth = _closed(truth)
@@ -161,7 +166,7 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
         stamps_ns=START_NS + np.rint(times_s * 1e9).astype(np.int64),
         truth=truth,
         odometry=wheel_odometry(truth, scenario.vehicle, wheels),
-        world=World(solids, Daylight(seed, scenario.sun_sweep_s, scenario.sun_strength)),
+        world=World(solids, daylight),
         noise_seed=int(sensor.integers(2**31)),
         stereo=scenario.stereo,
         stereo_hz=scenario.stereo_hz,

@@ -23,6 +23,8 @@ from catslam_ros.simulation.solids import BALL, ROOF, SHEET, SOLID
 from catslam_ros.simulation.textures import VARIANTS
 
 _HORIZON, _ZENITH = 235.0, 150.0
+_NIGHT_SKY = 0.04
+_LIT_WINDOW = 1.6
 _CHANGED_PANELS = 28
 """Of 256: the panels that a solid's variant redraws. Two variants differ in twice as many."""
 
@@ -52,11 +54,26 @@ def _axes(solid: Any, side: int) -> tuple[float, ...]:
     return -sin * out, cos * out, up, -cos, -sin, sin * up, -cos * up, out, 2 * solid.half_x, height
 
 
+@numba.njit(inline="always")
+def _lamplight(
+    lamps: Array, x: float, y: float, z: float, nx: float, ny: float, nz: float
+) -> float:
+    """On a surface at this point with this normal. Lamps cast no shadows."""
+    total = 0.0
+    for lamp in range(len(lamps)):
+        dx, dy, dz = lamps[lamp, 0] - x, lamps[lamp, 1] - y, lamps[lamp, 2] - z
+        squared = dx * dx + dy * dy + dz * dz + 1e-6
+        # A surface within a lamp's own globe shines whichever way it faces.
+        facing = 1.0 if squared < 0.1 else (dx * nx + dy * ny + dz * nz) / math.sqrt(squared)
+        total += lamps[lamp, 3] * max(facing, 0.0) / (1 + squared)
+    return total
+
+
 @numba.njit(
     (
         numba.from_dtype(SOLID)[::1], numba.u1[::1], numba.f8[:, :, ::1], numba.f8[::1],
         numba.f4[:, ::1], numba.f4[::1], numba.f4[::1], numba.i4[::1],
-        numba.f8[::1], numba.f8, numba.f8[::1], numba.f8[::1],
+        numba.f8[::1], numba.f8, numba.f8[::1], numba.f8[::1], numba.f8, numba.f8[:, ::1],
     ),
     cache=True, fastmath=True, error_model="numpy",
 )  # fmt: skip
@@ -73,11 +90,13 @@ def shade(
     ambient: float,
     band_axis: Array,
     bands: Array,
+    darkness: float,
+    lamps: Array,
 ) -> Array:
     """Brightness, about 0 to 255, averaged over each ray's spread. See `Light` for the light."""
     values = np.empty(len(rays), np.float32)
     taps, count = np.empty(7 * BATCH, np.float32), 0
-    index = np.uint64(0)
+    index, sky = np.uint64(0), 1 - darkness * (1 - _NIGHT_SKY)
     blur_u: Any  # NumPy 1 does not declare its float64 to be a float.
     blur_v: Any
 
@@ -90,7 +109,7 @@ def shade(
     while index < len(rays):
         face = faces[index]
         if face < 0:
-            values[index] = _HORIZON + (_ZENITH - _HORIZON) * max(rays[index, 2], 0)
+            values[index] = sky * (_HORIZON + (_ZENITH - _HORIZON) * max(rays[index, 2], 0))
             index += np.uint64(1)
             continue
         # Neighbouring rays mostly meet one face, so what belongs to it is worked out once.
@@ -102,7 +121,7 @@ def shade(
         bays_per_m, storeys_per_m, tiles_per_m = bays / width, storeys / height, 1 / solid.tile_m
         seed, ball, tone = solid.seed + side, solid.shape == BALL, solid.tone
         panel, tile, middle_u, middle_v, size_u, size_v = -1, 0, 0.0, 0.0, 0.0, 0.0
-        per_u = per_v = 0.0
+        per_u = per_v = glow = 0.0
         while index < len(rays) and faces[index] == face and count <= BATCH - 2:
             dx, dy, dz, distance = rays[index, 0], rays[index, 1], rays[index, 2], ranges_m[index]
             x, y, z = east + distance * dx, north + distance * dy, above + distance * dz
@@ -122,10 +141,11 @@ def shade(
             band += (z + solid.z) * band_axis[2] + band_axis[3]
             sunlit = bands[np.uint64(int(band) & len(bands) - 1)]
             direct = max(nx * sun[0] + ny * sun[1] + nz * sun[2], 0.0)
+            lamplight = _lamplight(lamps, x + solid.x, y + solid.y, z + solid.z, nx, ny, nz)
             # Haze is complete at the limit of range, so that nothing pops into view.
             haze = (distance * (1 / RANGE_M)) ** 2
-            light = (1 - haze) * (ambient * (1 + 0.12 * nz) + sunlit * direct)
-            values[index] = haze * _HORIZON
+            light = (1 - haze) * (ambient * (1 + 0.12 * nz) + sunlit * direct + lamplight)
+            values[index] = haze * sky * _HORIZON
 
             cover = 0.0
             if fitted:
@@ -137,6 +157,8 @@ def shade(
                         draw = _mix(seed, panel, -1)
                     decor, row = solid.decor, (draw >> 8 & 7) + 8 * (storey > 0)
                     pick, shape = draw >> 11, draw >> 20
+                    is_lit = fittings[decor, row, 2] and _mix(seed, panel, -2) % 3 == 0
+                    glow = darkness * _LIT_WINDOW if is_lit else 0.0
                     if fittings[decor, row, 2]:  # one building's windows are of one make and size
                         shape = _mix(solid.seed, 0, 0)
                         pick = (shape >> 8) * 4 + (pick & 3)
@@ -153,7 +175,7 @@ def shade(
                 if inside_u > 0 and inside_v > 0:
                     cover = inside_u * inside_v / (blur_u * blur_v)
                     at_u, at_v = (u - middle_u) * per_u + 0.5, (v - middle_v) * per_v + 0.5
-                    tap(tile, at_u, at_v, blur_u * per_u, blur_v * per_v, cover * light)
+                    tap(tile, at_u, at_v, blur_u * per_u, blur_v * per_v, cover * (light + glow))
                     count += 1
             if cover < 0.999:
                 u, v = u * tiles_per_m, v * tiles_per_m

@@ -10,7 +10,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.simulation import raycast, textures
+from catslam_ros.simulation import night, raycast, textures
 from catslam_ros.simulation.light import Daylight, shadow_bands
 from catslam_ros.simulation.shading import shade
 
@@ -47,6 +47,7 @@ class World:
             self.solids, textures.atlas().ravel(), textures.fittings(),
             origin, rays.reshape(-1, 3), spreads_rad, ranges_m, faces,
             light.sun, light.ambient, light.band_axis, shadow_bands(),
+            light.darkness, night.lamps(self.solids, origin, light.darkness),
         )  # fmt: skip
 
         # Textures are filtered already, so only outlines need more than one ray.
@@ -54,8 +55,12 @@ class World:
         _, extra_faces = raycast.trace(self.solids, *sectors, origin, extra.reshape(-1, 3))
         values[outline] = _blend(values, faces, camera.width, outline, extra_faces)
 
+        if light.darkness:
+            picture = values.reshape(rays.shape[:2])
+            values = night.blurred(picture, 1 / camera.focal_px[0], light.darkness).ravel()
+        noise = _NOISE * (1 + light.darkness * (night.NOISE_GAIN - 1))
         response = 255 * (np.arange(2048) * (light.exposure / 4 / 255)) ** light.gamma
-        return np.asarray(_expose(values, response, noise_seed).reshape(rays.shape[:2]))
+        return np.asarray(_expose(values, response, noise, noise_seed).reshape(rays.shape[:2]))
 
 
 @lru_cache(maxsize=16)
@@ -108,8 +113,8 @@ def _blend(values: Array, faces: Array, width: int, outline: Array, extra_faces:
     return means
 
 
-@numba.njit((numba.f4[::1], numba.f8[::1], numba.i8), cache=True, fastmath=True)
-def _expose(values: Array, response: Array, seed: int) -> Image:
+@numba.njit((numba.f4[::1], numba.f8[::1], numba.f8, numba.i8), cache=True, fastmath=True)
+def _expose(values: Array, response: Array, noise: float, seed: int) -> Image:
     """Apply the sensor's response, tabulated at quarter levels, and add its noise."""
     pixels = np.empty(len(values), np.uint8)
     for index in range(len(values)):
@@ -119,6 +124,6 @@ def _expose(values: Array, response: Array, seed: int) -> Image:
         bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
         draw = np.int64((bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)) >> 32
         total = (draw & 255) + (draw >> 8 & 255) + (draw >> 16 & 255) + (draw >> 24 & 255)
-        grey += (total - 510) * (_NOISE / 147.8) * (0.6 + grey * (0.4 / 128))
+        grey += (total - 510) * (noise / 147.8) * (0.6 + grey * (0.4 / 128))
         pixels[index] = min(max(int(grey + 0.5), 0), 255)
     return pixels
