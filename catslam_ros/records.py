@@ -1,19 +1,21 @@
 """The values that pass from stage to stage. Stamps are nanoseconds, so they compare exactly."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud, Scan
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.timing import Costs
 
-Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp"]
+Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "given"]
+"""How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
 MotionSource: TypeAlias = Literal["metric", "scanline", "steps"]
 Colour: TypeAlias = Callable[[], Image | None]
 """Decodes an image again as RGB, when it is wanted. It gives None for a grey camera."""
@@ -30,6 +32,13 @@ class Frame:
     """One for each image, or none."""
     masks: tuple[Array | None, ...] = ()
     """Likewise. See `appearance.masks`."""
+    mounts: tuple[tuple[float, ...] | None, ...] = ()
+    """Likewise: the mount at this stamp of each camera that is on a moving joint."""
+
+    def mounted(self, rig: tuple[Camera, ...]) -> tuple[Camera, ...]:
+        """The cameras where they were at this stamp."""
+        pairs = zip_longest(rig, self.mounts)
+        return tuple(replace(camera, mount=mount) if mount else camera for camera, mount in pairs)
 
     def coloured(self) -> tuple[Image, ...]:
         """The images, in RGB where their camera has colour."""
@@ -48,9 +57,18 @@ class StereoFrame:
     colour: Colour | None = None
     """Of the left image."""
     masks: tuple[Array | None, Array | None] = (None, None)
+    mount: tuple[float, ...] | None = None
+    """The left camera's at this stamp, if it is on a moving joint."""
 
     def left_frame(self) -> Frame:
-        return Frame(self.stamp_ns, (self.left,), colours=(self.colour,))
+        return Frame(self.stamp_ns, (self.left,), colours=(self.colour,), mounts=(self.mount,))
+
+    def carrier_at(self, odom_from_base: Pose, left: Camera) -> Pose:
+        """Where the base would be, if the camera had got to where it is on its calibrated mount."""
+        if self.mount is None:
+            return odom_from_base
+        moved = poses.from_xyz_quat(self.mount) @ poses.invert(left.base_from_camera)
+        return np.asarray(odom_from_base @ moved)
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,6 +230,16 @@ class Closure:
 
 
 @dataclass(frozen=True, eq=False)
+class Candidate:
+    """A kept keyframe that resembles the view of a robot that has yet to be found in the map."""
+
+    match: int
+    distinct_matches: int = 0
+    closure: Closure | None = None
+    """The verifier fills in both."""
+
+
+@dataclass(frozen=True, eq=False)
 class ClosureUpdate:
     """The closures whose status changed at one keyframe. They may belong to earlier keyframes."""
 
@@ -266,6 +294,8 @@ class ProcessedFrame:
     """For the drive log alone, and only if one is kept."""
     result: "KeyframeResult | None" = None
     """Set by `Slam`. Between nodes it travels in the acknowledgement."""
+    candidates: tuple[Candidate, ...] = ()
+    """Every place that the view resembles, while a session is still where it began."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,6 +320,16 @@ class Place:
     odometry_edge: OdometryEdge | None
     """None for the first of a session, or the first after the robot was lost."""
     words: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Revisit:
+    """The cloud of a keyframe that was not kept, which brings the grid up to date."""
+
+    index: int
+    nearest: OdometryEdge
+    """From the kept keyframe that it belongs to, which has only its latest revisit."""
+    cloud: Cloud
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,6 +361,8 @@ class KeyframeResult:
     """What the graph's drift model has learnt, for the detector's copy."""
     kidnap: Kidnap | None = None
     """If set, a session has been split in the map, and every stage must read the map again."""
+    nearest: OdometryEdge | None = None
+    """Set if the keyframe was not kept, and its cloud is to be stored as a `Revisit`."""
 
 
 @dataclass(frozen=True, eq=False)

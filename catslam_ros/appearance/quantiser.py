@@ -59,9 +59,10 @@ class WordQuantiser:
         # Blank a frozen camera's image, since it shows a place that the robot has left.
         frozen = set(np.flatnonzero(list(map(np.array_equal, frame.images, self._last_images))))
         live = [0 * image if n in frozen else image for n, image in enumerate(frame.images)]
+        rig = frame.mounted(self._rig)
         rolls_deg = [
             reference.roll_deg((odom_from_base @ camera.base_from_camera)[:3, :3])
-            for reference, camera in zip(self._rolls, self._rig, strict=True)
+            for reference, camera in zip(self._rolls, rig, strict=True)
         ]
         features = self._extractor.extract(live, frame.masks, rolls_deg * (motion == "metric"))
         self._last_images = [image.copy() for image in frame.images]
@@ -73,7 +74,7 @@ class WordQuantiser:
             motion=motion,
             words=self._vocabulary.quantise(features.descriptors),
             features=features,
-            rig=self._rig,
+            rig=rig,
             thumbnail=_thumbnail(frame.images),
         )
         if previous:

@@ -37,6 +37,8 @@ from catslam_ros.timing import Costs, timed
 from catslam_ros.verification.visual import stereo
 from catslam_ros.verification.visual.mount_check import MountCheck
 
+PARKED_NS = 10**9
+
 
 class FrontEnd:
     """The stage that turns sensor events into frames with a pose, some of which are keyframes.
@@ -48,6 +50,10 @@ class FrontEnd:
         self.synchroniser = Synchroniser(sensors, needs_odometry=config.is_metric)
         self.wants_rectified_pairs = False
         """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
+        self.is_keyframe_wanted = False
+        """Set it to make the next frame a keyframe, even if the robot has not moved."""
+        self._rangeless_ns: int | None = None
+        """The stamp of the last keyframe, if it had nothing from which to draw the map."""
         self._sensors = sensors
         self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
@@ -78,7 +84,10 @@ class FrontEnd:
                 synchronised.broken
                 or self._motion == "steps"
                 or self._quantiser.is_due(stamp_ns, pose)
+                or self._is_owed(synchronised)
             ):
+                self.is_keyframe_wanted = False
+                self._rangeless_ns = None if self._has_ranges(synchronised) else stamp_ns
                 with timed(costs, "words"):
                     mask_updates = self._masking.learn(synchronised)
                     synchronised = self._masking.applied(synchronised)
@@ -94,6 +103,16 @@ class FrontEnd:
                 stereo_masks=self._masking.stereo_masks,
                 mask_updates=mask_updates,
             )
+
+    def _is_owed(self, synchronised: SynchronisedFrame) -> bool:
+        """A parked robot's first keyframe may precede its first scan, and would leave no map."""
+        since_ns, now_ns = self._rangeless_ns, synchronised.frame.stamp_ns
+        is_bare = since_ns is not None and now_ns - since_ns > PARKED_NS
+        return self.is_keyframe_wanted or (is_bare and self._has_ranges(synchronised))
+
+    def _has_ranges(self, synchronised: SynchronisedFrame) -> bool:
+        has_pair = self.wants_rectified_pairs and synchronised.pair is not None
+        return has_pair or self.synchroniser.has_scans(synchronised.frame.stamp_ns)
 
     def _pose(self, synchronised: SynchronisedFrame, costs: Costs) -> Pose:
         for sample in synchronised.samples:
@@ -134,7 +153,7 @@ class FrontEnd:
             cloud = gather(scans, self.synchroniser.track.at, pose)
         else:
             cloud = gather_latest(scans, frame.stamp_ns)
-        return colour(cloud, self._sensors.rig, frame.coloured()) if cloud else None
+        return colour(cloud, frame.mounted(self._sensors.rig), frame.coloured()) if cloud else None
 
     def _rectified_pair(
         self, synchronised: SynchronisedFrame, keyframe: Keyframe
@@ -148,6 +167,7 @@ class FrontEnd:
             or (then := self.synchroniser.track.at(pair.stamp_ns)) is None
         ):
             return None
+        then = pair.carrier_at(then, camera.left)
         return dense_stereo.reduce(camera, pair, poses.invert(keyframe.odom_from_base) @ then)
 
     def _landmarks(self, synchronised: SynchronisedFrame, keyframe: Keyframe) -> Landmarks | None:
@@ -159,6 +179,7 @@ class FrontEnd:
             then = self.synchroniser.track.at(pair.stamp_ns)
         if then is None:
             return None
+        then = pair.carrier_at(then, camera.left)
         shared = self._sensors.left_is_rig and pair.stamp_ns == keyframe.stamp_ns
         features = (
             keyframe.features if shared else self._extractor.extract([pair.left], pair.masks[:1])

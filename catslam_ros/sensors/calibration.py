@@ -12,6 +12,9 @@ from catslam_ros.records import Sensors
 from catslam_ros.sensors import mounts, topic_names
 from catslam_ros.sensors.frames import FrameTree, Mount
 
+RESIZED, SAME_SCALE = 1.25, 1.15
+"""Ratios between the principal point and the image's centre, and between that of each axis."""
+
 
 @dataclass(frozen=True)
 class CameraStream:
@@ -35,6 +38,26 @@ class CameraStream:
         return info.rectified() if topic_names.is_rectified(self.topic) else info
 
     @property
+    def scale_doubt(self) -> str:
+        """What to say if K seems to be that of a resized image, or else nothing.
+
+        A crop moves the principal point too, but hardly by the same factor on both axes.
+        """
+        if self.info is None or not (self.info.k[0] and self.info.width and self.info.height):
+            return ""
+        info = self.info
+        across, down = 2 * info.k[2] / info.width, 2 * info.k[5] / info.height
+        if across <= 0 or not 1 / SAME_SCALE < down / across < SAME_SCALE:
+            return ""
+        if 1 / RESIZED < across < RESIZED or 1 / RESIZED < down < RESIZED:
+            return ""
+        return (
+            f"{self.info_topic} has its principal point at {info.k[2]:.0f}, {info.k[5]:.0f} in "
+            f"{info.width}x{info.height}, so K seems to be for images {across:.2g} times that "
+            "size; scale K and P with the image, or calibrate again"
+        )
+
+    @property
     def info_fault(self) -> str:
         return f"{self.info_topic} {'has K = 0' if self.info else 'is silent'}"
 
@@ -53,7 +76,10 @@ class Calibration:
         return (
             bool(base)
             and all(camera.info for camera in (*stereo, *cameras))
-            and all(c.mount or self._frames.mount(base, c.frame) for c in (*stereo[:1], *cameras))
+            and all(
+                camera.mount or self._frames.mount(base, camera.frame, jointed=True)
+                for camera in (*stereo[:1], *cameras)
+            )
         )
 
     def sensors(
@@ -63,6 +89,10 @@ class Calibration:
         first, *others = *stereo[:1], *cameras
         self._base, self._anchor = base, (first.frame, self._camera_mount(base, first, None))
         self._laser_mounts: dict[str, Mount | None] = {}
+        self._stereo, self._cameras = stereo[:1], cameras
+        for camera in (*stereo, *cameras):
+            if doubt := camera.scale_doubt:
+                self._warn(doubt)
         found = [self._anchor[1], *(self._camera_mount(base, c, self._anchor) for c in others)]
         rig = tuple(map(self._camera, cameras, found[len(stereo[:1]) :]))
         pair = self._stereo_camera(stereo[0], stereo[1], found[0]) if stereo else None
@@ -79,6 +109,35 @@ class Calibration:
             )
         self._laser_mounts[frame] = mount
         return mount
+
+    def moves(self, frame: str) -> bool:
+        """Whether a joint between the base and a sensor's frame has moved."""
+        joints = self._frames.joints_between(self._base, frame).values()
+        return any(joint.has_moved for joint in joints) and bool(
+            self._frames.mount(self._base, frame, jointed=True)
+        )
+
+    def moved_mount(self, frame: str, stamp_ns: int, epoch: int = -1) -> Mount | None:
+        """A sensor's mount at a stamp. None if it is fixed, and so is as `sensors` gave it."""
+        if not self.moves(frame):
+            return None
+        return self._frames.transform_at(self._base, frame, stamp_ns, epoch)
+
+    def rig_mounts(self, stamp_ns: int, epoch: int = -1) -> tuple[Mount | None, ...]:
+        """`moved_mount` of each camera that is not a stereo camera's side."""
+        return self._moved_mounts(self._cameras, stamp_ns, epoch)
+
+    def stereo_mount(self, stamp_ns: int, epoch: int = -1) -> Mount | None:
+        """`moved_mount` of the stereo camera's left side."""
+        return self._moved_mounts(self._stereo, stamp_ns, epoch)[0]
+
+    def _moved_mounts(
+        self, cameras: Sequence[CameraStream], stamp_ns: int, epoch: int
+    ) -> tuple[Mount | None, ...]:
+        return tuple(
+            None if camera.mount else self.moved_mount(camera.frame, stamp_ns, epoch)
+            for camera in cameras
+        )
 
     def _camera_mount(
         self, base: str, camera: CameraStream, anchor: tuple[str, Mount] | None

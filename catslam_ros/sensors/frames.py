@@ -1,4 +1,4 @@
-"""The fixed transforms between a robot's frames, from /tf_static and /tf."""
+"""The transforms between a robot's frames, from /tf_static and /tf."""
 
 from typing import Any, TypeAlias
 
@@ -7,6 +7,7 @@ import numpy as np
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors.joints import Joint
 
 Mount: TypeAlias = tuple[float, ...]
 """A pose as x, y, z, qx, qy, qz, qw."""
@@ -15,41 +16,87 @@ _Parents: TypeAlias = dict[str, tuple[str, Mount]]
 
 
 class FrameTree:
-    """The part of the TF tree that does not move.
+    """The TF tree: fixed transforms, and the history of those on /tf.
 
-    Some robots, and all of ROS 1, publish their mounts on /tf. A transform from there counts for as
-    long as it has never changed.
+    Some robots, and all of ROS 1, publish fixed mounts on /tf too. A transform from there counts as
+    fixed for as long as it has never changed, and as a joint from then on. One from an odom frame
+    is neither, so no mount is ever found by way of the odometry.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, keeps_all: bool = False) -> None:
+        """`keeps_all` is for a bag. Otherwise only the last seconds of /tf are kept."""
         self._static: _Parents = {}
-        self._unmoved: _Parents = {}
-        self._moved: set[str] = set()
+        self._joints: dict[str, Joint] = {}
+        self._keeps_all = keeps_all
         self._asked: set[tuple[str, str]] = set()
 
-    def add(self, parent: str, child: str, parent_from_child: Mount, static: bool = True) -> None:
+    def add(
+        self,
+        parent: str,
+        child: str,
+        parent_from_child: Mount,
+        static: bool = True,
+        stamp_ns: int = 0,
+    ) -> None:
         """A transform that is not a pose is ignored."""
-        child, link = child.lstrip("/"), (parent.lstrip("/"), parent_from_child)
-        if child in self._moved and not static:
-            return
+        parent, child = parent.lstrip("/"), child.lstrip("/")
         if not poses.is_pose(parent_from_child):
             return
         if static:
-            self._static[child] = link
-        elif topic_names.is_odom_frame(parent) or self._unmoved.setdefault(child, link) != link:
-            self._unmoved.pop(child, None)
-            self._moved.add(child)
+            self._static[child] = parent, parent_from_child
+            return
+        joint = self._joints.get(child)
+        if joint is None or joint.parent != parent:
+            joint = self._joints[child] = Joint(parent, parent_from_child, self._keeps_all)
+        joint.add(stamp_ns, parent_from_child)
 
     def add_message(self, message: Any, static: bool) -> None:
         """Take a tf2_msgs/TFMessage."""
         for item in message.transforms:
-            self.add(item.header.frame_id, item.child_frame_id, messages.pose_of(item), static)
+            ends = item.header.frame_id, item.child_frame_id
+            self.add(*ends, messages.pose_of(item), static, messages.stamp_ns(item))
 
-    def mount(self, base: str, sensor: str) -> Mount | None:
-        """`base_from_sensor`, or None if no fixed transforms connect the two."""
+    def mount(self, base: str, sensor: str, jointed: bool = False) -> Mount | None:
+        """`base_from_sensor`, or None if no fixed transforms connect the two.
+
+        With `jointed` the way may lead through joints, each as it was first heard.
+        """
         ends = base.lstrip("/"), sensor.lstrip("/")
         self._asked.add(ends)
-        return _look_up(self._static, *ends) or _look_up(self._unmoved | self._static, *ends)
+        if mount := _look_up(self._static, *ends):
+            return mount
+        links = {
+            child: (joint.parent, joint.first)
+            for child, joint in self._joints.items()
+            if (jointed or not joint.has_moved) and not topic_names.is_odom_frame(joint.parent)
+        }
+        return _look_up(links | self._static, *ends)
+
+    def joints_between(self, first: str, second: str) -> dict[str, Joint]:
+        """The transforms from /tf on the way between two frames, by child."""
+        if not self._joints:
+            return {}
+        ours, theirs = self.lineage(first), self.lineage(second)
+        if ours[-1] != theirs[-1]:
+            return {}
+        children = set(ours) ^ set(theirs)
+        return {child: self._joints[child] for child in children - self._static.keys()}
+
+    def transform_at(self, first: str, second: str, stamp_ns: int, epoch: int = -1) -> Mount | None:
+        """`first_from_second` at a stamp. `epoch` counts the resets of a bag's clock."""
+        joints = self.joints_between(first, second).items()
+        links = {child: (joint.parent, joint.at(stamp_ns, epoch)) for child, joint in joints}
+        return _look_up(links | self._static, first.lstrip("/"), second.lstrip("/"))
+
+    def lineage(self, frame: str) -> list[str]:
+        """A frame, its parent, and so on up to the root."""
+        found = [frame.lstrip("/")]
+        while True:
+            link, joint = self._static.get(found[-1]), self._joints.get(found[-1])
+            parent = link[0] if link else joint.parent if joint else None
+            if parent is None or parent in found:
+                return found
+            found.append(parent)
 
     def needs_tf(self) -> bool:
         """False once /tf_static alone answers every lookup that has been made."""

@@ -23,7 +23,7 @@ def given_mounts(entries: list[str]) -> dict[str, Mount]:
 
 def locate(frames: FrameTree, base: str, frame: str, anchor: tuple[str, Mount]) -> Mount | None:
     """`anchor` is the frame and the mount of a camera, for sensors that TF joins only to it."""
-    if mount := frames.mount(base, frame):
+    if mount := frames.mount(base, frame, jointed=True):
         return mount
     if frame and (offset := frames.mount(anchor[0], frame)):
         pose = poses.from_xyz_quat(anchor[1]) @ poses.from_xyz_quat(offset)
@@ -37,7 +37,7 @@ def camera_mount(
     """The mount, and what is wrong with it, if anything."""
     fix = f"or set ros.mounts to ['{name} X Y Z ROLL PITCH YAW']"
     link = f"static transform from '{base}' to '{frame}'"
-    mount = frames.mount(base, frame)
+    mount = frames.mount(base, frame, jointed=True)
     if mount is None and anchor and anchor[0] != frame:
         mount = locate(frames, base, frame, anchor)
     if mount is None or frame == base:

@@ -28,7 +28,7 @@ class OdometryReader:
     def sample(
         self, stamp_ns: int, parent: str, child: str, values: tuple[float, ...]
     ) -> OdometrySample:
-        self.frame, child = parent or "odom", child.lstrip("/")
+        self.frame, child = parent.lstrip("/") or "odom", child.lstrip("/")
         if not self._is_base_given:
             self.base_frame = child or "base_link"
         child = child or self.base_frame

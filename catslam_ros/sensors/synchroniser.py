@@ -128,6 +128,9 @@ class Synchroniser:
                 return synchronised
         return None
 
+    def has_scans(self, until_ns: int) -> bool:
+        return any(scan.stamp_ns <= until_ns for scan in self._scans)
+
     def take_scans(self, until_ns: int) -> list[Scan]:
         """Those of the last few seconds that have not been taken yet."""
         due = [scan for scan in self._scans if 0 <= until_ns - scan.stamp_ns <= MEMORY_NS]

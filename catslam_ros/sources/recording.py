@@ -63,6 +63,7 @@ class Recording:
         self.sensors = source.sensors
         self.rig = source.sensors.rig
         self.laser_mounts = source.laser_mounts
+        self.moving = source.moving
         self._source = source
         epochs = source.epochs()
         if odometry is not None:

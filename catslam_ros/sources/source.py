@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from catslam_ros.arrays import Image
+from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Frame, Sensors, StereoFrame
@@ -40,6 +41,8 @@ class Source(ABC):
         self.stamps_ns = stamps_ns
         self.pair_stamps_ns: list[int] = []
         self.laser_mounts: dict[str, tuple[float, ...]] = {}
+        self.moving: set[Camera | str] = set()
+        """The cameras, and the names of the lasers, that are on moving joints."""
         self.odometry: OdometryTrack | None = None
         self.skipped: list[str] = []
 

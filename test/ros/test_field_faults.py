@@ -2,6 +2,8 @@
 
 import array
 import signal
+import time
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -324,6 +326,50 @@ def test_scans_reach_keyframes_and_a_laser_that_stops_holds_nothing_up(ros, robo
     robot.drive(lambda: robot.described and robot.keyframes[-1].cloud, send)
     assert robot.keyframes[-1].cloud.points[:, 2] == pytest.approx(0.4)
     robot.catch_up(robot.step)
+
+
+def test_mounts_are_looked_up_at_each_stamp_though_tf_comes_after_the_data(ros, robot):
+    def head(step):
+        return poses.from_planar(0.2, 0, 0.3 * np.sin(step / 3))
+
+    def send(step):
+        robot.send_all(step)
+        header, ranges = convert.header(stamp_ns(step), robot.name), [2.0]
+        scan = LaserScan(header=header, angle_increment=0.02, range_max=9.0, ranges=ranges)
+        robot.send(f"{robot.name}/scan", scan)
+        late = stamp_ns(step - 1), robot.base, robot.name, poses.to_xyz_quat(head(step - 1))
+        robot.send(topics.TF, TFMessage(transforms=[convert.transform(*late)]))
+
+    robot.mount(robot.camera, parent=robot.name)
+    ros.reconfigure(NODE, robot.settings(ros__scans=[f"{robot.name}/scan"]))
+    robot.drive(lambda: sum(bool(keyframe.cloud) for keyframe in robot.keyframes) > 15, send)
+    for keyframe in robot.keyframes[-5:]:
+        joint = head(step_of(keyframe))
+        assert keyframe.rig[0].base_from_camera == pytest.approx(joint @ LENS.base_from_camera)
+        assert keyframe.cloud.points[0] == pytest.approx((joint @ [2, 0, 0, 1])[:3], abs=1e-5)
+
+
+def test_a_k_for_a_smaller_image_is_named(ros, driving):
+    def send(step):
+        driving.send_info(lens=replace(LENS, focal_px=(100.0, 100.0), centre_px=(59.5, 39.5)))
+        driving.send_odometry(step)
+        driving.send_image(step)
+
+    assert "K seems" not in ros.log(NODE)
+    driving.drive(lambda: ros.named(NODE, "K seems to be for images 0.5 times that size"), send)
+
+
+def test_images_that_are_stamped_zero_take_their_time_of_arrival(ros, robot):
+    def send(step):
+        robot.send_info()
+        robot.send(robot.odom, convert.odometry(time.time_ns(), "odom", robot.base, pose(step)))
+        robot.send(topics.image(robot.camera), robot.image(step, late_ns=-stamp_ns(step)))
+
+    robot.mount(robot.camera)
+    ros.reconfigure(NODE, robot.settings())
+    started_ns = time.time_ns()
+    robot.drive(lambda: len(robot.described) > 3 and ros.named(NODE, "stamped zero"), send)
+    assert all(started_ns < keyframe.stamp_ns < time.time_ns() for keyframe in robot.keyframes)
 
 
 def test_overload_sheds_the_oldest_frames_and_counts_them(ros, driving):

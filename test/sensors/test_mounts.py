@@ -8,7 +8,7 @@ UP = (0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
 class OneLink:
     """A frame tree in which every frame looks up."""
 
-    def mount(self, _base, _frame):
+    def mount(self, _base, _frame, jointed):
         return UP
 
 

@@ -32,10 +32,12 @@ class CameraInput:
         """The width and height of the last image that could be decoded."""
         self._info: msg.CameraInfo | None = None
         self._last: Image | None = None
+        self._was_unstamped = False
 
     def connect(self, on_image: Callable[[Any], None]) -> None:
         def receive(message: Any) -> None:
             self.frame = message.header.frame_id
+            self._mend_stamp(message)
             if self.size is None:
                 self._follow_images()
                 if self._decoded(message) is None:
@@ -89,6 +91,17 @@ class CameraInput:
             return None
         self.size = image.shape[1], image.shape[0]
         return image
+
+    def _mend_stamp(self, message: Any) -> None:
+        """A recording may well begin at zero, so only a zero that is repeated is replaced."""
+        was_unstamped, self._was_unstamped = self._was_unstamped, not messages.stamp_ns(message)
+        if was_unstamped and self._was_unstamped:
+            message.header.stamp = self._node.get_clock().now().to_msg()
+            self._node.health.warn(
+                f"stamps of {self.topic}",
+                f"the images on {self.topic} are stamped zero, so their time of arrival is used; "
+                "have the driver stamp them",
+            )
 
     def _follow_images(self) -> None:
         self._infos.choices = [(msg.CameraInfo, self.info_topic)]

@@ -15,6 +15,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.camera_input import CameraInput
+from catslam_ros.nodes.inputs.joint_wait import JointWait
 from catslam_ros.nodes.inputs.pairing import Pairing
 from catslam_ros.nodes.inputs.tf_listener import TfListener
 from catslam_ros.records import Event, Frame, Sensors, StereoFrame
@@ -67,21 +68,24 @@ class SensorFeed:
             for most in (MAX_HELD_IMAGES, MAX_HELD_SCANS, MAX_HELD_SAMPLES)
         )
         self._ticks = 0
+        self._joint_wait = JointWait(node, self._frames)
 
     def connect(self) -> None:
         node = self._node
-        TfListener(node, self._frames)
+        TfListener(node, self._frames, self._joint_wait.release)
         depth = LOSSLESS_DEPTH if node.config.ros.lossless else DEPTH
         for cameras, deliver in (self._stereo, self._on_pair), (self._cameras, self._on_images):
-            on_group = partial(self._when_ready, self._held_images, deliver)
+            on_group = partial(self._when_ready, self._held_images, self._when_placed, deliver)
             pairing = Pairing([camera.name for camera in cameras], depth, on_group, node.health)
             for camera, on_image in zip(cameras, pairing.inputs, strict=True):
                 camera.connect(on_image)
         for topic, (kind, _, depth) in self._lasers.items():
-            on_scan = partial(self._when_ready, self._held_scans, self._on_scan, topic)
+            deliver = partial(self._on_scan, topic)
+            on_scan = partial(self._when_ready, self._held_scans, self._when_placed, deliver)
             node.take_input(kind, topic, on_scan, depth, lazy=True)
 
     def tick(self) -> None:
+        self._joint_wait.tick()
         if not all(camera.size for camera in self._stereo + self._cameras):
             return
         self._ticks += 1
@@ -103,6 +107,9 @@ class SensorFeed:
         if held is self._held_images and len(held) == held.maxlen:
             self._node.health.dropped("images that came before every camera was ready")
         held.append(partial(deliver, *arguments))
+
+    def _when_placed(self, deliver: Callable[..., None], *group: Any) -> None:
+        self._joint_wait.add(self.base_frame, group, deliver)
 
     def _try_to_start(self) -> None:
         is_complete = self._calibration.is_complete(self.base_frame, *self._streams())
@@ -140,7 +147,9 @@ class SensorFeed:
         lenses = self._sensors.stereo.left, self._sensors.stereo.right
         if images := self._decoded(self._stereo, lenses, group):
             colour = partial(messages.colour_image, group[0], images[0])
-            pair = StereoFrame(messages.stamp_ns(group[0]), images[0], images[1], colour)
+            stamp_ns = messages.stamp_ns(group[0])
+            mount = self._calibration.stereo_mount(stamp_ns)
+            pair = StereoFrame(stamp_ns, images[0], images[1], colour, mount=mount)
             self._on_event(pair)
             if self._left_is_rig:
                 self._on_event(pair.left_frame())
@@ -150,7 +159,9 @@ class SensorFeed:
         if images := self._decoded(self._cameras, self._sensors.rig, group):
             both = zip(group, images, strict=True)
             colours = tuple(partial(messages.colour_image, *each) for each in both)
-            self._on_event(Frame(messages.stamp_ns(group[0]), images, colours=colours))
+            stamp_ns = messages.stamp_ns(group[0])
+            moved = self._calibration.rig_mounts(stamp_ns)
+            self._on_event(Frame(stamp_ns, images, colours=colours, mounts=moved))
 
     def _decoded(
         self, cameras: list[CameraInput], lenses: Sequence[Camera], group: Sequence[Any]
@@ -172,7 +183,8 @@ class SensorFeed:
             mount = self._calibration.laser_mount(message.header.frame_id)
         except CatslamError as error:
             raise CatslamError(f"{topic} is not used: {error}") from None
-        self._on_event(self._lasers[topic][1](message, topic, mount))
+        moved = self._calibration.moved_mount(message.header.frame_id, messages.stamp_ns(message))
+        self._on_event(self._lasers[topic][1](message, topic, moved or mount))
 
 
 def _given_mounts(ros: RosConfig) -> dict[str, Mount]:

@@ -1,5 +1,6 @@
 """Publishes a recording on the topics that a robot would."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from nav_msgs.msg import Odometry
@@ -13,6 +14,7 @@ from catslam_ros.geometry.clouds import Scan
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
 from catslam_ros.sensors.clock import has_looped
+from catslam_ros.sensors.frames import Mount
 from catslam_ros.sources.recording import Recording
 
 BASE_FRAME, ODOM_FRAME, STEREO = "base_link", "odom", "stereo"
@@ -56,9 +58,19 @@ class Player:
         lenses = dict(zip(self._cameras, self._sensors.rig, strict=False))
         if stereo := self._sensors.stereo:
             lenses |= dict(zip(self._stereo, (stereo.left, stereo.right), strict=True))
-        self._mount({_frame(name): lens.mount for name, lens in lenses.items()} | {
-            _frame(self._lasers[name]): mount for name, mount in recording.laser_mounts.items()
-        })  # fmt: skip
+        mounts = {
+            _frame(name): lens.mount
+            for name, lens in lenses.items()
+            if lens not in recording.moving
+        } | {
+            _frame(self._lasers[name]): mount
+            for name, mount in recording.laser_mounts.items()
+            if name not in recording.moving
+        }
+        if stereo and stereo.left in recording.moving:
+            del mounts[_frame(self._stereo[1])]  # The CameraInfo holds the baseline.
+        self._tf_static.publish(_transforms(0, mounts))
+        self._moving = recording.moving
         self._now_ns = 0
 
     def publish(self, event: Event) -> None:
@@ -73,16 +85,19 @@ class Player:
             self._clock.publish(Clock(clock=convert.time(stamp_ns)))
         if isinstance(event, Scan):
             topic = self._lasers[event.sensor]
+            self._move(stamp_ns, [topic], [event.mount if event.sensor in self._moving else None])
             channels = {"intensity": event.reflectance} if len(event.reflectance) else {}
             header = convert.header(stamp_ns, _frame(topic))
             self.publishers[topic].publish(convert.point_cloud(header, event.points, **channels))
         elif isinstance(event, StereoFrame):
             assert self._sensors.stereo
+            self._move(stamp_ns, self._stereo, [event.mount])
             infos = convert.stereo_infos(self._sensors.stereo, stamp_ns, map(_frame, self._stereo))
             wanted = self._sensors.left_is_rig or not self._lasers
             left = event.left_frame().coloured()[0] if wanted else event.left
             self._show(self._stereo, (left, event.right), infos)
         elif isinstance(event, Frame) and self._cameras:
+            self._move(stamp_ns, self._cameras, event.mounts)
             lenses = zip(self._cameras, self._sensors.rig, strict=True)
             infos = [convert.camera_info(lens, stamp_ns, _frame(name)) for name, lens in lenses]
             self._show(self._cameras, event.coloured() if self._lasers else event.images, infos)
@@ -92,9 +107,14 @@ class Player:
             self.publishers[topics.camera_info(name)].publish(info)
             self.publishers[topics.image(name)].publish(convert.image(pixels, info.header))
 
-    def _mount(self, mounts: dict[str, tuple[float, ...]]) -> None:
-        transforms = [convert.transform(0, BASE_FRAME, *item) for item in mounts.items()]
-        self._tf_static.publish(TFMessage(transforms=transforms))
+    def _move(self, stamp_ns: int, names: list[str], mounts: Iterable[Mount | None]) -> None:
+        if moved := {_frame(n): mount for n, mount in zip(names, mounts, strict=False) if mount}:
+            self._tf.publish(_transforms(stamp_ns, moved))
+
+
+def _transforms(stamp_ns: int, mounts: dict[str, Mount]) -> TFMessage:
+    items = [convert.transform(stamp_ns, BASE_FRAME, *item) for item in mounts.items()]
+    return TFMessage(transforms=items)
 
 
 def _frame(name: str) -> str:

@@ -15,6 +15,7 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tum import format_stamp
+from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Frame, StereoFrame
@@ -89,6 +90,17 @@ class Bag(Source):
         super().__init__("bag", sensors, self._frames.stamps_ns.tolist())
         self.pair_stamps_ns = self._pairs.stamps_ns.tolist() if self._pairs else []
         self.laser_mounts = {t.name: self._calibration.laser_mount(t.frame) for t in lasers}
+        lenses = [sensors.stereo.left] if sensors.stereo else []
+        cameras_on_tf = zip(sides[:1] + rig, [*lenses, *sensors.rig], strict=False)
+        placed: list[tuple[Topic, Camera | str]] = [
+            *cameras_on_tf,
+            *((laser, laser.name) for laser in lasers),
+        ]
+        self.moving = {
+            sensor
+            for topic, sensor in placed
+            if topic not in given and self._calibration.moves(topic.frame)
+        }
         self._epochs = [
             Epoch(
                 self._frames.span(n), self._pairs.span(n) if self._pairs else range(0), None, (), n
@@ -120,15 +132,20 @@ class Bag(Source):
         for stream, number, stamp_ns, raws in self._merged([*lasers, *stereo, *rig]):
             epoch = by_number[number]
             if stream in lasers:
-                if scan := self._scan(stream.topics[0], stamp_ns, raws[0]):
+                if scan := self._scan(stream.topics[0], stamp_ns, number, raws[0]):
                     yield epoch, scan
             elif images := self._images(stream, stamp_ns, raws):
                 parts = zip(stream.topics, raws, images, strict=True)
                 colours = tuple(partial(self._colour, *part) for part in parts)
                 if stream in rig:
-                    yield epoch, Frame(stamp_ns, images, colours=colours)
+                    mounts = self._calibration.rig_mounts(stamp_ns, number)
+                    yield epoch, Frame(stamp_ns, images, colours=colours, mounts=mounts)
                 else:
-                    yield epoch, StereoFrame(stamp_ns, images[0], images[1], colours[0])
+                    mount = self._calibration.stereo_mount(stamp_ns, number)
+                    yield (
+                        epoch,
+                        StereoFrame(stamp_ns, images[0], images[1], colours[0], mount=mount),
+                    )
 
     def _described(self, images: Topic, mount: Mount | None) -> CameraStream:
         if images.fault:
@@ -197,10 +214,11 @@ class Bag(Source):
                 )
         return tuple(images)
 
-    def _scan(self, topic: Topic, stamp_ns: int, raw: bytes) -> Scan | None:
+    def _scan(self, topic: Topic, stamp_ns: int, epoch: int, raw: bytes) -> Scan | None:
+        moved = self._calibration.moved_mount(topic.frame, stamp_ns, epoch)
         try:
             message = self._bag.storage.decode(topic.type, raw)
-            scan = topic.scan(message, self.laser_mounts[topic.name])
+            scan = topic.scan(message, moved or self.laser_mounts[topic.name])
         except CatslamError:
             self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
             return None

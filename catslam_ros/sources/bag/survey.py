@@ -76,7 +76,7 @@ class BagSurvey:
         self.topics: dict[str, Topic] = {}
         self.tf_odometry: dict[str, Topic] = {}
         """The transforms on /tf that lead from an odom frame, as if each were a topic."""
-        self.frames = FrameTree()
+        self.frames = FrameTree(keeps_all=True)
         self._corrupt = self.messages = 0
         for record in self.storage.records():
             self._note(record)
