@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from catslam_ros.errors import CatslamError
 
@@ -63,11 +63,24 @@ class OdometryConfig(Section):
 class DetectorConfig(Section):
     """Settings of the loop-closure detector."""
 
+    @field_validator("model", mode="before")
+    @classmethod
+    def _read_off(cls, value: object) -> object:
+        """YAML reads a bare `off` as false."""
+        return "off" if value is False else value
+
     method: Literal["catslam", "fabmap"] = Field(
         default="catslam", description="The particle filter, or FAB-MAP as a baseline."
     )
     weighting: Literal["combined", "vision", "odometry"] = Field(
         default="combined", description="What weighs CAT-SLAM's particles."
+    )
+    model: str = Field(
+        default="auto",
+        min_length=1,
+        description="The pretrained model whose patch features recognise a place in other light. "
+        "`auto` uses it if `catslam setup` has put it on this machine, `off` never does, and "
+        "anything else is its folder.",
     )
     particles: int = Field(default=1000, ge=10, le=100_000, description="Size of the filter.")
     as_published: bool = Field(
@@ -311,6 +324,14 @@ class Config(Section):
     @property
     def is_metric(self) -> bool:
         return self.odometry_source in ("stereo", "external")
+
+    @property
+    def uses_patches(self) -> bool:
+        """Whether the detector weighs patch features, given a model."""
+        detector = self.detector
+        is_ours = detector.method == "catslam" and not detector.as_published
+        is_wanted = detector.model != "off" and detector.weighting != "odometry"
+        return self.backend == "graph" and is_ours and is_wanted
 
     def flat(self) -> dict[str, Any]:
         """Every value under its dotted name."""

@@ -14,8 +14,10 @@ from catslam_ros.geometry.clouds import Cloud, Scan
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.timing import Costs
 
-Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "given"]
+Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "given"]
 """How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
+FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
+"""Which kinds of evidence put a match above chance. With neither, earlier keyframes led to it."""
 MotionSource: TypeAlias = Literal["metric", "scanline", "steps"]
 Colour: TypeAlias = Callable[[], Image | None]
 """Decodes an image again as RGB, when it is wanted. It gives None for a grey camera."""
@@ -151,6 +153,19 @@ class Features:
 
 
 @dataclass(frozen=True, eq=False)
+class Patches:
+    """The patch features of a keyframe's images, a row each. See `appearance.patches`."""
+
+    grids: tuple[tuple[int, int], ...]
+    """The rows and columns of each camera's patches."""
+    tokens: Array
+    """Zero where a patch is hidden."""
+    brightness: Array
+    summary: Array
+    """The tokens pooled, for finding candidates."""
+
+
+@dataclass(frozen=True, eq=False)
 class Keyframe:
     """A frame chosen for recognition. `index` has gaps where the map did not keep keyframes."""
 
@@ -172,6 +187,23 @@ class Keyframe:
     cloud: Cloud | None = None
     unseen_m: float = 0.0
     """How far the robot drove since the previous keyframe while no images came."""
+    patches: Patches | None = None
+    """None if there is no model, or if it shed this keyframe."""
+
+    @property
+    def patch_summary(self) -> Array | None:
+        return self.patches.summary if self.patches else None
+
+
+@dataclass(frozen=True, eq=False)
+class PatchMatch:
+    """The patches that correspond between a query and a keyframe that they say is the same view."""
+
+    keyframe: int
+    pairs: Array
+    """A row for each: the query's patch, and the keyframe's."""
+    is_relit: bool
+    """Whether the light has changed, so that words and corners are expected to fail."""
 
 
 @dataclass(frozen=True)
@@ -186,6 +218,8 @@ class Hypothesis:
     """Whether the robot faces the other way than it did then."""
     appearance_log_odds: float | None = field(default=None, compare=False)
     """Before the drift model was consulted, if it was. The drive log does not store it."""
+    found_by: FoundBy = field(default="words", compare=False)
+    patch_match: PatchMatch | None = field(default=None, compare=False)
 
     @property
     def match(self) -> int:
@@ -320,6 +354,7 @@ class Place:
     odometry_edge: OdometryEdge | None
     """None for the first of a session, or the first after the robot was lost."""
     words: Array
+    patch_summary: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-STAGES = ("odometry", "words", "detector", "verifier", "graph")
+STAGES = ("odometry", "words", "patches", "detector", "verifier", "graph")
 
 Costs: TypeAlias = dict[str, tuple[float, float]]
 """Wall and CPU milliseconds of each stage that ran on one frame."""

@@ -15,7 +15,8 @@ float64 log_odds
 # True if the robot faces the other way than it did at the match.
 bool reversed
 
-# The geometric test that was passed. Later releases may add methods.
+# The geometric test that was passed: one of these, or "patches" for a view that was recognised in
+# another light and not measured. Later releases may add methods.
 string METHOD_TWO_VIEW=two_view
 string METHOD_PNP=pnp
 string METHOD_STEREO=stereo

@@ -3,6 +3,31 @@ from pathlib import Path
 
 import pytest
 
+from catslam_ros.errors import CatslamError
+from catslam_ros.storage import model_file
+
+MODEL = model_file.usual_folder()
+# The model costs more than all else on a keyframe, so only the tests that ask for it get it.
+os.environ[model_file.VARIABLE] = "off"
+
+
+@pytest.fixture(scope="session")
+def model():
+    """The model's folder."""
+    try:
+        model_file.read_model(MODEL)
+    except CatslamError as error:
+        pytest.skip(str(error))
+    return MODEL
+
+
+@pytest.fixture(scope="module")
+def with_model(model):
+    """Makes `detector.model=auto` find the model, as on a user's machine, for a whole module."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(model_file.VARIABLE, str(model))
+        yield
+
 
 @pytest.fixture(scope="session")
 def data():

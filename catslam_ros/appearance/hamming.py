@@ -69,6 +69,20 @@ def _nearest_within(query: Array, pool: Array, starts: Array, cells: Array) -> A
     return best
 
 
+@njit("i8[:, ::1](u8[:, ::1], u8[:, ::1], b1[:, ::1])", cache=True, nogil=True)
+def _two_nearest_among(query: Array, pool: Array, allowed: Array) -> Array:
+    size = pool.shape[1]
+    keys, best = np.empty(size, np.int64), np.empty((query.shape[1], 2), np.int64)
+    for row in range(query.shape[1]):
+        _score(query, row, pool, 0, size, keys)
+        for i in range(size):
+            keys[i] = keys[i] if allowed[row, i] else BITS + 1 << _SHIFT
+        for rank in range(2):
+            best[row, rank] = _least(keys, size)
+            keys[best[row, rank] & 0xFFFFFFFF] = BITS + 1 << _SHIFT
+    return best
+
+
 def nearest(query: Array, pool: Array, count: int = 1) -> tuple[Array, Array]:
     """Indices and distances of each query's `count` nearest. Both arguments are `lanes`."""
     keys = _nearest(query, pool, min(count, pool.shape[1]))
@@ -90,6 +104,21 @@ def match(first: Array, second: Array, ratio: float = 0.9) -> tuple[Array, Array
     mutual = backward[forward[:, 0]] == np.arange(len(forward))
     kept = np.flatnonzero(mutual & (distances[:, 0] < ratio * distances[:, 1]))
     return kept, forward[kept, 0]
+
+
+def match_among(
+    first: Array, second: Array, allowed: Array, ratio: float = 0.9
+) -> tuple[Array, Array]:
+    """As `match`, but a row has only the partners that its row of `allowed` marks."""
+    if not allowed.any():
+        return np.zeros(0, int), np.zeros(0, int)
+    first, second = lanes(first), lanes(second)
+    keys = _two_nearest_among(first, second, np.ascontiguousarray(allowed))
+    forward, distances = keys[:, 0] & 0xFFFFFFFF, keys >> _SHIFT
+    backward = _two_nearest_among(second, first, allowed.T.copy())[:, 0] & 0xFFFFFFFF
+    mutual = backward[forward] == np.arange(len(forward))
+    kept = np.flatnonzero(mutual & (distances[:, 0] < ratio * distances[:, 1]))
+    return kept, forward[kept]
 
 
 def count_distinct(first: Array, second: Array) -> int:

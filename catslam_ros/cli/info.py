@@ -108,4 +108,5 @@ def _map(path: Path) -> dict[str, Any]:
             "closures": len(saved.closures()),
             "metric": all(motion == "metric" for _, motion in places),
             "vocabulary": saved.vocabulary_identity,
+            "model": saved.model_identity,
         }

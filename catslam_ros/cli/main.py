@@ -16,6 +16,7 @@ from catslam_ros.cli import (
     relax,
     replay,
     run,
+    setup,
     simulate,
     train,
 )
@@ -30,6 +31,7 @@ app = typer.Typer(
 )
 for command in run.run, replay.replay, simulate.simulate, simulate.demo, train.train, relax.relax:
     app.command()(command)
+app.command()(setup.setup)
 app.command()(info.info)
 app.command()(merge.merge)
 app.command()(export.export)

@@ -46,8 +46,9 @@ def train(
     from catslam_ros.threads import use_one_thread
 
     use_one_thread()
+    words_alone = config.updated({"detector.model": "off"})
     frames = with_progress(
-        describe(recording, config, read_vocabulary()), len(recording), "Reading"
+        describe(recording, words_alone, read_vocabulary()), len(recording), "Reading"
     )
     keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in frames if s.keyframe)
     vocabulary = training.train(keyframes, words, clustering.value, config.seed)

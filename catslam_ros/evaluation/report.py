@@ -37,13 +37,15 @@ def write_report(
     accepted, refused = saved.closures(), saved.closures(accepted=False)
     guesses = saved.hypotheses()
     loops = charts.Loops(guesses, accepted, refused)
+    found_by: dict[int, str] = {guess.query: guess.found_by for guess in guesses}
     sections = [
         _paths(saved, loops, wheels) if saved.metric else _match_matrix(saved, loops),
         _section("Step through the drive", *player(saved, guesses, accepted, refused)),
         *(_section(*parts) for parts in map_sections(saved.map)),
         *(_section(*parts) for parts in mask_sections(saved)),
         _belief(saved, loops),
-        _closures(saved, accepted, refused),
+        _evidence(saved, accepted, found_by),
+        _closures(saved, accepted, refused, found_by),
         _timing(summary["stages"]),
     ]
     assets = files("catslam_ros.evaluation")
@@ -134,13 +136,27 @@ def _belief(saved: RunReader, loops: charts.Loops) -> str:
     )
 
 
-def _closures(saved: RunReader, accepted: list[Closure], refused: list[Closure]) -> str:
+def _evidence(saved: RunReader, accepted: list[Closure], found_by: dict[int, str]) -> str:
+    if not accepted:
+        return ""
+    shown = {closure.query: found_by.get(closure.query, "words") for closure in accepted}
+    return _section(
+        "Evidence",
+        "What put each closure's place above chance, from the first keyframe on the left to the "
+        "last on the right. Words need much the same light, and patches do not.",
+        charts.evidence_chart(len(saved.stamps_ns), shown),
+    )
+
+
+def _closures(
+    saved: RunReader, accepted: list[Closure], refused: list[Closure], found_by: dict[int, str]
+) -> str:
     def gallery(heading: str, closures: list[Closure], most: int, is_accepted: bool) -> str:
         shown = spread(len(closures), most)
         note = "The earlier visit is on the left."
         if len(shown) < len(closures):
             note = f"{len(shown)} of {len(closures):,}, spread over the run. {note}"
-        cards = "".join(_card(saved, closures[index], is_accepted) for index in shown)
+        cards = "".join(_card(saved, closures[index], is_accepted, found_by) for index in shown)
         return _section(heading, note, f'<div class="cards">{cards}</div>')
 
     page = _section("Closures", "No loop was closed.")
@@ -151,8 +167,9 @@ def _closures(saved: RunReader, accepted: list[Closure], refused: list[Closure])
     return page
 
 
-def _card(saved: RunReader, closure: Closure, is_accepted: bool) -> str:
+def _card(saved: RunReader, closure: Closure, is_accepted: bool, found_by: dict[int, str]) -> str:
     facts = [
+        f"found by {charts.EVIDENCE_NAMES.get(found_by.get(closure.query, ''), 'words')}",
         escape(charts.METHOD_NAMES.get(closure.method, closure.method)),
         f"{closure.inliers:d} inliers",
         escape(charts.probability_text(expit(closure.log_odds))),

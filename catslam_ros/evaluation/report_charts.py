@@ -9,7 +9,19 @@ from catslam_ros.evaluation.measures import LOG_ODDS_99
 from catslam_ros.evaluation.svg import Chart
 from catslam_ros.records import Closure, Hypothesis
 
-METHOD_NAMES = {"two_view": "two views", "pnp": "PnP", "stereo": "stereo", "icp": "ICP"}
+METHOD_NAMES = {
+    "two_view": "two views",
+    "pnp": "PnP",
+    "stereo": "stereo",
+    "icp": "ICP",
+    "patches": "patches",
+}
+EVIDENCE_NAMES = {
+    "words": "words",
+    "both": "words and patches",
+    "patches": "patches",
+    "path": "the path so far",
+}
 
 
 class Loops:
@@ -74,6 +86,20 @@ def belief_chart(keyframes: int, loops: Loops) -> str:
     chart.level(LOG_ODDS_99, "p = 0.99")
     loops.mark(chart, 2)
     return chart.render("Log odds of a revisit at each keyframe", "keyframe", "log odds")
+
+
+def evidence_chart(keyframes: int, found_by: dict[int, str]) -> str:
+    """`found_by` has each closure's query. Each kind of evidence gets a strip of its own."""
+    strips = []
+    for kind, name in EVIDENCE_NAMES.items():
+        if queries := [query for query, found in found_by.items() if found == kind]:
+            marks = "".join(f"M{query} 0v1" for query in queries)
+            strips.append(
+                f'<tr><th>{name}</th><td>{len(queries):,}</td><td class="strip">'
+                f'<svg viewBox="-0.5 0 {keyframes} 1" preserveAspectRatio="none" role="img" '
+                f'aria-label="Closures found by {name}"><path d="{marks}"/></svg></td></tr>'
+            )
+    return f"<table><tbody>{''.join(strips)}</tbody></table>"
 
 
 def match_chart(keyframes: int, loops: Loops, size: tuple[int, int]) -> str:

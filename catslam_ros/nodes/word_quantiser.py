@@ -13,8 +13,10 @@ from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.pipeline.front_end import FrontEnd
+from catslam_ros.pipeline.patch_queue import PatchQueue
 from catslam_ros.records import Event, OdometrySample, Sensors
 from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO, stream_of
+from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
@@ -33,6 +35,7 @@ class WordQuantiserNode(StageNode):
 
     def set_up(self) -> None:
         self._vocabulary = read_vocabulary(self.config.words.vocabulary)
+        self._model = load_model(self.config)
         self._feed = SensorFeed(self, self._on_sensors, self._on_event)
         self._odometry = OdometryFeed(self, self._on_odometry)
         self._stage: FrontEnd | None = None
@@ -88,7 +91,8 @@ class WordQuantiserNode(StageNode):
         return response
 
     def _on_sensors(self, sensors: Sensors) -> None:
-        self._stage = FrontEnd(self.config, self._vocabulary, sensors)
+        patches = PatchQueue(self._model, is_live=not self.config.ros.lossless)
+        self._stage = FrontEnd(self.config, self._vocabulary, sensors, patches)
 
     def _on_odometry(self, sample: OdometrySample) -> None:
         self._feed.base_frame = self._odometry.reader.base_frame

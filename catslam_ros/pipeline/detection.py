@@ -14,6 +14,7 @@ from catslam_ros.recognition.baselines.published import PublishedCatSlam
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.particles import Particles
+from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records import (
     Belief,
     Closure,
@@ -35,11 +36,16 @@ MAX_AWAITING_RESULT = 2000
 BELIEF_SIZE = 100
 
 
-def make_detector(config: Config, vocabulary: Vocabulary) -> Detector:
+def make_detector(
+    config: Config, vocabulary: Vocabulary, fetch: FetchPatches | None = None
+) -> Detector:
     if config.detector.method == "fabmap":
         return FabMap(config.detector, vocabulary)
-    kind = PublishedCatSlam if config.detector.as_published else CatSlam
-    return kind(config.detector, vocabulary, config.seed)
+    if config.detector.as_published:
+        return PublishedCatSlam(config.detector, vocabulary, config.seed)
+    return CatSlam(
+        config.detector, vocabulary, config.seed, fetch=fetch if config.uses_patches else None
+    )
 
 
 def sample_belief(particles: Particles) -> Belief:
@@ -59,9 +65,18 @@ class Detection:
     A keyframe enters the detector's database only once the back end reports that it was kept.
     """
 
-    def __init__(self, config: Config, vocabulary: Vocabulary, logged: bool = False) -> None:
-        """`logged` adds a sample of the belief to each frame, for the drive log."""
-        self.detector = make_detector(config, vocabulary)
+    def __init__(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        logged: bool = False,
+        fetch: FetchPatches | None = None,
+    ) -> None:
+        """`logged` adds a sample of the belief to each frame, for the drive log.
+
+        `fetch` reads patch features from the map. Without it they are ignored.
+        """
+        self.detector = make_detector(config, vocabulary, fetch)
         self.cursor: Cursor | None = None
         self.keyframe_ids = KeyframeIds()
         self._awaiting_result: deque[Keyframe] = deque(maxlen=MAX_AWAITING_RESULT)

@@ -21,6 +21,7 @@ from catslam_ros.odometry.gathering import gather, gather_latest
 from catslam_ros.odometry.scanline import ScanlineOdometry
 from catslam_ros.pipeline.faults import optional
 from catslam_ros.pipeline.masking import Masking
+from catslam_ros.pipeline.patch_queue import PatchQueue
 from catslam_ros.records import (
     Frame,
     Keyframe,
@@ -46,7 +47,9 @@ class FrontEnd:
     Add events to `synchroniser`, and then take `frames`.
     """
 
-    def __init__(self, config: Config, vocabulary: Vocabulary, sensors: Sensors) -> None:
+    def __init__(
+        self, config: Config, vocabulary: Vocabulary, sensors: Sensors, patches: PatchQueue
+    ) -> None:
         self.synchroniser = Synchroniser(sensors, needs_odometry=config.is_metric)
         self.wants_rectified_pairs = False
         """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
@@ -54,7 +57,7 @@ class FrontEnd:
         """Set it to make the next frame a keyframe, even if the robot has not moved."""
         self._rangeless_ns: int | None = None
         """The stamp of the last keyframe, if it had nothing from which to draw the map."""
-        self._sensors = sensors
+        self._sensors, self._patches = sensors, patches
         self._quantiser = WordQuantiser(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
         self._masking = Masking(config.mask_images, sensors)
@@ -93,7 +96,7 @@ class FrontEnd:
                     synchronised = self._masking.applied(synchronised)
                     keyframe = self._keyframe(synchronised, pose)
                     pair = self._rectified_pair(synchronised, keyframe)
-            yield ProcessedFrame(
+            frame = ProcessedFrame(
                 stamp_ns,
                 pose,
                 keyframe,
@@ -103,6 +106,9 @@ class FrontEnd:
                 stereo_masks=self._masking.stereo_masks,
                 mask_updates=mask_updates,
             )
+            self._patches.add(frame, synchronised.frame)
+            yield from self._patches.ready()
+        yield from self._patches.ready()
 
     def _is_owed(self, synchronised: SynchronisedFrame) -> bool:
         """A parked robot's first keyframe may precede its first scan, and would leave no map."""

@@ -3,6 +3,7 @@
 import logging
 import secrets
 import tempfile
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from catslam_ros.records import (
     Closure,
     Cursor,
     Keyframe,
+    Patches,
     Place,
     ProcessedFrame,
     Progress,
@@ -141,6 +143,10 @@ class MapServer:
     def keyframe(self, index: int) -> Keyframe | None:
         with closing(MapReader(self.path)) as saved:
             return saved.keyframe(index)
+
+    def patches(self, indices: Sequence[int]) -> list[Patches | None]:
+        with closing(MapReader(self.path)) as saved:
+            return saved.patches(indices)
 
     def cloud(self, index: int) -> Cloud | None:
         with closing(MapReader(self.path)) as saved:

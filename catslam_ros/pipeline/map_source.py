@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Keyframe, Place, Progress
+from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress
 
-QUERIES = "progress", "places_after", "closures", "keyframe", "cloud"
+QUERIES = "progress", "places_after", "closures", "keyframe", "patches", "cloud"
 
 
 class MapSource(Protocol):
@@ -20,5 +20,7 @@ class MapSource(Protocol):
     def closures(self) -> Sequence[Closure]: ...
 
     def keyframe(self, index: int) -> Keyframe | None: ...
+
+    def patches(self, indices: Sequence[int]) -> Sequence[Patches | None]: ...
 
     def cloud(self, index: int) -> Cloud | None: ...

@@ -1,8 +1,9 @@
 """Detection in a process of its own, which carries on after it or the map server restarts."""
 
+import logging
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from catslam_ros.appearance.vocabulary import Vocabulary
@@ -10,8 +11,10 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.pipeline.map_source import MapSource
-from catslam_ros.records import Acknowledgement, Place, ProcessedFrame, Serial
+from catslam_ros.records import Acknowledgement, Patches, Place, ProcessedFrame, Serial
 from catslam_ros.sessions import numbering
+
+log = logging.getLogger(__name__)
 
 
 class ResumingDetection:
@@ -51,7 +54,7 @@ class ResumingDetection:
         if progress.vocabulary_identity != self._vocabulary.identity:
             raise CatslamError("pose_graph uses other words; give all nodes one words.vocabulary")
         places = list(self._places(progress.cursor.index if progress.cursor else -1))
-        stage = Detection(self._config, self._vocabulary, self._config.ros.lossless)
+        stage = Detection(self._config, self._vocabulary, self._config.ros.lossless, self._patches)
         stage.restore(places, self._source.closures(), progress.cursor)
         self.epoch, self.stage, self._done = progress.epoch, stage, progress.done
         while self._early_acks:
@@ -85,6 +88,14 @@ class ResumingDetection:
             self._done = frame.serial
             self._unconfirmed.append(given)
             yield arrived, frame
+
+    def _patches(self, indices: Sequence[int]) -> Sequence[Patches | None]:
+        """While the server does not answer, the keyframe goes on with what is in memory."""
+        try:
+            return self._source.patches(indices)
+        except CatslamError as error:
+            log.error("%s", error)
+            return []
 
     def _places(self, last: int) -> Iterator[Place]:
         after = -1

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.pipeline.front_end import FrontEnd
+from catslam_ros.pipeline.patch_queue import PatchQueue
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.records import Event, ProcessedFrame, Sensors
+from catslam_ros.storage.model_file import load_model
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,9 @@ class Sensing:
         """
         is_tracked = sensors.stereo and config.odometry_source == "stereo"
         self._tracking = Tracking(config, sensors.stereo) if is_tracked else None
-        self._front_end = FrontEnd(config, vocabulary, sensors)
+        self._front_end = FrontEnd(
+            config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)
+        )
         self._front_end.wants_rectified_pairs = dense and not config.localize
         self._on_event = on_event
 

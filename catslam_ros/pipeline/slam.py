@@ -82,7 +82,9 @@ class Slam:
 
     def _restore(self, places: list[Place], closures: list[Closure], cursor: Cursor | None) -> None:
         """Start the stages from the map: on opening it, and after a kidnap has split a session."""
-        self._detection = Detection(self._config, self._vocabulary, self._is_logged)
+        self._detection = Detection(
+            self._config, self._vocabulary, self._is_logged, lambda i: self.back_end.map.patches(i)
+        )
         self._detection.restore(places, closures, cursor)
         self._verification = Verification(self._config, lambda i: self.back_end.map.keyframe(i))
         self.keyframe_ids = KeyframeIds(places)

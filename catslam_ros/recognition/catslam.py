@@ -11,7 +11,9 @@ from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particle_filter import ParticleFilter
 from catslam_ros.recognition.particles import Particles, log_sum
-from catslam_ros.records import Hypothesis
+from catslam_ros.recognition.patch_evidence import PatchEvidence
+from catslam_ros.recognition.patch_map import FetchPatches
+from catslam_ros.records import FoundBy, Hypothesis, PatchMatch
 
 # The chance, per keyframe, of joining the known path and of leaving it.
 JOIN = 0.01
@@ -34,6 +36,12 @@ ODOMETRY_NATS = (-4.0, 2.0)
 """Bounds on what odometry adds to the cap. The graph weighs it in full."""
 MIN_CREDIT = 0.25
 """The share of its support that counts for a place where odometry says the robot cannot be."""
+PATCH_GUIDES, FOLLOWED_ROWS = 3, 8
+"""Patches are compared around so many of their best matches, and at so many likely rows."""
+LIGHT_MEMORY = 0.5
+"""Decay of a particle's running change of light, per keyframe."""
+SAME_LIGHT_SHARE = 0.25
+"""Of the patches' evidence, in the same light. It weighs particles there, but adds no support."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +62,9 @@ class CatSlam(ParticleFilter):
         vocabulary: Vocabulary,
         seed: int,
         refinements: Refinements | None = None,
+        fetch: FetchPatches | None = None,
     ) -> None:
-        super().__init__(config, vocabulary, seed)
+        super().__init__(config, vocabulary, seed, fetch)
         self._with = refinements or Refinements()
         self._uses_links = self._with.crossing
 
@@ -90,6 +99,7 @@ class CatSlam(ParticleFilter):
         density = np.full(count, count / query.horizon)
         if self._with.guided_redraws and self._config.weighting != "odometry":
             guides = self._database.index.best(query.keyframe.words, query.horizon, GUIDES)
+            guides = np.union1d(guides, seen) if (seen := _patch_guides(query)) else guides
             if len(guides) and (each := count // 2 // len(guides)):
                 low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
                 guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
@@ -111,12 +121,53 @@ class CatSlam(ParticleFilter):
             usual = np.exp(-self._move(probes, query.step, query) / 2).mean()
             particles.log_weights += np.log((np.exp(-errors / 2) + SWERVE) / (usual + SWERVE))
         if self._config.weighting != "odometry":
-            sigmas = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
-            particles.log_weights += NATS_PER_SIGMA * sigmas
-            particles.support += np.minimum(sigmas, MAX_SUPPORT_SIGMAS)
-            particles.support = np.maximum(particles.support, 0.0)
+            self._weigh_appearance(query)
+
+    def _weigh_appearance(self, query: Query) -> None:
+        """Words decide in the same light, since only they tell look-alikes apart.
+
+        Where the light has changed they are blind, so their silence stops counting against a place,
+        and patches count in their stead.
+        """
+        particles = self._particles
+        words = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
+        patches = np.zeros(len(particles))
+        if evidence := query.patch_evidence:
+            self._compare_patches(evidence, query)
+            patches, relit = evidence.at(particles.positions)
+            particles.relit += (1 - LIGHT_MEMORY) * np.nan_to_num(relit - particles.relit)
+            patches = np.nan_to_num(patches)
+        sigmas = words + particles.relit * (patches - np.minimum(words, 0.0))
+        hint = SAME_LIGHT_SHARE * (1 - particles.relit) * np.maximum(patches, 0.0)
+        particles.log_weights += NATS_PER_SIGMA * (sigmas + hint)
+        particles.support += np.minimum(sigmas, MAX_SUPPORT_SIGMAS)
+        particles.support = np.maximum(particles.support, 0.0)
+
+    def _compare_patches(self, evidence: PatchEvidence, query: Query) -> None:
+        particles = self._particles
+        rows, members = np.unique(particles.positions.round().astype(int), return_inverse=True)
+        mass = np.bincount(members, np.exp(particles.log_weights - particles.log_weights.max()))
+        followed = rows[np.argsort(-mass, kind="stable")[:FOLLOWED_ROWS]].tolist()
+        centres = [*_patch_guides(query), followed[0]]
+        evidence.compare([*followed, *(row + step for row in centres for step in (-1, 1))])
 
     def _hypothesis(self, query: Query) -> Hypothesis:
+        found = self._likeliest(query)
+        row, evidence, match = round(found.position), query.patch_evidence, None
+        if evidence:
+            near = range(row - 1, min(row + 1, query.horizon) + 1)
+            evidence.compare(near)
+            for best in evidence.best(near)[:1]:
+                place = self._particles[
+                    np.abs(self._particles.positions - found.position).argsort()[:20]
+                ]
+                is_relit = place.mean(place.relit) > 0.25
+                index = int(self._database.indices_at(np.array(best)))
+                match = PatchMatch(index, evidence.scored[best].pairs, is_relit)
+        by_words = bool(query.evidence.sigmas(np.array([found.position]))[0] > 0)
+        return replace(found, found_by=_FOUND_BY[by_words, bool(match)], patch_match=match)
+
+    def _likeliest(self, query: Query) -> Hypothesis:
         inside = self._heaviest_place()
         place = self._particles[inside]
         position = place.mean(place.positions)
@@ -137,6 +188,20 @@ class CatSlam(ParticleFilter):
                 cap *= MIN_CREDIT + (1 - MIN_CREDIT) * expit(nats)
                 cap += np.clip(nats, *ODOMETRY_NATS)
         return Hypothesis(index, position, _soft_minimum(log_odds, cap), turned, by_appearance)
+
+
+_FOUND_BY: dict[tuple[bool, bool], FoundBy] = {
+    (True, True): "both",
+    (True, False): "words",
+    (False, True): "patches",
+    (False, False): "path",
+}
+
+
+def _patch_guides(query: Query) -> list[int]:
+    if (evidence := query.patch_evidence) is None:
+        return []
+    return evidence.best(row for row in evidence.scored if row <= query.horizon)[:PATCH_GUIDES]
 
 
 def _soft_minimum(first: float, second: float) -> float:

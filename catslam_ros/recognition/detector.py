@@ -18,6 +18,7 @@ from catslam_ros.recognition.keyframe_database import KeyframeDatabase, Query
 from catslam_ros.recognition.links import Links
 from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.particles import Particles
+from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records import (
     Closure,
     ClosureUpdate,
@@ -37,9 +38,11 @@ class Detector(ABC):
 
     _particles: Particles
 
-    def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
+    def __init__(
+        self, config: DetectorConfig, vocabulary: Vocabulary, fetch: FetchPatches | None = None
+    ) -> None:
         self._config = config
-        self._database = KeyframeDatabase(config, vocabulary)
+        self._database = KeyframeDatabase(config, vocabulary, fetch)
         self._links = Links(self._database.trajectory)
         self._odometry_gate = OdometryGate()
         self._uses_links = not config.as_published

@@ -16,6 +16,8 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.recognition.appearance_map import AppearanceMap
 from catslam_ros.recognition.evidence import PROBES, Evidence
 from catslam_ros.recognition.inverted_index import InvertedIndex
+from catslam_ros.recognition.patch_evidence import PatchEvidence
+from catslam_ros.recognition.patch_map import FetchPatches, PatchMap
 from catslam_ros.recognition.trajectory import Trajectory
 from catslam_ros.records import Keyframe, Place
 
@@ -36,6 +38,7 @@ class Query:
     keyframe: Keyframe
     observation: Observation
     evidence: Evidence
+    patch_evidence: PatchEvidence | None
     step: Array
     """x, y and yaw from the previous keyframe."""
     horizon: int
@@ -45,7 +48,10 @@ class Query:
 class KeyframeDatabase:
     """The keyframe database: the kept keyframes' words, inverted index and odometry trajectory."""
 
-    def __init__(self, config: DetectorConfig, vocabulary: Vocabulary) -> None:
+    def __init__(
+        self, config: DetectorConfig, vocabulary: Vocabulary, fetch: FetchPatches | None = None
+    ) -> None:
+        """Without `fetch`, patch features are ignored."""
         self._config = config
         naive = config.likelihood == "naive_bayes"
         tree = Tree.independent(len(vocabulary)) if naive else vocabulary.tree
@@ -57,6 +63,7 @@ class KeyframeDatabase:
             self._samples.append(words)
         self._size = len(vocabulary)
         self._indices: list[int] = []
+        self._patches = PatchMap(fetch, self._indices) if fetch else None
         self._last_kept: Keyframe | Place | None = None
         self._last_seen: Keyframe | None = None
         self._session_starts: dict[int, int] = {}
@@ -100,10 +107,12 @@ class KeyframeDatabase:
             return None
         observation = self._model.observe(keyframe.words)
         evidence = Evidence(self.appearance, observation, newest)
-        self._move_horizon(evidence, newest, self._last_before(keyframe, MAX_RECENT_KEYFRAMES))
+        patch_evidence = self._patch_evidence(keyframe, newest)
+        oldest = self._last_before(keyframe, MAX_RECENT_KEYFRAMES)
+        self._move_horizon(evidence, patch_evidence, newest, oldest)
         if self._horizon < 1:
             return None
-        return Query(keyframe, observation, evidence, step, self._horizon)
+        return Query(keyframe, observation, evidence, patch_evidence, step, self._horizon)
 
     def append(self, place: Keyframe | Place) -> bool:
         """Returns whether it directly follows the last one."""
@@ -120,6 +129,8 @@ class KeyframeDatabase:
         self._session_starts.setdefault(place.session, place.index)
         # Words shared with the previous keyframe come last, so the index prefers them.
         self.index.append(self.appearance.append(place.words))
+        if self._patches:
+            self._patches.append(len(self) - 1, place)
         if not self._config.as_published:
             self._model.learn(place.words)
         return follows
@@ -146,13 +157,21 @@ class KeyframeDatabase:
         oldest_recent = max(keyframe.index - count + 1, start)
         return bisect_left(self._indices, oldest_recent) - 1
 
-    def _move_horizon(self, evidence: Evidence, newest: int, oldest: int) -> None:
+    def _patch_evidence(self, keyframe: Keyframe, last: int) -> PatchEvidence | None:
+        if self._patches is None or keyframe.patches is None:
+            return None
+        evidence = PatchEvidence(self._patches, keyframe.patches, last)
+        return evidence if evidence.has_scale else None
+
+    def _move_horizon(
+        self, evidence: Evidence, patches: PatchEvidence | None, newest: int, oldest: int
+    ) -> None:
         """Exclude recent keyframes from matching, as far back as they are still in view."""
         oldest = max(oldest, 0)
         horizon = newest
         while horizon > oldest:
             in_view = evidence.sigmas(np.arange(max(horizon - 2, 0), horizon + 1.0)) > 0
-            if not in_view.any():
+            if not in_view.any() and not (patches and patches.sees_relit(horizon)):
                 break
             horizon -= 3
         # One blank image must not bring the horizon up to the robot.

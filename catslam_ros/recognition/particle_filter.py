@@ -10,6 +10,7 @@ from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particles import Particles, log_sum
+from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records import Hypothesis
 
 ESS_THRESHOLD = 0.3
@@ -25,8 +26,14 @@ class ParticleFilter(Detector):
     A subclass supplies the resampling, the measurement model and the hypothesis.
     """
 
-    def __init__(self, config: DetectorConfig, vocabulary: Vocabulary, seed: int) -> None:
-        super().__init__(config, vocabulary)
+    def __init__(
+        self,
+        config: DetectorConfig,
+        vocabulary: Vocabulary,
+        seed: int,
+        fetch: FetchPatches | None = None,
+    ) -> None:
+        super().__init__(config, vocabulary, fetch)
         self._rng = np.random.default_rng(seed)
         self._particles = Particles.drawn(np.zeros(0), np.zeros(0), self._rng)
         self._log_new = 0.0

@@ -23,13 +23,14 @@ class Particles:
     log_weights: Array
     support: Array
     """The evidence that each has gathered since it was drawn, in sigmas."""
+    relit: Array
+    """How much the light has changed since the robot was there, from 0 to 1."""
 
     @classmethod
     def drawn(cls, positions: Array, log_weights: Array, rng: np.random.Generator) -> "Particles":
         """New particles, each with a random direction (eq. 41)."""
-        return cls(
-            positions, rng.random(len(positions)) < 0.5, log_weights, np.zeros(len(positions))
-        )
+        flipped, zeros = rng.random(len(positions)) < 0.5, np.zeros(len(positions))
+        return cls(positions, flipped, log_weights, zeros, zeros.copy())
 
     def __len__(self) -> int:
         return len(self.positions)

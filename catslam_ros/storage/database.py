@@ -40,14 +40,32 @@ class Database:
                     "PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 4000000"
                 )
 
+    @property
+    def version(self) -> int:
+        return int(self.rows("PRAGMA user_version")[0][0])
+
+    def upgrade(self) -> None:
+        """Bring an older map to today's format, each step in one transaction."""
+        for version in range(self.version + 1, map_schema.VERSION + 1):
+            with self.writing(), self.connection:
+                self.connection.executescript(
+                    f"BEGIN; {map_schema.UPGRADES[version]} PRAGMA user_version = {version}; COMMIT"
+                )
+
+    def has_table(self, name: str) -> bool:
+        """A file of an earlier release is read as it is, and lacks the later tables."""
+        return bool(self.rows("SELECT 1 FROM sqlite_master WHERE name = ?", name))
+
     def _check(self, kind: int) -> None:
         self.rows("PRAGMA trusted_schema = OFF")
         if self.rows("PRAGMA application_id")[0][0] != kind:
             what = "a map" if kind == MAP_ID else "a drive log"
             raise CatslamError(f"{self.path} is not {what}; give one that `catslam run` wrote")
-        if (version := self.rows("PRAGMA user_version")[0][0]) > map_schema.VERSION:
+        if self.version < 1:
+            raise sqlite3.DatabaseError("it has no format version")
+        if self.version > map_schema.VERSION:
             raise CatslamError(
-                f"{self.path} has format version {version}, and this release reads up to "
+                f"{self.path} has format version {self.version}, and this release reads up to "
                 f"{map_schema.VERSION}; upgrade catslam_ros"
             )
         if self.path and self.path.stat().st_size % self.rows("PRAGMA page_size")[0][0]:

@@ -49,6 +49,7 @@ class DriveLog:
                     db.put(
                         "hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed
                     )
+                    db.put("evidence", guess.query, guess.found_by)
                 if belief := frame.belief:
                     # A weight's sign is the particle's direction.
                     signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
@@ -113,9 +114,15 @@ class RunReader:
         return self._frames
 
     def hypotheses(self) -> list[Hypothesis]:
+        has_evidence = self._log.has_table("evidence")
+        found_by = dict(self._log.rows("SELECT * FROM evidence") if has_evidence else ())
         return [
             Hypothesis(
-                self._row(query), at + (self._row(round(at)) - round(at)), odds, bool(turned)
+                self._row(query),
+                at + (self._row(round(at)) - round(at)),
+                odds,
+                bool(turned),
+                found_by=found_by.get(query, "words"),
             )
             for query, at, odds, turned in self._log.rows("SELECT * FROM hypotheses ORDER BY query")
         ]
@@ -129,8 +136,8 @@ class RunReader:
         return Belief(positions, np.abs(signed), np.signbit(signed))
 
     def mask_updates(self) -> list[tuple[int, MaskUpdate]]:
-        """Each with its keyframe. The log of an earlier release has no such table."""
-        if not self._log.rows("SELECT name FROM sqlite_master WHERE name = 'masks'"):
+        """Each with its keyframe."""
+        if not self._log.has_table("masks"):
             return []
         rows = self._log.rows("SELECT * FROM masks ORDER BY rowid")
         return [(self._row(index), MaskUpdate(*rest)) for index, *rest in rows]

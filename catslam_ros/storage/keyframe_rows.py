@@ -1,10 +1,12 @@
 """Keyframes and closures as rows, for the map and the drive log alike."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from catslam_ros.appearance.patches import MODEL_IDENTITY, SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import (
     Closure,
@@ -13,6 +15,7 @@ from catslam_ros.records import (
     KeyframeResult,
     Landmarks,
     OdometryEdge,
+    Patches,
     Place,
 )
 from catslam_ros.storage.database import Database
@@ -42,6 +45,14 @@ def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> No
         db.put("landmarks", index, points, descriptors, pack(marks.camera_centres), marks.pixel_rad)
     if cloud := keyframe.cloud:
         put_cloud(db, index, cloud)
+    if patches := keyframe.patches:
+        db.connection.execute(
+            "INSERT OR IGNORE INTO meta VALUES ('model', ?)", (json.dumps(MODEL_IDENTITY),)
+        )
+        db.put(
+            "patches", index, pack(patches.summary, "i1"), pack(patches.grids, "u1"),
+            pack(patches.brightness, "u1"), pack(patches.tokens, "i1"),
+        )  # fmt: skip
 
 
 def put_cloud(db: Database, index: int, cloud: Cloud, table: str = "clouds") -> None:
@@ -80,7 +91,26 @@ def get_keyframe(db: Database, index: int) -> Keyframe | None:
             motion_covariance=measured and unpack(measured, "<f8", 6, 6),
             landmarks=_landmarks(db.rows("SELECT * FROM landmarks WHERE keyframe = ?", index)),
             cloud=get_cloud(db, index),
+            patches=get_patches(db, index),
         )
+
+
+def get_patches(db: Database, index: int) -> Patches | None:
+    query = "SELECT * FROM patches WHERE keyframe = ?"
+    rows = db.rows(query, index) if db.has_table("patches") else []
+    for _, summary, shapes, brightness, tokens in rows:
+        with db.reading():
+            grids = tuple(map(tuple, unpack(shapes, "u1", -1, 2).tolist()))
+            count = sum(height * width for height, width in grids)
+            if not count:
+                raise ValueError(f"keyframe {index} has an empty grid of patches")
+            return Patches(
+                grids,
+                unpack(tokens, "i1", count, TOKEN_WIDTH),
+                unpack(brightness, "u1", count),
+                unpack(summary, "i1", SUMMARY_SIZE),
+            )
+    return None
 
 
 def _landmarks(rows: list[Any]) -> Landmarks | None:
@@ -112,12 +142,14 @@ def get_cloud(db: Database, index: int, table: str = "clouds") -> Cloud | None:
 
 
 def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place]:
+    pooled = "(SELECT summary FROM patches WHERE keyframe = id)"
     query = (
-        "SELECT keyframes.*, map_from_base FROM keyframes JOIN poses ON id = keyframe "
+        f"SELECT keyframes.*, map_from_base, {pooled if db.has_table('patches') else 'NULL'} "
+        "FROM keyframes JOIN poses ON id = keyframe "
         "WHERE id > ? ORDER BY id LIMIT ?"
     )
     with db.reading():
-        for *head, odom, parent, step, covariance, words, pose in db.connection.execute(
+        for *head, odom, parent, step, covariance, words, pose, summary in db.connection.execute(
             query, (after, limit)
         ):
             edge = step and OdometryEdge(
@@ -127,6 +159,7 @@ def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place
             yield Place(
                 index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
                 unpack(pose, "<f8", 4, 4), edge, unpack(words, "<u2", -1),
+                None if summary is None else unpack(summary, "i1", SUMMARY_SIZE),
             )  # fmt: skip
 
 

@@ -1,16 +1,17 @@
 """Reads a map file, and never changes it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from catslam_ros.appearance.patches import MODEL_IDENTITY, SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Cursor, Keyframe, Place, Serial
+from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Serial
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 
@@ -32,11 +33,17 @@ class MapReader:
 
     @property
     def version(self) -> int:
-        return int(self.db.rows("PRAGMA user_version")[0][0])
+        return self.db.version
 
     @property
     def vocabulary_identity(self) -> str:
         return str(self._meta("vocabulary"))
+
+    @property
+    def model_identity(self) -> str | None:
+        """Of the model that made its patch features. None if it has none."""
+        identity = self._meta("model")
+        return None if identity is None else str(identity)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -52,11 +59,23 @@ class MapReader:
     def check_whole(self) -> None:
         """Read everything that continuing the map needs, so that damage is reported now."""
         self.cursor(), self.closures()
+        if self.model_identity not in (None, MODEL_IDENTITY):
+            raise CatslamError(
+                f"{self.path} has the patch features of {self.model_identity}, which this release "
+                "cannot make; upgrade catslam_ros"
+            )
         malformed = self.db.rows(
             "SELECT id FROM keyframes LEFT JOIN poses ON id = keyframe "
             "WHERE length(odom_from_base) != 128 OR ifnull(length(map_from_base), 0) != 128 "
             "OR length(words) % 2 OR length(parent_from_base) != 128 OR length(covariance) != 288"
         )
+        if self.db.has_table("patches"):
+            malformed += self.db.rows(
+                "SELECT keyframe FROM patches WHERE length(summary) != ? "
+                "OR length(tokens) != ? * length(brightness)",
+                SUMMARY_SIZE,
+                TOKEN_WIDTH,
+            )
         if malformed:
             raise CatslamError(
                 f"{self.path} is damaged at keyframe {malformed[0][0]}; use another copy"
@@ -87,6 +106,9 @@ class MapReader:
 
     def keyframe(self, index: int) -> Keyframe | None:
         return keyframe_rows.get_keyframe(self.db, int(index))
+
+    def patches(self, indices: Sequence[int]) -> list[Patches | None]:
+        return [keyframe_rows.get_patches(self.db, int(index)) for index in indices]
 
     def cloud(self, index: int) -> Cloud | None:
         """The lasers', or else that of dense stereo."""

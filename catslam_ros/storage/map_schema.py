@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.camera import Camera, Rig
 
-VERSION = 1
+VERSION = 2
 
-MAP_TABLES = """
+_FORMAT_1 = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE rigs (id INTEGER PRIMARY KEY, cameras TEXT NOT NULL UNIQUE);
 CREATE TABLE keyframes (
@@ -46,6 +46,18 @@ CREATE TABLE closures (
 );
 """
 
+UPGRADES = {
+    2: """
+CREATE TABLE patches (
+    keyframe INTEGER PRIMARY KEY, summary BLOB NOT NULL, grids BLOB NOT NULL,
+    brightness BLOB NOT NULL, tokens BLOB NOT NULL
+);
+""",
+}
+"""What each format adds to the one before."""
+
+MAP_TABLES = _FORMAT_1 + "".join(UPGRADES.values())
+
 LOG_TABLES = """
 CREATE TABLE frames (
     keyframe INTEGER NOT NULL, stamp_ns INTEGER NOT NULL, odom_from_base BLOB NOT NULL
@@ -54,6 +66,7 @@ CREATE TABLE hypotheses (
     query INTEGER PRIMARY KEY, position REAL NOT NULL, log_odds REAL NOT NULL,
     reversed INTEGER NOT NULL
 );
+CREATE TABLE evidence (query INTEGER PRIMARY KEY, found_by TEXT NOT NULL);
 CREATE TABLE beliefs (query INTEGER PRIMARY KEY, positions BLOB NOT NULL, weights BLOB NOT NULL);
 CREATE TABLE masks (
     keyframe INTEGER NOT NULL, camera TEXT NOT NULL, share REAL NOT NULL, picture BLOB NOT NULL

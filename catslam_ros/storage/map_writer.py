@@ -66,6 +66,7 @@ class MapWriter(MapReader):
                 existing.check_whole()
         self._lock = _lock(path) if path else None
         super().__init__(path, Database(path, MAP_ID, writable=True))
+        self.db.upgrade()
 
     def add(self, keyframe: Keyframe, result: KeyframeResult, cursor: Cursor) -> None:
         """One transaction, so a crash or a full disk leaves the map whole."""

@@ -10,11 +10,12 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Hypothesis, Keyframe, Method
+from catslam_ros.records import Closure, Hypothesis, Keyframe, Method, PatchMatch
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
+from catslam_ros.verification.visual.guided import Guide
 
 CHANCE_LOG_ODDS = -6.0
 """Every hypothesis is tested, since odometry may vouch for it. Below this, a cheap count of
@@ -23,22 +24,31 @@ MIN_DISTINCT_IF_CHANCE = 30
 MIN_INLIERS = 20
 MAX_POSITION_SIGMA_M = 0.7
 UNMEASURED_SIGMA_RAD = 0.3
+MIN_PATCH_PAIRS = 10
 CLOUD_KEYFRAMES = 30
+UNMEASURED = ("two_view", "patches")
 
 
 class LoopVerifier:
-    """The geometric verifier of loop candidates: by stereo, ICP, PnP or the epipolar test."""
+    """The geometric verifier of loop candidates: by stereo, ICP, PnP, two views or patches."""
 
     def __init__(self, config: Config, fetch: Fetch) -> None:
         """`fetch` gives the keyframe of an index, the query included."""
         self._config, self._fetch = config, fetch
 
     def verify(self, hypothesis: Hypothesis) -> Closure | None:
-        """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
-        query, probable = self._fetch(hypothesis.query), hypothesis.looks_probable
+        """Corners are matched over the whole image, and failing that where patches correspond."""
+        query = self._fetch(hypothesis.query)
         if query is None:
             return None
-        is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS
+        closure, patch_match = self._by_corners(query, hypothesis), hypothesis.patch_match
+        if closure is None and patch_match and hypothesis.log_odds >= CHANCE_LOG_ODDS:
+            return self._by_patches(query, hypothesis, patch_match)
+        return closure
+
+    def _by_corners(self, query: Keyframe, hypothesis: Hypothesis) -> Closure | None:
+        """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
+        probable, is_chance = hypothesis.looks_probable, hypothesis.log_odds < CHANCE_LOG_ODDS
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
         for index in indices:
@@ -58,30 +68,67 @@ class LoopVerifier:
                     indices.append(nearer)
         return None
 
+    def _by_patches(
+        self, query: Keyframe, hypothesis: Hypothesis, patch_match: PatchMatch
+    ) -> Closure | None:
+        """A metric pose from guided corners, or else the patches' word that this is the place."""
+        match, pairs, is_relit = (
+            self._fetch(patch_match.keyframe),
+            patch_match.pairs,
+            patch_match.is_relit,
+        )
+        if not (match and match.patches and (is_relit or hypothesis.looks_probable)):
+            return None
+        if len(pairs) < MIN_PATCH_PAIRS or returns.is_still_leaving(query, match, self._fetch):
+            return None
+        turned = hypothesis.reversed and len(query.rig) > 1
+        if _are_calibrated(query, match):
+            guide = Guide(query, match, pairs)
+            if match.motion == "metric":
+                for method, found in self._trials(query, match, hypothesis, guide):
+                    if found is None or found.inliers < MIN_INLIERS:
+                        continue
+                    if self._is_near(method, found):
+                        return _closure(hypothesis, match.index, method, found)
+                    if self._is_far(found):
+                        return None
+                if not is_relit:  # In the same light, corners would have shown a true revisit.
+                    return None
+            turned = abs(guide.turn_rad) > np.pi / 2
+            unexplained_rad = abs(abs(guide.turn_rad) - np.pi * turned), guide.parallax_rad
+            if max(unexplained_rad) > UNMEASURED_SIGMA_RAD:
+                return None
+        return _closure(hypothesis, match.index, "patches", self._here(query, turned, len(pairs)))
+
     def _trials(
-        self, query: Keyframe, match: Keyframe, hypothesis: Hypothesis
+        self, query: Keyframe, match: Keyframe, hypothesis: Hypothesis, guide: Guide | None = None
     ) -> Iterator[tuple[Method, Alignment | None]]:
         """Each method that the two keyframes and the odds allow, the most exact first."""
         if query.landmarks and match.landmarks:
-            yield "stereo", stereo.align(query.landmarks, match.landmarks)
-        pairs = hamming.match(query.features.descriptors, match.features.descriptors)
+            known = guide.match_landmarks(query.landmarks, match.landmarks) if guide else None
+            yield "stereo", stereo.align(query.landmarks, match.landmarks, known)
+        if guide:
+            pairs = guide.match_features(query, match)
+        else:
+            pairs = hamming.match(query.features.descriptors, match.features.descriptors)
         if len(pairs[0]) < MIN_INLIERS:
             return
         # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
         by_shape = hypothesis.looks_probable and match.index == hypothesis.match
         if by_shape and query.cloud and match.cloud:
             yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
-        if match.motion == "metric" and all(c.calibrated for c in query.rig + match.rig):
+        if match.motion == "metric" and _are_calibrated(query, match):
             yield "pnp", monocular.align(query, match, pairs, self._fetch, self._config.odometry)
         else:
             yield "two_view", self._unmeasured(query, match, pairs, hypothesis)
 
     def _is_near(self, method: Method, found: Alignment) -> bool:
         """Height is left out of the uncertainty, since a planar laser cannot measure it."""
-        return method == "two_view" or bool(
-            poses.distance_m(found.match_from_query) <= self._config.verifier.max_distance_m
-            and np.trace(found.covariance[:2, :2]) <= MAX_POSITION_SIGMA_M**2
-        )
+        is_sure = bool(np.trace(found.covariance[:2, :2]) <= MAX_POSITION_SIGMA_M**2)
+        return method in UNMEASURED or (is_sure and not self._is_far(found))
+
+    def _is_far(self, found: Alignment) -> bool:
+        return not poses.distance_m(found.match_from_query) <= self._config.verifier.max_distance_m
 
     def _clouds(self, centre: Keyframe) -> list[tuple[Pose, Cloud]]:
         """The clouds of a keyframe and of its neighbours, nearest first, each with its pose."""
@@ -104,11 +151,19 @@ class LoopVerifier:
         if not returns.is_seen_again(query, match, self._fetch):
             return None
         turned = hypothesis.reversed if agreement.reversed is None else agreement.reversed
+        return self._here(query, turned, agreement.inliers)
+
+    def _here(self, query: Keyframe, turned: bool, inliers: int) -> Alignment:
+        """The pose of a closure that is not metric, with a covariance as wide as a place."""
         previous = next(walk(query, -1, 1, self._fetch), query)
         step = poses.invert(previous.odom_from_base) @ query.odom_from_base
         sigma_m = max(poses.distance_m(step), 2 * self._config.keyframes.spacing_m)
         covariance = np.diag([sigma_m] * 3 + [UNMEASURED_SIGMA_RAD] * 3) ** 2
-        return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, agreement.inliers)
+        return Alignment(poses.from_planar(0, 0, np.pi * turned), covariance, inliers)
+
+
+def _are_calibrated(query: Keyframe, match: Keyframe) -> bool:
+    return all(camera.calibrated for camera in query.rig + match.rig)
 
 
 def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:
@@ -119,7 +174,7 @@ def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignmen
         reversed=bool(found.match_from_query[0, 0] < 0),
         method=method,
         inliers=found.inliers,
-        metric=method != "two_view",
+        metric=method not in UNMEASURED,
         match_from_query=found.match_from_query,
         covariance=found.covariance,
         appearance_log_odds=hypothesis.appearance_log_odds,

@@ -10,7 +10,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.records import Closure, Keyframe, Place, Progress
+from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress
 from catslam_ros.srv import Ask
 
 TIMEOUT_S = 2.0
@@ -50,6 +50,9 @@ class MapClient:
 
     def keyframe(self, index: int) -> Keyframe | None:
         return cast(Keyframe | None, self._ask("keyframe", index))
+
+    def patches(self, indices: Sequence[int]) -> Sequence[Patches | None]:
+        return cast(Sequence[Patches | None], self._ask("patches", indices))
 
     def cloud(self, index: int) -> Cloud | None:
         return cast(Cloud | None, self._ask("cloud", index))

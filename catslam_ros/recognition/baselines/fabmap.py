@@ -57,6 +57,5 @@ def _as_particles(log_posterior: Array) -> Particles:
     best = np.arange(len(log_posterior))
     if len(best) > SHOWN:
         best = np.argpartition(-log_posterior, SHOWN)[:SHOWN]
-    return Particles(
-        best * 1.0, np.zeros(len(best), bool), log_posterior[best], np.zeros(len(best))
-    )
+    zeros = np.zeros(len(best))
+    return Particles(best * 1.0, zeros.astype(bool), log_posterior[best], zeros, zeros)

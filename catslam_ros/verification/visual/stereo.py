@@ -40,8 +40,11 @@ def measure(
     )
 
 
-def align(query: Landmarks, match: Landmarks) -> Alignment | None:
-    ours, theirs = hamming.match(query.descriptors, match.descriptors)
+def align(
+    query: Landmarks, match: Landmarks, pairs: tuple[Array, Array] | None = None
+) -> Alignment | None:
+    """`pairs` are matched rows of the two, if they are known."""
+    ours, theirs = pairs or hamming.match(query.descriptors, match.descriptors)
     bundle, every = Bundle(_rays(match, theirs, side=0)), np.arange(len(theirs))
     bundle.inverse_depths = 1 / np.linalg.norm(
         match.points[theirs] - match.camera_centres[0], axis=1

@@ -35,7 +35,7 @@ def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agr
     if all(camera.calibrated for camera in query.rig + match.rig):
         ours = Rays.of(query.features, query.rig)[pairs[0]]
         theirs = Rays.of(match.features, match.rig)[pairs[1]]
-        yaw_rad = _commonest_turn(ours.directions, theirs.directions)
+        yaw_rad = commonest_turn(ours.directions, theirs.directions)
         views, turned = _virtual_views(ours, theirs, yaw_rad), bool(abs(yaw_rad) > np.pi / 2)
     else:
         views, turned = _camera_views(query, match, pairs), None if len(query.rig) > 1 else False
@@ -43,7 +43,8 @@ def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agr
     return Agreement(FREE_INLIERS + surplus if surplus else 0, turned)
 
 
-def _commonest_turn(ours: Array, theirs: Array) -> float:
+def commonest_turn(ours: Array, theirs: Array) -> float:
+    """The turn about the vertical that takes most of our directions to theirs."""
     turns = (theirs[:, 0] + 1j * theirs[:, 1]) * (ours[:, 0] - 1j * ours[:, 1])
     angles = np.angle(turns)
     near = np.cos(angles[:, None] - angles) > np.cos(0.4)

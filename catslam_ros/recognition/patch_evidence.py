@@ -1,0 +1,106 @@
+"""Scores an image's patch features against the map, on a scale that its rivals set.
+
+Patches see kinds of things, so what chance gives depends on how alike the map's places are. It is
+measured for each image, on the places whose summaries are most like its own.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from catslam_ros.appearance.patch_matching import compare, light_difference
+from catslam_ros.arrays import Array
+from catslam_ros.recognition.evidence import CHANCE_SIGMAS
+from catslam_ros.recognition.patch_map import PatchMap
+from catslam_ros.records import Patches
+
+RIVALS, MIN_RIVALS = 16, 5
+RIVAL_GAP = 3
+"""Rows that are no further apart than this count as one place."""
+MIN_SIGMA = 0.025
+"""The spread that chance alone gives the square root of a similarity."""
+SAME_LIGHT, OTHER_LIGHT = 0.2, 0.5
+"""Light differences. Real pairs lie near 0.1 in the same light, and near 0.75 by day and night."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """One keyframe, compared with the query."""
+
+    root_similarity: float
+    """Similarity is nearly a count, so its root has about the same spread at any level."""
+    relit: float
+    """From 0 in the same light to 1 in quite another."""
+    pairs: Array
+
+
+class PatchEvidence:
+    """The patch scores of one image. Only the keyframes that are asked for are compared."""
+
+    def __init__(self, patch_map: PatchMap, patches: Patches, last: int) -> None:
+        self._map, self._patches = patch_map, patches
+        patch_map.learn_saved()
+        self._centred = patch_map.statistics.centred(patches)
+        self.scored: dict[int, Scored] = {}
+        self.compare(_distinct(patch_map.index.ranked(patches.summary, last)))
+        roots = [scored.root_similarity for scored in self.scored.values()]
+        self.has_scale = len(roots) >= MIN_RIVALS
+        low, self._typical = np.quantile(roots or [0.0], [0.16, 0.5])
+        self._sigma = max(self._typical - low, MIN_SIGMA)
+
+    def compare(self, rows: Iterable[int]) -> None:
+        wanted = [row for row in dict.fromkeys(rows) if row not in self.scored]
+        for row, other in self._map.get(wanted).items():
+            centred = self._map.statistics.centred(other)
+            found = compare(self._centred, self._patches.grids, centred, other.grids)
+            difference = light_difference(self._patches, other, found.pairs)
+            relit = min(max((difference - SAME_LIGHT) / (OTHER_LIGHT - SAME_LIGHT), 0.0), 1.0)
+            self.scored[row] = Scored(found.similarity**0.5, relit, found.pairs)
+
+    def sigmas_of(self, row: int) -> float:
+        """Standard deviations above the level that chance reaches, for a compared row."""
+        above = (self.scored[row].root_similarity - self._typical) / self._sigma
+        return float(max(above, 0.0) - CHANCE_SIGMAS)
+
+    def best(self, rows: Iterable[int]) -> list[int]:
+        """Those of these rows that were compared and stand above chance, best first."""
+        rows = (row for row in rows if row in self.scored and self.sigmas_of(row) > 0)
+        return sorted(rows, key=self.sigmas_of, reverse=True)
+
+    def sees_relit(self, row: int) -> bool:
+        """Whether this keyframe is in view in another light, as just after lamps go out."""
+        self.compare([row])
+        return bool(self.best([row]) and self.scored[row].relit)
+
+    def at(self, positions: Array) -> tuple[Array, Array]:
+        """The sigmas and the change of light at continuous rows.
+
+        A row that was not compared is an ordinary place. One that has no patches takes its values
+        from those on either side, and far from any it has NaN.
+        """
+        known = self._map.index.rows
+        after = np.minimum(
+            known.searchsorted(positions.astype(known.dtype), "right"), len(known) - 1
+        )
+        sides = known[np.array([np.maximum(after - 1, 0), after])]
+        rows = np.array(sorted(self.scored))
+        table = np.array([(self.sigmas_of(row), self.scored[row].relit) for row in rows.tolist()])
+        slots = np.minimum(rows.searchsorted(sides), len(rows) - 1)
+        values = np.where((rows[slots] == sides)[..., None], table[slots], (-CHANCE_SIGMAS, 0.0))
+        distances = np.abs(sides - positions)
+        weights = np.where(distances <= RIVAL_GAP, 1 / (distances + 1e-6), 0.0)
+        with np.errstate(invalid="ignore"):
+            sigmas, relit = np.einsum("sp,spv->vp", weights, values) / weights.sum(axis=0)
+        return sigmas, relit
+
+
+def _distinct(ranked: Array) -> list[int]:
+    """The best row of each of the best places."""
+    picks: list[int] = []
+    taken: set[int] = set()
+    for row in ranked.tolist():
+        if row not in taken and len(picks) < RIVALS:
+            picks.append(row)
+            taken.update(range(row - RIVAL_GAP, row + RIVAL_GAP + 1))
+    return picks
