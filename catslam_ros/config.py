@@ -273,6 +273,12 @@ class RosConfig(Section):
         default="", description="Empty takes it from the odometry, or else means `base_link`."
     )
     map_frame: str = Field(default="map", min_length=1, description="The relaxed path's frame.")
+    transform_tolerance_s: float = Field(
+        default=0.3,
+        ge=0,
+        le=5,
+        description="How far ahead map -> odom is dated, so that a lookup for now need not wait.",
+    )
     map_file: str = Field(
         default="",
         description="The map to continue, or to begin if there is none. Empty keeps a temporary "
