@@ -36,6 +36,8 @@ class Frame:
     """Likewise. See `appearance.masks`."""
     mounts: tuple[tuple[float, ...] | None, ...] = ()
     """Likewise: the mount at this stamp of each camera that is on a moving joint."""
+    lags_ns: tuple[int, ...] = ()
+    """Likewise: each image's stamp less the frame's, if the cameras are not triggered together."""
 
     def mounted(self, rig: tuple[Camera, ...]) -> tuple[Camera, ...]:
         """The cameras where they were at this stamp."""
@@ -51,7 +53,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class StereoFrame:
-    """A raw stereo pair."""
+    """A raw stereo pair, or a depth camera's image with its depth in metres as `right`."""
 
     stamp_ns: int
     left: Image
@@ -61,6 +63,10 @@ class StereoFrame:
     masks: tuple[Array | None, Array | None] = (None, None)
     mount: tuple[float, ...] | None = None
     """The left camera's at this stamp, if it is on a moving joint."""
+    lag_ns: int = 0
+    """The depth's stamp less the image's."""
+    lag_motion: Pose | None = None
+    """The base's motion over that time, once the odometry has told it."""
 
     def left_frame(self) -> Frame:
         return Frame(self.stamp_ns, (self.left,), colours=(self.colour,), mounts=(self.mount,))
@@ -75,7 +81,10 @@ class StereoFrame:
 
 @dataclass(frozen=True, eq=False)
 class RectifiedPair:
-    """A keyframe's pair, rectified and reduced for dense stereo."""
+    """A keyframe's pair, rectified and reduced for dense stereo.
+
+    A depth camera's `right` is float32, and holds the inverse depths.
+    """
 
     left: Image
     right: Image
