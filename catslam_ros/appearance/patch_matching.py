@@ -51,7 +51,10 @@ class PatchStatistics:
 
     def centred(self, patches: Patches) -> Array:
         """Unit rows, and zeros for hidden patches."""
-        tokens = (patches.tokens - self._mean(patches.grids)) * _is_seen(patches)
+        seen = _is_seen(patches).astype(np.float32)
+        tokens = patches.tokens - self._mean(patches.grids)
+        # The image's own mean goes too, since a change of light shifts all its tokens alike.
+        tokens = (tokens - seen.T @ tokens / max(seen.sum(), np.float32(1))) * seen
         lengths = np.sqrt(np.einsum("ij,ij->i", tokens, tokens))
         return np.asarray(tokens / np.maximum(lengths, np.float32(1e-6))[:, None])
 

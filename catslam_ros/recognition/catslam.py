@@ -11,7 +11,6 @@ from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particle_filter import ParticleFilter
 from catslam_ros.recognition.particles import Particles, log_sum
-from catslam_ros.recognition.patch_evidence import PatchEvidence
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records import FoundBy, Hypothesis, PatchMatch
 
@@ -36,12 +35,12 @@ ODOMETRY_NATS = (-4.0, 2.0)
 """Bounds on what odometry adds to the cap. The graph weighs it in full."""
 MIN_CREDIT = 0.25
 """The share of its support that counts for a place where odometry says the robot cannot be."""
-PATCH_GUIDES, FOLLOWED_ROWS = 3, 8
-"""Patches are compared around so many of their best matches, and at so many likely rows."""
 LIGHT_MEMORY = 0.5
 """Decay of a particle's running change of light, per keyframe."""
+MIN_RELIT = 0.25
+"""Above this, verification does not expect corners to match."""
 SAME_LIGHT_SHARE = 0.25
-"""Of the patches' evidence, in the same light. It weighs particles there, but adds no support."""
+"""Of the patches' evidence, in the same light. There it helps only to choose among places."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,8 @@ class CatSlam(ParticleFilter):
         density = np.full(count, count / query.horizon)
         if self._with.guided_redraws and self._config.weighting != "odometry":
             guides = self._database.index.best(query.keyframe.words, query.horizon, GUIDES)
-            guides = np.union1d(guides, seen) if (seen := _patch_guides(query)) else guides
+            if query.patch_evidence and (seen := query.patch_evidence.guides(query.horizon)):
+                guides = np.union1d(guides, seen)
             if len(guides) and (each := count // 2 // len(guides)):
                 low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
                 guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
@@ -133,61 +133,59 @@ class CatSlam(ParticleFilter):
         words = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
         patches = np.zeros(len(particles))
         if evidence := query.patch_evidence:
-            self._compare_patches(evidence, query)
+            evidence.follow(particles, query.horizon)
             patches, relit = evidence.at(particles.positions)
             particles.relit += (1 - LIGHT_MEMORY) * np.nan_to_num(relit - particles.relit)
             patches = np.nan_to_num(patches)
         sigmas = words + particles.relit * (patches - np.minimum(words, 0.0))
         hint = SAME_LIGHT_SHARE * (1 - particles.relit) * np.maximum(patches, 0.0)
-        particles.log_weights += NATS_PER_SIGMA * (sigmas + hint)
+        particles.log_weights += NATS_PER_SIGMA * sigmas
+        if hint.any():  # It moves weight among the particles, and none from the new place.
+            before = log_sum(particles.log_weights)
+            particles.log_weights += NATS_PER_SIGMA * hint
+            particles.log_weights += before - log_sum(particles.log_weights)
         particles.support += np.minimum(sigmas, MAX_SUPPORT_SIGMAS)
         particles.support = np.maximum(particles.support, 0.0)
 
-    def _compare_patches(self, evidence: PatchEvidence, query: Query) -> None:
-        particles = self._particles
-        rows, members = np.unique(particles.positions.round().astype(int), return_inverse=True)
-        mass = np.bincount(members, np.exp(particles.log_weights - particles.log_weights.max()))
-        followed = rows[np.argsort(-mass, kind="stable")[:FOLLOWED_ROWS]].tolist()
-        centres = [*_patch_guides(query), followed[0]]
-        evidence.compare([*followed, *(row + step for row in centres for step in (-1, 1))])
-
     def _hypothesis(self, query: Query) -> Hypothesis:
-        found = self._likeliest(query)
-        row, evidence, match = round(found.position), query.patch_evidence, None
-        if evidence:
-            near = range(row - 1, min(row + 1, query.horizon) + 1)
-            evidence.compare(near)
-            for best in evidence.best(near)[:1]:
-                place = self._particles[
-                    np.abs(self._particles.positions - found.position).argsort()[:20]
-                ]
-                is_relit = place.mean(place.relit) > 0.25
-                index = int(self._database.indices_at(np.array(best)))
-                match = PatchMatch(index, evidence.scored[best].pairs, is_relit)
-        by_words = bool(query.evidence.sigmas(np.array([found.position]))[0] > 0)
-        return replace(found, found_by=_FOUND_BY[by_words, bool(match)], patch_match=match)
-
-    def _likeliest(self, query: Query) -> Hypothesis:
         inside = self._heaviest_place()
         place = self._particles[inside]
         position = place.mean(place.positions)
         # Every lap that a closure links to this place is the same hypothesis, and no rival.
         linked = self._links.same_place(round(position), self._database.radius_m)
         inside |= np.isin(self._particles.positions.round().astype(int), linked, kind="sort")
-        index, turned = query.keyframe.index, place.mean(place.flipped) > 0.5
+        log_odds, by_appearance = self._capped_odds(query, inside, round(position))
+        by_words = bool(query.evidence.sigmas(np.array([position]))[0] > 0)
+        patch_match = self._patch_match(query, round(position), place.mean(place.relit))
+        found_by, turned = _FOUND_BY[by_words, bool(patch_match)], place.mean(place.flipped) > 0.5
+        index = query.keyframe.index
+        return Hypothesis(index, position, log_odds, turned, by_appearance, found_by, patch_match)
+
+    def _patch_match(self, query: Query, row: int, relit: float) -> PatchMatch | None:
+        """With the best of the keyframes at and beside this row, if it stands above chance."""
+        if (evidence := query.patch_evidence) is None:
+            return None
+        evidence.compare(near := range(row - 1, min(row + 1, query.horizon) + 1))
+        for best in evidence.best(near):
+            index = int(self._database.indices_at(np.array(best)))
+            return PatchMatch(index, evidence.scored[best].pairs, relit > MIN_RELIT)
+        return None
+
+    def _capped_odds(self, query: Query, inside: Array, row: int) -> tuple[float, float | None]:
+        """The log odds of a group of particles, and the same by appearance alone."""
         log_odds, group = self._log_odds(inside), self._particles[inside]
         if not self._with.look_alikes or self._config.weighting == "odometry":
-            return Hypothesis(index, position, log_odds, turned)
+            return log_odds, None
         cap = group.mean(group.support) / SUPPORT_SIGMAS_PER_NAT
         by_appearance = _soft_minimum(log_odds, cap)
         # Lower odds are below any cap, and then the search for a path can be spared.
         if self._weighs_motion(query) and log_odds > ODOMETRY_NATS[0]:
             radius_m = self._database.radius_m
-            nats = self._odometry_gate.evidence(query.keyframe, round(position), radius_m)
+            nats = self._odometry_gate.evidence(query.keyframe, row, radius_m)
             if nats is not None:
                 cap *= MIN_CREDIT + (1 - MIN_CREDIT) * expit(nats)
                 cap += np.clip(nats, *ODOMETRY_NATS)
-        return Hypothesis(index, position, _soft_minimum(log_odds, cap), turned, by_appearance)
+        return _soft_minimum(log_odds, cap), by_appearance
 
 
 _FOUND_BY: dict[tuple[bool, bool], FoundBy] = {
@@ -196,12 +194,6 @@ _FOUND_BY: dict[tuple[bool, bool], FoundBy] = {
     (False, True): "patches",
     (False, False): "path",
 }
-
-
-def _patch_guides(query: Query) -> list[int]:
-    if (evidence := query.patch_evidence) is None:
-        return []
-    return evidence.best(row for row in evidence.scored if row <= query.horizon)[:PATCH_GUIDES]
 
 
 def _soft_minimum(first: float, second: float) -> float:

@@ -11,13 +11,16 @@ import numpy as np
 
 from catslam_ros.appearance.patch_matching import compare, light_difference
 from catslam_ros.arrays import Array
-from catslam_ros.recognition.evidence import CHANCE_SIGMAS
+from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import PatchMap
 from catslam_ros.records import Patches
 
 RIVALS, MIN_RIVALS = 16, 5
 RIVAL_GAP = 3
 """Rows that are no further apart than this count as one place."""
+GUIDES, FOLLOWED_ROWS = 3, 8
+CHANCE_SIGMAS = 2.0
+"""The best rival stands about this far above a typical one."""
 MIN_SIGMA = 0.025
 """The spread that chance alone gives the square root of a similarity."""
 SAME_LIGHT, OTHER_LIGHT = 0.2, 0.5
@@ -67,6 +70,18 @@ class PatchEvidence:
         """Those of these rows that were compared and stand above chance, best first."""
         rows = (row for row in rows if row in self.scored and self.sigmas_of(row) > 0)
         return sorted(rows, key=self.sigmas_of, reverse=True)
+
+    def guides(self, last: int) -> list[int]:
+        """The best matches up to a row, near which particles are worth drawing."""
+        return self.best(row for row in self.scored if row <= last)[:GUIDES]
+
+    def follow(self, particles: Particles, last: int) -> None:
+        """Compare the rows where most of the weight is, and those beside the best matches."""
+        rows, members = np.unique(particles.positions.round().astype(int), return_inverse=True)
+        mass = np.bincount(members, np.exp(particles.log_weights - particles.log_weights.max()))
+        followed = rows[np.argsort(-mass, kind="stable")[:FOLLOWED_ROWS]].tolist()
+        centres = [*self.guides(last), followed[0]]
+        self.compare([*followed, *(row + step for row in centres for step in (-1, 1))])
 
     def sees_relit(self, row: int) -> bool:
         """Whether this keyframe is in view in another light, as just after lamps go out."""
