@@ -19,11 +19,15 @@ STEP_M, STEP_PER_M = 0.12, 0.015
 LEVEL_RAD = 0.01
 GAP_M = 0.4
 """A thinned cloud draws a fence as dots. Those closer than this are taken to be one obstacle."""
-MAX_EVIDENCE = 30
+MIN_EVIDENCE, MAX_EVIDENCE = -8, 30
+"""So three keyframes add an obstacle and four clear one, however long the cell was otherwise."""
 GROWTH_CELLS = 128
 # What one keyframe says of a cell, in log odds. Rays miss thin things, so a hit counts for more.
 _HIT, _MISS = 4, -1
+_CLEAR = -2
+"""The mark of a miss that is sure, which also halves the evidence for an obstacle."""
 _NO_EVIDENCE = -128
+_AROUND = np.ones((3, 3), np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +64,19 @@ class GridBuilder:
         side = 2 * int(GAP_M / self.cell_m - 0.5) + 1
         hits = cv2.boxFilter(marks.view(np.uint8), -1, (side, side), normalize=False)
         _trace(marks, hits >= 2 * _HIT, starts[cloud.origin_rows[rows]], ends, level, 2 * side)
+        # A ray may pass over an obstacle or graze a wall. So a cell is surely clear only if a
+        # planar laser saw through it, or its floor was seen, and the same holds all round it.
+        seen = marks == _MISS
+        if not level.all():
+            floor = np.zeros(marks.shape, np.uint8)
+            floor[tuple(ends[~solid].astype(int).T[::-1])] = 1
+            seen = (marks != _HIT) & (cv2.morphologyEx(floor, cv2.MORPH_CLOSE, _AROUND) > 0)
+        clear = cv2.erode(seen.view(np.uint8), _AROUND, borderValue=(0,)) > 0
         # Lasers that look sideways never see the strip that the robot itself drove over.
         driven = np.zeros(marks.shape, np.uint8)
         cv2.fillConvexPoly(driven, cv2.convexHull(starts.astype(np.int32)), (1,))
         marks[driven > 0] = _MISS
+        marks[clear & (marks == _MISS)] = _CLEAR
         _accumulate(self._evidence, marks, *low)
 
     def grid(self) -> Grid:
@@ -76,7 +89,7 @@ class GridBuilder:
         occupied = self._evidence[window] > 0
         free = np.pad(known[window] & ~occupied, 1).view(np.uint8)
         # Rays fan out, and leave slivers between them.
-        closed = cv2.morphologyEx(free, cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))[1:-1, 1:-1]
+        closed = cv2.morphologyEx(free, cv2.MORPH_CLOSE, _AROUND)[1:-1, 1:-1]
         cells = np.where(closed, np.int8(FREE), np.int8(UNKNOWN))
         cells[occupied] = OCCUPIED
         x_m, y_m = ((self._corner + np.array([left, bottom])) * self.cell_m).tolist()
@@ -152,5 +165,6 @@ def _accumulate(evidence: Array, marks: Array, left: int, bottom: int) -> None:
         for column in range(min(marks.shape[1], evidence.shape[1] - left)):
             if marks[row, column] != 0:
                 old = evidence[bottom + row, left + column]
-                new = marks[row, column] + (0 if old == _NO_EVIDENCE else old)
-                evidence[bottom + row, left + column] = min(max(new, -MAX_EVIDENCE), MAX_EVIDENCE)
+                mark, old = marks[row, column], 0 if old == _NO_EVIDENCE else old
+                new = min(old, old // 2) + _MISS if mark == _CLEAR else old + mark
+                evidence[bottom + row, left + column] = min(max(new, MIN_EVIDENCE), MAX_EVIDENCE)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from support.made_clouds import WALL_M, box, cell_at, cloud_of, corridor
 
 from catslam_ros.config import MappingConfig
@@ -65,3 +66,27 @@ def test_a_large_map_coarsens_and_keeps_its_walls_in_place():
     grid = builder.grid()
     assert grid.cells.size <= 300_000
     assert {cell_at(grid, x_m + 20.05, 7) for x_m in (0, -300, 4000)} == {OCCUPIED}
+
+
+def room(*things, floor=False):
+    """A planar laser's sweep of a round room, or with `floor` a depth camera's view of it."""
+    angles = np.radians(np.arange(0, 360, 0.5))
+    wall = np.c_[3.5 * np.cos(angles), 3.5 * np.sin(angles), 0 * angles + 0.5]
+    seen = np.vstack([wall, box((0.5, 3), (-1, 1), 0)]) if floor else wall
+    if things:  # They hide what is behind them.
+        seen = seen[(seen[:, 0] < 2) | (np.abs(seen[:, 1]) > 0.11 * seen[:, 0])]
+    return cloud_of(np.vstack([seen, *things]))
+
+
+@pytest.mark.parametrize("floor", [False, True], ids=["laser", "floor"])
+def test_a_few_keyframes_clear_what_has_gone_and_add_what_has_come(floor):
+    empty, boxed = room(floor=floor), room(box(2.05, (-0.2, 0.2), 0.5), floor=floor)
+    assert cell_at(grid_of(*[boxed] * 50, *[empty] * 3), 2.05, 0.05) == OCCUPIED
+    assert cell_at(grid_of(*[boxed] * 50, *[empty] * 4), 2.05, 0.05) == FREE
+    assert cell_at(grid_of(*[empty] * 50, *[boxed] * 3), 2.05, 0.05) == OCCUPIED
+
+
+def test_a_low_box_is_not_cleared_by_rays_that_pass_over_it():
+    near = cloud_of(np.vstack([box((0.5, 2), (-1, 1), 0), box(2.05, (-0.2, 0.2), 0.3)]), (0, 0, 1))
+    beyond = cloud_of(box((4, 6), (-1, 1), 0), (0, 0, 1))
+    assert cell_at(grid_of(*[near] * 10, *[beyond] * 10), 2.05, 0.05) == OCCUPIED
