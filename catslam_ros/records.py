@@ -279,7 +279,8 @@ class Candidate:
     match: int
     distinct_matches: int = 0
     closure: Closure | None = None
-    """The verifier fills in both."""
+    yaw_rad: float = 0.0
+    """Of the query from the match, roughly, by those matches. The verifier fills in all three."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,8 +32,9 @@ ROS_PACKAGES = "rcl_interfaces", "lifecycle_msgs", "type_description_interfaces"
 MEANINGS = {
     "/diagnostics": "State, rate, latency, drops, and what each node waits for.",
     "/tf": "map -> odom. With stereo and no wheels, also odom -> base.",
-    "closure_markers": "Accepted closures, coloured by method.",
+    "closure_markers": "Accepted closures, coloured by method; the path and the robot.",
     "initialpose": "Where the robot is, as RViz's 2D Pose Estimate says it.",
+    "localization_state": "`mapping`, `localised`, `searching` or `lost`.",
     "loop_candidates": "The detector's best guess for each keyframe, unverified.",
     "loop_closure": "Verified closures, and their withdrawals.",
     "particles": "The filter and its best hypothesis, on the relaxed path.",

@@ -103,10 +103,22 @@ class PoseGraph:
         before = self.covariance * (edge.first == edge.second - 1)
         self.covariance = carried(before, edge.first_from_second) + edge.covariance
 
-    def add_closure(self, closure: Closure, position: Array) -> ClosureUpdate:
-        """Take a closure of the newest keyframe, which odometry puts at `position`."""
+    def add_closure(
+        self,
+        closure: Closure,
+        position: Array,
+        vouched: bool = False,
+        replaces: Closure | None = None,
+    ) -> ClosureUpdate:
+        """Take a closure of the newest keyframe, which odometry puts at `position`.
+
+        One that is `vouched` for joins two parts at once, and may take the place of another such.
+        """
+        for number, (other, _) in self._closures.items() if replaces else ():
+            if other is replaces:
+                self._consistency.withdraw(number)
         edge = self._edge(closure)
-        number = self._consistency.add_closure(edge, appearance_odds(closure), position)
+        number = self._consistency.add_closure(edge, appearance_odds(closure), position, vouched)
         self._closures[number] = closure, edge
         accepted, withdrawn = self._consistency.news()
         for closed in (self._closures[number][0] for number in accepted):

@@ -9,6 +9,7 @@ from catslam_ros.arrays import Pose
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud
 from catslam_ros.mapping.drawing import Drawing
+from catslam_ros.records import Revisit
 
 MAX_POINTS, MAX_CELLS = 500_000, 16_000_000
 MAX_HELD_POINTS = 8_000_000
@@ -26,7 +27,10 @@ class LiveMap:
         self._held_points, self._stride = 0, 1
         self._poses: dict[int, Pose] = {}
         self._drawn: dict[int, Pose] = {}
-        self._plan: deque[tuple[int, Pose]] = deque()
+        self._revisits: dict[int, tuple[int, Pose]] = {}
+        """By kept keyframe: the index of its latest revisit, and that one's pose relative to it."""
+        self._undrawn_revisits: set[int] = set()
+        self._plan: deque[tuple[Pose, Cloud]] = deque()
         self._has_news = False
 
     def __contains__(self, index: int) -> bool:
@@ -47,6 +51,17 @@ class LiveMap:
             self._clouds = {key: _every(value, 2) for key, value in self._clouds.items()}
             self._held_points, self._stride = sum(map(len, self._clouds.values())), 2 * self._stride
 
+    def add_revisit(self, revisit: Revisit) -> None:
+        """It is drawn over all that came before, and replaces its keyframe's last in a redraw."""
+        parent = revisit.nearest.parent
+        if last := self._revisits.get(parent):
+            if last[0] >= revisit.index:
+                return
+            self._held_points -= len(self._clouds.pop(last[0]))
+        self._revisits[parent] = revisit.index, revisit.nearest.parent_from_base
+        self._undrawn_revisits.add(parent)
+        self.add(revisit.index, revisit.cloud)
+
     def move(self, map_from_base: dict[int, Pose]) -> None:
         """Give the pose of every keyframe that is to be shown, by index."""
         self._poses, self._has_news = map_from_base, True
@@ -55,15 +70,25 @@ class LiveMap:
         """Draw one keyframe, if any is due. A redraw is finished before another is begun."""
         if not self._plan and self._has_news:
             self._has_news = False
-            if self._has_moved():
-                self.drawing, self._drawn = Drawing(self._config, MAX_POINTS, MAX_CELLS), {}
-            due = (self._poses.keys() & self._clouds.keys()) - self._drawn.keys()
-            self._plan.extend((index, self._poses[index]) for index in sorted(due))
+            self._make_plan()
         if not self._plan:
             return False
-        index, self._drawn[index] = self._plan.popleft()
-        self.drawing.add(self._drawn[index], self._clouds[index])
+        self.drawing.add(*self._plan.popleft())
         return True
+
+    def _make_plan(self) -> None:
+        """In the order in which the clouds were measured, so that the latest has the last word."""
+        if self._has_moved():
+            self.drawing, self._drawn = Drawing(self._config, MAX_POINTS, MAX_CELLS), {}
+            self._undrawn_revisits = set(self._revisits)
+        undrawn = (self._poses.keys() & self._clouds.keys()) - self._drawn.keys()
+        due = {index: self._poses[index] for index in undrawn}
+        self._drawn |= due
+        for parent in self._undrawn_revisits & self._poses.keys():
+            self._undrawn_revisits.remove(parent)
+            index, offset = self._revisits[parent]
+            due[index] = self._poses[parent] @ offset
+        self._plan.extend((due[index], self._clouds[index]) for index in sorted(due))
 
     def _has_moved(self) -> bool:
         if not self._drawn.keys() <= self._poses.keys():

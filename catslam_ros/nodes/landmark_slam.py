@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 from nav_msgs.msg import Path
@@ -62,6 +63,7 @@ class LandmarkSlamNode(StageNode):
 
     def tick(self) -> None:
         self.guarded(self._feed.tick)()
+        self.guarded(self._correction.tick)()
         self._quiet_ticks += bool(self._waiting)
         self._work()
         if time.monotonic() >= self._next_showing:
@@ -113,7 +115,9 @@ class LandmarkSlamNode(StageNode):
     def _process(self, frame: ProcessedFrame, posed_pair: PosedPair | None, arrived: float) -> None:
         ack = self._stage.process(frame, posed_pair)
         if result := ack.result:
-            self._correction.state.update(frame.odom_from_base, result)
+            # The filter never ends a search, so its best guess across a break is sent.
+            guess = replace(result, anchored=True)
+            self._correction.state.update(frame.stamp_ns, frame.odom_from_base, guess)
             if not result.anchored:
                 self.health.warn("anchored", "the odometry broke off, so the pose may be wrong")
         if ack.fault:

@@ -41,7 +41,9 @@ class LoopDetectorNode(StageNode):
             detection.catch_up()
             self._work()
         elif detection.stage is None and detection.has_waiting_frames:
-            self.health.warn("graph", "waiting for pose_graph, which holds the map")
+            self.health.warn(
+                "graph", "waiting for pose_graph, which holds the map", quiet=self.is_starting
+            )
 
     def tear_down(self) -> None:
         self._map.close()

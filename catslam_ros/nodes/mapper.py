@@ -22,7 +22,8 @@ from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
-from catslam_ros.records import Acknowledgement, Place, RectifiedPair
+from catslam_ros.pipeline.map_source import REVISITS_PAGE
+from catslam_ros.records import Acknowledgement, Place, RectifiedPair, Revisit
 from catslam_ros.storage.label_file import read_label_model
 
 DUTY = 0.3
@@ -66,13 +67,20 @@ class MapperNode(StageNode):
 
     def tick(self) -> None:
         if not self._epoch and not self._news:
-            self.health.warn("graph", "waiting for pose_graph, which holds the map")
+            self.health.warn(
+                "graph", "waiting for pose_graph, which holds the map", quiet=self.is_starting
+            )
         self._credit_s = min(self._credit_s, 0) + DUTY * TICK_S
         busy = True
         while busy and self._credit_s > 0:
             started_s = time.thread_time()
             busy = (
-                self._match() or self._follow() or self._fetch() or self._publish() or self._draw()
+                self._match()
+                or self._follow()
+                or self._fetch()
+                or self._fetch_revisits()
+                or self._publish()
+                or self._draw()
             )
             self._credit_s -= time.thread_time() - started_s
 
@@ -80,6 +88,7 @@ class MapperNode(StageNode):
         self._epoch, self._live = epoch, LiveMap(self.config.mapping)
         self._places: list[Place] = []
         self._unfetched: deque[int] = deque()
+        self._last_revisit, self._has_revisits = -1, True
         self._is_stale = False
 
     def _on_rectified_pair(self, message: Packet) -> None:
@@ -91,6 +100,7 @@ class MapperNode(StageNode):
     def _on_ack(self, message: Packet) -> None:
         ack: Acknowledgement = packets.unpack(message)
         lossless = self.config.ros.lossless
+        self._has_revisits |= bool(ack.result and ack.result.nearest)
         if ack.result and (lossless or self._rectified_pairs.get(ack.stamp_ns)):
             self._waiting.append(ack)
         if not lossless and len(self._waiting) > MAX_WAITING:
@@ -113,11 +123,16 @@ class MapperNode(StageNode):
             return False
         started, ack = time.monotonic(), self._waiting.popleft()
         pair, result = self._rectified_pairs.pop(ack.stamp_ns, None), ack.result
-        if pair and result and result.kept and (cloud := stereo_cloud(pair)):
-            self._map.add_stereo_cloud(ack.epoch, result.keyframe, cloud)
+        if pair and result and (result.kept or result.nearest) and (cloud := stereo_cloud(pair)):
             if ack.epoch != self._epoch:
                 self._start_over(ack.epoch)
-            self._add(result.keyframe, cloud)
+            if result.nearest:
+                revisit = Revisit(result.keyframe, result.nearest, cloud)
+                self._map.add_revisit(ack.epoch, revisit)
+                self._live.add_revisit(replace(revisit, cloud=self._labelled(cloud)))
+            else:
+                self._map.add_stereo_cloud(ack.epoch, result.keyframe, cloud)
+                self._live.add(result.keyframe, self._labelled(cloud))
             self.health.worked(started)
         self._mapped.publish(packets.pack(ack.stamp_ns))
         return True
@@ -151,13 +166,23 @@ class MapperNode(StageNode):
             return False
         started, index = time.monotonic(), self._unfetched[0]
         if index not in self._live and (cloud := self._map.cloud(index)):
-            self._add(index, cloud)
+            self._live.add(index, self._labelled(cloud))
             self.health.worked(started)
         self._unfetched.popleft()
         return True
 
-    def _add(self, index: int, cloud: Cloud) -> None:
-        self._live.add(index, self._model.labelled(cloud) if self._model else cloud)
+    def _fetch_revisits(self) -> bool:
+        if not (self._has_revisits and self._places):
+            return False
+        page = self._map.revisits_after(self._last_revisit)
+        for revisit in page:
+            self._live.add_revisit(replace(revisit, cloud=self._labelled(revisit.cloud)))
+            self._last_revisit = revisit.index
+        self._has_revisits = len(page) == REVISITS_PAGE
+        return True
+
+    def _labelled(self, cloud: Cloud) -> Cloud:
+        return self._model.labelled(cloud) if self._model else cloud
 
     def _draw(self) -> bool:
         if self._is_stale and self._live.is_whole:

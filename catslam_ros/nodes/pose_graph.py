@@ -1,5 +1,6 @@
 """The pose_graph node: verified closures in; accepted closures, the path and map -> odom out."""
 
+import logging
 import queue
 import threading
 import time
@@ -11,6 +12,7 @@ from nav_msgs.msg import Path
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
+from catslam_ros.graph.consistency.evidence import PATIENCE
 from catslam_ros.msg import LoopClosure, Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode, spin
@@ -18,8 +20,11 @@ from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.pipeline.map_server import MapServer
-from catslam_ros.records import KeyframeResult, ProcessedFrame
+from catslam_ros.records import Closure, KeyframeResult, ProcessedFrame
 from catslam_ros.sensors import messages
+from catslam_ros.storage import respawn_note
+
+log = logging.getLogger(__name__)
 
 BEHIND, MAX_WAITING = 10, 200
 PATH_PERIOD_S = 0.5
@@ -36,8 +41,13 @@ class PoseGraphNode(StageNode):
         self._map_services = MapServices(self, self._in_turn)
 
     def set_up(self) -> None:
-        self._server = self._map_services.server = MapServer(self.config)
+        identity = f"{self.context.get_domain_id()} {self.get_fully_qualified_name()} {self.config}"
+        note_path = respawn_note.path_for(identity) if self.config.ros.map_file else None
+        self._server = self._map_services.server = MapServer(self.config, note_path)
         self._correction = CorrectionPublisher(self)
+        self._correction.state.localising = self._server.localising
+        self._last_closed: int | None = None
+        self._base_frame = ""
         self._overview = Overview(self)
         self._closures = self.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
@@ -51,14 +61,14 @@ class PoseGraphNode(StageNode):
     def connect(self) -> None:
         self.listen(Packet, topics.VERIFIED, self._on_frame, topics.CHAIN)
         self.listen(PoseWithCovarianceStamped, topics.INITIAL_POSE, self._on_initial_pose, 1)
-        if self.config.is_metric:
-            self._correction.connect()
+        self._correction.connect()
 
     def tick(self) -> None:
         if not self._thread.is_alive():
             raise RuntimeError("the graph's thread or process died")  # So that launch respawns us.
         if (waiting := self._jobs.qsize()) >= BEHIND and not self.config.ros.lossless:
             self.health.warn("behind", f"the graph is still optimising; {waiting} keyframes wait")
+        self._correction.tick()
 
     def tear_down(self) -> None:
         self._map_services.server = None
@@ -78,25 +88,23 @@ class PoseGraphNode(StageNode):
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, pose = message.header.frame_id, message.pose.pose
         values = messages.xyz_quat(pose.position, pose.orientation)
-        if frame != self.config.ros.map_frame or not poses.is_pose(values):
+        if frame.lstrip("/") != self.config.ros.map_frame.lstrip("/") or not poses.is_pose(values):
             raise CatslamError(
                 f"the initial pose, in '{frame}', must be a valid pose in "
                 f"'{self.config.ros.map_frame}'; make that RViz's fixed frame"
             )
-        self._check_room()
-        map_from_keyframe = self._correction.state.suggest(poses.from_xyz_quat(values))
-        self._jobs.put(partial(self._server.suggest, map_from_keyframe))
+        where = poses.from_xyz_quat(values), self._correction.map_to_odom.odom_from_base
+        self._in_turn(partial(self._server.suggest, *where))
+        self._correction.request_keyframe()
 
     def _in_turn(self, job: Callable[[], None]) -> None:
-        self._check_room()
-        self._jobs.put(job)
-
-    def _check_room(self) -> None:
         if self._jobs.qsize() >= MAX_WAITING:
             raise CatslamError("the graph is too busy to take this; send it again later")
+        self._jobs.put(job)
 
     def _serve(self) -> None:
         while True:
+            self._correction.state.localising = self._server.localising
             if self._epoch != self._server.epoch:
                 self._correction.state.forget()
                 self._announce_epoch()
@@ -115,6 +123,7 @@ class PoseGraphNode(StageNode):
 
     def _announce_epoch(self) -> None:
         self._epoch, self._path_is_stale = self._server.epoch, True
+        self._last_closed = None
         self._overview.restore(self._server.path)
         self._epochs.publish(packets.pack(self._epoch))
 
@@ -131,32 +140,45 @@ class PoseGraphNode(StageNode):
         self.health.worked(arrived)
 
     def _announce(self, frame: ProcessedFrame, result: KeyframeResult) -> None:
-        update = result.closures
-        for withdrawn, closures in (True, update.withdrawn), (False, update.accepted):
+        self._correction.state.update(frame.stamp_ns, frame.odom_from_base, result)
+        accepted, retracted = (
+            [closure for closure in closures if closure.method != "given"]
+            for closures in (result.closures.accepted, result.closures.withdrawn)
+        )
+        if accepted:
+            self._log_loop(accepted[0], result.keyframe)
+        for withdrawn, closures in (True, retracted), (False, accepted):
             for closure in closures:
                 ends = self._server.keyframe_ids.ends(closure)
                 query, match = (convert.keyframe_id(*end) for end in ends)
                 self._closures.publish(
                     convert.loop_closure(closure, query, match, frame.base_frame, withdrawn)
                 )
+        is_new_base, self._base_frame = frame.base_frame != self._base_frame, frame.base_frame
         if frame.keyframe:
             self._overview.add(frame.keyframe, result)
-        if update.withdrawn:
-            text = f"withdrew {len(update.withdrawn)} closures that later ones contradict"
+        if retracted:
+            text = f"withdrew {len(retracted)} closures that later ones contradict"
             self.health.warn("withdrawn", f"{text}; two places may look alike")
-        if not result.anchored:
-            self.health.warn("anchored", "the robot has not yet been found in the earlier map")
-        self._correction.state.update(frame.odom_from_base, result, self._server.localising)
-        self._path_is_stale |= result.kept or result.revised
+        self._path_is_stale |= result.kept or result.revised or is_new_base
+
+    def _log_loop(self, first: Closure, keyframe: int) -> None:
+        """One line for a whole revisit, which may give hundreds of closures."""
+        last, self._last_closed = self._last_closed, keyframe
+        if last is None or keyframe - last > PATIENCE:
+            text = "closed a loop: keyframe %d is back at keyframe %d, by %s"
+            log.info(text, first.query, first.match, first.method)
 
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
         indices, places = self._server.poses()
         self._places.publish(packets.pack((self._epoch, indices, places)))
         if self.config.is_metric:
+            anchored = self._server.anchored()  # The others have no place in the map's frame.
+            indices, places = indices[anchored], places[anchored]
             stamps_ns = (self._server.keyframe_ids[i].stamp_ns for i in indices.tolist())
             self._trajectory.publish(convert.path(frame, stamps_ns, places))
-        self._overview.publish(indices, places)
+        self._overview.publish(indices, places, self._base_frame)
         self._path_is_stale = False
         self._next_path = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
 

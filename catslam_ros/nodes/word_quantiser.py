@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 
+from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
 
 from catslam_ros.msg import Packet
@@ -49,6 +50,8 @@ class WordQuantiserNode(StageNode):
 
     def connect(self) -> None:
         self._feed.connect()
+        if not self.config.ros.lossless:  # A replay's keyframes depend on the recording alone.
+            self.listen(Empty, topics.KEYFRAME_WANTED, self._on_keyframe_wanted, 1)
         if self.config.is_metric:
             self._odometry.connect()
 
@@ -89,6 +92,10 @@ class WordQuantiserNode(StageNode):
             self._stage.synchroniser.start_session()
             response.success, response.message = True, "the next image starts a session"
         return response
+
+    def _on_keyframe_wanted(self, _message: Empty) -> None:
+        if self._stage:
+            self._stage.is_keyframe_wanted = True
 
     def _on_sensors(self, sensors: Sensors) -> None:
         patches = PatchQueue(self._model, is_live=not self.config.ros.lossless)

@@ -13,13 +13,17 @@ from catslam_ros.records import (
     Closure,
     ClosureUpdate,
     Cursor,
+    Keyframe,
     KeyframeResult,
     Place,
     ProcessedFrame,
+    Revisit,
 )
 from catslam_ros.sessions import numbering
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.drive_log import DriveLog
+from catslam_ros.storage.map_lock import SharedMap
+from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
 
@@ -35,9 +39,13 @@ class BackEnd:
         logged: bool = False,
         on_restore: Callable[[list[Place], list[Closure], Cursor | None], None] | None = None,
     ) -> None:
-        """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it."""
-        self.map = MapWriter(map_path, config, vocabulary_identity)
+        """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it.
+
+        While localising, the map is open read-only.
+        """
         self._config, self._on_restore = config, on_restore
+        self._path, self._identity = map_path, vocabulary_identity
+        self.map = self._open(config.localize)
         self.cursor = self.map.cursor()
         self._restore()
         self._manager.localising = config.localize
@@ -47,11 +55,12 @@ class BackEnd:
     def process(self, frame: ProcessedFrame) -> Acknowledgement:
         result = None
         if keyframe := frame.keyframe:
-            closure = frame.closure and replace(
-                frame.closure, query_session=keyframe.session, query_stamp_ns=keyframe.stamp_ns
-            )
+            closure = _stamped(frame.closure, keyframe)
+            candidates = [
+                replace(c, closure=_stamped(c.closure, keyframe)) for c in frame.candidates
+            ]
             with timed(frame.costs, "graph"):
-                result = self._manager.add(keyframe, closure)
+                result = self._manager.add(keyframe, closure, candidates)
             self.cursor = numbering.cursor_after(frame)
         try:
             # After one failure nothing more is written, since it would refer to what is missing.
@@ -67,15 +76,35 @@ class BackEnd:
         """The index and the relaxed pose of every kept keyframe."""
         return self._manager.indices(), self._manager.poses()
 
+    def anchored(self) -> Array:
+        """Which of them have a known relation to the map's frame."""
+        return self._manager.anchored()
+
     def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
-        if not self._fault:
-            self.map.add_stereo_cloud(index, cloud)
+        if writer := self._writer:
+            writer.add_stereo_cloud(index, cloud)
+
+    def add_revisit(self, revisit: Revisit) -> None:
+        if writer := self._writer:
+            writer.add_revisit(revisit)
 
     def set_localising(self, only: bool) -> None:
+        """It is refused, and nothing changes, if the file cannot be opened for that."""
+        if self._path and only != self._manager.localising:
+            self._store_poses()
+            self.map.close()
+            try:
+                self.map = self._open(only)
+            except CatslamError:
+                self.map = self._open(not only)
+                raise
         self._manager.localising = only
 
-    def suggest(self, map_from_base: Pose) -> None:
-        self._manager.suggest(map_from_base)
+    def resume(self, last: Place) -> None:
+        self._manager.resume(last)
+
+    def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
+        self._manager.suggest(map_from_base, odom_from_base)
 
     def solve_pending(self) -> None:
         self._manager.solve_pending()
@@ -90,9 +119,9 @@ class BackEnd:
         self.map.db.copy_to(path)
 
     def _store_poses(self) -> None:
-        if not self._fault:
+        if writer := self._writer:
             self.solve_pending()
-            self.map.store_poses(*self.poses())
+            writer.store_poses(*self.poses())
 
     def close(self) -> None:
         try:
@@ -102,6 +131,18 @@ class BackEnd:
             if self._log:
                 self._log.close()
 
+    @property
+    def _writer(self) -> MapWriter | None:
+        return self.map if isinstance(self.map, MapWriter) and not self._fault else None
+
+    def _open(self, read_only: bool) -> MapReader:
+        path = self._path
+        if not (path and read_only):
+            return MapWriter(path, self._config, self._identity)
+        if not path.exists():  # An empty one, until a map is loaded.
+            MapWriter(path, self._config, self._identity).close()
+        return SharedMap(path, self._identity)
+
     def _restore(self) -> None:
         places, closures = list(self.map.places()), self.map.closures()
         self._manager = MapManager(self._config, places, closures)
@@ -109,11 +150,11 @@ class BackEnd:
             self._on_restore(places, closures, self.cursor)
 
     def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> KeyframeResult | None:
-        if frame.keyframe and result and (cursor := self.cursor):
+        if frame.keyframe and result and (cursor := self.cursor) and (writer := self._writer):
             if kidnap := result.kidnap:
                 cursor = replace(cursor, session=cursor.session + len(kidnap.keyframes))
                 result = replace(result, closures=ClosureUpdate(kidnap.closures))
-            self.map.add(frame.keyframe, result, cursor)
+            writer.add(frame.keyframe, result, cursor)
             if kidnap:
                 self.cursor = cursor
                 self._restore()
@@ -122,3 +163,7 @@ class BackEnd:
         if self._log:
             self._log.add(frame, result)
         return result
+
+
+def _stamped(closure: Closure | None, query: Keyframe) -> Closure | None:
+    return closure and replace(closure, query_session=query.session, query_stamp_ns=query.stamp_ns)

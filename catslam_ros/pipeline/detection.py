@@ -8,6 +8,7 @@ import numpy as np
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.geometry.poses import distance_m
 from catslam_ros.pipeline.faults import optional
 from catslam_ros.recognition.baselines.fabmap import FabMap
 from catslam_ros.recognition.baselines.published import PublishedCatSlam
@@ -17,6 +18,7 @@ from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records import (
     Belief,
+    Candidate,
     Closure,
     Cursor,
     Features,
@@ -34,6 +36,9 @@ FEEDBACK_LAG = 6
 parallel processes give the same closures as in one."""
 MAX_AWAITING_RESULT = 2000
 BELIEF_SIZE = 100
+CANDIDATES, SEARCH_RADIUS_M = 12, 1.0
+"""A session is sought by single views until it is this far from where it began. From there on, the
+filter has a path to go by, which is the stronger evidence."""
 
 
 def make_detector(
@@ -83,6 +88,9 @@ class Detection:
         self._results: deque[KeyframeResult] = deque(maxlen=MAX_AWAITING_RESULT)
         self._heard = -1
         self._is_logged = logged
+        self._first: Keyframe | None = None
+        """The first keyframe that this stage has seen of the newest session."""
+        self._is_searching = False
 
     def restore(
         self, places: Sequence[Place], closures: Sequence[Closure], cursor: Cursor | None
@@ -112,15 +120,30 @@ class Detection:
             self._awaiting_result.append(
                 replace(keyframe, features=Features(), landmarks=None, cloud=None)
             )
-            guess = None
+            guess, candidates = None, tuple[Candidate, ...]()
             with optional("place recognition"):
                 guess = self.detector.locate(keyframe)
+                candidates = self._candidates(keyframe)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
-            return replace(frame, hypothesis=guess, belief=belief)
+            return replace(frame, hypothesis=guess, belief=belief, candidates=candidates)
+
+    def _candidates(self, keyframe: Keyframe) -> tuple[Candidate, ...]:
+        if self._first is None or self._first.session != keyframe.session:
+            self._first, self._is_searching = keyframe, keyframe.motion == "metric"
+        moved_m = distance_m(keyframe.odom_from_base - self._first.odom_from_base)
+        self._is_searching &= moved_m <= SEARCH_RADIUS_M
+        if not self._is_searching:
+            return ()
+        # After a reset, the robot stands at keyframes that have not reached the database yet.
+        latest = [k.index for k in self._awaiting_result if k.session != keyframe.session]
+        indices = *self.detector.resembling(keyframe, CANDIDATES), *latest[-FEEDBACK_LAG:]
+        return tuple(map(Candidate, indices))
 
     def _apply_results(self, last: int) -> None:
         while self._results and self._results[0].keyframe <= last:
             result = self._results.popleft()
+            if self._first and result.anchored and result.keyframe >= self._first.index:
+                self._is_searching = False
             while self._awaiting_result and self._awaiting_result[0].index <= result.keyframe:
                 # One that has no result was lost on its way to the graph.
                 if (keyframe := self._awaiting_result.popleft()).index == result.keyframe:

@@ -9,28 +9,35 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.faults import KIDNAP_WARNING
+from catslam_ros.pipeline.map_source import REVISITS_PAGE
 from catslam_ros.pipeline.worker import Worker
 from catslam_ros.records import (
     Acknowledgement,
     Closure,
     Cursor,
     Keyframe,
+    KeyframeResult,
     Patches,
     Place,
     ProcessedFrame,
     Progress,
+    Revisit,
     Serial,
 )
 from catslam_ros.sessions import numbering
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import start_afresh
+from catslam_ros.storage.respawn_note import Note
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 log = logging.getLogger(__name__)
@@ -51,7 +58,8 @@ class MapServer:
     `epoch` changes whenever a map is opened or a session is split, and the stages then reload.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, note_path: Path | None = None) -> None:
+        """With `note_path`, it carries on in the mode and from the pose that it last had there."""
         self._config = config
         self._identity = read_vocabulary(config.words.vocabulary).identity
         self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
@@ -59,10 +67,16 @@ class MapServer:
         self.path = user_path(name)
         if config.localize and not self.path.exists() and not self._scratch:
             raise CatslamError(f"there is no map {self.path} to localise in; check ros.map_file")
+        self._note_path = None if self._scratch else note_path
+        self._note = Note(config.localize)
+        if self._note_path and self.path.exists():
+            self._note = respawn_note.read(self._note_path) or self._note
+            self._config = config.updated({"localize": self._note.localising})
         self._done: Serial | None = None
         self._cursor: Cursor | None = None
         self.epoch, self.keyframe_ids = 0, KeyframeIds()
         self._open()
+        self._resume()
 
     @property
     def localising(self) -> bool:
@@ -78,6 +92,9 @@ class MapServer:
             if ack.result.kept:
                 self.keyframe_ids.add(frame.keyframe)
             self._cursor, self._done = numbering.cursor_after(frame), frame.serial
+            self._take_note(
+                None if ack.result.kept else (_place(frame.keyframe, ack.result), frame.serial)
+            )
             if kidnap := ack.result.kidnap:
                 log.warning(KIDNAP_WARNING)
                 session = frame.keyframe.session + len(kidnap.keyframes)
@@ -92,6 +109,14 @@ class MapServer:
         indices, map_from_base = self._worker.call("poses")
         return indices, map_from_base
 
+    def anchored(self) -> Array:
+        """Which of them have a known relation to the map's frame."""
+        return np.asarray(self._worker.call("anchored"))
+
+    def add_revisit(self, epoch: int, revisit: Revisit) -> None:
+        if epoch == self.epoch:
+            self._worker.call("add_revisit", revisit)
+
     def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
         if epoch == self.epoch:
             self._worker.call("add_stereo_cloud", index, cloud)
@@ -99,12 +124,13 @@ class MapServer:
     def localise(self, only: bool) -> str:
         if only and not len(self.poses()[0]):
             raise CatslamError("the map is empty; drive first, or call load_map")
-        self._config = self._config.updated({"localize": only})
         self._worker.call("set_localising", only)
+        self._config = self._config.updated({"localize": only})
+        self._take_note(self._note.last)
         return "localising only" if only else "mapping"
 
-    def suggest(self, map_from_base: Pose) -> None:
-        self._worker.call("suggest", map_from_base)
+    def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
+        self._worker.call("suggest", map_from_base, odom_from_base)
 
     def save(self, name: str, overwrite: bool) -> str:
         path = _named(name)
@@ -116,12 +142,11 @@ class MapServer:
         return f"saved {path}"
 
     def load(self, name: str) -> str:
-        self._replace(_named(name))
+        self._replace(_named(name), self.localising)
         return f"continuing from {name}"
 
     def reset(self) -> str:
-        self._config = self._config.updated({"localize": False})
-        self._replace(None)
+        self._replace(None, localising=False)
         return "started a new map"
 
     def close(self) -> None:
@@ -152,6 +177,10 @@ class MapServer:
         with closing(MapReader(self.path)) as saved:
             return saved.cloud(index)
 
+    def revisits_after(self, index: int) -> list[Revisit]:
+        with closing(MapReader(self.path)) as saved:
+            return list(saved.revisits(index, REVISITS_PAGE))
+
     def _open(self) -> None:
         config = self._config
         self._worker = Worker(_back_end, config, self._identity, self.path, config.ros.lossless)
@@ -162,7 +191,7 @@ class MapServer:
         self._done = self._done or (self._cursor.serial if self._cursor else None)
         self.epoch = secrets.randbits(62)
 
-    def _replace(self, source: Path | None) -> None:
+    def _replace(self, source: Path | None, localising: bool) -> None:
         if source:  # A wrong file is refused before the map in use is touched.
             saved = MapReader(source)
             try:
@@ -173,8 +202,32 @@ class MapServer:
         self._worker.close()
         try:
             start_afresh(self.path, source, self._identity)
+            self._config = self._config.updated({"localize": localising})
+            self._take_note(None)
         finally:
             self._open()
+            self._resume()
+
+    def _resume(self) -> None:
+        if self._note.last and self._cursor:
+            place, serial = self._note.last
+            if place.index >= self._cursor.index:
+                self._worker.call("resume", place)
+                where = place.index, place.session, place.stamp_ns, place.odom_from_base
+                self._cursor, self._done = Cursor(*where, serial, live=False), serial
+
+    def _take_note(self, last: tuple[Place, Serial] | None) -> None:
+        before, self._note = self._note, Note(self.localising, last)
+        if self._note_path and self._note != before:
+            respawn_note.write(self._note_path, self._note)
+
+
+def _place(keyframe: Keyframe, result: KeyframeResult) -> Place:
+    """A robot that was lost stays lost, so it has no edge."""
+    when = keyframe.index, keyframe.session, keyframe.stamp_ns
+    edge = result.odometry_edge if result.anchored else None
+    where = keyframe.odom_from_base, result.map_from_base
+    return Place(*when, keyframe.motion, *where, edge, keyframe.words)
 
 
 def _named(name: str) -> Path:

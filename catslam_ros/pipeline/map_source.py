@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress
+from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress, Revisit
 
-QUERIES = "progress", "places_after", "closures", "keyframe", "patches", "cloud"
+QUERIES = "progress", "places_after", "closures", "keyframe", "patches", "cloud", "revisits_after"
+REVISITS_PAGE = 4
 
 
 class MapSource(Protocol):
@@ -24,3 +25,6 @@ class MapSource(Protocol):
     def patches(self, indices: Sequence[int]) -> Sequence[Patches | None]: ...
 
     def cloud(self, index: int) -> Cloud | None: ...
+
+    def revisits_after(self, index: int) -> Sequence[Revisit]:
+        """The next `REVISITS_PAGE` of them, or all that are left."""

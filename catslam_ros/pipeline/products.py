@@ -1,5 +1,6 @@
 """What a saved map gives: its places where they now belong, and its cloud and grid."""
 
+import heapq
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -32,10 +33,17 @@ def relaxed_places(saved: MapReader, config: Config) -> list[Place]:
 
 
 def placed_clouds(saved: MapReader, places: Sequence[Place]) -> Iterator[tuple[Pose, Cloud]]:
-    """The cloud of each of the `joined` places, with its `map_from_base`."""
-    for place in places:
-        if cloud := saved.cloud(place.index):
-            yield place.map_from_base, cloud
+    """The clouds of the `joined` places and their revisits, oldest first, with `map_from_base`."""
+    poses = {place.index: place.map_from_base for place in places}
+    kept = ((p.index, p.map_from_base, saved.cloud(p.index)) for p in places)
+    later = (
+        (revisit.index, poses[edge.parent] @ edge.parent_from_base, revisit.cloud)
+        for revisit in saved.revisits()
+        if (edge := revisit.nearest).parent in poses
+    )
+    for _, map_from_base, cloud in heapq.merge(kept, later, key=lambda item: item[0]):
+        if cloud:
+            yield map_from_base, cloud
 
 
 def chained_clouds(saved: MapReader) -> Iterator[tuple[Pose, Cloud]]:

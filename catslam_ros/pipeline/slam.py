@@ -13,7 +13,7 @@ from catslam_ros.pipeline.detection import Detection
 from catslam_ros.pipeline.faults import KIDNAP_WARNING
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.verification import Verification
-from catslam_ros.records import Closure, Cursor, Event, Place, ProcessedFrame, Sensors
+from catslam_ros.records import Closure, Cursor, Event, Place, ProcessedFrame, Revisit, Sensors
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 
 log = logging.getLogger(__name__)
@@ -66,12 +66,12 @@ class Slam:
                 log.warning(KIDNAP_WARNING)
             elif result.kept and frame.keyframe:
                 self.keyframe_ids.add(frame.keyframe)
-            if (
-                result.kept
-                and frame.rectified_pair
-                and (cloud := stereo_cloud(frame.rectified_pair))
-            ):
-                self.back_end.add_stereo_cloud(result.keyframe, cloud)
+            pair = frame.rectified_pair
+            if pair and (result.kept or result.nearest) and (cloud := stereo_cloud(pair)):
+                if result.nearest:
+                    self.back_end.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
+                else:
+                    self.back_end.add_stereo_cloud(result.keyframe, cloud)
         return replace(frame, result=result)
 
     def close(self) -> None:

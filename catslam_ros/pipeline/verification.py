@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from catslam_ros.config import Config
 from catslam_ros.pipeline.faults import optional
-from catslam_ros.records import Keyframe, ProcessedFrame
+from catslam_ros.records import Candidate, Keyframe, ProcessedFrame
 from catslam_ros.timing import timed
 from catslam_ros.verification.fixed_features import FixedFeatureFilter
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
@@ -34,9 +34,10 @@ class Verification:
 
     def process(self, frame: ProcessedFrame) -> ProcessedFrame:
         self.remember(frame)
-        if frame.hypothesis is None:
+        if frame.keyframe is None or not (frame.hypothesis or frame.candidates):
             return frame
-        closure = None
+        closure, candidates, query = None, tuple[Candidate, ...](), frame.keyframe.index
         with timed(frame.costs, "verifier"), optional("verification"):
-            closure = self._verifier.verify(frame.hypothesis)
-        return replace(frame, closure=closure)
+            closure = self._verifier.verify(frame.hypothesis) if frame.hypothesis else None
+            candidates = tuple(self._verifier.examine(query, c.match) for c in frame.candidates)
+        return replace(frame, closure=closure, candidates=candidates)

@@ -5,7 +5,9 @@ import logging
 import multiprocessing
 import signal
 from collections.abc import Callable
+from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection
+from queue import SimpleQueue
 from typing import Any
 
 from catslam_ros.errors import CatslamError
@@ -33,16 +35,29 @@ class Worker:
         self._process.join()
 
     def _answer(self) -> Any:
-        answer = self._pipe.recv()
+        while isinstance(answer := self._pipe.recv(), logging.LogRecord):
+            logging.getLogger(answer.name).handle(answer)
         if isinstance(answer, CatslamError):
             raise answer
         return answer
+
+
+class _PipeLog(QueueHandler):
+    """A handler that sends the child's warnings to the parent's log, ahead of its next answer."""
+
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__(SimpleQueue())
+        self._pipe = pipe
+
+    def enqueue(self, record: logging.LogRecord) -> None:
+        self._pipe.send(record)
 
 
 def _serve(pipe: Connection, make: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # It ends with the pipe, once its work is saved.
     use_one_thread()
+    logging.basicConfig(handlers=[_PipeLog(pipe)], format="%(message)s", force=True)
     try:
         target = make(*arguments)
     except CatslamError as error:
@@ -61,4 +76,5 @@ def _serve(pipe: Connection, make: Callable[..., Any], arguments: tuple[Any, ...
         try:
             target.close()
         except CatslamError as error:
+            logging.basicConfig(force=True)  # Nobody reads the pipe any more.
             logging.error("%s", error)

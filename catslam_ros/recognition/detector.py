@@ -55,6 +55,10 @@ class Detector(ABC):
         found = self._locate(query)
         return replace(found, position=float(self._database.indices_at(np.array(found.position))))
 
+    def resembling(self, keyframe: Keyframe, count: int) -> list[int]:
+        """The kept keyframes of earlier sessions that look most like this one, taken alone."""
+        return self._database.resembling(keyframe, count)
+
     def apply_result(self, keyframe: Keyframe, result: KeyframeResult) -> None:
         """Learn whether a keyframe was kept, where it was, and which closures are accepted."""
         if result.kept:

@@ -114,6 +114,17 @@ class KeyframeDatabase:
             return None
         return Query(keyframe, observation, evidence, patch_evidence, step, self._horizon)
 
+    def resembling(self, keyframe: Keyframe, count: int) -> list[int]:
+        """The indices of the places of earlier sessions that share the most words with it.
+
+        Neighbours of a better match are left out, so that one place cannot crowd out its rival.
+        """
+        last, rows = self._last_before(keyframe, keyframe.index + 1), list[int]()
+        for row in self.index.best(keyframe.words, last, 4 * count).tolist() if last >= 0 else ():
+            if all(abs(row - other) > 1 for other in rows):
+                rows.append(row)
+        return [self._indices[row] for row in rows[:count]]
+
     def append(self, place: Keyframe | Place) -> bool:
         """Returns whether it directly follows the last one."""
         words = place.words  # The kernels do not check bounds, and a map file may be damaged.

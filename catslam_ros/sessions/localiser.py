@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Array
 from catslam_ros.drift.levelling import level_vote, levelled
 from catslam_ros.drift.model import Cycle
 from catslam_ros.drift.network import NO_PATH, Path
@@ -22,10 +22,10 @@ from catslam_ros.graph.consistency.evidence import (
 from catslam_ros.graph.pose_graph import STOREY_M, PoseGraph
 from catslam_ros.records import Closure, OdometryEdge
 
-SUGGESTION = np.diag([1.0, 1.0, 1.0, *np.radians([20.0, 20.0, 20.0])]) ** 2
 MIN_ODOMETRY_NATS = -24.0
 """The most that a belief counts against a rival, since it may itself rest on a look-alike."""
 UNSURE_KEYFRAMES = 40
+MAX_UNRECOGNISED = 12
 MAX_STEPS = 1000
 """Beyond this many, the steps since the last closure are merged, to bound the work."""
 
@@ -39,6 +39,8 @@ class Track:
     """The same as `odometry_edge`, step by step."""
     pending: deque[Closure] = field(default_factory=lambda: deque(maxlen=MAX_PENDING))
     support: Support = field(default_factory=Support)
+    odometry_nats: float = 0.0
+    """What the belief's odometry said for its last closure."""
 
     @classmethod
     def at(cls, edge: OdometryEdge) -> "Track":
@@ -73,6 +75,21 @@ class Localiser:
         )
 
     @property
+    def is_guess(self) -> bool:
+        """Whether the belief is in doubt for more than a nearby wall or corner would explain."""
+        return self.in_doubt and (self._suggested or self._severed or self._unsure_for > 0)
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether the robot was carried off: the view was severed, and has not fitted since."""
+        if not self._severed or self._has_climbed:
+            return False
+        return self._unrecognised > MAX_UNRECOGNISED or any(
+            len(rival.pending) > 1 and rival.support.nats > 0 and rival.odometry_nats < 0
+            for rival in self._rivals
+        )
+
+    @property
     def _has_climbed(self) -> bool:
         """Whether odometry has reported another floor. The view breaks in every lift."""
         edge = self.odometry_edge
@@ -83,19 +100,26 @@ class Localiser:
         here = None if index is None else OdometryEdge(index, np.eye(4), np.zeros((6, 6)))
         self._belief = Track(here, NO_PATH) if here else None
         self._rivals: list[Track] = []
-        self._suggested = False
-        self._doubted_for = self._unsure_for = 0
+        self._suggested = self._severed = False
+        self._doubted_for = self._unsure_for = self._unrecognised = 0
 
-    def suggest(self, map_from_base: Pose) -> None:
-        indices, distances_m, _ = self._graph.around(map_from_base)
-        nearest = map(int, indices[np.argsort(distances_m)])
-        parent = next(filter(self._graph.is_anchored, nearest), None)
-        if parent is not None:
-            self.restart(None)
-            offset = invert(self._graph.map_from_base(parent)) @ map_from_base
-            self._belief, self._suggested = Track.at(OdometryEdge(parent, offset, SUGGESTION)), True
+    def place(self, closure: Closure) -> None:
+        """Believe one closure outright. A given pose stays in doubt until another confirms it."""
+        votes = self._level_votes, self._graph.level_votes(closure.match)
+        seen = levelled(closure.match_from_query, closure.covariance, *votes)
+        self.resume(OdometryEdge(closure.match, *seen))
+        self._suggested = closure.method == "given"
 
-    def advance(self, step: OdometryEdge, view_broke: bool) -> None:
+    def resume(self, edge: OdometryEdge) -> None:
+        self.restart(None)
+        self._belief = Track.at(edge)
+
+    def miss(self) -> None:
+        """Count a keyframe that the belief puts at a mapped place, which it did not recognise."""
+        self._unrecognised += self._severed
+
+    def advance(self, step: OdometryEdge, view_broke: bool, severed: bool) -> None:
+        self._severed |= severed
         self._level_votes += level_vote(step.covariance)
         self._doubted_for = PATIENCE if view_broke else max(self._doubted_for - 1, 0)
         self._unsure_for = max(self._unsure_for - 1, 0)
@@ -122,6 +146,7 @@ class Localiser:
         track = Track.at(self._fused(cycle if continued else by_belief, seen, votes))
         if continued:
             track.pending, track.support = continued.pending, continued.support
+        track.odometry_nats = odometry_nats
         track.pending.append(closure)
         track.support.add(closure.match, appearance_odds(closure), position)
         is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE

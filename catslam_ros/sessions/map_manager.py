@@ -15,6 +15,7 @@ from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import (
+    Candidate,
     Closure,
     ClosureUpdate,
     Keyframe,
@@ -22,6 +23,7 @@ from catslam_ros.records import (
     OdometryEdge,
     Place,
 )
+from catslam_ros.sessions import relocalisation
 from catslam_ros.sessions.continuity import ViewContinuity
 from catslam_ros.sessions.localiser import Localiser
 from catslam_ros.sessions.redundancy import PASS_GAP, KeyframeRedundancy
@@ -36,6 +38,8 @@ SURE_JOIN = 40
 # Where so many passes were kept and closures still fail, one more would not help.
 MAX_PASSES = 4
 SAME_HEADING = np.cos(np.radians(45))
+# Facing the other way makes a view as different as standing this far off.
+HALF_TURN_M = 2.0
 # The covariance of a pose that bears no relation to the map.
 UNKNOWN = np.diag([1e3, 1e3, 1e3, np.pi, np.pi, np.pi]) ** 2
 
@@ -52,7 +56,7 @@ class MapManager:
         check_saved(places, closures)
         self.localising = False
         """While set, nothing is kept and the graph does not change."""
-        self._spacing_m = config.keyframes.spacing_m
+        self._config, self._spacing_m = config, config.keyframes.spacing_m
         self._session_of = {place.index: place.session for place in places}
         self._unmetric = {p.index: p.odom_from_base for p in places if p.motion != "metric"}
         closures = sorted(closures, key=lambda closure: closure.query)
@@ -63,7 +67,9 @@ class MapManager:
         self._localiser, self._odometry = Localiser(self._graph), OdometryFactors(config, places)
         self._redundancy, self._continuity = KeyframeRedundancy(), ViewContinuity()
         self._newest: Keyframe | Place | None = places[-1] if places else None
-        self._suggestion: Pose | None = None
+        self._suggestion: tuple[Pose, Pose | None] | None = None
+        self._given: Closure | None = None
+        """The suggested pose that joined the newest odometry tree to the map, if one did."""
         self._map_from_odom: Pose = np.eye(4)
         self._keeping, self._misses = True, 0
         self._root = max(
@@ -81,11 +87,27 @@ class MapManager:
         if places and places[-1].index in self._graph:
             self._localiser.restart(places[-1].index)
 
-    def add(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
+    def add(
+        self, keyframe: Keyframe, closure: Closure | None, candidates: Sequence[Candidate] = ()
+    ) -> KeyframeResult:
         """Take the next keyframe, with the closure that has it as query if there is one."""
-        return replace(self._add(keyframe, closure), drift_state=self._graph.drift.state)
+        result = self._add(keyframe, closure, candidates)
+        if keyframe.motion == "metric" and not result.anchored:
+            result = replace(result, covariance=UNKNOWN.copy())
+        return replace(result, drift_state=self._graph.drift.state)
 
-    def _add(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
+    def resume(self, last: Place) -> None:
+        """Carry on after a restart from the last keyframe, if that was not kept."""
+        if self._newest and last.index > self._newest.index:
+            self._newest, self._odometry = last, OdometryFactors(self._config, [last])
+            self._keeping = False
+            self._localiser.restart(None)
+            if last.odometry_edge and last.odometry_edge.parent in self._graph:
+                self._localiser.resume(last.odometry_edge)
+
+    def _add(
+        self, keyframe: Keyframe, closure: Closure | None, candidates: Sequence[Candidate]
+    ) -> KeyframeResult:
         previous = self._newest
         if closure and closure.match < closure.query and closure.match not in self._session_of:
             closure = None  # The verifier tries a match's neighbours, which may not have been kept.
@@ -95,7 +117,7 @@ class MapManager:
         self._continuity.see(keyframe.words, keyframe.features.descriptors, consecutive)
         step = self._odometry.step_to(keyframe)
         if step:
-            self._localiser.advance(step, self._continuity.broken)
+            self._localiser.advance(step, self._continuity.broken, self._continuity.severed)
         else:
             self._localiser.restart(None)
         if not previous or (previous.session, previous.motion) != (
@@ -105,28 +127,26 @@ class MapManager:
             self._keeping, self._misses, self._map_from_odom = True, MAX_MISSES_IN_DOUBT, np.eye(4)
             self._sequences = SequenceFilter()
         self._keeping &= not self.localising
-        if self._suggestion is not None:
-            self._follow(self._suggestion)
-            self._suggestion = None
+        fix = self._fix(keyframe, candidates)
 
         if self._keeping:
-            return self._keep(keyframe, closure, step)
-        result = self._localise(keyframe, closure)
-        if self.localising or not self._has_left(result, step):
+            return self._keep(keyframe, fix or closure, step, vouched=fix is not None)
+        result = self._localise(keyframe, fix or closure, vouched=fix is not None)
+        if self.localising:
             return result
-        self._keeping = True
-        return self._keep(
-            keyframe, closure, None if self._localiser.in_doubt else result.odometry_edge
-        )
+        if not self._has_left(result, step):
+            return replace(result, nearest=self._nearest(result))
+        self._keeping, is_guess = True, self._localiser.is_guess
+        return self._keep(keyframe, closure, None if is_guess else result.odometry_edge)
 
-    def suggest(self, map_from_base: Pose) -> None:
-        """Give a rough pose for the newest keyframe, or for the first if none has come yet."""
+    def suggest(self, map_from_base: Pose, odom_from_base: Pose | None = None) -> None:
+        """Give a rough pose, which takes effect at the next keyframe.
+
+        It is the robot's when the odometry read `odom_from_base`, or else at that keyframe.
+        """
         if not np.isfinite(map_from_base).all():
             raise CatslamError("the suggested pose is not finite; give it again")
-        if isinstance(self._newest, Keyframe):
-            self._follow(map_from_base)
-        else:
-            self._suggestion = map_from_base
+        self._suggestion = map_from_base, odom_from_base
 
     def solve_pending(self) -> None:
         """Bring the poses up to date with every accepted closure."""
@@ -140,6 +160,10 @@ class MapManager:
         """Of the kept keyframes."""
         return np.fromiter(self._session_of, np.int64)
 
+    def anchored(self) -> Array:
+        """For each kept keyframe, whether it has a known relation to the map's first session."""
+        return np.fromiter(map(self._is_anchored, self._session_of), bool)
+
     def poses(self) -> Pose:
         """`map_from_base` of the kept keyframes. One that is not metric keeps its odometry."""
         if not self._unmetric:
@@ -149,15 +173,40 @@ class MapManager:
         poses[unmetric], poses[~unmetric] = list(self._unmetric.values()), self._graph.poses()
         return poses
 
-    def _follow(self, suggestion: Pose) -> None:
-        if self._keeping and not self.localising:
-            log.warning("a suggested pose has no effect while mapping; switch to localising first")
-        else:
-            self._localiser.suggest(suggestion)
-            self._misses = 0
+    def _fix(self, keyframe: Keyframe, candidates: Sequence[Candidate]) -> Closure | None:
+        """The closure that places this keyframe outright: from a suggestion, or by its view."""
+        suggestion, self._suggestion = self._suggestion, None
+        if keyframe.motion != "metric" or not (suggestion or candidates):
+            return None
+        candidates = [candidate for candidate in candidates if candidate.match in self._session_of]
+        edge = self._localiser.odometry_edge
+        is_placed = edge is not None and self._graph.is_anchored(edge.parent)
+        if suggestion is None:
+            reach_m = self._config.verifier.max_distance_m
+            return (
+                None if is_placed else relocalisation.sole_place(candidates, self._graph, reach_m)
+            )
+        is_open = self._is_only_given if self._keeping else self._localiser.in_doubt
+        if is_placed and not (self.localising or is_open):
+            log.warning(
+                "a suggested pose has no effect while mapping from a known place; if the robot "
+                "was carried, call new_session first"
+            )
+            return None
+        pose, then = suggestion
+        pose = pose if then is None else pose @ invert(then) @ keyframe.odom_from_base
+        return relocalisation.suggested_place(keyframe.index, pose, candidates, self._graph)
+
+    @property
+    def _is_only_given(self) -> bool:
+        return self._given is not None and self._joins == 1
 
     def _keep(
-        self, keyframe: Keyframe, closure: Closure | None, edge: OdometryEdge | None
+        self,
+        keyframe: Keyframe,
+        closure: Closure | None,
+        edge: OdometryEdge | None,
+        vouched: bool = False,
     ) -> KeyframeResult:
         index, graph, revision = keyframe.index, self._graph, self._graph.revision
         self._session_of[index] = keyframe.session
@@ -165,16 +214,24 @@ class MapManager:
             self._unmetric[index] = keyframe.odom_from_base
         else:
             start = edge or self._map_from_odom @ keyframe.odom_from_base
-            graph.add(index, start, suspect=self._continuity.severed)
+            # Keeping may be resuming across an earlier break in the view.
+            is_resumed = edge is not None and edge.parent != index - 1 and self._localiser.in_doubt
+            graph.add(index, start, suspect=self._continuity.severed or is_resumed)
             self._localiser.restart(index)
             if edge is None:
-                self._root, self._joins = index, 0
+                self._root, self._joins, self._given = index, 0, None
 
         update, kidnap = ClosureUpdate(), None
         if closure:
             judged = index in graph and closure.match in graph
             if judged:
-                update = graph.add_closure(closure, keyframe.odom_from_base[:3, 3])
+                position, replaces = (
+                    keyframe.odom_from_base[:3, 3],
+                    self._given if vouched else None,
+                )
+                update = graph.add_closure(closure, position, vouched, replaces)
+                if vouched or self._given in update.withdrawn:
+                    self._given = closure if closure.method == "given" else None
                 kidnap = graph.kidnap()
             else:
                 update = self._judge_without_odometry(keyframe, closure)
@@ -198,15 +255,21 @@ class MapManager:
             index, update, pose, covariance, revised, True, edge, anchored, kidnap=kidnap
         )
 
-    def _localise(self, keyframe: Keyframe, closure: Closure | None) -> KeyframeResult:
+    def _localise(
+        self, keyframe: Keyframe, closure: Closure | None, vouched: bool
+    ) -> KeyframeResult:
         metric, update = keyframe.motion == "metric", ClosureUpdate()
-        if closure and metric and closure.match in self._graph:
+        if closure and vouched:
+            self._localiser.place(closure)
+            update = ClosureUpdate(() if closure.method == "given" else (closure,))
+        elif closure and metric and closure.match in self._graph:
             position = keyframe.odom_from_base[:3, 3]
             update = ClosureUpdate(self._localiser.add_closure(closure, position))
         elif closure:
             update = self._judge_without_odometry(keyframe, closure)
             self._misses -= closure.log_odds > 0  # Nothing speaks against it, so no miss.
-        self._misses = 0 if update.accepted else self._misses + (not self._continuity.featureless)
+        is_found = vouched or bool(update.accepted)
+        self._misses = 0 if is_found else self._misses + (not self._continuity.featureless)
 
         edge, pose = (
             self._localiser.odometry_edge if metric else None,
@@ -214,10 +277,10 @@ class MapManager:
         )
         if edge:
             pose = self._graph.map_from_base(edge.parent) @ edge.parent_from_base
-            covariance, anchored = (
-                edge.covariance,
-                self._graph.is_anchored(edge.parent),
-            )
+            if self._misses and not self._continuity.featureless and self._passes_at(pose):
+                self._localiser.miss()
+            covariance = edge.covariance
+            anchored = self._graph.is_anchored(edge.parent) and not self._localiser.is_refuted
             self._map_from_odom = pose @ invert(keyframe.odom_from_base)
         elif metric:
             covariance, anchored = UNKNOWN, False
@@ -240,10 +303,25 @@ class MapManager:
             return False
         if result.odometry_edge is None or step is None:
             return True
+        return self._passes_at(result.map_from_base, distance_m(step.parent_from_base)) < MAX_PASSES
+
+    def _passes_at(self, map_from_base: Pose, step_m: float = 0.0) -> int:
+        """How many kept passes went by this place, facing the same way."""
+        indices, distances_m, cosines = self._graph.around(map_from_base)
+        near = indices[(distances_m < 2 * max(self._spacing_m, step_m)) & (cosines > SAME_HEADING)]
+        return int(len(near) and 1 + np.count_nonzero(np.diff(near) > PASS_GAP))
+
+    def _nearest(self, result: KeyframeResult) -> OdometryEdge | None:
+        """From the kept keyframe with the most similar view, if the pose is fit to draw from."""
+        edge, is_confirmed = result.odometry_edge, bool(result.closures.accepted)
+        is_sure = is_confirmed or (self._misses <= MAX_MISSES and not self._localiser.is_guess)
+        if edge is None or not (result.anchored and is_sure):
+            return None
         indices, distances_m, cosines = self._graph.around(result.map_from_base)
-        radius_m = 2 * max(self._spacing_m, distance_m(step.parent_from_base))
-        near = indices[(distances_m < radius_m) & (cosines > SAME_HEADING)]
-        return bool(1 + np.count_nonzero(np.diff(near) > PASS_GAP) < MAX_PASSES)
+        parent = int(indices[np.argmin(distances_m + HALF_TURN_M * (1 - cosines) / 2)])
+        parent = parent if self._graph.is_anchored(parent) else edge.parent
+        offset = invert(self._graph.map_from_base(parent)) @ result.map_from_base
+        return OdometryEdge(parent, offset, edge.covariance)
 
     def _record(self, update: ClosureUpdate) -> None:
         self._redundancy.record(update)

@@ -8,6 +8,8 @@ from catslam_ros.records import Cursor, Keyframe, ProcessedFrame, Serial
 # A restarted front end carries the session on, if the odometry seems to have run unbroken.
 MAX_PAUSE_S = 60.0
 MAX_SPEED_M_S = 40.0
+PARKED_M = 1.0
+"""A robot that is still this near its last keyframe has been parked, so any pause is plausible."""
 
 
 def cursor_after(frame: ProcessedFrame) -> Cursor:
@@ -48,6 +50,7 @@ def _follows(keyframe: Keyframe, cursor: Cursor) -> bool:
     return (
         cursor.live
         and keyframe.motion == "metric"
-        and 0 < pause_s < MAX_PAUSE_S
+        and pause_s > 0
+        and (pause_s < MAX_PAUSE_S or moved_m < PARKED_M)
         and moved_m < plausible_m
     )

@@ -17,6 +17,7 @@ from catslam_ros.records import (
     OdometryEdge,
     Patches,
     Place,
+    Revisit,
 )
 from catslam_ros.storage.database import Database
 from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unpack
@@ -60,6 +61,25 @@ def put_cloud(db: Database, index: int, cloud: Cloud, table: str = "clouds") -> 
         table, index, pack(cloud.points, "<f4"), pack(cloud.reflectance, "<f4"),
         pack(cloud.origins, "<f4"), pack(cloud.origin_rows, "u1"), pack(cloud.colours, "u1"),
     )  # fmt: skip
+
+
+def put_revisit(db: Database, revisit: Revisit) -> None:
+    edge = revisit.nearest
+    db.put("revisits", edge.parent, revisit.index, pack(edge.parent_from_base))
+    put_cloud(db, edge.parent, revisit.cloud, "revisit_clouds")
+
+
+def get_revisits(db: Database, after: int, limit: int) -> Iterator[Revisit]:
+    """By rising index. Their covariances are not stored."""
+    if not db.has_table("revisits"):
+        return
+    query = "SELECT * FROM revisits WHERE id > ? ORDER BY id LIMIT ?"
+    with db.reading():
+        # The open cursor holds one snapshot, so no cloud is replaced between the two reads.
+        for parent, index, pose in db.connection.execute(query, (after, limit)):
+            edge = OdometryEdge(parent, unpack(pose, "<f8", 4, 4), np.zeros((6, 6)))
+            if cloud := get_cloud(db, parent, "revisit_clouds"):
+                yield Revisit(index, edge, cloud)
 
 
 def get_keyframe(db: Database, index: int) -> Keyframe | None:

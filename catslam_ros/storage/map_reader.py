@@ -11,7 +11,7 @@ from catslam_ros.appearance.patches import MODEL_IDENTITY, SUMMARY_SIZE, TOKEN_W
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Serial
+from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Revisit, Serial
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 
@@ -116,6 +116,10 @@ class MapReader:
 
     def stereo_cloud(self, index: int) -> Cloud | None:
         return keyframe_rows.get_cloud(self.db, int(index), "stereo_clouds")
+
+    def revisits(self, after: int = -1, limit: int = -1) -> Iterator[Revisit]:
+        """In order, from the first whose index is above `after`."""
+        return keyframe_rows.get_revisits(self.db, after, limit)
 
     def cloud_indices(self) -> list[int]:
         """Of the keyframes that have one."""

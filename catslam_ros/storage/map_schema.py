@@ -52,6 +52,13 @@ CREATE TABLE patches (
     keyframe INTEGER PRIMARY KEY, summary BLOB NOT NULL, grids BLOB NOT NULL,
     brightness BLOB NOT NULL, tokens BLOB NOT NULL
 );
+CREATE TABLE revisits (
+    keyframe INTEGER PRIMARY KEY, id INTEGER NOT NULL UNIQUE, keyframe_from_base BLOB NOT NULL
+);
+CREATE TABLE revisit_clouds (
+    keyframe INTEGER PRIMARY KEY, points BLOB NOT NULL, reflectance BLOB NOT NULL,
+    origins BLOB NOT NULL, origin_rows BLOB NOT NULL, colours BLOB NOT NULL
+);
 """,
 }
 """What each format adds to the one before."""

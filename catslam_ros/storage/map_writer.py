@@ -1,29 +1,24 @@
 """Writes the map file as the robot drives."""
 
-import fcntl
 import json
 import logging
-import time
 from contextlib import closing
 from dataclasses import astuple
 from itertools import count
 from pathlib import Path
-from typing import IO
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Cursor, Keyframe, KeyframeResult
+from catslam_ros.records import Cursor, Keyframe, KeyframeResult, Revisit
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
+from catslam_ros.storage.map_lock import lock
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_schema import pack
 
 log = logging.getLogger(__name__)
-
-LOCK_WAIT_S = 5.0
-"""How long to wait for the lock, since a killed node's worker may still be saving."""
 
 
 def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> None:
@@ -35,7 +30,7 @@ def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> N
         if path.exists() and source and path.samefile(source):
             raise CatslamError(f"{source} would be written over; give another --out")
     if path.exists():
-        with _lock(path):
+        with lock(path):
             database.rename(path, spare := spare_name(path))
         log.warning("kept the earlier %s as %s", path, spare.name)
     if saved:
@@ -64,7 +59,7 @@ class MapWriter(MapReader):
             with closing(existing):
                 existing.check_vocabulary(vocabulary_identity)
                 existing.check_whole()
-        self._lock = _lock(path) if path else None
+        self._lock = lock(path) if path else None
         super().__init__(path, Database(path, MAP_ID, writable=True))
         self.db.upgrade()
 
@@ -74,6 +69,9 @@ class MapWriter(MapReader):
         with db.writing(), db.connection:
             if result.kept:
                 keyframe_rows.put_keyframe(db, keyframe, result)
+            elif result.nearest and keyframe.cloud:
+                revisit = Revisit(keyframe.index, result.nearest, keyframe.cloud)
+                keyframe_rows.put_revisit(db, revisit)
             for closure in result.closures.withdrawn:
                 ends = closure.query, closure.match
                 db.connection.execute("DELETE FROM closures WHERE query = ? AND match = ?", ends)
@@ -90,6 +88,11 @@ class MapWriter(MapReader):
         """Stored after its keyframe, and not used in verification."""
         with self.db.writing(), self.db.connection:
             keyframe_rows.put_cloud(self.db, index, cloud, "stereo_clouds")
+
+    def add_revisit(self, revisit: Revisit) -> None:
+        """For dense stereo, which comes after its keyframe. `add` stores a laser's."""
+        with self.db.writing(), self.db.connection:
+            keyframe_rows.put_revisit(self.db, revisit)
 
     def store_poses(self, indices: Array, map_from_base: Pose) -> None:
         """Until this, each keyframe has the pose that it had when it was added."""
@@ -113,18 +116,3 @@ class MapWriter(MapReader):
         self.db.close(tidy=True)
         if self._lock:
             self._lock.close()
-
-
-def _lock(path: Path) -> IO[bytes]:
-    """Held until the returned file is closed, or its process ends."""
-    file, deadline = path.open("rb"), time.monotonic() + LOCK_WAIT_S
-    while True:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() > deadline:
-                file.close()
-                raise CatslamError(f"another process is writing {path}; use another file") from None
-            time.sleep(0.1)
-        else:
-            return file

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from catslam_ros.appearance import repeats
 from catslam_ros.appearance.features import PATCH_PX
 from catslam_ros.arrays import Array
+from catslam_ros.geometry import poses
 from catslam_ros.records import Features, Keyframe, Landmarks
 from catslam_ros.verification.keyframe_cache import Fetch
 
@@ -23,6 +24,7 @@ MIN_FIXED = 15
 """Fewer cannot pass for a closure, and the far end of a road has as many."""
 MAX_FIXED_SHARE = 0.8
 """If more stays put, the robot was parked."""
+PARKED_M, PARKED_RAD = 0.02, 0.01
 
 
 class FixedFeatureFilter:
@@ -53,6 +55,10 @@ def _without_fixed(keyframe: Keyframe, other: Keyframe) -> Keyframe | None:
     """None if the other keyframe cannot tell."""
     ours, theirs = keyframe.features, other.features
     if len(theirs) < MIN_FIXED or (other.session, other.rig) != (keyframe.session, keyframe.rig):
+        return None
+    step = poses.invert(keyframe.odom_from_base) @ other.odom_from_base
+    is_parked = poses.distance_m(step) < PARKED_M and poses.angle_rad(step) < PARKED_RAD
+    if is_parked and keyframe.motion == "metric":
         return None
     here, there = repeats.places(ours, keyframe.rig), repeats.places(theirs, keyframe.rig)
     fixed = _fixed(here, ours.descriptors, there, theirs.descriptors)

@@ -10,11 +10,11 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Hypothesis, Keyframe, Method, PatchMatch
+from catslam_ros.records import Candidate, Closure, Hypothesis, Keyframe, Method, PatchMatch
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
-from catslam_ros.verification.visual import monocular, returns, stereo, two_view
+from catslam_ros.verification.visual import agreement, monocular, returns, stereo, two_view
 from catslam_ros.verification.visual.guided import Guide
 
 CHANCE_LOG_ODDS = -6.0
@@ -45,6 +45,23 @@ class LoopVerifier:
         if closure is None and patch_match and hypothesis.log_odds >= CHANCE_LOG_ODDS:
             return self._by_patches(query, hypothesis, patch_match)
         return closure
+
+    def examine(self, query_index: int, match_index: int) -> Candidate:
+        """Test a place on one view alone. A laser may veto it, and can never vouch for it."""
+        query, match = self._fetch(query_index), self._fetch(match_index)
+        if query is None or match is None:
+            return Candidate(match_index)
+        descriptors = query.features.descriptors, match.features.descriptors
+        pairs = hamming.match(*descriptors, hamming.DISTINCT_RATIO)
+        if len(pairs[0]) < MIN_INLIERS or not _are_calibrated(query, match):
+            return Candidate(match_index, len(pairs[0]))
+        yaw_rad = agreement.yaw_rad(query, match, pairs)
+        closure = self._by_corners(query, Hypothesis(query_index, match_index, log_odds=0.0))
+        if closure and closure.metric and (match := self._fetch(closure.match)):
+            clouds = self._clouds(query), self._clouds(match)
+            if query.cloud and match.cloud and icp.contradicts(*clouds, closure.match_from_query):
+                closure = None
+        return Candidate(closure.match if closure else match_index, len(pairs[0]), closure, yaw_rad)
 
     def _by_corners(self, query: Keyframe, hypothesis: Hypothesis) -> Closure | None:
         """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
@@ -115,11 +132,20 @@ class LoopVerifier:
             return
         # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
         by_shape = hypothesis.looks_probable and match.index == hypothesis.match
+        shape = None
         if by_shape and query.cloud and match.cloud:
-            yield "icp", icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
+            shape = icp.align(self._clouds(query), self._clouds(match), hypothesis.reversed)
+        # A corridor is symmetric to a laser, so its pose stands only where the camera agrees.
+        if shape and not agreement.fits_matches(query, match, pairs, shape.match_from_query):
+            shape = None
         if match.motion == "metric" and _are_calibrated(query, match):
-            yield "pnp", monocular.align(query, match, pairs, self._fetch, self._config.odometry)
+            seen = monocular.align(query, match, pairs, self._fetch, self._config.odometry)
+            rival = seen if seen and seen.inliers >= MIN_INLIERS else None
+            if not (shape and rival and agreement.differs(rival, shape.match_from_query)):
+                yield "icp", shape
+            yield "pnp", seen
         else:
+            yield "icp", shape
             yield "two_view", self._unmeasured(query, match, pairs, hypothesis)
 
     def _is_near(self, method: Method, found: Alignment) -> bool:
@@ -145,13 +171,13 @@ class LoopVerifier:
         self, query: Keyframe, match: Keyframe, pairs: tuple[Array, Array], hypothesis: Hypothesis
     ) -> Alignment | None:
         """Distant views of one street also pass the epipolar test, so this one must fit best."""
-        agreement = two_view.compare(query, match, pairs)
-        if agreement.inliers < MIN_INLIERS:
+        epipolar = two_view.compare(query, match, pairs)
+        if epipolar.inliers < MIN_INLIERS:
             return None
         if not returns.is_seen_again(query, match, self._fetch):
             return None
-        turned = hypothesis.reversed if agreement.reversed is None else agreement.reversed
-        return self._here(query, turned, agreement.inliers)
+        turned = hypothesis.reversed if epipolar.reversed is None else epipolar.reversed
+        return self._here(query, turned, epipolar.inliers)
 
     def _here(self, query: Keyframe, turned: bool, inliers: int) -> Alignment:
         """The pose of a closure that is not metric, with a covariance as wide as a place."""

@@ -137,10 +137,11 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     hints.publish(hint)
     ros.spin(0.5)
     robot.drive(1)
-    ros.wait_for(lambda: poses)
-    assert poses[0].pose.pose.position.x == pytest.approx(500, abs=3)
+    robot.settle()
+    robot.drive(1)
+    ros.wait_for(lambda: poses and poses[-1].pose.pose.position.x == pytest.approx(500, abs=5))
 
-    for _ in range(len(RETURN) - 2):  # The hint was wrong, and the camera corrects it.
+    for _ in range(len(RETURN) - 3):  # The hint was wrong, and the camera corrects it.
         robot.drive(1)
         robot.settle()
     with closing(MapReader(tmp_path / "live.catslam")) as live:

@@ -121,7 +121,7 @@ def test_a_wrong_file_is_refused_and_left_untouched(tmp_path, spoil, cause):
 
 
 def test_only_one_process_may_write(tmp_path, monkeypatch):
-    monkeypatch.setattr("catslam_ros.storage.map_writer.LOCK_WAIT_S", 0)
+    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
     with closing(MapWriter(path := tmp_path / "map.catslam", Config(), WORDS)):
         with pytest.raises(CatslamError, match="another process"):
             MapWriter(path, Config(), WORDS)

@@ -34,6 +34,7 @@ def is_true(closure):
 
 
 def steps_of(transforms):
+    """Each is dated ahead by less than a step."""
     return [step_at(messages.stamp_ns(message.transforms[0])) for message in transforms]
 
 

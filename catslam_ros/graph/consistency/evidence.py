@@ -38,6 +38,10 @@ class Support:
     def nats(self) -> float:
         return self._best_odds + VIEW_NATS * self._views
 
+    def vouch(self) -> None:
+        """Make it just enough, so that any cluster with more can still overrule it."""
+        self._best_odds = max(self._best_odds, ENOUGH_NATS - VIEW_NATS * self._views)
+
     def add(self, match: int, log_odds: float, position: Array | None = None) -> None:
         """`position` is the robot's by odometry, if that is in metres."""
         log_odds = min(log_odds, MAX_ODDS_NATS)

@@ -69,15 +69,24 @@ class ConsistencyFilter:
         return numbers
 
     def add_closure(
-        self, edge: Edge, log_odds: float = MAX_ODDS_NATS, position: Array | None = None
+        self,
+        edge: Edge,
+        log_odds: float = MAX_ODDS_NATS,
+        position: Array | None = None,
+        vouched: bool = False,
     ) -> int:
-        """Take a closure whose second pose is the newer, and return its number."""
+        """Take a closure whose second pose is the newer, and return its number.
+
+        One that is `vouched` for needs no further evidence, unless odometry speaks against it.
+        """
         (number,) = self.network.add([edge], odometry=False)
         cluster = self._cluster_of[number] = self._cluster_for(number)
         if cluster.closures:
             self._learn_noise(number, cluster)
         cluster.closures.append(number)
         cluster.support.add(edge.first, log_odds, position)
+        if vouched:
+            cluster.support.vouch()
         if cluster.is_accepted:
             self._set_status([number], True)
         else:
@@ -87,6 +96,13 @@ class ConsistencyFilter:
                 for other in others:  # It gives their cycles a shorter way round.
                     self._recheck(other)
         return number
+
+    def withdraw(self, number: int) -> None:
+        """Withdraw a closure's cluster for good."""
+        cluster = self._cluster_of[number]
+        cluster.is_accepted = False
+        self._open = [other for other in self._open if other is not cluster]
+        self._set_status(cluster.closures, False)
 
     def news(self) -> tuple[list[int], list[int]]:
         """The closures accepted and those withdrawn since the last call."""

@@ -8,6 +8,8 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.waitable import Waitable
 
+from catslam_ros.nodes.base import topics
+
 LOOK_PERIOD_S = 0.09
 """A little under a node's tick, so that an idle node always waits on everything."""
 
@@ -17,13 +19,16 @@ class Executor(SingleThreadedExecutor):
 
     rclpy builds its wait set anew for every message, and most of that set is hardly ever ready: two
     QoS events for each topic, and a dozen parameter and lifecycle services. Here those join it only
-    once in `LOOK_PERIOD_S`. The node needs a timer, which ends any wait that lacks them.
+    once in `LOOK_PERIOD_S`, as does /clock, which a simulator may send at 1 kHz.
+    The node needs a timer, which ends any wait that lacks them.
     """
 
     def __init__(self, node: Node, prompt: Collection[str]) -> None:
         """The services named in `prompt` are always waited on."""
         super().__init__()
         self._seldom = {id(service) for service in node.services if service.srv_name not in prompt}
+        clock = node.resolve_topic_name(topics.CLOCK)
+        self._seldom |= {id(item) for item in node.subscriptions if item.topic_name == clock}
         self._is_looking, self._next_look = True, 0.0
         self.add_node(node)
 

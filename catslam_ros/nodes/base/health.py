@@ -27,6 +27,8 @@ class _Fault(NamedTuple):
     logged: float
     level: bytes
     text: str
+    severity: int
+    """In the log."""
 
 
 class Health:
@@ -36,6 +38,7 @@ class Health:
         self._work: deque[tuple[float, float]] = deque(maxlen=2000)
         self._drops: Counter[str] = Counter()
         self._faults: dict[str, _Fault] = {}
+        self._shown: dict[str, str] = {}
         self._lock = threading.Lock()
         self._numbered, self._processed = (0, -1), 0
         self.has_news = False
@@ -65,22 +68,34 @@ class Health:
             self.dropped(why, index - last_index - 1)
         self._numbered = source, max(index, last_index) if source == last_source else index
 
-    def warn(self, subject: str, text: str, cause: BaseException | None = None) -> None:
-        self._note(subject, DiagnosticStatus.WARN, text, cause)
+    def show(self, key: str, value: str) -> None:
+        """Add a value to every status from now on."""
+        self._shown, self.has_news = self._shown | {key: value}, True
+
+    def warn(
+        self, subject: str, text: str, cause: BaseException | None = None, quiet: bool = False
+    ) -> None:
+        """What is `quiet` is usual, as while starting, so the log has it only as information."""
+        self._note(subject, logging.INFO if quiet else logging.WARNING, text, cause)
+
+    def clear(self, subject: str) -> None:
+        with self._lock:
+            self.has_news |= self._faults.pop(subject, None) is not None
 
     def fail(self, text: str, cause: BaseException | None = None) -> None:
         """The traceback of a `cause` goes to the log, unless it is an error that we expect."""
-        self._note(re.sub(r"\b[0-9]+\b", "", text), DiagnosticStatus.ERROR, text, cause)
+        self._note(re.sub(r"\b[0-9]+\b", "", text), logging.ERROR, text, cause)
 
-    def _note(self, subject: str, level: bytes, text: str, cause: BaseException | None) -> None:
+    def _note(self, subject: str, severity: int, text: str, cause: BaseException | None) -> None:
         now = time.monotonic()
+        level = DiagnosticStatus.ERROR if severity == logging.ERROR else DiagnosticStatus.WARN
         with self._lock:
             last = self._faults.get(subject)
-            logged = last.logged if last and now - last.logged < REPEAT_S else now
-            self._faults[subject] = _Fault(now, logged, level, text)
-            self.has_news |= last is None
+            is_known = last is not None and last.severity >= severity
+            logged = last.logged if last and is_known and now - last.logged < REPEAT_S else now
+            self._faults[subject] = _Fault(now, logged, level, text, severity)
+            self.has_news |= not is_known
         if logged == now:
-            severity = logging.ERROR if level == DiagnosticStatus.ERROR else logging.WARNING
             log.log(severity, text, exc_info=None if isinstance(cause, CatslamError) else cause)
 
     def status(self, name: str, state: str, waiting_for: list[str]) -> DiagnosticStatus:
@@ -97,6 +112,7 @@ class Health:
             "processed": str(self._processed),
             "dropped": str(dropped),
             "waiting_for": ", ".join(waiting_for),
+            **self._shown,
         }
         return DiagnosticStatus(
             name=name,

@@ -10,7 +10,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress
+from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress, Revisit
 from catslam_ros.srv import Ask
 
 TIMEOUT_S = 2.0
@@ -56,6 +56,12 @@ class MapClient:
 
     def cloud(self, index: int) -> Cloud | None:
         return cast(Cloud | None, self._ask("cloud", index))
+
+    def revisits_after(self, index: int) -> Sequence[Revisit]:
+        return cast(Sequence[Revisit], self._ask("revisits_after", index))
+
+    def add_revisit(self, epoch: int, revisit: Revisit) -> None:
+        self._ask("add_revisit", epoch, revisit)
 
     def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
         self._ask("add_stereo_cloud", epoch, index, cloud)

@@ -2,7 +2,9 @@
 
 import gc
 import logging
+import math
 import signal
+import time
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -21,11 +23,14 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import health, parameters, qos, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.executor import Executor
+from catslam_ros.nodes.base.loop import Loop
 from catslam_ros.nodes.base.subscription import SILENCE_S, Input
 from catslam_ros.threads import use_one_thread
 
 TICK_S = 0.1
 TICKS_PER_REPORT = 10
+STARTING_S = 30.0
+"""For this long after activation, a node that has yet to be heard is taken to be starting too."""
 SURVIVABLE = (
     CatslamError, ValueError, TypeError, LookupError, ArithmeticError, AttributeError, cv2.error,
 )  # fmt: skip
@@ -57,7 +62,12 @@ class StageNode(LifecycleNode):
         self._listeners: list[Any] = []
         self._outputs: list[Any] = []
         self._senders: dict[str, str] = {}
+        self._loops: list[Loop] = []
+        self._met: set[str] = set()
         self._ticks = 0
+        self._clock_ns, self._clock_runs_since = 0, math.inf
+        self.is_interrupted = False
+        """Set from a signal until the node is torn down. Its peers are ending too."""
         parameters.declare(self, lambda: self.state == "unconfigured")
         self._diagnostics = self.create_publisher(DiagnosticArray, topics.DIAGNOSTICS, 10)
         # Steady time, so that a missing /clock can itself be reported.
@@ -107,6 +117,17 @@ class StageNode(LifecycleNode):
     def on_each_report(self, callback: Callable[[], None]) -> None:
         """Have it called about once a second, until the node is deactivated."""
         self._periodic.append(self.guarded(callback))
+
+    def start_loop(
+        self, job: Callable[[], None], period_s: float, finish: Callable[[], None]
+    ) -> Loop:
+        """Run a job on its own thread, until the node is deactivated."""
+        self._loops.append(Loop(self.guarded(job), period_s, finish))
+        return self._loops[-1]
+
+    @property
+    def is_starting(self) -> bool:
+        return self._ticks * TICK_S < STARTING_S
 
     def hurry(self) -> None:
         for source in self._inputs:
@@ -178,11 +199,14 @@ class StageNode(LifecycleNode):
         return TransitionCallbackReturn.FAILURE
 
     def _disconnect(self) -> None:
+        while self._loops:
+            self._loops.pop().stop()
         while self._inputs:
             self._inputs.pop().close()
         while self._listeners:
             self.destroy_subscription(self._listeners.pop())
         self._senders.clear()
+        self._met.clear()
         self._periodic.clear()
 
     def _unadvertise(self) -> None:
@@ -190,6 +214,8 @@ class StageNode(LifecycleNode):
             self.destroy_publisher(self._outputs.pop())
 
     def _tick(self) -> None:
+        if not all(loop.is_alive for loop in self._loops):
+            raise RuntimeError("a thread of the node died")  # So that launch respawns us.
         if self.state == "active":
             self.hurry()
             self.guarded(self.tick)()
@@ -202,15 +228,17 @@ class StageNode(LifecycleNode):
             self.health.fail(self._refusal)
         for callback in self._periodic:
             callback()
+        is_paused = self._is_replay_paused()
         for source in self._inputs:
             source.follow_publishers()
             if complaint := source.complaint():
-                self.health.warn(source.name, complaint)
+                self.health.warn(source.name, complaint, quiet=is_paused)
         absent = [name for name, topic in self._senders.items() if not self.count_publishers(topic)]
+        self._met |= self._senders.keys() - absent
         if self.state == "active" and self._ticks * TICK_S >= SILENCE_S:
             for name in absent:
                 text = f"waiting for {name}; check that it runs in this namespace, and the link"
-                self.health.warn(name, text)
+                self.health.warn(name, text, quiet=self.is_starting and name not in self._met)
             if complaint := self._overrides.complaint():
                 self.health.warn("qos", complaint)
         awaited = [source.name for source in self._inputs if source.is_awaited] + absent
@@ -218,6 +246,13 @@ class StageNode(LifecycleNode):
         report.header.stamp = self.get_clock().now().to_msg()
         report.status = [self.health.status(self.get_fully_qualified_name(), self.state, awaited)]
         self._diagnostics.publish(report)
+
+    def _is_replay_paused(self) -> bool:
+        """Whether /clock stands still or has only just started, so that silence is usual."""
+        now_ns, now = self.get_clock().now().nanoseconds, time.monotonic()
+        since = math.inf if now_ns == self._clock_ns else min(self._clock_runs_since, now)
+        self._clock_ns, self._clock_runs_since = now_ns, since
+        return bool(self.get_parameter("use_sim_time").value) and now - since < SILENCE_S
 
 
 def described(error: Exception) -> str:
@@ -237,6 +272,8 @@ class _RosLog(logging.Handler):
         self._node, self._logger = node, node.get_logger()
 
     def emit(self, record: logging.LogRecord) -> None:
+        if self._node.is_interrupted:
+            return
         if record.levelno >= logging.WARNING and record.name != health.log.name:
             # Health logs it in turn, at a limited rate.
             cause = record.exc_info[1] if record.exc_info else None
@@ -256,13 +293,21 @@ class _RosLog(logging.Handler):
 def spin(make_node: Callable[[], StageNode]) -> None:
     """Run a node until SIGINT or SIGTERM. Neither interrupts a callback, nor the final save."""
     stopping: list[int] = []
+    nodes: list[StageNode] = []
+
+    def stop(received: int, _frame: object) -> None:
+        for node in () if stopping else nodes:
+            node.is_interrupted = True
+        stopping.append(received)
+
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda received, _frame: stopping.append(received))
+        signal.signal(number, stop)
     use_one_thread()
     gc.freeze()  # Or each full collection stalls the node while it walks all that was imported.
     make_room_for_images()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node = make_node()
+    nodes.append(node)
     executor = Executor(node, prompt=topics.ASK.values())
     try:
         autostart = node.get_parameter("ros.autostart").value
@@ -271,6 +316,7 @@ def spin(make_node: Callable[[], StageNode]) -> None:
         while not stopping:
             executor.spin_once()
     finally:
+        node.is_interrupted = False
         node.on_shutdown(None)
         node.destroy_node()
         rclpy.shutdown()

@@ -14,11 +14,14 @@ RAW_TRAJECTORY = "raw_trajectory"
 CLOSURE_MARKERS = "closure_markers"
 PANORAMA = "panorama"
 POSE = "pose"
+LOCALIZATION_STATE = "localization_state"
 CLOUD_MAP = "cloud_map"
 MAP = "map"
 INITIAL_POSE = "initialpose"
 TF = "/tf"
 TF_STATIC = "/tf_static"
+TF_IN_NAMESPACE = ["/tf:=tf", "/tf_static:=tf_static"]
+"""The remapping rules with which Nav2 gives each robot a TF tree of its own."""
 DIAGNOSTICS = "/diagnostics"
 CLOCK = "/clock"
 
@@ -29,6 +32,7 @@ VERIFIED = "_verified"
 ACKS = "_acks"
 PLACES = "_places"
 EPOCH = "_epoch"
+KEYFRAME_WANTED = "_keyframe_wanted"
 # DDS sends every answer of a service to all its clients, where one's burst overwrites another's
 # answer. So each node that asks has a service of its own.
 ASK = {name: f"_ask_{name}" for name in ("loop_detector", "loop_verifier", "mapper")}

@@ -1,46 +1,100 @@
-"""Sends map -> odom and `pose` at the odometry's rate."""
+"""Sends map -> odom and `localization_state` from a loop of their own, and `pose`."""
+
+import logging
+import time
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from std_msgs.msg import Empty, String
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
-from catslam_ros.odometry.track import XyzQuat
+from catslam_ros.nodes.inputs.tf_listener import TfListener
 from catslam_ros.pipeline.map_to_odom import MapToOdom
 from catslam_ros.records import OdometrySample
 
+log = logging.getLogger(__name__)
+
+PERIOD_S = 0.05
+
 
 class CorrectionPublisher:
-    """The ROS side of `MapToOdom`, which decides what is sent."""
+    """The ROS side of `MapToOdom` and `LocalisationState`, which decide what is sent."""
 
     def __init__(self, node: StageNode) -> None:
-        config = node.config
-        self.state = MapToOdom(config.odometry_source == "stereo" and config.ros.wheels)
-        self._map_frame = config.ros.map_frame
+        self._node, self._map_frame = node, node.config.ros.map_frame.lstrip("/")
+        self.map_to_odom = MapToOdom(node.config)
+        self.state = self.map_to_odom.state
         self._tf = node.advertise(TFMessage, topics.TF, 100)
         self._pose = node.advertise(PoseWithCovarianceStamped, topics.POSE, 10)
+        self._states = node.advertise(String, topics.LOCALIZATION_STATE, topics.latched())
+        self._requests = node.advertise(Empty, topics.KEYFRAME_WANTED, 1)
         self._feed = OdometryFeed(node, self._on_odometry)
         self._wheel_feed = OdometryFeed(node, self._on_wheels, wheels=True)
+        self._said = self._advised = ""
 
     def connect(self) -> None:
-        self._feed.connect()
-        if self.state.beside_wheels:
-            self._wheel_feed.connect()
+        if self._node.config.is_metric:
+            self._feed.connect()
+            if self.map_to_odom.beside_wheels:
+                self._wheel_feed.connect()
+            if self.map_to_odom.follows_tf:
+                TfListener(self._node, self.map_to_odom.tf, always=True)
+        self._loop = self._node.start_loop(self._send, PERIOD_S, self._fall_silent)
+
+    def tick(self) -> None:
+        if self.state.wants_keyframe(time.monotonic()):
+            self.request_keyframe()
+        self._align()
+
+    def request_keyframe(self) -> None:
+        self._requests.publish(Empty())
+
+    def _align(self) -> None:
+        feed = self._wheel_feed if self.map_to_odom.beside_wheels else self._feed
+        self.map_to_odom.align(feed.reader.frame, self._feed.reader.base_frame)
 
     def _on_odometry(self, sample: OdometrySample) -> None:
-        self._send(sample.stamp_ns, self._feed.reader.frame, self.state.add_odometry(sample))
+        self.map_to_odom.add_odometry(sample)
+        if self.map_to_odom.needs_alignment:
+            self._align()
+        if self.map_to_odom.is_overdue:
+            self._loop.wake()
         is_wanted = self._pose.get_subscription_count() and poses.is_pose(sample.xyz_quat)
-        if is_wanted and (estimate := self.state.pose()):
+        if is_wanted and (estimate := self.map_to_odom.pose()):
             header = convert.header(sample.stamp_ns, self._map_frame)
             pose = convert.pose_with_covariance(*estimate)
             self._pose.publish(PoseWithCovarianceStamped(header=header, pose=pose))
 
     def _on_wheels(self, sample: OdometrySample) -> None:
-        self._send(sample.stamp_ns, self._wheel_feed.reader.frame, self.state.add_wheels(sample))
+        reader = self._wheel_feed.reader
+        self.map_to_odom.add_wheels(reader.frame, reader.base_frame, sample)
 
-    def _send(self, stamp_ns: int, odom_frame: str, transform: XyzQuat | None) -> None:
-        if transform:
-            message = convert.transform(stamp_ns, self._map_frame, odom_frame, transform)
+    def _send(self) -> None:
+        if due := self.map_to_odom.transform(self._node.get_clock().now().nanoseconds):
+            message = convert.transform(due.stamp_ns, self._map_frame, due.child, due.xyz_quat)
             self._tf.publish(TFMessage(transforms=[message]))
+        state, health = self.state.state, self._node.health
+        if state in ("searching", "lost"):
+            # Every start is a search, so that is no warning in the log.
+            text = f"the robot is {state}: {self.state.advice}"
+            if text != self._advised:
+                health.clear("localisation")
+            self._advised = text
+            health.warn("localisation", text, quiet=state == "searching")
+        elif state != self._said:
+            health.clear("localisation")
+            log.info("the robot is %s", state)
+        self._say(state)
+
+    def _fall_silent(self) -> None:
+        """The topic is latched, and must not go on promising a transform."""
+        self._say("searching")
+
+    def _say(self, state: str) -> None:
+        if state != self._said:
+            self._said = state
+            self._node.health.show("localization_state", state)
+            self._states.publish(String(data=state))

@@ -66,8 +66,8 @@ class MapServices:
             if self.server is None:
                 raise CatslamError(f"pose_graph is {self._node.state}")
             (query, *arguments), answer = packets.unpack(request.question), None
-            if query == "add_stereo_cloud":  # It writes, so it waits its turn.
-                self._in_turn(partial(self.server.add_stereo_cloud, *arguments))
+            if query in ("add_stereo_cloud", "add_revisit"):  # They write, so wait their turn.
+                self._in_turn(partial(getattr(self.server, query), *arguments))
             elif query in QUERIES:
                 answer = getattr(self.server, query)(*arguments)
             else:

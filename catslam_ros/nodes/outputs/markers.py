@@ -15,7 +15,9 @@ from catslam_ros.records import Hypothesis
 MAX_SHOWN = 300
 SAME_WAY, OTHER_WAY = (0.1, 0.5, 1.0), (1.0, 0.5, 0.1)
 FAINTEST_NATS = 12.0
-MAX_CLOSURES = 500
+MAX_CLOSURES, MAX_ROUTE_POINTS = 500, 2000
+MIN_WIDTH_M, JUMP_RATIO = 0.03, 4.0
+ROBOT = (1.0, 0.9, 0.2)
 METHOD_COLOURS = {
     "two_view": (0.94, 0.89, 0.26),
     "pnp": (0.34, 0.71, 0.91),
@@ -49,7 +51,7 @@ def particles(
 
     `places` are the relaxed poses of the keyframes with these `indices`.
     """
-    size_m = max(float(np.linalg.norm(np.diff(places[-50:, :3, 3], axis=0), axis=1).mean()), 0.1)
+    size_m = 6 * line_width_m(places)
     shown = belief[np.arange(0, len(belief), -(-len(belief) // MAX_SHOWN))]
     feet = _along(indices, places, shown.positions)
     ahead = places[indices.searchsorted(shown.positions).clip(max=len(places) - 1), :3, 0]
@@ -58,12 +60,12 @@ def particles(
     tips[:, 2] += 4 * size_m * height
     drawn = []
     for name, flipped, colour in ("same_way", False, SAME_WAY), ("other_way", True, OTHER_WAY):
-        drawn.append(marker(header, name, Marker.LINE_LIST, size_m / 8, colour))
+        drawn.append(marker(header, name, Marker.LINE_LIST, size_m / 6, colour))
         drawn[-1].points = points(np.stack([feet, tips], axis=1)[shown.flipped == flipped])
         drawn[-1].action = Marker.ADD if drawn[-1].points else Marker.DELETE
     probability = float(expit(best.log_odds))
     colour = (1 - probability, probability, 0.2)
-    drawn.append(marker(header, "best", Marker.SPHERE, size_m * (0.5 + 2 * probability), colour))
+    drawn.append(marker(header, "best", Marker.SPHERE, size_m * (0.5 + probability), colour))
     drawn[-1].pose.position = points(_along(indices, places, np.array([best.position])))[0]
     return MarkerArray(markers=drawn)
 
@@ -75,18 +77,45 @@ def closures(
 
     Each method's marker replaces its last, so a closure that has left `methods` disappears.
     """
-    drawn = []
+    drawn, width_m = [], line_width_m(places)
     for method, colour in METHOD_COLOURS.items():
         ends = [pair for pair, used in methods.items() if used == method]
-        drawn.append(marker(header, method, Marker.LINE_LIST, 0.05, colour))
+        drawn.append(marker(header, method, Marker.LINE_LIST, width_m, colour))
         if not ends:
             drawn[-1].action = Marker.DELETE
             continue
         shown = np.array(ends[:: -((len(ends) - 1) // MAX_CLOSURES + 1)])
         query, match = (places[indices.searchsorted(end), :3, 3] for end in shown.T)
-        top = (query + match) / 2 + (0, 0, 1)
+        top = (query + match) / 2 + (0, 0, 15 * width_m)
         drawn[-1].points = points(np.stack([query, top, top, match], axis=1))
     return MarkerArray(markers=drawn)
+
+
+def route(header: Header, places: Pose) -> Marker:
+    """The relaxed path. RViz draws a nav_msgs/Path at a width that cannot follow the map's size."""
+    drawn = marker(header, "path", Marker.LINE_LIST, line_width_m(places), (1.0, 1.0, 1.0))
+    positions = places[:: len(places) // MAX_ROUTE_POINTS + 1, :3, 3]
+    steps = np.stack([positions[:-1], positions[1:]], axis=1)
+    lengths_m = np.linalg.norm(steps[:, 1] - steps[:, 0], axis=1)
+    if len(steps):  # Far longer ones are jumps, to where a session began or keeping resumed.
+        drawn.points = points(steps[lengths_m <= JUMP_RATIO * np.percentile(lengths_m, 90)])
+    drawn.action = Marker.ADD if drawn.points else Marker.DELETE
+    return drawn
+
+
+def robot(base_frame: str, places: Pose) -> Marker:
+    """An arrow that RViz moves with the base's frame."""
+    width_m = line_width_m(places)
+    drawn = marker(Header(frame_id=base_frame), "robot", Marker.ARROW, 4 * width_m, ROBOT)
+    drawn.scale.x, drawn.frame_locked = 14 * width_m, True
+    drawn.action = Marker.ADD if base_frame else Marker.DELETE
+    return drawn
+
+
+def line_width_m(places: Pose) -> float:
+    """About three pixels, when the whole map is in view. Every marker is sized by it."""
+    span_m = float(np.ptp(places[:, :3, 3], axis=0).max()) if len(places) else 0.0
+    return max(span_m / 250, MIN_WIDTH_M)
 
 
 def _along(indices: Array, places: Pose, positions: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What pose_graph publishes for people: the raw path, and the closures coloured by method."""
+"""What pose_graph publishes for people: the raw path, and markers of closures, path and robot."""
 
 from contextlib import closing
 from pathlib import Path as FilePath
@@ -29,7 +29,7 @@ class Overview:
         )
         self._raw: dict[int, tuple[int, int, Pose]] = {}
         self._methods: dict[tuple[int, int], str] = {}
-        self._is_stale = False
+        self._is_stale, self._base_frame = False, ""
 
     @property
     def is_owed(self) -> bool:
@@ -51,15 +51,21 @@ class Overview:
                 self._methods[closure.query, closure.match] = closure.method
         self._is_stale |= result.kept or result.revised or bool(result.closures.withdrawn)
 
-    def publish(self, indices: Array, places: Pose) -> None:
+    def publish(self, indices: Array, places: Pose, base_frame: str = "") -> None:
         """`places` are the relaxed poses of the keyframes with these `indices`."""
+        self._is_stale |= base_frame != self._base_frame
         if not self.is_owed:
             return
-        self._is_stale = False
+        self._is_stale, self._base_frame = False, base_frame
         if self._is_metric:
             self._outputs[0].publish(self._path(indices, places))
         header = convert.header(0, self._frame)
-        self._outputs[1].publish(markers.closures(header, self._methods, indices, places))
+        shown = set(indices.tolist())
+        methods = {ends: used for ends, used in self._methods.items() if shown.issuperset(ends)}
+        drawn = markers.closures(header, methods, indices, places)
+        if self._is_metric:
+            drawn.markers += [markers.route(header, places), markers.robot(base_frame, places)]
+        self._outputs[1].publish(drawn)
 
     def _path(self, indices: Array, places: Pose) -> Path:
         """Each session has an odometry frame of its own, so each starts where the map puts it."""

@@ -45,22 +45,10 @@ class _Fit:
 
 def align(query: Neighbourhood, match: Neighbourhood, reversed: bool) -> Alignment | None:
     """Measure `match_from_query` from the direction of travel alone, or refuse to."""
-    kind = surfaces.kind_of(query)
-    match_kind = surfaces.kind_of(match)
-    if kind is None or match_kind is None or kind.planar != match_kind.planar:
-        return _refuse("the clouds are empty, or only one is planar")
-    if kind is not match_kind:
-        kind = surfaces.PUSH_BROOM
     guess = poses.from_planar(0, 0, np.pi * reversed)
-    query, match = surfaces.overlapping(query, match, guess, kind, search.REACH_M)
-    if kind.planar:
-        query, match = planes.stitch(query), planes.stitch(match)
-    moving = surfaces.join(query, kind, QUERY_POINTS)
-    fixed = surfaces.join(match, kind, MATCH_POINTS)
-    if moving is None or fixed is None:
-        return _refuse("too few upright points")
-
-    problem = _Problem(moving, fixed)
+    if (problem := _problem(query, match, guess)) is None:
+        return _refuse("the clouds have too few upright points, or only one is planar")
+    kind = problem.kind
     fits = sorted(problem.trials(guess), key=lambda fit: -fit.score)
     if not fits:
         return _refuse("no overlap")
@@ -76,6 +64,28 @@ def align(query: Neighbourhood, match: Neighbourhood, reversed: bool) -> Alignme
     return Alignment(best.match_from_query, problem.covariance(best), len(best.inliers.rows))
 
 
+def contradicts(query: Neighbourhood, match: Neighbourhood, match_from_query: Pose) -> bool:
+    """Whether the clouds lie in each other's free space, at the best fit near a given pose."""
+    if (problem := _problem(query, match, match_from_query)) is None:
+        return False
+    fit = problem.trial(match_from_query)
+    return fit.conflict > MAX_CONFLICT * max(fit.overlap, problem.kind.min_overlap)
+
+
+def _problem(query: Neighbourhood, match: Neighbourhood, guess: Pose) -> "_Problem | None":
+    kind, match_kind = surfaces.kind_of(query), surfaces.kind_of(match)
+    if kind is None or match_kind is None or kind.planar != match_kind.planar:
+        return None
+    if kind is not match_kind:
+        kind = surfaces.PUSH_BROOM
+    query, match = surfaces.overlapping(query, match, guess, kind, search.REACH_M)
+    if kind.planar:
+        query, match = planes.stitch(query), planes.stitch(match)
+    moving = surfaces.join(query, kind, QUERY_POINTS)
+    fixed = surfaces.join(match, kind, MATCH_POINTS)
+    return None if moving is None or fixed is None else _Problem(moving, fixed)
+
+
 def _refuse(reason: str) -> Alignment | None:
     _log.debug("ICP refused: %s", reason)
     return None
@@ -85,21 +95,24 @@ class _Problem:
     """A registration problem between a query surface and a match surface."""
 
     def __init__(self, query: Surface, match: Surface) -> None:
-        self._query, self._match, self._kind, self._axes = query, match, match.kind, match.kind.axes
+        self._query, self._match, self.kind, self._axes = query, match, match.kind, match.kind.axes
         self._query_grid, self._match_grid = search.Grid(query), search.Grid(match)
 
     def trials(self, guess: Pose) -> list[_Fit]:
-        """Run ICP on a sample of the query from each peak of the correlative search."""
+        """One from each peak of the correlative search."""
+        return [self.trial(peak) for peak in self._match_grid.peaks(self._query, guess, CANDIDATES)]
+
+    def trial(self, start: Pose) -> _Fit:
+        """Run ICP on a sample of the query."""
         stride = -(-len(self._query.points) // TRIAL_POINTS)
         sample = self._query.points[::stride]
-        return [
-            self._judge(planes.converge(self._match, sample, peak, planes.COARSE_TO_FINE), stride)
-            for peak in self._match_grid.peaks(self._query, guess, CANDIDATES)
-        ]
+        return self._judge(
+            planes.converge(self._match, sample, start, planes.COARSE_TO_FINE), stride
+        )
 
     def polish(self, fit: _Fit) -> _Fit:
         pose = fit.match_from_query
-        if self._kind.planar:
+        if self.kind.planar:
             pose = planes.converge(self._match, self._query.points, pose, (1.0,) * 4)
         else:
             pose = small_gicp.align(
@@ -116,7 +129,7 @@ class _Problem:
     def differ(self, one: _Fit, other: _Fit) -> bool:
         between = poses.invert(one.match_from_query) @ other.match_from_query
         return (
-            poses.distance_m(between) > 2 * self._kind.cell_m
+            poses.distance_m(between) > 2 * self.kind.cell_m
             or poses.angle_rad(between) > 2 * search.STEP_RAD
         )
 
@@ -142,7 +155,7 @@ class _Problem:
         information = jacobian.T @ jacobian * INDEPENDENT_POINTS / len(jacobian)
         covariance = np.diag(UNMEASURED_SIGMAS**2)
         measured = np.mean(pairs.residuals_m**2) * np.linalg.inv(information)
-        warp = np.diag(np.repeat([self._kind.warp_m, self._kind.warp_rad], 3)[self._axes] ** 2)
+        warp = np.diag(np.repeat([self.kind.warp_m, self.kind.warp_rad], 3)[self._axes] ** 2)
         covariance[np.ix_(self._axes, self._axes)] = (measured + measured.T) / 2 + warp
         return covariance
 

@@ -1,0 +1,96 @@
+"""Places a robot that has not moved: by one view that has no rival, or by a suggested pose."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry.poses import angle_rad, distance_m, invert, yaw_rad
+from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.records import Candidate, Closure
+
+SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
+"""The standard deviations of a suggested pose. Two poses that are as close name the same place."""
+MIN_INLIERS = 40
+"""Twice what a closure needs, since neither odometry nor another view stands behind this one."""
+RIVAL_SHARE = 0.3
+"""Of the chosen place's matches. With as many, another place is a rival even if it gave no pose,
+since the map may lack the parallax to give one there."""
+SAME_WAY_RAD = np.radians(60)
+"""How far parallax can mislead a heading that is read from matched rays alone."""
+
+
+def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float) -> Closure | None:
+    """The closure that places the view, if no other place explains it too.
+
+    `reach_m` is the distance within which two keyframes may show the same place.
+    """
+    if (best := _surest(candidates, graph)) is None:
+        return None
+    there = _map_from_query(best, graph)
+    matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)
+    for candidate in candidates:
+        is_placed = candidate.match in graph and graph.is_anchored(candidate.match)
+        if closure := candidate.closure:
+            if not (is_placed and _agrees(closure, there, graph)):
+                return None
+        elif candidate.distinct_matches >= RIVAL_SHARE * matches and not (
+            is_placed and _overlooks(candidate, there, graph, reach_m)
+        ):
+            return None
+    return best
+
+
+def suggested_place(
+    query: int, map_from_base: Pose, candidates: Sequence[Candidate], graph: PoseGraph
+) -> Closure | None:
+    """The closure that puts a keyframe at a suggested pose. None if the map has no metric part.
+
+    If the view is recognised about there, that closure is the more exact, whatever its rivals.
+    """
+    near = [
+        candidate
+        for candidate in candidates
+        if candidate.closure
+        and candidate.match in graph
+        and _agrees(candidate.closure, map_from_base, graph)
+    ]
+    if seen := _surest(near, graph):
+        return seen
+    indices, distances_m, _ = graph.around(map_from_base)
+    match = next(filter(graph.is_anchored, map(int, indices[np.argsort(distances_m)])), None)
+    if match is None:
+        return None
+    covariance = np.diag([SUGGESTION_M] * 3 + [SUGGESTION_RAD] * 3) ** 2
+    offset = invert(graph.map_from_base(match)) @ map_from_base
+    return Closure(query, match, 0.0, bool(offset[0, 0] < 0), "given", 0, True, offset, covariance)
+
+
+def _surest(candidates: Sequence[Candidate], graph: PoseGraph) -> Closure | None:
+    closures = (
+        closure
+        for candidate in candidates
+        if (closure := candidate.closure) and closure.metric and closure.inliers >= MIN_INLIERS
+        if closure.match in graph and graph.is_anchored(closure.match)
+    )
+    return min(closures, key=_sigma_m, default=None)
+
+
+def _agrees(closure: Closure, map_from_base: Pose, graph: PoseGraph) -> bool:
+    gap = invert(map_from_base) @ _map_from_query(closure, graph)
+    return distance_m(gap) <= SUGGESTION_M + _sigma_m(closure) and angle_rad(gap) <= SUGGESTION_RAD
+
+
+def _overlooks(candidate: Candidate, map_from_base: Pose, graph: PoseGraph, reach_m: float) -> bool:
+    """Whether a candidate that gave no pose may be just another view of that place."""
+    offset = invert(graph.map_from_base(candidate.match)) @ map_from_base
+    is_aligned = np.cos(yaw_rad(offset) - candidate.yaw_rad) > np.cos(SAME_WAY_RAD)
+    return bool(is_aligned and distance_m(offset) <= reach_m)
+
+
+def _map_from_query(closure: Closure, graph: PoseGraph) -> Pose:
+    return np.asarray(graph.map_from_base(closure.match) @ closure.match_from_query)
+
+
+def _sigma_m(closure: Closure) -> float:
+    return float(np.sqrt(np.trace(closure.covariance[:2, :2])))

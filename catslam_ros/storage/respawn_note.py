@@ -1,0 +1,87 @@
+"""What pose_graph must remember across a respawn, and cannot write to a map that is read-only."""
+
+import hashlib
+import json
+import logging
+import os
+import tempfile
+from contextlib import suppress
+from dataclasses import astuple
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from catslam_ros.records import OdometryEdge, Place, Serial
+
+log = logging.getLogger(__name__)
+
+
+class Note(NamedTuple):
+    """The mode, and the last keyframe with its serial number if the map did not keep it."""
+
+    localising: bool
+    last: tuple[Place, Serial] | None = None
+
+
+def path_for(identity: str) -> Path | None:
+    """A file that lasts as long as the launcher, our parent process. None if there can be none.
+
+    `identity` tells the launcher's nodes apart. The notes of launchers that have ended are removed.
+    """
+    folder = Path(tempfile.gettempdir(), f"catslam-{os.getuid()}")
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if folder.lstat().st_uid != os.getuid():
+            raise PermissionError(f"{folder} belongs to another user")
+        for old in folder.glob("*-*-*.json"):
+            pid, started, _ = old.name.split("-", 2)
+            if _start_of(pid) != started:
+                old.unlink(missing_ok=True)
+    except OSError as error:
+        log.warning("a respawn will forget the `localize` service's setting: %s", error)
+        return None
+    parent, digest = str(os.getppid()), hashlib.sha256(identity.encode()).hexdigest()[:16]
+    return folder / f"{parent}-{_start_of(parent)}-{digest}.json"
+
+
+def write(path: Path, note: Note) -> None:
+    """A note that cannot be written is removed, since an old one would mislead."""
+    content: list[object] = [note.localising]
+    if note.last:
+        place, serial = note.last
+        content += [place.index, place.session, place.stamp_ns, place.motion]
+        content += [place.odom_from_base.tolist(), astuple(serial)]
+        if edge := place.odometry_edge:
+            content += [edge.parent, edge.parent_from_base.tolist(), edge.covariance.tolist()]
+    try:
+        (draft := path.with_suffix(".draft")).write_text(json.dumps(content), "utf-8")
+        draft.replace(path)
+    except OSError:
+        with suppress(OSError):
+            path.unlink()
+
+
+def read(path: Path) -> Note | None:
+    """None if there is none that can be read."""
+    try:
+        localising, *last = json.loads(path.read_text("utf-8"))
+        if not last:
+            return Note(bool(localising))
+        index, session, stamp_ns, motion, pose, serial, *tie = last
+        edge = OdometryEdge(tie[0], np.array(tie[1]), np.array(tie[2])) if tie else None
+        words, pose = np.zeros(0, np.uint16), np.reshape(pose, (4, 4))
+        place = Place(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
+        return Note(bool(localising), (place, Serial(*serial)))
+    except (OSError, ValueError, TypeError, IndexError):
+        return None
+
+
+def _start_of(pid: str) -> str:
+    """A process's start time, since its id is used again. Empty if there is no such process."""
+    try:
+        return (
+            Path("/proc", pid, "stat").read_text("utf-8", "replace").rpartition(")")[2].split()[19]
+        )
+    except OSError:
+        return ""
