@@ -14,6 +14,9 @@ def replay(
     odometry: options.OdometryFile = None,
     rate: Annotated[float, typer.Option(min=0.001, help="Speed, relative to real time.")] = 1.0,
     namespace: Annotated[str, typer.Option(metavar="NAME", help="Of the topics.")] = "",
+    namespace_tf: Annotated[
+        bool, typer.Option("--namespace-tf", help="Keep TF in the namespace too.")
+    ] = False,
     wait: Annotated[bool, typer.Option("--wait", help="Begin once our nodes are active.")] = False,
     config_file: options.ConfigFile = None,
     settings: options.Settings = None,
@@ -31,11 +34,12 @@ def replay(
     given = {"input": path, "odometry": odometry, "params_file": config_file}
     given_too = [setting.replace("=", ":=", 1) for setting in settings or ()]
     given_too += [f"namespace:={namespace}"] if namespace.strip("/") else []
+    given_too += ["namespace_tf:=true"] * namespace_tf
     words = [*(f"{name}:={value}" for name, value in given.items() if value), *given_too]
     if not wait:
         typer.echo(f"These nodes listen: catslam launch bag replay:=false {shlex.join(words)}")
     source = {"odometry.source": recording.odometry_source(config.odometry.source)}
     awaited = node_names(config.updated(topic_settings(recording) | source)) if wait else []
-    played = paced.replay(recording, rate, namespace, awaited)
+    played = paced.replay(recording, rate, namespace, awaited, namespace_tf)
     frames = with_progress(played, len(recording), "Replaying")
     typer.echo(f"Published {sum(1 for _ in frames)} frames")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from support.made_clouds import write_corridor
 from support.paths import ROOT
 
 from catslam_ros.errors import CatslamError
@@ -71,12 +72,44 @@ def test_the_default_map_is_a_dated_file_in_ros_home(describe, tmp_path):
     assert re.fullmatch(r"\d{4}-\d\d-\d\d-\d{6}-pioneer-a-b\.catslam", path.name)
 
 
-def test_rviz_is_pointed_at_the_robots_camera(describe, tmp_path, monkeypatch):
+@pytest.fixture
+def rviz(describe, tmp_path, monkeypatch):
+    """Gives RViz's command, its displays' topics by name, and its view."""
     (tmp_path / "rviz2").touch(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    command = describe("segway", "rviz:=true").tools["rviz2"]
-    assert "camera/image_raw:=ladybug/camera_0/image_raw" in command
-    assert Path(command[2]) == ROOT / "rviz" / "catslam.rviz"
+
+    def opened(*words):
+        command = describe(*words, "rviz:=true").tools["rviz2"]
+        content = yaml.safe_load(Path(command[2]).read_text())["Visualization Manager"]
+        shown = {d["Name"]: d["Topic"]["Value"] for d in content["Displays"] if "Topic" in d}
+        return command, shown, content["Views"]["Current"]
+
+    return opened
+
+
+def test_rviz_follows_the_robot_and_shows_only_what_it_can_feed(rviz):
+    _, shown, view = rviz("segway", "ros.base_frame:=segway")
+    assert shown["Camera"] == "ladybug/camera_0/image_raw"
+    assert {"map", "cloud_map", "pose"} <= set(shown.values())
+    assert "Labels" not in shown
+    assert view["Target Frame"] == "segway"
+    assert not {"map", "cloud_map"} & set(rviz("generic")[1].values())
+    shown = rviz("generic", "odometry.source:=steps", "image:=/a/image/compressed")[1]
+    assert set(shown.values()) == {"particles", "closure_markers", "/a/image/compressed"}
+
+
+def test_rviz_starts_at_the_scale_of_a_saved_map(rviz, tmp_path):
+    paths = [write_corridor(tmp_path / f"{count}.catslam", (count,)) for count in (10, 400)]
+    room, street = (rviz("generic", f"map:={path}")[2]["Distance"] for path in paths)
+    assert room < 10
+    assert street > 200
+
+
+def test_tf_stays_in_the_namespace_for_the_nodes_and_rviz_only_if_asked(describe, rviz):
+    rules, words = {"/tf:=tf", "/tf_static:=tf_static"}, ("generic", "namespace:=a")
+    assert not rules & {*describe(*words).ros_arguments, *rviz(*words)[0]}
+    words += ("namespace_tf:=true",)
+    assert rules <= set(describe(*words).ros_arguments) & set(rviz(*words)[0])
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction
+from launch.actions import (
+    DeclareLaunchArgument,
+    ExecuteProcess,
+    GroupAction,
+    LogInfo,
+    OpaqueFunction,
+)
 from launch_ros.actions import Node
 
 from catslam_ros.config import Config
@@ -28,7 +34,9 @@ def launch_description(robot: str) -> LaunchDescription:
         )
         for name, argument in ROBOTS[robot].arguments.items()
     ]
-    return LaunchDescription([*declared, OpaqueFunction(function=_actions, args=[robot])])
+    # In a scope, or a file that is included after ours would take those empty values for its own.
+    scoped = GroupAction([*declared, OpaqueFunction(function=_actions, args=[robot])])
+    return LaunchDescription([scoped])
 
 
 def _actions(context: LaunchContext, robot: str) -> list[object]:

@@ -12,14 +12,17 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
+from catslam_ros.arrays import Array
 from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.text import read_yaml
 from catslam_ros.nodes.base import parameters, topics
 from catslam_ros.nodes.base.processes import node_names, ros_parameters
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
+from catslam_ros.nodes.bringup.rviz_view import rviz_config
 from catslam_ros.paths import user_path
 from catslam_ros.sensors.topic_names import image_topics
 
@@ -48,14 +51,15 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
     sim_time = _flag(arguments, "use_sim_time")
     if "use_sim_time" in given or "use_sim_time" not in for_ros:
         for_ros["use_sim_time"] = sim_time
-    tools = {}
+    tools, route, own_tf = {}, None, _flag(arguments, "namespace_tf")
     if robot == "bag":
-        config, command = _replay(config, arguments, folder)
+        config, command, route = _replay(config, arguments, folder)
         if _flag(arguments, "replay"):
-            tools["replay"] = [*command, "--namespace", namespace]
+            tools["replay"] = [*command, "--namespace", namespace, *["--namespace-tf"] * own_tf]
     if _flag(arguments, "mirror") and not config.mirror.camera:
         config = config.updated({"mirror.camera": config.ros.cameras[0]})
-    remaps = [f"__ns:={namespace}", *_camera_info_remap(config, arguments)]
+    shared_remaps = [f"__ns:={namespace}", *topics.TF_IN_NAMESPACE * own_tf]
+    remaps = [*shared_remaps, *_camera_info_remap(config, arguments)]
     nodes = list(ROBOTS[robot].drivers) if _flag(arguments, "drivers") else []
     if robot != "bag":
         wanted = "static_tf" not in arguments or _flag(arguments, "static_tf")
@@ -64,12 +68,13 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
         if config.mirror.camera:
             nodes.append("mirror_unwrapper")
             config = config.updated({"ros.cameras": [topics.PANORAMA]})
-    if _flag(arguments, "rviz"):
-        tools["rviz2"] = _rviz(config, namespace, for_ros["use_sim_time"])
     config = config.updated({"ros.map_file": str(_map_file(config, robot, namespace))})
+    if _flag(arguments, "rviz"):
+        view = _write(folder / "catslam.rviz", rviz_config(config, route))
+        tools["rviz2"] = _rviz(view, shared_remaps, for_ros["use_sim_time"])
     values = ros_parameters(config) | for_ros
     file = _write(folder / "parameters.yaml", {_ALL_NODES: {_PARAMETERS: values}} | sections)
-    ros_arguments = ["--params-file", file, *(word for rule in remaps for word in ("-r", rule))]
+    ros_arguments = ["--params-file", file, *_remapping(remaps)]
     return Graph(config, nodes + node_names(config), ros_arguments, tools)
 
 
@@ -143,8 +148,10 @@ def _image_topic(config: Config) -> str:
     return image_topics(config.ros.cameras[0])[0][0].removesuffix("/compressed")
 
 
-def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple[Config, list[str]]:
-    """The settings with which the nodes receive the recording, and the command to play it."""
+def _replay(
+    config: Config, arguments: Mapping[str, str], folder: Path
+) -> tuple[Config, list[str], Array | None]:
+    """The nodes' settings for the recording, the command to play it, and its route if known."""
     from catslam_ros.nodes.replay.player import topic_settings  # Slow, and only a bag needs them.
     from catslam_ros.pipeline.offline import resolve
     from catslam_ros.sources.recording import open_recording
@@ -168,18 +175,20 @@ def _replay(config: Config, arguments: Mapping[str, str], folder: Path) -> tuple
         "odometry.source": resolve(config, recording).odometry.source,
         "ros.odometry_topic": topics.ODOMETRY,
     }
-    return config.updated(heard | topic_settings(recording)), command
+    track = recording.odometry
+    route = np.array([values[:3] for _, values in track.samples()]) if track else None
+    return config.updated(heard | topic_settings(recording)), command, route
 
 
-def _rviz(config: Config, namespace: str, sim: bool) -> list[str]:
+def _rviz(view: str, remaps: list[str], sim: bool) -> list[str]:
     if not (program := shutil.which("rviz2")):
         raise CatslamError("rviz2 is not installed; install it, or leave out rviz:=true")
-    image = _image_topic(config)
-    return [
-        program, "-d", str(shared_folder() / "rviz" / "catslam.rviz"), "-f", config.ros.map_frame,
-        "--ros-args", "-r", f"__ns:={namespace}", "-r", f"camera/image_raw:={image}",
-        "-p", f"use_sim_time:={str(sim).lower()}",
-    ]  # fmt: skip
+    sim_time = f"use_sim_time:={str(sim).lower()}"
+    return [program, "-d", view, "--ros-args", *_remapping(remaps), "-p", sim_time]
+
+
+def _remapping(rules: list[str]) -> list[str]:
+    return [word for rule in rules for word in ("-r", rule)]
 
 
 def _map_file(config: Config, robot: str, namespace: str) -> Path:

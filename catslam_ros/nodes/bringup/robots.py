@@ -25,6 +25,7 @@ class Robot:
 
 COMMON = {
     "namespace": Argument("", "Of every node and of its relative topics."),
+    "namespace_tf": Argument("false", "Keep /tf and /tf_static in the namespace, as Nav2 does."),
     "use_sim_time": Argument("false", "Follow /clock."),
     "rviz": Argument("false", "Start RViz."),
     "params_file": Argument("", "Settings, in YAML, over those of the robot."),

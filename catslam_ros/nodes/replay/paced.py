@@ -22,11 +22,16 @@ DISCOVERY_S = 2.0
 
 
 def replay(
-    recording: Recording, rate: float, namespace: str = "", awaited: Collection[str] = ()
+    recording: Recording,
+    rate: float,
+    namespace: str = "",
+    awaited: Collection[str] = (),
+    namespace_tf: bool = False,
 ) -> Iterator[Frame]:
     """Yields each frame once it is published. Begins when the `awaited` nodes are active."""
     make_room_for_images()
-    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    remaps = [word for rule in topics.TF_IN_NAMESPACE * namespace_tf for word in ("-r", rule)]
+    rclpy.init(args=["--ros-args", *remaps], signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = _node(namespace)
         player = Player(node, recording, 100)
