@@ -9,7 +9,8 @@ from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
 
 SHORTLIST = 256
-_ROWS_AT_ONCE = 4096
+RECENT = 20
+"""The running means are over about so many keyframes."""
 _LANES = SUMMARY_SIZE // 64
 
 
@@ -35,13 +36,19 @@ def _shortlist(codes: Array, code: Array, count: int) -> Array:
 
 
 class PatchIndex:
-    """An index of summaries less their mean: searched by their signs, and ranked by cosine."""
+    """An index of summaries, searched by their signs and then ranked by cosine.
+
+    Each is taken less the running mean of its own drive. That mean holds the light, so without it
+    one night view would find other night views, and not its own place by day.
+    """
 
     def __init__(self) -> None:
         self._rows = Growing(np.int32)
-        self._summaries = Growing(np.int8, SUMMARY_SIZE)
+        self._centred = Growing(np.int8, SUMMARY_SIZE)
         self._codes = Growing(np.uint64, _LANES)
-        self._mean = np.zeros(SUMMARY_SIZE, np.float32)
+        self._first: list[Array] = []
+        self._mean, self._total = np.zeros(SUMMARY_SIZE), np.zeros(SUMMARY_SIZE)
+        self._query_mean: Array | None = None
 
     @property
     def rows(self) -> Array:
@@ -50,24 +57,30 @@ class PatchIndex:
 
     def append(self, row: int, summary: Array) -> None:
         self._rows.append(row)
-        self._summaries.append(summary)
-        self._codes.append(self._signs(summary))
-        # The mean is taken anew whenever the map has doubled, which costs little on average.
-        if len(self._rows).bit_count() == 1:
-            summaries = self._summaries.rows
-            self._mean = summaries.mean(axis=0, dtype=np.float32)
-            for start in range(0, len(summaries), _ROWS_AT_ONCE):
-                part = slice(start, start + _ROWS_AT_ONCE)
-                self._codes.rows[part] = self._signs(summaries[part])
+        self._centred.add(1)
+        self._codes.add(1)
+        self._total += summary
+        self._mean += (summary - self._mean) / min(len(self._rows), RECENT)
+        changed = [summary]
+        if len(self._first) < RECENT:  # The first ones had too few before them for a mean.
+            changed = self._first = [*self._first, summary]
+        centred = np.array(changed) - self._mean
+        self._centred.rows[-len(changed) :] = np.clip(np.rint(centred), -127, 127)
+        self._codes.rows[-len(changed) :] = _signs(centred)
 
     def ranked(self, summary: Array, last: int) -> Array:
-        """Up to `SHORTLIST` rows, none after `last`, best first."""
+        """Up to `SHORTLIST` rows, none after `last`, best first. Ask once for each keyframe."""
         codes = self._codes.rows[: self.rows.searchsorted(np.int32(last), "right")]
-        near = _shortlist(codes, self._signs(summary), min(SHORTLIST, len(codes)))
-        others = self._summaries.rows[near] - self._mean
-        lengths = np.sqrt(np.einsum("ij,ij->i", others, others))
-        cosines = others @ (summary - self._mean) / np.maximum(lengths, 1e-6)
+        if not len(codes):
+            return np.zeros(0, int)
+        mean = self._total / len(self._rows) if self._query_mean is None else self._query_mean
+        self._query_mean = mean + (summary - mean) / RECENT
+        centred = (summary - mean).astype(np.float32)
+        near = _shortlist(codes, _signs(centred), min(SHORTLIST, len(codes)))
+        others = self._centred.rows[near].astype(np.float32)
+        cosines = others @ centred / np.sqrt(np.einsum("ij,ij->i", others, others) + 1)
         return np.asarray(self.rows[near[np.argsort(-cosines, kind="stable")]])
 
-    def _signs(self, summaries: Array) -> Array:
-        return np.packbits(summaries > self._mean, axis=-1).view(np.uint64)
+
+def _signs(centred: Array) -> Array:
+    return np.packbits(centred > 0, axis=-1).view(np.uint64)
