@@ -16,8 +16,11 @@ from catslam_ros.formats.calibration import rigid
 from catslam_ros.formats.image_files import check_size
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.depth import DepthCamera
+from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Closure, Frame, OdometrySample, Sensors
+from catslam_ros.records import Closure, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sensors.depth_units import DepthUnits, no_depth, once
 from catslam_ros.sources.datasets.rig_folder import camera_from_fields
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -37,46 +40,72 @@ class Loop:
 
 
 class LoopCloser:
-    """Loop-closing SLAM for one camera, a frame at a time."""
+    """Loop-closing SLAM for one camera, a stereo camera or a depth camera, a frame at a time."""
 
     def __init__(
         self,
         camera: Camera,
         *,
+        right_camera: Camera | None = None,
+        depth_camera: Camera | None = None,
         settings: Mapping[str, Any] | None = None,
         map_path: str | Path | None = None,
     ) -> None:
         self._config = Config().updated(settings or {})
-        if self._config.odometry_source == "stereo" or self._config.backend != "graph":
-            raise CatslamError("LoopCloser takes one camera; use `catslam run` for stereo")
+        self._camera, self._is_closed = _completed(camera), False
+        self._pair = _pair_of(self._camera, right_camera, depth_camera)
+        if self._pair and self._config.odometry.source == "auto":
+            self._config = self._config.updated({"odometry.source": "stereo"})
+        if self._config.odometry_source == "stereo" and not self._pair:
+            raise CatslamError("stereo odometry needs a right_camera or a depth_camera; give one")
+        if self._config.backend != "graph":
+            raise CatslamError("LoopCloser has only the graph back end; use `catslam run`")
+        self._units = DepthUnits("the camera", self._config.depth_unit_m, once(log.warning))
+        self._map_from_odom, self._odom_from_base = np.eye(4), np.eye(4)
         path = Path(map_path) if map_path else None
         if self._config.localize and not (path and path.exists()):
             raise CatslamError("there is no map to localise in; give a saved one as map_path")
-        self._camera, self._is_closed = _completed(camera), False
         vocabulary = read_vocabulary(self._config.words.vocabulary)
-        self._slam = Slam(self._config, vocabulary, Sensors((self._camera,)), path)
+        self._slam = Slam(self._config, vocabulary, Sensors((self._camera,), self._pair), path)
 
     def add(
-        self, stamp_ns: int, image: Array, odom_from_base: ArrayLike | None = None
+        self,
+        stamp_ns: int,
+        image: Array,
+        odom_from_base: ArrayLike | None = None,
+        *,
+        right: Array | None = None,
+        depth: Array | None = None,
     ) -> list[Loop]:
         """Take the next frame, and return the loops that it closes or withdraws."""
         if self._is_closed:
             raise CatslamError("this LoopCloser is closed; make another to continue its map")
-        stamp_ns, image = int(stamp_ns), np.asarray(image)  # NumPy's integers cannot be saved.
-        shape = self._camera.height, self._camera.width
-        if image.shape != shape or image.dtype != np.uint8:
-            raise CatslamError(f"the image is {image.dtype} {image.shape}; give uint8 {shape}")
+        stamp_ns = int(stamp_ns)  # NumPy's integers cannot be saved.
+        image, second = _grey("image", image, self._camera), self._second(right, depth)
         frames = []
-        if self._config.is_metric:
+        source = self._config.odometry_source
+        if source == "external" or (source == "stereo" and odom_from_base is not None):
             frames += self._slam.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
+        if second is not None:
+            frames += self._slam.add(StereoFrame(stamp_ns, image, second))
         frames += self._slam.add(Frame(stamp_ns, (image,))) + self._slam.flush()
         if not frames:
             log.warning("left out the frame at %d ns; give each frame a later stamp", stamp_ns)
+        for frame in frames:
+            self._odom_from_base = frame.odom_from_base
+            if frame.result:
+                self._map_from_odom = frame.result.map_from_base @ poses.invert(
+                    frame.odom_from_base
+                )
         loops = []
         for update in (frame.result.closures for frame in frames if frame.result):
             loops += [self._loop(closure, True) for closure in update.withdrawn]
             loops += [self._loop(closure, False) for closure in update.accepted]
         return loops
+
+    def pose(self) -> Pose:
+        """The `map_from_base` of the last frame, as well as it is known now."""
+        return np.asarray(self._map_from_odom @ self._odom_from_base)
 
     def trajectory(self) -> tuple[Array, Pose]:
         """The stamp and the relaxed `map_from_base` of every keyframe in the map."""
@@ -89,11 +118,53 @@ class LoopCloser:
             self._is_closed = True
             self._slam.close()
 
+    def _second(self, right: Array | None, depth: Array | None) -> Array | None:
+        """The right image, or the depth in metres, which may be missing."""
+        has_depth = isinstance(self._pair, DepthCamera)
+        if depth is not None and not has_depth:
+            raise CatslamError(
+                "give LoopCloser a depth_camera too; for registered depth, the camera"
+            )
+        if right is not None and (has_depth or not self._pair):
+            raise CatslamError("give LoopCloser a right_camera too")
+        if not self._pair:
+            return None
+        lens = self._pair.right
+        if not has_depth:
+            return _grey("right image", right, lens)
+        values = no_depth(lens) if depth is None else np.asarray(depth)
+        if (
+            values.shape != (lens.height, lens.width)
+            or values.dtype.kind not in "uif"
+            or values.itemsize < 2
+        ):
+            raise CatslamError(
+                f"the depth is {values.dtype} {values.shape}; give uint16 millimetres or float "
+                f"metres of {lens.height, lens.width}, or a depth_camera of its size"
+            )
+        return self._units.in_metres(values)
+
     def _loop(self, closure: Closure, withdrawn: bool) -> Loop:
         query_ns, match_ns = (end.stamp_ns for end in self._slam.keyframe_ids.ends(closure))
         return Loop(
             query_ns, match_ns, closure.match_from_query if closure.metric else None, withdrawn
         )
+
+
+def _grey(name: str, image: Array | None, camera: Camera) -> Array:
+    pixels, shape = np.asarray(image), (camera.height, camera.width)
+    if pixels.shape != shape or pixels.dtype != np.uint8:
+        fault = "missing" if image is None else f"{pixels.dtype} {pixels.shape}"
+        raise CatslamError(f"the {name} is {fault}; give uint8 {shape}")
+    return pixels
+
+
+def _pair_of(camera: Camera, right: Camera | None, depth: Camera | None) -> StereoCamera | None:
+    if right and depth:
+        raise CatslamError("give a right_camera or a depth_camera, not both")
+    if depth:
+        return DepthCamera(camera, _completed(depth))
+    return StereoCamera(camera, _completed(right)) if right else None
 
 
 def _completed(camera: Camera) -> Camera:

@@ -5,9 +5,19 @@ from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from catslam_ros.errors import CatslamError
+
+NO_DEPTH = "none"
 
 
 class Section(BaseModel):
@@ -47,10 +57,11 @@ class OdometryConfig(Section):
 
     source: Literal["auto", "stereo", "external", "scanline", "steps"] = Field(
         default="auto",
-        description="`stereo` is our own, bridged by `external`, which is the odometry file or "
-        "topic. With neither, `scanline` estimates rough motion from video, and `steps` makes "
-        "every image a keyframe. `auto` takes the first that suits a recording; for a node it is "
-        "`stereo` if `ros.stereo` is set, and else `external`.",
+        description="`stereo` is our own, from a stereo or a depth camera. It is bridged by "
+        "`external`, which is the odometry file or topic. With neither, `scanline` estimates rough "
+        "motion from video, and `steps` makes every image a keyframe. `auto` takes the first that "
+        "suits a recording; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and "
+        "else `external`.",
     )
     translation_noise_m: float = Field(
         default=0.05, gt=0, description="Standard deviation of the position after one metre."
@@ -249,7 +260,14 @@ class RosConfig(Section):
         description="Each camera's namespace or image topic, raw or compressed.",
     )
     stereo: str = Field(
-        default="", description="The namespace of a stereo camera's `left` and `right`, if any."
+        default="",
+        description="A stereo camera, if any: the namespace of its `left` and `right`, its left or "
+        "`infra1` topic, or any two topics as `LEFT,RIGHT`.",
+    )
+    depth: str = Field(
+        default="",
+        description="The depth topic of the first of `ros.cameras`, raw or compressedDepth. In a "
+        "bag, empty finds it and `none` leaves it unused.",
     )
     mounts: list[Annotated[str, AfterValidator(_checked_mount)]] = Field(
         default=[],
@@ -290,6 +308,22 @@ class RosConfig(Section):
         "The player must then pace itself, as `catslam run --ros` does.",
     )
 
+    @field_validator("depth")
+    @classmethod
+    def _is_alone(cls, depth: str, info: ValidationInfo) -> str:
+        if depth not in ("", NO_DEPTH) and info.data.get("stereo"):
+            raise ValueError("ros.stereo is set too; choose one of the two")
+        return depth
+
+    @property
+    def has_depth(self) -> bool:
+        return self.depth not in ("", NO_DEPTH)
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether there is a stereo or a depth camera."""
+        return bool(self.stereo) or self.has_depth
+
 
 class Config(Section):
     """The whole configuration."""
@@ -308,6 +342,12 @@ class Config(Section):
         description="Images that are black where a camera is to be ignored: one for each camera, "
         "with a stereo camera's left and right last. What is fixed in view is masked without them.",
     )
+    depth_unit_m: float = Field(
+        default=0.0,
+        ge=0,
+        description="The metres in one unit of a depth image. 0 means millimetres for integers, "
+        "metres for floats, and 5,000 units a metre in a TUM RGB-D folder.",
+    )
     keyframes: KeyframeConfig = KeyframeConfig()
     words: WordConfig = WordConfig()
     odometry: OdometryConfig = OdometryConfig()
@@ -324,7 +364,7 @@ class Config(Section):
     @property
     def odometry_source(self) -> str:
         """`odometry.source`, with `auto` resolved as a node does."""
-        usual = "stereo" if self.ros.stereo else "external"
+        usual = "stereo" if self.ros.has_pairs else "external"
         return usual if self.odometry.source == "auto" else self.odometry.source
 
     @property

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from catslam_ros.arrays import Array, Image
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 
 CELLS = 160 * 120
@@ -60,6 +61,9 @@ def rectified(camera: StereoCamera, raw: Sequence[Array | None]) -> tuple[Array 
     """The left and the right image's masks, carried over to the rectified pair."""
     if all(mask is None for mask in raw):
         return None, None
+    if isinstance(camera, DepthCamera):
+        hidden = to_pixels(raw[0], (camera.left.height, camera.left.width))
+        return from_pixels(camera.rectify_left(255 * hidden.astype(np.uint8)) > 0), None
     left, right = (
         255 * to_pixels(mask, (lens.height, lens.width)).astype(np.uint8)
         for mask, lens in zip(raw, (camera.left, camera.right), strict=True)

@@ -74,13 +74,17 @@ def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, An
 
 
 def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
+    from catslam_ros.geometry.depth import DepthCamera
+
     stereo, steps_ns = recording.sensors.stereo, (b - a for a, b in pairwise(recording.stamps_ns))
+    depth = stereo if isinstance(stereo, DepthCamera) else None
     return {
         "kind": recording.kind,
         "frames": len(recording),
         "duration_s": round(sum(max(step_ns, 0) for step_ns in steps_ns) / 1e9, 3),
         "cameras": list(map(_camera, recording.rig)),
-        "stereo": stereo and {
+        **({"depth": _camera(depth.right)} if depth else {}),
+        "stereo": None if depth else stereo and {
             **_camera(stereo.left),
             "baseline_m": round(stereo.baseline_m, 6),
             "pairs": len(recording.pair_stamps_ns),

@@ -141,6 +141,16 @@ def read_colour(path: Path | BytesIO, grey: Image) -> Image | None:
     return None
 
 
+def read_depth(path: Path | BytesIO) -> Array | None:
+    """A depth image's uint16 or float32 values, or None if it is corrupt or has only 8 bits."""
+    with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        if file.mode == "F":
+            return np.array(file, np.float32)
+        if file.mode.startswith("I"):
+            return np.asarray(file).astype(np.uint16)
+    return None
+
+
 def to_8_bits(pixels: Array) -> Image:
     """Cameras store 10, 12 or 14 bits in 16, where the high byte alone is nearly black."""
     bits = int(pixels.max()).bit_length()

@@ -35,7 +35,7 @@ class StereoCamera:
                     f"the {side} camera has no pinhole or fisheye calibration; "
                     "calibrate the stereo pair"
                 )
-        x, y, z = self._left_from_right[:3, 3]
+        x, y, z = self.left_from_right[:3, 3]
         if not MIN_BASELINE_M <= self.baseline_m <= _MAX_BASELINE_M:
             raise CatslamError(
                 f"the stereo baseline is {self.baseline_m:g} m; "
@@ -50,7 +50,7 @@ class StereoCamera:
             raise CatslamError(
                 f"the right camera is {-x:.3f} m to the left of the left one; swap the two cameras"
             )
-        if (apart_rad := poses.angle_rad(self._left_from_right)) > np.pi / 4:
+        if (apart_rad := poses.angle_rad(self.left_from_right)) > np.pi / 4:
             raise CatslamError(
                 f"the stereo cameras are turned {np.degrees(apart_rad):.0f} degrees apart; "
                 "give two that face the same way, with both mounts in optical axes"
@@ -58,7 +58,7 @@ class StereoCamera:
 
     @cached_property
     def baseline_m(self) -> float:
-        return poses.distance_m(self._left_from_right)
+        return poses.distance_m(self.left_from_right)
 
     @cached_property
     def rectified(self) -> Camera:
@@ -66,7 +66,7 @@ class StereoCamera:
         if self._is_rectified:
             return self.left
         # The largest upright rectangle that both cameras fill, on the plane z = 1.
-        bounds = np.array([_inner_bounds(*view) for view in self.views])
+        bounds = np.array([inner_bounds(*view) for view in self.views])
         low, high = bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)
         if not (low < high).all():
             raise CatslamError("the stereo cameras share no view; check their calibration")
@@ -81,20 +81,11 @@ class StereoCamera:
 
     def rectify(self, left: Image, right: Image) -> tuple[Image, Image]:
         """Turn raw images into the ideal cameras'. Rectified ones come back untouched."""
-        for side, camera, image in (("left", self.left, left), ("right", self.right, right)):
-            if image.shape[:2] != (camera.height, camera.width):
-                raise CatslamError(
-                    f"the {side} image is {image.shape[1]}x{image.shape[0]} but its calibration "
-                    f"is for {camera.width}x{camera.height}; "
-                    "use images of that size, or calibrate at this one"
-                )
-        if self._is_rectified:
-            return left, right
-        left, right = (
-            cv2.remap(image, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-            for image, maps in zip((left, right), self._maps, strict=True)
-        )
-        return left, right
+        return self._rectified(0, left), self._rectified(1, right)
+
+    def rectify_left(self, image: Image) -> Image:
+        """The same for the left image alone, which may be in colour."""
+        return self._rectified(0, image)
 
     def triangulate(self, pixels: Array, disparities: Array) -> Array:
         """Points in the rectified left optical frame (Moreno et al. 2009, eq. 9).
@@ -118,7 +109,7 @@ class StereoCamera:
         return np.asarray(covariances)
 
     @cached_property
-    def _left_from_right(self) -> Pose:
+    def left_from_right(self) -> Pose:
         return np.asarray(poses.invert(self.left.base_from_camera) @ self.right.base_from_camera)
 
     @cached_property
@@ -130,13 +121,13 @@ class StereoCamera:
             and not any((*left.distortion, *right.distortion))
             and (left.width, left.height) == (right.width, right.height)
             and np.allclose(left.matrix, right.matrix, rtol=0, atol=1e-3)
-            and np.allclose(self._left_from_right, ideal, rtol=0, atol=1e-6)
+            and np.allclose(self.left_from_right, ideal, rtol=0, atol=1e-6)
         )
 
     @cached_property
     def views(self) -> tuple[tuple[Camera, Array], ...]:
         """Each camera with its `rectified_from_raw`: x along the baseline, z between their own."""
-        rotation, offset = self._left_from_right[:3, :3], self._left_from_right[:3, 3]
+        rotation, offset = self.left_from_right[:3, :3], self.left_from_right[:3, 3]
         x = offset / self.baseline_m
         y = np.cross(rotation[:, 2] + np.array([0, 0, 1]), x)
         y /= np.linalg.norm(y)
@@ -145,20 +136,35 @@ class StereoCamera:
 
     @cached_property
     def _maps(self) -> list[tuple[Array, Array]]:
-        maps = []
-        size = self.rectified.width, self.rectified.height
-        for camera, rotation in self.views:
-            lens = cv2.fisheye if camera.model == "fisheye" else cv2
-            distortion = np.array(camera.distortion or (0.0,) * 4)
-            maps.append(
-                lens.initUndistortRectifyMap(
-                    camera.matrix, distortion, rotation, self.rectified.matrix, size, cv2.CV_32FC1
-                )
+        return [self._map_to(*view) for view in self.views]
+
+    def _map_to(self, camera: Camera, rectified_from_raw: Array) -> tuple[Array, Array]:
+        """The x and y in a raw image of each ideal pixel."""
+        lens, ideal = cv2.fisheye if camera.model == "fisheye" else cv2, self.rectified
+        distortion, size = np.array(camera.distortion or (0.0,) * 4), (ideal.width, ideal.height)
+        xs, ys = lens.initUndistortRectifyMap(
+            camera.matrix, distortion, rectified_from_raw, ideal.matrix, size, cv2.CV_32FC1
+        )
+        return xs, ys
+
+    def _rectified(self, side: int, image: Image) -> Image:
+        self._check_size(("left image", "right image")[side], (self.left, self.right)[side], image)
+        if self._is_rectified:
+            return image
+        xs, ys = self._maps[side]
+        return cv2.remap(image, xs, ys, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+    @staticmethod
+    def _check_size(what: str, camera: Camera, image: Image) -> None:
+        if image.shape[:2] != (camera.height, camera.width):
+            raise CatslamError(
+                f"the {what} is {image.shape[1]}x{image.shape[0]} but its calibration "
+                f"is for {camera.width}x{camera.height}; "
+                "use images of that size, or calibrate at this one"
             )
-        return maps
 
 
-def _inner_bounds(camera: Camera, rectified_from_raw: Array) -> Array:
+def inner_bounds(camera: Camera, rectified_from_raw: Array) -> Array:
     """The least and greatest x, y on the rectified plane z = 1 that the camera sees all of."""
     last = np.array([camera.width, camera.height]) - 1.0
     bounds = np.empty((2, 2))

@@ -1,6 +1,6 @@
 """The landmarks that one stereo pair shows (Moreno et al. 2009, section 4.2)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -10,6 +10,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
+from catslam_ros.odometry.visual.depth_pair import pair_of
 from catslam_ros.records import StereoFrame
 
 DESCRIPTOR_LENGTH = 128
@@ -38,7 +39,10 @@ class Observations:
 
 def observe(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Observations:
     """`base_from_then` is where the base stood when the pair was taken."""
-    left, right = map(np.ascontiguousarray, camera.rectify(pair.left, pair.right))
+    raw = replace(
+        pair, left=np.ascontiguousarray(pair.left), right=np.ascontiguousarray(pair.right)
+    )
+    left = (rectified := pair_of(camera, raw)).left
     inner = np.zeros_like(left)
     inner[_MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX] = 1
     inner[masks.to_pixels(masks.rectified(camera, pair.masks)[0], left.shape)] = 0
@@ -47,7 +51,7 @@ def observe(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Ob
     if found is None:
         return Observations()
     pixels = found.reshape(-1, 2).astype(float)
-    views = corners.start(corners.Pair(left, right), pixels, np.arange(len(pixels))).views
+    views = corners.start(rectified, pixels, np.arange(len(pixels))).views
     views = views[views[:, 2] >= MIN_DISPARITY_PX]
     if not len(views):
         return Observations()

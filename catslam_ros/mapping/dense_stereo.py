@@ -1,4 +1,4 @@
-"""A keyframe's cloud from a stereo pair (Newman et al. 2009, section 6.2)."""
+"""A keyframe's cloud from a stereo pair (Newman et al. 2009, section 6.2), or from its depth."""
 
 import cv2
 import numpy as np
@@ -9,6 +9,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.mapping.colouring import opaque
+from catslam_ros.odometry.visual.depth_pair import pair_of
 from catslam_ros.records import RectifiedPair, StereoFrame
 
 MAX_AREA_PX = 80_000
@@ -19,6 +20,10 @@ MIN_DISPARITY_PX = 4.0
 MIN_TEXTURE = 2.0
 """Mean grey levels between neighbours in a row. On less, such as sky, the matcher only guesses."""
 MAX_JUMP_PX = 1.5
+DEPTH_RANGE_M = 4.0
+"""Here the error of the usual depth cameras reaches a cell of the grid."""
+MAX_JUMP_SHARE = 0.12
+"""Of a depth, within three pixels. A floor that is seen from knee height changes by less."""
 
 
 def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) -> RectifiedPair:
@@ -26,10 +31,17 @@ def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) ->
     ideal = camera.rectified
     scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
     size = round(scale * ideal.width), round(scale * ideal.height)
-    images = [*camera.rectify(pair.left, pair.right)]
+    rectified = pair_of(camera, pair)
+    images = [rectified.left, rectified.right]
     if pair.colour and (rgb := pair.colour()) is not None:
-        images.append(camera.rectify(rgb, pair.right)[0])
-    left, right, *rest = (cv2.resize(i, size, interpolation=cv2.INTER_AREA) for i in images)
+        images.append(camera.rectify_left(rgb))
+    # Averaging depth across an outline would put points in the air.
+    left, right, *rest = (
+        cv2.resize(
+            i, size, interpolation=cv2.INTER_NEAREST_EXACT if _is_depth(i) else cv2.INTER_AREA
+        )
+        for i in images
+    )
     scales = np.array(size) / (ideal.width, ideal.height)
     return RectifiedPair(
         left,
@@ -65,7 +77,19 @@ def disparities(left: Image, right: Image) -> Array:
     return found
 
 
-def stereo_cloud(pair: RectifiedPair) -> Cloud:
+def _is_depth(image: Array) -> bool:
+    return bool(image.dtype == np.float32)
+
+
+def _sensed(pair: RectifiedPair) -> tuple[Array, Array]:
+    """A depth camera's disparities, and which to use. Those at outlines are the least sure."""
+    jumps = cv2.morphologyEx(pair.right, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+    usable = (pair.right > 1 / DEPTH_RANGE_M) & (jumps < MAX_JUMP_SHARE * pair.right)
+    return pair.focal_px[0] * pair.baseline_m * pair.right, usable
+
+
+def _matched(pair: RectifiedPair) -> tuple[Array, Array]:
+    """A stereo camera's disparities, and which to use."""
     found = np.nan_to_num(disparities(pair.left, pair.right))
     square = np.ones((3, 3), np.uint8)
     # A block that straddles an outline puts points in the air between the two surfaces.
@@ -73,7 +97,12 @@ def stereo_cloud(pair: RectifiedPair) -> Cloud:
     slopes = np.abs(cv2.Sobel(pair.left, cv2.CV_32F, 1, 0, scale=1 / 4))
     textured = cv2.blur(slopes, (BLOCK_PX, BLOCK_PX)) > MIN_TEXTURE
     least_px = max(pair.focal_px[0] / RANGE_BASELINES, MIN_DISPARITY_PX)
-    y, x = np.nonzero(smooth & textured & (found > least_px) & (found < DISPARITIES - 1))
+    return found, smooth & textured & (found > least_px) & (found < DISPARITIES - 1)
+
+
+def stereo_cloud(pair: RectifiedPair) -> Cloud:
+    found, usable = _sensed(pair) if _is_depth(pair.right) else _matched(pair)
+    y, x = np.nonzero(usable)
     clear = masks.is_clear(pair.masks[0], np.c_[x, y], found.shape, BLOCK_PX / 2)
     clear &= masks.is_clear(pair.masks[1], np.c_[x - found[y, x], y], found.shape, BLOCK_PX / 2)
     x, y = x[clear], y[clear]

@@ -40,7 +40,7 @@ class LandmarkSlamNode(StageNode):
     def set_up(self) -> None:
         config, ros = self.config, self.config.ros
         map_path = user_path(ros.map_file) if ros.map_file else None
-        check_suits(config, bool(ros.stereo))
+        check_suits(config, ros.has_pairs)
         check_new_map(config, None)
         self._pairs = PairBuffer()
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)

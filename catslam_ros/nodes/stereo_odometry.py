@@ -1,4 +1,4 @@
-"""The stereo_odometry node: image pairs in, `visual_odom` out."""
+"""The stereo_odometry node: image pairs, or images with depth, in, `visual_odom` out."""
 
 import time
 from collections import deque
@@ -37,8 +37,10 @@ class StereoOdometryNode(StageNode):
         super().__init__("stereo_odometry")
 
     def set_up(self) -> None:
-        if not self.config.ros.stereo:
-            raise CatslamError("ros.stereo is empty; set it to the stereo camera's namespace")
+        if not self.config.ros.has_pairs:
+            raise CatslamError(
+                "ros.stereo is empty; set it to the stereo camera's namespace, or set ros.depth"
+            )
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
         self._stage, self._drift = Tracking(self.config), Drift()
@@ -85,7 +87,12 @@ class StereoOdometryNode(StageNode):
                 last, self._drift = None, Drift()
             self._publish(sample, last)
             self.health.worked(arrived)
-            if self._stage.state != "tracking":
+            if self._stage.state == "unscaled":
+                self.health.warn(
+                    "lost",
+                    "the scale is only assumed: no depth is in view, and there are no wheels",
+                )
+            elif self._stage.state != "tracking":
                 doing = "wheels bridge the gap" if self._stage.state == "bridged" else "coasting"
                 self.health.warn("lost", f"lost: too few corners can be followed; {doing}")
         self.health.report_drops(self._stage.dropped)

@@ -13,6 +13,7 @@ from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.mask_file import read_ignored
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records import MaskUpdate, Sensors
 from catslam_ros.sensors.synchroniser import SynchronisedFrame
@@ -39,8 +40,12 @@ def given_masks(files: Sequence[str], sensors: Sensors) -> list[Array | None]:
 
 
 def given_left_mask(files: Sequence[str], camera: StereoCamera) -> Array | None:
-    """That of the rectified left image. The stereo camera's files are the last two."""
-    raw = given_masks(files[-2:], Sensors((camera.left,), camera))
+    """That of the rectified left image. The stereo camera's files are the last two.
+
+    A depth camera's image is the first of the cameras, and its depth has no file.
+    """
+    own = files[:1] if isinstance(camera, DepthCamera) else files[-2:]
+    raw = given_masks(own, Sensors((camera.left,), camera))
     return masks.rectified(camera, raw)[0]
 
 
@@ -65,12 +70,14 @@ class Masking:
     def stereo_masks(self) -> tuple[Array | None, Array | None]:
         if self._sensors.stereo is None:
             return None, None
+        if isinstance(self._sensors.stereo, DepthCamera):
+            return self._learners[0].mask, None
         return self._learners[-2].mask, self._learners[-1].mask
 
     def learn(self, synchronised: SynchronisedFrame) -> tuple[MaskUpdate, ...]:
         """Take a keyframe's images. Returns the masks that have appeared, grown or gone."""
         images = list(synchronised.frame.images)
-        if pair := synchronised.pair:
+        if (pair := synchronised.pair) and not isinstance(self._sensors.stereo, DepthCamera):
             images += [pair.right] if self._sensors.left_is_rig else [pair.left, pair.right]
         pose = synchronised.odom_from_base
         return tuple(filter(None, (self._learn(*each, pose) for each in enumerate(images))))
@@ -107,10 +114,11 @@ class Masking:
 def _cameras(sensors: Sensors) -> dict[str, Camera]:
     """Every camera by name, in the order of `mask_images`."""
     cameras: dict[str, Camera] = {}
-    if not sensors.left_is_rig:
+    has_depth = isinstance(sensors.stereo, DepthCamera)
+    if has_depth or not sensors.left_is_rig:
         for number, camera in enumerate(sensors.rig):
             cameras[f"camera {number}" if len(sensors.rig) > 1 else "the camera"] = camera
-    if stereo := sensors.stereo:
+    if (stereo := sensors.stereo) and not has_depth:
         cameras |= {"the left camera": stereo.left, "the right camera": stereo.right}
     return cameras
 

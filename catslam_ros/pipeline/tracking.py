@@ -72,7 +72,9 @@ class Tracking:
             return None
         with timed(self.costs, "odometry"):
             wheels = self.wheels.at(pair.stamp_ns)
-            estimate = self._odometry.update(pair.stamp_ns, pair.left, pair.right, wheels)
+            estimate = self._odometry.update(
+                pair.stamp_ns, pair.left, pair.right, wheels, pair.lag_ns
+            )
         self.state = estimate.state
         self.lost_pairs += estimate.state == "lost"
         pose = estimate.odom_from_base

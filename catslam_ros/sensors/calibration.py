@@ -1,17 +1,21 @@
 """A robot's calibrated cameras and mounts, from its CameraInfo messages and TF."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from catslam_ros.config import NO_DEPTH
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.depth import DepthCamera, registered_lens
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
 from catslam_ros.records import Sensors
 from catslam_ros.sensors import mounts, topic_names
 from catslam_ros.sensors.frames import FrameTree, Mount
 
+_SAME_PLACE = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 RESIZED, SAME_SCALE = 1.25, 1.15
 """Ratios between the principal point and the image's centre, and between that of each axis."""
 
@@ -29,6 +33,8 @@ class CameraStream:
     info: CameraInfo | None
     mount: Mount | None
     """From `ros.mounts`, which overrules TF."""
+    is_depth: bool = False
+    """Whether it is the depth of the camera before it, in place of a right image."""
 
     def image_info(self) -> CameraInfo | None:
         """The calibration of the images as they are sent: binned, cropped or rectified."""
@@ -76,6 +82,7 @@ class Calibration:
         return (
             bool(base)
             and all(camera.info for camera in (*stereo, *cameras))
+            and all(self._image_from_depth(stereo[0], c) for c in stereo if c.is_depth)
             and all(
                 camera.mount or self._frames.mount(base, camera.frame, jointed=True)
                 for camera in (*stereo[:1], *cameras)
@@ -95,7 +102,8 @@ class Calibration:
                 self._warn(doubt)
         found = [self._anchor[1], *(self._camera_mount(base, c, self._anchor) for c in others)]
         rig = tuple(map(self._camera, cameras, found[len(stereo[:1]) :]))
-        pair = self._stereo_camera(stereo[0], stereo[1], found[0]) if stereo else None
+        build = self._depth_camera if stereo and stereo[1].is_depth else self._stereo_camera
+        pair = build(stereo[0], stereo[1], found[0]) if stereo else None
         return Sensors((pair.left,) if pair and not rig else rig, pair)
 
     def laser_mount(self, frame: str) -> Mount:
@@ -157,6 +165,43 @@ class Calibration:
             "so closures are not metric"
         )
         return Camera(*camera.size, mount=mount)
+
+    def _image_from_depth(self, image: CameraStream, depth: CameraStream) -> Mount | None:
+        if depth.frame.lstrip("/") in ("", image.frame.lstrip("/")):
+            return _SAME_PLACE
+        return self._frames.mount(image.frame, depth.frame)
+
+    def _depth_camera(self, image: CameraStream, depth: CameraStream, mount: Mount) -> StereoCamera:
+        """Depth with no CameraInfo of its own is taken to be registered to the image."""
+        if (info := image.image_info()) is None:
+            raise CatslamError(
+                f"the depth on {depth.topic} needs the image's calibration, and "
+                f"{image.info_fault}; publish it, or set ros.depth={NO_DEPTH}"
+            )
+        left = camera_from_info(info, image.info_topic, mount)
+        between = self._image_from_depth(image, depth)
+        if depth.info_topic != image.info_topic and (own := depth.image_info()):
+            right = camera_from_info(own, depth.info_topic, mount)
+        else:
+            try:
+                right = registered_lens(left, *depth.size)
+            except CatslamError as error:
+                raise CatslamError(f"{depth.topic}: {error}, on {depth.info_topic}") from None
+            if between != _SAME_PLACE:
+                self._warn(
+                    f"{depth.topic} has a frame of its own, but {depth.info_fault}, so it is taken "
+                    "to be registered to the image; publish its CameraInfo"
+                )
+                between = _SAME_PLACE
+        if between is None:
+            self._warn(
+                f"there is no static transform from '{image.frame}' to '{depth.frame}', so the "
+                "depth is taken to be seen from the image's place; publish one"
+            )
+        elif between != _SAME_PLACE:
+            pose = left.base_from_camera @ poses.from_xyz_quat(between)
+            right = replace(right, mount=tuple(poses.to_xyz_quat(pose).tolist()))
+        return DepthCamera(left, right)
 
     def _stereo_camera(self, left: CameraStream, right: CameraStream, mount: Mount) -> StereoCamera:
         try:

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.sensors.clock import has_looped
 
@@ -70,7 +71,7 @@ class Pairer(Generic[Item]):
         return item
 
 
-def find_groups(streams: Sequence[Sequence[int]]) -> list[list[int]]:
+def find_groups(streams: Sequence[Sequence[int] | Array]) -> list[list[int]]:
     """For each camera's rising stamps, the indices of those that `Pairer` puts in a group."""
     if len(streams) == 1:
         return [list(range(len(streams[0])))]
@@ -98,10 +99,15 @@ def group_stamps(streams: Sequence[Sequence[int]], what: str) -> list[list[int]]
     return groups
 
 
-def _describe_gap(streams: Sequence[Sequence[int]]) -> str:
+def typical_gap_ns(streams: Sequence[Sequence[int]]) -> float:
+    """From an image of the first camera to the nearest of the camera that is furthest off."""
     first, *others = (np.sort(np.array(stamps, np.int64)) for stamps in streams)
     nearest = (o[np.searchsorted(o[:-1] + np.diff(o) // 2, first)] for o in others)
-    gap_ns = max(np.median(np.abs(stamps - first)) for stamps in nearest)
+    return float(max(np.median(np.abs(stamps - first)) for stamps in nearest))
+
+
+def _describe_gap(streams: Sequence[Sequence[int]]) -> str:
+    gap_ns = typical_gap_ns(streams)
     return (
         f"their stamps are typically {gap_ns / 1e6:.1f} ms apart, and must be within "
         f"{TOLERANCE_NS / 1e6:g} ms; trigger the cameras together"

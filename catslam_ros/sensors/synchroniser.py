@@ -8,6 +8,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, replace
 
 from catslam_ros.arrays import Pose
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
@@ -60,7 +61,7 @@ class Synchroniser:
     def __init__(self, sensors: Sensors, needs_odometry: bool) -> None:
         self.dropped: Counter[str] = Counter()
         """By what they were, and why."""
-        self._needs_odometry = needs_odometry
+        self._needs_odometry, self._rig = needs_odometry, sensors.rig
         self._streams = [
             *sensors.lasers,
             *[STEREO] * bool(sensors.stereo),
@@ -176,7 +177,30 @@ class Synchroniser:
             samples.append(self._samples.popleft())
         broken, self._broken = self._broken, False
         pair, unseen_m = self._pairs.take(frame.stamp_ns), self._gaps.unseen_m(frame.stamp_ns)
+        if pose is not None and frame.lags_ns:
+            frame = self._placed(frame, pose)
+        if pair and pair.lag_ns:
+            pair = replace(pair, lag_motion=self._lag_motion(pair))
         return SynchronisedFrame(frame, pose, pair, samples, broken, 0.0 if broken else unseen_m)
+
+    def _placed(self, frame: Frame, odom_from_base: Pose) -> Frame:
+        """Mount each camera where the odometry says that it was at its own stamp."""
+        mounts = []
+        for camera, lag_ns in zip(frame.mounted(self._rig), frame.lags_ns, strict=True):
+            then, mount = self.track.at(frame.stamp_ns + lag_ns), camera.mount
+            if lag_ns and then is not None:
+                moved = poses.invert(odom_from_base) @ then @ camera.base_from_camera
+                mount = tuple(poses.to_xyz_quat(moved).tolist())
+            mounts.append(mount)
+        return replace(frame, mounts=tuple(mounts))
+
+    def _lag_motion(self, pair: StereoFrame) -> Pose | None:
+        """The odometry may not have reached a later depth, so the motion before it stands in."""
+        now, before = (self.track.at(pair.stamp_ns - ago_ns) for ago_ns in (0, abs(pair.lag_ns)))
+        if now is None or before is None:
+            return None
+        step: Pose = poses.invert(before) @ now
+        return step if pair.lag_ns > 0 else poses.invert(step)
 
     def _add_scan(self, scan: Scan) -> None:
         self._scans.append(scan)

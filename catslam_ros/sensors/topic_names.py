@@ -1,6 +1,12 @@
 """The conventions of ROS for naming the topics and frames of cameras and odometry."""
 
-COMPRESSED = "/compressed"
+from catslam_ros.errors import CatslamError
+
+COMPRESSED, COMPRESSED_DEPTH = "/compressed", "/compressedDepth"
+
+
+def without_transport(topic: str) -> str:
+    return topic.removesuffix(COMPRESSED).removesuffix(COMPRESSED_DEPTH)
 
 
 def raw_images(namespace: str) -> str:
@@ -17,11 +23,22 @@ def image_topics(name: str) -> list[tuple[str, bool]]:
         return [(name, True)]
     itself = [(name, False), (name, True), (name + COMPRESSED, True)]
     within = [(raw_images(name), False), (raw_images(name) + COMPRESSED, True)]
+    if _leaf(name).startswith("infra"):  # A RealSense's
+        within += [(f"{name}/image_rect_raw", False), (f"{name}/image_rect_raw{COMPRESSED}", True)]
     return itself + within if _is_image_topic(name) else within + itself
 
 
+def depth_topics(name: str) -> list[tuple[str, bool]]:
+    """The same for a depth camera's depth."""
+    name = name.rstrip("/")
+    if name != without_transport(name):
+        return [(name, True)]
+    topics = name, raw_images(name), f"{name}/image_rect_raw"
+    return [(topic + end, bool(end)) for topic in topics for end in ("", COMPRESSED_DEPTH)]
+
+
 def info_topic(image_topic: str) -> str:
-    namespace, slash, _ = image_topic.removesuffix(COMPRESSED).rpartition("/")
+    namespace, slash, _ = without_transport(image_topic).rpartition("/")
     return f"{namespace}{slash}camera_info"
 
 
@@ -31,13 +48,20 @@ def is_rectified(image_topic: str) -> bool:
 
 
 def right_of(left: str) -> str:
-    """The name of a stereo camera's other side. A name without `left` comes back unchanged."""
+    """The name of a stereo camera's other side. One that names no left side is unchanged."""
+    if "left" not in left:
+        return "infra2".join(left.rsplit("infra1", 1))
     return "right".join(left.rsplit("left", 1))
 
 
 def stereo_sides(name: str) -> list[str]:
-    """From a stereo camera's namespace, or from the name of its left camera."""
-    if "left" in name and (name.endswith("left") or _is_image_topic(name)):
+    """From a stereo camera's namespace, the name of its left camera, or `LEFT,RIGHT`."""
+    if "," in name:
+        sides = [side.strip(" []'\"") for side in name.split(",")]
+        if len(sides) != 2 or not all(sides) or sides[0] == sides[1]:
+            raise CatslamError(f"ros.stereo cannot be '{name}'; give two topics as LEFT,RIGHT")
+        return sides
+    if right_of(name) != name and (name.endswith(("left", "infra1")) or _is_image_topic(name)):
         return [name, right_of(name)]
     return [f"{name}/left", f"{name}/right"] if name else []
 
@@ -55,4 +79,4 @@ def _is_image_topic(name: str) -> bool:
 
 
 def _leaf(name: str) -> str:
-    return name.rstrip("/").removesuffix(COMPRESSED).rpartition("/")[2]
+    return without_transport(name.rstrip("/")).rpartition("/")[2]

@@ -33,6 +33,7 @@ from catslam_ros.sources.datasets.image_folder import (
 from catslam_ros.sources.datasets.kitti import is_kitti, open_kitti
 from catslam_ros.sources.datasets.new_college import is_new_college, open_new_college
 from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
+from catslam_ros.sources.datasets.tum_rgbd import is_tum_rgbd, open_tum_rgbd
 from catslam_ros.sources.source import Epoch, Measurement, Source
 
 log = logging.getLogger(__name__)
@@ -40,9 +41,13 @@ log = logging.getLogger(__name__)
 MAX_VIDEO_PERIOD_NS = 300_000_000
 """Images further apart than this overlap too little to estimate motion from."""
 MAX_SEARCH_DEPTH, MAX_SEARCH_WIDTH = 3, 200
-_KINDS = "a bag, a KITTI odometry, EuRoC, New College or rig folder, a folder of images or a video"
+_KINDS = (
+    "a bag, a KITTI odometry, EuRoC, TUM RGB-D, New College or rig folder, a folder of images or "
+    "a video"
+)
+_DEPTH_FOLDERS = (is_rig_folder, open_rig_folder), (is_tum_rgbd, open_tum_rgbd)
+"""Those that may hold depth, and so take its unit."""
 _FOLDERS: tuple[tuple[Callable[[Path], object], Callable[[Path], Source]], ...] = (
-    (is_rig_folder, open_rig_folder),
     (is_kitti, open_kitti),
     (is_euroc, open_euroc),
     (is_new_college, open_new_college),
@@ -88,7 +93,9 @@ class Recording:
         if setting == "external" and self.odometry is None:
             raise CatslamError(f"{self.path} has no odometry; give it with --odometry FILE.tum")
         if setting == "stereo" and self.sensors.stereo is None:
-            raise CatslamError(f"{self.path} has no stereo camera; leave odometry.source as auto")
+            raise CatslamError(
+                f"{self.path} has no stereo camera, and no depth; leave odometry.source as auto"
+            )
         if setting != "auto":
             return setting
         stamps_ns = self.pair_stamps_ns or self.stamps_ns
@@ -147,7 +154,7 @@ def open_recording(
         if is_bag(path):
             source: Source = Bag(BagSurvey(path), config, has_odometry_file=track is not None)
         else:
-            source = _open_source(path)
+            source = _open_source(path, config.depth_unit_m)
             if unused := choices_made(config.ros):
                 log.warning(
                     "ignored %s: %s is not a bag; a rig.yaml describes the sensors of a folder",
@@ -158,7 +165,7 @@ def open_recording(
     return Recording(path, source, track)
 
 
-def _open_source(path: Path) -> Source:
+def _open_source(path: Path, depth_unit_m: float) -> Source:
     if not path.exists():
         raise CatslamError(f"{path} does not exist; check the path")
     if not path.is_dir():
@@ -167,6 +174,9 @@ def _open_source(path: Path) -> Source:
         raise CatslamError(
             f"{path} is not a known kind of recording; give {_KINDS} ({', '.join(video.SUFFIXES)})"
         )
+    for holds, open_with_unit in _DEPTH_FOLDERS:
+        if holds(path):
+            return open_with_unit(path, depth_unit_m)
     for recognises, open_folder in _FOLDERS:
         if recognises(path):
             return open_folder(path)
@@ -194,7 +204,9 @@ def _looks_like_recording(path: Path) -> bool:
     try:
         if not path.is_dir():
             return path.suffix.lower() in video.SUFFIXES or is_bag(path)
-        return is_bag(path) or any(recognises(path) for recognises, _ in _FOLDERS)
+        return is_bag(path) or any(
+            recognises(path) for recognises, _ in (*_DEPTH_FOLDERS, *_FOLDERS)
+        )
     except OSError:
         return False
 

@@ -74,10 +74,11 @@ def transform(
 
 
 def image(pixels: Image, header: Header, colour: str = "rgb8") -> ImageMessage:
-    """Grey, or of three channels in the encoding `colour`."""
+    """Grey, depth in float32 metres, or of three channels in the encoding `colour`."""
     height, width = pixels.shape[:2]
-    message = ImageMessage(header=header, encoding="mono8" if pixels.ndim == 2 else colour)
-    message.height, message.width, message.step = height, width, pixels[0].size
+    plain = "32FC1" if pixels.dtype == np.float32 else "mono8"
+    message = ImageMessage(header=header, encoding=plain if pixels.ndim == 2 else colour)
+    message.height, message.width, message.step = height, width, pixels[:1].nbytes
     message.data = array.array("B", pixels.tobytes())
     return message
 

@@ -24,7 +24,7 @@ _PRCTL = getattr(ctypes.CDLL(None), "prctl", lambda *_: None)
 
 def node_names(config: Config) -> list[str]:
     stereo = ["stereo_odometry"] if config.odometry_source == "stereo" else []
-    has_depth = config.ros.stereo or config.ros.scans or config.ros.clouds
+    has_depth = config.ros.has_pairs or config.ros.scans or config.ros.clouds
     mapper = ["mapper"] if has_depth and config.is_metric else []
     if config.backend == "landmarks":
         return [*stereo, "word_quantiser", "landmark_slam"]

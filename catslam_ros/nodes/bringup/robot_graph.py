@@ -127,9 +127,15 @@ def _configure(
             changes[name] = split_list(value)
         elif name == "image" and value:
             changes["ros.cameras"] = [_ros_name(name, value)]
+        elif name == "depth" and value:
+            changes["ros.depth"] = _ros_name(name, value)
         elif name in settings or (name in _SHORT_FOR and value):
             changes[_SHORT_FOR.get(name, name)] = value
     config = config.updated(changes)
+    # A robot that is known to have wheels publishes odom -> base itself.
+    has_wheels = robot == "pioneer" or bool(given.get("odom"))
+    if config.ros.has_depth and has_wheels and "ros.wheels" not in changes | shared:
+        config = config.updated({"ros.wheels": True})
     if not config.ros.cameras:
         raise CatslamError("ros.cameras is empty; name at least one camera")
     return config, for_ros, content if is_for_ros else {}

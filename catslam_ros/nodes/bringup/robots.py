@@ -36,6 +36,7 @@ _ODOM = {"odom": Argument("", "The Odometry topic, or /tf. Short for `ros.odomet
 _CAMERA = {
     "image": Argument("", "The image topic, raw or compressed. Short for `ros.cameras`."),
     "camera_info": Argument("", "Its CameraInfo topic, if that is not beside `image`."),
+    "depth": Argument("", "Its depth topic, if it is a depth camera. Short for `ros.depth`."),
 }
 
 ROBOTS = {

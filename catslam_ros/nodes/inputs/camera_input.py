@@ -9,7 +9,7 @@ from sensor_msgs import msg
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import CameraStream
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sensors.frames import Mount
@@ -25,6 +25,9 @@ _FIXES = {
 class CameraInput:
     """The subscriptions to one camera. It also reports images that are corrupt or of no use."""
 
+    _topics = staticmethod(topic_names.image_topics)
+    _decode = staticmethod(messages.grey_image)
+
     def __init__(self, node: StageNode, name: str) -> None:
         self._node, self.name = node, name
         self.frame = ""
@@ -32,13 +35,14 @@ class CameraInput:
         """The width and height of the last image that could be decoded."""
         self._info: msg.CameraInfo | None = None
         self._last: Image | None = None
+        self._last_ns = 0
         self._was_unstamped = False
 
     def connect(self, on_image: Callable[[Any], None]) -> None:
         def receive(message: Any) -> None:
             self.frame = message.header.frame_id
             self._mend_stamp(message)
-            if self.size is None:
+            if self.size is None and not depth_messages.is_placeholder(message):
                 self._follow_images()
                 if self._decoded(message) is None:
                     return
@@ -46,7 +50,7 @@ class CameraInput:
 
         first, *others = (
             (msg.CompressedImage if is_compressed else msg.Image, topic)
-            for topic, is_compressed in topic_names.image_topics(self.name)
+            for topic, is_compressed in self._topics(self.name)
         )
         self._images = self._node.take_input(*first, receive, DEPTH, alternatives=others)
         self._infos = self._node.take_input(
@@ -74,7 +78,9 @@ class CameraInput:
         """None if the image is corrupt. One that is of no use is reported, and still given."""
         if (image := self._decoded(message)) is None:
             return None
-        last, self._last = self._last, image
+        # A slow camera's image serves in several groups.
+        last = self._last if messages.stamp_ns(message) != self._last_ns else None
+        self._last, self._last_ns = image, messages.stamp_ns(message)
         frozen = last is not None and np.array_equal(image, last)  # A sensor's noise never repeats.
         if fault := blankness(image) or ("frozen" if frozen else None):
             text = f"the images on {self.topic} are {fault}; {_FIXES[fault]}"
@@ -83,7 +89,7 @@ class CameraInput:
 
     def _decoded(self, message: Any) -> Image | None:
         try:
-            image = messages.grey_image(message)
+            image = self._decode(message)
         except CatslamError as error:
             stamp = message.header.stamp
             detail = f"at {stamp.sec}.{stamp.nanosec:09d}, {error}"

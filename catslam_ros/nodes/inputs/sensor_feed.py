@@ -15,13 +15,15 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.camera_input import CameraInput
+from catslam_ros.nodes.inputs.depth_input import DepthInput
 from catslam_ros.nodes.inputs.joint_wait import JointWait
-from catslam_ros.nodes.inputs.pairing import Pairing
+from catslam_ros.nodes.inputs.pairing import NearestPairing, Pairing
 from catslam_ros.nodes.inputs.tf_listener import TfListener
 from catslam_ros.records import Event, Frame, Sensors, StereoFrame
 from catslam_ros.sensors import messages, mounts
 from catslam_ros.sensors.calibration import Calibration, CameraStream
 from catslam_ros.sensors.frames import FrameTree, Mount
+from catslam_ros.sensors.nearest import OF_DEPTH, OF_RIG, NearestPairer, Reach, lags_of
 from catslam_ros.sensors.pairing import DEPTH
 from catslam_ros.sensors.topic_names import stereo_sides
 
@@ -48,9 +50,11 @@ class SensorFeed:
     ) -> None:
         config, ros = node.config, node.config.ros
         self._node, self._on_sensors, self._on_event = node, on_sensors, on_event
-        sides = stereo_sides(ros.stereo)
+        sides = ros.cameras[:1] if ros.has_depth else stereo_sides(ros.stereo)
         self._left_is_rig = bool(sides) and (stereo_only or ros.cameras in (sides[:1], []))
         self._stereo = [CameraInput(node, name) for name in sides]
+        self._depth = DepthInput(node, ros.depth) if ros.has_depth else None
+        self._nearest: list[NearestPairing] = []
         self._cameras = [] if self._left_is_rig else [CameraInput(node, n) for n in ros.cameras]
         self._lasers = {} if stereo_only else {
             **dict.fromkeys(ros.scans, (LaserScan, messages.laser_scan, SCAN_DEPTH)),
@@ -73,18 +77,33 @@ class SensorFeed:
     def connect(self) -> None:
         node = self._node
         TfListener(node, self._frames, self._joint_wait.release)
-        depth = LOSSLESS_DEPTH if node.config.ros.lossless else DEPTH
-        for cameras, deliver in (self._stereo, self._on_pair), (self._cameras, self._on_images):
-            on_group = partial(self._when_ready, self._held_images, self._when_placed, deliver)
-            pairing = Pairing([camera.name for camera in cameras], depth, on_group, node.health)
-            for camera, on_image in zip(cameras, pairing.inputs, strict=True):
-                camera.connect(on_image)
+        if self._depth:
+            self._connect([*self._stereo, self._depth], self._on_depth, OF_DEPTH)
+        else:
+            self._connect(self._stereo, self._on_pair, None)
+        self._connect(self._cameras, self._on_images, OF_RIG if self._cameras[1:] else None)
         for topic, (kind, _, depth) in self._lasers.items():
             deliver = partial(self._on_scan, topic)
             on_scan = partial(self._when_ready, self._held_scans, self._when_placed, deliver)
             node.take_input(kind, topic, on_scan, depth, lazy=True)
 
+    def _connect(
+        self, cameras: list[CameraInput], deliver: Callable[..., None], reach: Reach | None
+    ) -> None:
+        """With no `reach`, the cameras must be triggered together."""
+        node, names = self._node, [camera.name for camera in cameras]
+        depth = LOSSLESS_DEPTH if node.config.ros.lossless else DEPTH
+        on_group = partial(self._when_ready, self._held_images, self._when_placed, deliver)
+        if reach:
+            pairer = NearestPairer[Any](names, reach, depth)
+            self._nearest.append(NearestPairing(pairer, len(names), on_group, node))
+        pairing = self._nearest[-1] if reach else Pairing(names, depth, on_group, node.health)
+        for camera, on_image in zip(cameras, pairing.inputs, strict=True):
+            camera.connect(on_image)
+
     def tick(self) -> None:
+        for pairing in self._nearest:
+            pairing.tick()
         self._joint_wait.tick()
         if not all(camera.size for camera in self._stereo + self._cameras):
             return
@@ -109,7 +128,7 @@ class SensorFeed:
         held.append(partial(deliver, *arguments))
 
     def _when_placed(self, deliver: Callable[..., None], *group: Any) -> None:
-        self._joint_wait.add(self.base_frame, group, deliver)
+        self._joint_wait.add(self.base_frame, [message for message in group if message], deliver)
 
     def _try_to_start(self) -> None:
         is_complete = self._calibration.is_complete(self.base_frame, *self._streams())
@@ -139,20 +158,32 @@ class SensorFeed:
     def _streams(self) -> list[list[CameraStream]]:
         """Those of the stereo camera, and those of the other cameras."""
         groups = self._stereo, self._cameras
-        return [[c.stream(self._given.get(c.name)) for c in cameras] for cameras in groups]
+        stereo, rig = ([c.stream(self._given.get(c.name)) for c in cameras] for cameras in groups)
+        return [[*stereo, self._depth.beside(stereo[0])] if self._depth else stereo, rig]
+
+    def _on_depth(self, message: Any, depth: Any | None = None) -> None:
+        assert self._sensors
+        assert self._sensors.stereo
+        assert self._depth
+        camera = self._sensors.stereo
+        if images := self._decoded(self._stereo, [camera.left], [message]):
+            lag_ns = messages.stamp_ns(depth or message) - messages.stamp_ns(message)
+            self._pass_pair(message, images[0], self._depth.metres(depth, camera.right), lag_ns)
 
     def _on_pair(self, *group: Any) -> None:
         assert self._sensors
         assert self._sensors.stereo
         lenses = self._sensors.stereo.left, self._sensors.stereo.right
         if images := self._decoded(self._stereo, lenses, group):
-            colour = partial(messages.colour_image, group[0], images[0])
-            stamp_ns = messages.stamp_ns(group[0])
-            mount = self._calibration.stereo_mount(stamp_ns)
-            pair = StereoFrame(stamp_ns, images[0], images[1], colour, mount=mount)
-            self._on_event(pair)
-            if self._left_is_rig:
-                self._on_event(pair.left_frame())
+            self._pass_pair(group[0], images[0], images[1], 0)
+
+    def _pass_pair(self, message: Any, left: Image, right: Image, lag_ns: int) -> None:
+        colour, stamp_ns = partial(messages.colour_image, message, left), messages.stamp_ns(message)
+        mount = self._calibration.stereo_mount(stamp_ns)
+        pair = StereoFrame(stamp_ns, left, right, colour, mount=mount, lag_ns=lag_ns)
+        self._on_event(pair)
+        if self._left_is_rig:
+            self._on_event(pair.left_frame())
 
     def _on_images(self, *group: Any) -> None:
         assert self._sensors
@@ -161,7 +192,8 @@ class SensorFeed:
             colours = tuple(partial(messages.colour_image, *each) for each in both)
             stamp_ns = messages.stamp_ns(group[0])
             moved = self._calibration.rig_mounts(stamp_ns)
-            self._on_event(Frame(stamp_ns, images, colours=colours, mounts=moved))
+            lags_ns = lags_of(list(map(messages.stamp_ns, group)))
+            self._on_event(Frame(stamp_ns, images, colours=colours, mounts=moved, lags_ns=lags_ns))
 
     def _decoded(
         self, cameras: list[CameraInput], lenses: Sequence[Camera], group: Sequence[Any]

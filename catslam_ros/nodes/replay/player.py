@@ -10,14 +10,18 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 from tf2_msgs.msg import TFMessage
 
+from catslam_ros.arrays import Array
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.depth import DepthCamera
+from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sources.recording import Recording
 
-BASE_FRAME, ODOM_FRAME, STEREO = "base_link", "odom", "stereo"
+BASE_FRAME, ODOM_FRAME, STEREO, DEPTH = "base_link", "odom", "stereo", "depth"
 
 
 def topic_settings(recording: Recording) -> dict[str, Any]:
@@ -25,9 +29,12 @@ def topic_settings(recording: Recording) -> dict[str, Any]:
     sensors = recording.sensors
     count = len(sensors.rig)
     cameras = ["camera"] if count == 1 else [f"camera_{number}" for number in range(count)]
+    has_depth = isinstance(sensors.stereo, DepthCamera)
     return {
-        "ros.cameras": [f"{STEREO}/left"] if sensors.left_is_rig else cameras,
-        "ros.stereo": STEREO if sensors.stereo else "",
+        "ros.cameras": [f"{STEREO}/left"] if sensors.left_is_rig and not has_depth else cameras,
+        "ros.stereo": STEREO if sensors.stereo and not has_depth else "",
+        "ros.depth": topics.image(f"{cameras[0]}/{DEPTH}") if has_depth else "",
+        "depth_unit_m": 0.0,
         "ros.scans": [],
         "ros.clouds": [f"laser_{number}/points" for number in range(len(sensors.lasers))],
         "ros.wheels": sensors.stereo is not None and recording.odometry is not None,
@@ -44,6 +51,9 @@ class Player:
         self._sensors, settings = recording.sensors, topic_settings(recording)
         self._cameras = [] if self._sensors.left_is_rig else settings["ros.cameras"]
         self._stereo = [f"{STEREO}/left", f"{STEREO}/right"] if self._sensors.stereo else []
+        self._has_depth = bool(settings["ros.depth"])
+        if self._has_depth:
+            self._stereo = [settings["ros.cameras"][0], f"{settings['ros.cameras'][0]}/{DEPTH}"]
         self._lasers = dict(zip(self._sensors.lasers, settings["ros.clouds"], strict=True))
         kinds = dict.fromkeys(self._lasers.values(), PointCloud2)
         for name in self._cameras + self._stereo:
@@ -67,9 +77,15 @@ class Player:
             for name, mount in recording.laser_mounts.items()
             if name not in recording.moving
         }
-        if stereo and stereo.left in recording.moving:
-            del mounts[_frame(self._stereo[1])]  # The CameraInfo holds the baseline.
-        self._tf_static.publish(_transforms(0, mounts))
+        if stereo and (self._has_depth or stereo.left in recording.moving):
+            mounts.pop(_frame(self._stereo[1]), None)  # The CameraInfo holds a baseline.
+        static = _transforms(0, mounts)
+        if isinstance(stereo, DepthCamera):
+            image, depth = map(_frame, self._stereo)
+            self._depth_frame = image if stereo.left.mount == stereo.right.mount else depth
+            between = poses.to_xyz_quat(stereo.left_from_right)
+            static.transforms.append(convert.transform(0, image, depth, between))
+        self._tf_static.publish(static)
         self._moving = recording.moving
         self._now_ns = 0
 
@@ -92,15 +108,34 @@ class Player:
         elif isinstance(event, StereoFrame):
             assert self._sensors.stereo
             self._move(stamp_ns, self._stereo, [event.mount])
-            infos = convert.stereo_infos(self._sensors.stereo, stamp_ns, map(_frame, self._stereo))
-            wanted = self._sensors.left_is_rig or not self._lasers
+            wanted = self._sensors.left_is_rig or not self._lasers or self._has_depth
             left = event.left_frame().coloured()[0] if wanted else event.left
-            self._show(self._stereo, (left, event.right), infos)
+            self._show_pair(self._sensors.stereo, event, left)
         elif isinstance(event, Frame) and self._cameras:
             self._move(stamp_ns, self._cameras, event.mounts)
-            lenses = zip(self._cameras, self._sensors.rig, strict=True)
-            infos = [convert.camera_info(lens, stamp_ns, _frame(name)) for name, lens in lenses]
-            self._show(self._cameras, event.coloured() if self._lasers else event.images, infos)
+            lags_ns = event.lags_ns or (0,) * len(self._cameras)
+            infos = [
+                convert.camera_info(lens, stamp_ns + lag_ns, _frame(name))
+                for name, lens, lag_ns in zip(
+                    self._cameras, self._sensors.rig, lags_ns, strict=True
+                )
+            ]
+            images = event.coloured() if self._lasers else event.images
+            own = slice(self._has_depth, None)  # A depth camera's image went with its depth.
+            self._show(self._cameras[own], images[own], infos[own])
+
+    def _show_pair(self, camera: StereoCamera, pair: StereoFrame, left: Array) -> None:
+        stamp_ns, right = pair.stamp_ns, pair.right
+        if self._has_depth:
+            infos = [
+                convert.camera_info(camera.left, stamp_ns, _frame(self._stereo[0])),
+                convert.camera_info(camera.right, stamp_ns + pair.lag_ns, self._depth_frame),
+            ]
+            # No pixels, so that an image with depth nearby does not take this in its place.
+            right = right if right.any() else right[:0, :0]
+        else:
+            infos = convert.stereo_infos(camera, stamp_ns, map(_frame, self._stereo))
+        self._show(self._stereo, (left, right), infos)
 
     def _show(self, names: list[str], images: tuple[Any, ...], infos: list[CameraInfo]) -> None:
         for name, pixels, info in zip(names, images, infos, strict=True):

@@ -12,11 +12,11 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import patches
 
+UNMEASURED_PX2 = 1e6
+"""The variance of a disparity that was not measured."""
+LEVELS = 3
 _CELLS = 400
-_LEVELS = 3
 _MARGIN_PX = patches.RADIUS + 2
-_MIN_STRENGTH = 5e-5
-"""Of Shi and Tomasi's score: several times what sensor noise gives."""
 _MIN_CORRELATION = 0.88
 _MAX_ROW_ERROR_PX = 2.5
 _MAX_STRETCH = 1.8
@@ -28,19 +28,51 @@ _STRAIN_PX = 0.3
 """The error of a patch that has doubled in size, since no surface deforms quite affinely."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Pair:
     """A rectified stereo pair, with the left image's pyramid."""
 
     left: Image
     right: Image
 
+    shutter_px = 0.0
+    """The error of a corner's place that its patch does not show, as from a rolling shutter."""
+    min_strength = 5e-5
+    """Of Shi and Tomasi's score: several times what sensor noise gives."""
+
     @cached_property
     def pyramid(self) -> list[Image]:
         levels = [self.left]
-        for _ in range(_LEVELS):
+        for _ in range(LEVELS):
             levels.append(cv2.pyrDown(levels[-1]))
         return levels
+
+    @property
+    def cells(self) -> int:
+        """How many corners are sought."""
+        return _CELLS
+
+    def search(self, pixels: Array) -> Array:
+        """A first disparity for each pixel, or -1."""
+        widest = self.left.shape[1] // 5
+        return np.asarray(patches.search_rows(self.left, self.right, pixels, widest))
+
+    def measure(
+        self, pixels: Array, disparities: Array, looks: Array | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Refine disparities. Returns which are good, then views, covariances and row errors."""
+        looks = patches.cut(self.left, pixels) if looks is None else looks
+        warps = np.tile(np.eye(2, 3), (len(pixels), 1, 1))
+        warps[:, :, 2] = pixels
+        warps[:, 0, 2] -= disparities
+        correlations, spreads = patches.fit(looks, self.right, warps, True)
+        disparities, row_errors = (pixels - warps[:, :, 2]).T
+        good = (correlations > _MIN_CORRELATION) & (np.abs(row_errors) < _MAX_ROW_ERROR_PX)
+        good &= (disparities > -1) & _inside(self, warps[:, :, 2])
+        covariances = np.zeros((len(pixels), 3, 3))
+        covariances[:, :2, :2] = _widen(spreads)
+        covariances[:, 2, 2] = covariances[:, 0, 0]
+        return good, np.column_stack([pixels, disparities]), covariances, row_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +114,11 @@ class Corners:
     def pixels(self) -> Array:
         return np.ascontiguousarray(self.views[:, :2])
 
+    @property
+    def is_measured(self) -> Array:
+        """Whether this pair gave each disparity. Depth has holes."""
+        return np.asarray(self.covariances[:, 2, 2] < UNMEASURED_PX2)
+
     def points(self, camera: StereoCamera) -> Array:
         return camera.triangulate(self.pixels, np.maximum(self.views[:, 2], _MIN_DISPARITY_PX))
 
@@ -98,7 +135,7 @@ def detect(pair: Pair, taken: Array, first_id: int, mask: Array | None = None) -
     """The best corner of each cell of a grid, away from the `taken` pixels and outside the mask."""
     half = pair.pyramid[1]
     strength = cv2.cornerMinEigenVal(half, 3)
-    cell = max(round(np.sqrt(half.size / _CELLS)), 4)
+    cell = max(round(np.sqrt(half.size / pair.cells)), 4)
     margin = _MARGIN_PX // 2 + 1
     rows, columns = (max((size - 2 * margin) // cell, 0) for size in half.shape)
     top, left = (half.shape[0] - rows * cell) // 2, (half.shape[1] - columns * cell) // 2
@@ -110,7 +147,7 @@ def detect(pair: Pair, taken: Array, first_id: int, mask: Array | None = None) -
         strength[masks.to_pixels(mask, half.shape)] = 0
     grid = strength[top : top + rows * cell, left : left + columns * cell]
     grid = grid.reshape(rows, cell, columns, cell).swapaxes(1, 2).reshape(rows, columns, cell**2)
-    free = grid.max(axis=2) > _MIN_STRENGTH
+    free = grid.max(axis=2) > pair.min_strength
     row, column = (y - top) // cell, (x - left) // cell
     on_grid = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
     free[row[on_grid], column[on_grid]] = False
@@ -121,20 +158,28 @@ def detect(pair: Pair, taken: Array, first_id: int, mask: Array | None = None) -
 
 
 def start(pair: Pair, pixels: Array, ids: Array) -> Corners:
-    """Tracks for those of the pixels that the right image shows too."""
-    disparities = patches.search_rows(pair.left, pair.right, pixels, pair.left.shape[1] // 5)
+    """Tracks for those of the pixels whose disparity is found."""
+    disparities = pair.search(pixels)
     found = disparities >= 0
     pixels, disparities = pixels[found], disparities[found]
     looks = patches.cut(pair.left, pixels)
     shapes = np.tile(np.eye(2), (len(pixels), 1, 1))
-    good, views, covariances, row_errors = _match_right(pair, looks, pixels, disparities)
+    good, views, covariances, row_errors = pair.measure(pixels, disparities, looks)
     return Corners(ids[found], views, covariances, row_errors, looks, shapes)[good]
 
 
 def follow(
-    camera: StereoCamera, corners: Corners, before: Pair, after: Pair, before_from_after: Pose
+    camera: StereoCamera,
+    corners: Corners,
+    before: Pair,
+    after: Pair,
+    before_from_after: Pose,
+    levels: int = LEVELS,
 ) -> Corners:
-    """Find the corners again, starting where a guess at the camera's motion puts them."""
+    """Find the corners again, starting where a guess at the camera's motion puts them.
+
+    The search starts so many `levels` up the pyramid.
+    """
     after_from_before = poses.invert(before_from_after)
     points = corners.points(camera)
     moved = poses.transform(after_from_before, points)
@@ -148,7 +193,7 @@ def follow(
     shapes = rotation[:2, :2] - (moved[:, :2] / moved[:, 2:])[:, :, None] * rotation[2, :2]
     shapes *= (points[:, 2] / moved[:, 2])[:, None, None]
     warps = np.concatenate([shapes, expected[:, :2, None]], axis=2)
-    for level in range(_LEVELS, 0, -1):
+    for level in range(levels, 0, -1):
         images = before.pyramid[level], after.pyramid[level]
         patches.approach(*images, 2.0**level, corners.pixels, warps)
     warps[:, :, :2] = shapes @ corners.shapes
@@ -159,11 +204,11 @@ def follow(
     found = (correlations > _MIN_CORRELATION) & _inside(after, pixels)
     found &= ((stretches < _MAX_STRETCH) & (stretches > 1 / _MAX_STRETCH)).all(axis=1)
     pixels, shapes = pixels[found], shapes[found]
-    looks = patches.cut(after.left, pixels)
-    good, views, covariances, row_errors = _match_right(after, looks, pixels, expected[found, 2])
+    good, views, covariances, row_errors = after.measure(pixels, expected[found, 2])
     spreads = _widen(shapes @ spreads[found] @ shapes.swapaxes(1, 2))
     strains = np.square(shapes @ shapes.swapaxes(1, 2) - np.eye(2)).sum(axis=(1, 2)) / 4
-    covariances[:, :2, :2] = spreads + _STRAIN_PX**2 * strains[:, None, None] * np.eye(2)
+    floors = _STRAIN_PX**2 * strains + after.shutter_px**2
+    covariances[:, :2, :2] = spreads + floors[:, None, None] * np.eye(2)
     return Corners(
         corners.ids[found], views, covariances, row_errors, corners.looks[found], shapes
     )[good]
@@ -182,23 +227,6 @@ def match(before: Pair, after: Pair) -> tuple[Corners, Corners]:
     ids = np.arange(len(ends))
     first, second = start(before, ends[:, 0].copy(), ids), start(after, ends[:, 1].copy(), ids)
     return first.among(second.ids), second.among(first.ids)
-
-
-def _match_right(
-    pair: Pair, looks: Array, pixels: Array, disparities: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Refine the disparities. Returns which are good, then views, covariances and row errors."""
-    warps = np.tile(np.eye(2, 3), (len(pixels), 1, 1))
-    warps[:, :, 2] = pixels
-    warps[:, 0, 2] -= disparities
-    correlations, spreads = patches.fit(looks, pair.right, warps, True)
-    disparities, row_errors = (pixels - warps[:, :, 2]).T
-    good = (correlations > _MIN_CORRELATION) & (np.abs(row_errors) < _MAX_ROW_ERROR_PX)
-    good &= (disparities > -1) & _inside(pair, warps[:, :, 2])
-    covariances = np.zeros((len(pixels), 3, 3))
-    covariances[:, :2, :2] = _widen(spreads)
-    covariances[:, 2, 2] = covariances[:, 0, 0]
-    return good, np.column_stack([pixels, disparities]), covariances, row_errors
 
 
 def _widen(covariances: Array) -> Array:

@@ -6,13 +6,15 @@ calibrated: a slight toe-in adds the same bias to every disparity, which would d
 """
 
 import numpy as np
-from numba import f8, njit, void
+from numba import f8, i8, njit, void
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.stereo import StereoCamera
 
 HUBER = 1.5
 """In standard deviations."""
+_LINK_CHI2 = 50.0
+"""A link that is this far from the rest counts half."""
 _1D, _2D, _3D, _4D = f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1]
 
 
@@ -59,30 +61,43 @@ def _linearise(
     out[2, 9] = view[2] - disparity
 
 
-@njit((_1D, _2D, _2D, _2D, f8), cache=True, fastmath=True)
+@njit(void(_2D, f8[:]), cache=True, fastmath=True, error_model="numpy")
+def apply_step(pose: Pose, step: Array) -> None:
+    """In place, by Cayley's rotation, which matches a rotation vector to second order."""
+    x, y, z = step[3] / 2, step[4] / 2, step[5] / 2
+    factor = 2 / (1 + x * x + y * y + z * z)
+    for row in range(3):
+        p, q, r = pose[row, 0], pose[row, 1], pose[row, 2]
+        pose[row, 3] += p * step[0] + q * step[1] + r * step[2]
+        a, b, c = q * z - r * y, r * x - p * z, p * y - q * x
+        pose[row, 0] += factor * (a + b * z - c * y)
+        pose[row, 1] += factor * (b + c * x - a * z)
+        pose[row, 2] += factor * (c + a * y - b * x)
+
+
+@njit((_1D, _2D, _2D, _2D, _1D, f8), cache=True, fastmath=True)
 def refine_pose(
-    lens: Array, start: Pose, landmarks: Array, views: Array, inlier_px: float
+    lens: Array, start: Pose, landmarks: Array, views: Array, trusts: Array, inlier_px: float
 ) -> tuple[Pose, Array]:
-    """Fit one pose to fixed landmarks under a narrowing Geman-McClure cost. Also the inliers."""
+    """Fit one pose to fixed landmarks under a narrowing Geman-McClure cost. Also the inliers.
+
+    `trusts` scales the error of each disparity.
+    """
     pose, inliers = start.copy(), np.empty(len(views), np.bool_)
     rows, origin = np.empty((3, 10)), np.eye(4)
     for width in (4.0, 2.0, 1.0, 1.0):
         system = 1e-6 * np.eye(6, 10)
         for index in range(len(views)):
             _linearise(lens, pose, origin, landmarks[index], views[index], rows)
+            for j in range(10):
+                rows[2, j] *= trusts[index]
             square = (rows[0, 9] ** 2 + rows[1, 9] ** 2 + rows[2, 9] ** 2) / inlier_px**2
             inliers[index], weight = square < 1, 1 / (1 + square / width**2) ** 2
             for k in range(3):
                 for i in range(6):
                     for j in range(10):
                         system[i, j] += weight * rows[k, i] * rows[k, j]
-        step = np.linalg.solve(system[:, :6], system[:, 9])
-        # Cayley's rotation, which matches a rotation vector to second order.
-        x, y, z = step[3:] / 2
-        cross, change = np.array(((0, -z, y), (z, 0, -x), (-y, x, 0))), np.eye(4)
-        change[:3, :3] += 2 * (cross + cross @ cross) / (1 + x * x + y * y + z * z)
-        change[:3, 3] = step[:3]
-        pose = pose @ change
+        apply_step(pose, np.linalg.solve(system[:, :6], system[:, 9]))
     return pose, inliers
 
 
@@ -104,9 +119,10 @@ def _solve_in_place(matrix: Array, columns: Array) -> None:
             columns[i, j] *= scale
 
 
-@njit((_1D, _3D, f8, _3D, _2D, _3D, _4D), cache=True, fastmath=True, error_model="numpy")
+@njit((_1D, f8, _3D, f8, _3D, _2D, _3D, _4D), cache=True, fastmath=True, error_model="numpy")
 def window_equations(
     lens: Array,
+    disparity_width: float,
     path: Pose,
     bias_px: float,
     anchors: Pose,
@@ -117,7 +133,8 @@ def window_equations(
     """The Huber-weighted equations of the poses and then the bias, with landmarks eliminated.
 
     `views` and `whiteners` are indexed by landmark and pose; a zero whitener means unseen. A
-    whitener is lower triangular, and leaves disparity independent of x and y.
+    whitener is lower triangular, and leaves disparity independent of x and y. A disparity that is
+    `disparity_width` standard deviations off counts half, and its x and y count no less for that.
     Returns the information matrix and vector, `gains` such that a landmark's step is
     `gains @ [-steps, 1]`, and each view's error in standard deviations.
     """
@@ -134,10 +151,13 @@ def window_equations(
                 continue
             _linearise(lens, path[frame], anchors[index], landmarks[index], view, rows)
             rows[2, 9] -= bias_px
+            by_disparity = white[2, 2] / np.sqrt(
+                1 + (white[2, 2] * rows[2, 9] / disparity_width) ** 2
+            )
             for j in range(10):
                 rows[1, j] = white[1, 0] * rows[0, j] + white[1, 1] * rows[1, j]
                 rows[0, j] *= white[0, 0]
-                rows[2, j] *= white[2, 2]
+                rows[2, j] *= by_disparity
             error = np.sqrt(rows[0, 9] ** 2 + rows[1, 9] ** 2 + rows[2, 9] ** 2)
             errors[index, frame], weight = error, HUBER / max(error, HUBER)
 
@@ -147,7 +167,7 @@ def window_equations(
                 system[at + i, size] += a * rows[0, 9] + b * rows[1, 9] + c * rows[2, 9]
                 for j in range(6):
                     system[at + i, at + j] += a * rows[0, j] + b * rows[1, j] + c * rows[2, j]
-                system[at + i, bias_at] += c * white[2, 2]
+                system[at + i, bias_at] += c * by_disparity
             for i in range(3):
                 a, b, c = weight * rows[0, 6 + i], weight * rows[1, 6 + i], weight * rows[2, 6 + i]
                 cross[i, size] += a * rows[0, 9] + b * rows[1, 9] + c * rows[2, 9]
@@ -155,9 +175,9 @@ def window_equations(
                     own[i, j] += a * rows[0, 6 + j] + b * rows[1, 6 + j] + c * rows[2, 6 + j]
                 for j in range(6):
                     cross[i, at + j] = a * rows[0, j] + b * rows[1, j] + c * rows[2, j]
-                cross[i, bias_at] += c * white[2, 2]
-            system[bias_at, bias_at] += weight * white[2, 2] ** 2
-            system[bias_at, size] += weight * white[2, 2] * rows[2, 9]
+                cross[i, bias_at] += c * by_disparity
+            system[bias_at, bias_at] += weight * by_disparity**2
+            system[bias_at, size] += weight * by_disparity * rows[2, 9]
         if own[0, 0] == 0:
             continue
         gain = gains[index]
@@ -174,3 +194,26 @@ def window_equations(
         for j in range(i):
             system[i, j] = system[j, i]
     return system[:, :size], system[:, size], gains, errors
+
+
+@njit((_3D, i8, _2D, _2D, f8[:, :], f8[:]), cache=True, fastmath=True)
+def add_link(
+    path: Pose, index: int, measured: Pose, information: Array, matrix: Array, vector: Array
+) -> None:
+    """Add a measurement of pose `index + 1` from pose `index`, under a Cauchy loss."""
+    back = np.linalg.inv(path[index + 1]) @ path[index]
+    error = back @ measured
+    # The turn is tiny, so its sine serves as its angle.
+    turn = (error - error.T) / 2
+    residual = np.array([error[0, 3], error[1, 3], error[2, 3], turn[2, 1], turn[0, 2], turn[1, 0]])
+    jacobian = np.zeros((6, 12))
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        jacobian[i, 6 + i] = jacobian[3 + i, 9 + i] = 1
+        for column in range(3):
+            jacobian[i, column] = jacobian[3 + i, 3 + column] = -back[i, column]
+            jacobian[i, 3 + column] = back[k, 3] * back[j, column] - back[j, 3] * back[k, column]
+    weighted = jacobian.T @ information / (1 + residual @ information @ residual / _LINK_CHI2)
+    span = slice(6 * index, 6 * index + 12)
+    matrix[span, span] += weighted @ jacobian
+    vector[span] += weighted @ residual

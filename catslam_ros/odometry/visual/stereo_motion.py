@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align_robustly
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual.corners import Corners, Pair, follow, match, project
+from catslam_ros.odometry.visual.corners import LEVELS, Corners, Pair, follow, match, project
 from catslam_ros.odometry.visual.reprojection import landmarks_of, lens_of, refine_pose
 
 MIN_INLIERS = 12
@@ -15,6 +16,8 @@ _CONVINCING_SHARE = 0.35
 _UNRIVALLED_SHARE = 0.75
 _RANSAC_PX = 4.0
 _INLIER_PX = 1.5
+_SURE_DISPARITY_PX = 0.5
+"""A disparity with a larger sigma counts for less."""
 
 
 def find_motion(
@@ -25,23 +28,33 @@ def find_motion(
     guess: Pose,
     rng: np.random.Generator,
     is_scene: Callable[[Corners, Corners | None], Array],
+    is_sure: bool = False,
 ) -> tuple[Pose, Corners] | None:
     """`before_from_after` and the corners as `after` shows them, or None if too few agree.
 
     `is_scene` picks the usable corners. It gets them as they are, and as they were if matched anew.
+    A guess that `is_sure` is not searched round, and stands even if no corner is found.
     """
 
     def attempt(start: Pose) -> tuple[Pose, Corners]:
-        found = follow(camera, corners, before, after, start)
+        found = follow(camera, corners, before, after, start, 0 if is_sure else LEVELS)
         found = found[is_scene(found, None)]
-        motion, inliers = consensus(camera, corners.among(found.ids), found, start, rng)
-        return motion, found[inliers]
+        old = corners.among(found.ids)
+        motion, inliers = consensus(camera, old, found, start, rng)
+        if is_sure and np.count_nonzero(inliers) < MIN_INLIERS:
+            points = poses.transform(poses.invert(start), old.points(camera))
+            errors_px = np.linalg.norm(project(camera, points)[:, :2] - found.pixels, axis=1)
+            return start, found[errors_px < _INLIER_PX]
+        # A corner whose depth is only assumed may be right and still disagree. The window decides.
+        return motion, found[inliers | (inliers.any() & ~old.is_measured & ~found.is_measured)]
 
     def support(result: tuple[Pose, Corners]) -> int:
         return len(result[1])
 
     enough = max(_CONVINCING_SHARE * len(corners), MIN_INLIERS)
     best = attempt(guess)
+    if is_sure:
+        return best
     if MIN_INLIERS <= support(best) < enough:
         best = max(best, attempt(best[0]), key=support)
     if support(best) < enough:
@@ -62,7 +75,8 @@ def consensus(
         return guess, np.zeros(len(new), bool)
     lens = lens_of(camera)
     landmarks = landmarks_of(lens, old.views)
-    motion, inliers = refine_pose(lens, guess, landmarks, new.views, _INLIER_PX)
+    trusts = np.minimum(_SURE_DISPARITY_PX / np.sqrt(new.covariances[:, 2, 2]), 1.0)
+    motion, inliers = refine_pose(lens, guess, landmarks, new.views, trusts, _INLIER_PX)
     if inliers.mean() > _UNRIVALLED_SHARE:
         return motion, inliers
 
@@ -71,7 +85,7 @@ def consensus(
 
     nearness = np.maximum(old.views[:, 2], 0.1)
     if aligned := align_robustly(old.points(camera), new.points(camera), agree, rng, nearness):
-        rival, support = refine_pose(lens, aligned[0], landmarks, new.views, _INLIER_PX)
+        rival, support = refine_pose(lens, aligned[0], landmarks, new.views, trusts, _INLIER_PX)
         if support.sum() > inliers.sum():
             return rival, support
     return motion, inliers

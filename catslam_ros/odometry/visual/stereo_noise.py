@@ -18,6 +18,9 @@ _LASTING_SHARE = 0.4
 _MIN_KEYFRAMES = 0.3
 _DISPARITY_DRIFT_PX = 0.004
 _HARMLESS_MISALIGNMENT_PX = 0.018
+_DEPTH_INFLATION = 4.0
+_SWEEP_RAD = 0.007
+"""The error after the view has swept through a radian. Measured on real, hand-held cameras."""
 _VELOCITY_DOUBT = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
 """In m/s and rad/s."""
 _ROCKING = np.array([0, 0, 0.02, 0.02, 0.02, 0])
@@ -41,6 +44,28 @@ def tracked(
     )
     # Errors of calibration do not average out over corners or frames.
     return covariance * max(_misalignment_px(camera, corners) / _HARMLESS_MISALIGNMENT_PX, 1.0) ** 2
+
+
+def with_depth(
+    step: Pose, covariance: Array, keyframes: float, range_m: float, prior: Array, doubt: Array
+) -> Array:
+    """The same for a depth camera, whose window also had a `prior` covariance for the step.
+
+    Along whatever the scene leaves free, as on a bare wall, the result is `doubt`.
+    """
+    values, axes = np.linalg.eigh(np.linalg.inv(covariance) - np.linalg.inv(prior))
+    share = _DEPTH_INFLATION * min(max(keyframes, _MIN_KEYFRAMES), 1.0)
+    covariance = np.linalg.inv((axes * values.clip(0)) @ axes.T / share + np.linalg.inv(doubt))
+    # Rolling shutters and warped depth give errors that follow the change of view.
+    swept_rad = poses.angle_rad(step) + poses.distance_m(step) / range_m
+    covariance += np.diag([range_m**2] * 3 + [1.0] * 3) * _SWEEP_RAD**2 * swept_rad
+    return np.asarray((covariance + covariance.T) / 2)
+
+
+def unscaled(velocity: Array, blind_s: float, elapsed_s: float) -> Array:
+    """What to add while no depth gives the scale, which may then be wrong by all of itself."""
+    travel = np.r_[velocity[:3], np.zeros(3)]
+    return np.asarray(np.outer(travel, travel) * (blind_s**2 - (blind_s - elapsed_s) ** 2))
 
 
 def coasted(velocity: Array, blind_s: float, elapsed_s: float) -> Array:

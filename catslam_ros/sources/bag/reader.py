@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, repeat
 from tempfile import TemporaryFile
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,18 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Frame, StereoFrame
-from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import Calibration, CameraStream
+from catslam_ros.sensors.depth_units import DepthUnits, once
 from catslam_ros.sensors.frames import Mount
+from catslam_ros.sensors.nearest import (
+    OF_DEPTH,
+    OF_RIG,
+    Reach,
+    check_nearest,
+    lags_of,
+    nearest_groups,
+)
 from catslam_ros.sensors.odometry import OdometryReader
 from catslam_ros.sensors.pairing import check_groups, find_groups
 from catslam_ros.sources.bag import selection
@@ -40,19 +50,24 @@ class _Stream:
     epochs: Array
     stamps_ns: Array
     numbers: Array
-    """A row for each topic: the number of its message in each group."""
+    """A row for each topic: the number of its message in each group, or -1 if it has none."""
 
     @classmethod
-    def of(cls, topics: list[Topic], camera: Topic) -> "_Stream":
-        """The resets of `camera`'s clock divide the epochs."""
+    def of(cls, topics: list[Topic], camera: Topic, reach: Reach | None = None) -> "_Stream":
+        """The resets of `camera`'s clock divide the epochs. With no `reach`, stamps must match."""
         stamps_ns, parts = [topic.timeline.stamps_ns for topic in topics], []
         for rows in zip(*(t.timeline.by_epoch(camera.timeline) for t in topics), strict=True):
-            groups = find_groups([s[row].tolist() for s, row in zip(stamps_ns, rows, strict=True)])
-            parts.append(np.array([row[group] for row, group in zip(rows, groups, strict=True)]))
-        numbers = np.hstack(parts)
+            own_ns = [stamps[row] for stamps, row in zip(stamps_ns, rows, strict=True)]
+            groups: Sequence[Any] = nearest_groups(own_ns, reach) if reach else find_groups(own_ns)
+            both = zip(rows, groups, strict=True)
+            parts.append(np.array([np.append(row, -1)[group] for row, group in both]))
+        numbers, what = np.hstack(parts), " and ".join(topic.name for topic in topics)
         if len(topics) > 1:
-            what = " and ".join(topic.name for topic in topics)
-            check_groups([stamps.tolist() for stamps in stamps_ns], numbers.shape[1], what)
+            streams, whole = [s.tolist() for s in stamps_ns], int((numbers >= 0).all(axis=0).sum())
+            if reach:
+                check_nearest(streams, whole, reach, what)
+            else:
+                check_groups(streams, whole, what)
         epochs = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
         return cls(topics, epochs, stamps_ns[0][numbers[0]], numbers)
 
@@ -69,7 +84,9 @@ class Bag(Source):
 
     def __init__(self, bag: BagSurvey, config: Config, has_odometry_file: bool) -> None:
         ros, needs_odometry = config.ros, config.is_metric and not has_odometry_file
-        cameras, sides = selection.choose_cameras(bag, ros)
+        with_depth = selection.choose_depth(bag, ros)
+        cameras, sides = with_depth or selection.choose_cameras(bag, ros)
+        self._depth = sides[1] if with_depth else None
         odometry = selection.choose_odometry(bag, ros, needs_odometry)
         base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
         given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
@@ -78,14 +95,17 @@ class Bag(Source):
         rig = [] if cameras == sides[:1] else cameras
         streams = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
         sensors = self._calibration.sensors(base, *streams)
-        lasers = selection.choose_lasers(bag, ros, self._laser_fault)
+        lasers = selection.choose_lasers(bag, ros, self._laser_fault, sides if with_depth else [])
+        if self._depth:
+            self._units = DepthUnits(self._depth.name, config.depth_unit_m, once(log.warning))
 
         self._lasers = [_Stream.of([laser], self._camera) for laser in lasers]
-        self._pairs = _Stream.of(sides, self._camera) if sides else None
+        reach = OF_DEPTH if with_depth else None
+        self._pairs = _Stream.of(sides, self._camera, reach) if sides else None
         if self._pairs and sensors.left_is_rig:
             self._frames = replace(self._pairs, topics=sides[:1], numbers=self._pairs.numbers[:1])
         else:
-            self._frames = _Stream.of(cameras, self._camera)
+            self._frames = _Stream.of(cameras, self._camera, OF_RIG)
         sensors = replace(sensors, lasers=tuple(laser.name for laser in lasers))
         super().__init__("bag", sensors, self._frames.stamps_ns.tolist())
         self.pair_stamps_ns = self._pairs.stamps_ns.tolist() if self._pairs else []
@@ -111,7 +131,8 @@ class Bag(Source):
             self._add_odometry(odometry, base)
         self.chosen = {
             "cameras": [topic.name for topic in cameras],
-            "stereo": [topic.name for topic in sides],
+            "stereo": [] if with_depth else [topic.name for topic in sides],
+            **({"depth": [sides[1].name]} if with_depth else {}),
             "lasers": list(sensors.lasers),
             "odometry": [odometry.name] if odometry and needs_odometry else [],
         }
@@ -120,7 +141,7 @@ class Bag(Source):
         return self._epochs
 
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
-        for stream, _, stamp_ns, raws in self._merged([self._frames.part([wanted])]):
+        for stream, _, (stamp_ns, *_), raws in self._merged([self._frames.part([wanted])]):
             if images := self._images(stream, stamp_ns, raws):
                 yield stamp_ns, images
 
@@ -129,8 +150,8 @@ class Bag(Source):
         lasers = [laser.part(map(laser.span, by_number)) for laser in self._lasers]
         stereo = [self._pairs.part(e.pairs for e in epochs)] if self._pairs else []
         rig = [] if self.sensors.left_is_rig else [self._frames.part(e.frames for e in epochs)]
-        for stream, number, stamp_ns, raws in self._merged([*lasers, *stereo, *rig]):
-            epoch = by_number[number]
+        for stream, number, stamps_ns, raws in self._merged([*lasers, *stereo, *rig]):
+            epoch, stamp_ns = by_number[number], stamps_ns[0]
             if stream in lasers:
                 if scan := self._scan(stream.topics[0], stamp_ns, number, raws[0]):
                     yield epoch, scan
@@ -139,13 +160,21 @@ class Bag(Source):
                 colours = tuple(partial(self._colour, *part) for part in parts)
                 if stream in rig:
                     mounts = self._calibration.rig_mounts(stamp_ns, number)
-                    yield epoch, Frame(stamp_ns, images, colours=colours, mounts=mounts)
-                else:
-                    mount = self._calibration.stereo_mount(stamp_ns, number)
                     yield (
                         epoch,
-                        StereoFrame(stamp_ns, images[0], images[1], colours[0], mount=mount),
+                        Frame(
+                            stamp_ns,
+                            images,
+                            colours=colours,
+                            mounts=mounts,
+                            lags_ns=lags_of(stamps_ns),
+                        ),
                     )
+                else:
+                    mount = self._calibration.stereo_mount(stamp_ns, number)
+                    lag_ns = stamps_ns[1] - stamp_ns if self._depth else 0
+                    pair = StereoFrame(stamp_ns, images[0], images[1], colours[0], mount=mount)
+                    yield epoch, replace(pair, lag_ns=lag_ns)
 
     def _described(self, images: Topic, mount: Mount | None) -> CameraStream:
         if images.fault:
@@ -153,8 +182,10 @@ class Bag(Source):
         topic = selection.camera_info(self._bag, images)
         info_topic = topic.name if topic else topic_names.info_topic(images.name)
         info = messages.camera_info(topic.first) if topic else None
-        name = images.name
-        return CameraStream(name, name, images.frame, images.size, info_topic, info, mount)
+        name, is_depth = images.name, images is self._depth
+        return CameraStream(
+            name, name, images.frame, images.size, info_topic, info, mount, is_depth
+        )
 
     def _laser_fault(self, laser: Topic) -> str:
         try:
@@ -181,12 +212,14 @@ class Bag(Source):
     def _colour(self, topic: Topic, raw: bytes, grey: Image) -> Image | None:
         return messages.colour_image(self._bag.storage.decode(topic.type, raw), grey)
 
-    def _merged(self, streams: list[_Stream]) -> Iterator[tuple[_Stream, int, int, list[bytes]]]:
-        """Each group's stream, epoch, stamp and raw messages."""
-        uses = {t.name: np.zeros(t.count, np.uint8) for stream in streams for t in stream.topics}
+    def _merged(
+        self, streams: list[_Stream]
+    ) -> Iterator[tuple[_Stream, int, list[int], list[bytes]]]:
+        """Each group's stream, epoch, stamps and raw messages. A missing message is empty."""
+        uses = {t.name: np.zeros(t.count, np.uint16) for stream in streams for t in stream.topics}
         for stream in streams:
             for topic, numbers in zip(stream.topics, stream.numbers, strict=True):
-                uses[topic.name][numbers] += 1
+                np.add.at(uses[topic.name], numbers[numbers >= 0], 1)
         turns = (
             zip(stream.epochs.tolist(), stream.stamps_ns.tolist(), repeat(rank), count())
             for rank, stream in enumerate(streams)
@@ -195,15 +228,19 @@ class Bag(Source):
             shelf = Reorderer(records, uses, overflow)
             for epoch, stamp_ns, rank, index in heapq.merge(*turns):
                 stream = streams[rank]
-                wanted = zip(stream.topics, stream.numbers[:, index].tolist(), strict=True)
-                yield stream, epoch, stamp_ns, [shelf.take(t.name, number) for t, number in wanted]
+                wanted = [*zip(stream.topics, stream.numbers[:, index].tolist(), strict=True)]
+                stamps_ns = [
+                    int(t.timeline.stamps_ns[n]) if n >= 0 else stamp_ns for t, n in wanted
+                ]
+                raws = [shelf.take(t.name, n) if n >= 0 else b"" for t, n in wanted]
+                yield stream, epoch, stamps_ns, raws
 
     def _images(self, stream: _Stream, stamp_ns: int, raws: list[bytes]) -> tuple[Image, ...]:
         """One for each topic, or none if any is corrupt."""
         images = []
         for topic, raw in zip(stream.topics, raws, strict=True):
             try:
-                images.append(messages.grey_image(self._bag.storage.decode(topic.type, raw)))
+                images.append(self._decoded(topic, stamp_ns, raw))
             except CatslamError:
                 self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
                 return ()
@@ -213,6 +250,19 @@ class Bag(Source):
                     "split the bag there"
                 )
         return tuple(images)
+
+    def _decoded(self, topic: Topic, stamp_ns: int, raw: bytes) -> Image:
+        """Depth that is missing or corrupt is all unknown, and its image goes on without it."""
+        if topic is not self._depth:
+            return messages.grey_image(self._bag.storage.decode(topic.type, raw))
+        values = np.zeros(topic.size[::-1], np.uint16)
+        try:
+            message = self._bag.storage.decode(topic.type, raw) if raw else None
+            if message and not depth_messages.is_placeholder(message):
+                values = depth_messages.depth_values(message)
+        except CatslamError:
+            self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
+        return self._units.in_metres(values)
 
     def _scan(self, topic: Topic, stamp_ns: int, epoch: int, raw: bytes) -> Scan | None:
         moved = self._calibration.moved_mount(topic.frame, stamp_ns, epoch)

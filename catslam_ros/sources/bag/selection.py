@@ -4,12 +4,14 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from itertools import permutations
 
-from catslam_ros.config import RosConfig
+from catslam_ros.config import NO_DEPTH, RosConfig
 from catslam_ros.errors import CatslamError
-from catslam_ros.sensors import topic_names
+from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.mounts import given_mounts
+from catslam_ros.sources.bag import depth_selection
 from catslam_ros.sources.bag.survey import (
     CAMERA_INFO,
     CLOUD,
@@ -23,7 +25,16 @@ from catslam_ros.sources.bag.survey import (
 log = logging.getLogger(__name__)
 
 _DEFAULTS = RosConfig()
-_CHOOSERS = "cameras", "stereo", "mounts", "scans", "clouds", "odometry_topic", "base_frame"
+_CHOOSERS = (
+    "cameras",
+    "stereo",
+    "depth",
+    "mounts",
+    "scans",
+    "clouds",
+    "odometry_topic",
+    "base_frame",
+)
 
 
 def choices_made(ros: RosConfig) -> list[str]:
@@ -31,13 +42,42 @@ def choices_made(ros: RosConfig) -> list[str]:
     return [f"ros.{name}" for name in _CHOOSERS if getattr(ros, name) != getattr(_DEFAULTS, name)]
 
 
+def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]] | None:
+    """The images that recognise places, and the first one with its depth. None without depth."""
+    if ros.depth == NO_DEPTH or ros.stereo:
+        return None
+    rig, depths, images = _named_rig(bag, ros), [], _names(bag.of_type(*IMAGES))
+    if ros.depth:
+        names = (name.strip("/") for name, _ in topic_names.depth_topics(ros.depth))
+        if not (depths := [images[name] for name in names if name in images][:1]):
+            choices = (name for name, topic in images.items() if depth_selection.is_depth(topic))
+            raise _absent(bag, "ros.depth", ros.depth, choices)
+    devices = list(depth_selection.depth_cameras(bag, rig[:1], depths).values())
+    if not devices:
+        if depths:
+            raise _ambiguous(bag, "images", images, "ros.cameras")
+        return None
+    if len({re.sub("[0-9]+", "0", image.name) for image, _ in devices}) > 1:
+        raise _ambiguous(bag, "depth cameras", (depth.name for _, depth in devices), "ros.depth")
+    image, depth = max(devices, key=lambda pair: len(pair[1].name)) if rig else devices[0]
+    info = camera_info(bag, image)
+    if not ros.depth and not (info and messages.camera_info(info.first).k[0]):
+        log.warning("%s is not used: %s has no calibrated CameraInfo", depth.name, image.name)
+        return None
+    return rig or [image for image, _ in devices], [image, depth]
+
+
+def _named_rig(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
+    is_named = bool(ros.cameras) and ros.cameras != _DEFAULTS.cameras
+    return [_camera(bag, name, "ros.cameras") for name in ros.cameras] if is_named else []
+
+
 def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]]:
     """The images that recognise places, and a stereo camera's left and right or none."""
     found = _cameras(bag)
     if not bag.of_type(*IMAGES):
         raise CatslamError(f"{bag.path} has no Image or CompressedImage topic; record a camera")
-    is_named = bool(ros.cameras) and ros.cameras != _DEFAULTS.cameras
-    rig = [_camera(bag, name, "ros.cameras") for name in ros.cameras] if is_named else []
+    rig = _named_rig(bag, ros)
     stereo = _stereo(bag, ros, rig)
     if rig:
         return rig, stereo
@@ -55,15 +95,15 @@ def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[To
 def _stereo(bag: BagSurvey, ros: RosConfig, rig: list[Topic]) -> list[Topic]:
     found = _cameras(bag)
     pairs = {
-        name.removesuffix("/left"): [left, found[other]]
+        name.removesuffix("/left").removesuffix("/infra1"): [left, found[other]]
         for name, left in found.items()
         if (other := topic_names.right_of(name)) != name and other in found
-    }
+    } or _calibrated_pair(bag, found)
     if ros.stereo:
         if ros.stereo.strip("/") in pairs:
             return pairs[ros.stereo.strip("/")]
         sides = topic_names.stereo_sides(ros.stereo)
-        if "left" not in ros.stereo and not all(_find_camera(bag, side) for side in sides):
+        if sides[0] == f"{ros.stereo}/left" and not all(_find_camera(bag, side) for side in sides):
             raise _absent(bag, "ros.stereo", ros.stereo, pairs)
         return [_camera(bag, side, "ros.stereo") for side in sides]
     named = set(map(_namespace, rig))
@@ -73,11 +113,22 @@ def _stereo(bag: BagSurvey, ros: RosConfig, rig: list[Topic]) -> list[Topic]:
     return next(iter(pairs.values()), [])
 
 
+def _calibrated_pair(bag: BagSurvey, cameras: dict[str, Topic]) -> dict[str, list[Topic]]:
+    """Two cameras of any names, if they share a rectified lens and one's P holds a baseline."""
+    infos = {name: camera_info(bag, images) for name, images in cameras.items()}
+    ps = {name: messages.camera_info(info.first).p for name, info in infos.items() if info}
+    return {
+        f"{left},{right}": [cameras[left], cameras[right]]
+        for left, right in permutations(ps, 2)
+        if ps[left][:3] == ps[right][:3] and ps[right][3] < ps[left][3] == 0
+    }
+
+
 def _cameras(bag: BagSurvey) -> dict[str, Topic]:
     """By namespace, or by topic where a namespace has several images and none is `image_raw`."""
     spaces: dict[str, dict[str, Topic]] = defaultdict(dict)
     for topic in bag.of_type(*IMAGES):
-        if "depth" not in topic.name.lower():
+        if not depth_selection.shows_depth(topic):
             spaces[_namespace(topic)].setdefault(_plain(topic), topic)
     found = {}
     for space, images in spaces.items():
@@ -104,7 +155,7 @@ def _find_camera(bag: BagSurvey, name: str) -> Topic | None:
 
 
 def _plain(images: Topic) -> str:
-    return images.name.strip("/").removesuffix(topic_names.COMPRESSED)
+    return topic_names.without_transport(images.name.strip("/"))
 
 
 def _namespace(images: Topic) -> str:
@@ -128,7 +179,7 @@ def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dic
     """`ros.mounts` by image topic. A stereo camera's name stands for its left side."""
     placed = {}
     for name, mount in given_mounts(ros.mounts).items():
-        left = _cameras(bag).get(f"{name}/left".strip("/"))
+        left = _find_camera(bag, topic_names.stereo_sides(name)[0])
         images = left if left in used else _camera(bag, name, "ros.mounts")
         if images is None or images not in used:
             choices = ", ".join(_names(used))
@@ -137,12 +188,19 @@ def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dic
     return placed
 
 
-def choose_lasers(bag: BagSurvey, ros: RosConfig, fault_of: Callable[[Topic], str]) -> list[Topic]:
-    """One with a fault is an error if it was asked for, and is otherwise passed over."""
+def choose_lasers(
+    bag: BagSurvey, ros: RosConfig, fault_of: Callable[[Topic], str], depth: list[Topic]
+) -> list[Topic]:
+    """One with a fault is an error if it was asked for, and is otherwise passed over.
+
+    `depth` is a depth camera's image and depth, or empty. Its own cloud is not used as well.
+    """
     named = [_named(bag, SCAN, name, "ros.scans") for name in ros.scans]
     named += [_named(bag, CLOUD, name, "ros.clouds") for name in ros.clouds]
     lasers = []
     for laser in named or bag.of_type(SCAN, CLOUD):
+        if not named and depth and depth_selection.is_own_cloud(bag, laser, *depth):
+            continue
         if not (fault := fault_of(laser)):
             lasers.append(laser)
         elif named:

@@ -13,7 +13,7 @@ import numpy as np
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sources.bag.salvage import Record
 from catslam_ros.sources.bag.storage import TRANSFORMS, BagStorage
@@ -128,7 +128,9 @@ class BagSurvey:
         try:
             message = self.storage.decode(topic.type, record.raw)
             if topic.type in IMAGES:
-                height, width = messages.grey_image(message).shape
+                is_deep = depth_messages.is_only_depth(message)
+                decode = depth_messages.depth_values if is_deep else messages.grey_image
+                height, width = decode(message).shape
                 topic.size = width, height
             else:
                 topic.scan(message, (0, 0, 0, 0, 0, 0, 1))

@@ -13,8 +13,10 @@ from rosbags.typesys import Stores, get_typestore
 from catslam_ros.arrays import Array, Image
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo_info import info_from_camera, infos_from_stereo
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sources.datasets.rig_writer import writing_to
 
 _BASE, _ODOM, _SIDES = "base_link", "odom", ("stereo/left", "stereo/right")
@@ -50,7 +52,13 @@ class _Recorder:
         self._cameras = ["camera"] if count == 1 else [f"camera_{n}" for n in range(count)]
         self._lenses: dict[str, Camera] = dict(zip(self._cameras, sensors.rig, strict=False))
         self._infos = {name: info_from_camera(lens) for name, lens in self._lenses.items()}
-        if stereo := sensors.stereo:
+        self._has_depth = isinstance(sensors.stereo, DepthCamera)
+        if (stereo := sensors.stereo) and self._has_depth:
+            self._cameras = self._cameras or ["camera"]
+            self._depth = f"{self._cameras[0]}/depth"
+            self._lenses |= {self._cameras[0]: stereo.left, self._depth: stereo.right}
+            self._infos = {name: info_from_camera(lens) for name, lens in self._lenses.items()}
+        elif stereo:
             self._lenses |= zip(_SIDES, (stereo.left, stereo.right), strict=True)
             self._infos |= zip(_SIDES, infos_from_stereo(stereo), strict=True)
         self._lasers = {name: f"laser_{number}" for number, name in enumerate(sensors.lasers)}
@@ -66,6 +74,9 @@ class _Recorder:
             self._odometry(event)
         elif isinstance(event, Scan):
             self._scan(event)
+        elif isinstance(event, StereoFrame) and self._has_depth:
+            depth = in_millimetres(event.right)
+            self._images([self._depth], [depth], event.stamp_ns + event.lag_ns)
         elif isinstance(event, StereoFrame):
             self._images(_SIDES, (event.left, event.right), event.stamp_ns)
         elif self._cameras:
@@ -105,7 +116,8 @@ class _Recorder:
                 "CameraInfo", *start, info.distortion_model, *matrices, 0, 0, whole
             )
             self._put(f"{name}/camera_info", stamp_ns, calibration)
-            image = self._new("Image", *start, "mono8", 0, info.width, _bytes(pixels))
+            encoding = "16UC1" if pixels.dtype == np.uint16 else "mono8"
+            image = self._new("Image", *start, encoding, 0, pixels[0].nbytes, _bytes(pixels))
             self._put(f"{name}/image_raw", stamp_ns, image)
 
     def _transform(self, stamp_ns: int, parent: str, child: str, values: tuple[float, ...]) -> Any:

@@ -13,6 +13,7 @@ from catslam_ros.formats.image_files import ImageFiles, OnCorrupt
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.sources.datasets.depth_files import DepthFiles
 from catslam_ros.sources.source import Measurement, Source
 
 
@@ -35,9 +36,11 @@ class Folder(Source):
         cameras: ImageFiles | None = None,
         pairs: ImageFiles | None = None,
         lasers: Sequence[Scans] = (),
+        depths: DepthFiles | None = None,
     ) -> None:
+        """With `depths`, the `pairs` hold only a depth camera's images."""
         try:
-            stereo = StereoCamera(*pairs.rig) if pairs else None
+            stereo = depths.camera if depths else StereoCamera(*pairs.rig) if pairs else None
         except CatslamError as error:
             raise CatslamError(f"{root}: {error}") from None
         if pairs and (cameras is None or cameras.rig == pairs.rig[:1]):
@@ -48,6 +51,7 @@ class Folder(Source):
         self.pair_stamps_ns = pairs.stamps_ns if pairs else []
         self.laser_mounts = {laser.name: laser.mount for laser in lasers}
         self._root, self._cameras, self._pairs, self._lasers = root, cameras, pairs, lasers
+        self._depths = depths
 
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
         return self._cameras.read(wanted, self._skip_file)
@@ -55,14 +59,21 @@ class Folder(Source):
     def events(self, frames: range, pairs: range) -> Iterator[Measurement]:
         streams: list[Iterator[Measurement]] = [s.read(self._skip_file) for s in self._lasers]
         if self._pairs:
-            both = self._pairs.read(pairs, self._skip_file)
-            colours = self._pairs.colours
-            streams.append(StereoFrame(ns, two[0], two[1], colours(ns, two)[0]) for ns, two in both)
+            streams.append(self._stereo_frames(self._pairs, pairs))
         if not self.sensors.left_is_rig:
             streams.append(
                 Frame(*item, colours=self._cameras.colours(*item)) for item in self.read(frames)
             )
         return heapq.merge(*streams, key=attrgetter("stamp_ns"))
+
+    def _stereo_frames(self, files: ImageFiles, wanted: range) -> Iterator[StereoFrame]:
+        for index in wanted:
+            for stamp_ns, images in files.read(range(index, index + 1), self._skip_file):
+                right, lag_ns = images[-1], 0
+                if self._depths:
+                    right, lag_ns = self._depths.read(index, self._skip_file)
+                colour = files.colours(stamp_ns, images)[0]
+                yield StereoFrame(stamp_ns, images[0], right, colour, lag_ns=lag_ns)
 
     def _skip_file(self, path: Path) -> None:
         self.skip(os.path.relpath(path, self._root))

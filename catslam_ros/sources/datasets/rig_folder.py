@@ -1,6 +1,7 @@
 """Our own layout for panoramas and rigs: a rig.yaml, and a folder for each sensor."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +21,7 @@ from catslam_ros.formats.scan_files import ScanFiles, open_scan_folder
 from catslam_ros.formats.text import read_yaml
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model, Rig
 from catslam_ros.geometry.stereo_info import checked
+from catslam_ros.sources.datasets.depth_files import DepthFiles
 from catslam_ros.sources.datasets.folder import Folder
 
 RIG_FILE = "rig.yaml"
@@ -73,6 +75,10 @@ class _Stereo(_Strict):
     times: str = ""
 
 
+class _Depth(_Entry):
+    """The schema of the first camera's depth, which is registered unless it has a calibration."""
+
+
 class _Laser(_Strict):
     """The schema of a laser."""
 
@@ -85,6 +91,7 @@ class _RigFile(_Strict):
 
     cameras: list[_Entry] = Field(default=[], max_length=16)
     stereo: _Stereo | None = None
+    depth: _Depth | None = None
     lasers: list[_Laser] = Field(default=[], max_length=16)
 
 
@@ -92,15 +99,22 @@ def is_rig_folder(path: Path) -> bool:
     return find(path, RIG_FILE) is not None
 
 
-def open_rig_folder(root: Path) -> Folder:
+def open_rig_folder(root: Path, depth_unit_m: float = 0.0) -> Folder:
     rig_file = find(root, RIG_FILE) or root / RIG_FILE
     content = validated(_RigFile, read_yaml(rig_file), rig_file)
     if not content.cameras and not content.stereo:
         raise CatslamError(f"{rig_file} has no camera; add 'cameras' or 'stereo'")
-    cameras = pairs = None
+    cameras = pairs = depths = None
     if content.cameras:
         rig, files = _images(content.cameras, rig_file)
         cameras = ImageFiles(rig, files, folder_times(root, len(files[0])))
+    if content.depth:
+        if content.stereo or not cameras:
+            raise CatslamError(
+                f"{rig_file}: 'depth' goes with the first of 'cameras', and no 'stereo'"
+            )
+        pairs = ImageFiles(cameras.rig[:1], cameras.files[:1], cameras.stamps_ns)
+        depths = _depths(content.depth, pairs, rig_file, depth_unit_m)
     if stereo := content.stereo:
         rig, files = _images([stereo.left, stereo.right], rig_file)
         if stereo.times:
@@ -114,7 +128,23 @@ def open_rig_folder(root: Path) -> Folder:
             pairs = ImageFiles(rig, files, folder_times(root, len(files[0])))
     if len({laser.folder for laser in content.lasers}) < len(content.lasers):
         raise CatslamError(f"{rig_file} lists a laser twice; give each its own folder")
-    return Folder("rig", root, cameras, pairs, [_laser(item, rig_file) for item in content.lasers])
+    lasers = [_laser(item, rig_file) for item in content.lasers]
+    return Folder("rig", root, cameras, pairs, lasers, depths)
+
+
+def _depths(entry: _Depth, images: ImageFiles, rig_file: Path, unit_m: float) -> DepthFiles:
+    folder, where = _located(entry, rig_file, "depth")
+    paths, (image,) = list_images(folder), images.rig
+    if len(paths) != len(images.stamps_ns):
+        raise CatslamError(
+            f"{where} has {len(paths)} images, but the first camera has {len(images.stamps_ns)}; "
+            "give it one for each instant"
+        )
+    lens = None
+    if entry.model_fields_set - {"folder", "width", "height"}:
+        lens = _camera(entry, *first_size(folder, paths), where)
+        lens = lens if "mount" in entry.model_fields_set else replace(lens, mount=image.mount)
+    return DepthFiles(folder, image, lens, [(path, 0) for path in paths], unit_m)
 
 
 def _images(entries: list[_Entry], rig_file: Path) -> tuple[Rig, list[list[Path]]]:

@@ -17,11 +17,14 @@ from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sources.datasets.rig_folder import RIG_FILE
 
 JPEG_QUALITY = 92
 _SIDES, _TIMES, _STEREO_TIMES = ("left", "right"), "times.txt", "stereo_times.txt"
+_DEPTH = "depth"
 
 
 @contextmanager
@@ -42,9 +45,15 @@ def write_rig_folder(path: Path, sensors: Sensors, events: Iterable[Event]) -> N
 
 
 def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
-    cameras = [] if sensors.left_is_rig else [f"camera_{n}" for n in range(len(sensors.rig))]
+    depth = sensors.stereo if isinstance(sensors.stereo, DepthCamera) else None
+    count = 0 if sensors.left_is_rig and not depth else len(sensors.rig)
+    cameras = [f"camera_{number}" for number in range(count)]
     lasers = {name: f"laser_{number}" for number, name in enumerate(sensors.lasers)}
-    for folder in *cameras, *lasers.values(), *(_SIDES if sensors.stereo else ()):
+    for folder in (
+        *cameras,
+        *lasers.values(),
+        *([_DEPTH] if depth else _SIDES if sensors.stereo else ()),
+    ):
         (path / folder).mkdir(parents=True)
     lines: dict[str, list[str]] = defaultdict(list)
     samples, frame_poses, mounts = {}, {}, {}
@@ -58,6 +67,9 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     for event in events:
         if isinstance(event, OdometrySample):
             samples[event.stamp_ns] = poses.from_xyz_quat(event.xyz_quat)
+        elif isinstance(event, StereoFrame) and depth:
+            file = path / _DEPTH / f"{len(lines[_TIMES]):06d}.png"
+            PIL.Image.fromarray(in_millimetres(event.right)).save(file, compress_level=1)
         elif isinstance(event, StereoFrame):
             save(_SIDES, (event.left, event.right), _STEREO_TIMES, event.stamp_ns)
         elif isinstance(event, Scan):
@@ -80,7 +92,9 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     content: dict[str, object] = {}
     if cameras:
         content["cameras"] = list(map(_describe, sensors.rig, cameras))
-    if stereo := sensors.stereo:
+    if depth:
+        content["depth"] = _describe(depth.right, _DEPTH)
+    elif stereo := sensors.stereo:
         left, right = map(_describe, (stereo.left, stereo.right), _SIDES)
         content["stereo"] = {"left": left, "right": right, "times": _STEREO_TIMES}
     if mounts:

@@ -7,6 +7,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
+from catslam_ros.odometry.visual.depth_pair import pair_of
 from catslam_ros.records import Features, Landmarks, StereoFrame
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.visual.bundle import Bundle
@@ -26,9 +27,7 @@ def measure(
     pixels = rays[:, :2] / np.maximum(rays[:, 2:], 1e-3) * ideal.focal_px + ideal.centre_px
     limits = np.array([ideal.width, ideal.height]) - BORDER_PX
     rows = np.flatnonzero(((pixels >= BORDER_PX) & (pixels < limits)).all(axis=1))
-    found = corners.start(
-        corners.Pair(*camera.rectify(frame.left, frame.right)), pixels[rows], rows
-    )
+    found = corners.start(pair_of(camera, frame), pixels[rows], rows)
     keyframe_from_camera = keyframe_from_base @ ideal.base_from_camera
     return Landmarks(
         points=poses.transform(keyframe_from_camera, found.points(camera)).astype(np.float32),
