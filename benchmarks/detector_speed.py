@@ -4,22 +4,28 @@
 
 The words are synthetic: 600 a keyframe, of skewed frequency, a third of them lasting from one
 keyframe to the next. A revisit sees a fifth of a keyframe's words again, as on real recordings.
+Patch features are synthetic too, and are read back from a map file, as in a run.
 """
 
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
+from catslam_ros.appearance.patches import PATCHES, SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge
+from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge, Patches
+from catslam_ros.storage.keyframe_rows import put_patches
+from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 
@@ -27,6 +33,20 @@ WORDS = 600
 STRETCH, REVISITS = 40, 5
 VOCABULARY = read_vocabulary()
 STEP_COVARIANCE = step_covariance(poses.from_planar(1, 0, 0), OdometryConfig())
+DETECTORS = {
+    "words": {"model": "off"},
+    "+ patches": {},
+    "FAB-MAP": {"method": "fabmap"},
+}
+
+
+def patches_of(place: int, visit: int) -> Patches:
+    own, noise = np.random.default_rng([0, place]), np.random.default_rng([1, visit])
+    tokens, summary = (
+        own.integers(-30, 31, size, np.int8) + noise.integers(-25, 26, size, np.int8)
+        for size in ((PATCHES, TOKEN_WIDTH), SUMMARY_SIZE)
+    )
+    return Patches(((12, 16),), tokens, own.integers(0, 256, PATCHES, np.uint8), summary)
 
 
 class Route:
@@ -55,7 +75,18 @@ class Route:
         fresh = self._pool[self._rng.integers(0, len(self._pool), WORDS - shared)]
         return np.union1d(self._rng.permutation(like)[:shared], fresh).astype(np.uint16)
 
-    def keyframes(self) -> Iterator[tuple[Keyframe, KeyframeResult]]:
+    def patches(self, index: int) -> Patches:
+        place = self.truth[index - self._length] if index >= self._length else np.inf
+        return patches_of(index if place == np.inf else place, index)
+
+    def saved(self, path: Path) -> MapWriter:
+        writer = MapWriter(path, Config(), VOCABULARY.identity)
+        with writer.db.connection:
+            for index in range(len(self._words)):
+                put_patches(writer.db, index, self.patches(index))
+        return writer
+
+    def keyframes(self, has_patches: bool) -> Iterator[tuple[Keyframe, KeyframeResult]]:
         """Each keyframe, and what the graph would say of it. A session's first has no edge."""
         pose, last_session = np.eye(4), -1
         for index, (words, turn) in enumerate(zip(self._words, self._turns, strict=True)):
@@ -67,20 +98,26 @@ class Route:
                 edge = OdometryEdge(index - 1, step, STEP_COVARIANCE)
                 result = replace(result, odometry_edge=edge)
             last_session = session
-            yield Keyframe(index, index, pose, words=words, session=session), result
+            patches = self.patches(index) if has_patches else None
+            yield (
+                Keyframe(index, index, pose, words=words, session=session, patches=patches),
+                result,
+            )
 
 
-def main(sizes: list[int]) -> None:
+def main(sizes: list[int], folder: Path) -> None:
     if min(sizes) < (least := 2 * STRETCH * REVISITS):
         sys.exit(f"the revisits need a map of at least {least} keyframes")
     use_one_thread()
     runs = {}
     for size in sizes:
         route = Route(size)
-        for method in "catslam", "fabmap":
-            keyframes = route.keyframes()
-            detector = make_detector(Config().updated({"detector.method": method}), VOCABULARY)
-            if method == "catslam":
+        saved = route.saved(folder / f"{size}.catslam")
+        for method, settings in DETECTORS.items():
+            config = Config().updated({"detector": settings})
+            keyframes = route.keyframes(config.uses_patches)
+            detector = make_detector(config, VOCABULARY, saved.patches)
+            if method != "FAB-MAP":
                 tracemalloc.start()
             for _ in range(size):
                 detector.apply_result(*next(keyframes))
@@ -94,7 +131,7 @@ def main(sizes: list[int]) -> None:
                 found.append(detector.locate(keyframe))
                 detector.apply_result(keyframe, result)
                 costs.append(time.process_time() - started)
-    print("keyframes  method   ms/update  ratio  recall at 100% precision  kB/keyframe")
+    print("keyframes  method    ms/update  ratio  recall at 100% precision  kB/keyframe")
     for (size, method), (_, _, truth, held_kb, costs, found) in runs.items():
         right = np.abs(np.subtract([guess.position for guess in found], truth)) <= 3
         odds = np.array([guess.log_odds for guess in found])
@@ -102,9 +139,10 @@ def main(sizes: list[int]) -> None:
         ratio = np.mean(costs) / np.mean(runs[sizes[0], method][4])
         memory = f"{held_kb:12.2f}" if held_kb else ""
         print(
-            f"{size:9}  {method:8} {1e3 * np.mean(costs):9.2f} {ratio:6.2f} {recall:25.2f} {memory}"
+            f"{size:9}  {method:9} {1e3 * np.mean(costs):9.2f} {ratio:6.2f} {recall:25.2f} {memory}"
         )
 
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:]] or [1000, 10_000, 100_000])
+    with tempfile.TemporaryDirectory() as scratch:
+        main([int(size) for size in sys.argv[1:]] or [1000, 10_000, 100_000], Path(scratch))

@@ -2,13 +2,15 @@
 
     ./run python benchmarks/recognition.py [--seeds N] [--world N] [ROUTE...]
 
-The three simulated routes are rendered afresh. The two real ones need CATSLAM_DATA. Verified
-closures are fed back as in a run, but only the detector's own hypotheses are scored.
+The four simulated routes are rendered afresh. The real ones need CATSLAM_DATA. Verified
+closures are fed back as in a run, but only the detector's own hypotheses are scored. The rows with
+"evidence" in their name compare words and patches.
 """
 
 import argparse
 import os
 import pickle
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
@@ -17,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from catslam_ros.appearance.chow_liu import learn_tree
+from catslam_ros.appearance.patches import shrink
 from catslam_ros.appearance.quantiser import WordQuantiser
 from catslam_ros.appearance.training import train
 from catslam_ros.appearance.vocabulary import Vocabulary
@@ -27,27 +30,47 @@ from catslam_ros.evaluation.revisits import PoseJudge, sees_all_round
 from catslam_ros.formats.tum import read_odometry
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.detection import Detection
-from catslam_ros.recognition.catslam import CatSlam, Refinements
-from catslam_ros.records import Closure, Frame, Hypothesis, Keyframe, ProcessedFrame
+from catslam_ros.pipeline.offline import describe
+from catslam_ros.recognition.catslam import (
+    MAX_SUPPORT_SIGMAS,
+    MIN_SIGMAS,
+    NATS_PER_SIGMA,
+    CatSlam,
+    Refinements,
+)
+from catslam_ros.recognition.keyframe_database import Query
+from catslam_ros.records import Closure, Hypothesis, Keyframe, ProcessedFrame
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.recording import open_recording
+from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.threads import use_one_thread
 from catslam_ros.verification.verifier import CHANCE_LOG_ODDS, LoopVerifier
 
 # A revisit is within the first distance, and a hypothesis is false beyond the second. For the
-# simulated routes the second is the paper's; for Gardens Point both are in frames.
+# simulated routes the second is the paper's; for laps of images both are in frames.
 RADII = {
     "indoor": (1.25, 2.5),
     "campus": (3.75, 7.5),
     "suburb": (7.5, 15.0),
+    "night": (2.5, 5.0),
     "kitti": (5.0, 10.0),
-    "gardens": (3.0, 10.0),
+    "euroc": (1.0, 5.0),
 }
-REAL = {"kitti", "gardens"}
+DRIVES = {"kitti": "kitti-00-loop", "euroc": "euroc-v101-keyframes"}
+# Folders of images, and the length of a lap: frame i of one lap shows the place of another's.
+LAPS = {
+    "gardens": (("gardens-point/day_left", "gardens-point/day_right"), 200),
+    "gardens-night": (("gardens-point/day_right", "gardens-point/night_right"), 200),
+    "gardens-night-across": (("gardens-point/day_left", "gardens-point/night_right"), 200),
+    "corridor": (("corridor",), 111),
+    "nordland": (("nordland",), 300),
+}
+RADII |= dict.fromkeys(LAPS, (3.0, 10.0))
+REAL = {*DRIVES, *LAPS}
 ROW = (
-    "  {:40} recall {recall_at_100_precision:6.1%} at 100%, {recall_at_99_precision:6.1%} at 99%; "
+    "  {:42} recall {recall_at_100_precision:6.1%} at 100%, {recall_at_99_precision:6.1%} at 99%; "
     "false above 0.99: {false_above_p99:4.0f}; "
     "closures: recall {closure_recall:6.1%}, {false_closures:.0f} false"
 )
@@ -55,33 +78,58 @@ SHIPPED = read_vocabulary()
 PUBLISHED = load_config(Path(__file__).parents[1] / "config/published.yaml", None, None)
 
 
-def frames_of(name: str, world: int) -> tuple[Iterable[Frame], tuple, np.ndarray]:
-    if name not in REAL:
-        drive = simulate(name, world)
-        return drive.frames(), drive.rig, drive.truth
-    data = Path(os.environ["CATSLAM_DATA"])
-    if name == "kitti":
-        recording = open_recording(data / "kitti-00-loop", data / "kitti-00-loop/odometry.tum")
-        track = read_odometry(data / "truth/kitti-00-loop.tum")
-        truth = poses.from_xyz_quat([row for _, row in track.samples()])
-        return recording.frames(), recording.rig, truth
-    walks = [open_recording(data / "gardens-point" / side) for side in ("day_left", "day_right")]
-    truth = np.array([poses.from_planar(i, 0, 0) for walk in walks for i in range(len(walk))])
-    return (frame for walk in walks for frame in walk.frames()), walks[0].rig, truth
+def simulated(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
+    drive, model = simulate(name, world), load_model(Config())
+    quantiser, keyframes, rows = WordQuantiser(Config(), SHIPPED, drive.rig), [], []
+    for row, pose in enumerate(drive.odometry):
+        if quantiser.is_due(int(drive.stamps_ns[row]), pose):
+            frame = drive.frame(row)
+            patches = model and model.extract(shrink(frame.images))
+            keyframe = quantiser.describe(frame, pose, "metric")
+            keyframes.append(replace(keyframe, thumbnail=b"", patches=patches))
+            rows.append(row)
+    return keyframes, drive.truth[rows]
+
+
+def recorded(
+    path: Path, odometry: Path | None, truth: np.ndarray
+) -> tuple[list[Keyframe], np.ndarray]:
+    frames = list(describe(open_recording(path, odometry), Config(), SHIPPED))
+    rows = [row for row, frame in enumerate(frames) if frame.keyframe]
+    return [replace(frames[row].keyframe, thumbnail=b"") for row in rows], truth[rows]
 
 
 def keyframes_of(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
     """With the true pose of each."""
-    frames, rig, truth = frames_of(name, world)
-    quantiser, keyframes, rows = WordQuantiser(Config(), SHIPPED, rig), [], []
-    for row, frame in enumerate(frames):
-        pose, motion = frame.odom_from_base, "metric"
-        if pose is None:
-            pose, motion = poses.from_planar(row, 0, 0), "steps"
-        if motion == "steps" or quantiser.is_due(frame.stamp_ns, pose):
-            keyframes.append(replace(quantiser.describe(frame, pose, motion), thumbnail=b""))
-            rows.append(row)
-    return keyframes, truth[rows]
+    if name not in REAL:
+        return simulated(name, world)
+    data = Path(os.environ["CATSLAM_DATA"]).resolve()
+    if folder := DRIVES.get(name):
+        track = read_odometry(data / f"truth/{folder}.tum")
+        truth = poses.from_xyz_quat([row for _, row in track.samples()])
+        return recorded(data / folder, data / folder / "odometry.tum", truth)
+    folders, lap = LAPS[name]
+    images = [image for folder in folders for image in sorted((data / folder).iterdir())]
+    truth = np.array([poses.from_planar(number % lap, 0, 0) for number in range(len(images))])
+    with tempfile.TemporaryDirectory() as joined:
+        for number, image in enumerate(images):
+            Path(joined, f"{number:06d}{image.suffix}").symlink_to(image)
+        return recorded(Path(joined), None, truth)
+
+
+class PatchesAlone(CatSlam):
+    """The filter with no words, which trusts patches in any light."""
+
+    def _weigh_appearance(self, query: Query) -> None:
+        particles, sigmas = self._particles, MIN_SIGMAS
+        if evidence := query.patch_evidence:
+            evidence.follow(particles, query.horizon)
+            sigmas = np.nan_to_num(evidence.at(particles.positions)[0], nan=MIN_SIGMAS)
+        particles.relit[:] = 1
+        particles.log_weights += NATS_PER_SIGMA * sigmas
+        particles.support = np.maximum(
+            particles.support + np.minimum(sigmas, MAX_SUPPORT_SIGMAS), 0
+        )
 
 
 class Route:
@@ -98,6 +146,9 @@ class Route:
         self.judge = PoseJudge(truth, *RADII[name], sees_all_round(self.keyframes[0].rig))
         self._verifier = LoopVerifier(Config(), dict(enumerate(self.keyframes)).get)
         self._verified = {}
+
+    def patches(self, indices: Iterable[int]) -> list:
+        return [self.keyframes[index].patches for index in indices]
 
     def drive(self, detection: Detection, keyframes: list[Keyframe], feedback: bool) -> dict:
         manager, hypotheses, published = MapManager(Config()), [], {}
@@ -116,6 +167,8 @@ class Route:
     def _verify(self, guess: Hypothesis) -> Closure | None:
         """Remembered, since the detectors mostly propose the same pairs."""
         key = guess.query, guess.match, guess.looks_probable, guess.log_odds < CHANCE_LOG_ODDS
+        if seen := guess.patch_match:
+            key += seen.keyframe, seen.is_relit
         if key not in self._verified:
             self._verified[key] = self._verifier.verify(guess)
         odds = {"log_odds": guess.log_odds, "appearance_log_odds": guess.appearance_log_odds}
@@ -135,14 +188,16 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
         early = [keyframe.words for keyframe in route.keyframes[: len(route.keyframes) // 3]]
         return replace(SHIPPED, tree=learn_tree(early, len(SHIPPED)))
 
-    def detector(settings: dict, get_words=None, base=None, without="") -> Callable[[int], dict]:
+    def detector(
+        settings: dict, get_words=None, base=None, without="", kind=CatSlam
+    ) -> Callable[[int], dict]:
         def run(seed: int) -> dict:
             config = (base or Config()).updated({"detector": settings, "seed": seed})
             words = get_words() if get_words else SHIPPED
-            detection, keyframes = Detection(config, words), route.keyframes
-            if without:
-                refinements = Refinements(**{without: False})
-                detection.detector = CatSlam(config.detector, words, seed, refinements)
+            detection, keyframes = Detection(config, words, fetch=route.patches), route.keyframes
+            if without or kind is not CatSlam:
+                refinements = Refinements(**{without: False} if without else {})
+                detection.detector = kind(config.detector, words, seed, refinements, route.patches)
             if words.index is not SHIPPED.index:
                 keyframes = [
                     replace(k, words=words.quantise(k.features.descriptors)) for k in keyframes
@@ -151,7 +206,9 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
 
         return run
 
-    yield "CAT-SLAM, combined", True, detector({})
+    yield "CAT-SLAM, combined: both kinds of evidence", True, detector({})
+    yield "evidence of words alone", True, detector({"model": "off"})
+    yield "evidence of patches alone", True, detector({}, kind=PatchesAlone)
     yield "CAT-SLAM, vision only", False, detector({"weighting": "vision"})
     yield "CAT-SLAM, odometry only", False, detector({"weighting": "odometry"})
     yield "FAB-MAP, sampled", False, detector({"method": "fabmap"})

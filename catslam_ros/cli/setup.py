@@ -23,9 +23,8 @@ def setup(
         model_file.read_model(folder)
     except CatslamError:
         from catslam_ros.storage.model_conversion import convert
-        from catslam_ros.storage.model_download import REPOSITORY, fetch_weights
+        from catslam_ros.storage.model_download import fetch_weights
 
         folder.mkdir(parents=True, exist_ok=True)  # A bad folder is named before the download.
-        typer.echo(f"Fetching {REPOSITORY} (88 MB, Apache-2.0) and converting it.", err=True)
         model_file.write_model(folder, convert(fetch_weights()))
     typer.echo(f"The model is ready in {folder}.")

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catslam_ros.appearance.patch_matching import compare, light_difference
+from catslam_ros.appearance.patches import PATCHES
 from catslam_ros.arrays import Array
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import PatchMap
@@ -22,7 +23,7 @@ GUIDES, FOLLOWED_ROWS = 3, 8
 CHANCE_SIGMAS = 2.0
 """The best rival stands about this far above a typical one."""
 MIN_SIGMA = 0.025
-"""The spread that chance alone gives the square root of a similarity."""
+"""The spread that chance alone gives the square root of a similarity, for one camera."""
 SAME_LIGHT, OTHER_LIGHT = 0.2, 0.5
 """Light differences. Real pairs lie near 0.1 in the same light, and near 0.75 by day and night."""
 
@@ -37,6 +38,10 @@ class Scored:
     """From 0 in the same light to 1 in quite another."""
     pairs: Array
 
+    @property
+    def is_relit(self) -> bool:
+        return self.relit > 0.5
+
 
 class PatchEvidence:
     """The patch scores of one image. Only the keyframes that are asked for are compared."""
@@ -49,8 +54,11 @@ class PatchEvidence:
         self.compare(_distinct(patch_map.index.ranked(patches.summary, last)))
         roots = [scored.root_similarity for scored in self.scored.values()]
         self.has_scale = len(roots) >= MIN_RIVALS
-        low, self._typical = np.quantile(roots or [0.0], [0.16, 0.5])
-        self._sigma = max(self._typical - low, MIN_SIGMA)
+        # Any two views in one light are more alike, which must not count against one in another.
+        relit = [scored.root_similarity for scored in self.scored.values() if scored.is_relit]
+        least = MIN_SIGMA * np.sqrt(PATCHES / len(patches.tokens))
+        self._scale = _scale(roots, least)
+        self._relit_scale = _scale(relit, least) if len(relit) >= MIN_RIVALS else self._scale
 
     def compare(self, rows: Iterable[int]) -> None:
         wanted = [row for row in dict.fromkeys(rows) if row not in self.scored]
@@ -63,8 +71,10 @@ class PatchEvidence:
 
     def sigmas_of(self, row: int) -> float:
         """Standard deviations above the level that chance reaches, for a compared row."""
-        above = (self.scored[row].root_similarity - self._typical) / self._sigma
-        return float(max(above, 0.0) - CHANCE_SIGMAS)
+        scored = self.scored[row]
+        scales = [self._scale, self._relit_scale] if scored.is_relit else [self._scale]
+        above = [(scored.root_similarity - typical) / sigma for typical, sigma in scales]
+        return max(*above, 0.0) - CHANCE_SIGMAS
 
     def best(self, rows: Iterable[int]) -> list[int]:
         """Those of these rows that were compared and stand above chance, best first."""
@@ -86,13 +96,14 @@ class PatchEvidence:
     def sees_relit(self, row: int) -> bool:
         """Whether this keyframe is in view in another light, as just after lamps go out."""
         self.compare([row])
-        return bool(self.best([row]) and self.scored[row].relit)
+        return bool(self.best([row]) and self.scored[row].is_relit)
 
     def at(self, positions: Array) -> tuple[Array, Array]:
         """The sigmas and the change of light at continuous rows.
 
         A row that was not compared is an ordinary place. One that has no patches takes its values
-        from those on either side, and far from any it has NaN.
+        from those on either side, and far from any it has NaN. So has the change of light where
+        nothing stands above chance, since unrelated views say nothing of it.
         """
         known = self._map.index.rows
         after = np.minimum(
@@ -105,9 +116,19 @@ class PatchEvidence:
         values = np.where((rows[slots] == sides)[..., None], table[slots], (-CHANCE_SIGMAS, 0.0))
         distances = np.abs(sides - positions)
         weights = np.where(distances <= RIVAL_GAP, 1 / (distances + 1e-6), 0.0)
+        sigmas, relit = values[..., 0], values[..., 1]
+        telling = weights * np.maximum(sigmas, 0.0)
         with np.errstate(invalid="ignore"):
-            sigmas, relit = np.einsum("sp,spv->vp", weights, values) / weights.sum(axis=0)
-        return sigmas, relit
+            return (
+                (weights * sigmas).sum(axis=0) / weights.sum(axis=0),
+                (telling * relit).sum(axis=0) / telling.sum(axis=0),
+            )
+
+
+def _scale(roots: list[float], least: float) -> tuple[float, float]:
+    """The median, and the spread below it, since true matches lie above."""
+    low, typical = np.quantile(roots or [0.0], [0.16, 0.5])
+    return float(typical), float(max(typical - low, least))
 
 
 def _distinct(ranked: Array) -> list[int]:

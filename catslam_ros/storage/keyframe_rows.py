@@ -47,13 +47,17 @@ def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> No
     if cloud := keyframe.cloud:
         put_cloud(db, index, cloud)
     if patches := keyframe.patches:
-        db.connection.execute(
-            "INSERT OR IGNORE INTO meta VALUES ('model', ?)", (json.dumps(MODEL_IDENTITY),)
-        )
-        db.put(
-            "patches", index, pack(patches.summary, "i1"), pack(patches.grids, "u1"),
-            pack(patches.brightness, "u1"), pack(patches.tokens, "i1"),
-        )  # fmt: skip
+        put_patches(db, index, patches)
+
+
+def put_patches(db: Database, index: int, patches: Patches) -> None:
+    db.connection.execute(
+        "INSERT OR IGNORE INTO meta VALUES ('model', ?)", (json.dumps(MODEL_IDENTITY),)
+    )
+    db.put(
+        "patches", index, pack(patches.summary, "i1"), pack(patches.grids, "u1"),
+        pack(patches.brightness, "u1"), pack(patches.tokens, "i1"),
+    )  # fmt: skip
 
 
 def put_cloud(db: Database, index: int, cloud: Cloud, table: str = "clouds") -> None:

@@ -43,3 +43,15 @@ def test_matches_are_mutual_and_pass_the_ratio_test():
     assert 30 < len(expected) < 90
     assert list(zip(*hamming.match(first, second), strict=True)) == expected
     assert len(hamming.match(first[:0], second)[0]) == len(hamming.match(first, second[:1])[0]) == 0
+
+
+def test_matching_among_allowed_partners_is_a_search_of_those_alone():
+    rng = np.random.default_rng(0)
+    first = rng.integers(0, 256, (60, 32), np.uint8)
+    second = np.vstack([first ^ (rng.random(first.shape) < 0.3).astype(np.uint8)] * 2)
+    allowed = np.zeros((60, 120), bool)
+    allowed[:50, 60:] = True
+    assert not len(hamming.match(first, second)[0]), "every partner has a twin"
+    ours, theirs = hamming.match_among(first, second, allowed)
+    assert (ours.tolist(), theirs.tolist()) == (list(range(50)), list(range(60, 110)))
+    assert not len(hamming.match_among(first, second, allowed & False)[0])

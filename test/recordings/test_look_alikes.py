@@ -16,6 +16,7 @@ from catslam_ros.storage.map_reader import MapReader
 
 
 @pytest.mark.parametrize(("name", "lap", "recall"), [("corridor", 111, 0.45), ("nordland", 300, 0)])
+@pytest.mark.usefixtures("with_model")
 def test_no_false_closure_on_images_alone(data, tmp_path, name, lap, recall):
     catslam("run", data / name, "--out", tmp_path)
     apart = np.subtract(*times(loops(tmp_path)))
@@ -24,6 +25,7 @@ def test_no_false_closure_on_images_alone(data, tmp_path, name, lap, recall):
     assert np.count_nonzero((off <= 3) & (apart > lap / 2)) >= recall * lap
 
 
+@pytest.mark.usefixtures("with_model")
 def test_no_closure_joins_two_data_sets(data, tmp_path):
     """The start of each. The corridor comes twice, so some loops do close."""
     folders = [
