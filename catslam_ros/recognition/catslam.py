@@ -37,7 +37,7 @@ MIN_CREDIT = 0.25
 """The share of its support that counts for a place where odometry says the robot cannot be."""
 LIGHT_MEMORY = 0.5
 """Decay of a particle's running change of light, per keyframe."""
-MIN_RELIT = 0.25
+MIN_RELIT = 0.5
 """Above this, verification does not expect corners to match."""
 SAME_LIGHT_SHARE = 0.25
 """Of the patches' evidence, in the same light. There it helps only to choose among places."""

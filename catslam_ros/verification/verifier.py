@@ -89,27 +89,27 @@ class LoopVerifier:
         self, query: Keyframe, hypothesis: Hypothesis, patch_match: PatchMatch
     ) -> Closure | None:
         """A metric pose from guided corners, or else the patches' word that this is the place."""
-        match, pairs, is_relit = (
-            self._fetch(patch_match.keyframe),
-            patch_match.pairs,
-            patch_match.is_relit,
-        )
-        if not (match and match.patches and (is_relit or hypothesis.looks_probable)):
+        match, pairs = self._fetch(patch_match.keyframe), patch_match.pairs
+        if not (match and match.patches) or len(pairs) < MIN_PATCH_PAIRS:
             return None
-        if len(pairs) < MIN_PATCH_PAIRS or returns.is_still_leaving(query, match, self._fetch):
+        is_calibrated = _are_calibrated(query, match)
+        is_measurable = is_calibrated and match.motion == "metric"
+        # In the same light, corners would have measured a true revisit, and words must agree.
+        by_words = hypothesis.looks_probable or hypothesis.found_by == "both"
+        if not (patch_match.is_relit or (by_words and not is_measurable)):
+            return None
+        if returns.is_still_leaving(query, match, self._fetch):
             return None
         turned = hypothesis.reversed and len(query.rig) > 1
-        if _are_calibrated(query, match):
+        if is_calibrated:
             guide = Guide(query, match, pairs)
-            if match.motion == "metric":
-                for method, found in self._trials(query, match, hypothesis, guide):
-                    if found is None or found.inliers < MIN_INLIERS:
-                        continue
-                    if self._is_near(method, found):
-                        return _closure(hypothesis, match.index, method, found)
-                    if self._is_far(found):
-                        return None
-                if not is_relit:  # In the same light, corners would have shown a true revisit.
+            trials = self._trials(query, match, hypothesis, guide) if is_measurable else ()
+            for method, found in trials:
+                if found is None or found.inliers < MIN_INLIERS:
+                    continue
+                if self._is_near(method, found):
+                    return _closure(hypothesis, match.index, method, found)
+                if self._is_far(found):
                     return None
             turned = abs(guide.turn_rad) > np.pi / 2
             unexplained_rad = abs(abs(guide.turn_rad) - np.pi * turned), guide.parallax_rad
