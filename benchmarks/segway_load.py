@@ -8,19 +8,15 @@ import array
 import hashlib
 import itertools
 import os
-import re
 import tempfile
-import threading
 import time
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import rclpy
-from catslam_ros.msg import LoopClosure, Packet
-from diagnostic_msgs.msg import DiagnosticArray
+from live_load import latency, measure
 from nav_msgs.msg import Odometry
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo, Image, LaserScan
 from tf2_msgs.msg import TFMessage
@@ -29,19 +25,17 @@ from catslam_ros import simulation
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 from catslam_ros.records import Frame, OdometrySample
-from catslam_ros.sensors.messages import stamp_ns
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.threads import use_one_thread
 
 WHEELS, STEREO, PANORAMA, FIRST_LASER = range(4)
 PIXELS = 512 * 384
 CAMERAS = {STEREO: ["stereo/left", "stereo/right"], PANORAMA: [f"camera_{n}" for n in range(5)]}
-SETTLE_S, START_S = 3.0, 300.0
 
 
 def rendered_lap(drive):
@@ -169,89 +163,6 @@ class Segway:
                 images.publish(image)
 
 
-class Watcher:
-    """A monitor of the nodes' output and resource use, on a thread of its own."""
-
-    def __init__(self, processes):
-        self._processes = processes
-        self.closures, self.acks, self.described = {}, {}, 0
-        self.memory_mb = defaultdict(list)
-        self.values, self.said = {}, {}
-        node = rclpy.create_node("segway_load_watcher")
-        node.create_subscription(
-            LoopClosure, topics.LOOP_CLOSURE, self._on_closure, topics.CLOSURES
-        )
-        node.create_subscription(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
-        node.create_subscription(
-            Packet, topics.DESCRIBED, self._on_keyframe, topics.CHAIN, raw=True
-        )
-        node.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, self._on_diagnostics, 50)
-        node.create_timer(5.0, self.weigh)
-        self.executor = SingleThreadedExecutor()
-        self.executor.add_node(node)
-        self.thread = threading.Thread(target=self.executor.spin, daemon=True)
-        self.thread.start()
-
-    def weigh(self):
-        for name, folders in self._families().items():
-            texts = ((folder / "smaps_rollup").read_text() for folder in folders)
-            size_kb = sum(int(re.search(r"Pss: +(\d+)", text)[1]) for text in texts)
-            self.memory_mb[name].append(size_kb * 1024 / 1e6)
-
-    def cpu_s(self):
-        return {
-            name: sum(int(ticks) for f in folders for ticks in stat(f)[11:13])
-            / os.sysconf("SC_CLK_TCK")
-            for name, folders in self._families().items()
-        }
-
-    def _families(self):
-        parents = {folder: stat(folder)[1:2] for folder in Path("/proc").glob("[0-9]*")}
-        return {
-            name: [f for f, parent in parents.items() if str(process.pid) in (f.name, *parent)]
-            for name, process in self._processes.running.items()
-        }
-
-    def _on_closure(self, message):
-        self.closures.setdefault(stamp_ns(message), time.monotonic())
-
-    def _on_ack(self, message):
-        self.acks.setdefault(packets.unpack(message).stamp_ns, time.monotonic())
-
-    def _on_keyframe(self, _message):
-        self.described += 1
-
-    def _on_diagnostics(self, message):
-        for status in message.status:
-            name = status.name.lstrip("/")
-            self.values[name] = {item.key: item.value for item in status.values}
-            if status.level != status.OK:
-                for fault in status.message.split(" | "):
-                    self.said[name, re.sub(r"\b\d+\b", "", fault)] = fault
-
-
-def stat(folder):
-    try:
-        return (folder / "stat").read_text().rpartition(")")[2].split()
-    except OSError:  # It has just ended.
-        return []
-
-
-def wait_for(condition, processes):
-    deadline = time.monotonic() + START_S
-    while not condition() and time.monotonic() < deadline:
-        processes.check()
-        time.sleep(0.2)
-
-
-def latency(heard, sent):
-    delays_ms = [1e3 * (moment - sent[stamp]) for stamp, moment in heard.items()]
-    if not delays_ms:
-        return "none"
-    p50, p90, p99, most = np.percentile(delays_ms, [50, 90, 99, 100])
-    return f"p50 {p50:.0f}, p90 {p90:.0f}, p99 {p99:.0f}, max {most:.0f} ms, of {len(delays_ms)}"
-
-
 def report(segway, watcher, cpu_shares, said):
     pairs, panoramas = segway.sent[STEREO], segway.sent[PANORAMA]
     for what, name, sent in (
@@ -277,29 +188,6 @@ def report(segway, watcher, cpu_shares, said):
     print("/diagnostics said:" + ("" if said else " OK"))
     for (name, _), fault in sorted(said.items()):
         print(f"  {name}: {fault}")
-
-
-def measure(segway, processes, seconds, rate):
-    watcher = Watcher(processes)
-    wait_for(
-        lambda: all(watcher.values.get(n, {}).get("state") == "active" for n in processes.running),
-        processes,
-    )
-    wait_for(lambda: all(sensor.get_subscription_count() for sensor in segway.sensors), processes)
-    time.sleep(1.0)
-    before, started = watcher.cpu_s() | {"player": time.process_time()}, time.monotonic()
-    # Until the first messages are in, every node rightly complains of silence.
-    forget = threading.Timer(min(6.5, seconds / 2), watcher.said.clear)
-    forget.start()
-    segway.play(seconds, rate)
-    after, said = watcher.cpu_s() | {"player": time.process_time()}, dict(watcher.said)
-    shares = {name: (after[name] - before[name]) / (time.monotonic() - started) for name in after}
-    time.sleep(SETTLE_S)
-    wait_for(lambda: len(watcher.acks) >= watcher.described, processes)
-    watcher.executor.shutdown()
-    watcher.thread.join()
-    watcher.weigh()
-    report(segway, watcher, shares, said)
 
 
 def main():
@@ -328,7 +216,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         processes = Processes(config, Path(folder))
         try:
-            measure(segway, processes, 60 * options.minutes, options.rate)
+            report(segway, *measure(segway, processes, 60 * options.minutes, options.rate))
         finally:
             processes.stop()
             rclpy.shutdown()

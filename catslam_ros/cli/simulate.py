@@ -24,7 +24,7 @@ MAX_RENDERERS = 4
 def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the recording.")],
     scenario: Annotated[
-        str, typer.Argument(help="demo, segway, town, night, indoor, campus or suburb.")
+        str, typer.Argument(help="demo, segway, town, night, indoor, turtlebot, campus or suburb.")
     ] = "demo",
     seed: Annotated[int, typer.Option(metavar="N", help="Varies the world and the drive.")] = 0,
     bag: Annotated[bool, typer.Option("--bag", help="Write a ROS 2 bag (mcap).")] = False,

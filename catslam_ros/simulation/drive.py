@@ -5,8 +5,8 @@ import signal
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -16,8 +16,10 @@ from scipy.spatial.transform import Rotation
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.simulation.depth_sensor import depth_image
 from catslam_ros.simulation.lasers import Laser, scan
 from catslam_ros.simulation.world import World
 from catslam_ros.threads import use_one_thread
@@ -77,6 +79,12 @@ class Drive:
         """`world_from_base` at any stamps, on a smooth curve through the frames' poses."""
         return _poses_at(self._true_curve, stamps_ns - self.stamps_ns[0])
 
+    def resampled(self, rate_hz: float) -> "Drive":
+        """The same journey, with frames at this rate."""
+        stamps_ns = self.ticks_ns(rate_hz)
+        odometry = _poses_at(self._wheel_curve, stamps_ns - self.stamps_ns[0])
+        return replace(self, stamps_ns=stamps_ns, truth=self.truth_at(stamps_ns), odometry=odometry)
+
     def ticks_ns(self, rate_hz: float) -> Array:
         """The stamps of a sensor that runs at this rate from the first frame to the last."""
         count = int(self.time_s(-1) * rate_hz + 1e-6) + 1
@@ -88,16 +96,17 @@ class Drive:
         """Every sensor by stamp. Of equal stamps: wheels, scans, the stereo pair, the frame."""
         streams = {_WHEELS: self.ticks_ns(ODOMETRY_HZ), _RIG: self.stamps_ns}
         streams |= {at: self.ticks_ns(laser.rate_hz) for at, laser in enumerate(self.lasers, 1)}
-        if self.stereo:
+        if self.sensors.left_is_rig:
+            streams[_STEREO] = streams.pop(_RIG)
+        elif self.stereo:
             streams[_STEREO] = self.ticks_ns(self.stereo_hz)
         jobs = sorted(
             (stamp_ns, stream, index)
             for stream, stamps_ns in streams.items()
             for index, stamp_ns in enumerate(stamps_ns.tolist())
         )
-        if processes > 1:
-            return _in_parallel(self, jobs, processes)
-        return map(self._event, jobs)
+        events = _in_parallel(self, jobs, processes) if processes > 1 else map(self._event, jobs)
+        return _with_left_frames(events) if self.sensors.left_is_rig else events
 
     def _event(self, job: _Job) -> Event:
         stamp_ns, stream, index = job
@@ -113,9 +122,9 @@ class Drive:
             return scan(self.world, self.lasers[stream - 1], pose, time_s, stamp_ns, seed)
         assert self.stereo
         left = self.world.image(self.stereo.left, pose, time_s, seed)
-        return StereoFrame(
-            stamp_ns, left, self.world.image(self.stereo.right, pose, time_s, seed + 1)
-        )
+        has_depth = isinstance(self.stereo, DepthCamera)
+        render = partial(depth_image, self.world) if has_depth else self.world.image
+        return StereoFrame(stamp_ns, left, render(self.stereo.right, pose, time_s, seed + 1))
 
     @cached_property
     def _true_curve(self) -> CubicSpline:
@@ -124,6 +133,13 @@ class Drive:
     @cached_property
     def _wheel_curve(self) -> CubicSpline:
         return _curve(self.stamps_ns, self.odometry)
+
+
+def _with_left_frames(events: Iterator[Event]) -> Iterator[Event]:
+    for event in events:
+        yield event
+        if isinstance(event, StereoFrame):
+            yield event.left_frame()
 
 
 def _curve(stamps_ns: Array, path: Pose) -> CubicSpline:

@@ -9,6 +9,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Rig
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.simulation import layouts
 from catslam_ros.simulation.drive import Drive
@@ -68,6 +69,13 @@ def _bumblebee(width: int, height: int) -> StereoCamera:
     return StereoCamera(*(pinhole(width, height, 390 * width / 512, mount) for mount in mounts))
 
 
+def realsense(width: int, height: int) -> DepthCamera:
+    """A RealSense D435's 87 degrees, at knee height, with its depth registered to its image."""
+    camera = pinhole(width, height, 0.527 * width, level_mount(0.1, 0.45))
+    return DepthCamera(camera, camera)
+
+
+_REALSENSE = realsense(848, 480)
 _SEGWAY = Vehicle(
     rate_hz=2, speed_m_s=1.2, turn_m=1.5, wander_m=0.45,
     bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
@@ -132,6 +140,20 @@ SCENARIOS = {
         ),
         sun_sweep_s=1500,
     ),
+    "turtlebot": _Scenario(
+        Office(),
+        (_REALSENSE.left,),
+        Vehicle(
+            rate_hz=2, speed_m_s=0.6, turn_m=0.35, wander_m=0.18,
+            bias_rad_m=0.003, walk_rad=0.006, slip_every_m=50,
+        ),
+        sun_sweep_s=1e6,
+        sun_strength=0.4,
+        stereo=_REALSENSE,
+        stereo_hz=30,
+        laps=2,
+        repeatable=True,
+    ),
 }  # fmt: skip
 SCENARIOS["night"] = replace(SCENARIOS["town"], night_falls=True)
 
@@ -161,7 +183,7 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
         truth = _closed(truth)
     else:
         _schedule_changes(solids, truth[:, :2, 3], times_s, lap_starts, changes)
-    return Drive(
+    drive = Drive(
         rig=scenario.rig,
         stamps_ns=START_NS + np.rint(times_s * 1e9).astype(np.int64),
         truth=truth,
@@ -172,6 +194,7 @@ def simulate(name: str, seed: int = 0, laps: int | None = None) -> Drive:
         stereo_hz=scenario.stereo_hz,
         lasers=scenario.lasers,
     )
+    return drive.resampled(drive.stereo_hz) if drive.sensors.left_is_rig else drive
 
 
 def _closed(truth: Pose, frames: int = 10) -> Pose:

@@ -58,7 +58,7 @@ def test_routes_are_smooth_and_clear_of_every_solid(name, seed):
     corners = drive.truth[:, :2, 3]
     path = np.linspace(corners[:-1], corners[1:], 6, endpoint=False).reshape(-1, 2)
     tree, solids = cKDTree(path), drive.world.solids
-    room_m = {"indoor": 0.2, "suburb": 0.9}.get(name, 0.4)
+    room_m = {"indoor": 0.2, "turtlebot": 0.2, "suburb": 0.9}.get(name, 0.4)
     for solid in solids[(solids["shape"] != SHEET) & (solids["z"] - solids["half_z"] < 2)]:
         centre, half = (solid["x"], solid["y"]), (solid["half_x"], solid["half_y"])
         near = path[tree.query_ball_point(centre, np.hypot(*half) + room_m)] - centre

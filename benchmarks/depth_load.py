@@ -1,0 +1,163 @@
+"""The live nodes under a simulated robot with wheels and an 848x480 depth camera at 30 Hz.
+
+Run it with ./run. The first run renders one lap, 3 GB, into the temporary folder. The last grid
+that the mapper published is compared with the true floor plan.
+"""
+
+import argparse
+import array
+import hashlib
+import itertools
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import cv2
+import numpy as np
+import rclpy
+from live_load import latency, measure
+from nav_msgs.msg import OccupancyGrid, Odometry
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import CameraInfo, Image
+from tf2_msgs.msg import TFMessage
+
+from catslam_ros import simulation
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.nodes.base import convert, topics
+from catslam_ros.nodes.base.dds import make_room_for_images
+from catslam_ros.nodes.base.processes import Processes
+from catslam_ros.nodes.replay.lockstep import keep_traffic_local
+from catslam_ros.records import StereoFrame
+from catslam_ros.sensors.depth_units import in_millimetres
+from catslam_ros.simulation.floor_plan import compare, floor_plan
+from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.threads import use_one_thread
+
+IMAGE, DEPTH, FRAME = "camera/color", "camera/aligned_depth_to_color", "camera_optical_frame"
+
+
+def rendered_lap(drive):
+    """Each frame's grey image and its depth in millimetres, as one row of bytes."""
+    sources = sorted(Path(simulation.__file__).parent.glob("*.py"))
+    version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
+    path = Path(tempfile.gettempdir(), f"catslam-turtlebot-{os.getuid()}-{version}")
+    if not path.exists():
+        print(f"rendering one lap into {path}", flush=True)
+        with (draft := path.with_suffix(".unfinished")).open("wb") as file:
+            for event in drive.events():
+                if isinstance(event, StereoFrame):
+                    file.write(event.left.tobytes() + in_millimetres(event.right).tobytes())
+        draft.rename(path)
+    return np.memmap(path, np.uint8, "r").reshape(len(drive), -1)
+
+
+class Turtlebot:
+    """The publishers of a RealSense's rgb8 and 16UC1, and of wheels. Messages are refilled."""
+
+    def __init__(self, node, drive):
+        self._drive, self._lap, lens = drive, rendered_lap(drive), drive.stereo.left
+        self._shape, self._rng = (lens.height, lens.width), np.random.default_rng(0)
+        self._noise = self._rng.integers(0, 2, 2 * lens.height * lens.width, np.uint8)
+        self.sent, self.late_s = {}, 0.0
+        self._info = convert.camera_info(lens, 0, FRAME)
+        self._image = convert.image(np.zeros((*self._shape, 3), np.uint8), self._info.header)
+        self._depth = Image(header=self._info.header, height=lens.height, width=lens.width)
+        self._depth.encoding, self._depth.step = "16UC1", 2 * lens.width
+        self._depth.data = array.array("B", bytes(2 * lens.width * lens.height))
+        self.sensors = [
+            node.create_publisher(Odometry, topics.ODOMETRY, 50),
+            *(node.create_publisher(CameraInfo, topics.camera_info(n), 5) for n in (IMAGE, DEPTH)),
+            *(node.create_publisher(Image, topics.image(name), 5) for name in (IMAGE, DEPTH)),
+        ]
+        self._static = node.create_publisher(TFMessage, topics.TF_STATIC, topics.latched())
+        mount = convert.transform(0, "base_link", FRAME, lens.mount)
+        self._static.publish(TFMessage(transforms=[mount]))
+
+    def play(self, seconds, rate):
+        first_ns, last_ns = self._drive.stamps_ns[[0, -1]].tolist()
+        started, odom_from_lap = time.monotonic(), np.eye(4)
+        for lap in itertools.count():
+            for index, then_ns in enumerate(self._drive.stamps_ns[:-1].tolist()):
+                now_ns = then_ns + lap * (last_ns - first_ns)
+                if (due_s := (now_ns - first_ns) / 1e9 / rate) >= seconds:
+                    return
+                if (wait_s := started + due_s - time.monotonic()) > 0:
+                    time.sleep(wait_s)
+                self.late_s = max(self.late_s, -wait_s)
+                self._publish(now_ns, self._lap[index], odom_from_lap @ self._drive.odometry[index])
+            odom_from_lap = odom_from_lap @ self._drive.odometry[-1]
+
+    def _publish(self, now_ns, row, odom_from_base):
+        self.sent[now_ns], pixels = time.monotonic(), len(row) // 3
+        grey = row[:pixels] ^ self._noise[self._rng.integers(pixels) :][:pixels]
+        colour = np.frombuffer(self._image.data, np.uint8).reshape(*self._shape, 3)
+        cv2.cvtColor(grey.reshape(self._shape), cv2.COLOR_GRAY2RGB, colour)
+        np.frombuffer(self._depth.data, np.uint8)[:] = row[pixels:]
+        self._info.header.stamp = convert.time(now_ns)
+        wheels = convert.odometry(now_ns, "odom", "base_link", poses.to_xyz_quat(odom_from_base))
+        messages = wheels, self._info, self._info, self._image, self._depth
+        for publisher, message in zip(self.sensors, messages, strict=True):
+            publisher.publish(message)
+
+
+def report(robot, watcher, cpu_shares, said):
+    for name in "stereo_odometry", "word_quantiser":
+        missed = len(robot.sent) - int(watcher.values[name]["processed"])
+        print(f"frames that {name} dropped: {missed} of {len(robot.sent)} (target: none)")
+    print(f"keyframes lost: {watcher.described - len(watcher.acks)} of {watcher.described}")
+    print(f"image to graph: {latency(watcher.acks, robot.sent)}; {len(watcher.closures)} closures")
+    print("CPU, in cores:", ", ".join(f"{name} {share:.2f}" for name, share in cpu_shares.items()))
+    print(f"  all nodes: {sum(cpu_shares.values()) - cpu_shares['player']:.2f} (target: at most 1)")
+    print(f"peak PSS: {np.sum(list(watcher.memory_mb.values()), axis=0).max():.0f} MB")
+    print(f"the player was at most {1e3 * robot.late_s:.0f} ms late")
+    print("/diagnostics said:" + ("" if said else " OK"))
+    for (name, _), fault in sorted(said.items()):
+        print(f"  {name}: {fault}")
+
+
+def report_grid(node, drive, config, picture):
+    grids = []
+    node.create_subscription(OccupancyGrid, "map", grids.append, topics.latched())
+    deadline = time.monotonic() + 20
+    while not grids and time.monotonic() < deadline:
+        rclpy.spin_once(node, timeout_sec=0.5)
+    info = grids[-1].info
+    values = np.reshape(grids[-1].data, (info.height, info.width))
+    corner_m = info.origin.position.x, info.origin.position.y
+    grid = values.shape, corner_m, info.resolution
+    plan = floor_plan(drive.world, drive.truth[0], *grid, config.mapping.headroom_m)
+    for name, share in compare(values > 50, values == 0, plan).items():
+        print(f"{name}: {share:.1%}")
+    if picture:
+        shown = np.select([values > 50, values == 0], [0, 255], 160).astype(np.uint8)
+        shown = np.dstack([shown, shown, np.where(plan, shown // 2 + 100, shown)])
+        cv2.imwrite(picture, cv2.resize(shown[::-1], None, fx=5, fy=5, interpolation=0))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=10, help="how long to play")
+    parser.add_argument("--picture", metavar="PNG", help="draw the grid, with the plan in colour")
+    options = parser.parse_args()
+    use_one_thread()
+    keep_traffic_local()
+    make_room_for_images()
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    drive, node = simulate("turtlebot", laps=1), rclpy.create_node("depth_load")
+    robot = Turtlebot(node, drive)
+    config = Config().updated({"ros": {"cameras": [IMAGE], "depth": DEPTH, "wheels": True}})
+    print(f"simulated robot with a depth camera: {options.minutes:g} minutes", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        processes = Processes(config, Path(folder))
+        try:
+            report(robot, *measure(robot, processes, 60 * options.minutes, 1.0))
+            report_grid(node, drive, config, options.picture)
+        finally:
+            processes.stop()
+            rclpy.shutdown()
+
+
+if __name__ == "__main__":
+    main()
