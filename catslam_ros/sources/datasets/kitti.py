@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.calibration import (
     read_kitti_calibration,
@@ -30,7 +31,7 @@ from catslam_ros.sources.datasets.folder import Folder
 log = logging.getLogger(__name__)
 
 PERIOD_NS = 100_000_000
-_LEFT_CAMERAS = 0, 2
+_GREY, _COLOUR = _LEFT_CAMERAS = 0, 2
 
 
 def is_kitti(path: Path) -> bool:
@@ -40,10 +41,10 @@ def is_kitti(path: Path) -> bool:
 def open_kitti(path: Path) -> Folder:
     folders = [path / f"image_{number}" for number in range(4)]
     images = [list_images(folder) if folder.is_dir() else [] for folder in folders]
-    left = max(_LEFT_CAMERAS, key=lambda number: (bool(images[number]), folders[number].is_dir()))
-    # The laser's points take their colour from these images, so prefer the colour ones.
-    if (path / "velodyne").is_dir() and all(len(images[n + 2]) >= len(images[n]) for n in (0, 1)):
-        left = 2 if images[2] else left
+    left = max(
+        _LEFT_CAMERAS,
+        key=lambda n: (bool(images[n] and images[n + 1]), bool(images[n]), folders[n].is_dir()),
+    )
     size = first_size(folders[left], images[left])
     if not (calib := find(path, "calib.txt")):
         raise CatslamError(
@@ -54,8 +55,12 @@ def open_kitti(path: Path) -> Folder:
     clock = _Clock(path, images[left])
     stamps = dict(zip(images[left], clock.stamps_ns(images[left]), strict=True))
     lasers = _velodyne(path / "velodyne", calib, left, clock)
+    cameras = None
+    # The laser's points take their colour from the rig. The grey pair is sharper, and still tracks.
+    if lasers and left != _COLOUR and len(images[_COLOUR]) >= len(images[left]):
+        cameras = _colour_camera(calib, folders[_COLOUR], images[_COLOUR], clock)
     if not images[left + 1]:
-        cameras = ImageFiles((camera,), [images[left]], list(stamps.values()))
+        cameras = cameras or ImageFiles((camera,), [images[left]], list(stamps.values()))
         return Folder("kitti", path, cameras, lasers=lasers)
 
     right = _right_camera(calib, left, *first_size(folders[left + 1], images[left + 1]))
@@ -68,7 +73,7 @@ def open_kitti(path: Path) -> Folder:
         log.warning("%s; only the %d pairs are used", counts, len(paired))
     files = [paired, [partners[file.stem] for file in paired]]
     pairs = ImageFiles((camera, right), files, [stamps[file] for file in paired])
-    return Folder("kitti", path, pairs=pairs, lasers=lasers)
+    return Folder("kitti", path, cameras, pairs, lasers)
 
 
 class _Clock:
@@ -113,6 +118,21 @@ def _right_camera(calib: Path, left: int, width: int, height: int) -> Camera:
     return replace(camera, mount=(0.0, -baseline_m, 0.0, *LOOKING_FORWARD[3:]))
 
 
+def _colour_camera(calib: Path, folder: Path, files: list[Path], clock: _Clock) -> ImageFiles:
+    """The left colour camera, on a base that is at the left grey one."""
+    camera = read_kitti_calibration(calib, f"P{_COLOUR}", *first_size(folder, files))
+    grey_from_colour = _from_first(calib, _GREY) @ poses.invert(_from_first(calib, _COLOUR))
+    mount = poses.to_xyz_quat(poses.from_xyz_quat(LOOKING_FORWARD) @ grey_from_colour)
+    rig = (replace(camera, mount=tuple(mount.tolist())),)
+    return ImageFiles(rig, [files], clock.stamps_ns(files))
+
+
+def _from_first(calib: Path, number: int) -> Pose:
+    """A projection's last column is K times the offset from camera 0."""
+    projection = read_kitti_projection(calib, f"P{number}")
+    return poses.compose(np.eye(3), np.linalg.solve(projection[:, :3], projection[:, 3]))
+
+
 def _velodyne(folder: Path, calib: Path, left: int, clock: _Clock) -> list[ScanFiles]:
     files = [f for f in entries(folder) if f.suffix.lower() == ".bin"] if folder.is_dir() else []
     if not files:
@@ -120,9 +140,7 @@ def _velodyne(folder: Path, calib: Path, left: int, clock: _Clock) -> list[ScanF
     if (matrix := read_kitti_matrix(calib, "Tr")) is None:
         log.warning("%s is not used: %s has no row Tr, which places the laser", folder, calib)
         return []
-    # Tr leads to camera 0, and a projection's last column is K times the offset from there.
-    projection = read_kitti_projection(calib, f"P{left}")
-    offset = poses.compose(np.eye(3), np.linalg.solve(projection[:, :3], projection[:, 3]))
+    offset = _from_first(calib, left)  # Tr leads to camera 0.
     pose = poses.from_xyz_quat(LOOKING_FORWARD) @ offset @ rigid(matrix, f"{calib} row Tr")
     mount = tuple(poses.to_xyz_quat(pose).tolist())
     spans = [(file, 0, file.stat().st_size) for file in files]

@@ -53,6 +53,22 @@ def test_the_base_is_at_the_left_colour_camera(tmp_path):
     assert recording.skipped == ["velodyne/000003.bin"]
 
 
+def test_the_grey_pair_tracks_while_the_colour_camera_colours_the_laser(tmp_path):
+    colour_sequence(tmp_path)
+    for name in "image_0", "image_1":
+        (tmp_path / name).mkdir()
+        for number in 0, 3:
+            cv2.imwrite(str(tmp_path / f"{name}/{number:06d}.png"), np.full((48, 64), 9, np.uint8))
+    with (tmp_path / "calib.txt").open("a") as file:
+        file.write("P0: 50 0 32 0 0 50 24 0 0 0 1 0\nP1: 50 0 32 -27 0 50 24 0 0 0 1 0\n")
+    recording = open_recording(tmp_path)
+    assert recording.sensors.stereo.baseline_m == pytest.approx(0.54)
+    assert recording.rig[0].mount[:3] == pytest.approx((0, 0.1, 0))
+    assert recording.laser_mounts["velodyne"][:3] == pytest.approx((-0.3, 0, 0.1))
+    _, pair, frame, *_ = recording.events()
+    assert (pair.left[0, 0], frame.images[0][0, 0]) == (9, 0)
+
+
 def test_no_laser_without_tr(tmp_path, caplog):
     assert open_recording(colour_sequence(tmp_path, tr="")).sensors.lasers == ()
     assert "no row Tr" in caplog.text
