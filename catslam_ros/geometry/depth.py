@@ -81,16 +81,17 @@ class DepthCamera(StereoCamera):
         return cv2.remap(image, *self._maps[0], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
     def resample(self, depths_m: Array) -> Array:
-        """The inverse depth through the ideal lens, but still from the depth sensor's place."""
+        """The inverse depth in the ideal camera's axes, but still from the depth sensor's place."""
         self._check_size("depth image", self.right, depths_m)
-        return np.asarray(registration.resample(depths_m, *self._maps[1]))
+        inverse = registration.resample(depths_m, *self._maps[1])
+        return np.asarray(inverse if self._tilts is None else inverse * self._tilts)
 
     def register(self, resampled: Array, image_from_later: Pose | None = None) -> Array:
         """Carry what `resample` gave to the image's place.
 
         `image_from_later` is the ideal camera's motion from the image's stamp to the depth's.
         """
-        pose = self.left_from_right
+        pose = poses.compose(np.eye(3), self.left_from_right[:3, 3])
         pose = pose if image_from_later is None else image_from_later @ pose
         if self.shift_px(pose) < _NEGLIGIBLE_PX:
             return resampled
@@ -122,7 +123,17 @@ class DepthCamera(StereoCamera):
 
     @cached_property
     def _maps(self) -> list[tuple[Array, Array]]:
-        return [self._map_to(camera, np.eye(3)) for camera in (self._reduced, self.right)]
+        return [self._map_to(self._reduced, np.eye(3)), self._map_to(*self.views[1])]
+
+    @cached_property
+    def _tilts(self) -> Array | None:
+        """Each pixel's depth along the sensor's axis, over that along the image's. None is 1."""
+        axis, ideal = self.left_from_right[:3, 2], self.rectified
+        if np.allclose(axis, (0, 0, 1), rtol=0, atol=1e-6):
+            return None
+        pixels = np.mgrid[: ideal.width, : ideal.height].T
+        flat = (pixels - ideal.centre_px) / ideal.focal_px
+        return np.asarray(flat @ axis[:2] + axis[2], np.float32)
 
 
 def registered_lens(image: Camera, width: int, height: int) -> Camera:

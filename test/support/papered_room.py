@@ -28,11 +28,21 @@ class PaperedRoom:
         self._paper, self._reach_m, self._px_per_m = paper, np.array(reach_m), px_per_m
         self._rng = np.random.default_rng(0)
 
-    def image(self, camera, world_from_base):
+    def _cast(self, camera, world_from_base):
+        """The camera's pose, each pixel's ray, and how far that runs to the faces on each axis."""
         pose = world_from_base @ camera.base_from_camera
         pixels = np.mgrid[: camera.width, : camera.height].T.reshape(-1, 2)
         rays = camera.bearings(pixels) @ pose[:3, :3].T + 1e-9
-        ranges = (np.sign(rays) * self._reach_m - pose[:3, 3]) / rays
+        return pose, rays, (np.sign(rays) * self._reach_m - pose[:3, 3]) / rays
+
+    def depths_m(self, camera, world_from_base):
+        """Exact, and along the optical axis."""
+        pose, rays, ranges = self._cast(camera, world_from_base)
+        depths_m = ranges.min(axis=1) * (rays @ pose[:3, 2])
+        return depths_m.reshape(camera.height, camera.width).astype("f4")
+
+    def image(self, camera, world_from_base):
+        pose, rays, ranges = self._cast(camera, world_from_base)
         x, y, z = (pose[:3, 3] + ranges.min(axis=1, keepdims=True) * rays).T
         # The walls are one strip of the paper, in rows of its own.
         face, (long, wide, _) = ranges.argmin(axis=1), self._reach_m

@@ -6,7 +6,7 @@ from itertools import takewhile
 from catslam_ros.sensors import depth_messages, topic_names
 from catslam_ros.sources.bag.survey import CLOUD, IMAGES, BagSurvey, Topic
 
-_NOT_DEPTH = re.compile("confidence|disparity")
+_NOT_DEPTH = re.compile("confidence|disparity|passthrough")
 _NOT_A_VIEW = re.compile("confidence|disparity|depth|body_index|preview|passthrough|stereo")
 _OWN_CLOUDS = re.compile(r".*depth.*|points2|point_cloud/cloud_registered|mapping/fused_cloud")
 

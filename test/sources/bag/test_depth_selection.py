@@ -1,0 +1,213 @@
+"""Bags with all the topics that each driver publishes, by the names in its source."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from support import made_recordings as made
+
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.depth import DepthCamera
+from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.sources.bag.reader import Bag
+from catslam_ros.sources.bag.survey import BagSurvey
+from catslam_ros.sources.bag.writer import write_bag
+from catslam_ros.sources.datasets.rig_writer import write_rig_folder
+from catslam_ros.sources.recording import Recording, open_recording
+
+MS = 10**6
+# A line is a topic, its frame and its kind. A star marks the image and the depth to be used.
+REALSENSE = """
+*/camera/camera/color/image_raw color rgb8
+/camera/camera/depth/image_rect_raw depth 16UC1
+/camera/camera/infra1/image_rect_raw infra1 mono8
+/camera/camera/infra2/image_rect_raw infra2 mono8
+/camera/camera/depth/color/points depth cloud
+"""
+DRIVERS = {
+    "realsense": REALSENSE.replace("/camera/camera/depth/image", "*/camera/camera/depth/image"),
+    "realsense, aligned": REALSENSE
+    + """
+        */camera/camera/aligned_depth_to_color/image_raw color 16UC1
+        /camera/camera/aligned_depth_to_infra1/image_raw infra1 16UC1""",
+    "realsense, compressed": """
+        */camera/color/image_raw/compressed color jpeg
+        */camera/aligned_depth_to_color/image_raw/compressedDepth color png""",
+    "realsense, no colour": """
+        */camera/infra1/image_rect_raw infra1 mono8
+        */camera/depth/image_rect_raw depth 16UC1""",
+    "oak": """
+        /oak/rgb/image_raw rgb bgr8
+        */oak/rgb/image_rect rgb bgr8
+        /oak/rgb/preview/image_raw rgb bgr8
+        /oak/left/image_raw left mono8
+        /oak/right/image_raw right mono8
+        /oak/nn/passthrough/image_raw rgb bgr8
+        /oak/nn/passthrough_depth/image_raw rgb 16UC1
+        */oak/stereo/image_raw rgb 16UC1
+        /oak/points rgb cloud""",
+    "zed 4": """
+        */zed/zed_node/rgb/image_rect_color left bgra8
+        /zed/zed_node/rgb/image_rect_gray left mono8
+        /zed/zed_node/rgb_raw/image_raw_color left bgra8
+        /zed/zed_node/left/image_rect_color left bgra8
+        /zed/zed_node/right/image_rect_color right bgra8
+        /zed/zed_node/stereo/image_rect_color center bgra8
+        /zed/zed_node/confidence/confidence_map left 32FC1
+        */zed/zed_node/depth/depth_registered left 32FC1
+        /zed/zed_node/mapping/fused_cloud map cloud
+        /zed/zed_node/point_cloud/cloud_registered left_link cloud""",
+    "zed 5": """
+        */zed/zed_node/rgb/color/rect/image left bgra8
+        /zed/zed_node/rgb/color/raw/image left bgra8
+        /zed/zed_node/rgb/gray/rect/image left mono8
+        /zed/zed_node/left/color/rect/image left bgra8
+        /zed/zed_node/right/color/rect/image right bgra8
+        /zed/zed_node/stereo/color/rect/image center bgra8
+        /zed/zed_node/roi_mask/image left mono8
+        /zed/zed_node/disparity/map left 32FC1
+        */zed/zed_node/depth/depth_registered left 32FC1
+        /zed/zed_node/point_cloud/cloud_registered left_link cloud""",
+    "azure kinect": """
+        */rgb/image_raw rgb bgra8
+        /depth/image_raw depth 32FC1
+        */depth_to_rgb/image_raw rgb 32FC1
+        /rgb_to_depth/image_raw depth bgra8
+        /ir/image_raw depth mono16
+        /body_index_map/image_raw depth mono8
+        /points2 depth cloud""",
+    "kinect, as TUM recorded it": """
+        */camera/rgb/image_color rgb rgb8
+        */camera/depth/image rgb 32FC1
+        /camera/rgb/points rgb cloud""",
+}
+PIXELS = {
+    "mono8": np.full((48, 64), 90, "u1"),
+    "mono16": np.full((48, 64), 900, "u2"),
+    "rgb8": np.full((48, 64, 3), 90, "u1"),
+    "bgr8": np.full((48, 64, 3), 90, "u1"),
+    "bgra8": np.full((48, 64, 4), 90, "u1"),
+    "16UC1": np.full((48, 64), 1500, "u2"),
+    "32FC1": np.full((48, 64), 1.5, "f4"),
+}
+
+
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    """One message of each type."""
+    path = tmp_path_factory.mktemp("samples")
+    write_bag(path, made.SENSORS, made.MOUNTS, made.events(2))
+    return dict(made.read_messages(path))
+
+
+def message_of(samples, kind, header):
+    if kind == "cloud":
+        return replace(samples["/laser_0/points"], header=header)
+    if kind in PIXELS:
+        fields = {"step": PIXELS[kind][0].nbytes, "data": PIXELS[kind].ravel().view("u1")}
+        return replace(samples["/stereo/left/image_raw"], header=header, encoding=kind, **fields)
+    form, data = "jpeg", cv2.imencode(".jpg", PIXELS["rgb8"])[1]
+    if kind == "png":
+        form, data = "16UC1; compressedDepth", cv2.imencode(".png", PIXELS["16UC1"])[1]
+        data = np.r_[np.zeros(12, "u1"), data.ravel()]
+    return made.STORE.types["sensor_msgs/msg/CompressedImage"](header, form, data.ravel())
+
+
+@pytest.fixture
+def opened(samples, tmp_path_factory):
+    def open_listing(listing, late_ms=None, tx=None, **ros):
+        """`late_ms` and `tx`, which is P[3], are by frame."""
+        lines = [line.strip(" *").split() for line in listing.splitlines() if line.strip()]
+        info, static = samples["/stereo/left/camera_info"], samples["/tf_static"]
+        link = next(t for t in static.transforms if t.child_frame_id == "stereo_left")
+        links = [replace(link, child_frame_id=frame) for frame in {line[1] for line in lines}]
+        rows = [("/tf_static", replace(static, transforms=links))]
+        for tick in range(4):
+            for topic, frame, kind in lines:
+                nanosec = (100 * tick + (late_ms or {}).get(frame, 0)) * MS
+                stamp = replace(info.header.stamp, nanosec=nanosec)
+                header = replace(info.header, stamp=stamp, frame_id=frame)
+                rows.append((topic, message_of(samples, kind, header)))
+                if kind != "cloud":
+                    space = topic.partition("/compressed")[0].rpartition("/")[0]
+                    p = np.r_[info.p[:3], (tx or {}).get(frame, 0), info.p[4:]]
+                    rows.append((f"{space}/camera_info", replace(info, header=header, p=p)))
+        config = Config().updated({f"ros.{name}": value for name, value in ros.items()})
+        path = made.write_messages(tmp_path_factory.mktemp("bag") / "b", rows)
+        bag = Bag(BagSurvey(path), config, has_odometry_file=False)
+        recording = Recording(path, bag, None)
+        recording.chosen = bag.chosen
+        return recording
+
+    return open_listing
+
+
+def events(recording, kind=StereoFrame):
+    return [event for event in recording.events() if isinstance(event, kind)]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_image_and_its_depth_are_found_and_the_cloud_is_not_used_again(opened, caplog, driver):
+    recording = opened(DRIVERS[driver] + "\n/lidar/points lidar cloud")
+    image, depth = (word[1:] for word in DRIVERS[driver].split() if word[0] == "*")
+    chosen = recording.chosen
+    assert (chosen["cameras"], chosen["depth"]) == ([image], [depth])
+    assert chosen["lasers"] == ["/lidar/points"]
+    assert [pair.right[0, 0] for pair in events(recording)] == pytest.approx([1.5] * 4)
+    assert recording.odometry_source("auto") == "stereo"
+    assert not caplog.text
+
+
+def test_depth_may_be_up_to_half_a_frame_late(opened):
+    pairs = events(opened(REALSENSE, late_ms={"depth": 45}))
+    assert [pair.lag_ns for pair in pairs] == [45 * MS] * 4
+
+
+def test_settings_choose_otherwise(opened):
+    listing, own = DRIVERS["realsense, aligned"], "/camera/camera/depth/image_rect_raw"
+    assert opened(listing, depth=own).chosen["depth"] == [own]
+    assert opened(DRIVERS["realsense, compressed"], depth="none").sensors.stereo is None
+    with pytest.raises(CatslamError, match=r"choose from .*camera/depth/image_rect_raw"):
+        opened(listing, depth="typo")
+
+
+def test_two_depth_cameras_are_not_guessed_between(opened):
+    both = REALSENSE.replace("/camera/camera", "/front") + DRIVERS["oak"]
+    with pytest.raises(CatslamError, match=r"these depth cameras.*--set ros\.depth="):
+        opened(both)
+    assert opened(both, depth="/oak/stereo").chosen["cameras"] == ["/oak/rgb/image_rect"]
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "setting"),
+    [
+        ("/camera/infra1/image_rect_raw", "/camera/infra2/image_rect_raw", ""),
+        ("/camera/infra1/image_rect_raw", "/camera/infra2/image_rect_raw", "camera/infra1"),
+        ("/port/image_rect", "/starboard/image_rect", ""),
+        ("/port/image_rect", "/starboard/image_rect", "/port/image_rect,starboard"),
+    ],
+)
+def test_a_stereo_pair_may_have_any_two_names(opened, left, right, setting):
+    recording = opened(f"{right} b mono8\n{left} a mono8", tx={"b": -2.5}, stereo=setting)
+    assert recording.chosen["stereo"] == [left, right]
+    assert recording.sensors.stereo.baseline_m == pytest.approx(0.05)
+
+
+def test_cameras_need_not_be_triggered_together(opened):
+    recording = opened("/cam0/image_raw a mono8\n/cam1/image_raw b mono8", late_ms={"b": 60})
+    assert [frame.lags_ns for frame in events(recording, Frame)] == [(0, -40 * MS)] * 3
+
+
+def test_a_depth_camera_survives_a_bag_and_a_rig_folder(tmp_path):
+    lens = replace(made.LEFT.scaled(40, 24), mount=made.STEREO.right.mount)
+    sensors = Sensors((made.LEFT,), DepthCamera(made.LEFT, lens))
+    pair = StereoFrame(made.START_NS, PIXELS["mono8"], np.full((24, 40), 1.234, "f4"))
+    write_bag(tmp_path / "bag", sensors, {}, [pair, pair.left_frame()])
+    write_rig_folder(tmp_path / "rig", sensors, [pair, pair.left_frame()])
+    for recording in map(open_recording, tmp_path.iterdir()):
+        read = recording.sensors.stereo.right
+        assert read.matrix == pytest.approx(lens.matrix)
+        assert read.base_from_camera == pytest.approx(lens.base_from_camera)
+        assert events(recording)[0].right == pytest.approx(pair.right)
