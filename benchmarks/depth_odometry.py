@@ -1,0 +1,48 @@
+"""Accuracy, cost and consistency of a depth camera's odometry.
+
+    depth_odometry.py --data FOLDER [--peer COMMAND]
+
+FOLDER holds tum-fr1-desk, arkit-room and truth/NAME.tum. The peer is run as
+`COMMAND SEQUENCE OUT.tum`, and its last line must be JSON with `cpu_ms` and `tracked`.
+Neither system is charged for reading the files.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from stereo_odometry import SPANS, describe, run_peer, track
+
+from catslam_ros.geometry import poses
+from catslam_ros.records import StereoFrame
+from catslam_ros.sources.recording import open_recording
+from catslam_ros.threads import use_one_thread
+
+NAMES = "tum-fr1-desk", "arkit-room"
+
+
+def measure(folder, rows, peer):
+    recording = open_recording(folder)
+    camera = recording.sensors.stereo
+    pairs = (event for event in recording.events() if isinstance(event, StereoFrame))
+    frames = [(pair.stamp_ns, pair.left, pair.right, None, pair.lag_ns) for pair in pairs]
+    truth = poses.from_xyz_quat(rows[:, 1:]) @ poses.invert(camera.left.base_from_camera)
+    track(camera, frames[:10])  # This loads the kernels.
+    estimates, cpu_ms = track(camera, frames)
+    describe(folder.name, estimates, cpu_ms, truth)
+    if peer:
+        print(f"against the peer: {cpu_ms / run_peer(peer, folder, rows)[1]:.2f} of its CPU")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--peer")
+    arguments = parser.parse_args()
+    use_one_thread()
+    print(f"NEES is over {' / '.join(map(str, SPANS))} frames, and should be near 6.")
+    for name in NAMES:
+        rows = np.loadtxt(arguments.data / "truth" / f"{name}.tum")
+        measure(arguments.data / name, rows, arguments.peer)
