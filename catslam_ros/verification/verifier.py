@@ -1,6 +1,7 @@
 """Turn a hypothesis into a closure, if the geometry of the two keyframes agrees."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -55,13 +56,15 @@ class LoopVerifier:
         pairs = hamming.match(*descriptors, hamming.DISTINCT_RATIO)
         if len(pairs[0]) < MIN_INLIERS or not _are_calibrated(query, match):
             return Candidate(match_index, len(pairs[0]))
-        yaw_rad = agreement.yaw_rad(query, match, pairs)
-        closure = self._by_corners(query, Hypothesis(query_index, match_index, log_odds=0.0))
-        if closure and closure.metric and (match := self._fetch(closure.match)):
-            clouds = self._clouds(query), self._clouds(match)
-            if query.cloud and match.cloud and icp.contradicts(*clouds, closure.match_from_query):
-                closure = None
-        return Candidate(closure.match if closure else match_index, len(pairs[0]), closure, yaw_rad)
+        found = Candidate(match_index, len(pairs[0]), None, agreement.yaw_rad(query, match, pairs))
+        even_odds = Hypothesis(query_index, match_index, 0.0)
+        for method, pose in self._trials(query, match, even_odds, both_ways=False):
+            if pose and pose.inliers >= MIN_INLIERS and self._is_near(method, pose):
+                clouds = self._clouds(query), self._clouds(match), pose.match_from_query
+                if query.cloud and match.cloud and icp.contradicts(*clouds):
+                    break
+                return replace(found, closure=_closure(even_odds, match_index, method, pose))
+        return found
 
     def _by_corners(self, query: Keyframe, hypothesis: Hypothesis) -> Closure | None:
         """Test the nearest keyframe and, if the hypothesis is probable, those on either side."""
@@ -118,7 +121,12 @@ class LoopVerifier:
         return _closure(hypothesis, match.index, "patches", self._here(query, turned, len(pairs)))
 
     def _trials(
-        self, query: Keyframe, match: Keyframe, hypothesis: Hypothesis, guide: Guide | None = None
+        self,
+        query: Keyframe,
+        match: Keyframe,
+        hypothesis: Hypothesis,
+        guide: Guide | None = None,
+        both_ways: bool = True,
     ) -> Iterator[tuple[Method, Alignment | None]]:
         """Each method that the two keyframes and the odds allow, the most exact first."""
         if query.landmarks and match.landmarks:
@@ -139,7 +147,9 @@ class LoopVerifier:
         if shape and not agreement.fits_matches(query, match, pairs, shape.match_from_query):
             shape = None
         if match.motion == "metric" and _are_calibrated(query, match):
-            seen = monocular.align(query, match, pairs, self._fetch, self._config.odometry)
+            seen = monocular.align(
+                query, match, pairs, self._fetch, self._config.odometry, both_ways
+            )
             rival = seen if seen and seen.inliers >= MIN_INLIERS else None
             if not (shape and rival and agreement.differs(rival, shape.match_from_query)):
                 yield "icp", shape

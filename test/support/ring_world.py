@@ -29,8 +29,8 @@ def rectangle(left, bottom, right, top):
 class RingWorld:
     """The walls, papered with blotches. With `twins`, half a turn changes nothing in an image."""
 
-    def __init__(self, twins=False):
-        self._walls = np.vstack([rectangle(-1, -1, 6, 4), rectangle(1, 1, 4, 2)])
+    def __init__(self, twins=False, has_block=True):
+        self._walls = np.vstack([rectangle(-1, -1, 6, 4), rectangle(1, 1, 4, 2)][: 1 + has_block])
         self._strips = np.array([0, 1, 0, 1, 2, 3, 2, 3] if twins else range(8))
         self._paper, self._rng = blotches(1000), np.random.default_rng(0)
         self.boxes = []

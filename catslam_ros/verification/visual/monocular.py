@@ -50,15 +50,19 @@ def align(
     pairs: tuple[Array, Array],
     fetch: Fetch,
     noise: OdometryConfig,
+    both_ways: bool = True,
 ) -> Alignment | None:
-    """`pairs` are matched rows of the query's and the match's features."""
+    """`pairs` are matched rows of the query's and the match's features.
+
+    A robot that has not driven has no baseline with which to check a weak pose `both_ways`.
+    """
     old, new = [_path(match, -1, fetch), _path(match, 1, fetch)], [_path(query, -1, fetch)]
     found = _place(new, old, pairs, noise)
     if found is None:
         return None
     skew_rad = np.hypot(max(map(_skew_rad, old)), _skew_rad(new[0]))
     covariance = found.covariance + _spherical(WOBBLE_M, skew_rad)
-    if np.trace(found.covariance[3:, 3:]) > WEAK_RAD**2:
+    if both_ways and np.trace(found.covariance[3:, 3:]) > WEAK_RAD**2:
         back = _place(old, new, (pairs[1], pairs[0]), noise)
         if back is None:
             return None

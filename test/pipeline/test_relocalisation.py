@@ -1,0 +1,88 @@
+"""A parked robot in a saved map of the simulated ring."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.ring_world import CORNERS, SENSORS, RingWorld, Wheeled
+
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.pipeline.sensing import Sensing
+from catslam_ros.pipeline.slam import Slam
+from catslam_ros.records import Hypothesis
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.verification.laser import icp
+from catslam_ros.verification.verifier import LoopVerifier
+
+CONFIG = Config().updated({"words.features": 400})
+STARTS = [(1.5, -0.2, -0.3), (3.1, 2.9, 3.4), (0.2, 2.1, -1.6)]
+
+
+def sense(stage, robot):
+    return [frame for event in robot.events() for frame in stage.add(event) if frame.keyframe]
+
+
+def mapped(world, path):
+    robot = Wheeled(world)
+    with closing(Slam(CONFIG, read_vocabulary(), SENSORS, path)) as slam:
+        sense(slam, robot)
+        for goal in [*CORNERS[1:], *CORNERS[:2]]:
+            while robot.steer(robot.truth, goal):
+                sense(slam, robot)
+    return path
+
+
+def errors(world, path, start, turns=0):
+    """Of each pose that is given as known, while the robot turns on the spot."""
+    robot, config, found = Wheeled(world, start), CONFIG.updated({"localize": True}), []
+    with closing(Slam(config, read_vocabulary(), SENSORS, path)) as slam:
+        for _ in range(turns + 1):
+            results = [frame.result for frame in sense(slam, robot)]
+            found += [robot.error(result.map_from_base) for result in results if result.anchored]
+            robot.move(turn_rad=0.6)
+    return found
+
+
+@pytest.fixture(scope="module")
+def ring(tmp_path_factory):
+    return mapped(RingWorld(), tmp_path_factory.mktemp("ring") / "map.catslam")
+
+
+@pytest.mark.parametrize("start", STARTS)
+def test_one_view_with_no_rival_places_the_robot(ring, start):
+    ((error_m, error_rad),) = errors(RingWorld(), ring, start)
+    assert error_m < 0.2
+    assert error_rad < 0.08
+
+
+def test_a_laser_vetoes_a_room_that_only_looks_the_same(ring):
+    elsewhere = RingWorld()
+    elsewhere.ranges_m = lambda *place, measure=elsewhere.ranges_m: 0.5 * measure(*place)
+    assert not errors(elsewhere, ring, STARTS[0])
+
+
+def test_a_view_that_has_a_twin_places_it_nowhere(tmp_path):
+    """At some headings of the last start, only one of the twins gives a pose."""
+    path = mapped(world := RingWorld(twins=True), tmp_path / "map.catslam")
+    for start in (1.5, -0.2, -0.6), (5.0, 1.3, 2.47), (2.6, 2.8, 5.14):
+        assert not errors(world, path, start, turns=10)
+
+
+def test_laser_shape_does_not_overrule_a_camera_that_faces_the_other_way():
+    """From the middle of a bare room, half a turn changes nothing in a scan."""
+    world, keyframes = RingWorld(has_block=False), []
+    for session, steps in enumerate([6, 0]):
+        robot = Wheeled(world, (2.5 - 0.15 * steps, 1.5, 0))
+        sensing = Sensing(CONFIG.updated({"keyframes.spacing_m": 0.3}), read_vocabulary(), SENSORS)
+        for _ in range(steps + 1):
+            (frame,) = sense(sensing, robot)
+            keyframes.append(replace(frame.keyframe, index=len(keyframes), session=session))
+            robot.move(0.3)
+    clouds = [[(np.eye(4), keyframes[index].cloud)] for index in (7, 3)]
+    assert poses.angle_rad(icp.align(*clouds, reversed=True).match_from_query) > 3
+    verifier = LoopVerifier(CONFIG, dict(enumerate(keyframes)).get)
+    closures = [verifier.verify(Hypothesis(7, 3, 9.0, turned)) for turned in (False, True)]
+    assert [closure.method for closure in closures] == ["icp", "pnp"]
+    assert all(poses.angle_rad(closure.match_from_query) < 0.05 for closure in closures)
