@@ -320,3 +320,6 @@ def spin(make_node: Callable[[], StageNode]) -> None:
         node.on_shutdown(None)
         node.destroy_node()
         rclpy.shutdown()
+        # Python drops our handlers as it exits, and ros2 launch repeats the terminal's signal.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
