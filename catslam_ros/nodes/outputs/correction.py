@@ -34,6 +34,7 @@ class CorrectionPublisher:
         self._feed = OdometryFeed(node, self._on_odometry)
         self._wheel_feed = OdometryFeed(node, self._on_wheels, wheels=True)
         self._said = self._advised = ""
+        node.health.show("localization_state", self.state.state)
 
     def connect(self) -> None:
         if self._node.config.is_metric:
