@@ -4,6 +4,7 @@ from support.made_clouds import corridor
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.mapping import live_map
+from catslam_ros.records import OdometryEdge, Revisit
 
 
 def draw_all(live, ys_m):
@@ -28,3 +29,15 @@ def test_the_clouds_held_are_bounded(monkeypatch):
         live.add(index, corridor())
     assert draw_all(live, [0] * 30) == 30
     assert 4000 < len(live.drawing.points.cloud()) <= 10_000
+
+
+def test_a_redraw_keeps_each_keyframes_latest_revisit_and_no_other():
+    live = live_map.LiveMap(MappingConfig())
+    live.add(0, corridor())
+    draw_all(live, [0])
+    for index in range(1, 30):
+        nearest = OdometryEdge(0, poses.from_planar(index, 0, 0), np.zeros((6, 6)))
+        live.add_revisit(Revisit(index, nearest, corridor()))
+        assert draw_all(live, [0]) == 1
+    assert draw_all(live, [10]) == 2
+    assert set(np.ceil(live.drawing.points.cloud().points[:, 0])) == {0, 29}

@@ -1,21 +1,27 @@
 """The map server with its real worker process, and no ROS."""
 
 import resource
+import shutil
 import signal
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from support.made_clouds import corridor, write_corridor
 from support.made_frames import frame_at
+from support.paths import MAPS
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
+from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.records import Closure
+from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
 def serving(path, **settings):
@@ -109,3 +115,36 @@ def test_a_slow_relocalisation_names_both_ends_of_every_closure(tmp_path):
             query, match = server.keyframe_ids.ends(closure)
             assert query == (1, closure.query, frame_at(closure.query).stamp_ns)
             assert match == (0, closure.match, (closure.match + 1) * 10**9)
+
+
+def test_robots_share_a_map_read_only_and_none_can_write_it_meanwhile(tmp_path, monkeypatch):
+    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
+    path = Path(shutil.copy(MAPS[0], tmp_path))
+    before, config = path.read_bytes(), Config().updated({"localize": True})
+    robots = [BackEnd(config, read_vocabulary().identity, path) for _ in range(2)]
+    for robot in robots:
+        assert not robot.process(frame_at(100, session=9, cloud=corridor())).fault
+    with pytest.raises(CatslamError, match="another process is localising in"):
+        robots[0].set_localising(False)
+    assert not robots[0].process(frame_at(101, session=9)).result.kept
+    robots[1].close()
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+    robots[0].set_localising(False)
+    assert robots[0].process(frame_at(102, session=10)).result.kept
+    robots[0].close()
+    assert stored(path)[-1] == 102
+
+
+def test_a_respawn_keeps_the_mode_and_the_pose_with_no_view_to_go_by(tmp_path):
+    config = Config().updated({"ros.map_file": str(tmp_path / "map.catslam")})
+    with closing(MapServer(config, tmp_path / "note.json")) as server:
+        drive(server, range(3))
+        server.localise(True)
+        drive(server, range(3, 6))
+    with closing(MapServer(config, tmp_path / "note.json")) as server:
+        done, result = (ack and ack.result for ack in drive(server, [5, 6]))
+        assert (server.localising, done, result.kept, result.anchored) == (True, None, False, True)
+        assert result.map_from_base == pytest.approx(frame_at(6).odom_from_base)
+    for damaged in "", "[]", "[true, 1]", "7":
+        (tmp_path / "note.json").write_text(damaged)
+        assert respawn_note.read(tmp_path / "note.json") is None

@@ -86,6 +86,24 @@ def test_a_bag_is_replayed_into_a_map_that_a_respawned_node_finds(
     saved.close()
 
 
+def test_our_arguments_do_not_leak_into_a_file_that_is_included_later():
+    pytest.importorskip("launch_ros")
+    from launch.actions import DeclareLaunchArgument
+
+    from catslam_ros.nodes.bringup import launch_description as ours
+    from launch import LaunchDescription, LaunchService
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ours, "_actions", lambda *_: [])
+        theirs = DeclareLaunchArgument("params_file", default_value="nav2.yaml")
+        service = LaunchService()
+        service.include_launch_description(
+            LaunchDescription([ours.launch_description("generic"), theirs])
+        )
+        assert service.run() == 0
+    assert service.context.launch_configurations == {"params_file": "nav2.yaml"}
+
+
 def test_the_segways_lasers_are_where_the_simulator_has_them(ros):
     from tf2_msgs.msg import TFMessage
 

@@ -47,3 +47,16 @@ def test_every_method_has_a_colour_and_a_bounded_marker():
     many, places = {(n, 0): "two_view" for n in range(1, 5000)}, np.tile(np.eye(4), (5000, 1, 1))
     drawn = markers.closures(markers.Header(), many, np.arange(5000), places)
     assert 2 * markers.MAX_CLOSURES < len(drawn.markers[0].points) <= 4 * markers.MAX_CLOSURES
+
+
+def test_markers_scale_with_the_map():
+    markers = pytest.importorskip("catslam_ros.nodes.outputs.markers")
+    sizes_m = []
+    for length_m in 10, 1000:
+        places = np.array([poses.from_planar(x_m, 0, 0) for x_m in np.linspace(0, length_m, 50)])
+        arch = markers.closures(markers.Header(), {(9, 0): "two_view"}, np.arange(50), places)
+        route, robot = markers.route(markers.Header(), places), markers.robot("base", places)
+        assert len(route.points) == 2 * 49
+        sizes_m.append([m.scale.x for m in (arch.markers[0], route, robot)])
+    assert np.divide(*sizes_m) == pytest.approx(0.01)
+    assert 1000 / 400 < sizes_m[1][0] < 1000 / 100

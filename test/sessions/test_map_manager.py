@@ -400,3 +400,47 @@ def test_the_closure_on_which_keeping_resumes_is_published_once():
     assert drive.visit(305, mistaken_by=-50, log_odds=-1).kept
     results = drive.go(range(306, 311), mistaken_by=-50)
     assert [c.query for r in results for c in r.closures.accepted] == [*range(305, 311)]
+
+
+def test_a_session_that_has_not_joined_claims_no_certainty():
+    drive = mapped(60)
+    drive.new_day()
+    result = drive.visit(30, closes=False)
+    assert (result.anchored, result.kept) == (False, True)
+    assert result.covariance[0, 0] > 1e4
+    assert drive.manager.anchored().tolist() == [True] * 60 + [False]
+
+
+@pytest.mark.parametrize("spots", [[59], [20, 59]], ids=["given", "given again"])
+def test_a_suggestion_joins_a_session_that_goes_on_mapping_new_ground(spots):
+    drive = mapped(60)
+    drive.new_day()
+    for spot in spots:
+        drive.manager.suggest(drive.manager.poses()[spot])
+        assert drive.visit(59, closes=False).anchored
+    last = drive.go(range(60, 80), closes=False)[-1]
+    assert (last.kept, last.anchored) == (True, True)
+    assert drive.error_m(last.keyframe, last.map_from_base) < 2
+    drive.restore()
+    assert drive.manager.anchored().all()
+
+
+def test_closures_withdraw_a_wrong_suggestion_while_mapping():
+    drive = mapped(100)
+    drive.new_day()
+    drive.manager.suggest(drive.manager.poses()[70])
+    drive.visit(10, closes=False)
+    results = drive.go(range(11, 25))
+    assert [c.method for r in results for c in r.closures.withdrawn] == ["given"]
+    assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
+
+
+@pytest.mark.parametrize("is_carried", [False, True])
+def test_a_severed_view_is_lost_only_if_mapped_places_go_unrecognised(is_carried):
+    drive = mapped(60)
+    drive.new_day(localising=True)
+    start = 20 if is_carried else 59
+    assert drive.go(range(start - 20, start))[-1].anchored
+    drive.pass_a_door()
+    results = drive.go(range(start, start + 20), closes=False)
+    assert [result.anchored for result in results] == [True] * 12 + [not is_carried] * 8
