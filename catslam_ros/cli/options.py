@@ -44,7 +44,7 @@ def apply_settings(config: Config, settings: Iterable[str] | None) -> Config:
 
 def load_config(file: Path | None, settings: Iterable[str] | None, seed: int | None) -> Config:
     """The defaults, then the file, then `--set`, then `--seed`."""
-    from catslam_ros.formats.text import read_yaml
+    from catslam_ros.formats.yaml_files import read_yaml
 
     config = Config()
     if file:

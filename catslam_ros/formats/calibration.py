@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.text import check_numbers, read_text, read_yaml, split_fields
+from catslam_ros.formats.text import check_numbers, read_text, split_fields
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, checked

@@ -1,17 +1,16 @@
-"""The one place that reads text inputs, in the forms that editors and spreadsheets save them."""
+"""Reads text and tables, in the forms that editors and spreadsheets save them."""
 
 import codecs
 import logging
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
 from statistics import median_low
-from typing import Any
 
 import numpy as np
-import yaml
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
@@ -19,7 +18,6 @@ from catslam_ros.errors import CatslamError
 log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 256 * 2**20
-MAX_YAML_BYTES = 2**20
 MAX_LINE_LENGTH = 10_000
 SECOND_NS = 10**9
 
@@ -29,7 +27,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _FINITE = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,3})?"
 _STAMP = re.compile(_FINITE, re.IGNORECASE)
 _NUMBER = re.compile(_FINITE + r"|[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
@@ -117,12 +115,19 @@ class Table:
         return False
 
 
-def read_table(path: Path, columns: int, layout: str) -> Table:
-    """Read rows of `columns` numbers. `layout` tells the user what a row should hold."""
+def read_table(
+    path: Path, columns: int, layout: str, pick: Callable[[list[str]], list[int]] | None = None
+) -> Table:
+    """Read rows of `columns` numbers. `layout` tells the user what a row should hold.
+
+    `pick` chooses the columns to read from a header that names more, or none if it is no header.
+    """
     headers: list[list[str]] = []
     lines: list[int] = []
     rows: list[list[str]] = []
     marks: set[str] = set()
+    picked: list[int] = []
+    widths = range(0)
     for line, text in enumerate(read_text(path).split("\n"), 1):
         if len(text) > MAX_LINE_LENGTH:
             raise CatslamError(f"{path} line {line} is far too long; each row must be {layout}")
@@ -132,7 +137,12 @@ def read_table(path: Path, columns: int, layout: str) -> Table:
             names = fields or split_fields(_COMMENT.sub("", text))
             if len(names) == columns and not rows:
                 headers.append(names)
+            elif len(names) > columns and not rows and pick and (chosen := pick(names)):
+                picked, widths = chosen, range(max(chosen) + 1, len(names) + 1)
+                headers.append([names[column] for column in picked])
             continue
+        if len(fields) in widths:  # Empty cells at the end of a row are not counted.
+            fields = [fields[column] for column in picked]
         if len(fields) != columns:
             raise CatslamError(
                 f"{path} line {line} has {len(fields)} values, not {columns}; "
@@ -185,53 +195,7 @@ def _is_heading(fields: list[str], columns: int) -> bool:
     """Whether these are words, as opposed to a first row with a typo in it."""
     numeric = [bool(_NUMBER.fullmatch(field.replace(",", "."))) for field in fields]
     mistyped = re.fullmatch(r".?[0-9.,:+-]*[0-9].{0,2}", fields[0]) and len(fields) == columns
-    return not numeric[0] and not mistyped and sum(numeric) <= max(columns, len(fields)) // 2
-
-
-class _Loader(yaml.SafeLoader):
-    """A safe YAML loader, without the silent conversions of YAML 1.1."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                problem = f"'{key.value}' is given twice"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
-
-    def integer(self, node: yaml.ScalarNode) -> int | str:
-        """Leave 010 and 1:30 as text, which YAML 1.1 would make 8 and 90."""
-        if re.match(r"[+-]?0[0-9]|.*:", node.value):
-            return str(node.value)
-        return self.construct_yaml_int(node)
-
-    def string(self, node: yaml.ScalarNode) -> str:
-        if _UNDECODED in node.value:
-            problem, fix = "the text is not UTF-8, so its accents are ambiguous", "save it as UTF-8"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark, note=fix)
-        return str(node.value)
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.integer)
-_Loader.add_constructor("tag:yaml.org,2002:str", _Loader.string)
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    """The file's top-level mapping. An empty file gives an empty one."""
-    text = read_text(path, MAX_YAML_BYTES).replace("\N{NO-BREAK SPACE}", " ")
-    # YAML forbids tabs even where they mean nothing: after a key, a comma or the last word.
-    text = re.sub(r"(?<=\S)[ \t]*\t", " ", text)
-    text = re.sub(r"(?m)^%YAML:.*", "", text)  # OpenCV's directive, which is not valid YAML
-    try:
-        content = yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f" line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        fix = "indent with spaces" if "'\\t'" in str(error.problem) else "correct the YAML"
-        raise CatslamError(f"{path}{line}: {error.problem}; {error.note or fix}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        reason = str(error).partition("\n")[0]
-        raise CatslamError(f"{path} is not valid YAML: {reason}; correct it") from None
-    if content is not None and not isinstance(content, dict):
-        raise CatslamError(f"{path} is not a YAML mapping; write lines of 'name: value'")
-    return content or {}
+    has_only_numbers_after = len(fields) > 1 and all(numeric[1:]) and len(fields) > columns // 2
+    if numeric[0] or mistyped or has_only_numbers_after:
+        return False
+    return sum(numeric) <= max(columns, len(fields)) // 2

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -67,14 +68,40 @@ def format_stamp(stamp_ns: int) -> str:
 
 
 def _read(path: Path) -> tuple[list[int], list[int], Array]:
-    table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'")
+    table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'", partial(_pose_columns, path))
     time, *pose = _column_order(table)
     return table.lines, table.stamps_ns(time), table.numbers()[:, pose]
+
+
+def _pose_columns(path: Path, headings: list[str]) -> list[int]:
+    """The time and the pose, among headings that also name a speed or a frame, say."""
+    words = [re.sub(r"[(\[].*|[^a-z]", "", heading.lower()) for heading in headings]
+    found: dict[str, list[int]] = {name: [] for name in COLUMNS}
+    for column, word in enumerate(words):
+        if re.search(r"time|stamp|^ts?$", word):
+            found["time"].append(column)
+        elif re.fullmatch(r"(q(rs|uat|uaternion)?|.*orientation|rot|.*rotation)[xyzw]", word):
+            found["q" + word[-1]].append(column)
+        elif re.fullmatch(r"(t|p|prsr|pos|.*position|.*translation)?[xyz]", word):
+            found[word[-1]].append(column)
+    if not all(found.values()):
+        return []
+    # A message's own stamp is better than the time at which it was recorded.
+    found["time"] = [column for column in found["time"] if "stamp" in words[column]] or found[
+        "time"
+    ]
+    for name, columns in found.items():
+        if len(columns) > 1:
+            both = " and ".join(f"'{headings[column]}'" for column in columns[:2])
+            raise CatslamError(f"{path}: {both} could each be {name}; remove or rename one")
+    return [columns[0] for columns in found.values()]
 
 
 def _column_order(table: Table) -> list[int]:
     """Other tools put qw first, which nothing but a header can reveal."""
     for header in table.headers:
+        if order := _pose_columns(table.path, header):
+            return order
         names = [_column_name(heading) for heading in header]
         if sorted(names) == sorted(COLUMNS):
             return [names.index(name) for name in COLUMNS]

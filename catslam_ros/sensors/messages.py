@@ -19,6 +19,9 @@ from catslam_ros.geometry.stereo_info import CameraInfo
 
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
+# image_transport names the camera's encoding first, and last any that it converted the image to.
+# So a Bayer camera's PNG is still a mosaic, and its JPEG is grey.
+_MOSAIC = re.compile(r"bayer_[rgb]{4}(?!.*;.*(mono|bgr|rgb))")
 _PLANAR_YUV = "nv12", "nv21", "nv24"
 
 
@@ -66,7 +69,7 @@ def colour_image(message: Any, grey: Image) -> Image | None:
     """The RGB image of a message that decoded to `grey`, or None if it has no colour to read."""
     if hasattr(message, "format"):
         content = BytesIO(bytes(message.data))
-        tile = re.match("bayer_[rgb]{4}", message.format)
+        tile = _MOSAIC.match(message.format)
         if tile and (mosaic := read_grey(content)) is not None:
             return matched(convert_color(mosaic, f"{tile[0]}8", "rgb8"), grey)
         return read_colour(content, grey)
@@ -100,8 +103,7 @@ def _decompressed(message: Any) -> Image:
             f"cannot decode a '{message.format}' CompressedImage of {len(message.data)} bytes; "
             "publish whole JPEG or PNG images"
         )
-    # image_transport compresses a Bayer mosaic as it is, and names its tile first.
-    if tile := re.match("bayer_[rgb]{4}", message.format):
+    if tile := _MOSAIC.match(message.format):
         return np.asarray(convert_color(grey, f"{tile[0]}8", "mono8"))
     return grey
 

@@ -1,7 +1,8 @@
 import pytest
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.text import MAX_TEXT_BYTES, read_table, read_text, read_yaml
+from catslam_ros.formats.text import MAX_TEXT_BYTES, read_table, read_text
+from catslam_ros.formats.yaml_files import read_yaml
 
 
 @pytest.fixture
@@ -98,3 +99,30 @@ def test_yaml(saved):
 def test_bad_yaml(saved, text, message):
     with pytest.raises(CatslamError, match=message):
         read_yaml(saved(text, "cp1252"))
+
+
+def test_yaml_aliases_work_within_the_limits(saved):
+    content = read_yaml(saved("a: &lens {f: [1, 2]}\nb: {<<: *lens, c: 3}\nd: *lens"))
+    assert content == {"a": {"f": [1, 2]}, "b": {"f": [1, 2], "c": 3}, "d": {"f": [1, 2]}}
+    assert read_yaml(saved("a: " + "[" * 31 + "]" * 31))
+
+
+def _aliases(levels, copies):
+    rows = (f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * copies)}]" for n in range(1, levels))
+    return "\n".join(["a0: &a0 [x]", *rows])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (_aliases(12, 9), "line 7: with its aliases it has over 200,000 values"),
+        (_aliases(40, 1), "line 31: it nests deeper than the limit of 32"),
+        ("a: " + "[" * 32 + "]" * 32, "nests deeper"),
+        ("a: " + "[" * 100_000, "nests deeper"),
+        ("a: &a [1, *a]", "'a' is inside its own value"),
+    ],
+    ids=["wide", "deep by aliases", "deep", "very deep", "endless"],
+)
+def test_yaml_past_its_limits_is_refused(saved, text, message):
+    with pytest.raises(CatslamError, match=message):
+        read_yaml(saved(text))

@@ -47,3 +47,38 @@ def test_bad_odometry(path, text, message):
     path.write_text(text)
     with pytest.raises(CatslamError, match=message):
         read_odometry(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,x,y,z,qx,qy,qz,qw,speed\n5,1,2,3,0,0,0.6,0.8,9",
+        "index;t;vx;x;y;z;qx;qy;qz;qw;note\n0;5;9;1;2;3;0;0;0,6;0,8;",
+        "# timestamp tx ty tz qx qy qz qw quality\n5 1 2 3 0 0 0.6 0.8 good",
+        "#timestamp,p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z [],"
+        "v_RS_R_x [m s^-1]\n5,1,2,3,0.8,0,0,0.6,9",
+        "%time,field.header.stamp,field.header.frame_id,"
+        + ",".join(f"field.pose.pose.position.{axis}" for axis in "xyz")
+        + "".join(f",field.pose.pose.orientation.{axis}" for axis in "xyzw")
+        + ",field.twist.twist.linear.x\n6,5,odom,1,2,3,0,0,0.6,0.8,9",
+    ],
+    ids=["speed", "spreadsheet", "comment", "euroc", "rostopic"],
+)
+def test_other_named_columns_are_left_out(path, text):
+    path.write_text(text)
+    assert list(read_odometry(path).samples()) == [(5 * 10**9, (1, 2, 3, 0, 0, 0.6, 0.8))]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,x,y,z,qx,qy,qz,qw,pos_x\n5,1,2,3,0,0,0,1,9", "'x' and 'pos_x' could each be x"),
+        ("t,x,y,z,qx,qy,qz,qw,v\nsoon,1,2,3,0,0,0,1,9\n6,1,2,3,0,0,0,1,9", "line 2: 'soon' is not"),
+        ("n/a,1,2,3,0,,,\n6,1,2,3,0,0,0,1", "line 1 has 5 values"),
+        ("t,x,y,z,qx,qy,qz,qw,v\n5,1,2,3,0,0,0,1,9,9", "line 2 has 10 values"),
+    ],
+)
+def test_a_doubtful_column_or_first_row_is_refused(path, text, message):
+    path.write_text(text)
+    with pytest.raises(CatslamError, match=message):
+        read_odometry(path)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.sensors.messages import grey_image
+from catslam_ros.sensors.messages import colour_image, grey_image
 
 GREY = np.random.default_rng(0).integers(0, 256, (12, 16), np.uint8)
 WIDE, NEUTRAL = GREY.astype("<u2"), np.full_like(GREY, 128)
@@ -54,6 +54,14 @@ def test_a_mosaic_of_a_coloured_ramp_gives_its_luma(tile):
     ):
         error = grey_image(message) - (ramp + 0.299 * 170 + 0.587 * 60)
         assert np.abs(error[1:-1, 1:-1]).max() <= 1
+
+
+def test_a_bayer_camera_s_jpeg_is_already_grey():
+    stripes = np.tile(np.uint8([[0, 255]]), (16, 8))
+    jpeg = cv2.imencode(".jpg", stripes, [cv2.IMWRITE_JPEG_QUALITY, 100])[1]
+    message = SimpleNamespace(format="bayer_rggb8; jpeg compressed mono8", data=jpeg)
+    assert np.abs(grey_image(message).astype(int) - stripes).max() <= 2
+    assert colour_image(message, stripes) is None
 
 
 @pytest.mark.parametrize("pixels", [GREY, WIDE << 8, np.dstack([GREY] * 3)])

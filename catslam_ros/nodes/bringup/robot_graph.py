@@ -18,7 +18,7 @@ import yaml
 from catslam_ros.arrays import Array
 from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.text import read_yaml
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.nodes.base import parameters, topics
 from catslam_ros.nodes.base.processes import node_names, ros_parameters
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder

@@ -9,7 +9,7 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.text import read_yaml
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.processes import node_names
 from catslam_ros.nodes.bringup.robots import shared_folder

@@ -18,7 +18,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import entries
-from catslam_ros.formats.text import read_yaml
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.sources.bag.salvage import Record, salvage, write_ahead_log, zstd
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,8 @@ from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.calibration import rigid, validated
 from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, find, first_size
-from catslam_ros.formats.text import read_text, read_yaml, without_comment
+from catslam_ros.formats.text import read_text, without_comment
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info

@@ -13,7 +13,8 @@ from catslam_ros.formats.image_files import (
     folder_times,
     list_images,
 )
-from catslam_ros.formats.text import MAX_YAML_BYTES, read_text
+from catslam_ros.formats.text import read_text
+from catslam_ros.formats.yaml_files import MAX_YAML_BYTES
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo_info import stereo_from_infos
 from catslam_ros.sources.datasets.folder import Folder

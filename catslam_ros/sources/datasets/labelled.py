@@ -16,7 +16,7 @@ from catslam_ros.formats import calibration
 from catslam_ros.formats.image_files import entries
 from catslam_ros.formats.ply_reader import read_vertices
 from catslam_ros.formats.scan_files import POINT_BYTES
-from catslam_ros.formats.text import read_yaml
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.colouring import colour, opaque

@@ -18,7 +18,7 @@ from catslam_ros.formats.image_files import (
     list_images,
 )
 from catslam_ros.formats.scan_files import ScanFiles, open_scan_folder
-from catslam_ros.formats.text import read_yaml
+from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model, Rig
 from catslam_ros.geometry.stereo_info import checked
 from catslam_ros.sources.datasets.depth_files import DepthFiles
