@@ -27,6 +27,8 @@ endif()
 # ament_python_install_package would collide with rosidl's Python package of the same name.
 install(DIRECTORY ${PROJECT_NAME}/ DESTINATION "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}"
   PATTERN __pycache__ EXCLUDE PATTERN "*/__pycache__/*" EXCLUDE)
+# What `catslam setup` installs. See catslam_ros/workspace.py.
+install(FILES environment/pins/workspace.txt DESTINATION "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}")
 # rosidl byte-compiles what it installs.
 foreach(folder . msg srv)
   install(CODE "file(REMOVE_RECURSE \"\$ENV{DESTDIR}\${CMAKE_INSTALL_PREFIX}/\

@@ -30,19 +30,8 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- pyproject.toml gives the least versions, and the libraries that only pip can supply. -->
-  <exec_depend>python3-matplotlib</exec_depend>
-  <exec_depend>python3-msgpack</exec_depend>
-  <exec_depend>python3-numba</exec_depend>
-  <exec_depend>python3-numpy</exec_depend>
-  <exec_depend>python3-pil</exec_depend>
-  <exec_depend>python3-opencv</exec_depend>
-  <exec_depend>python3-pydantic</exec_depend>
-  <exec_depend>python3-rich</exec_depend>
-  <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-sklearn</exec_depend>
-  <exec_depend>python3-typer</exec_depend>
-  <exec_depend>python3-yaml</exec_depend>
+  <!-- `catslam setup` installs the Python libraries, in an environment of their own. -->
+  <exec_depend>python3-venv</exec_depend>
 
   <!-- The camera drivers load it at run time, and their tests compile against its headers. -->
   <exec_depend>libdc1394-dev</exec_depend>

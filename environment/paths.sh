@@ -36,8 +36,11 @@ inputs_of() {
       echo "$root" "$sourced_ros"
       if [[ -n ${PYTHON:-} ]]; then real_python "$PYTHON"; else readlink -e "$venv/bin/python"; fi
       ;;
-    packages | kernels) checksums 'environment/pins/*' ;;
-    model) checksums catslam_ros/appearance/patches.py catslam_ros/storage/model_conversion.py ;;
+    packages) checksums 'environment/pins/*' ;;
+    kernels)
+      checksums 'environment/pins/*' catslam_ros/appearance/patches.py \
+        catslam_ros/storage/model_conversion.py
+      ;;
     messages)
       checksums package.xml CMakeLists.txt 'cmake/*' 'msg/*.msg' 'srv/*.srv' \
         'environment/tf2_msgs/*.*' 'environment/tf2_msgs/msg/*' environment/pins/ros.txt

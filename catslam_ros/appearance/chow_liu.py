@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 
 SMOOTHING_IMAGES = 2.0
 """How many images' worth of the marginal each conditional starts from."""

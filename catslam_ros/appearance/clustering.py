@@ -1,11 +1,11 @@
 """Two ways to choose words among binary descriptors."""
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.hamming import popcount
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 
 PROBES = 6
 

@@ -10,10 +10,10 @@ from itertools import zip_longest
 
 import cv2
 import numpy as np
-from numba import njit
 
 from catslam_ros.appearance.masks import is_clear
 from catslam_ros.arrays import Array, Image
+from catslam_ros.kernels import njit
 from catslam_ros.records import Features
 
 WORKING_AREA_PX = 150_000

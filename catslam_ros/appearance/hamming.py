@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 
 BITS = 256
 DISTINCT_RATIO = 0.7

@@ -5,10 +5,10 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.appearance.patches import TOKEN_WIDTH
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 from catslam_ros.records import Patches
 
 Grids: TypeAlias = tuple[tuple[int, int], ...]

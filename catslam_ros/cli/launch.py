@@ -29,10 +29,10 @@ def launch(
         given[name] = value
     require_ros()
     from catslam_ros.nodes.bringup import launcher
-    from catslam_ros.nodes.bringup.robot_graph import describe
+    from catslam_ros.nodes.bringup.plan import make_plan
 
     with tempfile.TemporaryDirectory(prefix="catslam") as folder:
-        graph = describe(robot, given, Path(folder))
-        typer.echo(f"Map: {graph.config.ros.map_file}")
-        typer.echo(f"Starting {', '.join([*graph.nodes, *graph.tools])}. Ctrl-C ends them.")
-        launcher.run(graph)
+        plan = make_plan(robot, given, Path(folder))
+        typer.echo(f"Map: {plan.map_file}")
+        typer.echo(f"Starting {', '.join([*plan.nodes, *plan.tools])}. Ctrl-C ends them.")
+        launcher.run(plan)

@@ -2,10 +2,10 @@
 
 import heapq
 
-import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 
 # What a random walk leaves out, as standard deviations. One slip anywhere along the path, which
 # changes no height:
@@ -16,7 +16,7 @@ TURN_BIAS = 0.03
 VEER_RAD_PER_M = np.radians(0.2)
 
 
-@numba.njit("i8[::1](i8, i8, i8, i8[::1], i8[:, ::1], i8[:, ::1], f8[::1], b1[::1])", cache=True)
+@njit("i8[::1](i8, i8, i8, i8[::1], i8[:, ::1], i8[:, ::1], f8[::1], b1[::1])", cache=True)
 def shortest_path(
     source: int, target: int, limit: int,
     heads: Array, after: Array, ends: Array, weights: Array, usable: Array,
@@ -48,7 +48,7 @@ def shortest_path(
     return path[:length]
 
 
-@numba.njit("void(f8[:, ::1], f8[:, ::1], f8[:, ::1])", cache=True)
+@njit("void(f8[:, ::1], f8[:, ::1], f8[:, ::1])", cache=True)
 def _add_product(total: Array, left: Array, right: Array) -> None:
     """At these sizes a loop beats a call to BLAS, and adjoints are half zeros."""
     for i in range(left.shape[0]):
@@ -58,7 +58,7 @@ def _add_product(total: Array, left: Array, right: Array) -> None:
                     total[i, j] += left[i, k] * right[k, j]
 
 
-@numba.njit("f8[:, ::1](f8[:, ::1], f8[:, ::1], b1)", cache=True)
+@njit("f8[:, ::1](f8[:, ::1], f8[:, ::1], b1)", cache=True)
 def _times(pose: Array, step: Array, inverted: bool) -> Array:
     if inverted:
         forward, step = step, np.zeros((4, 4))
@@ -72,7 +72,7 @@ def _times(pose: Array, step: Array, inverted: bool) -> Array:
     return product
 
 
-@numba.njit(
+@njit(
     "Tuple((f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8))"
     "(b1[::1], f8[:, :, ::1], f8[:, :, ::1], b1[::1])",
     cache=True,

@@ -193,9 +193,11 @@ def check_numbers(fields: list[str], where: str) -> list[str]:
 
 def _is_heading(fields: list[str], columns: int) -> bool:
     """Whether these are words, as opposed to a first row with a typo in it."""
-    numeric = [bool(_NUMBER.fullmatch(field.replace(",", "."))) for field in fields]
+    # A word in the first cell can change how a row splits, so every separator counts here.
+    words = re.findall(r"[^,;\s]+", " ".join(fields)) or [""]
+    numeric = [bool(_NUMBER.fullmatch(word)) for word in words]
     mistyped = re.fullmatch(r".?[0-9.,:+-]*[0-9].{0,2}", fields[0]) and len(fields) == columns
-    has_only_numbers_after = len(fields) > 1 and all(numeric[1:]) and len(fields) > columns // 2
+    has_only_numbers_after = len(words) > max(columns // 2, 2) and all(numeric[1:])
     if numeric[0] or mistyped or has_only_numbers_after:
         return False
-    return sum(numeric) <= max(columns, len(fields)) // 2
+    return sum(numeric) <= max(columns, len(words)) // 2

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
+from catslam_ros.kernels import njit
 
 MAX_POINTS = 16_000
 """At 21 bytes a point, and with the origins, a cloud stays under 340 kB."""
@@ -129,7 +130,7 @@ def thin(points: Array, voxel_m: float, at_most: int) -> tuple[Array, float]:
     return rows, voxel_m
 
 
-@numba.njit((numba.types.Array(numba.f4, 2, "C", readonly=True), numba.f8), cache=True)
+@njit((numba.types.Array(numba.f4, 2, "C", readonly=True), numba.f8), cache=True)
 def _first_in_voxel(points: Array, voxel_m: float) -> Array:
     """A hash set, which is ten times faster than the sort in `np.unique`."""
     bits = int(np.log2(len(points) + 1)) + 2

@@ -1,9 +1,10 @@
 """Kernels that carry a depth image into another camera, as inverse depth. Zero is unknown."""
 
 import numpy as np
-from numba import f4, f8, njit
+from numba import f4, f8
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.kernels import njit
 
 SAME_SURFACE = 0.06
 """Neighbouring pixels whose inverse depths differ by a larger share lie across an outline."""

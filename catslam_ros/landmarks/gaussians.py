@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.kernels import njit
 
 GAUSSIANS = numba.f8[:, :, ::1]
 _ENTRIES = np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])
@@ -29,7 +30,7 @@ def place(map_from_base: Pose, points: Array, point_covariances: Array) -> Array
     return np.asarray(values @ linear.reshape(-1, 13).T).reshape(len(points), count, 9)
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def joint_inverse(a: Array, b: Array) -> tuple[tuple[float, ...], float]:
     """The inverse of the sum of two Gaussians' covariances, and that sum's determinant."""
     xx, xy, xz = a[3] + b[3], a[4] + b[4], a[5] + b[5]
@@ -41,7 +42,7 @@ def joint_inverse(a: Array, b: Array) -> tuple[tuple[float, ...], float]:
     return (k * p, k * q, k * r, k * s, k * t, k * u), determinant
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def times(m: tuple[float, ...], v: tuple[float, ...]) -> tuple[float, float, float]:
     """A symmetric matrix, given as its upper triangle, times a vector."""
     return (
@@ -51,7 +52,7 @@ def times(m: tuple[float, ...], v: tuple[float, ...]) -> tuple[float, float, flo
     )
 
 
-@numba.njit((GAUSSIANS,), cache=True, nogil=True, fastmath=True)
+@njit((GAUSSIANS,), cache=True, nogil=True, fastmath=True)
 def bounds(gaussians: Array) -> Array:
     """For each landmark: a ball that holds every particle's mean, and the largest trace."""
     balls = np.empty((len(gaussians), 5))
@@ -67,7 +68,7 @@ def bounds(gaussians: Array) -> Array:
     return balls
 
 
-@numba.njit((GAUSSIANS, GAUSSIANS, numba.i8[:, ::1]), cache=True, nogil=True, error_model="numpy")
+@njit((GAUSSIANS, GAUSSIANS, numba.i8[:, ::1]), cache=True, nogil=True, error_model="numpy")
 def fuse(mapped: Array, seen: Array, matches: Array) -> None:
     """Update each matched landmark in place: eq. 12, in the gain form of eq. B.6 and B.7."""
     for observation in range(len(seen)):
@@ -86,7 +87,7 @@ def fuse(mapped: Array, seen: Array, matches: Array) -> None:
                 m[entry] += change
 
 
-@numba.njit((GAUSSIANS, numba.i8[::1]), cache=True, nogil=True)
+@njit((GAUSSIANS, numba.i8[::1]), cache=True, nogil=True)
 def inherit(gaussians: Array, parents: Array) -> None:
     """Give each particle its parent's map, in place."""
     before = np.empty((len(parents), 9))

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.kernels import njit
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.gaussians import GAUSSIANS, joint_inverse, times
 from catslam_ros.landmarks.observations import Observations
@@ -57,7 +58,7 @@ def explain(
     return Explanation(np.log(sums).sum(axis=0), placed, matches, largest / sums)
 
 
-@numba.njit(
+@njit(
     (
         *(GAUSSIANS, numba.f8[:, ::1], _DESCRIPTORS, numba.f8[::1]),
         *(GAUSSIANS, numba.f8[:, ::1], _DESCRIPTORS, numba.i8[::1], numba.f4[::1]),

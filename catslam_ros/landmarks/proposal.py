@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.kernels import njit
 from catslam_ros.landmarks.gaussians import GAUSSIANS, joint_inverse, times
 from catslam_ros.landmarks.likelihood import Explanation
 
@@ -30,7 +31,7 @@ def propose(
     return draws @ root.T, log_ratios.sum(axis=1)
 
 
-@numba.njit(
+@njit(
     (numba.f8[:, :, ::1], GAUSSIANS, GAUSSIANS, numba.i8[:, ::1], numba.f8[:, ::1]),
     cache=True,
     nogil=True,

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import cv2
-import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.kernels import njit
 from catslam_ros.mapping.ground import find_ground, looks_down
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
@@ -141,7 +141,7 @@ class GridBuilder:
         self._corner = self._corner - before
 
 
-@numba.njit("void(i1[:, ::1], b1[:, ::1], f8[:, ::1], f8[:, ::1], b1[::1], i8)", cache=True)
+@njit("void(i1[:, ::1], b1[:, ::1], f8[:, ::1], f8[:, ::1], b1[::1], i8)", cache=True)
 def _trace(marks: Array, gaps: Array, starts: Array, ends: Array, level: Array, near: int) -> None:
     """A ray frees cells only up to the first obstacle, since it may have passed over or under it.
 
@@ -159,7 +159,7 @@ def _trace(marks: Array, gaps: Array, starts: Array, ends: Array, level: Array, 
             marks[row, column] = _MISS
 
 
-@numba.njit("void(i1[:, ::1], i1[:, ::1], i8, i8)", cache=True)
+@njit("void(i1[:, ::1], i1[:, ::1], i8, i8)", cache=True)
 def _accumulate(evidence: Array, marks: Array, left: int, bottom: int) -> None:
     for row in range(min(marks.shape[0], evidence.shape[0] - bottom)):
         for column in range(min(marks.shape[1], evidence.shape[1] - left)):

@@ -1,12 +1,12 @@
 """The words of every keyframe, and the appearance between keyframes (eq. 30)."""
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.appearance.likelihood import Observation
 from catslam_ros.appearance.vocabulary import MAX_WORDS
 from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
+from catslam_ros.kernels import njit
 
 _FACTORS_PER_LOG = 48
 """Even at a million each, this many stay within a double's range."""

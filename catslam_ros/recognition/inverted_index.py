@@ -1,10 +1,10 @@
 """Which keyframes share the most words with an image, for a bounded amount of work."""
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
+from catslam_ros.kernels import njit
 
 MAX_WORDS_PER_KEYFRAME = 512
 MAX_POSTINGS_PER_QUERY = 40_000

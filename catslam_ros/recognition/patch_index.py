@@ -1,12 +1,12 @@
 """Which keyframes' pooled patch features are most like an image's."""
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.appearance.hamming import popcount
 from catslam_ros.appearance.patches import SUMMARY_SIZE
 from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
+from catslam_ros.kernels import njit
 
 SHORTLIST = 256
 RECENT = 20

@@ -1,10 +1,10 @@
 """The continuous trajectory of raw odometry (eq. 20), and motion along it (eq. 24 to 28)."""
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.arrays import Array
 from catslam_ros.buffers import Growing
+from catslam_ros.kernels import njit
 
 MAX_SEARCH_SEGMENTS = 12
 

@@ -5,11 +5,11 @@ from io import BytesIO
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, read_depth
+from catslam_ros.kernels import njit
 
 _TYPES = {"16UC1": "u2", "mono16": "u2", "32FC1": "f4"}
 _HEADER = struct.Struct("<iff")

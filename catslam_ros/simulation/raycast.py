@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 from catslam_ros.simulation.solids import BALL, ROOF, SHEET, SOLID
 
 RANGE_M = 160.0
@@ -28,14 +29,14 @@ _FAST: dict[str, Any] = {
 }
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _turn(x: float, y: float) -> float:
     """A cheap stand-in for the azimuth, which rises from 0 to 4 over a full turn."""
     share = x / (abs(x) + abs(y) + 1e-30)
     return 1 - share if y >= 0 else 3 + share
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _slab(start: float, step: float, half: float) -> tuple[float, float]:
     """Where a ray enters and leaves the interval from -half to half."""
     inverse = 1 / (step if abs(step) > 1e-12 else 1e-12)
@@ -43,7 +44,7 @@ def _slab(start: float, step: float, half: float) -> tuple[float, float]:
     return middle - reach, middle + reach
 
 
-@numba.njit((_SOLIDS, numba.f8[::1], numba.f8), **_FAST)
+@njit((_SOLIDS, numba.f8[::1], numba.f8), **_FAST)
 def sort_into_sectors(solids: Array, origin: Array, time_s: float) -> tuple[Array, Array]:
     """Each sector's first row, and rows of: least distance, lowest and highest slope, solid."""
     spans = np.empty((len(solids), 3), np.int64)
@@ -111,7 +112,7 @@ def sort_into_sectors(solids: Array, origin: Array, time_s: float) -> tuple[Arra
     return starts, rows
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _meet(solid: Any, start: tuple[float, ...], ray: tuple[float, ...]) -> tuple[float, int]:
     """The distance to a solid, which is not positive for a miss, and the side that is met."""
     east, north, z = start[0] - solid.x, start[1] - solid.y, start[2] - solid.z
@@ -144,7 +145,7 @@ def _meet(solid: Any, start: tuple[float, ...], ray: tuple[float, ...]) -> tuple
     return (enter if enter <= leave else -1.0), side
 
 
-@numba.njit((_SOLIDS, numba.i8[::1], numba.f4[:, ::1], numba.f8[::1], numba.f4[:, ::1]), **_FAST)
+@njit((_SOLIDS, numba.i8[::1], numba.f4[:, ::1], numba.f8[::1], numba.f4[:, ::1]), **_FAST)
 def trace(
     solids: Array, starts: Array, rows: Array, origin: Array, rays: Array
 ) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 from catslam_ros.simulation.textures import TILE_PX
 
 TILE, U, V, BLUR_U, BLUR_V, WEIGHT, PIXEL = range(7)
@@ -18,14 +19,14 @@ _F4: Any = np.float32  # Numba widens to 64 bits unless every constant is cast
 _I4: Any = np.int32
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _level(blur: float) -> float:
     """The footprint's log2 in texels, read from the float's bits, so linear within an octave."""
     texels = min(max(blur * _F4(TILE_PX), _F4(1)), _F4(TILE_PX - 1))
     return _F4(_F4(texels).view(np.int32) - _I4(127 << 23)) * _F4(2.0**-23)
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _texel(share: float, level: int) -> tuple[int, float]:
     """The rip-map's row or column before a position, and the way from there to the next."""
     size = _F4(_I4(_I4(TILE_PX) >> level))
@@ -34,7 +35,7 @@ def _texel(share: float, level: int) -> tuple[int, float]:
     return _I4(_F4(_STRIDE) - size - size + whole), inside - whole
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _bilinear(quad: int, x: float, y: float) -> float:
     """Interpolate four texels that are packed in the bytes of one number."""
     a, b = _F4(_I4(quad & 255)), _F4(_I4(quad >> 8 & 255))
@@ -42,7 +43,7 @@ def _bilinear(quad: int, x: float, y: float) -> float:
     return a + x * (b - a) + y * (c - a + x * (d - c - b + a))
 
 
-@numba.njit(
+@njit(
     (numba.u1[::1], numba.f4[::1], numba.i8, numba.f4[::1]),
     cache=True, fastmath=True, error_model="numpy",
 )  # fmt: skip

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.kernels import njit
 from catslam_ros.simulation.raycast import FACES, RANGE_M
 from catslam_ros.simulation.sampling import (
     BATCH,
@@ -29,7 +30,7 @@ _CHANGED_PANELS = 28
 """Of 256: the panels that a solid's variant redraws. Two variants differ in twice as many."""
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _mix(seed: int, first: int, second: int) -> int:
     """A 31-bit hash."""
     value = (seed * 0x2545F491 + first * 0x1B873593 + second * 0x3C6EF372 + 1) & 0x7FFFFFFF
@@ -38,7 +39,7 @@ def _mix(seed: int, first: int, second: int) -> int:
     return value ^ (value >> 15)
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _axes(solid: Any, side: int) -> tuple[float, ...]:
     """A face's unit normal, its level u axis, its v axis, its width and its height."""
     sign = 2.0 * (side & 1) - 1
@@ -54,7 +55,7 @@ def _axes(solid: Any, side: int) -> tuple[float, ...]:
     return -sin * out, cos * out, up, -cos, -sin, sin * up, -cos * up, out, 2 * solid.half_x, height
 
 
-@numba.njit(inline="always")
+@njit(inline="always")
 def _lamplight(
     lamps: Array, x: float, y: float, z: float, nx: float, ny: float, nz: float
 ) -> float:
@@ -69,7 +70,7 @@ def _lamplight(
     return total
 
 
-@numba.njit(
+@njit(
     (
         numba.from_dtype(SOLID)[::1], numba.u1[::1], numba.f8[:, :, ::1], numba.f8[::1],
         numba.f4[:, ::1], numba.f4[::1], numba.f4[::1], numba.i4[::1],

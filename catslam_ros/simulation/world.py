@@ -10,6 +10,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.kernels import njit
 from catslam_ros.simulation import night, raycast, textures
 from catslam_ros.simulation.light import Daylight, shadow_bands
 from catslam_ros.simulation.shading import shade
@@ -75,7 +76,7 @@ def _pixel_rays(camera: Camera) -> tuple[Array, Array]:
     return rays.astype(np.float32), np.maximum(down, right).astype(np.float32).ravel()
 
 
-@numba.njit((numba.i4[:, ::1], numba.f4[:, :, ::1]), cache=True, error_model="numpy")
+@njit((numba.i4[:, ::1], numba.f4[:, :, ::1]), cache=True, error_model="numpy")
 def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
     """The pixels that border on another face, and four rays within each."""
     height, width = faces.shape
@@ -100,7 +101,7 @@ def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
     return outline[:count], extra
 
 
-@numba.njit((numba.f4[::1], numba.i4[::1], numba.i8, numba.i8[::1], numba.i4[::1]), cache=True)
+@njit((numba.f4[::1], numba.i4[::1], numba.i8, numba.i8[::1], numba.i4[::1]), cache=True)
 def _blend(values: Array, faces: Array, width: int, outline: Array, extra_faces: Array) -> Array:
     """Average each outline pixel's rays, each as bright as a neighbour that shows its face."""
     means, rays = np.zeros(len(outline), np.float32), len(_SUBPIXELS)
@@ -113,7 +114,7 @@ def _blend(values: Array, faces: Array, width: int, outline: Array, extra_faces:
     return means
 
 
-@numba.njit((numba.f4[::1], numba.f8[::1], numba.f8, numba.i8), cache=True, fastmath=True)
+@njit((numba.f4[::1], numba.f8[::1], numba.f8, numba.i8), cache=True, fastmath=True)
 def _expose(values: Array, response: Array, noise: float, seed: int) -> Image:
     """Apply the sensor's response, tabulated at quarter levels, and add its noise."""
     pixels = np.empty(len(values), np.uint8)

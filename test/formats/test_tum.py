@@ -74,6 +74,7 @@ def test_other_named_columns_are_left_out(path, text):
     [
         ("t,x,y,z,qx,qy,qz,qw,pos_x\n5,1,2,3,0,0,0,1,9", "'x' and 'pos_x' could each be x"),
         ("t,x,y,z,qx,qy,qz,qw,v\nsoon,1,2,3,0,0,0,1,9\n6,1,2,3,0,0,0,1,9", "line 2: 'soon' is not"),
+        ("t,x,y,z,qx,qy,qz,qw\nca. 5,1,2,3,0,0,0,1\n6,1,2,3,0,0,0,1", "line 2 has 2 values"),
         ("n/a,1,2,3,0,,,\n6,1,2,3,0,0,0,1", "line 1 has 5 values"),
         ("t,x,y,z,qx,qy,qz,qw,v\n5,1,2,3,0,0,0,1,9,9", "line 2 has 10 values"),
     ],

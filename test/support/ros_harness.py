@@ -19,8 +19,8 @@ from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
+from catslam_ros.nodes.base.children import node_command
 from catslam_ros.nodes.base.dds import make_room_for_images
-from catslam_ros.nodes.base.processes import node_command
 
 # Each of pytest's workers cycles through ten domains of its own, to isolate consecutive tests.
 _FIRST = 10 + 10 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw6")[2:]) % 7)

@@ -3,12 +3,27 @@
 import os
 from pathlib import Path
 
+from rclpy.utilities import get_rmw_implementation_identifier
+
 PROFILES = Path(__file__).parents[1] / "fastdds.xml"
 """The manual gives this path to users, so the file must stay there."""
+PROFILES_3 = PROFILES.with_name("fastdds3.xml")
+_DEFAULT_FILES = "DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml"
 
 
 def make_room_for_images() -> None:
     """Call it before `rclpy.init`. Whoever has configured Fast DDS keeps their own settings."""
     is_configured = any(name.startswith(("FASTRTPS_", "FASTDDS_")) for name in os.environ)
-    if not is_configured and not Path("DEFAULT_FASTRTPS_PROFILES.xml").exists():
+    if is_configured or any(Path(name).exists() for name in _DEFAULT_FILES):
+        return
+    if _is_fast_dds_3():
+        os.environ["FASTDDS_DEFAULT_PROFILES_FILE"] = str(PROFILES_3)
+    else:
         os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(PROFILES)
+
+
+def _is_fast_dds_3() -> bool:
+    """Version 3 renamed its library, and each version refuses the other's file."""
+    get_rmw_implementation_identifier()  # This loads the middleware.
+    maps = Path("/proc/self/maps")
+    return maps.exists() and b"/libfastdds" in maps.read_bytes()

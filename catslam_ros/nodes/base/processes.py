@@ -1,12 +1,6 @@
-"""Starts and stops our nodes as separate processes."""
+"""Which nodes a configuration needs, and their processes for one run."""
 
-import ctypes
-import logging
-import signal
 import subprocess
-import sys
-import time
-from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +8,7 @@ import yaml
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-
-log = logging.getLogger(__name__)
-
-STOP_TIMEOUT_S = 60
-RESPAWN_DELAY_S = 2.0
-_PRCTL = getattr(ctypes.CDLL(None), "prctl", lambda *_: None)
+from catslam_ros.nodes.base.children import die_with_parent, node_command, stop
 
 
 def node_names(config: Config) -> list[str]:
@@ -29,11 +18,6 @@ def node_names(config: Config) -> list[str]:
     if config.backend == "landmarks":
         return [*stereo, "word_quantiser", "landmark_slam"]
     return [*stereo, "word_quantiser", "loop_detector", "loop_verifier", "pose_graph", *mapper]
-
-
-def node_command(name: str, ros_arguments: Iterable[str]) -> list[str]:
-    start = f"from catslam_ros.nodes.{name} import main; main()"
-    return [sys.executable, "-c", start, "--ros-args", *ros_arguments]
 
 
 def ros_parameters(config: Config) -> dict[str, Any]:
@@ -66,21 +50,3 @@ class Processes:
 
     def stop(self) -> None:
         stop(self.running.values())
-
-
-def stop(processes: Collection["subprocess.Popen[bytes]"]) -> None:
-    deadline = time.monotonic() + STOP_TIMEOUT_S
-    for process in processes:
-        process.terminate()  # Unlike SIGINT, it gives no traceback from a node that is importing.
-    for process in processes:
-        try:
-            process.wait(max(deadline - time.monotonic(), 0))
-        except subprocess.TimeoutExpired:
-            log.warning("process %d did not end in %d s; killing it", process.pid, STOP_TIMEOUT_S)
-            process.kill()
-            process.wait()
-
-
-def die_with_parent() -> None:
-    """Have Linux send SIGTERM, so that killing the command leaves no node behind."""
-    _PRCTL(1, int(signal.SIGTERM))  # PR_SET_PDEATHSIG

@@ -15,9 +15,8 @@ from launch.actions import (
 )
 from launch_ros.actions import Node
 
-from catslam_ros.config import Config
-from catslam_ros.nodes.base.processes import RESPAWN_DELAY_S, STOP_TIMEOUT_S
-from catslam_ros.nodes.bringup.robot_graph import describe
+from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, STOP_TIMEOUT_S
+from catslam_ros.nodes.bringup.plan import make_plan
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
 
 # mypy takes our own launch/ folder for this package.
@@ -42,34 +41,36 @@ def launch_description(robot: str) -> LaunchDescription:
 def _actions(context: LaunchContext, robot: str) -> list[object]:
     folder = tempfile.mkdtemp(prefix="catslam")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    graph = describe(robot, _given(context, robot), Path(folder))
+    # A launch file that includes ours has arguments of its own, which are not misspellings.
+    given, arguments = _given(context, robot), ROBOTS[robot].arguments
+    others = {k: str(v) for k, v in context.launch_configurations.items() if k not in arguments}
+    plan = make_plan(robot, given, Path(folder), others)
     nodes = [
         Node(
             package="catslam_ros",
             executable=name,
-            ros_arguments=graph.ros_arguments,
+            ros_arguments=plan.ros_arguments,
             output="screen",
             respawn=True,
             respawn_delay=RESPAWN_DELAY_S,
             sigterm_timeout=str(STOP_TIMEOUT_S),
         )
-        for name in graph.nodes
+        for name in plan.nodes
     ]
     tools = [
-        ExecuteProcess(cmd=cmd, name=name, output="screen") for name, cmd in graph.tools.items()
+        ExecuteProcess(cmd=cmd, name=name, output="screen") for name, cmd in plan.tools.items()
     ]
-    return [LogInfo(msg=f"Map: {graph.config.ros.map_file}"), *nodes, *tools]
+    return [LogInfo(msg=f"Map: {plan.map_file}"), *nodes, *tools]
 
 
 def _given(context: LaunchContext, robot: str) -> dict[str, str]:
-    """A launch file that includes ours has arguments of its own, which are not misspellings."""
+    """Our own arguments, and whatever was typed for this launch file."""
     values, arguments = dict(context.launch_configurations), ROBOTS[robot].arguments
     typed = {word.partition(":=")[0] for word in context.argv} if _is_outermost(robot) else set()
-    ours = {*Config.model_fields, *arguments}
     given = {
         name: value
         for name, value in values.items()
-        if (name in typed or name.partition(".")[0] in ours) and (value or name not in arguments)
+        if (value if name in arguments else name in typed)
     }
     if pushed := values.get("ros_namespace"):
         own = given.get("namespace", "")

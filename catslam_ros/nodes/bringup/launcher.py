@@ -6,21 +6,21 @@ import subprocess
 import time
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.nodes.base.processes import RESPAWN_DELAY_S, die_with_parent, node_command, stop
-from catslam_ros.nodes.bringup.robot_graph import Graph
+from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, die_with_parent, node_command, stop
+from catslam_ros.nodes.bringup.plan import Plan
 
 log = logging.getLogger(__name__)
 
 POLL_S = 0.1
 
 
-def run(graph: Graph) -> None:
+def run(plan: Plan) -> None:
     """Returns after SIGINT, SIGTERM or SIGHUP, once every process has ended."""
     stopping: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, lambda received, _frame: stopping.append(received))
-    commands = graph.tools | {name: node_command(name, graph.ros_arguments) for name in graph.nodes}
+    commands = plan.tools | {name: node_command(name, plan.ros_arguments) for name in plan.nodes}
     running: dict[str, subprocess.Popen[bytes]] = {}
     due = dict.fromkeys(commands, 0.0)
     try:
@@ -34,7 +34,7 @@ def run(graph: Graph) -> None:
                 )  # fmt: skip
             for name in [name for name, process in running.items() if process.poll() is not None]:
                 status = running.pop(name).returncode
-                if name in graph.nodes:
+                if name in plan.nodes:
                     log.warning("%s ended with status %d; starting it again", name, status)
                     due[name] = time.monotonic() + RESPAWN_DELAY_S
                 elif name == "replay" and status:

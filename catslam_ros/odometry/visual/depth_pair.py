@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import f4, f8, njit
+from numba import f4, f8
 
 from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.kernels import njit
 from catslam_ros.odometry.visual.corners import UNMEASURED_PX2, Pair
 from catslam_ros.odometry.visual.direct import Surface
 from catslam_ros.records import StereoFrame

@@ -7,9 +7,10 @@ on a bare wall, and so is taken out.
 """
 
 import numpy as np
-from numba import b1, f4, f8, njit
+from numba import b1, f4, f8
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.kernels import njit
 from catslam_ros.odometry.visual.reprojection import apply_step
 from catslam_ros.odometry.visual.surfaces import (
     CHANNELS,

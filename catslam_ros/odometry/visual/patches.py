@@ -5,9 +5,10 @@ removing their mean and contrast, so a change of exposure does no harm.
 """
 
 import numpy as np
-from numba import b1, f4, f8, i8, njit, u1, void
+from numba import b1, f4, f8, i8, u1, void
 
 from catslam_ros.arrays import Array, Image
+from catslam_ros.kernels import njit
 
 RADIUS = 6
 SIDE = 2 * RADIUS + 3

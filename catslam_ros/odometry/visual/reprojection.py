@@ -6,10 +6,11 @@ calibrated: a slight toe-in adds the same bias to every disparity, which would d
 """
 
 import numpy as np
-from numba import f8, i8, njit, void
+from numba import f8, i8, void
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.kernels import njit
 
 HUBER = 1.5
 """In standard deviations."""

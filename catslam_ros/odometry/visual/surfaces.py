@@ -5,10 +5,11 @@ in the pixels of a plane, so its slopes give the tangent plane.
 """
 
 import numpy as np
-from numba import f4, f8, i8, njit
+from numba import f4, f8, i8
 
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.registration import SAME_SURFACE
+from catslam_ros.kernels import njit
 
 GREY, GREY_X, GREY_Y, NEAR, NEAR_X, NEAR_Y, IS_SMOOTH, U, V = range(9)
 """The channels of a field, and then a point's x/z and y/z."""

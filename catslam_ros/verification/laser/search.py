@@ -10,6 +10,7 @@ from scipy.ndimage import maximum_filter
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
+from catslam_ros.kernels import njit
 from catslam_ros.verification.laser.surfaces import RANGE_CELLS, Surface
 
 REACH_M = 5.0
@@ -74,7 +75,7 @@ class Grid:
         ]
 
 
-@numba.njit((numba.i1[:, :, ::1], numba.f8[:, ::1], numba.f8[:, ::1], numba.b1[::1]), cache=True)
+@njit((numba.i1[:, :, ::1], numba.f8[:, ::1], numba.f8[:, ::1], numba.b1[::1]), cache=True)
 def _fill(values: Array, points: Array, origins: Array, upright: Array) -> None:
     layers, width, _ = values.shape
     for row in range(len(points)):
@@ -96,7 +97,7 @@ def _fill(values: Array, points: Array, origins: Array, upright: Array) -> None:
                     values[layer, x + dx, y + dy] = max(values[layer, x + dx, y + dy], value)
 
 
-@numba.njit((numba.i1[:, :, ::1], numba.i8[:, :, ::1], numba.i8), cache=True)
+@njit((numba.i1[:, :, ::1], numba.i8[:, :, ::1], numba.i8), cache=True)
 def _correlate(values: Array, cells: Array, reach: int) -> Array:
     """For each turn and each shift, the sum of the grid's values under the probes."""
     side = 2 * reach + 1

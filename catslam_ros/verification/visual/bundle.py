@@ -5,10 +5,10 @@ as near ones: they fix the rotation and say nothing of the translation.
 """
 
 import numpy as np
-from numba import njit
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
+from catslam_ros.kernels import njit
 from catslam_ros.verification.visual.rays import Rays
 
 NOISE_PX = 0.8
