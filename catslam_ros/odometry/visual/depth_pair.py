@@ -16,7 +16,7 @@ from catslam_ros.odometry.visual.direct import Surface
 from catslam_ros.records import StereoFrame
 
 _PIXELS_A_CORNER = 300
-_INVERSE_DEPTH_SIGMA = 0.004
+INVERSE_DEPTH_SIGMA = 0.004
 """In 1/m, so that the error of depth grows with the square of the range: 16 mm at 2 m."""
 _RANGE_SHARE = 0.005
 """The error that grows with the range itself."""
@@ -62,7 +62,7 @@ class DepthPair(Pair):
         inverse, spreads = _look_up(self.right, np.ascontiguousarray(pixels))
         known = spreads < _MAX_SPREAD * inverse
         variances = (_RANGE_SHARE * inverse) ** 2 + (spreads / 2) ** 2
-        variances += _INVERSE_DEPTH_SIGMA**2 + (_SCATTER_INFLATION * self.scatter) ** 2
+        variances += INVERSE_DEPTH_SIGMA**2 + (_SCATTER_INFLATION * self.scatter) ** 2
         covariances = np.zeros((len(pixels), 3, 3))
         covariances[:, 0, 0] = covariances[:, 1, 1] = self.shutter_px**2
         covariances[:, 2, 2] = np.where(known, self._scale_px**2 * variances, UNMEASURED_PX2)

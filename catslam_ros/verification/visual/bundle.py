@@ -142,6 +142,10 @@ class Bundle:
             return np.unique(self._links[:, 1])
         return np.unique(self._links[self._links[:, 0] == view, 1])
 
+    def count_seen_twice(self, view: int) -> int:
+        """How many landmarks a view sees with two of its cameras."""
+        return int(np.count_nonzero(np.bincount(self._links[self._links[:, 0] == view, 1]) > 1))
+
     def points(self, landmarks: Array, farthest_m: float) -> Array:
         depths = 1 / np.maximum(self.inverse_depths[landmarks, None], 1 / farthest_m)
         return np.asarray(self._anchors[landmarks, :3] + depths * self._anchors[landmarks, 3:])
@@ -154,18 +158,30 @@ class Bundle:
             self.views[1:] = self.views[1:] @ poses.from_motion(step.reshape(-1, 6))
             moved = self.inverse_depths - (by_depth[:, 1] + mixed @ step) / by_depth[:, 0]
             self.inverse_depths = np.clip(moved, 0.0, MAX_INVERSE_DEPTH)
-        kept = self._reduce(INLIER_SIGMAS)[-1] < INLIER_SIGMAS
-        self._links, self._rays, self._sigmas = (
-            self._links[kept],
-            self._rays[kept],
-            self._sigmas[kept],
-        )
+        self._keep(self._reduce(INLIER_SIGMAS)[-1] < INLIER_SIGMAS)
         self._baselines_m[:] = 0.0
         self._baselines_m[self._links[:, 1]] = np.inf
 
     def covariance(self, view: int) -> Array:
         block = slice(6 * view - 6, 6 * view)
         return np.asarray(np.linalg.inv(self._reduce(INLIER_SIGMAS)[0])[block, block])
+
+    def forget_levers(self, view: int, count: int) -> None:
+        """Drop the landmarks with the most leverage: those whose bearing the pose predicts worst.
+
+        Where the others leave the pose free, it can be turned until a false match fits.
+        """
+        landmarks = self.landmarks_of(view)
+        points = poses.transform(poses.invert(self.views[view]), self.points(landmarks, 1e3))
+        nearness = 1 / np.linalg.norm(points, axis=1)[:, None, None]
+        across = np.cross(np.eye(3), points[:, None] * nearness)
+        jacobians = np.concatenate([across @ across * nearness, across], axis=2)
+        variances = np.einsum("nij,jk,nik->n", jacobians, self.covariance(view), jacobians)
+        self._keep(~np.isin(self._links[:, 1], landmarks[np.argsort(-variances)[:count]]))
+
+    def _keep(self, rows: Array) -> None:
+        self._links, self._rays = self._links[rows], self._rays[rows]
+        self._sigmas = self._sigmas[rows]
 
     def _triangulate(self, pose: Pose, landmarks: Array, rays: Rays) -> tuple[Array, Array, Array]:
         """Each ray's best inverse depth, its baseline across the ray, and its error's cosine."""

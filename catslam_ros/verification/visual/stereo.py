@@ -1,21 +1,28 @@
 """A metric pose from two keyframes' stereo landmarks: match, RANSAC, refine in all four images."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
-from catslam_ros.odometry.visual.depth_pair import pair_of
+from catslam_ros.odometry.visual.depth_pair import INVERSE_DEPTH_SIGMA, pair_of
 from catslam_ros.records import Features, Landmarks, StereoFrame
 from catslam_ros.verification.alignment import Alignment
-from catslam_ros.verification.visual.bundle import Bundle
+from catslam_ros.verification.visual.bundle import NOISE_PX, Bundle
 from catslam_ros.verification.visual.rays import Rays, pixel_angle_rad
 from catslam_ros.verification.visual.resection import alignment, resect
 
 BORDER_PX = 16
 DISPARITY_NOISE_PX = 0.3
+LEVERS = 3
+"""As many matches as it takes to fix a pose. Any so few may fit one by chance."""
+MAX_TURN_SIGMA_RAD = np.radians(5.0)
+"""A pose that is less sure rests on matches along one line, or in one spot, and may be anywhere."""
 
 
 def measure(
@@ -29,13 +36,16 @@ def measure(
     rows = np.flatnonzero(((pixels >= BORDER_PX) & (pixels < limits)).all(axis=1))
     found = corners.start(pair_of(camera, frame), pixels[rows], rows)
     keyframe_from_camera = keyframe_from_base @ ideal.base_from_camera
+    baseline_m, pixel_rad = camera.baseline_m, pixel_angle_rad(ideal)
+    if isinstance(camera, DepthCamera):
+        # The virtual right eye stands where a match in it is as sure as the depth.
+        pixel_rad = pixel_angle_rad(camera.left)
+        baseline_m = NOISE_PX * pixel_rad / INVERSE_DEPTH_SIGMA
     return Landmarks(
         points=poses.transform(keyframe_from_camera, found.points(camera)).astype(np.float32),
         descriptors=features.descriptors[found.ids],
-        camera_centres=poses.transform(
-            keyframe_from_camera, np.outer([0, 1], [camera.baseline_m, 0, 0])
-        ),
-        pixel_rad=pixel_angle_rad(ideal),
+        camera_centres=poses.transform(keyframe_from_camera, np.outer([0, 1], [baseline_m, 0, 0])),
+        pixel_rad=pixel_rad,
     )
 
 
@@ -55,7 +65,13 @@ def align(
     agreed = bundle.landmarks_of(view)
     bundle.add_observations(view, agreed, _rays(query, ours[agreed], side=1))
     bundle.adjust((3.0, 2.0, 2.0))
-    return alignment(bundle, view)
+    # A small, flat patch fits a second, tilted pose in one eye. It then fails in the other.
+    inliers = bundle.count_seen_twice(view)
+    bundle.forget_levers(view, LEVERS)
+    bundle.adjust((2.0, 2.0))
+    found = replace(alignment(bundle, view), inliers=inliers)
+    is_sure = np.linalg.eigvalsh(found.covariance[3:, 3:])[-1] < MAX_TURN_SIGMA_RAD**2
+    return found if is_sure else None
 
 
 def _rays(landmarks: Landmarks, rows: Array, side: int) -> Rays:
