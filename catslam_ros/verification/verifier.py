@@ -131,7 +131,8 @@ class LoopVerifier:
         """Each method that the two keyframes and the odds allow, the most exact first."""
         if query.landmarks and match.landmarks:
             known = guide.match_landmarks(query.landmarks, match.landmarks) if guide else None
-            yield "stereo", stereo.align(query.landmarks, match.landmarks, known)
+            found = stereo.align(query.landmarks, match.landmarks, known)
+            yield "stereo", monocular.with_timing(found, query, match, self._fetch)
         if guide:
             pairs = guide.match_features(query, match)
         else:

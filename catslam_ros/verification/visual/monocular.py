@@ -72,6 +72,16 @@ def align(
     return replace(found, covariance=covariance)
 
 
+def with_timing(
+    found: Alignment | None, query: Keyframe, match: Keyframe, fetch: Fetch
+) -> Alignment | None:
+    """Widen a stereo pose's covariance as ours is, by how far both cameras turn in `TIMING_S`."""
+    if found is None:
+        return None
+    ours, theirs = (_skew_rad([end, *walk(end, -1, 1, fetch)]) for end in (query, match))
+    return replace(found, covariance=found.covariance + _spherical(0.0, np.hypot(ours, theirs)))
+
+
 def _place(
     placed: Sequence[Path],
     anchored: Sequence[Path],
