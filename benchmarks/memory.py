@@ -1,11 +1,12 @@
 """The memory of a one-camera robot's whole graph, launcher included, late in kitti-00-loop.
 
-    CATSLAM_DATA=FOLDER ./run python benchmarks/memory.py [RATE]
+    CATSLAM_DATA=FOLDER ./run python benchmarks/memory.py [--rate R] [--ros2]
 
 The replay stands for the robot's drivers, and is not counted. Run nothing else of ours meanwhile:
 PSS divides a shared library among all the processes that have it loaded.
 """
 
+import argparse
 import os
 import re
 import signal
@@ -27,45 +28,44 @@ def family(pid):
 
 
 def weigh(launcher):
-    """The name, PSS and private heap of each process, in MB. None once the replay has ended."""
+    """The name and the PSS in MB of each process. None unless the replay is running."""
     rows, is_playing = [], False
     for pid in family(launcher):
         try:
-            command, sizes = (
-                Path(f"/proc/{pid}/{n}").read_text() for n in ("cmdline", "smaps_rollup")
-            )
+            command = Path(f"/proc/{pid}/cmdline").read_text()
+            size = re.search(r"Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())
         except OSError:
             continue
         if "\0replay\0" in command:
             is_playing = True
-        elif sizes:
-            name = re.search(r"nodes\.(\w+)|(launch)\0|multiprocessing\.(\w+)|$", command)
-            pss, heap = (int(re.search(rf"{k}: +(\d+)", sizes)[1]) for k in ("Pss", "Anonymous"))
-            rows.append((name[name.lastindex or 0], pss * 1024 / 1e6, heap * 1024 / 1e6))
+        elif size:
+            name = re.search(r"(\w+).--ros-args|(back end)|$", command)
+            rows.append((name[name.lastindex or 0] or "launcher", int(size[1]) * 1024 / 1e6))
     return rows if is_playing else None
 
 
 def main():
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--rate", default="1", help="of the replay, relative to real time")
+    parser.add_argument("--ros2", action="store_true", help="use `ros2 launch`")
+    options = parser.parse_args()
     folder = Path(os.environ["CATSLAM_DATA"], "kitti-00-loop")
+    command = ["catslam", "launch", "bag"]
+    if options.ros2:
+        command = ["ros2", "launch", "catslam_ros", "bag.launch.py"]
+    command += f"input:={folder}", f"odometry:={folder}/odometry.tum", f"rate:={options.rate}"
     keep_traffic_local()
     with tempfile.TemporaryDirectory() as scratch:
-        arguments = (
-            f"input:={folder}",
-            f"odometry:={folder}/odometry.tum",
-            f"map:={scratch}/m.catslam",
-        )
-        rate = f"rate:={sys.argv[1] if sys.argv[1:] else 1}"
-        launcher, late = subprocess.Popen(["catslam", "launch", "bag", *arguments, rate]), None
+        launcher, late = subprocess.Popen([*command, f"map:={scratch}/map.catslam"]), []
         try:
             while launcher.poll() is None and ((rows := weigh(launcher.pid)) or not late):
-                late = rows
+                late = rows or []
                 time.sleep(2)
         finally:
             launcher.send_signal(signal.SIGINT)
             launcher.wait()
-    for name, pss, heap in late or ():
-        print(f"{name:20} {pss:5.0f} MB, of which private heap {heap:4.0f}")
-    print(f"{'all':20} {sum(row[1] for row in late or ()):5.0f} MB (PSS)")
+    for name, size_mb in [*late, ("all", sum(size_mb for _, size_mb in late))]:
+        print(f"{name:20} {size_mb:5.0f} MB (PSS)")
     return launcher.returncode
 
 

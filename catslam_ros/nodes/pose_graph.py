@@ -20,6 +20,7 @@ from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.pipeline.map_server import MapServer
+from catslam_ros.pipeline.worker import forked_host
 from catslam_ros.records import Closure, KeyframeResult, ProcessedFrame
 from catslam_ros.sensors import messages
 from catslam_ros.storage import respawn_note
@@ -184,4 +185,5 @@ class PoseGraphNode(StageNode):
 
 
 def main() -> None:
-    spin(PoseGraphNode)
+    with forked_host():
+        spin(PoseGraphNode)

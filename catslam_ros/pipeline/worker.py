@@ -4,35 +4,91 @@ import gc
 import logging
 import multiprocessing
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, Literal
+
+from setproctitle import setproctitle
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.memory import release_freed
 from catslam_ros.threads import use_one_thread
+
+TITLE = "catslam_ros back end"
+
+
+class _Host:
+    """A child process that holds one object at a time, and ends with its pipe."""
+
+    def __init__(self, method: Literal["fork", "spawn"]) -> None:
+        context: Any = multiprocessing.get_context(method)
+        self.pipe, theirs = context.Pipe()
+        inherited = self.pipe if method == "fork" else None
+        self.process = context.Process(target=_host, args=(theirs, inherited))
+        self.process.start()
+        theirs.close()
+
+    def close(self) -> None:
+        self.pipe.close()
+        self.process.join()
+
+
+_forked: list[_Host] = []
+"""The forked host, while no worker uses it."""
+
+
+@contextmanager
+def forked_host() -> Iterator[None]:
+    """Let workers share the memory of all that is imported by now.
+
+    Enter it before any thread starts, since a fork would copy the locks that they hold.
+    """
+    gc.freeze()
+    _forked.append(host := _Host("fork"))
+    try:
+        yield
+    finally:
+        _forked.clear()
+        host.close()
 
 
 class Worker:
     """A proxy for an object that lives in a child process. Calls block until it answers."""
 
     def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
-        context = multiprocessing.get_context("spawn")  # A fork would copy DDS's threads' locks.
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, make, arguments))
-        self._process.start()
-        theirs.close()
-        self._answer()
+        self._is_borrowed = bool(_forked) and _forked[0].process.is_alive()
+        self._host = _forked.pop() if self._is_borrowed else _Host("spawn")
+        self._pipe, self._is_open = self._host.pipe, True
+        self._pipe.send((make, arguments))
+        try:
+            self._answer()
+        except CatslamError:
+            self._release()
+            raise
 
     def call(self, method: str, *arguments: Any) -> Any:
+        if not self._is_open:
+            raise CatslamError("no map is open; call load_map or reset")
         self._pipe.send((method, arguments))
         return self._answer()
 
     def close(self) -> None:
         """The object is closed too, as it is if this process dies."""
-        self._pipe.close()
-        self._process.join()
+        if self._is_open:
+            with suppress(EOFError, ConnectionError):
+                self._pipe.send(None)
+                self._answer()
+            self._release()
+
+    def _release(self) -> None:
+        self._is_open = False
+        if self._is_borrowed:
+            _forked.append(self._host)
+        else:
+            self._host.close()
 
     def _answer(self) -> Any:
         while isinstance(answer := self._pipe.recv(), logging.LogRecord):
@@ -53,28 +109,43 @@ class _PipeLog(QueueHandler):
         self._pipe.send(record)
 
 
-def _serve(pipe: Connection, make: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+def _host(pipe: Connection, parent_s_end: Connection | None) -> None:
+    if parent_s_end:
+        parent_s_end.close()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # It ends with the pipe, once its work is saved.
+    setproctitle(TITLE)
     use_one_thread()
     logging.basicConfig(handlers=[_PipeLog(pipe)], format="%(message)s", force=True)
-    try:
-        target = make(*arguments)
-    except CatslamError as error:
-        pipe.send(error)
-        return
-    gc.freeze()  # As in a node.
+    with suppress(EOFError, ConnectionError):
+        while True:
+            make, arguments = pipe.recv()
+            try:
+                target = make(*arguments)
+            except CatslamError as error:
+                pipe.send(error)
+            else:
+                gc.freeze()  # As in a node.
+                _serve(pipe, target)
+                del target
+                gc.unfreeze()
+                gc.collect()
+                pipe.send(None)
+
+
+def _serve(pipe: Connection, target: Any) -> None:
+    """Answers calls until it is sent None or the pipe breaks, and then closes the object."""
+    release_freed()
     try:
         pipe.send(None)
-        while True:
-            method, arguments = pipe.recv()
+        while call := pipe.recv():
             try:
-                pipe.send(getattr(target, method)(*arguments))
+                pipe.send(getattr(target, call[0])(*call[1]))
             except CatslamError as error:
                 pipe.send(error)
     except (EOFError, ConnectionError):
-        try:
-            target.close()
-        except CatslamError as error:
-            logging.basicConfig(force=True)  # Nobody reads the pipe any more.
-            logging.error("%s", error)
+        logging.basicConfig(force=True)  # Nobody reads the pipe any more.
+    try:
+        target.close()
+    except CatslamError as error:
+        logging.error("%s", error)

@@ -88,7 +88,7 @@ class TestOnTheSecondLap:
         (worker,) = (
             pid
             for pid, command in children(ros.processes["pose_graph"].pid)
-            if b"spawn_main" in command
+            if b"catslam_ros back end" in command
         )
         first, done = robot.step, len(robot.acks)
         os.kill(worker, signal.SIGSTOP)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Collection, Iterable
+from typing import Protocol
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,18 @@ def node_command(name: str, ros_arguments: Iterable[str]) -> list[str]:
     return [sys.executable, "-c", start, "--ros-args", *ros_arguments]
 
 
-def stop(processes: Collection["subprocess.Popen[bytes]"]) -> None:
+class Child(Protocol):
+    """What is needed of a `subprocess.Popen`."""
+
+    pid: int
+
+    def poll(self) -> int | None: ...
+    def wait(self, timeout: float | None = None) -> int: ...
+    def terminate(self) -> None: ...
+    def kill(self) -> None: ...
+
+
+def stop(processes: Collection[Child]) -> None:
     deadline = time.monotonic() + STOP_TIMEOUT_S
     for process in processes:
         process.terminate()  # Unlike SIGINT, it gives no traceback from a node that is importing.

@@ -20,6 +20,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.memory import release_freed, use_one_arena
 from catslam_ros.nodes.base import health, parameters, qos, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.executor import Executor
@@ -27,6 +28,7 @@ from catslam_ros.nodes.base.loop import Loop
 from catslam_ros.nodes.base.subscription import SILENCE_S, Input
 from catslam_ros.threads import use_one_thread
 
+RELEASE_PERIOD_S = 5.0
 TICK_S = 0.1
 TICKS_PER_REPORT = 10
 STARTING_S = 30.0
@@ -303,6 +305,7 @@ def spin(make_node: Callable[[], StageNode]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     use_one_thread()
+    use_one_arena()
     gc.freeze()  # Or each full collection stalls the node while it walks all that was imported.
     make_room_for_images()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
@@ -313,8 +316,12 @@ def spin(make_node: Callable[[], StageNode]) -> None:
         autostart = node.get_parameter("ros.autostart").value
         if autostart and node.trigger_configure() == TransitionCallbackReturn.SUCCESS:
             node.trigger_activate()
+        next_release = 0.0
         while not stopping:
             executor.spin_once()
+            if time.monotonic() > next_release:
+                release_freed()
+                next_release = time.monotonic() + RELEASE_PERIOD_S
     finally:
         node.is_interrupted = False
         node.on_shutdown(None)

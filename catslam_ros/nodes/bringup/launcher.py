@@ -1,4 +1,4 @@
-"""`catslam launch`: keeps a robot's graph running, where `ros2 launch` is absent."""
+"""`catslam launch`: keeps a robot's graph running, in less memory than `ros2 launch` can."""
 
 import logging
 import signal
@@ -6,7 +6,8 @@ import subprocess
 import time
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, die_with_parent, node_command, stop
+from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, Child, die_with_parent, stop
+from catslam_ros.nodes.bringup.forked import ForkedNode, preload
 from catslam_ros.nodes.bringup.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -20,20 +21,16 @@ def run(plan: Plan) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, lambda received, _frame: stopping.append(received))
-    commands = plan.tools | {name: node_command(name, plan.ros_arguments) for name in plan.nodes}
-    running: dict[str, subprocess.Popen[bytes]] = {}
-    due = dict.fromkeys(commands, 0.0)
+    running: dict[str, Child] = {}
+    due = dict.fromkeys([*plan.tools, *plan.nodes], 0.0)
+    preload(plan.nodes)
     try:
         while not stopping:
             for name in [name for name, when in due.items() if when <= time.monotonic()]:
                 del due[name]
-                # In a session of its own, so that Ctrl-C reaches it once, and from us.
-                running[name] = subprocess.Popen(
-                    commands[name],
-                    stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=die_with_parent,
-                )  # fmt: skip
+                running[name] = _start(name, plan)
             for name in [name for name, process in running.items() if process.poll() is not None]:
-                status = running.pop(name).returncode
+                status = running.pop(name).wait()
                 if name in plan.nodes:
                     log.warning("%s ended with status %d; starting it again", name, status)
                     due[name] = time.monotonic() + RESPAWN_DELAY_S
@@ -42,3 +39,13 @@ def run(plan: Plan) -> None:
             time.sleep(POLL_S)
     finally:
         stop(running.values())
+
+
+def _start(name: str, plan: Plan) -> Child:
+    if name in plan.nodes:
+        return ForkedNode(name, plan.ros_arguments)
+    # In a session of its own, so that Ctrl-C reaches it once, and from us.
+    return subprocess.Popen(
+        plan.tools[name],
+        stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=die_with_parent,
+    )  # fmt: skip
