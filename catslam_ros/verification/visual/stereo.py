@@ -21,8 +21,9 @@ BORDER_PX = 16
 DISPARITY_NOISE_PX = 0.3
 LEVERS = 3
 """As many matches as it takes to fix a pose. Any so few may fit one by chance."""
-MAX_TURN_SIGMA_RAD = np.radians(5.0)
-"""A pose that is less sure rests on matches along one line, or in one spot, and may be anywhere."""
+MAX_TURN_SIGMA_RAD = np.radians(2.0)
+"""A pose that is less sure rests on a strip or a spot of the scene, which a rolling shutter alone
+can tilt by as much. In a street, this is about the verifier's bound on the position."""
 
 
 def measure(
