@@ -83,6 +83,8 @@ class DepthCamera(StereoCamera):
     def resample(self, depths_m: Array) -> Array:
         """The inverse depth in the ideal camera's axes, but still from the depth sensor's place."""
         self._check_size("depth image", self.right, depths_m)
+        if self.right == self.rectified:
+            return np.asarray(registration.inverted(depths_m))
         inverse = registration.resample(depths_m, *self._maps[1])
         return np.asarray(inverse if self._tilts is None else inverse * self._tilts)
 
@@ -114,7 +116,8 @@ class DepthCamera(StereoCamera):
 
     @cached_property
     def _reduced(self) -> Camera:
-        factor = 2**self._halvings
+        if (factor := 2**self._halvings) == 1:
+            return self.left
         return self.left.scaled(self.left.width // factor, self.left.height // factor, 1 / factor)
 
     @property

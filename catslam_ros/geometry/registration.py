@@ -13,6 +13,17 @@ _NEAREST_M = 0.05
 _IMAGE = f4[:, ::1]
 
 
+@njit(_IMAGE(_IMAGE), cache=True, fastmath=True, error_model="numpy")
+def inverted(depths_m: Array) -> Array:
+    """What `resample` gives when each pixel stays where it is."""
+    inverse = np.empty_like(depths_m)
+    for row in range(len(depths_m)):
+        line, out = depths_m[row], inverse[row]
+        for column in range(len(line)):
+            out[column] = f4(line[column] > _NEAREST_M) / max(line[column], f4(_NEAREST_M))
+    return inverse
+
+
 @njit(_IMAGE(_IMAGE, _IMAGE, _IMAGE), cache=True, fastmath=True, error_model="numpy")
 def resample(depths_m: Array, xs: Array, ys: Array) -> Array:
     """The inverse depth at each x, y: bilinear within a surface, and the nearest at an outline."""

@@ -95,7 +95,10 @@ class Corners:
         return len(self.ids)
 
     def __getitem__(self, chosen: Array) -> "Corners":
-        return Corners(*(values[chosen] for values in vars(self).values()))
+        """By a mask. Usually it keeps all, and copying their patches is then a waste."""
+        if len(rows := np.flatnonzero(chosen)) == len(self):
+            return self
+        return Corners(*[values.take(rows, axis=0) for values in vars(self).values()])
 
     def __add__(self, other: "Corners") -> "Corners":
         columns = zip(vars(self).values(), vars(other).values(), strict=True)

@@ -197,24 +197,63 @@ def window_equations(
     return system[:, :size], system[:, size], gains, errors
 
 
+@njit(void(_2D, _2D, _2D, _1D, f8[:, :], f8[:, :]), cache=True, fastmath=True)
+def _compare(
+    first: Pose, second: Pose, expected: Pose, residual: Array, by_first: Array, by_second: Array
+) -> None:
+    """Fill in the motion from `second` to where `first @ expected` is, and its step's derivatives.
+
+    The derivatives are of the step from `first` to `second`. They must come as zeros.
+    """
+    back, error = np.zeros((3, 4)), np.zeros((3, 4))
+    for i in range(3):
+        for k in range(3):
+            for j in range(4):
+                back[i, j] += second[k, i] * first[k, j]
+            back[i, 3] -= second[k, i] * second[k, 3]
+        for j in range(4):
+            for k in range(4):
+                error[i, j] += back[i, k] * expected[k, j]
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        # The turn is tiny, so its sine serves as its angle.
+        residual[i], residual[3 + i] = error[i, 3], (error[k, j] - error[j, k]) / 2
+        by_second[i, i] = by_second[3 + i, 3 + i] = 1
+        for column in range(3):
+            by_first[i, column] = by_first[3 + i, 3 + column] = -back[i, column]
+            by_first[i, 3 + column] = back[k, 3] * back[j, column] - back[j, 3] * back[k, column]
+
+
 @njit((_3D, i8, _2D, _2D, f8[:, :], f8[:]), cache=True, fastmath=True)
 def add_link(
     path: Pose, index: int, measured: Pose, information: Array, matrix: Array, vector: Array
 ) -> None:
     """Add a measurement of pose `index + 1` from pose `index`, under a Cauchy loss."""
-    back = np.linalg.inv(path[index + 1]) @ path[index]
-    error = back @ measured
-    # The turn is tiny, so its sine serves as its angle.
-    turn = (error - error.T) / 2
-    residual = np.array([error[0, 3], error[1, 3], error[2, 3], turn[2, 1], turn[0, 2], turn[1, 0]])
-    jacobian = np.zeros((6, 12))
-    for i in range(3):
-        j, k = (i + 1) % 3, (i + 2) % 3
-        jacobian[i, 6 + i] = jacobian[3 + i, 9 + i] = 1
-        for column in range(3):
-            jacobian[i, column] = jacobian[3 + i, 3 + column] = -back[i, column]
-            jacobian[i, 3 + column] = back[k, 3] * back[j, column] - back[j, 3] * back[k, column]
+    residual, jacobian = np.empty(6), np.zeros((6, 12))
+    _compare(path[index], path[index + 1], measured, residual, jacobian[:, :6], jacobian[:, 6:])
     weighted = jacobian.T @ information / (1 + residual @ information @ residual / _LINK_CHI2)
     span = slice(6 * index, 6 * index + 12)
     matrix[span, span] += weighted @ jacobian
     vector[span] += weighted @ residual
+
+
+@njit((_3D, _2D, _1D, _3D, f8, f8[:, :], f8[:]), cache=True, fastmath=True)
+def add_prior(
+    path: Pose,
+    information: Array,
+    gradient: Array,
+    expected: Pose,
+    bias_change_px: float,
+    matrix: Array,
+    vector: Array,
+) -> None:
+    """Add the equations that held when the poses after the oldest were `expected` from it."""
+    residuals, jacobian = np.empty(len(gradient)), np.zeros((len(gradient), len(vector)))
+    residuals[-1], jacobian[-1, -1] = -bias_change_px, 1
+    for index in range(len(expected)):
+        at = 6 * index
+        rows, residual = jacobian[at : at + 6], residuals[at : at + 6]
+        by_oldest, by_own = rows[:, :6], rows[:, at + 6 : at + 12]
+        _compare(path[0], path[index + 1], expected[index], residual, by_oldest, by_own)
+    matrix += jacobian.T @ information @ jacobian
+    vector += jacobian.T @ (gradient + information @ residuals)

@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import median
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -331,7 +332,7 @@ class StereoOdometry:
         return corners
 
     def _typical_disparity_px(self, views: Array) -> float:
-        typical_px = np.median(views[:, 2]) if len(views) else self._scale_px / _USUAL_RANGE_M
+        typical_px = median(views[:, 2].tolist() or [self._scale_px / _USUAL_RANGE_M])
         return max(float(typical_px), self._scale_px / _FARTHEST_M)
 
     def _restart(self, pair: Pair, odom_from_base: Pose) -> _Reference | None:

@@ -12,7 +12,12 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.visual.corners import UNMEASURED_PX2
-from catslam_ros.odometry.visual.reprojection import add_link, landmarks_of, window_equations
+from catslam_ros.odometry.visual.reprojection import (
+    add_link,
+    add_prior,
+    landmarks_of,
+    window_equations,
+)
 
 _ITERATIONS = 2
 _OUTLIER = 3.0
@@ -149,19 +154,8 @@ class Window:
             self.bias_px,
             *(v[chosen] for v in landmarks),
         )
-        count = len(self._prior_poses)
-        oldest_from_later = poses.invert(self.path[0]) @ self.path[1 : count + 1]
-        moved = poses.invert(self._prior_poses) @ oldest_from_later
-        # These turns are tiny, so their sines serve as their angles.
-        turns = (moved - moved.swapaxes(1, 2))[:, [2, 0, 1], [1, 2, 0]] / 2
-        change = np.append(np.hstack([moved[:, :3, 3], turns]), self.bias_px - self._prior_bias_px)
-        jacobian = np.zeros((len(change), len(vector)))
-        jacobian[: 6 * count, 6 : 6 * count + 6] = np.eye(6 * count)
-        jacobian[-1, -1] = 1
-        for index, pose in enumerate(poses.invert(oldest_from_later)):
-            jacobian[6 * index : 6 * index + 6, :6] = -poses.adjoint(pose)
-        matrix += jacobian.T @ self._prior_matrix @ jacobian
-        vector += jacobian.T @ (self._prior_vector - self._prior_matrix @ change)
+        prior = self._prior_matrix, self._prior_vector, self._prior_poses
+        add_prior(self.path, *prior, self.bias_px - self._prior_bias_px, matrix, vector)
         for index, own in enumerate(links):
             for link in own:
                 add_link(
