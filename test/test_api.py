@@ -1,10 +1,14 @@
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 import pytest
+from support import depth_room as made
+from support.papered_room import route
 
 from catslam_ros.api import Camera, CatslamError, LoopCloser
+from catslam_ros.geometry import poses
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.map_reader import MapReader
 
@@ -83,3 +87,57 @@ def test_localising_needs_a_map(tmp_path):
     with pytest.raises(CatslamError, match="no map to localise in"):
         LoopCloser(Camera(80, 60), settings={"localize": True}, map_path=tmp_path / "typo")
     assert not any(tmp_path.iterdir())
+
+
+def circling(step):
+    """A turn on the spot takes 30 steps."""
+    return np.array([0.3, 0.1 * np.sin(step / 5), 0, 0, 0, step * np.pi / 15])
+
+
+@pytest.mark.parametrize("kind", ["millimetres", "metres", "right"])
+def test_a_depth_or_a_right_image_gives_the_motion_and_metric_loops(kind):
+    scene, loops = made.room(), []
+    right = replace(made.LENS, mount=(0, -0.1, 0, *made.LENS.mount[3:]))
+    second = {"right_camera": right} if kind == "right" else {"depth_camera": made.LENS}
+    truth = poses.from_motion([circling(step) for step in range(8 if kind == "metres" else 45)])
+    with closing(LoopCloser(made.LENS, **second)) as closer:
+        for step, pose in enumerate(truth):
+            if kind == "right":
+                given = {"right": scene.image(right, pose)}
+            else:
+                metres = made.depth(scene, circling, step)
+                given = {"depth": metres if kind == "metres" else (1000 * metres).astype("u2")}
+            loops += closer.add(step * 10**9 // 2, scene.image(made.LENS, pose), **given)
+        np.testing.assert_allclose(truth[0] @ closer.pose(), truth[-1], atol=0.03)
+    assert loops or kind == "metres"
+    for loop in loops:
+        query, match = truth[[2 * loop.query_ns // 10**9, 2 * loop.match_ns // 10**9]]
+        np.testing.assert_allclose(match @ loop.match_from_query, query, atol=0.06)
+
+
+def test_where_depth_runs_out_the_image_goes_on_closing_loops(caplog):
+    corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    scene, truth, loops = made.room(reach_m=(3, 3, 1)), route([*corners, *corners[:3]], 0.25), []
+    with closing(LoopCloser(made.LENS, depth_camera=made.LENS)) as closer:
+        for step, pose in enumerate(truth):
+            loops += closer.add(step * 10**9 // 2, scene.image(made.LENS, pose), pose, depth=None)
+    assert "is all zero, NaN or missing, so the image is used alone" in caplog.text
+    assert len(loops) >= 5
+    for loop in loops:
+        query, match = truth[[2 * loop.query_ns // 10**9, 2 * loop.match_ns // 10**9]]
+        np.testing.assert_allclose(match @ loop.match_from_query, query, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("second", "given", "message"),
+    [
+        ({}, {"depth": np.ones((144, 192))}, "give LoopCloser a depth_camera"),
+        ({}, {"right": np.ones((144, 192), "u1")}, "give LoopCloser a right_camera"),
+        ({"depth_camera": made.LENS}, {"depth": np.ones((72, 96))}, "a depth_camera of its size"),
+        ({"depth_camera": made.LENS}, {"depth": np.ones((144, 192), "u1")}, "uint16 millimetres"),
+        ({"depth_camera": made.LENS, "right_camera": made.LENS}, {}, "not both"),
+    ],
+)
+def test_a_second_image_that_does_not_fit_is_named(second, given, message):
+    with pytest.raises(CatslamError, match=message):
+        LoopCloser(made.LENS, **second).add(0, np.zeros((144, 192), "u1"), np.eye(4), **given)

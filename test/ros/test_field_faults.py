@@ -414,3 +414,22 @@ def test_new_session(ros, driving):
     assert [frame.serial.breaks for frame in driving.described[-3:]] == [0, 1, 1]
     ros.unconfigure(NODE)
     assert "activate it first" in ros.call(Trigger, "new_session").message
+
+
+def test_cameras_that_are_not_triggered_together_are_each_placed_by_odometry(ros, robot):
+    def send(step):
+        robot.send_all(step)
+        robot.send_info(other)
+        robot.send(topics.image(other), robot.image(step, name=other, late_ns=-40 * 10**6))
+
+    def is_placed():
+        return robot.keyframes[2:] and robot.keyframes[-1].rig[1].calibrated
+
+    other = f"{robot.name}/other"
+    robot.mount(robot.camera)
+    robot.mount(other)
+    assert ros.reconfigure(NODE, robot.settings(ros__cameras=[robot.camera, other]))
+    robot.drive(is_placed, send)
+    first, second = robot.keyframes[-1].rig
+    assert first.mount == pytest.approx(MOUNT)
+    assert second.mount == pytest.approx((MOUNT[0], 0.4 * STEP_M, *MOUNT[2:]))

@@ -129,3 +129,13 @@ def test_tf_stays_in_the_namespace_for_the_nodes_and_rviz_only_if_asked(describe
 def test_a_bad_argument_is_refused_with_its_fix(describe, words, complaint):
     with pytest.raises(CatslamError, match=complaint):
         describe(*words.split())
+
+
+def test_depth_starts_our_odometry_which_takes_the_wheels_where_there_are_any(describe):
+    camera = "image:=/camera/color/image_raw", "depth:=/camera/depth/image_rect_raw"
+    alone = describe("generic", *camera)
+    assert "stereo_odometry" in alone.nodes
+    assert "mapper" in alone.nodes
+    assert (alone.config.ros.depth, alone.config.ros.wheels) == (camera[1][7:], False)
+    assert describe("generic", *camera, "odom:=/odom").config.ros.wheels
+    assert describe("pioneer", *camera).config.ros.wheels

@@ -1,19 +1,25 @@
-"""What stereo cameras get wrong, as stereo_odometry meets it over DDS."""
+"""What stereo and depth cameras get wrong, as stereo_odometry meets it over DDS."""
 
+from dataclasses import replace
 from functools import partial
 
+import cv2
 import numpy as np
 import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
 from nav_msgs.msg import Odometry
+from sensor_msgs.msg import CompressedImage, Image
 from support.made_robot import (
     BASELINE_M,
+    FOCAL_PX,
+    LENS,
     MOUNT,
     START_NS,
     STEP_M,
     STEP_NS,
+    WALL_M,
     fresh_robot,
     stamp_ns,
     view,
@@ -21,7 +27,7 @@ from support.made_robot import (
 from support.ros_harness import shared_ros
 from tf2_msgs.msg import TFMessage
 
-from catslam_ros.nodes.base import topics
+from catslam_ros.nodes.base import convert, topics
 from catslam_ros.sensors import messages
 
 NODE = "stereo_odometry"
@@ -142,3 +148,97 @@ def test_a_bag_that_loops_is_followed_with_its_wheels(ros, robot):
     robot.drive(lambda: robot.track[-1][0] < 2000 and ros.named(NODE, "stamps jumped back"), send)
     assert_tracks(robot, send)
     robot.drive(lambda: ros.named(NODE, "wheels bridge the gap"), blind)
+
+
+@pytest.mark.parametrize(
+    ("setting", "names"), [("{}/infra1", ("infra1", "infra2")), ("{0}/a,{0}/b", "ab")]
+)
+def test_a_pair_may_have_any_two_names(ros, robot, setting, names):
+    def send(step):
+        for side, name in enumerate(f"{robot.name}/{name}" for name in names):
+            robot.send_info(name, -FOCAL_PX * BASELINE_M * side)
+            leaf = "image_rect_raw" if "infra" in name else "image_raw"
+            robot.send(f"{name}/{leaf}", robot.image(step, view(step, side), name))
+
+    robot.stereo = setting.format(robot.name)
+    robot.mount(f"{robot.name}/{names[0]}")
+    start(robot)
+    robot.drive(lambda: robot.track, send)
+    assert_tracks(robot, send)
+
+
+def start_depth(robot, **more):
+    robot.mount(robot.camera)
+    settings = robot.settings(ros__depth=f"{robot.name}/depth", ros__base_frame=robot.base, **more)
+    assert robot.ros.reconfigure(NODE, settings)
+
+
+def send_depth(robot, step, value=1000 * WALL_M, form="16UC1", lens=LENS, frame=None, late_ns=0):
+    """With no `frame`, the depth is registered, and has no CameraInfo."""
+    name = f"{robot.name}/depth"
+    header = convert.header(stamp_ns(step) + late_ns, frame or robot.camera)
+    values = np.full((lens.height, lens.width), value, "f4" if form == "32FC1" else "u2")
+    robot.send_info()
+    robot.send_image(step)
+    if frame:
+        robot.send_info(name, lens=lens)
+    if form == "png":
+        data = bytes(12) + cv2.imencode(".png", values)[1].tobytes()
+        message = CompressedImage(header=header, format="16UC1; compressedDepth png", data=data)
+        robot.send(f"{name}/image_raw/compressedDepth", message)
+        return
+    message = Image(header=header, height=lens.height, width=lens.width, encoding=form)
+    message.step, message.data = values[0].nbytes, values.tobytes()
+    robot.send(f"{name}/image_raw", message)
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"late_ns": -STEP_NS * 4 // 10},
+        {"form": "32FC1", "value": WALL_M, "lens": LENS.scaled(120, 80)},
+        {"form": "png"},
+    ],
+    ids=["16UC1 and early", "32FC1 and smaller", "compressedDepth"],
+)
+def test_registered_depth_gives_metres(ros, robot, how):
+    start_depth(robot)
+    send = partial(send_depth, robot, **how)
+    robot.drive(lambda: len(robot.track) > 3, send)
+    assert_tracks(robot, send)
+
+
+def test_depth_from_a_frame_and_a_lens_of_its_own(ros, robot):
+    lens, frame = replace(LENS.scaled(100, 100), focal_px=(60.0, 60.0)), f"{robot.name}/depth"
+    robot.mount(frame, (0, 0, 0.4, 0, 0, 0, 1), robot.camera)
+    start_depth(robot)
+    send = partial(send_depth, robot, value=1000 * (WALL_M - 0.4), lens=lens, frame=frame)
+    robot.drive(lambda: len(robot.track) > 3, send)
+    assert_tracks(robot, send)
+
+
+@pytest.mark.parametrize(
+    ("how", "causes"),
+    [
+        ({"form": "32FC1"}, ("its unit seems wrong", "set depth_unit_m", "0.001")),
+        ({"value": 0}, ("is all zero", "the scale is only assumed")),
+        ({"lens": LENS.scaled(100, 100)}, ("100x100, which does not fit", "register it")),
+    ],
+    ids=["unit", "zero", "size"],
+)
+def test_unusable_depth_names_the_fix(ros, robot, how, causes):
+    start_depth(robot)
+    robot.drive(lambda: ros.named(NODE, *causes), partial(send_depth, robot, **how), most=200)
+
+
+def test_the_image_and_the_wheels_go_on_when_depth_falls_silent(ros, robot):
+    def send(step):
+        robot.send_odometry(step)
+        send_depth(robot, step)
+
+    start_depth(robot, ros__wheels=True)
+    robot.drive(lambda: len(robot.track) > 3, send)
+    silent_from = robot.step
+    robot.drive(lambda: robot.track[-1][0] > silent_from + 10)
+    assert_tracks(robot, robot.send_all)
+    assert_tracks(robot, send)

@@ -109,3 +109,10 @@ def test_the_distance_driven_with_no_images_goes_with_the_next_frame(
         events += [frame(ms)] * (not 1000 < ms < 21_000)
     found = [synchronised.unseen_m for synchronised in taken(synchroniser, *events)]
     assert found == pytest.approx([0] * 11 + [unseen_m] + [0] * 9, rel=0.02)
+
+
+def test_a_camera_that_is_not_triggered_with_the_first_is_placed_at_its_own_stamp():
+    synchroniser = Synchroniser(Sensors((Camera(16, 16),) * 2), needs_odometry=True)
+    late = Frame(300 * MS, (IMAGE, IMAGE), lags_ns=(0, -200 * MS))
+    (found,) = taken(synchroniser, odometry(0), late, odometry(400))
+    assert [mount[0] for mount in found.frame.mounts] == pytest.approx([0, -0.2])

@@ -1,0 +1,90 @@
+"""Two real hand-held depth cameras, from end to end."""
+
+import json
+from contextlib import closing
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+from support.runs import Truth, catslam, loops, times
+
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import LOOKING_FORWARD
+from catslam_ros.pipeline.products import placed_clouds
+from catslam_ros.storage.map_reader import MapReader
+
+DESK, ROOM = "tum-fr1-desk", "arkit-room"
+
+
+@pytest.fixture(scope="module")
+def run(data, tmp_path_factory):
+    @cache
+    def run(name):
+        catslam("run", data / name, "--out", out := tmp_path_factory.mktemp(name))
+        return out, Truth(data / f"truth/{name}.tum")
+
+    return run
+
+
+@pytest.mark.parametrize(("name", "bound_m"), [(DESK, 0.035), (ROOM, 0.06)])
+def test_every_frame_has_a_pose_and_closures_lower_the_error(run, name, bound_m):
+    out, truth = run(name)
+    assert len(np.loadtxt(out / "trajectory.tum")) == len(truth.stamps)
+    assert truth.ate_m(out / "trajectory.tum") < min(bound_m, truth.ate_m(out / "odometry.tum"))
+
+
+@pytest.mark.parametrize("name", [DESK, ROOM])
+def test_closures_are_within_ten_centimetres(run, name):
+    out, truth = run(name)
+    rows = loops(out)
+    query, match = map(truth.rows, times(rows))
+    attitudes = truth.attitudes[match] * Rotation.from_quat(LOOKING_FORWARD[3:]).inv()
+    true = attitudes.inv().apply(truth.places[query] - truth.places[match])
+    measured = np.array([[row[axis] for axis in "xyz"] for row in rows], float)
+    assert np.mean([row["method"] == "stereo" for row in rows]) > 0.5
+    assert np.linalg.norm(measured - true, axis=1).max() < 0.1
+
+
+def test_the_desks_two_passes_make_one_coloured_cloud(run):
+    out, _ = run(DESK)
+    with closing(MapReader(out / "map.catslam")) as saved:
+        placed = list(placed_clouds(saved, list(saved.places())))
+    clouds = [poses.transform(pose, cloud.points) for pose, cloud in placed]
+    gaps_m, _ = KDTree(np.vstack(clouds[:20])).query(np.vstack(clouds[-10:]))
+    assert np.median(gaps_m) < 0.02
+    colours = np.vstack([cloud.colours[:, :3] for _, cloud in placed])
+    assert np.mean(np.ptp(colours, axis=1) > 40) > 0.05
+
+
+def test_eval_takes_the_benchmarks_groundtruth(run, tmp_path):
+    """It has three lines of comment, and its own rate and clock ticks."""
+    out, truth = run(DESK)
+    stamps = np.arange(truth.stamps[0] - 0.003, truth.stamps[-1] + 0.01, 0.01)
+    places = [np.interp(stamps, truth.stamps, axis) for axis in truth.places.T]
+    table = np.column_stack([stamps, *places, truth.attitudes[truth.rows(stamps)].as_quat()])
+    header = "ground truth trajectory\nfile: 'desk.bag'\ntimestamp tx ty tz qx qy qz qw"
+    np.savetxt(tmp_path / "groundtruth.txt", table, "%.4f", header=header)
+    catslam("eval", out, "--truth", tmp_path / "groundtruth.txt", "--out", tmp_path)
+    (trial,) = json.loads((tmp_path / "eval.json").read_text())["trials"]
+    assert trial["median"]["ate_after_m"] == pytest.approx(
+        truth.ate_m(out / "trajectory.tum"), abs=0.002
+    )
+
+
+def test_the_nodes_give_the_same_result(data, ros, tmp_path):
+    """Ten seconds of the room, at half the rate."""
+    folder = tmp_path / "part"
+    folder.mkdir()
+    for name in "rgb", "depth", "camera_info.yaml":
+        (folder / name).symlink_to(data / ROOM / name)
+    for name in "rgb.txt", "depth.txt":
+        (folder / name).write_text(
+            "\n".join((data / ROOM / name).read_text().split("\n")[101:201:2])
+        )
+    for name, flags in ("direct", []), ("nodes", ["--ros"]):
+        catslam("run", folder, "--out", tmp_path / name, *flags)
+    direct, nodes = (np.loadtxt(tmp_path / name / "trajectory.tum") for name in ("direct", "nodes"))
+    np.testing.assert_allclose(nodes, direct, atol=1e-6)
+    assert loops(tmp_path / "nodes") == loops(tmp_path / "direct") != []
