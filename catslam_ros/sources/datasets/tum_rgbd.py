@@ -25,7 +25,9 @@ _FREIBURG = {
     "3": ((535.4, 539.2), (320.1, 247.6), ()),
 }
 """The benchmark's published calibrations of its three colour cameras, at 640x480."""
-_ROW = re.compile(r"""[\s"']*([-+.0-9eE]+)[\s"']*[,;\s][\s"']*(.*?)[\s"',;]*""")
+_TIME = r"""[-+.0-9eE]+(?:,[0-9]+(?=["']?[;\s]))?"""
+"""A comma is a decimal one if another separator follows its digits."""
+_ROW = re.compile(rf"""[\s"']*({_TIME})[\s"']*[,;\s][\s"']*([^,;"]*?)[\s"',;]*""")
 
 
 def is_tum_rgbd(path: Path) -> bool:
@@ -55,7 +57,7 @@ def _listing(folder: Path, name: str) -> tuple[list[int], list[Path]]:
         match = _ROW.fullmatch(text)
         if match and match[2].lower().endswith(SUFFIXES):
             lines.append(line)
-            rows.append([match[1], match[2].replace("\\", "/")])
+            rows.append([match[1].replace(",", "."), match[2].replace("\\", "/")])
         elif re.search("[0-9]" if not rows else r"\w", text):
             raise CatslamError(
                 f"{path} line {line} is not 'time image' with the time in seconds; "
