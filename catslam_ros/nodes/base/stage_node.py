@@ -325,6 +325,7 @@ def spin(make_node: Callable[[], StageNode]) -> None:
     finally:
         node.is_interrupted = False
         node.on_shutdown(None)
+        executor.shutdown()  # Or its finaliser may run after its handles', and print an error.
         node.destroy_node()
         rclpy.shutdown()
         # Python drops our handlers as it exits, and ros2 launch repeats the terminal's signal.
