@@ -167,7 +167,10 @@ class Synchroniser:
             self._broken, self._unbroken_ns = True, self._jumps.popleft()[1]
         mid_jump = bool(self._jumps) and self._jumps[0][0] < frame.stamp_ns
         if self._needs_odometry and (pose is None or mid_jump):
-            self.dropped["frames with no odometry at their stamp"] += 1
+            # One sensor is always heard first, so a frame just before all odometry is no fault.
+            early_ns = (self.track.first_ns or 0) - frame.stamp_ns
+            if not 0 < early_ns <= MEMORY_NS:
+                self.dropped["frames with no odometry at their stamp"] += 1
             return None
         while self._scans and self._scans[0].stamp_ns < frame.stamp_ns - MEMORY_NS:
             self._points -= len(self._scans.popleft().points)

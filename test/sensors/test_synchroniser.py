@@ -43,6 +43,14 @@ def test_frames_wait_for_odometry_within_a_bound(synchroniser):
     assert synchronised_frames[0].odom_from_base[0, 3] == pytest.approx(5.004)
 
 
+@pytest.mark.parametrize(("early_ms", "faults"), [(100, 0), (5000, 1)])
+def test_a_frame_before_the_first_odometry_is_a_fault_only_if_long_before(
+    synchroniser, early_ms, faults
+):
+    assert not taken(synchroniser, frame(9000 - early_ms), odometry(9000))
+    assert synchroniser.dropped.total() == faults
+
+
 @pytest.mark.parametrize("order", [(odometry, frame), (frame, odometry)])
 @pytest.mark.parametrize("length_ms", [2000, 9000])
 def test_a_loop_is_one_break_whichever_stream_shows_it_first(synchroniser, order, length_ms):
