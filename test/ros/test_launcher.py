@@ -128,7 +128,7 @@ def test_the_segways_lasers_are_where_the_simulator_has_them(ros):
 def test_ros2_launch_brings_every_node_up_and_down(ros, launch, robot, arguments, tmp_path):
     from catslam_ros.nodes.bringup.robot_graph import describe
 
-    process = launch("ros2", robot, *arguments)
+    process = launch("ros2", robot, *arguments, "--launch-prefix", "env")
     nodes = describe(robot, dict(word.split(":=") for word in arguments), tmp_path).nodes
 
     def is_active(name):

@@ -67,6 +67,7 @@ def _given(context: LaunchContext, robot: str) -> dict[str, str]:
     """Our own arguments, and whatever was typed for this launch file."""
     values, arguments = dict(context.launch_configurations), ROBOTS[robot].arguments
     typed = {word.partition(":=")[0] for word in context.argv} if _is_outermost(robot) else set()
+    typed -= {"launch-prefix", "launch-prefix-filter"}  # How ros2 launch passes its own options.
     given = {
         name: value
         for name, value in values.items()
