@@ -60,3 +60,17 @@ def test_markers_scale_with_the_map():
         sizes_m.append([m.scale.x for m in (arch.markers[0], route, robot)])
     assert np.divide(*sizes_m) == pytest.approx(0.01)
     assert 1000 / 400 < sizes_m[1][0] < 1000 / 100
+
+
+def test_a_closure_between_distant_ends_rises_clear_of_the_path():
+    markers = pytest.importorskip("catslam_ros.nodes.outputs.markers")
+    places = np.array([poses.from_planar(step, 0, 0) for step in range(201)])
+    drawn = markers.closures(markers.Header(), {(200, 0): "patches"}, np.arange(201), places)
+    (arch,) = (marker for marker in drawn.markers if marker.points)
+    assert arch.ns == "patches"
+    assert [(point.x, point.z) for point in arch.points] == [
+        (200, 0),
+        (100, 100),
+        (100, 100),
+        (0, 0),
+    ]

@@ -1,3 +1,4 @@
+import math
 import os
 import re
 from pathlib import Path
@@ -103,6 +104,9 @@ def test_rviz_starts_at_the_scale_of_a_saved_map(rviz, tmp_path):
     room, street = (rviz("generic", f"map:={path}")[2]["Distance"] for path in paths)
     assert room < 10
     assert street > 200
+    from_the_side = rviz("generic", f"map:={paths[1]}", "odometry.source:=steps")[2]
+    assert from_the_side["Yaw"] == pytest.approx(1.5 * math.pi, abs=0.01)
+    assert 0.2 * street < from_the_side["Focal Point"]["X"] < 0.5 * street
 
 
 def test_tf_stays_in_the_namespace_for_the_nodes_and_rviz_only_if_asked(describe, rviz):

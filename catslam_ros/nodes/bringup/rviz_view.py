@@ -17,6 +17,9 @@ from catslam_ros.sensors.topic_names import COMPRESSED, image_topics
 from catslam_ros.storage.map_reader import MapReader
 
 MIN_DISTANCE_M = 8.0
+SIDE_VIEW = {"Yaw": 4.71, "Pitch": 0.6, "Distance": 600}
+"""Without metres there is no robot to follow, and the path is about a line along x, of a unit for
+each keyframe. Its arches are legible only from the side."""
 
 
 def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
@@ -40,8 +43,12 @@ def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
     for view in current, *manager["Views"]["Saved"]:
         view["Target Frame"] = (config.ros.base_frame or "base_link").lstrip("/")
     route = _saved_route(Path(config.ros.map_file)) if route is None else route
+    if not config.is_metric:
+        current |= SIDE_VIEW
     if route is not None and len(route):
         current["Distance"] = max(1.5 * float(np.ptp(route, axis=0).max()), MIN_DISTANCE_M)
+        if not config.is_metric:
+            current["Focal Point"] = dict(zip("XYZ", route.mean(axis=0).tolist(), strict=True))
     return content
 
 

@@ -75,6 +75,7 @@ def closures(
 ) -> MarkerArray:
     """An arch between the keyframes of each closure, since its two ends all but coincide.
 
+    Without metres nothing brings the ends together, so an arch also rises with its span.
     Each method's marker replaces its last, so a closure that has left `methods` disappears.
     """
     drawn, width_m = [], line_width_m(places)
@@ -86,7 +87,8 @@ def closures(
             continue
         shown = np.array(ends[:: -((len(ends) - 1) // MAX_CLOSURES + 1)])
         query, match = (places[indices.searchsorted(end), :3, 3] for end in shown.T)
-        top = (query + match) / 2 + (0, 0, 15 * width_m)
+        top = (query + match) / 2
+        top[:, 2] += np.maximum(15 * width_m, np.linalg.norm(query - match, axis=1) / 2)
         drawn[-1].points = points(np.stack([query, top, top, match], axis=1))
     return MarkerArray(markers=drawn)
 

@@ -63,8 +63,9 @@ class Overview:
         shown = set(indices.tolist())
         methods = {ends: used for ends, used in self._methods.items() if shown.issuperset(ends)}
         drawn = markers.closures(header, methods, indices, places)
+        drawn.markers.append(markers.route(header, places))
         if self._is_metric:
-            drawn.markers += [markers.route(header, places), markers.robot(base_frame, places)]
+            drawn.markers.append(markers.robot(base_frame, places))
         self._outputs[1].publish(drawn)
 
     def _path(self, indices: Array, places: Pose) -> Path:
