@@ -55,7 +55,7 @@ class PoseGraph:
         self._closures: dict[int, tuple[Closure, Edge]] = {}
         self._factors: dict[int, Edge] = {}
         self._bridges: dict[int, Edge] = {}
-        self._last_factor: dict[tuple[Cluster, int, int], int] = {}
+        self._last_factor: dict[tuple[Cluster, int, int], tuple[int, bool]] = {}
         """By cluster and pair of trees, so that the solver joins all that the filter joins."""
         self._suspects: dict[int, int] = {}
         """The keyframe at the end of each suspect edge of the newest tree."""
@@ -215,11 +215,13 @@ class PoseGraph:
             self._last_factor.pop(self._link(number), None)
             regroup |= self._bridges.pop(number, None) is not None
         for number in accepted:
-            edge, link = self._closures[number][1], self._link(number)
-            last, trees = self._last_factor.get(link), link[1:]
+            (closure, edge), link = self._closures[number], self._link(number)
+            (last, was_metric), trees = self._last_factor.get(link, (None, False)), link[1:]
             is_due = last is None or edge.second - last >= _gap(edge.second)
+            # A factor that only names the place cannot stand in for a measured pose.
+            is_due |= closure.metric and not was_metric
             if is_due and (factor := self._decimation.between_anchor_nodes(edge)):
-                self._last_factor[link] = edge.second
+                self._last_factor[link] = edge.second, closure.metric
                 self._factors[number] = factor
                 self._unsolved.append(factor)
                 self._has_unsolved_closure = True

@@ -13,6 +13,8 @@ SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
 """The standard deviations of a suggested pose. Two poses that are as close name the same place."""
 MIN_INLIERS = 40
 """Twice what a closure needs, since neither odometry nor another view stands behind this one."""
+MAX_SIGMA_M = SUGGESTION_M / 3
+"""A vaguer pose may lie at another place, and the robot would drive on it before the next view."""
 RIVAL_SHARE = 0.3
 """Of the chosen place's matches. With as many, another place is a rival even if it gave no pose,
 since the map may lack the parallax to give one there."""
@@ -25,7 +27,7 @@ def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float
 
     `reach_m` is the distance within which two keyframes may show the same place.
     """
-    if (best := _surest(candidates, graph)) is None:
+    if (best := _surest(candidates, graph)) is None or _sigma_m(best) > MAX_SIGMA_M:
         return None
     there = _map_from_query(best, graph)
     matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)

@@ -9,9 +9,11 @@ from support.ring_world import CORNERS, SENSORS, RingWorld, Wheeled
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.graph.pose_graph import KEYFRAMES_PER_GAP, PoseGraph
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Hypothesis
+from catslam_ros.records import Candidate, Closure, Hypothesis, OdometryEdge
+from catslam_ros.sessions.relocalisation import sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.verification.laser import icp
 from catslam_ros.verification.verifier import LoopVerifier
@@ -55,6 +57,29 @@ def test_one_view_with_no_rival_places_the_robot(ring, start):
     ((error_m, error_rad),) = errors(RingWorld(), ring, start)
     assert error_m < 0.2
     assert error_rad < 0.08
+
+
+@pytest.mark.parametrize(("sigma_m", "is_placed"), [(0.1, True), (0.45, False)])
+def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, is_placed):
+    graph, covariance = PoseGraph([], []), np.diag([sigma_m] * 3 + [0.02] * 3) ** 2
+    graph.add(0, np.eye(4))
+    closure = Closure(1, 0, 0.0, False, "pnp", 60, True, np.eye(4), covariance)
+    assert (sole_place([Candidate(0, 60, closure)], graph, 5.0) is closure) == is_placed
+
+
+def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one():
+    """In a graph of this size, only some of a cluster's closures become factors."""
+    graph, count, exact = PoseGraph([], []), 2 * KEYFRAMES_PER_GAP, 1e-4 * np.eye(6)
+    graph.add(0, np.eye(4))
+    for index in range(1, count):
+        graph.add(index, OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), exact))
+    graph.add(count, np.eye(4))
+    vague = Closure(count, 9, 0.1, False, "patches", 30, False, np.eye(4), np.eye(6))
+    assert not graph.add_closure(vague, np.zeros(3)).accepted
+    graph.add(count + 1, OdometryEdge(count, np.eye(4), exact))
+    seen = Closure(count + 1, 9, 0.0, False, "pnp", 60, True, poses.from_planar(1.5, 0, 0), exact)
+    assert len(graph.add_closure(seen, np.zeros(3), vouched=True).accepted) == 2
+    assert graph.map_from_base(count + 1)[0, 3] == pytest.approx(6, abs=0.05)
 
 
 def test_a_laser_vetoes_a_room_that_only_looks_the_same(ring):
