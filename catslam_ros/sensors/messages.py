@@ -89,7 +89,7 @@ def _converted(message: Any, encoding: str, target: str) -> Image:
         width=message.width,
         height=message.height,
         is_bigendian=bool(message.is_bigendian),
-        data=rows[:, : message.width * channels * sample_bytes].tobytes(),
+        data=np.ascontiguousarray(rows[:, : message.width * channels * sample_bytes]),
     )
     target += "16" if sample_bytes == 2 else "8"
     pixels = np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
