@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.ring_world import CORNERS, SENSORS, RingWorld, Wheeled
+from threadpoolctl import threadpool_limits
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
@@ -20,6 +21,13 @@ from catslam_ros.verification.verifier import LoopVerifier
 
 CONFIG = Config().updated({"words.features": 400})
 STARTS = [(1.5, -0.2, -0.3), (3.1, 2.9, 3.4), (0.2, 2.1, -1.6)]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    """As in the product. On a busy machine, BLAS's threads make these tests ten times slower."""
+    with threadpool_limits(1):
+        yield
 
 
 def sense(stage, robot):
