@@ -40,7 +40,7 @@ def test_a_run_writes_every_file(kitti_run):
     figures = summary(kitti_run)
     assert figures["frames"] == len(np.loadtxt(kitti_run / "trajectory.tum")) == 1700
     assert figures["closures"] == len(loops(kitti_run))
-    assert list(figures["stages"]) == ["odometry", "words", "detector", "verifier", "graph"]
+    assert " ".join(figures["stages"]) == "odometry words patches detector verifier graph"
     used = Config().updated(yaml.safe_load((kitti_run / "config.yaml").read_text()))
     assert used == Config().updated({"odometry.source": "external"})
 
