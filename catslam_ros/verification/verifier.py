@@ -81,6 +81,10 @@ class LoopVerifier:
                 if found is None or found.inliers < MIN_INLIERS:
                     continue
                 if self._is_near(method, found):
+                    # A few distant features fit a pose "here" from far down the same street.
+                    is_weak = method == "pnp" and found.inliers < 2 * MIN_INLIERS
+                    if is_weak and not returns.fits_best_here(query, match, self._fetch):
+                        continue
                     return _closure(hypothesis, index, method, found)
                 # A deep scene looks the same from metres ahead. The pose says where to look next.
                 nearer = returns.nearest_to(found.match_from_query, match, self._fetch)

@@ -29,13 +29,21 @@ def is_still_leaving(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
     return path[-1].index == query.index and _apart_m(match, query) > STRAIGHT_SHARE * driven_m
 
 
-def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
-    """The revisit test without distances: the view was lost in between, and matches best here."""
+def fits_best_here(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
+    """Whether no keyframe a little way along either pass is clearly more like the other end."""
     now = distinct_matches(query, match)
     for side, direction, other in (query, -1, match), (match, -1, query), (match, 1, query):
         nearby = list(walk(side, direction, NEARBY_KEYFRAMES, fetch))[STRIDE - 1 :: STRIDE]
         if any(distinct_matches(near, other) > NEARER_RATIO * now for near in nearby):
             return False
+    return True
+
+
+def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
+    """The revisit test without distances: the view was lost in between, and matches best here."""
+    if not fits_best_here(query, match, fetch):
+        return False
+    now = distinct_matches(query, match)
     between = map(fetch, np.linspace(match.index, query.index, 5)[[2, 1, 3]].astype(int).tolist())
     return query.session != match.session or any(
         other is None or distinct_matches(other, match) < AWAY_RATIO * now for other in between
