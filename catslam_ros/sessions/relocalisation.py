@@ -15,6 +15,8 @@ MIN_INLIERS = 40
 """Twice what a closure needs, since neither odometry nor another view stands behind this one."""
 MAX_SIGMA_M = SUGGESTION_M / 3
 """A vaguer pose may lie at another place, and the robot would drive on it before the next view."""
+MAX_SIGMA_RAD = np.radians(2.0)
+"""A pose that is less sure of its rotation rests on one flat wall, which a second pose fits too."""
 RIVAL_SHARE = 0.3
 """Of the chosen place's matches. With as many, another place is a rival even if it gave no pose,
 since the map may lack the parallax to give one there."""
@@ -27,7 +29,8 @@ def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float
 
     `reach_m` is the distance within which two keyframes may show the same place.
     """
-    if (best := _surest(candidates, graph)) is None or _sigma_m(best) > MAX_SIGMA_M:
+    sure = [each for each in candidates if each.closure and _is_well_measured(each.closure)]
+    if (best := _surest(sure, graph)) is None:
         return None
     there = _map_from_query(best, graph)
     matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)
@@ -76,6 +79,11 @@ def _surest(candidates: Sequence[Candidate], graph: PoseGraph) -> Closure | None
         if closure.match in graph and graph.is_anchored(closure.match)
     )
     return min(closures, key=_sigma_m, default=None)
+
+
+def _is_well_measured(closure: Closure) -> bool:
+    sigma_rad = np.sqrt(np.trace(closure.covariance[3:, 3:]))
+    return bool(_sigma_m(closure) <= MAX_SIGMA_M and sigma_rad <= MAX_SIGMA_RAD)
 
 
 def _agrees(closure: Closure, map_from_base: Pose, graph: PoseGraph) -> bool:

@@ -67,9 +67,12 @@ def test_one_view_with_no_rival_places_the_robot(ring, start):
     assert error_rad < 0.08
 
 
-@pytest.mark.parametrize(("sigma_m", "is_placed"), [(0.1, True), (0.45, False)])
-def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, is_placed):
-    graph, covariance = PoseGraph([], []), np.diag([sigma_m] * 3 + [0.02] * 3) ** 2
+@pytest.mark.parametrize(
+    ("sigma_m", "sigma_rad", "is_placed"),
+    [(0.1, 0.02, True), (0.45, 0.02, False), (0.1, 0.03, False)],
+)
+def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, sigma_rad, is_placed):
+    graph, covariance = PoseGraph([], []), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
     graph.add(0, np.eye(4))
     closure = Closure(1, 0, 0.0, False, "pnp", 60, True, np.eye(4), covariance)
     assert (sole_place([Candidate(0, 60, closure)], graph, 5.0) is closure) == is_placed
