@@ -34,6 +34,7 @@ class MapClient:
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self._node)
         self._lossless, self._has_answered = owner.config.ros.lossless, False
+        self._has_asked = False
 
     def close(self) -> None:
         self._executor.shutdown()
@@ -67,8 +68,10 @@ class MapClient:
         self._ask("add_stereo_cloud", epoch, index, cloud)
 
     def _ask(self, *question: Any) -> Any:
+        # The first question may come before DDS has found the service.
+        is_patient, self._has_asked = self._lossless or not self._has_asked, True
         for _ in range(LOSSLESS_TRIES if self._lossless else 1):
-            if not self._client.wait_for_service(TIMEOUT_S if self._lossless else 0.0):
+            if not self._client.wait_for_service(TIMEOUT_S if is_patient else 0.0):
                 if self._has_answered:  # It has ended, so waiting would only delay our own end.
                     break
                 continue
