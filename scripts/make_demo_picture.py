@@ -1,4 +1,4 @@
-"""Make the README's picture from the report that `./run demo` wrote. It needs `chromium`.
+"""Make the picture in docs/evaluation.md from the report that `./run demo` wrote. It needs `chromium`.
 
 ./run python scripts/make_demo_picture.py [out/demo]
 """
