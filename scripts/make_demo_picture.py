@@ -1,4 +1,4 @@
-"""Make the picture in docs/evaluation.md from the report that `./run demo` wrote. It needs `chromium`.
+"""Make docs/demo.png from the report that `./run demo` wrote. It needs `chromium`.
 
 ./run python scripts/make_demo_picture.py [out/demo]
 """
