@@ -16,7 +16,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import rclpy
-from live_load import latency, measure
+from live_load import laps, latency, measure
 from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo, Image
@@ -76,18 +76,10 @@ class Turtlebot:
         self._static.publish(TFMessage(transforms=[mount]))
 
     def play(self, seconds, rate):
-        first_ns, last_ns = self._drive.stamps_ns[[0, -1]].tolist()
-        started, odom_from_lap = time.monotonic(), np.eye(4)
-        for lap in itertools.count():
-            for index, then_ns in enumerate(self._drive.stamps_ns[:-1].tolist()):
-                now_ns = then_ns + lap * (last_ns - first_ns)
-                if (due_s := (now_ns - first_ns) / 1e9 / rate) >= seconds:
-                    return
-                if (wait_s := started + due_s - time.monotonic()) > 0:
-                    time.sleep(wait_s)
-                self.late_s = max(self.late_s, -wait_s)
-                self._publish(now_ns, self._lap[index], odom_from_lap @ self._drive.odometry[index])
-            odom_from_lap = odom_from_lap @ self._drive.odometry[-1]
+        rows = zip(self._drive.stamps_ns[:-1].tolist(), itertools.count(), strict=False)
+        for now_ns, (index,), odom_from_lap, late_s in laps(self._drive, list(rows), seconds, rate):
+            self.late_s = max(self.late_s, late_s)
+            self._publish(now_ns, self._lap[index], odom_from_lap @ self._drive.odometry[index])
 
     def _publish(self, now_ns, row, odom_from_base):
         self.sent[now_ns], pixels = time.monotonic(), len(row) // 3

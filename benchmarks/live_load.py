@@ -1,5 +1,6 @@
 """What the live benchmarks share: a monitor of the nodes, and a measured run."""
 
+import itertools
 import os
 import re
 import threading
@@ -85,6 +86,24 @@ def stat(folder):
         return (folder / "stat").read_text().rpartition(")")[2].split()
     except OSError:  # It has just ended.
         return []
+
+
+def laps(drive, rows, seconds, rate):
+    """Repeats a lap's rows, which each begin with a stamp, and yields each when it is due.
+
+    It gives the new stamp, the rest of the row, the lap's start by odometry, and the seconds late.
+    """
+    first_ns, last_ns = drive.stamps_ns[[0, -1]].tolist()
+    started, odom_from_lap = time.monotonic(), np.eye(4)
+    for lap in itertools.count():
+        for then_ns, *rest in rows:
+            now_ns = then_ns + lap * (last_ns - first_ns)
+            if (due_s := (now_ns - first_ns) / 1e9 / rate) >= seconds:
+                return
+            if (wait_s := started + due_s - time.monotonic()) > 0:
+                time.sleep(wait_s)
+            yield now_ns, rest, odom_from_lap, -wait_s
+        odom_from_lap = odom_from_lap @ drive.odometry[-1]
 
 
 def wait_for(condition, processes):

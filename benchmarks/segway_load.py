@@ -6,7 +6,6 @@ The first run renders one lap, 0.5 GB, into the temporary folder.
 import argparse
 import array
 import hashlib
-import itertools
 import os
 import tempfile
 import time
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import rclpy
-from live_load import latency, measure
+from live_load import laps, latency, measure
 from nav_msgs.msg import Odometry
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo, Image, LaserScan
@@ -127,18 +126,9 @@ class Segway:
         self._static.publish(TFMessage(transforms=mounts))
 
     def play(self, seconds, rate):
-        first_ns, last_ns = self._drive.stamps_ns[[0, -1]].tolist()
-        started, odom_from_lap = time.monotonic(), np.eye(4)
-        for lap in itertools.count():
-            for then_ns, stream, offset in self._rows:
-                now_ns = then_ns + lap * (last_ns - first_ns)
-                if (due_s := (now_ns - first_ns) / 1e9 / rate) >= seconds:
-                    return
-                if (wait_s := started + due_s - time.monotonic()) > 0:
-                    time.sleep(wait_s)
-                self.late_s = max(self.late_s, -wait_s)
-                self._publish(now_ns, stream, offset, odom_from_lap)
-            odom_from_lap = odom_from_lap @ self._drive.odometry[-1]
+        for now_ns, row, odom_from_lap, late_s in laps(self._drive, self._rows, seconds, rate):
+            self.late_s = max(self.late_s, late_s)
+            self._publish(now_ns, *row, odom_from_lap)
 
     def _publish(self, now_ns, stream, offset, odom_from_lap):
         if stream == WHEELS:
