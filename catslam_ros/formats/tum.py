@@ -17,6 +17,7 @@ from catslam_ros.odometry.track import OdometryTrack
 log = logging.getLogger(__name__)
 
 COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
+_TIME = re.compile(r"time|stamp|^ts?$")
 
 
 def read_odometry(path: Path) -> OdometryTrack:
@@ -75,10 +76,10 @@ def _read(path: Path) -> tuple[list[int], list[int], Array]:
 
 def _pose_columns(path: Path, headings: list[str]) -> list[int]:
     """The time and the pose, among headings that also name a speed or a frame, say."""
-    words = [re.sub(r"[(\[].*|[^a-z]", "", heading.lower()) for heading in headings]
+    words = [_letters(heading) for heading in headings]
     found: dict[str, list[int]] = {name: [] for name in COLUMNS}
     for column, word in enumerate(words):
-        if re.search(r"time|stamp|^ts?$", word):
+        if _TIME.search(word):
             found["time"].append(column)
         elif re.fullmatch(r"(q(rs|uat|uaternion)?|.*orientation|rot|.*rotation)[xyzw]", word):
             found["q" + word[-1]].append(column)
@@ -113,9 +114,14 @@ def _column_order(table: Table) -> list[int]:
     return list(range(len(COLUMNS)))
 
 
+def _letters(heading: str) -> str:
+    """A heading without its unit, case or punctuation."""
+    return re.sub(r"[(\[].*|[^a-z]", "", heading.lower())
+
+
 def _column_name(heading: str) -> str:
     """Recognise such spellings as `timestamp`, `tx`, `p_x [m]`, `q_w` and `orientation.w`."""
-    name = re.sub(r"[(\[].*|[^a-z]", "", heading.lower())
-    if re.search(r"time|stamp|^ts?$", name):
+    name = _letters(heading)
+    if _TIME.search(name):
         return "time"
     return "q" + name[-1] if re.match(r"q|ori|rot|r?w$", name) else name[-1:]
