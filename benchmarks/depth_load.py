@@ -6,9 +6,7 @@ that the mapper published is compared with the true floor plan.
 
 import argparse
 import array
-import hashlib
 import itertools
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -16,6 +14,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import rclpy
+from cache import cache_path
 from live_load import laps, latency, measure
 from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.signals import SignalHandlerOptions
@@ -40,9 +39,7 @@ IMAGE, DEPTH, FRAME = "camera/color", "camera/aligned_depth_to_color", "camera_o
 
 def rendered_lap(drive):
     """Each frame's grey image and its depth in millimetres, as one row of bytes."""
-    sources = sorted(Path(simulation.__file__).parent.glob("*.py"))
-    version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
-    path = Path(tempfile.gettempdir(), f"catslam-turtlebot-{os.getuid()}-{version}")
+    path = cache_path("turtlebot", simulation)
     if not path.exists():
         print(f"rendering one lap into {path}", flush=True)
         with (draft := path.with_suffix(".unfinished")).open("wb") as file:

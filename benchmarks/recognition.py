@@ -2,22 +2,25 @@
 
     ./run python benchmarks/recognition.py [--seeds N] [--world N] [ROUTE...]
 
-The four simulated routes are rendered afresh. The real ones need CATSLAM_DATA. Verified
-closures are fed back as in a run, but only the detector's own hypotheses are scored. The rows with
-"evidence" in their name compare words and patches.
+The real routes need CATSLAM_DATA. The simulated ones take half an hour to render, so their
+keyframes are kept in the temporary folder. Verified closures are fed back as in a run, but only the
+detector's own hypotheses are scored. The rows with "evidence" in their name compare words and
+patches. The others have words alone, as the paper and FAB-MAP do.
 """
 
 import argparse
+import functools
 import os
 import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
+from cache import cache_path
 
+from catslam_ros import appearance, simulation
 from catslam_ros.appearance.chow_liu import learn_tree
 from catslam_ros.appearance.patches import shrink
 from catslam_ros.appearance.quantiser import WordQuantiser
@@ -79,6 +82,17 @@ PUBLISHED = load_config(Path(__file__).parents[1] / "config/published.yaml", Non
 
 
 def simulated(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
+    saved = cache_path("routes", appearance, simulation) / f"{name}-{world}.pickle"
+    saved.parent.mkdir(0o700, exist_ok=True)
+    if saved.parent.stat().st_uid != os.getuid():
+        raise SystemExit(f"{saved.parent} is another user's; set TMPDIR to a folder of your own")
+    if not saved.exists():
+        (draft := saved.with_suffix(".unfinished")).write_bytes(pickle.dumps(rendered(name, world)))
+        draft.rename(saved)
+    return pickle.loads(saved.read_bytes())
+
+
+def rendered(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
     drive, model = simulate(name, world), load_model(Config())
     quantiser, keyframes, rows = WordQuantiser(Config(), SHIPPED, drive.rig), [], []
     for row, pose in enumerate(drive.odometry):
@@ -133,16 +147,10 @@ class PatchesAlone(CatSlam):
 
 
 class Route:
-    """A simulated route's keyframes and ground truth, optionally cached."""
+    """A route's keyframes and ground truth."""
 
-    def __init__(self, name: str, world: int, cache: Path | None) -> None:
-        saved = cache and cache / f"{name}-{world}.pickle"
-        if saved and saved.exists():
-            self.keyframes, truth = pickle.loads(saved.read_bytes())
-        else:
-            self.keyframes, truth = keyframes_of(name, world)
-            if saved:
-                saved.write_bytes(pickle.dumps((self.keyframes, truth)))
+    def __init__(self, name: str, world: int) -> None:
+        self.keyframes, truth = keyframes_of(name, world)
         self.judge = PoseJudge(truth, *RADII[name], sees_all_round(self.keyframes[0].rig))
         self._verifier = LoopVerifier(Config(), dict(enumerate(self.keyframes)).get)
         self._verified = {}
@@ -178,12 +186,12 @@ class Route:
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
     """Each detector's name, whether it gets several seeds, and its figures for a seed."""
 
-    @cache
+    @functools.cache
     def own_words() -> Vocabulary:
         """As in the paper, they are learnt from 1,000 images of the route itself."""
         return train(route.keyframes[:: 1 + len(route.keyframes) // 1000], 6000, "sequential", 0)
 
-    @cache
+    @functools.cache
     def with_tree() -> Vocabulary:
         early = [keyframe.words for keyframe in route.keyframes[: len(route.keyframes) // 3]]
         return replace(SHIPPED, tree=learn_tree(early, len(SHIPPED)))
@@ -192,12 +200,15 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
         settings: dict, get_words=None, base=None, without="", kind=CatSlam
     ) -> Callable[[int], dict]:
         def run(seed: int) -> dict:
-            config = (base or Config()).updated({"detector": settings, "seed": seed})
+            config = (base or Config()).updated(
+                {"detector": {"model": "off"} | settings, "seed": seed}
+            )
             words = get_words() if get_words else SHIPPED
             detection, keyframes = Detection(config, words, fetch=route.patches), route.keyframes
             if without or kind is not CatSlam:
                 refinements = Refinements(**{without: False} if without else {})
-                detection.detector = kind(config.detector, words, seed, refinements, route.patches)
+                fetch = route.patches if config.uses_patches else None
+                detection.detector = kind(config.detector, words, seed, refinements, fetch)
             if words.index is not SHIPPED.index:
                 keyframes = [
                     replace(k, words=words.quantise(k.features.descriptors)) for k in keyframes
@@ -206,9 +217,10 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
 
         return run
 
-    yield "CAT-SLAM, combined: both kinds of evidence", True, detector({})
-    yield "evidence of words alone", True, detector({"model": "off"})
-    yield "evidence of patches alone", True, detector({}, kind=PatchesAlone)
+    with_model = {"model": Config().detector.model}
+    yield "evidence of both kinds, the default", True, detector(with_model)
+    yield "evidence of patches alone", True, detector(with_model, kind=PatchesAlone)
+    yield "evidence of words alone: CAT-SLAM", True, detector({})
     yield "CAT-SLAM, vision only", False, detector({"weighting": "vision"})
     yield "CAT-SLAM, odometry only", False, detector({"weighting": "odometry"})
     yield "FAB-MAP, sampled", False, detector({"method": "fabmap"})
@@ -225,25 +237,22 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("routes", nargs="*", default=list(RADII))
-    parser.add_argument("--seeds", type=int, default=3, help="of the filter; the median is shown")
+    parser.add_argument("--seeds", type=int, default=3, help="on real routes; the median is shown")
     parser.add_argument("--world", type=int, default=3, help="the simulator's seed")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps keyframes between runs")
     parser.add_argument("--only", default="", help="run the detectors whose name has this text")
     options = parser.parse_args()
     if unknown := set(options.routes) - RADII.keys():
         parser.error(f"there is no route {min(unknown)}; choose from {', '.join(RADII)}")
     if REAL & set(options.routes) and not os.environ.get("CATSLAM_DATA"):
         parser.error("set CATSLAM_DATA to the folder of real recordings, or name simulated routes")
-    if options.cache:
-        options.cache.mkdir(parents=True, exist_ok=True)
     use_one_thread()
     for name in options.routes:
-        route = Route(name, options.world, options.cache)
+        route = Route(name, options.world)
         print(f"{name}: {len(route.keyframes)} keyframes, {route.judge.revisits.sum()} revisits")
         for title, repeated, run in contenders(route):
             if options.only not in title:
                 continue
-            runs = [run(seed) for seed in range(options.seeds if repeated else 1)]
+            runs = [run(seed) for seed in range(options.seeds if repeated and name in REAL else 1)]
             median = {key: np.median([r.get(key, np.nan) for r in runs]) for key in runs[0]}
             print(
                 ROW.format(title, **({"closure_recall": 0, "false_closures": 0} | median)),

@@ -5,8 +5,6 @@ The first run renders one lap, 0.5 GB, into the temporary folder.
 
 import argparse
 import array
-import hashlib
-import os
 import tempfile
 import time
 from collections import defaultdict
@@ -14,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import rclpy
+from cache import cache_path
 from live_load import laps, latency, measure
 from nav_msgs.msg import Odometry
 from rclpy.signals import SignalHandlerOptions
@@ -39,9 +38,7 @@ CAMERAS = {STEREO: ["stereo/left", "stereo/right"], PANORAMA: [f"camera_{n}" for
 
 def rendered_lap(drive):
     """Rows of stamp, stream and offset; and the numbers and the images that offsets point into."""
-    sources = sorted(Path(simulation.__file__).parent.glob("*.py"))
-    version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
-    folder = Path(tempfile.gettempdir(), f"catslam-segway-{os.getuid()}-{version}")
+    folder = cache_path("segway", simulation)
     if not (folder / "lap.npz").exists():
         print(f"rendering one lap into {folder}", flush=True)
         folder.mkdir(exist_ok=True)
