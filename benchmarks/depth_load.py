@@ -7,14 +7,13 @@ that the mapper published is compared with the true floor plan.
 import argparse
 import array
 import itertools
-import tempfile
 import time
-from pathlib import Path
 
 import cv2
 import numpy as np
 import rclpy
 from cache import cache_path
+from launched import Launched
 from live_load import laps, latency, measure
 from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.signals import SignalHandlerOptions
@@ -26,7 +25,6 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
-from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 from catslam_ros.records import StereoFrame
 from catslam_ros.sensors.depth_units import in_millimetres
@@ -138,14 +136,10 @@ def main():
     robot = Turtlebot(node, drive)
     config = Config().updated({"ros": {"cameras": [IMAGE], "depth": DEPTH, "wheels": True}})
     print(f"simulated robot with a depth camera: {options.minutes:g} minutes", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        processes = Processes(config, Path(folder))
-        try:
-            report(robot, *measure(robot, processes, 60 * options.minutes, 1.0))
-            report_grid(node, drive, config, options.picture)
-        finally:
-            processes.stop()
-            rclpy.shutdown()
+    with Launched("generic", config=config) as launched:
+        report(robot, *measure(robot, launched, config, 60 * options.minutes, 1.0))
+        report_grid(node, drive, config, options.picture)
+    rclpy.shutdown()
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """What the live benchmarks share: a monitor of the nodes, and a measured run."""
 
 import itertools
-import os
 import re
 import threading
 import time
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import rclpy
@@ -15,6 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 
 from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.processes import node_names
 from catslam_ros.sensors.messages import stamp_ns
 
 SETTLE_S, START_S = 3.0, 300.0
@@ -23,8 +22,8 @@ SETTLE_S, START_S = 3.0, 300.0
 class Watcher:
     """A monitor of the nodes' output and resource use, on a thread of its own."""
 
-    def __init__(self, processes):
-        self._processes = processes
+    def __init__(self, launched):
+        self._launched = launched
         self.closures, self.acks, self.described = {}, {}, 0
         self.memory_mb = defaultdict(list)
         self.values, self.said = {}, {}
@@ -37,31 +36,16 @@ class Watcher:
             Packet, topics.DESCRIBED, self._on_keyframe, topics.CHAIN, raw=True
         )
         node.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, self._on_diagnostics, 50)
-        node.create_timer(5.0, self.weigh)
+        self.weighing = node.create_timer(5.0, self.weigh)
+        self.weighing.cancel()  # Until every node has started.
         self.executor = SingleThreadedExecutor()
         self.executor.add_node(node)
         self.thread = threading.Thread(target=self.executor.spin, daemon=True)
         self.thread.start()
 
     def weigh(self):
-        for name, folders in self._families().items():
-            texts = ((folder / "smaps_rollup").read_text() for folder in folders)
-            size_kb = sum(int(re.search(r"Pss: +(\d+)", text)[1]) for text in texts)
-            self.memory_mb[name].append(size_kb * 1024 / 1e6)
-
-    def cpu_s(self):
-        return {
-            name: sum(int(ticks) for f in folders for ticks in stat(f)[11:13])
-            / os.sysconf("SC_CLK_TCK")
-            for name, folders in self._families().items()
-        }
-
-    def _families(self):
-        parents = {folder: stat(folder)[1:2] for folder in Path("/proc").glob("[0-9]*")}
-        return {
-            name: [f for f, parent in parents.items() if str(process.pid) in (f.name, *parent)]
-            for name, process in self._processes.running.items()
-        }
+        for name, size_mb in self._launched.memory_mb().items():
+            self.memory_mb[name].append(size_mb)
 
     def _on_closure(self, message):
         self.closures.setdefault(stamp_ns(message), time.monotonic())
@@ -79,13 +63,6 @@ class Watcher:
             if status.level != status.OK:
                 for fault in status.message.split(" | "):
                     self.said[name, re.sub(r"\b\d+\b", "", fault)] = fault
-
-
-def stat(folder):
-    try:
-        return (folder / "stat").read_text().rpartition(")")[2].split()
-    except OSError:  # It has just ended.
-        return []
 
 
 def laps(drive, rows, seconds, rate):
@@ -106,10 +83,10 @@ def laps(drive, rows, seconds, rate):
         odom_from_lap = odom_from_lap @ drive.odometry[-1]
 
 
-def wait_for(condition, processes):
+def wait_for(condition, launched):
     deadline = time.monotonic() + START_S
     while not condition() and time.monotonic() < deadline:
-        processes.check()
+        launched.check()
         time.sleep(0.2)
 
 
@@ -121,25 +98,26 @@ def latency(heard, sent):
     return f"p50 {p50:.0f}, p90 {p90:.0f}, p99 {p99:.0f}, max {most:.0f} ms, of {len(delays_ms)}"
 
 
-def measure(robot, processes, seconds, rate):
+def measure(robot, launched, config, seconds, rate):
     """Returns the watcher, each process's share of a core, and the warnings."""
-    watcher = Watcher(processes)
+    watcher, names = Watcher(launched), node_names(config)
     wait_for(
-        lambda: all(watcher.values.get(n, {}).get("state") == "active" for n in processes.running),
-        processes,
+        lambda: all(watcher.values.get(n, {}).get("state") == "active" for n in names), launched
     )
-    wait_for(lambda: all(sensor.get_subscription_count() for sensor in robot.sensors), processes)
+    wait_for(lambda: all(sensor.get_subscription_count() for sensor in robot.sensors), launched)
     time.sleep(1.0)
-    before, started = watcher.cpu_s() | {"player": time.process_time()}, time.monotonic()
+    watcher.weighing.reset()
+    before, started = {**launched.cpu_s(), "player": time.process_time()}, time.monotonic()
     # Until the first messages are in, every node rightly complains of silence.
     forget = threading.Timer(min(6.5, seconds / 2), watcher.said.clear)
     forget.start()
     robot.play(seconds, rate)
-    after, said = watcher.cpu_s() | {"player": time.process_time()}, dict(watcher.said)
+    after, said = {**launched.cpu_s(), "player": time.process_time()}, dict(watcher.said)
     shares = {name: (after[name] - before[name]) / (time.monotonic() - started) for name in after}
     time.sleep(SETTLE_S)
-    wait_for(lambda: len(watcher.acks) >= watcher.described, processes)
+    wait_for(lambda: len(watcher.acks) >= watcher.described, launched)
     watcher.executor.shutdown()
     watcher.thread.join()
+    launched.check()
     watcher.weigh()
     return watcher, shares, said

@@ -5,14 +5,13 @@ The first run renders one lap, 0.5 GB, into the temporary folder.
 
 import argparse
 import array
-import tempfile
 import time
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import rclpy
 from cache import cache_path
+from launched import Launched
 from live_load import laps, latency, measure
 from nav_msgs.msg import Odometry
 from rclpy.signals import SignalHandlerOptions
@@ -25,7 +24,6 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
-from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 from catslam_ros.records import Frame, OdometrySample
 from catslam_ros.simulation.scenarios import simulate
@@ -165,7 +163,7 @@ def report(segway, watcher, cpu_shares, said):
     print(f"image to /loop_closure: {latency(watcher.closures, panoramas)} (target: p99 under 250)")
     print("  which includes closures that the graph held back until later ones agreed")
     print(f"image to graph, every keyframe: {latency(watcher.acks, panoramas)}")
-    print("PSS in MB, the peak of each quarter of the run (target: under 2000 for all):")
+    print("PSS in MB, the peak of each quarter of the run (target: at most 1300 for all):")
     total_mb = np.sum(list(watcher.memory_mb.values()), axis=0)
     for name, sizes_mb in {"all": total_mb, **watcher.memory_mb}.items():
         peaks = (f"{max(part):.0f}" for part in np.array_split(sizes_mb, 4) if len(part))
@@ -185,6 +183,7 @@ def main():
     parser.add_argument(
         "--rate", type=float, default=1, help="how many times faster than real time"
     )
+    parser.add_argument("--ros2", action="store_true", help="use `ros2 launch`")
     options = parser.parse_args()
     if not (options.minutes > 0 and options.rate > 0):
         parser.error("--minutes and --rate must be above zero")
@@ -200,13 +199,9 @@ def main():
         f"simulated Segway: {options.minutes:g} minutes at {options.rate:g} times real time",
         flush=True,
     )
-    with tempfile.TemporaryDirectory() as folder:
-        processes = Processes(config, Path(folder))
-        try:
-            report(segway, *measure(segway, processes, 60 * options.minutes, options.rate))
-        finally:
-            processes.stop()
-            rclpy.shutdown()
+    with Launched("generic", config=config, ros2=options.ros2) as launched:
+        report(segway, *measure(segway, launched, config, 60 * options.minutes, options.rate))
+    rclpy.shutdown()
 
 
 if __name__ == "__main__":
