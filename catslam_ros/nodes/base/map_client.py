@@ -1,5 +1,6 @@
 """Asks pose_graph, which alone holds the map, for parts of it."""
 
+import time
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -76,7 +77,11 @@ class MapClient:
                     break
                 continue
             future = self._client.call_async(Ask.Request(question=packets.pack(question)))
-            self._executor.spin_until_future_complete(future, TIMEOUT_S)
+            # Jazzy's spin_until_future_complete leaves more callbacks behind at each call, and runs
+            # them all at the next, so a question would cost more the longer the drive.
+            deadline = time.monotonic() + TIMEOUT_S
+            while not future.done() and (left_s := deadline - time.monotonic()) > 0:
+                self._executor.spin_once(left_s)
             if future.done():
                 self._has_answered = True
                 fault, answer = packets.unpack(future.result().answer)

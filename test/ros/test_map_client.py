@@ -1,0 +1,27 @@
+import gc
+from types import SimpleNamespace
+
+from catslam_ros.config import Config
+
+
+def count_tasks():
+    from rclpy.task import Task
+
+    gc.collect()
+    return sum(type(item) is Task for item in gc.get_objects())
+
+
+def test_a_question_leaves_nothing_behind_to_slow_the_next(ros):
+    from catslam_ros.nodes.base.map_client import MapClient
+
+    ros.start("pose_graph")
+    ros.wait_for(lambda: ros.value("pose_graph", "state") == "active")
+    config = Config().updated({"ros.lossless": True})
+    owner = SimpleNamespace(get_name=lambda: "asker", get_namespace=lambda: "/", config=config)
+    client = MapClient(owner, "mapper")
+    try:
+        epoch, before = client.progress().epoch, count_tasks()
+        assert {client.progress().epoch for _ in range(200)} == {epoch}
+        assert count_tasks() <= before + 5
+    finally:
+        client.close()
