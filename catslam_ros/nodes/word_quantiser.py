@@ -2,9 +2,11 @@
 
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from rclpy.exceptions import InvalidHandle
 from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
 
@@ -30,6 +32,7 @@ class WordQuantiserNode(StageNode):
     def __init__(self) -> None:
         super().__init__("word_quantiser")
         self._paused = False
+        self._patched = self.create_guard_condition(self.guarded(self._on_patches))
         for name in "pause", "resume":
             self.create_service(Trigger, name, partial(self._on_pause, name == "pause"))
         self.create_service(Trigger, "new_session", self._on_new_session)
@@ -98,8 +101,16 @@ class WordQuantiserNode(StageNode):
             self._stage.is_keyframe_wanted = True
 
     def _on_sensors(self, sensors: Sensors) -> None:
-        patches = PatchQueue(self._model, is_live=not self.config.ros.lossless)
+        patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
         self._stage = FrontEnd(self.config, self._vocabulary, sensors, patches)
+
+    def _wake(self) -> None:
+        with suppress(InvalidHandle):  # The model may finish after the node has ended.
+            self._patched.trigger()
+
+    def _on_patches(self) -> None:
+        if self.state == "active" and self._stage:
+            self._work(self._stage)
 
     def _on_odometry(self, sample: OdometrySample) -> None:
         self._feed.base_frame = self._odometry.reader.base_frame

@@ -133,6 +133,7 @@ class FrontEnd:
 
     def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
         keyframe = self._quantiser.describe(synchronised.frame, pose, self._motion)
+        self._patches.start(keyframe, synchronised.frame)
         reflected = self._reflections.descriptors(synchronised.frame.images, self._masking.rims)
         if len(reflected):
             words = np.union1d(keyframe.words, self._vocabulary.quantise(reflected))

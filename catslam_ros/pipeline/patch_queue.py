@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -46,26 +46,35 @@ class PatchQueue:
     time for. They are still recognised by their words. Otherwise every keyframe waits for it.
     """
 
-    def __init__(self, model: PatchExtractor | None, is_live: bool) -> None:
-        self._model, self._held = model, deque[_Held]()
+    def __init__(
+        self, model: PatchExtractor | None, is_live: bool, wake: Callable[[], None] = lambda: None
+    ) -> None:
+        """The model's thread calls `wake` when it has finished a keyframe."""
+        self._model, self._wake, self._held = model, wake, deque[_Held]()
+        self._started: Future[_Result] | None = None
         self._thread = ThreadPoolExecutor(1, initializer=_give_way) if model and is_live else None
         self._jobs: deque[Future[_Result]] = deque(maxlen=2)
         self._credit_s, self._credited = BURST_S, time.monotonic()
         self._lock = threading.Lock()
         self._offered = self.shed = 0
 
-    def add(self, frame: ProcessedFrame, source: Frame) -> None:
-        job = None
-        if self._model and frame.keyframe:
+    def start(self, keyframe: Keyframe, source: Frame) -> None:
+        """Call it once a keyframe has its features. The model works while the rest is made."""
+        self._started = None
+        if self._thread:
             self._offered += 1
-            if self._thread is None:
-                job = Future[_Result]()
-                job.set_result(self._extract(*_inputs(source, frame.keyframe)))
-            elif self._has_time():
-                job = self._thread.submit(self._extract, *_inputs(source, frame.keyframe))
-                self._jobs.append(job)
+            if self._has_time():
+                self._started = self._thread.submit(self._extract, *_inputs(source, keyframe))
+                self._started.add_done_callback(lambda _: self._wake())
+                self._jobs.append(self._started)
             else:
                 self._shed()
+
+    def add(self, frame: ProcessedFrame, source: Frame) -> None:
+        job = self._started if frame.keyframe else None
+        if self._model and frame.keyframe and not self._thread:
+            job = Future[_Result]()
+            job.set_result(self._extract(*_inputs(source, frame.keyframe)))
         self._held.append(_Held(frame, job, time.monotonic() + MAX_WAIT_S))
 
     def ready(self) -> Iterator[ProcessedFrame]:

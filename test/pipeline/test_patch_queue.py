@@ -30,6 +30,7 @@ class SlowModel:
 def add(queue, index, cameras=1):
     keyframe = Keyframe(index, index, np.eye(4), features=SEEN)
     images = (np.zeros((48, 64), np.uint8),) * cameras
+    queue.start(keyframe, Frame(index, images))
     queue.add(ProcessedFrame(index, np.eye(4), keyframe), Frame(index, images))
 
 
@@ -79,6 +80,17 @@ def test_only_on_a_robot_is_the_model_held_to_its_share_of_the_cpu(monkeypatch, 
         add(queue, index)
         got += drain(queue, 1)
     assert got == [(0, True), (1, True), (2, not is_live)]
+
+
+def test_the_model_begins_before_the_keyframe_is_whole_and_wakes_its_owner():
+    model, woken = SlowModel(), threading.Event()
+    model.go.set()
+    queue = PatchQueue(model, is_live=True, wake=woken.set)
+    keyframe, source = Keyframe(0, 0, np.eye(4), features=SEEN), Frame(0, (np.zeros((48, 64)),))
+    queue.start(keyframe, source)
+    assert woken.wait(30)
+    queue.add(ProcessedFrame(0, np.eye(4), keyframe), source)
+    assert [bool(frame.keyframe.patches) for frame in queue.ready()] == [True]
 
 
 def test_a_camera_with_no_features_is_hidden():
