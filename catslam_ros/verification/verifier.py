@@ -59,9 +59,10 @@ class LoopVerifier:
         found = Candidate(match_index, len(pairs[0]), None, agreement.yaw_rad(query, match, pairs))
         even_odds = Hypothesis(query_index, match_index, 0.0)
         for method, pose in self._trials(query, match, even_odds, both_ways=False):
-            if pose and pose.inliers >= MIN_INLIERS and self._is_near(method, pose):
-                clouds = self._clouds(query), self._clouds(match), pose.match_from_query
-                if query.cloud and match.cloud and icp.contradicts(*clouds):
+            if self._is_near(method, pose):
+                if (query.cloud and match.cloud) and icp.contradicts(
+                    self._clouds(query), self._clouds(match), pose.match_from_query
+                ):
                     break
                 return replace(found, closure=_closure(even_odds, match_index, method, pose))
         return found
@@ -78,8 +79,6 @@ class LoopVerifier:
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 continue
             for method, found in self._trials(query, match, hypothesis):
-                if found is None or found.inliers < MIN_INLIERS:
-                    continue
                 if self._is_near(method, found):
                     # A few distant features fit a pose "here" from far down the same street.
                     is_weak = method == "pnp" and found.inliers < 2 * MIN_INLIERS
@@ -112,8 +111,6 @@ class LoopVerifier:
             guide = Guide(query, match, pairs)
             trials = self._trials(query, match, hypothesis, guide) if is_measurable else ()
             for method, found in trials:
-                if found is None or found.inliers < MIN_INLIERS:
-                    continue
                 if self._is_near(method, found):
                     return _closure(hypothesis, match.index, method, found)
                 if self._is_far(found):
@@ -131,8 +128,21 @@ class LoopVerifier:
         hypothesis: Hypothesis,
         guide: Guide | None = None,
         both_ways: bool = True,
+    ) -> Iterator[tuple[Method, Alignment]]:
+        """The poses that have enough inliers, the most exact first."""
+        for method, found in self._attempts(query, match, hypothesis, guide, both_ways):
+            if found and found.inliers >= MIN_INLIERS:
+                yield method, found
+
+    def _attempts(
+        self,
+        query: Keyframe,
+        match: Keyframe,
+        hypothesis: Hypothesis,
+        guide: Guide | None,
+        both_ways: bool,
     ) -> Iterator[tuple[Method, Alignment | None]]:
-        """Each method that the two keyframes and the odds allow, the most exact first."""
+        """Each method that the two keyframes and the odds allow."""
         if query.landmarks and match.landmarks:
             known = guide.match_landmarks(query.landmarks, match.landmarks) if guide else None
             found = stereo.align(query.landmarks, match.landmarks, known)

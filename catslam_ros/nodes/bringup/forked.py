@@ -14,7 +14,7 @@ from setproctitle import setproctitle
 
 from catslam_ros.nodes.base.children import die_with_parent
 
-_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
 def preload(names: Iterable[str]) -> None:
@@ -32,7 +32,7 @@ class ForkedNode:
         context = multiprocessing.get_context("fork")
         self._process = context.Process(target=_run, args=(name, ros_arguments), name=name)
         # Until the child has dropped the launcher's handlers, a signal would be lost on them.
-        usual = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        usual = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
             self._process.start()
         finally:
@@ -57,9 +57,9 @@ class ForkedNode:
 
 def _run(name: str, ros_arguments: Sequence[str]) -> None:
     os.setsid()  # So that Ctrl-C reaches it once, and from the launcher.
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     die_with_parent()
     logging.root.handlers.clear()
     module = f"catslam_ros.nodes.{name}"

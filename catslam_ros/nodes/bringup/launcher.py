@@ -7,7 +7,7 @@ import time
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, Child, die_with_parent, stop
-from catslam_ros.nodes.bringup.forked import ForkedNode, preload
+from catslam_ros.nodes.bringup.forked import STOP_SIGNALS, ForkedNode, preload
 from catslam_ros.nodes.bringup.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ POLL_S = 0.1
 def run(plan: Plan) -> None:
     """Returns after SIGINT, SIGTERM or SIGHUP, once every process has ended."""
     stopping: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in STOP_SIGNALS:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, lambda received, _frame: stopping.append(received))
     running: dict[str, Child] = {}
