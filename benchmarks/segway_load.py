@@ -5,6 +5,7 @@ The first run renders one lap, 0.5 GB, into the temporary folder.
 
 import argparse
 import array
+import itertools
 import time
 from collections import defaultdict
 
@@ -83,9 +84,11 @@ class Segway:
     Each message is built once and refilled, so that the nodes have the CPU.
     """
 
-    def __init__(self, node, drive):
+    def __init__(self, node, drive, stereo_stride):
         self._drive = drive
-        self._rows, self._numbers, self._images = rendered_lap(drive)
+        rows, self._numbers, self._images = rendered_lap(drive)
+        pairs = itertools.count()
+        self._rows = [row for row in rows if row[1] != STEREO or next(pairs) % stereo_stride == 0]
         self._rng = np.random.default_rng(0)
         self._noise = self._rng.integers(0, 2, 2 * PIXELS, np.uint8)
         self.sent = {STEREO: {}, PANORAMA: {}}
@@ -183,16 +186,19 @@ def main():
     parser.add_argument(
         "--rate", type=float, default=1, help="how many times faster than real time"
     )
+    parser.add_argument(
+        "--stereo-stride", type=int, default=1, help="send one pair in so many, for a long run"
+    )
     parser.add_argument("--ros2", action="store_true", help="use `ros2 launch`")
     options = parser.parse_args()
-    if not (options.minutes > 0 and options.rate > 0):
-        parser.error("--minutes and --rate must be above zero")
+    if not (options.minutes > 0 and options.rate > 0 and options.stereo_stride > 0):
+        parser.error("--minutes, --rate and --stereo-stride must be above zero")
     use_one_thread()
     keep_traffic_local()
     make_room_for_images()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     drive = simulate("segway")
-    segway = Segway(rclpy.create_node("segway_load"), drive)
+    segway = Segway(rclpy.create_node("segway_load"), drive, options.stereo_stride)
     ros = {"cameras": CAMERAS[PANORAMA], "stereo": "stereo", "wheels": True}
     config = Config().updated({"ros": ros | {"scans": [laser.name for laser in drive.lasers]}})
     print(
@@ -201,6 +207,7 @@ def main():
     )
     with Launched("generic", config=config, ros2=options.ros2) as launched:
         report(segway, *measure(segway, launched, config, 60 * options.minutes, options.rate))
+        print(f"the map file holds {launched.map_file.stat().st_size / 1e6:.0f} MB")
     rclpy.shutdown()
 
 
