@@ -80,9 +80,11 @@ def ours(odometry, closures):
 
 
 METHODS = {"ours": ours, "gnc": gnc, "cauchy": cauchy, "pcm": pcm}
+SLOW_FOR_GNC = "parking-garage", "sphere2500", "MIT"
+"""It takes many minutes on each, so there it runs only if `--methods` names it."""
 
 
-def public_graphs(folder, names, methods):
+def public_graphs(folder, names, named):
     for name in names:
         graph = read_g2o(folder / f"{name}.g2o")
         start = time.process_time()
@@ -98,6 +100,7 @@ def public_graphs(folder, names, methods):
         odometry = [steps[first] for first in sorted(steps)]
         true = [edge for edge in edges if edge is not steps.get(edge.first)]
         trials = MIT_TRIALS if name == "MIT" else 1
+        methods = named or [m for m in METHODS if m != "gnc" or name not in SLOW_FOR_GNC]
         for (kind, group), method in product((("random", 1), ("grouped", GROUP)), methods):
             added = kept = lost = 0
             start = time.process_time()
@@ -199,7 +202,7 @@ def restore(count=50_000, lap=5000):
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("graphs", nargs="*", help="only these public graphs")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS)
     options = parser.parse_args()
     if unknown := set(options.graphs) - set(GRAPHS):
         parser.error(f"there is no graph {min(unknown)}; choose from {', '.join(GRAPHS)}")
