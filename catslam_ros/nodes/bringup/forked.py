@@ -56,7 +56,9 @@ class ForkedNode:
 
 
 def _run(name: str, ros_arguments: Sequence[str]) -> None:
-    os.setsid()  # So that Ctrl-C reaches it once, and from the launcher.
+    # In a group of its own, Ctrl-C reaches it once, and from the launcher. A new session would do
+    # that too, but Linux can share the CPU equally among sessions, whatever their priority.
+    os.setpgid(0, 0)
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
