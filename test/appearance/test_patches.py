@@ -24,10 +24,11 @@ def extractor(model):
 
 def test_tokens_are_those_of_the_reference_implementation(extractor):
     tokens = extractor.extract([IMAGE]).tokens.astype(float)
-    for patch, text in REFERENCE.items():
-        expected = np.array(text.split(), float)
-        error = np.linalg.norm(tokens[patch, : len(expected)] - expected)
-        assert error < 0.35 * np.linalg.norm(expected), "an unrelated token is off by over 1"
+    expected = np.array([text.split() for text in REFERENCE.values()], float)
+    error = tokens[list(REFERENCE), : expected.shape[1]] - expected
+    # Rounding to integers gives 0.22 in all and up to 0.36 in one. Any other patch gives over 0.6.
+    assert np.linalg.norm(error) < 0.25 * np.linalg.norm(expected)
+    assert (np.linalg.norm(error, axis=1) < 0.45 * np.linalg.norm(expected, axis=1)).all()
 
 
 def test_a_summary_is_the_mean_of_each_band(extractor):
