@@ -61,7 +61,8 @@ class LoopCloser:
         if self._config.backend != "graph":
             raise CatslamError("LoopCloser has only the graph back end; use `catslam run`")
         self._units = DepthUnits("the camera", self._config.depth_unit_m, once(log.warning))
-        self._map_from_odom, self._odom_from_base = np.eye(4), np.eye(4)
+        self._map_from_odom: Pose = np.eye(4)
+        self._odom_from_base: Pose = np.eye(4)
         path = Path(map_path) if map_path else None
         if self._config.localize and not (path and path.exists()):
             raise CatslamError("there is no map to localise in; give a saved one as map_path")

@@ -202,7 +202,8 @@ def _has_turned(before: _GradientField, after: _GradientField) -> bool:
         return bool(poses.angle_rad(step) > MIN_TURN_RAD)
     # A turn slides the whole scene one way, where driving straight spreads it.
     moved = ~after.matches(before)
-    (slide, _), response = cv2.phaseCorrelate(before.x * moved, after.x * moved)
+    gradients: list[Array] = [before.x * moved, after.x * moved]
+    (slide, _), response = cv2.phaseCorrelate(gradients[0], gradients[1])
     return abs(slide) > MIN_SLIDE_CELLS and response > MIN_SLIDE_RESPONSE
 
 

@@ -61,7 +61,7 @@ class DepthPair(Pair):
         """A corner with no depth keeps the disparity that it is given, and that has no weight."""
         inverse, spreads = _look_up(self.right, np.ascontiguousarray(pixels))
         known = spreads < _MAX_SPREAD * inverse
-        variances = (_RANGE_SHARE * inverse) ** 2 + (spreads / 2) ** 2
+        variances: Array = (_RANGE_SHARE * inverse) ** 2 + (spreads / 2) ** 2
         variances += INVERSE_DEPTH_SIGMA**2 + (_SCATTER_INFLATION * self.scatter) ** 2
         covariances = np.zeros((len(pixels), 3, 3))
         covariances[:, 0, 0] = covariances[:, 1, 1] = self.shutter_px**2
