@@ -340,6 +340,8 @@ class ProcessedFrame:
     """Set by `Slam`. Between nodes it travels in the acknowledgement."""
     candidates: tuple[Candidate, ...] = ()
     """Every place that the view resembles, while a session is still where it began."""
+    was_shed: bool = False
+    """Whether an overloaded stage passed it on unexamined, so that no closure means nothing."""
 
 
 @dataclass(frozen=True, eq=False)
