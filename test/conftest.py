@@ -13,13 +13,20 @@ os.environ[model_file.VARIABLE] = "off"
 use_one_thread()
 
 
+def lacking(reason):
+    """Most tests of false closures need the model and the recordings, so CI may not skip them."""
+    if os.environ.get("CI"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
 @pytest.fixture(scope="session")
 def model():
     """The model's folder."""
     try:
         model_file.read_model(MODEL)
     except CatslamError as error:
-        pytest.skip(str(error))
+        lacking(str(error))
     return MODEL
 
 
@@ -35,8 +42,11 @@ def with_model(model):
 def data():
     """The folder of real recordings."""
     if not os.environ.get("CATSLAM_DATA"):
-        pytest.skip("set CATSLAM_DATA to the folder of real recordings")
-    return Path(os.environ["CATSLAM_DATA"]).resolve()
+        lacking("set CATSLAM_DATA to the folder of real recordings")
+    folder = Path(os.environ["CATSLAM_DATA"]).resolve()
+    if not folder.is_dir():
+        pytest.fail(f"CATSLAM_DATA names {folder}, which is not a folder", pytrace=False)
+    return folder
 
 
 @pytest.fixture
