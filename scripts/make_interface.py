@@ -44,7 +44,7 @@ MEANINGS = {
     "visual_odom": "Stereo odometry, with covariance.",
     "cloud_map": "The 3D map.",
     "map": "The occupancy grid.",
-    "load_map": "Continue from a copy of a map file.",
+    "load_map": "Localise in a map file, or continue from a copy of it.",
     "localize": "True stops adding to the map, and false resumes.",
     "new_session": "Start a session at the next image, as after a lift that odometry cannot feel.",
     "pause": "Make no keyframes.",

@@ -105,8 +105,8 @@ def clouds_of(saved: "MapReader", places: "list[Place]") -> "Iterator[tuple[Pose
 def _check_targets(
     map_file: Path, cloud: Path | None, grid: Path | None, *others: Path | None
 ) -> None:
+    from catslam_ros.formats.drafts import is_database
     from catslam_ros.formats.grid_file import IMAGE_SUFFIX
-    from catslam_ros.storage.map_reader import is_database
 
     targets = [*filter(None, (cloud, grid, *others))]
     if not targets:

@@ -26,9 +26,9 @@ def info(
     settings: options.Settings = None,
 ) -> None:
     """Say what is in a recording or a map, and what `run` would use."""
+    from catslam_ros.formats.drafts import is_database
     from catslam_ros.sources.bag.storage import is_bag
     from catslam_ros.sources.recording import open_recording
-    from catslam_ros.storage.map_reader import is_database
 
     config = options.load_config(config_file, settings, None)
     if is_bag(path):

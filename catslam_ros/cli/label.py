@@ -78,10 +78,10 @@ def apply(
 
     import numpy as np
 
+    from catslam_ros.formats.drafts import is_database
     from catslam_ros.mapping.map_cloud import place
     from catslam_ros.sources.datasets.labelled import cloud_files, read_cloud
     from catslam_ros.storage.label_file import read_label_model
-    from catslam_ros.storage.map_reader import is_database
     from catslam_ros.threads import use_one_thread
 
     use_one_thread()

@@ -20,7 +20,7 @@ def merge(
 ) -> None:
     """Join two maps that were recorded apart, where they overlap."""
     from catslam_ros.pipeline import merge
-    from catslam_ros.storage import database
+    from catslam_ros.storage.database_files import appearing
     from catslam_ros.storage.map_reader import MapReader
     from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -34,15 +34,11 @@ def merge(
     config = options.apply_settings(config, settings)
     if config.localize:
         raise CatslamError(f"localize would add nothing of {second} to the map; leave it unset")
-    with closing(MapReader(second)) as other:
+    with closing(MapReader(second)) as other, appearing(out) as draft:
         other.check_whole()
-        start_afresh(out, first, read_vocabulary(config.words.vocabulary).identity)
-        added = with_progress(merge.merge(other, config, out), len(other.indices()), "Merging")
-        try:
-            anchored = [result.anchored for result in added]
-        except BaseException:
-            database.remove(out)  # A partial merge would be mistaken for a whole one.
-            raise
+        start_afresh(draft, first, read_vocabulary(config.words.vocabulary).identity)
+        added = with_progress(merge.merge(other, config, draft), len(other.indices()), "Merging")
+        anchored = [result.anchored for result in added]
     if any(anchored):
         typer.echo(f"Joined the two maps in {out}")
     else:

@@ -62,7 +62,7 @@ def run(
 
 def _keep_inputs(out: Path, path: Path, odometry: Path | None) -> None:
     """Results replace an earlier run's, but the user's own odometry must not be lost."""
-    from catslam_ros.storage.map_writer import spare_name
+    from catslam_ros.storage.database_files import spare_name
     from catslam_ros.storage.results import MAP_FILE, TRAJECTORY_FILES
 
     for file in (out / name for name in TRAJECTORY_FILES if (out / name).exists()):

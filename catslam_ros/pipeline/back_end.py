@@ -22,8 +22,7 @@ from catslam_ros.records import (
 from catslam_ros.sessions import numbering
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.drive_log import DriveLog
-from catslam_ros.storage.map_lock import SharedMap
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.timing import timed
 
@@ -46,10 +45,14 @@ class BackEnd:
         self._config, self._on_restore = config, on_restore
         self._path, self._identity = map_path, vocabulary_identity
         self.map = self._open(config.localize)
-        self.cursor = self.map.cursor()
-        self._restore()
+        try:
+            self.cursor = self.map.cursor()
+            self._restore()
+            self._log = DriveLog(map_path, config) if map_path and logged else None
+        except CatslamError:
+            self.map.close()
+            raise
         self._manager.localising = config.localize
-        self._log = DriveLog(map_path, config) if map_path and logged else None
         self._fault = ""
 
     def process(self, frame: ProcessedFrame) -> Acknowledgement:
@@ -100,6 +103,18 @@ class BackEnd:
                 raise
         self._manager.localising = only
 
+    def continue_in_copy(self, path: Path) -> None:
+        """Stop localising, and map on from the same pose in a new file."""
+        self.map.db.copy_to(path)
+        try:
+            writer = MapWriter(path, self._config, self._identity)
+        except CatslamError:
+            path.unlink()
+            raise
+        self.map.close()
+        self.map, self._path = writer, path
+        self._manager.localising = False
+
     def resume(self, last: Place) -> None:
         self._manager.resume(last)
 
@@ -109,14 +124,14 @@ class BackEnd:
     def solve_pending(self) -> None:
         self._manager.solve_pending()
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, overwrite: bool = True) -> None:
         if self._fault:
             raise CatslamError(
                 f"{path} was not saved, since the map in use lacks all that followed a fault: "
                 f"{self._fault}"
             )
         self._store_poses()
-        self.map.db.copy_to(path)
+        self.map.db.copy_to(path, overwrite)
 
     def _store_poses(self) -> None:
         if writer := self._writer:
@@ -145,7 +160,10 @@ class BackEnd:
 
     def _restore(self) -> None:
         places, closures = list(self.map.places()), self.map.closures()
-        self._manager = MapManager(self._config, places, closures)
+        try:
+            self._manager = MapManager(self._config, places, closures)
+        except CatslamError as error:
+            raise CatslamError(f"{self._path}: {error}") from None
         if self._on_restore:  # A large map is slow to read, so other stages share this reading.
             self._on_restore(places, closures, self.cursor)
 

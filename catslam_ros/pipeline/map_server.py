@@ -14,7 +14,9 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import is_read_only
 from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.graph.checks import check_saved
 from catslam_ros.paths import user_path
 from catslam_ros.pipeline.faults import KIDNAP_WARNING
 from catslam_ros.pipeline.map_source import REVISITS_PAGE
@@ -35,8 +37,9 @@ from catslam_ros.records import (
 from catslam_ros.sessions import numbering
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage import respawn_note
-from catslam_ros.storage.map_reader import MapReader
-from catslam_ros.storage.map_writer import start_afresh
+from catslam_ros.storage.database_files import spare_name
+from catslam_ros.storage.map_reader import MapReader, SharedMap
+from catslam_ros.storage.map_writer import MapWriter, replacing
 from catslam_ros.storage.respawn_note import Note
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -56,6 +59,7 @@ class MapServer:
 
     The methods of `MapSource` may be called from any thread, and all others from one thread.
     `epoch` changes whenever a map is opened or a session is split, and the stages then reload.
+    A map that was ever localised in keeps its name, so that the next launch opens the same one.
     """
 
     def __init__(self, config: Config, note_path: Path | None = None) -> None:
@@ -64,23 +68,25 @@ class MapServer:
         self._identity = read_vocabulary(config.words.vocabulary).identity
         self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
         name = Path(self._scratch.name, "map.catslam") if self._scratch else config.ros.map_file
-        self.path = user_path(name)
-        if config.localize and not self.path.exists() and not self._scratch:
-            raise CatslamError(f"there is no map {self.path} to localise in; check ros.map_file")
+        self._home = user_path(name)
+        if config.localize and not self._home.exists() and not self._scratch:
+            raise CatslamError(f"there is no map {self._home} to localise in; check ros.map_file")
         self._note_path = None if self._scratch else note_path
-        self._note = Note(config.localize)
-        if self._note_path and self.path.exists():
-            self._note = respawn_note.read(self._note_path) or self._note
-            self._config = config.updated({"localize": self._note.localising})
+        self._note = Note(self._home, config.localize, keeps_name=config.localize)
+        if self._note_path and (note := respawn_note.read(self._note_path)) and note.path.exists():
+            self._note = note
         self._done: Serial | None = None
         self._cursor: Cursor | None = None
         self.epoch, self.keyframe_ids = 0, KeyframeIds()
-        self._open()
-        self._resume()
+        self._open(self._note)
+
+    @property
+    def path(self) -> Path:
+        return self._note.path
 
     @property
     def localising(self) -> bool:
-        return self._config.localize
+        return self._note.localising
 
     def process(self, frame: ProcessedFrame) -> Acknowledgement | None:
         """None for a frame that was numbered for another map, or that has been done."""
@@ -92,9 +98,8 @@ class MapServer:
             if ack.result.kept:
                 self.keyframe_ids.add(frame.keyframe)
             self._cursor, self._done = numbering.cursor_after(frame), frame.serial
-            self._take_note(
-                None if ack.result.kept else (_place(frame.keyframe, ack.result), frame.serial)
-            )
+            last = None if ack.result.kept else (_place(frame.keyframe, ack.result), frame.serial)
+            self._take_note(self._note._replace(last=last))
             if kidnap := ack.result.kidnap:
                 log.warning(KIDNAP_WARNING)
                 session = frame.keyframe.session + len(kidnap.keyframes)
@@ -124,9 +129,13 @@ class MapServer:
     def localise(self, only: bool) -> str:
         if only and not len(self.poses()[0]):
             raise CatslamError("the map is empty; drive first, or call load_map")
+        if self._note.is_loaded and not only:
+            self._worker.call("continue_in_copy", path := self._new_path(self.path))
+            self._take_note(Note(path, False, keeps_name=True, last=self._note.last))
+            return f"mapping in {path}, a copy of the map that was loaded"
         self._worker.call("set_localising", only)
-        self._config = self._config.updated({"localize": only})
-        self._take_note(self._note.last)
+        keeps_name = only or self._note.keeps_name
+        self._take_note(self._note._replace(localising=only, keeps_name=keeps_name))
         return "localising only" if only else "mapping"
 
     def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
@@ -134,20 +143,30 @@ class MapServer:
 
     def save(self, name: str, overwrite: bool) -> str:
         path = _named(name)
-        if path.exists() and path.samefile(self.path):
+        if self._is_in_use(path):
             raise CatslamError(f"{path} is the map in use, which is always saved")
         if path.exists() and not overwrite:
             raise CatslamError(f"{path} exists; choose another path, or set overwrite")
-        self._worker.call("save", path)
+        self._worker.call("save", path, overwrite)
         return f"saved {path}"
 
     def load(self, name: str) -> str:
-        self._replace(_named(name), self.localising)
-        return f"continuing from {name}"
+        """Localise in the file itself, or continue a copy of it. It is never written."""
+        source = _named(name)
+        if self._is_in_use(source):
+            return f"{source} is already the map in use"
+        saved = SharedMap(source, self._identity) if self.localising else MapReader(source)
+        with closing(saved):
+            self._check(saved)
+            if self.localising:
+                self._switch(Note(source, True, keeps_name=True, is_loaded=True))
+                return f"localising in {source}"
+            self._begin(saved)
+        return f"continuing from {source} in {self.path}"
 
     def reset(self) -> str:
-        self._replace(None, localising=False)
-        return "started a new map"
+        self._begin(None)
+        return f"started a new map in {self.path}"
 
     def close(self) -> None:
         self._worker.close()
@@ -181,32 +200,62 @@ class MapServer:
         with closing(MapReader(self.path)) as saved:
             return list(saved.revisits(index, REVISITS_PAGE))
 
-    def _open(self) -> None:
-        config = self._config
-        self._worker = Worker(_back_end, config, self._identity, self.path, config.ros.lossless)
-        saved = MapReader(self.path)
-        self.keyframe_ids = KeyframeIds(saved.places())
-        self._cursor = saved.cursor()
-        saved.close()
-        self._done = self._done or (self._cursor.serial if self._cursor else None)
-        self.epoch = secrets.randbits(62)
+    def _is_in_use(self, path: Path) -> bool:
+        return path.exists() and self.path.exists() and path.samefile(self.path)
 
-    def _replace(self, source: Path | None, localising: bool) -> None:
-        if source:  # A wrong file is refused before the map in use is touched.
-            saved = MapReader(source)
-            try:
-                saved.check_vocabulary(self._identity)
-                saved.check_whole()
-            finally:
-                saved.close()
+    def _check(self, saved: MapReader) -> None:
+        """Refuse whatever the back end would, before the map in use is touched."""
+        if not isinstance(saved, SharedMap):
+            saved.check_whole()
+            saved.check_vocabulary(self._identity)
+        places, closures = list(saved.places()), saved.closures()
+        try:
+            check_saved(places, closures)
+        except CatslamError as error:
+            raise CatslamError(f"{saved.path}: {error}") from None
+
+    def _new_path(self, namesake: Path) -> Path:
+        return spare_name(self._home.with_name(namesake.name))
+
+    def _begin(self, saved: MapReader | None) -> None:
+        """Map in a copy of `saved`, or in an empty map. It is made before the old one is closed."""
+        keeps_name = self._note.keeps_name or is_read_only(self.path)
+        path = self._new_path((saved and saved.path) or self._home) if keeps_name else self.path
+        is_closed = False
+        try:
+            with replacing(path) as draft:
+                if saved:
+                    saved.db.copy_to(draft)
+                else:
+                    config = self._config.updated({"localize": False})
+                    MapWriter(draft, config, self._identity).close()
+                self._worker.close()
+                is_closed = True
+        except CatslamError:
+            if is_closed:
+                self._open(self._note)
+            raise
+        self._switch(Note(path, False, keeps_name))
+
+    def _switch(self, note: Note) -> None:
         self._worker.close()
         try:
-            start_afresh(self.path, source, self._identity)
-            self._config = self._config.updated({"localize": localising})
-            self._take_note(None)
-        finally:
-            self._open()
-            self._resume()
+            self._open(note)
+        except CatslamError:  # Another process has taken or changed the file since it was checked.
+            self._open(self._note)
+            raise
+
+    def _open(self, note: Note) -> None:
+        config = self._config.updated({"localize": note.localising})
+        logged = config.ros.lossless and not note.is_loaded
+        self._worker = Worker(_back_end, config, self._identity, note.path, logged)
+        self._take_note(note)
+        with closing(MapReader(self.path)) as saved:
+            self.keyframe_ids = KeyframeIds(saved.places())
+            self._cursor = saved.cursor()
+        self._done = self._done or (self._cursor.serial if self._cursor else None)
+        self.epoch = secrets.randbits(62)
+        self._resume()
 
     def _resume(self) -> None:
         if self._note.last and self._cursor:
@@ -216,10 +265,10 @@ class MapServer:
                 where = place.index, place.session, place.stamp_ns, place.odom_from_base
                 self._cursor, self._done = Cursor(*where, serial, live=False), serial
 
-    def _take_note(self, last: tuple[Place, Serial] | None) -> None:
-        before, self._note = self._note, Note(self.localising, last)
-        if self._note_path and self._note != before:
-            respawn_note.write(self._note_path, self._note)
+    def _take_note(self, note: Note) -> None:
+        before, self._note = self._note, note
+        if self._note_path and (note.last or before.last or note != before):
+            respawn_note.write(self._note_path, note)
 
 
 def _place(keyframe: Keyframe, result: KeyframeResult) -> Place:

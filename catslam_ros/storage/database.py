@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.drafts import drafted
 from catslam_ros.storage import map_schema
+from catslam_ros.storage.database_files import appearing, named_errors
 
 MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
-_SIDECARS = ("-wal", "-shm")
 
 
 class Database:
@@ -82,9 +81,9 @@ class Database:
         marks = ", ".join("?" * len(values))
         self.connection.execute(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values)
 
-    def copy_to(self, path: Path) -> None:
+    def copy_to(self, path: Path, overwrite: bool = False) -> None:
         """The copy appears whole or not at all."""
-        with _appearing(path) as draft, closing(sqlite3.connect(draft)) as copy:
+        with appearing(path, overwrite) as draft, closing(sqlite3.connect(draft)) as copy:
             self.connection.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")
 
@@ -107,31 +106,15 @@ class Database:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        with _named_errors(self.path):
+        with named_errors(self.path):
             yield
 
 
-def create(path: Path, kind: int, meta: dict[str, str]) -> None:
-    with _appearing(path) as draft, closing(sqlite3.connect(draft)) as connection:
+def create(path: Path, kind: int, meta: dict[str, str], overwrite: bool = False) -> None:
+    with appearing(path, overwrite) as draft, closing(sqlite3.connect(draft)) as connection:
         _lay_out(connection, kind)
         with connection:
             connection.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
-
-
-def rename(path: Path, target: Path) -> None:
-    for suffix in (*_SIDECARS, ""):  # After a crash, the write-ahead log holds the last of it.
-        if (part := Path(f"{path}{suffix}")).exists():
-            part.rename(f"{target}{suffix}")
-
-
-def remove(path: Path) -> None:
-    path.unlink(missing_ok=True)
-    _remove_sidecars(path)
-
-
-def _remove_sidecars(path: Path) -> None:
-    for suffix in _SIDECARS:
-        Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
 def _lay_out(connection: sqlite3.Connection, kind: int) -> None:
@@ -140,27 +123,3 @@ def _lay_out(connection: sqlite3.Connection, kind: int) -> None:
         f"BEGIN; PRAGMA application_id = {kind}; PRAGMA user_version = {map_schema.VERSION};"
         f"{tables} COMMIT"
     )
-
-
-@contextmanager
-def _appearing(path: Path) -> Iterator[Path]:
-    with _named_errors(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with drafted(path) as draft:
-            remove(draft)
-            try:
-                yield draft
-            finally:
-                _remove_sidecars(draft)
-            _remove_sidecars(path.resolve())  # An earlier file's sidecars would corrupt this one.
-
-
-@contextmanager
-def _named_errors(path: Path | None) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, sqlite3.OperationalError) as error:
-        reason = error.strerror if isinstance(error, OSError) else error
-        raise CatslamError(
-            f"cannot write {path}: {reason}; check the folder and the disk's free space"
-        ) from None

@@ -23,6 +23,7 @@ from catslam_ros.records import (
 )
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
+from catslam_ros.storage.map_lock import lock
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_schema import pack, unpack
 
@@ -34,7 +35,8 @@ class DriveLog:
 
     def __init__(self, map_path: Path, config: Config) -> None:
         path = map_path.with_suffix(LOG_SUFFIX)
-        database.create(path, LOG_ID, {"config": json.dumps(config.flat())})
+        database.create(path, LOG_ID, {"config": json.dumps(config.flat())}, overwrite=True)
+        self._lock = lock(path)
         self._db = Database(path, LOG_ID, writable=True)
         self._keyframe = -1
 
@@ -64,6 +66,7 @@ class DriveLog:
 
     def close(self) -> None:
         self._db.close(tidy=True)
+        self._lock.close()
 
 
 class RunReader:

@@ -1,50 +1,53 @@
 """One process may write a map, or any number may localise in it."""
 
 import fcntl
+import os
+import struct
 import time
 from pathlib import Path
 from typing import IO
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.formats.drafts import check_writable
 
 LOCK_WAIT_S = 5.0
 """How long to wait for the lock, since a killed node's worker may still be saving."""
 
+LOCK_BYTE = 2**30 + 512
+"""The byte after those that SQLite locks, in the page that it never fills.
+
+NFS turns `flock` into a lock on every byte, which would shut out SQLite itself.
+"""
+
 
 def lock(path: Path, shared: bool = False) -> IO[bytes]:
-    """Held until the returned file is closed, or its process ends."""
-    file, deadline = path.open("rb"), time.monotonic() + LOCK_WAIT_S
-    while not _take(file, shared):
-        if time.monotonic() > deadline:
-            doing = "localising in" if _take(file, shared=True) else "writing"
-            file.close()
-            raise CatslamError(f"another process is {doing} {path}; use another file, or a copy")
-        time.sleep(0.1)
-    return file
+    """Held until the returned file is closed, or its process ends. A writer needs write access."""
+    if not shared:
+        check_writable(path)
+    deadline = time.monotonic() + LOCK_WAIT_S
+    try:
+        while True:
+            file = path.open("rb" if shared else "r+b")
+            # Whoever held the lock may have put another file under the name.
+            if _take(file, shared) and os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                return file
+            with file:
+                if time.monotonic() > deadline:
+                    doing = "localising in" if _take(file, shared=True) else "writing"
+                    raise CatslamError(
+                        f"another process is {doing} {path}; use another file, or a copy"
+                    )
+            time.sleep(0.1)
+    except OSError as error:
+        raise CatslamError(f"cannot use {path}: {error.strerror}; use another file") from None
 
 
 def _take(file: IO[bytes], shared: bool) -> bool:
+    kind = fcntl.F_RDLCK if shared else fcntl.F_WRLCK
     try:
-        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except BlockingIOError:
+        fcntl.fcntl(
+            file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", kind, os.SEEK_SET, LOCK_BYTE, 1, 0)
+        )
+    except (BlockingIOError, PermissionError):
         return False
     return True
-
-
-class SharedMap(MapReader):
-    """A checked, read-only map, which no process can write for as long as it is open."""
-
-    def __init__(self, path: Path, vocabulary_identity: str) -> None:
-        super().__init__(path)
-        try:
-            self.check_vocabulary(vocabulary_identity)
-            self.check_whole()
-            self._lock = lock(path, shared=True)
-        except CatslamError:
-            super().close()
-            raise
-
-    def close(self) -> None:
-        super().close()
-        self._lock.close()

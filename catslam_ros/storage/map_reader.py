@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,7 @@ from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Revisit, Serial
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
-
-
-def is_database(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(16) == b"SQLite format 3\0"
+from catslam_ros.storage.map_lock import lock
 
 
 class MapReader:
@@ -130,3 +127,20 @@ class MapReader:
         rows = self.db.rows("SELECT value FROM meta WHERE key = ?", key)
         with self.db.reading():
             return json.loads(rows[0][0]) if rows else None
+
+
+class SharedMap(MapReader):
+    """A checked, read-only map, which no process can write for as long as it is open."""
+
+    def __init__(self, path: Path, vocabulary_identity: str) -> None:
+        with ExitStack() as stack:
+            if path.is_file():
+                stack.enter_context(lock(path, shared=True))
+            super().__init__(path)
+            stack.callback(super().close)
+            self.check_whole()
+            self.check_vocabulary(vocabulary_identity)
+            self._held = stack.pop_all()
+
+    def close(self) -> None:
+        self._held.close()

@@ -2,18 +2,20 @@
 
 import json
 import logging
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import astuple
-from itertools import count
 from pathlib import Path
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import draft_of
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import Cursor, Keyframe, KeyframeResult, Revisit
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
+from catslam_ros.storage.database_files import named_errors, put_in_place, rename, spare_name
 from catslam_ros.storage.map_lock import lock
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_schema import pack
@@ -23,25 +25,33 @@ log = logging.getLogger(__name__)
 
 def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> None:
     """Clear the way for a new map, or put a copy of `source` there. No map is ever lost."""
-    saved = MapReader(source) if source else None
-    if saved:
-        saved.check_vocabulary(vocabulary_identity)
+    if source is None:
+        set_aside(path)
+        return
+    with closing(MapReader(source)) as saved:
         saved.check_whole()
-        if path.exists() and source and path.samefile(source):
+        saved.check_vocabulary(vocabulary_identity)
+        if path.exists() and path.samefile(source):
             raise CatslamError(f"{source} would be written over; give another --out")
+        with replacing(path) as draft:
+            saved.db.copy_to(draft)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives the path for a new map. Only when that is whole is a map at `path` set aside for it."""
+    # A link is set aside too, so the draft must not follow it.
+    with draft_of(spare_name(path) if path.is_symlink() else path) as draft:
+        yield draft
+        set_aside(path)
+        put_in_place(draft, path)
+
+
+def set_aside(path: Path) -> None:
     if path.exists():
-        with lock(path):
-            database.rename(path, spare := spare_name(path))
+        with lock(path), named_errors(path):
+            rename(path, spare := spare_name(path))
         log.warning("kept the earlier %s as %s", path, spare.name)
-    if saved:
-        saved.db.copy_to(path)
-        saved.close()
-
-
-def spare_name(path: Path) -> Path:
-    """The first of NAME.1.SUFFIX, NAME.2.SUFFIX and so on that is free."""
-    names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
-    return next(name for name in names if not name.exists())
 
 
 class MapWriter(MapReader):

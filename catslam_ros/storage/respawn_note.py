@@ -18,9 +18,14 @@ log = logging.getLogger(__name__)
 
 
 class Note(NamedTuple):
-    """The mode, and the last keyframe with its serial number if the map did not keep it."""
+    """The map in use, the mode, and the last keyframe and its serial if that was not kept."""
 
+    path: Path
     localising: bool
+    keeps_name: bool
+    """Whether a new map must go to a new file, and leave this one where it is."""
+    is_loaded: bool = False
+    """Whether this is the very file that `load_map` was given, which is never written."""
     last: tuple[Place, Serial] | None = None
 
 
@@ -34,7 +39,7 @@ def path_for(identity: str) -> Path | None:
         folder.mkdir(mode=0o700, exist_ok=True)
         if folder.lstat().st_uid != os.getuid():
             raise PermissionError(f"{folder} belongs to another user")
-        for old in folder.glob("*-*-*.json"):
+        for old in folder.glob("*-*-*.*"):
             pid, started, _ = old.name.split("-", 2)
             if _start_of(pid) != started:
                 old.unlink(missing_ok=True)
@@ -47,7 +52,7 @@ def path_for(identity: str) -> Path | None:
 
 def write(path: Path, note: Note) -> None:
     """A note that cannot be written is removed, since an old one would mislead."""
-    content: list[object] = [note.localising]
+    content: list[object] = [str(note.path), note.localising, note.keeps_name, note.is_loaded]
     if note.last:
         place, serial = note.last
         content += [place.index, place.session, place.stamp_ns, place.motion]
@@ -55,6 +60,7 @@ def write(path: Path, note: Note) -> None:
         if edge := place.odometry_edge:
             content += [edge.parent, edge.parent_from_base.tolist(), edge.covariance.tolist()]
     try:
+        # It never outlives a power cut, so it needs none of the syncing that `drafted` does.
         (draft := path.with_suffix(".draft")).write_text(json.dumps(content), "utf-8")
         draft.replace(path)
     except OSError:
@@ -65,14 +71,15 @@ def write(path: Path, note: Note) -> None:
 def read(path: Path) -> Note | None:
     """None if there is none that can be read."""
     try:
-        localising, *last = json.loads(path.read_text("utf-8"))
+        name, localising, keeps_name, is_loaded, *last = json.loads(path.read_text("utf-8"))
+        note = Note(Path(name), bool(localising), bool(keeps_name), bool(is_loaded))
         if not last:
-            return Note(bool(localising))
+            return note
         index, session, stamp_ns, motion, pose, serial, *tie = last
         edge = OdometryEdge(tie[0], np.array(tie[1]), np.array(tie[2])) if tie else None
         words, pose = np.zeros(0, np.uint16), np.reshape(pose, (4, 4))
         place = Place(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
-        return Note(bool(localising), (place, Serial(*serial)))
+        return note._replace(last=(place, Serial(*serial)))
     except (OSError, ValueError, TypeError, IndexError):
         return None
 

@@ -21,6 +21,7 @@ from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.records import Closure
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
@@ -148,3 +149,83 @@ def test_a_respawn_keeps_the_mode_and_the_pose_with_no_view_to_go_by(tmp_path):
     for damaged in "", "[]", "[true, 1]", "7":
         (tmp_path / "note.json").write_text(damaged)
         assert respawn_note.read(tmp_path / "note.json") is None
+
+
+@pytest.fixture
+def floors(tmp_path):
+    return [write_corridor(tmp_path / f"floor{n}.catslam", (4 + n,)) for n in (1, 2)]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.suffix == ".catslam"}
+
+
+@pytest.mark.parametrize("doing", ["writing", "localising in", "read-only"])
+def test_saving_spares_a_map_that_is_in_use_or_read_only(tmp_path, floors, doing, monkeypatch):
+    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
+    config = Config().updated({"localize": doing == "localising in"})
+    with closing(BackEnd(Config(), read_vocabulary().identity, tmp_path / "ours")) as ours:
+        other = BackEnd(config, read_vocabulary().identity, floors[0])
+        if doing == "read-only":
+            other.close()
+            floors[0].chmod(0o444)
+        with pytest.raises(CatslamError, match=doing):
+            ours.save(floors[0])
+        if doing != "read-only":
+            other.close()
+        assert stored(floors[0]) == list(range(5))
+        ours.save(floors[1])
+        assert stored(floors[1]) == []
+
+
+def test_a_map_that_was_localised_in_keeps_its_name_and_a_loaded_one_its_content(floors, tmp_path):
+    before = contents(tmp_path)
+    with serving(floors[0], localize=True) as server:
+        server.load(str(floors[1]))
+        assert (server.path, server.localising, len(server.poses()[0])) == (floors[1], True, 6)
+        assert contents(tmp_path) == before
+        epoch = server.epoch
+        assert "floor2.1.catslam" in server.localise(False)
+        assert server.epoch == epoch
+        assert drive(server, [6])[0].result.kept
+        assert "floor1.1.catslam" in server.load(str(floors[0]))
+        assert "floor1.2.catslam" in server.reset()
+    with serving(floors[0], localize=True) as server:
+        assert "floor1.3.catslam" in server.reset()
+        assert not server.localising
+    assert before.items() <= contents(tmp_path).items()
+    assert stored(tmp_path / "floor2.1.catslam") == list(range(7))
+
+
+def test_a_respawn_opens_the_map_that_was_loaded_and_still_spares_it(floors, tmp_path):
+    config = Config().updated({"ros.map_file": str(floors[0]), "localize": True})
+    with closing(MapServer(config, tmp_path / "note.json")) as server:
+        server.load(str(floors[1]))
+    with closing(MapServer(config, tmp_path / "note.json")) as server:
+        assert server.path == floors[1]
+        server.localise(False)
+    with closing(MapServer(config, tmp_path / "note.json")) as server:
+        assert (server.path.name, server.localising) == ("floor2.1.catslam", False)
+
+
+@pytest.mark.parametrize("localising", [False, True])
+def test_a_refused_call_or_loading_the_map_in_use_keeps_the_pose(server, floors, localising):
+    drive(server, range(3))
+    server.localise(localising)
+    drive(server, [3])
+    with closing(MapWriter(floors[0], Config(), read_vocabulary().identity)) as writer:
+        writer.store_edges(np.array([2]), np.full((1, 4, 4), np.nan))
+    epoch, names = server.epoch, sorted(server.path.parent.iterdir())
+    assert "already the map in use" in server.load(str(server.path))
+    with pytest.raises(CatslamError, match=r"floor1.*not finite"):
+        server.load(str(floors[0]))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        with pytest.raises(CatslamError, match="cannot write"):
+            server.reset()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (server.epoch, server.localising) == (epoch, localising)
+    assert sorted(server.path.parent.iterdir()) == names
+    assert drive(server, [4])[0].result.anchored

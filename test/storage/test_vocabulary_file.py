@@ -60,7 +60,7 @@ def test_a_write_that_fails_leaves_no_file(tmp_path, monkeypatch):
         raise OSError("no space left")
 
     monkeypatch.setattr(np, "savez_compressed", fill_the_disk)
-    with pytest.raises(OSError, match="no space"):
+    with pytest.raises(CatslamError, match=r"own\.catwords: no space"):
         write_vocabulary(tmp_path / "own.catwords", read_vocabulary(str(VERSION_1)))
     assert not list(tmp_path.iterdir())
 
