@@ -4,6 +4,7 @@ import atexit
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from launch.actions import (
@@ -16,14 +17,17 @@ from launch.actions import (
 from launch_ros.actions import Node
 
 from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, STOP_TIMEOUT_S
-from catslam_ros.nodes.bringup.plan import make_plan
+from catslam_ros.nodes.bringup.plan import Plan, make_plan
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
 
 # mypy takes our own launch/ folder for this package.
 from launch import LaunchContext, LaunchDescription  # type: ignore[attr-defined]
 
+Beside = Callable[[LaunchContext, Plan, Path], list[object]]
+"""Gives the actions to start beside our nodes. The path is a folder for temporary files."""
 
-def launch_description(robot: str) -> LaunchDescription:
+
+def launch_description(robot: str, beside: Beside = lambda *_: []) -> LaunchDescription:
     # Each is declared empty, so that a default cannot pass for a choice and override params_file.
     declared = [
         DeclareLaunchArgument(
@@ -34,11 +38,11 @@ def launch_description(robot: str) -> LaunchDescription:
         for name, argument in ROBOTS[robot].arguments.items()
     ]
     # In a scope, or a file that is included after ours would take those empty values for its own.
-    scoped = GroupAction([*declared, OpaqueFunction(function=_actions, args=[robot])])
+    scoped = GroupAction([*declared, OpaqueFunction(function=_actions, args=[robot, beside])])
     return LaunchDescription([scoped])
 
 
-def _actions(context: LaunchContext, robot: str) -> list[object]:
+def _actions(context: LaunchContext, robot: str, beside: Beside) -> list[object]:
     folder = tempfile.mkdtemp(prefix="catslam")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     # A launch file that includes ours has arguments of its own, which are not misspellings.
@@ -60,7 +64,8 @@ def _actions(context: LaunchContext, robot: str) -> list[object]:
     tools = [
         ExecuteProcess(cmd=cmd, name=name, output="screen") for name, cmd in plan.tools.items()
     ]
-    return [LogInfo(msg=f"Map: {plan.map_file}"), *nodes, *tools]
+    more = beside(context, plan, Path(folder))
+    return [LogInfo(msg=f"Map: {plan.map_file}"), *nodes, *tools, *more]
 
 
 def _given(context: LaunchContext, robot: str) -> dict[str, str]:
