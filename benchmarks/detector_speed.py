@@ -81,7 +81,7 @@ class Route:
 
     def saved(self, path: Path) -> MapWriter:
         writer = MapWriter(path, Config(), VOCABULARY.identity)
-        with writer.db.connection:
+        with writer.db.transaction():
             for index in range(len(self._words)):
                 put_patches(writer.db, index, self.patches(index))
         return writer

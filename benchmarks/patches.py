@@ -56,7 +56,7 @@ def costs(model: PatchExtractor, images: list[np.ndarray]) -> None:
 def stored_kb(keyframes: list) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "map.catslam")
-        with closing(MapWriter(path, Config(), "")) as writer, writer.db.connection:
+        with closing(MapWriter(path, Config(), "")) as writer, writer.db.transaction():
             empty = path.stat().st_size
             for index, patches in enumerate(keyframes):
                 put_patches(writer.db, index, patches)

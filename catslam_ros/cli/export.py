@@ -48,6 +48,7 @@ def export(
 
     use_one_thread()
     with closing(MapReader(map_file)) as saved:
+        saved.check_sound()
         config = _changed(products.saved_config(saved), settings)
         everywhere, closures = products.relaxed_places(saved, config), saved.closures()
         places = joined_places(everywhere, closures) if cloud or grid or trajectory else []

@@ -103,6 +103,7 @@ def _map(path: Path) -> dict[str, Any]:
     from catslam_ros.storage.map_reader import MapReader
 
     with closing(MapReader(path)) as saved:
+        saved.check_sound()
         places = [(place.session, place.motion) for place in saved.places()]
         return {
             "kind": "map",

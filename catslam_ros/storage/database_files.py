@@ -1,5 +1,6 @@
 """Puts a SQLite file in place or sets it aside, together with its write-ahead log."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -20,6 +21,28 @@ def appearing(path: Path, overwrite: bool = False) -> Iterator[Path]:
         with named_errors(path):
             yield draft
         put_in_place(draft, path, overwrite)
+
+
+def connect_read_only(path: Path) -> sqlite3.Connection:
+    """SQLite shares the index of a write-ahead log in FILE-shm, which it may be unable to create.
+
+    Every writer has that file, so without it there is none, and the index can be in memory.
+    """
+    file = path.resolve()
+    uri = f"{file.as_uri()}?mode=ro"
+    connection = sqlite3.connect(uri, uri=True)
+    try:
+        connection.execute("PRAGMA user_version")
+    except sqlite3.DatabaseError:
+        connection.close()
+        if os.access(file.parent, os.W_OK, effective_ids=True) or Path(f"{file}-shm").exists():
+            raise
+        has_log = Path(f"{file}-wal").exists()
+        connection = sqlite3.connect(
+            f"{uri}&{'vfs=unix-none' if has_log else 'immutable=1'}", uri=True
+        )
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+    return connection
 
 
 def put_in_place(draft: Path, path: Path, overwrite: bool = False) -> None:
@@ -48,7 +71,7 @@ def settle(path: Path) -> None:
     if any(Path(f"{path.resolve()}{suffix}").exists() for suffix in _SIDECARS):
         with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=0)) as connection:
             connection.execute("PRAGMA wal_checkpoint")
-            connection.execute("PRAGMA journal_mode = DELETE")
+            connection.execute("PRAGMA journal_mode = MEMORY")
 
 
 def spare_name(path: Path) -> Path:

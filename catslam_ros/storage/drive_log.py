@@ -15,6 +15,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.records import (
     Belief,
     Closure,
+    FoundBy,
     Hypothesis,
     Keyframe,
     KeyframeResult,
@@ -42,7 +43,7 @@ class DriveLog:
 
     def add(self, frame: ProcessedFrame, result: KeyframeResult | None) -> None:
         db = self._db
-        with db.writing(), db.connection:
+        with db.transaction():
             if frame.keyframe and result:
                 self._keyframe = frame.keyframe.index
                 if not result.kept:
@@ -78,7 +79,9 @@ class RunReader:
 
     def __init__(self, map_path: Path) -> None:
         self.path, self.map = map_path, MapReader(map_path)
+        self.map.check_sound()
         self._log = Database(map_path.with_suffix(LOG_SUFFIX), LOG_ID)
+        self._log.verify()
         self.vocabulary_identity = self.map.vocabulary_identity
         self.settings = MapReader(None, self._log).settings
         kept = {place.index: place for place in self.map.places()}
@@ -105,7 +108,7 @@ class RunReader:
 
     @cached_property
     def _frames(self) -> tuple[Array, Pose, Pose]:
-        rows = self._log.rows("SELECT * FROM frames ORDER BY rowid")
+        rows = self._log.get("frames", "ORDER BY rowid")
         odom_from_base = unpack(b"".join(row[2] for row in rows), "<f8", -1, 4, 4)
         map_from_odom = self.map_from_keyframes @ poses.invert(self.odom_from_keyframes)
         anchors = self.indices.searchsorted([row[0] for row in rows])
@@ -117,8 +120,7 @@ class RunReader:
         return self._frames
 
     def hypotheses(self) -> list[Hypothesis]:
-        has_evidence = self._log.has_table("evidence")
-        found_by = dict(self._log.rows("SELECT * FROM evidence") if has_evidence else ())
+        found_by: dict[int, FoundBy] = dict(self._log.get("evidence"))
         return [
             Hypothesis(
                 self._row(query),
@@ -127,22 +129,19 @@ class RunReader:
                 bool(turned),
                 found_by=found_by.get(query, "words"),
             )
-            for query, at, odds, turned in self._log.rows("SELECT * FROM hypotheses ORDER BY query")
+            for query, at, odds, turned in self._log.get("hypotheses", "ORDER BY query")
         ]
 
     def belief(self, row: int) -> Belief | None:
-        query = f"SELECT positions, weights FROM beliefs WHERE query = {self.indices[row]:d}"
-        if not (found := self._log.rows(query)):
+        if not (found := self._log.find("beliefs", self.indices[row])):
             return None
-        at, signed = unpack(found[0][0], "<f4", -1), unpack(found[0][1], "<f2", -1).astype(float)
+        at, signed = unpack(found[1], "<f4", -1), unpack(found[2], "<f2", -1).astype(float)
         positions = self.indices.searchsorted(at.round()) + (at - at.round())
         return Belief(positions, np.abs(signed), np.signbit(signed))
 
     def mask_updates(self) -> list[tuple[int, MaskUpdate]]:
         """Each with its keyframe."""
-        if not self._log.has_table("masks"):
-            return []
-        rows = self._log.rows("SELECT * FROM masks ORDER BY rowid")
+        rows = self._log.get("masks", "ORDER BY rowid")
         return [(self._row(index), MaskUpdate(*rest)) for index, *rest in rows]
 
     def closures(self, accepted: bool = True) -> list[Closure]:

@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import astuple
 
 import numpy as np
 
 from catslam_ros.appearance.patches import MODEL_IDENTITY, SUMMARY_SIZE, TOKEN_WIDTH
+from catslam_ros.geometry.camera import Rig
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records import (
     Closure,
+    Cursor,
     Features,
     Keyframe,
     KeyframeResult,
@@ -18,7 +20,9 @@ from catslam_ros.records import (
     Patches,
     Place,
     Revisit,
+    Serial,
 )
+from catslam_ros.storage.checksums import Row
 from catslam_ros.storage.database import Database
 from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unpack
 
@@ -26,18 +30,13 @@ from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unp
 def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> None:
     index, features, edge = keyframe.index, keyframe.features, result.odometry_edge
     measured = keyframe.motion_covariance
-    has_edge = (
-        (edge.parent, pack(edge.parent_from_base), pack(edge.covariance)) if edge else (None,) * 3
-    )
     db.put(
         "keyframes", index, keyframe.session, keyframe.stamp_ns, keyframe.motion,
-        pack(keyframe.odom_from_base), *has_edge, pack(keyframe.words, "<u2"),
+        pack(keyframe.odom_from_base), *edge_columns(edge).values(), pack(keyframe.words, "<u2"),
     )  # fmt: skip
     db.put("poses", index, pack(result.map_from_base))
-    rig = rig_to_json(keyframe.rig)
-    db.connection.execute("INSERT OR IGNORE INTO rigs (cameras) VALUES (?)", (rig,))
     db.put(
-        "views", index, db.rows("SELECT id FROM rigs WHERE cameras = ?", rig)[0][0],
+        "views", index, _rig_id(db, keyframe.rig),
         None if measured is None else pack(measured), pack(features.pixels, "<f4"),
         pack(features.cameras, "u1"), pack(features.descriptors, "u1"), keyframe.thumbnail,
     )  # fmt: skip
@@ -50,10 +49,25 @@ def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> No
         put_patches(db, index, patches)
 
 
-def put_patches(db: Database, index: int, patches: Patches) -> None:
-    db.connection.execute(
-        "INSERT OR IGNORE INTO meta VALUES ('model', ?)", (json.dumps(MODEL_IDENTITY),)
+def edge_columns(edge: OdometryEdge | None) -> dict[str, object]:
+    values = edge and (edge.parent, pack(edge.parent_from_base), pack(edge.covariance))
+    return dict(
+        zip(("parent", "parent_from_base", "covariance"), values or [None] * 3, strict=True)
     )
+
+
+def _rig_id(db: Database, rig: Rig) -> int:
+    cameras = rig_to_json(rig)
+    if known := db.get("rigs", "WHERE cameras = ?", cameras):
+        return int(known[0][0])
+    number: int = db.rows("SELECT ifnull(max(id), 0) + 1 FROM rigs")[0][0]
+    db.put("rigs", number, cameras)
+    return number
+
+
+def put_patches(db: Database, index: int, patches: Patches) -> None:
+    if not db.find("meta", "model"):
+        db.put("meta", "model", json.dumps(MODEL_IDENTITY))
     db.put(
         "patches", index, pack(patches.summary, "i1"), pack(patches.grids, "u1"),
         pack(patches.brightness, "u1"), pack(patches.tokens, "i1"),
@@ -69,122 +83,15 @@ def put_cloud(db: Database, index: int, cloud: Cloud, table: str = "clouds") -> 
 
 def put_revisit(db: Database, revisit: Revisit) -> None:
     edge = revisit.nearest
+    delete_revisits(db, "WHERE id = ?", revisit.index)
     db.put("revisits", edge.parent, revisit.index, pack(edge.parent_from_base))
     put_cloud(db, edge.parent, revisit.cloud, "revisit_clouds")
 
 
-def get_revisits(db: Database, after: int, limit: int) -> Iterator[Revisit]:
-    """By rising index. Their covariances are not stored."""
-    if not db.has_table("revisits"):
-        return
-    query = "SELECT * FROM revisits WHERE id > ? ORDER BY id LIMIT ?"
-    with db.reading():
-        # The open cursor holds one snapshot, so no cloud is replaced between the two reads.
-        for parent, index, pose in db.connection.execute(query, (after, limit)):
-            edge = OdometryEdge(parent, unpack(pose, "<f8", 4, 4), np.zeros((6, 6)))
-            if cloud := get_cloud(db, parent, "revisit_clouds"):
-                yield Revisit(index, edge, cloud)
-
-
-def get_keyframe(db: Database, index: int) -> Keyframe | None:
-    rows = db.rows(
-        "SELECT session, stamp_ns, motion, odom_from_base, words, rigs.cameras, motion_covariance, "
-        "pixels, views.cameras, descriptors, thumbnail FROM keyframes "
-        "JOIN views ON keyframes.id = keyframe JOIN rigs ON rigs.id = rig WHERE keyframes.id = ?",
-        index,
-    )
-    if not rows:
-        return None
-    session, stamp_ns, motion, pose, words, rig, measured, pixels, cameras, codes, jpeg = rows[0]
-    with db.reading():
-        count = len(cameras)
-        return Keyframe(
-            index=index,
-            stamp_ns=stamp_ns,
-            odom_from_base=unpack(pose, "<f8", 4, 4),
-            motion=motion,
-            words=unpack(words, "<u2", -1),
-            features=Features(
-                unpack(pixels, "<f4", count, 2),
-                unpack(cameras, "u1", count),
-                unpack(codes, "u1", count, 32),
-            ),
-            rig=rig_from_json(rig),
-            thumbnail=jpeg,
-            session=session,
-            motion_covariance=measured and unpack(measured, "<f8", 6, 6),
-            landmarks=_landmarks(db.rows("SELECT * FROM landmarks WHERE keyframe = ?", index)),
-            cloud=get_cloud(db, index),
-            patches=get_patches(db, index),
-        )
-
-
-def get_patches(db: Database, index: int) -> Patches | None:
-    query = "SELECT * FROM patches WHERE keyframe = ?"
-    rows = db.rows(query, index) if db.has_table("patches") else []
-    for _, summary, shapes, brightness, tokens in rows:
-        with db.reading():
-            grids = tuple(map(tuple, unpack(shapes, "u1", -1, 2).tolist()))
-            count = sum(height * width for height, width in grids)
-            if not count:
-                raise ValueError(f"keyframe {index} has an empty grid of patches")
-            return Patches(
-                grids,
-                unpack(tokens, "i1", count, TOKEN_WIDTH),
-                unpack(brightness, "u1", count),
-                unpack(summary, "i1", SUMMARY_SIZE),
-            )
-    return None
-
-
-def _landmarks(rows: list[Any]) -> Landmarks | None:
-    for _, points, descriptors, camera_centres, pixel_rad in rows:
-        points = unpack(points, "<f4", -1, 3)
-        descriptors = unpack(descriptors, "u1", len(points), 32)
-        return Landmarks(points, descriptors, unpack(camera_centres, "<f8", 2, 3), float(pixel_rad))
-    return None
-
-
-def get_cloud(db: Database, index: int, table: str = "clouds") -> Cloud | None:
-    for _, points, reflectance, origins, rows, colours in db.rows(
-        f"SELECT * FROM {table} WHERE keyframe = ?", index
-    ):
-        with db.reading():
-            count = len(rows)
-            cloud = Cloud(
-                unpack(points, "<f4", count, 3),
-                unpack(reflectance, "<f4", count if reflectance else 0),
-                unpack(origins, "<f4", -1, 3),
-                unpack(rows, "u1", count),
-                unpack(colours, "u1", count if colours else 0, 4),
-            )
-            finite = np.isfinite(cloud.points).all() and np.isfinite(cloud.origins).all()
-            if not finite or cloud.origin_rows.max() >= len(cloud.origins):
-                raise ValueError(f"the cloud of keyframe {index} is not whole")
-            return cloud
-    return None
-
-
-def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place]:
-    pooled = "(SELECT summary FROM patches WHERE keyframe = id)"
-    query = (
-        f"SELECT keyframes.*, map_from_base, {pooled if db.has_table('patches') else 'NULL'} "
-        "FROM keyframes JOIN poses ON id = keyframe "
-        "WHERE id > ? ORDER BY id LIMIT ?"
-    )
-    with db.reading():
-        for *head, odom, parent, step, covariance, words, pose, summary in db.connection.execute(
-            query, (after, limit)
-        ):
-            edge = step and OdometryEdge(
-                parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6)
-            )
-            index, session, stamp_ns, motion = head
-            yield Place(
-                index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
-                unpack(pose, "<f8", 4, 4), edge, unpack(words, "<u2", -1),
-                None if summary is None else unpack(summary, "i1", SUMMARY_SIZE),
-            )  # fmt: skip
+def delete_revisits(db: Database, clause: str, *values: object) -> None:
+    for parent, *_ in db.get("revisits", clause, *values):
+        db.delete("revisits", parent)
+        db.delete("revisit_clouds", parent)
 
 
 def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
@@ -195,13 +102,145 @@ def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
     )  # fmt: skip
 
 
-def get_closures(db: Database, accepted: bool) -> list[Closure]:
-    rows = db.rows("SELECT * FROM closures WHERE accepted = ? ORDER BY query, match", accepted)
+def put_cursor(db: Database, cursor: Cursor) -> None:
+    pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
+    saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
+    db.put("meta", "cursor", json.dumps(saved))
+
+
+def cursor_of(row: Row) -> Cursor:
+    index, session, stamp_ns, pose, serial = json.loads(row[1])
+    return Cursor(index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False)
+
+
+def get_revisits(db: Database, after: int, limit: int) -> Iterator[Revisit]:
+    """By rising index. Their covariances are not stored."""
+    while limit:
+        with db.snapshot():  # So that the cloud is not replaced between the two reads.
+            if not (rows := db.get("revisits", "WHERE id > ? ORDER BY id LIMIT 1", after)):
+                return
+            parent, after, pose = rows[0]
+            edge = OdometryEdge(parent, unpack(pose, "<f8", 4, 4), np.zeros((6, 6)))
+            cloud = cloud_of(_required(db, "revisit_clouds", parent))
+        limit -= 1
+        yield Revisit(after, edge, cloud)
+
+
+def get_keyframe(db: Database, index: int) -> Keyframe | None:
+    with db.snapshot():
+        if not (row := db.find("keyframes", index)):
+            return None
+        _, session, stamp_ns, motion, pose, *_, words = row
+        _, rig, measured, *_, thumbnail = view = _required(db, "views", index)
+        landmarks = db.find("landmarks", index)
+        return Keyframe(
+            index=index,
+            stamp_ns=stamp_ns,
+            odom_from_base=unpack(pose, "<f8", 4, 4),
+            motion=motion,
+            words=unpack(words, "<u2", -1),
+            features=features_of(view),
+            rig=rig_from_json(_required(db, "rigs", rig)[1]),
+            thumbnail=thumbnail,
+            session=session,
+            motion_covariance=measured and unpack(measured, "<f8", 6, 6),
+            landmarks=landmarks_of(landmarks) if landmarks else None,
+            cloud=get_cloud(db, index),
+            patches=get_patches(db, index),
+        )
+
+
+def get_patches(db: Database, index: int) -> Patches | None:
     with db.reading():
-        return [
-            Closure(
-                query, match, odds, bool(turned), method, inliers, bool(metric),
-                unpack(pose, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6),
-            )
-            for query, match, odds, turned, method, inliers, metric, pose, covariance, _ in rows
-        ]  # fmt: skip
+        return patches_of(row) if (row := db.find("patches", index)) else None
+
+
+def get_cloud(db: Database, index: int, table: str = "clouds") -> Cloud | None:
+    with db.reading():
+        return cloud_of(row) if (row := db.find(table, index)) else None
+
+
+def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place]:
+    places = []
+    with db.snapshot():
+        for row in db.get("keyframes", "WHERE id > ? ORDER BY id LIMIT ?", after, limit):
+            summary = patches[1] if (patches := db.find("patches", row[0])) else None
+            places.append(place_of(row, _required(db, "poses", row[0])[1], summary))
+    return iter(places)
+
+
+def get_closures(db: Database, accepted: bool) -> list[Closure]:
+    rows = db.get("closures", "ORDER BY query, match")
+    with db.reading():
+        return [closure_of(row) for row in rows if row[-1] == accepted]
+
+
+def _required(db: Database, table: str, key: int) -> Row:
+    if not (row := db.find(table, key)):
+        raise ValueError(f"`{table}` has lost the row with {db.tables[table].describe((key,))}")
+    return row
+
+
+def place_of(row: Row, map_from_base: bytes, summary: bytes | None = None) -> Place:
+    index, session, stamp_ns, motion, odom, parent, step, covariance, words = row
+    edge = step and OdometryEdge(parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6))
+    return Place(
+        index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
+        unpack(map_from_base, "<f8", 4, 4), edge, unpack(words, "<u2", -1),
+        None if summary is None else unpack(summary, "i1", SUMMARY_SIZE),
+    )  # fmt: skip
+
+
+def features_of(row: Row) -> Features:
+    *_, pixels, cameras, descriptors, _ = row
+    count = len(cameras)
+    return Features(
+        unpack(pixels, "<f4", count, 2),
+        unpack(cameras, "u1", count),
+        unpack(descriptors, "u1", count, 32),
+    )
+
+
+def patches_of(row: Row) -> Patches:
+    index, summary, shapes, brightness, tokens = row
+    grids = tuple(map(tuple, unpack(shapes, "u1", -1, 2).tolist()))
+    count = sum(height * width for height, width in grids)
+    if not count:
+        raise ValueError(f"keyframe {index} has an empty grid of patches")
+    return Patches(
+        grids,
+        unpack(tokens, "i1", count, TOKEN_WIDTH),
+        unpack(brightness, "u1", count),
+        unpack(summary, "i1", SUMMARY_SIZE),
+    )
+
+
+def landmarks_of(row: Row) -> Landmarks:
+    _, points, descriptors, camera_centres, pixel_rad = row
+    points = unpack(points, "<f4", -1, 3)
+    descriptors = unpack(descriptors, "u1", len(points), 32)
+    return Landmarks(points, descriptors, unpack(camera_centres, "<f8", 2, 3), float(pixel_rad))
+
+
+def cloud_of(row: Row) -> Cloud:
+    index, points, reflectance, origins, rows, colours = row
+    count = len(rows)
+    cloud = Cloud(
+        unpack(points, "<f4", count, 3),
+        unpack(reflectance, "<f4", count if reflectance else 0),
+        unpack(origins, "<f4", -1, 3),
+        unpack(rows, "u1", count),
+        unpack(colours, "u1", count if colours else 0, 4),
+    )
+    finite = np.isfinite(cloud.points).all() and np.isfinite(cloud.origins).all()
+    if not finite or (cloud.origin_rows >= len(cloud.origins)).any():
+        raise ValueError(f"the cloud of keyframe {index} is not whole")
+    return cloud
+
+
+def closure_of(row: Row) -> Closure:
+    query, match, odds, turned, method, inliers, metric, pose, covariance, _ = row
+    return Closure(
+        query, match, odds, bool(turned), method, inliers, bool(metric),
+        unpack(pose, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6),
+    )  # fmt: skip

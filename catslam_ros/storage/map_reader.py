@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from catslam_ros.appearance.patches import MODEL_IDENTITY, SUMMARY_SIZE, TOKEN_WIDTH
+from catslam_ros.appearance.patches import MODEL_IDENTITY
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Revisit, Serial
+from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Revisit
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.map_lock import lock
+from catslam_ros.storage.plausibility import check_plausible
 
 
 class MapReader:
@@ -53,40 +54,25 @@ class MapReader:
             fix = f"set words.vocabulary to {name}" if name else "leave words.vocabulary empty"
             raise CatslamError(f"{self.path} was made with a different vocabulary; {fix}")
 
+    def check_sound(self) -> None:
+        """Read the whole file, so that damage is reported now. Call it once before using a map."""
+        self.db.verify()
+        if not self.db.has_checksums:
+            check_plausible(self.db)
+
     def check_whole(self) -> None:
-        """Read everything that continuing the map needs, so that damage is reported now."""
-        self.cursor(), self.closures()
+        """The same, and that this release can continue the map."""
+        self.check_sound()
         if self.model_identity not in (None, MODEL_IDENTITY):
             raise CatslamError(
                 f"{self.path} has the patch features of {self.model_identity}, which this release "
                 "cannot make; upgrade catslam_ros"
             )
-        malformed = self.db.rows(
-            "SELECT id FROM keyframes LEFT JOIN poses ON id = keyframe "
-            "WHERE length(odom_from_base) != 128 OR ifnull(length(map_from_base), 0) != 128 "
-            "OR length(words) % 2 OR length(parent_from_base) != 128 OR length(covariance) != 288"
-        )
-        if self.db.has_table("patches"):
-            malformed += self.db.rows(
-                "SELECT keyframe FROM patches WHERE length(summary) != ? "
-                "OR length(tokens) != ? * length(brightness)",
-                SUMMARY_SIZE,
-                TOKEN_WIDTH,
-            )
-        if malformed:
-            raise CatslamError(
-                f"{self.path} is damaged at keyframe {malformed[0][0]}; use another copy"
-            )
 
     def cursor(self) -> Cursor | None:
         """The last keyframe that was received, kept or not."""
-        if not (saved := self._meta("cursor")):
-            return None
         with self.db.reading():
-            index, session, stamp_ns, pose, serial = saved
-            return Cursor(
-                index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False
-            )
+            return keyframe_rows.cursor_of(row) if (row := self.db.find("meta", "cursor")) else None
 
     def indices(self) -> Array:
         return np.array(
@@ -124,9 +110,8 @@ class MapReader:
         return [row[0] for row in self.db.rows(query)]
 
     def _meta(self, key: str) -> Any:
-        rows = self.db.rows("SELECT value FROM meta WHERE key = ?", key)
         with self.db.reading():
-            return json.loads(rows[0][0]) if rows else None
+            return json.loads(row[1]) if (row := self.db.find("meta", key)) else None
 
 
 class SharedMap(MapReader):

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.camera import Camera, Rig
 
-VERSION = 2
+VERSION = 3
+FIRST_WITH_CHECKSUMS = 3
 
-_FORMAT_1 = """
+_ADDED = {
+    1: """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE rigs (id INTEGER PRIMARY KEY, cameras TEXT NOT NULL UNIQUE);
 CREATE TABLE keyframes (
@@ -44,9 +46,7 @@ CREATE TABLE closures (
     metric INTEGER NOT NULL, match_from_query BLOB NOT NULL, covariance BLOB NOT NULL,
     accepted INTEGER NOT NULL, PRIMARY KEY (query, match)
 );
-"""
-
-UPGRADES = {
+""",
     2: """
 CREATE TABLE patches (
     keyframe INTEGER PRIMARY KEY, summary BLOB NOT NULL, grids BLOB NOT NULL,
@@ -60,12 +60,19 @@ CREATE TABLE revisit_clouds (
     origins BLOB NOT NULL, origin_rows BLOB NOT NULL, colours BLOB NOT NULL
 );
 """,
+    3: """
+CREATE TABLE checksums (
+    key NOT NULL, name TEXT NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (key, name)
+) WITHOUT ROWID;
+""",
 }
-"""What each format adds to the one before."""
+"""The tables that each format adds. A writer creates any that its file lacks.
 
-MAP_TABLES = _FORMAT_1 + "".join(UPGRADES.values())
+A new table needs nothing more for its rows to be checksummed, checked and salvaged. Salvage drops a
+row whose `keyframe` column names a keyframe that was lost.
+"""
 
-LOG_TABLES = """
+_LOG_TABLES = """
 CREATE TABLE frames (
     keyframe INTEGER NOT NULL, stamp_ns INTEGER NOT NULL, odom_from_base BLOB NOT NULL
 );
@@ -79,6 +86,19 @@ CREATE TABLE masks (
     keyframe INTEGER NOT NULL, camera TEXT NOT NULL, share REAL NOT NULL, picture BLOB NOT NULL
 );
 """
+
+
+def statements(is_log: bool) -> dict[str, str]:
+    """The SQL that creates each table of today's format, by name."""
+    return _by_name("".join(_ADDED.values()) + (_LOG_TABLES if is_log else ""))
+
+
+def tables_of(version: int) -> set[str]:
+    return {name for added in range(1, version + 1) for name in _by_name(_ADDED[added])}
+
+
+def _by_name(script: str) -> dict[str, str]:
+    return {sql.split()[2]: sql.strip() for sql in script.split(";") if sql.strip()}
 
 
 def pack(values: ArrayLike, dtype: str = "<f8") -> bytes:

@@ -3,8 +3,7 @@
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import astuple
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from catslam_ros.arrays import Array, Pose
@@ -12,7 +11,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import draft_of
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Cursor, Keyframe, KeyframeResult, Revisit
+from catslam_ros.records import Cursor, Keyframe, KeyframeResult, OdometryEdge, Revisit
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.database_files import named_errors, put_in_place, rename, spare_name
@@ -64,65 +63,69 @@ class MapWriter(MapReader):
         if path and not path.exists():
             meta = {"vocabulary": vocabulary_identity, "config": config.flat()}
             database.create(path, MAP_ID, {key: json.dumps(value) for key, value in meta.items()})
-        if path:
-            existing = MapReader(path)  # Refuse a wrong file before anything touches it.
-            with closing(existing):
-                existing.check_vocabulary(vocabulary_identity)
-                existing.check_whole()
-        self._lock = lock(path) if path else None
-        super().__init__(path, Database(path, MAP_ID, writable=True))
-        self.db.upgrade()
+        with ExitStack() as stack:
+            if path:
+                with closing(MapReader(path)) as existing:  # Refuse it before anything touches it.
+                    existing.check_whole()
+                    existing.check_vocabulary(vocabulary_identity)
+                stack.enter_context(lock(path))
+            super().__init__(path, Database(path, MAP_ID, writable=True))
+            self._lock = stack.pop_all()
 
     def add(self, keyframe: Keyframe, result: KeyframeResult, cursor: Cursor) -> None:
         """One transaction, so a crash or a full disk leaves the map whole."""
         db = self.db
-        with db.writing(), db.connection:
+        with db.transaction():
             if result.kept:
                 keyframe_rows.put_keyframe(db, keyframe, result)
             elif result.nearest and keyframe.cloud:
                 revisit = Revisit(keyframe.index, result.nearest, keyframe.cloud)
                 keyframe_rows.put_revisit(db, revisit)
             for closure in result.closures.withdrawn:
-                ends = closure.query, closure.match
-                db.connection.execute("DELETE FROM closures WHERE query = ? AND match = ?", ends)
+                db.delete("closures", closure.query, closure.match)
             for closure in result.closures.accepted:
-                if db.rows("SELECT 1 FROM poses WHERE keyframe = ?", closure.query):
+                if db.find("poses", closure.query):
                     keyframe_rows.put_closure(db, closure, accepted=True)
             for index in result.kidnap.keyframes if result.kidnap else ():
                 self._split_session(index)
-            pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
-            saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
-            db.put("meta", "cursor", json.dumps(saved))
+            keyframe_rows.put_cursor(db, cursor)
 
     def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
         """Stored after its keyframe, and not used in verification."""
-        with self.db.writing(), self.db.connection:
+        with self.db.transaction():
             keyframe_rows.put_cloud(self.db, index, cloud, "stereo_clouds")
 
     def add_revisit(self, revisit: Revisit) -> None:
         """For dense stereo, which comes after its keyframe. `add` stores a laser's."""
-        with self.db.writing(), self.db.connection:
+        with self.db.transaction():
             keyframe_rows.put_revisit(self.db, revisit)
 
     def store_poses(self, indices: Array, map_from_base: Pose) -> None:
         """Until this, each keyframe has the pose that it had when it was added."""
-        rows = zip(map(pack, map_from_base), indices.tolist(), strict=True)
-        with self.db.writing(), self.db.connection as connection:
-            connection.executemany("UPDATE poses SET map_from_base = ? WHERE keyframe = ?", rows)
+        with self.db.transaction():
+            for index, pose in zip(indices, map_from_base, strict=True):
+                self.db.update("poses", index, map_from_base=pack(pose))
 
     def store_edges(self, indices: Array, parent_from_base: Pose) -> None:
         """Replace these keyframes' odometry edge poses. One with no parent is left unchanged."""
-        rows = zip(map(pack, parent_from_base), indices.tolist(), strict=True)
-        query = "UPDATE keyframes SET parent_from_base = ? WHERE id = ? AND parent IS NOT NULL"
-        with self.db.writing(), self.db.connection as connection:
-            connection.executemany(query, rows)
+        with self.db.transaction():
+            for index, pose in zip(indices, parent_from_base, strict=True):
+                if self.db.get("keyframes", "WHERE id = ? AND parent IS NOT NULL", index):
+                    self.db.update("keyframes", index, parent_from_base=pack(pose))
+
+    def set_edge(self, index: int, edge: OdometryEdge | None) -> None:
+        """Cut a keyframe's incoming odometry edge, or give it one."""
+        with self.db.transaction():
+            self.db.update("keyframes", index, **keyframe_rows.edge_columns(edge))
 
     def _split_session(self, index: int) -> None:
-        execute, loose = self.db.connection.execute, "parent = NULL, parent_from_base = NULL"
-        execute(f"UPDATE keyframes SET {loose}, covariance = NULL WHERE id = ?", (index,))
-        execute("UPDATE keyframes SET session = session + 1 WHERE id >= ?", (index,))
+        """Revisits since the kidnap were placed by a wrong pose, so they are dropped."""
+        db = self.db
+        db.update("keyframes", index, **keyframe_rows.edge_columns(None))
+        for later, session, *_ in db.get("keyframes", "WHERE id >= ?", index):
+            db.update("keyframes", later, session=session + 1)
+        keyframe_rows.delete_revisits(db, "WHERE id >= ?", index)
 
     def close(self) -> None:
         self.db.close(tidy=True)
-        if self._lock:
-            self._lock.close()
+        self._lock.close()

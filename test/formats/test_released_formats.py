@@ -80,6 +80,8 @@ def test_a_version_1_file_changes_only_when_it_is_continued(tmp_path):
     Slam(Config(), vocabulary, map_path=path).close()
     with closing(MapReader(MAPS[0])) as before, closing(MapReader(path)) as after:
         assert (before.version, after.version) == (1, map_schema.VERSION)
+        assert after.db.has_checksums
+        after.check_whole()
         for table in "keyframes", "rigs", "views", "landmarks", "clouds", "closures":
             query = f"SELECT * FROM {table}"
             assert after.db.rows(query) == before.db.rows(query) != []

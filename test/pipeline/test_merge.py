@@ -36,11 +36,7 @@ def test_stereo_clouds_come_along_and_stay_out_of_verification(second):
 
 
 def test_an_unanchored_part_of_a_session_gets_no_edge(second):
-    with second.db.connection as db:  # As after a kidnap.
-        db.execute(
-            "UPDATE keyframes SET parent = NULL, parent_from_base = NULL, covariance = NULL "
-            "WHERE id = 5"
-        )
+    second.set_edge(5, None)  # As after a kidnap.
     with merged(second) as both:
         roots = [place.index for place in both.places() if place.odometry_edge is None]
     assert roots == [0, 4, 4 + 5]

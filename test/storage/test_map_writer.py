@@ -1,12 +1,16 @@
 """The map file: whole after a crash or a full disk, and untouched when it is refused."""
 
+import os
 import resource
+import shutil
 import signal
 import sqlite3
 import subprocess
+import tempfile
 import time
 from contextlib import closing
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,16 +26,19 @@ from catslam_ros.records import (
     Features,
     Keyframe,
     KeyframeResult,
+    Kidnap,
     Landmarks,
     OdometryEdge,
     ProcessedFrame,
 )
 from catslam_ros.sessions.numbering import cursor_after
-from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage import map_schema
+from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_writer import MapWriter, start_afresh
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = read_vocabulary().identity
+NOBODY = 65534
 
 
 def keyframe(index):
@@ -92,6 +99,11 @@ def _run_sql(statement):
     return spoil
 
 
+def _give_other_words(path):
+    with closing(MapWriter(path, Config(), WORDS)) as writer, writer.db.transaction():
+        writer.db.update("meta", "vocabulary", value='"other"')
+
+
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
@@ -100,8 +112,16 @@ def _run_sql(statement):
         (lambda path: path.write_text("not a map at all" * 99), "not a map"),
         (lambda path: path.write_bytes(b""), "not a map"),
         (_run_sql("PRAGMA application_id = 7"), "not a map"),
-        (_run_sql("PRAGMA user_version = 99"), "upgrade"),
-        (_run_sql("UPDATE meta SET value = '\"other\"' WHERE key = 'vocabulary'"), "vocabulary"),
+        (_run_sql("PRAGMA user_version = 99; CREATE TABLE later (a)"), "upgrade"),
+        (_run_sql("PRAGMA user_version = 7"), "version in its header"),
+        (_run_sql("PRAGMA user_version = 2"), "version in its header"),
+        (_give_other_words, "different vocabulary"),
+        (_run_sql("UPDATE meta SET value = '1' WHERE key = 'vocabulary'"), "wrong checksum"),
+        (_run_sql("DELETE FROM clouds WHERE keyframe = 1"), "`clouds` has lost .* keyframe 1"),
+        (_run_sql("DELETE FROM checksums WHERE key = 2"), "wrong checksum at id 2"),
+        (_run_sql("UPDATE clouds SET keyframe = 9 WHERE keyframe = 1"), "at keyframe 9"),
+        (_run_sql("DROP TABLE checksums"), "list of tables"),
+        (_run_sql("ALTER TABLE patches RENAME TO qatches"), "list of tables"),
         (_run_sql("UPDATE keyframes SET odom_from_base = x'00'"), "damaged"),
         (
             _run_sql("CREATE TRIGGER t AFTER INSERT ON poses BEGIN DELETE FROM views; END"),
@@ -118,6 +138,92 @@ def test_a_wrong_file_is_refused_and_left_untouched(tmp_path, spoil, cause):
         MapWriter(path, Config(), WORDS)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_later_table_is_added_and_checked_with_no_code_of_its_own(tmp_path, monkeypatch):
+    path, added = write(tmp_path / "map.catslam"), map_schema._ADDED[3]
+    table = "CREATE TABLE named (name TEXT, floor INTEGER, x REAL, PRIMARY KEY (floor, name));"
+    monkeypatch.setitem(map_schema._ADDED, 3, added + table)
+    with closing(MapReader(path)) as saved:
+        assert saved.db.get("named") == []
+    with closing(MapWriter(path, Config(), WORDS)) as writer, writer.db.transaction():
+        for name, x in ("dock", -0.0), ("café", 2), ("lift", np.float32(0.5)), ("bin", 1e300):
+            writer.db.put("named", name, np.int64(1), x)
+        writer.db.update("named", 1, "lift", x=None)
+        writer.db.delete("named", 1, "bin")
+    with closing(MapReader(path)) as saved:
+        saved.check_whole()
+        assert saved.db.get("named", "ORDER BY x") == [
+            ("lift", 1, None),
+            ("dock", 1, 0),
+            ("café", 1, 2),
+        ]
+    _run_sql("UPDATE named SET x = 2.5 WHERE name = 'dock'")(path)
+    with closing(MapReader(path)) as saved, pytest.raises(CatslamError, match="name 'dock'"):
+        saved.check_whole()
+
+
+def test_an_edge_can_be_cut_and_restored(tmp_path):
+    with closing(MapWriter(write(tmp_path / "map.catslam"), Config(), WORDS)) as writer:
+        before, edge = writer.db.get("keyframes"), next(writer.places(0)).odometry_edge
+        writer.set_edge(1, None)
+        writer.check_whole()
+        assert next(writer.places(0)).odometry_edge is None
+        writer.set_edge(1, edge)
+        assert writer.db.get("keyframes") == before
+
+
+def test_a_kidnap_splits_the_session_and_drops_the_revisits_since(tmp_path):
+    with closing(MapWriter(write(tmp_path / "map.catslam"), Config(), WORDS)) as writer:
+        for index, parent in (3, 0), (4, None), (5, 1), (6, None), (7, 2), (8, None):
+            made, edge = keyframe(index), OdometryEdge(parent or 0, np.eye(4), np.eye(6))
+            result = KeyframeResult(
+                index, ClosureUpdate(), np.eye(4), np.eye(6), False, parent is None, edge,
+                kidnap=Kidnap((6, 4), ()) if index == 8 else None, nearest=edge,
+            )  # fmt: skip
+            writer.add(made, result, cursor_after(ProcessedFrame(0, np.eye(4), made)))
+        writer.check_whole()
+        assert [(p.session, bool(p.odometry_edge)) for p in writer.places(1)] == [
+            (2, True), (3, False), (4, False), (4, True),
+        ]  # fmt: skip
+        assert [revisit.index for revisit in writer.revisits()] == [3]
+        assert len(writer.db.get("revisit_clouds")) == 1
+
+
+def test_damage_in_an_open_map_is_neither_read_nor_blessed_nor_saved(tmp_path):
+    with closing(MapWriter(path := write(tmp_path / "map.catslam"), Config(), WORDS)) as writer:
+        _run_sql("UPDATE keyframes SET stamp_ns = 5 WHERE id = 1; DELETE FROM landmarks")(path)
+        for use in (
+            lambda: writer.keyframe(1),
+            lambda: writer.keyframe(2),
+            lambda: writer.set_edge(1, None),
+            lambda: writer.db.copy_to(tmp_path / "copy.catslam"),
+        ):
+            with pytest.raises(CatslamError, match=r"map\.catslam is damaged"):
+                use()
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("has_log", [True, False])
+def test_a_crashed_map_opens_in_a_read_only_folder(tmp_path, has_log):
+    with (
+        tempfile.TemporaryDirectory() as name,  # Unlike `tmp_path`, any user can reach it.
+        closing(MapWriter(path := write(tmp_path / "map.catslam"), Config(), WORDS)) as writer,
+    ):
+        writer.set_edge(2, None)
+        folder, user = Path(name), os.geteuid()
+        for suffix in ("", "-wal")[: 1 + has_log]:
+            shutil.copy(f"{path}{suffix}", folder)
+        before = {file: file.read_bytes() for file in folder.iterdir()}
+        folder.chmod(0o555)
+        os.seteuid(user or NOBODY)  # Root may write anywhere.
+        try:
+            with closing(SharedMap(folder / path.name, WORDS)) as saved:
+                edges = [bool(place.odometry_edge) for place in saved.places()]
+        finally:
+            os.seteuid(user)
+        assert edges == [False, True, not has_log]
+        assert {file: file.read_bytes() for file in folder.iterdir()} == before
 
 
 def test_only_one_process_may_write(tmp_path, monkeypatch):

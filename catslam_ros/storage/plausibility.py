@@ -1,0 +1,99 @@
+"""Finds damage in rows that have no checksum: those of formats 1 and 2, and some salvaged ones.
+
+It refuses only values that no release can have written, so a small change goes unnoticed.
+"""
+
+import json
+from typing import get_args
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.records import Method, MotionSource
+from catslam_ros.storage import keyframe_rows
+from catslam_ros.storage.checksums import Row
+from catslam_ros.storage.database import Database
+from catslam_ros.storage.map_schema import rig_from_json, unpack
+
+MAX_DISTANCE_M = 1e9
+MAX_ROTATION_ERROR = 1e-2
+
+
+def check_plausible(db: Database) -> None:
+    with db.snapshot():
+        for table, layout in db.tables.items():
+            rowids = [rowid for (rowid,) in db.rows(f"SELECT rowid FROM {table}")]
+            for rowid in rowids:
+                for row in db.get(table, "WHERE rowid = ?", rowid):
+                    if not is_plausible(table, row):
+                        where = layout.describe(layout.key_of(row, rowid))
+                        raise ValueError(f"`{table}` has impossible values at {where}")
+
+
+def is_plausible(table: str, row: Row) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            return _is_plausible(table, row)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False
+
+
+def _is_plausible(table: str, row: Row) -> bool:
+    match table:
+        case "meta" if row[0] == "cursor":
+            cursor = keyframe_rows.cursor_of(row)
+            numbers = cursor.index, cursor.session, cursor.stamp_ns
+            return _are_integers(*numbers) and _is_pose(cursor.odom_from_base)
+        case "meta":
+            return isinstance(json.loads(row[1]), dict if row[0] == "config" else str)
+        case "rigs":
+            rig_from_json(row[1])
+        case "keyframes":
+            place = keyframe_rows.place_of(row, row[4])
+            edge = place.odometry_edge
+            return (
+                _are_integers(place.session, place.stamp_ns, edge.parent if edge else 0)
+                and place.motion in get_args(MotionSource)
+                and _is_pose(place.odom_from_base)
+                and bool(np.all(place.words[1:] > place.words[:-1]))
+                and (not edge or (_is_pose(edge.parent_from_base) and _is_finite(edge.covariance)))
+            )
+        case "poses" | "revisits":
+            return _are_integers(*row[:-1]) and _is_pose(unpack(row[-1], "<f8", 4, 4))
+        case "views":
+            measured = row[2] is None or _is_finite(unpack(row[2], "<f8", 6, 6))
+            return measured and _is_near(keyframe_rows.features_of(row).pixels)
+        case "landmarks":
+            marks = keyframe_rows.landmarks_of(row)
+            return _is_near(marks.points) and _is_near(marks.camera_centres)
+        case "clouds" | "stereo_clouds" | "revisit_clouds":
+            cloud = keyframe_rows.cloud_of(row)
+            return _is_near(cloud.points) and _is_near(cloud.origins)
+        case "patches":
+            keyframe_rows.patches_of(row)
+        case "closures":
+            closure = keyframe_rows.closure_of(row)
+            return (
+                _are_integers(closure.query, closure.match, closure.inliers)
+                and closure.method in get_args(Method)
+                and _is_pose(closure.match_from_query)
+            )
+    return True
+
+
+def _are_integers(*values: object) -> bool:
+    return all(isinstance(value, int) for value in values)
+
+
+def _is_finite(values: Array) -> bool:
+    return bool(np.isfinite(values).all())
+
+
+def _is_near(points: Array) -> bool:
+    return bool((np.abs(points) < MAX_DISTANCE_M).all())
+
+
+def _is_pose(pose: Array) -> bool:
+    rotation = pose[:3, :3]
+    errors = np.append(rotation @ rotation.T - np.eye(3), pose[3] - (0, 0, 0, 1))
+    return _is_near(pose) and bool((np.abs(errors) < MAX_ROTATION_ERROR).all())
