@@ -1,4 +1,4 @@
-"""Depth images from ROS messages: raw (REP 118), or as image_transport's compressedDepth."""
+"""Depth images from ROS messages: raw (REP 118), or as compressedDepth or zstd."""
 
 import struct
 from io import BytesIO
@@ -10,6 +10,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, read_depth
 from catslam_ros.kernels import njit
+from catslam_ros.sensors.transports import is_zstd, unpacked, zstd_encoding
 
 _TYPES = {"16UC1": "u2", "mono16": "u2", "32FC1": "f4"}
 _HEADER = struct.Struct("<iff")
@@ -19,6 +20,8 @@ _PNG = b"\x89PNG"
 
 def encoding_of(message: Any) -> str:
     """Of a sensor_msgs/Image, or of the one that a CompressedImage holds."""
+    if is_zstd(message):
+        return zstd_encoding(message)
     return str(message.format.partition(";")[0] if hasattr(message, "format") else message.encoding)
 
 
@@ -38,6 +41,7 @@ def is_placeholder(message: Any) -> bool:
 
 def depth_values(message: Any) -> Array:
     """The uint16 or float32 pixels of a sensor_msgs/Image or CompressedImage."""
+    message = unpacked(message)
     is_compressed = hasattr(message, "format")
     try:
         return _decompressed(message) if is_compressed else _raw(message)

@@ -16,6 +16,7 @@ from catslam_ros.formats.colour import matched
 from catslam_ros.formats.image_files import check_size, read_colour, read_grey, to_8_bits
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo_info import CameraInfo
+from catslam_ros.sensors.transports import unpacked
 
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
@@ -42,6 +43,7 @@ def pose_of(message: Any) -> tuple[float, ...]:
 
 def grey_image(message: Any) -> Image:
     """Decode a sensor_msgs/Image or CompressedImage."""
+    message = unpacked(message)
     if hasattr(message, "format"):
         return _decompressed(message)
     check_size("the image", message.width, message.height)
@@ -67,6 +69,7 @@ def grey_image(message: Any) -> Image:
 
 def colour_image(message: Any, grey: Image) -> Image | None:
     """The RGB image of a message that decoded to `grey`, or None if it has no colour to read."""
+    message = unpacked(message)
     if hasattr(message, "format"):
         content = BytesIO(bytes(message.data))
         tile = _MOSAIC.match(message.format)

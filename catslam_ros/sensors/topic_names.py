@@ -1,12 +1,16 @@
 """The conventions of ROS for naming the topics and frames of cameras and odometry."""
 
+import re
+
 from catslam_ros.errors import CatslamError
 
-COMPRESSED, COMPRESSED_DEPTH = "/compressed", "/compressedDepth"
+COMPRESSED, COMPRESSED_DEPTH, ZSTD = "/compressed", "/compressedDepth", "/zstd"
+_ALIGNED_DEPTH = re.compile(r"\b(aligned_depth_to_\w+|depth_to_rgb)(/image_raw)?$")
+"""A RealSense's and an Azure Kinect's."""
 
 
 def without_transport(topic: str) -> str:
-    return topic.removesuffix(COMPRESSED).removesuffix(COMPRESSED_DEPTH)
+    return topic.removesuffix(COMPRESSED).removesuffix(COMPRESSED_DEPTH).removesuffix(ZSTD)
 
 
 def raw_images(namespace: str) -> str:
@@ -19,22 +23,31 @@ def image_topics(name: str) -> list[tuple[str, bool]]:
     A name may be a namespace or an image topic. Only the topics that exist can tell for sure.
     """
     name = name.rstrip("/")
-    if name.endswith(COMPRESSED):
+    if name.endswith((COMPRESSED, ZSTD)):
         return [(name, True)]
-    itself = [(name, False), (name, True), (name + COMPRESSED, True)]
-    within = [(raw_images(name), False), (raw_images(name) + COMPRESSED, True)]
+    itself = [(name, False), (name, True), *_transports(name, COMPRESSED)[1:]]
+    within = _transports(raw_images(name), COMPRESSED)
     if _leaf(name).startswith("infra"):  # A RealSense's
-        within += [(f"{name}/image_rect_raw", False), (f"{name}/image_rect_raw{COMPRESSED}", True)]
+        within += _transports(f"{name}/image_rect_raw", COMPRESSED)
     return itself + within if _is_image_topic(name) else within + itself
 
 
 def depth_topics(name: str) -> list[tuple[str, bool]]:
-    """The same for a depth camera's depth."""
+    """The same for a depth camera's depth.
+
+    A RealSense aligns its depth only if it is asked to, so the sensor's own depth comes last.
+    """
     name = name.rstrip("/")
     if name != without_transport(name):
         return [(name, True)]
-    topics = name, raw_images(name), f"{name}/image_rect_raw"
-    return [(topic + end, bool(end)) for topic in topics for end in ("", COMPRESSED_DEPTH)]
+    topics = [name, raw_images(name), f"{name}/image_rect_raw"]
+    if (own := _ALIGNED_DEPTH.sub("depth", name)) != name:
+        topics += [f"{own}/image_rect_raw", raw_images(own)]
+    return [choice for topic in topics for choice in _transports(topic, COMPRESSED_DEPTH)]
+
+
+def _transports(topic: str, compressed: str) -> list[tuple[str, bool]]:
+    return [(topic, False), (topic + ZSTD, True), (topic + compressed, True)]
 
 
 def info_topic(image_topic: str) -> str:
@@ -61,7 +74,8 @@ def stereo_sides(name: str) -> list[str]:
         if len(sides) != 2 or not all(sides) or sides[0] == sides[1]:
             raise CatslamError(f"ros.stereo cannot be '{name}'; give two topics as LEFT,RIGHT")
         return sides
-    if right_of(name) != name and (name.endswith(("left", "infra1")) or _is_image_topic(name)):
+    is_side = name.endswith(("left", "left_ir", "infra1"))
+    if right_of(name) != name and (is_side or _is_image_topic(name)):
         return [name, right_of(name)]
     return [f"{name}/left", f"{name}/right"] if name else []
 

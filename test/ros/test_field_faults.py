@@ -14,6 +14,7 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, LaserScan
 from std_srvs.srv import Trigger
+from support.made_recordings import zstd_data
 from support.made_robot import (
     LENS,
     MOUNT,
@@ -216,7 +217,12 @@ def test_every_encoding_gives_the_words_of_mono8(ros, driving):
 
 @pytest.mark.parametrize(
     ("name", "topic"),
-    [("", "/image_raw/compressed"), ("/image_color", "/image_color"), ("/rgb", "/rgb/compressed")],
+    [
+        ("", "/image_raw/compressed"),
+        ("", "/image_raw/zstd"),
+        ("/image_color", "/image_color"),
+        ("/rgb", "/rgb/compressed"),
+    ],
 )
 def test_a_camera_is_found_by_namespace_or_topic_raw_or_compressed(ros, robot, name, topic):
     def send(step):
@@ -224,6 +230,8 @@ def test_a_camera_is_found_by_namespace_or_topic_raw_or_compressed(ros, robot, n
         if topic.endswith("compressed"):
             data = array.array("B", cv2.imencode(".png", view(step))[1].tobytes())
             message = CompressedImage(header=message.header, format="png", data=data)
+        elif topic.endswith("zstd"):
+            message = CompressedImage(header=message.header, format="zstd", data=zstd_data(message))
         robot.send_info()
         robot.send_odometry(step)
         robot.send(robot.camera + topic, message)
@@ -233,6 +241,13 @@ def test_a_camera_is_found_by_namespace_or_topic_raw_or_compressed(ros, robot, n
     ros.reconfigure(NODE, robot.settings(ros__cameras=[robot.camera + name]))
     robot.drive(lambda: robot.described and robot.keyframes[-1].rig == (LENS,), send)
     assert len(robot.keyframes[-1].words) > 50
+
+
+def test_a_camera_that_is_only_video_gets_the_command_that_unpacks_it(ros, robot):
+    images = f"/{robot.camera}/image_raw"
+    robot.publisher(CompressedImage, f"{images}/theora")  # Its own type is not installed.
+    ros.reconfigure(NODE, robot.settings())
+    ros.wait_for(lambda: ros.named(NODE, f"-r in/theora:={images}/theora -r out:={images}`"))
 
 
 def test_odometry_comes_from_tf_and_is_carried_to_the_base(ros, robot):

@@ -11,6 +11,7 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CompressedImage, Image
+from support.made_recordings import zstd_data
 from support.made_robot import (
     BASELINE_M,
     FOCAL_PX,
@@ -167,9 +168,9 @@ def test_a_pair_may_have_any_two_names(ros, robot, setting, names):
     assert_tracks(robot, send)
 
 
-def start_depth(robot, **more):
+def start_depth(robot, name="depth", **more):
     robot.mount(robot.camera)
-    settings = robot.settings(ros__depth=f"{robot.name}/depth", ros__base_frame=robot.base, **more)
+    settings = robot.settings(ros__depth=f"{robot.name}/{name}", ros__base_frame=robot.base, **more)
     assert robot.ros.reconfigure(NODE, settings)
 
 
@@ -189,7 +190,10 @@ def send_depth(robot, step, value=1000 * WALL_M, form="16UC1", lens=LENS, frame=
         return
     message = Image(header=header, height=lens.height, width=lens.width, encoding=form)
     message.step, message.data = values[0].nbytes, values.tobytes()
-    robot.send(f"{name}/image_raw", message)
+    if form == "zstd":
+        message.encoding = "16UC1"
+        message = CompressedImage(header=header, format=form, data=zstd_data(message))
+    robot.send(f"{name}/image_raw" + "/zstd" * (form == "zstd"), message)
 
 
 @pytest.mark.parametrize(
@@ -198,8 +202,9 @@ def send_depth(robot, step, value=1000 * WALL_M, form="16UC1", lens=LENS, frame=
         {"late_ns": -STEP_NS * 4 // 10},
         {"form": "32FC1", "value": WALL_M, "lens": LENS.scaled(120, 80)},
         {"form": "png"},
+        {"form": "zstd"},
     ],
-    ids=["16UC1 and early", "32FC1 and smaller", "compressedDepth"],
+    ids=["16UC1 and early", "32FC1 and smaller", "compressedDepth", "zstd"],
 )
 def test_registered_depth_gives_metres(ros, robot, how):
     start_depth(robot)
@@ -208,12 +213,15 @@ def test_registered_depth_gives_metres(ros, robot, how):
     assert_tracks(robot, send)
 
 
-def test_depth_from_a_frame_and_a_lens_of_its_own(ros, robot):
+@pytest.mark.parametrize("named", ["depth", "aligned_depth_to_color/image_raw"])
+def test_depth_from_a_frame_and_a_lens_of_its_own(ros, robot, named):
+    """It also stands in for aligned depth that the driver was not asked for."""
     lens, frame = replace(LENS.scaled(100, 100), focal_px=(60.0, 60.0)), f"{robot.name}/depth"
     robot.mount(frame, (0, 0, 0.4, 0, 0, 0, 1), robot.camera)
-    start_depth(robot)
+    start_depth(robot, named)
     send = partial(send_depth, robot, value=1000 * (WALL_M - 0.4), lens=lens, frame=frame)
     robot.drive(lambda: len(robot.track) > 3, send)
+    assert not ros.said(NODE, "taken to be registered")
     assert_tracks(robot, send)
 
 

@@ -1,10 +1,13 @@
+import gzip
 from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
+from support.made_recordings import zstd_data
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.zstd import zstd
 from catslam_ros.sensors.messages import colour_image, grey_image
 
 GREY = np.random.default_rng(0).integers(0, 256, (12, 16), np.uint8)
@@ -68,6 +71,20 @@ def test_a_bayer_camera_s_jpeg_is_already_grey():
 def test_compressed_images(pixels):
     message = SimpleNamespace(format="png", data=cv2.imencode(".png", pixels)[1].ravel())
     assert np.array_equal(grey_image(message), GREY)
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, zstd.compress])
+def test_the_zstd_transport_whole_cut_and_overlong(compress):
+    colour = np.dstack([GREY, GREY // 2, 255 - GREY])
+    raw = image("bgr8", colour, padding=5)
+    data, grey = zstd_data(raw, compress), grey_image(raw)
+    message = SimpleNamespace(format="zstd", data=data)
+    assert np.array_equal(grey_image(message), grey)
+    assert np.array_equal(colour_image(message, grey), colour[..., ::-1])
+    raw.data *= 1000
+    for damaged in b"", data[:18], data[:-3], data[:21] + data[24:], zstd_data(raw, compress):
+        with pytest.raises(CatslamError, match="cannot decode a 'zstd'"):
+            grey_image(SimpleNamespace(format="zstd", data=damaged))
 
 
 def test_jpeg_whole_and_cut():

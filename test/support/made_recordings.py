@@ -1,17 +1,21 @@
 """A tiny robot with every kind of sensor, and bags made or altered for tests."""
 
+import gzip
+import struct
 from dataclasses import replace
 
 import numpy as np
 from rosbags.rosbag2 import Reader, StoragePlugin, Writer
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records import Frame, OdometrySample, Sensors, StereoFrame
 
+THEORA = "theora_image_transport/msg/Packet"
 STORE = get_typestore(Stores.ROS2_JAZZY)
+STORE.register(get_types_from_msg("std_msgs/Header header\nuint8[] data", THEORA))
 START_NS, TICK_NS = 10**18, 10**8
 LEFT = Camera(
     64, 48, "pinhole", (50.0, 50.0), (32.0, 24.0), mount=(0.2, 0, 1, *LOOKING_FORWARD[3:])
@@ -68,3 +72,10 @@ def write_messages(path, rows, storage=StoragePlugin.MCAP, compression=None):
                 connections[topic] = writer.add_connection(topic, kind, typestore=STORE)
             writer.write(connections[topic], logged_ns, STORE.serialize_cdr(message, kind))
     return path
+
+
+def zstd_data(message, compress=gzip.compress):
+    """What image_transport's `zstd` makes of an Image. On Jazzy and Kilted that holds gzip."""
+    fields = message.height, message.width, message.is_bigendian, message.step
+    name = message.encoding.encode()
+    return struct.pack("<IIBII", *fields, len(name)) + name + compress(bytes(message.data))

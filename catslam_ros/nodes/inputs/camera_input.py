@@ -9,7 +9,7 @@ from sensor_msgs import msg
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.sensors import depth_messages, messages, topic_names
+from catslam_ros.sensors import depth_messages, messages, topic_names, transports
 from catslam_ros.sensors.calibration import CameraStream
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sensors.frames import Mount
@@ -33,7 +33,7 @@ class CameraInput:
         self.frame = ""
         self.size: tuple[int, int] | None = None
         """The width and height of the last image that could be decoded."""
-        self._info: msg.CameraInfo | None = None
+        self._info_by_topic: dict[str, msg.CameraInfo] = {}
         self._last: Image | None = None
         self._last_ns = 0
         self._was_unstamped = False
@@ -56,6 +56,7 @@ class CameraInput:
         self._infos = self._node.take_input(
             msg.CameraInfo, self.info_topic, self._on_info, 1, optional=True, lazy=True
         )
+        self._node.on_each_report(self._check_for_video)
 
     @property
     def topic(self) -> str:
@@ -69,7 +70,8 @@ class CameraInput:
         """What has been heard so far, which must include an image."""
         assert self.size
         self._follow_images()
-        info = messages.camera_info(self._info) if self._info else None
+        heard = self._info_by_topic.get(self.info_topic)
+        info = messages.camera_info(heard) if heard else None
         return CameraStream(
             self.name, self.topic, self.frame, self.size, self.info_topic, info, mount
         )
@@ -113,4 +115,14 @@ class CameraInput:
         self._infos.choices = [(msg.CameraInfo, self.info_topic)]
 
     def _on_info(self, message: msg.CameraInfo) -> None:
-        self._info = message
+        self._info_by_topic[self._infos.topic] = message
+
+    def _check_for_video(self) -> None:
+        """A bag that is played may hold a camera only as video."""
+        node = self._node
+        if self.size or node.count_publishers(self.topic):
+            return
+        for transport in transports.VIDEO_TRANSPORTS.values():
+            if node.count_publishers(video := f"{self.topic}/{transport}"):
+                command = transports.republish_command(video, transport)
+                node.health.warn(video, f"{video} is video, which cannot be read; run {command}")

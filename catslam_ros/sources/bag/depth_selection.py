@@ -28,10 +28,9 @@ def shows_depth(topic: Topic) -> bool:
 
 
 def depth_cameras(
-    bag: BagSurvey, images: list[Topic], depths: list[Topic]
+    everything: list[Topic], images: list[Topic], depths: list[Topic]
 ) -> dict[str, list[Topic]]:
-    """Each device's best image and depth, by its namespace. An empty list allows any in the bag."""
-    everything = bag.of_type(*IMAGES)
+    """Each device's best image and depth, by its namespace. An empty list allows `everything`."""
     found = [topic for topic in everything if is_depth(topic)]
     views = [topic for topic in everything if topic not in found + depths]
     devices: dict[str, list[list[Topic]]] = {}
@@ -66,7 +65,7 @@ def _merit(pair: list[Topic]) -> tuple[bool, ...]:
     name = _within(image, _root(image, depth))
     return (
         not image.fault and not depth.fault,
-        not re.search(r"infra|\bir\b", name),
+        not re.search(r"infra|(\b|_)ir\b", name),
         "right" not in name,
         image.frame == depth.frame,
         bool(re.search("rgb|color", name)) and "gray" not in name,

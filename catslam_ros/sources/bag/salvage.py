@@ -6,7 +6,6 @@ import bz2
 import shutil
 import sqlite3
 import struct
-import sys
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from io import BytesIO
@@ -16,12 +15,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import lz4.frame
 
+from catslam_ros.formats.zstd import zstd
 from catslam_ros.sources.bag.sqlite_pages import message_rows
-
-if sys.version_info >= (3, 14):
-    from compression import zstd as zstd
-else:
-    from backports import zstd as zstd
 
 _MCAP_MAGIC, _ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
 _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 3, 4, 5, 6

@@ -12,6 +12,7 @@ from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.mounts import given_mounts
 from catslam_ros.sources.bag import depth_selection
+from catslam_ros.sources.bag.image_streams import image_streams, video_faults
 from catslam_ros.sources.bag.survey import (
     CAMERA_INFO,
     CLOUD,
@@ -52,9 +53,11 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
         if not (depths := [images[name] for name in names if name in images][:1]):
             choices = (name for name, topic in images.items() if depth_selection.is_depth(topic))
             raise _absent(bag, "ros.depth", ros.depth, choices)
-    devices = list(depth_selection.depth_cameras(bag, rig[:1], depths).values())
+    streams = image_streams(bag, rig + depths)
+    devices = list(depth_selection.depth_cameras(streams, rig[:1], depths).values())
     if not devices:
         if depths:
+            _refuse_video(bag)
             raise _ambiguous(bag, "images", images, "ros.cameras")
         return None
     if len({re.sub("[0-9]+", "0", image.name) for image, _ in devices}) > 1:
@@ -75,12 +78,16 @@ def _named_rig(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
 def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]]:
     """The images that recognise places, and a stereo camera's left and right or none."""
     found = _cameras(bag)
+    if not found:
+        _refuse_video(bag)
     if not bag.of_type(*IMAGES):
         raise CatslamError(f"{bag.path} has no Image or CompressedImage topic; record a camera")
     rig = _named_rig(bag, ros)
     stereo = _stereo(bag, ros, rig)
     if rig:
         return rig, stereo
+    for topic, fault in video_faults(bag).items():
+        log.warning("%s is not used: %s", topic, fault)
     others = {name: topic for name, topic in found.items() if topic not in stereo}
     if usual := others.get(_DEFAULTS.cameras[0]):
         return [usual], stereo
@@ -104,6 +111,7 @@ def _stereo(bag: BagSurvey, ros: RosConfig, rig: list[Topic]) -> list[Topic]:
             return pairs[ros.stereo.strip("/")]
         sides = topic_names.stereo_sides(ros.stereo)
         if sides[0] == f"{ros.stereo}/left" and not all(_find_camera(bag, side) for side in sides):
+            _refuse_video(bag, ros.stereo)
             raise _absent(bag, "ros.stereo", ros.stereo, pairs)
         return [_camera(bag, side, "ros.stereo") for side in sides]
     named = set(map(_namespace, rig))
@@ -127,9 +135,9 @@ def _calibrated_pair(bag: BagSurvey, cameras: dict[str, Topic]) -> dict[str, lis
 def _cameras(bag: BagSurvey) -> dict[str, Topic]:
     """By namespace, or by topic where a namespace has several images and none is `image_raw`."""
     spaces: dict[str, dict[str, Topic]] = defaultdict(dict)
-    for topic in bag.of_type(*IMAGES):
+    for topic in image_streams(bag):
         if not depth_selection.shows_depth(topic):
-            spaces[_namespace(topic)].setdefault(_plain(topic), topic)
+            spaces[_namespace(topic)][_plain(topic)] = topic
     found = {}
     for space, images in spaces.items():
         if space and len(images) == 1:
@@ -143,8 +151,16 @@ def _cameras(bag: BagSurvey) -> dict[str, Topic]:
 
 def _camera(bag: BagSurvey, name: str, setting: str) -> Topic:
     if (topic := _find_camera(bag, name)) is None:
+        _refuse_video(bag, name)
         raise _absent(bag, setting, name, _names(bag.of_type(*IMAGES)))
     return topic
+
+
+def _refuse_video(bag: BagSurvey, name: str = "") -> None:
+    """If a camera under this name was recorded only as video, that is why it was not found."""
+    for topic, fault in video_faults(bag).items():
+        if f"{topic}/".startswith(f"/{name.strip('/')}/" if name else "/"):
+            raise CatslamError(f"{topic} in {bag.path} cannot be used: {fault}")
 
 
 def _find_camera(bag: BagSurvey, name: str) -> Topic | None:

@@ -19,7 +19,8 @@ from rosbags.typesys import Stores, get_typestore
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import entries
 from catslam_ros.formats.yaml_files import read_yaml
-from catslam_ros.sources.bag.salvage import Record, salvage, write_ahead_log, zstd
+from catslam_ros.formats.zstd import zstd
+from catslam_ros.sources.bag.salvage import Record, salvage, write_ahead_log
 
 log = logging.getLogger(__name__)
 

@@ -78,6 +78,12 @@ DRIVERS = {
         /ir/image_raw depth mono16
         /body_index_map/image_raw depth mono8
         /points2 depth cloud""",
+    "orbbec": """
+        */camera/color/image_raw color rgb8
+        */camera/depth/image_raw depth 16UC1
+        /camera/left_ir/image_raw left_ir mono8
+        /camera/right_ir/image_raw right_ir mono8
+        /camera/depth/points depth cloud""",
     "kinect, as TUM recorded it": """
         */camera/rgb/image_color rgb rgb8
         */camera/depth/image rgb 32FC1
@@ -108,18 +114,32 @@ def message_of(samples, kind, header):
     if kind in PIXELS:
         fields = {"step": PIXELS[kind][0].nbytes, "data": PIXELS[kind].ravel().view("u1")}
         return replace(samples["/stereo/left/image_raw"], header=header, encoding=kind, **fields)
+    if kind == "theora":
+        return made.STORE.types[made.THEORA](header, np.zeros(9, "u1"))
     form, data = "jpeg", cv2.imencode(".jpg", PIXELS["rgb8"])[1]
     if kind == "png":
         form, data = "16UC1; compressedDepth", cv2.imencode(".png", PIXELS["16UC1"])[1]
         data = np.r_[np.zeros(12, "u1"), data.ravel()]
+    elif kind.startswith("zstd:"):
+        raw = message_of(samples, kind.removeprefix("zstd:"), header)
+        form, data = "zstd", np.frombuffer(made.zstd_data(raw), "u1")
+    elif kind.startswith("jpeg:"):  # cv_bridge cannot convert 16UC1, and the message goes empty.
+        form = f"{kind.removeprefix('jpeg:')}; jpeg compressed mono8"
+        data = data[:0] if "16UC1" in kind else data
+    elif kind == "avif":
+        form, data = kind, np.zeros(9, "u1")
     return made.STORE.types["sensor_msgs/msg/CompressedImage"](header, form, data.ravel())
+
+
+def rows_of(listing):
+    return [line.strip(" *").split() for line in listing.splitlines() if line.strip()]
 
 
 @pytest.fixture
 def opened(samples, tmp_path_factory):
     def open_listing(listing, late_ms=None, tx=None, **ros):
         """`late_ms` and `tx`, which is P[3], are by frame."""
-        lines = [line.strip(" *").split() for line in listing.splitlines() if line.strip()]
+        lines = rows_of(listing)
         info, static = samples["/stereo/left/camera_info"], samples["/tf_static"]
         link = next(t for t in static.transforms if t.child_frame_id == "stereo_left")
         links = [replace(link, child_frame_id=frame) for frame in {line[1] for line in lines}]
@@ -131,7 +151,7 @@ def opened(samples, tmp_path_factory):
                 header = replace(info.header, stamp=stamp, frame_id=frame)
                 rows.append((topic, message_of(samples, kind, header)))
                 if kind != "cloud":
-                    space = topic.partition("/compressed")[0].rpartition("/")[0]
+                    space = topic.rsplit("/", 1 if kind in PIXELS else 2)[0]
                     p = np.r_[info.p[:3], (tx or {}).get(frame, 0), info.p[4:]]
                     rows.append((f"{space}/camera_info", replace(info, header=header, p=p)))
         config = Config().updated({f"ros.{name}": value for name, value in ros.items()})
@@ -160,6 +180,72 @@ def test_the_image_and_its_depth_are_found_and_the_cloud_is_not_used_again(opene
     assert not caplog.text
 
 
+def with_transports(listing, kept="raw compressed compressedDepth theora zstd avif"):
+    """As `ros2 bag record -a` has it. Each plugin sends what it can of each image."""
+    lines = []
+    for topic, frame, kind in rows_of(listing):
+        forms = {"zstd": f"zstd:{kind}", "avif": "avif"}
+        forms |= {"theora": "theora"} if kind.endswith("8") else {"compressedDepth": "png"}
+        forms |= {} if kind == "32FC1" else {"compressed": f"jpeg:{kind}"}
+        if "raw" in kept or kind == "cloud":
+            lines.append(f"{topic} {frame} {kind}")
+        if kind != "cloud":
+            lines += [f"{topic}/{n} {frame} {f}" for n, f in forms.items() if n in kept.split()]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("driver", [name for name in DRIVERS if "compressed" not in name])
+@pytest.mark.parametrize("end", ["", "/zstd"])
+def test_every_transport_may_be_recorded_beside_each_image(opened, caplog, driver, end):
+    kept = "compressed compressedDepth theora zstd avif" + " raw" * (not end)
+    recording = opened(with_transports(DRIVERS[driver], kept))
+    image, depth = (word[1:] + end for word in DRIVERS[driver].split() if word[0] == "*")
+    assert (recording.chosen["cameras"], recording.chosen["depth"]) == ([image], [depth])
+    seen = [(pair.left[0, 0], pair.right[0, 0]) for pair in events(recording)]
+    assert seen == [(90, pytest.approx(1.5))] * 4
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(("kept", "end"), [("raw zstd compressed", ""), ("zstd theora", "/zstd")])
+def test_a_transport_is_no_camera_of_its_own(opened, caplog, kept, end):
+    alone = with_transports("/usb/image_raw a rgb8", kept)
+    for recording in opened(alone), opened(alone, cameras=["usb"]):
+        assert recording.chosen["cameras"] == [f"/usb/image_raw{end}"]
+        assert recording.rig[0].calibrated
+    pair = with_transports("/left/image_rect a mono8\n/right/image_rect b mono8", kept)
+    chosen = opened(pair, tx={"b": -2.5}).chosen["stereo"]
+    assert chosen == [f"/left/image_rect{end}", f"/right/image_rect{end}"]
+    assert not caplog.text
+
+
+def test_depth_is_not_taken_from_its_jpeg_and_a_named_transport_is_obeyed(opened):
+    listing = "/cam/color/image_raw a rgb8\n/cam/depth/image_raw a mono16"
+    chosen = opened(with_transports(listing, "compressed compressedDepth")).chosen
+    assert chosen["depth"] == ["/cam/depth/image_raw/compressedDepth"]
+    chosen = opened(with_transports(listing), cameras=["/cam/color/image_raw/compressed"]).chosen
+    assert chosen["cameras"] == ["/cam/color/image_raw/compressed"]
+    assert chosen["depth"] == ["/cam/depth/image_raw"]
+
+
+def test_a_camera_that_is_only_video_gets_the_command_that_unpacks_it(opened, caplog):
+    video, other = "/usb/image_raw/theora a theora", "\n/rear/image_raw b mono8"
+    command = "in_transport:=theora .* -r in/theora:=/usb/image_raw/theora -r out:=/usb/image_raw`"
+    for listing, settings in (
+        (video, {}),
+        (video + "\n/usb/depth/image_raw a 16UC1", {}),
+        (video + other, {"cameras": ["usb"]}),
+    ):
+        with pytest.raises(CatslamError, match=command):
+            opened(listing, **settings)
+    assert opened(video + other).chosen["cameras"] == ["/rear/image_raw"]
+    assert "/usb/image_raw/theora is not used" in caplog.text
+
+
+def test_aligned_depth_that_was_never_switched_on_gives_way_to_the_sensors_own(opened):
+    chosen = opened(REALSENSE, depth="/camera/camera/aligned_depth_to_color/image_raw").chosen
+    assert chosen["depth"] == ["/camera/camera/depth/image_rect_raw"]
+
+
 def test_depth_may_be_up_to_half_a_frame_late(opened):
     pairs = events(opened(REALSENSE, late_ms={"depth": 45}))
     assert [pair.lag_ns for pair in pairs] == [45 * MS] * 4
@@ -185,6 +271,7 @@ def test_two_depth_cameras_are_not_guessed_between(opened):
     [
         ("/camera/infra1/image_rect_raw", "/camera/infra2/image_rect_raw", ""),
         ("/camera/infra1/image_rect_raw", "/camera/infra2/image_rect_raw", "camera/infra1"),
+        ("/camera/left_ir/image_raw", "/camera/right_ir/image_raw", "/camera/left_ir"),
         ("/port/image_rect", "/starboard/image_rect", ""),
         ("/port/image_rect", "/starboard/image_rect", "/port/image_rect,starboard"),
     ],
