@@ -24,6 +24,8 @@ ROS_MODELS: dict[str, Model] = {
     PANORAMA_MODEL: "panorama",
 }
 _DISTORTION_COUNTS = {"pinhole": (4, 5, 8, 12, 14), "fisheye": (4,)}
+BASELINE_TOLERANCE = 0.1
+"""TF often holds the nominal baseline, which may differ from the calibrated one by this share."""
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,17 @@ def camera_from_info(
         )
     fx, _, cx, _, fy, cy, *_ = map(float, info.k)
     distortion = tuple(map(float, info.d)) if any(info.d) else ()
+    if model == "fisheye":
+        distortion = _fisheye_coefficients(distortion)
     size = int(info.width), int(info.height)
     return checked(Camera(*size, model, (fx, fy), (cx, cy), distortion, mount), where)
+
+
+def _fisheye_coefficients(d: tuple[float, ...]) -> tuple[float, ...]:
+    """k1 to k4. Orbbec keeps a pinhole's order, k1 k2 p1 p2 k3 k4 k5 k6, and others pad with 0."""
+    if len(d) == 8 and not any(d[2:4] + d[6:]):
+        return d[:2] + d[4:6]
+    return d if any(d[4:]) else d[:4]
 
 
 def info_from_camera(camera: Camera) -> CameraInfo:
@@ -144,7 +155,8 @@ def stereo_from_infos(
 ) -> StereoCamera:
     """The camera of the raw images. `mount` is the left optical frame's, as in `Camera`.
 
-    `tf_baseline_m` is the right optical frame's x in the left's. It serves only if P gives none.
+    `tf_baseline_m` is the right optical frame's x in the left's. It checks P's baseline, and
+    serves if P gives none.
     """
     left_camera, right_camera = _camera(left, "left", mount), _camera(right, "right", mount)
     offset = poses.compose(np.eye(3), (_baseline_m(left, right, tf_baseline_m), 0, 0))
@@ -179,13 +191,31 @@ def _rectified_from_raw(info: CameraInfo) -> Pose:
 
 def _baseline_m(left: CameraInfo, right: CameraInfo, tf_baseline_m: float | None) -> float:
     left_tx, right_tx = float(left.p[3]), float(right.p[3])
-    baseline_m = float(left_tx / left.p[0] - right_tx / right.p[0])
+    baseline_m = 0.0 if left_tx == right_tx else float(left_tx / left.p[0] - right_tx / right.p[0])
+    # A RealSense stamps both sides with one frame, and then TF says nothing.
+    on_tf_m = tf_baseline_m if tf_baseline_m and abs(tf_baseline_m) >= MIN_BASELINE_M else 0.0
     swap = "the cameras are swapped; exchange the left and right topics or files"
-    if left_tx < 0 and baseline_m < 0 and left_tx != right_tx:
-        raise CatslamError(f"the left CameraInfo has a right camera's P[3], {left_tx:g}: {swap}")
-    fix = "set it to -fx times the baseline in metres"
-    if baseline_m >= MIN_BASELINE_M and left_tx != right_tx:
+    if on_tf_m < 0:
+        raise CatslamError(
+            f"TF puts the right camera on the left, by {-on_tf_m:.3f} m: either TF is wrong, so "
+            f"correct it or overrule it with ros.mounts, or {swap}"
+        )
+    if left_tx < 0 and baseline_m < 0:
+        if right_tx or not on_tf_m:
+            raise CatslamError(
+                f"the left CameraInfo has a right camera's P[3], {left_tx:g}: {swap}. If they are "
+                "not, as with depthai-ros, publish TF between them or move P[3] to the right one"
+            )
+        baseline_m = -baseline_m  # depthai-ros measures from the right camera.
+    if baseline_m >= MIN_BASELINE_M:
+        if on_tf_m and abs(on_tf_m / baseline_m - 1) > BASELINE_TOLERANCE:
+            _log.warning(
+                "P[3] gives a baseline of %.4f m, which is used, but TF has %.4f m; "
+                "correct the wrong one, since the baseline scales every distance",
+                *(baseline_m, on_tf_m),
+            )
         return baseline_m
+    fix = "set it to -fx times the baseline in metres"
     if right_tx == 0:
         fault, fix = "is zero", f"calibrate the cameras as a pair, or {fix}"
     elif right_tx == left_tx:
@@ -195,9 +225,7 @@ def _baseline_m(left: CameraInfo, right: CameraInfo, tf_baseline_m: float | None
     else:
         fault = f"is {right_tx:g}, which makes the baseline {1e3 * baseline_m:.2g} mm"
     fault = f"the right CameraInfo's P[3] {fault}"
-    if tf_baseline_m is None or not abs(tf_baseline_m) >= MIN_BASELINE_M:
+    if not on_tf_m:
         raise CatslamError(f"{fault}; {fix}")
-    if tf_baseline_m < 0:
-        raise CatslamError(f"{fault}, and TF puts the right camera on the left: {swap}")
-    _log.warning("%s, so TF's baseline of %.4f m is used; %s", fault, tf_baseline_m, fix)
-    return tf_baseline_m
+    _log.warning("%s, so TF's baseline of %.4f m is used; %s", fault, on_tf_m, fix)
+    return on_tf_m

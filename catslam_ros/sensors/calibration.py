@@ -83,6 +83,7 @@ class Calibration:
             bool(base)
             and all(camera.info for camera in (*stereo, *cameras))
             and all(self._image_from_depth(stereo[0], c) for c in stereo if c.is_depth)
+            and not self._awaits_sides(stereo)
             and all(
                 camera.mount or self._frames.mount(base, camera.frame, jointed=True)
                 for camera in (*stereo[:1], *cameras)
@@ -146,6 +147,12 @@ class Calibration:
             None if camera.mount else self.moved_mount(camera.frame, stamp_ns, epoch)
             for camera in cameras
         )
+
+    def _awaits_sides(self, stereo: Sequence[CameraStream]) -> bool:
+        """Only TF tells depthai-ros's negative P[3] on the left from exchanged cameras."""
+        if not stereo or stereo[1].is_depth or not (info := stereo[0].info):
+            return False
+        return info.p[3] < 0 and not self._frames.mount(stereo[0].frame, stereo[1].frame)
 
     def _camera_mount(
         self, base: str, camera: CameraStream, anchor: tuple[str, Mount] | None
@@ -212,6 +219,8 @@ class Calibration:
                     f"stereo needs a calibrated CameraInfo of each side, and {fault}; publish both"
                 )
             between = self._frames.mount(left.frame, right.frame)
+            if left.mount and between and between[0] < 0:  # ros.mounts overrules a wrong TF.
+                between = None
             given = ours, theirs, mount, between[0] if between else None
             if self._last_stereo is None or self._last_stereo[0] != given:
                 self._last_stereo = given, stereo_from_infos(*given)

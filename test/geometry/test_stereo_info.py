@@ -8,7 +8,12 @@ import yaml
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
-from catslam_ros.geometry.stereo_info import CameraInfo, checked, stereo_from_infos
+from catslam_ros.geometry.stereo_info import (
+    CameraInfo,
+    camera_from_info,
+    checked,
+    stereo_from_infos,
+)
 
 
 def info(tx):
@@ -28,6 +33,35 @@ def test_rectified_infos_need_no_rectifying(left_tx):
     camera = stereo_from_infos(info(left_tx), info(left_tx - 60), LOOKING_FORWARD, 0.5)
     assert camera.baseline_m == pytest.approx(0.12)
     assert camera.rectified is camera.left
+
+
+def test_depthai_puts_the_baseline_on_the_left_camera_and_tf_tells_it_from_a_swap(caplog):
+    camera = stereo_from_infos(info(-37.4), info(0), LOOKING_FORWARD, 0.075)
+    assert camera.right.mount[:3] == pytest.approx((0, -0.0748, 0))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("txs", "tf_baseline_m", "is_named"),
+    [((0, -60), 0.125, False), ((0, -60), 0.0, False), ((0, -60), 0.075, True),
+     ((0, -120), 0.12, True), ((-60, 0), 0.24, True)],
+)  # fmt: skip
+def test_a_baseline_that_tf_contradicts_is_named(caplog, txs, tf_baseline_m, is_named):
+    camera = stereo_from_infos(*map(info, txs), LOOKING_FORWARD, tf_baseline_m)
+    assert camera.baseline_m == pytest.approx(-sum(txs) / 500)
+    assert (f"but TF has {tf_baseline_m:.4f} m" in caplog.text) == is_named
+
+
+@pytest.mark.parametrize(
+    "d",
+    [(0.1, 0.2, 0, 0, 0.3, 0.4, 0, 0), (0.1, 0.2, 0.3, 0.4, 0), (0.1, 0.2, 0.3, 0.4, 0, 0, 0, 0)],
+    ids=["in Orbbec's order", "padded to 5", "padded to 8"],
+)
+def test_a_fisheye_may_have_spare_zeros(d):
+    given = replace(info(0), distortion_model="equidistant", d=d)
+    assert camera_from_info(given, "").distortion == (0.1, 0.2, 0.3, 0.4)
+    with pytest.raises(CatslamError, match=f"cannot have {len(d)} coefficients"):
+        camera_from_info(replace(given, d=np.add(d, 0.01)), "")
 
 
 def test_a_real_calibration_agrees_with_its_own_projection_matrices(data):
@@ -61,7 +95,9 @@ def test_a_real_file_without_a_baseline_needs_tf(data, caplog):
         (info(-60), info(-60), None, "equals the left's"),
         (info(0), info(60), None, "wrong sign.*-fx times the baseline"),
         (info(0), info(-0.12), None, "baseline 0.24 mm"),
-        (info(-60), info(0), 0.12, "swapped"),
+        (info(-60), info(0), -0.12, "swapped"),
+        (info(-60), info(0), None, "swapped; exchange.*depthai-ros.*publish TF"),
+        (info(0), info(-60), -0.12, "TF puts the right camera on the left"),
         (info(0), info(0), -0.12, "TF puts the right camera on the left"),
         (replace(info(0), k=(0,) * 9), info(-60), None, "left CameraInfo has no focal length"),
         (info(0), replace(info(-60), r=(0,) * 9), None, "not a rotation"),

@@ -115,6 +115,13 @@ def test_a_bad_baseline_is_named_and_tfs_is_used(ros, robot, tx, cause):
     assert_tracks(robot, send)
 
 
+def test_an_oak_has_its_baseline_on_the_left(ros, robot):
+    start(robot)
+    send = partial(robot.send_pair, tx=(-FOCAL_PX * BASELINE_M, 0.0))
+    robot.drive(lambda: robot.track, send, most=200)
+    assert_tracks(robot, send)
+
+
 def test_a_bad_baseline_with_no_tf_is_refused_until_it_is_mended(ros, robot):
     robot.stereo += "2"
     start(robot, ros__mounts=[f"{robot.stereo} 0 0 0 0 0 0"])

@@ -225,6 +225,18 @@ def test_given_mounts_replace_the_transforms(rows, opened, caplog):
         opened(rows, mounts=["stereo/right 0 0 0 0 0 0"])
 
 
+def test_an_oak_pair_is_read_and_is_refused_if_its_topics_are_exchanged(rows, opened):
+    for topic, message in rows:
+        if topic.startswith("/stereo") and topic.endswith("info"):
+            message.p = np.r_[message.p[:3], -6 * ("left" in topic), message.p[4:]]
+    assert opened(rows).sensors.stereo.baseline_m == pytest.approx(0.12)
+    exchanged = {"stereo": "stereo/right,stereo/left", "cameras": ["camera_0"]}
+    with pytest.raises(CatslamError, match="TF puts the right camera on the left"):
+        opened(rows, **exchanged)
+    placed = opened(rows, mounts=["stereo/right 0 0 1 0 0 0"], **exchanged)  # It overrules TF.
+    assert placed.sensors.stereo.baseline_m == pytest.approx(0.12)
+
+
 def test_missing_mounts_are_named(rows, opened, caplog):
     recording = opened(without(rows, "tf_static"))
     assert recording.sensors.lasers == ()
