@@ -62,7 +62,7 @@ class Truth:
 
 def read_truth(path: Path) -> Truth:
     if path.suffix.lower() in SUFFIXES and path.is_file():
-        if (image := read_grey(path)) is None:
+        if (image := read_grey(path, tone=np.asarray)) is None:
             raise CatslamError(f"{path} cannot be decoded; save the matrix as a PNG")
         return _matrix(path, image > image.max() / 2)
     lines = [line.partition("#")[0] for line in text.read_text(path).split("\n")]

@@ -1,13 +1,12 @@
 """Finding and decoding image files, and the times.txt beside them.
 
 Pillow decodes, since it reads a size without the pixels and reports a truncated file. OpenCV
-would fill the rest with grey and write to stderr.
+would fill the rest with grey and write to stderr, so it decodes only 16-bit colour.
 """
 
 import logging
 import re
 import warnings
-from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.colour import matched
 from catslam_ros.formats.text import SECOND_NS, Table, read_table
+from catslam_ros.formats.tone_mapping import ToneMap, tone_maps
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.records import Colour
 
@@ -60,11 +60,15 @@ class ImageFiles:
         for camera, paths in zip(self.rig, self.files, strict=True):
             _check_sizes(paths, (camera.width, camera.height), camera.calibrated)
 
-    def read(self, wanted: range, on_corrupt: OnCorrupt) -> Iterator[tuple[int, tuple[Image, ...]]]:
+    def read(
+        self, wanted: range, on_corrupt: OnCorrupt, is_stereo: bool = False
+    ) -> Iterator[tuple[int, tuple[Image, ...]]]:
+        """The index and the images of each wanted frame, but for those that are corrupt."""
+        tones = tone_maps(len(self.rig), is_stereo)
         for index in wanted:
             images = []
-            for camera, paths in zip(self.rig, self.files, strict=True):
-                image = read_grey(paths[index])
+            for camera, paths, tone in zip(self.rig, self.files, tones, strict=True):
+                image = read_grey(paths[index], tone)
                 if image is None:
                     on_corrupt(paths[index])
                     continue
@@ -73,11 +77,11 @@ class ImageFiles:
                     image = cv2.resize(image, size, interpolation=cv2.INTER_AREA)
                 images.append(image)
             if len(images) == len(self.rig):
-                yield self.stamps_ns[index], tuple(images)
+                yield index, tuple(images)
 
-    def colours(self, stamp_ns: int, images: tuple[Image, ...]) -> tuple[Colour, ...]:
+    def colours(self, index: int, images: tuple[Image, ...]) -> tuple[Colour, ...]:
         """For what `read` gave."""
-        index, cameras = bisect_left(self.stamps_ns, stamp_ns), zip(self.files, images, strict=True)
+        cameras = zip(self.files, images, strict=True)
         return tuple(partial(read_colour, paths[index], grey) for paths, grey in cameras)
 
 
@@ -120,22 +124,29 @@ def first_size(folder: Path, paths: list[Path]) -> tuple[int, int]:
     )
 
 
-def read_grey(path: Path | BytesIO) -> Image | None:
-    """The upright image in 8-bit grey, or None if the file is corrupt."""
+def read_grey(path: Path | BytesIO, tone: Callable[[Array], Image] | None = None) -> Image | None:
+    """The upright image in 8-bit grey, or None if the file is corrupt.
+
+    `tone` is the camera's `ToneMap`, if the image is one of a sequence.
+    """
     with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        if _has_16_bit_colour(file):
+            return cv2.cvtColor((tone or ToneMap())(_16_bit_rgb(path, file)), cv2.COLOR_RGB2GRAY)
         file.draft("L", None)
         image = _upright(file)
         if image.mode == "F":
             raise CatslamError(f"{path} has floating-point pixels; save it with 8 or 16 bits")
         if not image.mode.startswith("I"):
             return np.array(image.convert("L"))
-        return to_8_bits(np.asarray(image).clip(0))
+        return (tone or ToneMap())(_in_16_bits(image))
     return None
 
 
 def read_colour(path: Path | BytesIO, grey: Image) -> Image | None:
     """The RGB image that `grey` was read from, or None if the file has no colour."""
     with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        if _has_16_bit_colour(file):
+            return matched(_16_bit_rgb(path, file), grey)
         if PIL.Image.getmodebase(file.mode) != "L":
             return matched(np.asarray(_upright(file).convert("RGB")), grey)
     return None
@@ -151,10 +162,42 @@ def read_depth(path: Path | BytesIO) -> Array | None:
     return None
 
 
-def to_8_bits(pixels: Array) -> Image:
-    """Cameras store 10, 12 or 14 bits in 16, where the high byte alone is nearly black."""
-    bits = int(pixels.max()).bit_length()
-    return np.asarray(pixels >> max(bits + bits % 2 - 8, 0), dtype=np.uint8)
+def _in_16_bits(image: PIL.Image.Image) -> Array:
+    pixels = np.asarray(image).clip(0)
+    return np.asarray(pixels >> max(int(pixels.max()).bit_length() - 16, 0), np.uint16)
+
+
+def _has_16_bit_colour(file: Any) -> bool:
+    """Only the arguments of Pillow's decoder tell: a PPM's largest value, or the raw mode."""
+    if not file.mode.startswith("RGB") or not file.tile:
+        return False
+    codec, _, _, arguments = file.tile[0]
+    if codec.startswith("ppm"):
+        return bool(arguments[-1] > 255)
+    return bool(re.search(";16[BLN]", str(arguments)))
+
+
+def _16_bit_rgb(path: Path | BytesIO, file: PIL.Image.Image) -> Array:
+    """Pillow would keep only the high bytes, which are nearly black if they hold 12 bits."""
+    content = path.getvalue() if isinstance(path, BytesIO) else path.read_bytes()
+    file.verify()  # libpng would write to stderr.
+    with quiet_opencv():
+        bgr = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_COLOR)
+    if bgr is None:
+        raise ValueError("the image is corrupt")
+    return cv2.cvtColor(bgr, cv2.COLOR_BGR2RGB)
+
+
+@contextmanager
+def quiet_opencv() -> Iterator[None]:
+    """Keep OpenCV's own complaints off stderr."""
+    logger = getattr(cv2.utils, "logging", cv2)  # the functions moved after OpenCV 4.8
+    level = logger.getLogLevel()
+    logger.setLogLevel(0)
+    try:
+        yield
+    finally:
+        logger.setLogLevel(level)
 
 
 @contextmanager

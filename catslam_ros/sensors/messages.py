@@ -13,13 +13,17 @@ from rosbags.image.image import ENCODINGMAP, convert_color, to_cvtype
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.colour import matched
-from catslam_ros.formats.image_files import check_size, read_colour, read_grey, to_8_bits
+from catslam_ros.formats.image_files import check_size, read_colour, read_grey
+from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo_info import CameraInfo
 from catslam_ros.sensors.transports import unpacked
 
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
-_PLAIN_ENCODINGS = {"8UC1": "mono8", "16UC1": "mono16", "8UC3": "bgr8", "8UC4": "bgra8"}
+_PLAIN_ENCODINGS = {
+    "8UC1": "mono8", "8UC3": "bgr8", "8UC4": "bgra8",
+    "16UC1": "mono16", "16SC1": "mono16", "16UC3": "bgr16", "16UC4": "bgra16",
+}  # fmt: skip
 # image_transport names the camera's encoding first, and last any that it converted the image to.
 # So a Bayer camera's PNG is still a mosaic, and its JPEG is grey.
 _MOSAIC = re.compile(r"bayer_[rgb]{4}(?!.*;.*(mono|bgr|rgb))")
@@ -41,11 +45,11 @@ def pose_of(message: Any) -> tuple[float, ...]:
     return xyz_quat(message.pose.pose.position, message.pose.pose.orientation)
 
 
-def grey_image(message: Any) -> Image:
-    """Decode a sensor_msgs/Image or CompressedImage."""
-    message = unpacked(message)
+def grey_image(message: Any, tone: ToneMap | None = None) -> Image:
+    """Decode a sensor_msgs/Image or CompressedImage. `tone` is its camera's."""
+    message, tone = unpacked(message), tone or ToneMap()
     if hasattr(message, "format"):
-        return _decompressed(message)
+        return _decompressed(message, tone)
     check_size("the image", message.width, message.height)
     encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
     try:
@@ -59,7 +63,12 @@ def grey_image(message: Any) -> Image:
             return rows[:, : message.width].reshape(message.height, message.width).copy()
         if encoding not in ENCODINGMAP:
             raise ValueError("it is not a grey, colour, Bayer or YUV encoding")
-        return _converted(message, encoding, "mono")
+        if not encoding.endswith("16"):
+            return _converted(message, encoding, "mono8")
+        if encoding.startswith(("mono", "bayer")):
+            pixels = tone(_converted(message, encoding, None))
+            return np.asarray(convert_color(pixels, encoding.replace("16", "8"), "mono8"))
+        return cv2.cvtColor(tone(_converted(message, encoding, "rgb16")), cv2.COLOR_RGB2GRAY)
     except (ImageError, ValueError, TypeError, cv2.error) as error:
         raise CatslamError(
             f"cannot decode a {message.width}x{message.height} '{message.encoding}' image of "
@@ -73,16 +82,17 @@ def colour_image(message: Any, grey: Image) -> Image | None:
     if hasattr(message, "format"):
         content = BytesIO(bytes(message.data))
         tile = _MOSAIC.match(message.format)
-        if tile and (mosaic := read_grey(content)) is not None:
+        if tile and (mosaic := read_grey(content, tone=np.asarray)) is not None:
             return matched(convert_color(mosaic, f"{tile[0]}8", "rgb8"), grey)
         return read_colour(content, grey)
     encoding = _PLAIN_ENCODINGS.get(message.encoding, message.encoding)
     if encoding.startswith("mono") or encoding in _PLANAR_YUV:
         return None
-    return matched(_converted(message, encoding, "rgb"), grey)
+    target = "rgb16" if encoding.endswith("16") else "rgb8"
+    return matched(_converted(message, encoding, target), grey)
 
 
-def _converted(message: Any, encoding: str, target: str) -> Image:
+def _converted(message: Any, encoding: str, target: str | None) -> Array:
     # rosbags-image ignores `step`, so the padding of the rows is cut off first.
     rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)
     _, _, dtype, channels = to_cvtype(encoding)
@@ -94,13 +104,11 @@ def _converted(message: Any, encoding: str, target: str) -> Image:
         is_bigendian=bool(message.is_bigendian),
         data=np.ascontiguousarray(rows[:, : message.width * channels * sample_bytes]),
     )
-    target += "16" if sample_bytes == 2 else "8"
-    pixels = np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
-    return to_8_bits(pixels) if sample_bytes == 2 else pixels
+    return np.asarray(image_to_cvimage(packed, target))  # type: ignore[arg-type]
 
 
-def _decompressed(message: Any) -> Image:
-    grey = read_grey(BytesIO(bytes(message.data)))
+def _decompressed(message: Any, tone: ToneMap) -> Image:
+    grey = read_grey(BytesIO(bytes(message.data)), tone)
     if grey is None:
         raise CatslamError(
             f"cannot decode a '{message.format}' CompressedImage of {len(message.data)} bytes; "

@@ -243,6 +243,23 @@ def test_a_camera_is_found_by_namespace_or_topic_raw_or_compressed(ros, robot, n
     assert len(robot.keyframes[-1].words) > 50
 
 
+def test_12_bits_keep_their_scale_when_the_light_goes(ros, driving):
+    def send(step, pixels):
+        message = driving.image(step)
+        message.encoding, message.step = "mono16", pixels[0].nbytes
+        message.data = array.array("B", pixels.tobytes())
+        driving.send_odometry(step)
+        driving.send(topics.image(driving.camera), message)
+
+    lit = view(driving.step).astype(np.uint16) << 4
+    lit[80, 80] = 65535
+    send(driving.step, lit)
+    driving.catch_up(driving.step + 1)
+    assert len(driving.keyframes[-2].words) > 50
+    noise = np.random.default_rng(0).normal(100, 15, lit.shape).astype(np.uint16)
+    driving.drive(lambda: ros.named(NODE, "are black"), lambda step: send(step, noise), most=200)
+
+
 def test_a_camera_that_is_only_video_gets_the_command_that_unpacks_it(ros, robot):
     images = f"/{robot.camera}/image_raw"
     robot.publisher(CompressedImage, f"{images}/theora")  # Its own type is not installed.

@@ -31,6 +31,8 @@ def image(encoding, pixels, padding=0, height=12):
         ("mono16", WIDE * 257),
         ("mono16", WIDE << 4),
         ("16UC1", (WIDE << 8).astype(">u2")),
+        ("16SC1", WIDE << 4),
+        ("16UC3", np.dstack([WIDE << 2] * 3)),
         ("rgb8", np.dstack([GREY] * 3)),
         ("bgr16", np.dstack([WIDE << 8] * 3).astype(">u2")),
         ("bgra8", np.dstack([GREY] * 3 + [NEUTRAL])),

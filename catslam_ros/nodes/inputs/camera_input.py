@@ -8,6 +8,7 @@ from sensor_msgs import msg
 
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.sensors import depth_messages, messages, topic_names, transports
 from catslam_ros.sensors.calibration import CameraStream
@@ -26,10 +27,9 @@ class CameraInput:
     """The subscriptions to one camera. It also reports images that are corrupt or of no use."""
 
     _topics = staticmethod(topic_names.image_topics)
-    _decode = staticmethod(messages.grey_image)
 
-    def __init__(self, node: StageNode, name: str) -> None:
-        self._node, self.name = node, name
+    def __init__(self, node: StageNode, name: str, tone: ToneMap | None = None) -> None:
+        self._node, self.name, self._tone = node, name, tone or ToneMap()
         self.frame = ""
         self.size: tuple[int, int] | None = None
         """The width and height of the last image that could be decoded."""
@@ -88,6 +88,9 @@ class CameraInput:
             text = f"the images on {self.topic} are {fault}; {_FIXES[fault]}"
             self._node.health.warn(text, text)
         return image
+
+    def _decode(self, message: Any) -> Image:
+        return messages.grey_image(message, self._tone)
 
     def _decoded(self, message: Any) -> Image | None:
         try:

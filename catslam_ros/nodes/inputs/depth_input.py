@@ -16,7 +16,6 @@ class DepthInput(CameraInput):
     """The subscriptions to a depth stream. The camera goes on without it while it is silent."""
 
     _topics = staticmethod(topic_names.depth_topics)
-    _decode = staticmethod(depth_messages.depth_values)
 
     def __init__(self, node: StageNode, name: str) -> None:
         super().__init__(node, name)
@@ -36,3 +35,6 @@ class DepthInput(CameraInput):
             self._node.health.dropped(f"depth images on {self.topic} that are no longer {size}")
             values = None
         return self._units.in_metres(no_depth(lens) if values is None else values)
+
+    def _decode(self, message: Any) -> Array:
+        return depth_messages.depth_values(message)

@@ -12,6 +12,7 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 from catslam_ros.arrays import Image
 from catslam_ros.config import RosConfig
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.tone_mapping import tone_maps
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.camera_input import CameraInput
@@ -52,7 +53,8 @@ class SensorFeed:
         self._node, self._on_sensors, self._on_event = node, on_sensors, on_event
         sides = ros.cameras[:1] if ros.has_depth else stereo_sides(ros.stereo)
         self._left_is_rig = bool(sides) and (stereo_only or ros.cameras in (sides[:1], []))
-        self._stereo = [CameraInput(node, name) for name in sides]
+        tones = tone_maps(2, is_stereo=True)
+        self._stereo = [CameraInput(node, *side) for side in zip(sides, tones, strict=False)]
         self._depth = DepthInput(node, ros.depth) if ros.has_depth else None
         self._nearest: list[NearestPairing] = []
         self._cameras = [] if self._left_is_rig else [CameraInput(node, n) for n in ros.cameras]

@@ -15,6 +15,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Image
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.tone_mapping import ToneMap, tone_maps
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
@@ -141,8 +142,9 @@ class Bag(Source):
         return self._epochs
 
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
+        tones = tone_maps(len(self._frames.topics), is_stereo=False)
         for stream, _, (stamp_ns, *_), raws in self._merged([self._frames.part([wanted])]):
-            if images := self._images(stream, stamp_ns, raws):
+            if images := self._images(stream, stamp_ns, raws, tones):
                 yield stamp_ns, images
 
     def events_by_epoch(self, epochs: Sequence[Epoch]) -> Iterator[tuple[Epoch, Measurement]]:
@@ -150,12 +152,13 @@ class Bag(Source):
         lasers = [laser.part(map(laser.span, by_number)) for laser in self._lasers]
         stereo = [self._pairs.part(e.pairs for e in epochs)] if self._pairs else []
         rig = [] if self.sensors.left_is_rig else [self._frames.part(e.frames for e in epochs)]
+        tones = {s: tone_maps(len(s.topics), is_stereo=s in stereo) for s in (*stereo, *rig)}
         for stream, number, stamps_ns, raws in self._merged([*lasers, *stereo, *rig]):
             epoch, stamp_ns = by_number[number], stamps_ns[0]
             if stream in lasers:
                 if scan := self._scan(stream.topics[0], stamp_ns, number, raws[0]):
                     yield epoch, scan
-            elif images := self._images(stream, stamp_ns, raws):
+            elif images := self._images(stream, stamp_ns, raws, tones[stream]):
                 parts = zip(stream.topics, raws, images, strict=True)
                 colours = tuple(partial(self._colour, *part) for part in parts)
                 if stream in rig:
@@ -235,12 +238,14 @@ class Bag(Source):
                 raws = [shelf.take(t.name, n) if n >= 0 else b"" for t, n in wanted]
                 yield stream, epoch, stamps_ns, raws
 
-    def _images(self, stream: _Stream, stamp_ns: int, raws: list[bytes]) -> tuple[Image, ...]:
+    def _images(
+        self, stream: _Stream, stamp_ns: int, raws: list[bytes], tones: list[ToneMap]
+    ) -> tuple[Image, ...]:
         """One for each topic, or none if any is corrupt."""
         images = []
-        for topic, raw in zip(stream.topics, raws, strict=True):
+        for topic, raw, tone in zip(stream.topics, raws, tones, strict=True):
             try:
-                images.append(self._decoded(topic, stamp_ns, raw))
+                images.append(self._decoded(topic, stamp_ns, raw, tone))
             except CatslamError:
                 self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
                 return ()
@@ -251,10 +256,10 @@ class Bag(Source):
                 )
         return tuple(images)
 
-    def _decoded(self, topic: Topic, stamp_ns: int, raw: bytes) -> Image:
+    def _decoded(self, topic: Topic, stamp_ns: int, raw: bytes, tone: ToneMap) -> Image:
         """Depth that is missing or corrupt is all unknown, and its image goes on without it."""
         if topic is not self._depth:
-            return messages.grey_image(self._bag.storage.decode(topic.type, raw))
+            return messages.grey_image(self._bag.storage.decode(topic.type, raw), tone)
         values = np.zeros(topic.size[::-1], np.uint16)
         try:
             message = self._bag.storage.decode(topic.type, raw) if raw else None

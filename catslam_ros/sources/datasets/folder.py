@@ -54,7 +54,9 @@ class Folder(Source):
         self._depths = depths
 
     def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
-        return self._cameras.read(wanted, self._skip_file)
+        return (
+            (self.stamps_ns[n], seen) for n, seen in self._cameras.read(wanted, self._skip_file)
+        )
 
     def events(self, frames: range, pairs: range) -> Iterator[Measurement]:
         streams: list[Iterator[Measurement]] = [s.read(self._skip_file) for s in self._lasers]
@@ -62,18 +64,18 @@ class Folder(Source):
             streams.append(self._stereo_frames(self._pairs, pairs))
         if not self.sensors.left_is_rig:
             streams.append(
-                Frame(*item, colours=self._cameras.colours(*item)) for item in self.read(frames)
+                Frame(self.stamps_ns[index], images, colours=self._cameras.colours(index, images))
+                for index, images in self._cameras.read(frames, self._skip_file)
             )
         return heapq.merge(*streams, key=attrgetter("stamp_ns"))
 
     def _stereo_frames(self, files: ImageFiles, wanted: range) -> Iterator[StereoFrame]:
-        for index in wanted:
-            for stamp_ns, images in files.read(range(index, index + 1), self._skip_file):
-                right, lag_ns = images[-1], 0
-                if self._depths:
-                    right, lag_ns = self._depths.read(index, self._skip_file)
-                colour = files.colours(stamp_ns, images)[0]
-                yield StereoFrame(stamp_ns, images[0], right, colour, lag_ns=lag_ns)
+        for index, images in files.read(wanted, self._skip_file, is_stereo=True):
+            right, lag_ns = images[-1], 0
+            if self._depths:
+                right, lag_ns = self._depths.read(index, self._skip_file)
+            colour = files.colours(index, images)[0]
+            yield StereoFrame(files.stamps_ns[index], images[0], right, colour, lag_ns=lag_ns)
 
     def _skip_file(self, path: Path) -> None:
         self.skip(os.path.relpath(path, self._root))

@@ -11,7 +11,7 @@ import numpy as np
 
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.image_files import check_size
+from catslam_ros.formats.image_files import check_size, quiet_opencv
 from catslam_ros.formats.text import SECOND_NS
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records import Sensors
@@ -87,15 +87,9 @@ def _packet_times_ms(path: Path) -> list[float]:
 
 @contextmanager
 def _capture(path: Path) -> Iterator[cv2.VideoCapture]:
-    """Open a video with OpenCV's own complaints kept off stderr."""
-    logger = getattr(cv2.utils, "logging", cv2)  # the functions moved after OpenCV 4.8
-    level = logger.getLogLevel()
-    logger.setLogLevel(0)
-    try:
+    with quiet_opencv():
         # An absolute path, so that a colon in the name is not taken for a protocol.
         capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
-    finally:
-        logger.setLogLevel(level)
     try:
         yield capture
     finally:
