@@ -152,6 +152,17 @@ def read_colour(path: Path | BytesIO, grey: Image) -> Image | None:
     return None
 
 
+def read_rgba(path: Path) -> Image | None:
+    """A drawing, upright and with its transparency, or None if the file is corrupt."""
+    with suppress(*_DECODING_ERRORS), _opened(path) as file:
+        image = _upright(file)
+        if image.mode.startswith(("I", "F")):  # Pillow would clip it at 255.
+            levels = np.nan_to_num(np.asarray(image, float)).clip(0)
+            image = PIL.Image.fromarray((255 * levels / (levels.max() or 1)).astype(np.uint8))
+        return np.asarray(image.convert("RGBA"))
+    return None
+
+
 def read_depth(path: Path | BytesIO) -> Array | None:
     """A depth image's uint16 or float32 values, or None if it is corrupt or has only 8 bits."""
     with suppress(*_DECODING_ERRORS), _opened(path) as file:
