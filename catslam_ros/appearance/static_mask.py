@@ -24,10 +24,14 @@ SHARP = 0.6
 """The square of a direction that is well above noise, and that the views agree on."""
 SAME, DIFFERENT = 0.8, 0.3
 """Correlations. A cell is masked above the first, and released below the second."""
+HELD = 0.9
+"""A later view repeats over 0.94 of a fixed thing's edges, and seldom 0.8 of a scene's."""
 MIN_VIEWS, MEMORY_VIEWS = 5, 10
 MIN_CHANGE, MIN_CHANGE_IF_MOVED = 0.5, 0.25
 """The share of the texture that differs in a new view. Passers-by change less than the first."""
 PARKED_M, PARKED_RAD = 0.01, 0.01
+MIN_MOVE_M = 0.2
+"""After a shorter step forward, the middle of a room has not changed either."""
 MIN_TURN_RAD = np.radians(3.0)
 MIN_SLIDE_CELLS, MIN_SLIDE_RESPONSE = 4.0, 0.2
 GROUND_SHARE = 0.25
@@ -76,6 +80,10 @@ class StaticMask:
         self._count = 0
         self.has_found_any = False
         """Whether the mask holds anything that was learnt."""
+        self.is_confirmed = False
+        """Whether that has also held in views that were not used to find it."""
+        self._claim: tuple[int, _GradientField] | None = None
+        """The mean of the fixed cells that is yet to be confirmed, and the count at that time."""
         self.rim: Array | None = None
         """The learnt part of the mask that is a lens's rim, with whatever is joined to it."""
 
@@ -98,6 +106,7 @@ class StaticMask:
         self._texture = self._texture + weight * (view.texture - self._texture)
         if self._count >= MIN_VIEWS:
             self._revise()
+            self._confirm(view)
 
     def _is_new(self, view: _GradientField) -> bool:
         """Whether the scene has changed since the last view. A parked robot's never does."""
@@ -105,7 +114,8 @@ class StaticMask:
         if (step := _step(last, view)) is not None:
             if poses.distance_m(step) < PARKED_M and poses.angle_rad(step) < PARKED_RAD:
                 return False
-            least = MIN_CHANGE_IF_MOVED
+            if poses.distance_m(step) > MIN_MOVE_M or poses.angle_rad(step) > MIN_TURN_RAD:
+                least = MIN_CHANGE_IF_MOVED
         textured = np.minimum(view.texture, last.texture) > MIN_TEXTURE
         if self.mask is not None:
             textured &= ~self.mask
@@ -134,6 +144,20 @@ class StaticMask:
                 labels, _ = _regions(learnt)
                 rim = np.isin(labels, labels[self._arcs])
                 self.rim = rim if self._given is None else rim & ~self._given
+
+    def _confirm(self, view: _GradientField) -> None:
+        """A piece of the scene can stay in place by chance, but not for twice as long."""
+        if not self.has_found_any:
+            self.is_confirmed, self._claim = False, None
+            return
+        if self.is_confirmed or (self._claim and self._count - self._claim[0] < MIN_VIEWS):
+            return
+        if self._claim:
+            claim = self._claim[1]
+            self.is_confirmed = bool(claim.dot(view).sum() > HELD * claim.dot(claim).sum())
+        mean = self._mean
+        edges = self._fixed & (mean.dot(mean) > SHARP)
+        self._claim = self._count, _GradientField.of(mean.x * edges, mean.y * edges)
 
     def _body_and_rim(self, steady: Array) -> tuple[Array, Array]:
         """Those of the steady cells that driving straight cannot explain.

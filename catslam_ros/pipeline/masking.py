@@ -57,6 +57,8 @@ class Masking:
         self._learners = [StaticMask(given) for given in given_masks(files, sensors)]
         self._reported = [(False, 0.0)] * len(self._names)
         """Whether anything had been learnt, and the share that was hidden."""
+        self._logged = [0.0] * len(self._names)
+        """The share that the log last gave, or 0."""
 
     @property
     def rig_masks(self) -> tuple[Array | None, ...]:
@@ -95,20 +97,30 @@ class Masking:
         learner, name = self._learners[number], self._names[number]
         learner.update(image, pose)
         share = 0.0 if learner.mask is None else float(learner.mask.mean())
+        self._log(number, share)
         had_found, before = self._reported[number]
-        has_grown = share > (before and max(NEWS_RATIO * before, before + NEWS_SHARE))
-        if had_found == learner.has_found_any and not has_grown:
+        if had_found == learner.has_found_any and not _has_grown(before, share):
             return None
         self._reported[number] = learner.has_found_any, share
-        if learner.has_found_any:
+        return MaskUpdate(name, share, _picture(image, learner.mask))
+
+    def _log(self, number: int, share: float) -> None:
+        """A mask applies at once, but the user is told only when later views have confirmed it."""
+        learner, name = self._learners[number], self._names[number]
+        if learner.is_confirmed and _has_grown(self._logged[number], share):
+            self._logged[number] = share
             log.warning(
                 "something is fixed in the image of %s, such as the robot's body, a lens rim or a "
                 "caption, so %.0f%% of the image is masked",
                 *(name, max(100 * share, 1)),
             )
-        elif had_found:
+        elif self._logged[number] and not learner.has_found_any:
+            self._logged[number] = 0.0
             log.warning("what was fixed in the image of %s has gone, and is no longer masked", name)
-        return MaskUpdate(name, share, _picture(image, learner.mask))
+
+
+def _has_grown(before: float, share: float) -> bool:
+    return share > (before and max(NEWS_RATIO * before, before + NEWS_SHARE))
 
 
 def _cameras(sensors: Sensors) -> dict[str, Camera]:

@@ -6,6 +6,7 @@ from support.made_decks import clutter, noisy, panned, with_deck
 from catslam_ros.appearance import masks
 from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.geometry import poses
+from catslam_ros.simulation.scenarios import simulate
 
 SHAPE = 240, 320
 
@@ -64,6 +65,14 @@ def test_the_far_end_and_the_kerbs_of_a_straight_road_are_not_masked(path):
 def test_the_same_skyline_is_masked_if_it_stays_through_a_turn():
     hidden = history(map(straight_road, range(12)), along(12, turn_rad=0.1))
     assert hidden[-1, 10:110, 130:190].all()
+
+
+def test_the_middle_of_a_room_is_not_masked_by_creeping_toward_it():
+    office = simulate("turtlebot", laps=1)
+    path, lens = office.truth[40:64], office.rig[0].scaled(424, 240)
+    images = [office.world.image(lens, pose, 0.0, n) for n, pose in enumerate(path)]
+    for first in range(0, 16, 2):
+        assert not history(images[first:][:10], path[first:]).any()
 
 
 def crowded(step, people):

@@ -57,6 +57,14 @@ def test_each_camera_of_a_rig_has_its_own_mask_and_the_log_tells_once(caplog):
     assert "no longer masked" in gone
 
 
+def test_a_scene_that_only_paused_is_not_called_fixed(caplog):
+    """The bottom of the view is alike in six views, as a kerb or a far corner may be."""
+    images = [with_deck(panned(n), n) if n < 6 else panned(n) for n in range(20)]
+    done = sense(Sensors((LENS,)), frames(images), "steps")
+    assert any(frame.mask_updates for frame in done)
+    assert not caplog.text
+
+
 def test_scanline_odometry_measures_a_turn_past_a_mask(tmp_path):
     def turn_rad(images, *mask):
         done = sense(Sensors((Camera(320, 240),)), frames(images), "scanline", mask)
