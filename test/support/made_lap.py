@@ -29,8 +29,18 @@ def ends(closure):
 
 
 def is_true(closure):
+    """Whether it says where the query truly lies from the match, which is within 5 m.
+
+    The verifier can only hold its own measurement to that, so a true distance may be just over.
+    """
     query, match = (_DRIVE.truth[step % LAP] for step in ends(closure))
-    return poses.distance_m(poses.invert(match) @ query) < 5
+    truth, pose = poses.invert(match) @ query, closure.relative_pose.pose
+    if not closure.metric:
+        return poses.distance_m(truth) < 5
+    said = poses.from_xyz_quat(messages.xyz_quat(pose.position, pose.orientation))
+    error = poses.invert(said) @ truth
+    is_right = poses.distance_m(error) < 0.5 and poses.angle_rad(error) < 0.05
+    return is_right and poses.distance_m(said) <= 5
 
 
 def steps_of(transforms):
@@ -54,7 +64,6 @@ class Lapper(Robot):
     def __init__(self, ros):
         super().__init__(ros)
         self.mount(self.camera)
-        self._rng = np.random.default_rng(0)
 
     def settings(self, **more):
         return super().settings(words__features=400, **more)
@@ -62,7 +71,9 @@ class Lapper(Robot):
     def send_all(self, step, pixels=None):
         spot, stamp_ns, pose = step % LAP, START_NS + step * STEP_NS, odometry(step)
         if pixels is None:
-            pixels = view(spot) ^ self._rng.integers(0, 2, view(spot).shape, np.uint8)
+            # Seeded by the step, since a slow start sends the first image more often.
+            noise = np.random.default_rng(step).integers(0, 2, view(spot).shape, np.uint8)
+            pixels = view(spot) ^ noise
         self.send_info(lens=LENS)
         self.send(self.odom, convert.odometry(stamp_ns, "odom", self.base, poses.to_xyz_quat(pose)))
         self.send(
