@@ -41,6 +41,11 @@ class LiveMap:
         """Whether the drawing shows the whole graph as it was at one time."""
         return not self._plan
 
+    @property
+    def undrawn(self) -> int:
+        """How many keyframes it has yet to draw before it is whole."""
+        return len(self._plan)
+
     def add(self, index: int, cloud: Cloud) -> None:
         if index in self._clouds:
             return

@@ -1,5 +1,6 @@
 """The landmark_slam node: keyframes and stereo pairs in; the path, the pose and map -> odom out."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
@@ -23,6 +25,8 @@ from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_ma
 from catslam_ros.pipeline.landmark_pairs import PairBuffer, PosedPair
 from catslam_ros.records import Event, OdometrySample, ProcessedFrame, Sensors
 from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+log = logging.getLogger(__name__)
 
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 100
 """How long a keyframe waits for its stereo pair."""
@@ -49,6 +53,7 @@ class LandmarkSlamNode(StageNode):
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._markers = self.advertise(MarkerArray, topics.PARTICLES, 1)
         self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
+        self._in_flight = InFlight(self, topics.TAKEN)
         self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
         self._quiet_ticks, self._shown, self._next_showing = 0, 0, 0.0
         identity = read_vocabulary(config.words.vocabulary).identity
@@ -60,6 +65,8 @@ class LandmarkSlamNode(StageNode):
         self._odometry.connect()
         self._correction.connect()
         self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN)
+        self._in_flight.connect()
+        self.on_each_report(self._in_flight.report)
 
     def tick(self) -> None:
         self.guarded(self._feed.tick)()
@@ -70,9 +77,14 @@ class LandmarkSlamNode(StageNode):
             self._next_showing = float("inf")
             self._in_turn(self._show)
 
+    def has_drained(self) -> bool:
+        return self._in_flight.has_drained()
+
     def tear_down(self) -> None:
         self._in_turn(self._show)
         self._thread.submit(self._stage.close).result()
+        if count := self._in_flight.left_out():
+            log.warning(LEFT_OUT, count)
 
     def _on_sensors(self, sensors: Sensors) -> None:
         self._pairs.camera = sensors.stereo
@@ -86,8 +98,10 @@ class LandmarkSlamNode(StageNode):
         self._work()
 
     def _on_frame(self, message: Packet) -> None:
-        if not self._stage.is_done(frame := packets.unpack(message)):
-            self._waiting.append((time.monotonic(), frame))
+        if self._stage.is_done(frame := packets.unpack(message)):
+            self._in_turn(partial(self._in_flight.take, frame.serial))
+        else:
+            self._waiting.append((self.health.arrival, frame))
             self._work()
 
     def _work(self) -> None:
@@ -122,6 +136,8 @@ class LandmarkSlamNode(StageNode):
                 self.health.warn("anchored", "the odometry broke off, so the pose may be wrong")
         if ack.fault:
             self.health.fail(ack.fault)
+        if frame.keyframe:
+            self._in_flight.take(frame.serial)
         self._acks.publish(packets.pack(ack))
         self.health.worked(arrived)
 

@@ -1,12 +1,15 @@
 """The loop_detector node: keyframes in, hypotheses and particles out."""
 
+import time
+
 import numpy as np
 from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.msg import LoopCandidate, Packet
 from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.map_client import MapClient
-from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.nodes.outputs import markers
 from catslam_ros.pipeline.resuming_detection import ResumingDetection
 from catslam_ros.records import ProcessedFrame
@@ -25,25 +28,30 @@ class LoopDetectorNode(StageNode):
         self._map = MapClient(self, "loop_detector")
         self._detection = ResumingDetection(self.config, vocabulary, self._map, topics.CHAIN.depth)
         self._places = 0, np.zeros(0, int), np.zeros((0, 4, 4))
+        self._in_flight = InFlight(self)
         self._detected = self.advertise(Packet, topics.DETECTED, topics.CHAIN)
         self._candidates = self.advertise(LoopCandidate, topics.LOOP_CANDIDATES, 100)
         self._particles = self.advertise(MarkerArray, topics.PARTICLES, 1)
 
     def connect(self) -> None:
         self.listen(Packet, topics.EPOCH, self._on_epoch, topics.latched())
-        self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN)
-        self.listen(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
+        self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN, then=self._work)
+        self.listen(Packet, topics.ACKS, self._on_ack, topics.CHAIN, then=self._work)
         self.listen(Packet, topics.PLACES, self._on_places, topics.latched())
+        self._in_flight.connect()
 
     def tick(self) -> None:
         detection = self._detection
         if detection.stage is None and detection.epoch:
             detection.catch_up()
-            self._work()
-        elif detection.stage is None and detection.has_waiting_frames:
+        elif detection.stage is None and detection.backlog[0]:
             self.health.warn(
                 "graph", "waiting for pose_graph, which holds the map", quiet=self.is_starting
             )
+        self._work()
+
+    def has_drained(self) -> bool:
+        return self._in_flight.has_drained()
 
     def tear_down(self) -> None:
         self._map.close()
@@ -55,22 +63,27 @@ class LoopDetectorNode(StageNode):
         frame: ProcessedFrame = packets.unpack(message)
         if frame.keyframe:
             self.health.count_keyframe(frame.serial.source, frame.keyframe.index)
-        self._detection.add(frame)
+        self._detection.add(frame, self.health.arrival)
         self.health.report_drops(self._detection.dropped)
-        self._work()
 
     def _on_ack(self, message: Packet) -> None:
         self._detection.acknowledge(packets.unpack(message))
-        self._work()
 
     def _on_places(self, message: Packet) -> None:
         self._places = packets.unpack(message)
 
     def _work(self) -> None:
+        """For one tick at most, so that it reports its backlog and sees what is newer."""
+        deadline = time.monotonic() + TICK_S
+        self.health.queued("keyframes", *self._detection.backlog)
         for arrived, frame in self._detection.frames():
             self._detected.publish(packets.pack(frame))
             self.health.worked(arrived)
+            if frame.was_shed:
+                self.health.shed()
             self._show(frame)
+            if time.monotonic() > deadline:
+                return
 
     def _show(self, frame: ProcessedFrame) -> None:
         stage, hypothesis = self._detection.stage, frame.hypothesis

@@ -43,9 +43,9 @@ class MapperNode(StageNode):
         self._model = read_label_model(model_file) if model_file else None
         self._map = MapClient(self, "mapper")
         self._rectified_pairs: dict[int, RectifiedPair | None] = {}
-        self._waiting: deque[Acknowledgement] = deque()
+        self._waiting: deque[tuple[float, Acknowledgement]] = deque()
         self._news: tuple[int, Array, Pose] | None = None
-        self._credit_s = self._next_publication = 0.0
+        self._credit_s = self._next_publication = self._news_arrived = 0.0
         self._has_shown = False
         self._start_over(0)
         self._cloud = self.advertise(PointCloud2, topics.CLOUD_MAP, topics.latched())
@@ -70,6 +70,7 @@ class MapperNode(StageNode):
             self.health.warn(
                 "graph", "waiting for pose_graph, which holds the map", quiet=self.is_starting
             )
+        self._report_backlog()
         self._credit_s = min(self._credit_s, 0) + DUTY * TICK_S
         busy = True
         while busy and self._credit_s > 0:
@@ -84,10 +85,19 @@ class MapperNode(StageNode):
             )
             self._credit_s -= time.thread_time() - started_s
 
+    def _report_backlog(self) -> None:
+        """Its time is rationed, so a backlog is usual after a large map was opened or has moved."""
+        if self._live.is_whole:
+            self._whole_at = time.monotonic()
+        self.health.queued("keyframes to draw", self._live.undrawn, self._whole_at, quiet=True)
+        for what, queue in ("stereo pairs", self._waiting), ("clouds to fetch", self._unfetched):
+            if queue:
+                self.health.queued(what, len(queue), queue[0][0], quiet=True)
+
     def _start_over(self, epoch: int) -> None:
         self._epoch, self._live = epoch, LiveMap(self.config.mapping)
         self._places: list[Place] = []
-        self._unfetched: deque[int] = deque()
+        self._unfetched: deque[tuple[float, int]] = deque()
         self._last_revisit, self._has_revisits = -1, True
         self._is_stale = False
 
@@ -102,13 +112,15 @@ class MapperNode(StageNode):
         lossless = self.config.ros.lossless
         self._has_revisits |= bool(ack.result and ack.result.nearest)
         if ack.result and (lossless or self._rectified_pairs.get(ack.stamp_ns)):
-            self._waiting.append(ack)
+            self._waiting.append((self.health.arrival, ack))
         if not lossless and len(self._waiting) > MAX_WAITING:
             self._waiting.popleft()
             self.health.dropped("stereo pairs that came faster than they can be matched")
         self._keep_pace()
 
     def _on_places(self, message: Packet) -> None:
+        if self._news is None:
+            self._news_arrived = self.health.arrival
         self._news = packets.unpack(message)
 
     def _keep_pace(self) -> None:
@@ -119,9 +131,9 @@ class MapperNode(StageNode):
     def _match(self) -> bool:
         if not self._waiting:
             return False
-        if self.config.ros.lossless and self._waiting[0].stamp_ns not in self._rectified_pairs:
+        if self.config.ros.lossless and self._waiting[0][1].stamp_ns not in self._rectified_pairs:
             return False
-        started, ack = time.monotonic(), self._waiting.popleft()
+        arrived, ack = self._waiting.popleft()
         pair, result = self._rectified_pairs.pop(ack.stamp_ns, None), ack.result
         if pair and result and (result.kept or result.nearest) and (cloud := stereo_cloud(pair)):
             if ack.epoch != self._epoch:
@@ -133,7 +145,7 @@ class MapperNode(StageNode):
             else:
                 self._map.add_stereo_cloud(ack.epoch, result.keyframe, cloud)
                 self._live.add(result.keyframe, self._labelled(cloud))
-            self.health.worked(started)
+            self.health.worked(arrived)
         self._mapped.publish(packets.pack(ack.stamp_ns))
         return True
 
@@ -150,7 +162,7 @@ class MapperNode(StageNode):
         if len(indices) and last < indices[-1] and (page := self._map.places_after(last)):
             # Only their edges are needed, and the words are most of their size.
             self._places += [replace(place, words=place.words[:0].copy()) for place in page]
-            self._unfetched.extend(place.index for place in page)
+            self._unfetched.extend((self._news_arrived, place.index) for place in page)
             if page[-1].index < indices[-1]:
                 return True
         several = sum(place.odometry_edge is None for place in self._places) > 1
@@ -164,10 +176,10 @@ class MapperNode(StageNode):
     def _fetch(self) -> bool:
         if not self._unfetched:
             return False
-        started, index = time.monotonic(), self._unfetched[0]
+        arrived, index = self._unfetched[0]
         if index not in self._live and (cloud := self._map.cloud(index)):
             self._live.add(index, self._labelled(cloud))
-            self.health.worked(started)
+            self.health.worked(arrived)
         self._unfetched.popleft()
         return True
 

@@ -1,7 +1,6 @@
 """The mirror_unwrapper node: images of a panoramic mirror in, panoramas out."""
 
 import logging
-import time
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from tf2_msgs.msg import TFMessage
@@ -43,7 +42,7 @@ class MirrorUnwrapperNode(StageNode):
         self._camera.connect(self._on_image)
 
     def _on_image(self, message: Image | CompressedImage) -> None:
-        arrived, pixels = time.monotonic(), self._camera.pixels(message)
+        pixels = self._camera.pixels(message)
         if pixels is None:
             return
         if self._stage is None:
@@ -56,7 +55,7 @@ class MirrorUnwrapperNode(StageNode):
         info = convert.camera_info(self._stage.camera, messages.stamp_ns(message), FRAME)
         self._infos.publish(info)
         self._images.publish(convert.image(self._stage.unwrap(pixels), info.header))
-        self.health.worked(arrived)
+        self.health.worked(self.health.arrival)
 
     def _unwrapper(self, pixels: arrays.Image) -> Unwrapper:
         given = self.config.mirror

@@ -59,6 +59,8 @@ class StereoOdometryNode(StageNode):
     def tick(self) -> None:
         self.guarded(self._feed.tick)()
         self._quiet_ticks += bool(self._waiting)
+        if self._waiting:
+            self.health.queued("stereo pairs", len(self._waiting), self._waiting[0][0])
         self._work()
 
     def _on_sensors(self, sensors: Sensors) -> None:
@@ -74,7 +76,7 @@ class StereoOdometryNode(StageNode):
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, StereoFrame):
-            self._waiting.append((time.monotonic(), event))
+            self._waiting.append((self.health.arrival, event))
             self._work()
 
     def _work(self) -> None:

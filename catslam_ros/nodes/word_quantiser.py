@@ -1,6 +1,6 @@
 """The word_quantiser node: images and odometry in, keyframes out."""
 
-import time
+import logging
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -12,16 +12,20 @@ from std_srvs.srv import Trigger
 
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.pipeline.front_end import FrontEnd
 from catslam_ros.pipeline.patch_queue import PatchQueue
-from catslam_ros.records import Event, OdometrySample, Sensors
+from catslam_ros.records import Event, Frame, OdometrySample, Sensors
 from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO, stream_of
 from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
+log = logging.getLogger(__name__)
+
+MAX_ARRIVALS = 1000
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
 """How long a frame waits for a laser or a stereo camera that has gone quiet."""
 
@@ -46,6 +50,9 @@ class WordQuantiserNode(StageNode):
         self._quiet_ticks: Counter[str] = Counter()
         self._held_ticks = 0
         self._paused = False
+        self._arrivals: dict[int, float] = {}
+        """By the frame's stamp."""
+        self._in_flight, self._is_ending = InFlight(self, topics.MADE), False
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
         self._rectified_pairs = self.advertise(
             Packet, topics.RECTIFIED_PAIRS, topics.rectified_pairs(self.config.ros.lossless)
@@ -53,6 +60,7 @@ class WordQuantiserNode(StageNode):
 
     def connect(self) -> None:
         self._feed.connect()
+        self._in_flight.connect()
         if not self.config.ros.lossless:  # A replay's keyframes depend on the recording alone.
             self.listen(Empty, topics.KEYFRAME_WANTED, self._on_keyframe_wanted, 1)
         if self.config.is_metric:
@@ -73,6 +81,18 @@ class WordQuantiserNode(StageNode):
         if self._held_ticks > LOSSLESS_PATIENCE_TICKS:
             self._stage.synchroniser.confirm_jump()
         self._work(self._stage)
+
+    def has_drained(self) -> bool:
+        if self._stage and not self._is_ending:
+            self._stage.synchroniser.flush()
+            self.guarded(self._work)(self._stage)
+        self._is_ending = True
+        self._in_flight.announce((), is_last=True)
+        return self._in_flight.has_drained()
+
+    def tear_down(self) -> None:
+        if self._is_ending and (count := len(self._in_flight.pending()[1])):
+            log.warning("ending while %d keyframes have yet to reach the map", count)
 
     def _on_pause(
         self, pause: bool, _request: object, response: Trigger.Response
@@ -101,8 +121,8 @@ class WordQuantiserNode(StageNode):
             self._stage.is_keyframe_wanted = True
 
     def _on_sensors(self, sensors: Sensors) -> None:
-        patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
-        self._stage = FrontEnd(self.config, self._vocabulary, sensors, patches)
+        self._patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
+        self._stage = FrontEnd(self.config, self._vocabulary, sensors, self._patches)
 
     def _wake(self) -> None:
         with suppress(InvalidHandle):  # The model may finish after the node has ended.
@@ -119,17 +139,22 @@ class WordQuantiserNode(StageNode):
     def _on_event(self, event: Event) -> None:
         assert self._stage
         # The odometry is still followed, so that a reset during the pause is noticed.
-        if self._paused and not isinstance(event, OdometrySample):
+        if self.is_interrupted or (self._paused and not isinstance(event, OdometrySample)):
             return
+        if isinstance(event, Frame):
+            self._arrivals[event.stamp_ns] = self.health.arrival
+            if len(self._arrivals) > MAX_ARRIVALS:  # Those of dropped frames are never taken.
+                del self._arrivals[next(iter(self._arrivals))]
         del self._quiet_ticks[stream_of(event)]
         self._stage.synchroniser.add(event)
         self._work(self._stage)
 
     def _work(self, stage: FrontEnd) -> None:
-        started = time.monotonic()
         shows = self.config.ros.lossless or self._rectified_pairs.get_subscription_count() > 0
         stage.wants_rectified_pairs = shows
         for frame in stage.frames():
+            if frame.keyframe:
+                self._in_flight.announce([frame.serial], self._is_ending)
             if frame.keyframe and shows:
                 self._rectified_pairs.publish(packets.pack((frame.stamp_ns, frame.rectified_pair)))
             # Only a replay's drive log has a use for the frames between keyframes.
@@ -139,8 +164,9 @@ class WordQuantiserNode(StageNode):
                         replace(frame, base_frame=self._feed.base_frame, rectified_pair=None)
                     )
                 )
-            self.health.worked(started)
-            started = time.monotonic()
+            self.health.worked(self._arrivals.pop(frame.stamp_ns, self.health.arrival))
+        if held := self._patches.held:
+            self._in_flight.announce(held, self._is_ending)
         self.health.report_drops(stage.synchroniser.dropped)
         if set(stage.synchroniser.awaited()) - {ODOMETRY, STEREO}:
             self.hurry()

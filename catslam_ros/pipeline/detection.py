@@ -120,6 +120,8 @@ class Detection:
             self._awaiting_result.append(
                 replace(keyframe, features=Features(), landmarks=None, cloud=None)
             )
+            if frame.was_shed:
+                return frame
             guess, candidates = None, tuple[Candidate, ...]()
             with optional("place recognition"):
                 guess = self.detector.locate(keyframe)

@@ -14,7 +14,7 @@ import numpy as np
 from catslam_ros.appearance.patches import PatchExtractor, shrink
 from catslam_ros.arrays import Array, Image
 from catslam_ros.pipeline.faults import optional
-from catslam_ros.records import Frame, Keyframe, Patches, ProcessedFrame
+from catslam_ros.records import Frame, Keyframe, Patches, ProcessedFrame, Serial
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +57,11 @@ class PatchQueue:
         self._credit_s, self._credited = BURST_S, time.monotonic()
         self._lock = threading.Lock()
         self._offered = self.shed = 0
+
+    @property
+    def held(self) -> list[Serial]:
+        """Of the keyframes that have yet to leave."""
+        return [held.frame.serial for held in self._held if held.frame.keyframe]
 
     def start(self, keyframe: Keyframe, source: Frame) -> None:
         """Call it once a keyframe has its features. The model works while the rest is made."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.pipeline.backlog import is_behind
 from catslam_ros.pipeline.detection import Detection
 from catslam_ros.pipeline.map_source import MapSource
 from catslam_ros.records import Acknowledgement, Patches, Place, ProcessedFrame, Serial
@@ -35,12 +36,14 @@ class ResumingDetection:
         self.dropped: Counter[str] = Counter()
         self._done: Serial | None = None
         self._unconfirmed: deque[ProcessedFrame] = deque(maxlen=depth)
-        self._waiting: deque[tuple[float, ProcessedFrame]] = deque(maxlen=depth)
+        self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
+        self._depth = depth
         self._early_acks: deque[Acknowledgement] = deque(maxlen=depth)
 
     @property
-    def has_waiting_frames(self) -> bool:
-        return bool(self._waiting)
+    def backlog(self) -> tuple[int, float]:
+        """How many frames wait, and since when."""
+        return len(self._waiting), self._waiting[0][0] if self._waiting else time.monotonic()
 
     def set_epoch(self, epoch: int) -> None:
         if epoch != self.epoch:
@@ -60,10 +63,12 @@ class ResumingDetection:
         while self._early_acks:
             self.acknowledge(self._early_acks.popleft())
 
-    def add(self, frame: ProcessedFrame) -> None:
-        if len(self._waiting) == self._waiting.maxlen:
+    def add(self, frame: ProcessedFrame, arrived: float | None = None) -> None:
+        """While there is a stage, shedding bounds the queue."""
+        self._waiting.append((arrived or time.monotonic(), frame))
+        while self.stage is None and len(self._waiting) > self._depth:
+            self._waiting.popleft()
             self.dropped["keyframes that waited too long for pose_graph"] += 1
-        self._waiting.append((time.monotonic(), frame))
 
     def acknowledge(self, ack: Acknowledgement) -> None:
         if self.stage is None:
@@ -81,10 +86,11 @@ class ResumingDetection:
             arrived, given = self._waiting[0]
             if self._config.ros.lossless and given.keyframe and not stage.has_due_feedback:
                 return
+            sheds = is_behind(*self.backlog) and not self._config.ros.lossless
             self._waiting.popleft()
             if numbering.is_done(given, self._done):
                 continue
-            frame = stage.process(replace(given, epoch=self.epoch))
+            frame = stage.process(replace(given, epoch=self.epoch, was_shed=sheds))
             self._done = frame.serial
             self._unconfirmed.append(given)
             yield arrived, frame

@@ -4,6 +4,7 @@ import logging
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.pipeline.backlog import shed
 from catslam_ros.pipeline.map_source import MapSource
 from catslam_ros.pipeline.verification import Verification
 from catslam_ros.records import ProcessedFrame, Progress
@@ -35,4 +36,4 @@ class ResumingVerification:
             log.error("%s", error)
         except Exception:
             log.exception("verification failed on one keyframe, which goes on without it")
-        return frame
+        return shed(frame)

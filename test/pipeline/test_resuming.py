@@ -1,5 +1,6 @@
 """The detector and the verifier round a real map server, through restarts and with no ROS."""
 
+import time
 from contextlib import closing
 from dataclasses import replace
 
@@ -84,6 +85,21 @@ def test_a_lossless_detector_waits_for_the_feedback_that_is_due(server):
     assert numbering(detect(detection)) == [(6, 6), (7, 7)]
 
 
+@pytest.mark.parametrize("lossless", [False, True])
+def test_late_keyframes_are_numbered_and_not_examined_but_for_the_newest(
+    server, monkeypatch, lossless
+):
+    detection, examined = started(server, Config().updated({"ros.lossless": lossless})), []
+    monkeypatch.setattr(detection.stage.detector, "locate", lambda k: examined.append(k.index))
+    for number in range(5):
+        detection.add(frame_at(number), arrived=time.monotonic() - 60)
+    frames = detect(detection)
+    assert examined == ([0, 1, 2, 3, 4] if lossless else [4])
+    assert [f.keyframe.index for f in frames if not f.was_shed] == examined
+    deliver(frames, server, detection)
+    assert server.poses()[0].tolist() == [0, 1, 2, 3, 4]
+
+
 def test_other_words_are_refused(server):
     with pytest.raises(CatslamError, match="uses other words"):
         started(server, words=read_vocabulary(str(FORMATS / "vocabulary-1.catwords")))
@@ -104,6 +120,8 @@ def test_a_verifier_that_fails_still_passes_the_keyframe_on(server, monkeypatch,
 
     monkeypatch.setattr(server, "keyframe", fail)
     frame = replace(frame_at(30, server.epoch), hypothesis=Hypothesis(30, 2.0, 5.0))
-    assert ResumingVerification(Config(), server).process(frame).keyframe is frame.keyframe
+    passed = ResumingVerification(Config(), server).process(frame)
+    assert passed.keyframe is frame.keyframe
+    assert passed.was_shed
     assert "no answer" in caplog.text
     assert ("Traceback" in caplog.text) == (error is TypeError)

@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import subprocess
+import tempfile
 import time
 from contextlib import contextmanager
 
@@ -30,6 +31,7 @@ _DOMAINS = itertools.cycle(range(_FIRST, _FIRST + 10))
 @contextmanager
 def shared_ros(folder):
     """What the `ros` fixture gives, for a graph that serves a whole module."""
+    tempfile.gettempdir()  # This process keeps its own, whatever TMPDIR becomes.
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
         patch.delenv("ROS_STATIC_PEERS", raising=False)
@@ -37,6 +39,8 @@ def shared_ros(folder):
             patch.setenv("ROS_LOCALHOST_ONLY", "1")
         patch.setenv("ROS_DOMAIN_ID", str(next(_DOMAINS)))
         patch.setenv("ROS_LOG_DIR", str(folder))
+        # Or a node would take an earlier test's, in the same domain, for its own before a respawn.
+        patch.setenv("TMPDIR", str(folder))
         ros = Ros(folder)
         try:
             yield ros
@@ -60,14 +64,15 @@ class Ros:
         """Every diagnostic status so far, by node name."""
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 50)
 
-    def start(self, *names, settings=None, arguments=(), wait=True):
-        """Start nodes, and wait until each has reported."""
+    def start(self, *names, settings=None, arguments=(), wait=True, prelude=""):
+        """Start nodes, and wait until each has reported. Each first runs the code `prelude`."""
         for name in names:
             parameters = self._folder / f"{name}.yaml"
             parameters.write_text(
                 yaml.safe_dump({"/**": {"ros__parameters": settings or {"seed": 0}}})
             )
             command = node_command(name, ["--params-file", parameters, *arguments])
+            command[2] = f"{prelude}\n{command[2]}"
             self.statuses.pop(name, None)
             with (self._folder / f"{name}.log").open("ab") as log:
                 self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
@@ -143,6 +148,11 @@ class Ros:
             if statuses
             else None
         )
+
+    def most(self, name, key):
+        """The highest value in any of the node's statuses."""
+        items = (item for status in self.statuses[name] for item in status.values)
+        return max(float(item.value) for item in items if item.key == key)
 
     def spin(self, seconds):
         end = time.monotonic() + seconds

@@ -5,12 +5,15 @@ import re
 import threading
 import time
 from collections import Counter, deque
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.nodes.base.reader import Batch
+from catslam_ros.pipeline.backlog import is_behind
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +44,37 @@ class Health:
         self._shown: dict[str, str] = {}
         self._lock = threading.Lock()
         self._numbered, self._processed = (0, -1), 0
+        self._arrival: float | None = None
+        self._backlog = self._shed = 0
+        self.expects_backlog = True
+        """While starting or in a lossless replay, the log has a backlog only as information."""
         self.has_news = False
         """Whether a fault has appeared since the last status."""
+
+    @property
+    def arrival(self) -> float:
+        """When the message that the executor is handling arrived, or else now."""
+        return self._arrival or time.monotonic()
+
+    def deliver(self, batch: Batch, callback: Callable[[Any], None]) -> None:
+        for arrival, message in batch:
+            self._arrival = arrival
+            callback(message)
+        self._arrival = None
+
+    def queued(self, what: str, count: int, oldest_arrived: float, quiet: bool = False) -> None:
+        """So many items wait. A status shows the longest queue since the one before."""
+        self._backlog = max(self._backlog, count)
+        if is_behind(count, oldest_arrived):
+            waited_s = time.monotonic() - oldest_arrived
+            text = f"a backlog of {count} {what}; the oldest has waited {waited_s:.0f} s"
+            self.warn(what, text, quiet=quiet or self.expects_backlog)
+
+    def shed(self) -> None:
+        """This node has passed a keyframe on unexamined."""
+        self._shed += 1
+        text = f"shed {self._shed} so far: late keyframes, which are mapped but can close no loop"
+        self.warn("shed", text)
 
     def worked(self, since: float) -> None:
         """One item, which arrived at `since` on the monotonic clock, is done."""
@@ -105,11 +137,14 @@ class Health:
             self._faults = {key: f for key, f in self._faults.items() if f.seen > oldest}
             faults = sorted(self._faults.values(), key=lambda fault: fault.level, reverse=True)
             dropped, self.has_news = self._drops.total(), False
+        backlog, self._backlog = self._backlog, 0
         values = {
             "state": state,
             "rate_hz": f"{len(latencies) / WINDOW_S:.1f}",
             "latency_ms": f"{1e3 * np.mean(latencies or [0]):.1f}",
             "processed": str(self._processed),
+            "backlog": str(backlog),
+            "shed": str(self._shed),
             "dropped": str(dropped),
             "waiting_for": ", ".join(waiting_for),
             **self._shown,

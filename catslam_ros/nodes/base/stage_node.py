@@ -25,6 +25,8 @@ from catslam_ros.nodes.base import health, parameters, qos, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.executor import Executor
 from catslam_ros.nodes.base.loop import Loop
+from catslam_ros.nodes.base.reader import Batch, Reader
+from catslam_ros.nodes.base.ros_log import RosLog
 from catslam_ros.nodes.base.subscription import SILENCE_S, Input
 from catslam_ros.threads import use_one_thread
 
@@ -56,12 +58,12 @@ class StageNode(LifecycleNode):
             allow_undeclared_parameters=True,
         )
         self.health = health.Health()
-        logging.basicConfig(handlers=[_RosLog(self)], level=logging.INFO, force=True)
+        logging.basicConfig(handlers=[RosLog(self)], level=logging.INFO, force=True)
         self.state = "unconfigured"
         self._refusal = ""
         self._inputs: list[Input] = []
         self._periodic: list[Callable[[], None]] = []
-        self._listeners: list[Any] = []
+        self._listeners: list[Reader] = []
         self._outputs: list[Any] = []
         self._senders: dict[str, str] = {}
         self._loops: list[Loop] = []
@@ -83,6 +85,10 @@ class StageNode(LifecycleNode):
 
     def tick(self) -> None:
         """Called every TICK_S while active."""
+
+    def has_drained(self) -> bool:
+        """After a signal, the node spins on until this is true."""
+        return True
 
     def tear_down(self) -> None:
         """Finish and release what `set_up` made."""
@@ -136,13 +142,29 @@ class StageNode(LifecycleNode):
             source.wake()
 
     def listen(
-        self, kind: type, topic: str, callback: Callable[[Any], None], usual: QoSProfile | int
+        self,
+        kind: type,
+        topic: str,
+        callback: Callable[[Any], None],
+        usual: QoSProfile | int,
+        then: Callable[[], None] = lambda: None,
     ) -> None:
+        """Subscribe. `then` is called once all the messages that were queued have been given."""
+        callback, then = self.guarded(callback), self.guarded(then)
+
+        def on_batch(batch: Batch) -> None:
+            self.health.deliver(batch, callback)
+            then()
+
         profile = self._overrides.applied(topic, "subscription", usual)
-        listener = self.create_subscription(kind, topic, self.guarded(callback), profile)
-        self._listeners.append(listener)
+        self._listeners.append(Reader(self, kind, topic, profile, on_batch))
         if topic in topics.SENDERS:
-            self._senders[topics.SENDERS[topic]] = listener.topic_name
+            self._senders[topics.SENDERS[topic]] = self._listeners[-1].name
+
+    def poll(self, kind: type, topic: str, profile: QoSProfile, raw: bool = False) -> Reader:
+        """A subscription that costs nothing until it is read. It lasts while the node is active."""
+        self._listeners.append(Reader(self, kind, topic, profile, None, raw))
+        return self._listeners[-1]
 
     def guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
         def call(*arguments: Any) -> None:
@@ -206,7 +228,7 @@ class StageNode(LifecycleNode):
         while self._inputs:
             self._inputs.pop().close()
         while self._listeners:
-            self.destroy_subscription(self._listeners.pop())
+            self._listeners.pop().close()
         self._senders.clear()
         self._met.clear()
         self._periodic.clear()
@@ -219,6 +241,7 @@ class StageNode(LifecycleNode):
         if not all(loop.is_alive for loop in self._loops):
             raise RuntimeError("a thread of the node died")  # So that launch respawns us.
         if self.state == "active":
+            self.health.expects_backlog = self.is_starting or self.config.ros.lossless
             self.hurry()
             self.guarded(self.tick)()
         self._ticks += 1
@@ -265,35 +288,11 @@ def described(error: Exception) -> str:
     return f"{what} ({Path(place.filename).name}, line {place.lineno})"
 
 
-class _RosLog(logging.Handler):
-    """A handler that sends the core's logging to /rosout, and its faults to /diagnostics too."""
-
-    def __init__(self, node: StageNode) -> None:
-        super().__init__()
-        self.setFormatter(logging.Formatter())
-        self._node, self._logger = node, node.get_logger()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if self._node.is_interrupted:
-            return
-        if record.levelno >= logging.WARNING and record.name != health.log.name:
-            # Health logs it in turn, at a limited rate.
-            cause = record.exc_info[1] if record.exc_info else None
-            if record.levelno == logging.WARNING:
-                self._node.health.warn(str(record.msg), record.getMessage(), cause)
-            else:
-                self._node.health.fail(record.getMessage(), cause)
-        # rclpy allows one severity for each line of source that logs.
-        elif record.levelno >= logging.ERROR:
-            self._logger.error(self.format(record))
-        elif record.levelno >= logging.WARNING:
-            self._logger.warning(self.format(record))
-        else:
-            self._logger.info(self.format(record))
-
-
 def spin(make_node: Callable[[], StageNode]) -> None:
-    """Run a node until SIGINT or SIGTERM. Neither interrupts a callback, nor the final save."""
+    """Run a node until SIGINT or SIGTERM, and then until it has drained.
+
+    Neither signal interrupts a callback, nor the final save.
+    """
     stopping: list[int] = []
     nodes: list[StageNode] = []
 
@@ -317,7 +316,7 @@ def spin(make_node: Callable[[], StageNode]) -> None:
         if autostart and node.trigger_configure() == TransitionCallbackReturn.SUCCESS:
             node.trigger_activate()
         next_release = 0.0
-        while not stopping:
+        while not stopping or (node.state == "active" and not node.has_drained()):
             executor.spin_once()
             if time.monotonic() > next_release:
                 release_freed()

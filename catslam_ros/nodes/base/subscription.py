@@ -1,11 +1,9 @@
 """A subscription to an external topic, which follows its publishers and counts what it drops."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
@@ -14,20 +12,11 @@ from rclpy.validate_topic_name import validate_topic_name
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.health import Health
 from catslam_ros.nodes.base.qos import Overrides
+from catslam_ros.nodes.base.reader import Batch, Reader
 
 SILENCE_S = 3.0
 BACKLOG = 8
 """DDS drops silently, so it is given this many times the depth, and we drop and count instead."""
-MAX_BATCH = 5000
-
-
-class _Gate(ReentrantCallbackGroup):
-    """A callback group that can be shut, so that the executor does not wake for it."""
-
-    is_open = True
-
-    def can_execute(self, _entity: Any) -> bool:
-        return self.is_open
 
 
 class Input:
@@ -58,16 +47,15 @@ class Input:
         self._callback, self._depth, self._optional, self._lazy = callback, depth, optional, lazy
         self.choices = choices
         """Types and topics. The first that has a publisher is taken."""
-        self._gate = _Gate()
         self._heard, self._ever_heard = time.monotonic(), False
         self._subscribe(*(self._on_offer() or (*choices[0], True, False)))
 
     def close(self) -> None:
-        self._node.destroy_subscription(self._subscription)
+        self._reader.close()
 
     def wake(self) -> None:
         """Let a lazy input deliver what it has, or else its next message."""
-        self._gate.is_open = True
+        self._reader.gate.is_open = True
 
     @property
     def is_awaited(self) -> bool:
@@ -126,28 +114,22 @@ class Input:
         self._kept = profile.depth if profile.history == HistoryPolicy.KEEP_LAST else None
         if not self._optional:
             profile.depth *= BACKLOG
-        self._subscription = self._node.create_subscription(
-            kind, topic, self._receive, profile, callback_group=self._gate
-        )
+        self._reader = Reader(self._node, kind, topic, profile, self._receive)
         self._current = kind, topic, reliable, latched
         self.topic = topic
         """As it was asked for."""
-        self.name: str = self._subscription.topic_name
+        self.name = self._reader.name
         """In full, and remapped."""
 
-    def _receive(self, message: Any) -> None:
-        """Takes all that is queued. A turn of rclpy's executor costs more than most messages do."""
-        batch, count = deque([message], self._kept), 1
-        with (handle := self._subscription.handle):
-            while count < MAX_BATCH and (taken := handle.take_message(self._current[0], False)):
-                batch.append(taken[0])
-                count += 1
-        self._gate.is_open = not self._lazy
-        if count > len(batch) and not self._optional:
-            why = f"messages on {self.name}, shed because this node is overloaded"
-            self._health.dropped(why, count - len(batch))
-        for item in batch:
-            self._callback(item)
+    def _receive(self, batch: Batch) -> None:
+        self._reader.gate.is_open = not self._lazy
+        kept = batch[-(self._kept or 0) :]
+        if not self._optional:
+            self._health.queued(f"messages on {self.name}", len(kept), kept[0][0])
+            if len(batch) > len(kept):
+                why = f"messages on {self.name}, shed because this node is overloaded"
+                self._health.dropped(why, len(batch) - len(kept))
+        self._health.deliver(kept, self._callback)
         self._heard, self._ever_heard = time.monotonic(), True
 
 

@@ -32,6 +32,8 @@ VERIFIED = "_verified"
 ACKS = "_acks"
 PLACES = "_places"
 EPOCH = "_epoch"
+MADE = "_made"
+TAKEN = "_taken"
 KEYFRAME_WANTED = "_keyframe_wanted"
 # DDS sends every answer of a service to all its clients, where one's burst overwrites another's
 # answer. So each node that asks has a service of its own.
@@ -69,5 +71,5 @@ def rectified_pairs(lossless: bool) -> QoSProfile:
 
 
 CHAIN = latched(200)
-CLOSURES = latched(1000)
+CLOSURES = latched(50_000)
 LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL)
