@@ -12,6 +12,7 @@ from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.tf_listener import TfListener
+from catslam_ros.nodes.outputs.tf_rivals import TfRivals
 from catslam_ros.pipeline.map_to_odom import MapToOdom
 from catslam_ros.records import OdometrySample
 
@@ -33,7 +34,8 @@ class CorrectionPublisher:
         self._requests = node.advertise(Empty, topics.KEYFRAME_WANTED, 1)
         self._feed = OdometryFeed(node, self._on_odometry)
         self._wheel_feed = OdometryFeed(node, self._on_wheels, wheels=True)
-        self._said = self._advised = ""
+        self._said = self._advised = self._sent_child = ""
+        self._rivals: TfRivals | None = None
         node.health.show("localization_state", self.state.state)
 
     def connect(self) -> None:
@@ -43,6 +45,8 @@ class CorrectionPublisher:
                 self._wheel_feed.connect()
             if self.map_to_odom.follows_tf:
                 TfListener(self._node, self.map_to_odom.tf, always=True)
+            self._rivals = TfRivals(self._node, self._map_frame)
+            self._node.on_each_report(self._check_rivals)
         self._loop = self._node.start_loop(self._send, PERIOD_S, self._fall_silent)
 
     def tick(self) -> None:
@@ -52,6 +56,12 @@ class CorrectionPublisher:
 
     def request_keyframe(self) -> None:
         self._requests.publish(Empty())
+
+    def _check_rivals(self) -> None:
+        """Before any odometry, another robot's frames could pass for ours."""
+        reader = (self._wheel_feed if self.map_to_odom.beside_wheels else self._feed).reader
+        if self._rivals and self.map_to_odom.odom_from_base is not None:
+            self._rivals.check(self._sent_child or reader.frame, reader.base_frame)
 
     def _align(self) -> None:
         feed = self._wheel_feed if self.map_to_odom.beside_wheels else self._feed
@@ -76,6 +86,9 @@ class CorrectionPublisher:
     def _send(self) -> None:
         if due := self.map_to_odom.transform(self._node.get_clock().now().nanoseconds):
             message = convert.transform(due.stamp_ns, self._map_frame, due.child, due.xyz_quat)
+            self._sent_child = due.child
+            if self._rivals:
+                self._rivals.add_ours(message)
             self._tf.publish(TFMessage(transforms=[message]))
         state, health = self.state.state, self._node.health
         if state in ("searching", "lost"):
