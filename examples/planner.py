@@ -19,12 +19,13 @@ class Planner(Node):
         super().__init__("planner")
         self.shortcuts: dict[tuple[int, int], LoopClosure] = {}
         # Transient-local, so that a planner that starts late still gets the earlier closures.
-        history = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        # They come in one burst, as do a saved map's, and a shorter queue would lose some.
+        history = QoSProfile(depth=50_000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self.create_subscription(LoopClosure, "loop_closure", self.on_closure, history)
 
     def on_closure(self, closure: LoopClosure) -> None:
         ends = closure.query.index, closure.match.index
-        if closure.withdrawn:  # Later evidence spoke against it, so plan no route through it.
+        if closure.withdrawn:  # It was contradicted, or its map is no longer in use.
             self.shortcuts.pop(ends, None)
             news = "withdrawn"
         else:

@@ -16,7 +16,9 @@ import yaml
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 
 from catslam_ros.config import Config, descriptions
+from catslam_ros.nodes.base.topics import CLOSURES
 from catslam_ros.nodes.bringup.robots import COMMON, ROBOTS
+from catslam_ros.nodes.outputs.closures import MAX_STANDING_SHARE, MAX_UNKEPT
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -30,17 +32,17 @@ EVERY_INPUT = {
 ONLY_FOR = {"landmark_slam": {"backend": "landmarks"}}
 ROS_PACKAGES = "rcl_interfaces", "lifecycle_msgs", "type_description_interfaces"
 MEANINGS = {
-    "/diagnostics": "State, rate, latency, drops, and what each node waits for.",
+    "/diagnostics": "State, [load](troubleshooting.md#overload), and what each node waits for.",
     "/tf": "map -> odom. With stereo and no wheels, also odom -> base.",
-    "closure_markers": "Accepted closures, coloured by method; the path and the robot.",
+    "closure_markers": "Accepted closures, coloured by method; every drive, and the robot.",
     "initialpose": "Where the robot is, as RViz's 2D Pose Estimate says it.",
     "localization_state": "`mapping`, `localised`, `searching` or `lost`.",
     "loop_candidates": "The detector's best guess for each keyframe, unverified.",
-    "loop_closure": "Verified closures, and their withdrawals.",
+    "loop_closure": "The map's closures, and [their withdrawals](#loop_closure).",
     "particles": "The filter and its best hypothesis, on the relaxed path.",
     "pose": "The base in the map.",
-    "raw_trajectory": "The keyframes by odometry alone.",
-    "trajectory": "The relaxed keyframes.",
+    "raw_trajectory": "The same drive as `trajectory`, by odometry alone.",
+    "trajectory": "The relaxed keyframes of the map's [latest drive](#trajectory).",
     "visual_odom": "Stereo odometry, with covariance.",
     "cloud_map": "The 3D map.",
     "map": "The occupancy grid.",
@@ -50,7 +52,7 @@ MEANINGS = {
     "pause": "Make no keyframes.",
     "reset": "Begin a new map.",
     "resume": "Make keyframes again.",
-    "save_map": "Copy the map to a file.",
+    "save_map": "Copy the map to a file, with the keyframes that were on their way.",
 }
 
 
@@ -149,9 +151,38 @@ not listed. The sensors' names come from the settings, here:
 
 {table(["topic", "type", "published by", "read by", "offered as", ""], topics)}
 
+### loop_closure
+
+A closure stands until a message with the same two indices withdraws it. Those that stand are true
+of the map in use, and one may be sent more than once.
+
+| When | What is sent |
+| --- | --- |
+| A map is opened, at the start or by `load_map` | its closures |
+| Later closures contradict one | its withdrawal |
+| `reset` or `load_map` replaces the map | withdrawals of the old map's, before any new one |
+| A kidnap splits a session | those whose session changed, withdrawn and sent again |
+| pose_graph respawns | the map's closures, after withdrawals of all others that it had sent |
+
+On known ground the query is not kept, so the closure is not in the map. It is withdrawn when the
+map is next opened or split, or when {MAX_UNKEPT:,} newer ones of its kind stand.
+
+The history is {CLOSURES.depth:,} messages deep. Subscribe transient-local with that depth, as
+[examples/planner.py](../examples/planner.py) does. A late subscriber then gets every closure that
+stands, if there are at most {MAX_STANDING_SHARE * CLOSURES.depth:,.0f}.
+A new launch knows nothing of the last, so restart your subscriber with it.
+
+### trajectory
+
+A Path cannot have a break, so it holds one unbroken drive: the latest that is joined to the map. A
+drive ends with its session, or where the pose jumps. The way across known ground, where no keyframe
+is kept, is filled in. That part is not saved, so once the map is opened again it ends a drive too.
+`closure_markers` draws every drive, and `catslam export --trajectory` writes every keyframe.
+
 ## Services
 
-Every node also has ROS's lifecycle and parameter services.
+Every node also has ROS's lifecycle and parameter services. pose_graph's first
+[wait for the keyframes](robots.md#saving-and-stopping) that were made before the call.
 
 {table(["service", "type", "node", ""], services)}
 

@@ -4,7 +4,9 @@ import logging
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -13,21 +15,27 @@ from nav_msgs.msg import Path
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.graph.consistency.evidence import PATIENCE
-from catslam_ros.msg import LoopClosure, Packet
+from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.outputs.closures import ClosurePublisher
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
+from catslam_ros.pipeline import backlog
+from catslam_ros.pipeline.drives import Drives
 from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.pipeline.worker import forked_host
 from catslam_ros.records import Closure, KeyframeResult, ProcessedFrame
 from catslam_ros.sensors import messages
 from catslam_ros.storage import respawn_note
+from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)
 
-BEHIND, MAX_WAITING = 10, 200
+MAX_KEYFRAMES, MAX_REQUESTS = 1000, 200
+"""That may wait. Late keyframes are shed, so only a graph that has stalled has so many."""
 PATH_PERIOD_S = 0.5
 PATH_DUTY = 0.05
 """A long path is slow to publish, so it is given only this share of the time."""
@@ -42,15 +50,22 @@ class PoseGraphNode(StageNode):
         self._map_services = MapServices(self, self._in_turn)
 
     def set_up(self) -> None:
-        identity = f"{self.context.get_domain_id()} {self.get_fully_qualified_name()} {self.config}"
-        note_path = respawn_note.path_for(identity) if self.config.ros.map_file else None
+        name = f"{self.context.get_domain_id()} {self.get_fully_qualified_name()}"
+        has_file = bool(self.config.ros.map_file)
+        note_path = respawn_note.path_for(f"{name} {self.config}") if has_file else None
+        self._in_flight = self._map_services.in_flight = InFlight(self, topics.TAKEN)
         self._server = self._map_services.server = MapServer(self.config, note_path)
         self._correction = CorrectionPublisher(self)
         self._correction.state.localising = self._server.localising
         self._last_closed: int | None = None
-        self._base_frame = ""
-        self._overview = Overview(self)
-        self._closures = self.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
+        self._base_frame = self.config.ros.base_frame.lstrip("/") or "base_link"
+        """A guess, until the first keyframe."""
+        self._has_base = False
+        self._arrivals: deque[float] = deque()
+        """Of the frames among the jobs."""
+        self._overview, self._drives = Overview(self), Drives()
+        journal = respawn_note.path_for(name)
+        self._closures = ClosurePublisher(self, journal and journal.with_suffix(".closures"))
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._places = self.advertise(Packet, topics.PLACES, topics.latched())
         self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
@@ -63,28 +78,37 @@ class PoseGraphNode(StageNode):
         self.listen(Packet, topics.VERIFIED, self._on_frame, topics.CHAIN)
         self.listen(PoseWithCovarianceStamped, topics.INITIAL_POSE, self._on_initial_pose, 1)
         self._correction.connect()
+        self._in_flight.connect()
+        self.on_each_report(self._in_flight.report)
 
     def tick(self) -> None:
         if not self._thread.is_alive():
             raise RuntimeError("the graph's thread or process died")  # So that launch respawns us.
-        if (waiting := self._jobs.qsize()) >= BEHIND and not self.config.ros.lossless:
-            self.health.warn("behind", f"the graph is still optimising; {waiting} keyframes wait")
+        if waiting := tuple(self._arrivals):
+            what = "keyframes, as the graph is still optimising"
+            self.health.queued(what, len(waiting), waiting[0])
         self._correction.tick()
+
+    def has_drained(self) -> bool:
+        return self._in_flight.has_drained()
 
     def tear_down(self) -> None:
         self._map_services.server = None
         self._jobs.put(None)
         self._thread.join()
         self._server.close()
+        if (count := self._in_flight.left_out()) and not self._server.localising:
+            log.warning(LEFT_OUT, count)
 
     def _on_frame(self, message: Packet) -> None:
         frame: ProcessedFrame = packets.unpack(message)
         if frame.keyframe:
             self.health.count_keyframe(frame.epoch, frame.keyframe.index)
-        if self._jobs.qsize() >= MAX_WAITING:
+        if len(self._arrivals) >= MAX_KEYFRAMES and not self.config.ros.lossless:
             self.health.dropped("keyframes that came faster than the graph can take them")
         else:
-            self._jobs.put(partial(self._process, frame, time.monotonic()))
+            self._arrivals.append(self.health.arrival)
+            self._jobs.put(partial(self._process, frame))
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, pose = message.header.frame_id, message.pose.pose
@@ -99,19 +123,20 @@ class PoseGraphNode(StageNode):
         self._correction.request_keyframe()
 
     def _in_turn(self, job: Callable[[], None]) -> None:
-        if self._jobs.qsize() >= MAX_WAITING:
+        if self._jobs.qsize() - len(self._arrivals) >= MAX_REQUESTS:
             raise CatslamError("the graph is too busy to take this; send it again later")
         self._jobs.put(job)
 
     def _serve(self) -> None:
         while True:
+            self._map_services.serve()
             self._correction.state.localising = self._server.localising
             if self._epoch != self._server.epoch:
                 self._correction.state.forget()
                 self._announce_epoch()
             is_owed = self._path_is_stale or self._overview.is_owed
             if is_owed and time.monotonic() >= self._next_path:
-                self._publish_path()
+                self.guarded(self._publish_path)()
             try:
                 job = self._jobs.get(timeout=0.1)
             except queue.Empty:
@@ -119,20 +144,41 @@ class PoseGraphNode(StageNode):
             if job is None:
                 break
             self.guarded(job)()
+        self._map_services.serve(is_ending=True)
+        if self._epoch != self._server.epoch:
+            self._announce_epoch()
         if self._path_is_stale:
             self._publish_path()
 
     def _announce_epoch(self) -> None:
         self._epoch, self._path_is_stale = self._server.epoch, True
         self._last_closed = None
-        self._overview.restore(self._server.path)
+        if done := self._server.progress().done:
+            self._in_flight.take(done)
         self._epochs.publish(packets.pack(self._epoch))
+        self.guarded(self._read_map)()
 
-    def _process(self, frame: ProcessedFrame, arrived: float) -> None:
-        if (ack := self._server.process(frame)) is None:
+    def _read_map(self) -> None:
+        with closing(MapReader(self._server.path)) as saved:
+            self._drives, closures = Drives(saved.places()), saved.closures()
+        self._overview.restore(closures)
+        self._closures.restore(closures, self._server.keyframe_ids, self._base_frame)
+
+    def _process(self, frame: ProcessedFrame) -> None:
+        count, arrived = len(self._arrivals), self._arrivals.popleft()
+        is_late = backlog.is_behind(count, arrived) and not self.config.ros.lossless
+        if frame.base_frame != self._base_frame:
+            self._base_frame, self._path_is_stale = frame.base_frame, True
+            self._closures.restore(
+                self._server.closures(), self._server.keyframe_ids, self._base_frame
+            )
+        if (ack := self._server.process(backlog.shed(frame) if is_late else frame)) is None:
             return
+        if is_late and not frame.was_shed:
+            self.health.shed()
         if ack.result:
             self._announce(frame, ack.result)
+            self._in_flight.take(frame.serial)
         if ack.fault:
             self.health.fail(ack.fault)
         self._acks.publish(packets.pack(ack))
@@ -148,20 +194,15 @@ class PoseGraphNode(StageNode):
         )
         if accepted:
             self._log_loop(accepted[0], result.keyframe)
-        for withdrawn, closures in (True, retracted), (False, accepted):
-            for closure in closures:
-                ends = self._server.keyframe_ids.ends(closure)
-                query, match = (convert.keyframe_id(*end) for end in ends)
-                self._closures.publish(
-                    convert.loop_closure(closure, query, match, frame.base_frame, withdrawn)
-                )
-        is_new_base, self._base_frame = frame.base_frame != self._base_frame, frame.base_frame
+        self._closures.update(result.closures, self._server.keyframe_ids, self._base_frame)
+        self._overview.add(result, self._server.keyframe_ids)
         if frame.keyframe:
-            self._overview.add(frame.keyframe, result)
+            self._drives.add(frame.keyframe, result)
         if retracted:
             text = f"withdrew {len(retracted)} closures that later ones contradict"
             self.health.warn("withdrawn", f"{text}; two places may look alike")
-        self._path_is_stale |= result.kept or result.revised or is_new_base
+        self._path_is_stale |= result.kept or result.revised or not self._has_base
+        self._has_base = True
 
     def _log_loop(self, first: Closure, keyframe: int) -> None:
         """One line for a whole revisit, which may give hundreds of closures."""
@@ -177,9 +218,11 @@ class PoseGraphNode(StageNode):
         if self.config.is_metric:
             anchored = self._server.anchored()  # The others have no place in the map's frame.
             indices, places = indices[anchored], places[anchored]
-            stamps_ns = (self._server.keyframe_ids[i].stamp_ns for i in indices.tolist())
-            self._trajectory.publish(convert.path(frame, stamps_ns, places))
-        self._overview.publish(indices, places, self._base_frame)
+        drives = self._drives.through(indices, places)
+        if self.config.is_metric:  # A Path cannot have a break, so it holds only the latest drive.
+            stamps_ns, map_from_base = drives[-1][:2] if drives else (indices, places)
+            self._trajectory.publish(convert.path(frame, stamps_ns, map_from_base))
+        self._overview.publish(indices, places, drives, self._base_frame if self._has_base else "")
         self._path_is_stale = False
         self._next_path = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
 

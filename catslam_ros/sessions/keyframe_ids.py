@@ -27,6 +27,9 @@ class KeyframeIds:
     def add(self, keyframe: Keyframe | Place) -> None:
         self._kept[keyframe.index] = KeyframeId.of(keyframe)
 
+    def __contains__(self, index: int) -> bool:
+        return index in self._kept
+
     def __getitem__(self, index: int) -> KeyframeId:
         return self._kept[index]
 

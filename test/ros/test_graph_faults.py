@@ -146,7 +146,7 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
     stop_all(ros)
     robot = Robot(ros)
     epochs = robot.record(Packet, topics.EPOCH, topics.latched(), packets.unpack)
-    closures = robot.record(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
+    heard = robot.record(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
     acks = robot.record(Packet, topics.ACKS, topics.CHAIN)
     paths = robot.record(PathMessage, topics.TRAJECTORY, topics.latched())
     verified = robot.publisher(Packet, topics.VERIFIED, topics.CHAIN)
@@ -166,9 +166,14 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
             index, pose, keyframe, closure=found.get(index), serial=serial, epoch=epochs[-1]
         )
         verified.publish(packets.pack(step))
-        ros.wait_for(lambda index=index: len(acks) > index - 5)
-    ros.wait_for(lambda: any(closure.withdrawn for closure in closures))
-    assert [c.withdrawn for c in closures if c.query.index == false] == [False, True]
+        ros.wait_for(lambda index=index: len(acks) > index)  # So that none is shed.
+
+    def withdrawals():
+        """The earlier tests' maps have been replaced, so their closures are withdrawn too."""
+        return [c.withdrawn for c in heard if messages.stamp_ns(c) == false]
+
+    ros.wait_for(lambda: any(withdrawals()))
+    assert withdrawals() == [False, True]
     ros.wait_for(lambda: ros.named("pose_graph", "withdrew 1 closures"))
 
     def error_m():

@@ -5,14 +5,16 @@ import pytest
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.pipeline.drives import Drives
 from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
 
 
 def closure(query, match, method):
     return Closure(query, match, 9.0, False, method, 50, True, np.eye(4), np.eye(6))
 
 
-def test_withdrawn_closures_vanish_and_each_raw_session_starts_on_the_map(ros):
+def test_withdrawn_closures_vanish_and_the_raw_path_is_the_latest_drive_on_the_map(ros):
     from nav_msgs.msg import Path
     from visualization_msgs.msg import Marker, MarkerArray
 
@@ -22,19 +24,22 @@ def test_withdrawn_closures_vanish_and_each_raw_session_starts_on_the_map(ros):
     overview = Overview(SimpleNamespace(config=Config(), advertise=ros.node.create_publisher))
     icp, pnp = closure(2, 0, "icp"), closure(3, 1, "pnp")
     updates = ClosureUpdate(), ClosureUpdate(), ClosureUpdate((icp,)), ClosureUpdate((pnp,), (icp,))
+    keyframes = [Keyframe(n, n, poses.from_planar(2 * n, 0, 0), session=n // 2) for n in range(4)]
     for index, update in enumerate(updates):
-        keyframe = Keyframe(index, index, poses.from_planar(2 * index, 0, 0), session=index // 2)
-        overview.add(keyframe, KeyframeResult(index, update, np.eye(4), np.eye(6), False))
+        result = KeyframeResult(index, update, np.eye(4), np.eye(6), False)
+        overview.add(result, KeyframeIds(keyframes))
     assert not overview.is_owed
     paths = ros.record(Path, "raw_trajectory", topics.latched())
     drawn = ros.record(MarkerArray, "closure_markers", topics.latched())
     ros.wait_for(lambda: overview.is_owed)
-    overview.publish(np.arange(4), np.array([poses.from_planar(0, y, np.pi / 2) for y in range(4)]))
+    places = np.arange(4), np.array([poses.from_planar(0, y, np.pi / 2) for y in range(4)])
+    overview.publish(*places, Drives(keyframes).through(*places))
     ros.wait_for(lambda: paths and drawn)
-    assert [item.pose.position.y for item in paths[0].poses] == pytest.approx([0, 2, 2, 4])
+    assert [item.pose.position.y for item in paths[0].poses] == pytest.approx([2, 4])
     by_method = {marker.ns: marker for marker in drawn[0].markers}
     assert by_method["icp"].action == Marker.DELETE
     assert [point.y for point in by_method["pnp"].points] == [3, 2, 2, 1]
+    assert [point.y for point in by_method["path"].points] == [0, 1, 2, 3]
 
 
 def test_every_method_has_a_colour_and_a_bounded_marker():
@@ -55,7 +60,7 @@ def test_markers_scale_with_the_map():
     for length_m in 10, 1000:
         places = np.array([poses.from_planar(x_m, 0, 0) for x_m in np.linspace(0, length_m, 50)])
         arch = markers.closures(markers.Header(), {(9, 0): "two_view"}, np.arange(50), places)
-        route, robot = markers.route(markers.Header(), places), markers.robot("base", places)
+        route, robot = markers.route(markers.Header(), [places]), markers.robot("base", places)
         assert len(route.points) == 2 * 49
         sizes_m.append([m.scale.x for m in (arch.markers[0], route, robot)])
     assert np.divide(*sizes_m) == pytest.approx(0.01)

@@ -1,5 +1,6 @@
-"""pose_graph's services. Each waits its turn among the keyframes, and holds nothing else up."""
+"""pose_graph's services. Each waits for the keyframes made before it, and holds nothing up."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from std_srvs.srv import SetBool, Trigger
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.in_flight import InFlight, Wait
 from catslam_ros.nodes.base.stage_node import SURVIVABLE, StageNode, described
 from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.pipeline.map_source import QUERIES
@@ -29,11 +31,19 @@ class MapServices:
     def __init__(self, node: StageNode, in_turn: Callable[[Callable[[], None]], None]) -> None:
         self._node, self._in_turn = node, in_turn
         self.server: MapServer | None = None
+        self.in_flight: InFlight
+        self._waiting: deque[tuple[Wait, Callable[[int], None]]] = deque()
         group = ReentrantCallbackGroup()
         for name, (kind, action) in _ACTIONS.items():
             node.create_service(kind, name, self._callback(action), callback_group=group)
         for name in topics.ASK.values():
             node.create_service(Ask, name, self._on_question)
+
+    def serve(self, is_ending: bool = False) -> None:
+        """Answer the calls whose wait is over. Call it from the thread that runs the jobs."""
+        while self._waiting and (is_ending or self._waiting[0][0].is_over):
+            wait, act = self._waiting.popleft()
+            act(wait.left_out)
 
     def _callback(self, action: Callable[[MapServer, Any], str]) -> Callable[[Any, Any], Any]:
         async def call(request: Any, response: Any) -> Any:
@@ -42,9 +52,13 @@ class MapServices:
                 response.message = f"pose_graph is {self._node.state}; configure it first"
                 return response
 
-            def act() -> None:
+            def act(left_out: int) -> None:
                 try:
-                    done.set_result((True, action(server, request)))
+                    message = action(server, request)
+                    if left_out:
+                        message += f"; {left_out} keyframes still on their way were left out"
+                        self._node.health.warn("left out", message)
+                    done.set_result((True, message))
                 except (*SURVIVABLE, OSError) as error:
                     if not isinstance(error, CatslamError):
                         self._node.health.fail(described(error), error)
@@ -53,7 +67,7 @@ class MapServices:
                     executor.wake()
 
             try:
-                self._in_turn(act)
+                self._in_turn(partial(self._waiting.append, (Wait(self.in_flight), act)))
                 response.success, response.message = await done
             except CatslamError as error:
                 response.message = str(error)

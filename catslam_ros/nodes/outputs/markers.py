@@ -1,6 +1,6 @@
 """What RViz draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from geometry_msgs.msg import Point, Vector3
@@ -16,7 +16,7 @@ MAX_SHOWN = 300
 SAME_WAY, OTHER_WAY = (0.1, 0.5, 1.0), (1.0, 0.5, 0.1)
 FAINTEST_NATS = 12.0
 MAX_CLOSURES, MAX_ROUTE_POINTS = 500, 2000
-MIN_WIDTH_M, JUMP_RATIO = 0.03, 4.0
+MIN_WIDTH_M = 0.03
 ROBOT = (1.0, 0.9, 0.2)
 METHOD_COLOURS = {
     "two_view": (0.94, 0.89, 0.26),
@@ -93,14 +93,13 @@ def closures(
     return MarkerArray(markers=drawn)
 
 
-def route(header: Header, places: Pose) -> Marker:
-    """The relaxed path. RViz draws a nav_msgs/Path at a width that cannot follow the map's size."""
+def route(header: Header, drives: Sequence[Pose]) -> Marker:
+    """The relaxed path of every drive. A nav_msgs/Path can have neither a break nor a width."""
+    places = np.concatenate([np.zeros((0, 4, 4)), *drives])
     drawn = marker(header, "path", Marker.LINE_LIST, line_width_m(places), (1.0, 1.0, 1.0))
-    positions = places[:: len(places) // MAX_ROUTE_POINTS + 1, :3, 3]
-    steps = np.stack([positions[:-1], positions[1:]], axis=1)
-    lengths_m = np.linalg.norm(steps[:, 1] - steps[:, 0], axis=1)
-    if len(steps):  # Far longer ones are jumps, to where a session began or keeping resumed.
-        drawn.points = points(steps[lengths_m <= JUMP_RATIO * np.percentile(lengths_m, 90)])
+    for drive in drives:
+        positions = drive[:: len(places) // MAX_ROUTE_POINTS + 1, :3, 3]
+        drawn.points += points(np.stack([positions[:-1], positions[1:]], axis=1))
     drawn.action = Marker.ADD if drawn.points else Marker.DELETE
     return drawn
 
