@@ -5,13 +5,13 @@ import time
 
 from catslam_ros.arrays import Array
 from catslam_ros.drivers import bumblebee, calibration
-from catslam_ros.drivers.bumblebee_frames import disparity_sign
 from catslam_ros.drivers.capture import Decoder, Request
 from catslam_ros.drivers.firewire import Device
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.geometry.stereo_info import stereo_from_infos
 from catslam_ros.nodes.base.stage_node import spin
 from catslam_ros.nodes.outputs.camera_node import CameraNode
+from catslam_ros.sensors.image_checks import disparity_sign
 
 log = logging.getLogger(__name__)
 

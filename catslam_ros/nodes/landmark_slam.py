@@ -21,6 +21,7 @@ from catslam_ros.nodes.outputs import landmark_markers
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
 from catslam_ros.paths import user_path
+from catslam_ros.pipeline.faults import UNANCHORED_WARNING
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
 from catslam_ros.pipeline.landmark_pairs import PairBuffer, PosedPair
 from catslam_ros.records import Event, OdometrySample, ProcessedFrame, Sensors
@@ -133,7 +134,7 @@ class LandmarkSlamNode(StageNode):
             guess = replace(result, anchored=True)
             self._correction.state.update(frame.stamp_ns, frame.odom_from_base, guess)
             if not result.anchored:
-                self.health.warn("anchored", "the odometry broke off, so the pose may be wrong")
+                self.health.warn("anchored", UNANCHORED_WARNING)
         if ack.fault:
             self.health.fail(ack.fault)
         if frame.keyframe:

@@ -18,6 +18,7 @@ from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.odometry.drift import Drift
+from catslam_ros.pipeline.faults import TRACKING_WARNINGS
 from catslam_ros.pipeline.tracking import Tracking
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
 
@@ -89,14 +90,8 @@ class StereoOdometryNode(StageNode):
                 last, self._drift = None, Drift()
             self._publish(sample, last)
             self.health.worked(arrived)
-            if self._stage.state == "unscaled":
-                self.health.warn(
-                    "lost",
-                    "the scale is only assumed: no depth is in view, and there are no wheels",
-                )
-            elif self._stage.state != "tracking":
-                doing = "wheels bridge the gap" if self._stage.state == "bridged" else "coasting"
-                self.health.warn("lost", f"lost: too few corners can be followed; {doing}")
+            if text := TRACKING_WARNINGS.get(self._stage.state):
+                self.health.warn("lost", text)
         self.health.report_drops(self._stage.dropped)
 
     def _should_wait(self, arrived: float, pair: StereoFrame) -> bool:

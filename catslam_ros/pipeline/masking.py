@@ -28,7 +28,7 @@ TINT_BGR = (0, 94, 213)
 
 def given_masks(files: Sequence[str], sensors: Sensors) -> list[Array | None]:
     """`mask_images`, checked against the cameras."""
-    cameras = _cameras(sensors)
+    cameras = named_cameras(sensors)
     if not files:
         return [None] * len(cameras)
     if len(files) != len(cameras):
@@ -53,7 +53,7 @@ class Masking:
     """The static masks of all the cameras, which are learnt from keyframes."""
 
     def __init__(self, files: Sequence[str], sensors: Sensors) -> None:
-        self._sensors, self._names = sensors, list(_cameras(sensors))
+        self._sensors, self._names = sensors, list(named_cameras(sensors))
         self._learners = [StaticMask(given) for given in given_masks(files, sensors)]
         self._reported = [(False, 0.0)] * len(self._names)
         """Whether anything had been learnt, and the share that was hidden."""
@@ -123,7 +123,7 @@ def _has_grown(before: float, share: float) -> bool:
     return share > (before and max(NEWS_RATIO * before, before + NEWS_SHARE))
 
 
-def _cameras(sensors: Sensors) -> dict[str, Camera]:
+def named_cameras(sensors: Sensors) -> dict[str, Camera]:
     """Every camera by name, in the order of `mask_images`."""
     cameras: dict[str, Camera] = {}
     has_depth = isinstance(sensors.stereo, DepthCamera)

@@ -1,5 +1,6 @@
 """A recording through every stage, in one process."""
 
+import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -8,12 +9,16 @@ from pathlib import Path
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.pipeline.faults import UNANCHORED_WARNING
 from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_suits
 from catslam_ros.pipeline.landmark_pairs import PairBuffer
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records import Event, ProcessedFrame
+from catslam_ros.sensors.depth_units import once
 from catslam_ros.sources.recording import Recording
+
+log = logging.getLogger(__name__)
 
 
 def resolve(config: Config, recording: Recording) -> Config:
@@ -55,9 +60,11 @@ def run(
 def _run_landmarks(
     recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
 ) -> Iterator[ProcessedFrame]:
-    pairs = PairBuffer(recording.sensors.stereo)
+    pairs, warn = PairBuffer(recording.sensors.stereo), once(log.warning)
     with closing(LandmarkBackEnd(config, vocabulary.identity, map_path, logged=True)) as back_end:
         for frame in describe(recording, config, vocabulary, on_event=pairs.add):
             if (ack := back_end.process(frame, pairs.take(frame))).fault:
                 raise CatslamError(ack.fault)
+            if ack.result and not ack.result.anchored:
+                warn(UNANCHORED_WARNING)
             yield replace(frame, result=ack.result)

@@ -1,14 +1,17 @@
 """Stereo odometry and the front end together, as one process runs them."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.pipeline.faults import TRACKING_WARNINGS
 from catslam_ros.pipeline.front_end import FrontEnd
+from catslam_ros.pipeline.input_checks import InputChecks
 from catslam_ros.pipeline.patch_queue import PatchQueue
 from catslam_ros.pipeline.tracking import Tracking
-from catslam_ros.records import Event, ProcessedFrame, Sensors
+from catslam_ros.records import Event, ProcessedFrame, Sensors, StereoFrame
 from catslam_ros.storage.model_file import load_model
 
 log = logging.getLogger(__name__)
@@ -36,11 +39,16 @@ class Sensing:
         )
         self._front_end.wants_rectified_pairs = dense and not config.localize
         self._on_event = on_event
+        self._checks = InputChecks(sensors)
+        self._tracking_states: Counter[str] = Counter()
 
     def add(self, event: Event) -> Iterator[ProcessedFrame]:
+        self._checks.add(event)
         for given in self._tracking.substitute(event) if self._tracking else [event]:
             self._front_end.synchroniser.add(given)
             self._on_event(given)
+        if self._tracking and isinstance(event, StereoFrame):
+            self._tracking_states[self._tracking.state] += 1
         return self._frames()
 
     def flush(self) -> Iterator[ProcessedFrame]:
@@ -48,13 +56,14 @@ class Sensing:
         return self._frames()
 
     def log_losses(self) -> None:
+        self._checks.log_counts()
+        for state, text in TRACKING_WARNINGS.items():
+            if count := self._tracking_states[state]:
+                fix = "" if state == "bridged" else "; give --odometry to bridge them"
+                log.warning("in %d frames, %s%s", count, text, fix)
         dropped = self._front_end.synchroniser.dropped
         if tracking := self._tracking:
             dropped = dropped + tracking.dropped
-            if lost := tracking.lost_pairs:
-                log.warning(
-                    "stereo odometry was lost in %d frames; give --odometry to bridge them", lost
-                )
         for what, count in dropped.items():
             log.warning("dropped %d: %s", count, what)
 

@@ -10,7 +10,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.mapping.dense_stereo import stereo_cloud
 from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.detection import Detection
-from catslam_ros.pipeline.faults import KIDNAP_WARNING
+from catslam_ros.pipeline.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.verification import Verification
 from catslam_ros.records import Closure, Cursor, Event, Place, ProcessedFrame, Revisit, Sensors
@@ -62,6 +62,8 @@ class Slam:
         if result := ack.result:
             # The detector learns whether the keyframe was kept, and which closures are accepted.
             self._detection.feed_back(result)
+            if withdrawn := sum(c.method != "given" for c in result.closures.withdrawn):
+                log.warning(WITHDRAWAL_WARNING, withdrawn)
             if result.kidnap:
                 log.warning(KIDNAP_WARNING)
             elif result.kept and frame.keyframe:

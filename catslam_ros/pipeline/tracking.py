@@ -27,7 +27,6 @@ class Tracking:
         self.wheels = OdometryTrack()
         self.last: OdometrySample | None = None
         self.state = "tracking"
-        self.lost_pairs = 0
         self.costs: Costs = {}
         """Of the last pair."""
         self.dropped: Counter[str] = Counter()
@@ -76,7 +75,6 @@ class Tracking:
                 pair.stamp_ns, pair.left, pair.right, wheels, pair.lag_ns
             )
         self.state = estimate.state
-        self.lost_pairs += estimate.state == "lost"
         pose = estimate.odom_from_base
         pose = pose if self._origin is None else self._origin @ pose
         xyz_quat = tuple(poses.to_xyz_quat(pose).tolist())

@@ -16,6 +16,8 @@ from catslam_ros.sensors import mounts, topic_names
 from catslam_ros.sensors.frames import FrameTree, Mount
 
 _SAME_PLACE = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+STALE_JOINT_NS = 250_000_000
+"""A recording may well end with an image, a little after its last transform."""
 RESIZED, SAME_SCALE = 1.25, 1.15
 """Ratios between the principal point and the image's centre, and between that of each axis."""
 
@@ -130,6 +132,12 @@ class Calibration:
         """A sensor's mount at a stamp. None if it is fixed, and so is as `sensors` gave it."""
         if not self.moves(frame):
             return None
+        for child, joint in self._frames.joints_between(self._base, frame).items():
+            if joint.has_moved and stamp_ns - joint.end_ns(epoch) > STALE_JOINT_NS:
+                self._warn(
+                    f"the transform to '{child}' on TF is older than the images or scans that "
+                    "it moves, so its last value is used; check the joint's publisher"
+                )
         return self._frames.transform_at(self._base, frame, stamp_ns, epoch)
 
     def rig_mounts(self, stamp_ns: int, epoch: int = -1) -> tuple[Mount | None, ...]:

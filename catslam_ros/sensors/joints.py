@@ -22,7 +22,10 @@ class Joint:
 
     @property
     def last_ns(self) -> int:
-        return self._epochs[-1][0][-1]
+        return self.end_ns(-1)
+
+    def end_ns(self, epoch: int) -> int:
+        return self._epochs[min(epoch, len(self._epochs) - 1)][0][-1]
 
     def add(self, stamp_ns: int, values: XyzQuat) -> None:
         self.has_moved |= values != self.first

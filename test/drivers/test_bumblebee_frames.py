@@ -3,8 +3,9 @@ import pytest
 from support.firewire_bus import difference, mosaic, pair, tinted, view
 
 from catslam_ros.drivers import bayer
-from catslam_ros.drivers.bumblebee_frames import Layout, disparity_sign
+from catslam_ros.drivers.bumblebee_frames import Layout
 from catslam_ros.errors import CatslamError
+from catslam_ros.sensors.image_checks import disparity_sign
 
 
 def test_the_first_byte_is_the_right_cameras_unless_swapped():

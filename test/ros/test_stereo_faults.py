@@ -122,6 +122,16 @@ def test_an_oak_has_its_baseline_on_the_left(ros, robot):
     assert_tracks(robot, send)
 
 
+def test_exchanged_images_are_named(ros, robot):
+    def send(step):
+        for side, name in enumerate((f"{robot.stereo}/left", f"{robot.stereo}/right")):
+            robot.send_info(name, -FOCAL_PX * BASELINE_M * side)
+            robot.send(topics.image(name), robot.image(step, view(step, 1 - side), name))
+
+    start(robot)
+    robot.drive(lambda: ros.named(NODE, "disparities are negative"), send, most=200)
+
+
 def test_a_bad_baseline_with_no_tf_is_refused_until_it_is_mended(ros, robot):
     robot.stereo += "2"
     start(robot, ros__mounts=[f"{robot.stereo} 0 0 0 0 0 0"])

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from sensor_msgs import msg
 
 from catslam_ros.arrays import Image
@@ -12,15 +11,10 @@ from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.sensors import depth_messages, messages, topic_names, transports
 from catslam_ros.sensors.calibration import CameraStream
-from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sensors.frames import Mount
+from catslam_ros.sensors.image_checks import ImageCheck
 
 DEPTH = 5
-_FIXES = {
-    "black": "check the lens cap, the light and the exposure",
-    "saturated": "shorten the exposure",
-    "frozen": "check the camera and its driver",
-}
 
 
 class CameraInput:
@@ -34,8 +28,7 @@ class CameraInput:
         self.size: tuple[int, int] | None = None
         """The width and height of the last image that could be decoded."""
         self._info_by_topic: dict[str, msg.CameraInfo] = {}
-        self._last: Image | None = None
-        self._last_ns = 0
+        self._check = ImageCheck(lambda text: node.health.warn(text, text))
         self._was_unstamped = False
 
     def connect(self, on_image: Callable[[Any], None]) -> None:
@@ -78,15 +71,8 @@ class CameraInput:
 
     def pixels(self, message: Any) -> Image | None:
         """None if the image is corrupt. One that is of no use is reported, and still given."""
-        if (image := self._decoded(message)) is None:
-            return None
-        # A slow camera's image serves in several groups.
-        last = self._last if messages.stamp_ns(message) != self._last_ns else None
-        self._last, self._last_ns = image, messages.stamp_ns(message)
-        frozen = last is not None and np.array_equal(image, last)  # A sensor's noise never repeats.
-        if fault := blankness(image) or ("frozen" if frozen else None):
-            text = f"the images on {self.topic} are {fault}; {_FIXES[fault]}"
-            self._node.health.warn(text, text)
+        if (image := self._decoded(message)) is not None:
+            self._check.add(messages.stamp_ns(message), image, f"on {self.topic}")
         return image
 
     def _decode(self, message: Any) -> Image:

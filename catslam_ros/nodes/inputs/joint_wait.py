@@ -55,13 +55,8 @@ class JointWait:
     def release(self) -> None:
         while self._held:
             joints, stamp_ns, deadline_ticks, deliver = self._held[0]
-            if late := [child for child, joint in joints.items() if joint.last_ns < stamp_ns]:
-                if self._ticks <= deadline_ticks:
-                    return
-                self._node.health.warn(
-                    "late joint",
-                    f"the transform to '{late[0]}' on TF is older than the images or scans that "
-                    "it moves, so its last value is used; check the joint's publisher",
-                )
+            is_late = any(joint.last_ns < stamp_ns for joint in joints.values())
+            if is_late and self._ticks <= deadline_ticks:
+                return
             self._held.popleft()
             deliver()

@@ -24,6 +24,7 @@ from catslam_ros.records import Event, Frame, Sensors, StereoFrame
 from catslam_ros.sensors import messages, mounts
 from catslam_ros.sensors.calibration import Calibration, CameraStream
 from catslam_ros.sensors.frames import FrameTree, Mount
+from catslam_ros.sensors.image_checks import SideCheck
 from catslam_ros.sensors.nearest import OF_DEPTH, OF_RIG, NearestPairer, Reach, lags_of
 from catslam_ros.sensors.pairing import DEPTH
 from catslam_ros.sensors.topic_names import stereo_sides
@@ -65,6 +66,7 @@ class SensorFeed:
         self._given = _given_mounts(ros)
         self._frames = FrameTree()
         self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
+        self._sides = SideCheck(lambda text: node.health.warn(text, text))
         has_wheels = ros.wheels or config.odometry_source == "external"
         self.base_frame = ros.base_frame.lstrip("/") or ("" if has_wheels else "base_link")
         """Set it from the odometry. It is `base_link` if that is not heard in time."""
@@ -177,6 +179,7 @@ class SensorFeed:
         assert self._sensors.stereo
         lenses = self._sensors.stereo.left, self._sensors.stereo.right
         if images := self._decoded(self._stereo, lenses, group):
+            self._sides.add(self._sensors.stereo, *images)
             self._pass_pair(group[0], images[0], images[1], 0)
 
     def _pass_pair(self, message: Any, left: Image, right: Image, lag_ns: int) -> None:

@@ -92,7 +92,7 @@ class Bag(Source):
         base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
         given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
         self._bag, self._camera = bag, cameras[0]
-        self._calibration = Calibration(bag.frames, partial(log.warning, "%s: %s", bag.path))
+        self._calibration = Calibration(bag.frames, once(partial(log.warning, "%s: %s", bag.path)))
         rig = [] if cameras == sides[:1] else cameras
         streams = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
         sensors = self._calibration.sensors(base, *streams)

@@ -237,6 +237,20 @@ def test_an_oak_pair_is_read_and_is_refused_if_its_topics_are_exchanged(rows, op
     assert placed.sensors.stereo.baseline_m == pytest.approx(0.12)
 
 
+@pytest.mark.parametrize(("ticks", "is_named"), [(8, True), (19, False)])
+def test_a_joint_that_falls_silent_is_named_once(rows, opened, caplog, ticks, is_named):
+    static = next(message for topic, message in rows if topic == "/tf_static")
+    link = next(item for item in static.transforms if item.child_frame_id == "camera_0")
+    static.transforms.remove(link)
+    for _, odometry in [row for row in rows if row[0] == "/odom"][:ticks]:
+        header = replace(link.header, stamp=odometry.header.stamp)
+        raised = replace(link.transform, translation=odometry.pose.pose.position)
+        moved = replace(link, header=header, transform=raised)
+        rows.append(("/tf", replace(static, transforms=[moved])))
+    list(opened(rows).events())
+    assert caplog.text.count("the transform to 'camera_0' on TF is older") == is_named
+
+
 def test_missing_mounts_are_named(rows, opened, caplog):
     recording = opened(without(rows, "tf_static"))
     assert recording.sensors.lasers == ()
