@@ -63,6 +63,11 @@ class OdometryConfig(Section):
         "suits a recording; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and "
         "else `external`.",
     )
+    file_frame: Literal["auto", "base", "camera"] = Field(
+        default="auto",
+        description="Whose poses `--odometry` holds: the base's, with x ahead and z up, or the "
+        "first camera's, with z ahead and y down as in KITTI. `auto` tells by how they move.",
+    )
     translation_noise_m: float = Field(
         default=0.05, gt=0, description="Standard deviation of the position after one metre."
     )

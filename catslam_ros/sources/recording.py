@@ -19,6 +19,7 @@ from catslam_ros.formats.tum import format_stamp, read_odometry
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
+from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.selection import choices_made
 from catslam_ros.sources.bag.storage import is_bag
@@ -62,7 +63,10 @@ class Recording:
     A corrupt image is found only then, so it still counts in `stamps_ns` and the length.
     """
 
-    def __init__(self, path: Path, source: Source, odometry: OdometryTrack | None) -> None:
+    def __init__(
+        self, path: Path, source: Source, odometry: OdometryTrack | None, file_frame: str = "auto"
+    ) -> None:
+        """`odometry` is a file's, and `file_frame` the setting that says whose poses it holds."""
         self.path = path
         self.kind = source.kind
         self.sensors = source.sensors
@@ -72,6 +76,8 @@ class Recording:
         self._source = source
         epochs = source.epochs()
         if odometry is not None:
+            camera = self.sensors.stereo.left if self.sensors.stereo else self.rig[0]
+            odometry = of_base(odometry, camera.mount, file_frame)
             epochs = [replace(epoch, odometry=odometry, lost_ns=()) for epoch in epochs]
         self.epochs = _trimmed(source, epochs)
         """Only those frames that the stereo pairs and the odometry span."""
@@ -162,7 +168,7 @@ def open_recording(
                 )
     except OSError as error:
         raise CatslamError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    return Recording(path, source, track)
+    return Recording(path, source, track, config.odometry.file_frame)
 
 
 def _open_source(path: Path, depth_unit_m: float) -> Source:
