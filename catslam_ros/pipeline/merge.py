@@ -1,6 +1,8 @@
 """Joins two maps that were recorded apart, by driving the second's keyframes through the first."""
 
+import logging
 import secrets
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -8,10 +10,13 @@ from pathlib import Path
 
 from catslam_ros.config import Config
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import KeyframeResult, ProcessedFrame, Serial
+from catslam_ros.records import KeyframeResult, OdometryEdge, ProcessedFrame, Revisit, Serial
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+log = logging.getLogger(__name__)
 
 
 def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[KeyframeResult]:
@@ -24,6 +29,7 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     places = list(second.places())
     manager = MapManager(config, places, second.closures())
     serial, last_stretch, last_index = Serial(secrets.randbits(62)), None, None
+    results: dict[int, KeyframeResult] = {}
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
         for place, pose in zip(places, manager.poses(), strict=True):
             index, edge = place.index, place.odometry_edge
@@ -44,6 +50,48 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
                 ProcessedFrame(keyframe.stamp_ns, pose, keyframe, serial=serial)
             ).result
             assert result is not None
-            if result.kept and (cloud := second.stereo_cloud(index)):
-                slam.back_end.add_stereo_cloud(result.keyframe, cloud)
+            if cloud := second.stereo_cloud(index):
+                if result.kept:
+                    slam.back_end.add_stereo_cloud(result.keyframe, cloud)
+                elif result.nearest:
+                    slam.back_end.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
+            results[index] = result
             yield result
+    if next(second.revisits(limit=1), None):
+        with closing(MapWriter(map_path, config, vocabulary.identity)) as merged:
+            _add_revisits(second, merged, results)
+
+
+def _add_revisits(second: MapReader, merged: MapWriter, results: dict[int, KeyframeResult]) -> None:
+    """`results` has what became of each keyframe of `second`, by its index there.
+
+    Clouds are drawn in the order of their indices, so each revisit gets one between those of the
+    keyframes that it came between.
+    """
+    earlier = list(results)
+    follows = [
+        results[earlier[max(bisect_left(earlier, revisit.index) - 1, 0)]].keyframe
+        for revisit in second.revisits()
+    ]
+
+    def shifted(index: int) -> int:
+        return index + bisect_left(follows, index)
+
+    merged.renumber(shifted)
+    unplaced = 0
+    for count, (revisit, last) in enumerate(zip(second.revisits(), follows, strict=True), 1):
+        edge, result = revisit.nearest, results.get(revisit.nearest.parent)
+        if result and result.kept:
+            edge = replace(edge, parent=shifted(result.keyframe))
+        elif result and (near := result.nearest):
+            offset = near.parent_from_base @ edge.parent_from_base
+            edge = OdometryEdge(shifted(near.parent), offset, near.covariance)
+        else:
+            unplaced += 1
+            continue
+        merged.add_revisit(Revisit(last + count, edge, revisit.cloud))
+    if unplaced:
+        log.warning(
+            "left out %d of the %d revisits in %s, whose place in the joined map is not sure",
+            *(unplaced, len(follows), second.path),
+        )

@@ -82,7 +82,10 @@ def put_cloud(db: Database, index: int, cloud: Cloud, table: str = "clouds") -> 
 
 
 def put_revisit(db: Database, revisit: Revisit) -> None:
+    """Each keyframe has only its latest."""
     edge = revisit.nearest
+    if db.get("revisits", "WHERE keyframe = ? AND id > ?", edge.parent, revisit.index):
+        return
     delete_revisits(db, "WHERE id = ?", revisit.index)
     db.put("revisits", edge.parent, revisit.index, pack(edge.parent_from_base))
     put_cloud(db, edge.parent, revisit.cloud, "revisit_clouds")

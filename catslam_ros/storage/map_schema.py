@@ -68,9 +68,11 @@ CREATE TABLE checksums (
 }
 """The tables that each format adds. A writer creates any that its file lacks.
 
-A new table needs nothing more for its rows to be checksummed, checked and salvaged. Salvage drops a
-row whose `keyframe` column names a keyframe that was lost.
+A new table needs nothing more for its rows to be checksummed, checked and salvaged.
 """
+
+_KEYFRAME_COLUMNS = "keyframe", "parent", "query", "match"
+"""In any table, these name a keyframe. Merging renumbers them, and salvage follows them."""
 
 _LOG_TABLES = """
 CREATE TABLE frames (
@@ -95,6 +97,15 @@ def statements(is_log: bool) -> dict[str, str]:
 
 def tables_of(version: int) -> set[str]:
     return {name for added in range(1, version + 1) for name in _by_name(_ADDED[added])}
+
+
+def keyframe_columns(columns: tuple[str, ...]) -> list[str]:
+    return [name for name in columns if name in _KEYFRAME_COLUMNS]
+
+
+def index_columns(table: str, columns: tuple[str, ...]) -> list[str]:
+    """All that hold the index of a keyframe or of a revisit, with the row's own first."""
+    return ["id"] * (table in ("keyframes", "revisits")) + keyframe_columns(columns)
 
 
 def _by_name(script: str) -> dict[str, str]:

@@ -2,8 +2,9 @@
 
 import json
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.arrays import Array, Pose
@@ -17,7 +18,7 @@ from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.database_files import named_errors, put_in_place, rename, spare_name
 from catslam_ros.storage.map_lock import lock
 from catslam_ros.storage.map_reader import MapReader
-from catslam_ros.storage.map_schema import pack
+from catslam_ros.storage.map_schema import index_columns, pack
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +47,9 @@ def replacing(path: Path) -> Iterator[Path]:
         put_in_place(draft, path)
 
 
-def set_aside(path: Path) -> None:
+def set_aside(path: Path, is_locked: bool = False) -> None:
     if path.exists():
-        with lock(path), named_errors(path):
+        with nullcontext() if is_locked else lock(path), named_errors(path):
             rename(path, spare := spare_name(path))
         log.warning("kept the earlier %s as %s", path, spare.name)
 
@@ -99,6 +100,8 @@ class MapWriter(MapReader):
         """For dense stereo, which comes after its keyframe. `add` stores a laser's."""
         with self.db.transaction():
             keyframe_rows.put_revisit(self.db, revisit)
+            if (cursor := self.cursor()) and cursor.index < revisit.index:
+                keyframe_rows.put_cursor(self.db, replace(cursor, index=revisit.index))
 
     def store_poses(self, indices: Array, map_from_base: Pose) -> None:
         """Until this, each keyframe has the pose that it had when it was added."""
@@ -117,6 +120,24 @@ class MapWriter(MapReader):
         """Cut a keyframe's incoming odometry edge, or give it one."""
         with self.db.transaction():
             self.db.update("keyframes", index, **keyframe_rows.edge_columns(edge))
+
+    def renumber(self, new_index: Callable[[int], int]) -> None:
+        """Spread the indices of keyframes and revisits out. Their order must stay as it is."""
+        db = self.db
+        with db.transaction():
+            for table, layout in db.tables.items():
+                columns = index_columns(table, layout.columns)
+                # From the highest, so that no row takes an index that is still in use.
+                order = ", ".join(f"{name} DESC" for name in columns)
+                query = f"SELECT {', '.join(layout.key)} FROM {table} ORDER BY {order}"
+                for key in db.rows(query) if columns else ():
+                    row = dict(zip(layout.columns, db.find(table, *key) or (), strict=True))
+                    moved = row | {c: new_index(row[c]) for c in columns if row[c] is not None}
+                    if moved != row:
+                        db.delete(table, *key)
+                        db.put(table, *moved.values())
+            if cursor := self.cursor():
+                keyframe_rows.put_cursor(db, replace(cursor, index=new_index(cursor.index)))
 
     def _split_session(self, index: int) -> None:
         """Revisits since the kidnap were placed by a wrong pose, so they are dropped."""
