@@ -19,6 +19,7 @@ from catslam_ros.errors import CatslamError
 if TYPE_CHECKING:
     from catslam_ros.evaluation.trials import Trial
 
+_FILES = "eval.json", "precision_recall.png", "closures.png", "seeds.png"
 _ROWS = {
     "revisits": ("revisits", "g"),
     "recall_at_100_precision": ("recall at 100% precision", ".1%"),
@@ -58,6 +59,7 @@ def evaluate(
     from catslam_ros.evaluation.scoring import Scorer
     from catslam_ros.evaluation.trials import as_run, config_of, sweep
     from catslam_ros.evaluation.truth import read_truth
+    from catslam_ros.formats.drafts import check_target
     from catslam_ros.storage.drive_log import RunReader
     from catslam_ros.storage.results import MAP_FILE
     from catslam_ros.threads import use_one_thread
@@ -69,10 +71,8 @@ def evaluate(
         if not (run / MAP_FILE).is_file():
             raise CatslamError(f"{run} has no {MAP_FILE}; give the --out folder of `catslam run`")
     known, out = read_truth(truth), out or runs[0] / "eval"
-    try:  # Fail now, not after a long sweep.
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise CatslamError(f"cannot make {out}: {error.strerror}; give another --out") from None
+    for name in _FILES:  # Fail now, not after a long sweep.
+        check_target(out / name, truth)
     use_one_thread()
     trials: list[Trial] = []
     with Console(stderr=True).status("Scoring") as status:
@@ -129,16 +129,14 @@ def _cell(values: list[float], form: str) -> str:
 
 def _write(out: Path, terms: dict[str, Any], trials: "list[Trial]") -> None:
     from catslam_ros.evaluation import plots
+    from catslam_ros.formats.drafts import drafted_together, write_text
 
     content = terms | {"trials": [trial.to_json() for trial in trials]}
-    try:
-        (out / "eval.json").write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
-        plots.plot_curves(out / "precision_recall.png", trials)
-        plots.plot_closures(out / "closures.png", trials)
+    paths = [out / name for name in _FILES]
+    with drafted_together(paths, index=paths[0]) as drafts:
+        figures, curves, closures, spread = drafts.values()
+        write_text(figures, json.dumps(content, indent=1) + "\n")
+        plots.plot_curves(curves, trials)
+        plots.plot_closures(closures, trials)
         if len(trials[0].scores) > 1:
-            plots.plot_spread(out / "seeds.png", trials)
-        else:
-            # An earlier plot would be mistaken for this one's.
-            (out / "seeds.png").unlink(missing_ok=True)
-    except OSError as error:
-        raise CatslamError(f"cannot write in {out}: {error.strerror}; give another --out") from None
+            plots.plot_spread(spread, trials)

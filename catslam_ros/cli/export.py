@@ -11,6 +11,7 @@ import typer
 from catslam_ros.cli import options
 from catslam_ros.config import Config, MappingConfig
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import check_target, drafted_together
 
 if TYPE_CHECKING:
     from catslam_ros.arrays import Pose
@@ -22,6 +23,10 @@ log = logging.getLogger(__name__)
 
 MAX_POINTS, MAX_CELLS = 4_000_000, 64_000_000
 UNJOINED = "only sessions that are not joined have points; drive on until one is"
+UNJOINED_GRAPH = (
+    "%s: %d of its %d poses are of sessions that no closure joins to the first, so their place "
+    "relative to it is not known"
+)
 
 
 def export(
@@ -37,17 +42,19 @@ def export(
     settings: options.Settings = None,
 ) -> None:
     """Write a map's cloud, grid, graph or trajectory for other tools."""
-    _check_targets(map_file, cloud, grid, graph, trajectory)
+    targets = _checked_targets(map_file, cloud, grid, graph, trajectory)
 
     from catslam_ros.formats.g2o import export_g2o
     from catslam_ros.formats.tum import write_tum
+    from catslam_ros.mapping.drawing import joined
     from catslam_ros.pipeline import products
     from catslam_ros.storage.label_file import read_label_model
     from catslam_ros.storage.map_reader import MapReader
     from catslam_ros.threads import use_one_thread
 
     use_one_thread()
-    with closing(MapReader(map_file)) as saved:
+    written: list[str] = []
+    with closing(MapReader(map_file)) as saved, drafted_together(targets, index=grid) as drafts:
         saved.check_sound()
         config = _changed(products.saved_config(saved), settings)
         everywhere, closures = products.relaxed_places(saved, config), saved.closures()
@@ -62,19 +69,21 @@ def export(
         if clouds and cloud and config.mapping.label_model:
             model = read_label_model(config.mapping.label_model)
             clouds = ((pose, model.labelled(part)) for pose, part in clouds)
-        for path in filter(None, (cloud, grid, graph, trajectory)):
-            path.parent.mkdir(parents=True, exist_ok=True)
         if clouds:
-            _draw(clouds, config.mapping, cloud, grid)
-    if graph:
-        export_g2o(graph, everywhere, closures)
-        typer.echo(f"{graph}: {metric:,} poses")
-    if trajectory:
-        # Sessions go by their first stamps, and stay whole even if the clock was reset.
-        starts_ns = {place.session: place.stamp_ns for place in reversed(places)}
-        places.sort(key=lambda place: (starts_ns[place.session], place.index))
-        write_tum(trajectory, [p.stamp_ns for p in places], [p.map_from_base for p in places])
-        typer.echo(f"{trajectory}: {len(places):,} poses")
+            written += _draw(clouds, config.mapping, cloud, grid, drafts)
+        if graph:
+            export_g2o(drafts[graph], everywhere, closures)
+            written.append(f"{graph}: {metric:,} poses")
+            if apart := metric - len(joined(everywhere, closures)):
+                log.warning(UNJOINED_GRAPH, graph, apart, metric)
+        if trajectory:
+            # Sessions go by their first stamps, and stay whole even if the clock was reset.
+            starts_ns = {place.session: place.stamp_ns for place in reversed(places)}
+            places.sort(key=lambda place: (starts_ns[place.session], place.index))
+            stamps_ns = [place.stamp_ns for place in places]
+            write_tum(drafts[trajectory], stamps_ns, [place.map_from_base for place in places])
+            written.append(f"{trajectory}: {len(places):,} poses")
+    typer.echo("\n".join(written))
 
 
 def joined_places(everywhere: "list[Place]", closures: "list[Closure]") -> "list[Place]":
@@ -103,10 +112,9 @@ def clouds_of(saved: "MapReader", places: "list[Place]") -> "Iterator[tuple[Pose
     return products.placed_clouds(saved, places) if places else products.chained_clouds(saved)
 
 
-def _check_targets(
+def _checked_targets(
     map_file: Path, cloud: Path | None, grid: Path | None, *others: Path | None
-) -> None:
-    from catslam_ros.formats.drafts import is_database
+) -> list[Path]:
     from catslam_ros.formats.grid_file import IMAGE_SUFFIX
 
     targets = [*filter(None, (cloud, grid, *others))]
@@ -126,10 +134,10 @@ def _check_targets(
     for path, file in zip(targets, files, strict=True):
         if file == map_file.resolve():
             raise CatslamError(f"{path} is the map itself; choose another file")
-        if file.is_file() and is_database(file):
-            raise CatslamError(f"{path} is a map or a log, and would be lost; choose another file")
+        check_target(path, map_file)
         if files.count(file) > 1:
             raise CatslamError(f"{path} would be written twice; give each export its own file")
+    return targets
 
 
 def _changed(begun: Config, settings: list[str] | None) -> Config:
@@ -145,8 +153,10 @@ def _draw(
     config: MappingConfig,
     cloud_path: Path | None,
     grid_path: Path | None,
-) -> None:
-    from catslam_ros.formats.grid_file import write_grid
+    drafts: dict[Path, Path],
+) -> Iterator[str]:
+    """Yields a line for the user about each file."""
+    from catslam_ros.formats.grid_file import IMAGE_SUFFIX, write_grid
     from catslam_ros.formats.ply_writer import write_ply
     from catslam_ros.mapping.grid import GridBuilder
     from catslam_ros.mapping.map_cloud import CloudBuilder, place
@@ -161,12 +171,12 @@ def _draw(
     if not count:
         raise CatslamError(UNJOINED)
     if cloud_path:
-        write_ply(cloud_path, whole := points.cloud())
-        typer.echo(f"{cloud_path}: {len(whole):,} points")
+        write_ply(drafts[cloud_path], whole := points.cloud())
+        yield f"{cloud_path}: {len(whole):,} points"
     if grid_path:
         grid = cells.grid()
         if grid.cell_m != config.cell_m:
             log.warning("the map is too large for cells of %g m", config.cell_m)
-        write_grid(grid_path, grid)
+        write_grid(drafts[grid_path], grid, drafts[grid_path.with_suffix(IMAGE_SUFFIX)])
         height, width = grid.cells.shape
-        typer.echo(f"{grid_path}: {width} x {height} cells of {grid.cell_m:g} m")
+        yield f"{grid_path}: {width} x {height} cells of {grid.cell_m:g} m"

@@ -12,6 +12,7 @@ import typer
 from catslam_ros.cli import export
 from catslam_ros.cli.console import with_progress
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import check_target, is_database
 
 if TYPE_CHECKING:
     from catslam_ros.mapping.labels.model import LabelModel
@@ -40,6 +41,7 @@ def train(
         raise CatslamError("training needs scikit-learn; pip install '.[labels]' in the source")
     if out.exists():
         raise CatslamError(f"{out} exists; choose a new name")
+    check_target(out)
 
     from catslam_ros.mapping.labels import training
     from catslam_ros.mapping.labels.classes import labels_of
@@ -49,7 +51,6 @@ def train(
 
     use_one_thread()
     wanted, files = read_classes(classes), [file for path in paths for file in cloud_files(path)]
-    out.parent.mkdir(parents=True, exist_ok=True)
     read = map(read_example, with_progress(files, len(files), "Describing clouds"))
     model = training.train(((cloud, labels_of(ids, wanted)) for cloud, ids in read), wanted)
     write_label_model(out, model)
@@ -78,7 +79,6 @@ def apply(
 
     import numpy as np
 
-    from catslam_ros.formats.drafts import is_database
     from catslam_ros.mapping.map_cloud import place
     from catslam_ros.sources.datasets.labelled import cloud_files, read_cloud
     from catslam_ros.storage.label_file import read_label_model
@@ -87,11 +87,15 @@ def apply(
     use_one_thread()
     model = read_label_model(model_file)
     if path.is_file() and (path.suffix.lower() == ".catslam" or is_database(path)):
+        check_target(out, path, model_file)
         _write(path, out, _map_cloud(path, model), model)
         return
-    for file in cloud_files(path):
-        cloud = place(np.eye(4), model.labelled(read_cloud(file)))
-        _write(file, out / f"{file.stem}.ply" if path.is_dir() else out, cloud, model)
+    targets = {f: out / f"{f.stem}.ply" if path.is_dir() else out for f in cloud_files(path)}
+    inputs = {file.resolve(): file for file in targets}
+    for target in targets.values():
+        check_target(target, inputs.get(target.resolve()), model_file)
+    for file, target in targets.items():
+        _write(file, target, place(np.eye(4), model.labelled(read_cloud(file))), model)
 
 
 def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
@@ -122,7 +126,6 @@ def _write(source: Path, path: Path, cloud: "MapCloud", model: "LabelModel") -> 
         raise CatslamError(
             f"{source} has too little to label; give clouds of {MIN_POINTS} points or more"
         )
-    path.parent.mkdir(parents=True, exist_ok=True)
     palette = np.vstack([np.full(3, UNSEEN_GREY, np.uint8), model.colours])
     write_ply(path, replace(cloud, colours=palette[cloud.labels], seen=cloud.labels > 0))
     shares = np.bincount(cloud.labels, minlength=len(palette)) / len(cloud)

@@ -41,29 +41,33 @@ def demo(
 ) -> None:
     """Drive a simulated robot through the ROS nodes, and write a report."""
     from catslam_ros.sources.recording import open_recording
+    from catslam_ros.storage.run_folder import check_folder
 
     require_ros()
-    out.mkdir(parents=True, exist_ok=True)  # Now, so that a bad folder is named before rendering.
+    check_folder(out)  # Now, so that a bad folder is named before rendering.
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
+        folder = Path(scratch, "demo")
         _record("demo", 0, folder)
         recording = open_recording(folder, folder / "odometry.tum")
         process(recording, Config(), out, ros=True, title="Simulated demo")
 
 
 def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
+    from catslam_ros.formats.drafts import drafted_folder
     from catslam_ros.formats.tum import write_tum
     from catslam_ros.simulation import scenarios
-    from catslam_ros.sources.bag.writer import write_bag
+    from catslam_ros.sources.bag.writer import METADATA_FILE, write_bag
+    from catslam_ros.sources.datasets.rig_folder import RIG_FILE
     from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 
     drive = scenarios.simulate(scenario, seed)
-    if bag:
-        mounts = {laser.name: laser.mount for laser in drive.lasers}
-        write_bag(out, drive.sensors, mounts, _events(drive))
-    else:
-        write_rig_folder(out, drive.sensors, _events(drive))
-    write_tum(out / TRUTH_FILE, drive.stamps_ns, drive.truth)
+    with drafted_folder(out, METADATA_FILE if bag else RIG_FILE) as draft:
+        if bag:
+            mounts = {laser.name: laser.mount for laser in drive.lasers}
+            write_bag(draft, drive.sensors, mounts, _events(drive))
+        else:
+            write_rig_folder(draft, drive.sensors, _events(drive))
+        write_tum(draft / TRUTH_FILE, drive.stamps_ns, drive.truth)
     return len(drive)
 
 

@@ -1,6 +1,5 @@
 """`catslam train`."""
 
-import os
 import shlex
 from dataclasses import replace
 from enum import Enum
@@ -12,6 +11,7 @@ import typer
 from catslam_ros.cli import options
 from catslam_ros.cli.console import with_progress
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import check_target
 
 
 class Clustering(str, Enum):
@@ -37,7 +37,9 @@ def train(
     from catslam_ros.sources.recording import open_recording
 
     config = options.load_config(config_file, settings, seed)
-    _check_out(out)
+    if out.exists():
+        raise CatslamError(f"{out} exists, and maps may depend on it; choose a new name")
+    check_target(out)  # Training can take minutes.
     recording = open_recording(path, odometry, config)
 
     from catslam_ros.appearance import training
@@ -52,16 +54,6 @@ def train(
     )
     keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in frames if s.keyframe)
     vocabulary = training.train(keyframes, words, clustering.value, config.seed)
-    out.parent.mkdir(parents=True, exist_ok=True)
     write_vocabulary(out, vocabulary)
     typer.echo(f"Learnt {len(vocabulary)} words from {vocabulary.weight} keyframes. Use them with:")
     typer.echo(f"  --set words.vocabulary={shlex.quote(str(out))}")
-
-
-def _check_out(out: Path) -> None:
-    """Training can take minutes, so a file that cannot be written is refused first."""
-    if out.exists():
-        raise CatslamError(f"{out} exists, and maps may depend on it; choose a new name")
-    folder = next(parent for parent in out.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise CatslamError(f"cannot write in {folder}; give another --out")

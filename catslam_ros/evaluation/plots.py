@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from catslam_ros.evaluation.measures import pairs
 from catslam_ros.evaluation.revisits import PoseJudge
 from catslam_ros.evaluation.trials import Trial
+from catslam_ros.formats.drafts import drafted
 
 _DPI = 130
 _RIGHT, _FALSE, _UNJUDGED, _REVISIT = "#009e73", "#d55e00", "#5d6877", "#f7dd8f"
@@ -31,7 +32,7 @@ def plot_curves(path: Path, trials: Sequence[Trial]) -> None:
     axes.set_title("The detector, before verification")
     axes.grid(alpha=0.3)
     axes.legend(lines, [_literal(trial.name) for trial in trials], loc="lower left")
-    figure.savefig(path, dpi=_DPI)
+    _save(figure, path)
 
 
 def plot_closures(path: Path, trials: Sequence[Trial]) -> None:
@@ -41,7 +42,7 @@ def plot_closures(path: Path, trials: Sequence[Trial]) -> None:
     figure = Figure((6 * columns, 5.5 * rows), layout="constrained")
     for number, trial in enumerate(trials, 1):
         _draw_closures(figure.add_subplot(rows, columns, number), trial)
-    figure.savefig(path, dpi=_DPI)
+    _save(figure, path)
 
 
 def plot_spread(path: Path, trials: Sequence[Trial]) -> None:
@@ -67,7 +68,12 @@ def plot_spread(path: Path, trials: Sequence[Trial]) -> None:
         axes.grid(axis="x", alpha=0.3)
     panels[0].set_yticks(range(len(trials)), [_literal(trial.name) for trial in trials])
     panels[0].invert_yaxis()
-    figure.savefig(path, dpi=_DPI)
+    _save(figure, path)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with drafted(path) as draft:
+        figure.savefig(draft, dpi=_DPI)
 
 
 def _draw_closures(axes: Axes, trial: Trial) -> None:

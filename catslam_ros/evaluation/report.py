@@ -17,10 +17,12 @@ from catslam_ros.evaluation.report_maps import map_sections
 from catslam_ros.evaluation.report_masks import mask_sections
 from catslam_ros.evaluation.report_player import player
 from catslam_ros.evaluation.svg import spread
+from catslam_ros.formats.drafts import write_text
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records import Closure
 from catslam_ros.storage.drive_log import RunReader
+from catslam_ros.storage.results import unjoined_note
 
 MAX_ACCEPTED_SHOWN = 24
 MAX_REFUSED_SHOWN = 6
@@ -58,8 +60,7 @@ def write_report(
         figures=_headline(saved, summary, len(refused)),
         sections="\n".join(sections),
     )
-    # A file name that is not UTF-8 reaches Python as lone surrogates.
-    path.write_text(page, encoding="utf-8", errors="replace")
+    write_text(path, page)
 
 
 def _headline(saved: RunReader, summary: dict[str, Any], refused: int) -> str:
@@ -93,7 +94,7 @@ def _paths(saved: RunReader, loops: charts.Loops, wheels: OdometryTrack | None) 
     return _section(
         "Path",
         "Seen from above. Each closure is a line between two visits to one place, so its length "
-        "before the loops are closed is the drift that it found.",
+        f"before the loops are closed is the drift that it found. {escape(unjoined_note(saved))}",
         f'<div class="pair">{panels}</div>{loops.legend(("start", "start"))}',
     )
 

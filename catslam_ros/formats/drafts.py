@@ -9,7 +9,7 @@ import os
 import shutil
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -21,21 +21,55 @@ _LOCK = ".lock"
 
 @contextmanager
 def drafted(path: Path) -> Iterator[Path]:
-    """Gives a path for a file or a folder, which takes the place of `path` if nothing is raised."""
-    with drafted_together(path) as (draft,):
-        yield draft
+    """Gives a path for a file, which takes the place of `path` if nothing is raised."""
+    with drafted_together([path]) as drafts:
+        yield drafts[path]
 
 
 @contextmanager
-def drafted_together(*paths: Path) -> Iterator[list[Path]]:
-    """The same for files that belong together. None is replaced until all are on the disk."""
+def drafted_together(
+    paths: Sequence[Path], index: Path | None = None, before: Callable[[], None] = lambda: None
+) -> Iterator[dict[Path, Path]]:
+    """The same for files that belong together. None is replaced until all are on the disk.
+
+    A path whose draft is not written is removed, since its earlier file would pass for a new one.
+    Several renames cannot be one step, so `index`, the file that describes the rest, is removed
+    first and put back last. `before` is called once it is gone.
+    """
     with ExitStack() as stack:
-        drafts = [stack.enter_context(draft_of(path)) for path in paths]
+        drafts = {path: stack.enter_context(draft_of(path)) for path in paths}
         yield drafts
-        for draft, path in zip(drafts, paths, strict=True):
-            if is_database(path) and not is_database(draft):
-                raise _would_lose(path)
-        publish(*zip(drafts, paths, strict=True))
+        for path in filter(is_database, paths):
+            raise _would_lose(path)
+        written = sorted((p for p in paths if drafts[p].exists()), key=lambda path: path == index)
+        moves = _synced(*((drafts[path], path) for path in written))
+        if index and index.is_file():
+            with write_errors(index):
+                index.resolve().unlink()
+        before()
+        for path in set(paths) - set(written):
+            with write_errors(path):
+                path.unlink(missing_ok=True)
+        _rename(moves)
+
+
+@contextmanager
+def drafted_folder(path: Path, index: str) -> Iterator[Path]:
+    """Gives a path at which to make a folder, whose file `index` is what marks it as whole."""
+    with write_errors(path):
+        if path.exists() and (not path.is_dir() or any(map(_is_content, path.iterdir()))):
+            raise CatslamError(f"{path} exists and is not an empty folder; choose a new one")
+        if not path.exists():
+            with draft_of(path) as draft:
+                yield draft
+                publish((draft, path))
+            return
+        # A mount point cannot be replaced, nor should a shell's working folder be.
+        with _locked_folder(path) as folder:
+            with _renamed_in_errors(draft := folder / (path.resolve().name or "root"), path):
+                yield draft
+            parts = sorted(draft.iterdir(), key=lambda part: part.name == index)
+            publish(*((part, path / part.name) for part in parts))
 
 
 @contextmanager
@@ -43,19 +77,22 @@ def draft_of(path: Path) -> Iterator[Path]:
     """Gives a draft that is removed unless it is published. Errors name `path`, not the draft."""
     with write_errors(path):
         check_writable(path)
-        if path.exists() and not (path.is_file() or path.is_dir()):
-            yield path  # A pipe or a terminal, such as /dev/stdout, cannot be replaced.
+        if _is_stream(path):
+            yield path
             return
-        with _locked_folder(path.resolve().parent) as folder:
-            draft = folder / path.name
-            try:
-                yield draft
-            except CatslamError as error:
-                raise CatslamError(str(error).replace(str(draft), str(path))) from None
+        with (
+            _locked_folder(path.resolve().parent) as folder,
+            _renamed_in_errors(folder / path.name, path),
+        ):
+            yield folder / path.name
 
 
 def publish(*moves: tuple[Path, Path]) -> None:
     """Rename each draft to its path, once all of them would survive a power cut."""
+    _rename(_synced(*moves))
+
+
+def _synced(*moves: tuple[Path, Path]) -> dict[Path, Path]:
     targets = {draft: path.resolve() for draft, path in moves if draft != path}  # Links stay links.
     for draft, target in targets.items():
         with write_errors(target):
@@ -63,6 +100,10 @@ def publish(*moves: tuple[Path, Path]) -> None:
                 _sync(part)
             with suppress(OSError):
                 shutil.copymode(target, draft)
+    return targets
+
+
+def _rename(targets: dict[Path, Path]) -> None:
     for draft, target in targets.items():
         with write_errors(target):
             draft.replace(target)
@@ -73,7 +114,8 @@ def publish(*moves: tuple[Path, Path]) -> None:
 
 def write_text(path: Path, text: str) -> None:
     with drafted(path) as draft:
-        draft.write_text(text, "utf-8")
+        # A file name that is not UTF-8 reaches Python as lone surrogates.
+        draft.write_text(text, "utf-8", errors="replace")
 
 
 def check_target(path: Path, *inputs: Path | None) -> None:
@@ -82,10 +124,18 @@ def check_target(path: Path, *inputs: Path | None) -> None:
         raise CatslamError(f"{path} is an input, and would be lost; choose another file")
     if is_database(path):
         raise _would_lose(path)
+    if path.is_dir():
+        raise CatslamError(f"{path} is a folder; give a file")
     check_writable(path)
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    if not (_is_stream(path) or (folder.is_dir() and os.access(folder, os.W_OK))):
+        raise CatslamError(f"cannot write in {folder}; choose another place for {path.name}")
 
 
 def check_writable(path: Path) -> None:
+    owner, _, suffix = str(path.resolve()).rpartition("-")
+    if suffix in ("wal", "shm") and Path(owner).is_file():
+        raise CatslamError(f"{path} would be part of {owner}; choose another file")
     if is_read_only(path):
         raise CatslamError(f"{path} is read-only; use another file, or make it writable")
 
@@ -126,14 +176,43 @@ def _would_lose(path: Path) -> CatslamError:
     return CatslamError(f"{path} is a map or a log, and would be lost; choose another file")
 
 
+def _is_stream(path: Path) -> bool:
+    """A pipe or a terminal, such as /dev/stdout, cannot be replaced."""
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+def _is_content(path: Path) -> bool:
+    return not path.name.startswith(DRAFT_PREFIX)
+
+
+@contextmanager
+def _renamed_in_errors(draft: Path, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except CatslamError as error:
+        raise CatslamError(str(error).replace(str(draft), str(path))) from None
+
+
+@contextmanager
+def made_folder(path: Path) -> Iterator[None]:
+    """Make a folder and its parents, and afterwards remove those of them that are still empty."""
+    missing = [folder for folder in (path, *path.parents) if not folder.exists()]
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for folder in missing:
+            with suppress(OSError):
+                folder.rmdir()
+
+
 @contextmanager
 def _locked_folder(parent: Path) -> Iterator[Path]:
-    parent.mkdir(parents=True, exist_ok=True)
     for stale in parent.glob(f"{DRAFT_PREFIX}*"):
         with suppress(OSError), (stale / _LOCK).open("ab") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             shutil.rmtree(stale)
-    with ExitStack() as stack:
+    with made_folder(parent), ExitStack() as stack:
         while True:
             folder = Path(tempfile.mkdtemp(prefix=DRAFT_PREFIX, dir=parent))
             stack.callback(shutil.rmtree, folder, ignore_errors=True)

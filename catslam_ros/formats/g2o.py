@@ -10,7 +10,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.drift.levelling import Levelling
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.drafts import drafted
+from catslam_ros.formats.drafts import write_text
 from catslam_ros.formats.text import check_numbers, read_text
 from catslam_ros.geometry.edge import PLANAR_AXES, Edge
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
@@ -117,16 +117,7 @@ def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
     edge_lines = list(graph.edge_lines)
     for number in left_out:
         edge_lines[number] = LEFT_OUT + edge_lines[number]
-    text = "\n".join([*lines, *edge_lines, *graph.left_out_lines, ""])
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if path.is_file() or not path.exists():
-            with drafted(path) as draft:
-                draft.write_text(text, encoding="utf-8")
-        else:  # Such as /dev/stdout.
-            path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise CatslamError(f"cannot write {path}: {error.strerror}; choose another file") from None
+    write_text(path, "\n".join([*lines, *edge_lines, *graph.left_out_lines, ""]))
 
 
 def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure]) -> None:

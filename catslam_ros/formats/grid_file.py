@@ -6,6 +6,7 @@ import numpy as np
 import yaml
 
 from catslam_ros.arrays import Image
+from catslam_ros.formats.drafts import drafted_together, write_text
 from catslam_ros.mapping.grid import FREE, OCCUPIED, Grid
 
 IMAGE_SUFFIX = ".pgm"
@@ -18,9 +19,9 @@ def grid_image(grid: Grid) -> Image:
     return image[::-1]
 
 
-def write_grid(path: Path, grid: Grid) -> None:
-    image_path, (height, width) = path.with_suffix(IMAGE_SUFFIX), grid.cells.shape
-    image_path.write_bytes(b"P5\n%d %d\n255\n" % (width, height) + grid_image(grid).tobytes())
+def write_grid(path: Path, grid: Grid, image_path: Path | None = None) -> None:
+    """The image goes beside `path`, unless both paths are drafts that will come together later."""
+    image_path, (height, width) = image_path or path.with_suffix(IMAGE_SUFFIX), grid.cells.shape
     description = {
         "image": image_path.name,
         "mode": "trinary",
@@ -30,4 +31,8 @@ def write_grid(path: Path, grid: Grid) -> None:
         "occupied_thresh": 0.65,
         "free_thresh": 0.196,  # Any higher, and the grey of unknown cells would load as free.
     }
-    path.write_text(yaml.safe_dump(description, sort_keys=False, default_flow_style=None), "utf-8")
+    with drafted_together([path, image_path], index=path) as drafts:
+        header = b"P5\n%d %d\n255\n" % (width, height)
+        drafts[image_path].write_bytes(header + grid_image(grid).tobytes())
+        text = yaml.safe_dump(description, sort_keys=False, default_flow_style=None)
+        write_text(drafts[path], text)

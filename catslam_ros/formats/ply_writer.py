@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.formats.drafts import drafted
 from catslam_ros.mapping.map_cloud import MapCloud
 
 MAX_FLOAT_M = 16_000.0
@@ -28,6 +29,6 @@ def write_ply(path: Path, cloud: MapCloud) -> None:
     for name, values in columns.items():
         rows[name] = values
         header.append(f"property {_TYPES[values.dtype.str]} {name}")
-    with path.open("wb") as file:
+    with drafted(path) as draft, draft.open("wb") as file:
         file.write("\n".join([*header, "end_header", ""]).encode())
         file.write(rows.data)

@@ -10,6 +10,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import write_text
 from catslam_ros.formats.text import SECOND_NS, Table, read_table
 from catslam_ros.geometry.poses import to_xyz_quat
 from catslam_ros.odometry.track import OdometryTrack
@@ -59,7 +60,7 @@ def write_tum(path: Path, stamps_ns: Iterable[int], poses: Iterable[Pose]) -> No
         f"{format_stamp(stamp_ns)} {' '.join(f'{value:.9f}' for value in row)}\n"
         for stamp_ns, row in zip(stamps_ns, rows, strict=True)
     )
-    path.write_text(text, encoding="utf-8")
+    write_text(path, text)
 
 
 def format_stamp(stamp_ns: int) -> str:

@@ -61,9 +61,18 @@ def put_in_place(draft: Path, path: Path, overwrite: bool = False) -> None:
 def rename(path: Path, target: Path) -> None:
     """The caller holds the lock."""
     settle(path)
+    for suffix in _SIDECARS:
+        Path(f"{target}{suffix}").unlink(missing_ok=True)
     for suffix in (*_SIDECARS, ""):
         if (part := Path(f"{path}{suffix}")).exists():
             part.rename(f"{target}{suffix}")
+
+
+def remove(path: Path) -> None:
+    if path.exists():
+        with lock(path):
+            for suffix in ("", *_SIDECARS):
+                Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
 def settle(path: Path) -> None:

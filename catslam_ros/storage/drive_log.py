@@ -84,7 +84,8 @@ class RunReader:
         self._log.verify()
         self.vocabulary_identity = self.map.vocabulary_identity
         self.settings = MapReader(None, self._log).settings
-        kept = {place.index: place for place in self.map.places()}
+        self.kept = list(self.map.places())
+        kept = {place.index: place for place in self.kept}
         places = sorted(
             [*kept.values(), *keyframe_rows.get_places(self._log)], key=lambda p: p.index
         )
@@ -98,6 +99,11 @@ class RunReader:
             else place.map_from_base
             for place in places
         ], (-1, 4, 4))  # fmt: skip
+        self.nearest_kept = np.array([
+            edge.parent if p.index not in kept and (edge := p.odometry_edge) else p.index
+            for p in places
+        ], int)  # fmt: skip
+        """For each row, the index of the kept keyframe that places it, or else its own."""
         self.first = self._row(self._log.rows("SELECT ifnull(min(keyframe), 0) FROM frames")[0][0])
         self.metric = {place.motion for place in places[self.first :]} == {"metric"}
         """Whether this run's poses are in metres, and so make a trajectory."""
@@ -107,13 +113,18 @@ class RunReader:
         self._log.close()
 
     @cached_property
+    def keyframe_of_frames(self) -> Array:
+        """The row of each frame's latest keyframe."""
+        found = self._log.rows("SELECT keyframe FROM frames ORDER BY rowid")
+        return self.indices.searchsorted([index for (index,) in found])
+
+    @cached_property
     def _frames(self) -> tuple[Array, Pose, Pose]:
         rows = self._log.get("frames", "ORDER BY rowid")
         odom_from_base = unpack(b"".join(row[2] for row in rows), "<f8", -1, 4, 4)
         map_from_odom = self.map_from_keyframes @ poses.invert(self.odom_from_keyframes)
-        anchors = self.indices.searchsorted([row[0] for row in rows])
         stamps_ns = np.array([row[1] for row in rows], np.int64)
-        return stamps_ns, odom_from_base, map_from_odom[anchors] @ odom_from_base
+        return stamps_ns, odom_from_base, map_from_odom[self.keyframe_of_frames] @ odom_from_base
 
     def frames(self) -> tuple[Array, Pose, Pose]:
         """The stamp, `odom_from_base` and `map_from_base` of every frame of this run."""

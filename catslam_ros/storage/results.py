@@ -3,28 +3,48 @@
 import csv
 from pathlib import Path
 
+import numpy as np
+
+from catslam_ros.formats.drafts import drafted
 from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
+from catslam_ros.mapping.drawing import joined
 from catslam_ros.storage.drive_log import RunReader
 
 MAP_FILE = "map.catslam"
-TRAJECTORY_FILES = "trajectory.tum", "odometry.tum"
 LOOP_COLUMNS = "query_time,match_time,match_session,log_odds,accepted,method,x,y,z,qx,qy,qz,qw"
+MAX_SPANS = 5
 
 
-def write_trajectories(folder: Path, saved: RunReader) -> None:
+def write_trajectories(relaxed: Path, raw: Path, saved: RunReader) -> None:
     stamps_ns, odom_from_base, map_from_base = saved.frames()
-    for name, path in zip(TRAJECTORY_FILES, (map_from_base, odom_from_base), strict=True):
-        if saved.metric:
-            write_tum(folder / name, stamps_ns, path)
-        else:
-            (folder / name).unlink(missing_ok=True)  # An earlier run's would pass for this one's.
+    write_tum(relaxed, stamps_ns, map_from_base)
+    write_tum(raw, stamps_ns, odom_from_base)
+
+
+def unjoined_note(saved: RunReader) -> str:
+    """Says which of a metric run's poses are not in the map's frame. Empty if all are."""
+    stamps_ns, rows = saved.frames()[0], saved.keyframe_of_frames
+    in_map = {place.index for place in joined(saved.kept, saved.map.closures())}
+    is_apart = ~np.isin(saved.nearest_kept[rows], list(in_map))
+    edges = np.flatnonzero(np.diff(np.r_[False, is_apart, False])).reshape(-1, 2)
+    spans = [
+        f"{stamps_ns[first] / 1e9:.3f} to {stamps_ns[end - 1] / 1e9:.3f}" for first, end in edges
+    ]
+    if not spans:
+        return ""
+    more = f" and {len(spans) - MAX_SPANS} more stretches" if len(spans) > MAX_SPANS else ""
+    return (
+        f"{is_apart.sum():,} of the {len(rows):,} poses in trajectory.tum are not in the map's "
+        "frame, since no closure joins them to its first session: those from "
+        f"{', '.join(spans[:MAX_SPANS])} s{more}."
+    )
 
 
 def write_loops(path: Path, saved: RunReader) -> None:
     accepted = {closure.query: closure for closure in saved.closures()}
     verified = {closure.query: closure for closure in saved.closures(accepted=False)} | accepted
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with drafted(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(LOOP_COLUMNS.split(","))
         for hypothesis in saved.hypotheses():

@@ -75,7 +75,7 @@ def test_what_a_replay_does_not_use_is_named(run_eval, caplog):
         ("good --set keyframes.spacing_m=2", "reads no images"),
         ("good --set backend=landmarks", "cannot be replayed"),
         ("good --set localize=true", "no map to localise in"),
-        ("good --out truth.tum", "another --out"),
+        ("good --out truth.tum", "cannot write in"),
     ],
 )
 def test_bad_arguments(run_eval, arguments, cause):

@@ -24,7 +24,7 @@ def test_a_bag_and_the_map_made_from_it(tmp_path):
     facts = json.loads(catslam("info", tmp_path / "out/map.catslam", "--json"))
     assert summary["frames"] == 21
     assert facts["keyframes"] == summary["keyframes"] > 2
-    assert catslam("info", tmp_path / "out/map.catslam").startswith("kind: map\nversion: 2\n")
+    assert catslam("info", tmp_path / "out/map.catslam").startswith("kind: map\nversion: 3\n")
 
 
 @pytest.mark.parametrize(("name", "count"), [("mcap", 20), ("zstd-file", 775)])

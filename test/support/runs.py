@@ -2,11 +2,19 @@
 
 import csv
 import json
+import logging
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
+from typing import NamedTuple
+from unittest.mock import patch
 
+import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
+
+from catslam_ros.cli.main import main
 
 KITTI_REVISITS = range(1559, 1642)
 COMMAND = [sys.executable, "-c", "from catslam_ros.cli.main import main; raise SystemExit(main())"]
@@ -24,6 +32,46 @@ def refusal(*arguments, **options):
     """The one line with which the command refuses."""
     (line,) = catslam(*arguments, status=2, **options).stderr.splitlines()
     return line
+
+
+class Done(NamedTuple):
+    status: int
+    said: str
+    """Its output, its warnings and its error."""
+
+
+def in_process(line):
+    """Quicker than `catslam`. What would be a traceback is raised."""
+    said = StringIO()
+    logging.getLogger().addHandler(handler := logging.StreamHandler(said))
+    try:
+        with (
+            patch("sys.argv", ["catslam", *line.split()]),
+            patch("logging.basicConfig"),
+            redirect_stdout(said),
+            redirect_stderr(said),
+        ):
+            status = main()
+    except SystemExit as end:
+        status = end.code
+    finally:
+        logging.getLogger().removeHandler(handler)
+    return Done(status, said.getvalue())
+
+
+def contents(folder):
+    """Of every file under it, by relative name."""
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def write_noise(folder, count=4):
+    """The smallest input of a metric run: `images`, and `wheels.tum`."""
+    (folder / "images").mkdir()
+    for number, image in enumerate(
+        np.random.default_rng(0).integers(0, 255, (count, 60, 80), "u1")
+    ):
+        cv2.imwrite(str(folder / f"images/{number}.png"), image)
+    (folder / "wheels.tum").write_text("".join(f"{n} {n} 0 0 0 0 0 1\n" for n in range(count)))
 
 
 def summary(run):

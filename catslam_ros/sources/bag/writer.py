@@ -11,14 +11,15 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from catslam_ros.arrays import Array, Image
+from catslam_ros.formats.drafts import drafted_folder
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo_info import info_from_camera, infos_from_stereo
 from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sensors.depth_units import in_millimetres
-from catslam_ros.sources.datasets.rig_writer import writing_to
 
+METADATA_FILE = "metadata.yaml"
 _BASE, _ODOM, _SIDES = "base_link", "odom", ("stereo/left", "stereo/right")
 _FLOAT32 = 7
 
@@ -29,16 +30,16 @@ def write_bag(
     laser_mounts: Mapping[str, tuple[float, ...]],
     events: Iterable[Event],
 ) -> None:
-    with writing_to(path):
-        if path.exists():
-            path.rmdir()
+    with (
+        drafted_folder(path, METADATA_FILE) as draft,
         # Version 9 spells QoS in a way that releases before Jazzy cannot read.
-        with Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
-            recorder, events = _Recorder(writer, sensors), iter(events)
-            for first in list(islice(events, 1)):
-                recorder.write_mounts(first.stamp_ns, laser_mounts)
-                for event in chain([first], events):
-                    recorder.write(event)
+        Writer(draft, version=8, storage_plugin=StoragePlugin.MCAP) as writer,
+    ):
+        recorder, events = _Recorder(writer, sensors), iter(events)
+        for first in list(islice(events, 1)):
+            recorder.write_mounts(first.stamp_ns, laser_mounts)
+            for event in chain([first], events):
+                recorder.write(event)
 
 
 class _Recorder:

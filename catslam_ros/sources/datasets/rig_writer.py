@@ -1,8 +1,7 @@
 """Writes the layout that rig_folder.py reads."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import PIL.Image
 import yaml
 
 from catslam_ros.arrays import Image
-from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import drafted_folder
 from catslam_ros.formats.scan_files import POINTS_FILE, SCANS_FILE, pack_scan
 from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
@@ -27,21 +26,11 @@ _SIDES, _TIMES, _STEREO_TIMES = ("left", "right"), "times.txt", "stereo_times.tx
 _DEPTH = "depth"
 
 
-@contextmanager
-def writing_to(path: Path) -> Iterator[None]:
-    """Refuse a folder that is in use, and explain a failure to write."""
-    try:
-        if path.exists() and (not path.is_dir() or any(path.iterdir())):
-            raise CatslamError(f"{path} exists and is not an empty folder; choose a new one")
-        yield
-    except OSError as error:
-        raise CatslamError(f"cannot write to {path}: {error.strerror or error}") from None
-
-
 def write_rig_folder(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     """Save a recording, with an odometry.tum if there are samples or else frames with poses."""
-    with writing_to(path):
-        _write(path, sensors, events)
+    with drafted_folder(path, RIG_FILE) as draft:
+        draft.mkdir()
+        _write(draft, sensors, events)
 
 
 def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
@@ -101,7 +90,6 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
         content["lasers"] = [
             {"folder": f, "mount": mounts[f]} for f in lasers.values() if f in mounts
         ]
-    # Written last, so that an interrupted recording is not taken for a whole one.
     text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None)
     (path / RIG_FILE).write_text(text, encoding="utf-8")
 
