@@ -397,10 +397,16 @@ class Config(Section):
         """A copy with some values changed, given by dotted name or as nested sections."""
         values = self.flat()
         for name, value in flatten(changes).items():
+            if inner := next((key for key in values if key.startswith(f"{name}.")), None):
+                if value is None:  # In YAML, all of its lines may be commented out.
+                    continue
+                raise CatslamError(f"there is no setting '{name}'; set its keys, such as {inner}")
             if name not in values:
                 nearest = get_close_matches(name, values, n=1, cutoff=0)[0]
                 raise CatslamError(f"there is no setting '{name}'; did you mean '{nearest}'?")
-            values[name] = value
+            if value is None and not isinstance(values[name], list | str):
+                raise CatslamError(f"setting {name} has no value; give one, or remove it")
+            values[name] = type(values[name])() if value is None else value
         nested: dict[str, Any] = {}
         for name, value in values.items():
             section, _, key = name.rpartition(".")

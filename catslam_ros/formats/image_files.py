@@ -118,10 +118,19 @@ def first_size(folder: Path, paths: list[Path]) -> tuple[int, int]:
     for path in paths:
         if (image := read_grey(path)) is not None:
             return image.shape[1], image.shape[0]
+    check_any_exist(paths)
     raise CatslamError(
         f"none of the {len(paths)} images in {folder} can be read; "
         "check their permissions, or copy them again"
     )
+
+
+def check_any_exist(paths: list[Path]) -> None:
+    if not any(path.exists() for path in paths):
+        raise CatslamError(
+            f"none of the {len(paths)} listed images exist, such as {paths[0]}; "
+            "correct the list or the links, or unpack the images there"
+        )
 
 
 def read_grey(path: Path | BytesIO, tone: Callable[[Array], Image] | None = None) -> Image | None:

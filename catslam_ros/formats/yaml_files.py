@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml.composer import Composer
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.text import UNDECODED, read_text
@@ -13,13 +14,18 @@ MAX_YAML_BYTES = 2**20
 MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 200_000
 """With every alias written out."""
+_TOO_DEEP = f"it nests deeper than the limit of {MAX_YAML_DEPTH} levels"
 
 
-class _Loader(yaml.SafeLoader):
-    """A safe YAML loader, without the silent conversions of YAML 1.1."""
+class _Loader(Composer, yaml.CSafeLoader):
+    """A safe YAML loader, without the silent conversions of YAML 1.1.
+
+    libyaml parses, which is several times quicker, and Python composes, so that values can be counted.
+    """
 
     def __init__(self, text: str) -> None:
-        super().__init__(text)
+        yaml.CSafeLoader.__init__(self, text)
+        Composer.__init__(self)
         self._depth, self._values = 0, 0
         self._sizes: dict[str, tuple[int, int]] = {}
         """For each finished anchor, how many values it holds and how deeply they nest."""
@@ -47,9 +53,10 @@ class _Loader(yaml.SafeLoader):
         self._values += values
         self._deepest = max(self._deepest, self._depth + levels)
         if self._deepest > MAX_YAML_DEPTH:
-            self._refuse(event, f"it nests deeper than the limit of {MAX_YAML_DEPTH} levels")
+            self._refuse(event, _TOO_DEEP)
         if self._values > MAX_YAML_VALUES:
-            self._refuse(event, f"with its aliases it has over {MAX_YAML_VALUES:,} values")
+            aliases = "with its aliases " if self.anchors else ""
+            self._refuse(event, f"{aliases}it has over {MAX_YAML_VALUES:,} values")
 
     def _refuse(self, event: Any, problem: str) -> None:
         raise yaml.MarkedYAMLError(
@@ -91,10 +98,14 @@ def read_yaml(path: Path) -> dict[str, Any]:
     try:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        line = f" line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        fix = "indent with spaces" if "'\\t'" in str(error.problem) else "correct the YAML"
-        raise CatslamError(f"{path}{line}: {error.problem}; {error.note or fix}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = error.problem_mark
+        line = f" line {mark.line + 1}" if mark else ""
+        has_tab = mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
+        fix = "indent with spaces" if has_tab else "correct the YAML"
+        # libyaml looks ahead, and may meet its own limit first.
+        problem = _TOO_DEEP if "nesting depth" in str(error.problem) else error.problem
+        raise CatslamError(f"{path}{line}: {problem}; {error.note or fix}") from None
+    except (yaml.YAMLError, ValueError, OverflowError, RecursionError) as error:
         reason = str(error).partition("\n")[0]
         raise CatslamError(f"{path} is not valid YAML: {reason}; correct it") from None
     if content is not None and not isinstance(content, dict):

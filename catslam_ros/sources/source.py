@@ -63,7 +63,7 @@ class Source(ABC):
         """`events` of these epochs, in order."""
         return ((e, event) for e in epochs for event in self.events(e.frames, e.pairs))
 
-    def skip(self, name: str) -> None:
+    def skip(self, name: str, why: str = "is corrupt or unreadable") -> None:
         if name not in self.skipped:
             self.skipped.append(name)
-            log.warning("skipped %s: it is corrupt or unreadable", name)
+            log.warning("skipped %s: it %s", name, why)

@@ -51,3 +51,26 @@ def test_parts_of_a_ros_parameter_file_that_are_not_read_are_named(tmp_path, cap
     file.write_text("/**: {ros__parameters: 3}")
     with pytest.raises(CatslamError, match="not a mapping"):
         load_config(file, None, None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ros:\n  # scans: [scan]\nseed: 3",
+        "/**:\n  ros__parameters:\n    seed: 3\n    ros:\n",
+        "seed: 3\nros:\n  scans:\n  # - scan\n  map_file:\n",
+    ],
+)
+def test_a_section_a_list_or_a_name_may_be_left_empty(tmp_path, text):
+    (tmp_path / "robot.yaml").write_text(text)
+    assert load_config(tmp_path / "robot.yaml", None, None) == load_config(None, None, 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("seed:", "seed has no value"), ("ros: 3", "set its keys, such as ros.autostart")],
+)
+def test_a_number_needs_a_value_and_a_section_needs_keys(tmp_path, text, message):
+    (tmp_path / "robot.yaml").write_text(text)
+    with pytest.raises(CatslamError, match=message):
+        load_config(tmp_path / "robot.yaml", None, None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.image_files import OnCorrupt, read_depth
+from catslam_ros.formats.image_files import OnCorrupt, check_any_exist, read_depth
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera, registered_lens
 from catslam_ros.sensors.depth_units import MILLIMETRE_M, DepthUnits, no_depth, once
@@ -36,6 +36,7 @@ class DepthFiles:
         paths = [path for path, _ in files if path]
         read = map(read_depth, paths[:: max(len(paths) // _SAMPLES, 1)])
         if not (samples := [values for values in read if values is not None]):
+            check_any_exist(paths)
             raise CatslamError(
                 f"the depth images in {root}, such as {paths[0].name}, cannot be read as depth; "
                 "save them as 16-bit grey PNG, or copy them again"

@@ -12,8 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.calibration import rigid, validated
-from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, find, first_size
-from catslam_ros.formats.text import read_text, without_comment
+from catslam_ros.formats.image_files import ImageFiles, find, first_size
+from catslam_ros.formats.listing import bad_row, read_listing
 from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
@@ -22,9 +22,7 @@ from catslam_ros.sensors.pairing import group_stamps
 from catslam_ros.sources.datasets.folder import Folder
 
 _ROS_NAMES = {"radial-tangential": "plumb_bob", "radtan": "plumb_bob", "none": "plumb_bob"}
-_ROW = re.compile(
-    r"""[\s"']*([0-9]{1,19})[\s"']*[,;\s][\s"']*([^,;"']*[^,;"'\s])[\s"']*(?:[,;].*)?"""
-)
+_LAYOUT = "'time,image' with the time in whole nanoseconds"
 
 
 class _Transform(BaseModel):
@@ -79,23 +77,16 @@ def _required(folder: Path, name: str) -> Path:
 
 
 def _listing(folder: Path) -> tuple[list[int], list[Path]]:
-    path, rows = _required(folder, "data.csv"), list[tuple[int, Path]]()
-    for line, text in enumerate(read_text(path).split("\n"), 1):
-        text = without_comment(text)
-        match = _ROW.fullmatch(text)
-        if match and int(match[1]) < 2**62 and match[2].lower().endswith(SUFFIXES):
-            rows.append((int(match[1]), folder / "data" / match[2]))
-        elif re.search("[0-9]" if not rows else r"\w", text):
-            raise CatslamError(
-                f"{path} line {line} is not 'time,image' with the time in whole nanoseconds; "
-                "correct it, or copy the file again"
-            )
+    path, rows = _required(folder, "data.csv"), []
+    table = read_listing(path, _LAYOUT)
+    for line, (time, name) in zip(table.lines, table.rows, strict=True):
+        if not (re.fullmatch("[0-9]{1,19}", time) and int(time) < 2**62):
+            raise bad_row(path, line, _LAYOUT)
+        rows.append((int(time), folder / "data" / name))
     rows.sort()
     for (earlier, _), (later, _) in pairwise(rows):
         if earlier == later:
             raise CatslamError(f"{path} has the time {later} twice; remove one of the rows")
-    if not rows:
-        raise CatslamError(f"{path} lists no images; give a row of 'time,image' to each")
     return [stamp_ns for stamp_ns, _ in rows], [file for _, file in rows]
 
 

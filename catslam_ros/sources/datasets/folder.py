@@ -3,13 +3,14 @@
 import heapq
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
 from typing import Protocol
 
 from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.image_files import ImageFiles, OnCorrupt
+from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, OnCorrupt
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records import Frame, Sensors, StereoFrame
@@ -78,4 +79,9 @@ class Folder(Source):
             yield StereoFrame(files.stamps_ns[index], images[0], right, colour, lag_ns=lag_ns)
 
     def _skip_file(self, path: Path) -> None:
-        self.skip(os.path.relpath(path, self._root))
+        name = os.path.relpath(path, self._root)
+        with suppress(OSError):
+            if path.suffix.lower() in SUFFIXES and not path.exists():
+                self.skip(name, "does not exist")
+                return
+        self.skip(name)

@@ -9,8 +9,9 @@ import numpy as np
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.calibration import read_camera_info
-from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, entries, find, first_size
-from catslam_ros.formats.text import Table, read_text, without_comment
+from catslam_ros.formats.image_files import ImageFiles, entries, find, first_size
+from catslam_ros.formats.listing import read_listing
+from catslam_ros.formats.text import read_text
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.sensors.nearest import OF_DEPTH, check_nearest, find_nearest
 from catslam_ros.sources.datasets.depth_files import DepthFiles
@@ -25,9 +26,6 @@ _FREIBURG = {
     "3": ((535.4, 539.2), (320.1, 247.6), ()),
 }
 """The benchmark's published calibrations of its three colour cameras, at 640x480."""
-_TIME = r"""[-+.0-9eE]+(?:,[0-9]+(?=["']?[;\s]))?"""
-"""A comma is a decimal one if another separator follows its digits."""
-_ROW = re.compile(rf"""[\s"']*({_TIME})[\s"']*[,;\s][\s"']*([^,;"]*?)[\s"',;]*""")
 
 
 def is_tum_rgbd(path: Path) -> bool:
@@ -51,22 +49,9 @@ def open_tum_rgbd(path: Path, unit_m: float = 0.0) -> Folder:
 
 
 def _listing(folder: Path, name: str) -> tuple[list[int], list[Path]]:
-    path, lines, rows = find(folder, name) or folder / name, [], []
-    for line, text in enumerate(read_text(path).split("\n"), 1):
-        text = without_comment(text)
-        match = _ROW.fullmatch(text)
-        if match and match[2].lower().endswith(SUFFIXES):
-            lines.append(line)
-            rows.append([match[1].replace(",", "."), match[2].replace("\\", "/")])
-        elif re.search("[0-9]" if not rows else r"\w", text):
-            raise CatslamError(
-                f"{path} line {line} is not 'time image' with the time in seconds; "
-                "correct it, or copy the file again"
-            )
-    if not rows:
-        raise CatslamError(f"{path} lists no images; give a row of 'time image' to each")
-    stamps_ns = Table(path, [], lines, rows).stamps_ns(0)
-    listed = sorted(zip(stamps_ns, (folder / file for _, file in rows), strict=True))
+    path = find(folder, name) or folder / name
+    table = read_listing(path, "'time image' with the time in seconds")
+    listed = sorted(zip(table.stamps_ns(0), (folder / row[1] for row in table.rows), strict=True))
     kept = [listed[0], *(later for earlier, later in pairwise(listed) if later[0] > earlier[0])]
     if repeats := len(listed) - len(kept):
         log.warning("left out %d rows of %s that repeat a time", repeats, path)

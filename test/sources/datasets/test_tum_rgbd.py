@@ -83,6 +83,22 @@ def test_lists_as_other_programs_save_them(folder, change):
     assert digest(folder) == [(2, -15), (2, 10), (0, 0)]
 
 
+def test_long_runs_of_blanks_are_read(folder):
+    """A pattern that backtracks over them would never end."""
+    blanks, listing = " " * 100_000, folder / "rgb.txt"
+    listing.write_text(listing.read_text().replace(" ", blanks).replace("\n", blanks + "\n"))
+    assert digest(folder) == [(2, -15), (2, 10), (0, 0)]
+    listing.write_text(f'1{blanks}a{blanks}"b')
+    with pytest.raises(CatslamError, match="line 1 is not 'time image'"):
+        open_recording(folder)
+
+
+def test_a_listed_image_that_does_not_exist_is_called_missing(folder, caplog):
+    (folder / "rgb/1311867170.200000.png").unlink()
+    assert len(pairs(folder)) == 2
+    assert "skipped rgb/1311867170.200000.png: it does not exist" in caplog.text
+
+
 def test_a_list_that_was_cut_short_is_named(folder):
     (folder / "rgb.txt").write_text((folder / "rgb.txt").read_text()[:-12])
     with pytest.raises(CatslamError, match=r"rgb\.txt line 6 is not 'time image'"):
@@ -102,7 +118,8 @@ def test_millimetres_are_suspected_and_can_be_set(folder, caplog):
     [
         (lambda f: write_depths(f, 9000, (480, 848)), "848x480, which does not fit"),
         (lambda f: write_depths(f, 90, kind="u1"), "save them as 16-bit grey PNG"),
-        (lambda f: shutil.rmtree(f / "depth"), "cannot be read as depth"),
+        (lambda f: shutil.rmtree(f / "depth"), r"images exist, such as .*depth/1311.*\.png"),
+        (lambda f: shutil.rmtree(f / "rgb"), r"images exist, such as .*rgb/1311.*\.png"),
         (lambda f: (f / "depth.txt").write_text("7.0 depth/a.png"), "put them on one clock"),
     ],
 )
