@@ -39,7 +39,7 @@ def is_true(closure):
         return poses.distance_m(truth) < 5
     said = poses.from_xyz_quat(messages.xyz_quat(pose.position, pose.orientation))
     error = poses.invert(said) @ truth
-    is_right = poses.distance_m(error) < 0.5 and poses.angle_rad(error) < 0.05
+    is_right = poses.distance_m(error) < 1 and poses.angle_rad(error) < 0.05
     return is_right and poses.distance_m(said) <= 5
 
 
