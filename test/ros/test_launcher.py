@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -51,9 +52,10 @@ def children(process):
     return found
 
 
-def press_ctrl_c(ros, process):
+def press_ctrl_c(ros, process, then=lambda: None):
     nodes = children(process)
     os.killpg(process.pid, signal.SIGINT)
+    then()
     assert process.wait(90) == 0
     assert not [pid for pid in nodes if Path(f"/proc/{pid}").exists()]
     assert "Traceback" not in ros.log("launch")
@@ -84,6 +86,32 @@ def test_a_bag_is_replayed_into_a_map_that_a_respawned_node_finds(
     saved = MapReader(file)
     assert len(list(saved.places())) >= before
     saved.close()
+
+
+@pytest.mark.parametrize("launcher", ["catslam", "ros2"])
+def test_ctrl_c_waits_for_the_keyframes_behind_a_slow_node(ros, launch, launcher, tmp_path):
+    from catslam_ros.msg import Packet
+    from support.made_robot import Robot
+
+    from catslam_ros.nodes.base import topics
+    from catslam_ros.storage.map_reader import MapReader
+
+    robot, path = Robot(ros), tmp_path / "map.catslam"
+    acks = robot.record(Packet, topics.ACKS, topics.CHAIN)
+    arguments = f"ros.cameras:={robot.camera}", f"odom:={robot.odom}", f"map:={path}"
+    process = launch(launcher, "generic", *arguments, "keyframes.spacing_m:=0.01")
+    robot.mount(robot.camera)
+    ros.wait_for(lambda: ros.value("word_quantiser", "state") == "active", 240)
+    robot.settle()
+    ros.wait_for(lambda: len(acks) >= len(robot.described), 120)
+    (pid,) = (pid for pid, line in children(process).items() if "loop_verifier" in line)
+    os.kill(pid, signal.SIGSTOP)
+    for _ in range(6):
+        robot.catch_up(robot.step)
+    press_ctrl_c(ros, process, then=lambda: (ros.spin(1), os.kill(pid, signal.SIGCONT)))
+    with closing(MapReader(path)) as saved:
+        stamps_ns = [place.stamp_ns for place in saved.places()]
+    assert stamps_ns[-6:] == [frame.stamp_ns for frame in robot.described[-6:]]
 
 
 def test_our_arguments_do_not_leak_into_a_file_that_is_included_later():
