@@ -66,6 +66,8 @@ def read_truth(path: Path) -> Truth:
             raise CatslamError(f"{path} cannot be decoded; save the matrix as a PNG")
         return _matrix(path, image > image.max() / 2)
     lines = [line.partition("#")[0] for line in text.read_text(path).split("\n")]
+    if any(_gps_columns(text.split_fields(line)) for line in lines[:20]):
+        return _gps(text.read_table(path, 3, "as its heading says", _gps_columns))
     lines = [line for line in lines if re.match(r"""[\s"']*[-+.]?[0-9]""", line)]
     if lines and all(_is_binary(line) for line in lines):
         # Not `read_table`: a matrix's lines are longer than it allows.
@@ -112,13 +114,26 @@ def _kitti(path: Path) -> Truth:
     return Truth(path, "kitti", values)
 
 
+def _gps_columns(headings: list[str]) -> list[int]:
+    """Those of the time, the latitude and the longitude, if the headings name each once."""
+    found = [
+        [column for column, name in enumerate(headings) if re.match(pattern, name.lower())]
+        for pattern in (
+            r".*time|.*stamp|t$",
+            r"lat(itude)?(?![a-z])",
+            r"(lo?ng?|longitude)(?![a-z])",
+        )
+    ]
+    return [columns[0] for columns in found] if all(len(each) == 1 for each in found) else []
+
+
 def _gps(table: text.Table) -> Truth:
-    order = [1, 2]
-    if any(names[1].lower().startswith("lon") for names in table.headers):
-        order.reverse()
+    is_exchanged = any(names[1].lower().startswith("lon") for names in table.headers)
+    named = next(filter(None, map(_gps_columns, table.headers)), None)
+    time, *order = named or ([0, 2, 1] if is_exchanged else [0, 1, 2])
     degrees = table.numbers()[:, order]
     fixed = np.isfinite(degrees).all(axis=1) & degrees.any(axis=1)  # Loggers write 0, 0 for none.
-    stamps_ns, degrees = np.array(table.stamps_ns(0))[fixed], degrees[fixed]
+    stamps_ns, degrees = np.array(table.stamps_ns(time))[fixed], degrees[fixed]
     if len(stamps_ns) < 2:
         raise CatslamError(f"{table.path} has fewer than two GPS fixes; give a longer log")
     if len(back := np.flatnonzero(np.diff(stamps_ns) <= 0)):

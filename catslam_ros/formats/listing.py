@@ -17,6 +17,9 @@ def read_listing(path: Path, layout: str) -> Table:
     lines, rows = [], []
     for line, text in enumerate(read_text(path).split("\n"), 1):
         text = without_comment(text).lstrip(_PADDING)
+        name, *others = re.split("[,;\t]", text, maxsplit=1)
+        if others and name.strip(_PADDING).lower().endswith(SUFFIXES) and not _TIME.match(text):
+            text = f"{others[0].strip(_PADDING + ',;')};{name}"  # The columns are exchanged.
         time = _TIME.match(text)
         rest = text[time.end() :].lstrip(_PADDING + ",;") if time else ""
         name = re.split("[,;]", rest, maxsplit=1)[0].strip(_PADDING)

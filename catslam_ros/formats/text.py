@@ -167,7 +167,7 @@ def without_comment(line: str) -> str:
 
 def split_fields(text: str) -> list[str]:
     """Split at semicolons, commas or white space. A comma that is left is a decimal comma."""
-    text = text.replace("\N{MINUS SIGN}", "-")
+    text = text.replace("\N{MINUS SIGN}", "-").rstrip(", \t")
     if text.count('"') > 1 and re.search(r'"[^",;\s]+,[^",;\s]+"', text):
         fields = re.findall(r'"[^"]*"|[^",;\s]+', text)
     elif ";" in text.rstrip("; \t"):

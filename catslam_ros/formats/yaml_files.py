@@ -20,7 +20,7 @@ _TOO_DEEP = f"it nests deeper than the limit of {MAX_YAML_DEPTH} levels"
 class _Loader(Composer, yaml.CSafeLoader):
     """A safe YAML loader, without the silent conversions of YAML 1.1.
 
-    libyaml parses, which is several times quicker, and Python composes, so that values can be counted.
+    libyaml parses, for speed, and Python composes, so that the values can be counted.
     """
 
     def __init__(self, text: str) -> None:
@@ -98,16 +98,21 @@ def read_yaml(path: Path) -> dict[str, Any]:
     try:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        line = f" line {mark.line + 1}" if mark else ""
-        has_tab = mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
-        fix = "indent with spaces" if has_tab else "correct the YAML"
-        # libyaml looks ahead, and may meet its own limit first.
-        problem = _TOO_DEEP if "nesting depth" in str(error.problem) else error.problem
-        raise CatslamError(f"{path}{line}: {problem}; {error.note or fix}") from None
+        raise CatslamError(f"{path}{_described(error, text)}") from None
     except (yaml.YAMLError, ValueError, OverflowError, RecursionError) as error:
         reason = str(error).partition("\n")[0]
         raise CatslamError(f"{path} is not valid YAML: {reason}; correct it") from None
     if content is not None and not isinstance(content, dict):
         raise CatslamError(f"{path} is not a YAML mapping; write lines of 'name: value'")
     return content or {}
+
+
+def _described(error: yaml.MarkedYAMLError, text: str) -> str:
+    problem, mark = str(error.problem), error.problem_mark
+    found = "".join(text.split("\n")[mark.line : mark.line + 1])[mark.column :][:1] if mark else ""
+    if "nesting depth" in problem:  # libyaml looks ahead, and may meet its own limit first.
+        problem = _TOO_DEEP
+    elif "cannot start any token" in problem:
+        problem = f"{found!r} cannot start a key or a value"
+    fix = error.note or ("indent with spaces" if found == "\t" else "correct the YAML")
+    return f"{f' line {mark.line + 1}' if mark else ''}: {problem}; {fix}"

@@ -28,6 +28,21 @@ def test_gps_from_a_spreadsheet_with_gaps(tmp_path):
         truth.at_frames(np.array([10**12]))
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Latitude,Longitude,Time", "{lat},{lon},{t}"),
+        ("timestamp,lat,lon,remarks", "{t},{lat},{lon},checked"),
+        ("id;lng;lat;alt;time;hdop;sats;fix", "1;{lon};{lat};250;{t};1.5;9;3D"),
+    ],
+)
+def test_gps_columns_are_found_by_their_headings(tmp_path, header, row):
+    rows = [row.format(t=t, lat=45 + t * 1e-5, lon=7) for t in range(3)]
+    (tmp_path / "gps.csv").write_text("\n".join([header, *rows]))
+    place = read_truth(tmp_path / "gps.csv").at_frames(np.array([2 * 10**9]))[0, :2, 3]
+    assert place == pytest.approx([0, 2.22264], abs=1e-3)
+
+
 @pytest.mark.parametrize("size", [4, 8, 12, 450])
 def test_a_matrix_as_text_or_image(tmp_path, size):
     matrix = np.eye(size, k=-size // 2)

@@ -81,6 +81,11 @@ def test_a_huge_file_is_refused(saved):
         read_text(path)
 
 
+@pytest.mark.parametrize("row", ["0.5 100,", "0,5 100,,", "0.5\t100 ,"])
+def test_a_spreadsheet_may_end_a_row_of_blanks_with_commas(saved, row):
+    assert read_table(saved(row), 2, "").numbers().tolist() == [[0.5, 100]]
+
+
 def test_yaml(saved):
     content = read_yaml(saved("a:\t[1, 2.5]\r\nb: é\r\nc: 010", "utf-16"))
     assert content == {"a": [1, 2.5], "b": "é", "c": "010"}
@@ -93,6 +98,7 @@ def test_yaml(saved):
         ("a: 1\na: 2", "line 2: 'a' is given twice"),
         ("a:\n\tb: 1", "line 2.*indent with spaces"),
         ("a: é", "line 1.*not UTF-8.*; save it as UTF-8"),
+        ("```yaml\na: 1\n```", "line 1: '`' cannot start"),
         ("- 1", "not a YAML mapping"),
     ],
 )

@@ -73,6 +73,7 @@ def test_the_name_gives_the_calibration_unless_a_file_does(folder):
         lambda text: "\ufeff" + text.replace("\n", "\r\n").replace("/", "\\"),
         lambda text: "time,file\n" + text.replace(HEADER, "").replace(" ", ","),
         lambda text: re.sub(r"(?m)^(\d+)\.(\d+) ", r"\1,\2;", text),
+        lambda text: re.sub(r"(?m)^([\d.]+) (.*)", r'"\2",\1', text),
         lambda text: text.replace(" ", "\t") + "\n\n",
         lambda text: "\n".join(reversed(text.splitlines())),
     ],
