@@ -198,6 +198,10 @@ class Keyframe:
     """How far the robot drove since the previous keyframe while no images came."""
     patches: Patches | None = None
     """None if there is no model, or if it shed this keyframe."""
+    overlap: int | None = None
+    """Its distinct matches with the keyframe before. It is not stored."""
+    follows_gap: bool = False
+    """Whether the odometry fell silent since the keyframe before. It is not stored."""
 
     @property
     def patch_summary(self) -> Array | None:
@@ -339,7 +343,7 @@ class ProcessedFrame:
     result: "KeyframeResult | None" = None
     """Set by `Slam`. Between nodes it travels in the acknowledgement."""
     candidates: tuple[Candidate, ...] = ()
-    """Every place that the view resembles, while a session is still where it began."""
+    """Every place that the view resembles, at a session's start and after a break in the view."""
     was_shed: bool = False
     """Whether an overloaded stage passed it on unexamined, so that no closure means nothing."""
 
@@ -403,13 +407,15 @@ class KeyframeResult:
     """Whether the keyframe joined the map."""
     odometry_edge: OdometryEdge | None = None
     anchored: bool = True
-    """False while the session has no known relation to the map's first session."""
+    """False if it has no known relation to the map's first session, as after a kidnap."""
     drift_state: tuple[float, ...] = ()
     """What the graph's drift model has learnt, for the detector's copy."""
     kidnap: Kidnap | None = None
     """If set, a session has been split in the map, and every stage must read the map again."""
     nearest: OdometryEdge | None = None
     """Set if the keyframe was not kept, and its cloud is to be stored as a `Revisit`."""
+    is_unconfirmed: bool = False
+    """Whether the pose rests on a suggested one that no view has confirmed."""
 
 
 @dataclass(frozen=True, eq=False)

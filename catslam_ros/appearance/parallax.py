@@ -4,7 +4,6 @@ from collections import deque
 
 import numpy as np
 
-from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import bearings_in_base
@@ -28,12 +27,10 @@ class ParallaxGauge:
         parallax_rad, moved_m = np.reshape(self._steps, (-1, 2)).sum(axis=0)
         return float(parallax_rad / max(moved_m, MIN_TRAVEL_M))
 
-    def add(self, previous: Keyframe, keyframe: Keyframe) -> None:
+    def add(self, previous: Keyframe, keyframe: Keyframe, rows: tuple[Array, Array]) -> None:
+        """`rows` are the distinct matches between the two keyframes' features."""
         if keyframe.motion != "metric" or not all(c.calibrated for c in keyframe.rig):
             return
-        rows = hamming.match(
-            previous.features.descriptors, keyframe.features.descriptors, hamming.DISTINCT_RATIO
-        )
         if len(rows[0]) < MIN_MATCHES:
             return
         step = poses.invert(previous.odom_from_base) @ keyframe.odom_from_base

@@ -5,6 +5,7 @@ from collections import deque
 import cv2
 import numpy as np
 
+from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.parallax import ParallaxGauge
 from catslam_ros.appearance.roll import RollReference
@@ -66,7 +67,10 @@ class WordQuantiser:
         ]
         features = self._extractor.extract(live, frame.masks, rolls_deg * (motion == "metric"))
         self._last_images = [image.copy() for image in frame.images]
-        previous = self._last
+        previous, matches = self._last, None
+        if previous:
+            descriptors = previous.features.descriptors, features.descriptors
+            matches = hamming.match(*descriptors, hamming.DISTINCT_RATIO)
         self._last = Keyframe(
             index=self._last.index + 1 if self._last else 0,
             stamp_ns=frame.stamp_ns,
@@ -76,9 +80,10 @@ class WordQuantiser:
             features=features,
             rig=rig,
             thumbnail=_thumbnail(frame.images),
+            overlap=len(matches[0]) if matches else None,
         )
-        if previous:
-            self._parallax.add(previous, self._last)
+        if previous and matches:
+            self._parallax.add(previous, self._last, matches)
         return self._last
 
 

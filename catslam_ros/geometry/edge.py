@@ -63,3 +63,8 @@ def is_positive_definite(matrix: Array) -> bool:
         return bool(np.isfinite(np.linalg.cholesky(matrix)).all() and np.isfinite(matrix).all())
     except np.linalg.LinAlgError:
         return False
+
+
+def position_sigma_m(covariance: Array) -> float:
+    """The standard deviation of a pose's position in the plane, along its least certain axis."""
+    return float(np.sqrt(max(np.linalg.eigvalsh(covariance[:2, :2])[-1], 0.0)))

@@ -1,6 +1,6 @@
 """The pose graph: kept metric keyframes, optimised over odometry edges and accepted closures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -22,10 +22,8 @@ from catslam_ros.records import Closure, ClosureUpdate, Kidnap, OdometryEdge, Pl
 # cluster's factors, and between solves, rise by one for every so many, up to a limit.
 KEYFRAMES_PER_GAP = 200
 MAX_GAP = 20
-KIDNAP_NATS = 2.0
-"""The odds against a kidnap at a suspect edge, where a door or a light is the usual cause."""
-KIDNAP_NATS_PER_KEYFRAME, MAX_KIDNAP_NATS = 1 / 16, 9.0
-"""They grow with the keyframes since, each of which was another chance to meet a look-alike."""
+SUSPECT_NATS = 2.0
+"""When a kidnap is found, each edge whose odds are within this of the likeliest one's is cut."""
 STOREY_M = 1.0
 """A reported change of height is believed, even though the view breaks in every lift."""
 
@@ -57,8 +55,6 @@ class PoseGraph:
         self._bridges: dict[int, Edge] = {}
         self._last_factor: dict[tuple[Cluster, int, int], tuple[int, bool]] = {}
         """By cluster and pair of trees, so that the solver joins all that the filter joins."""
-        self._suspects: dict[int, int] = {}
-        """The keyframe at the end of each suspect edge of the newest tree."""
         self._unsolved: list[Edge] = []
         self._next_solve = 0
         self._has_unsolved_closure = False
@@ -86,19 +82,13 @@ class PoseGraph:
     def __contains__(self, index: int) -> bool:
         return index in self._numbers
 
-    def add(self, index: int, start: OdometryEdge | Pose, suspect: bool = False) -> None:
-        """Add a keyframe with its odometry edge, or else with its initial pose as a new root.
-
-        An edge is `suspect` if the camera suggests that the robot was carried off along it.
-        """
+    def add(self, index: int, start: OdometryEdge | Pose) -> None:
+        """Add a keyframe with its odometry edge, or else with its initial pose as a new root."""
         edge = self._enter(index, start if isinstance(start, OdometryEdge) else None)
         if edge is None:
             self._poses.add(1)[0], self.covariance = start, np.zeros((6, 6))
-            self._suspects.clear()
             return
-        (number,) = self._add_odometry([edge])
-        if suspect:
-            self._suspects[number] = index
+        self._add_odometry([edge])
         self._poses.append(self._poses.rows[edge.first] @ edge.first_from_second)
         before = self.covariance * (edge.first == edge.second - 1)
         self.covariance = carried(before, edge.first_from_second) + edge.covariance
@@ -114,41 +104,44 @@ class PoseGraph:
 
         One that is `vouched` for joins two parts at once, and may take the place of another such.
         """
-        for number, (other, _) in self._closures.items() if replaces else ():
-            if other is replaces:
-                self._consistency.withdraw(number)
+        if replaces:
+            self._consistency.withdraw(self._number_of(replaces))
         edge = self._edge(closure)
         number = self._consistency.add_closure(edge, appearance_odds(closure), position, vouched)
         self._closures[number] = closure, edge
-        accepted, withdrawn = self._consistency.news()
-        for closed in (self._closures[number][0] for number in accepted):
-            # A loop that closes across a suspect edge clears it.
-            suspects = self._suspects.items()
-            self._suspects = {n: i for n, i in suspects if not closed.match < i <= closed.query}
-        parts = self._part_of
-        removed = self._update_factors(accepted, withdrawn)
-        is_due = bool(accepted) and len(self._indices) >= self._next_solve
-        if is_due or removed or len(accepted) > 1 or parts != self._part_of:
-            self._solve(removed)
-        return ClosureUpdate(
-            accepted=tuple(self._closures[number][0] for number in accepted),
-            withdrawn=tuple(self._closures[number][0] for number in withdrawn),
-        )
+        return self._apply_changes()
 
-    def kidnap(self) -> Kidnap | None:
-        """Ask after a closure. It is a kidnap if its cluster contradicts a suspect edge enough."""
+    def withdraw(self, closure: Closure) -> ClosureUpdate:
+        """Withdraw an accepted closure for good, with its cluster."""
+        self._consistency.withdraw(self._number_of(closure))
+        return self._apply_changes()
+
+    def support(self, kept: Closure, closure: Closure, position: Array) -> None:
+        """Credit a kept closure's cluster with a later closure, whose query was not kept."""
+        support = self._consistency.cluster_of(self._number_of(kept)).support
+        support.add(self._numbers[closure.match], appearance_odds(closure), position)
+
+    def kidnap(self, suspects: Mapping[int, float]) -> Kidnap | None:
+        """Ask after a closure. It is a kidnap if its cluster contradicts a suspect edge enough.
+
+        `suspects` has the log odds of a kidnap along the edge that ends at each of some keyframes.
+        """
         cluster = self._consistency.cluster_of(next(reversed(self._closures)))
-        if cluster.is_accepted or not self._suspects:
+        is_sure = min(cluster.support.nats, -cluster.odometry_nats) >= ENOUGH_NATS
+        if cluster.is_accepted or not (suspects and is_sure):
             return None
-        nats = min(-cluster.odometry_nats, cluster.support.nats - ENOUGH_NATS)
-        cycle = self._consistency.cycle(cluster.closures[0]) if nats >= KIDNAP_NATS else None
+        cycle = self._consistency.cycle(cluster.closures[0])
         if cycle is None or abs(cycle.error[2]) > STOREY_M:
             return None
-        crossed = [self._suspects[n] for n in self._suspects.keys() & cycle.path.numbers.tolist()]
-        closures = tuple(self._closures[number][0] for number in cluster.closures)
-        since = closures[0].query - max(crossed, default=0)
-        needed = min(KIDNAP_NATS + KIDNAP_NATS_PER_KEYFRAME * since, MAX_KIDNAP_NATS)
-        return Kidnap(tuple(sorted(crossed)), closures) if crossed and nats >= needed else None
+        edges = map(self._consistency.network.edge, cycle.path.numbers[cycle.path.is_odometry])
+        crossed = suspects.keys() & {self._indices[edge.second] for edge in edges}
+        best_nats = max((suspects[index] for index in crossed), default=-np.inf)
+        if best_nats + min(cluster.support.nats, ENOUGH_NATS - cluster.odometry_nats) < 0:
+            return None
+        likely = {index for index in crossed if suspects[index] >= best_nats - SUSPECT_NATS}
+        # A stretch that was driven blind is cut out whole.
+        cuts = sorted(index for index in likely if not {index - 1, index + 1} <= likely)
+        return Kidnap(tuple(cuts), tuple(self._closures[number][0] for number in cluster.closures))
 
     def solve_pending(self) -> None:
         """Solve now for the closures that were waiting for the next solve."""
@@ -185,6 +178,21 @@ class PoseGraph:
         poses = self._poses.rows
         distances_m = np.linalg.norm(poses[:, :3, 3] - map_from_base[:3, 3], axis=1)
         return np.array(self._indices), distances_m, poses[:, :3, 0] @ map_from_base[:3, 0]
+
+    def _number_of(self, closure: Closure) -> int:
+        return next(n for n in reversed(self._closures) if self._closures[n][0] is closure)
+
+    def _apply_changes(self) -> ClosureUpdate:
+        accepted, withdrawn = self._consistency.news()
+        parts = self._part_of
+        removed = self._update_factors(accepted, withdrawn)
+        is_due = bool(accepted) and len(self._indices) >= self._next_solve
+        if is_due or removed or len(accepted) > 1 or parts != self._part_of:
+            self._solve(removed)
+        return ClosureUpdate(
+            accepted=tuple(self._closures[number][0] for number in accepted),
+            withdrawn=tuple(self._closures[number][0] for number in withdrawn),
+        )
 
     def _enter(self, index: int, edge: OdometryEdge | None) -> Edge | None:
         number = self._numbers[index] = len(self._indices)

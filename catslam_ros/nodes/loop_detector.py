@@ -70,7 +70,7 @@ class LoopDetectorNode(StageNode):
         self._detection.acknowledge(packets.unpack(message))
 
     def _on_places(self, message: Packet) -> None:
-        self._places = packets.unpack(message)
+        self._places = packets.unpack(message)[:3]
 
     def _work(self) -> None:
         """For one tick at most, so that it reports its backlog and sees what is newer."""

@@ -14,7 +14,6 @@ from std_msgs.msg import Header
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.dense_stereo import stereo_cloud
-from catslam_ros.mapping.drawing import joined
 from catslam_ros.mapping.grid import Grid
 from catslam_ros.mapping.live_map import LiveMap
 from catslam_ros.mapping.map_cloud import MapCloud
@@ -44,7 +43,7 @@ class MapperNode(StageNode):
         self._map = MapClient(self, "mapper")
         self._rectified_pairs: dict[int, RectifiedPair | None] = {}
         self._waiting: deque[tuple[float, Acknowledgement]] = deque()
-        self._news: tuple[int, Array, Pose] | None = None
+        self._news: tuple[int, Array, Pose, Array] | None = None
         self._credit_s = self._next_publication = self._news_arrived = 0.0
         self._has_shown = False
         self._start_over(0)
@@ -96,7 +95,7 @@ class MapperNode(StageNode):
 
     def _start_over(self, epoch: int) -> None:
         self._epoch, self._live = epoch, LiveMap(self.config.mapping)
-        self._places: list[Place] = []
+        self._last: Place | None = None
         self._unfetched: deque[tuple[float, int]] = deque()
         self._last_revisit, self._has_revisits = -1, True
         self._is_stale = False
@@ -153,22 +152,18 @@ class MapperNode(StageNode):
         """Take the graph's newest poses, once the last ones have been drawn and shown."""
         if self._news is None:
             return False
-        epoch, indices, map_from_base = self._news
+        epoch, indices, map_from_base, anchored = self._news
         if epoch != self._epoch:
             self._start_over(epoch)
         elif self._unfetched or self._is_stale:
             return False
-        last = self._places[-1].index if self._places else -1
+        last = self._last.index if self._last else -1
         if len(indices) and last < indices[-1] and (page := self._map.places_after(last)):
-            # Only their edges are needed, and the words are most of their size.
-            self._places += [replace(place, words=place.words[:0].copy()) for place in page]
+            self._last = page[-1]
             self._unfetched.extend((self._news_arrived, place.index) for place in page)
             if page[-1].index < indices[-1]:
                 return True
-        several = sum(place.odometry_edge is None for place in self._places) > 1
-        shown = {p.index for p in joined(self._places, self._map.closures() if several else ())}
-        rows = zip(indices.tolist(), map_from_base, strict=True)
-        self._live.move({index: pose for index, pose in rows if index in shown})
+        self._live.move(dict(zip(indices[anchored].tolist(), map_from_base[anchored], strict=True)))
         self._news = None
         self._is_stale = not len(indices) and self._has_shown
         return True
@@ -184,7 +179,7 @@ class MapperNode(StageNode):
         return True
 
     def _fetch_revisits(self) -> bool:
-        if not (self._has_revisits and self._places):
+        if not (self._has_revisits and self._last):
             return False
         page = self._map.revisits_after(self._last_revisit)
         for revisit in page:
@@ -207,7 +202,7 @@ class MapperNode(StageNode):
         started = time.monotonic()
         if not (self._is_stale and self._live.is_whole and started >= self._next_publication):
             return False
-        stamp_ns = self._places[-1].stamp_ns if self._places else 0
+        stamp_ns = self._last.stamp_ns if self._last else 0
         header, drawing = convert.header(stamp_ns, self.config.ros.map_frame), self._live.drawing
         self._cloud.publish(_cloud_message(header, drawing.points.cloud(), self._model is not None))
         self._grid.publish(_grid_message(header, drawing.cells.grid()))

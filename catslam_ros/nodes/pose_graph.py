@@ -213,10 +213,9 @@ class PoseGraphNode(StageNode):
 
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
-        indices, places = self._server.poses()
-        self._places.publish(packets.pack((self._epoch, indices, places)))
-        if self.config.is_metric:
-            anchored = self._server.anchored()  # The others have no place in the map's frame.
+        (indices, places), anchored = self._server.poses(), self._server.anchored()
+        self._places.publish(packets.pack((self._epoch, indices, places, anchored)))
+        if self.config.is_metric:  # The others have no place in the map's frame.
             indices, places = indices[anchored], places[anchored]
         drives = self._drives.through(indices, places)
         if self.config.is_metric:  # A Path cannot have a break, so it holds only the latest drive.

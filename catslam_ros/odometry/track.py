@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
+from catslam_ros.odometry.silence import SilenceDetector
 
 XyzQuat: TypeAlias = tuple[float, ...]
 
@@ -23,6 +24,8 @@ class OdometryTrack:
     def __init__(self) -> None:
         self._stamps_ns: list[int] = []
         self._values: list[XyzQuat] = []
+        self._silence = SilenceDetector()
+        self._follows_gap: list[bool] = []
 
     def __len__(self) -> int:
         return len(self._stamps_ns)
@@ -35,6 +38,11 @@ class OdometryTrack:
     def last_ns(self) -> int | None:
         return self._stamps_ns[-1] if self._stamps_ns else None
 
+    @property
+    def has_just_resumed(self) -> bool:
+        """Whether the last sample ended a gap."""
+        return bool(self._follows_gap) and self._follows_gap[-1]
+
     def add(self, stamp_ns: int, xyz_quat: Iterable[float]) -> bool:
         """Append a sample, unless it is no pose or is not later than the last one."""
         values = tuple(map(float, xyz_quat))
@@ -42,19 +50,21 @@ class OdometryTrack:
             return False
         if self._stamps_ns and stamp_ns <= self._stamps_ns[-1]:
             return False
+        last_ns = self.last_ns
+        self._follows_gap.append(last_ns is not None and self._silence.add(int(stamp_ns) - last_ns))
         self._stamps_ns.append(int(stamp_ns))
         self._values.append(values)
         return True
 
     def covers(self, stamp_ns: int) -> bool:
-        """Whether `at` has an answer."""
+        """Whether the stamp lies between the track's ends."""
         stamps = self._stamps_ns
         return bool(stamps) and (
             stamps[0] - END_TOLERANCE_NS <= stamp_ns <= stamps[-1] + END_TOLERANCE_NS
         )
 
     def at(self, stamp_ns: int) -> Pose | None:
-        """The pose between the two neighbouring samples, or None outside the track.
+        """The pose between the two neighbouring samples, or None outside the track or in a gap.
 
         Just past either end it is that end's pose. So on a growing track the answer is final only
         once `last_ns >= stamp_ns`.
@@ -65,6 +75,10 @@ class OdometryTrack:
         before = max(bisect_right(stamps, stamp_ns) - 1, 0)
         if stamp_ns <= stamps[before] or before == len(stamps) - 1:
             return poses.from_xyz_quat(self._values[before])
+        if self._follows_gap[before + 1]:
+            edges_ns = stamp_ns - stamps[before], stamps[before + 1] - stamp_ns
+            if min(edges_ns) > END_TOLERANCE_NS:
+                return None
         fraction = (int(stamp_ns) - stamps[before]) / (stamps[before + 1] - stamps[before])
         return poses.from_xyz_quat(_blend(self._values[before], self._values[before + 1], fraction))
 
@@ -75,7 +89,7 @@ class OdometryTrack:
     def forget_before(self, stamp_ns: int) -> None:
         """Drop the samples that neither this stamp nor any later one needs."""
         keep = max(bisect_right(self._stamps_ns, stamp_ns) - 1, 0)
-        del self._stamps_ns[:keep], self._values[:keep]
+        del self._stamps_ns[:keep], self._values[:keep], self._follows_gap[:keep]
 
 
 def _blend(start: XyzQuat, end: XyzQuat, fraction: float) -> list[float]:

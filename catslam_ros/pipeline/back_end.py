@@ -15,6 +15,7 @@ from catslam_ros.records import (
     Cursor,
     Keyframe,
     KeyframeResult,
+    OdometryEdge,
     Place,
     ProcessedFrame,
     Revisit,
@@ -58,6 +59,8 @@ class BackEnd:
     def process(self, frame: ProcessedFrame) -> Acknowledgement:
         result = None
         if keyframe := frame.keyframe:
+            if self.cursor and keyframe.session != self.cursor.session:
+                self._settle_cut()
             closure = _stamped(frame.closure, keyframe)
             candidates = [
                 replace(c, closure=_stamped(c.closure, keyframe)) for c in frame.candidates
@@ -94,6 +97,7 @@ class BackEnd:
     def set_localising(self, only: bool) -> None:
         """It is refused, and nothing changes, if the file cannot be opened for that."""
         if self._path and only != self._manager.localising:
+            self._settle_cut()
             self._store_poses()
             self.map.close()
             try:
@@ -119,7 +123,9 @@ class BackEnd:
         self._manager.resume(last)
 
     def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
-        self._manager.suggest(map_from_base, odom_from_base)
+        self._manager.suggest(map_from_base, odom_from_base)  # It may be refused.
+        if self._settle_cut():
+            self._manager.suggest(map_from_base, odom_from_base)
 
     def solve_pending(self) -> None:
         self._manager.solve_pending()
@@ -159,13 +165,40 @@ class BackEnd:
         return SharedMap(path, self._identity)
 
     def _restore(self) -> None:
-        places, closures = list(self.map.places()), self.map.closures()
-        try:
-            self._manager = MapManager(self._config, places, closures)
-        except CatslamError as error:
-            raise CatslamError(f"{self._path}: {error}") from None
+        places, closures = self._read_graph()
         if self._on_restore:  # A large map is slow to read, so other stages share this reading.
             self._on_restore(places, closures, self.cursor)
+
+    def _read_graph(self) -> tuple[list[Place], list[Closure]]:
+        places, closures = list(self.map.places()), self.map.closures()
+        try:
+            self._manager = MapManager(self._config, places, closures, self._view)
+        except CatslamError as error:
+            raise CatslamError(f"{self._path}: {error}") from None
+        self._cut: tuple[int, OdometryEdge | None] | None = None
+        """The keyframe whose edge the file lacks while the robot is lost, and that edge."""
+        return places, closures
+
+    def _view(self, index: int) -> Keyframe | None:
+        return self.map.keyframe(index)
+
+    def _store_cut(self, writer: MapWriter) -> None:
+        """A map that is saved, or left by a crash, while the robot is lost then has no ghost."""
+        index = self._manager.cut
+        if self._cut and self._cut[0] != index:
+            if index is None or index > self._cut[0]:
+                writer.set_edge(*self._cut)
+            self._cut = None
+        if index is not None and not self._cut:
+            self._cut = index, next(writer.places(index - 1, 1)).odometry_edge
+            writer.set_edge(index, None)
+
+    def _settle_cut(self) -> bool:
+        """Make a cut final, when no closure can any longer confirm the odometry across it."""
+        if is_cut := bool(self._cut and self._writer):
+            self._store_poses()
+            self._read_graph()
+        return is_cut
 
     def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> KeyframeResult | None:
         if frame.keyframe and result and (cursor := self.cursor) and (writer := self._writer):
@@ -178,6 +211,7 @@ class BackEnd:
                 self._restore()
                 pose, anchored = self.poses()[1][-1], not self._manager.component(result.keyframe)
                 result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
+            self._store_cut(writer)
         if self._log:
             self._log.add(frame, result)
         return result

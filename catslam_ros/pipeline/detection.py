@@ -8,7 +8,6 @@ import numpy as np
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
-from catslam_ros.geometry.poses import distance_m
 from catslam_ros.pipeline.faults import optional
 from catslam_ros.recognition.baselines.fabmap import FabMap
 from catslam_ros.recognition.baselines.published import PublishedCatSlam
@@ -29,6 +28,7 @@ from catslam_ros.records import (
 )
 from catslam_ros.sessions import numbering
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.view_search import ViewSearch
 from catslam_ros.timing import timed
 
 FEEDBACK_LAG = 6
@@ -36,9 +36,7 @@ FEEDBACK_LAG = 6
 parallel processes give the same closures as in one."""
 MAX_AWAITING_RESULT = 2000
 BELIEF_SIZE = 100
-CANDIDATES, SEARCH_RADIUS_M = 12, 1.0
-"""A session is sought by single views until it is this far from where it began. From there on, the
-filter has a path to go by, which is the stronger evidence."""
+CANDIDATES = 12
 
 
 def make_detector(
@@ -88,9 +86,7 @@ class Detection:
         self._results: deque[KeyframeResult] = deque(maxlen=MAX_AWAITING_RESULT)
         self._heard = -1
         self._is_logged = logged
-        self._first: Keyframe | None = None
-        """The first keyframe that this stage has seen of the newest session."""
-        self._is_searching = False
+        self._search = ViewSearch()
 
     def restore(
         self, places: Sequence[Place], closures: Sequence[Closure], cursor: Cursor | None
@@ -120,32 +116,26 @@ class Detection:
             self._awaiting_result.append(
                 replace(keyframe, features=Features(), landmarks=None, cloud=None)
             )
+            before = self._search.before(keyframe)
             if frame.was_shed:
                 return frame
             guess, candidates = None, tuple[Candidate, ...]()
             with optional("place recognition"):
                 guess = self.detector.locate(keyframe)
-                candidates = self._candidates(keyframe)
+                candidates = () if before is None else self._candidates(keyframe, before)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
             return replace(frame, hypothesis=guess, belief=belief, candidates=candidates)
 
-    def _candidates(self, keyframe: Keyframe) -> tuple[Candidate, ...]:
-        if self._first is None or self._first.session != keyframe.session:
-            self._first, self._is_searching = keyframe, keyframe.motion == "metric"
-        moved_m = distance_m(keyframe.odom_from_base - self._first.odom_from_base)
-        self._is_searching &= moved_m <= SEARCH_RADIUS_M
-        if not self._is_searching:
-            return ()
-        # After a reset, the robot stands at keyframes that have not reached the database yet.
-        latest = [k.index for k in self._awaiting_result if k.session != keyframe.session]
-        indices = *self.detector.resembling(keyframe, CANDIDATES), *latest[-FEEDBACK_LAG:]
+    def _candidates(self, keyframe: Keyframe, before: int) -> tuple[Candidate, ...]:
+        # The robot may stand at keyframes that have not reached the database yet.
+        latest = [k.index for k in self._awaiting_result if k.index < before]
+        indices = *self.detector.resembling(keyframe, CANDIDATES, before), *latest[-FEEDBACK_LAG:]
         return tuple(map(Candidate, indices))
 
     def _apply_results(self, last: int) -> None:
         while self._results and self._results[0].keyframe <= last:
             result = self._results.popleft()
-            if self._first and result.anchored and result.keyframe >= self._first.index:
-                self._is_searching = False
+            self._search.apply_result(result)
             while self._awaiting_result and self._awaiting_result[0].index <= result.keyframe:
                 # One that has no result was lost on its way to the graph.
                 if (keyframe := self._awaiting_result.popleft()).index == result.keyframe:

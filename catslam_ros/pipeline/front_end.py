@@ -85,6 +85,7 @@ class FrontEnd:
             self._serial = Serial(last.source, last.breaks + synchronised.broken, last.frame + 1)
             if (
                 synchronised.broken
+                or synchronised.follows_gap
                 or self._motion == "steps"
                 or self._quantiser.is_due(stamp_ns, pose)
                 or self._is_owed(synchronised)
@@ -152,6 +153,7 @@ class FrontEnd:
             landmarks=landmarks,
             cloud=cloud,
             unseen_m=unseen_m,
+            follows_gap=synchronised.follows_gap,
         )
 
     def _cloud(self, frame: Frame, pose: Pose) -> Cloud | None:

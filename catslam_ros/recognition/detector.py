@@ -55,9 +55,9 @@ class Detector(ABC):
         found = self._locate(query)
         return replace(found, position=float(self._database.indices_at(np.array(found.position))))
 
-    def resembling(self, keyframe: Keyframe, count: int) -> list[int]:
-        """The kept keyframes of earlier sessions that look most like this one, taken alone."""
-        return self._database.resembling(keyframe, count)
+    def resembling(self, keyframe: Keyframe, count: int, before: int) -> list[int]:
+        """The kept keyframes, up to an index, that look most like this one, taken alone."""
+        return self._database.resembling(keyframe, count, before)
 
     def apply_result(self, keyframe: Keyframe, result: KeyframeResult) -> None:
         """Learn whether a keyframe was kept, where it was, and which closures are accepted."""

@@ -114,12 +114,12 @@ class KeyframeDatabase:
             return None
         return Query(keyframe, observation, evidence, patch_evidence, step, self._horizon)
 
-    def resembling(self, keyframe: Keyframe, count: int) -> list[int]:
-        """The indices of the places of earlier sessions that share the most words with it.
+    def resembling(self, keyframe: Keyframe, count: int, before: int) -> list[int]:
+        """The indices, below `before`, of the places that share the most words with it.
 
         Neighbours of a better match are left out, so that one place cannot crowd out its rival.
         """
-        last, rows = self._last_before(keyframe, keyframe.index + 1), list[int]()
+        last, rows = bisect_left(self._indices, before) - 1, list[int]()
         for row in self.index.best(keyframe.words, last, 4 * count).tolist() if last >= 0 else ():
             if all(abs(row - other) > 1 for other in rows):
                 rows.append(row)

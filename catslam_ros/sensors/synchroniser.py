@@ -43,6 +43,8 @@ class SynchronisedFrame:
     """Whether the odometry or the clock has jumped since the previous frame."""
     unseen_m: float = 0.0
     """The distance driven since the previous frame, if the images stopped in between."""
+    follows_gap: bool = False
+    """Whether the odometry fell silent since the previous frame."""
 
 
 def stream_of(event: Event) -> str:
@@ -79,6 +81,7 @@ class Synchroniser:
         self._lost, self._unbroken_ns = False, 0
         self._jump_detector = JumpDetector()
         self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
+        self._resumptions_ns: deque[int] = deque(maxlen=MAX_FRAMES)
         self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
         self._last_frame_ns = float("-inf")
         self._gaps, self._pairs = GapDetector(), RecentPairs()
@@ -184,7 +187,12 @@ class Synchroniser:
             frame = self._placed(frame, pose)
         if pair and pair.lag_ns:
             pair = replace(pair, lag_motion=self._lag_motion(pair))
-        return SynchronisedFrame(frame, pose, pair, samples, broken, 0.0 if broken else unseen_m)
+        follows_gap = False
+        while self._resumptions_ns and self._resumptions_ns[0] <= frame.stamp_ns:
+            self._resumptions_ns.popleft()
+            follows_gap = True
+        unseen_m = 0.0 if broken else unseen_m
+        return SynchronisedFrame(frame, pose, pair, samples, broken, unseen_m, follows_gap)
 
     def _placed(self, frame: Frame, odom_from_base: Pose) -> Frame:
         """Mount each camera where the odometry says that it was at its own stamp."""
@@ -231,6 +239,9 @@ class Synchroniser:
             self._jumps.append((last_ns, sample.stamp_ns))
         elif sample.step_covariance is not None:
             self._samples.append(sample)
+        if self.track.has_just_resumed and last_ns is not None and not was_lost:
+            log.warning("no odometry came for %.1f s", (sample.stamp_ns - last_ns) / 1e9)
+            self._resumptions_ns.append(sample.stamp_ns)
         if len(self.track) > MAX_SAMPLES and not self._frames:  # No frames are coming.
             self.track.forget_before(sample.stamp_ns - MEMORY_NS)
 

@@ -1,53 +1,69 @@
-"""Detects a blinded camera or a kidnap from consecutive keyframes."""
+"""Detects a blinded camera, and breaks in the view, from consecutive keyframes."""
 
-import numpy as np
+import math
+from collections import deque
+from statistics import median
 
-from catslam_ros.appearance import hamming
-from catslam_ros.arrays import Array
+from catslam_ros.records import Keyframe
 
 # A keyframe is featureless below both this many words and this share of the usual number.
 MIN_WORDS = 50
 FEATURELESS_SHARE = 0.25
-# Consecutive keyframes share 15 to 40% of their words, and unrelated ones 2 to 4%.
-CHANCE_OVERLAP = 0.07
-# A break is sudden: the overlap also falls below this share of its usual value.
-SUDDEN = 0.4
-# The same for distinct matches. In a uniform office unrelated views share a tenth of their words,
-# but hardly any distinct feature.
-SUDDEN_IN_MATCHES = 0.18
-STRANGERS_SHARE = 0.05
-# Decay of the running averages, per keyframe.
 MEMORY = 0.8
+"""Decay of the usual number of words, per keyframe."""
+MIN_OVERLAP = 20
+"""Consecutive keyframes with fewer distinct matches are dark, blurred or unrelated."""
+
+# The log odds that the robot was carried off during a step, by what the view did.
+BREAK_NATS = -4.0
+"""The view broke cleanly. A door, a light or a person in the way is the usual cause."""
+BLIND_NATS = -12.0
+"""The camera saw too little on one side of the step to tell."""
+SMOOTH_NATS = -28.0
+"""The step overlaps as much as its neighbours."""
+BREAK_RATIO = 0.3
+"""A step's overlap over the lesser of its neighbours'. Nine in ten jumps indoors are below this,
+and no ordinary step of a wheeled robot was. Between this and 1 the odds are interpolated."""
 
 
 class ViewContinuity:
-    """A detector of featureless keyframes and of sudden breaks in the view."""
+    """A judge of each step between keyframes, by how its overlap compares with its neighbours'."""
 
     def __init__(self) -> None:
         self.featureless = False
-        self.broken = False
-        """Whether the newest keyframe shows a place unrelated to the one before."""
-        self.severed = False
-        """Whether it is broken so completely that no wall or corner close by would explain it."""
-        self._words: Array = np.zeros(0, np.uint16)
         self._usual_words = 0.0
-        self._usual_overlap = CHANCE_OVERLAP / SUDDEN
-        self._descriptors: Array = np.zeros((0, 32), np.uint8)
-        self._usual_matches = 0.0
+        self._newest: tuple[int, int] | None = None
+        self._overlaps: deque[float] = deque(maxlen=9)
+        """Infinite where it was not measured, as in stored keyframes."""
 
-    def see(self, words: Array, descriptors: Array, consecutive: bool) -> None:
-        self.featureless = len(words) < min(MIN_WORDS, FEATURELESS_SHARE * self._usual_words)
+    def see(self, keyframe: Keyframe) -> None:
+        words = len(keyframe.words)
+        self.featureless = words < min(MIN_WORDS, FEATURELESS_SHARE * self._usual_words)
         if not self.featureless:
-            self._usual_words = max(MEMORY * self._usual_words, len(words))
-        previous, self._words = self._words, words
-        fewer = min(len(words), len(previous))
-        before, self._descriptors = self._descriptors, descriptors
-        self.broken = self.severed = False
-        if consecutive and fewer >= MIN_WORDS:
-            overlap = len(np.intersect1d(words, previous, assume_unique=True)) / fewer
-            self.broken = overlap < min(CHANCE_OVERLAP, SUDDEN * self._usual_overlap)
-            self._usual_overlap += (1 - MEMORY) * (overlap - self._usual_overlap)
-            matches = hamming.count_distinct(before, descriptors)
-            self.broken |= matches < SUDDEN_IN_MATCHES * self._usual_matches
-            self.severed = self.broken and matches <= STRANGERS_SHARE * self._usual_matches
-            self._usual_matches += (1 - MEMORY) * (matches - self._usual_matches)
+            self._usual_words = max(MEMORY * self._usual_words, words)
+        previous, self._newest = self._newest, (keyframe.session, keyframe.index)
+        if previous is None or previous[0] != keyframe.session:
+            self._overlaps.clear()
+        else:
+            self._overlaps.append(math.inf if keyframe.overlap is None else keyframe.overlap)
+
+    @property
+    def overlap(self) -> float:
+        """How well a nearby view should match the newest keyframe. 0 if that is not known.
+
+        It is at most the recent median, since a parked robot's keyframes match far better.
+        """
+        if not self._overlaps or not MIN_OVERLAP <= self._overlaps[-1] < math.inf:
+            return 0.0
+        return max(min(self._overlaps[-1], median(self._overlaps)), MIN_OVERLAP)
+
+    def kidnap_nats(self, steps_back: int = 0) -> float:
+        """Of the newest step or an earlier one. The newest has only one neighbour to go by."""
+        overlaps, at = list(self._overlaps), len(self._overlaps) - 1 - steps_back
+        neighbours = overlaps[max(at - 1, 0) : at] + overlaps[at + 1 : at + 2]
+        if at < 0 or not neighbours or math.inf in (overlaps[at], min(neighbours)):
+            return SMOOTH_NATS
+        if min(neighbours) < MIN_OVERLAP:
+            return BLIND_NATS if overlaps[at] < MIN_OVERLAP else SMOOTH_NATS
+        ratio = min(max(overlaps[at] / min(neighbours), BREAK_RATIO), 1.0)
+        return SMOOTH_NATS + (BREAK_NATS - SMOOTH_NATS) * math.log(ratio, BREAK_RATIO)

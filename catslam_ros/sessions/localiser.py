@@ -25,7 +25,6 @@ from catslam_ros.records import Closure, OdometryEdge
 MIN_ODOMETRY_NATS = -24.0
 """The most that a belief counts against a rival, since it may itself rest on a look-alike."""
 UNSURE_KEYFRAMES = 40
-MAX_UNRECOGNISED = 12
 MAX_STEPS = 1000
 """Beyond this many, the steps since the last closure are merged, to bound the work."""
 
@@ -68,26 +67,9 @@ class Localiser:
         return self._belief.odometry_edge if self._belief else None
 
     @property
-    def in_doubt(self) -> bool:
-        """Whether the belief is only a suggestion, or the robot may just have been carried off."""
-        return self._suggested or (
-            self._doubted_for + self._unsure_for > 0 and not self._has_climbed
-        )
-
-    @property
     def is_guess(self) -> bool:
-        """Whether the belief is in doubt for more than a nearby wall or corner would explain."""
-        return self.in_doubt and (self._suggested or self._severed or self._unsure_for > 0)
-
-    @property
-    def is_refuted(self) -> bool:
-        """Whether the robot was carried off: the view was severed, and has not fitted since."""
-        if not self._severed or self._has_climbed:
-            return False
-        return self._unrecognised > MAX_UNRECOGNISED or any(
-            len(rival.pending) > 1 and rival.support.nats > 0 and rival.odometry_nats < 0
-            for rival in self._rivals
-        )
+        """Whether the belief is only a suggestion, or may have leapt to a look-alike."""
+        return self.is_suggested or (self._unsure_for > 0 and not self._has_climbed)
 
     @property
     def _has_climbed(self) -> bool:
@@ -100,39 +82,41 @@ class Localiser:
         here = None if index is None else OdometryEdge(index, np.eye(4), np.zeros((6, 6)))
         self._belief = Track(here, NO_PATH) if here else None
         self._rivals: list[Track] = []
-        self._suggested = self._severed = False
-        self._doubted_for = self._unsure_for = self._unrecognised = 0
+        self.is_suggested = False
+        self._unsure_for = 0
 
     def place(self, closure: Closure) -> None:
         """Believe one closure outright. A given pose stays in doubt until another confirms it."""
-        votes = self._level_votes, self._graph.level_votes(closure.match)
-        seen = levelled(closure.match_from_query, closure.covariance, *votes)
-        self.resume(OdometryEdge(closure.match, *seen))
-        self._suggested = closure.method == "given"
+        self.resume(self._seen(closure))
+        self.is_suggested = closure.method == "given"
 
     def resume(self, edge: OdometryEdge) -> None:
         self.restart(None)
         self._belief = Track.at(edge)
 
-    def miss(self) -> None:
-        """Count a keyframe that the belief puts at a mapped place, which it did not recognise."""
-        self._unrecognised += self._severed
-
-    def advance(self, step: OdometryEdge, view_broke: bool, severed: bool) -> None:
-        self._severed |= severed
+    def advance(self, step: OdometryEdge, view_broke: bool) -> None:
         self._level_votes += level_vote(step.covariance)
-        self._doubted_for = PATIENCE if view_broke else max(self._doubted_for - 1, 0)
         self._unsure_for = max(self._unsure_for - 1, 0)
         self._rivals = [r for r in self._rivals if len(r.path.poses) <= PATIENCE and not view_broke]
         for track in filter(None, (self._belief, *self._rivals)):
             track.advance(step, self._drift.noise.odometry)
 
-    def add_closure(self, closure: Closure, position: Array) -> tuple[Closure, ...]:
-        """Take the newest keyframe's closure, and return those that are now accepted."""
-        votes = self._level_votes, self._graph.level_votes(closure.match)
-        seen = OdometryEdge(
-            closure.match, *levelled(closure.match_from_query, closure.covariance, *votes)
-        )
+    def path_from(self, index: int) -> Path | None:
+        """From a kept keyframe to the robot, by the belief. None if nothing joins the two."""
+        return self._path(self._belief, index)
+
+    def cycle(self, closure: Closure) -> Cycle | None:
+        """The cycle that the newest keyframe's closure makes with the belief."""
+        return self._cycle(self._belief, self._seen(closure))
+
+    def add_closure(
+        self, closure: Closure, position: Array, doubt_nats: float
+    ) -> tuple[Closure, ...]:
+        """Take the newest keyframe's closure, and return those that are now accepted.
+
+        The belief counts against it for at most `doubt_nats`, which is low if a kidnap is likely.
+        """
+        seen = self._seen(closure)
         by_belief = self._cycle(self._belief, seen)
         odometry_nats = self._drift.evidence(by_belief)
         continued, cycle = None, None
@@ -143,37 +127,48 @@ class Localiser:
                 continued = rival
                 self._rivals.remove(rival)
                 break
-        track = Track.at(self._fused(cycle if continued else by_belief, seen, votes))
+        track = Track.at(self._fused(cycle if continued else by_belief, seen))
         if continued:
             track.pending, track.support = continued.pending, continued.support
         track.odometry_nats = odometry_nats
         track.pending.append(closure)
         track.support.add(closure.match, appearance_odds(closure), position)
         is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE
-        continues_belief = is_recent and odometry_nats > 0 and not (continued or self._suggested)
-        least_nats = 0.0 if self.in_doubt else MIN_ODOMETRY_NATS
+        continues_belief = is_recent and odometry_nats > 0 and not (continued or self.is_suggested)
+        least_nats = 0.0 if self.is_guess else min(max(doubt_nats, MIN_ODOMETRY_NATS), 0.0)
         if by_belief and self._has_climbed and abs(by_belief.error[2]) > STOREY_M:
             least_nats = -np.inf
         nats = track.support.nats + max(odometry_nats, least_nats)
         if not continues_belief and nats < ENOUGH_NATS:
             self._rivals = [track, *self._rivals][:OPEN_CLUSTERS]
             return ()
-        # A leap may have been to a look-alike, so the way back stays open for a while.
-        has_leapt = odometry_nats < 0 and self.in_doubt and not self._suggested
+        # After a jump in pose, allow another for a while, since it may have been to a look-alike.
+        has_leapt = odometry_nats < 0 and least_nats > MIN_ODOMETRY_NATS and not self.is_suggested
         unsure_for = UNSURE_KEYFRAMES if has_leapt else self._unsure_for
         self.restart(None)
         self._belief, self._unsure_for = Track.at(track.odometry_edge), unsure_for
         return tuple(track.pending)
 
-    def _cycle(self, track: Track | None, seen: OdometryEdge) -> Cycle | None:
-        path = self._graph.path(seen.parent, track.odometry_edge.parent) if track else None
-        if track is None or path is None:
-            return None
-        return self._drift.cycle(track.path.after(path), seen.parent_from_base, seen.covariance)
+    def _votes(self, index: int) -> tuple[int, int]:
+        return self._level_votes, self._graph.level_votes(index)
 
-    def _fused(
-        self, cycle: Cycle | None, seen: OdometryEdge, votes: tuple[int, int]
-    ) -> OdometryEdge:
+    def _seen(self, closure: Closure) -> OdometryEdge:
+        votes = self._votes(closure.match)
+        return OdometryEdge(
+            closure.match, *levelled(closure.match_from_query, closure.covariance, *votes)
+        )
+
+    def _path(self, track: Track | None, index: int) -> Path | None:
+        path = self._graph.path(index, track.odometry_edge.parent) if track else None
+        return None if track is None or path is None else track.path.after(path)
+
+    def _cycle(self, track: Track | None, seen: OdometryEdge) -> Cycle | None:
+        path = self._path(track, seen.parent)
+        if path is None:
+            return None
+        return self._drift.cycle(path, seen.parent_from_base, seen.covariance)
+
+    def _fused(self, cycle: Cycle | None, seen: OdometryEdge) -> OdometryEdge:
         """A Kalman update, since a closure that is not metric is far vaguer than the belief."""
         if cycle is None or not self._drift.fits(cycle):
             return seen
@@ -183,5 +178,5 @@ class Localiser:
         covariance = gain @ seen.covariance
         pose = expected @ from_motion(gain @ error)
         # Through a rotation vector, so that rounding cannot build up over a day of updates.
-        pose = from_motion(to_motion(pose))
+        pose, votes = from_motion(to_motion(pose)), self._votes(seen.parent)
         return OdometryEdge(seen.parent, *levelled(pose, (covariance + covariance.T) / 2, *votes))

@@ -2,7 +2,12 @@
 
 from collections import defaultdict
 
-from catslam_ros.records import Closure, ClosureUpdate
+import numpy as np
+
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry.poses import invert
+from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge
 
 # A closure covers this many keyframes on each side of its ends.
 REACH = 2
@@ -11,6 +16,9 @@ PASS_GAP = 20
 # Keeping stops after STREAK closures onto revisited places, with gaps of at most STREAK_GAP.
 STREAK = 5
 STREAK_GAP = 2
+SAME_HEADING = np.cos(np.radians(45))
+# Facing the other way makes a view as different as standing this far off.
+HALF_TURN_M = 2.0
 
 
 class KeyframeRedundancy:
@@ -42,3 +50,20 @@ class KeyframeRedundancy:
             self._streak = 0
         self._streak, self._latest = self._streak + 1 if well_known else 0, closure.query
         return self._streak >= STREAK
+
+
+def passes_at(graph: PoseGraph, map_from_base: Pose, radius_m: float) -> int:
+    """How many kept passes went by this place, facing the same way."""
+    indices, distances_m, cosines = graph.around(map_from_base)
+    near = indices[(distances_m < radius_m) & (cosines > SAME_HEADING)]
+    return int(len(near) and 1 + np.count_nonzero(np.diff(near) > PASS_GAP))
+
+
+def from_nearest(graph: PoseGraph, edge: OdometryEdge) -> OdometryEdge:
+    """The same pose, from the kept keyframe with the most similar view."""
+    map_from_base = graph.map_from_base(edge.parent) @ edge.parent_from_base
+    indices, distances_m, cosines = graph.around(map_from_base)
+    parent = int(indices[np.argmin(distances_m + HALF_TURN_M * (1 - cosines) / 2)])
+    parent = parent if graph.is_anchored(parent) else edge.parent
+    offset = invert(graph.map_from_base(parent)) @ map_from_base
+    return OdometryEdge(parent, offset, edge.covariance)

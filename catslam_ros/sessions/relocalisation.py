@@ -5,12 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from catslam_ros.arrays import Pose
+from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, yaw_rad
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import Candidate, Closure
 
 SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
 """The standard deviations of a suggested pose. Two poses that are as close name the same place."""
+MAX_SUGGESTION_M = 30.0
+"""Further than this from every keyframe, no sensor could confirm a pose. It is in another frame."""
 MIN_INLIERS = 40
 """Twice what a closure needs, since neither odometry nor another view stands behind this one."""
 MAX_SIGMA_M = SUGGESTION_M / 3
@@ -44,6 +47,18 @@ def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float
         ):
             return None
     return best
+
+
+def check_suggestion(map_from_base: Pose, graph: PoseGraph) -> None:
+    if not np.isfinite(map_from_base).all():
+        raise CatslamError("the suggested pose is not finite; give it again")
+    # The largest coordinate, since the squares of absurd ones overflow.
+    gaps_m = np.abs(graph.poses()[:, :3, 3] - map_from_base[:3, 3]).max(axis=1)
+    if len(gaps_m) and gaps_m.min() > MAX_SUGGESTION_M:
+        raise CatslamError(
+            f"the suggested pose is ignored, since it is {gaps_m.min():.3g} m from the nearest "
+            "keyframe; give it in the map's frame, near where the robot has driven"
+        )
 
 
 def suggested_place(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.papered_room import LOOKING_UP, PaperedRoom, blotches, lens
 
+from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.parallax import ParallaxGauge
 from catslam_ros.appearance.quantiser import WordQuantiser
@@ -30,7 +31,8 @@ def pair(height_m, step):
 
 def measured(keyframes):
     gauge = ParallaxGauge()
-    gauge.add(*keyframes)
+    descriptors = (keyframe.features.descriptors for keyframe in keyframes)
+    gauge.add(*keyframes, hamming.match(*descriptors, hamming.DISTINCT_RATIO))
     return gauge.rad_per_m
 
 

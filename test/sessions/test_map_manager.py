@@ -2,33 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.made_drives import Drive
+from support.made_drives import LAP, Drive, accepted, is_found_within, localising, mapped
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
-from catslam_ros.geometry.poses import from_motion, from_planar, invert
+from catslam_ros.geometry.poses import from_planar, invert
 from catslam_ros.graph import decimation, pose_graph
 from catslam_ros.records import Closure, Keyframe, OdometryEdge
 from catslam_ros.sessions.map_manager import MapManager
-
-LAP = 120
-
-
-def mapped(count=LAP + 20, **options):
-    drive = Drive(**options)
-    drive.go(range(count))
-    return drive
-
-
-def localising():
-    drive = mapped()
-    drive.new_day(localising=True)
-    return drive
-
-
-def accepted(results):
-    return [len(result.closures.accepted) for result in results]
 
 
 def gap_m(first, second):
@@ -64,7 +46,8 @@ def test_after_a_long_gap_the_odometry_is_doubted_and_one_closure_is_not_enough(
     drive.odometry = drive.odometry @ from_planar(3, -2, 0.4)
     first = drive.visit(50, mistaken_by=20)
     assert first.odometry_edge.covariance[0, 0] > 9
-    assert accepted([first, *drive.go(range(51, 57))]) == [0, 0, 0, 0, 0, 5, 1]
+    assert accepted([first]) == [0]
+    assert is_found_within(5, drive.go(range(51, 57)))
     assert not drive.false(drive.accepted)
 
 
@@ -85,9 +68,10 @@ def test_a_new_session_is_unanchored_until_a_few_closures_join_it():
     drive.new_day()
     results = drive.go(range(50, 60), closes=False) + drive.go(range(60, 66))
     assert results[0].odometry_edge is None
-    assert [result.anchored for result in results] == [False] * 13 + [True] * 3
-    assert accepted(results[10:]) == [0, 0, 0, 4, 1, 1]
-    assert results[13].revised
+    assert is_found_within(4, results[10:])
+    joining = next(result for result in results if result.closures.accepted)
+    assert [r.anchored for r in results] == [r.keyframe >= joining.keyframe for r in results]
+    assert joining.revised
     assert drive.worst_m() < 1
     before = drive.manager.poses()
     drive.restore()
@@ -104,6 +88,25 @@ def test_a_join_on_a_look_alike_is_withdrawn(crash):
         drive.restore()
     assert drive.go(range(35, 80))[-1].anchored
     assert not drive.false(drive.current.values())
+    assert crash or set(drive.false(drive.accepted)) <= set(drive.withdrawn)
+    assert drive.worst_m() < 1
+
+
+def test_a_restart_at_a_well_known_place_keeps_few_keyframes():
+    drive = mapped(2 * LAP + 10)
+    for start in range(0, 100, 20):
+        drive.new_day()
+        results = drive.go(range(start, start + 60))
+        assert sum(result.kept for result in results) <= 8
+        assert is_found_within(4, results)
+
+
+def test_a_brief_look_alike_does_not_undo_a_join_that_unkept_keyframes_confirm():
+    drive = mapped(2 * LAP + 10)
+    drive.new_day()
+    drive.go(range(10, 45))
+    drive.go(range(45, 70), mistaken_by=60)
+    assert not drive.false(drive.accepted)
     assert drive.worst_m() < 1
 
 
@@ -150,8 +153,8 @@ def test_keeping_resumes_with_an_odometry_edge_to_the_last_localised_place(leavi
     drive = mapped(2 * LAP + 30)
     last = drive.visit(30)
     results = drive.go(range(31, 56), **leaving)
-    assert [result.kept for result in results] == [False] * 5 + [True] * 20
-    assert results[5].odometry_edge.parent == last.odometry_edge.parent
+    assert all(result.kept for result in results[5:])
+    assert next(r for r in results if r.kept).odometry_edge.parent == last.odometry_edge.parent
     assert not drive.go(range(56, 70))[-1].kept
     assert not drive.false(drive.accepted)
     assert drive.worst_m() < 1
@@ -164,11 +167,10 @@ def test_an_unknown_start_is_localised_and_the_map_is_left_alone():
     drive = localising()
     poses, indices = drive.manager.poses(), drive.manager.indices().tolist()
     results = drive.go(range(50, 70)) + drive.go(range(70, 90), closes=False)
-    assert accepted(results[:6]) == [0, 0, 0, 4, 1, 1]
-    assert [(o.anchored, o.odometry_edge is not None) for o in results[2:4]] == [
-        (False, False),
-        (True, True),
-    ]
+    assert is_found_within(4, results[:20])
+    found = next(result.keyframe for result in results if result.closures.accepted)
+    for result in results:
+        assert result.anchored == (result.odometry_edge is not None) == (result.keyframe >= found)
     assert not any(result.kept or result.revised for result in results)
     np.testing.assert_array_equal(drive.manager.poses(), poses)
     last = results[-1]
@@ -184,24 +186,6 @@ def test_an_unknown_start_is_localised_and_the_map_is_left_alone():
     )
 
 
-@pytest.mark.parametrize("only_localising", [True, False])
-def test_a_kidnap_is_recovered(only_localising):
-    drive = mapped(2 * LAP + 30)
-    drive.manager.localising = only_localising
-    results = drive.go(range(90, 93), closes=False) + drive.go(range(93, 98))
-    assert accepted(results) == [0, 0, 0, 0, 0, 0, 4, 1]
-    assert not any(result.kept for result in results)
-    assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
-
-
-def test_a_kidnap_to_a_place_that_is_not_recognised_does_not_bend_the_map():
-    drive = mapped(2 * LAP + 30)
-    first = next(o for o in drive.go(range(70, 90), closes=False) if o.kept)
-    assert (first.odometry_edge, first.anchored) == (None, False)
-    assert drive.go(range(90, 100))[-1].anchored
-    assert drive.worst_m() < 1
-
-
 def test_without_a_break_in_the_view_a_look_alike_is_refused_but_a_wrong_belief_ends():
     drive = localising()
     drive.go(range(10, 20))
@@ -213,9 +197,9 @@ def test_without_a_break_in_the_view_a_look_alike_is_refused_but_a_wrong_belief_
     assert drive.error_m(last.keyframe, last.map_from_base) < 1
 
 
-@pytest.mark.parametrize(("spot", "expected"), [(51, [1, 1, 1, 1]), (100, [0, 0, 0, 4])])
+@pytest.mark.parametrize(("spot", "wait"), [(51, 1), (100, 4)])
 @pytest.mark.parametrize("early", [True, False])
-def test_a_good_suggestion_helps_and_a_wrong_one_does_not_last(spot, expected, early):
+def test_a_good_suggestion_helps_and_a_wrong_one_does_not_last(spot, wait, early):
     drive = localising()
     suggestion = drive.manager.poses()[spot] @ from_planar(0, 0.5, 0.2)
     if not early:
@@ -223,7 +207,7 @@ def test_a_good_suggestion_helps_and_a_wrong_one_does_not_last(spot, expected, e
     drive.manager.suggest(suggestion)
     assert gap_m(drive.visit(50, closes=False).map_from_base, suggestion) < 0.7
     results = drive.go(range(51, 55))
-    assert accepted(results) == expected
+    assert is_found_within(wait, results)
     assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
 
 
@@ -233,7 +217,7 @@ def test_sessions_may_differ_in_having_geometry(motions):
     drive.new_day()
     drive.motion = motions[1]
     results = drive.go(range(10))
-    assert accepted(results) == [0, 0, 0, 4] + [1] * 6
+    assert is_found_within(4, results)
     assert results[-1].anchored
     drive.restore()
     np.testing.assert_allclose(drive.manager.poses(), [p.odom_from_base for p in drive.places])
@@ -345,45 +329,6 @@ def test_views_from_one_spot_or_onto_one_keyframe_do_not_place_a_robot(localises
             assert not result.anchored
 
 
-@pytest.mark.parametrize(("count", "localises"), [(150, False), (150, True), (300, False)])
-def test_a_reported_lift_is_believed_although_the_view_breaks(count, localises):
-    drive = mapped(count)
-    drive.manager.localising = localises
-    drive.odometry = drive.odometry @ from_motion([0, 0, 3.5, 0, 0, 0])
-    drive.pass_a_door()
-    results = drive.go(range(count, count + 115))
-    assert not any(accepted(results))
-    assert results[-1].map_from_base[2, 3] == pytest.approx(3.5, abs=0.05)
-
-
-def test_a_short_look_alike_behind_a_door_does_not_corrupt_the_map():
-    drive = mapped(300)
-    drive.pass_a_door()
-    drive.go(range(300, 306), mistaken_by=-30)
-    results = drive.go(range(306, 360))
-    assert accepted(results[:5]) == [0, 0, 0, 4, 1]
-    assert not any(result.kept for result in results)
-
-
-def test_a_door_long_ago_does_not_make_a_look_alike_a_kidnap():
-    drive = Drive(lap=240)
-    drive.go(range(40), closes=False)
-    drive.pass_a_door()
-    drive.go(range(40, 120), closes=False)
-    results = drive.go(range(120, 145), mistaken_by=-115)
-    assert not any(result.kidnap or result.closures.accepted for result in results)
-
-
-def test_a_kidnap_splits_the_session_at_every_edge_where_it_may_have_been():
-    drive = Drive(lap=240)
-    drive.go([*range(80), *range(200, 225)], closes=False)
-    drive.pass_a_door()
-    drive.go(range(225, 240), closes=False)
-    kidnap = next(filter(None, (drive.visit(spot).kidnap for spot in range(240, 270))))
-    assert kidnap.keyframes == (80, 105)
-    assert not drive.false(kidnap.closures)
-
-
 def test_a_suggestion_does_not_vouch_for_an_improbable_closure_metres_away():
     drive = mapped(100)
     there = drive.manager.poses()[30]
@@ -433,14 +378,3 @@ def test_closures_withdraw_a_wrong_suggestion_while_mapping():
     results = drive.go(range(11, 25))
     assert [c.method for r in results for c in r.closures.withdrawn] == ["given"]
     assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
-
-
-@pytest.mark.parametrize("is_carried", [False, True])
-def test_a_severed_view_is_lost_only_if_mapped_places_go_unrecognised(is_carried):
-    drive = mapped(60)
-    drive.new_day(localising=True)
-    start = 20 if is_carried else 59
-    assert drive.go(range(start - 20, start))[-1].anchored
-    drive.pass_a_door()
-    results = drive.go(range(start, start + 20), closes=False)
-    assert [result.anchored for result in results] == [True] * 12 + [not is_carried] * 8

@@ -12,7 +12,7 @@ from std_msgs.msg import String
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
-from catslam_ros.mapping.grid import Grid
+from catslam_ros.mapping.grid import OCCUPIED, Grid
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.sensors import messages
 from support.made_clouds import cell_at
@@ -56,6 +56,12 @@ class RingRobot(Robot):
         grid, around = Grid(cells, info.resolution, (origin.x, origin.y)), np.linspace(-0.3, 0.3, 7)
         return max(cell_at(grid, x_m + dx, y_m + dy) for dx in around for dy in around)
 
+    def walls_m(self):
+        """The position of each occupied cell."""
+        info, origin = self.grids[-1].info, self.grids[-1].info.origin.position
+        cells = np.argwhere(np.reshape(self.grids[-1].data, (info.height, info.width)) == OCCUPIED)
+        return cells[:, ::-1] * info.resolution + (origin.x, origin.y)
+
     def wait(self, condition, seconds=60):
         """Stand still, with the sensors running, until something holds."""
         deadline = time.monotonic() + seconds
@@ -75,6 +81,10 @@ class RingRobot(Robot):
             while self.body.steer(self._believed(), goal):
                 self._finish_move()
             assert np.linalg.norm(self.body.truth[:2, 3] - goal) < 0.4
+
+    def forward(self):
+        self.body.move(0.3)
+        self._finish_move()
 
     def turn(self):
         self.body.move(turn_rad=0.3)

@@ -1,0 +1,106 @@
+"""Compares a keyframe with what the map says that the robot should see from its supposed pose."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from catslam_ros.appearance import hamming
+from catslam_ros.drift.model import Cycle
+from catslam_ros.geometry.edge import position_sigma_m
+from catslam_ros.geometry.poses import angle_rad, distance_m, invert
+from catslam_ros.graph.pose_graph import STOREY_M, PoseGraph
+from catslam_ros.records import Closure, Keyframe, OdometryEdge
+from catslam_ros.sessions.localiser import Localiser
+from catslam_ros.sessions.redundancy import PASS_GAP
+from catslam_ros.sessions.relocalisation import SUGGESTION_M, SUGGESTION_RAD
+
+VIEWS = 3
+REACH_STEPS = 2.0
+"""A kept view should match if it is within this many of the robot's own steps, and turns."""
+PARKED_M = 0.05
+MAX_SIGMA_M = 1.5
+"""From a vaguer pose, the map cannot say what should be in view."""
+EVEN_RATIO, SPREAD = 0.45, 1.8
+"""Matches with the expected view, over those with the previous keyframe. At the right pose this is
+nearly always above their product, and at a wrong one below their quotient."""
+
+
+class ExpectedViews:
+    """The source of evidence for `KidnapDetector`."""
+
+    def __init__(
+        self,
+        graph: PoseGraph,
+        localiser: Localiser,
+        fetch: Callable[[int], Keyframe | None],
+        turn_deg: float,
+    ) -> None:
+        self._graph, self._localiser, self._fetch = graph, localiser, fetch
+        self._turn_rad = math.radians(turn_deg)
+        self._steps_m: deque[float] = deque(maxlen=PASS_GAP)
+        self._has_moved = False
+
+    def advance(self, step: OdometryEdge) -> bool:
+        """Take a step. Returns whether it is so short that the views at its ends should match."""
+        moved_m, turned_rad = distance_m(step.parent_from_base), angle_rad(step.parent_from_base)
+        usual_m = float(np.median(self._steps_m or [0.0]))
+        if moved_m > PARKED_M:
+            self._steps_m.append(moved_m)
+        self._has_moved = turned_rad > self._turn_rad / 2 or moved_m > max(usual_m / 2, PARKED_M)
+        return moved_m <= max(usual_m, PARKED_M) and turned_rad <= self._turn_rad
+
+    def compare(
+        self, keyframe: Keyframe, overlap: float, closures: Iterable[Closure], is_doubted: bool
+    ) -> tuple[float, bool]:
+        """How far the expected view is missing, from -1 to 1, and whether another place is seen.
+
+        The same view again says nothing new. Unless the pose `is_doubted` or a closure contradicts
+        it, no kept view is read, which saves the time.
+        """
+        if not self._has_moved:
+            return 0.0, False
+        drift = self._graph.drift
+        cycles = [cycle for closure in closures if (cycle := self._localiser.cycle(closure))]
+        if any(drift.fits(cycle) and drift.evidence(cycle) > 0 for cycle in cycles):
+            return -1.0, False
+        has_rival = any(_is_elsewhere(cycle) and not drift.fits(cycle) for cycle in cycles)
+        views = self._expected(keyframe) if overlap and (is_doubted or has_rival) else []
+        if not views:
+            return 0.0, has_rival
+        descriptors = keyframe.features.descriptors
+        matches = max(hamming.count_distinct(descriptors, v.features.descriptors) for v in views)
+        missed = math.log(EVEN_RATIO * overlap / max(matches, 1), SPREAD)
+        return min(max(missed, -1.0), 1.0), has_rival
+
+    def _expected(self, keyframe: Keyframe) -> list[Keyframe]:
+        """The nearest kept keyframes of earlier passes that face the same way."""
+        graph, edge = self._graph, self._localiser.odometry_edge
+        if edge is None:
+            return []
+        map_from_base = graph.map_from_base(edge.parent) @ edge.parent_from_base
+        indices, distances_m, cosines = graph.around(map_from_base)
+        max_turn_rad = REACH_STEPS * self._turn_rad
+        is_near = distances_m <= REACH_STEPS * np.median(self._steps_m or [PARKED_M])
+        rows = np.flatnonzero(is_near & (cosines > math.cos(max_turn_rad)))
+        views: list[Keyframe] = []
+        for index in indices[rows[np.argsort(distances_m[rows])]].tolist():
+            if angle_rad(invert(graph.map_from_base(index)) @ map_from_base) > max_turn_rad:
+                continue
+            path, view = self._localiser.path_from(index), self._fetch(index)
+            if path is None or view is None or len(view.rig) != len(keyframe.rig):
+                continue
+            is_recent = view.session == keyframe.session and index > keyframe.index - PASS_GAP
+            if not is_recent and position_sigma_m(graph.drift.predict(path)[1]) <= MAX_SIGMA_M:
+                views.append(view)
+            if len(views) == VIEWS:
+                break
+        return views
+
+
+def _is_elsewhere(cycle: Cycle) -> bool:
+    """Another floor is not, since odometry that reports a lift is believed."""
+    moved_m, turned_rad = np.linalg.norm(cycle.error[:3]), np.linalg.norm(cycle.error[3:])
+    is_far = moved_m > SUGGESTION_M or turned_rad > SUGGESTION_RAD
+    return bool(is_far and abs(cycle.error[2]) <= STOREY_M)

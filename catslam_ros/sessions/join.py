@@ -1,0 +1,64 @@
+"""How firmly the newest odometry tree is joined to the rest of the map."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from catslam_ros.arrays import Array
+from catslam_ros.geometry.poses import invert
+from catslam_ros.graph.pose_graph import PoseGraph
+from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge
+from catslam_ros.sessions.localiser import Localiser
+
+SURE_JOIN = 40
+"""A join with fewer closures may be at a look-alike, so it must remain possible to undo it."""
+
+
+class Join:
+    """The closures from the tree that starts at keyframe `root` to older trees."""
+
+    def __init__(self, graph: PoseGraph, root: int) -> None:
+        self._graph, self._root = graph, root
+        self.count = 0
+        self.given: Closure | None = None
+        """The suggested pose among them, if there is one."""
+        self._latest: Closure | None = None
+        self._resting_on: defaultdict[Closure, list[Closure]] = defaultdict(list)
+        """The closures of keyframes that were not kept, by the kept closure that led to them."""
+
+    @property
+    def is_only_given(self) -> bool:
+        return self.given is not None and self.count == 1
+
+    @property
+    def is_unsure(self) -> bool:
+        return self._latest is not None and self.count < SURE_JOIN
+
+    def record(self, update: ClosureUpdate) -> ClosureUpdate:
+        """Take the graph's update. What rests on a withdrawn closure is withdrawn with it."""
+        resting = (c for closure in update.withdrawn for c in self._resting_on.pop(closure, ()))
+        update = replace(update, withdrawn=(*update.withdrawn, *resting))
+        joining = [c for c in update.accepted if c.match < self._root <= c.query]
+        self.count += len(joining) - sum(c.match < self._root <= c.query for c in update.withdrawn)
+        if joining or self._latest in update.withdrawn:
+            self._latest = joining[-1] if joining else None
+        return update
+
+    def support(self, closure: Closure, position: Array) -> None:
+        """Count the accepted closure of a keyframe that was not kept."""
+        if self._latest and self.is_unsure and closure.match < self._root:
+            self._graph.support(self._latest, closure, position)
+            self._resting_on[self._latest].append(closure)
+            self.count += 1
+
+    def within_tree(self, edge: OdometryEdge, localiser: Localiser) -> OdometryEdge:
+        """The edge from which keeping resumes.
+
+        An odometry edge is never withdrawn. So until the join is sure, the same pose is given from
+        the tree's own keyframe, and moves with it.
+        """
+        own = self._latest.query if self._latest and self.is_unsure else None
+        if own is None or (path := localiser.path_from(own)) is None:
+            return edge
+        map_from_base = self._graph.map_from_base(edge.parent) @ edge.parent_from_base
+        offset = invert(self._graph.map_from_base(own)) @ map_from_base
+        return OdometryEdge(own, offset, self._graph.drift.predict(path)[1])
