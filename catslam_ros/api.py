@@ -18,8 +18,9 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.pipeline.localisation_state import LocalisationState
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Closure, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records import Closure, Frame, OdometrySample, ProcessedFrame, Sensors, StereoFrame
 from catslam_ros.sensors.depth_units import DepthUnits, no_depth, once
 from catslam_ros.sources.datasets.rig_folder import camera_from_fields
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -27,6 +28,9 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 __all__ = ["Camera", "CatslamError", "Loop", "LoopCloser"]
 
 log = logging.getLogger(__name__)
+
+MIN_PERIOD_NS = 10_000
+"""No camera is this fast, so stamps that are closer together as floats are in seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +65,10 @@ class LoopCloser:
         if self._config.backend != "graph":
             raise CatslamError("LoopCloser has only the graph back end; use `catslam run`")
         self._units = DepthUnits("the camera", self._config.depth_unit_m, once(log.warning))
-        self._map_from_odom: Pose = np.eye(4)
-        self._odom_from_base: Pose = np.eye(4)
+        self._state = LocalisationState(self._config)
+        self._odom_from_base: Pose | None = None
+        """Of the last frame, if it had odometry."""
+        self._stamp: float | None = None
         path = Path(map_path) if map_path else None
         if self._config.localize and not (path and path.exists()):
             raise CatslamError("there is no map to localise in; give a saved one as map_path")
@@ -81,7 +87,7 @@ class LoopCloser:
         """Take the next frame, and return the loops that it closes or withdraws."""
         if self._is_closed:
             raise CatslamError("this LoopCloser is closed; make another to continue its map")
-        stamp_ns = int(stamp_ns)  # NumPy's integers cannot be saved.
+        given_stamp, stamp_ns = stamp_ns, _nanoseconds(stamp_ns, self._stamp)
         image, second = _grey("image", image, self._camera), self._second(right, depth)
         frames = []
         source = self._config.odometry_source
@@ -90,34 +96,52 @@ class LoopCloser:
         if second is not None:
             frames += self._slam.add(StereoFrame(stamp_ns, image, second))
         frames += self._slam.add(Frame(stamp_ns, (image,))) + self._slam.flush()
-        if not frames:
+        if self._stamp is None or given_stamp > self._stamp or frames:
+            self._stamp = given_stamp
+            self._follow(stamp_ns, frames)
+        else:
             log.warning("left out the frame at %d ns; give each frame a later stamp", stamp_ns)
-        for frame in frames:
-            self._odom_from_base = frame.odom_from_base
-            if frame.result:
-                self._map_from_odom = frame.result.map_from_base @ poses.invert(
-                    frame.odom_from_base
-                )
         loops = []
         for update in (frame.result.closures for frame in frames if frame.result):
             loops += [self._loop(closure, True) for closure in update.withdrawn]
             loops += [self._loop(closure, False) for closure in update.accepted]
         return loops
 
+    def state(self) -> str:
+        """`mapping` or `localised` if the last frame was placed, and else `searching` or `lost`."""
+        is_untracked = self._odom_from_base is None and self._state.fix
+        return "lost" if is_untracked else self._state.state
+
     def pose(self) -> Pose:
-        """The `map_from_base` of the last frame, as well as it is known now."""
-        return np.asarray(self._map_from_odom @ self._odom_from_base)
+        """The `map_from_base` of the last frame. It is all NaN unless that is known, in metres."""
+        fix = self._state.fix
+        if fix is None or self._odom_from_base is None or not self._config.is_metric:
+            return np.full((4, 4), np.nan)
+        return np.asarray(fix.map_from_odom @ self._odom_from_base)
 
     def trajectory(self) -> tuple[Array, Pose]:
-        """The stamp and the relaxed `map_from_base` of every keyframe in the map."""
+        """The stamp and the relaxed `map_from_base` of every keyframe whose pose is known."""
         indices, map_from_base = self._slam.back_end.poses()
-        stamps_ns = [self._slam.keyframe_ids[index].stamp_ns for index in indices.tolist()]
-        return np.array(stamps_ns, np.int64), map_from_base
+        is_known = self._slam.back_end.anchored()
+        stamps_ns = [self._slam.keyframe_ids[i].stamp_ns for i in indices[is_known].tolist()]
+        return np.array(stamps_ns, np.int64), map_from_base[is_known]
 
     def close(self) -> None:
         if not self._is_closed:
             self._is_closed = True
             self._slam.close()
+
+    def _follow(self, stamp_ns: int, frames: list[ProcessedFrame]) -> None:
+        """With no frames, the odometry was lost at this stamp."""
+        self._odom_from_base = frames[-1].odom_from_base if frames else None
+        if not frames:
+            self._state.add_odometry(OdometrySample(stamp_ns, (np.nan,) * 7))
+        for frame in frames:
+            if self._config.is_metric:
+                xyz_quat = tuple(poses.to_xyz_quat(frame.odom_from_base).tolist())
+                self._state.add_odometry(OdometrySample(frame.stamp_ns, xyz_quat))
+            if frame.result:
+                self._state.update(frame.stamp_ns, frame.odom_from_base, frame.result)
 
     def _second(self, right: Array | None, depth: Array | None) -> Array | None:
         """The right image, or the depth in metres, which may be missing."""
@@ -150,6 +174,16 @@ class LoopCloser:
         return Loop(
             query_ns, match_ns, closure.match_from_query if closure.metric else None, withdrawn
         )
+
+
+def _nanoseconds(stamp: float, last: float | None) -> int:
+    """As a plain integer, since NumPy's cannot be saved."""
+    if not np.isfinite(stamp):
+        raise CatslamError(f"stamp_ns is {stamp}; give a whole number of nanoseconds")
+    is_float = isinstance(stamp, float | np.floating)
+    if is_float and last is not None and 0 < stamp - last < MIN_PERIOD_NS:
+        raise CatslamError(f"stamp_ns is {stamp}, which is in seconds; give round(seconds * 1e9)")
+    return int(stamp)
 
 
 def _grey(name: str, image: Array | None, camera: Camera) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import depth_room as made
 from support.papered_room import route
+from support.ring_world import LENS, RingWorld, Wheeled
 
 from catslam_ros.api import Camera, CatslamError, LoopCloser
 from catslam_ros.geometry import poses
@@ -87,6 +88,48 @@ def test_localising_needs_a_map(tmp_path):
     with pytest.raises(CatslamError, match="no map to localise in"):
         LoopCloser(Camera(80, 60), settings={"localize": True}, map_path=tmp_path / "typo")
     assert not any(tmp_path.iterdir())
+
+
+def test_stamps_in_seconds_are_refused_and_nanoseconds_may_be_floats():
+    image = np.zeros((60, 80), np.uint8)
+    with closing(LoopCloser(Camera(80, 60))) as closer:
+        closer.add(1.7e9 + 0.25, image, np.eye(4))
+        with pytest.raises(CatslamError, match="in seconds"):
+            closer.add(1.7e9 + 0.35, image, np.eye(4))
+        with pytest.raises(CatslamError, match="whole number"):
+            closer.add(np.nan, image, np.eye(4))
+        closer.add(1.7e9 + 1e9 / 3, image, poses.from_planar(1, 0, 0))
+        assert closer.pose()[0, 3] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("source", ["steps", "scanline"])
+def test_no_pose_is_made_up_without_odometry(source):
+    with closing(LoopCloser(Camera(80, 60), settings={"odometry.source": source})) as closer:
+        for second in range(3):
+            closer.add(second * 10**9, np.full((60, 80), second, np.uint8))
+        assert np.isnan(closer.pose()).all()
+        assert [len(part) for part in closer.trajectory()] == [0, 0]
+
+
+def test_in_a_saved_map_there_is_no_pose_until_the_robot_is_placed(tmp_path):
+    def drive(closer, robot, steps):
+        for _ in range(steps):
+            *_, frame = robot.events()
+            closer.add(frame.stamp_ns, frame.images[0], robot.odometry)
+            robot.move(0.4)
+
+    world, path = RingWorld(), tmp_path / "map"
+    with closing(LoopCloser(LENS, map_path=path)) as closer:
+        assert (closer.state(), np.isnan(closer.pose()).all()) == ("searching", True)
+        drive(closer, Wheeled(world), 12)
+        mapped_ns = closer.trajectory()[0].tolist()
+    with closing(LoopCloser(LENS, map_path=path)) as closer:
+        drive(closer, robot := Wheeled(world, (4, 3, np.pi), 2 * 10**18), 6)
+        assert (closer.state(), np.isnan(closer.pose()).all()) == ("searching", True)
+        assert closer.trajectory()[0].tolist() == mapped_ns
+        drive(closer, robot := Wheeled(world, (1, 0, 0), robot.stamp_ns), 8)
+        assert closer.state() == "mapping"
+        assert closer.pose()[:2, 3] == pytest.approx([3.8, 0], abs=0.3)
 
 
 def circling(step):

@@ -12,14 +12,12 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import XyzQuat
-from catslam_ros.pipeline.localisation_state import Fix, LocalisationState
+from catslam_ros.pipeline.localisation_state import MAX_LAG_NS, Fix, LocalisationState
 from catslam_ros.records import OdometrySample
 from catslam_ros.sensors import topic_names
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import FrameTree
 
-MAX_LAG_NS = 2 * 10**9
-"""If the odometry is further behind the clock, it has stopped, or is a bag's with no /clock."""
 MAX_SAMPLES = 1000
 LEVEL_M = 0.001
 """A robot is planar for as long as the height in its odom frame has changed by less."""
@@ -54,7 +52,7 @@ class MapToOdom:
     """
 
     def __init__(self, config: Config) -> None:
-        self.state = LocalisationState(config.localize)
+        self.state = LocalisationState(config)
         self.tf = FrameTree()
         """To be filled from /tf and /tf_static."""
         self._is_ours = config.odometry_source not in ("external", "scanline", "steps")
@@ -89,8 +87,8 @@ class MapToOdom:
         newest, sent_ns = self._newest, self._sent_ns
         return bool(newest and sent_ns and 2 * (sent_ns - newest.stamp_ns) < self._tolerance_ns)
 
-    def add_odometry(self, sample: OdometrySample) -> None:
-        """Take the odometry that the graph corrects."""
+    def add_odometry(self, sample: OdometrySample) -> bool:
+        """Take the odometry that the graph corrects. True if `pose` is now this sample's."""
         for passed in self.state.add_odometry(sample):
             self._newest = passed
             if passed:
@@ -99,6 +97,7 @@ class MapToOdom:
                 self._samples.clear()
                 self._alignment, self._is_on_tf = None, False
                 self._heights_m = math.inf, -math.inf
+        return self._newest is sample
 
     def add_wheels(self, frame: str, base: str, sample: OdometrySample) -> None:
         """Take the wheels' topic, which stands in for their TF."""
@@ -133,6 +132,7 @@ class MapToOdom:
 
     def transform(self, now_ns: int) -> Transform | None:
         """The transform to send at this time by the node's clock, if any. Call from one thread."""
+        self.state.see_clock(now_ns)
         fix, alignment, newest = self.state.fix, self._alignment, self._newest
         if not (fix and alignment and newest):
             return None

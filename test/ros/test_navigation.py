@@ -9,11 +9,13 @@ import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
+from scipy.spatial import KDTree
 from std_srvs.srv import SetBool, Trigger
 from support.ring_robot import RingRobot
 from support.ring_world import CORNERS
 from support.ros_harness import shared_ros
 
+from catslam_ros.geometry import poses
 from catslam_ros.mapping.grid import FREE, OCCUPIED
 from catslam_ros.sensors import messages
 from catslam_ros.storage.map_reader import MapReader
@@ -81,7 +83,9 @@ def test_laps_close_the_loop_in_one_line_of_the_log_and_no_warning(ros, robot):
 
 def test_initialpose_moves_nothing_while_mapping(ros, robot):
     robot.errors.clear()
-    robot.hint(95, 0, 0)
+    robot.hint(1e30, 0, 0)
+    robot.wait(lambda: ros.named("pose_graph", "from the nearest keyframe"))
+    robot.hint(15, 0, 0)
     robot.wait(lambda: ros.named("pose_graph", "no effect while mapping"))
     assert is_near(robot.errors)
 
@@ -96,6 +100,20 @@ def test_the_grid_follows_the_world_after_the_map_has_stopped_growing(robot, pat
     assert not any(ack.result.kept for ack in robot.acks[first:])
     with closing(MapReader(path)) as saved:
         assert 0 < len(list(saved.revisits())) <= len(saved.indices())
+
+
+def test_carried_off_while_mapping_it_is_lost_and_the_grid_keeps_no_ghost(ros, robot):
+    walls = robot.walls_m()
+    robot.body.truth = poses.from_planar(4.5, 3, np.pi)  # The odometry feels nothing.
+    robot.states.clear()
+    for _ in range(10):
+        robot.forward()
+    assert "lost" in robot.states
+    robot.wait_for_pose()
+    robot.errors.clear()
+    robot.go(*LAP[2:], *LAP[:1])
+    assert is_near(robot.errors)
+    robot.wait(lambda: KDTree(walls).query(robot.walls_m())[0].max() < 0.3)
 
 
 def test_a_respawn_keeps_the_mode_and_the_pose_and_the_file_is_left_alone(ros, robot, path):
@@ -148,8 +166,10 @@ def test_mapping_goes_on_from_an_unknown_start_only_once_it_is_given(ros, robot,
     assert len(robot.transforms) == count
     robot.hint(2.7, 0.3, 1.7)
     robot.wait_for_pose()
+    robot.wait(lambda: says(ros, "mapping", "confirmed the initialpose"))
+    first = len(robot.acks)
     robot.go((4, 0), LAP[0])
-    assert (robot.state, robot.acks[-1].result.kept) == ("mapping", True)
+    assert (robot.state, robot.acks[first].result.kept) == ("mapping", True)
     assert is_near(robot.errors[-3:])
 
 

@@ -7,7 +7,6 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from std_msgs.msg import Empty, String
 from tf2_msgs.msg import TFMessage
 
-from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
@@ -68,12 +67,12 @@ class CorrectionPublisher:
         self.map_to_odom.align(feed.reader.frame, self._feed.reader.base_frame)
 
     def _on_odometry(self, sample: OdometrySample) -> None:
-        self.map_to_odom.add_odometry(sample)
+        is_newest = self.map_to_odom.add_odometry(sample)
         if self.map_to_odom.needs_alignment:
             self._align()
         if self.map_to_odom.is_overdue:
             self._loop.wake()
-        is_wanted = self._pose.get_subscription_count() and poses.is_pose(sample.xyz_quat)
+        is_wanted = is_newest and self._pose.get_subscription_count()
         if is_wanted and (estimate := self.map_to_odom.pose()):
             header = convert.header(sample.stamp_ns, self._map_frame)
             pose = convert.pose_with_covariance(*estimate)
@@ -90,16 +89,15 @@ class CorrectionPublisher:
             if self._rivals:
                 self._rivals.add_ours(message)
             self._tf.publish(TFMessage(transforms=[message]))
-        state, health = self.state.state, self._node.health
-        if state in ("searching", "lost"):
-            # Every start is a search, so that is no warning in the log.
-            text = f"the robot is {state}: {self.state.advice}"
-            if text != self._advised:
-                health.clear("localisation")
-            self._advised = text
-            health.warn("localisation", text, quiet=state == "searching")
-        elif state != self._said:
+        state, advice, health = self.state.state, self.state.advice, self._node.health
+        text = advice and f"the robot is {state}: {advice}"
+        if text != self._advised:
             health.clear("localisation")
+        self._advised = text
+        if text:
+            # Every start is a search, so the log warns only of a loss.
+            health.warn("localisation", text, quiet=state != "lost")
+        elif state != self._said:
             log.info("the robot is %s", state)
         self._say(state)
 
