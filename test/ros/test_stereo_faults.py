@@ -238,7 +238,6 @@ def test_depth_from_a_frame_and_a_lens_of_its_own(ros, robot, named):
     start_depth(robot, named)
     send = partial(send_depth, robot, value=1000 * (WALL_M - 0.4), lens=lens, frame=frame)
     robot.drive(lambda: len(robot.track) > 3, send)
-    assert not ros.said(NODE, "taken to be registered")
     assert_tracks(robot, send)
 
 

@@ -101,7 +101,9 @@ class CameraInput:
             )
 
     def _follow_images(self) -> None:
-        self._infos.choices = [(msg.CameraInfo, self.info_topic)]
+        if self._infos.choices != (choices := [(msg.CameraInfo, self.info_topic)]):
+            self._infos.choices = choices
+            self._infos.follow_publishers()
 
     def _on_info(self, message: msg.CameraInfo) -> None:
         self._info_by_topic[self._infos.topic] = message
