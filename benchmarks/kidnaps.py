@@ -89,7 +89,9 @@ def carried_to(robot, row):
     wrong_m, found_m, is_wrong, ghosts, false = 0.0, np.inf, True, 0, 0
     for result in robot.go(range(row, len(robot.drive))):
         driven_m, index = robot.driven_m - start_m, result.keyframe
-        known = {i: pose for i, pose in robot.drawn().items() if i in known}
+        known = {
+            i: pose for i, pose in zip(*robot.slam.back_end.poses(), strict=True) if i in known
+        }
         wrong_m = driven_m if is_wrong else wrong_m
         is_wrong = result.anchored and robot.error_m(index, result.map_from_base, known) > WRONG_M
         found_m = min(found_m, driven_m) if result.anchored and not is_wrong else found_m

@@ -61,11 +61,13 @@ class ExpectedViews:
         """
         if not self._has_moved:
             return 0.0, False
-        drift = self._graph.drift
-        cycles = [cycle for closure in closures if (cycle := self._localiser.cycle(closure))]
-        if any(drift.fits(cycle) and drift.evidence(cycle) > 0 for cycle in cycles):
-            return -1.0, False
-        has_rival = any(_is_elsewhere(cycle) and not drift.fits(cycle) for cycle in cycles)
+        # Repeated texture gives weak closures everywhere, so only the strongest has a say.
+        strongest = max(closures, key=lambda closure: closure.inliers, default=None)
+        drift, has_rival = self._graph.drift, False
+        if cycle := strongest and self._localiser.cycle(strongest):
+            if drift.fits(cycle) and drift.evidence(cycle) > 0:
+                return -1.0, False
+            has_rival = _is_elsewhere(cycle) and not drift.fits(cycle)
         views = self._expected(keyframe) if overlap and (is_doubted or has_rival) else []
         if not views:
             return 0.0, has_rival

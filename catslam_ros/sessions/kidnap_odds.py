@@ -88,7 +88,7 @@ class KidnapOdds:
 
     def revise(self, index: int, prior_nats: float) -> None:
         """The next step may show that the view had only faded, or that the robot had parked."""
-        if (step := self._steps.get(index)) and not step.is_suggestion:
+        if (step := self._steps.get(index)) and step.age <= 1 and not step.is_suggestion:
             step.prior_nats = prior_nats
 
     def weigh(self, missed: float, has_rival: bool) -> None:

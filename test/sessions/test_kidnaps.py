@@ -33,6 +33,17 @@ def test_a_kidnap_gives_lost_by_missed_views_alone_and_leaves_no_ghost(mode):
     assert drive.manager.indices()[drive.manager.anchored()].max() < results[0].keyframe
 
 
+def test_the_odds_of_a_kidnap_outlast_the_return_to_keeping():
+    drive = Drive()
+    for _ in range(3):
+        drive.new_day()
+        drive.go(range(60))
+    results = drive.go(range(60, 63), closes=False) + drive.go(range(90, 108), closes=False)
+    assert results[-1].kept
+
+    assert any(drive.visit(spot).kidnap for spot in range(108, 150))
+
+
 def test_a_kidnap_from_new_ground_gives_lost_by_closures_before_they_are_accepted():
     drive = mapped(70)
     results = drive.go(range(10, 18))
