@@ -9,14 +9,15 @@ import struct
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from io import BytesIO
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, NamedTuple
 
 import lz4.frame
 
+from catslam_ros.formats.sqlite_pages import Pages
 from catslam_ros.formats.zstd import zstd
-from catslam_ros.sources.bag.sqlite_pages import message_rows
 
 _MCAP_MAGIC, _ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
 _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 3, 4, 5, 6
@@ -70,10 +71,14 @@ def _sqlite(path: Path) -> Iterator[Record]:
         db.execute("PRAGMA writable_schema = ON")  # Accept a file shorter than its header says.
         topics = {row[0]: row[1:] for row in db.execute("SELECT id, name, type FROM topics")}
     with path.open("rb") as file:
-        for topic, logged_ns, raw in message_rows(file):
-            if topic in topics:
-                name, kind = topics[topic]
-                yield Record(name, kind, logged_ns, raw)
+        pages, seen = Pages(file), set()
+        for rowid, values in chain.from_iterable(map(pages.rows, pages.numbers)):
+            match values:
+                case [None, int(topic), int(logged_ns), bytes(raw)] if rowid not in seen:
+                    seen.add(rowid)  # A freed page keeps its old rows.
+                    if topic in topics:
+                        name, kind = topics[topic]
+                        yield Record(name, kind, logged_ns, raw)
 
 
 def _mcap(
