@@ -16,6 +16,7 @@ from catslam_ros.cli import (
     relax,
     replay,
     run,
+    salvage,
     setup,
     simulate,
     train,
@@ -35,6 +36,7 @@ app.command()(setup.setup)
 app.command()(info.info)
 app.command()(merge.merge)
 app.command()(export.export)
+app.command()(salvage.salvage)
 app.command()(launch.launch)
 app.add_typer(label.app, name="label")
 app.command("eval")(evaluate.evaluate)

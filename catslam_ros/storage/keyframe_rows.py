@@ -36,7 +36,7 @@ def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> No
     )  # fmt: skip
     db.put("poses", index, pack(result.map_from_base))
     db.put(
-        "views", index, _rig_id(db, keyframe.rig),
+        "views", index, rig_id(db, keyframe.rig),
         None if measured is None else pack(measured), pack(features.pixels, "<f4"),
         pack(features.cameras, "u1"), pack(features.descriptors, "u1"), keyframe.thumbnail,
     )  # fmt: skip
@@ -56,7 +56,7 @@ def edge_columns(edge: OdometryEdge | None) -> dict[str, object]:
     )
 
 
-def _rig_id(db: Database, rig: Rig) -> int:
+def rig_id(db: Database, rig: Rig) -> int:
     cameras = rig_to_json(rig)
     if known := db.get("rigs", "WHERE cameras = ?", cameras):
         return int(known[0][0])

@@ -9,6 +9,7 @@ from typing import get_args
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.records import Method, MotionSource
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.checksums import Row
@@ -56,7 +57,8 @@ def _is_plausible(table: str, row: Row) -> bool:
                 and place.motion in get_args(MotionSource)
                 and _is_pose(place.odom_from_base)
                 and bool(np.all(place.words[1:] > place.words[:-1]))
-                and (not edge or (_is_pose(edge.parent_from_base) and _is_finite(edge.covariance)))
+                and (not edge or _is_pose(edge.parent_from_base))
+                and (not edge or place.motion != "metric" or is_positive_definite(edge.covariance))
             )
         case "poses" | "revisits":
             return _are_integers(*row[:-1]) and _is_pose(unpack(row[-1], "<f8", 4, 4))
