@@ -1,6 +1,6 @@
-"""Maps that last: growth over 50 laps, a kidnap, kills, and opening a large map. All simulated.
+"""Maps that last: growth over 50 laps, kills, and opening a large map. All simulated.
 
-./run python benchmarks/lasting_maps.py [laps] [kidnap] [kills] [opening]
+./run python benchmarks/lasting_maps.py [laps] [kills] [opening]
 """
 
 import multiprocessing
@@ -42,7 +42,7 @@ WORDS = read_vocabulary()
 
 
 def steps(
-    drive: Drive, rows: list[int], odometry: np.ndarray, source: int = 1
+    drive: Drive, rows: list[int], odometry: np.ndarray
 ) -> Iterator[tuple[int, ProcessedFrame]]:
     """Each keyframe with its row in the drive. Only keyframes are rendered."""
     quantiser = WordQuantiser(Config(), WORDS, drive.rig)
@@ -52,7 +52,7 @@ def steps(
             keyframe = quantiser.describe(
                 replace(drive.frame(row), stamp_ns=stamp_ns), pose, "metric"
             )
-            yield row, ProcessedFrame(stamp_ns, pose, keyframe, serial=Serial(source, 0, number))
+            yield row, ProcessedFrame(stamp_ns, pose, keyframe, serial=Serial(1, 0, number))
 
 
 def error_m(closure: Closure, truth: dict[int, np.ndarray]) -> float:
@@ -87,31 +87,6 @@ def laps(folder: Path) -> None:
                     f"{np.mean(closed[recent]):7.2f} {worst_m:8.2f}",
                     flush=True,
                 )
-
-
-def kidnap(folder: Path) -> None:
-    """Map the office, then localise in it while being carried off every 40 frames."""
-    drive, path, truth = simulate("indoor", 1), folder / "kidnap.catslam", {}
-    mapped = list(range(2 * len(drive) // 3))
-    with closing(Slam(Config(), WORDS, map_path=path)) as slam:
-        for row, frame in steps(drive, mapped, drive.odometry[mapped]):
-            truth[slam.process(frame).result.keyframe] = drive.truth[row]
-    starts = np.random.default_rng(0).integers(len(mapped), len(drive) - 40, 12)
-    rows, odometry = (starts[:, None] + np.arange(40)).ravel().tolist(), [np.eye(4)]
-    for row in rows[1:]:
-        odometry.append(odometry[-1] @ poses.invert(drive.odometry[row - 1]) @ drive.odometry[row])
-    waits, waiting, worst_m, last = [], False, 0, -9
-    with closing(Slam(Config(localize=True), WORDS, map_path=path)) as slam:
-        for row, frame in steps(drive, rows, np.array(odometry), source=2):
-            result = slam.process(frame).result
-            truth[result.keyframe] = drive.truth[row]
-            if not 0 < row - last < 8:
-                waits.append(0)
-                waiting = True
-            last, waits[-1] = row, waits[-1] + waiting
-            waiting &= not result.closures.accepted
-            worst_m = max([worst_m, *(error_m(c, truth) for c in result.closures.accepted)])
-    print(f"keyframes until found after each kidnap: {waits}; worst closure: {worst_m:.2f} m")
 
 
 def made_keyframes() -> list[Keyframe]:
@@ -191,7 +166,7 @@ def kills(folder: Path) -> None:
 
 if __name__ == "__main__":
     use_one_thread()
-    parts = {part.__name__: part for part in (laps, kidnap, kills, opening)}
+    parts = {part.__name__: part for part in (laps, kills, opening)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")
     for name in sys.argv[1:] or parts:

@@ -344,6 +344,8 @@ class ProcessedFrame:
     """Set by `Slam`. Between nodes it travels in the acknowledgement."""
     candidates: tuple[Candidate, ...] = ()
     """Every place that the view resembles, at a session's start and after a break in the view."""
+    follows_break: bool = False
+    """Whether they are for a break. Those are frequent, so only the likeliest is measured."""
     was_shed: bool = False
     """Whether an overloaded stage passed it on unexamined, so that no closure means nothing."""
 

@@ -124,7 +124,9 @@ class Detection:
                 guess = self.detector.locate(keyframe)
                 candidates = () if before is None else self._candidates(keyframe, before)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
-            return replace(frame, hypothesis=guess, belief=belief, candidates=candidates)
+            follows_break = bool(candidates) and not self._search.is_at_start
+            frame = replace(frame, candidates=candidates, follows_break=follows_break)
+            return replace(frame, hypothesis=guess, belief=belief)
 
     def _candidates(self, keyframe: Keyframe, before: int) -> tuple[Candidate, ...]:
         # The robot may stand at keyframes that have not reached the database yet.

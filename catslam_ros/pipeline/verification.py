@@ -10,6 +10,8 @@ from catslam_ros.verification.fixed_features import FixedFeatureFilter
 from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
 from catslam_ros.verification.verifier import LoopVerifier
 
+MEASURED_AFTER_BREAK = 2
+
 
 class Verification:
     """The stage that tests each hypothesis by geometry, and attaches a closure if it passes."""
@@ -36,8 +38,19 @@ class Verification:
         self.remember(frame)
         if frame.keyframe is None or not (frame.hypothesis or frame.candidates):
             return frame
-        closure, candidates, query = None, tuple[Candidate, ...](), frame.keyframe.index
+        closure, candidates = None, tuple[Candidate, ...]()
         with timed(frame.costs, "verifier"), optional("verification"):
             closure = self._verifier.verify(frame.hypothesis) if frame.hypothesis else None
-            candidates = tuple(self._verifier.examine(query, c.match) for c in frame.candidates)
+            candidates = self._examined(frame.keyframe.index, frame)
         return replace(frame, closure=closure, candidates=candidates)
+
+    def _examined(self, query: int, frame: ProcessedFrame) -> tuple[Candidate, ...]:
+        examine = self._verifier.examine
+        found = [examine(query, c.match, not frame.follows_break) for c in frame.candidates]
+        if frame.follows_break:
+            found.sort(key=lambda candidate: -candidate.distinct_matches)
+            for rank, candidate in enumerate(found[:MEASURED_AFTER_BREAK]):
+                found[rank] = examine(query, candidate.match)
+                if found[rank].closure:
+                    break
+        return tuple(found)

@@ -17,6 +17,8 @@ MIN_OVERLAP = 20
 # The log odds that the robot was carried off during a step, by what the view did.
 BREAK_NATS = -4.0
 """The view broke cleanly. A door, a light or a person in the way is the usual cause."""
+DOUBT_NATS = -6.0
+"""From here up, the step counts as a break."""
 BLIND_NATS = -12.0
 """The camera saw too little on one side of the step to tell."""
 SMOOTH_NATS = -28.0

@@ -4,13 +4,10 @@ from collections.abc import Callable, Iterable
 
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import Closure, Keyframe, OdometryEdge
-from catslam_ros.sessions.continuity import BLIND_NATS, BREAK_NATS, ViewContinuity
+from catslam_ros.sessions.continuity import BLIND_NATS, DOUBT_NATS, ViewContinuity
 from catslam_ros.sessions.expected_views import ExpectedViews
 from catslam_ros.sessions.kidnap_odds import FAINT_NATS, LOST_NATS, VIEW_NATS, KidnapOdds
 from catslam_ros.sessions.localiser import Localiser
-
-DOUBT_NATS = BREAK_NATS - VIEW_NATS
-"""At these odds of a kidnap, the pose is in doubt."""
 
 
 class KidnapDetector:

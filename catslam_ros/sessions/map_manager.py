@@ -23,10 +23,10 @@ from catslam_ros.records import (
     Place,
 )
 from catslam_ros.sessions import relocalisation
-from catslam_ros.sessions.continuity import BREAK_NATS
+from catslam_ros.sessions.continuity import BREAK_NATS, DOUBT_NATS
 from catslam_ros.sessions.join import Join
 from catslam_ros.sessions.kept_map import KeptMap
-from catslam_ros.sessions.kidnap_detector import DOUBT_NATS, KidnapDetector
+from catslam_ros.sessions.kidnap_detector import KidnapDetector
 from catslam_ros.sessions.kidnap_odds import KidnapOdds
 from catslam_ros.sessions.localiser import Localiser
 from catslam_ros.sessions.redundancy import KeyframeRedundancy, from_nearest, passes_at

@@ -2,7 +2,7 @@
 
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
 from catslam_ros.records import Keyframe, KeyframeResult
-from catslam_ros.sessions.continuity import BLIND_NATS, ViewContinuity
+from catslam_ros.sessions.continuity import DOUBT_NATS, ViewContinuity
 
 START_RADIUS_M = 1.0
 """A session is sought by single views until it is this far from where it began. From there on, the
@@ -18,7 +18,7 @@ class ViewSearch:
         self._continuity = ViewContinuity()
         self._first: Keyframe | None = None
         self._last: Keyframe | None = None
-        self._is_at_start = self._is_anchored = False
+        self.is_at_start = self._is_anchored = False
         self._break_index = self._views_left = 0
 
     def before(self, keyframe: Keyframe) -> int | None:
@@ -26,22 +26,22 @@ class ViewSearch:
         self._continuity.see(keyframe)
         last, self._last = self._last or keyframe, keyframe
         if self._first is None or self._first.session != keyframe.session:
-            self._first, self._is_at_start = keyframe, keyframe.motion == "metric"
+            self._first, self.is_at_start = keyframe, keyframe.motion == "metric"
             self._is_anchored, self._views_left = False, 0
         moved_m = distance_m(keyframe.odom_from_base - self._first.odom_from_base)
-        self._is_at_start &= moved_m <= START_RADIUS_M
-        if self._is_at_start:
+        self.is_at_start &= moved_m <= START_RADIUS_M
+        if self.is_at_start:
             return self._first.index
         step = invert(last.odom_from_base) @ keyframe.odom_from_base
         self._views_left -= distance_m(step) > PARKED_M or angle_rad(step) > PARKED_RAD
-        if self._break_index == last.index and self._continuity.kidnap_nats(1) <= BLIND_NATS:
+        if self._break_index == last.index and self._continuity.kidnap_nats(1) < DOUBT_NATS:
             self._views_left = 0  # This step shows that it was no break.
         can_be_lost = self._is_anchored and keyframe.motion == "metric"
-        if can_be_lost and self._continuity.kidnap_nats() > BLIND_NATS:
+        if can_be_lost and self._continuity.kidnap_nats() >= DOUBT_NATS:
             self._break_index, self._views_left = keyframe.index, VIEWS_AFTER_BREAK
         return self._break_index if self._views_left > 0 else None
 
     def apply_result(self, result: KeyframeResult) -> None:
         if self._first and result.keyframe >= self._first.index:
             self._is_anchored = result.anchored
-            self._is_at_start &= not result.anchored
+            self.is_at_start &= not result.anchored

@@ -47,8 +47,11 @@ class LoopVerifier:
             return self._by_patches(query, hypothesis, patch_match)
         return closure
 
-    def examine(self, query_index: int, match_index: int) -> Candidate:
-        """Test a place on one view alone. A laser may veto it, and can never vouch for it."""
+    def examine(self, query_index: int, match_index: int, measures: bool = True) -> Candidate:
+        """Test a place on one view alone. A laser may veto it, and can never vouch for it.
+
+        Unless it `measures` the pose, it only counts the matches, which is far quicker.
+        """
         query, match = self._fetch(query_index), self._fetch(match_index)
         if query is None or match is None:
             return Candidate(match_index)
@@ -57,6 +60,8 @@ class LoopVerifier:
         if len(pairs[0]) < MIN_INLIERS or not _are_calibrated(query, match):
             return Candidate(match_index, len(pairs[0]))
         found = Candidate(match_index, len(pairs[0]), None, agreement.yaw_rad(query, match, pairs))
+        if not measures:
+            return found
         even_odds = Hypothesis(query_index, match_index, 0.0)
         for method, pose in self._trials(query, match, even_odds, both_ways=False):
             if self._is_near(method, pose):
