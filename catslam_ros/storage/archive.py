@@ -40,7 +40,7 @@ def read_archive(
             path.open("rb") as file,
             np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,  # type: ignore[arg-type]
         ):
-            _check_members(archive.zip)
+            _check_members(path)
             if (found := int(archive[version[0]])) > version[1]:
                 raise CatslamError(
                     f"{path} is a version {found} {kind}, and this release reads up to "
@@ -51,8 +51,9 @@ def read_archive(
         raise CatslamError(f"{path} is damaged or is not a {kind}; {fix}") from None
 
 
-def _check_members(archive: zipfile.ZipFile) -> None:
+def _check_members(path: Path) -> None:
     """NumPy stops reading where an array's header says, which may be short of the checksum."""
-    # A damaged length in the list of members makes a comment of those that follow.
-    if archive.testzip() or any(member.comment for member in archive.infolist()):
-        raise zipfile.BadZipFile
+    with zipfile.ZipFile(path) as archive:
+        # A damaged length in the list of members makes a comment of those that follow.
+        if archive.testzip() or any(member.comment for member in archive.infolist()):
+            raise zipfile.BadZipFile

@@ -74,7 +74,9 @@ def _mend_keyframes(db: Database, losses: Losses) -> None:
     """Give each keyframe the pose, the view and the parent that readers expect."""
     lost, rigs = losses.rows, {row[0] for row in db.get("rigs")}
     earlier: dict[int, Place] = {}
-    previous, bridged, cut = None, [], []
+    bridged: list[int] = []
+    cut: list[int] = []
+    previous = None
     rig = min(rigs, default=None)
     for row in db.get("keyframes", "ORDER BY id"):
         index, stored = row[0], db.find("poses", row[0])

@@ -112,7 +112,7 @@ def _check_header(path: Path, header: bytes, schema: list[list[Any]], crc: int |
 
 def _owners(pages: Pages, schema: list[list[Any]], db: Database, losses: Losses) -> dict[int, str]:
     """The table of each page, as far as the file's own structure still says."""
-    owners = {}
+    owners: dict[int, str] = {}
     for kind, *names, root, _ in schema:
         table = next((name for name in names if name in {*db.tables, "checksums"}), None)
         if kind == "table" and table is None:
