@@ -1,4 +1,5 @@
 import gc
+import time
 from types import SimpleNamespace
 
 from catslam_ros.config import Config
@@ -11,7 +12,7 @@ def count_tasks():
     return sum(type(item) is Task for item in gc.get_objects())
 
 
-def test_a_question_leaves_nothing_behind_to_slow_the_next(ros):
+def test_a_question_leaves_nothing_behind_and_outlasts_our_own_stall(ros):
     from catslam_ros.nodes.base.map_client import MapClient
 
     ros.start("pose_graph")
@@ -23,5 +24,13 @@ def test_a_question_leaves_nothing_behind_to_slow_the_next(ros):
         epoch, before = client.progress().epoch, count_tasks()
         assert {client.progress().epoch for _ in range(200)} == {epoch}
         assert count_tasks() <= before + 5
+
+        def stall(timeout_s):
+            del client._executor.spin_once
+            time.sleep(timeout_s + 0.1)
+
+        client._lossless = False
+        client._executor.spin_once = stall
+        assert client.progress().epoch == epoch
     finally:
         client.close()

@@ -7,6 +7,7 @@ import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
+from rclpy.duration import Duration
 from rclpy.parameter import Parameter
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
@@ -17,6 +18,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.executor import LOOK_PERIOD_S, Executor
 from catslam_ros.nodes.base.stage_node import StageNode
+from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.records import ClosureUpdate, KeyframeResult, OdometrySample
 
@@ -57,6 +59,23 @@ def test_silence_is_no_warning_until_a_replays_clock_runs(node, capfd, monkeypat
         node._report()
         (line,) = (line for line in capfd.readouterr().err.splitlines() if "is silent" in line)
         assert line.startswith(level)
+
+
+def test_a_node_that_was_busy_reports_its_backlog_and_blames_no_sensor(ros, node):
+    """Nothing spins this node."""
+    node.trigger_configure()
+    publisher, heard = ros.node.create_publisher(Empty, "busy", 10), []
+    node.take_input(Empty, "busy", heard.append, 10)
+    ros.wait_for(publisher.get_subscription_count)
+    for _ in range(3):
+        publisher.publish(Empty())
+    assert publisher.wait_for_all_acked(Duration(seconds=30))
+    ros.spin(SILENCE_S + 0.1)
+    node._report()
+    message = node.health.status("stage", "active", []).message
+    assert "silent" not in message
+    assert "a backlog of 3 messages on /busy" in message
+    assert len(heard) == 3
 
 
 def test_tf_in_the_namespace_is_named_if_it_is_not_read(ros):

@@ -15,6 +15,8 @@ from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress, Rev
 from catslam_ros.srv import Ask
 
 TIMEOUT_S = 2.0
+LAST_LOOKS = 3
+"""Turns after the deadline, which may have passed while it was we who were not running."""
 LOSSLESS_TRIES = 60
 """DDS can lose an answer while it is still matching, and any question may be asked twice."""
 
@@ -82,6 +84,9 @@ class MapClient:
             deadline = time.monotonic() + TIMEOUT_S
             while not future.done() and (left_s := deadline - time.monotonic()) > 0:
                 self._executor.spin_once(left_s)
+            for _ in range(LAST_LOOKS):
+                if not future.done():
+                    self._executor.spin_once(0.01)
             if future.done():
                 self._has_answered = True
                 fault, answer = packets.unpack(future.result().answer)

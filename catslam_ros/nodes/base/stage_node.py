@@ -254,7 +254,7 @@ class StageNode(LifecycleNode):
         for callback in self._periodic:
             callback()
         is_paused = self._is_replay_paused()
-        for source in self._inputs:
+        for source in list(self._inputs):
             source.follow_publishers()
             if complaint := source.complaint():
                 self.health.warn(source.name, complaint, quiet=is_paused)

@@ -62,6 +62,9 @@ class Input:
         return not self._optional and (not self._ever_heard or self._silent_s() > SILENCE_S)
 
     def follow_publishers(self) -> None:
+        # A node that was busy for long has not heard what waits for it, and that is no silence.
+        if self._silent_s() >= 1.0 and (batch := self._reader.take()):
+            self._receive(batch)
         if self._ever_heard and self._silent_s() < 1.0 and self._current[:2] in self.choices:
             return
         wanted = self._on_offer()
