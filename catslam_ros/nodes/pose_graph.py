@@ -25,6 +25,7 @@ from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.pipeline import backlog
 from catslam_ros.pipeline.drives import Drives
+from catslam_ros.pipeline.faults import WITHDRAWAL_WARNING
 from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.pipeline.worker import forked_host
 from catslam_ros.records import Closure, KeyframeResult, ProcessedFrame
@@ -199,8 +200,7 @@ class PoseGraphNode(StageNode):
         if frame.keyframe:
             self._drives.add(frame.keyframe, result)
         if retracted:
-            text = f"withdrew {len(retracted)} closures that later ones contradict"
-            self.health.warn("withdrawn", f"{text}; two places may look alike")
+            self.health.warn("withdrawn", WITHDRAWAL_WARNING % len(retracted))
         self._path_is_stale |= result.kept or result.revised or not self._has_base
         self._has_base = True
 

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ from catslam_ros.msg import LoopClosure, Packet
 from catslam_ros.srv import LoadMap
 from nav_msgs.msg import Path
 from std_srvs.srv import Trigger
+from support.made_drives import Drive
 from support.made_frames import frame_at
 from support.made_maps import laps, make_map
 from support.paths import ROOT
@@ -23,6 +25,7 @@ from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.outputs import closures as outputs
 from catslam_ros.records import Closure, ClosureUpdate, Keyframe
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.storage.map_reader import MapReader
 
 
 class Listener:
@@ -103,6 +106,33 @@ def test_a_session_that_a_closure_joins_is_not_joined_by_a_step_in_the_paths(ros
         ros.wait_for(lambda heard=heard: heard and heard[-1].header.stamp.sec > 45)
         xs_m = [item.pose.position.x for item in heard[-1].poses]
         assert xs_m == pytest.approx(np.arange(len(xs_m)) / 2, abs=0.05)
+
+
+def test_after_a_kidnap_the_closures_that_stand_are_the_maps(ros, tmp_path, monkeypatch):
+    drive, inputs = Drive(), []
+    add = drive.manager.add
+    monkeypatch.setattr(drive.manager, "add", lambda *both: inputs.append(both) or add(*both))
+    drive.go(range(70))
+    assert any(drive.visit(spot).kidnap for spot in range(10, 60))
+    epochs, listener = ros.record(Packet, topics.EPOCH, topics.latched()), Listener(ros)
+    acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
+    verified = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
+    ros.start("pose_graph", settings={"ros.map_file": str(tmp_path / "map")})
+    ros.wait_for(lambda: epochs)
+    for index, (keyframe, found) in enumerate(inputs):
+        frame = frame_at(index, packets.unpack(epochs[0]))
+        keyframe = replace(keyframe, words=keyframe.words.astype(np.uint16))
+        verified.publish(packets.pack(replace(frame, keyframe=keyframe, closure=found)))
+        ros.wait_for(lambda index=index: len(acks) > index)
+    ros.wait_for(lambda: len(epochs) == 2)
+    with closing(MapReader(tmp_path / "map")) as saved:
+        ends, kept = [(c.query, c.match) for c in saved.closures()], KeyframeIds(saved.places())
+    assert ends
+    for joiner in listener, Listener(ros):
+        joiner.comes_to(ends)
+        for (query, match), said in joiner.standing.items():
+            assert said.query.session == kept[query].session > said.match.session
+            assert said.match.session == kept[match].session
 
 
 def closure(query, match):
