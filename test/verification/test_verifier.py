@@ -39,6 +39,26 @@ def test_another_place_and_a_distant_one_are_refused():
     assert verify(IMPROBABLE, distance_m=0.3) is None
 
 
+@pytest.mark.parametrize("log_odds", [PROBABLE, IMPROBABLE, CHANCE])
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_a_view_from_down_the_same_corridor_is_refused(monkeypatch, calibrated, log_odds):
+    """Frame 100 is 5 m from frame 10 and sees the same walls. Frame 0 is its true revisit."""
+    if not calibrated:
+        # 19 or 21 matches fit, by OpenCV's release, so the refusal may not rest on their count.
+        monkeypatch.setattr("catslam_ros.verification.verifier.MIN_INLIERS", 15)
+
+    def fetch(frame):
+        if not 0 <= frame <= 100:
+            return None
+        seen = keyframe("indoor", frame)
+        rig = tuple(Camera(camera.width, camera.height) for camera in seen.rig)
+        return seen if calibrated else replace(seen, rig=rig)
+
+    verifier = LoopVerifier(Config(), fetch)
+    assert verifier.verify(Hypothesis(100, 10.0, log_odds)) is None
+    assert verifier.verify(Hypothesis(100, 0.0, log_odds)).match == 0
+
+
 def test_only_a_probable_hypothesis_reaches_the_keyframes_beside_it():
     assert verify(PROBABLE, position=8.0).match == 9
     assert verify(IMPROBABLE, position=8.0) is None

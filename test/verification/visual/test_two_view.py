@@ -7,7 +7,7 @@ from support.rendered import keyframe, pairs
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records import Features
 from catslam_ros.verification.verifier import MIN_INLIERS
-from catslam_ros.verification.visual import returns, two_view
+from catslam_ros.verification.visual import two_view
 
 pytestmark = pytest.mark.parametrize("calibrated", [True, False])
 
@@ -36,17 +36,6 @@ def test_other_places_are_refused(scenario, others, calibrated):
     for other in others:
         found = compare(keyframe(scenario, other), keyframe(scenario, 10), calibrated)
         assert found.inliers < MIN_INLIERS
-
-
-def test_a_view_from_down_the_same_corridor_is_refused_for_a_nearer_one(calibrated):
-    """Frames 10 and 100 are 5 m apart and see the same walls, so the epipolar test may pass."""
-
-    def fetch(frame):
-        return keyframe("indoor", frame) if frame >= 0 else None
-
-    assert not returns.fits_best_here(fetch(100), fetch(10), fetch)
-    assert returns.fits_best_here(fetch(100), fetch(0), fetch)
-    assert compare(fetch(100), fetch(0), calibrated).inliers >= MIN_INLIERS
 
 
 def test_a_blank_image_agrees_with_nothing(calibrated):
