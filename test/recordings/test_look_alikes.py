@@ -6,28 +6,50 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-from support.runs import KITTI_REVISITS, Truth, catslam, loops, times
+from support.runs import KITTI_REVISITS, Truth, catslam, link_images, loops, times
 
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.alignment import align
 from catslam_ros.records import OdometrySample
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.map_reader import MapReader
 
 
-@pytest.mark.parametrize(("name", "lap", "recall"), [("corridor", 111, 0.45), ("nordland", 300, 0)])
-@pytest.mark.usefixtures("with_model")
-def test_no_false_closure_on_images_alone(data, tmp_path, name, lap, recall):
-    catslam("run", data / name, "--out", tmp_path)
-    apart = np.subtract(*times(loops(tmp_path)))
-    off = np.abs(apart - lap * np.rint(apart / lap))
+def true_queries(run, lap):
+    """The frames that closed a loop to within 3 frames. No closure may be over 10 frames off."""
+    queries, matches = times(loops(run))
+    laps = np.rint((queries - matches) / lap)
+    off = np.abs(queries - matches - lap * laps)
     assert (off <= 10).all()
-    assert np.count_nonzero((off <= 3) & (apart > lap / 2)) >= recall * lap
+    return queries[(off <= 3) & (laps > 0)]
+
+
+@pytest.mark.usefixtures("with_model")
+def test_a_corridor_of_look_alikes_is_recognised_with_no_false_closure(data, tmp_path):
+    catslam("run", data / "corridor", "--out", tmp_path)
+    assert len(true_queries(tmp_path, 111)) >= 0.65 * 111  # Seeds 0 to 2 give 68 to 71%.
+
+
+@pytest.mark.usefixtures("with_model")
+def test_a_railway_of_look_alikes_is_recognised_with_no_false_closure(data, tmp_path):
+    """Summer, winter, and a simulated third pass: summer's images, shifted, dimmed and noisy.
+
+    At 64x32 no winter image is recognised, so only the third pass can bound the recall.
+    """
+    files, noise = sorted((data / "nordland").iterdir()), np.random.default_rng(0)
+    folder = link_images(tmp_path / "in", files)
+    for number, file in enumerate(files[:100], start=len(files)):
+        image = 0.8 * np.roll(cv2.imread(str(file)), 1, axis=1) + noise.normal(0, 2, (32, 64, 3))
+        cv2.imwrite(str(folder / f"{number:06d}{file.suffix}"), image.clip(0, 255).astype(np.uint8))
+    catslam("run", folder, "--out", tmp_path / "out")
+    assert np.count_nonzero(true_queries(tmp_path / "out", 300) >= len(files)) >= 85
 
 
 @pytest.mark.usefixtures("with_model")
 def test_no_closure_joins_two_data_sets(data, tmp_path):
-    """The start of each. The corridor comes twice, so some loops do close."""
+    """The first 60 images of each. The corridor comes twice, so some loops do close."""
     folders = [
         "corridor", "nordland", "gardens-point/day_left", "kitti-00-loop/image_0",
         "kitti-03-stereo/image_0", "kitti-06-stereo/image_0", "euroc-v101-keyframes/mav0/cam0/data",
@@ -36,9 +58,7 @@ def test_no_closure_joins_two_data_sets(data, tmp_path):
     (tmp_path / "in").mkdir()
     sets = []
     for name in folders:
-        for file in sorted((data / name).iterdir())[111 * (name in sets) :][
-            : 60 if name == "corridor" else 30
-        ]:
+        for file in sorted((data / name).iterdir())[111 * (name in sets) :][:60]:
             image = cv2.resize(cv2.imread(str(file), 0), (320, 240), interpolation=cv2.INTER_AREA)
             cv2.imwrite(str(tmp_path / "in" / f"{len(sets):04d}.png"), image)
             sets.append(name)
@@ -97,8 +117,18 @@ class TestCarriedOff:
         assert [p.session for p in places] == [int(p.stamp_ns > 100e9) for p in places]
         assert len(loops(out)) > 25
         assert Truth(data / "truth/kitti-00-loop.tum").ate_m(out / "trajectory.tum") < 1.8
-        first = [place for place in places if place.session == 0]
-        assert max(poses.distance_m(p.map_from_base - p.odom_from_base) for p in first) < 2
+
+    def test_the_first_session_keeps_its_shape_and_gets_no_worse(self, data, run):
+        """It is aligned first, since true closures turn its far end even with no kidnap."""
+        with closing(MapReader(run[1] / "map.catslam")) as saved:
+            first = [place for place in saved.places() if place.session == 0]
+        relaxed = np.array([place.map_from_base[:3, 3] for place in first])
+        driven = np.array([place.odom_from_base[:3, 3] for place in first])
+        moved = poses.transform(align(driven, relaxed), relaxed) - driven
+        assert np.linalg.norm(moved, axis=1).max() < 0.5
+        truth = Truth(data / "truth/kitti-00-loop.tum")
+        true = truth.places[truth.rows([1e-9 * place.stamp_ns for place in first])]
+        assert ate_m(relaxed, true) <= ate_m(driven, true)
 
     def test_the_nodes_do_the_same(self, run, ros, tmp_path):
         bag, out, _ = run
