@@ -61,7 +61,7 @@ class Database:
     def get(self, table: str, clause: str = "", *values: object) -> list[Row]:
         """The rows that a WHERE or ORDER BY clause gives. An older file lacks the later tables."""
         with self.snapshot():
-            return [row for _, row in self._checked(table, clause, *values)]
+            return [row for _, row in self.scan(table, clause, *values)]
 
     def find(self, table: str, *key: object) -> Row | None:
         """The row with this primary key."""
@@ -69,10 +69,18 @@ class Database:
             return None
         key, layout = _plain(key), self.tables[table]
         with self.snapshot():
-            found = dict(self._checked(table, layout.where, *key))
+            found = dict(self.scan(table, layout.where, *key))
             if key not in found and self._stored_checksum(table, key) is not None:
                 raise ValueError(f"`{table}` has lost the row with {layout.describe(key)}")
             return found.get(key)
+
+    def scan(self, table: str, clause: str = "", *values: object) -> Iterator[tuple[Row, Row]]:
+        """As `get`, but yields each key and row, for a large table. Use it inside `snapshot`."""
+        for key, row in self._unchecked(table, clause, *_plain(values)):
+            if self.has_checksums and self._stored_checksum(table, key) != checksum(table, row):
+                where = self.tables[table].describe(key)
+                raise ValueError(f"`{table}` has a wrong checksum at {where}")
+            yield key, row
 
     def put(self, table: str, *values: object) -> None:
         """Add a row, or replace the one with its primary key."""
@@ -121,7 +129,7 @@ class Database:
                 raise ValueError(fault.splitlines()[-1])
             if not self.has_checksums:
                 return
-            count = sum(1 for table in self.tables for _ in self._checked(table))
+            count = sum(1 for table in self.tables for _ in self.scan(table))
             listed = self.rows("SELECT key, name FROM checksums WHERE name != ?", SCHEMA)
             if len(listed) != count:
                 for label, table in listed:
@@ -192,6 +200,9 @@ class Database:
 
     def _connect_writable(self, path: Path) -> None:
         with self.reading(), named_errors(path):
+            with path.open("rb") as file:
+                if file.read(19)[18] > 2:  # SQLite would call it read-only.
+                    raise ValueError("its header forbids writing")
             self.connection = sqlite3.connect(path)
             if self.rows("PRAGMA journal_mode") != [("wal",)]:
                 # A kill during the switch would leave a journal that no reader can roll back.
@@ -237,13 +248,6 @@ class Database:
         if layout := self.tables.get(table):
             for row in self.connection.execute(f"SELECT *, rowid FROM {table} {clause}", values):
                 yield layout.key_of(row[:-1], row[-1]), row[:-1]
-
-    def _checked(self, table: str, clause: str = "", *values: object) -> Iterator[tuple[Row, Row]]:
-        for key, row in self._unchecked(table, clause, *_plain(values)):
-            if self.has_checksums and self._stored_checksum(table, key) != checksum(table, row):
-                where = self.tables[table].describe(key)
-                raise ValueError(f"`{table}` has a wrong checksum at {where}")
-            yield key, row
 
     def _schema_checksum(self, version: int) -> int:
         entries = self.rows("SELECT type, name, tbl_name, sql FROM sqlite_master ORDER BY name")

@@ -9,7 +9,9 @@ from typing import get_args
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.edge import is_positive_definite
+from catslam_ros.graph.checks import check_saved
 from catslam_ros.records import Method, MotionSource
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.checksums import Row
@@ -18,17 +20,22 @@ from catslam_ros.storage.map_schema import rig_from_json, unpack
 
 MAX_DISTANCE_M = 1e9
 MAX_ROTATION_ERROR = 1e-2
+MAX_ASYMMETRY = 1e-3
+"""Of a correlation. A Cholesky factorisation reads only one triangle, so it would not notice."""
+_IDENTITY = np.eye(3)
 
 
 def check_plausible(db: Database) -> None:
     with db.snapshot():
         for table, layout in db.tables.items():
-            rowids = [rowid for (rowid,) in db.rows(f"SELECT rowid FROM {table}")]
-            for rowid in rowids:
-                for row in db.get(table, "WHERE rowid = ?", rowid):
-                    if not is_plausible(table, row):
-                        where = layout.describe(layout.key_of(row, rowid))
-                        raise ValueError(f"`{table}` has impossible values at {where}")
+            for key, row in db.scan(table):
+                if not is_plausible(table, row) or (table == "views" and not fits_rig(db, row)):
+                    raise ValueError(f"`{table}` has impossible values at {layout.describe(key)}")
+        places, closures = list(keyframe_rows.get_places(db)), keyframe_rows.get_closures(db, True)
+        try:
+            check_saved(places, closures)
+        except CatslamError as error:
+            raise ValueError(str(error).partition(";")[0]) from None
 
 
 def is_plausible(table: str, row: Row) -> bool:
@@ -37,6 +44,12 @@ def is_plausible(table: str, row: Row) -> bool:
             return _is_plausible(table, row)
     except (AttributeError, KeyError, TypeError, ValueError):
         return False
+
+
+def fits_rig(db: Database, view: Row) -> bool:
+    """Whether the view's rig is there, and has every camera that its features name."""
+    rig = db.find("rigs", view[1])
+    return rig is not None and set(view[4]) <= set(range(len(rig_from_json(rig[1]))))
 
 
 def _is_plausible(table: str, row: Row) -> bool:
@@ -58,7 +71,7 @@ def _is_plausible(table: str, row: Row) -> bool:
                 and _is_pose(place.odom_from_base)
                 and bool(np.all(place.words[1:] > place.words[:-1]))
                 and (not edge or _is_pose(edge.parent_from_base))
-                and (not edge or place.motion != "metric" or is_positive_definite(edge.covariance))
+                and (not edge or place.motion != "metric" or _is_covariance(edge.covariance))
             )
         case "poses" | "revisits":
             return _are_integers(*row[:-1]) and _is_pose(unpack(row[-1], "<f8", 4, 4))
@@ -79,6 +92,11 @@ def _is_plausible(table: str, row: Row) -> bool:
                 _are_integers(closure.query, closure.match, closure.inliers)
                 and closure.method in get_args(Method)
                 and _is_pose(closure.match_from_query)
+                # The graph refuses any other, unless its keyframes are not metric.
+                and (
+                    _is_covariance(closure.covariance)
+                    or not is_positive_definite(closure.covariance)
+                )
             )
     return True
 
@@ -91,11 +109,17 @@ def _is_finite(values: Array) -> bool:
     return bool(np.isfinite(values).all())
 
 
+def _is_covariance(matrix: Array) -> bool:
+    sigmas = np.sqrt(matrix.diagonal())
+    is_symmetric = (np.abs(matrix - matrix.T) < MAX_ASYMMETRY * np.outer(sigmas, sigmas)).all()
+    return bool(is_symmetric) and _is_near(sigmas) and is_positive_definite(matrix)
+
+
 def _is_near(points: Array) -> bool:
-    return bool((np.abs(points) < MAX_DISTANCE_M).all())
+    return bool(np.abs(points).max(initial=0) < MAX_DISTANCE_M)
 
 
 def _is_pose(pose: Array) -> bool:
-    rotation = pose[:3, :3]
-    errors = np.append(rotation @ rotation.T - np.eye(3), pose[3] - (0, 0, 0, 1))
-    return _is_near(pose) and bool((np.abs(errors) < MAX_ROTATION_ERROR).all())
+    rotation = pose[:, :3]  # With the zeros below it.
+    error = np.abs(rotation.T @ rotation - _IDENTITY).max() + abs(pose[3, 3] - 1)
+    return bool(error < MAX_ROTATION_ERROR) and _is_near(pose)

@@ -21,6 +21,7 @@ from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.database_files import appearing
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_schema import keyframe_columns, pack, unpack
+from catslam_ros.storage.plausibility import fits_rig
 from catslam_ros.storage.surviving_rows import Losses, copy_sound_rows
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -95,7 +96,7 @@ def _mend_keyframes(db: Database, losses: Losses) -> None:
             db.put("poses", index, row[4] if pose is None else pack(pose))
             place = keyframe_rows.place_of(row, (db.find("poses", index) or ())[1])
             lost["poses"].add(index)
-        if (view := db.find("views", index)) and view[1] in rigs:
+        if (view := db.find("views", index)) and fits_rig(db, view):
             rig = view[1]
         else:
             rig = rig or keyframe_rows.rig_id(db, (Camera(1, 1),))

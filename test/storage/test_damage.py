@@ -1,7 +1,9 @@
 """No flipped bit in a stored file changes a result in silence, or gives a traceback."""
 
+import shutil
+import sqlite3
 from collections import Counter
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cache
 
 import numpy as np
@@ -55,6 +57,25 @@ def test_flips_in_a_format_without_checksums_give_no_traceback(path, source):
         path.write_bytes(damaged)
         refused += outcome("export") is None
     assert refused
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "views SET cameras = CAST(x'21' || substr(cameras, 2) AS BLOB)",
+        "views SET rig = 9",
+        "keyframes SET parent = 99",
+        "closures SET covariance = CAST(substr(covariance, 1, 15) || x'7f' || "
+        "substr(covariance, 17) AS BLOB)",
+        "keyframes SET motion = 'metrik'",
+        "keyframes SET parent_from_base = zeroblob(128)",
+        "closures SET match_from_query = zeroblob(128)",
+    ],
+)
+def test_impossible_values_in_a_format_without_checksums_are_refused(path, change):
+    with closing(sqlite3.connect(shutil.copy(MAPS[0], path))) as file:
+        file.executescript(f"UPDATE {change} WHERE rowid = 3")
+    assert outcome("info") is None
 
 
 def test_no_flip_changes_a_vocabulary_or_a_label_model(tmp_path):

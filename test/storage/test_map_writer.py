@@ -140,6 +140,14 @@ def test_a_wrong_file_is_refused_and_left_untouched(tmp_path, spoil, cause):
     assert list(tmp_path.iterdir()) == [path]
 
 
+def test_a_header_that_forbids_writing_is_called_damage(tmp_path):
+    content = bytearray((path := write(tmp_path / "map.catslam")).read_bytes())
+    content[18] ^= 4
+    path.write_bytes(content)
+    with pytest.raises(CatslamError, match="damaged"):
+        MapWriter(path, Config(), WORDS)
+
+
 def test_a_later_table_is_added_and_checked_with_no_code_of_its_own(tmp_path, monkeypatch):
     path, added = write(tmp_path / "map.catslam"), map_schema._ADDED[3]
     table = "CREATE TABLE named (name TEXT, floor INTEGER, x REAL, PRIMARY KEY (floor, name));"
