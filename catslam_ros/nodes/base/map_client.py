@@ -17,7 +17,7 @@ from catslam_ros.srv import Ask
 TIMEOUT_S = 2.0
 LAST_LOOKS = 3
 """Turns after the deadline, which may have passed while it was we who were not running."""
-LOSSLESS_TRIES = 60
+FIRST_TRIES, LOSSLESS_TRIES = 5, 60
 """DDS can lose an answer while it is still matching, and any question may be asked twice."""
 
 
@@ -73,7 +73,7 @@ class MapClient:
     def _ask(self, *question: Any) -> Any:
         # The first question may come before DDS has found the service.
         is_patient, self._has_asked = self._lossless or not self._has_asked, True
-        for _ in range(LOSSLESS_TRIES if self._lossless else 1):
+        for _ in range(LOSSLESS_TRIES if self._lossless else FIRST_TRIES if is_patient else 1):
             if not self._client.wait_for_service(TIMEOUT_S if is_patient else 0.0):
                 if self._has_answered:  # It has ended, so waiting would only delay our own end.
                     break
