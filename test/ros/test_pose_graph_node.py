@@ -92,9 +92,10 @@ def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street,
         ros.stop(name, signal.SIGKILL)
         robot.drive(4)
         robot.start(name)
-    robot.drive(len(street) - 44)
-    robot.settle()
-    assert len(robot.closures) >= 25
+    for _ in range(len(street) - 44):  # A node that fell behind would shed closures.
+        robot.drive(1)
+        robot.settle()
+    ros.wait_for(lambda: len(robot.closures) >= 25)
     assert {(m.match.session, m.query.session) for m in robot.closures} == {(0, 1)}
     assert all(100 < 10 * m.match.stamp.sec < 225 for m in robot.closures)
     # Ctrl-C, and then the SIGTERM with which launch follows it up, both during the final save.
@@ -107,7 +108,8 @@ def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street,
 
 def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     from catslam_ros.srv import LoadMap, SaveMap
-    from geometry_msgs.msg import PoseWithCovarianceStamped
+    from geometry_msgs.msg import Point, PoseWithCovarianceStamped
+    from rclpy.duration import Duration
     from std_srvs.srv import SetBool, Trigger
 
     robot, saved = (
@@ -130,16 +132,20 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     poses = ros.record(PoseWithCovarianceStamped, "pose")
     robot.drive(1)
     robot.settle()
+    with closing(MapReader(tmp_path / "live.catslam")) as live:
+        x_m, y_m = list(live.places())[-1].map_from_base[:2, 3] + 15
     hint = PoseWithCovarianceStamped()
-    hint.header.frame_id, hint.pose.pose.position.x = "map", 500.0
+    hint.header.frame_id, hint.pose.pose.position = "map", Point(x=x_m, y=y_m)
     hints = ros.node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
     ros.wait_for(hints.get_subscription_count)
     hints.publish(hint)
-    ros.spin(0.5)
+    assert hints.wait_for_all_acked(Duration(seconds=30))
+    assert ros.call(SetBool, "localize", data=True).success  # Its turn comes after the hint's.
     robot.drive(1)
     robot.settle()
     robot.drive(1)
-    ros.wait_for(lambda: poses and poses[-1].pose.pose.position.x == pytest.approx(500, abs=5))
+    ros.wait_for(lambda: poses and poses[-1].pose.pose.position.x == pytest.approx(x_m, abs=5))
+    assert poses[-1].pose.pose.position.y == pytest.approx(y_m, abs=5)
 
     for _ in range(len(RETURN) - 3):  # The hint was wrong, and the camera corrects it.
         robot.drive(1)
@@ -147,7 +153,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     with closing(MapReader(tmp_path / "live.catslam")) as live:
         places = np.array([place.map_from_base[:2, 3] for place in live.places()])
     assert len(places) == len(FIRST)
-    assert len(robot.closures) >= 20
+    ros.wait_for(lambda: len(robot.closures) >= 20)
     last = poses[-1].pose.pose.position
     assert np.linalg.norm(places - [last.x, last.y], axis=1).min() < 3
 
