@@ -155,10 +155,10 @@ def spoilers(drive):
 
 
 def lost_keyframes(robot, spoil, first, localising):
-    """The camera is spoilt for 12 s in every 30. Rooms that the map lacks are entered too."""
+    """The camera is spoilt for 6 s in every 15. Rooms that the map lacks are entered too."""
     robot.slam.back_end.set_localising(localising)
-    robot.spoil = lambda row, frame: spoil(row, frame) if row % (30 * RATE_HZ) < 120 else frame
-    results = list(robot.go(range(first, min(first + len(robot.drive) // 2, len(robot.drive)))))
+    robot.spoil = lambda row, frame: spoil(row, frame) if row // RATE_HZ % 15 < 6 else frame
+    results = list(robot.go(range(first, first + len(robot.drive) // LAPS)))
     return sum(not result.anchored for result in results), len(results)
 
 
@@ -192,6 +192,8 @@ def main():
                     print(f"seed {seed}, {camera}, {phase}, rows {rows}:", np.round(figures, 1))
             for name, counts in controls(drive) if options.only != "kidnaps" else ():
                 lost[camera, name] = lost.get((camera, name), 0) + np.array(counts)
+                if counts[0]:
+                    print(f"seed {seed}, {camera}, {name}: lost at {counts[0]} keyframes")
     for (camera, phase), figures in trials.items():
         wrong_m, found_m, ghosts, false = np.transpose(figures)
         print(

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from catslam_ros.geometry.edge import position_sigma_m
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
 from catslam_ros.graph.pose_graph import STOREY_M, PoseGraph
 from catslam_ros.records import Closure, Keyframe, OdometryEdge
+from catslam_ros.sessions.continuity import is_relit
 from catslam_ros.sessions.localiser import Localiser
 from catslam_ros.sessions.redundancy import PASS_GAP
 from catslam_ros.sessions.relocalisation import SUGGESTION_M, SUGGESTION_RAD
@@ -52,7 +53,7 @@ class ExpectedViews:
         return moved_m <= max(usual_m, PARKED_M) and turned_rad <= self._turn_rad
 
     def compare(
-        self, keyframe: Keyframe, overlap: float, closures: Iterable[Closure], is_doubted: bool
+        self, keyframe: Keyframe, overlap: float, closure: Closure | None, is_doubted: bool
     ) -> tuple[float, bool]:
         """How far the expected view is missing, from -1 to 1, and whether another place is seen.
 
@@ -61,10 +62,8 @@ class ExpectedViews:
         """
         if not self._has_moved:
             return 0.0, False
-        # Repeated texture gives weak closures everywhere, so only the strongest has a say.
-        strongest = max(closures, key=lambda closure: closure.inliers, default=None)
         drift, has_rival = self._graph.drift, False
-        if cycle := strongest and self._localiser.cycle(strongest):
+        if cycle := closure and self._localiser.cycle(closure):
             if drift.fits(cycle) and drift.evidence(cycle) > 0:
                 return -1.0, False
             has_rival = _is_elsewhere(cycle) and not drift.fits(cycle)
@@ -77,7 +76,7 @@ class ExpectedViews:
         return min(max(missed, -1.0), 1.0), has_rival
 
     def _expected(self, keyframe: Keyframe) -> list[Keyframe]:
-        """The nearest kept keyframes of earlier passes that face the same way."""
+        """The nearest keyframes of earlier passes that face the same way, in the same light."""
         graph, edge = self._graph, self._localiser.odometry_edge
         if edge is None:
             return []
@@ -94,7 +93,8 @@ class ExpectedViews:
             if path is None or view is None or len(view.rig) != len(keyframe.rig):
                 continue
             is_recent = view.session == keyframe.session and index > keyframe.index - PASS_GAP
-            if not is_recent and position_sigma_m(graph.drift.predict(path)[1]) <= MAX_SIGMA_M:
+            is_sure = position_sigma_m(graph.drift.predict(path)[1]) <= MAX_SIGMA_M
+            if is_sure and not (is_recent or is_relit(view, keyframe)):
                 views.append(view)
             if len(views) == VIEWS:
                 break

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable
 
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.pose_graph import PoseGraph
 from catslam_ros.records import Closure, Keyframe, OdometryEdge
 from catslam_ros.sessions.continuity import BLIND_NATS, DOUBT_NATS, ViewContinuity
 from catslam_ros.sessions.expected_views import ExpectedViews
 from catslam_ros.sessions.kidnap_odds import FAINT_NATS, LOST_NATS, VIEW_NATS, KidnapOdds
 from catslam_ros.sessions.localiser import Localiser
+from catslam_ros.sessions.relocalisation import agrees, map_from_query
 
 
 class KidnapDetector:
@@ -21,7 +24,10 @@ class KidnapDetector:
         turn_deg: float,
     ) -> None:
         self.continuity = ViewContinuity()
-        self._localiser = localiser
+        self._graph, self._localiser = graph, localiser
+        self._shown: Pose | None = None
+        """`map_from_odom` by the latest closure, true or not."""
+        self._shown_before_break: Pose | None = None
         self._expected = ExpectedViews(graph, localiser, fetch, turn_deg)
         self.kept = KidnapOdds()
         """Of the edges in the newest odometry tree. They rest while keyframes are not kept."""
@@ -34,10 +40,12 @@ class KidnapDetector:
         if step is None:
             self._localiser.restart(None)
             self.kept, self.unkept = KidnapOdds(), KidnapOdds()
+            self._shown = self._shown_before_break = None
             return
         odds, nats = self.odds(is_keeping), self.continuity.kidnap_nats()
         odds.revise(step.parent, self.continuity.kidnap_nats(steps_back=1))
-        has_broken = nats >= DOUBT_NATS
+        if has_broken := nats >= DOUBT_NATS:
+            self._shown_before_break = self._shown
         if keyframe.index > step.parent + 1:  # A break may lie among the missing keyframes.
             nats = max(nats, BLIND_NATS)
         is_short = self._expected.advance(step)
@@ -50,9 +58,18 @@ class KidnapDetector:
 
     def weigh(self, keyframe: Keyframe, closures: Iterable[Closure], is_keeping: bool) -> None:
         """Take what a keyframe shows. `closures` are all that were verified for it."""
+        # Repeated texture gives weak closures everywhere, so only the strongest has a say.
+        closure = max(closures, key=lambda closure: closure.inliers, default=None)
         if odds := self.odds(is_keeping):
             overlap, is_doubted = self.continuity.overlap, odds.is_worth_testing
-            odds.weigh(*self._expected.compare(keyframe, overlap, closures, is_doubted))
+            missed, has_rival = self._expected.compare(keyframe, overlap, closure, is_doubted)
+            if has_rival and missed <= 0 and closure and self._shown_before_break is not None:
+                # A place that was in view before the break as well is a look-alike.
+                there = self._shown_before_break @ keyframe.odom_from_base
+                has_rival = not agrees(closure, there, self._graph)
+            odds.weigh(missed, has_rival)
+        if closure:
+            self._shown = map_from_query(closure, self._graph) @ invert(keyframe.odom_from_base)
 
     def odds(self, is_keeping: bool) -> KidnapOdds:
         return self.kept if is_keeping else self.unkept

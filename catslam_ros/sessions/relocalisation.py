@@ -35,12 +35,12 @@ def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float
     sure = [each for each in candidates if each.closure and _is_well_measured(each.closure)]
     if (best := _surest(sure, graph)) is None:
         return None
-    there = _map_from_query(best, graph)
+    there = map_from_query(best, graph)
     matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)
     for candidate in candidates:
         is_placed = candidate.match in graph and graph.is_anchored(candidate.match)
         if closure := candidate.closure:
-            if not (is_placed and _agrees(closure, there, graph)):
+            if not (is_placed and agrees(closure, there, graph)):
                 return None
         elif candidate.distinct_matches >= RIVAL_SHARE * matches and not (
             is_placed and _overlooks(candidate, there, graph, reach_m)
@@ -73,7 +73,7 @@ def suggested_place(
         for candidate in candidates
         if candidate.closure
         and candidate.match in graph
-        and _agrees(candidate.closure, map_from_base, graph)
+        and agrees(candidate.closure, map_from_base, graph)
     ]
     if seen := _surest(near, graph):
         return seen
@@ -101,8 +101,8 @@ def _is_well_measured(closure: Closure) -> bool:
     return bool(_sigma_m(closure) <= MAX_SIGMA_M and sigma_rad <= MAX_SIGMA_RAD)
 
 
-def _agrees(closure: Closure, map_from_base: Pose, graph: PoseGraph) -> bool:
-    gap = invert(map_from_base) @ _map_from_query(closure, graph)
+def agrees(closure: Closure, map_from_base: Pose, graph: PoseGraph) -> bool:
+    gap = invert(map_from_base) @ map_from_query(closure, graph)
     return distance_m(gap) <= SUGGESTION_M + _sigma_m(closure) and angle_rad(gap) <= SUGGESTION_RAD
 
 
@@ -113,7 +113,7 @@ def _overlooks(candidate: Candidate, map_from_base: Pose, graph: PoseGraph, reac
     return bool(is_aligned and distance_m(offset) <= reach_m)
 
 
-def _map_from_query(closure: Closure, graph: PoseGraph) -> Pose:
+def map_from_query(closure: Closure, graph: PoseGraph) -> Pose:
     return np.asarray(graph.map_from_base(closure.match) @ closure.match_from_query)
 
 

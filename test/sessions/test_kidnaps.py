@@ -1,5 +1,7 @@
 """Kidnaps, and what only resembles one, on a made ring whose keyframes are half a metre apart."""
 
+import cv2
+import numpy as np
 import pytest
 from support.made_drives import LAP, Drive, accepted, is_found_within, localising, mapped
 
@@ -31,6 +33,18 @@ def test_a_kidnap_gives_lost_by_missed_views_alone_and_leaves_no_ghost(mode):
     assert not any(known(results[4:]))
     assert not any(result.nearest for result in results)
     assert drive.manager.indices()[drive.manager.anchored()].max() < results[0].keyframe
+
+
+@pytest.mark.parametrize("cause", ["person", "light"])
+def test_a_break_inside_a_look_alike_on_new_ground_does_not_give_lost(cause):
+    def lit(grey):
+        return {"thumbnail": cv2.imencode(".jpg", np.full((16, 16), grey, np.uint8))[1].tobytes()}
+
+    drive = mapped(60)
+    results = drive.go(range(60, 64), closes=cause == "person", mistaken_by=-50, **lit(100))
+    drive.pass_a_door()
+    results += drive.go(range(64, 72), mistaken_by=-50, **lit(100 + 80 * (cause == "light")))
+    assert all(known(results))
 
 
 def test_the_odds_of_a_kidnap_outlast_the_return_to_keeping():
