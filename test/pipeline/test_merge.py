@@ -60,7 +60,7 @@ def test_revisits_come_along_in_their_order_among_the_keyframes(second):
 
 def test_what_a_third_pass_saw_is_kept_as_revisits(tmp_path, monkeypatch):
     """The first map has this route already, so the second's keyframes are not all kept."""
-    monkeypatch.setattr("catslam_ros.sessions.map_manager.SURE_JOIN", 3)
+    monkeypatch.setattr("catslam_ros.sessions.join.SURE_JOIN", 3)
     path = Path(shutil.copy(MAPS[1], tmp_path))
     with closing(MapReader(MAPS[1])) as second:
         results = list(merge(second, Config(), path))
