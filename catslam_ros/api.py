@@ -139,7 +139,7 @@ class LoopCloser:
         for frame in frames:
             if self._config.is_metric:
                 xyz_quat = tuple(poses.to_xyz_quat(frame.odom_from_base).tolist())
-                self._state.add_odometry(OdometrySample(frame.stamp_ns, xyz_quat))
+                self._state.add_odometry(OdometrySample(frame.stamp_ns, xyz_quat), at_once=True)
             if frame.result:
                 self._state.update(frame.stamp_ns, frame.odom_from_base, frame.result)
 

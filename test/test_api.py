@@ -130,6 +130,8 @@ def test_in_a_saved_map_there_is_no_pose_until_the_robot_is_placed(tmp_path):
         drive(closer, robot := Wheeled(world, (1, 0, 0), robot.stamp_ns), 8)
         assert closer.state() == "mapping"
         assert closer.pose()[:2, 3] == pytest.approx([3.8, 0], abs=0.3)
+        drive(closer, Wheeled(world, (4, 3, np.pi)), 1)  # The clock starts again.
+        assert (closer.state(), np.isnan(closer.pose()).all()) == ("lost", True)
 
 
 def circling(step):

@@ -134,11 +134,17 @@ class LocalisationState:
                 self._lose()
             self._has_looked, self._has_looped = True, False
 
-    def add_odometry(self, sample: OdometrySample) -> list[OdometrySample | None]:
-        """Returns the valid samples that are now in order, with None for each break among them."""
+    def add_odometry(
+        self, sample: OdometrySample, at_once: bool = False
+    ) -> list[OdometrySample | None]:
+        """Returns the valid samples that are now in order, with None for each break among them.
+
+        A jump of the stamps waits for more samples to confirm it, unless it is taken `at_once`.
+        """
         passed: list[OdometrySample | None] = []
         with self._lock:
-            for item in self._clock.add("", sample.stamp_ns, sample):
+            items = self._clock.add("", sample.stamp_ns, sample)
+            for item in items + (self._clock.release() if at_once else []):
                 if item is None:
                     self._valid_ns, self._jumps, self._has_looped = None, JumpDetector(), True
                     self._silence, self._resumed_ns = SilenceDetector(), None
