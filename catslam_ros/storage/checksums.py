@@ -25,6 +25,8 @@ class Layout(NamedTuple):
         return "WHERE " + " AND ".join(f"{column} = ?" for column in self.key)
 
     def key_of(self, row: Row, rowid: int) -> Row:
+        if self.key == self.columns[:1]:
+            return row[:1]
         named = {"rowid": rowid, **dict(zip(self.columns, row, strict=True))}
         return tuple(named[column] for column in self.key)
 

@@ -2,7 +2,7 @@
 
 import shlex
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from catslam_ros.storage.database_files import appearing, connect_read_only, nam
 
 MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
 
+_STORE_CHECKSUM = "INSERT OR REPLACE INTO checksums VALUES (?, ?, ?)"
 _NOT_DAMAGE = "unable to open database file", "database is locked", "disk I/O error"
 _FAULTS = sqlite3.Error, KeyError, TypeError, ValueError, OverflowError, MemoryError
 
@@ -91,6 +92,14 @@ class Database:
             f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row
         )
         self._store_checksum(table, layout.key_of(row, added.lastrowid or 0), checksum(table, row))
+
+    def overwrite(self, table: str, column: str, rows: Iterable[Row]) -> None:
+        """A quick `update` of many rows of a table that has only a key and this column."""
+        layout, known = self.tables[table], set(self.rows(f"SELECT rowid FROM {table}"))
+        present = [row for row in map(_plain, rows) if row[:1] in known]
+        many = self.connection.executemany
+        many(f"UPDATE {table} SET {column} = ? {layout.where}", (row[::-1] for row in present))
+        many(_STORE_CHECKSUM, ((row[0], table, checksum(table, row)) for row in present))
 
     def update(self, table: str, *key: object, **changes: object) -> None:
         """Set these columns of the row with this primary key, if there is one."""
@@ -261,8 +270,7 @@ class Database:
         return found[0] if found else None
 
     def _store_checksum(self, table: str, key: Row, crc: int) -> None:
-        query = "INSERT OR REPLACE INTO checksums VALUES (?, ?, ?)"
-        self.connection.execute(query, (label_of(key), table, crc))
+        self.connection.execute(_STORE_CHECKSUM, (label_of(key), table, crc))
 
 
 def create(path: Path, kind: int, meta: dict[str, str], overwrite: bool = False) -> None:

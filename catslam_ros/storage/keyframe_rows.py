@@ -164,11 +164,15 @@ def get_cloud(db: Database, index: int, table: str = "clouds") -> Cloud | None:
 
 
 def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place]:
-    places = []
     with db.snapshot():
-        for row in db.get("keyframes", "WHERE id > ? ORDER BY id LIMIT ?", after, limit):
-            summary = patches[1] if (patches := db.find("patches", row[0])) else None
-            places.append(place_of(row, _required(db, "poses", row[0])[1], summary))
+        rows = db.get("keyframes", "WHERE id > ? ORDER BY id LIMIT ?", after, limit)
+        span = "WHERE keyframe > ? AND keyframe <= ?", after, rows[-1][0] if rows else after
+        poses = {row[0]: row for row in db.get("poses", *span)}
+        summaries = {row[0]: row[1] for _, row in db.scan("patches", *span)}
+        places = []
+        for row in rows:
+            _, pose = poses.get(row[0]) or _required(db, "poses", row[0])
+            places.append(place_of(row, pose, summaries.get(row[0])))
     return iter(places)
 
 

@@ -105,9 +105,9 @@ class MapWriter(MapReader):
 
     def store_poses(self, indices: Array, map_from_base: Pose) -> None:
         """Until this, each keyframe has the pose that it had when it was added."""
+        rows = zip(indices.tolist(), map(pack, map_from_base), strict=True)
         with self.db.transaction():
-            for index, pose in zip(indices, map_from_base, strict=True):
-                self.db.update("poses", index, map_from_base=pack(pose))
+            self.db.overwrite("poses", "map_from_base", rows)
 
     def store_edges(self, indices: Array, parent_from_base: Pose) -> None:
         """Replace these keyframes' odometry edge poses. One with no parent is left unchanged."""
