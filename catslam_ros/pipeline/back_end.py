@@ -175,8 +175,8 @@ class BackEnd:
             self._manager = MapManager(self._config, places, closures, self._view)
         except CatslamError as error:
             raise CatslamError(f"{self._path}: {error}") from None
-        self._cut: tuple[int, OdometryEdge | None] | None = None
-        """The keyframe whose edge the file lacks while the robot is lost, and that edge."""
+        self._cut_edges: dict[int, OdometryEdge | None] = {}
+        """By keyframe, the odometry edges that the file lacks while the robot is lost."""
         return places, closures
 
     def _view(self, index: int) -> Keyframe | None:
@@ -184,19 +184,16 @@ class BackEnd:
 
     def _store_cut(self, writer: MapWriter) -> None:
         """A map that is saved, or left by a crash, while the robot is lost then has no ghost."""
-        index = self._manager.cut
-        if self._cut and self._cut[0] != index:
-            if index is None or index > self._cut[0]:
-                writer.set_edge(*self._cut)
-            self._cut = None
-        if index is not None and not self._cut:
-            self._cut = index, next(writer.places(index - 1, 1)).odometry_edge
-            writer.set_edge(index, None)
+        cut = self._manager.cut
+        for index in [index for index in self._cut_edges if cut is None or index < cut]:
+            writer.set_edge(index, self._cut_edges.pop(index))
+        if cut is not None and cut not in self._cut_edges:
+            self._cut_edges[cut] = next(writer.places(cut - 1, 1)).odometry_edge
+            writer.set_edge(cut, None)
 
     def _settle_cut(self) -> bool:
         """Make a cut final, when no closure can any longer confirm the odometry across it."""
-        if is_cut := bool(self._cut and self._writer):
-            self._store_poses()
+        if is_cut := bool(self._cut_edges and self._writer):
             self._read_graph()
         return is_cut
 

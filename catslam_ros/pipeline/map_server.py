@@ -244,6 +244,8 @@ class MapServer:
         except CatslamError:  # Another process has taken or changed the file since it was checked.
             self._open(self._note)
             raise
+        if self._cursor:  # Even if this run saved the map, the robot may since have gone anywhere.
+            self._cursor = replace(self._cursor, serial=Serial())
 
     def _open(self, note: Note) -> None:
         config = self._config.updated({"localize": note.localising})
@@ -272,9 +274,9 @@ class MapServer:
 
 
 def _place(keyframe: Keyframe, result: KeyframeResult) -> Place:
-    """A robot that was lost stays lost, so it has no edge."""
+    """A robot that was lost, or only told where it is, has no edge, and must be found again."""
     when = keyframe.index, keyframe.session, keyframe.stamp_ns
-    edge = result.odometry_edge if result.anchored else None
+    edge = result.odometry_edge if result.anchored and not result.is_unconfirmed else None
     where = keyframe.odom_from_base, result.map_from_base
     return Place(*when, keyframe.motion, *where, edge, keyframe.words)
 

@@ -43,6 +43,12 @@ class Join:
             self._latest = joining[-1] if joining else None
         return update
 
+    def restore_given(self) -> Closure | None:
+        """Call it after recording a saved map's closures. A suggestion may be its only join."""
+        if self._latest and self._latest.method == "given" and self.count == 1:
+            self.given = self._latest
+        return self.given
+
     def support(self, closure: Closure, position: Array) -> None:
         """Count the accepted closure of a keyframe that was not kept."""
         if self._latest and self.is_unsure and closure.match < self._root:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -74,6 +75,8 @@ class MapManager:
         roots = (p.index for p in places if p.motion == "metric" and p.odometry_edge is None)
         self._join, self._sequences = Join(self._graph, max(roots, default=0)), SequenceFilter()
         self._record(ClosureUpdate(tuple(closures)))
+        if given := self._join.restore_given():
+            self._kidnaps.kept = KidnapOdds.of_suggestion(given.query)
         if places and places[-1].index in self._graph:
             self._localiser.restart(places[-1].index)
 
@@ -119,7 +122,9 @@ class MapManager:
         ):
             self._keeping, self._misses, self._map_from_odom = True, MAX_MISSES_IN_DOUBT, np.eye(4)
             self._sequences = SequenceFilter()
-        self._keeping &= not self.localising
+        if self._keeping and self.localising:  # Any doubt about the pose carries over.
+            self._keeping, self._kidnaps.unkept = False, deepcopy(self._kidnaps.kept)
+            self._localiser.is_suggested = self._join.is_only_given and bool(self._kidnaps.kept)
         step = self._odometry.step_to(keyframe)
         self._kidnaps.advance(keyframe, step, self._keeping)
         fix = self._fix(keyframe, candidates)
@@ -148,7 +153,7 @@ class MapManager:
 
         It is the robot's when the odometry read `odom_from_base`, or else at that keyframe.
         """
-        relocalisation.check_suggestion(map_from_base, self._graph)
+        relocalisation.check_suggestion(map_from_base, self.poses()[self.anchored()])
         self._suggestion = map_from_base, odom_from_base
 
     def solve_pending(self) -> None:

@@ -49,11 +49,12 @@ def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float
     return best
 
 
-def check_suggestion(map_from_base: Pose, graph: PoseGraph) -> None:
+def check_suggestion(map_from_base: Pose, placed: Pose) -> None:
+    """`placed` are the poses of the keyframes that are in the map's frame."""
     if not np.isfinite(map_from_base).all():
         raise CatslamError("the suggested pose is not finite; give it again")
     # The largest coordinate, since the squares of absurd ones overflow.
-    gaps_m = np.abs(graph.poses()[:, :3, 3] - map_from_base[:3, 3]).max(axis=1)
+    gaps_m = np.abs(placed[:, :3, 3] - map_from_base[:3, 3]).max(axis=1)
     if len(gaps_m) and gaps_m.min() > MAX_SUGGESTION_M:
         raise CatslamError(
             f"the suggested pose is ignored, since it is {gaps_m.min():.3g} m from the nearest "

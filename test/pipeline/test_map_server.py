@@ -19,6 +19,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.pipeline.back_end import BackEnd
 from catslam_ros.pipeline.map_server import MapServer
 from catslam_ros.records import Closure
+from catslam_ros.sessions.numbering import numbered
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -78,6 +79,16 @@ def test_saving_loading_and_resetting_lose_no_map(server, tmp_path):
     server.reset()
     assert not len(server.poses()[0])
     assert [stored(tmp_path / f"map.{n}.catslam") for n in (1, 2)] == [[0, 1, 2, 3], [0, 1, 2]]
+
+
+@pytest.mark.parametrize("localising", [False, True])
+def test_a_map_that_this_run_saved_is_loaded_as_any_other(server, tmp_path, localising):
+    drive(server, range(5))
+    server.save(str(tmp_path / "floor1"), overwrite=False)
+    server.localise(localising)
+    server.load(str(tmp_path / "floor1"))
+    frame = numbered(frame_at(50, epoch=server.epoch), server.progress().cursor)
+    assert not server.process(frame).result.anchored
 
 
 def test_a_map_that_a_write_fault_has_shortened_is_not_called_saved(tmp_path):

@@ -118,6 +118,28 @@ def test_missed_views_refute_a_wrong_suggestion(only_localising):
     assert drive.manager.anchored().sum() == LAP + 20
 
 
+@pytest.mark.parametrize("cause", ["kidnap", "suggestion", "suggestion and respawn"])
+@pytest.mark.parametrize("only_localising", [False, True])
+def test_doubt_outlasts_a_switch_to_localising_and_a_respawn(cause, only_localising):
+    drive = mapped(LAP + 30)
+    if cause != "kidnap":
+        drive.new_day()
+        drive.manager.suggest(drive.manager.poses()[20])
+    assert drive.visit(70, closes=False).anchored
+    if "respawn" in cause:
+        drive.restore()
+    drive.manager.localising = only_localising
+    assert not any(known(drive.go(range(71, 80), closes=False))[5:])
+
+
+def test_a_suggestion_in_the_odometrys_frame_is_refused():
+    drive = mapped()
+    drive.new_day()
+    drive.visit(30, closes=False)
+    with pytest.raises(CatslamError, match="from the nearest keyframe"):
+        drive.manager.suggest(drive.odometry)
+
+
 @pytest.mark.parametrize("far_m", [100, 5.4e6, 1e30, 1e300])
 def test_a_suggestion_far_from_the_map_is_refused(far_m):
     drive = localising()
