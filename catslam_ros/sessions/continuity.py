@@ -65,14 +65,15 @@ class ViewContinuity:
             self._overlaps.append(math.inf if keyframe.overlap is None else keyframe.overlap)
 
     @property
-    def overlap(self) -> float:
-        """How well a nearby view should match the newest keyframe. 0 if that is not known.
+    def overlaps(self) -> tuple[float, float] | None:
+        """Bounds on how well a nearby view should match the newest keyframe, if that is known.
 
-        It is at most the recent median, since a parked robot's keyframes match far better.
+        They are its own step's and the recent median, since a step may be a break or a standstill.
         """
         if not self._overlaps or not MIN_OVERLAP <= self._overlaps[-1] < math.inf:
-            return 0.0
-        return max(min(self._overlaps[-1], median(self._overlaps)), MIN_OVERLAP)
+            return None
+        both = self._overlaps[-1], max(median(self._overlaps), MIN_OVERLAP)
+        return min(both), max(both)
 
     def kidnap_nats(self, steps_back: int = 0) -> float:
         """Of the newest step or the one before. The newest has only one neighbour to go by."""

@@ -53,7 +53,11 @@ class ExpectedViews:
         return moved_m <= max(usual_m, PARKED_M) and turned_rad <= self._turn_rad
 
     def compare(
-        self, keyframe: Keyframe, overlap: float, closure: Closure | None, is_doubted: bool
+        self,
+        keyframe: Keyframe,
+        overlaps: tuple[float, float] | None,
+        closure: Closure | None,
+        is_doubted: bool,
     ) -> tuple[float, bool]:
         """How far the expected view is missing, from -1 to 1, and whether another place is seen.
 
@@ -67,13 +71,14 @@ class ExpectedViews:
             if drift.fits(cycle) and drift.evidence(cycle) > 0:
                 return -1.0, False
             has_rival = _is_elsewhere(cycle) and not drift.fits(cycle)
-        views = self._expected(keyframe) if overlap and (is_doubted or has_rival) else []
-        if not views:
+        if not (overlaps and (is_doubted or has_rival) and (views := self._expected(keyframe))):
             return 0.0, has_rival
-        descriptors = keyframe.features.descriptors
-        matches = max(hamming.count_distinct(descriptors, v.features.descriptors) for v in views)
-        missed = math.log(EVEN_RATIO * overlap / max(matches, 1), SPREAD)
-        return min(max(missed, -1.0), 1.0), has_rival
+        matches = max(_matches(keyframe, view) for view in views)
+        # A repeated floor matches fairly well everywhere, so the view must stand up to a rival too.
+        rival = self._fetch(closure.match) if closure and has_rival else None
+        least = _matches(keyframe, rival) if rival else 0
+        low, high = (math.log(EVEN_RATIO * max(each, least) / matches, SPREAD) for each in overlaps)
+        return min(max(low, min(high, 0.0), -1.0), 1.0), has_rival
 
     def _expected(self, keyframe: Keyframe) -> list[Keyframe]:
         """The nearest keyframes of earlier passes that face the same way, in the same light."""
@@ -99,6 +104,10 @@ class ExpectedViews:
             if len(views) == VIEWS:
                 break
         return views
+
+
+def _matches(first: Keyframe, second: Keyframe) -> int:
+    return max(hamming.count_distinct(first.features.descriptors, second.features.descriptors), 1)
 
 
 def _is_elsewhere(cycle: Cycle) -> bool:

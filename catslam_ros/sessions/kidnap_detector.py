@@ -61,8 +61,8 @@ class KidnapDetector:
         # Repeated texture gives weak closures everywhere, so only the strongest has a say.
         closure = max(closures, key=lambda closure: closure.inliers, default=None)
         if odds := self.odds(is_keeping):
-            overlap, is_doubted = self.continuity.overlap, odds.is_worth_testing
-            missed, has_rival = self._expected.compare(keyframe, overlap, closure, is_doubted)
+            overlaps, is_doubted = self.continuity.overlaps, odds.is_worth_testing
+            missed, has_rival = self._expected.compare(keyframe, overlaps, closure, is_doubted)
             if has_rival and missed <= 0 and closure and self._shown_before_break is not None:
                 # A place that was in view before the break as well is a look-alike.
                 there = self._shown_before_break @ keyframe.odom_from_base
