@@ -29,18 +29,23 @@ SMOOTH_NATS = -28.0
 BREAK_RATIO = 0.3
 """A step's overlap over the lesser of its neighbours'. Nine in ten jumps indoors are below this,
 and no ordinary step of a wheeled robot was. Between this and 1 the odds are interpolated."""
-RELIT_RATIO = 1.5
-"""Of two views' mean brightness. Places in one light differ by less, given auto exposure."""
+RELIT_RATIO, DIM_RELIT_RATIO = 2.5, 1.5
+"""Of two views' mean brightness. Rooms differ by up to the first. The second holds where keyframes
+overlap by less than `DIM_OVERLAP`, as they do when a camera has raised its gain."""
+DIM_OVERLAP = 100
 
 
-def is_relit(first: Keyframe, second: Keyframe) -> bool:
-    """Whether the light differs so much that the two may not match even at one place."""
+def is_relit(first: Keyframe, second: Keyframe, overlap: float) -> bool:
+    """Whether the light differs so much that the two may not match even at one place.
+
+    `overlap` is the least between consecutive keyframes in either light.
+    """
     if not (first.thumbnail and second.thumbnail):
         return False
     files = (np.frombuffer(keyframe.thumbnail, np.uint8) for keyframe in (first, second))
     pictures = (cv2.imdecode(file, cv2.IMREAD_REDUCED_GRAYSCALE_8) for file in files)
     means = [0.0 if picture is None else float(picture.mean()) for picture in pictures]
-    return max(means) > RELIT_RATIO * min(means)
+    return max(means) > (DIM_RELIT_RATIO if overlap < DIM_OVERLAP else RELIT_RATIO) * min(means)
 
 
 class ViewContinuity:
@@ -86,4 +91,4 @@ class ViewContinuity:
         ratio = min(max(overlaps[at] / min(neighbours), BREAK_RATIO), 1.0)
         nats = SMOOTH_NATS + (BREAK_NATS - SMOOTH_NATS) * math.log(ratio, BREAK_RATIO)
         ends = self._keyframes[-2 - steps_back], self._keyframes[-1 - steps_back]
-        return BLIND_NATS if nats > BLIND_NATS and is_relit(*ends) else nats
+        return BLIND_NATS if nats > BLIND_NATS and is_relit(*ends, min(neighbours)) else nats

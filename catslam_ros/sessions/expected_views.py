@@ -71,7 +71,8 @@ class ExpectedViews:
             if drift.fits(cycle) and drift.evidence(cycle) > 0:
                 return -1.0, False
             has_rival = _is_elsewhere(cycle) and not drift.fits(cycle)
-        if not (overlaps and (is_doubted or has_rival) and (views := self._expected(keyframe))):
+        is_due = is_doubted or has_rival
+        if not (overlaps and is_due and (views := self._expected(keyframe, overlaps[0]))):
             return 0.0, has_rival
         matches = max(_matches(keyframe, view) for view in views)
         # A repeated floor matches fairly well everywhere, so the view must stand up to a rival too.
@@ -80,7 +81,7 @@ class ExpectedViews:
         low, high = (math.log(EVEN_RATIO * max(each, least) / matches, SPREAD) for each in overlaps)
         return min(max(low, min(high, 0.0), -1.0), 1.0), has_rival
 
-    def _expected(self, keyframe: Keyframe) -> list[Keyframe]:
+    def _expected(self, keyframe: Keyframe, overlap: float) -> list[Keyframe]:
         """The nearest keyframes of earlier passes that face the same way, in the same light."""
         graph, edge = self._graph, self._localiser.odometry_edge
         if edge is None:
@@ -99,7 +100,7 @@ class ExpectedViews:
                 continue
             is_recent = view.session == keyframe.session and index > keyframe.index - PASS_GAP
             is_sure = position_sigma_m(graph.drift.predict(path)[1]) <= MAX_SIGMA_M
-            if is_sure and not (is_recent or is_relit(view, keyframe)):
+            if is_sure and not (is_recent or is_relit(view, keyframe, overlap)):
                 views.append(view)
             if len(views) == VIEWS:
                 break

@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 import pytest
+from support import made_drives
 from support.made_drives import LAP, Drive, accepted, is_found_within, localising, mapped
 
 from catslam_ros.errors import CatslamError
@@ -22,6 +23,10 @@ def placed_at(spot):
     return drive
 
 
+def lit(grey):
+    return {"thumbnail": cv2.imencode(".jpg", np.full((16, 16), grey, np.uint8))[1].tobytes()}
+
+
 def known(results):
     return [result.anchored for result in results]
 
@@ -37,14 +42,18 @@ def test_a_kidnap_gives_lost_by_missed_views_alone_and_leaves_no_ghost(mode):
 
 @pytest.mark.parametrize("cause", ["person", "light"])
 def test_a_break_inside_a_look_alike_on_new_ground_does_not_give_lost(cause):
-    def lit(grey):
-        return {"thumbnail": cv2.imencode(".jpg", np.full((16, 16), grey, np.uint8))[1].tobytes()}
-
     drive = mapped(60)
     results = drive.go(range(60, 64), closes=cause == "person", mistaken_by=-50, **lit(100))
     drive.pass_a_door()
     results += drive.go(range(64, 72), mistaken_by=-50, **lit(100 + 80 * (cause == "light")))
     assert all(known(results))
+
+
+def test_a_darker_room_is_no_change_of_light_while_its_views_are_rich(monkeypatch):
+    monkeypatch.setattr(made_drives, "FEATURES", 300)
+    drive = Drive()
+    drive.go(range(70), **lit(160))
+    assert not any(known(drive.go(range(10, 18), **lit(75)))[4:])
 
 
 def test_the_odds_of_a_kidnap_outlast_the_return_to_keeping():
