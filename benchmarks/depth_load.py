@@ -26,11 +26,11 @@ from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.simulation.floor_plan import compare, floor_plan
 from catslam_ros.simulation.scenarios import simulate
-from catslam_ros.threads import use_one_thread
 
 IMAGE, DEPTH, FRAME = "camera/color", "camera/aligned_depth_to_color", "camera_optical_frame"
 

@@ -14,9 +14,9 @@ import numpy as np
 from stereo_odometry import SPANS, describe, run_peer, track
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.recording import open_recording
-from catslam_ros.threads import use_one_thread
 
 NAMES = "tum-fr1-desk", "arkit-room"
 

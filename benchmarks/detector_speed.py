@@ -22,12 +22,14 @@ from catslam_ros.appearance.patches import PATCHES, SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.records import ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge, Patches
+from catslam_ros.pipeline.loop_detector import make_detector
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge, Patches
+from catslam_ros.records.stages import KeyframeResult
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.storage.keyframe_rows import put_patches
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 WORDS = 600
 STRETCH, REVISITS = 40, 5

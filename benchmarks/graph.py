@@ -19,9 +19,10 @@ from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
 from catslam_ros.graph.relax import relax
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Closure, Keyframe, OdometryEdge, Place
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sessions.map_manager import MapManager
-from catslam_ros.threads import use_one_thread
 
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 GROUP, MIT_TRIALS = 10, 20
@@ -179,7 +180,9 @@ def restore(count=50_000, lap=5000):
     truth, odometry, covariance = ring(count + 100, lap, rng)
     steps, words = invert(odometry[:-1]) @ odometry[1:], np.zeros(0, np.uint16)
     edges = [None, *(OdometryEdge(i, step, covariance) for i, step in enumerate(steps))]
-    places = [Place(i, 0, i, "metric", *odometry[[i, i]], edges[i], words) for i in range(count)]
+    places = [
+        KeyframeSummary(i, 0, i, "metric", *odometry[[i, i]], edges[i], words) for i in range(count)
+    ]
     queries = [i for i in range(lap, count) if i % 500 < 50]
     closures = [closure_between(truth, query, query - lap, rng) for query in queries]
     start, before_kb = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

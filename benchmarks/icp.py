@@ -14,9 +14,9 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.gathering import gather
 from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation import lasers
 from catslam_ros.simulation.scenarios import simulate
-from catslam_ros.threads import use_one_thread
 from catslam_ros.verification.laser.icp import align
 
 AT_BASE = (0, 0, 0, 0, 0, 0, 1)

@@ -13,16 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.drawing import joined
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import ProcessedFrame, Serial
+from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.simulation.scenarios import realsense, simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 WORDS = read_vocabulary()
 RATE_HZ, LAPS = 10, 4
@@ -34,7 +34,7 @@ class Robot:
 
     def __init__(self, drive):
         self.drive, self.slam = drive, Slam(Config(), WORDS)
-        self.quantiser = WordQuantiser(Config(), WORDS, drive.rig)
+        self.quantiser = KeyframeMaker(Config(), WORDS, drive.rig)
         self.odometry, self.count, self.driven_m, self.rows = np.eye(4), 0, 0.0, {}
         self.spoil = lambda row, frame: frame
 

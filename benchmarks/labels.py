@@ -16,8 +16,8 @@ import numpy as np
 from catslam_ros.geometry import clouds
 from catslam_ros.mapping.labels.classes import BUILT_IN, labels_of
 from catslam_ros.mapping.labels.training import train
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.datasets.labelled import read_example
-from catslam_ros.threads import use_one_thread
 
 CLASSES = BUILT_IN["semantickitti"]
 

@@ -13,14 +13,14 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.landmarks.filter import LandmarkFilter
 from catslam_ros.landmarks.observations import DISPARITY_SIGMA_PX, PIXEL_SIGMA_PX, Observations
-from catslam_ros.pipeline import offline
-from catslam_ros.records import Sensors
+from catslam_ros.offline import playback
+from catslam_ros.records.events import Sensors
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation import room
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 IN_VIEW = 200
 
@@ -34,7 +34,7 @@ def run(folder):
     config = Config(backend="landmarks")
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "map.catslam")
-        acks = list(offline.run(open_recording(folder), config, read_vocabulary(""), path))
+        acks = list(playback.run(open_recording(folder), config, read_vocabulary(""), path))
         with closing(RunReader(path)) as saved:
             return acks, saved.frames()[1:]
 

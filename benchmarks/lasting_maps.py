@@ -18,25 +18,19 @@ from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import (
-    Closure,
-    ClosureUpdate,
-    Keyframe,
-    KeyframeResult,
-    OdometryEdge,
-    ProcessedFrame,
-    Serial,
-)
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame, Serial
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.simulation.scenarios import Drive, simulate
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 WORDS = read_vocabulary()
 
@@ -45,7 +39,7 @@ def steps(
     drive: Drive, rows: list[int], odometry: np.ndarray
 ) -> Iterator[tuple[int, ProcessedFrame]]:
     """Each keyframe with its row in the drive. Only keyframes are rendered."""
-    quantiser = WordQuantiser(Config(), WORDS, drive.rig)
+    quantiser = KeyframeMaker(Config(), WORDS, drive.rig)
     for number, (row, pose) in enumerate(zip(rows, odometry, strict=True)):
         stamp_ns = int(drive.stamps_ns[number])
         if quantiser.is_due(stamp_ns, pose):

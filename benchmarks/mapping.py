@@ -21,10 +21,10 @@ from catslam_ros.config import Config
 from catslam_ros.mapping import live_map, quality
 from catslam_ros.mapping.dense_stereo import disparities
 from catslam_ros.mapping.drawing import Drawing, joined
-from catslam_ros.pipeline import products
+from catslam_ros.offline import products
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.results import MAP_FILE
-from catslam_ros.threads import use_one_thread
 
 REPEATS = 20
 

@@ -22,11 +22,11 @@ from catslam_ros.appearance.patches import PatchExtractor, shrink
 from catslam_ros.config import Config
 from catslam_ros.recognition.appearance_map import AppearanceMap
 from catslam_ros.recognition.patch_evidence import OTHER_LIGHT
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.storage.keyframe_rows import put_patches
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 IMAGES, VISITS = 40, 12
 

@@ -23,7 +23,7 @@ from cache import cache_path
 from catslam_ros import appearance, simulation
 from catslam_ros.appearance.chow_liu import learn_tree
 from catslam_ros.appearance.patches import shrink
-from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.appearance.training import train
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.cli.options import load_config
@@ -32,8 +32,8 @@ from catslam_ros.evaluation.measures import closure_figures, detector_figures
 from catslam_ros.evaluation.revisits import PoseJudge, sees_all_round
 from catslam_ros.formats.tum import read_odometry
 from catslam_ros.geometry import poses
-from catslam_ros.pipeline.detection import Detection
-from catslam_ros.pipeline.offline import describe
+from catslam_ros.offline.playback import describe
+from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.recognition.catslam import (
     MAX_SUPPORT_SIGMAS,
     MIN_SIGMAS,
@@ -42,14 +42,16 @@ from catslam_ros.recognition.catslam import (
     Refinements,
 )
 from catslam_ros.recognition.keyframe_database import Query
-from catslam_ros.records import Closure, Hypothesis, Keyframe, ProcessedFrame
+from catslam_ros.records.closures import Closure, Hypothesis
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
-from catslam_ros.verification.verifier import CHANCE_LOG_ODDS, LoopVerifier
+from catslam_ros.verification.verifier import CHANCE_LOG_ODDS, GeometricVerifier
 
 # A revisit is within the first distance, and a hypothesis is false beyond the second. For the
 # simulated routes the second is the paper's; for laps of images both are in frames.
@@ -94,7 +96,7 @@ def simulated(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
 
 def rendered(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
     drive, model = simulate(name, world), load_model(Config())
-    quantiser, keyframes, rows = WordQuantiser(Config(), SHIPPED, drive.rig), [], []
+    quantiser, keyframes, rows = KeyframeMaker(Config(), SHIPPED, drive.rig), [], []
     for row, pose in enumerate(drive.odometry):
         if quantiser.is_due(int(drive.stamps_ns[row]), pose):
             frame = drive.frame(row)
@@ -152,13 +154,13 @@ class Route:
     def __init__(self, name: str, world: int) -> None:
         self.keyframes, truth = keyframes_of(name, world)
         self.judge = PoseJudge(truth, *RADII[name], sees_all_round(self.keyframes[0].rig))
-        self._verifier = LoopVerifier(Config(), dict(enumerate(self.keyframes)).get)
+        self._verifier = GeometricVerifier(Config(), dict(enumerate(self.keyframes)).get)
         self._verified = {}
 
     def patches(self, indices: Iterable[int]) -> list:
         return [self.keyframes[index].patches for index in indices]
 
-    def drive(self, detection: Detection, keyframes: list[Keyframe], feedback: bool) -> dict:
+    def drive(self, detection: LoopDetector, keyframes: list[Keyframe], feedback: bool) -> dict:
         manager, hypotheses, published = MapManager(Config()), [], {}
         for keyframe in keyframes:
             guess = detection.process(
@@ -204,7 +206,7 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
                 {"detector": {"model": "off"} | settings, "seed": seed}
             )
             words = get_words() if get_words else SHIPPED
-            detection, keyframes = Detection(config, words, fetch=route.patches), route.keyframes
+            detection, keyframes = LoopDetector(config, words, fetch=route.patches), route.keyframes
             if without or kind is not CatSlam:
                 refinements = Refinements(**{without: False} if without else {})
                 fetch = route.patches if config.uses_patches else None

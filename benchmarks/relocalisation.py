@@ -17,11 +17,11 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.formats.tum import read_odometry
 from catslam_ros.geometry import poses
-from catslam_ros.pipeline import offline
+from catslam_ros.offline import playback
 from catslam_ros.pipeline.slam import Slam
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 RECORDINGS = {"kitti-00-loop": (0.6, 3.0), "euroc-v101-keyframes": (0.5, 0.75)}
 """The share that is mapped, and the distance within which a place counts as mapped."""
@@ -30,9 +30,9 @@ SAME_WAY_RAD = np.radians(30)
 
 def measure(data, name, share, near_m):
     recording = open_recording(data / name, data / name / "odometry.tum")
-    config, vocabulary = offline.resolve(Config(), recording), read_vocabulary()
+    config, vocabulary = playback.resolve(Config(), recording), read_vocabulary()
     track = read_odometry(data / "truth" / f"{name}.tum")
-    described = offline.describe(recording, config, vocabulary)
+    described = playback.describe(recording, config, vocabulary)
     frames = [frame for frame in described if frame.keyframe and track.covers(frame.stamp_ns)]
     camera_from_base = poses.invert(recording.rig[0].base_from_camera)
     truth = np.array([track.at(frame.stamp_ns) @ camera_from_base for frame in frames])

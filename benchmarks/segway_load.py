@@ -26,9 +26,9 @@ from catslam_ros.geometry.clouds import Scan
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
-from catslam_ros.records import Frame, OdometrySample
+from catslam_ros.records.events import Frame, OdometrySample
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import simulate
-from catslam_ros.threads import use_one_thread
 
 WHEELS, STEREO, PANORAMA, FIRST_LASER = range(4)
 PIXELS = 512 * 384

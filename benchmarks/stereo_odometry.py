@@ -24,7 +24,7 @@ from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.odometry.visual.stereo import StereoOdometry
+from catslam_ros.odometry.visual.stereo import StereoTracker
 from catslam_ros.simulation.scenarios import simulate
 
 SPANS = (1, 10, 40)
@@ -39,7 +39,7 @@ def pair_of(left, baseline_m):
 
 def track(camera, frames, **options):
     """The estimates, and the CPU time of a frame in milliseconds."""
-    odometry, start = StereoOdometry(camera, 0, **options), time.process_time()
+    odometry, start = StereoTracker(camera, 0, **options), time.process_time()
     estimates = [odometry.update(*frame) for frame in frames]
     return estimates, 1e3 * (time.process_time() - start) / len(frames)
 

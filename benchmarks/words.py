@@ -17,8 +17,8 @@ from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 RECORDINGS = ("gardens-point", "euroc-v101-keyframes", "kitti-03-stereo")
 IMAGES = 40

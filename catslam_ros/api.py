@@ -18,9 +18,11 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.pipeline.localisation_state import LocalisationState
+from catslam_ros.localisation.state import LocalisationState
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Closure, Frame, OdometrySample, ProcessedFrame, Sensors, StereoFrame
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.events import Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.sensors.depth_units import DepthUnits, no_depth, once
 from catslam_ros.sources.datasets.rig_folder import camera_from_fields
 from catslam_ros.storage.vocabulary_file import read_vocabulary

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.storage import model_file
-from catslam_ros.threads import use_one_thread
 
 MODEL = model_file.usual_folder()
 # The model costs more than all else on a keyframe, so only the tests that ask for it get it.

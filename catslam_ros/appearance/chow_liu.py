@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 SMOOTHING_IMAGES = 2.0
 """How many images' worth of the marginal each conditional starts from."""

@@ -5,7 +5,7 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.hamming import popcount
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 PROBES = 6
 

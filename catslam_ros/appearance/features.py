@@ -13,8 +13,8 @@ import numpy as np
 
 from catslam_ros.appearance.masks import is_clear
 from catslam_ros.arrays import Array, Image
-from catslam_ros.kernels import njit
-from catslam_ros.records import Features
+from catslam_ros.records.keyframes import Features
+from catslam_ros.runtime.kernels import njit
 
 WORKING_AREA_PX = 150_000
 """Images are scaled to about this area, so that cost and feature size suit any camera."""

@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 BITS = 256
 DISTINCT_RATIO = 0.7

@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import bearings_in_base
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 
 WINDOW_KEYFRAMES = 5
 MIN_MATCHES = 10

@@ -8,8 +8,8 @@ import numpy as np
 
 from catslam_ros.appearance.patches import TOKEN_WIDTH
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
-from catslam_ros.records import Patches
+from catslam_ros.records.keyframes import Patches
+from catslam_ros.runtime.kernels import njit
 
 Grids: TypeAlias = tuple[tuple[int, int], ...]
 

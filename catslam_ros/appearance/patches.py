@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from catslam_ros.arrays import Array, Image
-from catslam_ros.records import Patches
+from catslam_ros.records.keyframes import Patches
 
 REPOSITORY, REVISION = "facebook/dinov2-small", "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 MODEL_IDENTITY = f"{REPOSITORY}@{REVISION}/1"

@@ -14,14 +14,15 @@ from catslam_ros.arrays import Image, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
-from catslam_ros.records import Frame, Keyframe, MotionSource
+from catslam_ros.records.events import Frame
+from catslam_ros.records.keyframes import Keyframe, MotionSource
 
 THUMBNAIL_AREA_PX = 240 * 140
 SPARSE_PERIOD_NS = 600_000_000
 SPARSE_SPACING_SHARE = 0.1
 
 
-class WordQuantiser:
+class KeyframeMaker:
     """The keyframe selector and bag-of-words quantiser."""
 
     def __init__(self, config: Config, vocabulary: Vocabulary, rig: Rig) -> None:

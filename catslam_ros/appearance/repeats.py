@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.camera import Rig
-from catslam_ros.records import Features
+from catslam_ros.records.keyframes import Features
 
 STILL_PX = 1.0
 MAX_DIFFERENT_BITS = 40

@@ -9,7 +9,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary, words_present
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 
 MIN_IMAGES, MAX_IMAGES = 10, 2000
 MAX_SAMPLES = 500

@@ -60,9 +60,9 @@ def evaluate(
     from catslam_ros.evaluation.trials import as_run, config_of, sweep
     from catslam_ros.evaluation.truth import read_truth
     from catslam_ros.formats.drafts import check_target
+    from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.drive_log import RunReader
     from catslam_ros.storage.results import MAP_FILE
-    from catslam_ros.threads import use_one_thread
 
     if not 0 < near <= far < math.inf:
         raise CatslamError(f"--near is {near:g} and --far {far:g}; give 0 < near <= far, in metres")

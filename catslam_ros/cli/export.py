@@ -16,7 +16,8 @@ from catslam_ros.formats.drafts import check_target, drafted_together
 if TYPE_CHECKING:
     from catslam_ros.arrays import Pose
     from catslam_ros.geometry.clouds import Cloud
-    from catslam_ros.records import Closure, Place
+    from catslam_ros.records.closures import Closure
+    from catslam_ros.records.keyframes import KeyframeSummary
     from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)
@@ -47,10 +48,10 @@ def export(
     from catslam_ros.formats.g2o import export_g2o
     from catslam_ros.formats.tum import write_tum
     from catslam_ros.mapping.drawing import joined
-    from catslam_ros.pipeline import products
+    from catslam_ros.offline import products
+    from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.label_file import read_label_model
     from catslam_ros.storage.map_reader import MapReader
-    from catslam_ros.threads import use_one_thread
 
     use_one_thread()
     written: list[str] = []
@@ -86,7 +87,9 @@ def export(
     typer.echo("\n".join(written))
 
 
-def joined_places(everywhere: "list[Place]", closures: "list[Closure]") -> "list[Place]":
+def joined_places(
+    everywhere: "list[KeyframeSummary]", closures: "list[Closure]"
+) -> "list[KeyframeSummary]":
     """Those that share a frame with the first, with a warning if there are others."""
     from catslam_ros.mapping.drawing import joined
 
@@ -100,9 +103,11 @@ def joined_places(everywhere: "list[Place]", closures: "list[Closure]") -> "list
     return places
 
 
-def clouds_of(saved: "MapReader", places: "list[Place]") -> "Iterator[tuple[Pose, Cloud]]":
+def clouds_of(
+    saved: "MapReader", places: "list[KeyframeSummary]"
+) -> "Iterator[tuple[Pose, Cloud]]":
     """Each with its `map_from_base`. With no places, the clouds are matched to each other."""
-    from catslam_ros.pipeline import products
+    from catslam_ros.offline import products
 
     if not saved.cloud_indices():
         raise CatslamError(

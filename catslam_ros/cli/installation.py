@@ -22,7 +22,7 @@ def import_everything() -> list[str]:
     """Returns a line for each cause of failure."""
     faults: dict[str, str] = {}
     names = _modules(with_nodes=PINS.exists() or bool(find_spec("catslam_ros.msg")))
-    for name in with_progress(["catslam_ros.kernels", *names], len(names) + 1, "Compiling"):
+    for name in with_progress(["catslam_ros.runtime.kernels", *names], len(names) + 1, "Compiling"):
         try:
             module = importlib.import_module(name)
         except ModuleNotFoundError as error:
@@ -31,7 +31,7 @@ def import_everything() -> list[str]:
         except Exception as error:  # A library that does not fit another may raise anything.
             faults.setdefault(str(error), f"{name} cannot be imported: {error}")
         else:
-            if name == "catslam_ros.kernels":
+            if name == "catslam_ros.runtime.kernels":
                 module.notice.is_due = False
     return [*faults.values(), *_unimported_faults()]
 

@@ -45,9 +45,9 @@ def train(
 
     from catslam_ros.mapping.labels import training
     from catslam_ros.mapping.labels.classes import labels_of
+    from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.sources.datasets.labelled import cloud_files, read_classes, read_example
     from catslam_ros.storage.label_file import write_label_model
-    from catslam_ros.threads import use_one_thread
 
     use_one_thread()
     wanted, files = read_classes(classes), [file for path in paths for file in cloud_files(path)]
@@ -80,9 +80,9 @@ def apply(
     import numpy as np
 
     from catslam_ros.mapping.map_cloud import place
+    from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.sources.datasets.labelled import cloud_files, read_cloud
     from catslam_ros.storage.label_file import read_label_model
-    from catslam_ros.threads import use_one_thread
 
     use_one_thread()
     model = read_label_model(model_file)
@@ -100,7 +100,7 @@ def apply(
 
 def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
     from catslam_ros.mapping.map_cloud import CloudBuilder, place
-    from catslam_ros.pipeline import products
+    from catslam_ros.offline import products
     from catslam_ros.storage.map_reader import MapReader
 
     builder = CloudBuilder(export.MAX_POINTS)

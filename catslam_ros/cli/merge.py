@@ -19,12 +19,12 @@ def merge(
     settings: options.Settings = None,
 ) -> None:
     """Join two maps that were recorded apart, where they overlap."""
-    from catslam_ros.pipeline import merge
+    from catslam_ros.offline import merge
+    from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.database_files import appearing
     from catslam_ros.storage.map_reader import MapReader
     from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.vocabulary_file import read_vocabulary
-    from catslam_ros.threads import use_one_thread
 
     if out.exists():
         raise CatslamError(f"{out} exists; choose a new name")

@@ -14,10 +14,10 @@ from catslam_ros.cli import options
 from catslam_ros.cli.console import require_ros, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.timing import Costs, summarise
+from catslam_ros.runtime.timing import Costs, summarise
 
 if TYPE_CHECKING:
-    from catslam_ros.records import Acknowledgement, ProcessedFrame
+    from catslam_ros.records.stages import Acknowledgement, ProcessedFrame
     from catslam_ros.sources.recording import Recording
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def run(
     config = options.load_config(config_file, settings, seed)
     config = config.updated({"localize": localize or config.localize})
     if config.backend == "landmarks":
-        from catslam_ros.pipeline.landmark_back_end import check_new_map
+        from catslam_ros.pipeline.landmark_slam import check_new_map
 
         check_new_map(config, map_file)
     if config.localize and map_file is None:
@@ -71,13 +71,14 @@ def process(
     own_files: Sequence[Path] = (),
 ) -> None:
     """Any of the user's `own_files` that a result replaces is kept under another name."""
-    from catslam_ros.pipeline import masking, offline
+    from catslam_ros.offline import playback
+    from catslam_ros.runtime.resources import use_one_thread
+    from catslam_ros.sensors import masking
     from catslam_ros.storage.run_folder import RunFolder
     from catslam_ros.storage.vocabulary_file import read_vocabulary
-    from catslam_ros.threads import use_one_thread
 
     use_one_thread()
-    config = offline.resolve(config, recording)
+    config = playback.resolve(config, recording)
     vocabulary = read_vocabulary(config.words.vocabulary)
     masking.given_masks(config.mask_images, recording.sensors)  # Before a large map is copied.
     if ros:
@@ -90,7 +91,7 @@ def process(
 
             done = lockstep.run(recording, config, map_path)
         else:
-            done = offline.run(recording, config, vocabulary, map_path)
+            done = playback.run(recording, config, vocabulary, map_path)
         with closing(done):
             each = (item.costs for item in done)
             costs = list(with_progress(each, len(recording), "Closing loops"))

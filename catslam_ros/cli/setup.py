@@ -29,7 +29,7 @@ def setup(
 
 
 def _get_model(named: Path | None) -> Path:
-    from catslam_ros.paths import user_path
+    from catslam_ros.formats.drafts import user_path
     from catslam_ros.storage import model_file
 
     folder = user_path(named) if named else model_file.usual_folder()

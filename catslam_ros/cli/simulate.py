@@ -14,7 +14,7 @@ from catslam_ros.cli.run import process
 from catslam_ros.config import Config
 
 if TYPE_CHECKING:
-    from catslam_ros.records import Event
+    from catslam_ros.records.events import Event
     from catslam_ros.simulation.drive import Drive
 
 TRUTH_FILE = "truth.tum"
@@ -73,7 +73,7 @@ def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
 
 def _events(drive: "Drive") -> Iterator["Event"]:
     """Rendered on several cores, with a progress bar that counts frames."""
-    from catslam_ros.records import Frame
+    from catslam_ros.records.events import Frame
 
     events = drive.events(min(os.cpu_count() or 1, MAX_RENDERERS))
     for _ in with_progress(range(len(drive)), len(drive), "Simulating"):

@@ -43,9 +43,9 @@ def train(
     recording = open_recording(path, odometry, config)
 
     from catslam_ros.appearance import training
-    from catslam_ros.pipeline.offline import describe
+    from catslam_ros.offline.playback import describe
+    from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.vocabulary_file import read_vocabulary, write_vocabulary
-    from catslam_ros.threads import use_one_thread
 
     use_one_thread()
     words_alone = config.updated({"detector.model": "off"})

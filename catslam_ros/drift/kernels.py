@@ -5,7 +5,7 @@ import heapq
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 # What a random walk leaves out, as standard deviations. One slip anywhere along the path, which
 # changes no height:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Pose
-from catslam_ros.buffers import Growing
+from catslam_ros.arrays import Array, Growing, Pose
 from catslam_ros.drift.kernels import shortest_path
 from catslam_ros.geometry.edge import Edge
 

@@ -7,9 +7,9 @@ from pydantic import BaseModel, FiniteFloat, ValidationInfo, field_validator
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.calibration import read_camera_info, validated
+from catslam_ros.formats.drafts import user_path
 from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry.stereo_info import CameraInfo
-from catslam_ros.paths import user_path
 
 
 class _Matrix(BaseModel):

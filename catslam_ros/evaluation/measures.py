@@ -10,7 +10,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.evaluation.revisits import Judge
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
-from catslam_ros.records import Closure, Hypothesis
+from catslam_ros.records.closures import Closure, Hypothesis
 
 LOG_ODDS_99 = float(np.log(99))
 

@@ -9,14 +9,9 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import (
-    Closure,
-    Hypothesis,
-    Keyframe,
-    KeyframeResult,
-    ProcessedFrame,
-    Serial,
-)
+from catslam_ros.records.closures import Closure, Hypothesis
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame, Serial
 
 
 @dataclass(frozen=True, eq=False)

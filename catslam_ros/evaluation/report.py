@@ -20,7 +20,7 @@ from catslam_ros.evaluation.svg import spread
 from catslam_ros.formats.drafts import write_text
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.results import unjoined_note
 

@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.evaluation.measures import LOG_ODDS_99
 from catslam_ros.evaluation.svg import Chart
-from catslam_ros.records import Closure, Hypothesis
+from catslam_ros.records.closures import Closure, Hypothesis
 
 METHOD_NAMES = {
     "two_view": "two views",

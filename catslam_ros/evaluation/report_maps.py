@@ -10,7 +10,7 @@ from catslam_ros.arrays import Image
 from catslam_ros.evaluation.map_pictures import cloud_picture, grid_picture
 from catslam_ros.mapping import quality
 from catslam_ros.mapping.drawing import Drawing, joined
-from catslam_ros.pipeline import products
+from catslam_ros.offline import products
 from catslam_ros.storage.map_reader import MapReader
 
 MAX_POINTS, MAX_CELLS = 600_000, 16_000_000

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from html import escape
 
 from catslam_ros.evaluation.svg import spread
-from catslam_ros.records import MaskUpdate
+from catslam_ros.records.events import MaskUpdate
 from catslam_ros.storage.drive_log import RunReader
 
 MAX_SHOWN = 12

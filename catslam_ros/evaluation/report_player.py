@@ -11,7 +11,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.evaluation.measures import LOG_ODDS_99
 from catslam_ros.evaluation.report_charts import METHOD_NAMES, probability_text
 from catslam_ros.evaluation.svg import Chart, spread
-from catslam_ros.records import Belief, Closure, Hypothesis
+from catslam_ros.records.closures import Belief, Closure, Hypothesis
 from catslam_ros.storage.drive_log import RunReader
 
 MAX_EVEN_STOPS, MAX_CLOSURE_STOPS, MAX_ROUTE_POINTS = 1200, 300, 10_000

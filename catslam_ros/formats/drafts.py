@@ -232,3 +232,11 @@ def _sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def user_path(name: str | Path) -> Path:
+    """A path from a setting or a service call, which no shell has expanded."""
+    try:
+        return Path(name).expanduser()
+    except RuntimeError:
+        raise CatslamError(f"{name} names no one's home folder; write ~/ or a full path") from None

@@ -17,7 +17,8 @@ from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.graph.components import connected_parts
 from catslam_ros.graph.relax import relax
-from catslam_ros.records import Closure, Place
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import KeyframeSummary
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +121,7 @@ def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
     write_text(path, "\n".join([*lines, *edge_lines, *graph.left_out_lines, ""]))
 
 
-def export_g2o(path: Path, places: Sequence[Place], closures: Sequence[Closure]) -> None:
+def export_g2o(path: Path, places: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
     """Write a map's metric places, their odometry edges and their closures, in 3D.
 
     A vertex has its keyframe's index as id, and is at that place's `map_from_base`.

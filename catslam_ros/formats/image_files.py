@@ -27,7 +27,7 @@ from catslam_ros.formats.colour import matched
 from catslam_ros.formats.text import SECOND_NS, Table, read_table
 from catslam_ros.formats.tone_mapping import ToneMap, tone_maps
 from catslam_ros.geometry.camera import Rig
-from catslam_ros.records import Colour
+from catslam_ros.records.events import Colour
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 MAX_POINTS = 16_000
 """At 21 bytes a point, and with the origins, a cloud stays under 340 kB."""

@@ -4,7 +4,7 @@ import numpy as np
 from numba import f4, f8
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 SAME_SURFACE = 0.06
 """Neighbouring pixels whose inverse depths differ by a larger share lie across an outline."""

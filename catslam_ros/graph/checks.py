@@ -6,7 +6,8 @@ import numpy as np
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.edge import is_positive_definite
-from catslam_ros.records import Closure, Keyframe, Place
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
 
 DAMAGED = "the map is damaged, so use an earlier copy"
 
@@ -35,7 +36,7 @@ def check_keyframe(
         )
 
 
-def check_saved(places: Sequence[Place], closures: Sequence[Closure]) -> None:
+def check_saved(places: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
     is_metric: dict[int, bool] = {}
     poses, covariances, newest = [], [], -1
     for place in places:

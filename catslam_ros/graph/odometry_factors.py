@@ -11,7 +11,7 @@ from catslam_ros.drift.kernels import VEER_RAD_PER_M
 from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.geometry.poses import distance_m, from_planar, invert
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Keyframe, OdometryEdge, Place
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
 
 log = logging.getLogger(__name__)
 
@@ -29,9 +29,9 @@ class OdometryFactors:
     `places` are those of a saved map, whose last session may continue.
     """
 
-    def __init__(self, config: Config, places: Sequence[Place]) -> None:
+    def __init__(self, config: Config, places: Sequence[KeyframeSummary]) -> None:
         self._config = config
-        self._previous: Keyframe | Place | None = places[-1] if places else None
+        self._previous: Keyframe | KeyframeSummary | None = places[-1] if places else None
         self._pace_m = config.keyframes.spacing_m
 
     def step_to(self, keyframe: Keyframe) -> OdometryEdge | None:

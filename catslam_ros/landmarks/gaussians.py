@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 GAUSSIANS = numba.f8[:, :, ::1]
 _ENTRIES = np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])

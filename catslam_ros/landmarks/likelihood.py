@@ -10,10 +10,10 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.kernels import njit
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.gaussians import GAUSSIANS, joint_inverse, times
 from catslam_ros.landmarks.observations import Observations
+from catslam_ros.runtime.kernels import njit
 
 NULL_NATS = 12.0
 """The paper gives the null association no value. Here it is as likely as a landmark that was

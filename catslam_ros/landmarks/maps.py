@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from catslam_ros.arrays import Array
-from catslam_ros.buffers import Growing
+from catslam_ros.arrays import Array, Growing
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.likelihood import Explanation
 from catslam_ros.landmarks.observations import DESCRIPTOR_LENGTH, Observations

@@ -11,7 +11,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
 from catslam_ros.odometry.visual.depth_pair import pair_of
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 
 DESCRIPTOR_LENGTH = 128
 PIXEL_SIGMA_PX = 1.0

@@ -8,9 +8,9 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.kernels import njit
 from catslam_ros.landmarks.gaussians import GAUSSIANS, joint_inverse, times
 from catslam_ros.landmarks.likelihood import Explanation
+from catslam_ros.runtime.kernels import njit
 
 
 def propose(

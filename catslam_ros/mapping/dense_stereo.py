@@ -10,7 +10,7 @@ from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.mapping.colouring import opaque
 from catslam_ros.odometry.visual.depth_pair import pair_of
-from catslam_ros.records import RectifiedPair, StereoFrame
+from catslam_ros.records.events import RectifiedPair, StereoFrame
 
 MAX_AREA_PX = 80_000
 DISPARITIES, BLOCK_PX = 64, 5

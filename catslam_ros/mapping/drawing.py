@@ -11,7 +11,8 @@ from catslam_ros.config import MappingConfig
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.grid import GridBuilder
 from catslam_ros.mapping.map_cloud import CloudBuilder, place
-from catslam_ros.records import Closure, Place
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import KeyframeSummary
 
 
 class Drawing:
@@ -26,7 +27,7 @@ class Drawing:
         self.cells.add(map_from_base, cloud)
 
 
-def joined(places: Sequence[Place], closures: Iterable[Closure]) -> list[Place]:
+def joined(places: Sequence[KeyframeSummary], closures: Iterable[Closure]) -> list[KeyframeSummary]:
     """The metric places that odometry edges and closures join to the first: the anchored ones."""
     places = [item for item in places if item.motion == "metric"]
     if not places:

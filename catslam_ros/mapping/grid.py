@@ -9,8 +9,8 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.kernels import njit
 from catslam_ros.mapping.ground import find_ground, looks_down
+from catslam_ros.runtime.kernels import njit
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 MAX_RANGE_M = 25.0

@@ -9,7 +9,7 @@ from catslam_ros.arrays import Pose
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud
 from catslam_ros.mapping.drawing import Drawing
-from catslam_ros.records import Revisit
+from catslam_ros.records.keyframes import Revisit
 
 MAX_POINTS, MAX_CELLS = 500_000, 16_000_000
 MAX_HELD_POINTS = 8_000_000

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud, thin
-from catslam_ros.records import Place
+from catslam_ros.records.keyframes import KeyframeSummary
 
 MAX_SITES, SEEDS, PATCHES_PER_SITE = 24, 60, 4
 REVISIT_M = 4.0
@@ -60,7 +60,7 @@ class _Plane:
 class _Pass:
     """The points of one pass by a site, at both the optimised and the odometry poses."""
 
-    def __init__(self, parts: list[tuple[Place, Cloud]]) -> None:
+    def __init__(self, parts: list[tuple[KeyframeSummary, Cloud]]) -> None:
         self.session = parts[0][0].session
         self.relaxed = _placed([(place.map_from_base, cloud) for place, cloud in parts])
         self.raw = _placed([(place.odom_from_base, cloud) for place, cloud in parts])
@@ -77,7 +77,7 @@ class _Pass:
         return None if abs(after.normal[2]) > MAX_LEAN else (_fit(*self.raw[:, rows])[0], after)
 
 
-def measure(places: Sequence[Place], cloud_of: Callable[[int], Cloud | None]) -> Quality:
+def measure(places: Sequence[KeyframeSummary], cloud_of: Callable[[int], Cloud | None]) -> Quality:
     """`places` are in the order driven, and all in one frame."""
     quality, rng, taken = Quality([], []), np.random.default_rng(0), np.zeros((0, 3))
     for stretches in _sites(places):
@@ -110,7 +110,7 @@ def table(patches: Sequence[Patch]) -> dict[str, tuple[float, float]]:
     return {name: (float(angle), float(offset)) for name, (angle, offset) in rows.items()}
 
 
-def _sites(places: Sequence[Place]) -> Iterator[list[list[Place]]]:
+def _sites(places: Sequence[KeyframeSummary]) -> Iterator[list[list[KeyframeSummary]]]:
     """For each of a spread of revisited spots, the stretch of each pass by it."""
     if len(places) < 2:
         return

@@ -11,6 +11,7 @@ from functools import partial
 from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
 
+from catslam_ros.formats.drafts import user_path
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
@@ -20,11 +21,11 @@ from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.nodes.outputs import landmark_markers
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
-from catslam_ros.paths import user_path
-from catslam_ros.pipeline.faults import UNANCHORED_WARNING
-from catslam_ros.pipeline.landmark_back_end import LandmarkBackEnd, check_new_map, check_suits
-from catslam_ros.pipeline.landmark_pairs import PairBuffer, PosedPair
-from catslam_ros.records import Event, OdometrySample, ProcessedFrame, Sensors
+from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_new_map, check_suits
+from catslam_ros.records.events import Event, OdometrySample, Sensors
+from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.runtime.faults import UNANCHORED_WARNING
+from catslam_ros.sensors.landmark_pairs import PairBuffer, PosedPair
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 log = logging.getLogger(__name__)
@@ -58,7 +59,7 @@ class LandmarkSlamNode(StageNode):
         self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
         self._quiet_ticks, self._shown, self._next_showing = 0, 0, 0.0
         identity = read_vocabulary(config.words.vocabulary).identity
-        opening = self._thread.submit(LandmarkBackEnd, config, identity, map_path, ros.lossless)
+        opening = self._thread.submit(LandmarkSlam, config, identity, map_path, ros.lossless)
         self._stage = opening.result()
 
     def connect(self) -> None:

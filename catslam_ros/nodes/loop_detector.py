@@ -5,14 +5,14 @@ import time
 import numpy as np
 from visualization_msgs.msg import MarkerArray
 
+from catslam_ros.live.resuming_detector import ResumingDetector
 from catslam_ros.msg import LoopCandidate, Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.nodes.outputs import markers
-from catslam_ros.pipeline.resuming_detection import ResumingDetection
-from catslam_ros.records import ProcessedFrame
+from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.sessions.keyframe_ids import KeyframeId
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -26,7 +26,7 @@ class LoopDetectorNode(StageNode):
     def set_up(self) -> None:
         vocabulary = read_vocabulary(self.config.words.vocabulary)
         self._map = MapClient(self, "loop_detector")
-        self._detection = ResumingDetection(self.config, vocabulary, self._map, topics.CHAIN.depth)
+        self._detector = ResumingDetector(self.config, vocabulary, self._map, topics.CHAIN.depth)
         self._places = 0, np.zeros(0, int), np.zeros((0, 4, 4))
         self._in_flight = InFlight(self)
         self._detected = self.advertise(Packet, topics.DETECTED, topics.CHAIN)
@@ -41,7 +41,7 @@ class LoopDetectorNode(StageNode):
         self._in_flight.connect()
 
     def tick(self) -> None:
-        detection = self._detection
+        detection = self._detector
         if detection.stage is None and detection.epoch:
             detection.catch_up()
         elif detection.stage is None and detection.backlog[0]:
@@ -57,17 +57,17 @@ class LoopDetectorNode(StageNode):
         self._map.close()
 
     def _on_epoch(self, message: Packet) -> None:
-        self._detection.set_epoch(packets.unpack(message))
+        self._detector.set_epoch(packets.unpack(message))
 
     def _on_frame(self, message: Packet) -> None:
         frame: ProcessedFrame = packets.unpack(message)
         if frame.keyframe:
             self.health.count_keyframe(frame.serial.source, frame.keyframe.index)
-        self._detection.add(frame, self.health.arrival)
-        self.health.report_drops(self._detection.dropped)
+        self._detector.add(frame, self.health.arrival)
+        self.health.report_drops(self._detector.dropped)
 
     def _on_ack(self, message: Packet) -> None:
-        self._detection.acknowledge(packets.unpack(message))
+        self._detector.acknowledge(packets.unpack(message))
 
     def _on_places(self, message: Packet) -> None:
         self._places = packets.unpack(message)[:3]
@@ -75,8 +75,8 @@ class LoopDetectorNode(StageNode):
     def _work(self) -> None:
         """For one tick at most, so that it reports its backlog and sees what is newer."""
         deadline = time.monotonic() + TICK_S
-        self.health.queued("keyframes", *self._detection.backlog)
-        for arrived, frame in self._detection.frames():
+        self.health.queued("keyframes", *self._detector.backlog)
+        for arrived, frame in self._detector.frames():
             self._detected.publish(packets.pack(frame))
             self.health.worked(arrived)
             if frame.was_shed:
@@ -86,7 +86,7 @@ class LoopDetectorNode(StageNode):
                 return
 
     def _show(self, frame: ProcessedFrame) -> None:
-        stage, hypothesis = self._detection.stage, frame.hypothesis
+        stage, hypothesis = self._detector.stage, frame.hypothesis
         if not (stage and hypothesis and frame.keyframe):
             return
         query = convert.keyframe_id(*KeyframeId.of(frame.keyframe))

@@ -3,14 +3,14 @@
 import time
 from collections import deque
 
+from catslam_ros.live import backlog
+from catslam_ros.live.resuming_verifier import ResumingVerifier
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
-from catslam_ros.pipeline import backlog
-from catslam_ros.pipeline.resuming_verification import ResumingVerification
-from catslam_ros.records import ProcessedFrame
+from catslam_ros.records.stages import ProcessedFrame
 
 
 class LoopVerifierNode(StageNode):
@@ -21,7 +21,7 @@ class LoopVerifierNode(StageNode):
 
     def set_up(self) -> None:
         self._map = MapClient(self, "loop_verifier")
-        self._stage = ResumingVerification(self.config, self._map)
+        self._stage = ResumingVerifier(self.config, self._map)
         self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
         self._in_flight = InFlight(self)
         self._verified = self.advertise(Packet, topics.VERIFIED, topics.CHAIN)

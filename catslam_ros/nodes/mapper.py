@@ -13,6 +13,7 @@ from std_msgs.msg import Header
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.live.map_source import REVISITS_PAGE
 from catslam_ros.mapping.dense_stereo import stereo_cloud
 from catslam_ros.mapping.grid import Grid
 from catslam_ros.mapping.live_map import LiveMap
@@ -21,8 +22,9 @@ from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
-from catslam_ros.pipeline.map_source import REVISITS_PAGE
-from catslam_ros.records import Acknowledgement, Place, RectifiedPair, Revisit
+from catslam_ros.records.events import RectifiedPair
+from catslam_ros.records.keyframes import KeyframeSummary, Revisit
+from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.storage.label_file import read_label_model
 
 DUTY = 0.3
@@ -95,7 +97,7 @@ class MapperNode(StageNode):
 
     def _start_over(self, epoch: int) -> None:
         self._epoch, self._live = epoch, LiveMap(self.config.mapping)
-        self._last: Place | None = None
+        self._last: KeyframeSummary | None = None
         self._unfetched: deque[tuple[float, int]] = deque()
         self._last_revisit, self._has_revisits = -1, True
         self._is_stale = False

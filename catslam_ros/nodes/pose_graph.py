@@ -15,6 +15,10 @@ from nav_msgs.msg import Path
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.graph.consistency.evidence import PATIENCE
+from catslam_ros.live import backlog
+from catslam_ros.live.map_server import MapServer
+from catslam_ros.live.worker import forked_host
+from catslam_ros.localisation.drives import Drives
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
@@ -23,12 +27,9 @@ from catslam_ros.nodes.outputs.closures import ClosurePublisher
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
-from catslam_ros.pipeline import backlog
-from catslam_ros.pipeline.drives import Drives
-from catslam_ros.pipeline.faults import WITHDRAWAL_WARNING
-from catslam_ros.pipeline.map_server import MapServer
-from catslam_ros.pipeline.worker import forked_host
-from catslam_ros.records import Closure, KeyframeResult, ProcessedFrame
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
+from catslam_ros.runtime.faults import WITHDRAWAL_WARNING
 from catslam_ros.sensors import messages
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader

@@ -18,9 +18,9 @@ from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.odometry.drift import Drift
-from catslam_ros.pipeline.faults import TRACKING_WARNINGS
-from catslam_ros.pipeline.tracking import Tracking
-from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.pipeline.stereo_odometry import StereoOdometry
+from catslam_ros.records.events import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.runtime.faults import TRACKING_WARNINGS
 
 MAX_WAITING = 6
 LISTENERS = 2
@@ -44,7 +44,7 @@ class StereoOdometryNode(StageNode):
             )
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
-        self._stage, self._drift = Tracking(self.config), Drift()
+        self._stage, self._drift = StereoOdometry(self.config), Drift()
         self._waiting: deque[tuple[float, StereoFrame]] = deque()
         self._quiet_ticks = 0
         depth = topics.LOSSLESS if self.config.ros.lossless else 100

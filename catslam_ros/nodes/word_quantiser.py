@@ -10,15 +10,15 @@ from rclpy.exceptions import InvalidHandle
 from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
 
+from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
-from catslam_ros.pipeline.front_end import FrontEnd
-from catslam_ros.pipeline.patch_queue import PatchQueue
-from catslam_ros.records import Event, Frame, OdometrySample, Sensors
+from catslam_ros.pipeline.word_quantiser import WordQuantiser
+from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors
 from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO, stream_of
 from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -46,7 +46,7 @@ class WordQuantiserNode(StageNode):
         self._model = load_model(self.config)
         self._feed = SensorFeed(self, self._on_sensors, self._on_event)
         self._odometry = OdometryFeed(self, self._on_odometry)
-        self._stage: FrontEnd | None = None
+        self._stage: WordQuantiser | None = None
         self._quiet_ticks: Counter[str] = Counter()
         self._held_ticks = 0
         self._paused = False
@@ -122,7 +122,7 @@ class WordQuantiserNode(StageNode):
 
     def _on_sensors(self, sensors: Sensors) -> None:
         self._patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
-        self._stage = FrontEnd(self.config, self._vocabulary, sensors, self._patches)
+        self._stage = WordQuantiser(self.config, self._vocabulary, sensors, self._patches)
 
     def _wake(self) -> None:
         with suppress(InvalidHandle):  # The model may finish after the node has ended.
@@ -149,7 +149,7 @@ class WordQuantiserNode(StageNode):
         self._stage.synchroniser.add(event)
         self._work(self._stage)
 
-    def _work(self, stage: FrontEnd) -> None:
+    def _work(self, stage: WordQuantiser) -> None:
         shows = self.config.ros.lossless or self._rectified_pairs.get_subscription_count() > 0
         stage.wants_rectified_pairs = shows
         for frame in stage.frames():

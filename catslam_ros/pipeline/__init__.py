@@ -1,1 +1,1 @@
-"""The stages in order. A recording goes through them here; each node wraps one of them."""
+"""The stages, each named after the node that wraps it, and `Slam`, which runs them in order."""

@@ -4,14 +4,15 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
-from catslam_ros.pipeline.faults import TRACKING_WARNINGS
-from catslam_ros.pipeline.front_end import FrontEnd
-from catslam_ros.pipeline.input_checks import InputChecks
-from catslam_ros.pipeline.patch_queue import PatchQueue
-from catslam_ros.pipeline.tracking import Tracking
-from catslam_ros.records import Event, ProcessedFrame, Sensors, StereoFrame
+from catslam_ros.pipeline.stereo_odometry import StereoOdometry
+from catslam_ros.pipeline.word_quantiser import WordQuantiser
+from catslam_ros.records.events import Event, Sensors, StereoFrame
+from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.runtime.faults import TRACKING_WARNINGS
+from catslam_ros.sensors.input_checks import InputChecks
 from catslam_ros.storage.model_file import load_model
 
 log = logging.getLogger(__name__)
@@ -33,26 +34,26 @@ class Sensing:
         `on_event` sees what the front end is given, which includes our own odometry.
         """
         is_tracked = sensors.stereo and config.odometry_source == "stereo"
-        self._tracking = Tracking(config, sensors.stereo) if is_tracked else None
-        self._front_end = FrontEnd(
+        self._odometry = StereoOdometry(config, sensors.stereo) if is_tracked else None
+        self._word_quantiser = WordQuantiser(
             config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)
         )
-        self._front_end.wants_rectified_pairs = dense and not config.localize
+        self._word_quantiser.wants_rectified_pairs = dense and not config.localize
         self._on_event = on_event
         self._checks = InputChecks(sensors)
         self._tracking_states: Counter[str] = Counter()
 
     def add(self, event: Event) -> Iterator[ProcessedFrame]:
         self._checks.add(event)
-        for given in self._tracking.substitute(event) if self._tracking else [event]:
-            self._front_end.synchroniser.add(given)
+        for given in self._odometry.substitute(event) if self._odometry else [event]:
+            self._word_quantiser.synchroniser.add(given)
             self._on_event(given)
-        if self._tracking and isinstance(event, StereoFrame):
-            self._tracking_states[self._tracking.state] += 1
+        if self._odometry and isinstance(event, StereoFrame):
+            self._tracking_states[self._odometry.state] += 1
         return self._frames()
 
     def flush(self) -> Iterator[ProcessedFrame]:
-        self._front_end.synchroniser.flush()
+        self._word_quantiser.synchroniser.flush()
         return self._frames()
 
     def log_losses(self) -> None:
@@ -61,13 +62,13 @@ class Sensing:
             if count := self._tracking_states[state]:
                 fix = "" if state == "bridged" else "; give --odometry to bridge them"
                 log.warning("in %d frames, %s%s", count, text, fix)
-        dropped = self._front_end.synchroniser.dropped
-        if tracking := self._tracking:
+        dropped = self._word_quantiser.synchroniser.dropped
+        if tracking := self._odometry:
             dropped = dropped + tracking.dropped
         for what, count in dropped.items():
             log.warning("dropped %d: %s", count, what)
 
     def _frames(self) -> Iterator[ProcessedFrame]:
-        for frame in self._front_end.frames():
-            frame.costs.update(self._tracking.costs if self._tracking else {})
+        for frame in self._word_quantiser.frames():
+            frame.costs.update(self._odometry.costs if self._odometry else {})
             yield frame

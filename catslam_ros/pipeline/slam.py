@@ -8,12 +8,15 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.mapping.dense_stereo import stereo_cloud
-from catslam_ros.pipeline.back_end import BackEnd
-from catslam_ros.pipeline.detection import Detection
-from catslam_ros.pipeline.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
+from catslam_ros.pipeline.loop_detector import LoopDetector
+from catslam_ros.pipeline.loop_verifier import LoopVerifier
+from catslam_ros.pipeline.pose_graph import PoseGraph
 from catslam_ros.pipeline.sensing import Sensing
-from catslam_ros.pipeline.verification import Verification
-from catslam_ros.records import Closure, Cursor, Event, Place, ProcessedFrame, Revisit, Sensors
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.events import Event, Sensors
+from catslam_ros.records.keyframes import KeyframeSummary, Revisit
+from catslam_ros.records.stages import LastKeyframe, ProcessedFrame
+from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 
 log = logging.getLogger(__name__)
@@ -36,7 +39,7 @@ class Slam:
         """
         self._sensing = Sensing(config, vocabulary, sensors, dense=True) if sensors else None
         self._config, self._vocabulary, self._is_logged = config, vocabulary, logged
-        self.back_end = BackEnd(config, vocabulary.identity, map_path, logged, self._restore)
+        self.back_end = PoseGraph(config, vocabulary.identity, map_path, logged, self._restore)
 
     def add(self, event: Event) -> list[ProcessedFrame]:
         """Take an image, a stereo pair, a scan or odometry. Returns the frames now complete."""
@@ -52,16 +55,16 @@ class Slam:
     def process(self, frame: ProcessedFrame) -> ProcessedFrame:
         """A keyframe comes back with a `result`: its pose, and the closures that changed."""
         # Slide the particles along the past path, and name the likeliest earlier place.
-        frame = self._detection.process(frame)
+        frame = self._detector.process(frame)
         # Test that hypothesis by geometry, and measure the relative pose.
-        frame = self._verification.process(frame)
+        frame = self._verifier.process(frame)
         # Accept the closure if it is consistent with the graph, optimise, and store.
         ack = self.back_end.process(frame)
         if ack.fault:
             raise CatslamError(ack.fault)
         if result := ack.result:
             # The detector learns whether the keyframe was kept, and which closures are accepted.
-            self._detection.feed_back(result)
+            self._detector.feed_back(result)
             if withdrawn := sum(c.method != "given" for c in result.closures.withdrawn):
                 log.warning(WITHDRAWAL_WARNING, withdrawn)
             if result.kidnap:
@@ -82,11 +85,13 @@ class Slam:
         if self._sensing:
             self._sensing.log_losses()
 
-    def _restore(self, places: list[Place], closures: list[Closure], cursor: Cursor | None) -> None:
+    def _restore(
+        self, places: list[KeyframeSummary], closures: list[Closure], cursor: LastKeyframe | None
+    ) -> None:
         """Start the stages from the map: on opening it, and after a kidnap has split a session."""
-        self._detection = Detection(
+        self._detector = LoopDetector(
             self._config, self._vocabulary, self._is_logged, lambda i: self.back_end.map.patches(i)
         )
-        self._detection.restore(places, closures, cursor)
-        self._verification = Verification(self._config, lambda i: self.back_end.map.keyframe(i))
+        self._detector.restore(places, closures, cursor)
+        self._verifier = LoopVerifier(self._config, lambda i: self.back_end.map.keyframe(i))
         self.keyframe_ids = KeyframeIds(places)

@@ -4,9 +4,8 @@ import numpy as np
 
 from catslam_ros.appearance.likelihood import Observation
 from catslam_ros.appearance.vocabulary import MAX_WORDS
-from catslam_ros.arrays import Array
-from catslam_ros.buffers import Growing
-from catslam_ros.kernels import njit
+from catslam_ros.arrays import Array, Growing
+from catslam_ros.runtime.kernels import njit
 
 _FACTORS_PER_LOG = 48
 """Even at a million each, this many stay within a double's range."""

@@ -12,7 +12,7 @@ from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particle_filter import ParticleFilter
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.recognition.patch_map import FetchPatches
-from catslam_ros.records import FoundBy, Hypothesis, PatchMatch
+from catslam_ros.records.closures import FoundBy, Hypothesis, PatchMatch
 
 # The chance, per keyframe, of joining the known path and of leaving it.
 JOIN = 0.01

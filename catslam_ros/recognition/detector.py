@@ -19,15 +19,9 @@ from catslam_ros.recognition.links import Links
 from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import FetchPatches
-from catslam_ros.records import (
-    Closure,
-    ClosureUpdate,
-    Hypothesis,
-    Keyframe,
-    KeyframeResult,
-    OdometryEdge,
-    Place,
-)
+from catslam_ros.records.closures import Closure, ClosureUpdate, Hypothesis
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.records.stages import KeyframeResult
 
 # A place may be in view from this many place radii away.
 IN_VIEW_RADII = 5.0
@@ -71,7 +65,7 @@ class Detector(ABC):
         if result.drift_state:
             self._odometry_gate.drift.state = result.drift_state
 
-    def restore(self, places: Iterable[Place], closures: Sequence[Closure]) -> None:
+    def restore(self, places: Iterable[KeyframeSummary], closures: Sequence[Closure]) -> None:
         for place in places:
             self._remember(place, place.odometry_edge)
         self._apply(ClosureUpdate(accepted=tuple(closures)))
@@ -86,7 +80,7 @@ class Detector(ABC):
     @abstractmethod
     def _locate(self, query: Query) -> Hypothesis: ...
 
-    def _remember(self, place: Keyframe | Place, edge: OdometryEdge | None) -> None:
+    def _remember(self, place: Keyframe | KeyframeSummary, edge: OdometryEdge | None) -> None:
         self._database.append(place)
         if edge := self._by_row(edge):
             row = len(self._database) - 1

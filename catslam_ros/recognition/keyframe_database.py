@@ -19,7 +19,7 @@ from catslam_ros.recognition.inverted_index import InvertedIndex
 from catslam_ros.recognition.patch_evidence import PatchEvidence
 from catslam_ros.recognition.patch_map import FetchPatches, PatchMap
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Keyframe, Place
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
 
 MIN_RECENT_KEYFRAMES = {"metric": 6, "scanline": 15, "steps": 15}
 """Metric keyframes are spaced by the change of view, so in a near scene six of them span a field of
@@ -64,7 +64,7 @@ class KeyframeDatabase:
         self._size = len(vocabulary)
         self._indices: list[int] = []
         self._patches = PatchMap(fetch, self._indices) if fetch else None
-        self._last_kept: Keyframe | Place | None = None
+        self._last_kept: Keyframe | KeyframeSummary | None = None
         self._last_seen: Keyframe | None = None
         self._session_starts: dict[int, int] = {}
         self._step_lengths_m: deque[float] = deque(maxlen=MAX_RECENT_KEYFRAMES)
@@ -125,7 +125,7 @@ class KeyframeDatabase:
                 rows.append(row)
         return [self._indices[row] for row in rows[:count]]
 
-    def append(self, place: Keyframe | Place) -> bool:
+    def append(self, place: Keyframe | KeyframeSummary) -> bool:
         """Returns whether it directly follows the last one."""
         words = place.words  # The kernels do not check bounds, and a map file may be damaged.
         if len(words) and (words[-1] >= self._size or (words[1:] <= words[:-1]).any()):
@@ -189,7 +189,7 @@ class KeyframeDatabase:
         self._horizon = max(min(horizon, self._horizon + 2), oldest)
 
 
-def _step(start: Keyframe | Place, end: Keyframe | Place) -> Array:
+def _step(start: Keyframe | KeyframeSummary, end: Keyframe | KeyframeSummary) -> Array:
     """x, y and yaw between the two poses, projected onto the plane of the first."""
     axes = start.odom_from_base[:3, :2].T
     (forward, x), (left, y) = axes @ end.odom_from_base[:3, ::3]

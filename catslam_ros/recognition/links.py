@@ -7,7 +7,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Closure, ClosureUpdate
+from catslam_ros.records.closures import Closure, ClosureUpdate
 
 MAX_JOINED_KEYFRAMES = 400
 

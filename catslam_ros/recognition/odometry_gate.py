@@ -5,7 +5,8 @@ from catslam_ros.drift.model import DriftModel
 from catslam_ros.drift.network import Network
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import Edge
-from catslam_ros.records import ClosureUpdate, Keyframe, OdometryEdge
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 
 MAX_SEARCH = 8000
 """Keyframes to search. Odometry says little about a longer loop, and the cost stays bounded."""

@@ -11,7 +11,7 @@ from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.recognition.patch_map import FetchPatches
-from catslam_ros.records import Hypothesis
+from catslam_ros.records.closures import Hypothesis
 
 ESS_THRESHOLD = 0.3
 STEP_SIGMA = {"metric": 0.15, "scanline": 0.4, "steps": 0.5}

@@ -14,7 +14,7 @@ from catslam_ros.appearance.patches import PATCHES
 from catslam_ros.arrays import Array
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import PatchMap
-from catslam_ros.records import Patches
+from catslam_ros.records.keyframes import Patches
 
 RIVALS, MIN_RIVALS = 16, 5
 RIVAL_GAP = 3

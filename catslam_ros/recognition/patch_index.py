@@ -4,9 +4,8 @@ import numpy as np
 
 from catslam_ros.appearance.hamming import popcount
 from catslam_ros.appearance.patches import SUMMARY_SIZE
-from catslam_ros.arrays import Array
-from catslam_ros.buffers import Growing
-from catslam_ros.kernels import njit
+from catslam_ros.arrays import Array, Growing
+from catslam_ros.runtime.kernels import njit
 
 SHORTLIST = 256
 RECENT = 20

@@ -8,7 +8,7 @@ import numpy as np
 
 from catslam_ros.appearance.patch_matching import PatchStatistics
 from catslam_ros.recognition.patch_index import PatchIndex
-from catslam_ros.records import Keyframe, Patches, Place
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches
 
 FetchPatches: TypeAlias = Callable[[Sequence[int]], Sequence[Patches | None]]
 """Reads the patches of these keyframes from the map."""
@@ -28,7 +28,7 @@ class PatchMap:
         self._cache: OrderedDict[int, Patches] = OrderedDict()
         self._unlearnt: list[int] = []
 
-    def append(self, row: int, place: Keyframe | Place) -> None:
+    def append(self, row: int, place: Keyframe | KeyframeSummary) -> None:
         if (summary := place.patch_summary) is None:
             return
         self.index.append(row, summary)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from catslam_ros.arrays import Array
-from catslam_ros.buffers import Growing
-from catslam_ros.kernels import njit
+from catslam_ros.arrays import Array, Growing
+from catslam_ros.runtime.kernels import njit
 
 MAX_SEARCH_SEGMENTS = 12
 

@@ -11,7 +11,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera, registered_lens
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
-from catslam_ros.records import Sensors
+from catslam_ros.records.events import Sensors
 from catslam_ros.sensors import mounts, topic_names
 from catslam_ros.sensors.frames import FrameTree, Mount
 

@@ -5,7 +5,7 @@ import math
 from collections import deque
 from statistics import median
 
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors.frames import FrameTree
 
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 
 MAX_PAIRS = 100
 MAX_AGE_NS = 200_000_000

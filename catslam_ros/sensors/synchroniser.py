@@ -11,7 +11,7 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sensors.clock import ClockGuard
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sensors.gaps import GapDetector

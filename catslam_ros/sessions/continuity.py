@@ -7,7 +7,7 @@ from statistics import median
 import cv2
 import numpy as np
 
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 
 # A keyframe is featureless below both this many words and this share of the usual number.
 MIN_WORDS = 50

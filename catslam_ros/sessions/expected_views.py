@@ -10,8 +10,9 @@ from catslam_ros.appearance import hamming
 from catslam_ros.drift.model import Cycle
 from catslam_ros.geometry.edge import position_sigma_m
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
-from catslam_ros.graph.pose_graph import STOREY_M, PoseGraph
-from catslam_ros.records import Closure, Keyframe, OdometryEdge
+from catslam_ros.graph.factor_graph import STOREY_M, FactorGraph
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 from catslam_ros.sessions.continuity import is_relit
 from catslam_ros.sessions.localiser import Localiser
 from catslam_ros.sessions.redundancy import PASS_GAP
@@ -33,7 +34,7 @@ class ExpectedViews:
 
     def __init__(
         self,
-        graph: PoseGraph,
+        graph: FactorGraph,
         localiser: Localiser,
         fetch: Callable[[int], Keyframe | None],
         turn_deg: float,

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.poses import invert
-from catslam_ros.graph.pose_graph import PoseGraph
-from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge
+from catslam_ros.graph.factor_graph import FactorGraph
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.sessions.localiser import Localiser
 
 SURE_JOIN = 40
@@ -16,7 +17,7 @@ SURE_JOIN = 40
 class Join:
     """The closures from the tree that starts at keyframe `root` to older trees."""
 
-    def __init__(self, graph: PoseGraph, root: int) -> None:
+    def __init__(self, graph: FactorGraph, root: int) -> None:
         self._graph, self._root = graph, root
         self.count = 0
         self.given: Closure | None = None

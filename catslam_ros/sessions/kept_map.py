@@ -6,18 +6,19 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.graph.checks import check_saved
-from catslam_ros.graph.pose_graph import PoseGraph
-from catslam_ros.records import Closure, Keyframe, OdometryEdge, Place
+from catslam_ros.graph.factor_graph import FactorGraph
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
 
 
 class KeptMap:
     """The kept keyframes' sessions and poses. `closures` must be in the order of their queries."""
 
-    def __init__(self, places: Sequence[Place], closures: Sequence[Closure]) -> None:
+    def __init__(self, places: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
         check_saved(places, closures)
         self.session_of = {place.index: place.session for place in places}
         self._unmetric = {p.index: p.odom_from_base for p in places if p.motion != "metric"}
-        self.graph = PoseGraph(
+        self.graph = FactorGraph(
             [place for place in places if place.motion == "metric"],
             [c for c in closures if not {c.query, c.match} & self._unmetric.keys()],
         )

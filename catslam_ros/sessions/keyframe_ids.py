@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from catslam_ros.records import Closure, Keyframe, Place
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
 
 
 class KeyframeId(NamedTuple):
@@ -14,17 +15,17 @@ class KeyframeId(NamedTuple):
     stamp_ns: int
 
     @classmethod
-    def of(cls, keyframe: Keyframe | Place) -> "KeyframeId":
+    def of(cls, keyframe: Keyframe | KeyframeSummary) -> "KeyframeId":
         return cls(keyframe.session, keyframe.index, keyframe.stamp_ns)
 
 
 class KeyframeIds:
     """The id of every kept keyframe, by index."""
 
-    def __init__(self, places: Iterable[Place] = ()) -> None:
+    def __init__(self, places: Iterable[KeyframeSummary] = ()) -> None:
         self._kept = {place.index: KeyframeId.of(place) for place in places}
 
-    def add(self, keyframe: Keyframe | Place) -> None:
+    def add(self, keyframe: Keyframe | KeyframeSummary) -> None:
         self._kept[keyframe.index] = KeyframeId.of(keyframe)
 
     def __contains__(self, index: int) -> bool:

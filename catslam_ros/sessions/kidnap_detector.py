@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry.poses import invert
-from catslam_ros.graph.pose_graph import PoseGraph
-from catslam_ros.records import Closure, Keyframe, OdometryEdge
+from catslam_ros.graph.factor_graph import FactorGraph
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 from catslam_ros.sessions.continuity import BLIND_NATS, DOUBT_NATS, ViewContinuity
 from catslam_ros.sessions.expected_views import ExpectedViews
 from catslam_ros.sessions.kidnap_odds import FAINT_NATS, LOST_NATS, VIEW_NATS, KidnapOdds
@@ -18,7 +19,7 @@ class KidnapDetector:
 
     def __init__(
         self,
-        graph: PoseGraph,
+        graph: FactorGraph,
         localiser: Localiser,
         fetch: Callable[[int], Keyframe | None],
         turn_deg: float,

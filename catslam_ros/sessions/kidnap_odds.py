@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from catslam_ros.graph.consistency.evidence import PATIENCE
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 from catslam_ros.sessions.continuity import BREAK_NATS, SMOOTH_NATS
 
 LOST_NATS = 2.0

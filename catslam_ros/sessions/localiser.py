@@ -19,8 +19,9 @@ from catslam_ros.graph.consistency.evidence import (
     Support,
     appearance_odds,
 )
-from catslam_ros.graph.pose_graph import STOREY_M, PoseGraph
-from catslam_ros.records import Closure, OdometryEdge
+from catslam_ros.graph.factor_graph import STOREY_M, FactorGraph
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import OdometryEdge
 
 MIN_ODOMETRY_NATS = -24.0
 """The most that a belief counts against a rival, since it may itself rest on a look-alike."""
@@ -57,7 +58,7 @@ class Track:
 class Localiser:
     """A multi-hypothesis tracker: one belief, and rivals made of the closures that are pending."""
 
-    def __init__(self, graph: PoseGraph) -> None:
+    def __init__(self, graph: FactorGraph) -> None:
         self._graph, self._drift = graph, graph.drift
         self._level_votes = 0
         self.restart(None)

@@ -13,16 +13,9 @@ from catslam_ros.geometry.poses import distance_m, invert
 from catslam_ros.graph.checks import check_keyframe
 from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
-from catslam_ros.records import (
-    Candidate,
-    Closure,
-    ClosureUpdate,
-    Keyframe,
-    KeyframeResult,
-    Kidnap,
-    OdometryEdge,
-    Place,
-)
+from catslam_ros.records.closures import Candidate, Closure, ClosureUpdate, Kidnap
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions import relocalisation
 from catslam_ros.sessions.continuity import BREAK_NATS, DOUBT_NATS
 from catslam_ros.sessions.join import Join
@@ -53,7 +46,7 @@ class MapManager:
     def __init__(
         self,
         config: Config,
-        places: Sequence[Place] = (),
+        places: Sequence[KeyframeSummary] = (),
         closures: Sequence[Closure] = (),
         fetch: Callable[[int], Keyframe | None] = lambda _: None,
     ) -> None:
@@ -68,7 +61,7 @@ class MapManager:
         turn_deg = config.keyframes.turn_deg
         self._kidnaps = KidnapDetector(self._graph, self._localiser, fetch, turn_deg)
         self._continuity = self._kidnaps.continuity
-        self._newest: Keyframe | Place | None = places[-1] if places else None
+        self._newest: Keyframe | KeyframeSummary | None = places[-1] if places else None
         self._suggestion: tuple[Pose, Pose | None] | None = None
         self._map_from_odom: Pose = np.eye(4)
         self._keeping, self._misses = True, 0
@@ -99,7 +92,7 @@ class MapManager:
         is_given = self._join.is_only_given if self._keeping else self._localiser.is_suggested
         return replace(result, drift_state=self._graph.drift.state, is_unconfirmed=is_given)
 
-    def resume(self, last: Place) -> None:
+    def resume(self, last: KeyframeSummary) -> None:
         """Carry on after a restart from the last keyframe, if that was not kept."""
         if self._newest and last.index > self._newest.index:
             self._newest, self._odometry = last, OdometryFactors(self._config, [last])
@@ -132,8 +125,8 @@ class MapManager:
         self._kidnaps.weigh(keyframe, (c for c in seen if c.match in self._graph), self._keeping)
 
         if self._keeping:
-            return self._keep(keyframe, fix or closure, step, vouched=fix is not None)
-        result = self._localise(keyframe, fix or closure, vouched=fix is not None)
+            return self._keep(keyframe, fix or closure, step, trusted=fix is not None)
+        result = self._localise(keyframe, fix or closure, trusted=fix is not None)
         if self.localising:
             return result
         edge, unkept = result.odometry_edge, self._kidnaps.unkept
@@ -212,7 +205,7 @@ class MapManager:
         keyframe: Keyframe,
         closure: Closure | None,
         edge: OdometryEdge | None,
-        vouched: bool = False,
+        trusted: bool = False,
     ) -> KeyframeResult:
         index, graph, revision = keyframe.index, self._graph, self._graph.revision
         self._map.add(keyframe, edge or self._map_from_odom @ keyframe.odom_from_base)
@@ -223,7 +216,7 @@ class MapManager:
 
         update, kidnap = ClosureUpdate(), None
         if closure and index in graph and closure.match in graph:
-            update, kidnap = self._judge(keyframe, closure, vouched)
+            update, kidnap = self._judge(keyframe, closure, trusted)
         elif closure:
             update = self._judge_without_odometry(keyframe, closure)
         if (given := self._join.given) and self.cut == given.query:
@@ -250,26 +243,26 @@ class MapManager:
         )
 
     def _judge(
-        self, keyframe: Keyframe, closure: Closure, vouched: bool
+        self, keyframe: Keyframe, closure: Closure, trusted: bool
     ) -> tuple[ClosureUpdate, Kidnap | None]:
         graph, join, cut = self._graph, self._join, self.cut
         is_joining = graph.component(closure.match) != graph.component(keyframe.index)
-        position, replaces = keyframe.odom_from_base[:3, 3], join.given if vouched else None
-        update = graph.add_closure(closure, position, vouched, replaces)
+        position, replaces = keyframe.odom_from_base[:3, 3], join.given if trusted else None
+        update = graph.add_closure(closure, position, trusted, replaces)
         if cut is not None and is_joining and closure in update.accepted:
             return update, Kidnap((cut,), update.accepted)  # With no loop, it confirms no edge.
         self._kidnaps.kept.confirm(update.accepted)
-        if vouched or join.given in update.withdrawn:
+        if trusted or join.given in update.withdrawn:
             join.given = closure if closure.method == "given" else None
         if closure.method == "given":
             self._kidnaps.kept = KidnapOdds.of_suggestion(keyframe.index)
         return update, graph.kidnap(self._kidnaps.kept.suspects())
 
     def _localise(
-        self, keyframe: Keyframe, closure: Closure | None, vouched: bool
+        self, keyframe: Keyframe, closure: Closure | None, trusted: bool
     ) -> KeyframeResult:
         metric, update = keyframe.motion == "metric", ClosureUpdate()
-        if closure and vouched:
+        if closure and trusted:
             self._localiser.place(closure)
             update = ClosureUpdate(() if closure.method == "given" else (closure,))
         elif closure and metric and closure.match in self._graph:
@@ -281,7 +274,7 @@ class MapManager:
         elif closure:
             update = self._judge_without_odometry(keyframe, closure)
             self._misses -= closure.log_odds > 0  # Nothing speaks against it, so no miss.
-        is_found = vouched or bool(update.accepted)
+        is_found = trusted or bool(update.accepted)
         if is_found:
             is_given = self._localiser.is_suggested
             self._kidnaps.unkept = (

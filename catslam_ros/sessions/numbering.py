@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Cursor, Keyframe, ProcessedFrame, Serial
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import LastKeyframe, ProcessedFrame, Serial
 
 # A restarted front end carries the session on, if the odometry seems to have run unbroken.
 MAX_PAUSE_S = 60.0
@@ -12,10 +13,10 @@ PARKED_M = 1.0
 """A robot that is still this near its last keyframe has been parked, so any pause is plausible."""
 
 
-def cursor_after(frame: ProcessedFrame) -> Cursor:
+def cursor_after(frame: ProcessedFrame) -> LastKeyframe:
     keyframe = frame.keyframe
     assert keyframe is not None
-    return Cursor(
+    return LastKeyframe(
         keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.odom_from_base, frame.serial
     )
 
@@ -27,7 +28,7 @@ def is_done(frame: ProcessedFrame, last: Serial | None) -> bool:
     )
 
 
-def numbered(frame: ProcessedFrame, cursor: Cursor | None) -> ProcessedFrame:
+def numbered(frame: ProcessedFrame, cursor: LastKeyframe | None) -> ProcessedFrame:
     keyframe = frame.keyframe
     assert keyframe is not None
     if cursor is None:
@@ -42,7 +43,7 @@ def numbered(frame: ProcessedFrame, cursor: Cursor | None) -> ProcessedFrame:
     return replace(frame, keyframe=replace(keyframe, index=index, session=session))
 
 
-def _follows(keyframe: Keyframe, cursor: Cursor) -> bool:
+def _follows(keyframe: Keyframe, cursor: LastKeyframe) -> bool:
     pause_s = (keyframe.stamp_ns - cursor.stamp_ns) / 1e9
     moved_m = poses.distance_m(poses.invert(cursor.odom_from_base) @ keyframe.odom_from_base)
     # Odometry that was restarted too is nearer its origin than where it was.

@@ -6,8 +6,9 @@ import numpy as np
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry.poses import invert
-from catslam_ros.graph.pose_graph import PoseGraph
-from catslam_ros.records import Closure, ClosureUpdate, OdometryEdge
+from catslam_ros.graph.factor_graph import FactorGraph
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import OdometryEdge
 
 # A closure covers this many keyframes on each side of its ends.
 REACH = 2
@@ -52,14 +53,14 @@ class KeyframeRedundancy:
         return self._streak >= STREAK
 
 
-def passes_at(graph: PoseGraph, map_from_base: Pose, radius_m: float) -> int:
+def passes_at(graph: FactorGraph, map_from_base: Pose, radius_m: float) -> int:
     """How many kept passes went by this place, facing the same way."""
     indices, distances_m, cosines = graph.around(map_from_base)
     near = indices[(distances_m < radius_m) & (cosines > SAME_HEADING)]
     return int(len(near) and 1 + np.count_nonzero(np.diff(near) > PASS_GAP))
 
 
-def from_nearest(graph: PoseGraph, edge: OdometryEdge) -> OdometryEdge:
+def from_nearest(graph: FactorGraph, edge: OdometryEdge) -> OdometryEdge:
     """The same pose, from the kept keyframe with the most similar view."""
     map_from_base = graph.map_from_base(edge.parent) @ edge.parent_from_base
     indices, distances_m, cosines = graph.around(map_from_base)

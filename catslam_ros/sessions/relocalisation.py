@@ -7,8 +7,8 @@ import numpy as np
 from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, yaw_rad
-from catslam_ros.graph.pose_graph import PoseGraph
-from catslam_ros.records import Candidate, Closure
+from catslam_ros.graph.factor_graph import FactorGraph
+from catslam_ros.records.closures import Candidate, Closure
 
 SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
 """The standard deviations of a suggested pose. Two poses that are as close name the same place."""
@@ -27,7 +27,9 @@ SAME_WAY_RAD = np.radians(60)
 """How far parallax can mislead a heading that is read from matched rays alone."""
 
 
-def sole_place(candidates: Sequence[Candidate], graph: PoseGraph, reach_m: float) -> Closure | None:
+def sole_place(
+    candidates: Sequence[Candidate], graph: FactorGraph, reach_m: float
+) -> Closure | None:
     """The closure that places the view, if no other place explains it too.
 
     `reach_m` is the distance within which two keyframes may show the same place.
@@ -63,7 +65,7 @@ def check_suggestion(map_from_base: Pose, placed: Pose) -> None:
 
 
 def suggested_place(
-    query: int, map_from_base: Pose, candidates: Sequence[Candidate], graph: PoseGraph
+    query: int, map_from_base: Pose, candidates: Sequence[Candidate], graph: FactorGraph
 ) -> Closure | None:
     """The closure that puts a keyframe at a suggested pose. None if the map has no metric part.
 
@@ -87,7 +89,7 @@ def suggested_place(
     return Closure(query, match, 0.0, bool(offset[0, 0] < 0), "given", 0, True, offset, covariance)
 
 
-def _surest(candidates: Sequence[Candidate], graph: PoseGraph) -> Closure | None:
+def _surest(candidates: Sequence[Candidate], graph: FactorGraph) -> Closure | None:
     closures = (
         closure
         for candidate in candidates
@@ -102,19 +104,21 @@ def _is_well_measured(closure: Closure) -> bool:
     return bool(_sigma_m(closure) <= MAX_SIGMA_M and sigma_rad <= MAX_SIGMA_RAD)
 
 
-def agrees(closure: Closure, map_from_base: Pose, graph: PoseGraph) -> bool:
+def agrees(closure: Closure, map_from_base: Pose, graph: FactorGraph) -> bool:
     gap = invert(map_from_base) @ map_from_query(closure, graph)
     return distance_m(gap) <= SUGGESTION_M + _sigma_m(closure) and angle_rad(gap) <= SUGGESTION_RAD
 
 
-def _overlooks(candidate: Candidate, map_from_base: Pose, graph: PoseGraph, reach_m: float) -> bool:
+def _overlooks(
+    candidate: Candidate, map_from_base: Pose, graph: FactorGraph, reach_m: float
+) -> bool:
     """Whether a candidate that gave no pose may be just another view of that place."""
     offset = invert(graph.map_from_base(candidate.match)) @ map_from_base
     is_aligned = np.cos(yaw_rad(offset) - candidate.yaw_rad) > np.cos(SAME_WAY_RAD)
     return bool(is_aligned and distance_m(offset) <= reach_m)
 
 
-def map_from_query(closure: Closure, graph: PoseGraph) -> Pose:
+def map_from_query(closure: Closure, graph: FactorGraph) -> Pose:
     return np.asarray(graph.map_from_base(closure.match) @ closure.match_from_query)
 
 

@@ -1,7 +1,8 @@
 """Decides when a view is tested alone against the map, because no path leads up to it."""
 
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
-from catslam_ros.records import Keyframe, KeyframeResult
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions.continuity import DOUBT_NATS, ViewContinuity
 
 START_RADIUS_M = 1.0

@@ -18,11 +18,11 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.depth_sensor import depth_image
 from catslam_ros.simulation.lasers import Laser, scan
 from catslam_ros.simulation.world import World
-from catslam_ros.threads import use_one_thread
 
 ODOMETRY_HZ = 20
 _BATCH = 64

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 from catslam_ros.simulation.solids import BALL, ROOF, SHEET, SOLID
 
 RANGE_M = 160.0

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 from catslam_ros.simulation import props
 from catslam_ros.simulation.light import Daylight
 from catslam_ros.simulation.office import CEILING_M, wall

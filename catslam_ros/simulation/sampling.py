@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 from catslam_ros.simulation.textures import TILE_PX
 
 TILE, U, V, BLUR_U, BLUR_V, WEIGHT, PIXEL = range(7)

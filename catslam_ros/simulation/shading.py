@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 from catslam_ros.simulation.raycast import FACES, RANGE_M
 from catslam_ros.simulation.sampling import (
     BATCH,

@@ -10,7 +10,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 from catslam_ros.simulation import night, raycast, textures
 from catslam_ros.simulation.light import Daylight, shadow_bands
 from catslam_ros.simulation.shading import shade

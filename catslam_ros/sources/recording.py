@@ -18,7 +18,7 @@ from catslam_ros.formats.image_files import entries, list_images
 from catslam_ros.formats.tum import format_stamp, read_odometry
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
-from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
+from catslam_ros.records.events import Event, Frame, OdometrySample, StereoFrame
 from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.selection import choices_made

@@ -10,7 +10,7 @@ from catslam_ros.arrays import Image
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, Sensors, StereoFrame
 
 log = logging.getLogger(__name__)
 

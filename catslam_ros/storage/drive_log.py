@@ -12,16 +12,10 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records import (
-    Belief,
-    Closure,
-    FoundBy,
-    Hypothesis,
-    Keyframe,
-    KeyframeResult,
-    MaskUpdate,
-    ProcessedFrame,
-)
+from catslam_ros.records.closures import Belief, Closure, FoundBy, Hypothesis
+from catslam_ros.records.events import MaskUpdate
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
 from catslam_ros.storage.map_lock import lock

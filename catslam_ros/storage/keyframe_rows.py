@@ -9,19 +9,17 @@ import numpy as np
 from catslam_ros.appearance.patches import MODEL_IDENTITY, SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import (
-    Closure,
-    Cursor,
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import (
     Features,
     Keyframe,
-    KeyframeResult,
+    KeyframeSummary,
     Landmarks,
     OdometryEdge,
     Patches,
-    Place,
     Revisit,
-    Serial,
 )
+from catslam_ros.records.stages import KeyframeResult, LastKeyframe, Serial
 from catslam_ros.storage.checksums import Row
 from catslam_ros.storage.database import Database
 from catslam_ros.storage.map_schema import pack, rig_from_json, rig_to_json, unpack
@@ -105,15 +103,15 @@ def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
     )  # fmt: skip
 
 
-def put_cursor(db: Database, cursor: Cursor) -> None:
+def put_cursor(db: Database, cursor: LastKeyframe) -> None:
     pose, serial = cursor.odom_from_base.ravel().tolist(), astuple(cursor.serial)
     saved = [cursor.index, cursor.session, cursor.stamp_ns, pose, serial]
     db.put("meta", "cursor", json.dumps(saved))
 
 
-def cursor_of(row: Row) -> Cursor:
+def cursor_of(row: Row) -> LastKeyframe:
     index, session, stamp_ns, pose, serial = json.loads(row[1])
-    return Cursor(index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False)
+    return LastKeyframe(index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False)
 
 
 def get_revisits(db: Database, after: int, limit: int) -> Iterator[Revisit]:
@@ -163,7 +161,7 @@ def get_cloud(db: Database, index: int, table: str = "clouds") -> Cloud | None:
         return cloud_of(row) if (row := db.find(table, index)) else None
 
 
-def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Place]:
+def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[KeyframeSummary]:
     with db.snapshot():
         rows = db.get("keyframes", "WHERE id > ? ORDER BY id LIMIT ?", after, limit)
         span = "WHERE keyframe > ? AND keyframe <= ?", after, rows[-1][0] if rows else after
@@ -188,10 +186,10 @@ def _required(db: Database, table: str, key: int) -> Row:
     return row
 
 
-def place_of(row: Row, map_from_base: bytes, summary: bytes | None = None) -> Place:
+def place_of(row: Row, map_from_base: bytes, summary: bytes | None = None) -> KeyframeSummary:
     index, session, stamp_ns, motion, odom, parent, step, covariance, words = row
     edge = step and OdometryEdge(parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6))
-    return Place(
+    return KeyframeSummary(
         index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
         unpack(map_from_base, "<f8", 4, 4), edge, unpack(words, "<u2", -1),
         None if summary is None else unpack(summary, "i1", SUMMARY_SIZE),

@@ -12,7 +12,9 @@ from catslam_ros.appearance.patches import MODEL_IDENTITY
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Closure, Cursor, Keyframe, Patches, Place, Revisit
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches, Revisit
+from catslam_ros.records.stages import LastKeyframe
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.map_lock import lock
@@ -69,7 +71,7 @@ class MapReader:
                 "cannot make; upgrade catslam_ros"
             )
 
-    def cursor(self) -> Cursor | None:
+    def cursor(self) -> LastKeyframe | None:
         """The last keyframe that was received, kept or not."""
         with self.db.reading():
             return keyframe_rows.cursor_of(row) if (row := self.db.find("meta", "cursor")) else None
@@ -79,7 +81,7 @@ class MapReader:
             [row[0] for row in self.db.rows("SELECT keyframe FROM poses ORDER BY 1")], int
         )
 
-    def places(self, after: int = -1, limit: int = -1) -> Iterator[Place]:
+    def places(self, after: int = -1, limit: int = -1) -> Iterator[KeyframeSummary]:
         """In order, from the first whose index is above `after`."""
         return keyframe_rows.get_places(self.db, after, limit)
 

@@ -12,7 +12,8 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import draft_of
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Cursor, Keyframe, KeyframeResult, OdometryEdge, Revisit
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge, Revisit
+from catslam_ros.records.stages import KeyframeResult, LastKeyframe
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.database_files import named_errors, put_in_place, rename, spare_name
@@ -73,7 +74,7 @@ class MapWriter(MapReader):
             super().__init__(path, Database(path, MAP_ID, writable=True))
             self._lock = stack.pop_all()
 
-    def add(self, keyframe: Keyframe, result: KeyframeResult, cursor: Cursor) -> None:
+    def add(self, keyframe: Keyframe, result: KeyframeResult, cursor: LastKeyframe) -> None:
         """One transaction, so a crash or a full disk leaves the map whole."""
         db = self.db
         with db.transaction():

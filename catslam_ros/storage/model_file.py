@@ -10,8 +10,7 @@ from pathlib import Path
 from catslam_ros.appearance.patches import MODEL_IDENTITY, PatchExtractor
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.drafts import drafted
-from catslam_ros.paths import user_path
+from catslam_ros.formats.drafts import drafted, user_path
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,8 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.graph.checks import check_saved
-from catslam_ros.records import Method, MotionSource
+from catslam_ros.records.closures import Method
+from catslam_ros.records.keyframes import MotionSource
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.checksums import Row
 from catslam_ros.storage.database import Database

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from catslam_ros.records import OdometryEdge, Place, Serial
+from catslam_ros.records.keyframes import KeyframeSummary, OdometryEdge
+from catslam_ros.records.stages import Serial
 
 log = logging.getLogger(__name__)
 
 
-class Note(NamedTuple):
+class RestartState(NamedTuple):
     """The map in use, the mode, and the last keyframe and its serial if that was not kept."""
 
     path: Path
@@ -26,7 +27,7 @@ class Note(NamedTuple):
     """Whether a new map must go to a new file, and leave this one where it is."""
     is_loaded: bool = False
     """Whether this is the very file that `load_map` was given, which is never written."""
-    last: tuple[Place, Serial] | None = None
+    last: tuple[KeyframeSummary, Serial] | None = None
 
 
 def path_for(identity: str) -> Path | None:
@@ -50,7 +51,7 @@ def path_for(identity: str) -> Path | None:
     return folder / f"{parent}-{_start_of(parent)}-{digest}.json"
 
 
-def write(path: Path, note: Note) -> None:
+def write(path: Path, note: RestartState) -> None:
     """A note that cannot be written is removed, since an old one would mislead."""
     content: list[object] = [str(note.path), note.localising, note.keeps_name, note.is_loaded]
     if note.last:
@@ -68,17 +69,17 @@ def write(path: Path, note: Note) -> None:
             path.unlink()
 
 
-def read(path: Path) -> Note | None:
+def read(path: Path) -> RestartState | None:
     """None if there is none that can be read."""
     try:
         name, localising, keeps_name, is_loaded, *last = json.loads(path.read_text("utf-8"))
-        note = Note(Path(name), bool(localising), bool(keeps_name), bool(is_loaded))
+        note = RestartState(Path(name), bool(localising), bool(keeps_name), bool(is_loaded))
         if not last:
             return note
         index, session, stamp_ns, motion, pose, serial, *tie = last
         edge = OdometryEdge(tie[0], np.array(tie[1]), np.array(tie[2])) if tie else None
         words, pose = np.zeros(0, np.uint16), np.reshape(pose, (4, 4))
-        place = Place(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
+        place = KeyframeSummary(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
         return note._replace(last=(place, Serial(*serial)))
     except (OSError, ValueError, TypeError, IndexError):
         return None

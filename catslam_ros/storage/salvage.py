@@ -14,7 +14,8 @@ from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.geometry.poses import distance_m, invert
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.mapping.drawing import joined
-from catslam_ros.records import Cursor, OdometryEdge, Place, Serial
+from catslam_ros.records.keyframes import KeyframeSummary, OdometryEdge
+from catslam_ros.records.stages import LastKeyframe, Serial
 from catslam_ros.storage import checksums, database, keyframe_rows
 from catslam_ros.storage.checksums import Label, label_of
 from catslam_ros.storage.database import MAP_ID, Database
@@ -74,7 +75,7 @@ def salvage(path: Path, out: Path) -> list[str]:
 def _mend_keyframes(db: Database, losses: Losses) -> None:
     """Give each keyframe the pose, the view and the parent that readers expect."""
     lost, rigs = losses.rows, {row[0] for row in db.get("rigs")}
-    earlier: dict[int, Place] = {}
+    earlier: dict[int, KeyframeSummary] = {}
     bridged: list[int] = []
     cut: list[int] = []
     previous = None
@@ -109,7 +110,7 @@ def _mend_keyframes(db: Database, losses: Losses) -> None:
         losses.notes.append(f"the path is cut before keyframe {_named(cut)}")
 
 
-def _bridge(before: Place, after: Place) -> OdometryEdge | None:
+def _bridge(before: KeyframeSummary, after: KeyframeSummary) -> OdometryEdge | None:
     """Only where the stored poses show that the odometry held across the gap."""
     edge, steps = after.odometry_edge, after.index - before.index
     if not (edge and edge.parent == after.index - 1 and steps <= MAX_BRIDGED + 1):
@@ -161,7 +162,7 @@ def _mend_meta(db: Database, losses: Losses) -> None:
     ((index, session, stamp_ns, _, pose, *_),) = db.get("keyframes", "ORDER BY id DESC LIMIT 1")
     index = max(index, db.rows("SELECT ifnull(max(id), 0) FROM revisits")[0][0])
     if not (cursor := saved.cursor()) or cursor.index < index:
-        last = Cursor(index, session, stamp_ns, unpack(pose, "<f8", 4, 4), Serial())
+        last = LastKeyframe(index, session, stamp_ns, unpack(pose, "<f8", 4, 4), Serial())
         keyframe_rows.put_cursor(db, last)
 
 

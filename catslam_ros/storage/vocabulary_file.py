@@ -9,7 +9,7 @@ from catslam_ros.appearance.chow_liu import Tree
 from catslam_ros.appearance.clustering import WordIndex
 from catslam_ros.appearance.vocabulary import MAX_WORDS, Vocabulary
 from catslam_ros.arrays import Array
-from catslam_ros.paths import user_path
+from catslam_ros.formats.drafts import user_path
 from catslam_ros.storage.archive import read_archive, write_archive
 
 VERSION = 1

@@ -14,7 +14,7 @@ from catslam_ros.appearance import repeats
 from catslam_ros.appearance.features import PATCH_PX
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
-from catslam_ros.records import Features, Keyframe, Landmarks
+from catslam_ros.records.keyframes import Features, Keyframe, Landmarks
 from catslam_ros.verification.keyframe_cache import Fetch
 
 STEPS = (-4, -2, -1, 1, 2, 4, 8, 16)

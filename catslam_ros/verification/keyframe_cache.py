@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import TypeAlias
 
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 
 RECENT, FETCHED = 60, 200
 

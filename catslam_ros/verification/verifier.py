@@ -11,7 +11,8 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import Candidate, Closure, Hypothesis, Keyframe, Method, PatchMatch
+from catslam_ros.records.closures import Candidate, Closure, Hypothesis, Method, PatchMatch
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
@@ -30,7 +31,7 @@ CLOUD_KEYFRAMES = 30
 UNMEASURED = ("two_view", "patches")
 
 
-class LoopVerifier:
+class GeometricVerifier:
     """The geometric verifier of loop candidates: by stereo, ICP, PnP, two views or patches."""
 
     def __init__(self, config: Config, fetch: Fetch) -> None:

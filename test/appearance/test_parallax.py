@@ -7,11 +7,12 @@ from support.papered_room import LOOKING_UP, PaperedRoom, blotches, lens
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.parallax import ParallaxGauge
-from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import Frame, Keyframe
+from catslam_ros.records.events import Frame
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 CAMERA, PAPER = lens(LOOKING_UP), blotches()
@@ -51,7 +52,7 @@ def test_nothing_is_measured_without_metres_a_calibration_or_a_move():
 
 @pytest.mark.parametrize(("height_m", "spacing_m"), [(0.5, 0.13), (1, 0.26), (10, 0.5)])
 def test_keyframes_are_closer_under_a_low_ceiling(height_m, spacing_m):
-    quantiser, room = WordQuantiser(Config(), read_vocabulary(), (CAMERA,)), ceiling(height_m)
+    quantiser, room = KeyframeMaker(Config(), read_vocabulary(), (CAMERA,)), ceiling(height_m)
     places_m = []
     for x_m in np.arange(0, 1.6, 0.01):  # At 1 m/s.
         stamp_ns, pose = round(1e9 * x_m), poses.from_planar(x_m, 0, 0)

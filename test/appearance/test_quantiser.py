@@ -3,17 +3,17 @@ import numpy as np
 import pytest
 from support import rendered
 
-from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records import Frame
+from catslam_ros.records.events import Frame
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
 @pytest.fixture
 def quantiser():
     config = Config().updated({"keyframes": {"spacing_m": 0.5, "turn_deg": 12}})
-    return WordQuantiser(config, read_vocabulary(), rendered.drive("town").rig)
+    return KeyframeMaker(config, read_vocabulary(), rendered.drive("town").rig)
 
 
 def describe(quantiser, image, stamp_ns=0):

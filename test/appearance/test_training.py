@@ -5,7 +5,7 @@ from support.made_words import descriptors
 from catslam_ros.appearance import training
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.records import Features, Keyframe
+from catslam_ros.records.keyframes import Features, Keyframe
 
 
 def keyframes(count, features=30, motion="metric"):

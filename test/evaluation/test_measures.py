@@ -10,7 +10,7 @@ from catslam_ros.evaluation.measures import (
     precision_recall,
 )
 from catslam_ros.evaluation.revisits import PoseJudge
-from catslam_ros.records import Hypothesis
+from catslam_ros.records.closures import Hypothesis
 
 
 def test_a_tie_with_a_false_match_is_not_perfect_precision():

@@ -2,7 +2,7 @@ import numpy as np
 
 from catslam_ros.config import Config
 from catslam_ros.evaluation.replay import replay
-from catslam_ros.pipeline import offline
+from catslam_ros.offline import playback
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -16,7 +16,7 @@ def test_a_replay_repeats_the_run(data, tmp_path):
     for number, image in enumerate(images):
         (folder / f"{number}.jpg").symlink_to(image)
     recording = open_recording(folder, None)
-    list(offline.run(recording, Config(), words, tmp_path / "map.catslam"))
+    list(playback.run(recording, Config(), words, tmp_path / "map.catslam"))
     saved = RunReader(tmp_path / "map.catslam")
     result = replay(map(saved.keyframe, range(len(saved.stamps_ns))), Config(), words)
     assert result.hypotheses == saved.hypotheses()

@@ -9,7 +9,7 @@ from support.made_maps import laps
 from support.made_reports import SECOND_LAP, report
 
 from catslam_ros.evaluation import report_player
-from catslam_ros.pipeline.detection import sample_belief
+from catslam_ros.pipeline.loop_detector import sample_belief
 from catslam_ros.recognition.particles import Particles
 
 DRAWN = """(() => {

@@ -8,7 +8,7 @@ import pytest
 from support import made_recordings as made
 from support.made_decks import clutter
 
-from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, Sensors, StereoFrame
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder

@@ -10,7 +10,7 @@ from support.made_landmarks import scattered, seen_from
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks import gaussians
 from catslam_ros.landmarks.likelihood import NULL_NATS, explain
-from catslam_ros.threads import use_one_thread
+from catslam_ros.runtime.resources import use_one_thread
 
 use_one_thread()
 

@@ -3,7 +3,7 @@ import pytest
 
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks import observations
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 from catslam_ros.simulation import room
 
 

@@ -8,7 +8,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.mapping.dense_stereo import disparities, reduce, stereo_cloud
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 
 LEFT = Camera(512, 384, "pinhole", (400, 400), (255.5, 191.5))
 CAMERA = StereoCamera(LEFT, replace(LEFT, mount=(0, -0.12, 0, *LOOKING_FORWARD[3:])))

@@ -4,7 +4,7 @@ from support.made_clouds import corridor
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.mapping import live_map
-from catslam_ros.records import OdometryEdge, Revisit
+from catslam_ros.records.keyframes import OdometryEdge, Revisit
 
 
 def draw_all(live, ys_m):

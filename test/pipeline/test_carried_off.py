@@ -12,7 +12,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.drawing import joined
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 

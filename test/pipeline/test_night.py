@@ -6,7 +6,7 @@ import pytest
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Frame, OdometrySample, Sensors
+from catslam_ros.records.events import Frame, OdometrySample, Sensors
 from catslam_ros.simulation.scenarios import SCENARIOS, simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 

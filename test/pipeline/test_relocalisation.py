@@ -10,14 +10,15 @@ from threadpoolctl import threadpool_limits
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.graph.pose_graph import KEYFRAMES_PER_GAP, PoseGraph
+from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP, FactorGraph
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Candidate, Closure, Hypothesis, OdometryEdge
+from catslam_ros.records.closures import Candidate, Closure, Hypothesis
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.sessions.relocalisation import sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.verification.laser import icp
-from catslam_ros.verification.verifier import LoopVerifier
+from catslam_ros.verification.verifier import GeometricVerifier
 
 CONFIG = Config().updated({"words.features": 400})
 STARTS = [(1.5, -0.2, -0.3), (3.1, 2.9, 3.4), (0.2, 2.1, -1.6)]
@@ -72,7 +73,7 @@ def test_one_view_with_no_rival_places_the_robot(ring, start):
     [(0.1, 0.02, True), (0.45, 0.02, False), (0.1, 0.03, False)],
 )
 def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, sigma_rad, is_placed):
-    graph, covariance = PoseGraph([], []), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
+    graph, covariance = FactorGraph([], []), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
     graph.add(0, np.eye(4))
     closure = Closure(1, 0, 0.0, False, "pnp", 60, True, np.eye(4), covariance)
     assert (sole_place([Candidate(0, 60, closure)], graph, 5.0) is closure) == is_placed
@@ -80,7 +81,7 @@ def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, sigma_
 
 def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one():
     """In a graph of this size, only some of a cluster's closures become factors."""
-    graph, count, exact = PoseGraph([], []), 2 * KEYFRAMES_PER_GAP, 1e-4 * np.eye(6)
+    graph, count, exact = FactorGraph([], []), 2 * KEYFRAMES_PER_GAP, 1e-4 * np.eye(6)
     graph.add(0, np.eye(4))
     for index in range(1, count):
         graph.add(index, OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), exact))
@@ -89,7 +90,7 @@ def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one(
     assert not graph.add_closure(vague, np.zeros(3)).accepted
     graph.add(count + 1, OdometryEdge(count, np.eye(4), exact))
     seen = Closure(count + 1, 9, 0.0, False, "pnp", 60, True, poses.from_planar(1.5, 0, 0), exact)
-    assert len(graph.add_closure(seen, np.zeros(3), vouched=True).accepted) == 2
+    assert len(graph.add_closure(seen, np.zeros(3), trusted=True).accepted) == 2
     assert graph.map_from_base(count + 1)[0, 3] == pytest.approx(6, abs=0.05)
 
 
@@ -118,7 +119,7 @@ def test_laser_shape_does_not_overrule_a_camera_that_faces_the_other_way():
             robot.move(0.3)
     clouds = [[(np.eye(4), keyframes[index].cloud)] for index in (7, 3)]
     assert poses.angle_rad(icp.align(*clouds, reversed=True).match_from_query) > 3
-    verifier = LoopVerifier(CONFIG, dict(enumerate(keyframes)).get)
+    verifier = GeometricVerifier(CONFIG, dict(enumerate(keyframes)).get)
     closures = [verifier.verify(Hypothesis(7, 3, 9.0, turned)) for turned in (False, True)]
     assert [closure.method for closure in closures] == ["icp", "pnp"]
     assert all(poses.angle_rad(closure.match_from_query) < 0.05 for closure in closures)

@@ -1,17 +1,17 @@
 """All the stages together, in the simulated office whose rooms look alike."""
 
-from catslam_ros.appearance.quantiser import WordQuantiser
+from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import ProcessedFrame
+from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
 def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
     drive, words = simulate("indoor", 1, laps=50), read_vocabulary()
-    quantiser, slam = WordQuantiser(Config(), words, drive.rig), Slam(Config(), words)
+    quantiser, slam = KeyframeMaker(Config(), words, drive.rig), Slam(Config(), words)
     truth, closures = [], []
     for row in range(len(drive) // 10):
         stamp_ns, pose = int(drive.stamps_ns[row]), drive.odometry[row]

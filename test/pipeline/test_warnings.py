@@ -11,10 +11,11 @@ from catslam_ros.config import Config
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.pipeline.detection import Detection
+from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import ClosureUpdate, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.events import Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
@@ -106,7 +107,7 @@ def test_a_withdrawal_is_named(caplog, monkeypatch):
         return replace(ack, result=replace(ack.result, closures=ClosureUpdate(withdrawn=(false,))))
 
     monkeypatch.setattr(slam.back_end, "process", withdrawing)
-    monkeypatch.setattr(Detection, "feed_back", Mock())
+    monkeypatch.setattr(LoopDetector, "feed_back", Mock())
     slam.add(Frame(0, (panned(0),)))
     slam.close()
     assert "withdrew 1 closures" in caplog.text

@@ -4,7 +4,7 @@ import pytest
 from catslam_ros.geometry import poses
 from catslam_ros.recognition.links import Links
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records import Closure, ClosureUpdate
+from catslam_ros.records.closures import Closure, ClosureUpdate
 
 
 def straight(count=200):

@@ -5,7 +5,8 @@ from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import from_planar
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.recognition.odometry_gate import OdometryGate
-from catslam_ros.records import Closure, ClosureUpdate, Keyframe, OdometryEdge
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 
 
 def test_it_follows_the_odometry_through_accepted_closures_and_within_one_session():

@@ -8,7 +8,7 @@ from support.made_patches import patches, with_patches
 from support.made_places import WORDS, drive, keyframes
 
 from catslam_ros.config import Config
-from catslam_ros.pipeline.detection import make_detector
+from catslam_ros.pipeline.loop_detector import make_detector
 from catslam_ros.recognition import patch_map
 from catslam_ros.recognition.patch_index import PatchIndex
 

@@ -12,7 +12,7 @@ from support.runs import Truth, catslam, loops, times
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
-from catslam_ros.pipeline.products import placed_clouds
+from catslam_ros.offline.products import placed_clouds
 from catslam_ros.storage.map_reader import MapReader
 
 DESK, ROOM = "tum-fr1-desk", "arkit-room"

@@ -16,7 +16,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, Sensors, StereoFrame
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording

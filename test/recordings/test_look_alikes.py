@@ -11,7 +11,7 @@ from support.runs import KITTI_REVISITS, Truth, catslam, link_images, loops, tim
 from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.map_reader import MapReader

@@ -15,10 +15,10 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records import Frame, OdometrySample, Sensors
+from catslam_ros.records.events import Frame, OdometrySample, Sensors
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 
 DESK, ROOM = "tum-fr1-desk", "arkit-room"
 

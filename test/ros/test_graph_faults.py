@@ -20,7 +20,8 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import packets, topics
-from catslam_ros.records import Keyframe, ProcessedFrame, Serial
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import ProcessedFrame, Serial
 from catslam_ros.sensors import messages
 
 NODES = "pose_graph", "loop_verifier", "loop_detector", "word_quantiser"

@@ -23,7 +23,8 @@ from support.paths import ROOT
 
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.outputs import closures as outputs
-from catslam_ros.records import Closure, ClosureUpdate, Keyframe
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage.map_reader import MapReader
 

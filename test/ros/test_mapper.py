@@ -9,7 +9,9 @@ import pytest
 from support.made_clouds import WALL_M, corridor, write_corridor
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe, ProcessedFrame, RectifiedPair, Serial
+from catslam_ros.records.events import RectifiedPair
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import ProcessedFrame, Serial
 from catslam_ros.storage.map_reader import MapReader
 
 

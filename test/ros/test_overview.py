@@ -5,8 +5,10 @@ import pytest
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.pipeline.drives import Drives
-from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult
+from catslam_ros.localisation.drives import Drives
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 
 
@@ -45,7 +47,7 @@ def test_withdrawn_closures_vanish_and_the_raw_path_is_the_latest_drive_on_the_m
 def test_every_method_has_a_colour_and_a_bounded_marker():
     from typing import get_args
 
-    from catslam_ros.records import Method
+    from catslam_ros.records.closures import Method
 
     markers = pytest.importorskip("catslam_ros.nodes.outputs.markers")
     assert set(markers.METHOD_COLOURS) == set(get_args(Method))

@@ -5,7 +5,7 @@ import numpy as np
 from support.paths import ROOT
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 
 PLANNER = ROOT / "examples" / "planner.py"
 

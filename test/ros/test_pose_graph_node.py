@@ -10,7 +10,7 @@ import pytest
 from support.made_maps import assert_whole
 
 from catslam_ros.geometry.poses import to_xyz_quat
-from catslam_ros.records import Frame, OdometrySample
+from catslam_ros.records.events import Frame, OdometrySample
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.map_reader import MapReader

@@ -20,7 +20,9 @@ from catslam_ros.nodes.base.executor import LOOK_PERIOD_S, Executor
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
-from catslam_ros.records import ClosureUpdate, KeyframeResult, OdometrySample
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.events import OdometrySample
+from catslam_ros.records.stages import KeyframeResult
 
 
 @pytest.fixture

@@ -13,7 +13,8 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, packets, topics
-from catslam_ros.records import Keyframe, ProcessedFrame, Serial
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import ProcessedFrame, Serial
 
 ALARM = "a second publisher"
 

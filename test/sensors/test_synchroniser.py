@@ -3,7 +3,7 @@ import pytest
 
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.records import Frame, OdometrySample, Sensors
+from catslam_ros.records.events import Frame, OdometrySample, Sensors
 from catslam_ros.sensors import synchroniser as limits
 from catslam_ros.sensors.synchroniser import Synchroniser
 

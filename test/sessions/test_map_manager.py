@@ -8,8 +8,9 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
 from catslam_ros.geometry.poses import from_planar, invert
-from catslam_ros.graph import decimation, pose_graph
-from catslam_ros.records import Closure, Keyframe, OdometryEdge
+from catslam_ros.graph import decimation, factor_graph
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 from catslam_ros.sessions.map_manager import MapManager
 
 
@@ -277,7 +278,7 @@ def test_a_pending_look_alike_does_not_capture_true_closures():
 
 def test_short_sessions_that_follow_each_other_are_all_anchored_when_restored(monkeypatch):
     """In a large map few closures get a factor, and each session's join must be among them."""
-    monkeypatch.setattr(pose_graph, "KEYFRAMES_PER_GAP", 1)
+    monkeypatch.setattr(factor_graph, "KEYFRAMES_PER_GAP", 1)
     drive = mapped(LAP)
     for start in 50, 55:
         drive.new_day()

@@ -6,7 +6,7 @@ from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.dense_stereo import reduce, stereo_cloud
 from catslam_ros.mapping.grid import FREE, OCCUPIED, GridBuilder
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 from catslam_ros.simulation import depth_sensor
 from catslam_ros.simulation.floor_plan import compare, floor_plan
 from catslam_ros.simulation.scenarios import realsense

@@ -5,7 +5,7 @@ import pytest
 from support.made_recordings import digest
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 from catslam_ros.simulation.scenarios import simulate
 
 

@@ -21,16 +21,9 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import (
-    ClosureUpdate,
-    Features,
-    Keyframe,
-    KeyframeResult,
-    Kidnap,
-    Landmarks,
-    OdometryEdge,
-    ProcessedFrame,
-)
+from catslam_ros.records.closures import ClosureUpdate, Kidnap
+from catslam_ros.records.keyframes import Features, Keyframe, Landmarks, OdometryEdge
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage import map_schema
 from catslam_ros.storage.map_reader import MapReader, SharedMap

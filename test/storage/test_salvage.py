@@ -13,8 +13,8 @@ from support.paths import MAPS
 from support.runs import contents, in_process, write_noise
 
 from catslam_ros.config import Config
-from catslam_ros.pipeline.merge import merge
-from catslam_ros.pipeline.products import relaxed_places
+from catslam_ros.offline.merge import merge
+from catslam_ros.offline.products import relaxed_places
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary

@@ -17,10 +17,10 @@ import numpy as np
 
 from catslam_ros.config import Config
 from catslam_ros.formats.drafts import DRAFT_PREFIX
-from catslam_ros.pipeline.back_end import BackEnd
+from catslam_ros.pipeline.pose_graph import PoseGraph
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.threads import use_one_thread
 from support.flips import rows_of
 from support.made_clouds import corridor, write_corridor
 from support.runs import contents, in_process, write_noise
@@ -43,7 +43,7 @@ def command(line):
 
 def save(source):
     """What `save_map` does with `overwrite`, on a map that is being written."""
-    with closing(BackEnd(Config(), read_vocabulary().identity, Path(source))) as back_end:
+    with closing(PoseGraph(Config(), read_vocabulary().identity, Path(source))) as back_end:
         back_end.save(Path("out/saved.catslam"))
 
 

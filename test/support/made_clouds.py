@@ -5,13 +5,9 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records import (
-    ClosureUpdate,
-    Keyframe,
-    KeyframeResult,
-    OdometryEdge,
-    ProcessedFrame,
-)
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary

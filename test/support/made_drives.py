@@ -8,7 +8,8 @@ from catslam_ros.appearance.hamming import count_distinct
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import from_motion, from_planar, invert
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Closure, Features, Keyframe, Place
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Features, Keyframe, KeyframeSummary
 from catslam_ros.sessions.map_manager import MapManager
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
@@ -68,7 +69,9 @@ class Drive:
             self.views[index] = keyframe
             self.kept_at.setdefault(spot % self.lap, []).append(index)
             where = self.odometry, result.map_from_base, result.odometry_edge
-            self.places.append(Place(index, self.session, index, self.motion, *where, words))
+            self.places.append(
+                KeyframeSummary(index, self.session, index, self.motion, *where, words)
+            )
             self.current |= {closure.query: closure for closure in result.closures.accepted}
         self.accepted += result.closures.accepted
         for withdrawn in result.closures.withdrawn:

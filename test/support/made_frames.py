@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe, ProcessedFrame, Serial
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import ProcessedFrame, Serial
 
 
 def frame_at(number, epoch=0, source=1, **fields):

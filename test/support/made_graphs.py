@@ -10,7 +10,7 @@ from catslam_ros.geometry.poses import (
     invert,
 )
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 LAP = 160

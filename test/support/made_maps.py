@@ -8,15 +8,9 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import (
-    Belief,
-    Closure,
-    ClosureUpdate,
-    Hypothesis,
-    Keyframe,
-    KeyframeResult,
-    ProcessedFrame,
-)
+from catslam_ros.records.closures import Belief, Closure, ClosureUpdate, Hypothesis
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.drive_log import DriveLog, RunReader
 from catslam_ros.storage.map_reader import MapReader

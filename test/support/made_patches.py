@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from catslam_ros.appearance.patches import SUMMARY_SIZE, TOKEN_WIDTH
-from catslam_ros.records import Patches
+from catslam_ros.records.keyframes import Patches
 
 GRID = 8, 12
 COUNT = GRID[0] * GRID[1]

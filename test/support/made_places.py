@@ -5,8 +5,10 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.pipeline.detection import make_detector
-from catslam_ros.records import Closure, ClosureUpdate, Keyframe, KeyframeResult, OdometryEdge
+from catslam_ros.pipeline.loop_detector import make_detector
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = read_vocabulary()

@@ -11,7 +11,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records import Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, OdometrySample, Sensors, StereoFrame
 
 THEORA = "theora_image_transport/msg/Packet"
 STORE = get_typestore(Stores.ROS2_JAZZY)

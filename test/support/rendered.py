@@ -7,9 +7,9 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import simulate
-from catslam_ros.threads import use_one_thread
 
 use_one_thread()
 drive = cache(simulate)

@@ -6,7 +6,7 @@ import numpy as np
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.records import Frame, OdometrySample, Sensors
+from catslam_ros.records.events import Frame, OdometrySample, Sensors
 from support.papered_room import blotches
 
 CORNERS = [(0, 0), (5, 0), (5, 3), (0, 3)]

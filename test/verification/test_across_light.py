@@ -11,9 +11,10 @@ from catslam_ros.appearance.patch_matching import PatchStatistics, compare
 from catslam_ros.appearance.patches import shrink
 from catslam_ros.config import Config
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import Features, Hypothesis, PatchMatch
+from catslam_ros.records.closures import Hypothesis, PatchMatch
+from catslam_ros.records.keyframes import Features
 from catslam_ros.storage.model_file import load_model
-from catslam_ros.verification.verifier import LoopVerifier
+from catslam_ros.verification.verifier import GeometricVerifier
 from catslam_ros.verification.visual.guided import Guide
 
 OFFSET, NIGHT_S, QUERY = (0.3, -0.2, 0.05), 1000.0, 500
@@ -42,7 +43,7 @@ def scene(model):
 
 def verify(known, patch_match, log_odds=3.0):
     hypothesis = Hypothesis(QUERY, 10.0, log_odds, patch_match=patch_match)
-    return LoopVerifier(Config(), known.get).verify(hypothesis)
+    return GeometricVerifier(Config(), known.get).verify(hypothesis)
 
 
 def blind(known):

@@ -8,8 +8,10 @@ from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.pipeline.verification import Verification
-from catslam_ros.records import Hypothesis, Keyframe, Landmarks, ProcessedFrame
+from catslam_ros.pipeline.loop_verifier import LoopVerifier
+from catslam_ros.records.closures import Hypothesis
+from catslam_ros.records.keyframes import Keyframe, Landmarks
+from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.verification.fixed_features import FixedFeatureFilter
 
 LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
@@ -52,7 +54,7 @@ def test_a_new_sessions_first_keyframe_closes_on_the_scene_and_not_on_the_deck()
     def closure(scene):
         query = replace(drive([scene], first=6, session=1)[6], landmarks=None)
         frame = ProcessedFrame(6, np.eye(4), query, Hypothesis(6, 0.0, 3.0))
-        return Verification(Config(), saved.get).process(frame).closure
+        return LoopVerifier(Config(), saved.get).process(frame).closure
 
     assert closure(scene=50) is None
     assert closure(scene=0).match == 0

@@ -1,6 +1,6 @@
 import numpy as np
 
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import RECENT, KeyframeCache, walk
 
 

@@ -7,8 +7,8 @@ from support.rendered import assert_aligned, keyframe
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import Hypothesis
-from catslam_ros.verification.verifier import LoopVerifier
+from catslam_ros.records.closures import Hypothesis
+from catslam_ros.verification.verifier import GeometricVerifier
 
 OFFSET = (0.6, -0.4, 0.15)
 QUERY = 500
@@ -22,7 +22,9 @@ def verify(log_odds, position=10.0, query=None, calibrated=True, distance_m=5.0)
     if not calibrated:
         rig = (Camera(query.rig[0].width, query.rig[0].height),)
         known = {index: replace(k, rig=rig) for index, k in known.items()}
-    verifier = LoopVerifier(Config().updated({"verifier.max_distance_m": distance_m}), known.get)
+    verifier = GeometricVerifier(
+        Config().updated({"verifier.max_distance_m": distance_m}), known.get
+    )
     return verifier.verify(Hypothesis(query.index, position, log_odds))
 
 
@@ -54,7 +56,7 @@ def test_a_view_from_down_the_same_corridor_is_refused(monkeypatch, calibrated, 
         rig = tuple(Camera(camera.width, camera.height) for camera in seen.rig)
         return seen if calibrated else replace(seen, rig=rig)
 
-    verifier = LoopVerifier(Config(), fetch)
+    verifier = GeometricVerifier(Config(), fetch)
     assert verifier.verify(Hypothesis(100, 10.0, log_odds)) is None
     assert verifier.verify(Hypothesis(100, 0.0, log_odds)).match == 0
 

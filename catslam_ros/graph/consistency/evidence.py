@@ -3,7 +3,7 @@
 import math
 
 from catslam_ros.arrays import Array
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 
 ENOUGH_NATS = 2.0
 """A cluster is accepted once this evidence and the odometry's add up to so much."""

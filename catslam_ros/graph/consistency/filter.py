@@ -48,7 +48,7 @@ class ConsistencyFilter:
         self._cluster_of: dict[int, Cluster] = {}
         self._open: list[Cluster] = []
         self._changed: dict[int, bool] = {}
-        """Whether each closure whose status was set since the last `news` was accepted before."""
+        """For each closure that changed since `pop_changes`, whether it was accepted before."""
 
     def reinstate(self, edges: Sequence[Edge]) -> range:
         """Take a saved map's closures, in order. They are accepted without a test."""
@@ -73,11 +73,11 @@ class ConsistencyFilter:
         edge: Edge,
         log_odds: float = MAX_ODDS_NATS,
         position: Array | None = None,
-        vouched: bool = False,
+        trusted: bool = False,
     ) -> int:
         """Take a closure whose second pose is the newer, and return its number.
 
-        One that is `vouched` for needs no further evidence, unless odometry speaks against it.
+        One that is `trusted` for needs no further evidence, unless odometry speaks against it.
         """
         (number,) = self.network.add([edge], odometry=False)
         cluster = self._cluster_of[number] = self._cluster_for(number)
@@ -85,7 +85,7 @@ class ConsistencyFilter:
             self._learn_noise(number, cluster)
         cluster.closures.append(number)
         cluster.support.add(edge.first, log_odds, position)
-        if vouched:
+        if trusted:
             cluster.support.vouch()
         if cluster.is_accepted:
             self._set_status([number], True)
@@ -104,7 +104,7 @@ class ConsistencyFilter:
         self._open = [other for other in self._open if other is not cluster]
         self._set_status(cluster.closures, False)
 
-    def news(self) -> tuple[list[int], list[int]]:
+    def pop_changes(self) -> tuple[list[int], list[int]]:
         """The closures accepted and those withdrawn since the last call."""
         changed = sorted(n for n, was in self._changed.items() if was != self.network.usable[n])
         self._changed.clear()

@@ -10,7 +10,7 @@ from catslam_ros.graph.consistency.evidence import (
     PATIENCE,
     Support,
 )
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 
 # How far a match may be from where the cluster leads: in keyframes, and as a share of the gap.
 SLACK, SLACK_SHARE = 3, 0.25

@@ -25,7 +25,7 @@ from catslam_ros.geometry import poses, stereo_info
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.msg import KeyframeId, LoopCandidate, LoopClosure
-from catslam_ros.records import Closure, Hypothesis
+from catslam_ros.records.closures import Closure, Hypothesis
 
 
 def time(stamp_ns: int) -> Time:

@@ -12,8 +12,8 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.live.backlog import is_behind
 from catslam_ros.nodes.base.reader import Batch
-from catslam_ros.pipeline.backlog import is_behind
 
 log = logging.getLogger(__name__)
 

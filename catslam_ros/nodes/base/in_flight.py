@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.records import Serial
+from catslam_ros.records.stages import Serial
 
 MAX_COUNTED = 10_000
 PATIENCE_S, MAX_WAIT_S = 10.0, 30.0

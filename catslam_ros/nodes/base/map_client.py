@@ -11,7 +11,9 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.records import Closure, Keyframe, Patches, Place, Progress, Revisit
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches, Revisit
+from catslam_ros.records.stages import Progress
 from catslam_ros.srv import Ask
 
 TIMEOUT_S = 2.0
@@ -46,8 +48,8 @@ class MapClient:
     def progress(self) -> Progress:
         return cast(Progress, self._ask("progress"))
 
-    def places_after(self, index: int) -> Sequence[Place]:
-        return cast(Sequence[Place], self._ask("places_after", index))
+    def places_after(self, index: int) -> Sequence[KeyframeSummary]:
+        return cast(Sequence[KeyframeSummary], self._ask("places_after", index))
 
     def closures(self) -> Sequence[Closure]:
         return cast(Sequence[Closure], self._ask("closures"))

@@ -7,11 +7,16 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from catslam_ros import records
 from catslam_ros.msg import Packet
+from catslam_ros.records import closures, events, keyframes, stages
 
 _ARRAY, _RECORD = 1, 2
-_KINDS = {name: kind for name, kind in vars(records).items() if is_dataclass(kind)}
+_KINDS = {
+    name: kind
+    for module in (closures, events, keyframes, stages)
+    for name, kind in vars(module).items()
+    if is_dataclass(kind)
+}
 
 
 def pack(value: Any) -> Packet:

@@ -20,7 +20,6 @@ from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.memory import release_freed, use_one_arena
 from catslam_ros.nodes.base import health, parameters, qos, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.executor import Executor
@@ -28,7 +27,7 @@ from catslam_ros.nodes.base.loop import Loop
 from catslam_ros.nodes.base.reader import Batch, Reader
 from catslam_ros.nodes.base.ros_log import RosLog
 from catslam_ros.nodes.base.subscription import SILENCE_S, Input
-from catslam_ros.threads import use_one_thread
+from catslam_ros.runtime.resources import release_freed, use_one_arena, use_one_thread
 
 RELEASE_PERIOD_S = 5.0
 TICK_S = 0.1

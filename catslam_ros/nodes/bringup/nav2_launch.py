@@ -8,12 +8,12 @@ from launch.actions import DeclareLaunchArgument, GroupAction, IncludeLaunchDesc
 from launch_ros.actions import PushRosNamespace, SetRemap
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import user_path
 from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.bringup.launch_description import launch_description
 from catslam_ros.nodes.bringup.nav2_parameters import Nav2Robot, fit_defaults, read_parameters
 from catslam_ros.nodes.bringup.plan import Plan
 from catslam_ros.nodes.bringup.robots import COMMON
-from catslam_ros.paths import user_path
 
 # mypy takes our own launch/ folder for this package.
 from launch import LaunchContext, LaunchDescription  # type: ignore[attr-defined]

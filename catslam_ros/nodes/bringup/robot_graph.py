@@ -18,12 +18,12 @@ import yaml
 from catslam_ros.arrays import Array
 from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import user_path
 from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.nodes.base import parameters, topics
 from catslam_ros.nodes.base.processes import node_names, ros_parameters
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
 from catslam_ros.nodes.bringup.rviz_view import rviz_config
-from catslam_ros.paths import user_path
 from catslam_ros.sensors.topic_names import image_topics
 
 _ALL_NODES, _PARAMETERS = "/**", "ros__parameters"
@@ -159,7 +159,7 @@ def _replay(
 ) -> tuple[Config, list[str], Array | None]:
     """The nodes' settings for the recording, the command to play it, and its route if known."""
     from catslam_ros.nodes.replay.player import topic_settings  # Slow, and only a bag needs them.
-    from catslam_ros.pipeline.offline import resolve
+    from catslam_ros.offline.playback import resolve
     from catslam_ros.sources.recording import open_recording
 
     if not arguments["input"]:

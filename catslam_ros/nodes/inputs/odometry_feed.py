@@ -13,7 +13,7 @@ from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.tf_listener import TfListener
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sensors.odometry import OdometryReader

@@ -20,7 +20,7 @@ from catslam_ros.nodes.inputs.depth_input import DepthInput
 from catslam_ros.nodes.inputs.joint_wait import JointWait
 from catslam_ros.nodes.inputs.pairing import NearestPairing, Pairing
 from catslam_ros.nodes.inputs.tf_listener import TfListener
-from catslam_ros.records import Event, Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Event, Frame, Sensors, StereoFrame
 from catslam_ros.sensors import messages, mounts
 from catslam_ros.sensors.calibration import Calibration, CameraStream
 from catslam_ros.sensors.frames import FrameTree, Mount

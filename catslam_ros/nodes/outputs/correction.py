@@ -7,13 +7,13 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from std_msgs.msg import Empty, String
 from tf2_msgs.msg import TFMessage
 
+from catslam_ros.localisation.map_to_odom import MapToOdom
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.tf_listener import TfListener
 from catslam_ros.nodes.outputs.tf_rivals import TfRivals
-from catslam_ros.pipeline.map_to_odom import MapToOdom
-from catslam_ros.records import OdometrySample
+from catslam_ros.records.events import OdometrySample
 
 log = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ from rclpy.task import Future
 from std_srvs.srv import SetBool, Trigger
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.live.map_server import MapServer
+from catslam_ros.live.map_source import QUERIES
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight, Wait
 from catslam_ros.nodes.base.stage_node import SURVIVABLE, StageNode, described
-from catslam_ros.pipeline.map_server import MapServer
-from catslam_ros.pipeline.map_source import QUERIES
 from catslam_ros.srv import Ask, LoadMap, SaveMap
 
 _ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {

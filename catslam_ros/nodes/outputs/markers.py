@@ -10,7 +10,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.recognition.particles import Particles
-from catslam_ros.records import Hypothesis
+from catslam_ros.records.closures import Hypothesis
 
 MAX_SHOWN = 300
 SAME_WAY, OTHER_WAY = (0.1, 0.5, 1.0), (1.0, 0.5, 0.1)

@@ -7,11 +7,12 @@ from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
+from catslam_ros.localisation.drives import Drive
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.outputs import markers
-from catslam_ros.pipeline.drives import Drive
-from catslam_ros.records import Closure, KeyframeResult
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 
 MAX_POSES = 2000

@@ -22,7 +22,8 @@ from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.listeners import reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, topic_settings
-from catslam_ros.records import Acknowledgement, Frame
+from catslam_ros.records.events import Frame
+from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.synchroniser import Synchroniser
 from catslam_ros.sources.recording import Recording

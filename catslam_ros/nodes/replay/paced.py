@@ -13,7 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.replay.player import Player
-from catslam_ros.records import Frame, OdometrySample
+from catslam_ros.records.events import Frame, OdometrySample
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sources.recording import Recording
 

@@ -16,7 +16,7 @@ from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.nodes.base import convert, topics
-from catslam_ros.records import Event, Frame, OdometrySample, StereoFrame
+from catslam_ros.records.events import Event, Frame, OdometrySample, StereoFrame
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sources.recording import Recording

@@ -10,10 +10,10 @@ from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.kernels import njit
 from catslam_ros.odometry.visual.corners import UNMEASURED_PX2, Pair
 from catslam_ros.odometry.visual.direct import Surface
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
+from catslam_ros.runtime.kernels import njit
 
 _PIXELS_A_CORNER = 300
 INVERSE_DEPTH_SIGMA = 0.004

@@ -10,7 +10,6 @@ import numpy as np
 from numba import b1, f4, f8
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.kernels import njit
 from catslam_ros.odometry.visual.reprojection import apply_step
 from catslam_ros.odometry.visual.surfaces import (
     CHANNELS,
@@ -25,6 +24,7 @@ from catslam_ros.odometry.visual.surfaces import (
     U,
     V,
 )
+from catslam_ros.runtime.kernels import njit
 
 MIN_POINTS = 20
 _ITERATIONS = 8

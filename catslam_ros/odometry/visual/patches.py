@@ -8,7 +8,7 @@ import numpy as np
 from numba import b1, f4, f8, i8, u1, void
 
 from catslam_ros.arrays import Array, Image
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 RADIUS = 6
 SIDE = 2 * RADIUS + 3

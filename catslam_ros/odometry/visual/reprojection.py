@@ -10,7 +10,7 @@ from numba import f8, i8, void
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 HUBER = 1.5
 """In standard deviations."""

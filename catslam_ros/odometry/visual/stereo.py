@@ -82,7 +82,7 @@ class _Solution:
     is_scaled: bool
 
 
-class StereoOdometry:
+class StereoTracker:
     """Sliding-window stereo visual odometry.
 
     `window` is the number of keyframes that are kept; 1 gives frame-to-frame odometry.

@@ -9,7 +9,7 @@ from numba import f4, f8, i8
 
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.registration import SAME_SURFACE
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 
 GREY, GREY_X, GREY_Y, NEAR, NEAR_X, NEAR_Y, IS_SMOOTH, U, V = range(9)
 """The channels of a field, and then a point's x/z and y/z."""

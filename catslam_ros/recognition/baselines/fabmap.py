@@ -12,7 +12,7 @@ from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particles import Particles, log_sum
-from catslam_ros.records import Hypothesis
+from catslam_ros.records.closures import Hypothesis
 
 NEW_PLACE = 0.9
 """The prior of a new place, when the last one was new."""

@@ -8,7 +8,7 @@ from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particle_filter import ParticleFilter
 from catslam_ros.recognition.particles import Particles
-from catslam_ros.records import Hypothesis
+from catslam_ros.records.closures import Hypothesis
 
 
 class PublishedCatSlam(ParticleFilter):

@@ -20,7 +20,7 @@ from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records import Frame, StereoFrame
+from catslam_ros.records.events import Frame, StereoFrame
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import Calibration, CameraStream
 from catslam_ros.sensors.depth_units import DepthUnits, once

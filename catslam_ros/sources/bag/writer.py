@@ -16,7 +16,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo_info import info_from_camera, infos_from_stereo
-from catslam_ros.records import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Event, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sensors.depth_units import in_millimetres
 
 METADATA_FILE = "metadata.yaml"

@@ -13,7 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, OnCorrupt
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, Sensors, StereoFrame
 from catslam_ros.sources.datasets.depth_files import DepthFiles
 from catslam_ros.sources.source import Measurement, Source
 

@@ -17,7 +17,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
-from catslam_ros.records import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sources.datasets.rig_folder import RIG_FILE
 

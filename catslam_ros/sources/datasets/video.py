@@ -14,7 +14,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, quiet_opencv
 from catslam_ros.formats.text import SECOND_NS
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import Sensors
+from catslam_ros.records.events import Sensors
 from catslam_ros.sources.source import Source
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 from catslam_ros.verification.laser.surfaces import RANGE_CELLS, Surface
 
 REACH_M = 5.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.visual import two_view
 from catslam_ros.verification.visual.bundle import Bundle

@@ -8,7 +8,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.kernels import njit
+from catslam_ros.runtime.kernels import njit
 from catslam_ros.verification.visual.rays import Rays
 
 NOISE_PX = 0.8

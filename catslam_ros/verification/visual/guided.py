@@ -11,7 +11,7 @@ from catslam_ros.appearance.patch_matching import cells
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import bearings_in_base
-from catslam_ros.records import Keyframe, Landmarks
+from catslam_ros.records.keyframes import Keyframe, Landmarks
 from catslam_ros.verification.visual.two_view import commonest_turn
 
 REACH_PATCHES = 1.5

@@ -18,7 +18,7 @@ from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import GATE
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.visual.bundle import Bundle

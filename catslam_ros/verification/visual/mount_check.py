@@ -9,7 +9,7 @@ from dataclasses import replace
 from catslam_ros.appearance import hamming
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Rig
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.visual.bundle import Bundle
 from catslam_ros.verification.visual.rays import Rays
 from catslam_ros.verification.visual.resection import RANSAC_PX

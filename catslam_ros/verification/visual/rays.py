@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.camera import Camera, Rig, bearings_in_base
-from catslam_ros.records import Features
+from catslam_ros.records.keyframes import Features
 
 SECTOR_HALF_WIDTH_RAD = np.radians(55)
 

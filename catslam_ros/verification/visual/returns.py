@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 
 RECENT_KEYFRAMES = 60

@@ -11,7 +11,8 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
 from catslam_ros.odometry.visual.depth_pair import INVERSE_DEPTH_SIGMA, pair_of
-from catslam_ros.records import Features, Landmarks, StereoFrame
+from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.keyframes import Features, Landmarks
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.visual.bundle import NOISE_PX, Bundle
 from catslam_ros.verification.visual.rays import Rays, pixel_angle_rad

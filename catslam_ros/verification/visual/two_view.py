@@ -9,7 +9,7 @@ import numpy as np
 from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
-from catslam_ros.records import Keyframe
+from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.visual.rays import Rays, project, sectors
 
 EPIPOLAR_PX = 1.5

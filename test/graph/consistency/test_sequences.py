@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from catslam_ros.graph.consistency.sequences import SequenceFilter
-from catslam_ros.records import Closure
+from catslam_ros.records.closures import Closure
 
 
 def published(rows):

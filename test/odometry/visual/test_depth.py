@@ -7,7 +7,7 @@ from support import depth_room as made
 
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.visual import direct
-from catslam_ros.odometry.visual.stereo import StereoOdometry
+from catslam_ros.odometry.visual.stereo import StereoTracker
 
 
 class Walk:
@@ -15,7 +15,7 @@ class Walk:
 
     def __init__(self, scene, motion_at, steps, *, exposure=0.0, lag=0.0, **faults):
         """`faults` are `wheels`, and the steps with `no_depth` or `no_image`."""
-        odometry, self.estimates = StereoOdometry(made.CAMERA, 0), []
+        odometry, self.estimates = StereoTracker(made.CAMERA, 0), []
         truth = poses.from_motion([motion_at(step) for step in range(steps)])
         self.truth = poses.invert(truth[0]) @ truth
         for step in range(steps):

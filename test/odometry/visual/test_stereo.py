@@ -10,7 +10,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual.stereo import StereoOdometry
+from catslam_ros.odometry.visual.stereo import StereoTracker
 from catslam_ros.simulation.scenarios import simulate
 
 PERIOD_NS = 100_000_000
@@ -43,7 +43,7 @@ def render(truth, camera=CAMERA):
 
 
 def run(pairs, camera=CAMERA, wheels=None, **options):
-    odometry = StereoOdometry(camera, 0, **options)
+    odometry = StereoTracker(camera, 0, **options)
     return [
         odometry.update(index * PERIOD_NS, *pair, None if wheels is None else wheels[index])
         for index, pair in enumerate(pairs)
@@ -192,7 +192,7 @@ def test_a_poor_calibration_widens_the_covariance(walk):
 
 
 def test_bad_input_is_refused_and_does_no_harm(walk):
-    odometry, pairs = StereoOdometry(CAMERA, 0), walk[1]
+    odometry, pairs = StereoTracker(CAMERA, 0), walk[1]
     odometry.update(5, *pairs[0])
     with pytest.raises(CatslamError, match="in order of time"):
         odometry.update(5, *pairs[1])
@@ -201,7 +201,7 @@ def test_bad_input_is_refused_and_does_no_harm(walk):
     with pytest.raises(CatslamError, match="calibration is for 320x240"):
         odometry.update(PERIOD_NS, BLACK[:100], BLACK[:100])
     with pytest.raises(CatslamError, match="1 or more"):
-        StereoOdometry(CAMERA, 0, window=0)
+        StereoTracker(CAMERA, 0, window=0)
     assert odometry.update(PERIOD_NS, *pairs[1]).state == "tracking"
 
 

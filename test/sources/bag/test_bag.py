@@ -12,7 +12,7 @@ from support.made_recordings import digest, write_messages
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tum import format_stamp
-from catslam_ros.pipeline import offline
+from catslam_ros.offline import playback
 from catslam_ros.sources.bag import order
 from catslam_ros.sources.bag.storage import BagStorage
 from catslam_ros.sources.bag.survey import BagSurvey
@@ -337,7 +337,7 @@ def test_a_bag_closes_the_same_loops_as_its_folder(data, tmp_path):
     write_bag(tmp_path / "bag", direct.sensors, {}, direct.events_with_odometry())
 
     def closures(recording):
-        results = (r.result for r in offline.run(recording, Config(), read_vocabulary(), None))
+        results = (r.result for r in playback.run(recording, Config(), read_vocabulary(), None))
         accepted = [c for result in results if result for c in result.closures.accepted]
         return [(c.query, c.match, c.log_odds, c.match_from_query.tolist()) for c in accepted]
 

@@ -10,7 +10,7 @@ from support import made_recordings as made
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.depth import DepthCamera
-from catslam_ros.records import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, Sensors, StereoFrame
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.bag.writer import write_bag

@@ -4,7 +4,7 @@ import pytest
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.records import Frame, StereoFrame
+from catslam_ros.records.events import Frame, StereoFrame
 from catslam_ros.sources.recording import open_recording
 
 TR = "Tr: 0 -1 0 0 0 0 -1 -0.1 1 0 0 -0.3\n"

@@ -5,7 +5,7 @@ from support import made_recordings as made
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.poses import from_planar
-from catslam_ros.records import Frame, Sensors
+from catslam_ros.records.events import Frame, Sensors
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording
 

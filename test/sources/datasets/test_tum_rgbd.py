@@ -7,7 +7,7 @@ import pytest
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.records import StereoFrame
+from catslam_ros.records.events import StereoFrame
 from catslam_ros.sources.recording import open_recording
 
 HEADER = "# images\n# file: 'rgbd_dataset_freiburg2_xyz.bag'\n# timestamp filename\n"

@@ -5,7 +5,7 @@ import pytest
 from support.rendered import assert_aligned, keyframe, pairs
 
 from catslam_ros.config import OdometryConfig
-from catslam_ros.records import Features
+from catslam_ros.records.keyframes import Features
 from catslam_ros.verification.verifier import MIN_INLIERS
 from catslam_ros.verification.visual import monocular
 

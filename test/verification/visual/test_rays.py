@@ -4,7 +4,7 @@ from support.made_rays import unit
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records import Features
+from catslam_ros.records.keyframes import Features
 from catslam_ros.verification.visual.rays import SECTOR_HALF_WIDTH_RAD, Rays, project, sectors
 
 

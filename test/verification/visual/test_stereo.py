@@ -6,7 +6,8 @@ from support import rendered
 
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.geometry import poses
-from catslam_ros.records import Landmarks, StereoFrame
+from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.keyframes import Landmarks
 from catslam_ros.verification.verifier import MIN_INLIERS
 from catslam_ros.verification.visual import stereo
 from catslam_ros.verification.visual.bundle import Bundle

@@ -1,0 +1,139 @@
+"""Adds patch features to keyframes: at once, or on a robot with whatever time is spare."""
+
+import logging
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from catslam_ros.appearance.patches import PatchExtractor, shrink
+from catslam_ros.arrays import Array, Image
+from catslam_ros.records.events import Frame
+from catslam_ros.records.keyframes import Keyframe, Patches
+from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.runtime.faults import optional
+
+log = logging.getLogger(__name__)
+
+MAX_SHARE = 0.5
+"""Of one core, the most that the model may take on a robot."""
+BURST_S = 0.5
+"""The CPU time that it may save up while keyframes are few."""
+MAX_WAIT_S = 1.0
+"""A keyframe goes on without its patches after this long."""
+NICENESS = 5
+
+_Result = tuple[Patches | None, tuple[float, float]]
+"""With its wall and CPU milliseconds."""
+
+
+@dataclass(eq=False)
+class _Held:
+    """A frame that waits for its own patches, or behind one that does."""
+
+    frame: ProcessedFrame
+    job: Future[_Result] | None
+    deadline: float
+
+
+class PatchQueue:
+    """The frames between the front end and the detector, which leave in the order they came.
+
+    If `is_live`, the model runs in a thread of low priority, and sheds the keyframes that it has no
+    time for. They are still recognised by their words. Otherwise every keyframe waits for it.
+    """
+
+    def __init__(
+        self, model: PatchExtractor | None, is_live: bool, wake: Callable[[], None] = lambda: None
+    ) -> None:
+        """The model's thread calls `wake` when it has finished a keyframe."""
+        self._model, self._wake, self._held = model, wake, deque[_Held]()
+        self._started: Future[_Result] | None = None
+        self._thread = ThreadPoolExecutor(1, initializer=_give_way) if model and is_live else None
+        self._jobs: deque[Future[_Result]] = deque(maxlen=2)
+        self._credit_s, self._credited = BURST_S, time.monotonic()
+        self._lock = threading.Lock()
+        self._offered = self.shed = 0
+
+    @property
+    def held(self) -> list[Serial]:
+        """Of the keyframes that have yet to leave."""
+        return [held.frame.serial for held in self._held if held.frame.keyframe]
+
+    def start(self, keyframe: Keyframe, source: Frame) -> None:
+        """Call it once a keyframe has its features. The model works while the rest is made."""
+        self._started = None
+        if self._thread:
+            self._offered += 1
+            if self._has_time():
+                self._started = self._thread.submit(self._extract, *_inputs(source, keyframe))
+                self._started.add_done_callback(lambda _: self._wake())
+                self._jobs.append(self._started)
+            else:
+                self._shed()
+
+    def add(self, frame: ProcessedFrame, source: Frame) -> None:
+        job = self._started if frame.keyframe else None
+        if self._model and frame.keyframe and not self._thread:
+            job = Future[_Result]()
+            job.set_result(self._extract(*_inputs(source, frame.keyframe)))
+        self._held.append(_Held(frame, job, time.monotonic() + MAX_WAIT_S))
+
+    def ready(self) -> Iterator[ProcessedFrame]:
+        while self._held:
+            frame, job = self._held[0].frame, self._held[0].job
+            if job and not job.done() and time.monotonic() < self._held[0].deadline:
+                return
+            self._held.popleft()
+            if job and job.done() and frame.keyframe:
+                patches, frame.costs["patches"] = job.result()
+                frame = replace(frame, keyframe=replace(frame.keyframe, patches=patches))
+            elif job:
+                job.cancel()
+                self._shed()
+            yield frame
+
+    def _has_time(self) -> bool:
+        """One keyframe may wait while another is in work, since they come in bursts."""
+        now = time.monotonic()
+        with self._lock:
+            self._credit_s = min(self._credit_s + MAX_SHARE * (now - self._credited), BURST_S)
+            self._credited = now
+            return self._credit_s > 0 and sum(not job.done() for job in self._jobs) < 2
+
+    def _shed(self) -> None:
+        self.shed += 1
+        log.warning(
+            "this computer is too busy for the model, which has shed %d of %d keyframes; they are "
+            "recognised by words alone",
+            self.shed,
+            self._offered,
+        )
+
+    def _extract(self, images: Sequence[Image], masks: Sequence[Array | None]) -> _Result:
+        assert self._model
+        patches, wall, cpu = None, time.perf_counter(), time.thread_time()
+        with optional("finding patch features"):
+            patches = self._model.extract(images, masks)
+        cpu_s = time.thread_time() - cpu
+        with self._lock:
+            self._credit_s -= cpu_s
+        return patches, (1e3 * (time.perf_counter() - wall), 1e3 * cpu_s)
+
+
+def _inputs(source: Frame, keyframe: Keyframe) -> tuple[list[Image], list[Array | None]]:
+    """A camera that gave no feature is blank or frozen, and is hidden whole."""
+    masks = source.masks or [None] * len(source.images)
+    seeing = set(keyframe.features.cameras.tolist())
+    hidden = [mask if n in seeing else np.ones((1, 1), bool) for n, mask in enumerate(masks)]
+    return shrink(source.images), hidden
+
+
+def _give_way() -> None:
+    """On Linux, a thread has a priority of its own."""
+    os.nice(NICENESS)

@@ -1,0 +1,283 @@
+"""The map in use: its file, the process that writes it, and how far the drive has got."""
+
+import logging
+import secrets
+import tempfile
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import is_read_only, user_path
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.graph.checks import check_saved
+from catslam_ros.live.map_source import REVISITS_PAGE
+from catslam_ros.live.worker import Worker
+from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches, Revisit
+from catslam_ros.records.stages import (
+    Acknowledgement,
+    KeyframeResult,
+    LastKeyframe,
+    ProcessedFrame,
+    Progress,
+    Serial,
+)
+from catslam_ros.runtime.faults import KIDNAP_WARNING
+from catslam_ros.sessions import numbering
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.storage import respawn_note
+from catslam_ros.storage.database_files import spare_name
+from catslam_ros.storage.map_reader import MapReader, SharedMap
+from catslam_ros.storage.map_writer import MapWriter, replacing
+from catslam_ros.storage.respawn_note import RestartState
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+log = logging.getLogger(__name__)
+
+PAGE = 300
+
+
+def _back_end(*arguments: Any) -> Any:
+    from catslam_ros.pipeline.pose_graph import PoseGraph  # Only the worker needs GTSAM in memory.
+
+    return PoseGraph(*arguments)
+
+
+class MapServer:
+    """The owner of the map in use. Its back end runs in a worker process.
+
+    The methods of `MapSource` may be called from any thread, and all others from one thread.
+    `epoch` changes whenever a map is opened or a session is split, and the stages then reload.
+    A map that was ever localised in keeps its name, so that the next launch opens the same one.
+    """
+
+    def __init__(self, config: Config, note_path: Path | None = None) -> None:
+        """With `note_path`, it carries on in the mode and from the pose that it last had there."""
+        self._config = config
+        self._identity = read_vocabulary(config.words.vocabulary).identity
+        self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
+        name = Path(self._scratch.name, "map.catslam") if self._scratch else config.ros.map_file
+        self._home = user_path(name)
+        if config.localize and not self._home.exists() and not self._scratch:
+            raise CatslamError(f"there is no map {self._home} to localise in; check ros.map_file")
+        self._note_path = None if self._scratch else note_path
+        self._note = RestartState(self._home, config.localize, keeps_name=config.localize)
+        if self._note_path and (note := respawn_note.read(self._note_path)) and note.path.exists():
+            self._note = note
+        self._done: Serial | None = None
+        self._cursor: LastKeyframe | None = None
+        self.epoch, self.keyframe_ids = 0, KeyframeIds()
+        self._open(self._note)
+
+    @property
+    def path(self) -> Path:
+        return self._note.path
+
+    @property
+    def localising(self) -> bool:
+        return self._note.localising
+
+    def process(self, frame: ProcessedFrame) -> Acknowledgement | None:
+        """None for a frame that was numbered for another map, or that has been done."""
+        stale = frame.keyframe and self._cursor and frame.keyframe.index <= self._cursor.index
+        if frame.epoch != self.epoch or stale or numbering.is_done(frame, self._done):
+            return None
+        ack: Acknowledgement = self._worker.call("process", frame)
+        if frame.keyframe and ack.result:
+            if ack.result.kept:
+                self.keyframe_ids.add(frame.keyframe)
+            self._cursor, self._done = numbering.cursor_after(frame), frame.serial
+            last = None if ack.result.kept else (_place(frame.keyframe, ack.result), frame.serial)
+            self._take_note(self._note._replace(last=last))
+            if kidnap := ack.result.kidnap:
+                log.warning(KIDNAP_WARNING)
+                session = frame.keyframe.session + len(kidnap.keyframes)
+                self._cursor = replace(self._cursor, session=session)
+                with closing(MapReader(self.path)) as saved:
+                    self.keyframe_ids = KeyframeIds(saved.places())
+                self.epoch = secrets.randbits(62)
+        return ack
+
+    def poses(self) -> tuple[Array, Pose]:
+        """The index and the relaxed pose of every kept keyframe."""
+        indices, map_from_base = self._worker.call("poses")
+        return indices, map_from_base
+
+    def anchored(self) -> Array:
+        """Which of them have a known relation to the map's frame."""
+        return np.asarray(self._worker.call("anchored"))
+
+    def add_revisit(self, epoch: int, revisit: Revisit) -> None:
+        if epoch == self.epoch:
+            self._worker.call("add_revisit", revisit)
+
+    def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
+        if epoch == self.epoch:
+            self._worker.call("add_stereo_cloud", index, cloud)
+
+    def localise(self, only: bool) -> str:
+        if only and not len(self.poses()[0]):
+            raise CatslamError("the map is empty; drive first, or call load_map")
+        if self._note.is_loaded and not only:
+            self._worker.call("continue_in_copy", path := self._new_path(self.path))
+            self._take_note(RestartState(path, False, keeps_name=True, last=self._note.last))
+            return f"mapping in {path}, a copy of the map that was loaded"
+        self._worker.call("set_localising", only)
+        keeps_name = only or self._note.keeps_name
+        self._take_note(self._note._replace(localising=only, keeps_name=keeps_name))
+        return "localising only" if only else "mapping"
+
+    def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
+        self._worker.call("suggest", map_from_base, odom_from_base)
+
+    def save(self, name: str, overwrite: bool) -> str:
+        path = _named(name)
+        if self._is_in_use(path):
+            raise CatslamError(f"{path} is the map in use, which is always saved")
+        if path.exists() and not overwrite:
+            raise CatslamError(f"{path} exists; choose another path, or set overwrite")
+        self._worker.call("save", path, overwrite)
+        return f"saved {path}"
+
+    def load(self, name: str) -> str:
+        """Localise in the file itself, or continue a copy of it. It is never written."""
+        source = _named(name)
+        if self._is_in_use(source):
+            return f"{source} is already the map in use"
+        saved = SharedMap(source, self._identity) if self.localising else MapReader(source)
+        with closing(saved):
+            self._check(saved)
+            if self.localising:
+                self._switch(RestartState(source, True, keeps_name=True, is_loaded=True))
+                return f"localising in {source}"
+            self._begin(saved)
+        return f"continuing from {source} in {self.path}"
+
+    def reset(self) -> str:
+        self._begin(None)
+        return f"started a new map in {self.path}"
+
+    def close(self) -> None:
+        self._worker.close()
+        if self._scratch:
+            self._scratch.cleanup()
+
+    def progress(self) -> Progress:
+        return Progress(self.epoch, self._cursor, self._done, self._identity)
+
+    def places_after(self, index: int) -> list[KeyframeSummary]:
+        with closing(MapReader(self.path)) as saved:
+            return list(saved.places(index, PAGE))
+
+    def closures(self) -> list[Closure]:
+        with closing(MapReader(self.path)) as saved:
+            return saved.closures()
+
+    def keyframe(self, index: int) -> Keyframe | None:
+        with closing(MapReader(self.path)) as saved:
+            return saved.keyframe(index)
+
+    def patches(self, indices: Sequence[int]) -> list[Patches | None]:
+        with closing(MapReader(self.path)) as saved:
+            return saved.patches(indices)
+
+    def cloud(self, index: int) -> Cloud | None:
+        with closing(MapReader(self.path)) as saved:
+            return saved.cloud(index)
+
+    def revisits_after(self, index: int) -> list[Revisit]:
+        with closing(MapReader(self.path)) as saved:
+            return list(saved.revisits(index, REVISITS_PAGE))
+
+    def _is_in_use(self, path: Path) -> bool:
+        return path.exists() and self.path.exists() and path.samefile(self.path)
+
+    def _check(self, saved: MapReader) -> None:
+        """Refuse whatever the back end would, before the map in use is touched."""
+        if not isinstance(saved, SharedMap):
+            saved.check_whole()
+            saved.check_vocabulary(self._identity)
+        places, closures = list(saved.places()), saved.closures()
+        try:
+            check_saved(places, closures)
+        except CatslamError as error:
+            raise CatslamError(f"{saved.path}: {error}") from None
+
+    def _new_path(self, namesake: Path) -> Path:
+        return spare_name(self._home.with_name(namesake.name))
+
+    def _begin(self, saved: MapReader | None) -> None:
+        """Map in a copy of `saved`, or in an empty map. It is made before the old one is closed."""
+        keeps_name = self._note.keeps_name or is_read_only(self.path)
+        path = self._new_path((saved and saved.path) or self._home) if keeps_name else self.path
+        is_closed = False
+        try:
+            with replacing(path) as draft:
+                if saved:
+                    saved.db.copy_to(draft)
+                else:
+                    config = self._config.updated({"localize": False})
+                    MapWriter(draft, config, self._identity).close()
+                self._worker.close()
+                is_closed = True
+        except CatslamError:
+            if is_closed:
+                self._open(self._note)
+            raise
+        self._switch(RestartState(path, False, keeps_name))
+
+    def _switch(self, note: RestartState) -> None:
+        self._worker.close()
+        try:
+            self._open(note)
+        except CatslamError:  # Another process has taken or changed the file since it was checked.
+            self._open(self._note)
+            raise
+        if self._cursor:  # Even if this run saved the map, the robot may since have gone anywhere.
+            self._cursor = replace(self._cursor, serial=Serial())
+
+    def _open(self, note: RestartState) -> None:
+        config = self._config.updated({"localize": note.localising})
+        logged = config.ros.lossless and not note.is_loaded
+        self._worker = Worker(_back_end, config, self._identity, note.path, logged)
+        self._take_note(note)
+        with closing(MapReader(self.path)) as saved:
+            self.keyframe_ids = KeyframeIds(saved.places())
+            self._cursor = saved.cursor()
+        self._done = self._done or (self._cursor.serial if self._cursor else None)
+        self.epoch = secrets.randbits(62)
+        self._resume()
+
+    def _resume(self) -> None:
+        if self._note.last and self._cursor:
+            place, serial = self._note.last
+            if place.index >= self._cursor.index:
+                self._worker.call("resume", place)
+                where = place.index, place.session, place.stamp_ns, place.odom_from_base
+                self._cursor, self._done = LastKeyframe(*where, serial, live=False), serial
+
+    def _take_note(self, note: RestartState) -> None:
+        before, self._note = self._note, note
+        if self._note_path and (note.last or before.last or note != before):
+            respawn_note.write(self._note_path, note)
+
+
+def _place(keyframe: Keyframe, result: KeyframeResult) -> KeyframeSummary:
+    """A robot that was lost, or only told where it is, has no edge, and must be found again."""
+    when = keyframe.index, keyframe.session, keyframe.stamp_ns
+    edge = result.odometry_edge if result.anchored and not result.is_unconfirmed else None
+    where = keyframe.odom_from_base, result.map_from_base
+    return KeyframeSummary(*when, keyframe.motion, *where, edge, keyframe.words)
+
+
+def _named(name: str) -> Path:
+    if not name.strip():
+        raise CatslamError("the path is empty; give a file such as ~/office.catslam")
+    return user_path(name)

@@ -1,0 +1,113 @@
+"""Detection in a process of its own, which carries on after it or the map server restarts."""
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.live.backlog import is_behind
+from catslam_ros.live.map_source import MapSource
+from catslam_ros.pipeline.loop_detector import LoopDetector
+from catslam_ros.records.keyframes import KeyframeSummary, Patches
+from catslam_ros.records.stages import Acknowledgement, ProcessedFrame, Serial
+from catslam_ros.sessions import numbering
+
+log = logging.getLogger(__name__)
+
+
+class ResumingDetector:
+    """The detection stage, with a replay of the keyframes that the map server has not confirmed.
+
+    Whenever the server's epoch changes, the stage is rebuilt from the server's map.
+    """
+
+    def __init__(
+        self, config: Config, vocabulary: Vocabulary, source: MapSource, depth: int
+    ) -> None:
+        """`depth` bounds the number of frames that are held."""
+        self._config, self._vocabulary, self._source = config, vocabulary, source
+        self.stage: LoopDetector | None = None
+        """None until `catch_up` has loaded the map of the present epoch."""
+        self.epoch = 0
+        """0 until the server has been heard."""
+        self.dropped: Counter[str] = Counter()
+        self._done: Serial | None = None
+        self._unconfirmed: deque[ProcessedFrame] = deque(maxlen=depth)
+        self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
+        self._depth = depth
+        self._early_acks: deque[Acknowledgement] = deque(maxlen=depth)
+
+    @property
+    def backlog(self) -> tuple[int, float]:
+        """How many frames wait, and since when."""
+        return len(self._waiting), self._waiting[0][0] if self._waiting else time.monotonic()
+
+    def set_epoch(self, epoch: int) -> None:
+        if epoch != self.epoch:
+            self.epoch, self.stage, now = epoch, None, time.monotonic()
+            self._waiting.extendleft((now, frame) for frame in reversed(self._unconfirmed))
+            self._unconfirmed.clear()
+
+    def catch_up(self) -> None:
+        """Load the server's map, up to the last keyframe that it has taken."""
+        progress = self._source.progress()
+        if progress.vocabulary_identity != self._vocabulary.identity:
+            raise CatslamError("pose_graph uses other words; give all nodes one words.vocabulary")
+        places = list(self._places(progress.cursor.index if progress.cursor else -1))
+        stage = LoopDetector(
+            self._config, self._vocabulary, self._config.ros.lossless, self._patches
+        )
+        stage.restore(places, self._source.closures(), progress.cursor)
+        self.epoch, self.stage, self._done = progress.epoch, stage, progress.done
+        while self._early_acks:
+            self.acknowledge(self._early_acks.popleft())
+
+    def add(self, frame: ProcessedFrame, arrived: float | None = None) -> None:
+        """While there is a stage, shedding bounds the queue."""
+        self._waiting.append((arrived or time.monotonic(), frame))
+        while self.stage is None and len(self._waiting) > self._depth:
+            self._waiting.popleft()
+            self.dropped["keyframes that waited too long for pose_graph"] += 1
+
+    def acknowledge(self, ack: Acknowledgement) -> None:
+        if self.stage is None:
+            self._early_acks.append(ack)
+        elif ack.epoch == self.epoch:
+            if ack.result:
+                self.stage.feed_back(ack.result)
+            stamps_ns = [frame.stamp_ns for frame in self._unconfirmed]
+            for _ in range(stamps_ns.index(ack.stamp_ns) + 1 if ack.stamp_ns in stamps_ns else 0):
+                self._unconfirmed.popleft()
+
+    def frames(self) -> Iterator[tuple[float, ProcessedFrame]]:
+        """Detect in the frames that can go on. Each comes with its monotonic time of arrival."""
+        while (stage := self.stage) and self._waiting:
+            arrived, given = self._waiting[0]
+            if self._config.ros.lossless and given.keyframe and not stage.has_due_feedback:
+                return
+            sheds = is_behind(*self.backlog) and not self._config.ros.lossless
+            self._waiting.popleft()
+            if numbering.is_done(given, self._done):
+                continue
+            frame = stage.process(replace(given, epoch=self.epoch, was_shed=sheds))
+            self._done = frame.serial
+            self._unconfirmed.append(given)
+            yield arrived, frame
+
+    def _patches(self, indices: Sequence[int]) -> Sequence[Patches | None]:
+        """While the server does not answer, the keyframe goes on with what is in memory."""
+        try:
+            return self._source.patches(indices)
+        except CatslamError as error:
+            log.error("%s", error)
+            return []
+
+    def _places(self, last: int) -> Iterator[KeyframeSummary]:
+        after = -1
+        while page := [place for place in self._source.places_after(after) if place.index <= last]:
+            yield from page
+            after = page[-1].index

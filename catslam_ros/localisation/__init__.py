@@ -1,0 +1,1 @@
+"""What the robot is told of its pose: whether it is known, and map -> odom."""

@@ -1,0 +1,1 @@
+"""Whole recordings and saved maps through the stages, in one process."""

@@ -1,0 +1,166 @@
+"""The landmark filter as the last stage. It keeps the same map file as the graph would."""
+
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from catslam_ros.arrays import Pose
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
+from catslam_ros.landmarks.filter import LandmarkFilter
+from catslam_ros.landmarks.observations import Observations, observe
+from catslam_ros.mapping import dense_stereo
+from catslam_ros.odometry.visual.stereo_noise import NO_STEP
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, ProcessedFrame
+from catslam_ros.runtime.timing import timed
+from catslam_ros.sensors.landmark_pairs import PosedPair
+from catslam_ros.sessions import numbering
+from catslam_ros.storage.drive_log import DriveLog
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter, start_afresh
+
+
+def check_suits(config: Config, has_stereo: bool) -> None:
+    if not has_stereo:
+        raise CatslamError(
+            "backend=landmarks needs a calibrated stereo camera, and there is none; "
+            "give one, or use backend=graph"
+        )
+    if config.odometry.source not in ("auto", "stereo"):
+        raise CatslamError(
+            f"backend=landmarks moves by stereo odometry, not '{config.odometry.source}'; "
+            "leave odometry.source as auto"
+        )
+
+
+def check_new_map(config: Config, saved_map: Path | None) -> None:
+    if saved_map or config.localize:
+        doing = f"continue the map {saved_map}" if saved_map else "localise in a saved map"
+        raise CatslamError(
+            f"backend=landmarks cannot {doing}; begin a new one, or use backend=graph"
+        )
+
+
+def _store_path(saved: MapWriter, path: Pose) -> None:
+    """Readers solve the map's odometry edges again, so those must hold the path's steps too."""
+    saved.store_edges(np.arange(1, len(path)), poses.invert(path[:-1]) @ path[1:])
+    saved.store_poses(np.arange(len(path)), path)
+
+
+class LandmarkSlam:
+    """The stage that runs the landmark filter and writes its path as a map file.
+
+    The file holds no landmarks. So after a restart the same drive goes on from its last saved pose
+    with none, and the map of another drive is set aside.
+    """
+
+    def __init__(
+        self, config: Config, vocabulary_identity: str, map_path: Path | None, logged: bool = False
+    ) -> None:
+        """`logged` adds a drive log beside the map."""
+        if map_path and map_path.exists():
+            with closing(MapReader(map_path)) as saved:
+                if saved.settings.get("backend") != "landmarks":
+                    check_new_map(config, map_path)
+        self._config, self._identity, self._path = config, vocabulary_identity, map_path
+        self._open()
+        self._log = DriveLog(map_path, config) if map_path and logged else None
+        self._fault = ""
+
+    def _open(self) -> None:
+        config = self._config
+        self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
+        self._map = MapWriter(self._path, config, self._identity) if self._path else None
+        self._cursor: LastKeyframe | None = self._map.cursor() if self._map else None
+        places = list(self._map.places()) if self._map else []
+        self.stamps_ns = [place.stamp_ns for place in places]
+        """Of every keyframe."""
+        self._saved_path = np.reshape([place.map_from_base for place in places[:-1]], (-1, 4, 4))
+        if places:
+            self.filter.update(places[-1].map_from_base, NO_STEP, Observations())
+
+    def path(self) -> Pose:
+        """`map_from_base` of every keyframe."""
+        return np.concatenate([self._saved_path, self.filter.path()])
+
+    def is_done(self, frame: ProcessedFrame) -> bool:
+        """Whether this frame was taken before a restart."""
+        return numbering.is_done(frame, self._cursor.serial if self._cursor else None)
+
+    def process(self, frame: ProcessedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
+        """A keyframe with no `posed_pair` is placed by odometry alone."""
+        result, last = None, self._cursor
+        if last and not last.live and last.serial.source != frame.serial.source:
+            assert self._map
+            assert self._path
+            self._map.close()
+            start_afresh(self._path, None, self._identity)
+            self._open()
+        if frame.keyframe:
+            frame = numbering.numbered(frame, self._cursor)
+            assert frame.keyframe
+            with timed(frame.costs, "detector"):
+                seen = observe(*posed_pair) if posed_pair else Observations()
+            with timed(frame.costs, "graph"):
+                result = self._update(frame.keyframe, seen)
+            self._cursor = numbering.cursor_after(frame)
+        try:
+            if not self._fault:
+                self._write(frame, result, posed_pair)
+        except CatslamError as error:
+            self._fault = str(error)
+        return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault)
+
+    def close(self) -> None:
+        try:
+            if self._map and not self._fault:
+                _store_path(self._map, self.path())
+        finally:
+            for file in self._map, self._log:
+                if file:
+                    file.close()
+
+    def _update(self, keyframe: Keyframe, seen: Observations) -> KeyframeResult:
+        last, edge = self._cursor, None
+        measured = NO_STEP if keyframe.motion_covariance is None else keyframe.motion_covariance
+        if last and last.session == keyframe.session:
+            before = self.filter.map_from_base
+            motion = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
+            self.filter.update(motion, measured, seen)
+            edge = OdometryEdge(
+                last.index, poses.invert(before) @ self.filter.map_from_base, measured
+            )
+        else:
+            # Across a break in the odometry, the best guess is that the robot stayed put.
+            self.filter.update(np.eye(4) if last else keyframe.odom_from_base, NO_STEP, seen)
+        self.stamps_ns.append(keyframe.stamp_ns)
+        pose, covariance = self.filter.map_from_base, self.filter.covariance()
+        anchored = keyframe.session == 0
+        return KeyframeResult(
+            keyframe.index,
+            ClosureUpdate(),
+            pose,
+            covariance,
+            True,
+            odometry_edge=edge,
+            anchored=anchored,
+        )
+
+    def _write(
+        self, frame: ProcessedFrame, result: KeyframeResult | None, posed_pair: PosedPair | None
+    ) -> None:
+        if self._map and frame.keyframe and result and self._cursor:
+            self._map.add(frame.keyframe, result, self._cursor)
+            pair = (
+                dense_stereo.reduce(*posed_pair)
+                if posed_pair and not frame.keyframe.cloud
+                else None
+            )
+            if pair and (cloud := dense_stereo.stereo_cloud(pair)):
+                self._map.add_stereo_cloud(result.keyframe, cloud)
+        if self._log:
+            self._log.add(frame, result)

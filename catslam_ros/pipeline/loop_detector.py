@@ -1,0 +1,141 @@
+"""The detector as a stage, with the back end's results fed back at a fixed lag."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.config import Config
+from catslam_ros.recognition.baselines.fabmap import FabMap
+from catslam_ros.recognition.baselines.published import PublishedCatSlam
+from catslam_ros.recognition.catslam import CatSlam
+from catslam_ros.recognition.detector import Detector
+from catslam_ros.recognition.particles import Particles
+from catslam_ros.recognition.patch_map import FetchPatches
+from catslam_ros.records.closures import Belief, Candidate, Closure
+from catslam_ros.records.keyframes import Features, Keyframe, KeyframeSummary
+from catslam_ros.records.stages import KeyframeResult, LastKeyframe, ProcessedFrame
+from catslam_ros.runtime.faults import optional
+from catslam_ros.runtime.timing import timed
+from catslam_ros.sessions import numbering
+from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.view_search import ViewSearch
+
+FEEDBACK_LAG = 6
+"""A result takes effect this many keyframes later, however soon it arrives, so that stages in
+parallel processes give the same closures as in one."""
+MAX_AWAITING_RESULT = 2000
+BELIEF_SIZE = 100
+CANDIDATES = 12
+
+
+def make_detector(
+    config: Config, vocabulary: Vocabulary, fetch: FetchPatches | None = None
+) -> Detector:
+    if config.detector.method == "fabmap":
+        return FabMap(config.detector, vocabulary)
+    if config.detector.as_published:
+        return PublishedCatSlam(config.detector, vocabulary, config.seed)
+    return CatSlam(
+        config.detector, vocabulary, config.seed, fetch=fetch if config.uses_patches else None
+    )
+
+
+def sample_belief(particles: Particles) -> Belief:
+    """Cut the particles, in order along the path, into equal groups. The heaviest of each takes the
+    group's weight, so no weight is lost and no random number is drawn."""
+    group = max(1, -(-len(particles) // BELIEF_SIZE))
+    order = np.argsort(particles.positions)
+    padded = np.append(np.exp(particles.log_weights[order]), np.zeros(-len(order) % group))
+    weights = padded.reshape(-1, group)
+    picks = order[np.arange(0, len(order), group) + weights.argmax(axis=1)]
+    return Belief(particles.positions[picks], weights.sum(axis=1), particles.flipped[picks])
+
+
+class LoopDetector:
+    """The stage that numbers each keyframe and attaches the detector's hypothesis.
+
+    A keyframe enters the detector's database only once the back end reports that it was kept.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        logged: bool = False,
+        fetch: FetchPatches | None = None,
+    ) -> None:
+        """`logged` adds a sample of the belief to each frame, for the drive log.
+
+        `fetch` reads patch features from the map. Without it they are ignored.
+        """
+        self.detector = make_detector(config, vocabulary, fetch)
+        self.cursor: LastKeyframe | None = None
+        self.keyframe_ids = KeyframeIds()
+        self._awaiting_result: deque[Keyframe] = deque(maxlen=MAX_AWAITING_RESULT)
+        self._results: deque[KeyframeResult] = deque(maxlen=MAX_AWAITING_RESULT)
+        self._heard = -1
+        self._is_logged = logged
+        self._search = ViewSearch()
+
+    def restore(
+        self,
+        places: Sequence[KeyframeSummary],
+        closures: Sequence[Closure],
+        cursor: LastKeyframe | None,
+    ) -> None:
+        self.detector.restore(places, closures)
+        self.keyframe_ids = KeyframeIds(places)
+        self.cursor, self._heard = cursor, cursor.index if cursor else -1
+
+    def feed_back(self, result: KeyframeResult) -> None:
+        if result.keyframe > self._heard:
+            self._heard = result.keyframe
+            self._results.append(result)
+
+    @property
+    def has_due_feedback(self) -> bool:
+        """Whether all the feedback that is due by the next keyframe has arrived."""
+        return self.cursor is None or self._heard > self.cursor.index - FEEDBACK_LAG
+
+    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
+        if frame.keyframe is None:
+            return frame
+        frame = numbering.numbered(frame, self.cursor)
+        self.cursor, keyframe = numbering.cursor_after(frame), frame.keyframe
+        assert keyframe is not None
+        with timed(frame.costs, "detector"):
+            self._apply_results(keyframe.index - FEEDBACK_LAG)
+            self._awaiting_result.append(
+                replace(keyframe, features=Features(), landmarks=None, cloud=None)
+            )
+            before = self._search.before(keyframe)
+            if frame.was_shed:
+                return frame
+            guess, candidates = None, tuple[Candidate, ...]()
+            with optional("place recognition"):
+                guess = self.detector.locate(keyframe)
+                candidates = () if before is None else self._candidates(keyframe, before)
+            belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
+            follows_break = bool(candidates) and not self._search.is_at_start
+            frame = replace(frame, candidates=candidates, follows_break=follows_break)
+            return replace(frame, hypothesis=guess, belief=belief)
+
+    def _candidates(self, keyframe: Keyframe, before: int) -> tuple[Candidate, ...]:
+        # The robot may stand at keyframes that have not reached the database yet.
+        latest = [k.index for k in self._awaiting_result if k.index < before]
+        indices = *self.detector.resembling(keyframe, CANDIDATES, before), *latest[-FEEDBACK_LAG:]
+        return tuple(map(Candidate, indices))
+
+    def _apply_results(self, last: int) -> None:
+        while self._results and self._results[0].keyframe <= last:
+            result = self._results.popleft()
+            self._search.apply_result(result)
+            while self._awaiting_result and self._awaiting_result[0].index <= result.keyframe:
+                # One that has no result was lost on its way to the graph.
+                if (keyframe := self._awaiting_result.popleft()).index == result.keyframe:
+                    self.detector.apply_result(keyframe, result)
+                    if result.kept:
+                        self.keyframe_ids.add(keyframe)

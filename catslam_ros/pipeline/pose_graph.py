@@ -1,0 +1,210 @@
+"""The last stage: accept or refuse closures, optimise the graph, and write the map file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge, Revisit
+from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, ProcessedFrame
+from catslam_ros.runtime.timing import timed
+from catslam_ros.sessions import numbering
+from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.storage.drive_log import DriveLog
+from catslam_ros.storage.map_reader import MapReader, SharedMap
+from catslam_ros.storage.map_writer import MapWriter
+
+
+class PoseGraph:
+    """The stage that holds the pose graph and its file. A write fault stops only the file."""
+
+    def __init__(
+        self,
+        config: Config,
+        vocabulary_identity: str,
+        map_path: Path | None,
+        logged: bool = False,
+        on_restore: Callable[[list[KeyframeSummary], list[Closure], LastKeyframe | None], None]
+        | None = None,
+    ) -> None:
+        """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it.
+
+        While localising, the map is open read-only.
+        """
+        self._config, self._on_restore = config, on_restore
+        self._path, self._identity = map_path, vocabulary_identity
+        self.map = self._open(config.localize)
+        try:
+            self.cursor = self.map.cursor()
+            self._restore()
+            self._log = DriveLog(map_path, config) if map_path and logged else None
+        except CatslamError:
+            self.map.close()
+            raise
+        self._manager.localising = config.localize
+        self._fault = ""
+
+    def process(self, frame: ProcessedFrame) -> Acknowledgement:
+        result = None
+        if keyframe := frame.keyframe:
+            if self.cursor and keyframe.session != self.cursor.session:
+                self._settle_cut()
+            closure = _stamped(frame.closure, keyframe)
+            candidates = [
+                replace(c, closure=_stamped(c.closure, keyframe)) for c in frame.candidates
+            ]
+            with timed(frame.costs, "graph"):
+                result = self._manager.add(keyframe, closure, candidates)
+            self.cursor = numbering.cursor_after(frame)
+        try:
+            # After one failure nothing more is written, since it would refer to what is missing.
+            if not self._fault:
+                result = self._write(frame, result)
+        except CatslamError as error:
+            self._fault = str(error)
+        if result and self._fault:
+            result = replace(result, kidnap=None)  # A session can be split only in the file.
+        return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, frame.epoch)
+
+    def poses(self) -> tuple[Array, Pose]:
+        """The index and the relaxed pose of every kept keyframe."""
+        return self._manager.indices(), self._manager.poses()
+
+    def anchored(self) -> Array:
+        """Which of them have a known relation to the map's frame."""
+        return self._manager.anchored()
+
+    def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
+        if writer := self._writer:
+            writer.add_stereo_cloud(index, cloud)
+
+    def add_revisit(self, revisit: Revisit) -> None:
+        if writer := self._writer:
+            writer.add_revisit(revisit)
+
+    def set_localising(self, only: bool) -> None:
+        """It is refused, and nothing changes, if the file cannot be opened for that."""
+        if self._path and only != self._manager.localising:
+            self._settle_cut()
+            self._store_poses()
+            self.map.close()
+            try:
+                self.map = self._open(only)
+            except CatslamError:
+                self.map = self._open(not only)
+                raise
+        self._manager.localising = only
+
+    def continue_in_copy(self, path: Path) -> None:
+        """Stop localising, and map on from the same pose in a new file."""
+        self.map.db.copy_to(path)
+        try:
+            writer = MapWriter(path, self._config, self._identity)
+        except CatslamError:
+            path.unlink()
+            raise
+        self.map.close()
+        self.map, self._path = writer, path
+        self._manager.localising = False
+
+    def resume(self, last: KeyframeSummary) -> None:
+        self._manager.resume(last)
+
+    def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
+        self._manager.suggest(map_from_base, odom_from_base)  # It may be refused.
+        if self._settle_cut():
+            self._manager.suggest(map_from_base, odom_from_base)
+
+    def solve_pending(self) -> None:
+        self._manager.solve_pending()
+
+    def save(self, path: Path, overwrite: bool = True) -> None:
+        if self._fault:
+            raise CatslamError(
+                f"{path} was not saved, since the map in use lacks all that followed a fault: "
+                f"{self._fault}"
+            )
+        self._store_poses()
+        self.map.db.copy_to(path, overwrite)
+
+    def _store_poses(self) -> None:
+        if writer := self._writer:
+            self.solve_pending()
+            writer.store_poses(*self.poses())
+
+    def close(self) -> None:
+        try:
+            self._store_poses()
+        finally:
+            self.map.close()
+            if self._log:
+                self._log.close()
+
+    @property
+    def _writer(self) -> MapWriter | None:
+        return self.map if isinstance(self.map, MapWriter) and not self._fault else None
+
+    def _open(self, read_only: bool) -> MapReader:
+        path = self._path
+        if not (path and read_only):
+            return MapWriter(path, self._config, self._identity)
+        if not path.exists():  # An empty one, until a map is loaded.
+            MapWriter(path, self._config, self._identity).close()
+        return SharedMap(path, self._identity)
+
+    def _restore(self) -> None:
+        places, closures = self._read_graph()
+        if self._on_restore:  # A large map is slow to read, so other stages share this reading.
+            self._on_restore(places, closures, self.cursor)
+
+    def _read_graph(self) -> tuple[list[KeyframeSummary], list[Closure]]:
+        places, closures = list(self.map.places()), self.map.closures()
+        try:
+            self._manager = MapManager(self._config, places, closures, self._view)
+        except CatslamError as error:
+            raise CatslamError(f"{self._path}: {error}") from None
+        self._cut_edges: dict[int, OdometryEdge | None] = {}
+        """By keyframe, the odometry edges that the file lacks while the robot is lost."""
+        return places, closures
+
+    def _view(self, index: int) -> Keyframe | None:
+        return self.map.keyframe(index)
+
+    def _store_cut(self, writer: MapWriter) -> None:
+        """A map that is saved, or left by a crash, while the robot is lost then has no ghost."""
+        cut = self._manager.cut
+        for index in [index for index in self._cut_edges if cut is None or index < cut]:
+            writer.set_edge(index, self._cut_edges.pop(index))
+        if cut is not None and cut not in self._cut_edges:
+            self._cut_edges[cut] = next(writer.places(cut - 1, 1)).odometry_edge
+            writer.set_edge(cut, None)
+
+    def _settle_cut(self) -> bool:
+        """Make a cut final, when no closure can any longer confirm the odometry across it."""
+        if is_cut := bool(self._cut_edges and self._writer):
+            self._read_graph()
+        return is_cut
+
+    def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> KeyframeResult | None:
+        if frame.keyframe and result and (cursor := self.cursor) and (writer := self._writer):
+            if kidnap := result.kidnap:
+                cursor = replace(cursor, session=cursor.session + len(kidnap.keyframes))
+                result = replace(result, closures=ClosureUpdate(kidnap.closures))
+            writer.add(frame.keyframe, result, cursor)
+            if kidnap:
+                self.cursor = cursor
+                self._restore()
+                pose, anchored = self.poses()[1][-1], not self._manager.component(result.keyframe)
+                result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
+            self._store_cut(writer)
+        if self._log:
+            self._log.add(frame, result)
+        return result
+
+
+def _stamped(closure: Closure | None, query: Keyframe) -> Closure | None:
+    return closure and replace(closure, query_session=query.session, query_stamp_ns=query.stamp_ns)

@@ -1,0 +1,108 @@
+"""A loop closure at each step from hypothesis to acceptance."""
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from catslam_ros.arrays import Array, Pose
+
+Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "given"]
+"""How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
+FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
+"""Which kinds of evidence put a match above chance. With neither, earlier keyframes led to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class PatchMatch:
+    """The patches that correspond between a query and a keyframe that they say is the same view."""
+
+    keyframe: int
+    pairs: Array
+    """A row for each: the query's patch, and the keyframe's."""
+    is_relit: bool
+    """Whether the light has changed, so that words and corners are expected to fail."""
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A detector's best guess at which earlier place the `query` keyframe shows."""
+
+    query: int
+    position: float
+    """The paper's continuous index t: keyframe indices, and fractions between them."""
+    log_odds: float
+    reversed: bool = False
+    """Whether the robot faces the other way than it did then."""
+    appearance_log_odds: float | None = field(default=None, compare=False)
+    """Before the drift model was consulted, if it was. The drive log does not store it."""
+    found_by: FoundBy = field(default="words", compare=False)
+    patch_match: PatchMatch | None = field(default=None, compare=False)
+
+    @property
+    def match(self) -> int:
+        return round(self.position)
+
+    @property
+    def looks_probable(self) -> bool:
+        """Whether it is likelier than not by appearance, whatever the drift model says."""
+        odds = self.appearance_log_odds
+        return (self.log_odds if odds is None else odds) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A sample of a detector's particles, each with the summed weight of its neighbours."""
+
+    positions: Array
+    """Continuous keyframe indices."""
+    weights: Array
+    flipped: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """A hypothesis that passed a geometric test. `query` and `match` are keyframe indices."""
+
+    query: int
+    match: int
+    log_odds: float
+    reversed: bool
+    method: Method
+    inliers: int
+    metric: bool
+    """Whether the pose was measured. If not, it says only "here, facing this way or the other"."""
+    match_from_query: Pose
+    covariance: Array
+    query_session: int = 0
+    query_stamp_ns: int = 0
+    """With the session, it identifies a query that the map did not keep. Neither is stored."""
+    appearance_log_odds: float | None = None
+    """Of its hypothesis. It is not stored."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A kept keyframe that resembles the view of a robot that has yet to be found in the map."""
+
+    match: int
+    distinct_matches: int = 0
+    closure: Closure | None = None
+    yaw_rad: float = 0.0
+    """Of the query from the match, roughly, by those matches. The verifier fills in all three."""
+
+
+@dataclass(frozen=True, eq=False)
+class ClosureUpdate:
+    """The closures whose status changed at one keyframe. They may belong to earlier keyframes."""
+
+    accepted: tuple[Closure, ...] = ()
+    withdrawn: tuple[Closure, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Kidnap:
+    """The finding that the robot was carried off while mapping."""
+
+    keyframes: tuple[int, ...]
+    """It happened just before one of these, so each starts a session."""
+    closures: tuple[Closure, ...]
+    """Those that show where it was put down."""

@@ -1,0 +1,130 @@
+"""What the sensors measure, as it enters the stages."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import TypeAlias
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.stereo import StereoCamera
+
+Colour: TypeAlias = Callable[[], Image | None]
+"""Decodes an image again as RGB, when it is wanted. It gives None for a grey camera."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One image from each camera of the rig, and the odometry at that instant if there is any."""
+
+    stamp_ns: int
+    images: tuple[Image, ...]
+    odom_from_base: Pose | None = None
+    colours: tuple[Colour | None, ...] = ()
+    """One for each image, or none."""
+    masks: tuple[Array | None, ...] = ()
+    """Likewise. See `appearance.masks`."""
+    mounts: tuple[tuple[float, ...] | None, ...] = ()
+    """Likewise: the mount at this stamp of each camera that is on a moving joint."""
+    lags_ns: tuple[int, ...] = ()
+    """Likewise: each image's stamp less the frame's, if the cameras are not triggered together."""
+
+    def mounted(self, rig: tuple[Camera, ...]) -> tuple[Camera, ...]:
+        """The cameras where they were at this stamp."""
+        pairs = zip_longest(rig, self.mounts)
+        return tuple(replace(camera, mount=mount) if mount else camera for camera, mount in pairs)
+
+    def coloured(self) -> tuple[Image, ...]:
+        """The images, in RGB where their camera has colour."""
+        decoded = [colour() if colour else None for colour in self.colours]
+        pairs = zip_longest(self.images, decoded)
+        return tuple(grey if rgb is None else rgb for grey, rgb in pairs)
+
+
+@dataclass(frozen=True, eq=False)
+class StereoFrame:
+    """A raw stereo pair, or a depth camera's image with its depth in metres as `right`."""
+
+    stamp_ns: int
+    left: Image
+    right: Image
+    colour: Colour | None = None
+    """Of the left image."""
+    masks: tuple[Array | None, Array | None] = (None, None)
+    mount: tuple[float, ...] | None = None
+    """The left camera's at this stamp, if it is on a moving joint."""
+    lag_ns: int = 0
+    """The depth's stamp less the image's."""
+    lag_motion: Pose | None = None
+    """The base's motion over that time, once the odometry has told it."""
+
+    def left_frame(self) -> Frame:
+        return Frame(self.stamp_ns, (self.left,), colours=(self.colour,), mounts=(self.mount,))
+
+    def carrier_at(self, odom_from_base: Pose, left: Camera) -> Pose:
+        """Where the base would be, if the camera had got to where it is on its calibrated mount."""
+        if self.mount is None:
+            return odom_from_base
+        moved = poses.from_xyz_quat(self.mount) @ poses.invert(left.base_from_camera)
+        return np.asarray(odom_from_base @ moved)
+
+
+@dataclass(frozen=True, eq=False)
+class RectifiedPair:
+    """A keyframe's pair, rectified and reduced for dense stereo.
+
+    A depth camera's `right` is float32, and holds the inverse depths.
+    """
+
+    left: Image
+    right: Image
+    colour: Image | None
+    focal_px: Array
+    centre_px: Array
+    baseline_m: float
+    keyframe_from_camera: Pose
+    masks: tuple[Array | None, ...] = (None, None)
+
+
+@dataclass(frozen=True, eq=False)
+class MaskUpdate:
+    """A camera's mask that has appeared, grown much or gone."""
+
+    camera: str
+    share: float
+    """Of the image that is now hidden."""
+    picture: bytes
+    """A JPEG of the mask over the image, for people."""
+
+
+@dataclass(frozen=True, eq=False)
+class OdometrySample:
+    """One reading of the odometry. It holds NaN or a zero quaternion while that is lost."""
+
+    stamp_ns: int
+    xyz_quat: tuple[float, ...]
+    """`odom_from_base`, as it was given."""
+    step_covariance: Array | None = None
+    """Of the step since the previous sample. Only our own odometry's is believed."""
+
+
+Event: TypeAlias = Frame | StereoFrame | Scan | OdometrySample
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The calibrated sensors of a robot or a recording."""
+
+    rig: tuple[Camera, ...]
+    """The cameras that recognise places. It may be just the stereo camera's left."""
+    stereo: StereoCamera | None = None
+    lasers: tuple[str, ...] = ()
+    """The `sensor` of each stream of scans."""
+
+    @property
+    def left_is_rig(self) -> bool:
+        return self.stereo is not None and self.rig == (self.stereo.left,)

@@ -1,0 +1,1 @@
+"""The process itself: compiled kernels, threads, memory, timing and survivable faults."""

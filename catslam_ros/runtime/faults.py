@@ -1,0 +1,29 @@
+"""Faults that the pipeline survives and reports."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cv2
+import numpy as np
+
+log = logging.getLogger(__name__)
+
+KIDNAP_WARNING = "the robot was carried off while mapping, so a new session starts where it landed"
+UNANCHORED_WARNING = "the odometry broke off, so the pose may be wrong"
+WITHDRAWAL_WARNING = "withdrew %d closures that later ones contradict; two places may look alike"
+TRACKING_WARNINGS = {
+    "lost": "stereo odometry was lost: too few corners can be followed; coasting",
+    "bridged": "stereo odometry was lost: too few corners can be followed; wheels bridge the gap",
+    "unscaled": "the scale is only assumed: no depth is in view, and there are no wheels",
+}
+"""By the state of `StereoOdometry`."""
+
+
+@contextmanager
+def optional(work: str) -> Iterator[None]:
+    """Skip the rest of the block on a numerical error, and log it with its traceback."""
+    try:
+        yield
+    except (np.linalg.LinAlgError, ArithmeticError, cv2.error):
+        log.warning("%s failed on one keyframe, which goes on without it", work, exc_info=True)
