@@ -17,6 +17,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from support.factories import make_keyframe
 
 from catslam_ros.appearance.patches import PATCHES, SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.config import Config, OdometryConfig
@@ -102,7 +103,7 @@ class Route:
             last_session = session
             patches = self.patches(index) if has_patches else None
             yield (
-                Keyframe(index, index, pose, words=words, session=session, patches=patches),
+                make_keyframe(index, pose, words=words, session=session, patches=patches),
                 result,
             )
 

@@ -12,6 +12,7 @@ import gtsam
 import numpy as np
 from robust_baselines import ORIGIN, cauchy, gnc, pcm
 from scipy.spatial.transform import Rotation
+from support.factories import make_closure, make_keyframe, make_summary
 
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.formats.g2o import read_g2o, relax_g2o
@@ -19,8 +20,7 @@ from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
 from catslam_ros.graph.relax import relax
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sessions.map_manager import MapManager
 
@@ -148,7 +148,7 @@ def ring(count, lap, rng):
 
 def closure_between(truth, query, match, rng):
     seen = measured(truth, match, query, CLOSURE_SIGMAS, rng), np.diag(CLOSURE_SIGMAS**2)
-    return Closure(query, match, 9.0, False, "pnp", 50, True, *seen)
+    return make_closure(query, match, *seen)
 
 
 def laps(count, lap):
@@ -160,7 +160,7 @@ def laps(count, lap):
         here = kept[index % lap]
         closure = closure_between(truth, index, int(rng.choice(here)), rng) if here else None
         start = time.process_time()
-        result = manager.add(Keyframe(index, index, pose), closure)
+        result = manager.add(make_keyframe(index, pose), closure)
         costs_ms.append(1e3 * (time.process_time() - start))
         accepted += len(result.closures.accepted) - len(result.closures.withdrawn)
         here += [index] * result.kept
@@ -181,7 +181,7 @@ def restore(count=50_000, lap=5000):
     steps, words = invert(odometry[:-1]) @ odometry[1:], np.zeros(0, np.uint16)
     edges = [None, *(OdometryEdge(i, step, covariance) for i, step in enumerate(steps))]
     places = [
-        KeyframeSummary(i, 0, i, "metric", *odometry[[i, i]], edges[i], words) for i in range(count)
+        make_summary(i, odometry[i], odometry_edge=edges[i], words=words) for i in range(count)
     ]
     queries = [i for i in range(lap, count) if i % 500 < 50]
     closures = [closure_between(truth, query, query - lap, rng) for query in queries]
@@ -193,7 +193,7 @@ def restore(count=50_000, lap=5000):
     for index in range(count, count + 100):
         closure = closure_between(truth, index, index % lap, rng)
         start = time.process_time()
-        result = manager.add(Keyframe(index, index, odometry[index], session=1), closure)
+        result = manager.add(make_keyframe(index, odometry[index], session=1), closure)
         costs.append(time.process_time() - start)
     print(
         f"simulated, {count} keyframes and {len(closures)} closures restored in {elapsed:.1f} s "

@@ -17,6 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from support.factories import make_closure
 
 from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
@@ -115,7 +116,7 @@ def opening(folder: Path) -> None:
                 odom_from_base=pose,
                 words=words,
             )
-            closure = Closure(index, index - lap, 9, False, "pnp", 99, True, np.eye(4), noise)
+            closure = make_closure(index, index - lap, inliers=99, covariance=noise)
             edge = OdometryEdge(index - 1, stride, noise) if index else None
             result = KeyframeResult(
                 index,

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.factories import make_keyframe
 from support.papered_room import LOOKING_UP, PaperedRoom, blotches, lens
 
 from catslam_ros.appearance import hamming
@@ -12,7 +13,6 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records.events import Frame
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 CAMERA, PAPER = lens(LOOKING_UP), blotches()
@@ -25,7 +25,7 @@ def ceiling(height_m):
 def pair(height_m, step):
     room, extract = ceiling(height_m), FeatureExtractor(800, [True]).extract
     return [
-        Keyframe(0, 0, pose, features=extract([room.image(CAMERA, pose)]), rig=(CAMERA,))
+        make_keyframe(0, pose, features=extract([room.image(CAMERA, pose)]), rig=(CAMERA,))
         for pose in (np.eye(4), step)
     ]
 

@@ -3,12 +3,13 @@ import time
 
 import numpy as np
 import pytest
+from support.factories import make_keyframe
 from support.made_patches import patches
 
 from catslam_ros.appearance import patch_queue
 from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.records.events import Frame
-from catslam_ros.records.keyframes import Features, Keyframe
+from catslam_ros.records.keyframes import Features
 from catslam_ros.records.stages import ProcessedFrame
 
 SEEN = Features(np.zeros((1, 2)), np.zeros(1, np.uint8), np.zeros((1, 32), np.uint8))
@@ -30,7 +31,7 @@ class SlowModel:
 
 
 def add(queue, index, cameras=1):
-    keyframe = Keyframe(index, index, np.eye(4), features=SEEN)
+    keyframe = make_keyframe(index, features=SEEN)
     images = (np.zeros((48, 64), np.uint8),) * cameras
     queue.start(keyframe, Frame(index, images))
     queue.add(ProcessedFrame(index, np.eye(4), keyframe), Frame(index, images))
@@ -88,7 +89,7 @@ def test_the_model_begins_before_the_keyframe_is_whole_and_wakes_its_owner():
     model, woken = SlowModel(), threading.Event()
     model.go.set()
     queue = PatchQueue(model, is_live=True, wake=woken.set)
-    keyframe, source = Keyframe(0, 0, np.eye(4), features=SEEN), Frame(0, (np.zeros((48, 64)),))
+    keyframe, source = make_keyframe(0, features=SEEN), Frame(0, (np.zeros((48, 64)),))
     queue.start(keyframe, source)
     assert woken.wait(30)
     queue.add(ProcessedFrame(0, np.eye(4), keyframe), source)

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+from support.factories import make_keyframe
 from support.made_words import descriptors
 
 from catslam_ros.appearance import training
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.records.keyframes import Features, Keyframe
+from catslam_ros.records.keyframes import Features
 
 
 def keyframes(count, features=30, motion="metric"):
@@ -13,7 +14,7 @@ def keyframes(count, features=30, motion="metric"):
     for index in range(count):
         found = Features(np.zeros((features, 2)), np.zeros(features), descriptors(rng, features))
         pose = pose @ poses.from_planar(0.5, 0, 0.1)
-        yield Keyframe(index, index, pose, motion, features=found)
+        yield make_keyframe(index, pose, motion=motion, features=found)
 
 
 @pytest.mark.parametrize("method", ["kmeans", "sequential"])

@@ -3,6 +3,7 @@ import dataclasses
 import gtsam
 import numpy as np
 import pytest
+from support.factories import make_closure, make_keyframe
 from support.made_graphs import LAP, SIGMAS, ate_m, chained, look_alikes, revisits, seen, square
 
 from catslam_ros.config import Config, OdometryConfig
@@ -16,8 +17,6 @@ from catslam_ros.geometry.poses import (
     to_motion,
 )
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.sessions.map_manager import MapManager
 
 
@@ -25,7 +24,7 @@ def drive(odometry, closures):
     """The graph, and the keyframe at which each closure was last accepted and withdrawn."""
     graph, accepted, withdrawn, current = MapManager(Config()), {}, {}, set()
     for index, pose in enumerate(odometry):
-        update = graph.add(Keyframe(index, index, pose), closures.get(index)).closures
+        update = graph.add(make_keyframe(index, pose), closures.get(index)).closures
         for closure in update.accepted:
             assert closure.query not in current
             current.add(closure.query)
@@ -67,7 +66,7 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
 
     join(2, 25, closure.match_from_query, SIGMAS)
     for i, pose in enumerate(odometry):
-        keyframe = Keyframe(i, i, pose, motion_covariance=np.diag(sigmas**2))
+        keyframe = make_keyframe(i, pose, motion_covariance=np.diag(sigmas**2))
         result = graph.add(keyframe, closure if i == 25 else None)
         values.insert(i, gtsam.Pose3(pose))
         if i:
@@ -143,7 +142,7 @@ def test_closures_that_are_not_metric_still_close_the_loop():
     truth, odometry = square(LAP + 60, veer_deg_per_m=0.1)
     wide = np.diag(np.array([1.0, 1.0, 1.0, 0.3, 0.3, 0.3]) ** 2)
     closures = {
-        i: Closure(i, i - LAP + i % 3, 9.0, False, "two_view", 50, False, np.eye(4), wide)
+        i: make_closure(i, i - LAP + i % 3, method="two_view", metric=False, covariance=wide)
         for i in range(LAP, LAP + 60)
     }
     graph, accepted, _ = drive(odometry, closures)
@@ -188,11 +187,11 @@ def test_a_tight_fit_to_the_odometry_makes_up_for_improbable_odds():
 
 def test_bad_input_is_refused_and_leaves_the_graph_usable():
     graph, closure = MapManager(Config()), look_alikes([1], 1)[1]
-    graph.add(Keyframe(0, 0, np.eye(4)), None)
-    keyframe = Keyframe(1, 1, np.eye(4), motion_covariance=np.zeros((6, 6)))
+    graph.add(make_keyframe(0), None)
+    keyframe = make_keyframe(1, motion_covariance=np.zeros((6, 6)))
     for message, arguments in {
-        "in order": (Keyframe(0, 2, np.eye(4)), None),
-        "not finite": (Keyframe(1, 1, np.full((4, 4), np.nan)), None),
+        "in order": (make_keyframe(0, stamp_ns=2), None),
+        "not finite": (make_keyframe(1, np.full((4, 4), np.nan)), None),
         "an earlier one": (keyframe, dataclasses.replace(closure, match=1)),
         "positive definite": (keyframe, dataclasses.replace(closure, covariance=np.zeros((6, 6)))),
     }.items():
@@ -244,5 +243,5 @@ def test_a_loop_of_ten_kilometres_closes():
     graph, accepted, _ = drive(odometry, closures)
     assert len(accepted) == 11
     assert np.abs(graph.poses()[count + 10] - truth[-1]).max() < 1
-    beyond = Keyframe(count + 11, 0, odometry[-1])
+    beyond = make_keyframe(count + 11, odometry[-1], stamp_ns=0)
     assert 0 < graph.add(beyond, None).covariance[0, 0] < 1

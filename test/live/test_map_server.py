@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.factories import make_closure
 from support.made_clouds import corridor, write_corridor
 from support.made_frames import frame_at
 from support.paths import MAPS
@@ -18,7 +19,6 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.live.map_server import MapServer
 from catslam_ros.pipeline.pose_graph import PoseGraph
-from catslam_ros.records.closures import Closure
 from catslam_ros.sessions.numbering import numbered
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
@@ -117,8 +117,10 @@ def test_a_slow_relocalisation_names_both_ends_of_every_closure(tmp_path):
             spot, pose = (number - 300) // 10, poses.from_planar((number - 300) / 20, 0, 0)
             frame = frame_at(number, epoch=server.epoch, session=1, odom_from_base=pose)
             if number % 10 == 0:
-                seen = spot + 100 * (spot >= 10), 9, False, "pnp", 50, True, np.eye(4)
-                frame = replace(frame, closure=Closure(number, *seen, 1e-4 * np.eye(6)))
+                closure = make_closure(
+                    number, spot + 100 * (spot >= 10), covariance=1e-4 * np.eye(6)
+                )
+                frame = replace(frame, closure=closure)
             accepted = server.process(frame).result.closures.accepted
             if accepted and number >= 400:
                 break

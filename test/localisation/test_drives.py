@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from support.factories import make_keyframe
 
 from catslam_ros.geometry import poses
 from catslam_ros.localisation.drives import Drives
 from catslam_ros.records.closures import ClosureUpdate
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 
 
@@ -13,7 +14,7 @@ def ahead(x_m):
 
 
 def keyframe(index, session=0):
-    return Keyframe(index, index, ahead(index), session=session)
+    return make_keyframe(index, ahead(index), session=session)
 
 
 def stamps(drives, indices, xs_m):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from support.factories import make_summary
 from support.made_clouds import box, cloud_of, corridor
 
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.quality import measure, table
-from catslam_ros.records.keyframes import KeyframeSummary
 
 
 def two_passes(residual, drift, session=0):
@@ -13,8 +13,8 @@ def two_passes(residual, drift, session=0):
     path = [(pose, pose) for pose in [*along, poses.from_planar(0, 50, 0)]]
     path += [(drift @ pose, residual @ pose) for pose in along]
     return [
-        KeyframeSummary(index, session * (index > 17), index, "metric", *both, None, np.zeros(0))
-        for index, both in enumerate(path)
+        make_summary(index, odometry, session=session * (index > 17), map_from_base=relaxed)
+        for index, (odometry, relaxed) in enumerate(path)
     ]
 
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.factories import make_closure
 from support.made_frames import frame_at
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.graph import factor_graph
 from catslam_ros.pipeline.pose_graph import PoseGraph
-from catslam_ros.records.closures import Closure
 from catslam_ros.storage.map_reader import MapReader
 
 MEASURED = poses.from_planar(33.9, 0, 0)
@@ -25,7 +25,7 @@ def back_end(tmp_path, monkeypatch):
         frame = frame_at(number)
         if number in (130, 133):
             match, pose = (0, poses.from_planar(65, 0, 0)) if number == 130 else (65, MEASURED)
-            closure = Closure(number, match, 9, False, "pnp", 50, True, pose, 1e-6 * np.eye(6))
+            closure = make_closure(number, match, pose, 1e-6 * np.eye(6))
             frame = replace(frame, closure=closure)
         assert len(back_end.process(frame).result.closures.accepted) == (number in (130, 133))
     return back_end

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.factories import make_closure
 from support.ring_world import CORNERS, SENSORS, RingWorld, Wheeled
 from threadpoolctl import threadpool_limits
 
@@ -13,7 +14,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP, FactorGraph
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.closures import Candidate, Closure, Hypothesis
+from catslam_ros.records.closures import Candidate, Hypothesis
 from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.sessions.relocalisation import sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -75,7 +76,7 @@ def test_one_view_with_no_rival_places_the_robot(ring, start):
 def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, sigma_rad, is_placed):
     graph, covariance = FactorGraph([], []), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
     graph.add(0, np.eye(4))
-    closure = Closure(1, 0, 0.0, False, "pnp", 60, True, np.eye(4), covariance)
+    closure = make_closure(1, 0, log_odds=0.0, inliers=60, covariance=covariance)
     assert (sole_place([Candidate(0, 60, closure)], graph, 5.0) is closure) == is_placed
 
 
@@ -86,10 +87,10 @@ def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one(
     for index in range(1, count):
         graph.add(index, OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), exact))
     graph.add(count, np.eye(4))
-    vague = Closure(count, 9, 0.1, False, "patches", 30, False, np.eye(4), np.eye(6))
+    vague = make_closure(count, 9, log_odds=0.1, method="patches", inliers=30, metric=False)
     assert not graph.add_closure(vague, np.zeros(3)).accepted
     graph.add(count + 1, OdometryEdge(count, np.eye(4), exact))
-    seen = Closure(count + 1, 9, 0.0, False, "pnp", 60, True, poses.from_planar(1.5, 0, 0), exact)
+    seen = make_closure(count + 1, 9, poses.from_planar(1.5, 0, 0), exact, log_odds=0.0, inliers=60)
     assert len(graph.add_closure(seen, np.zeros(3), trusted=True).accepted) == 2
     assert graph.map_from_base(count + 1)[0, 3] == pytest.approx(6, abs=0.05)
 

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from support.factories import make_closure
 
 from catslam_ros.geometry import poses
 from catslam_ros.recognition.links import Links
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.closures import ClosureUpdate
 
 
 def straight(count=200):
@@ -16,7 +17,7 @@ def straight(count=200):
 
 def closure(query, match, ahead_m=0.0, turned=False):
     pose = poses.from_planar(ahead_m, 0, np.pi * turned)
-    return Closure(query, match, 0, turned, "pnp", 50, True, pose, np.eye(6))
+    return make_closure(query, match, pose, log_odds=0, reversed=turned)
 
 
 @pytest.mark.parametrize(("turned", "lands"), [(False, 10.5), (True, 10.1)])

@@ -13,6 +13,7 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 from catslam_ros.msg import LoopClosure, Packet
 from nav_msgs.msg import Path as PathMessage
 from support import made_graphs as made
+from support.factories import make_keyframe
 from support.made_lap import LAP, Lapper, ends, is_true, step_at, steps_of, view
 from support.made_robot import Robot
 from support.ros_harness import shared_ros
@@ -20,7 +21,6 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import packets, topics
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import ProcessedFrame, Serial
 from catslam_ros.sensors import messages
 
@@ -162,7 +162,7 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
         truth, range(made.LAP + 20, len(truth))
     )
     for index, pose in enumerate(odometry):
-        keyframe, serial = Keyframe(index, index, pose), Serial(1, 0, index)
+        keyframe, serial = make_keyframe(index, pose), Serial(1, 0, index)
         step = ProcessedFrame(
             index, pose, keyframe, closure=found.get(index), serial=serial, epoch=epochs[-1]
         )

@@ -16,6 +16,7 @@ from catslam_ros.msg import LoopClosure, Packet
 from catslam_ros.srv import LoadMap
 from nav_msgs.msg import Path
 from std_srvs.srv import Trigger
+from support.factories import make_closure, make_keyframe
 from support.made_drives import Drive
 from support.made_frames import frame_at
 from support.made_maps import laps, make_map
@@ -23,8 +24,7 @@ from support.paths import ROOT
 
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.outputs import closures as outputs
-from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage.map_reader import MapReader
 
@@ -100,7 +100,7 @@ def test_a_session_that_a_closure_joins_is_not_joined_by_a_step_in_the_paths(ros
     ros.wait_for(lambda: epochs)
     for index in range(52):  # The second session sets out again from where the first did.
         frame = frame_at(index, packets.unpack(epochs[0]), session=index // 40)
-        found = replace(closure(index, index - 40), covariance=1e-4 * np.eye(6))
+        found = replace(make_closure(index, index - 40), covariance=1e-4 * np.eye(6))
         verified.publish(packets.pack(replace(frame, closure=found if index >= 40 else None)))
         ros.wait_for(lambda index=index: len(acks) > index)
     for heard in paths:
@@ -136,12 +136,8 @@ def test_after_a_kidnap_the_closures_that_stand_are_the_maps(ros, tmp_path, monk
             assert said.match.session == kept[match].session
 
 
-def closure(query, match):
-    return Closure(query, match, 9.0, False, "pnp", 50, True, np.eye(4), np.eye(6))
-
-
 def ids(split=100):
-    return KeyframeIds(Keyframe(n, n, np.eye(4), session=int(n >= split)) for n in range(100))
+    return KeyframeIds(make_keyframe(n, session=int(n >= split)) for n in range(100))
 
 
 def publisher(ros, depth=50_000, journal=None):
@@ -152,8 +148,12 @@ def publisher(ros, depth=50_000, journal=None):
 
 
 def test_closures_of_a_session_that_was_split_are_withdrawn_and_sent_with_their_new_ids(ros):
-    sender, listener, both = publisher(ros), Listener(ros), [closure(30, 1), closure(60, 2)]
-    sender.update(ClosureUpdate((*both, replace(closure(70, 3), method="given"))), ids(), "base")
+    sender, listener, both = (
+        publisher(ros),
+        Listener(ros),
+        [make_closure(30, 1), make_closure(60, 2)],
+    )
+    sender.update(ClosureUpdate((*both, make_closure(70, 3, method="given"))), ids(), "base")
     sender.restore(both, ids(split=50), "base")
     ros.wait_for(lambda: len(listener.heard) == 4)
     said = [(c.query.index, c.query.session, c.withdrawn) for c in listener.heard]
@@ -165,14 +165,14 @@ def test_an_endless_drive_on_known_ground_does_not_push_the_map_out_of_the_histo
 ):
     monkeypatch.setattr(outputs, "MAX_UNKEPT", 3)
     sender = publisher(ros, depth=20, journal=tmp_path / "journal")
-    sender.restore([closure(query, 0) for query in range(50, 55)], ids(), "base")
+    sender.restore([make_closure(query, 0) for query in range(50, 55)], ids(), "base")
     for query in range(100, 300):
-        sender.update(ClosureUpdate((closure(query, 0),)), ids(), "base")
+        sender.update(ClosureUpdate((make_closure(query, 0),)), ids(), "base")
     listener = Listener(ros)
     listener.comes_to((query, 0) for query in (*range(50, 55), 297, 298, 299))
     assert (tmp_path / "journal").stat().st_size < 20_000
 
     with (tmp_path / "journal").open("ab") as file:  # As a kill in the middle of a write leaves it.
         file.write(b"\xc5\x01\xff cut")
-    publisher(ros, journal=tmp_path / "journal").restore([closure(50, 0)], ids(), "base")
+    publisher(ros, journal=tmp_path / "journal").restore([make_closure(50, 0)], ids(), "base")
     listener.comes_to([(50, 0)])

@@ -6,11 +6,11 @@ from contextlib import closing
 import cv2
 import numpy as np
 import pytest
+from support.factories import make_keyframe
 from support.made_clouds import WALL_M, corridor, write_corridor
 
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import RectifiedPair
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import ProcessedFrame, Serial
 from catslam_ros.storage.map_reader import MapReader
 
@@ -62,7 +62,7 @@ def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp
         rectified_pairs.publish(packets.pack((index, pair)))
         ros.spin(0.05)
     for index in range(30):
-        keyframe = Keyframe(index, index, poses.from_planar(index, 0, 0))
+        keyframe = make_keyframe(index, poses.from_planar(index, 0, 0))
         place = {"serial": Serial(frame=index), "epoch": packets.unpack(epochs[0])}
         steps.publish(
             packets.pack(ProcessedFrame(index, keyframe.odom_from_base, keyframe, **place))

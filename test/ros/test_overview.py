@@ -2,18 +2,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from support.factories import make_closure, make_keyframe
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.localisation.drives import Drives
-from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
-
-
-def closure(query, match, method):
-    return Closure(query, match, 9.0, False, method, 50, True, np.eye(4), np.eye(6))
 
 
 def test_withdrawn_closures_vanish_and_the_raw_path_is_the_latest_drive_on_the_map(ros):
@@ -24,9 +20,9 @@ def test_withdrawn_closures_vanish_and_the_raw_path_is_the_latest_drive_on_the_m
     from catslam_ros.nodes.outputs.overview import Overview
 
     overview = Overview(SimpleNamespace(config=Config(), advertise=ros.node.create_publisher))
-    icp, pnp = closure(2, 0, "icp"), closure(3, 1, "pnp")
+    icp, pnp = make_closure(2, 0, method="icp"), make_closure(3, 1, method="pnp")
     updates = ClosureUpdate(), ClosureUpdate(), ClosureUpdate((icp,)), ClosureUpdate((pnp,), (icp,))
-    keyframes = [Keyframe(n, n, poses.from_planar(2 * n, 0, 0), session=n // 2) for n in range(4)]
+    keyframes = [make_keyframe(n, poses.from_planar(2 * n, 0, 0), session=n // 2) for n in range(4)]
     for index, update in enumerate(updates):
         result = KeyframeResult(index, update, np.eye(4), np.eye(6), False)
         overview.add(result, KeyframeIds(keyframes))

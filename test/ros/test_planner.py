@@ -1,11 +1,10 @@
 import subprocess
 import sys
 
-import numpy as np
+from support.factories import make_closure
 from support.paths import ROOT
 
 from catslam_ros.geometry import poses
-from catslam_ros.records.closures import Closure
 
 PLANNER = ROOT / "examples" / "planner.py"
 
@@ -19,7 +18,7 @@ def test_a_late_planner_receives_earlier_closures_and_drops_a_withdrawn_one(ros,
 
     def send(query, match, metric, withdrawn=False):
         pose = poses.from_planar(0.5, -0.25, 0)
-        closure = Closure(query, match, 9.0, False, "pnp", 50, metric, pose, np.eye(6))
+        closure = make_closure(query, match, pose, metric=metric)
         ends = KeyframeId(index=query), KeyframeId(index=match)
         publisher.publish(convert.loop_closure(closure, *ends, "base_link", withdrawn))
 

@@ -8,12 +8,12 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 
 import rclpy
 from catslam_ros.msg import Packet
+from support.factories import make_keyframe
 from support.made_robot import Robot, pose, stamp_ns
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, packets, topics
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import ProcessedFrame, Serial
 
 ALARM = "a second publisher"
@@ -42,7 +42,8 @@ def test_a_rival_is_named_and_neither_our_respawn_nor_another_robot_is_one(ros):
         ros.wait_for(lambda life=life: len(epochs) > life)
         heard.clear()
         when = stamp_ns(robot.step), poses.from_xyz_quat(pose(robot.step))
-        frame = ProcessedFrame(*when, Keyframe(0, *when), serial=Serial(life), epoch=epochs[-1])
+        keyframe = make_keyframe(0, when[1], stamp_ns=when[0])
+        frame = ProcessedFrame(*when, keyframe, serial=Serial(life), epoch=epochs[-1])
         verified.publish(packets.pack(frame))
         robot.drive(lambda: heard.count("odom") > 40, send)
         assert ALARM not in ros.log("pose_graph")

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.factories import make_closure, make_keyframe
 from support.made_drives import LAP, Drive, accepted, is_found_within, localising, mapped
 
 from catslam_ros.config import Config
@@ -9,8 +10,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
 from catslam_ros.geometry.poses import from_planar, invert
 from catslam_ros.graph import decimation, factor_graph
-from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.sessions.map_manager import MapManager
 
 
@@ -228,7 +228,9 @@ def test_a_measured_covariance_has_a_floor():
     manager = MapManager(Config())
     for index in range(2):
         pose = from_planar(index, 0, 0)
-        result = manager.add(Keyframe(index, 0, pose, motion_covariance=1e-12 * np.eye(6)), None)
+        result = manager.add(
+            make_keyframe(index, pose, stamp_ns=0, motion_covariance=1e-12 * np.eye(6)), None
+        )
     sigmas = np.sqrt(result.odometry_edge.covariance.diagonal())
     np.testing.assert_allclose(sigmas, [0.005] * 3 + [np.radians(0.03)] * 3, rtol=0.03)
 
@@ -324,8 +326,8 @@ def test_views_from_one_spot_or_onto_one_keyframe_do_not_place_a_robot(localises
         drive.new_day(localises)
         for index, (pose, match) in enumerate(zip(poses, matches, strict=True), 30):
             seen = invert(drive.truth[match]) @ drive.truth[5] @ pose, 1e-3 * np.eye(6)
-            closure = Closure(index, match, 9.0, False, "icp", 50, True, *seen)
-            result = drive.manager.add(Keyframe(index, index, pose, session=1), closure)
+            closure = make_closure(index, match, *seen, method="icp")
+            result = drive.manager.add(make_keyframe(index, pose, session=1), closure)
             assert not result.closures.accepted
             assert not result.anchored
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.factories import make_keyframe
 from support.made_maps import assert_whole
 from support.runs import COMMAND, catslam, link_images, refusal, summary
 
@@ -22,7 +23,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import ClosureUpdate, Kidnap
-from catslam_ros.records.keyframes import Features, Keyframe, Landmarks, OdometryEdge
+from catslam_ros.records.keyframes import Features, Landmarks, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage import map_schema
@@ -37,14 +38,19 @@ NOBODY = 65534
 def keyframe(index):
     rng = np.random.default_rng(index)
     points, codes = rng.random((9, 3), np.float32), rng.integers(0, 256, (9, 32), np.uint8)
-    return Keyframe(
-        index, 10**18 + index, rng.random((4, 4)), words=np.array([1, 60000], np.uint16),
-        features=Features(points[:, :2], codes[:, 0] % 1, codes), session=2, thumbnail=b"jpeg",
+    return make_keyframe(
+        index,
+        rng.random((4, 4)),
+        stamp_ns=10**18 + index,
+        words=np.array([1, 60000], np.uint16),
+        features=Features(points[:, :2], codes[:, 0] % 1, codes),
+        session=2,
+        thumbnail=b"jpeg",
         rig=(Camera(8, 6, "fisheye", (1.5, 2.5), (3.0, 2.0), (0.1, 0.0, 0.0, 0.0)),),
         motion_covariance=rng.random((6, 6)),
         landmarks=Landmarks(points, codes, rng.random((2, 3)), 0.01),
         cloud=Cloud(points, points[:, 0], points[:1], np.zeros(9, np.uint8)),
-    )  # fmt: skip
+    )
 
 
 def write(path, count=3):

@@ -6,11 +6,12 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import ClosureUpdate
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
+from support.factories import make_keyframe
 
 WALL_M = 3.05
 
@@ -39,8 +40,13 @@ def write_corridor(path, sessions=(10,), cloud=None, motion="metric"):
     for session, count in enumerate(sessions):
         for number in range(count):
             pose = poses.from_planar(number / 2, 100 * session, 0)
-            keyframe = Keyframe(
-                index, (index + 1) * 10**9, pose, motion, session=session, cloud=cloud
+            keyframe = make_keyframe(
+                index,
+                pose,
+                stamp_ns=(index + 1) * 10**9,
+                motion=motion,
+                session=session,
+                cloud=cloud,
             )
             tied = number and motion == "metric"
             edge = (

@@ -8,9 +8,9 @@ from catslam_ros.appearance.hamming import count_distinct
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import from_motion, from_planar, invert
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Features, Keyframe, KeyframeSummary
+from catslam_ros.records.keyframes import Features
 from catslam_ros.sessions.map_manager import MapManager
+from support.factories import make_closure, make_keyframe, make_summary
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 LAP = 120
@@ -55,22 +55,29 @@ class Drive:
         overlap, self._last_seen = count_distinct(self._last_seen, seen), seen
         features = Features(np.zeros((len(seen), 2)), np.zeros(len(seen)), seen)
         fields |= {"session": self.session, "overlap": overlap}
-        keyframe = Keyframe(index, index, self.odometry, self.motion, words, features, **fields)
+        keyframe = make_keyframe(
+            index, self.odometry, motion=self.motion, words=words, features=features, **fields
+        )
         matches = self.kept_at.get((spot + mistaken_by) % self.lap, [])
         matches = [match for match in matches if match < index - 20]
         closure = None
         if closes and matches and not blind:
             seen = self._noise(SIGMAS), np.diag(SIGMAS**2)
-            closure = Closure(
-                index, int(self.rng.choice(matches)), log_odds, False, "pnp", 50, True, *seen
-            )
+            closure = make_closure(index, int(self.rng.choice(matches)), *seen, log_odds=log_odds)
         result = self.manager.add(keyframe, closure)
         if result.kept:
             self.views[index] = keyframe
             self.kept_at.setdefault(spot % self.lap, []).append(index)
-            where = self.odometry, result.map_from_base, result.odometry_edge
             self.places.append(
-                KeyframeSummary(index, self.session, index, self.motion, *where, words)
+                make_summary(
+                    index,
+                    self.odometry,
+                    session=self.session,
+                    motion=self.motion,
+                    map_from_base=result.map_from_base,
+                    odometry_edge=result.odometry_edge,
+                    words=words,
+                )
             )
             self.current |= {closure.query: closure for closure in result.closures.accepted}
         self.accepted += result.closures.accepted

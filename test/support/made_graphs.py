@@ -10,7 +10,7 @@ from catslam_ros.geometry.poses import (
     invert,
 )
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.records.closures import Closure
+from support.factories import make_closure
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 LAP = 160
@@ -47,9 +47,7 @@ def seen(truth, pairs, sigmas=SIGMAS, seed=0):
     closures = {}
     for query, match in pairs:
         pose = invert(truth[match]) @ truth[query] @ from_motion(rng.normal(size=6) * sigmas)
-        closures[query] = Closure(
-            query, match, 9.0, False, "pnp", 50, True, pose, np.diag(sigmas**2)
-        )
+        closures[query] = make_closure(query, match, pose, np.diag(sigmas**2))
     return closures
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records.closures import Belief, Closure, ClosureUpdate, Hypothesis
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.closures import Belief, ClosureUpdate, Hypothesis
 from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.storage.drive_log import DriveLog, RunReader
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
+from support.factories import make_closure, make_keyframe
 
 LAP = 100
 THUMBNAIL = cv2.imencode(".jpg", np.full((14, 24), 90, np.uint8))[1].tobytes()
@@ -35,7 +35,9 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
     writer = MapWriter(path, Config(), read_vocabulary().identity)
     log = DriveLog(path, Config())
     for index, pose in enumerate(odometry):
-        keyframe = Keyframe(index, index * 10**9, pose, motion, rig=rig, thumbnail=THUMBNAIL)
+        keyframe = make_keyframe(
+            index, pose, stamp_ns=index * 10**9, motion=motion, rig=rig, thumbnail=THUMBNAIL
+        )
         guess = closure = belief = None
         if index in matches:
             match, odds = matches[index], index / 10
@@ -43,7 +45,7 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
             belief = Belief(
                 np.array([match, 25.0]), np.array([0.81, 0.01]), np.array([False, True])
             )
-            closure = Closure(index, match, odds, False, "pnp", 50, True, np.eye(4), np.eye(6))
+            closure = make_closure(index, match, log_odds=odds)
         update = ClosureUpdate((closure,) if closure and index not in refused else ())
         result = KeyframeResult(index, update, relaxed[index], np.eye(6), False)
         step = ProcessedFrame(keyframe.stamp_ns, pose, keyframe, guess, closure, belief=belief)

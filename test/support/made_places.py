@@ -6,10 +6,11 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.pipeline.loop_detector import make_detector
-from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.storage.vocabulary_file import read_vocabulary
+from support.factories import make_closure, make_keyframe
 
 WORDS = read_vocabulary()
 _rng = np.random.default_rng(0)
@@ -29,7 +30,7 @@ def keyframes(places, turned=(), share=0.5, seed=1):
         pose = pose @ (step if poses.distance_m(step) < 2 else poses.from_planar(1, 0, 0))
         seen = np.r_[rng.permutation(PLACES[place])[: int(500 * share)], PLACES[place - 1][:40]]
         words = np.union1d(seen, rng.integers(0, len(WORDS), 250)).astype(np.uint16)
-        made.append(Keyframe(index, index, pose, words=words))
+        made.append(make_keyframe(index, pose, words=words))
     return made
 
 
@@ -46,17 +47,7 @@ def drive(made, places=None, detector=None, seed=0, **settings):
             found[guess.query] = guess
             if places and places[guess.match] == places[guess.query]:
                 closures = (
-                    Closure(
-                        guess.query,
-                        guess.match,
-                        0,
-                        False,
-                        "pnp",
-                        50,
-                        True,
-                        np.eye(4),
-                        1e-4 * np.eye(6),
-                    ),
+                    make_closure(guess.query, guess.match, log_odds=0, covariance=1e-4 * np.eye(6)),
                 )
         detector.apply_result(
             keyframe,

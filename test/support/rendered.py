@@ -7,9 +7,9 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.geometry import poses
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import simulate
+from support.factories import make_keyframe
 
 use_one_thread()
 drive = cache(simulate)
@@ -31,7 +31,7 @@ def image(scenario, camera, frame, offset=(0, 0, 0)):
 def keyframe(scenario, frame, offset=(0, 0, 0)):
     rig, odometry = drive(scenario).rig, drive(scenario).odometry[frame]
     images = [image(scenario, camera, frame, offset) for camera in rig]
-    return Keyframe(frame, frame, odometry, features=FeatureExtractor(800).extract(images), rig=rig)
+    return make_keyframe(frame, odometry, features=FeatureExtractor(800).extract(images), rig=rig)
 
 
 def pairs(query, match):

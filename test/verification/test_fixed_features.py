@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+from support.factories import make_keyframe
 from support.made_decks import clutter, with_deck
 
 from catslam_ros.appearance.features import FeatureExtractor
@@ -10,7 +11,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.records.closures import Hypothesis
-from catslam_ros.records.keyframes import Keyframe, Landmarks
+from catslam_ros.records.keyframes import Landmarks
 from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.verification.fixed_features import FixedFeatureFilter
 
@@ -24,11 +25,15 @@ def drive(scenes, spoil=with_deck, first=0, session=0):
         learner.update(image := spoil(clutter(240, 320, scene), index))
         features = FeatureExtractor(800).extract([image], [learner.mask])
         points = 3 * LENS.bearings(features.pixels)
-        keyframes[index] = Keyframe(
-            index, index, poses.from_planar(index, 0, 0), "steps", session=session,
-            features=features, rig=(Camera(320, 240),),
+        keyframes[index] = make_keyframe(
+            index,
+            poses.from_planar(index, 0, 0),
+            motion="steps",
+            session=session,
+            features=features,
+            rig=(Camera(320, 240),),
             landmarks=Landmarks(points, features.descriptors, np.zeros((2, 3)), 1 / 250),
-        )  # fmt: skip
+        )
     return keyframes
 
 

@@ -1,11 +1,10 @@
-import numpy as np
+from support.factories import make_keyframe
 
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import RECENT, KeyframeCache, walk
 
 
 def test_only_old_keyframes_are_fetched_and_each_only_once():
-    keyframes, asked = [Keyframe(index, index, np.eye(4)) for index in range(RECENT + 2)], []
+    keyframes, asked = [make_keyframe(index) for index in range(RECENT + 2)], []
     cache = KeyframeCache(lambda index: asked.append(index) or keyframes[index])
     for keyframe in keyframes:
         cache.add(keyframe)
@@ -15,6 +14,6 @@ def test_only_old_keyframes_are_fetched_and_each_only_once():
 
 
 def test_a_walk_stops_at_a_gap_and_at_another_session():
-    known = {i: Keyframe(i, i, np.eye(4), session=int(i > 6)) for i in (0, 2, 3, 4, 5, 6, 7)}
+    known = {i: make_keyframe(i, session=int(i > 6)) for i in (0, 2, 3, 4, 5, 6, 7)}
     for direction, most, reached in (-1, 9, [3, 2]), (1, 9, [5, 6]), (1, 1, [5]):
         assert [other.index for other in walk(known[4], direction, most, known.get)] == reached

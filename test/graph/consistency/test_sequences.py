@@ -1,14 +1,16 @@
-import numpy as np
 import pytest
+from support.factories import make_closure
 
 from catslam_ros.graph.consistency.sequences import SequenceFilter
-from catslam_ros.records.closures import Closure
 
 
 def published(rows):
     """For each (query, match, log odds), the queries that it releases."""
-    sequences, pose = SequenceFilter(), (np.eye(4), np.eye(6))
-    closures = (Closure(*row, False, "two_view", 100, False, *pose) for row in rows)
+    sequences = SequenceFilter()
+    closures = (
+        make_closure(query, match, log_odds=odds, method="two_view", inliers=100, metric=False)
+        for query, match, odds in rows
+    )
     return [[c.query for c in sequences.add_closure(closure)] for closure in closures]
 
 
