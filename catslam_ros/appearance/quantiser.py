@@ -15,7 +15,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.records.events import Frame
-from catslam_ros.records.keyframes import Keyframe, MotionSource
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, MotionSource
 
 THUMBNAIL_AREA_PX = 240 * 140
 SPARSE_PERIOD_NS = 600_000_000
@@ -73,7 +73,7 @@ class KeyframeMaker:
             descriptors = previous.features.descriptors, features.descriptors
             matches = hamming.match(*descriptors, hamming.DISTINCT_RATIO)
         self._last = Keyframe(
-            index=self._last.index + 1 if self._last else 0,
+            index=KeyframeIndex(self._last.index + 1 if self._last else 0),
             stamp_ns=frame.stamp_ns,
             odom_from_base=odom_from_base,
             motion=motion,

@@ -8,6 +8,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.evaluation.measures import LOG_ODDS_99
 from catslam_ros.evaluation.svg import Chart
 from catslam_ros.records.closures import Closure, Hypothesis
+from catslam_ros.records.keyframes import KeyframeIndex
 
 METHOD_NAMES = {
     "two_view": "two views",
@@ -88,7 +89,7 @@ def belief_chart(keyframes: int, loops: Loops) -> str:
     return chart.render("Log odds of a revisit at each keyframe", "keyframe", "log odds")
 
 
-def evidence_chart(keyframes: int, found_by: dict[int, str]) -> str:
+def evidence_chart(keyframes: int, found_by: dict[KeyframeIndex, str]) -> str:
     """`found_by` has each closure's query. Each kind of evidence gets a strip of its own."""
     strips = []
     for kind, name in EVIDENCE_NAMES.items():

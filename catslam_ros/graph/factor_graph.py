@@ -16,7 +16,7 @@ from catslam_ros.graph.consistency.filter import Cluster, ConsistencyFilter
 from catslam_ros.graph.decimation import GraphDecimation
 from catslam_ros.graph.solver import Smoother
 from catslam_ros.records.closures import Closure, ClosureUpdate, Kidnap
-from catslam_ros.records.keyframes import KeyframeSummary, OdometryEdge
+from catslam_ros.records.keyframes import KeyframeIndex, KeyframeSummary, OdometryEdge
 
 # A small graph gives every closure a factor and a solve. As it grows, the keyframes between a
 # cluster's factors, and between solves, rise by one for every so many, up to a limit.
@@ -44,7 +44,7 @@ class FactorGraph:
         self.drift, self._levelling = DriftModel(), Levelling()
         self._consistency, self._smoother = ConsistencyFilter(self.drift), Smoother()
         self._numbers: dict[int, int] = {}
-        self._indices: list[int] = []
+        self._indices: list[KeyframeIndex] = []
         self._poses = Growing(float, 4, 4)
         self._roots: list[int] = []
         self._tree_of: list[int] = []
@@ -79,10 +79,10 @@ class FactorGraph:
             self._decimation.bend(anchor_nodes)
             self._poses.rows[:] = self._decimation.poses(anchor_nodes)
 
-    def __contains__(self, index: int) -> bool:
+    def __contains__(self, index: KeyframeIndex) -> bool:
         return index in self._numbers
 
-    def add(self, index: int, start: OdometryEdge | Pose) -> None:
+    def add(self, index: KeyframeIndex, start: OdometryEdge | Pose) -> None:
         """Add a keyframe with its odometry edge, or else with its initial pose as a new root."""
         edge = self._enter(index, start if isinstance(start, OdometryEdge) else None)
         if edge is None:
@@ -121,7 +121,7 @@ class FactorGraph:
         support = self._consistency.cluster_of(self._number_of(kept)).support
         support.add(self._numbers[closure.match], appearance_odds(closure), position)
 
-    def kidnap(self, suspects: Mapping[int, float]) -> Kidnap | None:
+    def kidnap(self, suspects: Mapping[KeyframeIndex, float]) -> Kidnap | None:
         """Ask after a closure. It is a kidnap if its cluster contradicts a suspect edge enough.
 
         `suspects` has the log odds of a kidnap along the edge that ends at each of some keyframes.
@@ -153,24 +153,24 @@ class FactorGraph:
         if len(self._indices) >= self._next_solve:
             self.solve_pending()
 
-    def map_from_base(self, index: int) -> Pose:
+    def map_from_base(self, index: KeyframeIndex) -> Pose:
         return np.array(self._poses.rows[self._numbers[index]])
 
     def poses(self) -> Pose:
         return self._poses.rows.copy()
 
-    def is_anchored(self, index: int) -> bool:
+    def is_anchored(self, index: KeyframeIndex) -> bool:
         return self.component(index) == 0
 
-    def component(self, index: int) -> int:
+    def component(self, index: KeyframeIndex) -> int:
         """The same number for all keyframes that odometry and accepted closures connect."""
         return self._part_of[self._tree_of[self._numbers[index]]]
 
-    def path(self, first: int, second: int) -> Path | None:
+    def path(self, first: KeyframeIndex, second: KeyframeIndex) -> Path | None:
         """The most certain one between two keyframes; None if they are in different parts."""
         return self._consistency.network.path(self._numbers[first], self._numbers[second])
 
-    def level_votes(self, index: int) -> int:
+    def level_votes(self, index: KeyframeIndex) -> int:
         return self._levelling.votes(self._numbers[index])
 
     def around(self, map_from_base: Pose) -> tuple[Array, Array, Array]:
@@ -194,7 +194,7 @@ class FactorGraph:
             withdrawn=tuple(self._closures[number][0] for number in withdrawn),
         )
 
-    def _enter(self, index: int, edge: OdometryEdge | None) -> Edge | None:
+    def _enter(self, index: KeyframeIndex, edge: OdometryEdge | None) -> Edge | None:
         number = self._numbers[index] = len(self._indices)
         self._indices.append(index)
         if edge is None:

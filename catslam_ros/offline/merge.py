@@ -10,7 +10,7 @@ from pathlib import Path
 
 from catslam_ros.config import Config
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.keyframes import OdometryEdge, Revisit
+from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge, Revisit
 from catslam_ros.records.stages import KeyframeResult, ProcessedFrame, Serial
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.map_reader import MapReader
@@ -75,8 +75,8 @@ def _add_revisits(second: MapReader, merged: MapWriter, results: dict[int, Keyfr
         for revisit in second.revisits()
     ]
 
-    def shifted(index: int) -> int:
-        return index + bisect_left(follows, index)
+    def shifted(index: int) -> KeyframeIndex:
+        return KeyframeIndex(index + bisect_left(follows, index))
 
     merged.renumber(shifted)
     unplaced = 0
@@ -90,7 +90,7 @@ def _add_revisits(second: MapReader, merged: MapWriter, results: dict[int, Keyfr
         else:
             unplaced += 1
             continue
-        merged.add_revisit(Revisit(last + count, edge, revisit.cloud))
+        merged.add_revisit(Revisit(KeyframeIndex(last + count), edge, revisit.cloud))
     if unplaced:
         log.warning(
             "left out %d of the %d revisits in %s, whose place in the joined map is not sure",

@@ -15,7 +15,7 @@ from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records.closures import Belief, Candidate, Closure
-from catslam_ros.records.keyframes import Features, Keyframe, KeyframeSummary
+from catslam_ros.records.keyframes import Features, Keyframe, KeyframeIndex, KeyframeSummary
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe, ProcessedFrame
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import timed
@@ -127,7 +127,7 @@ class LoopDetector:
         # The robot may stand at keyframes that have not reached the database yet.
         latest = [k.index for k in self._awaiting_result if k.index < before]
         indices = *self.detector.resembling(keyframe, CANDIDATES, before), *latest[-FEEDBACK_LAG:]
-        return tuple(map(Candidate, indices))
+        return tuple(Candidate(KeyframeIndex(index)) for index in indices)
 
     def _apply_results(self, last: int) -> None:
         while self._results and self._results[0].keyframe <= last:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from catslam_ros.config import Config
 from catslam_ros.records.closures import Candidate
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import timed
@@ -46,7 +46,7 @@ class LoopVerifier:
             candidates = self._examined(frame.keyframe.index, frame)
         return replace(frame, closure=closure, candidates=candidates)
 
-    def _examined(self, query: int, frame: ProcessedFrame) -> tuple[Candidate, ...]:
+    def _examined(self, query: KeyframeIndex, frame: ProcessedFrame) -> tuple[Candidate, ...]:
         examine = self._verifier.examine
         found = [examine(query, c.match, not frame.follows_break) for c in frame.candidates]
         if frame.follows_break:

@@ -13,6 +13,7 @@ from catslam_ros.recognition.particle_filter import ParticleFilter
 from catslam_ros.recognition.particles import Particles, log_sum
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records.closures import FoundBy, Hypothesis, PatchMatch
+from catslam_ros.records.keyframes import KeyframeIndex
 
 # The chance, per keyframe, of joining the known path and of leaving it.
 JOIN = 0.01
@@ -168,7 +169,7 @@ class CatSlam(ParticleFilter):
         evidence.compare(near := range(row - 1, min(row + 1, query.horizon) + 1))
         for best in evidence.best(near):
             index = int(self._database.indices_at(np.array(best)))
-            return PatchMatch(index, evidence.scored[best].pairs, relit > MIN_RELIT)
+            return PatchMatch(KeyframeIndex(index), evidence.scored[best].pairs, relit > MIN_RELIT)
         return None
 
     def _capped_odds(self, query: Query, inside: Array, row: int) -> tuple[float, float | None]:

@@ -20,7 +20,7 @@ from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records.closures import Closure, ClosureUpdate, Hypothesis
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 
 # A place may be in view from this many place radii away.
@@ -90,7 +90,7 @@ class Detector(ABC):
 
     def _by_row(self, edge: OdometryEdge | None) -> OdometryEdge | None:
         row = self._database.row_of(edge.parent) if edge else None
-        return None if edge is None or row is None else replace(edge, parent=row)
+        return None if edge is None or row is None else replace(edge, parent=KeyframeIndex(row))
 
     def _apply(self, update: ClosureUpdate) -> None:
         def by_rows(closures: Iterable[Closure]) -> tuple[Closure, ...]:
@@ -99,7 +99,7 @@ class Detector(ABC):
                 for c in closures
             )
             return tuple(
-                replace(closure, query=query, match=match)
+                replace(closure, query=KeyframeIndex(query), match=KeyframeIndex(match))
                 for closure, query, match in rows
                 if query is not None and match is not None
             )

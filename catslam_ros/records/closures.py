@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.records.keyframes import KeyframeIndex
 
 Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "given"]
 """How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
@@ -15,7 +16,7 @@ FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
 class PatchMatch:
     """The patches that correspond between a query and a keyframe that they say is the same view."""
 
-    keyframe: int
+    keyframe: KeyframeIndex
     pairs: Array
     """A row for each: the query's patch, and the keyframe's."""
     is_relit: bool
@@ -26,7 +27,7 @@ class PatchMatch:
 class Hypothesis:
     """A detector's best guess at which earlier place the `query` keyframe shows."""
 
-    query: int
+    query: KeyframeIndex
     position: float
     """The paper's continuous index t: keyframe indices, and fractions between them."""
     log_odds: float
@@ -38,8 +39,8 @@ class Hypothesis:
     patch_match: PatchMatch | None = field(default=None, compare=False)
 
     @property
-    def match(self) -> int:
-        return round(self.position)
+    def match(self) -> KeyframeIndex:
+        return KeyframeIndex(round(self.position))
 
     @property
     def looks_probable(self) -> bool:
@@ -60,10 +61,10 @@ class Belief:
 
 @dataclass(frozen=True, eq=False)
 class Closure:
-    """A hypothesis that passed a geometric test. `query` and `match` are keyframe indices."""
+    """A hypothesis that passed a geometric test."""
 
-    query: int
-    match: int
+    query: KeyframeIndex
+    match: KeyframeIndex
     log_odds: float
     reversed: bool
     method: Method
@@ -83,7 +84,7 @@ class Closure:
 class Candidate:
     """A kept keyframe that resembles the view of a robot that has yet to be found in the map."""
 
-    match: int
+    match: KeyframeIndex
     distinct_matches: int = 0
     closure: Closure | None = None
     yaw_rad: float = 0.0
@@ -102,7 +103,7 @@ class ClosureUpdate:
 class Kidnap:
     """The finding that the robot was carried off while mapping."""
 
-    keyframes: tuple[int, ...]
+    keyframes: tuple[KeyframeIndex, ...]
     """It happened just before one of these, so each starts a session."""
     closures: tuple[Closure, ...]
     """Those that show where it was put down."""

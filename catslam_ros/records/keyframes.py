@@ -1,14 +1,17 @@
 """Keyframes, and what a map holds of them."""
 
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal, NewType, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
 
+KeyframeIndex = NewType("KeyframeIndex", int)
+"""Rises through the whole map and is published, with gaps where keyframes were not kept."""
 MotionSource: TypeAlias = Literal["metric", "scanline", "steps"]
 
 
@@ -51,10 +54,35 @@ class Patches:
 
 
 @dataclass(frozen=True, eq=False)
-class Keyframe:
-    """A frame chosen for recognition. `index` has gaps where the map did not keep keyframes."""
+class UnaryFactor:
+    """A measurement of one keyframe's pose: a point or direction of the base, seen in the map."""
 
-    index: int
+    kind: Literal["position", "gravity"]
+    in_base: Array
+    """The sensor's lever arm, or the unit vector that points up."""
+    in_map: Array
+    information: Array
+    """3x3, in the map's axes. It may be singular: an altimeter's is zero but for z."""
+
+    @classmethod
+    def position(
+        cls, in_map: ArrayLike, information: ArrayLike, lever_arm: ArrayLike = (0, 0, 0)
+    ) -> "UnaryFactor":
+        return cls("position", *(np.array(a, float) for a in (lever_arm, in_map, information)))
+
+    @classmethod
+    def gravity(cls, up_in_base: ArrayLike, sigma_rad: float) -> "UnaryFactor":
+        """`up_in_base` is what an accelerometer at rest reads, in any unit."""
+        up = np.array(up_in_base, float)
+        information = np.eye(3) / sigma_rad**2
+        return cls("gravity", up / np.linalg.norm(up), np.array([0.0, 0.0, 1.0]), information)
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe:
+    """A frame chosen for recognition and mapping."""
+
+    index: KeyframeIndex
     stamp_ns: int
     odom_from_base: Pose
     motion: MotionSource = "metric"
@@ -78,6 +106,8 @@ class Keyframe:
     """Its distinct matches with the keyframe before. It is not stored."""
     follows_gap: bool = False
     """Whether the odometry fell silent since the keyframe before. It is not stored."""
+    factors: tuple[UnaryFactor, ...] = ()
+    """They enter the graph if the keyframe is metric and the map keeps it."""
 
     @property
     def patch_summary(self) -> Array | None:
@@ -88,7 +118,7 @@ class Keyframe:
 class OdometryEdge:
     """A keyframe's pose relative to an earlier, kept one: from odometry, or from localising."""
 
-    parent: int
+    parent: KeyframeIndex
     parent_from_base: Pose
     covariance: Array
 
@@ -97,7 +127,7 @@ class OdometryEdge:
 class KeyframeSummary:
     """A kept keyframe as the graph and the detector need it to carry on from a saved map."""
 
-    index: int
+    index: KeyframeIndex
     session: int
     stamp_ns: int
     motion: MotionSource
@@ -107,13 +137,14 @@ class KeyframeSummary:
     """None for the first of a session, or the first after the robot was lost."""
     words: Array
     patch_summary: Array | None = None
+    factors: tuple[UnaryFactor, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Revisit:
     """The cloud of a keyframe that was not kept, which brings the grid up to date."""
 
-    index: int
+    index: KeyframeIndex
     nearest: OdometryEdge
     """From the kept keyframe that it belongs to, which has only its latest revisit."""
     cloud: Cloud

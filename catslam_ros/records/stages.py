@@ -12,7 +12,7 @@ from catslam_ros.records.closures import (
     Kidnap,
 )
 from catslam_ros.records.events import MaskUpdate, RectifiedPair
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, OdometryEdge
 from catslam_ros.runtime.timing import Costs
 
 
@@ -31,7 +31,7 @@ class Serial:
 class LastKeyframe:
     """The last keyframe that was numbered."""
 
-    index: int
+    index: KeyframeIndex
     session: int
     stamp_ns: int
     odom_from_base: Pose
@@ -75,7 +75,7 @@ class ProcessedFrame:
 class KeyframeResult:
     """The back end's result for one keyframe: its pose, and the closures that changed."""
 
-    keyframe: int
+    keyframe: KeyframeIndex
     closures: ClosureUpdate
     map_from_base: Pose
     covariance: Array

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
 
 
 class KeyframeId(NamedTuple):
@@ -28,10 +28,10 @@ class KeyframeIds:
     def add(self, keyframe: Keyframe | KeyframeSummary) -> None:
         self._kept[keyframe.index] = KeyframeId.of(keyframe)
 
-    def __contains__(self, index: int) -> bool:
+    def __contains__(self, index: KeyframeIndex) -> bool:
         return index in self._kept
 
-    def __getitem__(self, index: int) -> KeyframeId:
+    def __getitem__(self, index: KeyframeIndex) -> KeyframeId:
         return self._kept[index]
 
     def ends(self, closure: Closure) -> tuple[KeyframeId, KeyframeId]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from catslam_ros.graph.consistency.evidence import PATIENCE
 from catslam_ros.records.closures import Closure
+from catslam_ros.records.keyframes import KeyframeIndex
 from catslam_ros.sessions.continuity import BREAK_NATS, SMOOTH_NATS
 
 LOST_NATS = 2.0
@@ -49,10 +50,10 @@ class KidnapOdds:
     """
 
     def __init__(self) -> None:
-        self._steps: dict[int, _Step] = {}
+        self._steps: dict[KeyframeIndex, _Step] = {}
 
     @classmethod
-    def of_suggestion(cls, index: int) -> "KidnapOdds":
+    def of_suggestion(cls, index: KeyframeIndex) -> "KidnapOdds":
         """A suggested pose is doubted as much as one that odometry carries across a break."""
         odds = cls()
         odds._steps[index] = _Step(BREAK_NATS, is_suggestion=True)
@@ -66,7 +67,7 @@ class KidnapOdds:
         return any(step.nats >= FAINT_NATS for step in self._steps.values())
 
     @property
-    def lost_at(self) -> int | None:
+    def lost_at(self) -> KeyframeIndex | None:
         """The first step whose odds have made the robot lost. Only a closure undoes that."""
         return min((index for index, step in self._steps.items() if step.is_lost), default=None)
 
@@ -79,14 +80,14 @@ class KidnapOdds:
         steps = (step for step in self._steps.values() if step.age < PATIENCE or step.is_lost)
         return max((step.nats_without_rivals for step in steps), default=SMOOTH_NATS)
 
-    def suspects(self) -> dict[int, float]:
+    def suspects(self) -> dict[KeyframeIndex, float]:
         """The odds of each step, likewise."""
         return {index: step.nats_without_rivals for index, step in self._steps.items()}
 
-    def suspect(self, index: int, prior_nats: float) -> None:
+    def suspect(self, index: KeyframeIndex, prior_nats: float) -> None:
         self._steps[index] = _Step(prior_nats)
 
-    def revise(self, index: int, prior_nats: float) -> None:
+    def revise(self, index: KeyframeIndex, prior_nats: float) -> None:
         """The next step may show that the view had only faded, or that the robot had parked."""
         if (step := self._steps.get(index)) and step.age <= 1 and not step.is_suggestion:
             step.prior_nats = prior_nats
@@ -113,7 +114,7 @@ class KidnapOdds:
             steps = self._steps.items()
             self._steps = {i: step for i, step in steps if not closure.match < i <= closure.query}
 
-    def adopt(self, index: int, unkept: "KidnapOdds") -> None:
+    def adopt(self, index: KeyframeIndex, unkept: "KidnapOdds") -> None:
         """Add an edge that spans all the steps of `unkept`."""
         if unkept.is_worth_testing:
             self._steps[index] = max(unkept._steps.values(), key=lambda step: step.nats)

@@ -21,7 +21,7 @@ from catslam_ros.graph.consistency.evidence import (
 )
 from catslam_ros.graph.factor_graph import STOREY_M, FactorGraph
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import OdometryEdge
+from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge
 
 MIN_ODOMETRY_NATS = -24.0
 """The most that a belief counts against a rival, since it may itself rest on a look-alike."""
@@ -78,7 +78,7 @@ class Localiser:
         edge = self.odometry_edge
         return edge is not None and bool(abs(edge.parent_from_base[2, 3]) > STOREY_M)
 
-    def restart(self, index: int | None) -> None:
+    def restart(self, index: KeyframeIndex | None) -> None:
         """Be exactly at a kept keyframe, or nowhere."""
         here = None if index is None else OdometryEdge(index, np.eye(4), np.zeros((6, 6)))
         self._belief = Track(here, NO_PATH) if here else None
@@ -102,7 +102,7 @@ class Localiser:
         for track in filter(None, (self._belief, *self._rivals)):
             track.advance(step, self._drift.noise.odometry)
 
-    def path_from(self, index: int) -> Path | None:
+    def path_from(self, index: KeyframeIndex) -> Path | None:
         """From a kept keyframe to the robot, by the belief. None if nothing joins the two."""
         return self._path(self._belief, index)
 
@@ -150,7 +150,7 @@ class Localiser:
         self._belief, self._unsure_for = Track.at(track.odometry_edge), unsure_for
         return tuple(track.pending)
 
-    def _votes(self, index: int) -> tuple[int, int]:
+    def _votes(self, index: KeyframeIndex) -> tuple[int, int]:
         return self._level_votes, self._graph.level_votes(index)
 
     def _seen(self, closure: Closure) -> OdometryEdge:
@@ -159,7 +159,7 @@ class Localiser:
             closure.match, *levelled(closure.match_from_query, closure.covariance, *votes)
         )
 
-    def _path(self, track: Track | None, index: int) -> Path | None:
+    def _path(self, track: Track | None, index: KeyframeIndex) -> Path | None:
         path = self._graph.path(index, track.odometry_edge.parent) if track else None
         return None if track is None or path is None else track.path.after(path)
 

@@ -14,7 +14,7 @@ from catslam_ros.graph.checks import check_keyframe
 from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
 from catslam_ros.records.closures import Candidate, Closure, ClosureUpdate, Kidnap
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions import relocalisation
 from catslam_ros.sessions.continuity import BREAK_NATS, DOUBT_NATS
@@ -74,7 +74,7 @@ class MapManager:
             self._localiser.restart(places[-1].index)
 
     @property
-    def cut(self) -> int | None:
+    def cut(self) -> KeyframeIndex | None:
         """The kept keyframe before which the robot seems to have been carried off.
 
         From it on, no keyframe is anchored. Its edge stays in the graph, so that the odometry still
@@ -153,7 +153,7 @@ class MapManager:
         """Bring the poses up to date with every accepted closure."""
         self._graph.solve_pending()
 
-    def component(self, index: int) -> int | None:
+    def component(self, index: KeyframeIndex) -> int | None:
         """The connected component of a kept keyframe. None if its pose is not metric."""
         return self._graph.component(index) if index in self._graph else None
 
@@ -319,6 +319,6 @@ class MapManager:
         self._redundancy.record(update)
         return self._join.record(update)
 
-    def _is_anchored(self, index: int) -> bool:
+    def _is_anchored(self, index: KeyframeIndex) -> bool:
         """Whether a keyframe of the graph has a known relation to the map's first session."""
         return self._graph.is_anchored(index) and ((cut := self.cut) is None or index < cut)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from catslam_ros.geometry import poses
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.records.stages import LastKeyframe, ProcessedFrame, Serial
 
 # A restarted front end carries the session on, if the odometry seems to have run unbroken.
@@ -40,7 +40,7 @@ def numbered(frame: ProcessedFrame, cursor: LastKeyframe | None) -> ProcessedFra
         )
     else:
         index, session = cursor.index + 1, cursor.session + (not _follows(keyframe, cursor))
-    return replace(frame, keyframe=replace(keyframe, index=index, session=session))
+    return replace(frame, keyframe=replace(keyframe, index=KeyframeIndex(index), session=session))
 
 
 def _follows(keyframe: Keyframe, cursor: LastKeyframe) -> bool:

@@ -8,7 +8,7 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.records.keyframes import OdometryEdge
+from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge
 
 # A closure covers this many keyframes on each side of its ends.
 REACH = 2
@@ -64,7 +64,7 @@ def from_nearest(graph: FactorGraph, edge: OdometryEdge) -> OdometryEdge:
     """The same pose, from the kept keyframe with the most similar view."""
     map_from_base = graph.map_from_base(edge.parent) @ edge.parent_from_base
     indices, distances_m, cosines = graph.around(map_from_base)
-    parent = int(indices[np.argmin(distances_m + HALF_TURN_M * (1 - cosines) / 2)])
+    parent = KeyframeIndex(int(indices[np.argmin(distances_m + HALF_TURN_M * (1 - cosines) / 2)]))
     parent = parent if graph.is_anchored(parent) else edge.parent
     offset = invert(graph.map_from_base(parent)) @ map_from_base
     return OdometryEdge(parent, offset, edge.covariance)

@@ -9,6 +9,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, yaw_rad
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Candidate, Closure
+from catslam_ros.records.keyframes import KeyframeIndex
 
 SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
 """The standard deviations of a suggested pose. Two poses that are as close name the same place."""
@@ -65,7 +66,7 @@ def check_suggestion(map_from_base: Pose, placed: Pose) -> None:
 
 
 def suggested_place(
-    query: int, map_from_base: Pose, candidates: Sequence[Candidate], graph: FactorGraph
+    query: KeyframeIndex, map_from_base: Pose, candidates: Sequence[Candidate], graph: FactorGraph
 ) -> Closure | None:
     """The closure that puts a keyframe at a suggested pose. None if the map has no metric part.
 
@@ -81,7 +82,7 @@ def suggested_place(
     if seen := _surest(near, graph):
         return seen
     indices, distances_m, _ = graph.around(map_from_base)
-    match = next(filter(graph.is_anchored, map(int, indices[np.argsort(distances_m)])), None)
+    match = next(filter(graph.is_anchored, indices[np.argsort(distances_m)].tolist()), None)
     if match is None:
         return None
     covariance = np.diag([SUGGESTION_M] * 3 + [SUGGESTION_RAD] * 3) ** 2

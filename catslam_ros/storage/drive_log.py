@@ -14,7 +14,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.records.closures import Belief, Closure, FoundBy, Hypothesis
 from catslam_ros.records.events import MaskUpdate
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
@@ -161,7 +161,7 @@ class RunReader:
         index = int(self.indices[row])
         keyframe = self.map.keyframe(index) or keyframe_rows.get_keyframe(self._log, index)
         assert keyframe is not None
-        return replace(keyframe, index=int(row))
+        return replace(keyframe, index=KeyframeIndex(int(row)))
 
-    def _row(self, index: int) -> int:
-        return int(self.indices.searchsorted(index))
+    def _row(self, index: int) -> KeyframeIndex:
+        return KeyframeIndex(int(self.indices.searchsorted(index)))

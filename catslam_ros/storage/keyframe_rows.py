@@ -135,7 +135,7 @@ def get_keyframe(db: Database, index: int) -> Keyframe | None:
         _, rig, measured, *_, thumbnail = view = _required(db, "views", index)
         landmarks = db.find("landmarks", index)
         return Keyframe(
-            index=index,
+            index=row[0],
             stamp_ns=stamp_ns,
             odom_from_base=unpack(pose, "<f8", 4, 4),
             motion=motion,

@@ -12,7 +12,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import draft_of
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge, Revisit
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, OdometryEdge, Revisit
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
@@ -122,7 +122,7 @@ class MapWriter(MapReader):
         with self.db.transaction():
             self.db.update("keyframes", index, **keyframe_rows.edge_columns(edge))
 
-    def renumber(self, new_index: Callable[[int], int]) -> None:
+    def renumber(self, new_index: Callable[[int], KeyframeIndex]) -> None:
         """Spread the indices of keyframes and revisits out. Their order must stay as it is."""
         db = self.db
         with db.transaction():

@@ -12,7 +12,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Candidate, Closure, Hypothesis, Method, PatchMatch
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
@@ -48,7 +48,9 @@ class GeometricVerifier:
             return self._by_patches(query, hypothesis, patch_match)
         return closure
 
-    def examine(self, query_index: int, match_index: int, measures: bool = True) -> Candidate:
+    def examine(
+        self, query_index: KeyframeIndex, match_index: KeyframeIndex, measures: bool = True
+    ) -> Candidate:
         """Test a place on one view alone. A laser may veto it, and can never vouch for it.
 
         Unless it `measures` the pose, it only counts the matches, which is far quicker.
@@ -90,7 +92,7 @@ class GeometricVerifier:
                     is_weak = method == "pnp" and found.inliers < 2 * MIN_INLIERS
                     if is_weak and not returns.fits_best_here(query, match, self._fetch):
                         continue
-                    return _closure(hypothesis, index, method, found)
+                    return _closure(hypothesis, KeyframeIndex(index), method, found)
                 # A deep scene looks the same from metres ahead. The pose says where to look next.
                 nearer = returns.nearest_to(found.match_from_query, match, self._fetch)
                 if len(indices) == len(nearby) and nearer not in indices:
@@ -223,7 +225,9 @@ def _are_calibrated(query: Keyframe, match: Keyframe) -> bool:
     return all(camera.calibrated for camera in query.rig + match.rig)
 
 
-def _closure(hypothesis: Hypothesis, match: int, method: Method, found: Alignment) -> Closure:
+def _closure(
+    hypothesis: Hypothesis, match: KeyframeIndex, method: Method, found: Alignment
+) -> Closure:
     return Closure(
         query=hypothesis.query,
         match=match,
