@@ -26,7 +26,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.replay.lockstep import keep_traffic_local
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import DepthFrame
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.simulation.floor_plan import compare, floor_plan
@@ -42,8 +42,8 @@ def rendered_lap(drive):
         print(f"rendering one lap into {path}", flush=True)
         with (draft := path.with_suffix(".unfinished")).open("wb") as file:
             for event in drive.events():
-                if isinstance(event, StereoFrame):
-                    file.write(event.left.tobytes() + in_millimetres(event.right).tobytes())
+                if isinstance(event, DepthFrame):
+                    file.write(event.left.tobytes() + in_millimetres(event.depth_m).tobytes())
         draft.rename(path)
     return np.memmap(path, np.uint8, "r").reshape(len(drive), -1)
 

@@ -14,7 +14,7 @@ import numpy as np
 from stereo_odometry import SPANS, describe, run_peer, track
 
 from catslam_ros.geometry import poses
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import DepthFrame
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.recording import open_recording
 
@@ -24,8 +24,8 @@ NAMES = "tum-fr1-desk", "arkit-room"
 def measure(folder, rows, peer):
     recording = open_recording(folder)
     camera = recording.sensors.stereo
-    pairs = (event for event in recording.events() if isinstance(event, StereoFrame))
-    frames = [(pair.stamp_ns, pair.left, pair.right, None, pair.lag_ns) for pair in pairs]
+    pairs = (event for event in recording.events() if isinstance(event, DepthFrame))
+    frames = [(pair.stamp_ns, pair.left, pair.depth_m, None, pair.lag_ns) for pair in pairs]
     truth = poses.from_xyz_quat(rows[:, 1:]) @ poses.invert(camera.left.base_from_camera)
     track(camera, frames[:10])  # This loads the kernels.
     estimates, cpu_ms = track(camera, frames)

@@ -21,7 +21,7 @@ from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.localisation.state import LocalisationState
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.events import Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.sensors.depth_units import DepthUnits, no_depth, once
 from catslam_ros.sources.datasets.rig_folder import camera_from_fields
@@ -96,7 +96,8 @@ class LoopCloser:
         if source == "external" or (source == "stereo" and odom_from_base is not None):
             frames += self._slam.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
         if second is not None:
-            frames += self._slam.add(StereoFrame(stamp_ns, image, second))
+            make = DepthFrame if isinstance(self._pair, DepthCamera) else StereoFrame
+            frames += self._slam.add(make(stamp_ns, image, second))
         frames += self._slam.add(Frame(stamp_ns, (image,))) + self._slam.flush()
         if self._stamp is None or given_stamp > self._stamp or frames:
             self._stamp = given_stamp

@@ -11,7 +11,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
 from catslam_ros.odometry.visual.depth_pair import pair_of
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import PairFrame, StereoFrame
 
 DESCRIPTOR_LENGTH = 128
 PIXEL_SIGMA_PX = 1.0
@@ -37,11 +37,11 @@ class Observations:
         return len(self.points)
 
 
-def observe(camera: StereoCamera, pair: StereoFrame, base_from_then: Pose) -> Observations:
+def observe(camera: StereoCamera, pair: PairFrame, base_from_then: Pose) -> Observations:
     """`base_from_then` is where the base stood when the pair was taken."""
-    raw = replace(
-        pair, left=np.ascontiguousarray(pair.left), right=np.ascontiguousarray(pair.right)
-    )
+    raw = replace(pair, left=np.ascontiguousarray(pair.left))
+    if isinstance(raw, StereoFrame):
+        raw = replace(raw, right=np.ascontiguousarray(raw.right))
     left = (rectified := pair_of(camera, raw)).left
     inner = np.zeros_like(left)
     inner[_MARGIN_PX:-_MARGIN_PX, _MARGIN_PX:-_MARGIN_PX] = 1

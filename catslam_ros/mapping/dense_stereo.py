@@ -10,7 +10,7 @@ from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.mapping.colouring import opaque
 from catslam_ros.odometry.visual.depth_pair import pair_of
-from catslam_ros.records.events import RectifiedPair, StereoFrame
+from catslam_ros.records.events import DepthFrame, PairFrame, RectifiedPair
 
 MAX_AREA_PX = 80_000
 DISPARITIES, BLOCK_PX = 64, 5
@@ -26,7 +26,7 @@ MAX_JUMP_SHARE = 0.12
 """Of a depth, within three pixels. A floor that is seen from knee height changes by less."""
 
 
-def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) -> RectifiedPair:
+def reduce(camera: StereoCamera, pair: PairFrame, keyframe_from_base: Pose) -> RectifiedPair:
     """The base is where it stood when the pair was taken."""
     ideal = camera.rectified
     scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
@@ -36,22 +36,24 @@ def reduce(camera: StereoCamera, pair: StereoFrame, keyframe_from_base: Pose) ->
     if pair.colour and (rgb := pair.colour()) is not None:
         images.append(camera.rectify_left(rgb))
     # Averaging depth across an outline would put points in the air.
-    left, right, *rest = (
+    left, second, *rest = (
         cv2.resize(
             i, size, interpolation=cv2.INTER_NEAREST_EXACT if _is_depth(i) else cv2.INTER_AREA
         )
         for i in images
     )
+    has_depth = isinstance(pair, DepthFrame)
     scales = np.array(size) / (ideal.width, ideal.height)
     return RectifiedPair(
         left,
-        right,
+        None if has_depth else second,
         rest[0] if rest else None,
         focal_px=scales * ideal.focal_px,
         centre_px=scales * np.add(ideal.centre_px, 0.5) - 0.5,
         baseline_m=camera.baseline_m,
         keyframe_from_camera=keyframe_from_base @ ideal.base_from_camera,
         masks=masks.rectified(camera, pair.masks),
+        inverse_depth=second if has_depth else None,
     )
 
 
@@ -81,15 +83,16 @@ def _is_depth(image: Array) -> bool:
     return bool(image.dtype == np.float32)
 
 
-def _sensed(pair: RectifiedPair) -> tuple[Array, Array]:
+def _sensed(pair: RectifiedPair, inverse: Array) -> tuple[Array, Array]:
     """A depth camera's disparities, and which to use. Those at outlines are the least sure."""
-    jumps = cv2.morphologyEx(pair.right, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-    usable = (pair.right > 1 / DEPTH_RANGE_M) & (jumps < MAX_JUMP_SHARE * pair.right)
-    return pair.focal_px[0] * pair.baseline_m * pair.right, usable
+    jumps = cv2.morphologyEx(inverse, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+    usable = (inverse > 1 / DEPTH_RANGE_M) & (jumps < MAX_JUMP_SHARE * inverse)
+    return pair.focal_px[0] * pair.baseline_m * inverse, usable
 
 
 def _matched(pair: RectifiedPair) -> tuple[Array, Array]:
     """A stereo camera's disparities, and which to use."""
+    assert pair.right is not None
     found = np.nan_to_num(disparities(pair.left, pair.right))
     square = np.ones((3, 3), np.uint8)
     # A block that straddles an outline puts points in the air between the two surfaces.
@@ -101,7 +104,8 @@ def _matched(pair: RectifiedPair) -> tuple[Array, Array]:
 
 
 def stereo_cloud(pair: RectifiedPair) -> Cloud:
-    found, usable = _sensed(pair) if _is_depth(pair.right) else _matched(pair)
+    inverse = pair.inverse_depth
+    found, usable = _matched(pair) if inverse is None else _sensed(pair, inverse)
     y, x = np.nonzero(usable)
     clear = masks.is_clear(pair.masks[0], np.c_[x, y], found.shape, BLOCK_PX / 2)
     clear &= masks.is_clear(pair.masks[1], np.c_[x - found[y, x], y], found.shape, BLOCK_PX / 2)

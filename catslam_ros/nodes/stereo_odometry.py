@@ -19,7 +19,7 @@ from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.odometry.drift import Drift
 from catslam_ros.pipeline.stereo_odometry import StereoOdometry
-from catslam_ros.records.events import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Event, OdometrySample, PairFrame, Sensors
 from catslam_ros.runtime.faults import TRACKING_WARNINGS
 
 MAX_WAITING = 6
@@ -45,7 +45,7 @@ class StereoOdometryNode(StageNode):
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
         self._stage, self._drift = StereoOdometry(self.config), Drift()
-        self._waiting: deque[tuple[float, StereoFrame]] = deque()
+        self._waiting: deque[tuple[float, PairFrame]] = deque()
         self._quiet_ticks = 0
         depth = topics.LOSSLESS if self.config.ros.lossless else 100
         self._odometry = self.advertise(Odometry, topics.VISUAL_ODOMETRY, depth)
@@ -76,7 +76,7 @@ class StereoOdometryNode(StageNode):
         self._work()
 
     def _on_event(self, event: Event) -> None:
-        if isinstance(event, StereoFrame):
+        if isinstance(event, PairFrame):
             self._waiting.append((self.health.arrival, event))
             self._work()
 
@@ -94,7 +94,7 @@ class StereoOdometryNode(StageNode):
                 self.health.warn("lost", text)
         self.health.report_drops(self._stage.dropped)
 
-    def _should_wait(self, arrived: float, pair: StereoFrame) -> bool:
+    def _should_wait(self, arrived: float, pair: PairFrame) -> bool:
         ros, newest_ns = self.config.ros, self._stage.wheels.last_ns
         if ros.lossless and not self._stage.last and not self._is_heard(arrived):
             if time.monotonic() - arrived > SILENCE_S:

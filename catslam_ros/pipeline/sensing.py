@@ -9,7 +9,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.pipeline.stereo_odometry import StereoOdometry
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
-from catslam_ros.records.events import Event, Sensors, StereoFrame
+from catslam_ros.records.events import Event, PairFrame, Sensors
 from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.runtime.faults import TRACKING_WARNINGS
 from catslam_ros.sensors.input_checks import InputChecks
@@ -48,7 +48,7 @@ class Sensing:
         for given in self._odometry.substitute(event) if self._odometry else [event]:
             self._word_quantiser.synchroniser.add(given)
             self._on_event(given)
-        if self._odometry and isinstance(event, StereoFrame):
+        if self._odometry and isinstance(event, PairFrame):
             self._tracking_states[self._odometry.state] += 1
         return self._frames()
 

@@ -9,7 +9,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.odometry.visual.stereo import StereoTracker
-from catslam_ros.records.events import Event, OdometrySample, StereoFrame
+from catslam_ros.records.events import DepthFrame, Event, OdometrySample, PairFrame
 from catslam_ros.runtime.timing import Costs, timed
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.masking import given_left_mask
@@ -46,7 +46,7 @@ class StereoOdometry:
         if isinstance(event, OdometrySample):
             self.add_wheels(event)
             return []
-        if isinstance(event, StereoFrame) and (sample := self.process(event)):
+        if isinstance(event, PairFrame) and (sample := self.process(event)):
             return [sample, event]
         return [event]
 
@@ -60,7 +60,7 @@ class StereoOdometry:
         needed_ns = min(self.last.stamp_ns, sample.stamp_ns) - WHEEL_MEMORY_NS if self.last else 0
         self.wheels.forget_before(max(needed_ns, sample.stamp_ns - MAX_WHEEL_LEAD_NS))
 
-    def process(self, pair: StereoFrame) -> OdometrySample | None:
+    def process(self, pair: PairFrame) -> OdometrySample | None:
         """None for a pair that came out of order."""
         if self.last and has_looped(self.last.stamp_ns, pair.stamp_ns):
             # The pose carries on, so that one stray stamp does not look like a jump of the robot.
@@ -71,9 +71,11 @@ class StereoOdometry:
             return None
         with timed(self.costs, "odometry"):
             wheels = self.wheels.at(pair.stamp_ns)
-            estimate = self._odometry.update(
-                pair.stamp_ns, pair.left, pair.right, wheels, pair.lag_ns
-            )
+            if isinstance(pair, DepthFrame):
+                second, lag_ns = pair.depth_m, pair.lag_ns
+            else:
+                second, lag_ns = pair.right, 0
+            estimate = self._odometry.update(pair.stamp_ns, pair.left, second, wheels, lag_ns)
         self.state = estimate.state
         pose = estimate.odom_from_base
         pose = pose if self._origin is None else self._origin @ pose

@@ -1,7 +1,7 @@
 """What the sensors measure, as it enters the stages."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import zip_longest
 from typing import TypeAlias
 
@@ -46,21 +46,16 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class StereoFrame:
-    """A raw stereo pair, or a depth camera's image with its depth in metres as `right`."""
+class _LeftImage:
+    """What a stereo camera and a depth camera both give. A depth camera's image is its `left`."""
 
     stamp_ns: int
     left: Image
-    right: Image
+    _: KW_ONLY
     colour: Colour | None = None
-    """Of the left image."""
     masks: tuple[Array | None, Array | None] = (None, None)
     mount: tuple[float, ...] | None = None
     """The left camera's at this stamp, if it is on a moving joint."""
-    lag_ns: int = 0
-    """The depth's stamp less the image's."""
-    lag_motion: Pose | None = None
-    """The base's motion over that time, once the odometry has told it."""
 
     def left_frame(self) -> Frame:
         return Frame(self.stamp_ns, (self.left,), colours=(self.colour,), mounts=(self.mount,))
@@ -74,20 +69,41 @@ class StereoFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class RectifiedPair:
-    """A keyframe's pair, rectified and reduced for dense stereo.
+class StereoFrame(_LeftImage):
+    """A stereo camera's two raw images."""
 
-    A depth camera's `right` is float32, and holds the inverse depths.
-    """
+    right: Image
+
+
+@dataclass(frozen=True, eq=False)
+class DepthFrame(_LeftImage):
+    """A depth camera's raw image and depth."""
+
+    depth_m: Array
+    """Float32, and zero where it is unknown."""
+    lag_ns: int = 0
+    """The depth's stamp less the image's."""
+    lag_motion: Pose | None = None
+    """The base's motion over that time, once the odometry has told it."""
+
+
+PairFrame: TypeAlias = StereoFrame | DepthFrame
+
+
+@dataclass(frozen=True, eq=False)
+class RectifiedPair:
+    """A keyframe's pair, rectified and reduced for dense stereo."""
 
     left: Image
-    right: Image
+    right: Image | None
     colour: Image | None
     focal_px: Array
     centre_px: Array
     baseline_m: float
     keyframe_from_camera: Pose
     masks: tuple[Array | None, ...] = (None, None)
+    inverse_depth: Array | None = None
+    """What a depth camera has in place of `right`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +128,7 @@ class OdometrySample:
     """Of the step since the previous sample. Only our own odometry's is believed."""
 
 
-Event: TypeAlias = Frame | StereoFrame | Scan | OdometrySample
+Event: TypeAlias = Frame | PairFrame | Scan | OdometrySample
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Event, OdometrySample, StereoFrame
+from catslam_ros.records.events import Event, OdometrySample, PairFrame
 from catslam_ros.records.stages import ProcessedFrame
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
-PosedPair: TypeAlias = tuple[StereoCamera, StereoFrame, Pose]
+PosedPair: TypeAlias = tuple[StereoCamera, PairFrame, Pose]
 """A pair, its camera, and the base's pose relative to the keyframe when the pair was taken."""
 
 
@@ -25,7 +25,7 @@ class PairBuffer:
         self._track = OdometryTrack()
 
     def add(self, event: Event) -> None:
-        if isinstance(event, StereoFrame):
+        if isinstance(event, PairFrame):
             self._pairs.add(event)
         if not isinstance(event, OdometrySample):
             return

@@ -15,7 +15,7 @@ from catslam_ros.formats.mask_file import read_ignored
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records.events import MaskUpdate, Sensors
+from catslam_ros.records.events import MaskUpdate, Sensors, StereoFrame
 from catslam_ros.sensors.synchroniser import SynchronisedFrame
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ class Masking:
     def learn(self, synchronised: SynchronisedFrame) -> tuple[MaskUpdate, ...]:
         """Take a keyframe's images. Returns the masks that have appeared, grown or gone."""
         images = list(synchronised.frame.images)
-        if (pair := synchronised.pair) and not isinstance(self._sensors.stereo, DepthCamera):
+        if isinstance(pair := synchronised.pair, StereoFrame):
             images += [pair.right] if self._sensors.left_is_rig else [pair.left, pair.right]
         pose = synchronised.odom_from_base
         return tuple(filter(None, (self._learn(*each, pose) for each in enumerate(images))))

@@ -11,7 +11,7 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Event, Frame, OdometrySample, PairFrame, Sensors
 from catslam_ros.sensors.clock import ClockGuard
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sensors.gaps import GapDetector
@@ -35,7 +35,7 @@ class SynchronisedFrame:
 
     frame: Frame
     odom_from_base: Pose | None
-    pair: StereoFrame | None
+    pair: PairFrame | None
     """The last one up to the frame, if it is recent."""
     samples: list[OdometrySample]
     """Those with a covariance, since the previous frame."""
@@ -50,7 +50,7 @@ class SynchronisedFrame:
 def stream_of(event: Event) -> str:
     if isinstance(event, Scan):
         return event.sensor
-    return {Frame: FRAMES, StereoFrame: STEREO, OdometrySample: ODOMETRY}[type(event)]
+    return {Frame: FRAMES, OdometrySample: ODOMETRY}.get(type(event), STEREO)
 
 
 class Synchroniser:
@@ -148,7 +148,7 @@ class Synchroniser:
                 self._after_reset.append(event)
             elif isinstance(event, Frame):
                 self._add_frame(event)
-            elif isinstance(event, StereoFrame):
+            elif isinstance(event, PairFrame):
                 self._pairs.add(event)
                 self._newest_ns[STEREO] = event.stamp_ns
             elif isinstance(event, Scan):
@@ -185,7 +185,7 @@ class Synchroniser:
         pair, unseen_m = self._pairs.take(frame.stamp_ns), self._gaps.unseen_m(frame.stamp_ns)
         if pose is not None and frame.lags_ns:
             frame = self._placed(frame, pose)
-        if pair and pair.lag_ns:
+        if isinstance(pair, DepthFrame) and pair.lag_ns:
             pair = replace(pair, lag_motion=self._lag_motion(pair))
         follows_gap = False
         while self._resumptions_ns and self._resumptions_ns[0] <= frame.stamp_ns:
@@ -205,7 +205,7 @@ class Synchroniser:
             mounts.append(mount)
         return replace(frame, mounts=tuple(mounts))
 
-    def _lag_motion(self, pair: StereoFrame) -> Pose | None:
+    def _lag_motion(self, pair: DepthFrame) -> Pose | None:
         """The odometry may not have reached a later depth, so the motion before it stands in."""
         now, before = (self.track.at(pair.stamp_ns - ago_ns) for ago_ns in (0, abs(pair.lag_ns)))
         if now is None or before is None:

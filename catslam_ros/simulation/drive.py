@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -18,7 +18,15 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import (
+    DepthFrame,
+    Event,
+    Frame,
+    OdometrySample,
+    PairFrame,
+    Sensors,
+    StereoFrame,
+)
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.depth_sensor import depth_image
 from catslam_ros.simulation.lasers import Laser, scan
@@ -122,9 +130,10 @@ class Drive:
             return scan(self.world, self.lasers[stream - 1], pose, time_s, stamp_ns, seed)
         assert self.stereo
         left = self.world.image(self.stereo.left, pose, time_s, seed)
-        has_depth = isinstance(self.stereo, DepthCamera)
-        render = partial(depth_image, self.world) if has_depth else self.world.image
-        return StereoFrame(stamp_ns, left, render(self.stereo.right, pose, time_s, seed + 1))
+        right = self.stereo.right, pose, time_s, seed + 1
+        if isinstance(self.stereo, DepthCamera):
+            return DepthFrame(stamp_ns, left, depth_image(self.world, *right))
+        return StereoFrame(stamp_ns, left, self.world.image(*right))
 
     @cached_property
     def _true_curve(self) -> CubicSpline:
@@ -138,7 +147,7 @@ class Drive:
 def _with_left_frames(events: Iterator[Event]) -> Iterator[Event]:
     for event in events:
         yield event
-        if isinstance(event, StereoFrame):
+        if isinstance(event, PairFrame):
             yield event.left_frame()
 
 

@@ -18,7 +18,7 @@ from catslam_ros.formats.image_files import entries, list_images
 from catslam_ros.formats.tum import format_stamp, read_odometry
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
-from catslam_ros.records.events import Event, Frame, OdometrySample, StereoFrame
+from catslam_ros.records.events import Event, Frame, OdometrySample, PairFrame
 from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.selection import choices_made
@@ -112,7 +112,7 @@ class Recording:
             return "external"
         return "scanline" if is_video else "steps"
 
-    def events(self) -> Iterator[Frame | StereoFrame | Scan]:
+    def events(self) -> Iterator[Frame | PairFrame | Scan]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
         return (event for _, event in self._events())
 
@@ -138,7 +138,7 @@ class Recording:
                 yield epoch, _with_pose(epoch, event)
                 continue
             yield epoch, event
-            if left_is_rig and isinstance(event, StereoFrame):
+            if left_is_rig and isinstance(event, PairFrame):
                 any_read = True
                 yield epoch, _with_pose(epoch, event.left_frame())
         if not any_read:

@@ -10,11 +10,11 @@ from catslam_ros.arrays import Image
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import Frame, PairFrame, Sensors
 
 log = logging.getLogger(__name__)
 
-Measurement: TypeAlias = Frame | StereoFrame | Scan
+Measurement: TypeAlias = Frame | PairFrame | Scan
 
 
 @dataclass(frozen=True, eq=False)

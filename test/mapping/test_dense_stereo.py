@@ -28,7 +28,9 @@ def wall(disparity_px, contrast=255):
     noise = np.random.default_rng(0).integers(0, contrast + 1, (192, 300), np.uint8)
     image = cv2.resize(noise, None, fx=2, fy=2)
     left, right = image[:, :512].copy(), image[:, disparity_px : 512 + disparity_px].copy()
-    pair = StereoFrame(0, left, right, lambda: np.full((384, 512, 3), (200, 20, 0), np.uint8))
+    pair = StereoFrame(
+        0, left, right, colour=lambda: np.full((384, 512, 3), (200, 20, 0), np.uint8)
+    )
     return stereo_cloud(reduce(CAMERA, pair, poses.from_planar(-1, 0, 0)))
 
 

@@ -6,7 +6,7 @@ from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.dense_stereo import reduce, stereo_cloud
 from catslam_ros.mapping.grid import FREE, OCCUPIED, GridBuilder
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import DepthFrame
 from catslam_ros.simulation import depth_sensor
 from catslam_ros.simulation.floor_plan import compare, floor_plan
 from catslam_ros.simulation.scenarios import realsense
@@ -33,7 +33,7 @@ def test_the_grid_from_depth_alone_matches_the_floor_plan():
     builder, blank = GridBuilder(config, 10**6), np.zeros((120, 212), np.uint8)
     for seed, pose in enumerate(drive.truth[::30]):
         depths_m = depth_sensor.depth_image(drive.world, CAMERA.right, pose, 0.0, seed)
-        cloud = stereo_cloud(reduce(CAMERA, StereoFrame(0, blank, depths_m), np.eye(4)))
+        cloud = stereo_cloud(reduce(CAMERA, DepthFrame(0, blank, depths_m), np.eye(4)))
         builder.add(pose, cloud)
     grid = builder.grid()
     layout = grid.cells.shape, grid.corner_m, grid.cell_m

@@ -20,7 +20,7 @@ from catslam_ros.nodes.inputs.depth_input import DepthInput
 from catslam_ros.nodes.inputs.joint_wait import JointWait
 from catslam_ros.nodes.inputs.pairing import NearestPairing, Pairing
 from catslam_ros.nodes.inputs.tf_listener import TfListener
-from catslam_ros.records.events import Event, Frame, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Event, Frame, PairFrame, Sensors, StereoFrame
 from catslam_ros.sensors import messages, mounts
 from catslam_ros.sensors.calibration import Calibration, CameraStream
 from catslam_ros.sensors.frames import FrameTree, Mount
@@ -185,7 +185,9 @@ class SensorFeed:
     def _pass_pair(self, message: Any, left: Image, right: Image, lag_ns: int) -> None:
         colour, stamp_ns = partial(messages.colour_image, message, left), messages.stamp_ns(message)
         mount = self._calibration.stereo_mount(stamp_ns)
-        pair = StereoFrame(stamp_ns, left, right, colour, mount=mount, lag_ns=lag_ns)
+        pair: PairFrame = StereoFrame(stamp_ns, left, right, colour=colour, mount=mount)
+        if self._depth:
+            pair = DepthFrame(stamp_ns, left, right, lag_ns, colour=colour, mount=mount)
         self._on_event(pair)
         if self._left_is_rig:
             self._on_event(pair.left_frame())

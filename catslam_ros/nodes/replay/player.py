@@ -16,7 +16,7 @@ from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.nodes.base import convert, topics
-from catslam_ros.records.events import Event, Frame, OdometrySample, StereoFrame
+from catslam_ros.records.events import DepthFrame, Event, Frame, OdometrySample, PairFrame
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sources.recording import Recording
@@ -105,7 +105,7 @@ class Player:
             channels = {"intensity": event.reflectance} if len(event.reflectance) else {}
             header = convert.header(stamp_ns, _frame(topic))
             self.publishers[topic].publish(convert.point_cloud(header, event.points, **channels))
-        elif isinstance(event, StereoFrame):
+        elif isinstance(event, PairFrame):
             assert self._sensors.stereo
             self._move(stamp_ns, self._stereo, [event.mount])
             wanted = self._sensors.left_is_rig or not self._lasers or self._has_depth
@@ -124,16 +124,17 @@ class Player:
             own = slice(self._has_depth, None)  # A depth camera's image went with its depth.
             self._show(self._cameras[own], images[own], infos[own])
 
-    def _show_pair(self, camera: StereoCamera, pair: StereoFrame, left: Array) -> None:
-        stamp_ns, right = pair.stamp_ns, pair.right
-        if self._has_depth:
+    def _show_pair(self, camera: StereoCamera, pair: PairFrame, left: Array) -> None:
+        stamp_ns = pair.stamp_ns
+        if isinstance(pair, DepthFrame):
             infos = [
                 convert.camera_info(camera.left, stamp_ns, _frame(self._stereo[0])),
                 convert.camera_info(camera.right, stamp_ns + pair.lag_ns, self._depth_frame),
             ]
             # No pixels, so that an image with depth nearby does not take this in its place.
-            right = right if right.any() else right[:0, :0]
+            right = pair.depth_m if pair.depth_m.any() else pair.depth_m[:0, :0]
         else:
+            right = pair.right
             infos = convert.stereo_infos(camera, stamp_ns, map(_frame, self._stereo))
         self._show(self._stereo, (left, right), infos)
 

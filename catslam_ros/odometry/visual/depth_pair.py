@@ -12,7 +12,7 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual.corners import UNMEASURED_PX2, Pair
 from catslam_ros.odometry.visual.direct import Surface
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import PairFrame, StereoFrame
 from catslam_ros.runtime.kernels import njit
 
 _PIXELS_A_CORNER = 300
@@ -74,11 +74,12 @@ class DepthPair(Pair):
         return self.camera.rectified.focal_px[0] * self.camera.baseline_m
 
 
-def pair_of(camera: StereoCamera, frame: StereoFrame) -> Pair:
+def pair_of(camera: StereoCamera, frame: PairFrame) -> Pair:
     """A frame of either kind of camera, rectified."""
-    if not isinstance(camera, DepthCamera):
+    if isinstance(frame, StereoFrame):
         return Pair(*camera.rectify(frame.left, frame.right))
-    inverse = camera.register(camera.resample(frame.right), camera.own_motion(frame.lag_motion))
+    assert isinstance(camera, DepthCamera)
+    inverse = camera.register(camera.resample(frame.depth_m), camera.own_motion(frame.lag_motion))
     return DepthPair(camera.rectify_left(frame.left), inverse, camera)
 
 

@@ -20,7 +20,7 @@ from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Frame, StereoFrame
+from catslam_ros.records.events import DepthFrame, Frame, StereoFrame
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import Calibration, CameraStream
 from catslam_ros.sensors.depth_units import DepthUnits, once
@@ -175,9 +175,12 @@ class Bag(Source):
                     )
                 else:
                     mount = self._calibration.stereo_mount(stamp_ns, number)
-                    lag_ns = stamps_ns[1] - stamp_ns if self._depth else 0
-                    pair = StereoFrame(stamp_ns, images[0], images[1], colours[0], mount=mount)
-                    yield epoch, replace(pair, lag_ns=lag_ns)
+                    extra: dict[str, Any] = {"colour": colours[0], "mount": mount}
+                    if self._depth:
+                        lag_ns = stamps_ns[1] - stamp_ns
+                        yield epoch, DepthFrame(stamp_ns, images[0], images[1], lag_ns, **extra)
+                    else:
+                        yield epoch, StereoFrame(stamp_ns, images[0], images[1], **extra)
 
     def _described(self, images: Topic, mount: Mount | None) -> CameraStream:
         if images.fault:

@@ -16,7 +16,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo_info import info_from_camera, infos_from_stereo
-from catslam_ros.records.events import Event, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Event, OdometrySample, Sensors, StereoFrame
 from catslam_ros.sensors.depth_units import in_millimetres
 
 METADATA_FILE = "metadata.yaml"
@@ -75,8 +75,8 @@ class _Recorder:
             self._odometry(event)
         elif isinstance(event, Scan):
             self._scan(event)
-        elif isinstance(event, StereoFrame) and self._has_depth:
-            depth = in_millimetres(event.right)
+        elif isinstance(event, DepthFrame):
+            depth = in_millimetres(event.depth_m)
             self._images([self._depth], [depth], event.stamp_ns + event.lag_ns)
         elif isinstance(event, StereoFrame):
             self._images(_SIDES, (event.left, event.right), event.stamp_ns)

@@ -13,7 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, OnCorrupt
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records.events import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Frame, PairFrame, Sensors, StereoFrame
 from catslam_ros.sources.datasets.depth_files import DepthFiles
 from catslam_ros.sources.source import Measurement, Source
 
@@ -70,13 +70,14 @@ class Folder(Source):
             )
         return heapq.merge(*streams, key=attrgetter("stamp_ns"))
 
-    def _stereo_frames(self, files: ImageFiles, wanted: range) -> Iterator[StereoFrame]:
+    def _stereo_frames(self, files: ImageFiles, wanted: range) -> Iterator[PairFrame]:
         for index, images in files.read(wanted, self._skip_file, is_stereo=True):
-            right, lag_ns = images[-1], 0
+            stamp_ns, colour = files.stamps_ns[index], files.colours(index, images)[0]
             if self._depths:
-                right, lag_ns = self._depths.read(index, self._skip_file)
-            colour = files.colours(index, images)[0]
-            yield StereoFrame(files.stamps_ns[index], images[0], right, colour, lag_ns=lag_ns)
+                depth = self._depths.read(index, self._skip_file)
+                yield DepthFrame(stamp_ns, images[0], *depth, colour=colour)
+            else:
+                yield StereoFrame(stamp_ns, images[0], images[1], colour=colour)
 
     def _skip_file(self, path: Path) -> None:
         name = os.path.relpath(path, self._root)

@@ -17,7 +17,14 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
-from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import (
+    DepthFrame,
+    Event,
+    Frame,
+    OdometrySample,
+    Sensors,
+    StereoFrame,
+)
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sources.datasets.rig_folder import RIG_FILE
 
@@ -56,9 +63,9 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     for event in events:
         if isinstance(event, OdometrySample):
             samples[event.stamp_ns] = poses.from_xyz_quat(event.xyz_quat)
-        elif isinstance(event, StereoFrame) and depth:
+        elif isinstance(event, DepthFrame):
             file = path / _DEPTH / f"{len(lines[_TIMES]):06d}.png"
-            PIL.Image.fromarray(in_millimetres(event.right)).save(file, compress_level=1)
+            PIL.Image.fromarray(in_millimetres(event.depth_m)).save(file, compress_level=1)
         elif isinstance(event, StereoFrame):
             save(_SIDES, (event.left, event.right), _STEREO_TIMES, event.stamp_ns)
         elif isinstance(event, Scan):

@@ -11,7 +11,7 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
 from catslam_ros.odometry.visual.depth_pair import INVERSE_DEPTH_SIGMA, pair_of
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import PairFrame
 from catslam_ros.records.keyframes import Features, Landmarks
 from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.visual.bundle import NOISE_PX, Bundle
@@ -28,7 +28,7 @@ can tilt by as much. In a street, this is about the verifier's bound on the posi
 
 
 def measure(
-    camera: StereoCamera, frame: StereoFrame, features: Features, keyframe_from_base: Pose
+    camera: StereoCamera, frame: PairFrame, features: Features, keyframe_from_base: Pose
 ) -> Landmarks:
     """Triangulate the raw left image's `features`. The base is as of the pair's stamp."""
     ideal = camera.rectified

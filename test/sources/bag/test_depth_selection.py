@@ -10,7 +10,7 @@ from support import made_recordings as made
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.depth import DepthCamera
-from catslam_ros.records.events import Frame, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Frame, Sensors
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.bag.writer import write_bag
@@ -164,7 +164,7 @@ def opened(samples, tmp_path_factory):
     return open_listing
 
 
-def events(recording, kind=StereoFrame):
+def events(recording, kind=DepthFrame):
     return [event for event in recording.events() if isinstance(event, kind)]
 
 
@@ -175,7 +175,7 @@ def test_the_image_and_its_depth_are_found_and_the_cloud_is_not_used_again(opene
     chosen = recording.chosen
     assert (chosen["cameras"], chosen["depth"]) == ([image], [depth])
     assert chosen["lasers"] == ["/lidar/points"]
-    assert [pair.right[0, 0] for pair in events(recording)] == pytest.approx([1.5] * 4)
+    assert [pair.depth_m[0, 0] for pair in events(recording)] == pytest.approx([1.5] * 4)
     assert recording.odometry_source("auto") == "stereo"
     assert not caplog.text
 
@@ -201,7 +201,7 @@ def test_every_transport_may_be_recorded_beside_each_image(opened, caplog, drive
     recording = opened(with_transports(DRIVERS[driver], kept))
     image, depth = (word[1:] + end for word in DRIVERS[driver].split() if word[0] == "*")
     assert (recording.chosen["cameras"], recording.chosen["depth"]) == ([image], [depth])
-    seen = [(pair.left[0, 0], pair.right[0, 0]) for pair in events(recording)]
+    seen = [(pair.left[0, 0], pair.depth_m[0, 0]) for pair in events(recording)]
     assert seen == [(90, pytest.approx(1.5))] * 4
     assert not caplog.text
 
@@ -290,11 +290,11 @@ def test_cameras_need_not_be_triggered_together(opened):
 def test_a_depth_camera_survives_a_bag_and_a_rig_folder(tmp_path):
     lens = replace(made.LEFT.scaled(40, 24), mount=made.STEREO.right.mount)
     sensors = Sensors((made.LEFT,), DepthCamera(made.LEFT, lens))
-    pair = StereoFrame(made.START_NS, PIXELS["mono8"], np.full((24, 40), 1.234, "f4"))
+    pair = DepthFrame(made.START_NS, PIXELS["mono8"], np.full((24, 40), 1.234, "f4"))
     write_bag(tmp_path / "bag", sensors, {}, [pair, pair.left_frame()])
     write_rig_folder(tmp_path / "rig", sensors, [pair, pair.left_frame()])
     for recording in map(open_recording, tmp_path.iterdir()):
         read = recording.sensors.stereo.right
         assert read.matrix == pytest.approx(lens.matrix)
         assert read.base_from_camera == pytest.approx(lens.base_from_camera)
-        assert events(recording)[0].right == pytest.approx(pair.right)
+        assert events(recording)[0].depth_m == pytest.approx(pair.depth_m)

@@ -7,7 +7,7 @@ import pytest
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.records.events import StereoFrame
+from catslam_ros.records.events import DepthFrame
 from catslam_ros.sources.recording import open_recording
 
 HEADER = "# images\n# file: 'rgbd_dataset_freiburg2_xyz.bag'\n# timestamp filename\n"
@@ -42,11 +42,13 @@ def folder(tmp_path):
 
 def pairs(folder, **settings):
     events = open_recording(folder, config=Config().updated(settings)).events()
-    return [event for event in events if isinstance(event, StereoFrame)]
+    return [event for event in events if isinstance(event, DepthFrame)]
 
 
 def digest(folder, **settings):
-    return [(round(p.right[0, 0].item(), 4), p.lag_ns // 10**6) for p in pairs(folder, **settings)]
+    return [
+        (round(p.depth_m[0, 0].item(), 4), p.lag_ns // 10**6) for p in pairs(folder, **settings)
+    ]
 
 
 def test_each_image_takes_the_nearest_depth_in_fifths_of_a_millimetre(folder, caplog):
