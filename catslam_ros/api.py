@@ -19,6 +19,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.localisation.state import LocalisationState
+from catslam_ros.odometry.sources import resolved, source_of
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.events import DepthFrame, Frame, OdometrySample, Sensors, StereoFrame
@@ -57,12 +58,12 @@ class LoopCloser:
         settings: Mapping[str, Any] | None = None,
         map_path: str | Path | None = None,
     ) -> None:
-        self._config = Config().updated(settings or {})
+        config = Config().updated(settings or {})
         self._camera, self._is_closed = _completed(camera), False
         self._pair = _pair_of(self._camera, right_camera, depth_camera)
-        if self._pair and self._config.odometry.source == "auto":
-            self._config = self._config.updated({"odometry.source": "stereo"})
-        if self._config.odometry_source == "stereo" and not self._pair:
+        self._config = resolved(config, bool(self._pair) or config.ros.has_pairs)
+        self._source = source_of(self._config)
+        if self._source.needs_pairs and not self._pair:
             raise CatslamError("stereo odometry needs a right_camera or a depth_camera; give one")
         if self._config.backend != "graph":
             raise CatslamError("LoopCloser has only the graph back end; use `catslam run`")
@@ -92,8 +93,7 @@ class LoopCloser:
         given_stamp, stamp_ns = stamp_ns, _nanoseconds(stamp_ns, self._stamp)
         image, second = _grey("image", image, self._camera), self._second(right, depth)
         frames = []
-        source = self._config.odometry_source
-        if source == "external" or (source == "stereo" and odom_from_base is not None):
+        if self._source.is_external or (self._source.is_metric and odom_from_base is not None):
             frames += self._slam.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
         if second is not None:
             make = DepthFrame if isinstance(self._pair, DepthCamera) else StereoFrame
@@ -118,7 +118,7 @@ class LoopCloser:
     def pose(self) -> Pose:
         """The `map_from_base` of the last frame. It is all NaN unless that is known, in metres."""
         fix = self._state.fix
-        if fix is None or self._odom_from_base is None or not self._config.is_metric:
+        if fix is None or self._odom_from_base is None or not self._source.is_metric:
             return np.full((4, 4), np.nan)
         return np.asarray(fix.map_from_odom @ self._odom_from_base)
 
@@ -140,7 +140,7 @@ class LoopCloser:
         if not frames:
             self._state.add_odometry(OdometrySample(stamp_ns, (np.nan,) * 7))
         for frame in frames:
-            if self._config.is_metric:
+            if self._source.is_metric:
                 xyz_quat = tuple(poses.to_xyz_quat(frame.odom_from_base).tolist())
                 self._state.add_odometry(OdometrySample(frame.stamp_ns, xyz_quat), at_once=True)
             if frame.result:

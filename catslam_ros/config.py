@@ -367,16 +367,6 @@ class Config(Section):
     ros: RosConfig = RosConfig()
 
     @property
-    def odometry_source(self) -> str:
-        """`odometry.source`, with `auto` resolved as a node does."""
-        usual = "stereo" if self.ros.has_pairs else "external"
-        return usual if self.odometry.source == "auto" else self.odometry.source
-
-    @property
-    def is_metric(self) -> bool:
-        return self.odometry_source in ("stereo", "external")
-
-    @property
     def uses_patches(self) -> bool:
         """Whether the detector weighs patch features, given a model."""
         detector = self.detector

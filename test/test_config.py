@@ -2,6 +2,7 @@ import pytest
 
 from catslam_ros.config import Config, descriptions
 from catslam_ros.errors import CatslamError
+from catslam_ros.odometry.sources import SOURCES, source_of
 
 
 def test_dotted_and_nested_changes_touch_nothing_else():
@@ -48,4 +49,4 @@ def test_every_setting_is_described():
 )
 def test_the_odometry_source_is_resolved(changes, source, metric):
     config = Config().updated(changes)
-    assert (config.odometry_source, config.is_metric) == (source, metric)
+    assert (source_of(config), source_of(config).is_metric) == (SOURCES[source], metric)

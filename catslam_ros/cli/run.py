@@ -14,6 +14,7 @@ from catslam_ros.cli import options
 from catslam_ros.cli.console import require_ros, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.runtime.timing import Costs, summarise
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ def _write_results(
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader
 
-    has_wheels = config.odometry_source == "stereo" and len(recording.epochs) == 1
+    has_wheels = source_of(config).has_own_node and len(recording.epochs) == 1
     wheels = recording.odometry if has_wheels else None
     with closing(RunReader(map_path)) as saved:
         summary = {

@@ -12,6 +12,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.localisation.state import MAX_LAG_NS, Fix, LocalisationState
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.track import XyzQuat
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import topic_names
@@ -55,7 +56,7 @@ class MapToOdom:
         self.state = LocalisationState(config)
         self.tf = FrameTree()
         """To be filled from /tf and /tf_static."""
-        self._is_ours = config.odometry_source not in ("external", "scanline", "steps")
+        self._is_ours = source_of(config).has_own_node
         self.beside_wheels = self._is_ours and config.ros.wheels
         self.follows_tf = self.beside_wheels or not (
             self._is_ours or topic_names.is_tf(config.ros.odometry_topic)

@@ -11,13 +11,11 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import carried, position_sigma_m
-from catslam_ros.odometry.silence import SilenceDetector
+from catslam_ros.odometry.breaks import BreakDetector
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sensors.clock import RESET_NS, ClockGuard
-from catslam_ros.sensors.jumps import JumpDetector
-from catslam_ros.sensors.synchroniser import MAX_LOST_NS
 
 State: TypeAlias = Literal["mapping", "localised", "searching", "lost"]
 
@@ -60,14 +58,13 @@ class LocalisationState:
         """The last stride's `odom_from_base`, and its covariance against the map around it."""
         self._sigma_m = 0.0
         self._was_found = self._has_looked = False
-        self._clock, self._jumps = ClockGuard[OdometrySample]([""], Counter()), JumpDetector()
-        self._silence = SilenceDetector()
-        self._valid_ns: int | None = None
+        self._clock = ClockGuard[OdometrySample]([""], Counter())
+        self._breaks = BreakDetector()
         self._unbroken_ns: int | None = None
         """The stamp from which the odometry has run unbroken, if it has ever broken."""
         self._resumed_ns: int | None = None
         """The stamp at which it last came back from a gap."""
-        self._was_invalid = self._has_looped = self._was_current = self._is_silent = False
+        self._has_looped = self._was_current = self._is_silent = False
         self._next_request_s: float | None = None
         self._wait_s = FIRST_WAIT_S
 
@@ -117,7 +114,7 @@ class LocalisationState:
         """Take a keyframe's result, unless it is from before the odometry last broke."""
         with self._lock:
             is_old = self._unbroken_ns is not None and stamp_ns < self._unbroken_ns
-            if is_old or (self._has_looped and stamp_ns > (self._valid_ns or 0) + RESET_NS):
+            if is_old or (self._has_looped and stamp_ns > (self._breaks.last_ns or 0) + RESET_NS):
                 return
             if result.anchored:
                 map_from_odom = result.map_from_base @ poses.invert(odom_from_keyframe)
@@ -147,24 +144,29 @@ class LocalisationState:
             items = self._clock.add("", sample.stamp_ns, sample)
             for item in items + (self._clock.release() if at_once else []):
                 if item is None:
-                    self._valid_ns, self._jumps, self._has_looped = None, JumpDetector(), True
-                    self._silence, self._resumed_ns = SilenceDetector(), None
-                elif self._valid_ns is None or item.stamp_ns > self._valid_ns:
-                    if self._breaks(item):
-                        self._start_stretch(item.stamp_ns)
-                        passed.append(None)
-                    if not self._was_invalid:
-                        self._advance(item)
-                        passed.append(item)
+                    self._breaks = BreakDetector()
+                    self._has_looped = True
+                    self._resumed_ns = None
+                    continue
+                is_new_clock = self._has_looped and self._breaks.last_ns is None
+                continuity = self._breaks.add(item.stamp_ns, item.xyz_quat)
+                if continuity.break_reason or is_new_clock:
+                    self._start_stretch(item.stamp_ns)
+                    passed.append(None)
+                if continuity.follows_gap:
+                    self._resumed_ns = item.stamp_ns
+                if not continuity.fault:
+                    self._advance(item)
+                    passed.append(item)
         return passed
 
     def see_clock(self, now_ns: int) -> None:
         """Call it often. Odometry that kept up with this clock, and no longer does, has stopped."""
         with self._lock:
-            if self._valid_ns is not None and not self._config.ros.lossless:
-                lag_ns = now_ns - self._valid_ns
+            if self._breaks.last_ns is not None and not self._config.ros.lossless:
+                lag_ns = now_ns - self._breaks.last_ns
                 self._was_current |= abs(lag_ns) <= MAX_LAG_NS
-                is_late = lag_ns > MAX_LAG_NS and self._silence.is_gap(lag_ns)
+                is_late = lag_ns > MAX_LAG_NS and self._breaks.periods.is_gap(lag_ns)
                 self._is_silent = self._was_current and is_late
 
     def wants_keyframe(self, now_s: float) -> bool:
@@ -189,9 +191,7 @@ class LocalisationState:
         return fix is not None and (self._is_silent or has_had_gap)
 
     def _advance(self, sample: OdometrySample) -> None:
-        if self._valid_ns is not None and self._silence.add(sample.stamp_ns - self._valid_ns):
-            self._resumed_ns = sample.stamp_ns
-        self._valid_ns, self._was_current, self._is_silent = sample.stamp_ns, False, False
+        self._was_current = self._is_silent = False
         last, covariance = self._reckoned
         is_later = self._fix is not None and sample.stamp_ns > self._fix.stamp_ns
         if is_later and math.dist(sample.xyz_quat[:3], last[:3, 3]) >= STRIDE_M:
@@ -202,16 +202,6 @@ class LocalisationState:
 
     def _reckon(self, odom_from_base: Pose, covariance: Array) -> None:
         self._reckoned, self._sigma_m = (odom_from_base, covariance), position_sigma_m(covariance)
-
-    def _breaks(self, sample: OdometrySample) -> bool:
-        """By the rules with which `Synchroniser` starts a session."""
-        last_ns, was_invalid = self._valid_ns, self._was_invalid
-        self._was_invalid = not poses.is_pose(sample.xyz_quat)
-        if not self._was_invalid and self._jumps.has_jumped(sample.stamp_ns, sample.xyz_quat):
-            return True
-        if last_ns is None:
-            return self._has_looped
-        return (was_invalid or self._was_invalid) and sample.stamp_ns - last_ns > MAX_LOST_NS
 
     def _start_stretch(self, stamp_ns: int) -> None:
         self._unbroken_ns, fix = stamp_ns, self._fix

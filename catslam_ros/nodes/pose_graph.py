@@ -27,6 +27,7 @@ from catslam_ros.nodes.outputs.closures import ClosurePublisher
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
 from catslam_ros.runtime.faults import WITHDRAWAL_WARNING
@@ -216,10 +217,11 @@ class PoseGraphNode(StageNode):
         started, frame = time.monotonic(), self.config.ros.map_frame
         (indices, places), anchored = self._server.poses(), self._server.anchored()
         self._places.publish(packets.pack((self._epoch, indices, places, anchored)))
-        if self.config.is_metric:  # The others have no place in the map's frame.
+        if source_of(self.config).is_metric:  # The others have no place in the map's frame.
             indices, places = indices[anchored], places[anchored]
         drives = self._drives.through(indices, places)
-        if self.config.is_metric:  # A Path cannot have a break, so it holds only the latest drive.
+        if source_of(self.config).is_metric:
+            # A Path cannot have a break, so it holds only the latest drive.
             stamps_ns, map_from_base = drives[-1][:2] if drives else (indices, places)
             self._trajectory.publish(convert.path(frame, stamps_ns, map_from_base))
         self._overview.publish(indices, places, drives, self._base_frame if self._has_base else "")

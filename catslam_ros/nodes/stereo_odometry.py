@@ -95,7 +95,7 @@ class StereoOdometryNode(StageNode):
         self.health.report_drops(self._stage.dropped)
 
     def _should_wait(self, arrived: float, pair: PairFrame) -> bool:
-        ros, newest_ns = self.config.ros, self._stage.wheels.last_ns
+        ros, newest_ns = self.config.ros, self._stage.wheels.track.last_ns
         if ros.lossless and not self._stage.last and not self._is_heard(arrived):
             if time.monotonic() - arrived > SILENCE_S:
                 who = f"word_quantiser and the back end subscribe to {self._odometry.topic_name}"

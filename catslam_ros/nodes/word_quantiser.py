@@ -17,6 +17,7 @@ from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors
 from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO, stream_of
@@ -63,7 +64,7 @@ class WordQuantiserNode(StageNode):
         self._in_flight.connect()
         if not self.config.ros.lossless:  # A replay's keyframes depend on the recording alone.
             self.listen(Empty, topics.KEYFRAME_WANTED, self._on_keyframe_wanted, 1)
-        if self.config.is_metric:
+        if source_of(self.config).is_metric:
             self._odometry.connect()
 
     def tick(self) -> None:

@@ -8,12 +8,16 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from catslam_ros.arrays import Array, Image, Pose
+from catslam_ros.arrays import Array, Image
+from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.camera import Camera
+from catslam_ros.odometry.protocol import Motion, Odometry
+from catslam_ros.records.events import Event, Frame, Sensors
 
 COLUMNS = 256
 MAX_SHIFT = COLUMNS // 4
+SHIFT_SIGMA = 2.0
+"""The standard deviation of a measured shift, in columns."""
 USUAL_FIELD_OF_VIEW_RAD = np.radians(65)
 STEP_PER_DIFFERENCE = 6.0
 """Makes a car's steps roughly metres, so that the keyframe spacing means something."""
@@ -25,10 +29,15 @@ BLANK_GREY_LEVELS = 0.5
 """A profile this flat shows nothing, and aligning it with a real one would invent a turn."""
 
 
-class ScanlineOdometry:
+class ScanlineOdometry(Odometry):
     """Monocular visual odometry from scanline intensity profiles, without metric scale."""
 
-    def __init__(self, camera: Camera) -> None:
+    is_metric = False
+    is_planar = True
+    label = "scanline"
+
+    def __init__(self, config: Config, sensors: Sensors) -> None:
+        camera = sensors.rig[0]
         columns = np.arange(COLUMNS, dtype=float)
         azimuths = columns * USUAL_FIELD_OF_VIEW_RAD / COLUMNS
         if camera.calibrated:
@@ -41,23 +50,44 @@ class ScanlineOdometry:
         self._previous: Array | None = None
         self._odom_from_base = np.eye(4)
 
-    def update(self, image: Image, mask: Array | None = None) -> Pose:
-        """`mask` is true where the image is to be ignored, and may be of any size."""
-        columns = _column_means(image, mask)[None]
+    def add(self, event: Event, guess: Motion | None = None) -> Motion | None:
+        """Only the turn has information, since the speed is not in metres."""
+        if not isinstance(event, Frame):
+            return None
+        columns = _column_means(event.images[0], event.masks[0] if event.masks else None)[None]
         profile = cv2.resize(columns, (COLUMNS, 1), interpolation=cv2.INTER_AREA)[0]
         profile = np.interp(self._samples, np.arange(COLUMNS), profile)
-        if profile.std() < BLANK_GREY_LEVELS:
-            return self._odom_from_base
-        # Standardised, so that a change of exposure is not taken for speed.
-        profile = (profile - profile.mean()) / max(profile.std(), 1.0)
-        if self._previous is not None:
-            shift, difference = _align(self._previous, profile)
-            step = STEP_PER_DIFFERENCE * np.clip(difference - STILL_DIFFERENCE, 0, MAX_DIFFERENCE)
-            # The scene slides to the right when the robot turns left.
-            motion = poses.from_planar(step, 0, shift * self._column_rad)
-            self._odom_from_base = self._odom_from_base @ motion
-        self._previous = profile
-        return self._odom_from_base
+        step, information = np.eye(4), np.zeros((6, 6))
+        if profile.std() >= BLANK_GREY_LEVELS:
+            # Standardised, so that a change of exposure is not taken for speed.
+            profile = (profile - profile.mean()) / max(profile.std(), 1.0)
+            if self._previous is not None:
+                shift, difference = _align(self._previous, profile)
+                moved = np.clip(difference - STILL_DIFFERENCE, 0, MAX_DIFFERENCE)
+                # The scene slides to the right when the robot turns left.
+                step = poses.from_planar(STEP_PER_DIFFERENCE * moved, 0, shift * self._column_rad)
+                information[5, 5] = (SHIFT_SIGMA * self._column_rad) ** -2
+                self._odom_from_base = self._odom_from_base @ step
+            self._previous = profile
+        return Motion.from_information(event.stamp_ns, self._odom_from_base, step, information)
+
+
+class StepOdometry(Odometry):
+    """One unit forward for each image, for stills too far apart to show any motion."""
+
+    is_metric = measures_motion = False
+    is_planar = True
+    label = "steps"
+
+    def __init__(self, config: Config, sensors: Sensors) -> None:
+        self._frames = 0
+
+    def add(self, event: Event, guess: Motion | None = None) -> Motion | None:
+        if not isinstance(event, Frame):
+            return None
+        self._frames += 1
+        pose, step = poses.from_planar(self._frames - 1, 0, 0), poses.from_planar(1, 0, 0)
+        return Motion.from_information(event.stamp_ns, pose, step, np.zeros((6, 6)))
 
 
 def _column_means(image: Image, mask: Array | None) -> Array:

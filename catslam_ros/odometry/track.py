@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
-from catslam_ros.odometry.silence import SilenceDetector
+from catslam_ros.odometry.breaks import Periods
 
 XyzQuat: TypeAlias = tuple[float, ...]
 
@@ -24,7 +24,7 @@ class OdometryTrack:
     def __init__(self) -> None:
         self._stamps_ns: list[int] = []
         self._values: list[XyzQuat] = []
-        self._silence = SilenceDetector()
+        self._periods = Periods()
         self._follows_gap: list[bool] = []
 
     def __len__(self) -> int:
@@ -38,11 +38,6 @@ class OdometryTrack:
     def last_ns(self) -> int | None:
         return self._stamps_ns[-1] if self._stamps_ns else None
 
-    @property
-    def has_just_resumed(self) -> bool:
-        """Whether the last sample ended a gap."""
-        return bool(self._follows_gap) and self._follows_gap[-1]
-
     def add(self, stamp_ns: int, xyz_quat: Iterable[float]) -> bool:
         """Append a sample, unless it is no pose or is not later than the last one."""
         values = tuple(map(float, xyz_quat))
@@ -51,7 +46,7 @@ class OdometryTrack:
         if self._stamps_ns and stamp_ns <= self._stamps_ns[-1]:
             return False
         last_ns = self.last_ns
-        self._follows_gap.append(last_ns is not None and self._silence.add(int(stamp_ns) - last_ns))
+        self._follows_gap.append(last_ns is not None and self._periods.add(int(stamp_ns) - last_ns))
         self._stamps_ns.append(int(stamp_ns))
         self._values.append(values)
         return True

@@ -1,10 +1,15 @@
-"""The odometry noise model. Drivers' own covariances are too often made up to use."""
+"""The robot's own odometry, and our model of its noise. Drivers' covariances are often made up."""
+
+from collections import Counter
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.config import OdometryConfig
-from catslam_ros.geometry.poses import angle_rad, distance_m, skew
+from catslam_ros.config import Config, OdometryConfig
+from catslam_ros.geometry.poses import angle_rad, distance_m, invert, skew
+from catslam_ros.odometry.protocol import Motion, Odometry
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records.events import Event, OdometrySample, Sensors
 
 # The travel that adds as much variance as a turn of one radian, to position and to heading.
 POSITION_M_PER_RAD = 0.25
@@ -14,6 +19,34 @@ MIN_TRAVEL_M = 1e-3
 MIN_FREEDOM = 1e-4
 BOUNCE_SHARE = 0.04
 """Of the variance in position, for the height of a robot that reports tilt but does not climb."""
+
+
+class ExternalOdometry(Odometry):
+    """The poses that the robot reports, as from wheels, interpolated at other sensors' stamps."""
+
+    is_metric = is_external = True
+
+    def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
+        self.track = OdometryTrack()
+        self.dropped: Counter[str] = Counter()
+        self.is_planar = True
+        self._noise = config.odometry
+        self._last: Pose | None = None
+
+    def add(self, event: Event, guess: Motion | None = None) -> Motion | None:
+        """Samples are kept. Any other event gets the motion since the last such event."""
+        if isinstance(event, OdometrySample):
+            if not self.track.add(event.stamp_ns, event.xyz_quat):
+                self.dropped["odometry that is out of order, NaN or has a zero quaternion"] += 1
+            return None
+        last, self._last = self._last, self.track.at(event.stamp_ns)
+        if self._last is None:
+            return None
+        if last is None:
+            return Motion.from_information(event.stamp_ns, self._last, np.eye(4), np.zeros((6, 6)))
+        step = invert(last) @ self._last
+        covariance = step_covariance(step, self._noise)
+        return Motion.from_covariance(event.stamp_ns, self._last, step, covariance)
 
 
 def step_covariance(step: Pose, config: OdometryConfig) -> Array:

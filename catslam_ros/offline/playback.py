@@ -9,6 +9,7 @@ from pathlib import Path
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.odometry.sources import resolved
 from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_suits
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
@@ -26,7 +27,7 @@ def resolve(config: Config, recording: Recording) -> Config:
     """Replace `auto` with what this recording needs."""
     if config.backend == "landmarks":
         check_suits(config, recording.sensors.stereo is not None)
-        return config.updated({"odometry.source": "stereo"})
+        return resolved(config, has_pairs=True)
     return config.updated({"odometry.source": recording.odometry_source(config.odometry.source)})
 
 

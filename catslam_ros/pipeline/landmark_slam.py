@@ -12,6 +12,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.landmarks.filter import LandmarkFilter
 from catslam_ros.landmarks.observations import Observations, observe
 from catslam_ros.mapping import dense_stereo
+from catslam_ros.odometry.sources import resolved, source_of
 from catslam_ros.odometry.visual.stereo_noise import NO_STEP
 from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge
@@ -30,7 +31,7 @@ def check_suits(config: Config, has_stereo: bool) -> None:
             "backend=landmarks needs a calibrated stereo camera, and there is none; "
             "give one, or use backend=graph"
         )
-    if config.odometry.source not in ("auto", "stereo"):
+    if not source_of(resolved(config, has_pairs=True)).needs_pairs:
         raise CatslamError(
             f"backend=landmarks moves by stereo odometry, not '{config.odometry.source}'; "
             "leave odometry.source as auto"

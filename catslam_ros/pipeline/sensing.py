@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.pipeline.stereo_odometry import StereoOdometry
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.events import Event, PairFrame, Sensors
@@ -33,7 +34,7 @@ class Sensing:
 
         `on_event` sees what the front end is given, which includes our own odometry.
         """
-        is_tracked = sensors.stereo and config.odometry_source == "stereo"
+        is_tracked = sensors.stereo and source_of(config).has_own_node
         self._odometry = StereoOdometry(config, sensors.stereo) if is_tracked else None
         self._word_quantiser = WordQuantiser(
             config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)

@@ -19,9 +19,9 @@ from catslam_ros.mapping import dense_stereo
 from catslam_ros.mapping.colouring import colour
 from catslam_ros.odometry.drift import Drift
 from catslam_ros.odometry.gathering import gather, gather_latest
-from catslam_ros.odometry.scanline import ScanlineOdometry
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame, MaskUpdate, RectifiedPair, Sensors
-from catslam_ros.records.keyframes import Keyframe, Landmarks, MotionSource
+from catslam_ros.records.keyframes import Keyframe, Landmarks
 from catslam_ros.records.stages import ProcessedFrame, Serial
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import Costs, timed
@@ -42,7 +42,8 @@ class WordQuantiser:
     def __init__(
         self, config: Config, vocabulary: Vocabulary, sensors: Sensors, patches: PatchQueue
     ) -> None:
-        self.synchroniser = Synchroniser(sensors, needs_odometry=config.is_metric)
+        self._source = source_of(config)
+        self.synchroniser = Synchroniser(sensors, needs_odometry=self._source.is_metric)
         self.wants_rectified_pairs = False
         """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
         self.is_keyframe_wanted = False
@@ -55,11 +56,8 @@ class WordQuantiser:
         self._masking = Masking(config.mask_images, sensors)
         self._vocabulary = vocabulary
         self._reflections = RimReflections(self._extractor, sensors.rig)
-        uses_scanline = config.odometry_source == "scanline"
-        self._scanline = ScanlineOdometry(sensors.rig[0]) if uses_scanline else None
-        self._motion: MotionSource = (
-            "metric" if config.is_metric else "scanline" if uses_scanline else "steps"
-        )
+        self._odometry = None if self._source.is_metric else self._source(config, sensors)
+        """A metric source runs before this stage, and its samples come as events."""
         self._drift, self._unseen_m = Drift(), 0.0
         self._mount_check = MountCheck(sensors.rig)
         self._serial = Serial(source=secrets.randbits(62))
@@ -78,7 +76,7 @@ class WordQuantiser:
             if (
                 synchronised.broken
                 or synchronised.follows_gap
-                or self._motion == "steps"
+                or not self._source.measures_motion
                 or self._quantiser.is_due(stamp_ns, pose)
                 or self._is_owed(synchronised)
             ):
@@ -119,13 +117,14 @@ class WordQuantiser:
             self._drift.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
         if synchronised.odom_from_base is not None:
             return synchronised.odom_from_base
-        if self._scanline is None:
-            return poses.from_planar(self._serial.frame, 0, 0)
-        with timed(costs, "odometry"):
-            return self._scanline.update(synchronised.frame.images[0], self._masking.rig_masks[0])
+        assert self._odometry
+        with timed(costs if self._source.measures_motion else {}, "odometry"):
+            motion = self._odometry.add(replace(synchronised.frame, masks=self._masking.rig_masks))
+        assert motion
+        return motion.odom_from_base
 
     def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
-        keyframe = self._quantiser.describe(synchronised.frame, pose, self._motion)
+        keyframe = self._quantiser.describe(synchronised.frame, pose, self._source.label)
         self._patches.start(keyframe, synchronised.frame)
         reflected = self._reflections.descriptors(synchronised.frame.images, self._masking.rims)
         if len(reflected):
@@ -150,7 +149,7 @@ class WordQuantiser:
 
     def _cloud(self, frame: Frame, pose: Pose) -> Cloud | None:
         scans = self.synchroniser.take_scans(frame.stamp_ns)
-        if self._motion == "metric":
+        if self._source.is_metric:
             cloud = gather(scans, self.synchroniser.track.at, pose)
         else:
             cloud = gather_latest(scans, frame.stamp_ns)

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.breaks import BreakDetector
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import DepthFrame, Event, Frame, OdometrySample, PairFrame, Sensors
 from catslam_ros.sensors.clock import ClockGuard
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.sensors.gaps import GapDetector
-from catslam_ros.sensors.jumps import JumpDetector
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
 log = logging.getLogger(__name__)
@@ -23,8 +23,6 @@ log = logging.getLogger(__name__)
 FRAMES, ODOMETRY, STEREO = "frames", "odometry", "stereo"
 MEMORY_NS = 4 * 10**9
 """Scans and odometry older than this, before the frame in hand, are forgotten."""
-MAX_LOST_NS = 500_000_000
-"""Odometry that is no pose for longer than this may have missed some motion."""
 MAX_FRAMES, MAX_SCANS, MAX_SAMPLES = 40, 3000, 20_000
 MAX_POINTS = 20_000_000
 
@@ -78,8 +76,8 @@ class Synchroniser:
 
     def _clear(self) -> None:
         self.track = OdometryTrack()
-        self._lost, self._unbroken_ns = False, 0
-        self._jump_detector = JumpDetector()
+        self._unbroken_ns = 0
+        self._breaks = BreakDetector()
         self._jumps: deque[tuple[int, int]] = deque(maxlen=MAX_FRAMES)
         self._resumptions_ns: deque[int] = deque(maxlen=MAX_FRAMES)
         self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
@@ -221,25 +219,20 @@ class Synchroniser:
             self._points -= len(self._scans.popleft().points)
 
     def _add_odometry(self, sample: OdometrySample) -> None:
-        last_ns = self.track.last_ns
-        if last_ns is not None and sample.stamp_ns <= last_ns:
-            self.dropped["odometry that came out of order"] += 1
+        last_ns = self.track.last_ns or 0
+        continuity = self._breaks.add(sample.stamp_ns, sample.xyz_quat)
+        if continuity.fault:
+            self.dropped[continuity.fault] += 1
             return
-        was_lost, self._lost = self._lost, not self.track.add(sample.stamp_ns, sample.xyz_quat)
-        if self._lost:
-            self.dropped["odometry that is NaN or has a zero quaternion"] += 1
-            return
+        self.track.add(sample.stamp_ns, sample.xyz_quat)
         self._newest_ns[ODOMETRY] = sample.stamp_ns
         self._gaps.add(sample)
-        if self._jump_detector.has_jumped(sample.stamp_ns, sample.xyz_quat) and last_ns is not None:
-            log.warning("the odometry jumped or was reset, so a new session starts")
-            self._jumps.append((last_ns, sample.stamp_ns))
-        elif was_lost and last_ns is not None and sample.stamp_ns - last_ns > MAX_LOST_NS:
-            log.warning("the odometry was lost and is back, so a new session starts")
+        if continuity.break_reason:
+            log.warning("the odometry %s, so a new session starts", continuity.break_reason)
             self._jumps.append((last_ns, sample.stamp_ns))
         elif sample.step_covariance is not None:
             self._samples.append(sample)
-        if self.track.has_just_resumed and last_ns is not None and not was_lost:
+        if continuity.follows_gap:
             log.warning("no odometry came for %.1f s", (sample.stamp_ns - last_ns) / 1e9)
             self._resumptions_ns.append(sample.stamp_ns)
         if len(self.track) > MAX_SAMPLES and not self._frames:  # No frames are coming.

@@ -2,15 +2,9 @@
 
 from dataclasses import replace
 
-from catslam_ros.geometry import poses
+from catslam_ros.odometry.breaks import seems_unbroken
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.records.stages import LastKeyframe, ProcessedFrame, Serial
-
-# A restarted front end carries the session on, if the odometry seems to have run unbroken.
-MAX_PAUSE_S = 60.0
-MAX_SPEED_M_S = 40.0
-PARKED_M = 1.0
-"""A robot that is still this near its last keyframe has been parked, so any pause is plausible."""
 
 
 def cursor_after(frame: ProcessedFrame) -> LastKeyframe:
@@ -44,14 +38,7 @@ def numbered(frame: ProcessedFrame, cursor: LastKeyframe | None) -> ProcessedFra
 
 
 def _follows(keyframe: Keyframe, cursor: LastKeyframe) -> bool:
+    """Whether a restarted word_quantiser carries the session on."""
     pause_s = (keyframe.stamp_ns - cursor.stamp_ns) / 1e9
-    moved_m = poses.distance_m(poses.invert(cursor.odom_from_base) @ keyframe.odom_from_base)
-    # Odometry that was restarted too is nearer its origin than where it was.
-    plausible_m = min(MAX_SPEED_M_S * pause_s, max(poses.distance_m(keyframe.odom_from_base), 0.1))
-    return (
-        cursor.live
-        and keyframe.motion == "metric"
-        and pause_s > 0
-        and (pause_s < MAX_PAUSE_S or moved_m < PARKED_M)
-        and moved_m < plausible_m
-    )
+    is_unbroken = seems_unbroken(cursor.odom_from_base, keyframe.odom_from_base, pause_s)
+    return cursor.live and keyframe.motion == "metric" and is_unbroken

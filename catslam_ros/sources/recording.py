@@ -17,6 +17,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import entries, list_images
 from catslam_ros.formats.tum import format_stamp, read_odometry
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.sources import choose
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records.events import Event, Frame, OdometrySample, PairFrame
 from catslam_ros.sensors.odometry_frame import of_base
@@ -96,21 +97,10 @@ class Recording:
 
     def odometry_source(self, setting: str) -> str:
         """Resolve the setting `odometry.source` for this recording."""
-        if setting == "external" and self.odometry is None:
-            raise CatslamError(f"{self.path} has no odometry; give it with --odometry FILE.tum")
-        if setting == "stereo" and self.sensors.stereo is None:
-            raise CatslamError(
-                f"{self.path} has no stereo camera, and no depth; leave odometry.source as auto"
-            )
-        if setting != "auto":
-            return setting
         stamps_ns = self.pair_stamps_ns or self.stamps_ns
         is_video = len(stamps_ns) > 1 and np.median(np.diff(stamps_ns)) < MAX_VIDEO_PERIOD_NS
-        if self.sensors.stereo and (is_video or self.odometry is None):
-            return "stereo"
-        if self.odometry is not None:
-            return "external"
-        return "scanline" if is_video else "steps"
+        has_pairs, has_odometry = self.sensors.stereo is not None, self.odometry is not None
+        return choose(setting, self.path, has_pairs, has_odometry, bool(is_video))
 
     def events(self) -> Iterator[Frame | PairFrame | Scan]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""

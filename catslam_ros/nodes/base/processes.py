@@ -9,12 +9,13 @@ import yaml
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.children import die_with_parent, node_command, stop
+from catslam_ros.odometry.sources import source_of
 
 
 def node_names(config: Config) -> list[str]:
-    stereo = ["stereo_odometry"] if config.odometry_source == "stereo" else []
+    stereo = ["stereo_odometry"] if source_of(config).has_own_node else []
     has_depth = config.ros.has_pairs or config.ros.scans or config.ros.clouds
-    mapper = ["mapper"] if has_depth and config.is_metric else []
+    mapper = ["mapper"] if has_depth and source_of(config).is_metric else []
     if config.backend == "landmarks":
         return [*stereo, "word_quantiser", "landmark_slam"]
     return [*stereo, "word_quantiser", "loop_detector", "loop_verifier", "pose_graph", *mapper]

@@ -13,6 +13,7 @@ from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.processes import node_names
 from catslam_ros.nodes.bringup.robots import shared_folder
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.sensors.topic_names import COMPRESSED, image_topics
 from catslam_ros.storage.map_reader import MapReader
 
@@ -43,11 +44,11 @@ def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
     for view in current, *manager["Views"]["Saved"]:
         view["Target Frame"] = (config.ros.base_frame or "base_link").lstrip("/")
     route = _saved_route(Path(config.ros.map_file)) if route is None else route
-    if not config.is_metric:
+    if not source_of(config).is_metric:
         current |= SIDE_VIEW
     if route is not None and len(route):
         current["Distance"] = max(1.5 * float(np.ptp(route, axis=0).max()), MIN_DISTANCE_M)
-        if not config.is_metric:
+        if not source_of(config).is_metric:
             current["Focal Point"] = dict(zip("XYZ", route.mean(axis=0).tolist(), strict=True))
     return content
 
@@ -56,11 +57,11 @@ def _unfed_topics(config: Config) -> set[str]:
     nodes, unfed = node_names(config), set()
     if "mapper" not in nodes:
         unfed |= {topics.MAP, topics.CLOUD_MAP, "goal_pose"}
-    if "pose_graph" not in nodes or not config.is_metric:
+    if "pose_graph" not in nodes or not source_of(config).is_metric:
         unfed |= {topics.RAW_TRAJECTORY, topics.INITIAL_POSE}
     if "pose_graph" not in nodes:
         unfed.add(topics.CLOSURE_MARKERS)
-    if not config.is_metric:
+    if not source_of(config).is_metric:
         unfed |= {topics.TRAJECTORY, topics.POSE}
     return unfed
 

@@ -13,6 +13,7 @@ from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.tf_listener import TfListener
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import FrameTree
@@ -28,7 +29,7 @@ class OdometryFeed:
         self, node: StageNode, on_sample: Callable[[OdometrySample], None], wheels: bool = False
     ) -> None:
         self._node, self._on_sample, self._frames = node, on_sample, FrameTree()
-        self._is_ours = node.config.odometry_source == "stereo" and not wheels
+        self._is_ours = source_of(node.config).has_own_node and not wheels
         self.topic = topics.VISUAL_ODOMETRY if self._is_ours else node.config.ros.odometry_topic
         self.reader = OdometryReader(self.topic, self._frames, node.config.ros.base_frame)
         self._last_ns: int | None = None

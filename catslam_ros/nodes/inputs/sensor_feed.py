@@ -20,6 +20,7 @@ from catslam_ros.nodes.inputs.depth_input import DepthInput
 from catslam_ros.nodes.inputs.joint_wait import JointWait
 from catslam_ros.nodes.inputs.pairing import NearestPairing, Pairing
 from catslam_ros.nodes.inputs.tf_listener import TfListener
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import DepthFrame, Event, Frame, PairFrame, Sensors, StereoFrame
 from catslam_ros.sensors import messages, mounts
 from catslam_ros.sensors.calibration import Calibration, CameraStream
@@ -67,7 +68,7 @@ class SensorFeed:
         self._frames = FrameTree()
         self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
         self._sides = SideCheck(lambda text: node.health.warn(text, text))
-        has_wheels = ros.wheels or config.odometry_source == "external"
+        has_wheels = ros.wheels or source_of(config).is_external
         self.base_frame = ros.base_frame.lstrip("/") or ("" if has_wheels else "base_link")
         """Set it from the odometry. It is `base_link` if that is not heard in time."""
         self._sensors: Sensors | None = None

@@ -13,6 +13,7 @@ from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.tf_listener import TfListener
 from catslam_ros.nodes.outputs.tf_rivals import TfRivals
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import OdometrySample
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,7 @@ class CorrectionPublisher:
         node.health.show("localization_state", self.state.state)
 
     def connect(self) -> None:
-        if self._node.config.is_metric:
+        if source_of(self._node.config).is_metric:
             self._feed.connect()
             if self.map_to_odom.beside_wheels:
                 self._wheel_feed.connect()

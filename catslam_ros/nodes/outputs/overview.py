@@ -11,6 +11,7 @@ from catslam_ros.localisation.drives import Drive
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.outputs import markers
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
@@ -22,7 +23,7 @@ class Overview:
     """The publisher of the raw path and closure markers. It is idle until someone subscribes."""
 
     def __init__(self, node: StageNode) -> None:
-        self._frame, self._is_metric = node.config.ros.map_frame, node.config.is_metric
+        self._frame, self._is_metric = node.config.ros.map_frame, source_of(node.config).is_metric
         self._outputs = (
             node.advertise(Path, topics.RAW_TRAJECTORY, topics.latched()),
             node.advertise(MarkerArray, topics.CLOSURE_MARKERS, topics.latched()),

@@ -22,6 +22,7 @@ from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.base.listeners import reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, topic_settings
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame
 from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
@@ -88,7 +89,7 @@ class _Lockstep(Node):
     def play(self) -> Generator[Acknowledgement, None, None]:
         self._wait(self._is_connected, "start")
         # A copy of word_quantiser's synchroniser tells which frames it will pass on, and when.
-        ahead = Synchroniser(self._recording.sensors, self._config.odometry_source == "external")
+        ahead = Synchroniser(self._recording.sensors, source_of(self._config).is_external)
         last_ns = None
         for event in self._recording.events_with_odometry():
             if has_looped(last_ns, event.stamp_ns):
@@ -140,7 +141,11 @@ class _Lockstep(Node):
         config, running = self._config, self._processes.running.keys()
         if topic == topics.ODOMETRY:
             first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
-            return running & {first, "pose_graph", "landmark_slam"} if config.is_metric else set()
+            return (
+                running & {first, "pose_graph", "landmark_slam"}
+                if source_of(config).is_metric
+                else set()
+            )
         if topic.startswith(f"{config.ros.cameras[0] if config.ros.depth else config.ros.stereo}/"):
             return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
         return {"word_quantiser"}

@@ -19,6 +19,7 @@ from catslam_ros.formats.tone_mapping import ToneMap, tone_maps
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import DepthFrame, Frame, StereoFrame
 from catslam_ros.sensors import depth_messages, messages, topic_names
@@ -84,7 +85,7 @@ class Bag(Source):
     """A bag's chosen topics, read through the same sensor layer as a live robot's."""
 
     def __init__(self, bag: BagSurvey, config: Config, has_odometry_file: bool) -> None:
-        ros, needs_odometry = config.ros, config.is_metric and not has_odometry_file
+        ros, needs_odometry = config.ros, source_of(config).is_metric and not has_odometry_file
         with_depth = selection.choose_depth(bag, ros)
         cameras, sides = with_depth or selection.choose_cameras(bag, ros)
         self._depth = sides[1] if with_depth else None

@@ -2,17 +2,19 @@ import math
 
 import pytest
 
+from catslam_ros.odometry.breaks import BreakDetector
 from catslam_ros.sensors.clock import has_looped
-from catslam_ros.sensors.jumps import JumpDetector
 
 
 def jumps(places):
     """Of x and yaw, ten times a second."""
-    watch = JumpDetector()
+    watch = BreakDetector()
     return [
         step
         for step, (x, yaw) in enumerate(places)
-        if watch.has_jumped(step * 10**8, (x, 0, 0, 0, 0, math.sin(yaw / 2), math.cos(yaw / 2)))
+        if watch.add(
+            step * 10**8, (x, 0, 0, 0, 0, math.sin(yaw / 2), math.cos(yaw / 2))
+        ).break_reason
     ]
 
 

@@ -1,0 +1,73 @@
+"""What every source of odometry is: sensor events in, relative motions with information out."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.records.events import Event, Sensors
+from catslam_ros.records.keyframes import MotionSource
+
+UNMEASURED = np.diag([100.0, 100.0, 100.0, 1.0, 1.0, 1.0]) ** 2
+"""The covariance of a step that nothing measured. A larger one would be ill-conditioned."""
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The base's motion between two events.
+
+    Both matrices are 6x6, in the order and axes of `poses.to_motion(step)`. Give the one that the
+    source computes to `from_information` or `from_covariance`, and the other is derived.
+    """
+
+    stamp_ns: int
+    odom_from_base: Pose
+    """The source's own pose at the end. Steps multiplied together would gather rounding errors."""
+    step: Pose
+    """The previous base from this one."""
+    information: Array
+    """For fusing sources. It is singular if a direction was not measured, as along a corridor."""
+    covariance: Array
+    """For chaining steps. It is finite, and `UNMEASURED` along any such direction."""
+
+    @classmethod
+    def from_information(
+        cls, stamp_ns: int, odom_from_base: Pose, step: Pose, information: Array
+    ) -> "Motion":
+        covariance = np.linalg.inv(information + np.linalg.inv(UNMEASURED))
+        return cls(stamp_ns, odom_from_base, step, information, covariance)
+
+    @classmethod
+    def from_covariance(
+        cls, stamp_ns: int, odom_from_base: Pose, step: Pose, covariance: Array
+    ) -> "Motion":
+        return cls(stamp_ns, odom_from_base, step, np.linalg.pinv(covariance), covariance)
+
+
+class Odometry(Protocol):
+    """A source of odometry. `odometry.sources` lists them."""
+
+    is_metric: ClassVar[bool]
+    """Whether it is in metres. Any other only spaces keyframes, and word_quantiser runs it."""
+    is_external: ClassVar[bool] = False
+    """Whether the robot computes it, so that its samples are read from a topic or a file."""
+    has_own_node: ClassVar[bool] = False
+    """Whether the stereo_odometry stage computes it, and publishes it on `visual_odom`."""
+    needs_pairs: ClassVar[bool] = False
+    """Whether it needs a stereo or a depth camera."""
+    measures_motion: ClassVar[bool] = True
+    """If not, every frame is a keyframe."""
+    label: ClassVar[MotionSource] = "metric"
+    """What a map stores as each keyframe's `motion`."""
+    is_planar: bool
+    """Whether it stays in one plane. See `odometry.planarity`."""
+
+    def __init__(self, config: Config, sensors: Sensors) -> None: ...
+
+    def add(self, event: Event, guess: Motion | None = None) -> Motion | None:
+        """Take any event. Returns the motion that ends at it, or None if there is none.
+
+        `guess` is another source's motion over the same time, from which to start a search.
+        """
