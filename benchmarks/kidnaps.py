@@ -18,7 +18,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.drawing import joined
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sensors.exposure import blankness
 from catslam_ros.simulation.scenarios import realsense, simulate
@@ -51,7 +51,7 @@ class Robot:
                 frame = replace(frame, stamp_ns=stamp_ns, images=images)
                 keyframe = self.quantiser.describe(frame, self.odometry, "metric")
                 serial = Serial(1, 0, self.count)
-                frame = ProcessedFrame(stamp_ns, self.odometry, keyframe, serial=serial)
+                frame = DescribedFrame(stamp_ns, self.odometry, keyframe, serial=serial)
                 result = self.slam.process(frame).result
                 self.rows[result.keyframe] = row
                 yield result
@@ -65,7 +65,7 @@ class Robot:
 
     def drawn(self):
         """The poses from which the stored map's grid would be drawn."""
-        back_end = self.slam.back_end
+        back_end = self.slam.pose_graph
         back_end.solve_pending()
         relaxed = dict(zip(*back_end.poses(), strict=True))
         places = joined(list(back_end.map.places()), back_end.map.closures())
@@ -90,7 +90,7 @@ def carried_to(robot, row):
     for result in robot.go(range(row, len(robot.drive))):
         driven_m, index = robot.driven_m - start_m, result.keyframe
         known = {
-            i: pose for i, pose in zip(*robot.slam.back_end.poses(), strict=True) if i in known
+            i: pose for i, pose in zip(*robot.slam.pose_graph.poses(), strict=True) if i in known
         }
         wrong_m = driven_m if is_wrong else wrong_m
         is_wrong = result.anchored and robot.error_m(index, result.map_from_base, known) > WRONG_M
@@ -122,7 +122,7 @@ def kidnaps(drive, trials, rng):
     for phase, (first, last) in phases.items():
         list(robot.go(range(at, at := first)))
         if phase == "localising":
-            robot.slam.back_end.set_localising(True)
+            robot.slam.pose_graph.set_localising(True)
         for row in np.sort(rng.integers(first, last, trials)):
             list(robot.go(range(at, at := row)))
             mapped = np.arange(1, min(row, 3 * lap) - 5 * RATE_HZ)
@@ -156,7 +156,7 @@ def spoilers(drive):
 
 def lost_keyframes(robot, spoil, first, localising):
     """The camera is spoilt for 6 s in every 15. Rooms that the map lacks are entered too."""
-    robot.slam.back_end.set_localising(localising)
+    robot.slam.pose_graph.set_localising(localising)
     robot.spoil = lambda row, frame: spoil(row, frame) if row // RATE_HZ % 15 < 6 else frame
     results = list(robot.go(range(first, first + len(robot.drive) // LAPS)))
     return sum(not result.anchored for result in results), len(results)

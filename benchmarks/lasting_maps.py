@@ -25,9 +25,8 @@ from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.closures import Closure, ClosureUpdate
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, KeyframeResult, LastKeyframe, Serial
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.sessions.numbering import cursor_after
 from catslam_ros.simulation.scenarios import Drive, simulate
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -38,7 +37,7 @@ WORDS = read_vocabulary()
 
 def steps(
     drive: Drive, rows: list[int], odometry: np.ndarray
-) -> Iterator[tuple[int, ProcessedFrame]]:
+) -> Iterator[tuple[int, DescribedFrame]]:
     """Each keyframe with its row in the drive. Only keyframes are rendered."""
     quantiser = KeyframeMaker(Config(), WORDS, drive.rig)
     for number, (row, pose) in enumerate(zip(rows, odometry, strict=True)):
@@ -47,7 +46,7 @@ def steps(
             keyframe = quantiser.describe(
                 replace(drive.frame(row), stamp_ns=stamp_ns), pose, "metric"
             )
-            yield row, ProcessedFrame(stamp_ns, pose, keyframe, serial=Serial(1, 0, number))
+            yield row, DescribedFrame(stamp_ns, pose, keyframe, serial=Serial(1, 0, number))
 
 
 def error_m(closure: Closure, truth: dict[int, np.ndarray]) -> float:
@@ -74,7 +73,7 @@ def laps(folder: Path) -> None:
             closed.append(len(result.closures.accepted))
             worst_m = max([worst_m, *(error_m(c, truth) for c in result.closures.accepted)])
             if marks and row >= marks[0] * lap_rows - 5:
-                saved, recent = slam.back_end.map, slice(-2 * len(costs) // marks[0], None)
+                saved, recent = slam.pose_graph.map, slice(-2 * len(costs) // marks[0], None)
                 pages, size = (saved.db.rows(f"PRAGMA page_{n}")[0][0] for n in ("count", "size"))
                 print(
                     f"{marks.pop(0):3} {len(saved.indices()):5} {pages * size / 1e6:8.1f} "
@@ -94,7 +93,7 @@ def _open(path: Path) -> None:
     started = time.perf_counter()
     slam = Slam(Config(), WORDS, map_path=path)
     ready_s = time.perf_counter() - started
-    count = len(slam.back_end.map.indices())
+    count = len(slam.pose_graph.map.indices())
     print(f"{count} keyframes ready in {ready_s:.1f} s and {resident_mb():.0f} MB")
 
 
@@ -126,7 +125,7 @@ def opening(folder: Path) -> None:
                 False,
                 odometry_edge=edge,
             )
-            writer.add(keyframe, result, cursor_after(ProcessedFrame(0, pose, keyframe)))
+            writer.add(keyframe, result, LastKeyframe.of(keyframe, Serial()))
             pose = pose @ stride
     opener = multiprocessing.get_context("spawn").Process(target=_open, args=(path,))
     opener.start()

@@ -44,7 +44,7 @@ from catslam_ros.recognition.catslam import (
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.records.closures import Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.simulation.scenarios import simulate
@@ -164,7 +164,7 @@ class Route:
         manager, hypotheses, published = MapManager(Config()), [], {}
         for keyframe in keyframes:
             guess = detection.process(
-                ProcessedFrame(0, keyframe.odom_from_base, keyframe)
+                DescribedFrame(0, keyframe.odom_from_base, keyframe)
             ).hypothesis
             hypotheses += [guess] if guess else []
             result = manager.add(keyframe, self._verify(guess) if guess and feedback else None)

@@ -124,8 +124,8 @@ class LoopCloser:
 
     def trajectory(self) -> tuple[Array, Pose]:
         """The stamp and the relaxed `map_from_base` of every keyframe whose pose is known."""
-        indices, map_from_base = self._slam.back_end.poses()
-        is_known = self._slam.back_end.anchored()
+        indices, map_from_base = self._slam.pose_graph.poses()
+        is_known = self._slam.pose_graph.anchored()
         stamps_ns = [self._slam.keyframe_ids[i].stamp_ns for i in indices[is_known].tolist()]
         return np.array(stamps_ns, np.int64), map_from_base[is_known]
 

@@ -15,7 +15,7 @@ from catslam_ros.appearance.patches import PatchExtractor, shrink
 from catslam_ros.arrays import Array, Image
 from catslam_ros.records.events import Frame
 from catslam_ros.records.keyframes import Keyframe, Patches
-from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.faults import optional
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ _Result = tuple[Patches | None, tuple[float, float]]
 class _Held:
     """A frame that waits for its own patches, or behind one that does."""
 
-    frame: ProcessedFrame
+    frame: DescribedFrame
     job: Future[_Result] | None
     deadline: float
 
@@ -77,14 +77,14 @@ class PatchQueue:
             else:
                 self._shed()
 
-    def add(self, frame: ProcessedFrame, source: Frame) -> None:
+    def add(self, frame: DescribedFrame, source: Frame) -> None:
         job = self._started if frame.keyframe else None
         if self._model and frame.keyframe and not self._thread:
             job = Future[_Result]()
             job.set_result(self._extract(*_inputs(source, frame.keyframe)))
         self._held.append(_Held(frame, job, time.monotonic() + MAX_WAIT_S))
 
-    def ready(self) -> Iterator[ProcessedFrame]:
+    def ready(self) -> Iterator[DescribedFrame]:
         while self._held:
             frame, job = self._held[0].frame, self._held[0].job
             if job and not job.done() and time.monotonic() < self._held[0].deadline:

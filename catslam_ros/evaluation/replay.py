@@ -11,7 +11,7 @@ from catslam_ros.config import Config
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.closures import Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, KeyframeResult, Serial
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary
     for keyframe in keyframes:
         serial = Serial(breaks=keyframe.session)
         frame = slam.process(
-            ProcessedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe, serial=serial)
+            DescribedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe, serial=serial)
         )
         result = frame.result
         assert result is not None
@@ -42,8 +42,8 @@ def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary
         accepted.update((closure.query, closure) for closure in result.closures.accepted)
         for closure in result.closures.withdrawn:
             accepted.pop(closure.query, None)
-    slam.back_end.solve_pending()
-    indices, places = slam.back_end.poses()
+    slam.pose_graph.solve_pending()
+    indices, places = slam.pose_graph.poses()
     kept = dict(zip(indices.tolist(), places, strict=True))
     path = np.reshape([_relaxed(result, kept) for result in results], (-1, 4, 4))
     return Result(hypotheses, [accepted[query] for query in sorted(accepted)], path)

@@ -1,9 +1,6 @@
 """The one rule by which a live stage that has fallen behind catches up."""
 
 import time
-from dataclasses import replace
-
-from catslam_ros.records.stages import ProcessedFrame
 
 LATE_S = 2.0
 
@@ -11,8 +8,3 @@ LATE_S = 2.0
 def is_behind(waiting: int, oldest_arrived: float) -> bool:
     """Whether a queue is late. A lone item never is, so the newest keyframe is always examined."""
     return waiting > 1 and time.monotonic() - oldest_arrived > LATE_S
-
-
-def shed(frame: ProcessedFrame) -> ProcessedFrame:
-    """The frame with nothing left to examine. Its keyframe still goes into the map."""
-    return replace(frame, hypothesis=None, closure=None, candidates=(), was_shed=True)

@@ -25,12 +25,11 @@ from catslam_ros.records.stages import (
     Acknowledgement,
     KeyframeResult,
     LastKeyframe,
-    ProcessedFrame,
     Progress,
     Serial,
+    VerifiedFrame,
 )
 from catslam_ros.runtime.faults import KIDNAP_WARNING
-from catslam_ros.sessions import numbering
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.database_files import spare_name
@@ -54,7 +53,7 @@ class MapServer:
     """The owner of the map in use. Its back end runs in a worker process.
 
     The methods of `MapSource` may be called from any thread, and all others from one thread.
-    `epoch` changes whenever a map is opened or a session is split, and the stages then reload.
+    `generation` changes whenever a map is opened or a session is split, and the stages then reload.
     A map that was ever localised in keeps its name, so that the next launch opens the same one.
     """
 
@@ -73,7 +72,7 @@ class MapServer:
             self._note = note
         self._done: Serial | None = None
         self._cursor: LastKeyframe | None = None
-        self.epoch, self.keyframe_ids = 0, KeyframeIds()
+        self.generation, self.keyframe_ids = 0, KeyframeIds()
         self._open(self._note)
 
     @property
@@ -84,16 +83,18 @@ class MapServer:
     def localising(self) -> bool:
         return self._note.localising
 
-    def process(self, frame: ProcessedFrame) -> Acknowledgement | None:
+    def process(self, verified: VerifiedFrame) -> Acknowledgement | None:
         """None for a frame that was numbered for another map, or that has been done."""
+        frame = verified.frame
         stale = frame.keyframe and self._cursor and frame.keyframe.index <= self._cursor.index
-        if frame.epoch != self.epoch or stale or numbering.is_done(frame, self._done):
+        is_done = stale or frame.serial.is_done_by(self._done)
+        if is_done or verified.detection.generation != self.generation:
             return None
-        ack: Acknowledgement = self._worker.call("process", frame)
+        ack: Acknowledgement = self._worker.call("process", verified)
         if frame.keyframe and ack.result:
             if ack.result.kept:
                 self.keyframe_ids.add(frame.keyframe)
-            self._cursor, self._done = numbering.cursor_after(frame), frame.serial
+            self._cursor, self._done = LastKeyframe.of(frame.keyframe, frame.serial), frame.serial
             last = None if ack.result.kept else (_place(frame.keyframe, ack.result), frame.serial)
             self._take_note(self._note._replace(last=last))
             if kidnap := ack.result.kidnap:
@@ -102,7 +103,7 @@ class MapServer:
                 self._cursor = replace(self._cursor, session=session)
                 with closing(MapReader(self.path)) as saved:
                     self.keyframe_ids = KeyframeIds(saved.places())
-                self.epoch = secrets.randbits(62)
+                self.generation = secrets.randbits(62)
         return ack
 
     def poses(self) -> tuple[Array, Pose]:
@@ -114,12 +115,12 @@ class MapServer:
         """Which of them have a known relation to the map's frame."""
         return np.asarray(self._worker.call("anchored"))
 
-    def add_revisit(self, epoch: int, revisit: Revisit) -> None:
-        if epoch == self.epoch:
+    def add_revisit(self, generation: int, revisit: Revisit) -> None:
+        if generation == self.generation:
             self._worker.call("add_revisit", revisit)
 
-    def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
-        if epoch == self.epoch:
+    def add_stereo_cloud(self, generation: int, index: int, cloud: Cloud) -> None:
+        if generation == self.generation:
             self._worker.call("add_stereo_cloud", index, cloud)
 
     def localise(self, only: bool) -> str:
@@ -170,7 +171,7 @@ class MapServer:
             self._scratch.cleanup()
 
     def progress(self) -> Progress:
-        return Progress(self.epoch, self._cursor, self._done, self._identity)
+        return Progress(self.generation, self._cursor, self._done, self._identity)
 
     def places_after(self, index: int) -> list[KeyframeSummary]:
         with closing(MapReader(self.path)) as saved:
@@ -252,7 +253,7 @@ class MapServer:
             self.keyframe_ids = KeyframeIds(saved.places())
             self._cursor = saved.cursor()
         self._done = self._done or (self._cursor.serial if self._cursor else None)
-        self.epoch = secrets.randbits(62)
+        self.generation = secrets.randbits(62)
         self._resume()
 
     def _resume(self) -> None:

@@ -13,8 +13,7 @@ from catslam_ros.live.backlog import is_behind
 from catslam_ros.live.map_source import MapSource
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.records.keyframes import KeyframeSummary, Patches
-from catslam_ros.records.stages import Acknowledgement, ProcessedFrame, Serial
-from catslam_ros.sessions import numbering
+from catslam_ros.records.stages import Acknowledgement, DescribedFrame, Detection, Serial
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +21,7 @@ log = logging.getLogger(__name__)
 class ResumingDetector:
     """The detection stage, with a replay of the keyframes that the map server has not confirmed.
 
-    Whenever the server's epoch changes, the stage is rebuilt from the server's map.
+    Whenever the server's generation changes, the stage is rebuilt from the server's map.
     """
 
     def __init__(
@@ -31,13 +30,13 @@ class ResumingDetector:
         """`depth` bounds the number of frames that are held."""
         self._config, self._vocabulary, self._source = config, vocabulary, source
         self.stage: LoopDetector | None = None
-        """None until `catch_up` has loaded the map of the present epoch."""
-        self.epoch = 0
+        """None until `catch_up` has loaded the map of the present generation."""
+        self.generation = 0
         """0 until the server has been heard."""
         self.dropped: Counter[str] = Counter()
         self._done: Serial | None = None
-        self._unconfirmed: deque[ProcessedFrame] = deque(maxlen=depth)
-        self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
+        self._unconfirmed: deque[DescribedFrame] = deque(maxlen=depth)
+        self._waiting: deque[tuple[float, DescribedFrame]] = deque()
         self._depth = depth
         self._early_acks: deque[Acknowledgement] = deque(maxlen=depth)
 
@@ -46,9 +45,9 @@ class ResumingDetector:
         """How many frames wait, and since when."""
         return len(self._waiting), self._waiting[0][0] if self._waiting else time.monotonic()
 
-    def set_epoch(self, epoch: int) -> None:
-        if epoch != self.epoch:
-            self.epoch, self.stage, now = epoch, None, time.monotonic()
+    def set_generation(self, generation: int) -> None:
+        if generation != self.generation:
+            self.generation, self.stage, now = generation, None, time.monotonic()
             self._waiting.extendleft((now, frame) for frame in reversed(self._unconfirmed))
             self._unconfirmed.clear()
 
@@ -62,11 +61,11 @@ class ResumingDetector:
             self._config, self._vocabulary, self._config.ros.lossless, self._patches
         )
         stage.restore(places, self._source.closures(), progress.cursor)
-        self.epoch, self.stage, self._done = progress.epoch, stage, progress.done
+        self.generation, self.stage, self._done = progress.generation, stage, progress.done
         while self._early_acks:
             self.acknowledge(self._early_acks.popleft())
 
-    def add(self, frame: ProcessedFrame, arrived: float | None = None) -> None:
+    def add(self, frame: DescribedFrame, arrived: float | None = None) -> None:
         """While there is a stage, shedding bounds the queue."""
         self._waiting.append((arrived or time.monotonic(), frame))
         while self.stage is None and len(self._waiting) > self._depth:
@@ -76,14 +75,14 @@ class ResumingDetector:
     def acknowledge(self, ack: Acknowledgement) -> None:
         if self.stage is None:
             self._early_acks.append(ack)
-        elif ack.epoch == self.epoch:
+        elif ack.generation == self.generation:
             if ack.result:
                 self.stage.feed_back(ack.result)
             stamps_ns = [frame.stamp_ns for frame in self._unconfirmed]
             for _ in range(stamps_ns.index(ack.stamp_ns) + 1 if ack.stamp_ns in stamps_ns else 0):
                 self._unconfirmed.popleft()
 
-    def frames(self) -> Iterator[tuple[float, ProcessedFrame]]:
+    def detections(self) -> Iterator[tuple[float, DescribedFrame, Detection]]:
         """Detect in the frames that can go on. Each comes with its monotonic time of arrival."""
         while (stage := self.stage) and self._waiting:
             arrived, given = self._waiting[0]
@@ -91,12 +90,12 @@ class ResumingDetector:
                 return
             sheds = is_behind(*self.backlog) and not self._config.ros.lossless
             self._waiting.popleft()
-            if numbering.is_done(given, self._done):
+            if given.serial.is_done_by(self._done):
                 continue
-            frame = stage.process(replace(given, epoch=self.epoch, was_shed=sheds))
-            self._done = frame.serial
+            detection = replace(stage.process(given, sheds), generation=self.generation)
+            self._done = given.serial
             self._unconfirmed.append(given)
-            yield arrived, frame
+            yield arrived, given, detection
 
     def _patches(self, indices: Sequence[int]) -> Sequence[Patches | None]:
         """While the server does not answer, the keyframe goes on with what is in memory."""

@@ -23,7 +23,7 @@ from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
 from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_new_map, check_suits
 from catslam_ros.records.events import Event, OdometrySample, Sensors
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.runtime.faults import UNANCHORED_WARNING
 from catslam_ros.sensors.landmark_pairs import PairBuffer, PosedPair
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -56,7 +56,7 @@ class LandmarkSlamNode(StageNode):
         self._markers = self.advertise(MarkerArray, topics.PARTICLES, 1)
         self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
         self._in_flight = InFlight(self, topics.TAKEN)
-        self._waiting: deque[tuple[float, ProcessedFrame]] = deque()
+        self._waiting: deque[tuple[float, DescribedFrame]] = deque()
         self._quiet_ticks, self._shown, self._next_showing = 0, 0, 0.0
         identity = read_vocabulary(config.words.vocabulary).identity
         opening = self._thread.submit(LandmarkSlam, config, identity, map_path, ros.lossless)
@@ -128,7 +128,7 @@ class LandmarkSlamNode(StageNode):
     def _in_turn(self, job: Callable[[], None]) -> None:
         self._jobs.append(self._thread.submit(self.guarded(job)))
 
-    def _process(self, frame: ProcessedFrame, posed_pair: PosedPair | None, arrived: float) -> None:
+    def _process(self, frame: DescribedFrame, posed_pair: PosedPair | None, arrived: float) -> None:
         ack = self._stage.process(frame, posed_pair)
         if result := ack.result:
             # The filter never ends a search, so its best guess across a break is sent.

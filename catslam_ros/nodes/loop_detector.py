@@ -12,8 +12,7 @@ from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.nodes.outputs import markers
-from catslam_ros.records.stages import ProcessedFrame
-from catslam_ros.sessions.keyframe_ids import KeyframeId
+from catslam_ros.records.stages import DescribedFrame, Detection
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
@@ -34,15 +33,15 @@ class LoopDetectorNode(StageNode):
         self._particles = self.advertise(MarkerArray, topics.PARTICLES, 1)
 
     def connect(self) -> None:
-        self.listen(Packet, topics.EPOCH, self._on_epoch, topics.latched())
-        self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN, then=self._work)
+        self.listen(Packet, topics.GENERATION, self._on_generation, topics.latched())
+        self.listen(Packet, topics.WORDS, self._on_frame, topics.CHAIN, then=self._work)
         self.listen(Packet, topics.ACKS, self._on_ack, topics.CHAIN, then=self._work)
         self.listen(Packet, topics.PLACES, self._on_places, topics.latched())
         self._in_flight.connect()
 
     def tick(self) -> None:
         detection = self._detector
-        if detection.stage is None and detection.epoch:
+        if detection.stage is None and detection.generation:
             detection.catch_up()
         elif detection.stage is None and detection.backlog[0]:
             self.health.warn(
@@ -56,11 +55,11 @@ class LoopDetectorNode(StageNode):
     def tear_down(self) -> None:
         self._map.close()
 
-    def _on_epoch(self, message: Packet) -> None:
-        self._detector.set_epoch(packets.unpack(message))
+    def _on_generation(self, message: Packet) -> None:
+        self._detector.set_generation(packets.unpack(message))
 
     def _on_frame(self, message: Packet) -> None:
-        frame: ProcessedFrame = packets.unpack(message)
+        frame: DescribedFrame = packets.unpack(message)
         if frame.keyframe:
             self.health.count_keyframe(frame.serial.source, frame.keyframe.index)
         self._detector.add(frame, self.health.arrival)
@@ -76,24 +75,28 @@ class LoopDetectorNode(StageNode):
         """For one tick at most, so that it reports its backlog and sees what is newer."""
         deadline = time.monotonic() + TICK_S
         self.health.queued("keyframes", *self._detector.backlog)
-        for arrived, frame in self._detector.frames():
-            self._detected.publish(packets.pack(frame))
+        for arrived, frame, detection in self._detector.detections():
+            self._detected.publish(packets.pack(detection))
             self.health.worked(arrived)
-            if frame.was_shed:
+            if detection.was_shed:
                 self.health.shed()
-            self._show(frame)
+            self._show(frame, detection)
             if time.monotonic() > deadline:
                 return
 
-    def _show(self, frame: ProcessedFrame) -> None:
-        stage, hypothesis = self._detector.stage, frame.hypothesis
-        if not (stage and hypothesis and frame.keyframe):
+    def _show(self, frame: DescribedFrame, detection: Detection) -> None:
+        stage, hypothesis = self._detector.stage, detection.hypothesis
+        if not (stage and hypothesis):
             return
-        query = convert.keyframe_id(*KeyframeId.of(frame.keyframe))
+        query = convert.keyframe_id(detection.session, detection.index, frame.stamp_ns)
         match = convert.keyframe_id(*stage.keyframe_ids[hypothesis.match])
         self._candidates.publish(convert.loop_candidate(hypothesis, query, match, frame.base_frame))
-        epoch, indices, places = self._places
-        if self._particles.get_subscription_count() and epoch == frame.epoch and len(places) > 1:
+        generation, indices, places = self._places
+        if (
+            self._particles.get_subscription_count()
+            and generation == detection.generation
+            and len(places) > 1
+        ):
             header = convert.header(frame.stamp_ns, self.config.ros.map_frame)
             belief = stage.detector.particles
             self._particles.publish(markers.particles(header, belief, hypothesis, indices, places))

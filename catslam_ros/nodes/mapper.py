@@ -67,7 +67,7 @@ class MapperNode(StageNode):
         self._map.close()
 
     def tick(self) -> None:
-        if not self._epoch and not self._news:
+        if not self._generation and not self._news:
             self.health.warn(
                 "graph", "waiting for pose_graph, which holds the map", quiet=self.is_starting
             )
@@ -95,8 +95,8 @@ class MapperNode(StageNode):
             if queue:
                 self.health.queued(what, len(queue), queue[0][0], quiet=True)
 
-    def _start_over(self, epoch: int) -> None:
-        self._epoch, self._live = epoch, LiveMap(self.config.mapping)
+    def _start_over(self, generation: int) -> None:
+        self._generation, self._live = generation, LiveMap(self.config.mapping)
         self._last: KeyframeSummary | None = None
         self._unfetched: deque[tuple[float, int]] = deque()
         self._last_revisit, self._has_revisits = -1, True
@@ -137,14 +137,14 @@ class MapperNode(StageNode):
         arrived, ack = self._waiting.popleft()
         pair, result = self._rectified_pairs.pop(ack.stamp_ns, None), ack.result
         if pair and result and (result.kept or result.nearest) and (cloud := stereo_cloud(pair)):
-            if ack.epoch != self._epoch:
-                self._start_over(ack.epoch)
+            if ack.generation != self._generation:
+                self._start_over(ack.generation)
             if result.nearest:
                 revisit = Revisit(result.keyframe, result.nearest, cloud)
-                self._map.add_revisit(ack.epoch, revisit)
+                self._map.add_revisit(ack.generation, revisit)
                 self._live.add_revisit(replace(revisit, cloud=self._labelled(cloud)))
             else:
-                self._map.add_stereo_cloud(ack.epoch, result.keyframe, cloud)
+                self._map.add_stereo_cloud(ack.generation, result.keyframe, cloud)
                 self._live.add(result.keyframe, self._labelled(cloud))
             self.health.worked(arrived)
         self._mapped.publish(packets.pack(ack.stamp_ns))
@@ -154,9 +154,9 @@ class MapperNode(StageNode):
         """Take the graph's newest poses, once the last ones have been drawn and shown."""
         if self._news is None:
             return False
-        epoch, indices, map_from_base, anchored = self._news
-        if epoch != self._epoch:
-            self._start_over(epoch)
+        generation, indices, map_from_base, anchored = self._news
+        if generation != self._generation:
+            self._start_over(generation)
         elif self._unfetched or self._is_stale:
             return False
         last = self._last.index if self._last else -1

@@ -29,7 +29,7 @@ from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame, KeyframeResult, VerifiedFrame
 from catslam_ros.runtime.faults import WITHDRAWAL_WARNING
 from catslam_ros.sensors import messages
 from catslam_ros.storage import respawn_note
@@ -72,8 +72,8 @@ class PoseGraphNode(StageNode):
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._places = self.advertise(Packet, topics.PLACES, topics.latched())
         self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
-        self._epochs = self.advertise(Packet, topics.EPOCH, topics.latched())
-        self._epoch, self._path_is_stale, self._next_path = 0, False, 0.0
+        self._generations = self.advertise(Packet, topics.GENERATION, topics.latched())
+        self._generation, self._path_is_stale, self._next_path = 0, False, 0.0
         self._thread = threading.Thread(target=self._serve)
         self._thread.start()
 
@@ -104,14 +104,14 @@ class PoseGraphNode(StageNode):
             log.warning(LEFT_OUT, count)
 
     def _on_frame(self, message: Packet) -> None:
-        frame: ProcessedFrame = packets.unpack(message)
-        if frame.keyframe:
-            self.health.count_keyframe(frame.epoch, frame.keyframe.index)
+        verified: VerifiedFrame = packets.unpack(message)
+        if keyframe := verified.frame.keyframe:
+            self.health.count_keyframe(verified.detection.generation, keyframe.index)
         if len(self._arrivals) >= MAX_KEYFRAMES and not self.config.ros.lossless:
             self.health.dropped("keyframes that came faster than the graph can take them")
         else:
             self._arrivals.append(self.health.arrival)
-            self._jobs.put(partial(self._process, frame))
+            self._jobs.put(partial(self._process, verified))
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, pose = message.header.frame_id, message.pose.pose
@@ -134,9 +134,9 @@ class PoseGraphNode(StageNode):
         while True:
             self._map_services.serve()
             self._correction.state.localising = self._server.localising
-            if self._epoch != self._server.epoch:
+            if self._generation != self._server.generation:
                 self._correction.state.forget()
-                self._announce_epoch()
+                self._announce_generation()
             is_owed = self._path_is_stale or self._overview.is_owed
             if is_owed and time.monotonic() >= self._next_path:
                 self.guarded(self._publish_path)()
@@ -148,17 +148,17 @@ class PoseGraphNode(StageNode):
                 break
             self.guarded(job)()
         self._map_services.serve(is_ending=True)
-        if self._epoch != self._server.epoch:
-            self._announce_epoch()
+        if self._generation != self._server.generation:
+            self._announce_generation()
         if self._path_is_stale:
             self._publish_path()
 
-    def _announce_epoch(self) -> None:
-        self._epoch, self._path_is_stale = self._server.epoch, True
+    def _announce_generation(self) -> None:
+        self._generation, self._path_is_stale = self._server.generation, True
         self._last_closed = None
         if done := self._server.progress().done:
             self._in_flight.take(done)
-        self._epochs.publish(packets.pack(self._epoch))
+        self._generations.publish(packets.pack(self._generation))
         self.guarded(self._read_map)()
 
     def _read_map(self) -> None:
@@ -167,7 +167,8 @@ class PoseGraphNode(StageNode):
         self._overview.restore(closures)
         self._closures.restore(closures, self._server.keyframe_ids, self._base_frame)
 
-    def _process(self, frame: ProcessedFrame) -> None:
+    def _process(self, verified: VerifiedFrame) -> None:
+        frame = verified.frame
         count, arrived = len(self._arrivals), self._arrivals.popleft()
         is_late = backlog.is_behind(count, arrived) and not self.config.ros.lossless
         if frame.base_frame != self._base_frame:
@@ -175,9 +176,9 @@ class PoseGraphNode(StageNode):
             self._closures.restore(
                 self._server.closures(), self._server.keyframe_ids, self._base_frame
             )
-        if (ack := self._server.process(backlog.shed(frame) if is_late else frame)) is None:
+        if (ack := self._server.process(verified.shed() if is_late else verified)) is None:
             return
-        if is_late and not frame.was_shed:
+        if is_late and not verified.detection.was_shed:
             self.health.shed()
         if ack.result:
             self._announce(frame, ack.result)
@@ -185,11 +186,13 @@ class PoseGraphNode(StageNode):
         if ack.fault:
             self.health.fail(ack.fault)
         self._acks.publish(packets.pack(ack))
-        if self._epoch != self._server.epoch:  # A session was split, and the pose still holds.
-            self._announce_epoch()
+        if (
+            self._generation != self._server.generation
+        ):  # A session was split, and the pose still holds.
+            self._announce_generation()
         self.health.worked(arrived)
 
-    def _announce(self, frame: ProcessedFrame, result: KeyframeResult) -> None:
+    def _announce(self, frame: DescribedFrame, result: KeyframeResult) -> None:
         self._correction.state.update(frame.stamp_ns, frame.odom_from_base, result)
         accepted, retracted = (
             [closure for closure in closures if closure.method != "given"]
@@ -216,7 +219,7 @@ class PoseGraphNode(StageNode):
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
         (indices, places), anchored = self._server.poses(), self._server.anchored()
-        self._places.publish(packets.pack((self._epoch, indices, places, anchored)))
+        self._places.publish(packets.pack((self._generation, indices, places, anchored)))
         if source_of(self.config).is_metric:  # The others have no place in the map's frame.
             indices, places = indices[anchored], places[anchored]
         drives = self._drives.through(indices, places)

@@ -55,6 +55,7 @@ class WordQuantiserNode(StageNode):
         """By the frame's stamp."""
         self._in_flight, self._is_ending = InFlight(self, topics.MADE), False
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
+        self._words = self.advertise(Packet, topics.WORDS, topics.CHAIN)
         self._rectified_pairs = self.advertise(
             Packet, topics.RECTIFIED_PAIRS, topics.rectified_pairs(self.config.ros.lossless)
         )
@@ -160,11 +161,9 @@ class WordQuantiserNode(StageNode):
                 self._rectified_pairs.publish(packets.pack((frame.stamp_ns, frame.rectified_pair)))
             # Only a replay's drive log has a use for the frames between keyframes.
             if frame.keyframe or self.config.ros.lossless:
-                self._described.publish(
-                    packets.pack(
-                        replace(frame, base_frame=self._feed.base_frame, rectified_pair=None)
-                    )
-                )
+                frame = replace(frame, base_frame=self._feed.base_frame, rectified_pair=None)
+                self._described.publish(packets.pack(frame))
+                self._words.publish(packets.pack(frame.for_detector()))
             self.health.worked(self._arrivals.pop(frame.stamp_ns, self.health.arrival))
         if held := self._patches.held:
             self._in_flight.announce(held, self._is_ending)

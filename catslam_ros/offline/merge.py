@@ -11,7 +11,7 @@ from pathlib import Path
 from catslam_ros.config import Config
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge, Revisit
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, KeyframeResult, Serial
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -48,14 +48,14 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
             )
             last_stretch, last_index = stretch, index
             result = slam.process(
-                ProcessedFrame(keyframe.stamp_ns, pose, keyframe, serial=serial)
+                DescribedFrame(keyframe.stamp_ns, pose, keyframe, serial=serial)
             ).result
             assert result is not None
             if cloud := second.stereo_cloud(index):
                 if result.kept:
-                    slam.back_end.add_stereo_cloud(result.keyframe, cloud)
+                    slam.pose_graph.add_stereo_cloud(result.keyframe, cloud)
                 elif result.nearest:
-                    slam.back_end.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
+                    slam.pose_graph.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
             results[index] = result
             yield result
     if next(second.revisits(limit=1), None):

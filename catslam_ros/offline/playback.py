@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.appearance.vocabulary import Vocabulary
@@ -14,7 +13,7 @@ from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_suits
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.events import Event
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import Acknowledgement, DescribedFrame, ProcessedFrame
 from catslam_ros.runtime.faults import UNANCHORED_WARNING
 from catslam_ros.sensors.depth_units import once
 from catslam_ros.sensors.landmark_pairs import PairBuffer
@@ -36,7 +35,7 @@ def describe(
     config: Config,
     vocabulary: Vocabulary,
     on_event: Callable[[Event], None] = lambda _: None,
-) -> Iterator[ProcessedFrame]:
+) -> Iterator[DescribedFrame]:
     """The first stages alone: odometry, keyframes and words."""
     sensing = Sensing(resolve(config, recording), vocabulary, recording.sensors, on_event=on_event)
     for event in recording.events_with_odometry():
@@ -47,7 +46,7 @@ def describe(
 
 def run(
     recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
-) -> Generator[ProcessedFrame, None, None]:
+) -> Generator[Acknowledgement | ProcessedFrame, None, None]:
     """Yields once for each frame. The map is complete when the iterator ends or is closed."""
     config = resolve(config, recording)
     if config.backend == "landmarks":
@@ -61,7 +60,7 @@ def run(
 
 def _run_landmarks(
     recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
-) -> Iterator[ProcessedFrame]:
+) -> Iterator[Acknowledgement]:
     pairs, warn = PairBuffer(recording.sensors.stereo), once(log.warning)
     with closing(LandmarkSlam(config, vocabulary.identity, map_path, logged=True)) as back_end:
         for frame in describe(recording, config, vocabulary, on_event=pairs.add):
@@ -69,4 +68,4 @@ def _run_landmarks(
                 raise CatslamError(ack.fault)
             if ack.result and not ack.result.anchored:
                 warn(UNANCHORED_WARNING)
-            yield replace(frame, result=ack.result)
+            yield ack

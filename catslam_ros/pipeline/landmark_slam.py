@@ -16,7 +16,13 @@ from catslam_ros.odometry.sources import resolved, source_of
 from catslam_ros.odometry.visual.stereo_noise import NO_STEP
 from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge
-from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, ProcessedFrame
+from catslam_ros.records.stages import (
+    Acknowledgement,
+    DescribedFrame,
+    KeyframeResult,
+    LastKeyframe,
+    VerifiedFrame,
+)
 from catslam_ros.runtime.timing import timed
 from catslam_ros.sensors.landmark_pairs import PosedPair
 from catslam_ros.sessions import numbering
@@ -88,11 +94,11 @@ class LandmarkSlam:
         """`map_from_base` of every keyframe."""
         return np.concatenate([self._saved_path, self.filter.path()])
 
-    def is_done(self, frame: ProcessedFrame) -> bool:
+    def is_done(self, frame: DescribedFrame) -> bool:
         """Whether this frame was taken before a restart."""
-        return numbering.is_done(frame, self._cursor.serial if self._cursor else None)
+        return frame.serial.is_done_by(self._cursor.serial if self._cursor else None)
 
-    def process(self, frame: ProcessedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
+    def process(self, frame: DescribedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
         """A keyframe with no `posed_pair` is placed by odometry alone."""
         result, last = None, self._cursor
         if last and not last.live and last.serial.source != frame.serial.source:
@@ -102,13 +108,13 @@ class LandmarkSlam:
             start_afresh(self._path, None, self._identity)
             self._open()
         if frame.keyframe:
-            frame = numbering.numbered(frame, self._cursor)
+            frame = frame.numbered(*numbering.numbers(frame.keyframe, frame.serial, self._cursor))
             assert frame.keyframe
             with timed(frame.costs, "detector"):
                 seen = observe(*posed_pair) if posed_pair else Observations()
             with timed(frame.costs, "graph"):
                 result = self._update(frame.keyframe, seen)
-            self._cursor = numbering.cursor_after(frame)
+            self._cursor = LastKeyframe.of(frame.keyframe, frame.serial)
         try:
             if not self._fault:
                 self._write(frame, result, posed_pair)
@@ -152,7 +158,7 @@ class LandmarkSlam:
         )
 
     def _write(
-        self, frame: ProcessedFrame, result: KeyframeResult | None, posed_pair: PosedPair | None
+        self, frame: DescribedFrame, result: KeyframeResult | None, posed_pair: PosedPair | None
     ) -> None:
         if self._map and frame.keyframe and result and self._cursor:
             self._map.add(frame.keyframe, result, self._cursor)
@@ -164,4 +170,4 @@ class LandmarkSlam:
             if pair and (cloud := dense_stereo.stereo_cloud(pair)):
                 self._map.add_stereo_cloud(result.keyframe, cloud)
         if self._log:
-            self._log.add(frame, result)
+            self._log.add(VerifiedFrame(frame), result)

@@ -14,9 +14,14 @@ from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import FetchPatches
-from catslam_ros.records.closures import Belief, Candidate, Closure
-from catslam_ros.records.keyframes import Features, Keyframe, KeyframeIndex, KeyframeSummary
-from catslam_ros.records.stages import KeyframeResult, LastKeyframe, ProcessedFrame
+from catslam_ros.records.closures import Belief, Closure
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
+from catslam_ros.records.stages import (
+    DescribedFrame,
+    Detection,
+    KeyframeResult,
+    LastKeyframe,
+)
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import timed
 from catslam_ros.sessions import numbering
@@ -100,34 +105,35 @@ class LoopDetector:
         """Whether all the feedback that is due by the next keyframe has arrived."""
         return self.cursor is None or self._heard > self.cursor.index - FEEDBACK_LAG
 
-    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
+    def process(self, frame: DescribedFrame, sheds: bool = False) -> Detection:
+        """With `sheds`, a keyframe is numbered but not examined."""
         if frame.keyframe is None:
-            return frame
-        frame = numbering.numbered(frame, self.cursor)
-        self.cursor, keyframe = numbering.cursor_after(frame), frame.keyframe
+            return Detection(frame.serial)
+        index, session = numbering.numbers(frame.keyframe, frame.serial, self.cursor)
+        keyframe = frame.for_detector().numbered(index, session).keyframe
         assert keyframe is not None
-        with timed(frame.costs, "detector"):
-            self._apply_results(keyframe.index - FEEDBACK_LAG)
-            self._awaiting_result.append(
-                replace(keyframe, features=Features(), landmarks=None, cloud=None)
-            )
+        self.cursor = LastKeyframe.of(keyframe, frame.serial)
+        detection = Detection(frame.serial, index=index, session=session, was_shed=sheds)
+        with timed(detection.costs, "detector"):
+            self._apply_results(index - FEEDBACK_LAG)
+            self._awaiting_result.append(keyframe)
             before = self._search.before(keyframe)
-            if frame.was_shed:
-                return frame
-            guess, candidates = None, tuple[Candidate, ...]()
+            if sheds:
+                return detection
+            guess, candidates = None, tuple[KeyframeIndex, ...]()
             with optional("place recognition"):
                 guess = self.detector.locate(keyframe)
                 candidates = () if before is None else self._candidates(keyframe, before)
             belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
             follows_break = bool(candidates) and not self._search.is_at_start
-            frame = replace(frame, candidates=candidates, follows_break=follows_break)
-            return replace(frame, hypothesis=guess, belief=belief)
+            detection = replace(detection, candidates=candidates, follows_break=follows_break)
+            return replace(detection, hypothesis=guess, belief=belief)
 
-    def _candidates(self, keyframe: Keyframe, before: int) -> tuple[Candidate, ...]:
+    def _candidates(self, keyframe: Keyframe, before: int) -> tuple[KeyframeIndex, ...]:
         # The robot may stand at keyframes that have not reached the database yet.
         latest = [k.index for k in self._awaiting_result if k.index < before]
-        indices = *self.detector.resembling(keyframe, CANDIDATES, before), *latest[-FEEDBACK_LAG:]
-        return tuple(Candidate(KeyframeIndex(index)) for index in indices)
+        resembling = map(KeyframeIndex, self.detector.resembling(keyframe, CANDIDATES, before))
+        return *resembling, *latest[-FEEDBACK_LAG:]
 
     def _apply_results(self, last: int) -> None:
         while self._results and self._results[0].keyframe <= last:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from catslam_ros.config import Config
 from catslam_ros.records.closures import Candidate
-from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import DescribedFrame, Detection, VerifiedFrame
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import timed
 from catslam_ros.verification.fixed_features import FixedFeatureFilter
@@ -31,25 +31,22 @@ class LoopVerifier:
             return replace(keyframe, cloud=None)
         return keyframe
 
-    def remember(self, frame: ProcessedFrame) -> None:
-        """Keep a keyframe for later tests, without testing it."""
+    def process(self, frame: DescribedFrame, detection: Detection) -> VerifiedFrame:
+        frame, guess = frame.numbered(detection.index, detection.session), detection.hypothesis
+        frame.costs.update(detection.costs)
         if frame.keyframe:
             self._keyframes.add(frame.keyframe)
-
-    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
-        self.remember(frame)
-        if frame.keyframe is None or not (frame.hypothesis or frame.candidates):
-            return frame
         closure, candidates = None, tuple[Candidate, ...]()
-        with timed(frame.costs, "verifier"), optional("verification"):
-            closure = self._verifier.verify(frame.hypothesis) if frame.hypothesis else None
-            candidates = self._examined(frame.keyframe.index, frame)
-        return replace(frame, closure=closure, candidates=candidates)
+        if guess or detection.candidates:
+            with timed(frame.costs, "verifier"), optional("verification"):
+                closure = self._verifier.verify(guess) if guess else None
+                candidates = self._examined(detection)
+        return VerifiedFrame(frame, detection, closure, candidates)
 
-    def _examined(self, query: KeyframeIndex, frame: ProcessedFrame) -> tuple[Candidate, ...]:
-        examine = self._verifier.examine
-        found = [examine(query, c.match, not frame.follows_break) for c in frame.candidates]
-        if frame.follows_break:
+    def _examined(self, detection: Detection) -> tuple[Candidate, ...]:
+        examine, query = self._verifier.examine, detection.index
+        found = [examine(query, i, not detection.follows_break) for i in detection.candidates]
+        if detection.follows_break:
             found.sort(key=lambda candidate: -candidate.distinct_matches)
             for rank, candidate in enumerate(found[:MEASURED_AFTER_BREAK]):
                 found[rank] = examine(query, candidate.match)

@@ -10,9 +10,13 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Closure, ClosureUpdate
 from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge, Revisit
-from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, ProcessedFrame
+from catslam_ros.records.stages import (
+    Acknowledgement,
+    KeyframeResult,
+    LastKeyframe,
+    VerifiedFrame,
+)
 from catslam_ros.runtime.timing import timed
-from catslam_ros.sessions import numbering
 from catslam_ros.sessions.map_manager import MapManager
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_reader import MapReader, SharedMap
@@ -48,27 +52,28 @@ class PoseGraph:
         self._manager.localising = config.localize
         self._fault = ""
 
-    def process(self, frame: ProcessedFrame) -> Acknowledgement:
-        result = None
+    def process(self, verified: VerifiedFrame) -> Acknowledgement:
+        frame, result = verified.frame, None
         if keyframe := frame.keyframe:
             if self.cursor and keyframe.session != self.cursor.session:
                 self._settle_cut()
-            closure = _stamped(frame.closure, keyframe)
+            closure = _stamped(verified.closure, keyframe)
             candidates = [
-                replace(c, closure=_stamped(c.closure, keyframe)) for c in frame.candidates
+                replace(c, closure=_stamped(c.closure, keyframe)) for c in verified.candidates
             ]
             with timed(frame.costs, "graph"):
                 result = self._manager.add(keyframe, closure, candidates)
-            self.cursor = numbering.cursor_after(frame)
+            self.cursor = LastKeyframe.of(keyframe, frame.serial)
         try:
             # After one failure nothing more is written, since it would refer to what is missing.
             if not self._fault:
-                result = self._write(frame, result)
+                result = self._write(verified, result)
         except CatslamError as error:
             self._fault = str(error)
         if result and self._fault:
             result = replace(result, kidnap=None)  # A session can be split only in the file.
-        return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, frame.epoch)
+        generation = verified.detection.generation
+        return Acknowledgement(frame.stamp_ns, result, frame.costs, self._fault, generation)
 
     def poses(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
@@ -189,7 +194,10 @@ class PoseGraph:
             self._read_graph()
         return is_cut
 
-    def _write(self, frame: ProcessedFrame, result: KeyframeResult | None) -> KeyframeResult | None:
+    def _write(
+        self, verified: VerifiedFrame, result: KeyframeResult | None
+    ) -> KeyframeResult | None:
+        frame = verified.frame
         if frame.keyframe and result and (cursor := self.cursor) and (writer := self._writer):
             if kidnap := result.kidnap:
                 cursor = replace(cursor, session=cursor.session + len(kidnap.keyframes))
@@ -202,7 +210,7 @@ class PoseGraph:
                 result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
             self._store_cut(writer)
         if self._log:
-            self._log.add(frame, result)
+            self._log.add(verified, result)
         return result
 
 

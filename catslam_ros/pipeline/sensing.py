@@ -11,7 +11,7 @@ from catslam_ros.odometry.sources import source_of
 from catslam_ros.pipeline.stereo_odometry import StereoOdometry
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.events import Event, PairFrame, Sensors
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.runtime.faults import TRACKING_WARNINGS
 from catslam_ros.sensors.input_checks import InputChecks
 from catslam_ros.storage.model_file import load_model
@@ -44,7 +44,7 @@ class Sensing:
         self._checks = InputChecks(sensors)
         self._tracking_states: Counter[str] = Counter()
 
-    def add(self, event: Event) -> Iterator[ProcessedFrame]:
+    def add(self, event: Event) -> Iterator[DescribedFrame]:
         self._checks.add(event)
         for given in self._odometry.substitute(event) if self._odometry else [event]:
             self._word_quantiser.synchroniser.add(given)
@@ -53,7 +53,7 @@ class Sensing:
             self._tracking_states[self._odometry.state] += 1
         return self._frames()
 
-    def flush(self) -> Iterator[ProcessedFrame]:
+    def flush(self) -> Iterator[DescribedFrame]:
         self._word_quantiser.synchroniser.flush()
         return self._frames()
 
@@ -69,7 +69,7 @@ class Sensing:
         for what, count in dropped.items():
             log.warning("dropped %d: %s", count, what)
 
-    def _frames(self) -> Iterator[ProcessedFrame]:
+    def _frames(self) -> Iterator[DescribedFrame]:
         for frame in self._word_quantiser.frames():
             frame.costs.update(self._odometry.costs if self._odometry else {})
             yield frame

@@ -1,7 +1,6 @@
 """The whole algorithm in one process. Each ROS node wraps one of the same stages."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.appearance.vocabulary import Vocabulary
@@ -15,7 +14,7 @@ from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.events import Event, Sensors
 from catslam_ros.records.keyframes import KeyframeSummary, Revisit
-from catslam_ros.records.stages import LastKeyframe, ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame, LastKeyframe, ProcessedFrame
 from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
 
@@ -39,7 +38,7 @@ class Slam:
         """
         self._sensing = Sensing(config, vocabulary, sensors, dense=True) if sensors else None
         self._config, self._vocabulary, self._is_logged = config, vocabulary, logged
-        self.back_end = PoseGraph(config, vocabulary.identity, map_path, logged, self._restore)
+        self.pose_graph = PoseGraph(config, vocabulary.identity, map_path, logged, self._restore)
 
     def add(self, event: Event) -> list[ProcessedFrame]:
         """Take an image, a stereo pair, a scan or odometry. Returns the frames now complete."""
@@ -52,14 +51,15 @@ class Slam:
         assert self._sensing
         return [self.process(frame) for frame in self._sensing.flush()]
 
-    def process(self, frame: ProcessedFrame) -> ProcessedFrame:
+    def process(self, frame: DescribedFrame) -> ProcessedFrame:
         """A keyframe comes back with a `result`: its pose, and the closures that changed."""
         # Slide the particles along the past path, and name the likeliest earlier place.
-        frame = self._detector.process(frame)
+        detection = self._detector.process(frame)
         # Test that hypothesis by geometry, and measure the relative pose.
-        frame = self._verifier.process(frame)
+        verified = self._verifier.process(frame, detection)
         # Accept the closure if it is consistent with the graph, optimise, and store.
-        ack = self.back_end.process(frame)
+        ack = self.pose_graph.process(verified)
+        frame = verified.frame
         if ack.fault:
             raise CatslamError(ack.fault)
         if result := ack.result:
@@ -74,14 +74,17 @@ class Slam:
             pair = frame.rectified_pair
             if pair and (result.kept or result.nearest) and (cloud := stereo_cloud(pair)):
                 if result.nearest:
-                    self.back_end.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
+                    self.pose_graph.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
                 else:
-                    self.back_end.add_stereo_cloud(result.keyframe, cloud)
-        return replace(frame, result=result)
+                    self.pose_graph.add_stereo_cloud(result.keyframe, cloud)
+        found = detection.hypothesis, verified.closure, result
+        return ProcessedFrame(
+            frame.stamp_ns, frame.odom_from_base, frame.keyframe, *found, frame.costs
+        )
 
     def close(self) -> None:
         """Store the optimised poses, and release the map file."""
-        self.back_end.close()
+        self.pose_graph.close()
         if self._sensing:
             self._sensing.log_losses()
 
@@ -90,8 +93,11 @@ class Slam:
     ) -> None:
         """Start the stages from the map: on opening it, and after a kidnap has split a session."""
         self._detector = LoopDetector(
-            self._config, self._vocabulary, self._is_logged, lambda i: self.back_end.map.patches(i)
+            self._config,
+            self._vocabulary,
+            self._is_logged,
+            lambda i: self.pose_graph.map.patches(i),
         )
         self._detector.restore(places, closures, cursor)
-        self._verifier = LoopVerifier(self._config, lambda i: self.back_end.map.keyframe(i))
+        self._verifier = LoopVerifier(self._config, lambda i: self.pose_graph.map.keyframe(i))
         self.keyframe_ids = KeyframeIds(places)

@@ -22,7 +22,7 @@ from catslam_ros.odometry.gathering import gather, gather_latest
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame, MaskUpdate, RectifiedPair, Sensors
 from catslam_ros.records.keyframes import Keyframe, Landmarks
-from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import Costs, timed
 from catslam_ros.sensors.masking import Masking
@@ -62,7 +62,7 @@ class WordQuantiser:
         self._mount_check = MountCheck(sensors.rig)
         self._serial = Serial(source=secrets.randbits(62))
 
-    def frames(self) -> Iterator[ProcessedFrame]:
+    def frames(self) -> Iterator[DescribedFrame]:
         """One for each frame that is ready."""
         while synchronised := self.synchroniser.take():
             costs: Costs = {}
@@ -87,7 +87,7 @@ class WordQuantiser:
                     synchronised = self._masking.applied(synchronised)
                     keyframe = self._keyframe(synchronised, pose)
                     pair = self._rectified_pair(synchronised, keyframe)
-            frame = ProcessedFrame(
+            frame = DescribedFrame(
                 stamp_ns,
                 pose,
                 keyframe,

@@ -1,6 +1,6 @@
 """What each stage passes to the next."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.records.closures import (
@@ -12,7 +12,7 @@ from catslam_ros.records.closures import (
     Kidnap,
 )
 from catslam_ros.records.events import MaskUpdate, RectifiedPair
-from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, OdometryEdge
+from catslam_ros.records.keyframes import Features, Keyframe, KeyframeIndex, OdometryEdge
 from catslam_ros.runtime.timing import Costs
 
 
@@ -21,10 +21,14 @@ class Serial:
     """A frame's serial number, by which a stage that restarts can tell what has been done."""
 
     source: int = 0
-    """Random, and new each time a front end starts."""
+    """Random, and new each time word_quantiser starts."""
     breaks: int = 0
     """How often its odometry or its clock has jumped."""
     frame: int = 0
+
+    def is_done_by(self, last: "Serial | None") -> bool:
+        """Whether a redelivered frame is no later than the `last` one that was handled."""
+        return last is not None and self.source == last.source and self.frame <= last.frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,41 +43,83 @@ class LastKeyframe:
     live: bool = True
     """False if it was read from a file, and so may be from another day."""
 
+    @classmethod
+    def of(cls, keyframe: Keyframe, serial: Serial) -> "LastKeyframe":
+        when = keyframe.index, keyframe.session, keyframe.stamp_ns
+        return cls(*when, keyframe.odom_from_base, serial)
+
 
 @dataclass(frozen=True, eq=False)
-class ProcessedFrame:
-    """A frame on its way through the pipeline. Each stage fills in its own fields."""
+class DescribedFrame:
+    """From word_quantiser: a frame's pose, and its keyframe if it is one."""
 
     stamp_ns: int
     odom_from_base: Pose
     keyframe: Keyframe | None = None
-    hypothesis: Hypothesis | None = None
-    closure: Closure | None = None
-    costs: Costs = field(default_factory=dict)
-    base_frame: str = "base_link"
     serial: Serial = Serial()
-    epoch: int = 0
-    """Which opening of a map the indices belong to."""
-    rectified_pair: RectifiedPair | None = None
-    """For the mapper alone. It does not travel with the frame from node to node."""
-    stereo_masks: tuple[Array | None, Array | None] = (None, None)
-    """For the landmark back end, which takes its pairs from the camera."""
+    base_frame: str = "base_link"
+    costs: Costs = field(default_factory=dict)
     mask_updates: tuple[MaskUpdate, ...] = ()
+    stereo_masks: tuple[Array | None, Array | None] = (None, None)
+    """For landmark_slam, which takes its pairs from the camera."""
+    rectified_pair: RectifiedPair | None = None
+    """For the mapper, to which it travels on a topic of its own."""
+
+    def numbered(self, index: KeyframeIndex, session: int) -> "DescribedFrame":
+        """With the numbers that its keyframe has in the map."""
+        keyframe = self.keyframe and replace(self.keyframe, index=index, session=session)
+        return replace(self, keyframe=keyframe)
+
+    def for_detector(self) -> "DescribedFrame":
+        """Without the geometry, which is most of a keyframe's size."""
+        keyframe = self.keyframe and replace(
+            self.keyframe, features=Features(), landmarks=None, cloud=None
+        )
+        where = self.stamp_ns, self.odom_from_base
+        return DescribedFrame(*where, keyframe, self.serial, self.base_frame)
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """From loop_detector: a frame's numbers in the map, and the places that it may show."""
+
+    serial: Serial = Serial()
+    generation: int = 0
+    """Of the map. It changes when a map is opened or a session is split, and so may the numbers."""
+    index: KeyframeIndex = KeyframeIndex(0)
+    session: int = 0
+    hypothesis: Hypothesis | None = None
     belief: Belief | None = None
-    """For the drive log alone, and only if one is kept."""
-    result: "KeyframeResult | None" = None
-    """Set by `Slam`. Between nodes it travels in the acknowledgement."""
-    candidates: tuple[Candidate, ...] = ()
-    """Every place that the view resembles, at a session's start and after a break in the view."""
+    """Only if a drive log is kept."""
+    candidates: tuple[KeyframeIndex, ...] = ()
+    """The keyframes that the view resembles, at a session's start or after a break in the view."""
     follows_break: bool = False
-    """Whether they are for a break. Those are frequent, so only the likeliest is measured."""
+    """Whether they are for a break. Breaks are frequent, so only the likeliest are measured."""
     was_shed: bool = False
-    """Whether an overloaded stage passed it on unexamined, so that no closure means nothing."""
+    """Whether an overloaded node passed the frame on unexamined."""
+    costs: Costs = field(default_factory=dict)
+
+    def shed(self) -> "Detection":
+        """With nothing left to examine. The keyframe still goes into the map."""
+        return replace(self, hypothesis=None, candidates=(), was_shed=True)
+
+
+@dataclass(frozen=True, eq=False)
+class VerifiedFrame:
+    """From loop_verifier: a numbered frame, and what geometry made of its detection."""
+
+    frame: DescribedFrame
+    detection: Detection = field(default_factory=Detection)
+    closure: Closure | None = None
+    candidates: tuple[Candidate, ...] = ()
+
+    def shed(self) -> "VerifiedFrame":
+        return VerifiedFrame(self.frame, self.detection.shed())
 
 
 @dataclass(frozen=True, eq=False)
 class KeyframeResult:
-    """The back end's result for one keyframe: its pose, and the closures that changed."""
+    """pose_graph's result for one keyframe: its pose, and the closures that changed."""
 
     keyframe: KeyframeIndex
     closures: ClosureUpdate
@@ -98,21 +144,34 @@ class KeyframeResult:
 
 @dataclass(frozen=True, eq=False)
 class Acknowledgement:
-    """The back end's reply to a frame that has been through every stage."""
+    """From pose_graph: its reply to a frame that has been through every stage."""
 
     stamp_ns: int
     result: KeyframeResult | None
     costs: Costs
     fault: str = ""
     """Why the map file is no longer being written."""
-    epoch: int = 0
+    generation: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessedFrame:
+    """From `Slam`: what all the stages made of a frame."""
+
+    stamp_ns: int
+    odom_from_base: Pose
+    keyframe: Keyframe | None
+    hypothesis: Hypothesis | None
+    closure: Closure | None
+    result: KeyframeResult | None
+    costs: Costs
 
 
 @dataclass(frozen=True, eq=False)
 class Progress:
     """How far the map server has got, for a stage that has restarted."""
 
-    epoch: int
+    generation: int
     cursor: LastKeyframe | None
     done: Serial | None
     """The last keyframe that it took."""

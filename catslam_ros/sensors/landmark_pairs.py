@@ -8,7 +8,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, PairFrame
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.recent_pairs import RecentPairs
 
@@ -42,7 +42,7 @@ class PairBuffer:
             return False
         return min(stamps_ns[-1], self._track.last_ns) >= stamp_ns
 
-    def take(self, frame: ProcessedFrame) -> PosedPair | None:
+    def take(self, frame: DescribedFrame) -> PosedPair | None:
         pair = self._pairs.take(frame.stamp_ns) if frame.keyframe else None
         if self.camera is None or pair is None:
             return None

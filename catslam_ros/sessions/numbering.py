@@ -1,40 +1,21 @@
 """Gives keyframes their index and session, carrying on from where a map left off."""
 
-from dataclasses import replace
-
 from catslam_ros.odometry.breaks import seems_unbroken
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
-from catslam_ros.records.stages import LastKeyframe, ProcessedFrame, Serial
+from catslam_ros.records.stages import LastKeyframe, Serial
 
 
-def cursor_after(frame: ProcessedFrame) -> LastKeyframe:
-    keyframe = frame.keyframe
-    assert keyframe is not None
-    return LastKeyframe(
-        keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.odom_from_base, frame.serial
-    )
-
-
-def is_done(frame: ProcessedFrame, last: Serial | None) -> bool:
-    """Whether a redelivered frame is no later than the `last` one that was handled."""
-    return (
-        last is not None and frame.serial.source == last.source and frame.serial.frame <= last.frame
-    )
-
-
-def numbered(frame: ProcessedFrame, cursor: LastKeyframe | None) -> ProcessedFrame:
-    keyframe = frame.keyframe
-    assert keyframe is not None
-    if cursor is None:
-        index, session = 0, 0
-    elif frame.serial.source == cursor.serial.source:
-        index, session = (
-            cursor.index + 1,
-            cursor.session + (frame.serial.breaks != cursor.serial.breaks),
-        )
+def numbers(
+    keyframe: Keyframe, serial: Serial, last: LastKeyframe | None
+) -> tuple[KeyframeIndex, int]:
+    """The index and the session of the keyframe that follows `last`."""
+    if last is None:
+        return KeyframeIndex(0), 0
+    if serial.source == last.serial.source:
+        is_new_session = serial.breaks != last.serial.breaks
     else:
-        index, session = cursor.index + 1, cursor.session + (not _follows(keyframe, cursor))
-    return replace(frame, keyframe=replace(keyframe, index=KeyframeIndex(index), session=session))
+        is_new_session = not _follows(keyframe, last)
+    return KeyframeIndex(last.index + 1), last.session + is_new_session
 
 
 def _follows(keyframe: Keyframe, cursor: LastKeyframe) -> bool:

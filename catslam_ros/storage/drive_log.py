@@ -15,7 +15,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.records.closures import Belief, Closure, FoundBy, Hypothesis
 from catslam_ros.records.events import MaskUpdate
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
+from catslam_ros.records.stages import KeyframeResult, VerifiedFrame
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
 from catslam_ros.storage.map_lock import lock
@@ -35,25 +35,25 @@ class DriveLog:
         self._db = Database(path, LOG_ID, writable=True)
         self._keyframe = -1
 
-    def add(self, frame: ProcessedFrame, result: KeyframeResult | None) -> None:
-        db = self._db
+    def add(self, verified: VerifiedFrame, result: KeyframeResult | None) -> None:
+        db, frame = self._db, verified.frame
         with db.transaction():
             if frame.keyframe and result:
                 self._keyframe = frame.keyframe.index
                 if not result.kept:
                     keyframe_rows.put_keyframe(db, frame.keyframe, result)
-                if guess := frame.hypothesis:
+                if guess := verified.detection.hypothesis:
                     db.put(
                         "hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed
                     )
                     db.put("evidence", guess.query, guess.found_by)
-                if belief := frame.belief:
+                if belief := verified.detection.belief:
                     # A weight's sign is the particle's direction.
                     signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
                     db.put("beliefs", self._keyframe, pack(belief.positions, "<f4"), signed)
                 for mask in frame.mask_updates:
                     db.put("masks", self._keyframe, mask.camera, mask.share, mask.picture)
-                for closure in filter(None, (frame.closure, *result.closures.withdrawn)):
+                for closure in filter(None, (verified.closure, *result.closures.withdrawn)):
                     keyframe_rows.put_closure(db, closure, accepted=False)
                 for closure in result.closures.accepted:
                     keyframe_rows.put_closure(db, closure, accepted=True)

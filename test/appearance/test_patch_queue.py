@@ -10,7 +10,7 @@ from catslam_ros.appearance import patch_queue
 from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.records.events import Frame
 from catslam_ros.records.keyframes import Features
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 
 SEEN = Features(np.zeros((1, 2)), np.zeros(1, np.uint8), np.zeros((1, 32), np.uint8))
 
@@ -34,7 +34,7 @@ def add(queue, index, cameras=1):
     keyframe = make_keyframe(index, features=SEEN)
     images = (np.zeros((48, 64), np.uint8),) * cameras
     queue.start(keyframe, Frame(index, images))
-    queue.add(ProcessedFrame(index, np.eye(4), keyframe), Frame(index, images))
+    queue.add(DescribedFrame(index, np.eye(4), keyframe), Frame(index, images))
 
 
 def drain(queue, count):
@@ -92,7 +92,7 @@ def test_the_model_begins_before_the_keyframe_is_whole_and_wakes_its_owner():
     keyframe, source = make_keyframe(0, features=SEEN), Frame(0, (np.zeros((48, 64)),))
     queue.start(keyframe, source)
     assert woken.wait(30)
-    queue.add(ProcessedFrame(0, np.eye(4), keyframe), source)
+    queue.add(DescribedFrame(0, np.eye(4), keyframe), source)
     assert [bool(frame.keyframe.patches) for frame in queue.ready()] == [True]
 
 

@@ -45,7 +45,7 @@ def fail_at(monkeypatch, keyframe):
     process = Slam.process
 
     def failing(self, frame):
-        if (self.back_end.cursor.index + 1 if self.back_end.cursor else 0) >= keyframe:
+        if (self.pose_graph.cursor.index + 1 if self.pose_graph.cursor else 0) >= keyframe:
             raise CatslamError("bad input")
         return process(self, frame)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from support.factories import make_closure
 from support.made_clouds import corridor, write_corridor
-from support.made_frames import frame_at
+from support.made_frames import frame_at, verified, verified_at
 from support.paths import MAPS
 
 from catslam_ros.config import Config
@@ -19,7 +19,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.live.map_server import MapServer
 from catslam_ros.pipeline.pose_graph import PoseGraph
-from catslam_ros.sessions.numbering import numbered
+from catslam_ros.sessions.numbering import numbers
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -37,7 +37,7 @@ def server(tmp_path):
 
 
 def drive(server, numbers):
-    return [server.process(frame_at(number, epoch=server.epoch)) for number in numbers]
+    return [server.process(verified_at(number, generation=server.generation)) for number in numbers]
 
 
 def stored(path):
@@ -50,12 +50,12 @@ def test_each_keyframe_is_taken_once_across_a_restart(tmp_path):
     with serving(path) as server:
         assert all(drive(server, range(5)))
         assert drive(server, [3, 4]) == [None, None]
-        old_epoch = server.epoch
+        old_generation = server.generation
     with serving(path) as server:
-        assert server.process(frame_at(5, epoch=old_epoch)) is None
+        assert server.process(verified_at(5, generation=old_generation)) is None
         assert [bool(ack) for ack in drive(server, range(3, 7))] == [False, False, True, True]
         progress = server.progress()
-        assert (progress.epoch, progress.cursor.index) == (server.epoch, 6)
+        assert (progress.generation, progress.cursor.index) == (server.generation, 6)
         assert [place.index for place in server.places_after(4)] == [5, 6]
     assert stored(path) == list(range(7))
 
@@ -69,13 +69,13 @@ def test_saving_loading_and_resetting_lose_no_map(server, tmp_path):
         with pytest.raises(CatslamError, match=cause):
             server.save(str(name), overwrite=False)
     drive(server, [3])
-    epoch = server.epoch
+    generation = server.generation
     (tmp_path / "text").write_text("not a map")
     with pytest.raises(CatslamError, match="not a map"):
         server.load(str(tmp_path / "text"))
-    assert server.epoch == epoch
+    assert server.generation == generation
     server.load(str(copy))
-    assert (server.poses()[0].tolist(), server.epoch != epoch) == ([0, 1, 2], True)
+    assert (server.poses()[0].tolist(), server.generation != generation) == ([0, 1, 2], True)
     server.reset()
     assert not len(server.poses()[0])
     assert [stored(tmp_path / f"map.{n}.catslam") for n in (1, 2)] == [[0, 1, 2, 3], [0, 1, 2]]
@@ -87,8 +87,9 @@ def test_a_map_that_this_run_saved_is_loaded_as_any_other(server, tmp_path, loca
     server.save(str(tmp_path / "floor1"), overwrite=False)
     server.localise(localising)
     server.load(str(tmp_path / "floor1"))
-    frame = numbered(frame_at(50, epoch=server.epoch), server.progress().cursor)
-    assert not server.process(frame).result.anchored
+    frame = frame_at(50)
+    frame = frame.numbered(*numbers(frame.keyframe, frame.serial, server.progress().cursor))
+    assert not server.process(verified(frame, server.generation)).result.anchored
 
 
 def test_a_map_that_a_write_fault_has_shortened_is_not_called_saved(tmp_path):
@@ -102,7 +103,9 @@ def test_a_map_that_a_write_fault_has_shortened_is_not_called_saved(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
     with closing(server):
-        frames = (frame_at(n, epoch=server.epoch, cloud=corridor()) for n in range(500))
+        frames = (
+            verified_at(n, generation=server.generation, cloud=corridor()) for n in range(500)
+        )
         assert any(server.process(frame).fault for frame in frames)
         with pytest.raises(CatslamError, match=r"not saved.*cannot write"):
             server.save(str(copy), overwrite=True)
@@ -115,7 +118,9 @@ def test_a_slow_relocalisation_names_both_ends_of_every_closure(tmp_path):
     with serving(path, localize=True) as server:
         for number in range(300, 3000):
             spot, pose = (number - 300) // 10, poses.from_planar((number - 300) / 20, 0, 0)
-            frame = frame_at(number, epoch=server.epoch, session=1, odom_from_base=pose)
+            frame = verified_at(
+                number, generation=server.generation, session=1, odom_from_base=pose
+            )
             if number % 10 == 0:
                 closure = make_closure(
                     number, spot + 100 * (spot >= 10), covariance=1e-4 * np.eye(6)
@@ -137,14 +142,14 @@ def test_robots_share_a_map_read_only_and_none_can_write_it_meanwhile(tmp_path, 
     before, config = path.read_bytes(), Config().updated({"localize": True})
     robots = [PoseGraph(config, read_vocabulary().identity, path) for _ in range(2)]
     for robot in robots:
-        assert not robot.process(frame_at(100, session=9, cloud=corridor())).fault
+        assert not robot.process(verified_at(100, session=9, cloud=corridor())).fault
     with pytest.raises(CatslamError, match="another process is localising in"):
         robots[0].set_localising(False)
-    assert not robots[0].process(frame_at(101, session=9)).result.kept
+    assert not robots[0].process(verified_at(101, session=9)).result.kept
     robots[1].close()
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
     robots[0].set_localising(False)
-    assert robots[0].process(frame_at(102, session=10)).result.kept
+    assert robots[0].process(verified_at(102, session=10)).result.kept
     robots[0].close()
     assert stored(path)[-1] == 102
 
@@ -197,9 +202,9 @@ def test_a_map_that_was_localised_in_keeps_its_name_and_a_loaded_one_its_content
         server.load(str(floors[1]))
         assert (server.path, server.localising, len(server.poses()[0])) == (floors[1], True, 6)
         assert contents(tmp_path) == before
-        epoch = server.epoch
+        generation = server.generation
         assert "floor2.1.catslam" in server.localise(False)
-        assert server.epoch == epoch
+        assert server.generation == generation
         assert drive(server, [6])[0].result.kept
         assert "floor1.1.catslam" in server.load(str(floors[0]))
         assert "floor1.2.catslam" in server.reset()
@@ -228,7 +233,7 @@ def test_a_refused_call_or_loading_the_map_in_use_keeps_the_pose(server, floors,
     drive(server, [3])
     with closing(MapWriter(floors[0], Config(), read_vocabulary().identity)) as writer:
         writer.store_edges(np.array([2]), np.full((1, 4, 4), np.nan))
-    epoch, names = server.epoch, sorted(server.path.parent.iterdir())
+    generation, names = server.generation, sorted(server.path.parent.iterdir())
     assert "already the map in use" in server.load(str(server.path))
     with pytest.raises(CatslamError, match=r"floor1.*not finite"):
         server.load(str(floors[0]))
@@ -239,6 +244,6 @@ def test_a_refused_call_or_loading_the_map_in_use_keeps_the_pose(server, floors,
             server.reset()
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert (server.epoch, server.localising) == (epoch, localising)
+    assert (server.generation, server.localising) == (generation, localising)
     assert sorted(server.path.parent.iterdir()) == names
     assert drive(server, [4])[0].result.anchored

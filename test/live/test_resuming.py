@@ -1,11 +1,12 @@
 """The detector and the verifier round a real map server, through restarts and with no ROS."""
 
 import time
+import weakref
 from contextlib import closing
 from dataclasses import replace
 
 import pytest
-from support.made_frames import frame_at
+from support.made_frames import frame_at, verified_at
 from support.made_places import WORDS
 from support.paths import FORMATS
 
@@ -15,6 +16,7 @@ from catslam_ros.live.map_server import MapServer
 from catslam_ros.live.resuming_detector import ResumingDetector
 from catslam_ros.live.resuming_verifier import ResumingVerifier
 from catslam_ros.records.closures import Hypothesis
+from catslam_ros.records.stages import Detection, VerifiedFrame
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 DEPTH = 20
@@ -28,7 +30,7 @@ def server(tmp_path):
 
 def started(server, config=None, words=WORDS):
     detection = ResumingDetector(config or Config(), words, server, DEPTH)
-    detection.set_epoch(server.epoch)
+    detection.set_generation(server.generation)
     detection.catch_up()
     return detection
 
@@ -36,7 +38,10 @@ def started(server, config=None, words=WORDS):
 def detect(detection, numbers=()):
     for number in numbers:
         detection.add(frame_at(number))
-    return [frame for _, frame in detection.frames()]
+    return [
+        VerifiedFrame(frame.numbered(found.index, found.session), found)
+        for _, frame, found in detection.detections()
+    ]
 
 
 def deliver(frames, server, detection):
@@ -45,7 +50,7 @@ def deliver(frames, server, detection):
 
 
 def numbering(frames):
-    return [(frame.keyframe.index, frame.serial.frame - 1) for frame in frames]
+    return [(each.frame.keyframe.index, each.frame.serial.frame - 1) for each in frames]
 
 
 def test_a_restarted_detector_skips_what_is_done_and_numbers_on(server):
@@ -60,7 +65,7 @@ def test_unconfirmed_keyframes_go_again_to_a_new_map_with_its_numbers(server):
     deliver(frames[:4], server, detection)
     server.reset()
     assert server.process(frames[4]) is None
-    detection.set_epoch(server.epoch)
+    detection.set_generation(server.generation)
     assert detect(detection, [6]) == []
     detection.catch_up()
     again = detect(detection)
@@ -74,7 +79,7 @@ def test_frames_wait_for_the_server_within_a_bound(server):
     assert detect(detection, range(DEPTH + 3)) == []
     assert detection.dropped.total() == 3
     detection.catch_up()
-    assert [frame.serial.frame - 1 for frame in detect(detection)] == [*range(3, DEPTH + 3)]
+    assert [number for _, number in numbering(detect(detection))] == [*range(3, DEPTH + 3)]
 
 
 def test_a_lossless_detector_waits_for_the_feedback_that_is_due(server):
@@ -95,7 +100,7 @@ def test_late_keyframes_are_numbered_and_not_examined_but_for_the_newest(
         detection.add(frame_at(number), arrived=time.monotonic() - 60)
     frames = detect(detection)
     assert examined == ([0, 1, 2, 3, 4] if lossless else [4])
-    assert [f.keyframe.index for f in frames if not f.was_shed] == examined
+    assert [f.detection.index for f in frames if not f.detection.was_shed] == examined
     deliver(frames, server, detection)
     assert server.poses()[0].tolist() == [0, 1, 2, 3, 4]
 
@@ -105,12 +110,46 @@ def test_other_words_are_refused(server):
         started(server, words=read_vocabulary(str(FORMATS / "vocabulary-1.catwords")))
 
 
+def verify(verifier, frames=(), detections=(), taken=None, arrived=None):
+    for frame in frames:
+        verifier.add_frame(frame)
+    verifier.waiting.extend((arrived or time.monotonic(), each) for each in detections)
+    return [verified for _, verified in verifier.verified(taken)]
+
+
+def detected(server, numbers):
+    return [verified_at(number, server.generation).detection for number in numbers]
+
+
 def test_a_restarted_verifier_passes_on_only_what_is_new_in_this_map(server):
     for number in range(3):
-        server.process(frame_at(number, server.epoch))
-    verification = ResumingVerifier(Config(), server)
-    frames = [frame_at(3, epoch=1), *(frame_at(number, server.epoch) for number in range(5))]
-    assert [f.keyframe.index for f in map(verification.process, frames) if f] == [3, 4]
+        server.process(verified_at(number, server.generation))
+    detections = [verified_at(3, generation=1).detection, *detected(server, range(5))]
+    passed = verify(ResumingVerifier(Config(), server), map(frame_at, range(5)), detections)
+    assert numbering(passed) == [(3, 3), (4, 4)]
+
+
+def test_a_detection_waits_for_its_frame_until_a_later_frame_or_a_long_time_has_passed(server):
+    verifier = ResumingVerifier(Config(), server)
+    assert verify(verifier, [], detected(server, range(3))) == []
+    assert numbering(verify(verifier, [frame_at(0)])) == [(0, 0)]
+    assert not verifier.dropped
+    assert numbering(verify(verifier, [frame_at(2)])) == [(2, 2)]
+    assert verifier.dropped.total() == 1
+    assert verify(verifier, [], detected(server, [3]), arrived=time.monotonic() - 60) == []
+    assert (verifier.dropped.total(), len(verifier.waiting)) == (2, 0)
+
+
+def test_a_frame_is_held_for_a_new_map_until_one_has_taken_it(server):
+    verifier, frames = ResumingVerifier(Config(), server), [frame_at(n) for n in range(4)]
+    held = [weakref.ref(frame) for frame in frames]
+    server.process(verify(verifier, frames, detected(server, range(4)))[0])
+    taken = frames[0].serial
+    frames.clear()
+    server.reset()
+    again = [replace(d, index=d.index - 1) for d in detected(server, range(1, 4))]
+    assert numbering(verify(verifier, [], again, taken)) == [(0, 1), (1, 2), (2, 3)]
+    assert [frame() is not None for frame in held] == [False, True, True, True]
 
 
 @pytest.mark.parametrize("error", [CatslamError, TypeError])
@@ -119,9 +158,10 @@ def test_a_verifier_that_fails_still_passes_the_keyframe_on(server, monkeypatch,
         raise error("no answer")
 
     monkeypatch.setattr(server, "keyframe", fail)
-    frame = replace(frame_at(30, server.epoch), hypothesis=Hypothesis(30, 2.0, 5.0))
-    passed = ResumingVerifier(Config(), server).process(frame)
-    assert passed.keyframe is frame.keyframe
-    assert passed.was_shed
+    frame = frame_at(30)
+    detection = Detection(frame.serial, server.generation, 30, 0, Hypothesis(30, 2.0, 5.0))
+    (passed,) = verify(ResumingVerifier(Config(), server), [frame], [detection])
+    assert passed.frame.keyframe.stamp_ns == frame.stamp_ns
+    assert passed.detection.was_shed
     assert "no answer" in caplog.text
     assert ("Traceback" in caplog.text) == (error is TypeError)

@@ -47,7 +47,7 @@ class Run:
         with closing(MapReader(folder / self.path.name)) as saved:
             places = joined(list(saved.places()), saved.closures())
         shutil.rmtree(folder)
-        relaxed = dict(zip(*self.slam.back_end.poses(), strict=True))
+        relaxed = dict(zip(*self.slam.pose_graph.poses(), strict=True))
         for place in places:
             assert poses.distance_m(relaxed[place.index] - self.truth[place.index]) < 0.5
         return [place.index for place in places]
@@ -74,7 +74,7 @@ def test_what_follows_is_left_out_of_the_map_until_closures_put_it_in_its_place(
 
 def test_a_suggested_pose_places_it_again(run):
     run.carry_off()
-    run.slam.back_end.suggest(run.robot.truth, run.robot.odometry)
+    run.slam.pose_graph.suggest(run.robot.truth, run.robot.odometry)
     run.go((4.2, 0))
     assert run.results[-1].anchored
     assert run.drawn() == [result.keyframe for result in run.results if result.kept]
@@ -85,7 +85,7 @@ def test_it_stays_out_when_the_odometry_is_then_reset(run):
     run.carry_off()
     run.robot = Wheeled(run.robot.world, (4, 3, np.pi), run.robot.stamp_ns + 10**8)
     run.go(CORNERS[3])
-    back_end = run.slam.back_end
+    back_end = run.slam.pose_graph
     assert back_end.poses()[0][back_end.anchored()].tolist() == run.drawn() >= before
 
 

@@ -27,7 +27,7 @@ def driven(rig, steps):
             if frame.result:
                 truth[frame.result.keyframe] = pose, odometry
                 closures += frame.result.closures.accepted
-    slam.back_end.solve_pending()
+    slam.pose_graph.solve_pending()
     return slam, truth, closures
 
 
@@ -45,7 +45,7 @@ def test_a_night_lap_closes_with_the_day_s_and_straightens_the_path():
     slam, truth, closures = driven(drive.rig, steps)
     assert len(closures) >= 20
     assert max(errors_m(truth, closures)) < 0.3
-    indices, relaxed = slam.back_end.poses()
+    indices, relaxed = slam.pose_graph.poses()
     true, odometry = (np.array([truth[index][side] for index in indices]) for side in (0, 1))
     true = poses.invert(true[0]) @ true
     before, after = (

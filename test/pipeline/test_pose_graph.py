@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.factories import make_closure
-from support.made_frames import frame_at
+from support.made_frames import verified_at
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
@@ -22,7 +22,7 @@ def back_end(tmp_path, monkeypatch):
     monkeypatch.setattr(factor_graph, "KEYFRAMES_PER_GAP", 25)
     back_end = PoseGraph(Config(), "words", tmp_path / "map.catslam")
     for number in range(134):
-        frame = frame_at(number)
+        frame = verified_at(number)
         if number in (130, 133):
             match, pose = (0, poses.from_planar(65, 0, 0)) if number == 130 else (65, MEASURED)
             closure = make_closure(number, match, pose, 1e-6 * np.eye(6))
@@ -47,7 +47,7 @@ def test_a_last_closure_is_solved_before_the_poses_are_stored(back_end, tmp_path
 
 
 def test_a_lone_closure_is_solved_as_the_robot_drives_on(back_end):
-    results = [back_end.process(frame_at(number)).result for number in range(134, 144)]
+    results = [back_end.process(verified_at(number)).result for number in range(134, 144)]
     assert sum(result.revised for result in results) == 1
     assert span_m(back_end.poses()[1]) == pytest.approx(MEASURED[0, 3], abs=0.005)
     back_end.close()

@@ -4,7 +4,7 @@ from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -16,7 +16,7 @@ def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
     for row in range(len(drive) // 10):
         stamp_ns, pose = int(drive.stamps_ns[row]), drive.odometry[row]
         if quantiser.is_due(stamp_ns, pose):
-            frame = ProcessedFrame(
+            frame = DescribedFrame(
                 stamp_ns, pose, quantiser.describe(drive.frame(row), pose, "metric")
             )
             closures += slam.process(frame).result.closures.accepted
@@ -25,4 +25,4 @@ def test_no_false_closure_is_ever_accepted_and_known_laps_are_not_kept():
         true = poses.invert(truth[closure.match]) @ truth[closure.query]
         assert poses.distance_m(poses.invert(true) @ closure.match_from_query) < 1.0
     assert len(closures) > 0.5 * len(truth)
-    assert len(slam.back_end.poses()[0]) < 0.7 * len(truth)
+    assert len(slam.pose_graph.poses()[0]) < 0.7 * len(truth)

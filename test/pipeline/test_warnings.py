@@ -100,13 +100,13 @@ def test_a_scale_that_is_only_assumed_is_named(said):
 
 def test_a_withdrawal_is_named(caplog, monkeypatch):
     slam = Slam(Config().updated({"odometry.source": "steps"}), read_vocabulary(), Sensors((LENS,)))
-    process, false = slam.back_end.process, Mock(method="stereo")
+    process, false = slam.pose_graph.process, Mock(method="stereo")
 
     def withdrawing(frame):
         ack = process(frame)
         return replace(ack, result=replace(ack.result, closures=ClosureUpdate(withdrawn=(false,))))
 
-    monkeypatch.setattr(slam.back_end, "process", withdrawing)
+    monkeypatch.setattr(slam.pose_graph, "process", withdrawing)
     monkeypatch.setattr(LoopDetector, "feed_back", Mock())
     slam.add(Frame(0, (panned(0),)))
     slam.close()

@@ -36,8 +36,8 @@ class Run:
                 frames += slam.add(OdometrySample(stamp_ns, tuple(poses.to_xyz_quat(pose))))
                 frames += slam.add(Frame(stamp_ns, (image,)))
             frames += slam.flush()
-            slam.back_end.solve_pending()
-            kept, self.path = slam.back_end.poses()
+            slam.pose_graph.solve_pending()
+            kept, self.path = slam.pose_graph.poses()
         frames = [frame for frame in frames if frame.keyframe]
         for update in (frame.result.closures for frame in frames):
             for closure in update.withdrawn:

@@ -12,6 +12,7 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 
 from catslam_ros.msg import LoopClosure, Packet
 from nav_msgs.msg import Path as PathMessage
+from support import made_frames
 from support import made_graphs as made
 from support.factories import make_keyframe
 from support.made_lap import LAP, Lapper, ends, is_true, step_at, steps_of, view
@@ -21,7 +22,7 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import packets, topics
-from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.sensors import messages
 
 NODES = "pose_graph", "loop_verifier", "loop_detector", "word_quantiser"
@@ -146,13 +147,13 @@ def test_each_node_says_what_it_waits_for_and_no_tf_is_sent(ros):
 def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
     stop_all(ros)
     robot = Robot(ros)
-    epochs = robot.record(Packet, topics.EPOCH, topics.latched(), packets.unpack)
+    generations = robot.record(Packet, topics.GENERATION, topics.latched(), packets.unpack)
     heard = robot.record(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
     acks = robot.record(Packet, topics.ACKS, topics.CHAIN)
     paths = robot.record(PathMessage, topics.TRAJECTORY, topics.latched())
     verified = robot.publisher(Packet, topics.VERIFIED, topics.CHAIN)
     ros.reconfigure("pose_graph", robot.settings())
-    ros.wait_for(lambda: epochs)
+    ros.wait_for(lambda: generations)
     verified.publish(Packet(data=[0xC1]))
     ros.wait_for(lambda: ros.named("pose_graph", "FormatError"))
 
@@ -163,9 +164,8 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
     )
     for index, pose in enumerate(odometry):
         keyframe, serial = make_keyframe(index, pose), Serial(1, 0, index)
-        step = ProcessedFrame(
-            index, pose, keyframe, closure=found.get(index), serial=serial, epoch=epochs[-1]
-        )
+        frame = DescribedFrame(index, pose, keyframe, serial)
+        step = made_frames.verified(frame, generations[-1], found.get(index))
         verified.publish(packets.pack(step))
         ros.wait_for(lambda index=index: len(acks) > index)  # So that none is shed.
 

@@ -16,9 +16,10 @@ from catslam_ros.msg import LoopClosure, Packet
 from catslam_ros.srv import LoadMap
 from nav_msgs.msg import Path
 from std_srvs.srv import Trigger
+from support import made_frames
 from support.factories import make_closure, make_keyframe
 from support.made_drives import Drive
-from support.made_frames import frame_at
+from support.made_frames import frame_at, verified_at
 from support.made_maps import laps, make_map
 from support.paths import ROOT
 
@@ -92,14 +93,14 @@ def test_a_respawn_that_loses_a_temporary_map_withdraws_its_closures(ros, tmp_pa
 
 
 def test_a_session_that_a_closure_joins_is_not_joined_by_a_step_in_the_paths(ros):
-    epochs = ros.record(Packet, topics.EPOCH, topics.latched())
+    generations = ros.record(Packet, topics.GENERATION, topics.latched())
     acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
     paths = [ros.record(Path, name, topics.latched()) for name in ("trajectory", "raw_trajectory")]
     verified = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
     ros.start("pose_graph")
-    ros.wait_for(lambda: epochs)
+    ros.wait_for(lambda: generations)
     for index in range(52):  # The second session sets out again from where the first did.
-        frame = frame_at(index, packets.unpack(epochs[0]), session=index // 40)
+        frame = verified_at(index, packets.unpack(generations[0]), session=index // 40)
         found = replace(make_closure(index, index - 40), covariance=1e-4 * np.eye(6))
         verified.publish(packets.pack(replace(frame, closure=found if index >= 40 else None)))
         ros.wait_for(lambda index=index: len(acks) > index)
@@ -115,17 +116,18 @@ def test_after_a_kidnap_the_closures_that_stand_are_the_maps(ros, tmp_path, monk
     monkeypatch.setattr(drive.manager, "add", lambda *both: inputs.append(both) or add(*both))
     drive.go(range(70))
     assert any(drive.visit(spot).kidnap for spot in range(10, 60))
-    epochs, listener = ros.record(Packet, topics.EPOCH, topics.latched()), Listener(ros)
+    generations, listener = ros.record(Packet, topics.GENERATION, topics.latched()), Listener(ros)
     acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
     verified = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
     ros.start("pose_graph", settings={"ros.map_file": str(tmp_path / "map")})
-    ros.wait_for(lambda: epochs)
+    ros.wait_for(lambda: generations)
     for index, (keyframe, found) in enumerate(inputs):
-        frame = frame_at(index, packets.unpack(epochs[0]))
         keyframe = replace(keyframe, words=keyframe.words.astype(np.uint16))
-        verified.publish(packets.pack(replace(frame, keyframe=keyframe, closure=found)))
+        frame = replace(frame_at(index), keyframe=keyframe)
+        step = made_frames.verified(frame, packets.unpack(generations[0]), found)
+        verified.publish(packets.pack(step))
         ros.wait_for(lambda index=index: len(acks) > index)
-    ros.wait_for(lambda: len(epochs) == 2)
+    ros.wait_for(lambda: len(generations) == 2)
     with closing(MapReader(tmp_path / "map")) as saved:
         ends, kept = [(c.query, c.match) for c in saved.closures()], KeyframeIds(saved.places())
     assert ends

@@ -21,8 +21,8 @@ def test_a_question_leaves_nothing_behind_and_outlasts_our_own_stall(ros):
     owner = SimpleNamespace(get_name=lambda: "asker", get_namespace=lambda: "/", config=config)
     client = MapClient(owner, "mapper")
     try:
-        epoch, before = client.progress().epoch, count_tasks()
-        assert {client.progress().epoch for _ in range(200)} == {epoch}
+        generation, before = client.progress().generation, count_tasks()
+        assert {client.progress().generation for _ in range(200)} == {generation}
         assert count_tasks() <= before + 5
 
         def stall(timeout_s):
@@ -31,6 +31,6 @@ def test_a_question_leaves_nothing_behind_and_outlasts_our_own_stall(ros):
 
         client._lossless = False
         client._executor.spin_once = stall
-        assert client.progress().epoch == epoch
+        assert client.progress().generation == generation
     finally:
         client.close()

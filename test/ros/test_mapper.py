@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from support.factories import make_keyframe
 from support.made_clouds import WALL_M, corridor, write_corridor
+from support.made_frames import verified
 
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import RectifiedPair
-from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.storage.map_reader import MapReader
 
 
@@ -49,12 +50,12 @@ def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp
     from catslam_ros.nodes.base import packets, topics
 
     ros.start("pose_graph", "mapper", settings={"ros.map_file": str(tmp_path / "m.catslam")})
-    epochs = ros.record(Packet, topics.EPOCH, topics.latched())
+    generations = ros.record(Packet, topics.GENERATION, topics.latched())
     acks = ros.record(Packet, topics.ACKS, topics.CHAIN)
     mapped = ros.record(Packet, topics.MAPPED, topics.CHAIN)
     rectified_pairs = ros.node.create_publisher(Packet, topics.RECTIFIED_PAIRS, 30)
     steps = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
-    ros.wait_for(lambda: epochs and rectified_pairs.get_subscription_count())
+    ros.wait_for(lambda: generations and rectified_pairs.get_subscription_count())
     wall = np.random.default_rng(0).integers(0, 256, (240, 330), np.uint8)
     lens = np.array([250.0, 250]), np.array([160.0, 120])
     pair = RectifiedPair(wall[:, :320], wall[:, 10:], None, *lens, 0.12, np.eye(4))
@@ -63,10 +64,8 @@ def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp
         ros.spin(0.05)
     for index in range(30):
         keyframe = make_keyframe(index, poses.from_planar(index, 0, 0))
-        place = {"serial": Serial(frame=index), "epoch": packets.unpack(epochs[0])}
-        steps.publish(
-            packets.pack(ProcessedFrame(index, keyframe.odom_from_base, keyframe, **place))
-        )
+        frame = DescribedFrame(index, keyframe.odom_from_base, keyframe, Serial(frame=index))
+        steps.publish(packets.pack(verified(frame, packets.unpack(generations[0]))))
     ros.wait_for(lambda: len(acks) == 30 and mapped and packets.unpack(mapped[-1]) == 29, 60)
     ros.stop("mapper")
     ros.stop("pose_graph")

@@ -19,18 +19,19 @@ from catslam_ros.storage.map_reader import MapReader
 
 NODES = "pose_graph", "loop_verifier", "loop_detector", "word_quantiser"
 STAGES = {
-    "loop_detector": ("detection", "Detection"),
-    "loop_verifier": ("verification", "Verification"),
-    "pose_graph": ("map_server", "MapServer"),
+    "loop_detector": ("pipeline.loop_detector", "LoopDetector", "given[1]"),
+    "loop_verifier": ("pipeline.loop_verifier", "LoopVerifier", "given[1].was_shed"),
+    "pose_graph": ("live.map_server", "MapServer", "given[0].detection.was_shed"),
 }
+"""Each stage's module and class, and whether the arguments of its `process` say to shed."""
 SLOW = """
 import os, time
-from catslam_ros.pipeline.{} import {} as Stage
+from catslam_ros.{} import {} as Stage
 usual = Stage.process
-def slowly(self, frame):
-    while not frame.was_shed and os.path.exists("{}"):
+def slowly(self, *given):
+    while not {} and os.path.exists("{}"):
         time.sleep(0.02)
-    return usual(self, frame)
+    return usual(self, *given)
 Stage.process = slowly
 """
 IMPATIENT = "from catslam_ros.nodes.base import in_flight; in_flight.PATIENCE_S = 1"
@@ -124,8 +125,8 @@ def test_a_slow_node_says_so_and_sheds_and_a_save_loses_nothing(ros, start, hold
     assert ros.most(slow, "backlog") >= 7
     assert ros.most(slow, "latency_ms") > 2000
     if slow != "pose_graph":
-        ros.wait_for(lambda: verified[-1].stamp_ns == made[-1])
-        assert [frame.was_shed for frame in verified[-7:]] == [True] * 6 + [False]
+        ros.wait_for(lambda: verified[-1].frame.stamp_ns == made[-1])
+        assert [frame.detection.was_shed for frame in verified[-7:]] == [True] * 6 + [False]
 
 
 def test_a_lossless_node_sheds_nothing(ros, start, holds):
@@ -133,8 +134,8 @@ def test_a_lossless_node_sheds_nothing(ros, start, holds):
     with held(holds / "loop_verifier"):
         made = go(robot, 5)
         ros.wait_for(lambda: ros.said("pose_graph", "a backlog of 5 keyframes"))
-    ros.wait_for(lambda: robot.verified[-1].stamp_ns == robot.acks[-1].stamp_ns == made[-1])
-    assert not any(frame.was_shed for frame in robot.verified)
+    ros.wait_for(lambda: robot.verified[-1].frame.stamp_ns == robot.acks[-1].stamp_ns == made[-1])
+    assert not any(frame.detection.was_shed for frame in robot.verified)
 
 
 def test_ctrl_c_takes_in_the_keyframes_in_flight(ros, start, holds, tmp_path):

@@ -8,13 +8,14 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 
 import rclpy
 from catslam_ros.msg import Packet
+from support import made_frames
 from support.factories import make_keyframe
 from support.made_robot import Robot, pose, stamp_ns
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, packets, topics
-from catslam_ros.records.stages import ProcessedFrame, Serial
+from catslam_ros.records.stages import DescribedFrame, Serial
 
 ALARM = "a second publisher"
 
@@ -25,7 +26,7 @@ def link(step, parent, child):
 
 def test_a_rival_is_named_and_neither_our_respawn_nor_another_robot_is_one(ros):
     robot = Robot(ros)
-    epochs = robot.record(Packet, f"/r1/{topics.EPOCH}", topics.latched(), packets.unpack)
+    generations = robot.record(Packet, f"/r1/{topics.GENERATION}", topics.latched(), packets.unpack)
     verified = robot.publisher(Packet, f"/r1/{topics.VERIFIED}", topics.CHAIN)
     heard = robot.record(TFMessage, topics.TF, convert=lambda m: m.transforms[0].child_frame_id)
 
@@ -39,12 +40,12 @@ def test_a_rival_is_named_and_neither_our_respawn_nor_another_robot_is_one(ros):
             ros.stop("pose_graph", signal.SIGKILL)
         settings = {"ros.odometry_topic": f"/{robot.odom}"}
         ros.start("pose_graph", settings=settings, arguments=["-r", "__ns:=/r1"])
-        ros.wait_for(lambda life=life: len(epochs) > life)
+        ros.wait_for(lambda life=life: len(generations) > life)
         heard.clear()
         when = stamp_ns(robot.step), poses.from_xyz_quat(pose(robot.step))
         keyframe = make_keyframe(0, when[1], stamp_ns=when[0])
-        frame = ProcessedFrame(*when, keyframe, serial=Serial(life), epoch=epochs[-1])
-        verified.publish(packets.pack(frame))
+        frame = DescribedFrame(*when, keyframe, Serial(life))
+        verified.publish(packets.pack(made_frames.verified(frame, generations[-1])))
         robot.drive(lambda: heard.count("odom") > 40, send)
         assert ALARM not in ros.log("pose_graph")
 

@@ -8,7 +8,7 @@ from support.made_places import WORDS, keyframes
 
 from catslam_ros.config import Config
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_the_keyframe_is_kept_and_the_traceback_is_logged(monkeypatch, caplog, m
     monkeypatch.setattr(method, lambda *_: np.linalg.inv(np.zeros((2, 2))))
     with closing(Slam(Config(), WORDS)) as slam:
         for keyframe in keyframes(range(40)):
-            slam.process(ProcessedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe))
-        assert slam.back_end.map.indices().tolist() == list(range(40))
+            slam.process(DescribedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe))
+        assert slam.pose_graph.map.indices().tolist() == list(range(40))
     assert "Traceback" in caplog.text
     assert "LinAlgError: Singular matrix" in caplog.text

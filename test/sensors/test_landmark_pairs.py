@@ -5,7 +5,7 @@ from support.made_recordings import STEREO
 
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import OdometrySample, StereoFrame
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.sensors.landmark_pairs import PairBuffer
 
 MS = 10**6
@@ -13,7 +13,7 @@ MS = 10**6
 
 def keyframe_at(time_ms):
     pose = poses.from_planar(time_ms / 1000, 0, 0)
-    return ProcessedFrame(time_ms * MS, pose, make_keyframe(0, pose, stamp_ns=time_ms * MS))
+    return DescribedFrame(time_ms * MS, pose, make_keyframe(0, pose, stamp_ns=time_ms * MS))
 
 
 def test_a_keyframe_takes_the_last_recent_pair_and_the_motion_since():

@@ -24,8 +24,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import ClosureUpdate, Kidnap
 from catslam_ros.records.keyframes import Features, Landmarks, OdometryEdge
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
-from catslam_ros.sessions.numbering import cursor_after
+from catslam_ros.records.stages import KeyframeResult, LastKeyframe, Serial
 from catslam_ros.storage import map_schema
 from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_writer import MapWriter, start_afresh
@@ -65,7 +64,7 @@ def write(path, count=3):
                 False,
                 odometry_edge=edge,
             )
-            writer.add(made, result, cursor_after(ProcessedFrame(0, np.eye(4), made)))
+            writer.add(made, result, LastKeyframe.of(made, Serial()))
     return path
 
 
@@ -188,7 +187,7 @@ def test_a_kidnap_splits_the_session_and_drops_the_revisits_since(tmp_path):
                 index, ClosureUpdate(), np.eye(4), np.eye(6), False, parent is None, edge,
                 kidnap=Kidnap((6, 4), ()) if index == 8 else None, nearest=edge,
             )  # fmt: skip
-            writer.add(made, result, cursor_after(ProcessedFrame(0, np.eye(4), made)))
+            writer.add(made, result, LastKeyframe.of(made, Serial()))
         writer.check_whole()
         assert [(p.session, bool(p.odometry_edge)) for p in writer.places(1)] == [
             (2, True), (3, False), (4, False), (4, True),

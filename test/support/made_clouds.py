@@ -7,8 +7,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.keyframes import OdometryEdge
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
-from catslam_ros.sessions.numbering import cursor_after
+from catslam_ros.records.stages import KeyframeResult, LastKeyframe, Serial
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from support.factories import make_keyframe
@@ -58,9 +57,7 @@ def write_corridor(path, sessions=(10,), cloud=None, motion="metric"):
             result = KeyframeResult(
                 index, ClosureUpdate(), stale, np.eye(6), False, odometry_edge=edge
             )
-            writer.add(
-                keyframe, result, cursor_after(ProcessedFrame(keyframe.stamp_ns, pose, keyframe))
-            )
+            writer.add(keyframe, result, LastKeyframe.of(keyframe, Serial()))
             index += 1
     writer.close()
     return path

@@ -9,8 +9,13 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records.closures import Belief, ClosureUpdate, Hypothesis
-from catslam_ros.records.stages import KeyframeResult, ProcessedFrame
-from catslam_ros.sessions.numbering import cursor_after
+from catslam_ros.records.stages import (
+    DescribedFrame,
+    Detection,
+    KeyframeResult,
+    LastKeyframe,
+    VerifiedFrame,
+)
 from catslam_ros.storage.drive_log import DriveLog, RunReader
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -48,9 +53,9 @@ def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metri
             closure = make_closure(index, match, log_odds=odds)
         update = ClosureUpdate((closure,) if closure and index not in refused else ())
         result = KeyframeResult(index, update, relaxed[index], np.eye(6), False)
-        step = ProcessedFrame(keyframe.stamp_ns, pose, keyframe, guess, closure, belief=belief)
-        writer.add(keyframe, result, cursor_after(step))
-        log.add(step, result)
+        frame = DescribedFrame(keyframe.stamp_ns, pose, keyframe)
+        writer.add(keyframe, result, LastKeyframe.of(keyframe, frame.serial))
+        log.add(VerifiedFrame(frame, Detection(hypothesis=guess, belief=belief), closure), result)
     writer.close()
     log.close()
     return RunReader(path)

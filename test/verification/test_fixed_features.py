@@ -12,7 +12,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.records.closures import Hypothesis
 from catslam_ros.records.keyframes import Landmarks
-from catslam_ros.records.stages import ProcessedFrame
+from catslam_ros.records.stages import DescribedFrame, Detection
 from catslam_ros.verification.fixed_features import FixedFeatureFilter
 
 LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
@@ -58,8 +58,9 @@ def test_a_new_sessions_first_keyframe_closes_on_the_scene_and_not_on_the_deck()
 
     def closure(scene):
         query = replace(drive([scene], first=6, session=1)[6], landmarks=None)
-        frame = ProcessedFrame(6, np.eye(4), query, Hypothesis(6, 0.0, 3.0))
-        return LoopVerifier(Config(), saved.get).process(frame).closure
+        frame = DescribedFrame(6, np.eye(4), query)
+        detection = Detection(index=6, session=1, hypothesis=Hypothesis(6, 0.0, 3.0))
+        return LoopVerifier(Config(), saved.get).process(frame, detection).closure
 
     assert closure(scene=50) is None
     assert closure(scene=0).match == 0

@@ -73,6 +73,10 @@ class InFlight:
         source, frames, _ = self._made
         return source, tuple(frame for frame in frames if not self.has_passed(source, frame))
 
+    def last_taken(self) -> Serial | None:
+        self.pending()
+        return self._taken[-1] if self._taken else None
+
     def has_passed(self, source: int, frame: int) -> bool:
         """Whether it or a later one has been taken."""
         last = self._taken[-1] if self._taken else None

@@ -66,11 +66,11 @@ class MapClient:
     def revisits_after(self, index: int) -> Sequence[Revisit]:
         return cast(Sequence[Revisit], self._ask("revisits_after", index))
 
-    def add_revisit(self, epoch: int, revisit: Revisit) -> None:
-        self._ask("add_revisit", epoch, revisit)
+    def add_revisit(self, generation: int, revisit: Revisit) -> None:
+        self._ask("add_revisit", generation, revisit)
 
-    def add_stereo_cloud(self, epoch: int, index: int, cloud: Cloud) -> None:
-        self._ask("add_stereo_cloud", epoch, index, cloud)
+    def add_stereo_cloud(self, generation: int, index: int, cloud: Cloud) -> None:
+        self._ask("add_stereo_cloud", generation, index, cloud)
 
     def _ask(self, *question: Any) -> Any:
         # The first question may come before DDS has found the service.

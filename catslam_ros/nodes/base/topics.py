@@ -25,13 +25,14 @@ TF_IN_NAMESPACE = ["/tf:=tf", "/tf_static:=tf_static"]
 DIAGNOSTICS = "/diagnostics"
 CLOCK = "/clock"
 
-# Hidden topics. Each keyframe passes along the first four as one packet.
+# Hidden topics. A whole keyframe is on DESCRIBED and VERIFIED, and its appearance on WORDS.
 DESCRIBED = "_described"
+WORDS = "_words"
 DETECTED = "_detected"
 VERIFIED = "_verified"
 ACKS = "_acks"
 PLACES = "_places"
-EPOCH = "_epoch"
+GENERATION = "_generation"
 MADE = "_made"
 TAKEN = "_taken"
 KEYFRAME_WANTED = "_keyframe_wanted"
@@ -45,6 +46,7 @@ ODOMETRY_COSTS = "_odometry_costs"
 
 SENDERS = {
     DESCRIBED: "word_quantiser",
+    WORDS: "word_quantiser",
     DETECTED: "loop_detector",
     VERIFIED: "loop_verifier",
     ACKS: "pose_graph",
