@@ -4,7 +4,6 @@ Run it with ./run. The first run renders one lap, 3 GB, into the temporary folde
 that the mapper published is compared with the true floor plan.
 """
 
-import argparse
 import array
 import itertools
 import time
@@ -12,12 +11,13 @@ import time
 import cv2
 import numpy as np
 import rclpy
-from cache import cache_path
+from common import argument_parser, cache_path, drive_start
 from launched import Launched
 from live_load import laps, latency, measure
 from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo, Image
+from support.floor_plan import compare, floor_plan
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros import simulation
@@ -29,7 +29,6 @@ from catslam_ros.nodes.replay.lockstep import keep_traffic_local
 from catslam_ros.records.events import DepthFrame
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sensors.depth_units import in_millimetres
-from catslam_ros.simulation.floor_plan import compare, floor_plan
 from catslam_ros.simulation.scenarios import simulate
 
 IMAGE, DEPTH, FRAME = "camera/color", "camera/aligned_depth_to_color", "camera_optical_frame"
@@ -37,7 +36,7 @@ IMAGE, DEPTH, FRAME = "camera/color", "camera/aligned_depth_to_color", "camera_o
 
 def rendered_lap(drive):
     """Each frame's grey image and its depth in millimetres, as one row of bytes."""
-    path = cache_path("turtlebot", simulation)
+    path = cache_path(f"turtlebot-{len(drive)}", simulation)
     if not path.exists():
         print(f"rendering one lap into {path}", flush=True)
         with (draft := path.with_suffix(".unfinished")).open("wb") as file:
@@ -124,7 +123,7 @@ def report_grid(node, drive, config, picture):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("--minutes", type=float, default=10, help="how long to play")
     parser.add_argument("--picture", metavar="PNG", help="draw the grid, with the plan in colour")
     options = parser.parse_args()
@@ -132,7 +131,11 @@ def main():
     keep_traffic_local()
     make_room_for_images()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
-    drive, node = simulate("turtlebot", laps=1), rclpy.create_node("depth_load")
+    drive = simulate("turtlebot", laps=1)
+    if options.quick:
+        drive = drive_start(drive, 61)
+        options.minutes = drive.time_s(-1) / 60
+    node = rclpy.create_node("depth_load")
     robot = Turtlebot(node, drive)
     config = Config().updated({"ros": {"cameras": [IMAGE], "depth": DEPTH, "wheels": True}})
     print(f"simulated robot with a depth camera: {options.minutes:g} minutes", flush=True)

@@ -1,16 +1,16 @@
 """Accuracy, cost and consistency of a depth camera's odometry.
 
-    depth_odometry.py --data FOLDER [--peer COMMAND]
+    CATSLAM_DATA=FOLDER ./run python benchmarks/depth_odometry.py [--peer COMMAND]
 
-FOLDER holds tum-fr1-desk, arkit-room and truth/NAME.tum. The peer is run as
+It runs on tum-fr1-desk and arkit-room. The peer, another system, is run as
 `COMMAND SEQUENCE OUT.tum`, and its last line must be JSON with `cpu_ms` and `tracked`.
 Neither system is charged for reading the files.
 """
 
-import argparse
-from pathlib import Path
+from itertools import islice
 
 import numpy as np
+from common import argument_parser, data_folder
 from stereo_odometry import SPANS, describe, run_peer, track
 
 from catslam_ros.geometry import poses
@@ -21,12 +21,14 @@ from catslam_ros.sources.recording import open_recording
 NAMES = "tum-fr1-desk", "arkit-room"
 
 
-def measure(folder, rows, peer):
+def measure(folder, rows, peer, count):
     recording = open_recording(folder)
     camera = recording.sensors.stereo
     pairs = (event for event in recording.events() if isinstance(event, DepthFrame))
-    frames = [(pair.stamp_ns, pair.left, pair.depth_m, None, pair.lag_ns) for pair in pairs]
-    truth = poses.from_xyz_quat(rows[:, 1:]) @ poses.invert(camera.left.base_from_camera)
+    frames = [
+        (pair.stamp_ns, pair.left, pair.depth_m, None, pair.lag_ns) for pair in islice(pairs, count)
+    ]
+    truth = poses.from_xyz_quat(rows[:count, 1:]) @ poses.invert(camera.left.base_from_camera)
     track(camera, frames[:10])  # This loads the kernels.
     estimates, cpu_ms = track(camera, frames)
     describe(folder.name, estimates, cpu_ms, truth)
@@ -35,14 +37,11 @@ def measure(folder, rows, peer):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--data", type=Path, required=True)
+    parser = argument_parser(__doc__)
     parser.add_argument("--peer")
     arguments = parser.parse_args()
     use_one_thread()
     print(f"NEES is over {' / '.join(map(str, SPANS))} frames, and should be near 6.")
     for name in NAMES:
-        rows = np.loadtxt(arguments.data / "truth" / f"{name}.tum")
-        measure(arguments.data / name, rows, arguments.peer)
+        rows = np.loadtxt(data_folder() / "truth" / f"{name}.tum")
+        measure(data_folder() / name, rows, arguments.peer, 5 if arguments.quick else None)

@@ -17,6 +17,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from common import argument_parser
 from support.factories import make_keyframe
 
 from catslam_ros.appearance.patches import PATCHES, SUMMARY_SIZE, TOKEN_WIDTH
@@ -34,6 +35,7 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = 600
 STRETCH, REVISITS = 40, 5
+LEAST_KEYFRAMES = 2 * STRETCH * REVISITS
 VOCABULARY = read_vocabulary()
 STEP_COVARIANCE = step_covariance(poses.from_planar(1, 0, 0), OdometryConfig())
 DETECTORS = {
@@ -109,8 +111,8 @@ class Route:
 
 
 def main(sizes: list[int], folder: Path) -> None:
-    if min(sizes) < (least := 2 * STRETCH * REVISITS):
-        sys.exit(f"the revisits need a map of at least {least} keyframes")
+    if min(sizes) < LEAST_KEYFRAMES:
+        sys.exit(f"the revisits need a map of at least {LEAST_KEYFRAMES} keyframes")
     use_one_thread()
     runs = {}
     for size in sizes:
@@ -147,5 +149,9 @@ def main(sizes: list[int], folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    parser = argument_parser(__doc__)
+    parser.add_argument("sizes", metavar="KEYFRAMES", type=int, nargs="*")
+    options = parser.parse_args()
+    usual = [LEAST_KEYFRAMES] if options.quick else [1000, 10_000, 100_000]
     with tempfile.TemporaryDirectory() as scratch:
-        main([int(size) for size in sys.argv[1:]] or [1000, 10_000, 100_000], Path(scratch))
+        main(options.sizes or usual, Path(scratch))

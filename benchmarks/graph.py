@@ -1,20 +1,23 @@
 """Accuracy and CPU time of the pose graph. CATSLAM_DATA names the folder of real recordings."""
 
-import argparse
 import os
 import resource
 import tempfile
 import time
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import gtsam
 import numpy as np
+from common import argument_parser, data_folder
 from robust_baselines import ORIGIN, cauchy, gnc, pcm
 from scipy.spatial.transform import Rotation
 from support.factories import make_closure, make_keyframe, make_summary
+from support.made_graphs import chained
 
 from catslam_ros.config import Config, OdometryConfig
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.formats.g2o import read_g2o, relax_g2o
 from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, to_xyz_quat
@@ -27,19 +30,6 @@ from catslam_ros.sessions.map_manager import MapManager
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 GROUP, MIT_TRIALS = 10, 20
 GRAPHS = "parking-garage", "sphere2500", "intel", "MIT", "kitti_00"
-
-
-def ate_m(poses, truth):
-    ours, theirs = (p[:, :3, 3] - p[:, :3, 3].mean(0) for p in (poses, truth))
-    error = Rotation.align_vectors(theirs, ours)[0].apply(ours) - theirs
-    return np.sqrt((error**2).sum(1).mean())
-
-
-def chained(steps):
-    poses = [np.eye(4)]
-    for step in steps:
-        poses.append(poses[-1] @ step)
-    return np.array(poses)
 
 
 def measured(truth, first, second, sigmas, rng):
@@ -85,9 +75,16 @@ SLOW_FOR_GNC = "parking-garage", "sphere2500", "MIT"
 """It takes many minutes on each, so there it runs only if `--methods` names it."""
 
 
-def public_graphs(folder, names, named):
+def graph_start(graph, count):
+    """The graph of its first poses."""
+    edges = [edge for edge in graph.edges if max(edge.first, edge.second) < count]
+    return replace(graph, ids=graph.ids[:count], edges=edges)
+
+
+def public_graphs(folder, names, named, most_poses=np.inf):
     for name in names:
         graph = read_g2o(folder / f"{name}.g2o")
+        graph = graph_start(graph, min(len(graph.ids), most_poses))
         start = time.process_time()
         clean = relax(len(graph.ids), graph.edges, ORIGIN)
         truth = sphere_truth() if name == "sphere2500" else None
@@ -203,13 +200,19 @@ def restore(count=50_000, lap=5000):
 
 
 def main():
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("graphs", nargs="*", help="only these public graphs")
     parser.add_argument("--methods", nargs="+", choices=METHODS)
     options = parser.parse_args()
     if unknown := set(options.graphs) - set(GRAPHS):
         parser.error(f"there is no graph {min(unknown)}; choose from {', '.join(GRAPHS)}")
     use_one_thread()
+    if options.quick:
+        restore(600, 500)
+        laps(5, 40)
+        large_file(300, 100, 10)
+        public_graphs(data_folder() / "pose-graphs", ["intel"], options.methods, 300)
+        return
     if not options.graphs:
         restore()  # First, while the peak of memory is its own.
         laps(10, 500)

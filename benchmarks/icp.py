@@ -1,14 +1,12 @@
 """Accuracy, refusals and CPU time of ICP. CATSLAM_DATA names the folder of real recordings."""
 
 import bz2
-import os
-import sys
 import time
 from functools import cache
-from itertools import combinations
-from pathlib import Path
+from itertools import combinations, islice, starmap
 
 import numpy as np
+from common import argument_parser, data_folder
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
@@ -164,18 +162,16 @@ def report(name, cases):
 
 
 def main():
-    if not os.environ.get("CATSLAM_DATA"):
-        sys.exit("set CATSLAM_DATA to the folder of real recordings")
+    quick = argument_parser(__doc__).parse_args().quick
     use_one_thread()
-    data = Path(os.environ["CATSLAM_DATA"])
-    for group in (
-        velodyne_cases(data),
-        intel_cases(data),
-        simulated_cases("town", range(26, 200, 7)),
-        simulated_cases("campus", range(14, 125, 6)),
-    ):
+    data = data_folder()
+    simulated = {"town": range(26, 200, 7), "campus": range(14, 125, 6)}
+    if quick:
+        simulated = {"town": [26]}
+    groups = [velodyne_cases(data), intel_cases(data), *starmap(simulated_cases, simulated.items())]
+    for group in groups:
         for name, cases in group:
-            report(name, cases)
+            report(name, islice(cases, 2 if quick else None))
 
 
 if __name__ == "__main__":

@@ -6,12 +6,13 @@ The office has two identical corridors and a bare one. The camera is never cover
 the odometry never notices it. Each trial is a fork of a drive that is under way.
 """
 
-import argparse
 import logging
 import multiprocessing
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
+from common import argument_parser, drive_start
 
 from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
@@ -26,6 +27,7 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = read_vocabulary()
 RATE_HZ, LAPS = 10, 4
+QUICK_FRAMES = 240
 TRIAL_M, MIN_JUMP_M, WRONG_M = 12.0, 1.5, 1.0
 
 
@@ -125,7 +127,7 @@ def kidnaps(drive, trials, rng):
             robot.slam.pose_graph.set_localising(True)
         for row in np.sort(rng.integers(first, last, trials)):
             list(robot.go(range(at, at := row)))
-            mapped = np.arange(1, min(row, 3 * lap) - 5 * RATE_HZ)
+            mapped = np.arange(1, min(row, 3 * lap) - min(5 * RATE_HZ, lap // 6))
             is_far = np.linalg.norm(positions[mapped] - positions[row], axis=1) > MIN_JUMP_M
             target = int(rng.choice(mapped[is_far]))
             yield phase, forked(carried_to, robot, target), (int(row), target)
@@ -162,27 +164,33 @@ def lost_keyframes(robot, spoil, first, localising):
     return sum(not result.anchored for result in results), len(results)
 
 
-def controls(drive):
+def controls(drive, most=None):
+    """Yields each spoiler's name and counts, for the first `most` spoilers."""
     robot, at = Robot(drive), 1
     for first, localising in (1, False), (len(drive) // 3, True), (len(drive) // 2, False):
         list(robot.go(range(at, at := first)))
-        for name, spoil in spoilers(drive).items():
+        for name, spoil in islice(spoilers(drive).items(), most):
             yield name, forked(lost_keyframes, robot, spoil, first, localising)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--trials", type=int, default=10, help="for each phase, camera and seed")
     parser.add_argument("--only", choices=["kidnaps", "controls"])
     options = parser.parse_args()
+    if options.quick:
+        options.seeds, options.trials = [1], 1
     use_one_thread()
     logging.disable(logging.WARNING)
     trials, lost = {}, {}
     for seed in options.seeds:
         panorama = simulate("indoor", seed, LAPS).resampled(RATE_HZ)
         forward = replace(panorama, rig=(realsense(424, 240).left,))
-        for camera, drive in ("forward", forward), ("panorama", panorama):
+        drives = {"forward": forward, "panorama": panorama}
+        if options.quick:
+            drives = {"forward": drive_start(forward, QUICK_FRAMES)}
+        for camera, drive in drives.items():
             rng = np.random.default_rng(seed)
             for phase, figures, rows in (
                 kidnaps(drive, options.trials, rng) if options.only != "controls" else ()
@@ -190,7 +198,8 @@ def main():
                 trials.setdefault((camera, phase), []).append(figures)
                 if figures[0] > 3 or any(figures[2:]):
                     print(f"seed {seed}, {camera}, {phase}, rows {rows}:", np.round(figures, 1))
-            for name, counts in controls(drive) if options.only != "kidnaps" else ():
+            spoilt = controls(drive, 2 if options.quick else None)
+            for name, counts in spoilt if options.only != "kidnaps" else ():
                 lost[camera, name] = lost.get((camera, name), 0) + np.array(counts)
                 if counts[0]:
                     print(f"seed {seed}, {camera}, {name}: lost at {counts[0]} keyframes")

@@ -1,30 +1,31 @@
 """Precision, recall and cost of the labels, on SemanticKITTI (Behley et al. 2019).
 
-    ./run python benchmarks/labels.py DATA/semantickitti [--within]
+    CATSLAM_DATA=FOLDER ./run python benchmarks/labels.py [--within]
 
 It trains on 00/000000 and tests on the other scans. With --within it looks at no other scan, and
 tests on the front half of that one after training on the rear, and the other way round.
 """
 
-import sys
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
+from common import argument_parser, data_folder
 
 from catslam_ros.geometry import clouds
 from catslam_ros.mapping.labels.classes import BUILT_IN, labels_of
 from catslam_ros.mapping.labels.training import train
+from catslam_ros.mapping.live_map import every
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.datasets.labelled import read_example
 
 CLASSES = BUILT_IN["semantickitti"]
 
 
-def example(path):
+def example(path, stride):
+    """Every `stride`th point of a scan, and their labels."""
     cloud, ids = read_example(path)
-    return cloud, labels_of(ids, CLASSES)
+    return every(cloud, stride), labels_of(ids[::stride], CLASSES)
 
 
 def right(truth, found):
@@ -54,10 +55,10 @@ def within(cloud, truth):
         print(f"in the camera's view, {name}: {right(truth[seen], found[seen])}")
 
 
-def across(model, paths):
+def across(model, paths, stride):
     truths, founds, bares = [], [], []
     for path in paths:
-        cloud, truth = example(path)
+        cloud, truth = example(path, stride)
         started_s, found = time.process_time(), model.label(cloud)
         spent_s = time.process_time() - started_s
         rows = clouds.thin(cloud.points, clouds.FINEST_VOXEL_M, clouds.MAX_POINTS)[0]
@@ -76,14 +77,19 @@ def across(model, paths):
 
 
 def main():
+    parser = argument_parser(__doc__)
+    parser.add_argument("--within", action="store_true")
+    options = parser.parse_args()
     use_one_thread()
-    first, *others = sorted(Path(sys.argv[1]).glob("*/velodyne/*.bin"))
-    if "--within" in sys.argv:
-        within(*example(first))
+    stride = 100 if options.quick else 1
+    first, *others = sorted(data_folder().glob("semantickitti/*/velodyne/*.bin"))
+    if options.within:
+        within(*example(first, stride))
         return
-    started_s, model = time.process_time(), train([example(first)], CLASSES)
+    started_s = time.process_time()
+    model = train([example(first, stride)], CLASSES)
     print(f"training: {time.process_time() - started_s:.0f} s")
-    across(model, others)
+    across(model, others, stride)
 
 
 if __name__ == "__main__":

@@ -1,22 +1,23 @@
-"""Accuracy and cost of the landmark back end. FOLDER holds kitti-0N-stereo and truth/NAME.tum."""
+"""Accuracy and cost of the landmark back end. With CATSLAM_DATA set, it also runs on KITTI."""
 
-import argparse
+import os
 import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from common import argument_parser, data_folder, kitti_start
+from support import room
 
 from catslam_ros.config import Config
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.alignment import align
 from catslam_ros.landmarks.filter import LandmarkFilter
 from catslam_ros.landmarks.observations import DISPARITY_SIGMA_PX, PIXEL_SIGMA_PX, Observations
 from catslam_ros.offline import playback
 from catslam_ros.records.events import Sensors
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.simulation import room
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.drive_log import RunReader
@@ -40,9 +41,7 @@ def run(folder):
 
 
 def describe(label, acks, paths, truth):
-    true = truth[:, :3, 3]
-    places = [path[:, :3, 3] for path in paths]
-    ate = [rms_cm(poses.transform(align(true, ours), ours), true) for ours in places]
+    ate = [100 * ate_m(path, truth) for path in paths]
     costs = [(r.costs["detector"][1], r.costs["graph"][1]) for r in acks if r.result]
     observing_ms, update_ms = np.mean(costs, axis=0)
     print(
@@ -52,8 +51,15 @@ def describe(label, acks, paths, truth):
     )
 
 
-def simulated(scenario, seed):
-    tour = scenario(seed)
+def on_kitti(name, count):
+    rows = np.loadtxt(data_folder() / "truth" / f"{name}.tum")[:count]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = kitti_start(data_folder() / name, count, scratch)
+        describe(name, *run(folder), poses.from_xyz_quat(rows[:, 1:]))
+
+
+def simulated(scenario, seed, **length):
+    tour = scenario(seed, **length)
     with tempfile.TemporaryDirectory() as folder:
         write_rig_folder(Path(folder), Sensors((tour.camera.left,), tour.camera), tour.pairs())
         acks, paths = run(Path(folder))
@@ -67,8 +73,9 @@ def simulated(scenario, seed):
         for frame, ack in enumerate(acks)
         if ack.result
     }
-    before = max(mm for frame, mm in spreads.items() if frame < room.LAP_FRAMES)
-    after = next(mm for frame, mm in spreads.items() if frame >= room.LAP_FRAMES)
+    lap_end = min(room.LAP_FRAMES, max(spreads))
+    before = max(mm for frame, mm in spreads.items() if frame < lap_end)
+    after = next(mm for frame, mm in spreads.items() if frame >= lap_end)
     print(f"  spread up to {before:.1f} mm on the first lap, and {after:.1f} mm at its end")
 
 
@@ -104,19 +111,18 @@ def update_cost(landmarks, particles=80):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, metavar="FOLDER", help="also run KITTI")
+    parser = argument_parser(__doc__)
     parser.add_argument("--seeds", type=int, default=1, help="how many rooms to simulate")
     arguments = parser.parse_args()
     use_one_thread()
-    for landmarks in 1000, 10_000:
+    for landmarks in [2 * IN_VIEW] if arguments.quick else [1000, 10_000]:
         update_cost(landmarks)
-    for name in ("kitti-03-stereo", "kitti-06-stereo") if arguments.data else ():
-        truth = poses.from_xyz_quat(np.loadtxt(arguments.data / "truth" / f"{name}.tum")[:, 1:])
-        describe(name, *run(arguments.data / name), truth)
+    for name in ("kitti-03-stereo", "kitti-06-stereo") if os.environ.get("CATSLAM_DATA") else ():
+        on_kitti(name, 4 if arguments.quick else None)
+    length = {"laps": 0.06} if arguments.quick else {}
     for seed in range(arguments.seeds):
-        simulated(room.office_loop, seed)
-        simulated(room.hand_held, seed)
+        simulated(room.office_loop, seed, **length)
+        simulated(room.hand_held, seed, **length)
 
 
 if __name__ == "__main__":

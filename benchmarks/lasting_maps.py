@@ -17,6 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from common import argument_parser, drive_start
 from support.factories import make_closure
 
 from catslam_ros.appearance.quantiser import KeyframeMaker
@@ -28,6 +29,7 @@ from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 from catslam_ros.records.stages import DescribedFrame, KeyframeResult, LastKeyframe, Serial
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import Drive, simulate
+from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -58,13 +60,15 @@ def resident_mb() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 
 
-def laps(folder: Path) -> None:
+def laps(folder: Path, quick: bool) -> None:
     """Time and the share that close a loop are of the last two laps."""
-    drive, path, truth = simulate("indoor", 1, laps=50), folder / "laps.catslam", {}
-    costs, closed, worst_m, lap_rows = [], [], 0, len(drive) / 50
+    marks = [1, 2] if quick else [5, 10, 20, 50]
+    drive = drive_start(simulate("indoor", 1, laps=marks[-1]), 20 if quick else None)
+    path, lap_rows = folder / "laps.catslam", len(drive) / marks[-1]
+    truth, costs, closed = {}, [], []
+    worst_m = 0
     print("lap  kept  file MB  memory MB  ms/keyframe  closed  worst m")
     with closing(Slam(Config(), WORDS, map_path=path)) as slam:
-        marks = [5, 10, 20, 50]
         for row, frame in steps(drive, list(range(len(drive))), drive.odometry):
             started = time.process_time()
             result = slam.process(frame).result
@@ -83,9 +87,11 @@ def laps(folder: Path) -> None:
                 )
 
 
-def made_keyframes() -> list[Keyframe]:
+def made_keyframes(frames: int) -> list[Keyframe]:
     drive = simulate("town")
-    return [frame.keyframe for _, frame in steps(drive, list(range(100)), drive.odometry[:100])]
+    return [
+        frame.keyframe for _, frame in steps(drive, list(range(frames)), drive.odometry[:frames])
+    ]
 
 
 def _open(path: Path) -> None:
@@ -97,17 +103,18 @@ def _open(path: Path) -> None:
     print(f"{count} keyframes ready in {ready_s:.1f} s and {resident_mb():.0f} MB")
 
 
-def opening(folder: Path) -> None:
+def opening(folder: Path, quick: bool) -> None:
     """50,000 full-size keyframes, of which the last 5,000 close loops."""
-    keyframes, path, rng = (
-        made_keyframes(),
-        folder / "large.catslam",
-        np.random.default_rng(0),
-    )
-    lap, pose, noise = 45_000, np.eye(4), 1e-4 * np.eye(6)
+    count = 100 if quick else 50_000
+    keyframes = made_keyframes(5 if quick else 100)
+    path = folder / "large.catslam"
+    rng = np.random.default_rng(0)
+    lap = count * 9 // 10
+    pose = np.eye(4)
+    noise = 1e-4 * np.eye(6)
     stride = poses.from_planar(0.5, 0, 2 * np.pi / lap)
     with closing(MapWriter(path, Config(), WORDS.identity)) as writer:
-        for index in range(50_000):
+        for index in range(count):
             words = np.unique(rng.integers(0, len(WORDS), 740)).astype(np.uint16)
             keyframe = replace(
                 keyframes[index % len(keyframes)],
@@ -130,19 +137,24 @@ def opening(folder: Path) -> None:
     opener = multiprocessing.get_context("spawn").Process(target=_open, args=(path,))
     opener.start()
     opener.join()
+    if opener.exitcode:
+        sys.exit("the map did not open")
 
 
-def kills(folder: Path) -> None:
+def kills(folder: Path, quick: bool) -> None:
     """Kill `catslam run` and all its processes, by turns with and without --ros."""
     drive, rng, counts = folder / "drive", np.random.default_rng(0), []
-    subprocess.run(["catslam", "simulate", "town", "--out", drive], check=True, capture_output=True)
-    for trial in range(50):
+    town = drive_start(simulate("town"), 30 if quick else None)
+    write_rig_folder(drive, town.sensors, town.events())
+    for trial in [1] if quick else range(50):
         out = folder / f"kill{trial}"
         command = ["catslam", "run", drive, "--odometry", drive / "odometry.tum", "--out", out]
         with subprocess.Popen(
             command + ["--ros"] * (trial % 5 == 0), start_new_session=True
         ) as run:
             while not (out / "map.catslam").exists():
+                if run.poll() is not None:
+                    sys.exit("`catslam run` ended with no map")
                 time.sleep(0.01)
             time.sleep(rng.uniform(0, 3 if trial % 5 == 0 else 1))
             with closing(MapReader(out / "map.catslam")) as saved:
@@ -154,15 +166,19 @@ def kills(folder: Path) -> None:
             counts.append((before, len(saved.indices())))
     before, after = np.transpose(counts)
     print(
-        f"50 maps open, of {min(after)} to {max(after)} keyframes; {sum(after < before)} lost any"
+        f"{len(counts)} maps open, of {min(after)} to {max(after)} keyframes; "
+        f"{sum(after < before)} lost any"
     )
 
 
 if __name__ == "__main__":
     use_one_thread()
     parts = {part.__name__: part for part in (laps, kills, opening)}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")
-    for name in sys.argv[1:] or parts:
+    parser = argument_parser(__doc__)
+    parser.add_argument("parts", nargs="*")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")
+    for name in options.parts or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            parts[name](Path(scratch))
+            parts[name](Path(scratch), options.quick)

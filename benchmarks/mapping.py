@@ -5,8 +5,6 @@
 Any maps that are named are measured as well.
 """
 
-import os
-import sys
 import tempfile
 import time
 from contextlib import closing
@@ -14,15 +12,17 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from common import argument_parser, data_folder, drive_start
 
 from catslam_ros.cli.run import run
-from catslam_ros.cli.simulate import simulate
 from catslam_ros.config import Config
 from catslam_ros.mapping import live_map, quality
 from catslam_ros.mapping.dense_stereo import disparities
 from catslam_ros.mapping.drawing import Drawing, joined
 from catslam_ros.offline import products
 from catslam_ros.runtime.resources import use_one_thread
+from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.results import MAP_FILE
 
@@ -70,11 +70,19 @@ def demo_maps(recording: Path, scratch: Path) -> None:
         saved_map(scratch / name / MAP_FILE)
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("maps", metavar="MAP.catslam", type=Path, nargs="*")
+    options = parser.parse_args()
     use_one_thread()
-    middlebury(Path(os.environ["CATSLAM_DATA"], "middlebury"))
+    middlebury(data_folder() / "middlebury")
+    drive = drive_start(simulate("demo"), 4 if options.quick else None)
     with tempfile.TemporaryDirectory() as folder:
-        simulate(Path(folder, "demo"), "demo")
+        write_rig_folder(Path(folder, "demo"), drive.sensors, drive.events())
         demo_maps(Path(folder, "demo"), Path(folder))
-    for name in sys.argv[1:]:
-        saved_map(Path(name))
+    for path in options.maps:
+        saved_map(path)
+
+
+if __name__ == "__main__":
+    main()

@@ -5,7 +5,6 @@
 The targets are at most 40 ms of CPU and 15 kB of map file an image.
 """
 
-import os
 import sys
 import tempfile
 import time
@@ -14,6 +13,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from common import argument_parser, data_folder
 
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.likelihood import LearntWordModel
@@ -92,8 +92,7 @@ def patch_scores(model: PatchExtractor, images: list[np.ndarray]) -> np.ndarray:
     return scores
 
 
-def seasons(model: PatchExtractor, images: list[np.ndarray]) -> None:
-    places = np.arange(len(images)) // VISITS
+def seasons(model: PatchExtractor, images: list[np.ndarray], places: np.ndarray) -> None:
     other = places[:, None] != places
     same = ~other & ~np.eye(len(images), dtype=bool)
 
@@ -114,15 +113,16 @@ def seasons(model: PatchExtractor, images: list[np.ndarray]) -> None:
 
 
 def main() -> None:
-    if not os.environ.get("CATSLAM_DATA"):
-        sys.exit("set CATSLAM_DATA to the folder of real recordings")
+    quick = argument_parser(__doc__).parse_args().quick
     use_one_thread()
     if (model := load_model(Config())) is None:
         sys.exit("this needs the model")
-    data = Path(os.environ["CATSLAM_DATA"])
-    walk = read(data / "gardens-point/day_left")[:IMAGES]
+    data = data_folder()
+    walk = read(data / "gardens-point/day_left")[: 1 if quick else IMAGES]
     costs(model, [cv2.resize(image, (640, 480)) for image in walk])
-    seasons(model, read(data / "michigan-months"))
+    months = read(data / "michigan-months")
+    rows = np.arange(0, len(months), VISITS // 2 if quick else 1)
+    seasons(model, [months[row] for row in rows], rows // VISITS)
 
 
 if __name__ == "__main__":

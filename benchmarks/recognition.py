@@ -8,17 +8,17 @@ detector's own hypotheses are scored. The rows with "evidence" in their name com
 patches. The others have words alone, as the paper and FAB-MAP do.
 """
 
-import argparse
 import functools
 import os
 import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from cache import cache_path
+from common import argument_parser, cache_path, data_folder, drive_start
 
 from catslam_ros import appearance, simulation
 from catslam_ros.appearance.chow_liu import learn_tree
@@ -74,6 +74,8 @@ LAPS = {
 }
 RADII |= dict.fromkeys(LAPS, (3.0, 10.0))
 REAL = {*DRIVES, *LAPS}
+QUICK_FRAMES = {"night": 3, "kitti": 3, "gardens": 25}
+"""A route of each kind. Only the last is then long enough to have revisits."""
 ROW = (
     "  {:42} recall {recall_at_100_precision:6.1%} at 100%, {recall_at_99_precision:6.1%} at 99%; "
     "false above 0.99: {false_above_p99:4.0f}; "
@@ -83,19 +85,22 @@ SHIPPED = read_vocabulary()
 PUBLISHED = load_config(Path(__file__).parents[1] / "config/published.yaml", None, None)
 
 
-def simulated(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
-    saved = cache_path("routes", appearance, simulation) / f"{name}-{world}.pickle"
+def simulated(name: str, world: int, most: int | None) -> tuple[list[Keyframe], np.ndarray]:
+    saved = cache_path("routes", appearance, simulation) / f"{name}-{world}-{most}.pickle"
     saved.parent.mkdir(0o700, exist_ok=True)
     if saved.parent.stat().st_uid != os.getuid():
         raise SystemExit(f"{saved.parent} is another user's; set TMPDIR to a folder of your own")
     if not saved.exists():
-        (draft := saved.with_suffix(".unfinished")).write_bytes(pickle.dumps(rendered(name, world)))
+        (draft := saved.with_suffix(".unfinished")).write_bytes(
+            pickle.dumps(rendered(name, world, most))
+        )
         draft.rename(saved)
     return pickle.loads(saved.read_bytes())
 
 
-def rendered(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
-    drive, model = simulate(name, world), load_model(Config())
+def rendered(name: str, world: int, most: int | None) -> tuple[list[Keyframe], np.ndarray]:
+    drive = drive_start(simulate(name, world), most)
+    model = load_model(Config())
     quantiser, keyframes, rows = KeyframeMaker(Config(), SHIPPED, drive.rig), [], []
     for row, pose in enumerate(drive.odometry):
         if quantiser.is_due(int(drive.stamps_ns[row]), pose):
@@ -110,26 +115,27 @@ def rendered(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
 def recorded(
     path: Path, odometry: Path | None, truth: np.ndarray
 ) -> tuple[list[Keyframe], np.ndarray]:
-    frames = list(describe(open_recording(path, odometry), Config(), SHIPPED))
+    frames = list(islice(describe(open_recording(path, odometry), Config(), SHIPPED), len(truth)))
     rows = [row for row, frame in enumerate(frames) if frame.keyframe]
     return [replace(frames[row].keyframe, thumbnail=b"") for row in rows], truth[rows]
 
 
-def keyframes_of(name: str, world: int) -> tuple[list[Keyframe], np.ndarray]:
-    """With the true pose of each."""
+def keyframes_of(name: str, world: int, most: int | None) -> tuple[list[Keyframe], np.ndarray]:
+    """With the true pose of each. Only the first `most` frames of a drive or a lap are used."""
     if name not in REAL:
-        return simulated(name, world)
-    data = Path(os.environ["CATSLAM_DATA"]).resolve()
+        return simulated(name, world, most)
+    data = data_folder()
     if folder := DRIVES.get(name):
         track = read_odometry(data / f"truth/{folder}.tum")
         truth = poses.from_xyz_quat([row for _, row in track.samples()])
-        return recorded(data / folder, data / folder / "odometry.tum", truth)
+        return recorded(data / folder, data / folder / "odometry.tum", truth[:most])
     folders, lap = LAPS[name]
     images = [image for folder in folders for image in sorted((data / folder).iterdir())]
-    truth = np.array([poses.from_planar(number % lap, 0, 0) for number in range(len(images))])
+    numbers = [number for number in range(len(images)) if number % lap < (most or lap)]
+    truth = np.array([poses.from_planar(number % lap, 0, 0) for number in numbers])
     with tempfile.TemporaryDirectory() as joined:
-        for number, image in enumerate(images):
-            Path(joined, f"{number:06d}{image.suffix}").symlink_to(image)
+        for number in numbers:
+            Path(joined, f"{number:06d}{images[number].suffix}").symlink_to(images[number])
         return recorded(Path(joined), None, truth)
 
 
@@ -151,8 +157,8 @@ class PatchesAlone(CatSlam):
 class Route:
     """A route's keyframes and ground truth."""
 
-    def __init__(self, name: str, world: int) -> None:
-        self.keyframes, truth = keyframes_of(name, world)
+    def __init__(self, name: str, world: int, most: int | None) -> None:
+        self.keyframes, truth = keyframes_of(name, world, most)
         self.judge = PoseJudge(truth, *RADII[name], sees_all_round(self.keyframes[0].rig))
         self._verifier = GeometricVerifier(Config(), dict(enumerate(self.keyframes)).get)
         self._verified = {}
@@ -237,21 +243,23 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument("routes", nargs="*", default=list(RADII))
     parser.add_argument("--seeds", type=int, default=3, help="on real routes; the median is shown")
     parser.add_argument("--world", type=int, default=3, help="the simulator's seed")
     parser.add_argument("--only", default="", help="run the detectors whose name has this text")
     options = parser.parse_args()
+    if options.quick:
+        options.routes, options.seeds = list(QUICK_FRAMES), 1
     if unknown := set(options.routes) - RADII.keys():
         parser.error(f"there is no route {min(unknown)}; choose from {', '.join(RADII)}")
     if REAL & set(options.routes) and not os.environ.get("CATSLAM_DATA"):
         parser.error("set CATSLAM_DATA to the folder of real recordings, or name simulated routes")
     use_one_thread()
     for name in options.routes:
-        route = Route(name, options.world)
+        route = Route(name, options.world, QUICK_FRAMES[name] if options.quick else None)
         print(f"{name}: {len(route.keyframes)} keyframes, {route.judge.revisits.sum()} revisits")
-        for title, repeated, run in contenders(route):
+        for title, repeated, run in contenders(route) if route.judge.revisits.any() else ():
             if options.only not in title:
                 continue
             runs = [run(seed) for seed in range(options.seeds if repeated and name in REAL else 1)]

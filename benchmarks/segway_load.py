@@ -3,7 +3,6 @@
 The first run renders one lap, 0.5 GB, into the temporary folder.
 """
 
-import argparse
 import array
 import itertools
 import time
@@ -11,7 +10,7 @@ from collections import defaultdict
 
 import numpy as np
 import rclpy
-from cache import cache_path
+from common import argument_parser, cache_path, drive_start
 from launched import Launched
 from live_load import laps, latency, measure
 from nav_msgs.msg import Odometry
@@ -37,7 +36,7 @@ CAMERAS = {STEREO: ["stereo/left", "stereo/right"], PANORAMA: [f"camera_{n}" for
 
 def rendered_lap(drive):
     """Rows of stamp, stream and offset; and the numbers and the images that offsets point into."""
-    folder = cache_path("segway", simulation)
+    folder = cache_path(f"segway-{len(drive)}", simulation)
     if not (folder / "lap.npz").exists():
         print(f"rendering one lap into {folder}", flush=True)
         folder.mkdir(exist_ok=True)
@@ -179,7 +178,7 @@ def report(segway, watcher, cpu_shares, said):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__)
     parser.add_argument(
         "--minutes", type=float, default=10, help="how long to play, by the wall clock"
     )
@@ -198,6 +197,9 @@ def main():
     make_room_for_images()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     drive = simulate("segway")
+    if options.quick:
+        drive = drive_start(drive, 5)
+        options.minutes = drive.time_s(-1) / 60
     segway = Segway(rclpy.create_node("segway_load"), drive, options.stereo_stride)
     ros = {"cameras": CAMERAS[PANORAMA], "stereo": "stereo", "wheels": True}
     config = Config().updated({"ros": ros | {"scans": [laser.name for laser in drive.lasers]}})

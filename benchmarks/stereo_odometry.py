@@ -1,14 +1,13 @@
 """Accuracy, cost and consistency of stereo odometry.
 
-    stereo_odometry.py                                   on the simulator
-    stereo_odometry.py --data FOLDER [--peer COMMAND]    on KITTI, beside another system
+    CATSLAM_DATA=FOLDER ./run python benchmarks/stereo_odometry.py [--peer COMMAND]
 
-FOLDER holds kitti-03-stereo, kitti-06-stereo and truth/NAME.tum. The peer is run as
+It runs on the simulator, and on KITTI if CATSLAM_DATA is set. The peer, another system, is run as
 `COMMAND SEQUENCE OUT.tum`, and its last line must be JSON with `cpu_ms` and `tracked`.
 """
 
-import argparse
 import json
+import os
 import shlex
 import subprocess
 import tempfile
@@ -18,9 +17,10 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from common import argument_parser, data_folder
 
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
@@ -52,12 +52,6 @@ def tracked(estimates):
     return sum(estimate.state == "tracking" for estimate in estimates)
 
 
-def ate_m(path, truth):
-    ours, theirs = path[:, :3, 3], truth[:, :3, 3]
-    errors = poses.transform(align(theirs, ours), ours) - theirs
-    return np.sqrt(np.square(errors).sum(axis=1).mean())
-
-
 def mean_nees(estimates, truth, span):
     """Of the motion over `span` frames, with the steps' covariances compounded."""
     path = path_of(estimates)
@@ -75,22 +69,22 @@ def mean_nees(estimates, truth, span):
 
 
 def describe(label, estimates, cpu_ms, truth):
-    nees = " / ".join(f"{mean_nees(estimates, truth, span):.1f}" for span in SPANS)
+    nees = " / ".join(
+        f"{mean_nees(estimates, truth, span):.1f}" for span in SPANS if span < len(truth)
+    )
     print(
         f"{label:32} tracked {tracked(estimates)}/{len(truth)}  "
         f"ATE {ate_m(path_of(estimates), truth):.4f} m  CPU {cpu_ms:.1f} ms  NEES {nees}"
     )
 
 
-def read_kitti(folder):
-    left, right = (
-        [cv2.imread(str(file), cv2.IMREAD_GRAYSCALE) for file in sorted((folder / side).iterdir())]
-        for side in ("image_0", "image_1")
-    )
+def read_kitti(folder, count):
+    files = (sorted((folder / side).iterdir())[:count] for side in ("image_0", "image_1"))
+    left, right = ([cv2.imread(str(file), cv2.IMREAD_GRAYSCALE) for file in side] for side in files)
     rows = dict(line.split(":") for line in (folder / "calib.txt").read_text().splitlines())
     fx, _, cx, tx, _, fy, cy, *_ = map(float, rows["P1"].split())
     camera = pair_of(Camera(*left[0].shape[::-1], "pinhole", (fx, fy), (cx, cy)), -tx / fx)
-    stamps_ns = np.rint(np.loadtxt(folder / "times.txt") * 1e9).astype(int).tolist()
+    stamps_ns = np.rint(np.loadtxt(folder / "times.txt")[:count] * 1e9).astype(int).tolist()
     return camera, list(zip(stamps_ns, left, right, strict=True))
 
 
@@ -111,12 +105,12 @@ def run_peer(command, folder, truth_rows):
     return error_m, figures["cpu_ms"]
 
 
-def on_kitti(data, peer):
+def on_kitti(data, peer, count):
     ours, theirs = [], []
     for name in ("kitti-03-stereo", "kitti-06-stereo"):
-        camera, frames = read_kitti(data / name)
+        camera, frames = read_kitti(data / name, count)
         rows = np.loadtxt(data / "truth" / f"{name}.tum")
-        truth = poses.from_xyz_quat(rows[:, 1:]) @ poses.invert(camera.left.base_from_camera)
+        truth = poses.from_xyz_quat(rows[:count, 1:]) @ poses.invert(camera.left.base_from_camera)
         estimates, cpu_ms = track(camera, frames)
         describe(name, estimates, cpu_ms, truth)
         describe(f"{name} frame to frame", *track(camera, frames, window=1), truth)
@@ -128,7 +122,7 @@ def on_kitti(data, peer):
         print(f"against the peer: {error:.2f} of its summed ATE, {cpu:.2f} of its CPU")
 
 
-def on_simulator(count=240):
+def on_simulator(count):
     mount = (0.2, 0.06, 1.2, *LOOKING_FORWARD[3:])
     left = Camera(512, 384, "pinhole", (400.0, 400.0), (255.5, 191.5), mount=mount)
     for name, rate_hz, baseline_m in SIMULATED:
@@ -151,17 +145,11 @@ def on_simulator(count=240):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--data", type=Path)
+    parser = argument_parser(__doc__)
     parser.add_argument("--peer")
     arguments = parser.parse_args()
-    if arguments.peer and not arguments.data:
-        parser.error("--peer needs --data")
     cv2.setNumThreads(1)
     print(f"NEES is over {' / '.join(map(str, SPANS))} frames, and should be near 6.")
-    if arguments.data:
-        on_kitti(arguments.data, arguments.peer)
-    else:
-        on_simulator()
+    on_simulator(5 if arguments.quick else 240)
+    if arguments.peer or os.environ.get("CATSLAM_DATA"):
+        on_kitti(data_folder(), arguments.peer, 5 if arguments.quick else None)

@@ -5,13 +5,12 @@
 Real images are resized to 640x480 beforehand. The target is at most 15 ms an image.
 """
 
-import os
-import sys
 import time
 from pathlib import Path
 
 import cv2
 import numpy as np
+from common import argument_parser, data_folder
 
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
@@ -46,15 +45,14 @@ def measure(paths: list[Path], vocabulary: Vocabulary) -> str:
 
 
 def main() -> None:
-    if not os.environ.get("CATSLAM_DATA"):
-        sys.exit("set CATSLAM_DATA to the folder of real recordings")
+    quick = argument_parser(__doc__).parse_args().quick
     use_one_thread()
     vocabulary = read_vocabulary()
     print(f"CPU for features + words, of {len(vocabulary)} words")
     for name in RECORDINGS:
-        files = (Path(os.environ["CATSLAM_DATA"]) / name).rglob("*")
+        files = (data_folder() / name).rglob("*")
         paths = sorted(path for path in files if path.suffix in (".jpg", ".png"))
-        chosen = paths[:: max(len(paths) // IMAGES, 1)]
+        chosen = paths[:: max(len(paths) // (2 if quick else IMAGES), 1)]
         print(f"{name:22}", measure(chosen, vocabulary) if paths else "no images")
 
 

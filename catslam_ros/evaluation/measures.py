@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.evaluation.revisits import Judge
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
@@ -76,10 +76,13 @@ def closure_figures(closures: Sequence[Closure], judge: Judge) -> Figures:
     }
 
 
-def ate_m(places: Array, true_places: Array) -> float:
-    """RMS distance after rigid alignment. Rows whose truth is NaN are left out."""
-    known = np.isfinite(true_places).all(axis=1)
-    ours, theirs = places[known], true_places[known]
+def ate_m(path: Pose, true_path: Pose) -> float:
+    """Absolute trajectory error: the RMS distance between positions after rigid alignment.
+
+    Poses whose truth is NaN are left out.
+    """
+    known = np.isfinite(true_path[:, :3, 3]).all(axis=1)
+    ours, theirs = path[known, :3, 3], true_path[known, :3, 3]
     errors = poses.transform(align(theirs, ours), ours) - theirs
     return float(np.sqrt((errors**2).sum(axis=1).mean()))
 

@@ -78,8 +78,9 @@ class Scorer:
             return None
         map_from_odom = map_from_keyframes @ poses.invert(self._odom_from_keyframes)
         map_from_body = map_from_odom[self._anchors] @ self._odom_from_base @ self._base_from_body
-        places = map_from_body[:, :3, 3] * (1, 1, not self._planar)
-        return measures.ate_m(places, self._true[:, :3, 3])
+        if self._planar:
+            map_from_body[:, 2, 3] = 0
+        return measures.ate_m(map_from_body, self._true)
 
 
 def body_of(true_poses: Pose, odom_from_base: Pose, base_from_camera: Pose) -> Pose:

@@ -49,11 +49,11 @@ class LiveMap:
     def add(self, index: int, cloud: Cloud) -> None:
         if index in self._clouds:
             return
-        self._clouds[index] = held = _every(cloud, self._stride)
+        self._clouds[index] = held = every(cloud, self._stride)
         self._held_points += len(held)
         self._has_news = True
         if self._held_points > MAX_HELD_POINTS:
-            self._clouds = {key: _every(value, 2) for key, value in self._clouds.items()}
+            self._clouds = {key: every(value, 2) for key, value in self._clouds.items()}
             self._held_points, self._stride = sum(map(len, self._clouds.values())), 2 * self._stride
 
     def add_revisit(self, revisit: Revisit) -> None:
@@ -103,6 +103,7 @@ class LiveMap:
         return bool(shifts_m.max(initial=0) > FINEST_VOXEL_M)
 
 
-def _every(cloud: Cloud, stride: int) -> Cloud:
+def every(cloud: Cloud, stride: int) -> Cloud:
+    """A copy with every `stride`th point."""
     names = vars(cloud).keys() - {"origins"}
     return replace(cloud, **{name: getattr(cloud, name)[::stride].copy() for name in names})

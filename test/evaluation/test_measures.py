@@ -10,6 +10,7 @@ from catslam_ros.evaluation.measures import (
     precision_recall,
 )
 from catslam_ros.evaluation.revisits import PoseJudge
+from catslam_ros.geometry.poses import compose
 from catslam_ros.records.closures import Hypothesis
 
 
@@ -34,4 +35,5 @@ def test_ate_agrees_with_scipy():
     ours = Rotation.from_rotvec([1, 2, 0.5]).apply(true + rng.normal(0, 1, true.shape)) + 70
     a, b = true[1:] - true[1:].mean(0), ours[1:] - ours[1:].mean(0)
     true[0] = np.nan
-    assert ate_m(ours, true) == pytest.approx(Rotation.align_vectors(a, b)[1] / np.sqrt(199))
+    paths = (compose(np.tile(np.eye(3), (200, 1, 1)), positions) for positions in (ours, true))
+    assert ate_m(*paths) == pytest.approx(Rotation.align_vectors(a, b)[1] / np.sqrt(199))

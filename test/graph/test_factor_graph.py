@@ -4,10 +4,11 @@ import gtsam
 import numpy as np
 import pytest
 from support.factories import make_closure, make_keyframe
-from support.made_graphs import LAP, SIGMAS, ate_m, chained, look_alikes, revisits, seen, square
+from support.made_graphs import LAP, SIGMAS, chained, look_alikes, revisits, seen, square
 
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.errors import CatslamError
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry.poses import (
     compose,
     from_motion,

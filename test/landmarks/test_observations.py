@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from support import room
 
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks import observations
 from catslam_ros.records.events import StereoFrame
-from catslam_ros.simulation import room
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from support import room
 from support.made_clouds import write_corridor
 from support.made_frames import frame_at
 from support.made_recordings import LEFT
@@ -13,7 +14,6 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.pipeline.landmark_slam import LandmarkSlam
 from catslam_ros.records.events import Frame, Sensors
-from catslam_ros.simulation import room
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.storage.map_reader import MapReader
 

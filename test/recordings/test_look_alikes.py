@@ -122,12 +122,13 @@ class TestCarriedOff:
         """It is aligned first, since true closures turn its far end even with no kidnap."""
         with closing(MapReader(run[1] / "map.catslam")) as saved:
             first = [place for place in saved.places() if place.session == 0]
-        relaxed = np.array([place.map_from_base[:3, 3] for place in first])
-        driven = np.array([place.odom_from_base[:3, 3] for place in first])
-        moved = poses.transform(align(driven, relaxed), relaxed) - driven
+        relaxed = np.array([place.map_from_base for place in first])
+        driven = np.array([place.odom_from_base for place in first])
+        after, before = relaxed[:, :3, 3], driven[:, :3, 3]
+        moved = poses.transform(align(before, after), after) - before
         assert np.linalg.norm(moved, axis=1).max() < 0.5
         truth = Truth(data / "truth/kitti-00-loop.tum")
-        true = truth.places[truth.rows([1e-9 * place.stamp_ns for place in first])]
+        true = truth.path[truth.rows([1e-9 * place.stamp_ns for place in first])]
         assert ate_m(relaxed, true) <= ate_m(driven, true)
 
     def test_the_nodes_do_the_same(self, run, ros, tmp_path):

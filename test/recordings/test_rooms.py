@@ -12,6 +12,7 @@ from scipy.stats import chi2
 from support.papered_room import LOOKING_UP, STEP_NS, PaperedRoom, lens, route
 
 from catslam_ros.config import Config
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.pipeline.slam import Slam
@@ -68,11 +69,6 @@ class Run:
         travel = np.r_[0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum()]
         closed = self.queries[self.times_s[self.queries] - self.times_s[self.matches] > gap_s]
         return np.mean(np.abs(travel[revisits, None] - travel[closed]).min(axis=1) <= near_m)
-
-    def ate_m(self, path):
-        ours, true = path[:, :3, 3], self.truth[self.kept, :3, 3]
-        ours, true = ours - ours.mean(axis=0), true - true.mean(axis=0)
-        return Rotation.align_vectors(true, ours)[1] / np.sqrt(len(ours))
 
 
 def drifted(truth, sigmas):
@@ -134,7 +130,8 @@ _LUCKY_ODOMETRY = "this odometry ends within 7 cm by chance, and even exact clos
 )
 def test_they_straighten_the_path(hand_held, name):
     run = hand_held(name)
-    assert run.ate_m(run.path) < run.ate_m(run.odometry[run.kept])
+    truth = run.truth[run.kept]
+    assert ate_m(run.path, truth) < ate_m(run.odometry[run.kept], truth)
 
 
 @pytest.fixture(scope="module")

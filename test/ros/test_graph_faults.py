@@ -20,6 +20,7 @@ from support.made_robot import Robot
 from support.ros_harness import shared_ros
 from tf2_msgs.msg import TFMessage
 
+from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.records.stages import DescribedFrame, Serial
@@ -180,7 +181,7 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
     def error_m():
         stamped = paths[-1].poses
         rows = [messages.xyz_quat(item.pose.position, item.pose.orientation) for item in stamped]
-        return made.ate_m(poses.from_xyz_quat(rows), truth[list(map(messages.stamp_ns, stamped))])
+        return ate_m(poses.from_xyz_quat(rows), truth[list(map(messages.stamp_ns, stamped))])
 
     ros.wait_for(lambda: len(paths[-1].poses) > made.LAP + 20 and error_m() < 0.15)
     later = replace(keyframe, index=index + 4, stamp_ns=index + 4)

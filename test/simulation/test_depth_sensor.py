@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from support import rendered
+from support.floor_plan import compare, floor_plan
 
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
@@ -8,7 +9,6 @@ from catslam_ros.mapping.dense_stereo import reduce, stereo_cloud
 from catslam_ros.mapping.grid import FREE, OCCUPIED, GridBuilder
 from catslam_ros.records.events import DepthFrame
 from catslam_ros.simulation import depth_sensor
-from catslam_ros.simulation.floor_plan import compare, floor_plan
 from catslam_ros.simulation.scenarios import realsense
 
 CAMERA = realsense(212, 120)

@@ -1,7 +1,6 @@
 """Laps of a square with noisy odometry, and true and false closures on them."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry.poses import (
@@ -21,12 +20,6 @@ def chained(steps):
     for step in steps:
         poses.append(poses[-1] @ step)
     return np.array(poses)
-
-
-def ate_m(poses, truth):
-    ours, theirs = (p[:, :3, 3] - p[:, :3, 3].mean(0) for p in (poses, truth))
-    error = Rotation.align_vectors(theirs, ours)[0].apply(ours) - theirs
-    return np.sqrt((error**2).sum(1).mean())
 
 
 def square(count, seed=0, noise=1.0, slip_and_bias=None, veer_deg_per_m=0.0):

@@ -15,6 +15,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from catslam_ros.cli.main import main
+from catslam_ros.evaluation.measures import ate_m
+from catslam_ros.geometry import poses
 
 KITTI_REVISITS = range(1559, 1642)
 COMMAND = [sys.executable, "-c", "from catslam_ros.cli.main import main; raise SystemExit(main())"]
@@ -93,6 +95,7 @@ class Truth:
     def __init__(self, path):
         table = np.loadtxt(path)
         self.stamps, self.places = table[:, 0], table[:, 1:4]
+        self.path = poses.from_xyz_quat(table[:, 1:])
         self.attitudes = Rotation.from_quat(table[:, 4:])
 
     def rows(self, stamps):
@@ -111,9 +114,7 @@ class Truth:
 
     def ate_m(self, *paths):
         table = np.concatenate([np.loadtxt(path) for path in paths])
-        ours, true = table[:, 1:4], self.places[self.rows(table[:, 0])]
-        ours, true = ours - ours.mean(axis=0), true - true.mean(axis=0)
-        return Rotation.align_vectors(true, ours)[1] / np.sqrt(len(ours))
+        return ate_m(poses.from_xyz_quat(table[:, 1:]), self.path[self.rows(table[:, 0])])
 
 
 def link_images(folder, images):
