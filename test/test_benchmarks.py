@@ -37,6 +37,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
         "FAB-MAP with a tree from the map recall #%",
     ],
     "relocalisation": ["| kitti-00-loop | # of #", "| euroc-v101-keyframes | # of #"],
+    "run_cpu": ["# s beside # s, with the same results", "median ratio #"],
     "segway_load": ["pairs dropped: # of #", "every keyframe: p50 #", "the map file holds # MB"],
     "stereo_odometry": ["simulated suburb, ... ATE # m", "kitti-06-stereo ... ATE # m CPU # ms"],
     "words": ["kitti-03-stereo # + # = # ms"],
