@@ -1,4 +1,6 @@
-"""The words of every keyframe, and the appearance between keyframes (eq. 30)."""
+"""The words of every keyframe, and how well an image fits at and between them (eq. 30)."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -7,35 +9,53 @@ from catslam_ros.appearance.vocabulary import MAX_WORDS
 from catslam_ros.arrays import Array, Growing
 from catslam_ros.runtime.kernels import njit
 
-_FACTORS_PER_LOG = 48
-"""Even at a million each, this many stay within a double's range."""
+PROBES = 100
+CHANCE_SIGMAS = 3.0
+"""The best of many unrelated places stands this far above a typical one."""
+MAX_LENIENCE_SIGMAS = 2.5
+"""However unlike the map an image is, a match must fit it nearly as well as an average place."""
+SIGMA_PER_ROOT_WORD = 0.2
+"""The spread that chance alone gives, for maps too small or too uniform to show it."""
+_REORDERED = {"reassoc", "contract"}
+"""The fast-math flags that let a product vectorise. The others would assume that none overflows."""
 
 
-@njit(inline="always", fastmath=True)
-def _log_product(words: Array, start: int, stop: int, gains: Array, share: float) -> float:
-    """The sum of log(1 + share * gain) over a run of words, with one log for many factors."""
-    total = 0.0
-    for first in range(start, stop, _FACTORS_PER_LOG):
-        product = 1.0
-        # Unsigned, so that no test for a negative index stops the loop from vectorising.
-        for slot in range(np.uint64(first), np.uint64(min(first + _FACTORS_PER_LOG, stop))):
-            product *= 1.0 + share * gains[words[slot]]
-        total += np.log(product)
+@njit(inline="always", fastmath=_REORDERED)
+def _log_product(gains: Array, share: float) -> float:
+    """The sum of log(1 + share * gain), with one log for as many factors as a double can hold."""
+    total, start, length = 0.0, 0, len(gains)
+    while start < len(gains):
+        product, run = 1.0, gains[start : start + length]
+        for i in range(len(run)):
+            product *= 1.0 + share * run[i]
+        if 1e-250 < product < 1e250 or length == 1:
+            total += np.log(product)
+            start += length
+        else:
+            length = (length + 3) // 4
     return total
 
 
-@njit("f8[::1](u2[::1], i8[:, ::1], f4[::1], f8[::1])", cache=True, nogil=True, fastmath=True)
+@njit("f8[::1](u2[::1], i8[:, ::1], f4[::1], f8[::1])", cache=True, nogil=True, fastmath=_REORDERED)
 def _log_gains(words: Array, bounds: Array, gains: Array, positions: Array) -> Array:
-    totals = np.empty(len(positions))
-    for row in range(len(positions)):
+    """Looking up the gains costs most, so all positions between two keyframes share one look-up."""
+    totals, found = np.empty(len(positions)), np.empty(2 * MAX_WORDS)
+    last, shared = -1, 0.0
+    for row in np.argsort(positions):
         here = int(positions[row])
-        fraction, ahead = positions[row] - here, here + 1
-        total = _log_product(words, bounds[here, 0], bounds[here, 2], gains, 1.0 - fraction)
-        total += _log_product(words, bounds[here, 2], bounds[here, 4], gains, 1.0)
+        fraction, ahead = positions[row] - here, min(here + 1, len(bounds) - 1)
+        first = bounds[here, 0]
+        leaving, staying = bounds[here, 2] - first, bounds[here, 4] - first
+        if here != last:
+            both = words[first : bounds[ahead, 4]]
+            for slot in range(len(both)):
+                found[slot] = gains[both[slot]]
+            last, shared = here, _log_product(found[leaving:staying], 1.0)
+        totals[row] = shared + _log_product(found[:leaving], 1.0 - fraction)
         if fraction > 0:
-            total += _log_product(words, bounds[ahead, 0], bounds[ahead, 1], gains, fraction)
-            total += _log_product(words, bounds[ahead, 3], bounds[ahead, 4], gains, fraction)
-        totals[row] = total
+            totals[row] += _log_product(found[staying : bounds[ahead, 1] - first], fraction)
+            onward = found[bounds[ahead, 3] - first : bounds[ahead, 4] - first]
+            totals[row] += _log_product(onward, fraction)
     return totals
 
 
@@ -97,7 +117,37 @@ class AppearanceMap:
         return np.asarray(bounds[:, 4] - bounds[:, 0])
 
     def log_likelihoods(self, observation: Observation, positions: Array) -> Array:
-        """Eq. 36 at continuous keyframe indices, relative to a mean-field new place."""
+        """Eq. 36 at continuous rows, relative to a mean-field new place."""
         positions = np.clip(positions, 0.0, len(self) - 1.0)
         gains = _log_gains(self._words.rows, self._bounds.rows, observation.gains, positions)
         return np.asarray(observation.log_blank + gains)
+
+
+class Evidence:
+    """A score normaliser for one image, which turns log likelihoods into sigmas above chance.
+
+    The raw likelihood ratio is overconfident: hundreds of words are not independent, and unvisited
+    places resemble the map more than they resemble an average place. So it is standardised by its
+    median and spread over the map.
+    """
+
+    def __init__(self, appearance: AppearanceMap, observation: Observation, last: int) -> None:
+        # An image with few words fits a place with few words, which says nothing of where it is.
+        self._observation = replace(observation, log_blank=min(observation.log_blank, 0.0))
+        self._appearance = appearance
+        probes = np.linspace(0, last, min(PROBES, last + 1)).round()
+        scores = np.sort(appearance.log_likelihoods(self._observation, probes))
+        low, middle, high = scores[(np.array([0.16, 0.5, 0.84]) * len(scores)).astype(int)]
+        # True matches inflate the upper spread, so it is capped at twice the lower.
+        least = 1 + SIGMA_PER_ROOT_WORD * np.sqrt(len(observation.words))
+        self._sigma = max(least, min(high - middle, 2 * (middle - low)))
+        self._typical = max(middle / self._sigma, -MAX_LENIENCE_SIGMAS - CHANCE_SIGMAS)
+        self._typical_words = max(float(appearance.word_counts(probes).mean()), 1.0)
+
+    def sigmas(self, positions: Array) -> Array:
+        """Standard deviations above the level that chance reaches."""
+        scores = self._appearance.log_likelihoods(self._observation, positions) / self._sigma
+        # A place with few words has few to miss, which must not count in its favour.
+        fullness = np.minimum(self._appearance.word_counts(positions) / self._typical_words, 1.0)
+        typical = max(self._typical, 0.0) + min(self._typical, 0.0) * fullness
+        return np.asarray(scores - typical - CHANCE_SIGMAS)

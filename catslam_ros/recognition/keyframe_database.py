@@ -13,8 +13,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.config import DetectorConfig
 from catslam_ros.errors import CatslamError
-from catslam_ros.recognition.appearance_map import AppearanceMap
-from catslam_ros.recognition.evidence import PROBES, Evidence
+from catslam_ros.recognition.appearance_map import PROBES, AppearanceMap, Evidence
 from catslam_ros.recognition.inverted_index import InvertedIndex
 from catslam_ros.recognition.patch_evidence import PatchEvidence
 from catslam_ros.recognition.patch_map import FetchPatches, PatchMap

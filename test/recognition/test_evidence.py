@@ -4,8 +4,7 @@ from support.made_words import words_of
 
 from catslam_ros.appearance.chow_liu import Tree
 from catslam_ros.appearance.likelihood import WordModel
-from catslam_ros.recognition.appearance_map import AppearanceMap
-from catslam_ros.recognition.evidence import Evidence
+from catslam_ros.recognition.appearance_map import AppearanceMap, Evidence
 
 SIZE = 5000
 
