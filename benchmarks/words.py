@@ -33,7 +33,7 @@ def measure(paths: list[Path], vocabulary: Vocabulary) -> str:
         described = time.process_time()
         vocabulary.quantise(descriptors)
         costs_ms.append(1e3 * np.diff([start, described, time.process_time()]))
-        nearest = hamming.nearest(hamming.lanes(descriptors), pool)[0][:, 0]
+        nearest = hamming.nearest(hamming.lanes(descriptors), pool, 1)[:, 0]
         exact.append(vocabulary.index.nearest(descriptors) == nearest)
     features_ms, words_ms = np.transpose(costs_ms)
     total_ms, same = features_ms + words_ms, np.concatenate(exact)

@@ -1,9 +1,10 @@
 """Two ways to choose words among binary descriptors."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from catslam_ros.appearance import hamming
-from catslam_ros.appearance.hamming import popcount
 from catslam_ros.arrays import Array
 from catslam_ros.runtime.kernels import njit
 
@@ -30,12 +31,12 @@ class WordIndex:
 
     def nearest(self, descriptors: Array) -> Array:
         query = hamming.lanes(descriptors)
-        cells, _ = hamming.nearest(query, self._centres, PROBES)
+        cells = hamming.nearest(query, self._centres, PROBES)
         return hamming.nearest_within(query, self._words, self.cell_starts, cells)
 
 
 def _exactly_nearest(descriptors: Array, centres: Array) -> Array:
-    return hamming.nearest(hamming.lanes(descriptors), hamming.lanes(centres))[0][:, 0].copy()
+    return hamming.nearest(hamming.lanes(descriptors), hamming.lanes(centres), 1).ravel()
 
 
 @njit("u1[:, ::1](u1[:, ::1], i8[::1])", cache=True)
@@ -69,18 +70,15 @@ def k_means(descriptors: Array, count: int, rng: np.random.Generator) -> WordInd
 def _leaders(rows: Array, radius: int, most: int) -> Array:
     """Rows further than `radius` from every earlier leader. Stops once there are over `most`."""
     pool, leaders, count = np.empty((4, most + 1), np.uint64), np.empty(most + 1, np.int64), 0
-    for row in range(len(rows)):
-        a, b, c, d = rows[row]
-        least, start = hamming.BITS + 1, 0
-        while start < count and least > radius:
-            block = slice(start, min(start + 1024, count))
-            pa, pb, pc, pd = pool[0, block], pool[1, block], pool[2, block], pool[3, block]
-            for i in range(len(pa)):
-                half = popcount(a ^ pa[i]) + popcount(b ^ pb[i])
-                least = min(least, half + popcount(c ^ pc[i]) + popcount(d ^ pd[i]))
-            start += 1024
+    for row in range(rows.shape[1]):
+        descriptor, least = hamming.column(rows, row), hamming.BITS + 1
+        for start in range(0, count, 1024):
+            for i in range(np.uint64(start), np.uint64(min(start + 1024, count))):
+                least = min(least, hamming.distance(descriptor, pool, i))
+            if least <= radius:
+                break
         if least > radius:
-            pool[:, count], leaders[count] = rows[row], row
+            pool[:, count], leaders[count] = rows[:, row], row
             count += 1
             if count > most:
                 break
@@ -94,13 +92,8 @@ def sequential(descriptors: Array, count: int, rng: np.random.Generator) -> Word
     the centre of its members (Teynor and Burkhardt 2007). The radius is the least that fits.
     """
     shuffled = rng.permutation(descriptors)
-    rows = shuffled.view(np.uint64)
-    too_small, enough = -1, hamming.BITS
-    while enough - too_small > 1:
-        radius = (too_small + enough) // 2
-        if len(_leaders(rows, radius, count)) > count:
-            too_small = radius
-        else:
-            enough = radius
-    leaders = WordIndex.build(shuffled[_leaders(rows, enough, count)], rng)
+    rows = hamming.lanes(shuffled)
+    radii = range(hamming.BITS)
+    least = bisect_left(radii, True, key=lambda radius: len(_leaders(rows, radius, count)) <= count)
+    leaders = WordIndex.build(shuffled[_leaders(rows, least, count)], rng)
     return WordIndex.build(_majorities(descriptors, leaders.nearest(descriptors)), rng)

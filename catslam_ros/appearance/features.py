@@ -6,7 +6,7 @@ camera that looks up or down turns with the robot, so there each patch has its o
 """
 
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import repeat, zip_longest
 
 import cv2
 import numpy as np
@@ -50,29 +50,53 @@ def _blobs(image: Array, border: int, least: float) -> Array:
             along = (row[x] + row[x + 2] - twice) * (above[x + 1] + below[x + 1] - twice)
             out[x + 1] = along - mixed * mixed
     found, count = np.empty((height * width // 4 + 1, 3), np.float32), 0
+    is_peak, columns = np.zeros(width, np.bool_), np.empty(width, np.int64)
     for y in range(border, height - border):
         above, row, below = response[y - 1], response[y], response[y + 1]
-        for x in range(border, width - border):
-            peak = row[x]
-            earlier = max(least, row[x - 1], above[x - 1], above[x], above[x + 1])
-            later = max(row[x + 1], below[x - 1], below[x], below[x + 1])
-            if (peak > earlier) & (peak >= later):
-                left, right = peak - row[x - 1], peak - row[x + 1]
-                up, down = peak - above[x], peak - below[x]
-                found[count, 0] = x + (left - right) / (2 * (left + right))
-                found[count, 1] = y + (up - down) / (2 * (up + down))
-                found[count, 2] = peak
-                count += 1
+        # The peaks are marked and then listed with no branch, since one would often mispredict.
+        for x in range(width - 2):
+            earlier = max(least, row[x], above[x], above[x + 1], above[x + 2])
+            later = max(row[x + 2], below[x], below[x + 1], below[x + 2])
+            is_peak[x + 1] = (row[x + 1] > earlier) & (row[x + 1] >= later)
+        peaks = 0
+        for x in range(np.uint64(border), np.uint64(max(width - border, 0))):
+            columns[np.uint64(peaks)] = x
+            peaks += is_peak[x]
+        for x in columns[:peaks]:
+            left, right = row[x] - row[x - 1], row[x] - row[x + 1]
+            up, down = row[x] - above[x], row[x] - below[x]
+            found[count, 0] = x + (left - right) / (2 * (left + right))
+            found[count, 1] = y + (up - down) / (2 * (up + down))
+            found[count, 2] = row[x]
+            count += 1
     return found[:count]
 
 
+@njit("f4[:, ::1](f4[:, ::1], f4, i8)", cache=True, nogil=True)
 def _spread(blobs: Array, cell_px: float, count: int) -> Array:
-    """The strongest blobs, each discounted by how many in its cell are stronger."""
-    cells = (blobs[:, 1] // cell_px) * 4096 + blobs[:, 0] // cell_px
-    order = np.argsort(cells.astype(float) + 1 / (2 + blobs[:, 2].astype(float)))
-    cells = cells[order]
-    rank = np.arange(len(order)) - np.searchsorted(cells, cells)
-    return blobs[order[np.argsort(-blobs[order, 2] / (1 + rank))[:count]], :2]
+    """x and y of the strongest blobs, each discounted by how many in its cell are stronger."""
+    chosen = np.empty((min(count, len(blobs)), 2), np.float32)
+    if not len(chosen):
+        return chosen
+    x = (blobs[:, 0] / np.float64(cell_px)).astype(np.int64)
+    cells = (blobs[:, 1] / np.float64(cell_px)).astype(np.int64) * (x.max() + 1) + x
+    sizes = np.bincount(cells)
+    members = np.zeros((len(sizes), sizes.max()), np.int64)
+    strengths = np.zeros(members.shape, np.float32)
+    for blob, cell in enumerate(cells):
+        sizes[cell] -= 1
+        members[cell, sizes[cell]], strengths[cell, sizes[cell]] = blob, blobs[blob, 2]
+    # Only each cell's strongest remaining blob competes, which saves sorting them all.
+    slots, taken = strengths.argmax(axis=1), np.zeros(len(sizes))
+    scores = np.array([float(row.max()) for row in strengths], np.float64)
+    for row in range(len(chosen)):
+        cell = scores.argmax()
+        chosen[row] = blobs[members[cell, slots[cell]], :2]
+        strengths[cell, slots[cell]] = 0
+        taken[cell] += 1
+        slots[cell] = strengths[cell].argmax()
+        scores[cell] = strengths[cell, slots[cell]] / (1 + taken[cell])
+    return chosen
 
 
 def orientations_deg(image: Array, centres: Array) -> Array:
@@ -135,13 +159,12 @@ class FeatureExtractor:
             level = _resize(level, working.shape[1] / size / level.shape[1])
             blurred = cv2.GaussianBlur(level, (7, 7), BLUR_PX)
             blobs = _blobs(blurred, PATCH_PX // 2, MIN_RESPONSE)
-            blobs = blobs[is_clear(mask, blobs, level.shape, PATCH_PX / 4)]
+            if mask is not None:
+                blobs = blobs[is_clear(mask, blobs, level.shape, PATCH_PX / 4)]
             blobs = _spread(blobs, CELL_PX / size, int(share))
-            angles = (
-                orientations_deg(blurred, blobs) if oriented else np.full(len(blobs), angle_deg)
-            )
-            centres = np.column_stack([_rescale(blobs, level, working), angles]).tolist()
-            keypoints += [cv2.KeyPoint(x, y, PATCH_PX * size, angle) for x, y, angle in centres]
+            angles = orientations_deg(blurred, blobs).tolist() if oriented else repeat(angle_deg)
+            x, y = _rescale(blobs, level, working).T.tolist()
+            keypoints += map(cv2.KeyPoint, x, y, repeat(PATCH_PX * size), angles)
         described, descriptors = self._teblid.compute(toned, keypoints)
         if descriptors is None or not described:
             return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)

@@ -11,7 +11,10 @@ from catslam_ros.runtime.kernels import njit
 
 BITS = 256
 DISTINCT_RATIO = 0.7
-_SHIFT = 32  # A key packs the distance above the index, so one `min` finds both.
+# A 32-bit key packs the distance above the index, so that one `min` finds both.
+_SHIFT = 22
+_INDEX = (1 << _SHIFT) - 1
+_NO_KEY = np.int32(BITS + 1 << _SHIFT)
 
 
 def _count_bits(_context: Any, _value: Any) -> Any:
@@ -30,96 +33,93 @@ def lanes(descriptors: Array) -> Array:
 
 
 @njit(inline="always")
-def _score(query: Array, row: int, pool: Array, start: int, stop: int, keys: Array) -> None:
-    a, b, c, d = query[0, row], query[1, row], query[2, row], query[3, row]
-    pa, pb = pool[0, start:stop], pool[1, start:stop]
-    pc, pd = pool[2, start:stop], pool[3, start:stop]
-    for i in range(stop - start):
-        bits = popcount(a ^ pa[i]) + popcount(b ^ pb[i]) + popcount(c ^ pc[i]) + popcount(d ^ pd[i])
-        keys[i] = (bits << _SHIFT) + start + i
+def column(pool: Array, index: int) -> Any:
+    """One descriptor of `lanes`, as a tuple that stays in registers through a loop."""
+    return pool[0, index], pool[1, index], pool[2, index], pool[3, index]
 
 
 @njit(inline="always")
-def _least(keys: Array, count: int) -> int:
-    least = BITS + 1 << _SHIFT
-    for i in range(count):
+def distance(descriptor: Any, pool: Array, index: Any) -> Any:
+    """In bits, between a `column` and one descriptor of a pool."""
+    a, b, c, d = descriptor
+    half = popcount(a ^ pool[0, index]) + popcount(b ^ pool[1, index])
+    return half + popcount(c ^ pool[2, index]) + popcount(d ^ pool[3, index])
+
+
+@njit(inline="always")
+def _pop_least(keys: Array) -> Any:
+    least = _NO_KEY
+    for i in range(len(keys)):
         least = min(least, keys[i])
+    keys[least & _INDEX] = _NO_KEY
     return least
 
 
 @njit("i8[:, ::1](u8[:, ::1], u8[:, ::1], i8)", cache=True, nogil=True)
-def _nearest(query: Array, pool: Array, count: int) -> Array:
-    size = pool.shape[1]
-    keys, best = np.empty(size, np.int64), np.empty((query.shape[1], count), np.int64)
-    for row in range(query.shape[1]):
-        _score(query, row, pool, 0, size, keys)
-        for rank in range(count):
-            best[row, rank] = _least(keys, size)
-            keys[best[row, rank] & 0xFFFFFFFF] = BITS + 1 << _SHIFT
+def nearest(query: Array, pool: Array, count: int) -> Array:
+    """The indices of each query's `count` nearest, in order. Both arguments are `lanes`."""
+    keys = np.empty(pool.shape[1], np.int32)
+    best = np.empty((query.shape[1], min(count, len(keys))), np.int64)
+    for row in range(len(best)):
+        descriptor = column(query, row)
+        for i in range(len(keys)):
+            keys[i] = (distance(descriptor, pool, i) << _SHIFT) + i
+        for rank in range(best.shape[1]):
+            best[row, rank] = _pop_least(keys) & _INDEX
     return best
 
 
-@njit("i8[::1](u8[:, ::1], u8[:, ::1], i8[::1], i8[:, ::1])", cache=True, nogil=True)
-def _nearest_within(query: Array, pool: Array, starts: Array, cells: Array) -> Array:
-    keys = np.empty(pool.shape[1], np.int64)
-    best = np.full(query.shape[1], BITS + 1 << _SHIFT)
-    for row in range(query.shape[1]):
-        for cell in cells[row]:
-            _score(query, row, pool, starts[cell], starts[cell + 1], keys)
-            best[row] = min(best[row], _least(keys, starts[cell + 1] - starts[cell]))
-    return best
-
-
-@njit("i8[:, ::1](u8[:, ::1], u8[:, ::1], b1[:, ::1])", cache=True, nogil=True)
-def _two_nearest_among(query: Array, pool: Array, allowed: Array) -> Array:
-    size = pool.shape[1]
-    keys, best = np.empty(size, np.int64), np.empty((query.shape[1], 2), np.int64)
-    for row in range(query.shape[1]):
-        _score(query, row, pool, 0, size, keys)
-        for i in range(size):
-            keys[i] = keys[i] if allowed[row, i] else BITS + 1 << _SHIFT
-        for rank in range(2):
-            best[row, rank] = _least(keys, size)
-            keys[best[row, rank] & 0xFFFFFFFF] = BITS + 1 << _SHIFT
-    return best
-
-
-def nearest(query: Array, pool: Array, count: int = 1) -> tuple[Array, Array]:
-    """Indices and distances of each query's `count` nearest. Both arguments are `lanes`."""
-    keys = _nearest(query, pool, min(count, pool.shape[1]))
-    return keys & 0xFFFFFFFF, keys >> _SHIFT
+@njit("i8[::1](u8[:, ::1], u8[:, ::1], i8[::1], i8[::1], i8[::1])", cache=True, nogil=True)
+def _nearest_within(query: Array, pool: Array, starts: Array, rows: Array, cells: Array) -> Array:
+    best = np.full(query.shape[1], _NO_KEY)
+    for visit, row in enumerate(rows):
+        descriptor, least = column(query, row), best[row]
+        # Unsigned, so that no test for a negative index stops the loop from vectorising.
+        for i in range(np.uint64(starts[cells[visit]]), np.uint64(starts[cells[visit] + 1])):
+            least = min(least, np.int32((distance(descriptor, pool, i) << _SHIFT) + np.int64(i)))
+        best[row] = least
+    return best & _INDEX
 
 
 def nearest_within(query: Array, pool: Array, starts: Array, cells: Array) -> Array:
     """Each query's nearest among its own `cells`, cell c being `pool[starts[c]:starts[c + 1]]`."""
-    return np.asarray(_nearest_within(query, pool, starts, cells) & 0xFFFFFFFF)
+    # In the order of the cells, so that each is read from memory once.
+    order = np.argsort(cells.astype(np.uint16), axis=None, kind="stable")
+    return _nearest_within(query, pool, starts, order // cells.shape[1], cells.take(order))
 
 
-def match(first: Array, second: Array, ratio: float = 0.9) -> tuple[Array, Array]:
-    """Rows of two descriptor arrays that choose each other, clearly ahead of the runner-up."""
+@njit("UniTuple(i8[::1], 2)(u8[:, ::1], u8[:, ::1], f8, b1[:, ::1])", cache=True, nogil=True)
+def _mutual(first: Array, second: Array, ratio: float, allowed: Array) -> tuple[Array, Array]:
+    """Each distance is computed once, and serves the search in both directions."""
+    keys = np.empty(second.shape[1], np.int32)
+    backward = np.full(len(keys), _NO_KEY)
+    forward, is_clear = np.empty(first.shape[1], np.int64), np.empty(first.shape[1], np.bool_)
+    for row in range(len(forward)):
+        descriptor = column(first, row)
+        for i in range(len(keys)):
+            keys[i] = (distance(descriptor, second, i) << _SHIFT) + i
+        for i in range(allowed.shape[1]):
+            keys[i] = keys[i] if allowed[row, i] else _NO_KEY + i
+        for i in range(len(keys)):
+            backward[i] = min(backward[i], np.int32(keys[i] - i + row))
+        best = _pop_least(keys)
+        forward[row] = best & _INDEX
+        is_clear[row] = best >> _SHIFT < ratio * (_pop_least(keys) >> _SHIFT)
+    kept = np.flatnonzero(is_clear & (backward[forward] & _INDEX == np.arange(len(forward))))
+    return kept, forward[kept]
+
+
+def match(
+    first: Array, second: Array, ratio: float = 0.9, allowed: Array | None = None
+) -> tuple[Array, Array]:
+    """Rows of two descriptor arrays that choose each other, clearly ahead of the runner-up.
+
+    If `allowed` is given, a row has only the partners that its row of that table marks.
+    """
     if len(first) < 2 or len(second) < 2:
         return np.zeros(0, int), np.zeros(0, int)
-    first, second = lanes(first), lanes(second)
-    forward, distances = nearest(first, second, 2)
-    backward = nearest(second, first)[0][:, 0]
-    mutual = backward[forward[:, 0]] == np.arange(len(forward))
-    kept = np.flatnonzero(mutual & (distances[:, 0] < ratio * distances[:, 1]))
-    return kept, forward[kept, 0]
-
-
-def match_among(
-    first: Array, second: Array, allowed: Array, ratio: float = 0.9
-) -> tuple[Array, Array]:
-    """As `match`, but a row has only the partners that its row of `allowed` marks."""
-    if not allowed.any():
-        return np.zeros(0, int), np.zeros(0, int)
-    first, second = lanes(first), lanes(second)
-    keys = _two_nearest_among(first, second, np.ascontiguousarray(allowed))
-    forward, distances = keys[:, 0] & 0xFFFFFFFF, keys >> _SHIFT
-    backward = _two_nearest_among(second, first, allowed.T.copy())[:, 0] & 0xFFFFFFFF
-    mutual = backward[forward] == np.arange(len(forward))
-    kept = np.flatnonzero(mutual & (distances[:, 0] < ratio * distances[:, 1]))
-    return kept, forward[kept]
+    table = np.zeros((0, 0), bool) if allowed is None else np.ascontiguousarray(allowed)
+    return _mutual(lanes(first), lanes(second), ratio, table)
 
 
 def count_distinct(first: Array, second: Array) -> int:

@@ -1,6 +1,7 @@
 """The parallax between consecutive keyframes, which measures how near the scene is."""
 
 from collections import deque
+from statistics import median
 
 import numpy as np
 
@@ -20,12 +21,8 @@ class ParallaxGauge:
 
     def __init__(self) -> None:
         self._steps: deque[tuple[float, float]] = deque(maxlen=WINDOW_KEYFRAMES)
-
-    @property
-    def rad_per_m(self) -> float:
+        self.rad_per_m = 0.0
         """Zero until it is measured. A ratio of sums, so that short steps count little."""
-        parallax_rad, moved_m = np.reshape(self._steps, (-1, 2)).sum(axis=0)
-        return float(parallax_rad / max(moved_m, MIN_TRAVEL_M))
 
     def add(self, previous: Keyframe, keyframe: Keyframe, rows: tuple[Array, Array]) -> None:
         """`rows` are the distinct matches between the two keyframes' features."""
@@ -35,8 +32,10 @@ class ParallaxGauge:
             return
         step = poses.invert(previous.odom_from_base) @ keyframe.odom_from_base
         before, after = _bearings(previous, rows[0]), _bearings(keyframe, rows[1]) @ step[:3, :3].T
-        parallax_rad = np.median(np.linalg.norm(after - before, axis=1))
-        self._steps.append((float(parallax_rad), poses.distance_m(step)))
+        parallax_rad = median(np.linalg.norm(after - before, axis=1).tolist())
+        self._steps.append((parallax_rad, poses.distance_m(step)))
+        total_rad, moved_m = map(sum, zip(*self._steps, strict=True))
+        self.rad_per_m = total_rad / max(moved_m, MIN_TRAVEL_M)
 
 
 def _bearings(keyframe: Keyframe, rows: Array) -> Array:

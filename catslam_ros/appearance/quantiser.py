@@ -1,6 +1,8 @@
 """The first stage: choose keyframes by motion, and turn their images into words."""
 
 from collections import deque
+from itertools import pairwise
+from statistics import median
 
 import cv2
 import numpy as np
@@ -50,7 +52,8 @@ class KeyframeMaker:
         speed_m_s = moved_m / max(1e-9 * (stamp_ns - self._last.stamp_ns), 1e-9)
         spacing_m = self._config.spacing_m * max(np.sqrt(speed_m_s), 0.5)
         # Images at so low a rate were already subsampled, so keep nearly all of them.
-        if len(self._stamps_ns) > 10 and np.median(np.diff(self._stamps_ns)) > SPARSE_PERIOD_NS:
+        periods_ns = [later - earlier for earlier, later in pairwise(self._stamps_ns)]
+        if len(periods_ns) >= 10 and median(periods_ns) > SPARSE_PERIOD_NS:
             spacing_m = SPARSE_SPACING_SHARE * self._config.spacing_m
         # In a near scene, a short move changes the view as much as a turn does.
         parallax_rad = self._parallax.rad_per_m * moved_m

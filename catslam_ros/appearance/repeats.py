@@ -1,12 +1,13 @@
 """Finds the features that two images show at the same pixels."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import working_scale
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.records.keyframes import Features
+from catslam_ros.runtime.kernels import njit
 
 STILL_PX = 1.0
 MAX_DIFFERENT_BITS = 40
@@ -16,15 +17,28 @@ _CAMERAS_APART_PX = 1e5
 def places(features: Features, rig: Rig) -> Array:
     """Pixels at the size at which they were found, with a third axis to keep cameras apart."""
     scales = np.array([working_scale(camera.width, camera.height) for camera in rig])
-    pixels = features.pixels * scales[features.cameras, None]
+    pixels = features.pixels * scales.take(features.cameras)[:, None]
     return np.column_stack([pixels, _CAMERAS_APART_PX * features.cameras.astype(float)])
 
 
 def repeated(ours: Array, descriptors: Array, theirs: Array, their_descriptors: Array) -> Array:
     """Which of our features they have too. `ours` and `theirs` are places, in pixels."""
-    first, second = (KDTree(points, balanced_tree=False) for points in (ours, theirs))
-    close = first.sparse_distance_matrix(second, STILL_PX, output_type="ndarray")
-    bits = np.unpackbits(descriptors[close["i"]] ^ their_descriptors[close["j"]], axis=1)
-    found = np.zeros(len(ours), bool)
-    found[close["i"][bits.sum(axis=1) <= MAX_DIFFERENT_BITS]] = True
+    order = np.argsort(theirs[:, 1])
+    lanes = hamming.lanes(descriptors), hamming.lanes(their_descriptors[order])
+    return _repeated(np.ascontiguousarray(ours, float), theirs[order].astype(float), *lanes)
+
+
+@njit("b1[::1](f8[:, ::1], f8[:, ::1], u8[:, ::1], u8[:, ::1])", cache=True)
+def _repeated(ours: Array, theirs: Array, our_lanes: Array, their_lanes: Array) -> Array:
+    """`theirs` ascend in y, so that only a narrow band of them is searched."""
+    found = np.zeros(len(ours), np.bool_)
+    for row, other in enumerate(np.searchsorted(theirs[:, 1], ours[:, 1] - STILL_PX)):
+        x, y, z = ours[row]
+        for at in range(other, len(theirs)):
+            dx, dy, dz = theirs[at, 0] - x, theirs[at, 1] - y, theirs[at, 2] - z
+            if dy > STILL_PX:
+                break
+            if dx * dx + dy * dy + dz * dz <= STILL_PX**2:
+                bits = hamming.distance(hamming.column(our_lanes, row), their_lanes, at)
+                found[row] |= bits <= MAX_DIFFERENT_BITS
     return found

@@ -130,8 +130,9 @@ class StaticMask:
         # Shading on a plain wall or ceiling persists too, but has no sharp edge.
         sharp = np.zeros_like(fixed)
         sharp[_INNER] = mean.dot(mean)[_INNER] > SHARP
-        steady = (persistence > SAME) & self._views[-1].matches(self._views[0])
-        steady &= _grown(sharp)
+        steady = (persistence > SAME) & _grown(sharp)
+        if self._is_outside_mask(steady):
+            steady &= self._views[-1].matches(self._views[0])
         body, arcs = self._body_and_rim(steady)
         fixed |= body | arcs | self._held_through_a_turn(sharp)
         self._arcs = fixed & (self._arcs | arcs)
@@ -164,7 +165,7 @@ class StaticMask:
 
         It leaves the far end of the road in place, and slides kerbs and rails along themselves.
         """
-        if not self._is_news(steady):
+        if not self._is_outside_mask(steady):
             return np.zeros_like(steady), np.zeros_like(steady)
         x, y = self._mean.x, self._mean.y
         xx, xy, yy = _smooth(x * x), _smooth(x * y), _smooth(y * y)
@@ -184,15 +185,17 @@ class StaticMask:
             return found
         # The horizon stays even in a turn, so a level edge is no evidence.
         upright = (sharp & (mean.dot(view) > SHARP)) * mean.x**2
+        if not self._is_outside_mask(_smooth(upright) > MIN_TEXTURE):
+            return found
         for earlier in self._views[-2], self._views[0]:
             held = _smooth(upright * (view.dot(earlier) > SHARP)) > MIN_TEXTURE
-            if self._is_news(held):
+            if self._is_outside_mask(held):
                 # What darkness or glare has hidden for a while need not wait for another turn.
                 proven = held if _has_turned(earlier, view) else held & self._once_fixed
                 found |= _without_specks(proven)
         return found
 
-    def _is_news(self, cells: Array) -> bool:
+    def _is_outside_mask(self, cells: Array) -> bool:
         """Whether enough of the cells lie outside the mask to be worth the cost of a test."""
         outside = cells if self.mask is None else cells & ~self.mask
         return bool(np.count_nonzero(outside) >= _WINDOW.size)

@@ -43,4 +43,6 @@ class Vocabulary:
 
 
 def words_present(index: WordIndex, descriptors: Array) -> Array:
-    return np.unique(index.nearest(descriptors)).astype(np.uint16)
+    present = np.zeros(len(index.words), bool)  # Several times quicker than `np.unique`.
+    present[index.nearest(descriptors)] = True
+    return np.flatnonzero(present).astype(np.uint16)

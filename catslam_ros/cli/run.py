@@ -1,5 +1,6 @@
 """`catslam run`."""
 
+import gc
 import json
 import logging
 from collections.abc import Generator, Sequence
@@ -14,7 +15,6 @@ from catslam_ros.cli import options
 from catslam_ros.cli.console import require_ros, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.odometry.sources import source_of
 from catslam_ros.runtime.timing import Costs, summarise
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ def process(
     from catslam_ros.storage.vocabulary_file import read_vocabulary
 
     use_one_thread()
+    gc.freeze()  # Or each full collection, and the exit, walks all that was imported.
     config = playback.resolve(config, recording)
     vocabulary = read_vocabulary(config.words.vocabulary)
     masking.given_masks(config.mask_images, recording.sensors)  # Before a large map is copied.
@@ -112,6 +113,7 @@ def _write_results(
 ) -> str:
     from catslam_ros.evaluation.report import write_report
     from catslam_ros.formats.drafts import write_text
+    from catslam_ros.odometry.sources import source_of
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader
 

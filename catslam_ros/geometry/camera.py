@@ -107,6 +107,6 @@ def bearings_in_base(rig: Rig, cameras: Array, pixels: Array) -> Array:
     """Unit rays in the base's axes. `cameras` says which of the rig's saw each pixel."""
     directions = np.zeros((len(pixels), 3))
     for number, camera in enumerate(rig):
-        own = cameras == number
+        own = cameras == number if len(rig) > 1 else slice(None)
         directions[own] = camera.bearings(pixels[own]) @ camera.base_from_camera[:3, :3].T
     return directions

@@ -134,7 +134,8 @@ def distance_m(pose: Pose) -> float:
 
 
 def angle_rad(pose: Pose) -> float:
-    return float(np.arccos(np.clip((np.trace(pose[:3, :3]) - 1) / 2, -1, 1)))
+    cosine = (pose[0, 0] + pose[1, 1] + pose[2, 2] - 1) / 2
+    return float(np.arccos(min(max(cosine, -1.0), 1.0)))
 
 
 def skew(vectors: Array) -> Array:

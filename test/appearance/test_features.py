@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from support import rendered
 
-from catslam_ros.appearance import hamming
+from catslam_ros.appearance import features, hamming
 from catslam_ros.appearance.features import FeatureExtractor
 
 extract = FeatureExtractor(800).extract
@@ -36,6 +36,15 @@ def test_small_huge_and_dark_copies_show_the_same_features(street, scale, gain, 
     errors = (second.pixels[theirs] + 0.5) / scale - 0.5 - first.pixels[ours]
     assert np.sum(np.linalg.norm(errors, axis=1) < 2) > least
     assert np.abs(np.median(errors, axis=0)).max() < 0.2
+
+
+@pytest.mark.parametrize(("blobs", "count"), [(0, 5), (30, 50), (2000, 300)])
+def test_each_blob_is_discounted_by_the_stronger_ones_in_its_cell(blobs, count):
+    found = np.random.default_rng(0).uniform(0.1, 200, (blobs, 3)).astype(np.float32)
+    cells, strengths = found[:, :2] // 45, found[:, 2]
+    stronger = (cells[:, None] == cells).all(axis=2) & (strengths[:, None] < strengths)
+    expected = found[np.argsort(-strengths / (1 + stronger.sum(axis=1)))[:count], :2]
+    np.testing.assert_array_equal(features._spread(found, 45, count), expected)
 
 
 def test_a_rig_shares_the_count_and_strided_images_work(street):

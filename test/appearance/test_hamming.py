@@ -9,16 +9,16 @@ from catslam_ros.appearance import hamming
 def test_nearest_equals_brute_force_and_breaks_ties_by_index(queries, size):
     rng = np.random.default_rng(0)
     query, pool = descriptors(rng, 2 * queries)[::2], descriptors(rng, size)
-    found, bits = hamming.nearest(hamming.lanes(query), hamming.lanes(pool), 3)
+    found = hamming.nearest(hamming.lanes(query), hamming.lanes(pool), 3)
     table = distances(query, pool)
     np.testing.assert_array_equal(found, np.argsort(table, axis=1, kind="stable")[:, :3])
-    np.testing.assert_array_equal(bits, np.sort(table, axis=1)[:, :3])
 
 
 def test_all_bits_may_differ():
     zero = np.zeros((1, 32), np.uint8)
-    found, bits = hamming.nearest(hamming.lanes(zero), hamming.lanes(np.r_[~zero, zero]), 2)
-    assert (found.tolist(), bits.tolist()) == ([[1, 0]], [[0, 256]])
+    pool = hamming.lanes(np.r_[~zero, zero])
+    assert hamming.nearest(hamming.lanes(zero), pool, 2).tolist() == [[1, 0]]
+    assert [hamming.distance((np.uint64(0),) * 4, pool, i) for i in (0, 1)] == [256, 0]
 
 
 def test_nearest_within_searches_only_the_given_cells():
@@ -52,6 +52,6 @@ def test_matching_among_allowed_partners_is_a_search_of_those_alone():
     allowed = np.zeros((60, 120), bool)
     allowed[:50, 60:] = True
     assert not len(hamming.match(first, second)[0]), "every partner has a twin"
-    ours, theirs = hamming.match_among(first, second, allowed)
+    ours, theirs = hamming.match(first, second, allowed=allowed)
     assert (ours.tolist(), theirs.tolist()) == (list(range(50)), list(range(60, 110)))
-    assert not len(hamming.match_among(first, second, allowed & False)[0])
+    assert not len(hamming.match(first, second, allowed=allowed & False)[0])

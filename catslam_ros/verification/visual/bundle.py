@@ -1,7 +1,7 @@
-"""Bundle adjustment of a few views around an anchor keyframe, which is view 0 and stays fixed.
+"""Bundle adjustment of a few views around a reference keyframe, which is view 0 and stays fixed.
 
-A landmark is an inverse depth along one of the anchor's rays, so distant ones are as well behaved
-as near ones: they fix the rotation and say nothing of the translation.
+A landmark is an inverse depth along one of the reference's rays, so distant ones are as well
+behaved as near ones: they fix the rotation and say nothing of the translation.
 """
 
 import numpy as np
@@ -24,29 +24,29 @@ each lean toward infinity would outweigh the odometry, which alone gives the sca
 
 
 @njit(
-    "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8,"
-    " f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1])",
+    "Tuple((f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1]))"
+    "(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8)",
     cache=True,
     fastmath=True,
 )
-def _linearise(
+def _normal_equations(
     views: Array,
-    anchors: Array,
+    bearings: Array,
     inverse_depths: Array,
     links: Array,
     rays: Array,
     sigmas: Array,
     shares: Array,
     width: float,
-    by_view: Array,
-    mixed: Array,
-    by_depth: Array,
-    errors: Array,
-) -> None:
-    """Fill the normal equations under a Cauchy loss. Each block's last column is its gradient.
+) -> tuple[Array, Array, Array, Array]:
+    """The blocks by view, mixed and by depth under a Cauchy loss, and each error in sigmas.
 
-    `shares` discounts each observation for the errors that it has in common with others.
+    The last column of `by_view` and of `by_depth` is the gradient. `shares` discounts each
+    observation for the errors that it has in common with others.
     """
+    by_view, mixed = np.zeros((6 * len(views), 7)), np.zeros((len(bearings), 6 * len(views)))
+    by_depth, errors = np.zeros((len(bearings), 2)), np.zeros(len(links))
+    by_depth[:, 0] = DAMPING
     offset, arm, seen = np.empty(3), np.empty(3), np.empty(3)
     jacobian = np.empty((3, 8))  # Translation, rotation, inverse depth, and the residual.
     for row in range(len(links)):
@@ -55,8 +55,8 @@ def _linearise(
         for i in range(3):
             offset[i], arm[i] = 0.0, 0.0
             for j in range(3):
-                offset[i] += pose[j, i] * (anchors[landmark, j] - pose[j, 3])
-                arm[i] += pose[j, i] * anchors[landmark, 3 + j]
+                offset[i] += pose[j, i] * (bearings[landmark, j] - pose[j, 3])
+                arm[i] += pose[j, i] * bearings[landmark, 3 + j]
             arm[i] += rho * offset[i]
             seen[i] = arm[i] - rho * rays[row, i]
             norm += seen[i] ** 2
@@ -88,21 +88,23 @@ def _linearise(
                 mixed[landmark, 6 * view + a] += weighted * jacobian[i, 6]
             by_depth[landmark, 0] += weight * jacobian[i, 6] ** 2
             by_depth[landmark, 1] += weight * jacobian[i, 6] * jacobian[i, 7]
+    return by_view, mixed, by_depth, errors
 
 
 class Bundle:
     """A small bundle adjustment problem with inverse-depth landmarks.
 
-    Poses are `anchor_from_view`. An observation is a row that links one view to one landmark.
+    Poses are `reference_from_view`. An observation is a row that links one view to one landmark.
     """
 
-    def __init__(self, anchor: Rays) -> None:
-        self._anchors = np.hstack([anchor.origins, anchor.directions])
-        self.inverse_depths = np.zeros(len(self._anchors))
-        self._baselines_m = np.zeros(len(self._anchors))
+    def __init__(self, reference: Rays) -> None:
+        self._bearings = np.hstack([reference.origins, reference.directions])
+        self.inverse_depths = np.zeros(len(self._bearings))
+        self._baselines_m = np.zeros(len(self._bearings))
         self.views = np.eye(4)[None]
         self._priors: list[tuple[int, Pose, Array]] = []
-        self._links, self._rays = np.zeros((0, 2), np.int64), np.zeros((0, 6))
+        self._links = np.zeros((0, 2), np.int64)
+        self._rays = np.zeros((0, 6))
         self._sigmas = np.zeros(0)
 
     def add_view(self, pose: Pose, covariance: Array, parent: int = 0) -> int:
@@ -138,9 +140,8 @@ class Bundle:
 
     def landmarks_of(self, view: int | None = None) -> Array:
         """The landmarks that one view sees, or that any does."""
-        if view is None:
-            return np.unique(self._links[:, 1])
-        return np.unique(self._links[self._links[:, 0] == view, 1])
+        links = self._links if view is None else self._links[self._links[:, 0] == view]
+        return np.flatnonzero(np.bincount(links[:, 1]))
 
     def count_seen_twice(self, view: int) -> int:
         """How many landmarks a view sees with two of its cameras."""
@@ -148,17 +149,17 @@ class Bundle:
 
     def points(self, landmarks: Array, farthest_m: float) -> Array:
         depths = 1 / np.maximum(self.inverse_depths[landmarks, None], 1 / farthest_m)
-        return np.asarray(self._anchors[landmarks, :3] + depths * self._anchors[landmarks, 3:])
+        return np.asarray(self._bearings[landmarks, :3] + depths * self._bearings[landmarks, 3:])
 
     def adjust(self, widths: tuple[float, ...]) -> None:
         """Take a Gauss-Newton step at each width of the loss, in sigmas, then drop the outliers."""
         for width in widths:
-            information, gradient, mixed, by_depth, _ = self._reduce(width)
+            information, gradient, mixed, by_depth = self._reduce(width)
             step = -np.linalg.solve(information, gradient)
             self.views[1:] = self.views[1:] @ poses.from_motion(step.reshape(-1, 6))
             moved = self.inverse_depths - (by_depth[:, 1] + mixed @ step) / by_depth[:, 0]
             self.inverse_depths = np.clip(moved, 0.0, MAX_INVERSE_DEPTH)
-        self._keep(self._reduce(INLIER_SIGMAS)[-1] < INLIER_SIGMAS)
+        self._keep(self._linearise(INLIER_SIGMAS)[-1] < INLIER_SIGMAS)
         self._baselines_m[:] = 0.0
         self._baselines_m[self._links[:, 1]] = np.inf
 
@@ -166,7 +167,7 @@ class Bundle:
         block = slice(6 * view - 6, 6 * view)
         return np.asarray(np.linalg.inv(self._reduce(INLIER_SIGMAS)[0])[block, block])
 
-    def forget_levers(self, view: int, count: int) -> None:
+    def drop_most_influential(self, view: int, count: int) -> None:
         """Drop the landmarks with the most leverage: those whose bearing the pose predicts worst.
 
         Where the others leave the pose free, it can be turned until a false match fits.
@@ -180,12 +181,13 @@ class Bundle:
         self._keep(~np.isin(self._links[:, 1], landmarks[np.argsort(-variances)[:count]]))
 
     def _keep(self, rows: Array) -> None:
-        self._links, self._rays = self._links[rows], self._rays[rows]
+        self._links = self._links[rows]
+        self._rays = self._rays[rows]
         self._sigmas = self._sigmas[rows]
 
     def _triangulate(self, pose: Pose, landmarks: Array, rays: Rays) -> tuple[Array, Array, Array]:
         """Each ray's best inverse depth, its baseline across the ray, and its error's cosine."""
-        centres, ahead = self._anchors[landmarks, :3], self._anchors[landmarks, 3:]
+        centres, ahead = self._bearings[landmarks, :3], self._bearings[landmarks, 3:]
         seen = rays.directions @ pose[:3, :3].T
         # From the view, the landmark lies along `ahead + inverse depth * offset`.
         offsets = centres - poses.transform(pose, rays.origins)
@@ -197,31 +199,27 @@ class Bundle:
         cosines = np.sum(arms * seen, axis=1) / (np.linalg.norm(arms, axis=1) + 1e-12)
         return fitted, baselines_m, cosines
 
-    def _reduce(self, width: float) -> tuple[Array, Array, Array, Array, Array]:
-        """The normal equations of the free views, with the landmarks eliminated."""
-        size, count = 6 * len(self.views), len(self._anchors)
-        by_view, mixed, errors = (
-            np.zeros((size, 7)),
-            np.zeros((count, size)),
-            np.zeros(len(self._links)),
-        )
-        by_depth = np.tile([DAMPING, 0.0], (count, 1))
+    def _linearise(self, width: float) -> tuple[Array, Array, Array, Array]:
         seen_by = self._links[:, 0]
         shares = 1 / (1 + ERROR_CORRELATION * (np.bincount(seen_by)[seen_by] - 1))
-        _linearise(
-            self.views, self._anchors, self.inverse_depths, self._links, self._rays, self._sigmas,
-            shares, width, by_view, mixed, by_depth, errors,
-        )  # fmt: skip
+        state = self.views, self._bearings, self.inverse_depths
+        return _normal_equations(*state, self._links, self._rays, self._sigmas, shares, width)
+
+    def _reduce(self, width: float) -> tuple[Array, Array, Array, Array]:
+        """The normal equations of the free views, with the landmarks eliminated."""
+        by_view, mixed, by_depth, _ = self._linearise(width)
         scaled = mixed.T / by_depth[:, 0]
         information, gradient = -scaled @ mixed, by_view[:, 6] - scaled @ by_depth[:, 1]
         blocks = information.reshape(len(self.views), 6, len(self.views), 6)
         every = np.arange(len(self.views))
         blocks[every, :, every] += by_view[:, :6].reshape(-1, 6, 6)
-        for view, (parent, expected, weight) in enumerate(self._priors, 1):
-            step = poses.invert(self.views[parent]) @ self.views[view]
-            jacobian = np.zeros((6, size))
-            jacobian[:, 6 * view : 6 * view + 6] = np.eye(6)
-            jacobian[:, 6 * parent : 6 * parent + 6] = -poses.adjoint(poses.invert(step))
-            information += jacobian.T @ weight @ jacobian
-            gradient += jacobian.T @ weight @ poses.to_motion(expected @ step)
-        return information[6:, 6:], gradient[6:], mixed[:, 6:], by_depth, errors
+        parents = [parent for parent, _, _ in self._priors]
+        steps = poses.invert(self.views[parents]) @ self.views[1:]
+        priors = zip(self._priors, steps, poses.invert(steps), strict=True)
+        for view, ((parent, expected, weight), step, back) in enumerate(priors, 1):
+            jacobian = np.eye(6, len(gradient), 6 * view)
+            jacobian[:, 6 * parent : 6 * parent + 6] = -poses.adjoint(back)
+            weighted = jacobian.T @ weight
+            information += weighted @ jacobian
+            gradient += weighted @ poses.to_motion(expected @ step)
+        return information[6:, 6:], gradient[6:], mixed[:, 6:], by_depth

@@ -41,12 +41,14 @@ class Guide:
             for end in (query, match)
         )
         allowed = self._allowed(ours, theirs)
-        return hamming.match_among(query.features.descriptors, match.features.descriptors, allowed)
+        return hamming.match(
+            query.features.descriptors, match.features.descriptors, allowed=allowed
+        )
 
     def match_landmarks(self, query: Landmarks, match: Landmarks) -> tuple[Array, Array]:
         ours, theirs = (end.points - end.camera_centres[0] for end in (query, match))
         allowed = self._allowed(*(v / np.linalg.norm(v, axis=1)[:, None] for v in (ours, theirs)))
-        return hamming.match_among(query.descriptors, match.descriptors, allowed)
+        return hamming.match(query.descriptors, match.descriptors, allowed=allowed)
 
     def _allowed(self, *directions: Array) -> Array:
         """Which of the query's directions share a pair of patches with which of the match's."""

@@ -69,7 +69,7 @@ def align(
     bundle.adjust((3.0, 2.0, 2.0))
     # A small, flat patch fits a second, tilted pose in one eye. It then fails in the other.
     inliers = bundle.count_seen_twice(view)
-    bundle.forget_levers(view, LEVERS)
+    bundle.drop_most_influential(view, LEVERS)
     bundle.adjust((2.0, 2.0))
     found = replace(alignment(bundle, view), inliers=inliers)
     is_sure = np.linalg.eigvalsh(found.covariance[3:, 3:])[-1] < MAX_TURN_SIGMA_RAD**2

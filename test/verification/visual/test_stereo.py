@@ -88,5 +88,5 @@ def test_the_one_match_that_holds_a_strip_still_is_the_lever():
     view = bundle.add_view(np.eye(4), np.eye(6))
     for seen_by, y_m in (0, -0.9), (view, 0), (view, -0.9):
         bundle.add_observations(seen_by, every, rays(y_m))
-    bundle.forget_levers(view, 1)
+    bundle.drop_most_influential(view, 1)
     assert np.setdiff1d(every, bundle.landmarks_of(view)).tolist() == [7]
