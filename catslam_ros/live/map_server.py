@@ -3,7 +3,6 @@
 import logging
 import secrets
 import tempfile
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -17,10 +16,8 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import is_read_only, user_path
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.graph.checks import check_saved
-from catslam_ros.live.map_source import REVISITS_PAGE
 from catslam_ros.live.worker import Worker
-from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches, Revisit
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
 from catslam_ros.records.stages import (
     Acknowledgement,
     KeyframeResult,
@@ -34,13 +31,12 @@ from catslam_ros.sessions.keyframe_ids import KeyframeIds
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.database_files import spare_name
 from catslam_ros.storage.map_reader import MapReader, SharedMap
+from catslam_ros.storage.map_source import MapSource
 from catslam_ros.storage.map_writer import MapWriter, replacing
 from catslam_ros.storage.respawn_note import RestartState
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 log = logging.getLogger(__name__)
-
-PAGE = 300
 
 
 def _back_end(*arguments: Any) -> Any:
@@ -49,16 +45,17 @@ def _back_end(*arguments: Any) -> Any:
     return PoseGraph(*arguments)
 
 
-class MapServer:
+class MapServer(MapSource):
     """The owner of the map in use. Its back end runs in a worker process.
 
-    The methods of `MapSource` may be called from any thread, and all others from one thread.
+    Its queries may be called from any thread, and all other methods from one thread.
     `generation` changes whenever a map is opened or a session is split, and the stages then reload.
     A map that was ever localised in keeps its name, so that the next launch opens the same one.
     """
 
     def __init__(self, config: Config, note_path: Path | None = None) -> None:
         """With `note_path`, it carries on in the mode and from the pose that it last had there."""
+        super().__init__()
         self._config = config
         self._identity = read_vocabulary(config.words.vocabulary).identity
         self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
@@ -101,7 +98,7 @@ class MapServer:
                 log.warning(KIDNAP_WARNING)
                 session = frame.keyframe.session + len(kidnap.keyframes)
                 self._cursor = replace(self._cursor, session=session)
-                with closing(MapReader(self.path)) as saved:
+                with self._reading() as saved:
                     self.keyframe_ids = KeyframeIds(saved.places())
                 self.generation = secrets.randbits(62)
         return ack
@@ -115,17 +112,20 @@ class MapServer:
         """Which of them have a known relation to the map's frame."""
         return np.asarray(self._worker.call("anchored"))
 
-    def add_revisit(self, generation: int, revisit: Revisit) -> None:
+    def add_cloud(self, generation: int, result: KeyframeResult, cloud: Cloud) -> None:
         if generation == self.generation:
-            self._worker.call("add_revisit", revisit)
-
-    def add_stereo_cloud(self, generation: int, index: int, cloud: Cloud) -> None:
-        if generation == self.generation:
-            self._worker.call("add_stereo_cloud", index, cloud)
+            self._worker.call("add_cloud", result, cloud)
 
     def localise(self, only: bool) -> str:
         if only and not len(self.poses()[0]):
             raise CatslamError("the map is empty; drive first, or call load_map")
+        self._hold_reader(False)
+        try:
+            return self._set_mode(only)
+        finally:
+            self._hold_reader(True)
+
+    def _set_mode(self, only: bool) -> str:
         if self._note.is_loaded and not only:
             self._worker.call("continue_in_copy", path := self._new_path(self.path))
             self._take_note(RestartState(path, False, keeps_name=True, last=self._note.last))
@@ -166,36 +166,16 @@ class MapServer:
         return f"started a new map in {self.path}"
 
     def close(self) -> None:
-        self._worker.close()
+        self._close_worker()
         if self._scratch:
             self._scratch.cleanup()
 
     def progress(self) -> Progress:
         return Progress(self.generation, self._cursor, self._done, self._identity)
 
-    def places_after(self, index: int) -> list[KeyframeSummary]:
-        with closing(MapReader(self.path)) as saved:
-            return list(saved.places(index, PAGE))
-
-    def closures(self) -> list[Closure]:
-        with closing(MapReader(self.path)) as saved:
-            return saved.closures()
-
-    def keyframe(self, index: int) -> Keyframe | None:
-        with closing(MapReader(self.path)) as saved:
-            return saved.keyframe(index)
-
-    def patches(self, indices: Sequence[int]) -> list[Patches | None]:
-        with closing(MapReader(self.path)) as saved:
-            return saved.patches(indices)
-
-    def cloud(self, index: int) -> Cloud | None:
-        with closing(MapReader(self.path)) as saved:
-            return saved.cloud(index)
-
-    def revisits_after(self, index: int) -> list[Revisit]:
-        with closing(MapReader(self.path)) as saved:
-            return list(saved.revisits(index, REVISITS_PAGE))
+    def _close_worker(self) -> None:
+        self._hold_reader(False)
+        self._worker.close()
 
     def _is_in_use(self, path: Path) -> bool:
         return path.exists() and self.path.exists() and path.samefile(self.path)
@@ -226,7 +206,7 @@ class MapServer:
                 else:
                     config = self._config.updated({"localize": False})
                     MapWriter(draft, config, self._identity).close()
-                self._worker.close()
+                self._close_worker()
                 is_closed = True
         except CatslamError:
             if is_closed:
@@ -235,7 +215,7 @@ class MapServer:
         self._switch(RestartState(path, False, keeps_name))
 
     def _switch(self, note: RestartState) -> None:
-        self._worker.close()
+        self._close_worker()
         try:
             self._open(note)
         except CatslamError:  # Another process has taken or changed the file since it was checked.
@@ -249,7 +229,8 @@ class MapServer:
         logged = config.ros.lossless and not note.is_loaded
         self._worker = Worker(_back_end, config, self._identity, note.path, logged)
         self._take_note(note)
-        with closing(MapReader(self.path)) as saved:
+        self._hold_reader(True)
+        with self._reading() as saved:
             self.keyframe_ids = KeyframeIds(saved.places())
             self._cursor = saved.cursor()
         self._done = self._done or (self._cursor.serial if self._cursor else None)

@@ -10,10 +10,10 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.live.backlog import is_behind
-from catslam_ros.live.map_source import MapSource
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.records.keyframes import KeyframeSummary, Patches
 from catslam_ros.records.stages import Acknowledgement, DescribedFrame, Detection, Serial
+from catslam_ros.storage.map_source import MapSource
 
 log = logging.getLogger(__name__)
 
@@ -107,6 +107,8 @@ class ResumingDetector:
 
     def _places(self, last: int) -> Iterator[KeyframeSummary]:
         after = -1
-        while page := [place for place in self._source.places_after(after) if place.index <= last]:
+        while page := [
+            place for place in self._source.summaries_after(after) if place.index <= last
+        ]:
             yield from page
             after = page[-1].index

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.live.backlog import is_behind
-from catslam_ros.live.map_source import MapSource
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.records.stages import DescribedFrame, Detection, Progress, Serial, VerifiedFrame
+from catslam_ros.storage.map_source import MapSource
 
 log = logging.getLogger(__name__)
 

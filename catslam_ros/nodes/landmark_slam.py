@@ -15,12 +15,12 @@ from catslam_ros.formats.drafts import user_path
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
-from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.base.stage_node import StageNode, next_publication, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.nodes.outputs import landmark_markers
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
-from catslam_ros.nodes.pose_graph import PATH_DUTY, PATH_PERIOD_S
+from catslam_ros.nodes.pose_graph import PATH_PERIOD_S
 from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_new_map, check_suits
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 from catslam_ros.records.stages import DescribedFrame
@@ -152,7 +152,7 @@ class LandmarkSlamNode(StageNode):
             if self._markers.get_subscription_count():
                 belief = slam.particles, slam.weights, *slam.landmarks()
                 self._markers.publish(landmark_markers.belief(path.header, *belief))
-        self._next_showing = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
+        self._next_showing = next_publication(started, PATH_PERIOD_S)
 
 
 def main() -> None:

@@ -2,31 +2,29 @@
 
 import time
 
-import numpy as np
 from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.live.resuming_detector import ResumingDetector
 from catslam_ros.msg import LoopCandidate, Packet
-from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base import convert, map_client, packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight
-from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.nodes.outputs import markers
-from catslam_ros.records.stages import DescribedFrame, Detection
+from catslam_ros.records.stages import DescribedFrame, Detection, GraphPoses
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 
 class LoopDetectorNode(StageNode):
-    """The node of the detection stage."""
+    """The node of `LoopDetector`."""
 
     def __init__(self) -> None:
         super().__init__("loop_detector")
 
     def set_up(self) -> None:
         vocabulary = read_vocabulary(self.config.words.vocabulary)
-        self._map = MapClient(self, "loop_detector")
+        self._map = map_client.connect(self, "loop_detector")
         self._detector = ResumingDetector(self.config, vocabulary, self._map, topics.CHAIN.depth)
-        self._places = 0, np.zeros(0, int), np.zeros((0, 4, 4))
+        self._graph: GraphPoses | None = None
         self._in_flight = InFlight(self)
         self._detected = self.advertise(Packet, topics.DETECTED, topics.CHAIN)
         self._candidates = self.advertise(LoopCandidate, topics.LOOP_CANDIDATES, 100)
@@ -36,7 +34,7 @@ class LoopDetectorNode(StageNode):
         self.listen(Packet, topics.GENERATION, self._on_generation, topics.latched())
         self.listen(Packet, topics.WORDS, self._on_frame, topics.CHAIN, then=self._work)
         self.listen(Packet, topics.ACKS, self._on_ack, topics.CHAIN, then=self._work)
-        self.listen(Packet, topics.PLACES, self._on_places, topics.latched())
+        self.listen(Packet, topics.POSES, self._on_poses, topics.latched())
         self._in_flight.connect()
 
     def tick(self) -> None:
@@ -44,9 +42,7 @@ class LoopDetectorNode(StageNode):
         if detection.stage is None and detection.generation:
             detection.catch_up()
         elif detection.stage is None and detection.backlog[0]:
-            self.health.warn(
-                "graph", "waiting for pose_graph, which holds the map", quiet=self.is_starting
-            )
+            self.await_map()
         self._work()
 
     def has_drained(self) -> bool:
@@ -68,8 +64,8 @@ class LoopDetectorNode(StageNode):
     def _on_ack(self, message: Packet) -> None:
         self._detector.acknowledge(packets.unpack(message))
 
-    def _on_places(self, message: Packet) -> None:
-        self._places = packets.unpack(message)[:3]
+    def _on_poses(self, message: Packet) -> None:
+        self._graph = packets.unpack(message)
 
     def _work(self) -> None:
         """For one tick at most, so that it reports its backlog and sees what is newer."""
@@ -91,15 +87,12 @@ class LoopDetectorNode(StageNode):
         query = convert.keyframe_id(detection.session, detection.index, frame.stamp_ns)
         match = convert.keyframe_id(*stage.keyframe_ids[hypothesis.match])
         self._candidates.publish(convert.loop_candidate(hypothesis, query, match, frame.base_frame))
-        generation, indices, places = self._places
-        if (
-            self._particles.get_subscription_count()
-            and generation == detection.generation
-            and len(places) > 1
-        ):
+        graph = self._graph if self._particles.get_subscription_count() else None
+        if graph and graph.generation == detection.generation and len(graph.indices) > 1:
             header = convert.header(frame.stamp_ns, self.config.ros.map_frame)
+            path = graph.indices, graph.map_from_base
             belief = stage.detector.particles
-            self._particles.publish(markers.particles(header, belief, hypothesis, indices, places))
+            self._particles.publish(markers.particles(header, belief, hypothesis, *path))
 
 
 def main() -> None:

@@ -4,21 +4,20 @@ import time
 
 from catslam_ros.live.resuming_verifier import ResumingVerifier
 from catslam_ros.msg import Packet
-from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base import map_client, packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight
-from catslam_ros.nodes.base.map_client import MapClient
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.records.stages import Detection
 
 
 class LoopVerifierNode(StageNode):
-    """The node of the verification stage."""
+    """The node of `LoopVerifier`."""
 
     def __init__(self) -> None:
         super().__init__("loop_verifier")
 
     def set_up(self) -> None:
-        self._map = MapClient(self, "loop_verifier")
+        self._map = map_client.connect(self, "loop_verifier")
         self._stage = ResumingVerifier(self.config, self._map, self.health.shed)
         self._in_flight = InFlight(self)
         self._verified = self.advertise(Packet, topics.VERIFIED, topics.CHAIN)

@@ -22,14 +22,14 @@ from catslam_ros.localisation.drives import Drives
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
-from catslam_ros.nodes.base.stage_node import StageNode, spin
+from catslam_ros.nodes.base.stage_node import StageNode, next_publication, spin
 from catslam_ros.nodes.outputs.closures import ClosurePublisher
 from catslam_ros.nodes.outputs.correction import CorrectionPublisher
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.stages import DescribedFrame, KeyframeResult, VerifiedFrame
+from catslam_ros.records.stages import DescribedFrame, GraphPoses, KeyframeResult, VerifiedFrame
 from catslam_ros.runtime.faults import WITHDRAWAL_WARNING
 from catslam_ros.sensors import messages
 from catslam_ros.storage import respawn_note
@@ -40,8 +40,6 @@ log = logging.getLogger(__name__)
 MAX_KEYFRAMES, MAX_REQUESTS = 1000, 200
 """That may wait. Late keyframes are shed, so only a graph that has stalled has so many."""
 PATH_PERIOD_S = 0.5
-PATH_DUTY = 0.05
-"""A long path is slow to publish, so it is given only this share of the time."""
 
 
 class PoseGraphNode(StageNode):
@@ -70,7 +68,7 @@ class PoseGraphNode(StageNode):
         journal = respawn_note.path_for(name)
         self._closures = ClosurePublisher(self, journal and journal.with_suffix(".closures"))
         self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
-        self._places = self.advertise(Packet, topics.PLACES, topics.latched())
+        self._places = self.advertise(Packet, topics.POSES, topics.latched())
         self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
         self._generations = self.advertise(Packet, topics.GENERATION, topics.latched())
         self._generation, self._path_is_stale, self._next_path = 0, False, 0.0
@@ -219,7 +217,7 @@ class PoseGraphNode(StageNode):
     def _publish_path(self) -> None:
         started, frame = time.monotonic(), self.config.ros.map_frame
         (indices, places), anchored = self._server.poses(), self._server.anchored()
-        self._places.publish(packets.pack((self._generation, indices, places, anchored)))
+        self._places.publish(packets.pack(GraphPoses(self._generation, indices, places, anchored)))
         if source_of(self.config).is_metric:  # The others have no place in the map's frame.
             indices, places = indices[anchored], places[anchored]
         drives = self._drives.through(indices, places)
@@ -229,7 +227,7 @@ class PoseGraphNode(StageNode):
             self._trajectory.publish(convert.path(frame, stamps_ns, map_from_base))
         self._overview.publish(indices, places, drives, self._base_frame if self._has_base else "")
         self._path_is_stale = False
-        self._next_path = started + max(PATH_PERIOD_S, (time.monotonic() - started) / PATH_DUTY)
+        self._next_path = next_publication(started, PATH_PERIOD_S)
 
 
 def main() -> None:

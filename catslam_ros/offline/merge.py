@@ -52,10 +52,7 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
             ).result
             assert result is not None
             if cloud := second.stereo_cloud(index):
-                if result.kept:
-                    slam.pose_graph.add_stereo_cloud(result.keyframe, cloud)
-                elif result.nearest:
-                    slam.pose_graph.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
+                slam.pose_graph.add_cloud(result, cloud)
             results[index] = result
             yield result
     if next(second.revisits(limit=1), None):

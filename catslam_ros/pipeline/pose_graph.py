@@ -83,13 +83,12 @@ class PoseGraph:
         """Which of them have a known relation to the map's frame."""
         return self._manager.anchored()
 
-    def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
-        if writer := self._writer:
-            writer.add_stereo_cloud(index, cloud)
-
-    def add_revisit(self, revisit: Revisit) -> None:
-        if writer := self._writer:
-            writer.add_revisit(revisit)
+    def add_cloud(self, result: KeyframeResult, cloud: Cloud) -> None:
+        """Store a dense cloud: as its keyframe's if that was kept, or else as a revisit."""
+        if (writer := self._writer) and result.nearest:
+            writer.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
+        elif writer and result.kept:
+            writer.add_stereo_cloud(result.keyframe, cloud)
 
     def set_localising(self, only: bool) -> None:
         """It is refused, and nothing changes, if the file cannot be opened for that."""

@@ -6,14 +6,14 @@ from pathlib import Path
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.mapping.dense_stereo import stereo_cloud
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
+from catslam_ros.pipeline.mapper import dense_cloud
 from catslam_ros.pipeline.pose_graph import PoseGraph
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.events import Event, Sensors
-from catslam_ros.records.keyframes import KeyframeSummary, Revisit
+from catslam_ros.records.keyframes import KeyframeSummary
 from catslam_ros.records.stages import DescribedFrame, LastKeyframe, ProcessedFrame
 from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
 from catslam_ros.sessions.keyframe_ids import KeyframeIds
@@ -71,12 +71,8 @@ class Slam:
                 log.warning(KIDNAP_WARNING)
             elif result.kept and frame.keyframe:
                 self.keyframe_ids.add(frame.keyframe)
-            pair = frame.rectified_pair
-            if pair and (result.kept or result.nearest) and (cloud := stereo_cloud(pair)):
-                if result.nearest:
-                    self.pose_graph.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
-                else:
-                    self.pose_graph.add_stereo_cloud(result.keyframe, cloud)
+            if cloud := dense_cloud(frame.rectified_pair, result):
+                self.pose_graph.add_cloud(result, cloud)
         found = detection.hypothesis, verified.closure, result
         return ProcessedFrame(
             frame.stamp_ns, frame.odom_from_base, frame.keyframe, *found, frame.costs

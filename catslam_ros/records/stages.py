@@ -168,6 +168,17 @@ class ProcessedFrame:
 
 
 @dataclass(frozen=True, eq=False)
+class GraphPoses:
+    """From pose_graph: the relaxed pose of every kept keyframe."""
+
+    generation: int
+    indices: Array
+    map_from_base: Pose
+    anchored: Array
+    """Which of them have a known relation to the map's frame."""
+
+
+@dataclass(frozen=True, eq=False)
 class Progress:
     """How far the map server has got, for a stage that has restarted."""
 

@@ -30,7 +30,7 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
     """
     file = path.resolve()
     uri = f"{file.as_uri()}?mode=ro"
-    connection = sqlite3.connect(uri, uri=True)
+    connection = sqlite3.connect(uri, uri=True, check_same_thread=False)
     try:
         connection.execute("PRAGMA user_version")
     except sqlite3.DatabaseError:
@@ -39,7 +39,9 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
             raise
         has_log = Path(f"{file}-wal").exists()
         connection = sqlite3.connect(
-            f"{uri}&{'vfs=unix-none' if has_log else 'immutable=1'}", uri=True
+            f"{uri}&{'vfs=unix-none' if has_log else 'immutable=1'}",
+            uri=True,
+            check_same_thread=False,
         )
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
     return connection

@@ -56,7 +56,7 @@ def test_each_keyframe_is_taken_once_across_a_restart(tmp_path):
         assert [bool(ack) for ack in drive(server, range(3, 7))] == [False, False, True, True]
         progress = server.progress()
         assert (progress.generation, progress.cursor.index) == (server.generation, 6)
-        assert [place.index for place in server.places_after(4)] == [5, 6]
+        assert [place.index for place in server.summaries_after(4)] == [5, 6]
     assert stored(path) == list(range(7))
 
 

@@ -32,6 +32,8 @@ from catslam_ros.runtime.resources import release_freed, use_one_arena, use_one_
 RELEASE_PERIOD_S = 5.0
 TICK_S = 0.1
 TICKS_PER_REPORT = 10
+PUBLISH_DUTY = 0.05
+"""The share of its time that a node may spend on publishing a path or a map."""
 STARTING_S = 30.0
 """For this long after activation, a node that has yet to be heard is taken to be starting too."""
 SURVIVABLE = (
@@ -135,6 +137,10 @@ class StageNode(LifecycleNode):
     @property
     def is_starting(self) -> bool:
         return self._ticks * TICK_S < STARTING_S
+
+    def await_map(self) -> None:
+        text = "waiting for pose_graph, which holds the map"
+        self.health.warn("graph", text, quiet=self.is_starting)
 
     def hurry(self) -> None:
         for source in self._inputs:
@@ -277,6 +283,11 @@ class StageNode(LifecycleNode):
         since = math.inf if now_ns == self._clock_ns else min(self._clock_runs_since, now)
         self._clock_ns, self._clock_runs_since = now_ns, since
         return bool(self.get_parameter("use_sim_time").value) and now - since < SILENCE_S
+
+
+def next_publication(started: float, period_s: float) -> float:
+    """When to publish again what has just been published. A large map is published less often."""
+    return started + max(period_s, (time.monotonic() - started) / PUBLISH_DUTY)
 
 
 def described(error: Exception) -> str:

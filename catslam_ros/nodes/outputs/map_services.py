@@ -11,11 +11,11 @@ from std_srvs.srv import SetBool, Trigger
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.live.map_server import MapServer
-from catslam_ros.live.map_source import QUERIES
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight, Wait
 from catslam_ros.nodes.base.stage_node import SURVIVABLE, StageNode, described
 from catslam_ros.srv import Ask, LoadMap, SaveMap
+from catslam_ros.storage.map_source import QUERIES
 
 _ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {
     "save_map": (SaveMap, lambda server, request: server.save(request.path, request.overwrite)),
@@ -80,8 +80,8 @@ class MapServices:
             if self.server is None:
                 raise CatslamError(f"pose_graph is {self._node.state}")
             (query, *arguments), answer = packets.unpack(request.question), None
-            if query in ("add_stereo_cloud", "add_revisit"):  # They write, so wait their turn.
-                self._in_turn(partial(getattr(self.server, query), *arguments))
+            if query == "add_cloud":  # It writes, so it waits its turn.
+                self._in_turn(partial(self.server.add_cloud, *arguments))
             elif query in QUERIES:
                 answer = getattr(self.server, query)(*arguments)
             else:
