@@ -12,7 +12,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
-from catslam_ros.nodes.base.listeners import reaches
+from catslam_ros.nodes.base.dds import reaches
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed

@@ -19,7 +19,7 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import packets, topics
-from catslam_ros.nodes.base.listeners import reaches
+from catslam_ros.nodes.base.dds import reaches
 from catslam_ros.records.events import Frame, OdometrySample, Sensors
 from catslam_ros.sources.bag.storage import BagStorage
 from catslam_ros.sources.bag.writer import write_bag

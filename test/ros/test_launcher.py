@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -41,15 +41,14 @@ def launch(ros, tmp_path, monkeypatch):
 
 
 def children(process):
-    """The command line of each, by its id."""
+    """The command line of each child and grandchild, by its id."""
     found = {}
     for stat in Path("/proc").glob("[0-9]*/stat"):
-        try:
-            if int(stat.read_text().rpartition(")")[2].split()[1]) == process.pid:
-                found[int(stat.parent.name)] = stat.with_name("cmdline").read_text()
-        except OSError:
-            continue
-    return found
+        with suppress(OSError):
+            parent = int(stat.read_text().rpartition(")")[2].split()[1])
+            found[int(stat.parent.name)] = parent, stat.with_name("cmdline").read_text()
+    own = {process.pid, *(pid for pid, (parent, _) in found.items() if parent == process.pid)}
+    return {pid: line for pid, (parent, line) in found.items() if parent in own}
 
 
 def press_ctrl_c(ros, process, then=lambda: None):
@@ -153,16 +152,37 @@ def test_the_segways_lasers_are_where_the_simulator_has_them(ros):
     ("robot", "arguments"),
     [("generic", []), ("pioneer", ["mirror:=true"]), ("segway", ["drivers:=false"])],
 )
-def test_ros2_launch_brings_every_node_up_and_down(ros, launch, robot, arguments, tmp_path):
+@pytest.mark.parametrize("prefix", [[], ["--launch-prefix", "env"]])
+def test_ros2_launch_brings_every_node_up_and_down(ros, launch, robot, arguments, prefix, tmp_path):
     from catslam_ros.nodes.bringup.robot_graph import describe
 
-    process = launch("ros2", robot, *arguments, "--launch-prefix", "env")
+    process = launch("ros2", robot, *arguments, *prefix)
     nodes = describe(robot, dict(word.split(":=") for word in arguments), tmp_path).nodes
 
     def is_active(name):
         return any(v.value == "active" for s in ros.statuses.get(name, []) for v in s.values)
 
     ros.wait_for(lambda: all(map(is_active, nodes)), 240)
+    press_ctrl_c(ros, process)
+
+
+PARENT = """
+from launch import LaunchDescription
+from launch.actions import IncludeLaunchDescription
+from launch_ros.actions import SetRemap
+def generate_launch_description():
+    ours = IncludeLaunchDescription("{}")
+    return LaunchDescription([SetRemap("loop_closure", "renamed"), ours])
+"""
+
+
+def test_an_including_files_remapping_reaches_the_nodes(ros, launch, tmp_path, monkeypatch):
+    parent = tmp_path / "launch" / "parent.launch.py"
+    parent.parent.mkdir()
+    parent.write_text(PARENT.format(ROOT / "launch" / "generic.launch.py"))
+    monkeypatch.setitem(globals(), "ROOT", tmp_path)
+    process = launch("ros2", "parent")
+    ros.wait_for(lambda: ros.node.count_publishers("/renamed"), 240)
     press_ctrl_c(ros, process)
 
 

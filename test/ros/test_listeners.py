@@ -13,7 +13,7 @@ from catslam_ros.sensors import messages
 
 
 def test_onlookers_do_not_stand_in_for_a_node(ros):
-    from catslam_ros.nodes.base.listeners import reaches
+    from catslam_ros.nodes.base.dds import reaches
 
     publisher = ros.node.create_publisher(Odometry, "odom", 10)
     for _ in range(2):

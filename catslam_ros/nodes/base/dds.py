@@ -1,8 +1,11 @@
-"""Settings for Fast DDS, whose defaults lose a burst of images. Other middleware ignores them."""
+"""What keeps DDS from losing messages: room for a burst of images, and a wait for discovery."""
 
 import os
+from collections.abc import Set
 from pathlib import Path
 
+from rclpy.node import Node
+from rclpy.publisher import Publisher
 from rclpy.utilities import get_rmw_implementation_identifier
 
 PROFILES = Path(__file__).parents[1] / "fastdds.xml"
@@ -12,7 +15,10 @@ _DEFAULT_FILES = "DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml"
 
 
 def make_room_for_images() -> None:
-    """Call it before `rclpy.init`. Whoever has configured Fast DDS keeps their own settings."""
+    """Fast DDS's defaults lose a burst of images. Call it before `rclpy.init`.
+
+    Whoever has configured Fast DDS keeps their own settings, and other middleware ignores ours.
+    """
     is_configured = any(name.startswith(("FASTRTPS_", "FASTDDS_")) for name in os.environ)
     if is_configured or any(Path(name).exists() for name in _DEFAULT_FILES):
         return
@@ -27,3 +33,13 @@ def _is_fast_dds_3() -> bool:
     get_rmw_implementation_identifier()  # This loads the middleware.
     maps = Path("/proc/self/maps")
     return maps.exists() and b"/libfastdds" in maps.read_bytes()
+
+
+def reaches(node: Node, publisher: Publisher, names: Set[str]) -> bool:
+    """Whether DDS has matched the nodes of these names, which can take it seconds.
+
+    What a publisher sends earlier is lost, even if it is reliable.
+    A count alone would not do: a node may subscribe twice, and so may anyone who looks on.
+    """
+    found = {end.node_name for end in node.get_subscriptions_info_by_topic(publisher.topic_name)}
+    return names <= found and publisher.get_subscription_count() >= len(names)

@@ -1,7 +1,8 @@
-"""rclpy's executor, at a fraction of its cost for each message."""
+"""What runs a node's work: a cheaper executor, and threads that no callback can hold up."""
 
+import threading
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
@@ -42,3 +43,34 @@ class Executor(SingleThreadedExecutor):
                 return False
             self._next_look = time.monotonic() + LOOK_PERIOD_S
         return bool(super().can_execute(entity))
+
+
+class Loop:
+    """A thread that calls `job` every `period_s` or when woken, and `finish` as it ends."""
+
+    def __init__(
+        self, job: Callable[[], None], period_s: float, finish: Callable[[], None]
+    ) -> None:
+        self._job, self._period_s, self._finish = job, period_s, finish
+        self._due, self._is_stopping = threading.Event(), False
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    @property
+    def is_alive(self) -> bool:
+        return self._thread.is_alive()
+
+    def wake(self) -> None:
+        self._due.set()
+
+    def stop(self) -> None:
+        self._is_stopping = True
+        self.wake()
+        self._thread.join()
+
+    def _run(self) -> None:
+        while not self._is_stopping:
+            self._job()
+            self._due.wait(self._period_s)
+            self._due.clear()
+        self._finish()

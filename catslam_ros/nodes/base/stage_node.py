@@ -22,10 +22,9 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import health, parameters, qos, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
-from catslam_ros.nodes.base.executor import Executor
-from catslam_ros.nodes.base.loop import Loop
+from catslam_ros.nodes.base.executor import Executor, Loop
+from catslam_ros.nodes.base.health import RosLog
 from catslam_ros.nodes.base.reader import Batch, Reader
-from catslam_ros.nodes.base.ros_log import RosLog
 from catslam_ros.nodes.base.subscription import SILENCE_S, Input
 from catslam_ros.runtime.resources import release_freed, use_one_arena, use_one_thread
 

@@ -5,6 +5,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from launch.actions import (
@@ -16,6 +17,7 @@ from launch.actions import (
 )
 from launch_ros.actions import Node
 
+from catslam_ros import workspace
 from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, STOP_TIMEOUT_S
 from catslam_ros.nodes.bringup.plan import Plan, make_plan
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
@@ -49,18 +51,19 @@ def _actions(context: LaunchContext, robot: str, beside: Beside) -> list[object]
     given, arguments = _given(context, robot), ROBOTS[robot].arguments
     others = {k: str(v) for k, v in context.launch_configurations.items() if k not in arguments}
     plan = make_plan(robot, given, Path(folder), others)
-    nodes = [
-        Node(
-            package="catslam_ros",
-            executable=name,
-            ros_arguments=plan.ros_arguments,
-            output="screen",
-            respawn=True,
-            respawn_delay=RESPAWN_DELAY_S,
-            sigterm_timeout=str(STOP_TIMEOUT_S),
-        )
-        for name in plan.nodes
-    ]
+    node = partial(
+        Node,
+        ros_arguments=plan.ros_arguments,
+        output="screen",
+        respawn=True,
+        respawn_delay=RESPAWN_DELAY_S,
+        sigterm_timeout=str(STOP_TIMEOUT_S),
+    )
+    if context.launch_configurations.get("launch-prefix"):  # A debugger is for a single node.
+        nodes = [node(package="catslam_ros", executable=name) for name in plan.nodes]
+    else:  # As a Node, the launcher is given the remappings and parameters of an including file.
+        words = ["-m", "catslam_ros.nodes.bringup.launcher", *plan.nodes]
+        nodes = [node(executable=workspace.python(), exec_name="catslam", arguments=words)]
     tools = [
         ExecuteProcess(cmd=cmd, name=name, output="screen") for name, cmd in plan.tools.items()
     ]

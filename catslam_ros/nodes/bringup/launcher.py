@@ -1,18 +1,29 @@
-"""`catslam launch`: keeps a robot's graph running, in less memory than `ros2 launch` can."""
+"""Keeps a robot's nodes running, for both launchers.
 
+Most of a node's memory is its imports. So they are imported once, and each node is a fork.
+"""
+
+import gc
+import importlib
 import logging
+import multiprocessing
+import os
 import signal
 import subprocess
+import sys
 import time
+from collections.abc import Sequence
+
+from setproctitle import setproctitle
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, Child, die_with_parent, stop
-from catslam_ros.nodes.bringup.forked import STOP_SIGNALS, ForkedNode, preload
 from catslam_ros.nodes.bringup.plan import Plan
 
 log = logging.getLogger(__name__)
 
 POLL_S = 0.1
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
 def run(plan: Plan) -> None:
@@ -23,7 +34,10 @@ def run(plan: Plan) -> None:
             signal.signal(number, lambda received, _frame: stopping.append(received))
     running: dict[str, Child] = {}
     due = dict.fromkeys([*plan.tools, *plan.nodes], 0.0)
-    preload(plan.nodes)
+    for name in plan.nodes:  # That starts no thread and does not touch DDS, so a fork is safe.
+        importlib.import_module(f"catslam_ros.nodes.{name}")
+    gc.collect()
+    gc.freeze()  # A collection writes to every object that it visits, which would copy their pages.
     try:
         while not stopping:
             for name in [name for name, when in due.items() if when <= time.monotonic()]:
@@ -49,3 +63,56 @@ def _start(name: str, plan: Plan) -> Child:
         plan.tools[name],
         stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=die_with_parent,
     )  # fmt: skip
+
+
+class ForkedNode:
+    """A running node, with the methods of `subprocess.Popen` that a launcher needs."""
+
+    def __init__(self, name: str, ros_arguments: Sequence[str]) -> None:
+        context = multiprocessing.get_context("fork")
+        self._process = context.Process(target=_run, args=(name, ros_arguments), name=name)
+        # Until the child has dropped the launcher's handlers, a signal would be lost on them.
+        usual = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            self._process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+        self.pid = self._process.pid or 0
+
+    def poll(self) -> int | None:
+        return self._process.exitcode
+
+    def wait(self, timeout: float | None = None) -> int:
+        self._process.join(timeout)
+        if (status := self.poll()) is None:
+            raise subprocess.TimeoutExpired(self._process.name, timeout or 0)
+        return status
+
+    def terminate(self) -> None:
+        self._process.terminate()
+
+    def kill(self) -> None:
+        self._process.kill()
+
+
+def _run(name: str, ros_arguments: Sequence[str]) -> None:
+    # In a group of its own, Ctrl-C reaches it once, and from the launcher. A new session would do
+    # that too, but Linux can share the CPU equally among sessions, whatever their priority.
+    os.setpgid(0, 0)
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    die_with_parent()
+    logging.root.handlers.clear()
+    module = f"catslam_ros.nodes.{name}"
+    sys.argv = [module, "--ros-args", *ros_arguments]
+    setproctitle(" ".join(sys.argv))
+    importlib.import_module(module).main()
+
+
+if __name__ == "__main__":  # From `ros2 launch`: NODE... --ros-args ARGUMENT...
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    logging.basicConfig(format="%(message)s")
+    split = sys.argv.index("--ros-args")
+    setproctitle("catslam_ros launcher")  # Or a search for one node by name would find it too.
+    run(Plan("", sys.argv[1:split], sys.argv[split + 1 :], {}))

@@ -18,8 +18,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
-from catslam_ros.nodes.base.dds import make_room_for_images
-from catslam_ros.nodes.base.listeners import reaches
+from catslam_ros.nodes.base.dds import make_room_for_images, reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, topic_settings
 from catslam_ros.odometry.sources import source_of
