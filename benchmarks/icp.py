@@ -13,7 +13,7 @@ from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.gathering import gather
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.simulation import lasers
+from catslam_ros.simulation import range_sensors
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.verification.laser.icp import align
 
@@ -110,12 +110,12 @@ def segway(drive, truth, odometry):
 
     @cache
     def cloud_between(previous, index):
-        period_ns = round(1e9 / lasers.SEGWAY_LASERS[0].rate_hz)
+        period_ns = round(1e9 / range_sensors.SEGWAY_LASERS[0].rate_hz)
         scans = []
         for at in range(drive.stamps_ns[index], drive.stamps_ns[previous], -period_ns):
             pose, time_s = true_track.at(at), (at - start_ns) / 1e9
-            for seed, laser in enumerate(lasers.SEGWAY_LASERS, at):
-                scans.append(lasers.scan(drive.world, laser, pose, time_s, at, seed))
+            for seed, laser in enumerate(range_sensors.SEGWAY_LASERS, at):
+                scans.append(range_sensors.scan(drive.world, laser, pose, time_s, at, seed))
         return gather(scans, wheels.at, odometry[index])
 
     return lambda centre, future: neighbourhood(odometry, keyframes, cloud_between, centre, future)

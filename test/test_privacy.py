@@ -69,7 +69,7 @@ def test_the_model_runs_with_no_connection_and_no_device_id(way, model, data, ho
     program = f"{GUARD}\n{program}\nassert 'onnxruntime' in sys.modules"
     done = python(home, program, *arguments, before=no_network, CATSLAM_MODEL=str(model))
     assert done.returncode == 0, done.stderr
-    caches = {"fontconfig", "matplotlib", "numba"}
+    caches = {"numba"}
     assert [path for path in home.rglob("*") if path.is_file() and not caches & {*path.parts}] == []
 
 

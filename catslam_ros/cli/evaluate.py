@@ -15,6 +15,7 @@ from rich.text import Text
 
 from catslam_ros.cli.options import Settings, apply_settings
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import check_target, drafted_together, write_text
 
 if TYPE_CHECKING:
     from catslam_ros.evaluation.trials import Trial
@@ -59,7 +60,6 @@ def evaluate(
     from catslam_ros.evaluation.scoring import Scorer
     from catslam_ros.evaluation.trials import as_run, config_of, sweep
     from catslam_ros.evaluation.truth import read_truth
-    from catslam_ros.formats.drafts import check_target
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.drive_log import RunReader
     from catslam_ros.storage.results import MAP_FILE
@@ -70,7 +70,8 @@ def evaluate(
     for run in runs:
         if not (run / MAP_FILE).is_file():
             raise CatslamError(f"{run} has no {MAP_FILE}; give the --out folder of `catslam run`")
-    known, out = read_truth(truth), out or runs[0] / "eval"
+    known = read_truth(truth)
+    out = out or runs[0] / "eval"
     for name in _FILES:  # Fail now, not after a long sweep.
         check_target(out / name, truth)
     use_one_thread()
@@ -129,14 +130,13 @@ def _cell(values: list[float], form: str) -> str:
 
 def _write(out: Path, terms: dict[str, Any], trials: "list[Trial]") -> None:
     from catslam_ros.evaluation import plots
-    from catslam_ros.formats.drafts import drafted_together, write_text
 
     content = terms | {"trials": [trial.to_json() for trial in trials]}
     paths = [out / name for name in _FILES]
     with drafted_together(paths, index=paths[0]) as drafts:
         figures, curves, closures, spread = drafts.values()
         write_text(figures, json.dumps(content, indent=1) + "\n")
-        plots.plot_curves(curves, trials)
-        plots.plot_closures(closures, trials)
+        plots.curves(trials).save(curves)
+        plots.closures(trials).save(closures)
         if len(trials[0].scores) > 1:
-            plots.plot_spread(spread, trials)
+            plots.spread(trials).save(spread)

@@ -162,7 +162,7 @@ def _draw(
 ) -> Iterator[str]:
     """Yields a line for the user about each file."""
     from catslam_ros.formats.grid_file import IMAGE_SUFFIX, write_grid
-    from catslam_ros.formats.ply_writer import write_ply
+    from catslam_ros.formats.ply import write_ply
     from catslam_ros.mapping.grid import GridBuilder
     from catslam_ros.mapping.map_cloud import CloudBuilder, place
 

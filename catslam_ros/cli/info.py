@@ -12,6 +12,7 @@ import yaml
 from catslam_ros.cli import options
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import is_database
 
 if TYPE_CHECKING:
     from catslam_ros.geometry.camera import Camera
@@ -26,7 +27,6 @@ def info(
     settings: options.Settings = None,
 ) -> None:
     """Say what is in a recording or a map, and what `run` would use."""
-    from catslam_ros.formats.drafts import is_database
     from catslam_ros.sources.bag.storage import is_bag
     from catslam_ros.sources.recording import open_recording
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from catslam_ros.cli import export
-from catslam_ros.cli.console import with_progress
+from catslam_ros.cli.options import check_new, with_progress
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import check_target, is_database
 
@@ -39,8 +39,7 @@ def train(
     """Learn a model from labelled points."""
     if not find_spec("sklearn"):
         raise CatslamError("training needs scikit-learn; pip install '.[labels]' in the source")
-    if out.exists():
-        raise CatslamError(f"{out} exists; choose a new name")
+    check_new(out)
     check_target(out)
 
     from catslam_ros.mapping.labels import training
@@ -118,7 +117,7 @@ def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
 def _write(source: Path, path: Path, cloud: "MapCloud", model: "LabelModel") -> None:
     import numpy as np
 
-    from catslam_ros.formats.ply_writer import write_ply
+    from catslam_ros.formats.ply import write_ply
     from catslam_ros.mapping.labels.model import MIN_POINTS
     from catslam_ros.mapping.map_cloud import UNSEEN_GREY
 

@@ -6,21 +6,7 @@ from io import TextIOWrapper
 
 import typer
 
-from catslam_ros.cli import (
-    evaluate,
-    export,
-    info,
-    label,
-    launch,
-    merge,
-    relax,
-    replay,
-    run,
-    salvage,
-    setup,
-    simulate,
-    train,
-)
+from catslam_ros.cli import evaluate, export, info, label, maps, ros, run, setup, simulate, train
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
@@ -30,14 +16,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in run.run, replay.replay, simulate.simulate, simulate.demo, train.train, relax.relax:
+for command in (
+    run.run, ros.replay, simulate.simulate, simulate.demo, train.train, maps.relax, setup.setup,
+    info.info, maps.merge, export.export, maps.salvage, ros.launch,
+):  # fmt: skip
     app.command()(command)
-app.command()(setup.setup)
-app.command()(info.info)
-app.command()(merge.merge)
-app.command()(export.export)
-app.command()(salvage.salvage)
-app.command()(launch.launch)
 app.add_typer(label.app, name="label")
 app.command("eval")(evaluate.evaluate)
 

@@ -1,17 +1,21 @@
-"""Arguments that several commands share."""
+"""What several commands share: arguments, settings, checks and the progress bar."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from catslam_ros.config import Config, flatten, split_list
 from catslam_ros.errors import CatslamError
 
 log = logging.getLogger(__name__)
 
+Item = TypeVar("Item")
 _ALL_NODES = "/**"
 _ROS_ONLY = ("use_sim_time", "qos_overrides.")
 
@@ -72,3 +76,34 @@ def _ros_parameters(content: dict[str, Any], file: Path) -> dict[str, Any]:
             *(file, ", ".join(others), _ALL_NODES),
         )
     return {k: v for k, v in flatten(parameters).items() if not k.startswith(_ROS_ONLY)}
+
+
+def with_progress(items: Iterable[Item], total: int, doing: str) -> Iterator[Item]:
+    """Show a progress bar on standard error, if that is a terminal."""
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
+    shown = console.is_terminal
+    with Progress(*columns, console=console, disable=not shown, transient=True) as progress:
+        yield from progress.track(items, total=total, description=doing)
+
+
+def check_new(path: Path) -> None:
+    if path.exists():
+        raise CatslamError(f"{path} exists; choose a new name")
+
+
+def check_suffix(path: Path | None, *suffixes: str) -> None:
+    """Other tools choose a file's format by its name."""
+    if path and path.suffix.lower() not in suffixes:
+        raise CatslamError(
+            f"{path} would be in another format than it says; end it in {suffixes[0]}"
+        )
+
+
+def require_ros() -> None:
+    missing = [name for name in ("rclpy", "tf2_msgs", "catslam_ros.msg") if not find_spec(name)]
+    if missing:
+        raise CatslamError(
+            f"this needs ROS 2, and {missing[0]} is not here; start the command with ./run, "
+            "or source a workspace in which catslam_ros is built"
+        )

@@ -12,9 +12,10 @@ import typer
 import yaml
 
 from catslam_ros.cli import options
-from catslam_ros.cli.console import require_ros, with_progress
+from catslam_ros.cli.options import require_ros, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import write_text
 from catslam_ros.runtime.timing import Costs, summarise
 
 if TYPE_CHECKING:
@@ -112,7 +113,6 @@ def _write_results(
     title: str,
 ) -> str:
     from catslam_ros.evaluation.report import write_report
-    from catslam_ros.formats.drafts import write_text
     from catslam_ros.odometry.sources import source_of
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from catslam_ros.cli.console import require_ros, with_progress
+from catslam_ros.cli.options import require_ros, with_progress
 from catslam_ros.cli.run import process
 from catslam_ros.config import Config
+from catslam_ros.formats.drafts import drafted_folder
 
 if TYPE_CHECKING:
     from catslam_ros.records.events import Event
@@ -53,7 +54,6 @@ def demo(
 
 
 def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
-    from catslam_ros.formats.drafts import drafted_folder
     from catslam_ros.formats.tum import write_tum
     from catslam_ros.simulation import scenarios
     from catslam_ros.sources.bag.writer import METADATA_FILE, write_bag

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.cli.console import with_progress
+from catslam_ros.cli.options import with_progress
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import check_target
 

@@ -53,7 +53,8 @@ def precision_recall(hypotheses: Sequence[Hypothesis], judge: Judge) -> Curve:
 
 
 def detector_figures(hypotheses: Sequence[Hypothesis], judge: Judge) -> Figures:
-    curve, revisits = precision_recall(hypotheses, judge), int(judge.revisits.sum())
+    curve = precision_recall(hypotheses, judge)
+    revisits = int(judge.revisits.sum())
     _, false = judge.verdicts(*pairs(hypotheses))
     sure = np.array([hypothesis.log_odds for hypothesis in hypotheses]) > LOG_ODDS_99
     return {

@@ -1,114 +1,134 @@
 """The pictures of `catslam eval`."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageFont
 
+from catslam_ros.evaluation.chart import Chart
 from catslam_ros.evaluation.measures import pairs
 from catslam_ros.evaluation.revisits import PoseJudge
 from catslam_ros.evaluation.trials import Trial
-from catslam_ros.formats.drafts import drafted
 
-_DPI = 130
-_RIGHT, _FALSE, _UNJUDGED, _REVISIT = "#009e73", "#d55e00", "#5d6877", "#f7dd8f"
+_COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8a63d2", "#1b2430"
+"""Of the trials. A mark's style is its colour, as there is no style sheet."""
+_PATH, _RIGHT, _FALSE, _UNJUDGED, _REVISIT = "#0072b2", "#009e73", "#d55e00", "#5d6877", "#f7dd8f"
+_WIDTHS_PX = {"grid": 1, "link": 1, "line": 2, "dots": 5, f"dots {_REVISIT}": 14}
+_ROW_PX = 20
+_SCALE = 4
+"""Pillow does not smooth lines, so a chart is painted this many times too large, and halved."""
 
 
-def plot_curves(path: Path, trials: Sequence[Trial]) -> None:
-    figure = Figure((7, 5), layout="constrained")
-    axes = figure.subplots()
-    lines = []
-    for number, trial in enumerate(trials):
+def curves(trials: Sequence[Trial]) -> Image.Image:
+    chart = Chart((0, 1), (0, 1), ("recall", "precision"), (640, 440))
+    legend = _trial_colours(trials)
+    for trial, (_, colour) in zip(trials, legend, strict=True):
+        opacity = "99" if len(trial.scores) > 1 else "ff"
         for score in trial.scores:
-            curve = score.curve
-            recall, precision = np.r_[0, curve.recall], np.r_[curve.precision[:1], curve.precision]
-            alpha = 1 if len(trial.scores) == 1 else 0.6
-            (line,) = axes.plot(recall[: len(precision)], precision, f"C{number % 10}", alpha=alpha)
-        lines.append(line)
-    axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1.02), ylim=(0, 1.02))
-    axes.set_title("The detector, before verification")
-    axes.grid(alpha=0.3)
-    axes.legend(lines, [_literal(trial.name) for trial in trials], loc="lower left")
-    _save(figure, path)
+            points = np.c_[score.curve.recall, score.curve.precision]
+            chart.line(np.vstack([points[:1] * (0, 1), points]), colour + opacity)
+    return _paint(chart, "The detector, before verification", legend)
 
 
-def plot_closures(path: Path, trials: Sequence[Trial]) -> None:
+def closures(trials: Sequence[Trial]) -> Image.Image:
     """A panel for each trial, showing its first seed."""
-    columns = min(len(trials), 3)
-    rows = -(-len(trials) // columns)
-    figure = Figure((6 * columns, 5.5 * rows), layout="constrained")
-    for number, trial in enumerate(trials, 1):
-        _draw_closures(figure.add_subplot(rows, columns, number), trial)
-    _save(figure, path)
+    return _tile([_closure_panel(trial) for trial in trials])
 
 
-def plot_spread(path: Path, trials: Sequence[Trial]) -> None:
-    titles = {
+def spread(trials: Sequence[Trial]) -> Image.Image:
+    """A box plot over the seeds of each trial, for each main figure."""
+    names = {
         "recall_at_100_precision": "detector's recall at 100% precision",
         "closure_recall": "recall of closures",
     }
     if any(trial.values("ate_after_m") for trial in trials):
-        titles["ate_after_m"] = "ATE after (m)"
-    figure = Figure((2 + 3.5 * len(titles), 1.4 + 0.6 * len(trials)), layout="constrained")
-    panels = figure.subplots(1, len(titles), sharey=True)
-    for axes, (name, title) in zip(panels, titles.items(), strict=True):
-        # Drawn by hand: `boxplot` asks for horizontal boxes differently in each matplotlib.
+        names["ate_after_m"] = "ATE after (m)"
+    legend = _trial_colours(trials)
+    panels: list[Image.Image] = []
+    for figure, name in names.items():
+        every = [value for trial in trials for value in trial.values(figure)] or [0, 1]
+        rows = 0.5 - len(trials), 0.5
+        chart = Chart((min(every), max(every)), rows, (name, ""), (420, 80 + 40 * len(trials)))
         for row, trial in enumerate(trials):
-            if values := trial.values(name):
-                least, low, median, high, most = np.percentile(values, (0, 25, 50, 75, 100))
-                axes.plot((least, most), (row, row), _UNJUDGED, zorder=0)
-                axes.barh(row, high - low, 0.5, low, color=f"C{row % 10}")
-                axes.vlines(median, row - 0.3, row + 0.3, "black")
-        axes.use_sticky_edges = False
-        axes.locator_params("x", nbins=4)
-        axes.set_xlabel(title)
-        axes.grid(axis="x", alpha=0.3)
-    panels[0].set_yticks(range(len(trials)), [_literal(trial.name) for trial in trials])
-    panels[0].invert_yaxis()
-    _save(figure, path)
+            if values := trial.values(figure):
+                # One stroke: the lower whisker, round the box by its median, and the upper whisker.
+                x = np.percentile(values, (0, 25, 25, 50, 50, 25, 25, 75, 75, 50, 75, 75, 100))
+                y = np.array([0, 0, 1, 1, -1, -1, 1, 1, -1, -1, -1, 0, 0]) / 4 - row
+                chart.line(np.c_[x, y], legend[row][1])
+        panels.append(_paint(chart, "", [] if panels else legend))
+    return _tile(panels)
 
 
-def _save(figure: Figure, path: Path) -> None:
-    with drafted(path) as draft:
-        figure.savefig(draft, dpi=_DPI)
+def _trial_colours(trials: Sequence[Trial]) -> list[tuple[str, str]]:
+    return [(trial.name, _COLOURS[row % len(_COLOURS)]) for row, trial in enumerate(trials)]
 
 
-def _draw_closures(axes: Axes, trial: Trial) -> None:
+def _closure_panel(trial: Trial) -> Image.Image:
     judge = trial.judge
     queries, matches = pairs(trial.scores[0].result.closures)
     right, false = judge.verdicts(queries, matches)
     if isinstance(judge, PoseJudge):
-        places = judge.poses[:, :3, 3]
+        positions = judge.poses[:, :3, 3]
         # The truth may have any axis upward, and a path varies least along that one.
-        level = np.delete(np.arange(3), np.nanstd(places, axis=0).argmin())
-        places = places[:, level]
-        axes.plot(*places.T, "#0072b2", linewidth=1, label="true path")
-        revisits, ends = places[judge.revisits], places[queries]
-        links = np.stack([ends, places[matches]], axis=1)
-        axes.add_collection(LineCollection(list(links), colors=np.where(false, _FALSE, _RIGHT)))
-        axes.set(xlabel=f"{'xyz'[level[0]]} (m)", ylabel=f"{'xyz'[level[1]]} (m)")
-        axes.set_aspect("equal", "datalim")
+        x, y = np.delete(np.arange(3), np.nanstd(positions, axis=0).argmin())
+        path = positions[:, [x, y]]
+        chart = Chart.around(path, (f"{'xyz'[x]} (m)", f"{'xyz'[y]} (m)"), (600, 500))
+        revisits, ends = path[judge.revisits], path[queries]
+        chart.dots(revisits, _REVISIT)
+        chart.links(path[:-1], path[1:], _PATH)
+        chart.links(ends[~false], path[matches[~false]], _RIGHT)
+        chart.links(ends[false], path[matches[false]], _FALSE)
+        legend = [("true path", _PATH)]
     else:
-        revisits = np.outer(np.flatnonzero(judge.revisits), (1, 0))
-        ends, span = np.column_stack([queries, matches]), (0, len(judge.revisits))
-        axes.plot(span, span, _UNJUDGED, linewidth=0.5)
-        axes.set(xlabel="keyframe", ylabel="earlier keyframe")
-    axes.plot(
-        *revisits.T, "o", ms=10, color=_REVISIT, zorder=0, label=f"revisits ({len(revisits)})"
-    )
-    for rows, colour, name in (
-        (right, _RIGHT, "right"),
-        (~right & ~false, _UNJUDGED, "not judged"),
-        (false, _FALSE, "false"),
-    ):
-        axes.plot(*ends[rows].T, "o", ms=3, color=colour, zorder=3, label=f"{name} ({rows.sum()})")
-    axes.set_title(_literal(trial.name))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False)
+        span = 0, len(judge.revisits)
+        chart = Chart(span, span, ("keyframe", "earlier keyframe"), (600, 500))
+        revisits, ends = np.outer(np.flatnonzero(judge.revisits), (1, 0)), np.c_[queries, matches]
+        chart.dots(revisits, _REVISIT)
+        chart.line(np.c_[span, span], _UNJUDGED)
+        legend = []
+    legend.append((f"revisits ({len(revisits)})", _REVISIT))
+    verdicts = (right, "right", _RIGHT), (~right & ~false, "not judged", _UNJUDGED)
+    for rows, name, colour in *verdicts, (false, "false", _FALSE):
+        chart.dots(ends[rows], colour)
+        legend.append((f"{name} ({rows.sum()})", colour))
+    return _paint(chart, trial.name, legend)
 
 
-def _literal(name: str) -> str:
-    """Keep matplotlib from reading a folder's name as TeX."""
-    return name.replace("$", r"\$")
+def _paint(chart: Chart, title: str, legend: list[tuple[str, str]]) -> Image.Image:
+    """The chart, with the title above it, and a row below it for each name and its colour."""
+    width, height = chart.size
+    size = _SCALE * width, _SCALE * (height + _ROW_PX * (len(legend) + 2))
+    image = Image.new("RGB", size, "white")
+    try:
+        font = ImageFont.truetype("DejaVuSans.ttf", 12 * _SCALE)
+    except OSError:  # Pillow's own font lacks accents, which a run's name may have.
+        font = ImageFont.load_default(12 * _SCALE)  # type: ignore[assignment]
+    marks, texts = [*chart.marks], [*chart.texts, (width / 2, 0, title, "middle")]
+    for row, (name, colour) in enumerate(legend, 1):
+        marks.append((f"dots {colour}", [[[64, height + _ROW_PX * row - 4]]]))
+        texts.append((78, height + _ROW_PX * row, name, "start"))
+    draw = ImageDraw.Draw(image, "RGBA")
+    for classes, strokes in marks:
+        kind, _, colour = classes.partition(" ")
+        pen_px = _SCALE * _WIDTHS_PX.get(classes, _WIDTHS_PX[kind])
+        for stroke in strokes:
+            points = _SCALE * np.add(stroke, (0, _ROW_PX))
+            draw.line(points.ravel().tolist(), colour or "#e4e7ec", pen_px, "curve")
+            if kind == "dots":
+                draw.ellipse([*points[0] - pen_px / 2, *points[0] + pen_px / 2], colour)
+    for x, y, words, alignment in texts:
+        anchor = {"start": "ls", "middle": "ms", "end": "rs"}[alignment]
+        draw.text((_SCALE * x, _SCALE * (y + _ROW_PX)), words, "black", font, anchor)
+    turned = image.rotate(-90, expand=True)
+    middle = size[1] - _SCALE * height / 2
+    ImageDraw.Draw(turned).text((middle, _SCALE * 16), chart.y_name, "black", font, "ms")
+    return turned.rotate(90, expand=True).reduce(2)
+
+
+def _tile(panels: list[Image.Image]) -> Image.Image:
+    """Three to a row."""
+    width, height = np.max([panel.size for panel in panels], axis=0).tolist()
+    sheet = Image.new("RGB", (width * min(len(panels), 3), height * -(-len(panels) // 3)), "white")
+    for number, panel in enumerate(panels):
+        sheet.paste(panel, (number % 3 * width, number // 3 * height))
+    return sheet

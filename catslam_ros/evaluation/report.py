@@ -13,10 +13,9 @@ from scipy.special import expit
 
 from catslam_ros.arrays import Array
 from catslam_ros.evaluation import report_charts as charts
+from catslam_ros.evaluation.chart import spread
 from catslam_ros.evaluation.report_maps import map_sections
-from catslam_ros.evaluation.report_masks import mask_sections
 from catslam_ros.evaluation.report_player import player
-from catslam_ros.evaluation.svg import spread
 from catslam_ros.formats.drafts import write_text
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import OdometryTrack
@@ -26,6 +25,7 @@ from catslam_ros.storage.results import unjoined_note
 
 MAX_ACCEPTED_SHOWN = 24
 MAX_REFUSED_SHOWN = 6
+MAX_MASKS_SHOWN = 12
 
 
 def write_report(
@@ -35,7 +35,7 @@ def write_report(
     title: str,
     wheels: OdometryTrack | None = None,
 ) -> None:
-    """`summary` is the content of summary.json. Give `wheels` if the run's odometry was another."""
+    """`summary` is the content of summary.json. `wheels` are drawn beside a visual odometry."""
     accepted, refused = saved.closures(), saved.closures(accepted=False)
     guesses = saved.hypotheses()
     loops = charts.Loops(guesses, accepted, refused)
@@ -44,7 +44,7 @@ def write_report(
         _paths(saved, loops, wheels) if saved.metric else _match_matrix(saved, loops),
         _section("Step through the drive", *player(saved, guesses, accepted, refused)),
         *(_section(*parts) for parts in map_sections(saved.map)),
-        *(_section(*parts) for parts in mask_sections(saved)),
+        _masks(saved),
         _belief(saved, loops),
         _evidence(saved, accepted, found_by),
         _closures(saved, accepted, refused, found_by),
@@ -79,35 +79,37 @@ def _headline(saved: RunReader, summary: dict[str, Any], refused: int) -> str:
 
 
 def _paths(saved: RunReader, loops: charts.Loops, wheels: OdometryTrack | None) -> str:
-    places = {
+    positions = {
         "Before: odometry": saved.odom_from_keyframes[:, :2, 3],
         "After: loops closed": saved.map_from_keyframes[:, :2, 3],
     }
-    if wheels and not np.isnan(alone := _wheel_places(saved, wheels)).all():
-        places = {"Wheels alone": alone, **places}
-    bounds, width = np.vstack(list(places.values())), 1080 // len(places)
+    if wheels and not np.isnan(alone := _wheel_positions(saved, wheels)).all():
+        positions = {"Wheels alone": alone, **positions}
+    bounds = np.vstack(list(positions.values()))
+    width = 1080 // len(positions)
     panels = "".join(
         f"<figure><h3>{name}</h3>"
         f"{charts.path_chart(xy, bounds, saved.sessions, loops, name, width)}</figure>"
-        for name, xy in places.items()
+        for name, xy in positions.items()
     )
     return _section(
         "Path",
         "Seen from above. Each closure is a line between two visits to one place, so its length "
         f"before the loops are closed is the drift that it found. {escape(unjoined_note(saved))}",
-        f'<div class="pair">{panels}</div>{loops.legend(("start", "start"))}',
+        f'<div class="pair">{panels}</div>{loops.legend(start="start")}',
     )
 
 
-def _wheel_places(saved: RunReader, wheels: OdometryTrack) -> Array:
+def _wheel_positions(saved: RunReader, wheels: OdometryTrack) -> Array:
     """Each keyframe's x, y by the wheels, from the same start as the run's odometry, or NaN."""
-    places, odom_from_wheels = np.full((len(saved.stamps_ns), 2), np.nan), None
-    for row in range(saved.first, len(places)):
+    positions = np.full((len(saved.stamps_ns), 2), np.nan)
+    odom_from_wheels = None
+    for row in range(saved.first, len(positions)):
         if (wheels_from_base := wheels.at(int(saved.stamps_ns[row]))) is not None:
             if odom_from_wheels is None:
                 odom_from_wheels = saved.odom_from_keyframes[row] @ poses.invert(wheels_from_base)
-            places[row] = (odom_from_wheels @ wheels_from_base)[:2, 3]
-    return places
+            positions[row] = (odom_from_wheels @ wheels_from_base)[:2, 3]
+    return positions
 
 
 def _match_matrix(saved: RunReader, loops: charts.Loops) -> str:
@@ -120,8 +122,23 @@ def _match_matrix(saved: RunReader, loops: charts.Loops) -> str:
 
 
 def _matches(saved: RunReader, loops: charts.Loops, height: int) -> str:
-    legend = loops.legend(("faint", "best guess, p &le; 0.5"), ("likely", "p &gt; 0.5"))
+    legend = loops.legend(faint="best guess, p &le; 0.5", likely="p &gt; 0.5")
     return charts.match_chart(len(saved.stamps_ns), loops, (1100, height)) + legend
+
+
+def _masks(saved: RunReader) -> str:
+    updates, cards = saved.mask_updates(), ""
+    for keyframe, update in (updates[row] for row in spread(len(updates), MAX_MASKS_SHOWN)):
+        hidden = f"{max(update.share, 0.01):.0%}" if update.share else "nothing"
+        label = escape(f"{update.camera}, from keyframe {keyframe:d}: {hidden} masked")
+        cards += f"<figure>{charts.image_tag(update.picture, label)}<small>{label}</small></figure>"
+    return cards and _section(
+        "Fixed in the image",
+        "The tinted parts move with the camera, or were given in <code>mask_images</code>. "
+        "They were left out of place recognition, verification and odometry. A mask is shown "
+        "when it appears, grows much, or goes.",
+        f'<div class="cards">{cards}</div>',
+    )
 
 
 def _belief(saved: RunReader, loops: charts.Loops) -> str:
@@ -132,8 +149,7 @@ def _belief(saved: RunReader, loops: charts.Loops) -> str:
         "Belief",
         "How sure the detector was, as the drive went on, of being back at an earlier keyframe. "
         "These are its odds before any geometric test.",
-        chart
-        + (_matches(saved, loops, 300) if saved.metric else loops.legend(("likely", "guess"))),
+        chart + (_matches(saved, loops, 300) if saved.metric else loops.legend(likely="guess")),
     )
 
 
@@ -192,10 +208,7 @@ def _view(saved: RunReader, index: int) -> str:
     label = f"keyframe {index}, {(keyframe.stamp_ns - start_ns) / 1e9:.1f} s"
     if saved.sessions.any():
         label += f" into session {keyframe.session:d}"
-    image = ""
-    if keyframe.thumbnail:
-        source = f"data:image/jpeg;base64,{b64encode(keyframe.thumbnail).decode()}"
-        image = f'<img alt="{label}" src="{source}">'
+    image = charts.image_tag(keyframe.thumbnail, label, "view") if keyframe.thumbnail else ""
     return f"<div>{image}<small>{label}</small></div>"
 
 

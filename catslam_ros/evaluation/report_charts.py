@@ -1,15 +1,17 @@
 """The report's charts: the path, the detector's belief, and where that belief points."""
 
+from base64 import b64encode
 from collections.abc import Sequence
 
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.evaluation.chart import Chart
 from catslam_ros.evaluation.measures import LOG_ODDS_99
-from catslam_ros.evaluation.svg import Chart
 from catslam_ros.records.closures import Closure, Hypothesis
 from catslam_ros.records.keyframes import KeyframeIndex
 
+PLAN_AXES = "x (m)", "y (m)"
 METHOD_NAMES = {
     "two_view": "two views",
     "pnp": "PnP",
@@ -32,7 +34,7 @@ class Loops:
         self, guesses: Sequence[Hypothesis], accepted: Sequence[Closure], refused: Sequence[Closure]
     ) -> None:
         self.guesses = _rows(guesses)
-        """Rows of query, match and log odds, as are the other two."""
+        """Rows of query, match and log odds, as are `refused` and the values of `by_method`."""
         self.refused = _rows(refused)
         self.by_method = {
             method: _rows(closures)
@@ -40,19 +42,28 @@ class Loops:
             if (closures := [closure for closure in accepted if closure.method == method])
         }
 
-    def legend(self, *first: tuple[str, str]) -> str:
-        keys = [*first]
-        keys += [(m, f"{METHOD_NAMES[m]} ({len(rows):,})") for m, rows in self.by_method.items()]
+    def legend(self, **first: str) -> str:
+        keys = {m: f"{METHOD_NAMES[m]} ({len(rows):,})" for m, rows in self.by_method.items()}
         if len(self.refused):
-            keys.append(("refused", f"refused or withdrawn ({len(self.refused):,})"))
-        items = "".join(f'<li class="{style}">{words}</li>' for style, words in keys)
-        return f'<ul class="legend">{items}</ul>'
+            keys["refused"] = f"refused or withdrawn ({len(self.refused):,})"
+        return legend(first | keys)
 
     def mark(self, chart: Chart, column: int) -> None:
-        """Draw the closures with their query across and this column up."""
+        """Draw the closures at their query in x, and at this column in y."""
         for method, rows in self.by_method.items():
             chart.dots(rows[:, [0, column]], method)
         chart.crosses(self.refused[:, [0, column]], "refused")
+
+
+def legend(keys: dict[str, str]) -> str:
+    """`keys` gives the words for each CSS class."""
+    items = "".join(f'<li class="{style}">{words}</li>' for style, words in keys.items())
+    return f'<ul class="legend">{items}</ul>'
+
+
+def image_tag(content: bytes, label: str, style: str = "map", kind: str = "jpeg") -> str:
+    source = f"data:image/{kind};base64,{b64encode(content).decode()}"
+    return f'<img class="{style}" alt="{label}" src="{source}">'
 
 
 def probability_text(probability: float) -> str:
@@ -62,31 +73,29 @@ def probability_text(probability: float) -> str:
 
 
 def path_chart(
-    places: Array, bounds: Array, sessions: Array, loops: Loops, name: str, width: int
+    positions: Array, bounds: Array, sessions: Array, loops: Loops, name: str, width: int
 ) -> str:
-    """`places` are the keyframes' x, y, or NaN. Charts of the same `bounds` share a scale."""
-    low, high = np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0)
-    chart = Chart((low[0], high[0]), (low[1], high[1]), (width, width * 23 // 27), to_scale=True)
-    known = ~np.isnan(places[:, 0])
-    for drive in np.split(places[known], np.flatnonzero(np.diff(sessions[known])) + 1):
+    """`positions` are the keyframes' x, y, or NaN. Charts of the same `bounds` share a scale."""
+    chart = Chart.around(bounds, PLAN_AXES, (width, width * 23 // 27))
+    known = ~np.isnan(positions[:, 0])
+    for drive in np.split(positions[known], np.flatnonzero(np.diff(sessions[known])) + 1):
         chart.line(drive, "route")
     for style, rows in (*loops.by_method.items(), ("refused", loops.refused)):
-        ends = rows[:, :2].astype(int)
-        queries, matches = places[ends[known[ends].all(axis=1)].T]
+        queries, matches = positions[rows[:, :2].astype(int).T]
         chart.links(queries, matches, style)
         (chart.crosses if style == "refused" else chart.dots)(queries, style)
-    chart.dots(places[known][:1], "start")
-    return chart.render(name, "x (m)", "y (m)")
+    chart.dots(positions[known][:1], "start")
+    return chart.svg(name)
 
 
 def belief_chart(keyframes: int, loops: Loops) -> str:
     odds = loops.guesses[:, 2]
     span = odds.min(initial=-LOG_ODDS_99), odds.max(initial=2 * LOG_ODDS_99)
-    chart = Chart((0, keyframes - 1), span, (1100, 260))
+    chart = Chart((0, keyframes - 1), span, ("keyframe", "log odds"), (1100, 260))
     chart.dots(loops.guesses[:, [0, 2]], "likely")
     chart.level(LOG_ODDS_99, "p = 0.99")
     loops.mark(chart, 2)
-    return chart.render("Log odds of a revisit at each keyframe", "keyframe", "log odds")
+    return chart.svg("Log odds of a revisit at each keyframe")
 
 
 def evidence_chart(keyframes: int, found_by: dict[KeyframeIndex, str]) -> str:
@@ -105,13 +114,13 @@ def evidence_chart(keyframes: int, found_by: dict[KeyframeIndex, str]) -> str:
 
 def match_chart(keyframes: int, loops: Loops, size: tuple[int, int]) -> str:
     last = keyframes - 1
-    chart = Chart((0, last), (0, last), size)
+    chart = Chart((0, last), (0, last), ("keyframe", "earlier keyframe"), size)
     chart.links(np.zeros((1, 2)), np.full((1, 2), last), "faint")
     likely = loops.guesses[:, 2] > 0
     chart.dots(loops.guesses[~likely, :2], "faint")
     chart.dots(loops.guesses[likely, :2], "likely")
     loops.mark(chart, 1)
-    return chart.render("The best match of each keyframe", "keyframe", "earlier keyframe")
+    return chart.svg("The best match of each keyframe")
 
 
 def _rows(loops: Sequence[Hypothesis] | Sequence[Closure]) -> Array:

@@ -1,15 +1,17 @@
 """The report's sections on the cloud, the grid and their quality."""
 
-from base64 import b64encode
 from collections.abc import Iterator
 
 import cv2
 import numpy as np
 
-from catslam_ros.arrays import Image
-from catslam_ros.evaluation.map_pictures import cloud_picture, grid_picture
+from catslam_ros.arrays import Array, Image
+from catslam_ros.evaluation.report_charts import image_tag
+from catslam_ros.formats.grid_file import grid_image
 from catslam_ros.mapping import quality
 from catslam_ros.mapping.drawing import Drawing, joined
+from catslam_ros.mapping.grid import Grid
+from catslam_ros.mapping.map_cloud import MapCloud
 from catslam_ros.offline import products
 from catslam_ros.storage.map_reader import MapReader
 
@@ -31,7 +33,8 @@ def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
         "<code>catslam export map.catslam --cloud map.ply</code> writes it in more detail.",
         _image(cloud_picture(whole, drawing.points.voxel_m), "jpeg", "the point cloud"),
     )
-    grid, path_m = drawing.cells.grid(), np.array([p.map_from_base[:2, 3] for p in places])
+    grid = drawing.cells.grid()
+    path_m = np.array([p.map_from_base[:2, 3] for p in places])
     height_m, width_m = np.multiply(grid.cells.shape, grid.cell_m)
     yield (
         "Grid",
@@ -63,5 +66,51 @@ def _quality(found: quality.Quality) -> tuple[str, str]:
 
 
 def _image(rgb: Image, kind: str, label: str) -> str:
-    content = b64encode(cv2.imencode(f".{kind}", rgb[..., ::-1])[1].tobytes()).decode()
-    return f'<img class="map" alt="{label}" src="data:image/{kind};base64,{content}">'
+    content = cv2.imencode(f".{kind}", rgb[..., ::-1])[1].tobytes()
+    return image_tag(content, label, kind=kind)
+
+
+WIDTH_PX, MAX_HEIGHT_PX = 1100, 800
+BACKGROUND = 22, 28, 38
+DIP_RAD = np.radians(55)
+MAX_DOT_PX = 3
+
+
+def cloud_picture(cloud: MapCloud, voxel_m: float) -> Image:
+    """RGB, looking down and along y. Points that no camera saw are blue, paler with height."""
+    x, y, z = cloud.points.T
+    flat = np.c_[x, -y * np.sin(DIP_RAD) - z * np.cos(DIP_RAD)]
+    low, high = np.percentile(flat, [0.3, 99.7], axis=0)
+    span_m = np.maximum(high - low, 1.0) * 1.06
+    px_per_m = (np.array([WIDTH_PX, MAX_HEIGHT_PX]) / span_m).min()
+    size = np.array([WIDTH_PX, max(round(span_m[1] * px_per_m), 1)])
+    pixels = ((flat - (low + high) / 2) * px_per_m + size / 2).astype(int)
+
+    floor_m, top_m = np.percentile(z, [2, 98])
+    heights = np.clip((z - floor_m) / max(top_m - floor_m, 0.1), 0, 1)
+    tints = (np.outer(heights, [110, 120, 120]) + np.array([40, 70, 110])).astype(np.uint8)
+    colours = np.where(cloud.seen[:, None], cloud.colours, tints)
+
+    rows = np.flatnonzero(((pixels >= 0) & (pixels < size)).all(axis=1))
+    rows = rows[np.argsort((z * np.sin(DIP_RAD) - y * np.cos(DIP_RAD))[rows])]
+    # Each pixel takes the rank of its nearest point, and dilation widens the dots in that order.
+    ranks = np.zeros(size[::-1], np.float32)
+    ranks[pixels[rows, 1], pixels[rows, 0]] = np.arange(1, len(rows) + 1)
+    dot_px = int(np.clip(np.ceil(1.5 * voxel_m * px_per_m), 1, MAX_DOT_PX))
+    widened = cv2.dilate(ranks, np.ones((dot_px, dot_px), np.uint8)).astype(int)
+    return np.vstack([BACKGROUND, colours[rows]]).astype(np.uint8)[widened]
+
+
+def grid_picture(grid: Grid, path_m: Array) -> Image:
+    """RGB, with a dot at each row of x, y."""
+    image = grid_image(grid)
+    height, width = image.shape
+    scale = min(WIDTH_PX / width, MAX_HEIGHT_PX / height)
+    if scale < 1:  # Walls are a cell thick, and would fade.
+        image = cv2.erode(image, np.ones((int(np.ceil(1 / scale)),) * 2, np.uint8))
+    size = max(round(width * scale), 1), max(round(height * scale), 1)
+    small = cv2.resize(image, size, interpolation=cv2.INTER_NEAREST)
+    picture = cv2.cvtColor(small, cv2.COLOR_GRAY2RGB)
+    for x, y in ((path_m - grid.corner_m) / grid.cell_m * scale).astype(int).tolist():
+        cv2.circle(picture, (x, size[1] - 1 - y), 1, (0, 114, 178), -1)
+    return picture

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import expit
 
 from catslam_ros.arrays import Array
+from catslam_ros.evaluation.chart import Chart, spread
 from catslam_ros.evaluation.measures import LOG_ODDS_99
-from catslam_ros.evaluation.report_charts import METHOD_NAMES, probability_text
-from catslam_ros.evaluation.svg import Chart, spread
+from catslam_ros.evaluation.report_charts import METHOD_NAMES, PLAN_AXES, legend, probability_text
 from catslam_ros.records.closures import Belief, Closure, Hypothesis
 from catslam_ros.storage.drive_log import RunReader
 
@@ -33,33 +33,34 @@ _KEYS = {
 }
 
 
-class _Stage:
+class _Layout:
     """The player's layout of keyframes: on the relaxed path, or else along an axis."""
 
     def __init__(self, saved: RunReader) -> None:
-        self._metric, self._sessions = saved.metric, saved.sessions
+        self._metric = saved.metric
+        self._sessions = saved.sessions
         count = len(saved.sessions)
         if saved.metric:
             placed = saved.map_from_keyframes
-            self.places = placed[:, :2, 3]
+            self._xy = placed[:, :2, 3]
             self._headings_rad = np.arctan2(placed[:, 1, 0], placed[:, 0, 0])
-            low, high = self.places.min(axis=0), self.places.max(axis=0)
-            low, high = low - (high - low) / 25, high + (high - low) / 25
-            self.chart = Chart((low[0], high[0]), (low[1], high[1]), (1100, 520), to_scale=True)
+            margin_m = np.ptp(self._xy, axis=0) / 25
+            bounds = np.vstack([self._xy - margin_m, self._xy + margin_m])
+            self.chart = Chart.around(bounds, PLAN_AXES, (1100, 520))
         else:
-            self.places = np.column_stack([np.arange(count), np.zeros(count)])
+            self._xy = np.column_stack([np.arange(count), np.zeros(count)])
             self._headings_rad = np.zeros(count)
-            self.chart = Chart((0, count - 1), (-0.05, 1.1), (1100, 280))
-        for drive in np.split(self.places, np.flatnonzero(np.diff(saved.sessions)) + 1):
+            self.chart = Chart((0, count - 1), (-0.05, 1.1), ("keyframe", "weight"), (1100, 280))
+        for drive in np.split(self._xy, np.flatnonzero(np.diff(saved.sessions)) + 1):
             self.chart.line(drive, "faint")
 
     def poses(self, positions: Array, weights: Array | float = 0.0) -> Array:
         """Rows of x, y and clockwise degrees, at continuous keyframe rows."""
         rows = positions.round().astype(int)
         shares = positions - rows
-        others = np.clip(rows + np.sign(shares).astype(int), 0, len(self.places) - 1)
+        others = np.clip(rows + np.sign(shares).astype(int), 0, len(self._xy) - 1)
         others = np.where(self._sessions[others] == self._sessions[rows], others, rows)
-        at = self.places[rows] + np.abs(shares)[:, None] * (self.places[others] - self.places[rows])
+        at = self._xy[rows] + np.abs(shares)[:, None] * (self._xy[others] - self._xy[rows])
         if not self._metric:
             at[:, 1] = weights
         return np.column_stack([self.chart.pixels(at, 0.1), -np.degrees(self._headings_rad[rows])])
@@ -78,7 +79,7 @@ class _Stage:
     def route(self, rows: Array) -> tuple[str, dict[int, int]]:
         """A path through these rows, and how much of its text leads up to each."""
         breaks = np.r_[True, np.diff(self._sessions[rows]) != 0]
-        pixels = self.chart.pixels(self.places[rows], 0.5).tolist()
+        pixels = self.chart.pixels(self._xy[rows], 0.5).tolist()
         moves = [f"{'LM'[int(new)]}{x:g},{y:g}" for new, (x, y) in zip(breaks, pixels, strict=True)]
         ends = np.cumsum([len(move) for move in moves])
         return "".join(moves), dict(zip(rows.tolist(), ends.tolist(), strict=True))
@@ -88,43 +89,43 @@ def player(
     saved: RunReader, guesses: list[Hypothesis], accepted: list[Closure], refused: list[Closure]
 ) -> tuple[str, str]:
     """The section's note and body."""
-    stage, count = _Stage(saved), len(saved.stamps_ns) - saved.first
+    layout = _Layout(saved)
+    count = len(saved.stamps_ns) - saved.first
     opening = _opening_stop(saved, guesses, accepted)
     closed = np.array([closure.query for closure in accepted], int)
     even = saved.first + spread(count, MAX_EVEN_STOPS)
     rows = np.unique([*even, *closed[spread(len(closed), MAX_CLOSURE_STOPS)], opening])
-    route, ends = stage.route(np.union1d(saved.first + spread(count, MAX_ROUTE_POINTS), rows))
+    route, ends = layout.route(np.union1d(saved.first + spread(count, MAX_ROUTE_POINTS), rows))
     guess_at = {guess.query: guess for guess in guesses}
     closure_at = {c.query: (c, False) for c in refused} | {c.query: (c, True) for c in accepted}
     stops = [
-        {"trail": ends[row], **_stop(saved, stage, row, guess_at.get(row), closure_at.get(row))}
+        {"trail": ends[row], **_stop(saved, layout, row, guess_at.get(row), closure_at.get(row))}
         for row in rows.tolist()
     ]
     opens_at = int(rows.searchsorted(opening))
     drive = {"route": route, "stops": stops, "opening": opens_at, "subpixels": SUBPIXELS}
 
-    note, keys = "Drag the slider, press the arrow keys, or play. ", _KEYS
+    note = "Drag the slider, press the arrow keys, or play. "
+    keys = _KEYS
     if any("particles" in stop for stop in stops):
         note += (
             "Each arrowhead is a group of the detector's particles, larger the more it weighs. "
             "They scatter over new ground, and gather when the robot is back at a known place."
         )
     else:
-        note, keys = note + "This run has no particles along its path.", {"robot": "robot"}
+        note += "This run has no particles along its path."
+        keys = {"robot": "robot"}
     if len(rows) < count:
         note += f" It stops at {len(rows):,} of the {count:,} keyframes."
-    stage.chart.add(_MARKS)
-    axes = ("x (m)", "y (m)") if saved.metric else ("keyframe", "weight")
-    legend = "".join(f'<li class="{style}">{words}</li>' for style, words in keys.items())
     return note, (
-        stage.chart.render("The robot and the particles at one keyframe", *axes)
-        + f'{_CONTROLS}<ul class="legend">{legend}</ul>'
+        layout.chart.svg("The robot and the particles at one keyframe", _MARKS)
+        + f"{_CONTROLS}{legend(keys)}"
         + f'<script id="drive" type="application/json">{_as_json(drive)}</script>'
     )
 
 
 def _opening_stop(saved: RunReader, guesses: list[Hypothesis], accepted: list[Closure]) -> int:
-    """The sure closure that ends the longest stretch without one, or else the next best thing."""
+    """The keyframe shown first: the closure, confident if any is, that ends the longest gap."""
     sure = [closure for closure in accepted if closure.log_odds > LOG_ODDS_99]
     if queries := sorted(closure.query for closure in sure or accepted):
         return queries[int(np.diff(queries, prepend=saved.first).argmax())]
@@ -135,23 +136,23 @@ def _opening_stop(saved: RunReader, guesses: list[Hypothesis], accepted: list[Cl
 
 def _stop(
     saved: RunReader,
-    stage: _Stage,
+    layout: _Layout,
     row: int,
     guess: Hypothesis | None,
     verified: tuple[Closure, bool] | None,
 ) -> dict[str, Any]:
-    stop: dict[str, Any] = {"robot": stage.pose(row)}
+    stop: dict[str, Any] = {"robot": layout.pose(row)}
     facts = [f"Keyframe {row}"]
     if belief := saved.belief(row):
-        stop["particles"] = stage.particles(belief)
+        stop["particles"] = layout.particles(belief)
     if guess:
-        stop["guess"] = stage.pose(guess.position)
+        stop["guess"] = layout.pose(guess.position)
         way = ", facing the other way" if guess.reversed else ""
         odds = probability_text(expit(guess.log_odds))
         facts.append(f"best hypothesis: keyframe {guess.match}{way}, {odds}")
     if verified:
         closure, is_accepted = verified
-        stop["match"] = stage.pose(closure.match)
+        stop["match"] = layout.pose(closure.match)
         stop["style"] = closure.method if is_accepted else "refused"
         facts.append(
             f"{'closed' if is_accepted else 'refused or withdrawn: closure'} with keyframe "
@@ -161,5 +162,5 @@ def _stop(
 
 
 def _as_json(value: Any) -> str:
-    """With no `<`, so that nothing in it can end the element that holds it."""
+    """Every `<` is escaped, so that no text can end the script element that holds it."""
     return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")

@@ -39,11 +39,11 @@ class PoseJudge:
 
     @cached_property
     def revisits(self) -> Array:
-        known = np.flatnonzero(np.isfinite(self._places).all(axis=1))
-        tree = KDTree(self._places[known])
+        known = np.flatnonzero(np.isfinite(self._positions).all(axis=1))
+        tree = KDTree(self._positions[known])
         revisits = np.zeros(len(self.poses), bool)
         for query in known.tolist():
-            near = known[tree.query_ball_point(self._places[query], self.near_m)]
+            near = known[tree.query_ball_point(self._positions[query], self.near_m)]
             near = near[near < self._last_beyond(query, 2 * self.near_m)]
             if not self.all_round:
                 traces = (self.poses[near, :3, :3] * self.poses[query, :3, :3]).sum(axis=(1, 2))
@@ -52,7 +52,7 @@ class PoseJudge:
         return revisits
 
     def verdicts(self, queries: Array, matches: Array) -> tuple[Array, Array]:
-        apart_m = np.linalg.norm(self._places[queries] - self._places[matches], axis=1)
+        apart_m = np.linalg.norm(self._positions[queries] - self._positions[matches], axis=1)
         right = apart_m <= self.far_m
         for row in np.flatnonzero(right):
             # A return: in between, the robot was clearly further away than the match is.
@@ -61,7 +61,7 @@ class PoseJudge:
         return right, apart_m > self.far_m
 
     @property
-    def _places(self) -> Array:
+    def _positions(self) -> Array:
         return self.poses[:, :3, 3]
 
     def _last_beyond(self, query: int, radius_m: float) -> int:
@@ -69,7 +69,7 @@ class PoseJudge:
         end, window = int(query), 64
         while end > 0:
             start = max(0, end - window)
-            apart_m = np.linalg.norm(self._places[start:end] - self._places[query], axis=1)
+            apart_m = np.linalg.norm(self._positions[start:end] - self._positions[query], axis=1)
             if len(beyond := np.flatnonzero(apart_m > radius_m)):
                 return start + int(beyond[-1])
             end, window = start, 2 * window
@@ -80,11 +80,12 @@ class MatrixJudge:
     """Loop-closure ground truth from a match matrix.
 
     The matrix is square and marks, in either triangle, the frames showing one place. `frames` gives
-    the row of each keyframe. Marks that adjoin the diagonal are the recent past.
+    the row of each keyframe. Marks that adjoin the diagonal are recent frames, not revisits.
     """
 
     def __init__(self, matrix: Array, frames: Array) -> None:
-        self._same, self._frames = matrix | matrix.T, frames
+        self._same = matrix | matrix.T
+        self._frames = frames
         self._recent = np.array(
             [np.flatnonzero(~self._same[row, :row]).max(initial=-1) + 1 for row in frames]
         )

@@ -45,11 +45,15 @@ class Scorer:
                 f"time goes back within {saved.path}, so one truth cannot describe it; "
                 "score each drive on its own"
             )
-        self._true, self._planar = truth.at_frames(stamps_ns), truth.kind == "gps"
+        self._true = truth.at_frames(stamps_ns)
+        self._planar = truth.kind == "gps"
         self._odom_from_keyframes = saved.odom_from_keyframes
-        self._anchors = (np.searchsorted(saved.stamps_ns, stamps_ns, "right") - 1).clip(0)
+        self._keyframe_of_frames = (np.searchsorted(saved.stamps_ns, stamps_ns, "right") - 1).clip(
+            0
+        )
         self._has_path = saved.metric and truth.kind != "matrix"
-        frames, rig = np.searchsorted(stamps_ns, saved.stamps_ns), saved.keyframe(0).rig
+        frames = np.searchsorted(stamps_ns, saved.stamps_ns)
+        rig = saved.keyframe(0).rig
         self._base_from_body = np.eye(4)
         self.judge: Judge
         if truth.kind == "matrix":
@@ -77,16 +81,18 @@ class Scorer:
         if not self._has_path:
             return None
         map_from_odom = map_from_keyframes @ poses.invert(self._odom_from_keyframes)
-        map_from_body = map_from_odom[self._anchors] @ self._odom_from_base @ self._base_from_body
+        map_from_body = (
+            map_from_odom[self._keyframe_of_frames] @ self._odom_from_base @ self._base_from_body
+        )
         if self._planar:
             map_from_body[:, 2, 3] = 0
         return measures.ate_m(map_from_body, self._true)
 
 
 def body_of(true_poses: Pose, odom_from_base: Pose, base_from_camera: Pose) -> Pose:
-    """What the truth is the pose of: the base (identity), or the camera in optical axes.
+    """`base_from_body` for the body that the truth tracks: the base, or the optical frame.
 
-    Each sees its own steps along different axes, and odometry tells which the truth's are.
+    It is the one whose steps by odometry, in its own axes, best match the truth's steps.
     """
     true_steps = _steps(true_poses)
     return min(
@@ -98,11 +104,11 @@ def body_of(true_poses: Pose, odom_from_base: Pose, base_from_camera: Pose) -> P
 def with_headings(fixes: Pose, odom_from_base: Pose) -> Pose:
     """Turn each GPS fix to face as the robot did: along its course, unless odometry backs up."""
     known = np.flatnonzero(np.isfinite(fixes[:, 0, 3]))
-    places, odometry = fixes[known, :3, 3], odom_from_base[known]
-    travel_m = np.r_[0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum()]
+    positions, odometry = fixes[known, :3, 3], odom_from_base[known]
+    travel_m = np.r_[0, np.linalg.norm(np.diff(positions, axis=0), axis=1).cumsum()]
     behind = (np.searchsorted(travel_m, travel_m - _COURSE_REACH_M) - 1).clip(0)
     ahead = np.searchsorted(travel_m, travel_m + _COURSE_REACH_M).clip(max=len(known) - 1)
-    course = places[ahead] - places[behind]
+    course = positions[ahead] - positions[behind]
     moved = odometry[ahead, :3, 3] - odometry[behind, :3, 3]
     forward, left, _ = np.einsum("nij,ni->jn", odometry[:, :3, :3], moved)
     yaws = np.arctan2(course[:, 1], course[:, 0]) - np.arctan2(left, forward)

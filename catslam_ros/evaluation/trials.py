@@ -38,12 +38,8 @@ class Trial:
         return {
             "name": self.name,
             "config": self.config.flat(),
-            "median": {
-                name: float(np.median(all_)) if all_ else None for name, all_ in found.items()
-            },
-            "range": {
-                name: [min(all_), max(all_)] if all_ else None for name, all_ in found.items()
-            },
+            "median": {name: float(np.median(v)) if v else None for name, v in found.items()},
+            "range": {name: [min(v), max(v)] if v else None for name, v in found.items()},
             "seeds": [
                 {
                     "seed": score.seed,

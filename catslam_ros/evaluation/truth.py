@@ -136,18 +136,15 @@ def _gps(table: text.Table) -> Truth:
     stamps_ns, degrees = np.array(table.stamps_ns(time))[fixed], degrees[fixed]
     if len(stamps_ns) < 2:
         raise CatslamError(f"{table.path} has fewer than two GPS fixes; give a longer log")
-    if len(back := np.flatnonzero(np.diff(stamps_ns) <= 0)):
-        line = np.array(table.lines)[fixed][back[0] + 1]
-        raise CatslamError(
-            f"{table.path} line {line}: the time is not later than the one before; "
-            "sort the rows and remove repeats"
-        )
-    places = _east_north(*np.radians(degrees).T)
-    speeds = np.linalg.norm(np.diff(places, axis=0), axis=1) / np.diff(stamps_ns) * text.SECOND_NS
+    table.check_rising(stamps_ns, np.array(table.lines)[fixed])
+    positions = _east_north(*np.radians(degrees).T)
+    speeds = (
+        np.linalg.norm(np.diff(positions, axis=0), axis=1) / np.diff(stamps_ns) * text.SECOND_NS
+    )
     if (np.abs(degrees) > (90, 360)).any() or np.percentile(speeds, 90) > _MAX_SPEED_M_S:
         raise CatslamError(f"{table.path} is not latitude and longitude in degrees; {_FORMS}")
-    level = np.tile(np.eye(3), (len(places), 1, 1))
-    return Truth(table.path, "gps", poses.compose(level, places), stamps_ns)
+    level = np.tile(np.eye(3), (len(positions), 1, 1))
+    return Truth(table.path, "gps", poses.compose(level, positions), stamps_ns)
 
 
 def _east_north(latitude: Array, longitude: Array) -> Array:

@@ -62,7 +62,8 @@ def read_kitti_matrix(path: Path, label: str) -> Array | None:
 
 
 def read_kitti_projection(path: Path, label: str) -> Array:
-    matrix, form = read_kitti_matrix(path, label), f"'{label}: fx 0 cx tx 0 fy cy 0 0 0 1 0'"
+    matrix = read_kitti_matrix(path, label)
+    form = f"'{label}: fx 0 cx tx 0 fy cy 0 0 0 1 0'"
     if matrix is None:
         raise CatslamError(f"{path} has 0 rows named {label}; it needs one: {form}")
     if matrix[2, :3].tolist() != [0, 0, 1]:

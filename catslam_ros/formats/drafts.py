@@ -30,7 +30,7 @@ def drafted(path: Path) -> Iterator[Path]:
 def drafted_together(
     paths: Sequence[Path], index: Path | None = None, before: Callable[[], None] = lambda: None
 ) -> Iterator[dict[Path, Path]]:
-    """The same for files that belong together. None is replaced until all are on the disk.
+    """Gives a draft for each of several files. None is replaced until all are on the disk.
 
     A path whose draft is not written is removed, since its earlier file would pass for a new one.
     Several renames cannot be one step, so `index`, the file that describes the rest, is removed
@@ -141,7 +141,7 @@ def check_writable(path: Path) -> None:
 
 
 def is_read_only(path: Path) -> bool:
-    """The mode counts even for root, as whom a robot's container often runs."""
+    """The file's mode is honoured even for root, since a robot's container often runs as root."""
     if not path.is_file():
         return False
     return not (path.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP) and os.access(path, os.W_OK))
@@ -156,7 +156,7 @@ def is_database(path: Path) -> bool:
 
 @contextmanager
 def write_errors(path: Path) -> Iterator[None]:
-    """Word a failure to write `path` for users. One that names some other file is left as it is."""
+    """Turn a failure to write `path` into a CatslamError. Errors about other files pass through."""
     try:
         yield
     except OSError as error:

@@ -11,7 +11,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.drift.levelling import Levelling
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import write_text
-from catslam_ros.formats.text import check_numbers, read_text
+from catslam_ros.formats.text import check_decimal_marks, check_numbers, read_text
 from catslam_ros.geometry.edge import PLANAR_AXES, Edge
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
 from catslam_ros.graph.checks import check_saved
@@ -238,43 +238,37 @@ def _scan(path: Path) -> tuple[dict[str, _Table], dict[int, int], list[str]]:
         if not text:
             continue
         tag, *fields = text.split()
+        where = f"{path} line {line}"
         if tag == "FIX":
-            fixed.update(dict.fromkeys(_ids(fields or [""], path, line), line))
+            fixed.update(dict.fromkeys(_ids(fields or [""], where), line))
             continue
         if tag not in LAYOUTS:
             raise CatslamError(
-                f"{path} line {line}: cannot use {tag[:40]!r}; "
+                f"{where}: cannot use {tag[:40]!r}; "
                 f"keep only {', '.join(LAYOUTS)} and FIX lines, with spaces between values"
             )
         ids, numbers = LAYOUTS[tag]
         if len(fields) != ids + numbers:
             raise CatslamError(
-                f"{path} line {line}: {tag} takes {ids + numbers} values, not {len(fields)}; "
+                f"{where}: {tag} takes {ids + numbers} values, not {len(fields)}; "
                 "correct or remove the line"
             )
-        marks.update(mark for mark in ".," if mark in text)
-        if len(marks) > 1:
-            raise CatslamError(
-                f"{path} line {line}: the numbers mix points and commas; "
-                "use decimal points, spaces between values, and no thousands separators"
-            )
+        check_decimal_marks(marks, text, where)
         table = tables.get(tag) or tables.setdefault(tag, _Table(path))
         try:
             values = list(map(float, fields[ids:]))
         except ValueError:  # Either decimal commas, or a fault that check_numbers names.
-            values = list(map(float, check_numbers(fields[ids:], f"{path} line {line}")))
+            values = list(map(float, check_numbers(fields[ids:], where)))
             text = text.replace(",", ".")
         table.values += values
-        table.ids.append(_ids(fields[:ids], path, line))
+        table.ids.append(_ids(fields[:ids], where))
         table.lines.append(line)
         table.texts.append(text)
     return tables, fixed, left_out
 
 
-def _ids(fields: list[str], path: Path, line: int) -> tuple[int, ...]:
+def _ids(fields: list[str], where: str) -> tuple[int, ...]:
     try:
         return tuple(map(int, fields))
     except ValueError:
-        raise CatslamError(
-            f"{path} line {line}: an id must be a whole number; correct it"
-        ) from None
+        raise CatslamError(f"{where}: an id must be a whole number; correct it") from None

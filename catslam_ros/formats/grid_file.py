@@ -21,7 +21,7 @@ def grid_image(grid: Grid) -> Image:
 
 def write_grid(path: Path, grid: Grid, image_path: Path | None = None) -> None:
     """The image goes beside `path`, unless both paths are drafts that will come together later."""
-    image_path, (height, width) = image_path or path.with_suffix(IMAGE_SUFFIX), grid.cells.shape
+    image_path = image_path or path.with_suffix(IMAGE_SUFFIX)
     description = {
         "image": image_path.name,
         "mode": "trinary",
@@ -32,7 +32,7 @@ def write_grid(path: Path, grid: Grid, image_path: Path | None = None) -> None:
         "free_thresh": 0.196,  # Any higher, and the grey of unknown cells would load as free.
     }
     with drafted_together([path, image_path], index=path) as drafts:
-        header = b"P5\n%d %d\n255\n" % (width, height)
+        header = b"P5\n%d %d\n255\n" % grid.cells.shape[::-1]
         drafts[image_path].write_bytes(header + grid_image(grid).tobytes())
         text = yaml.safe_dump(description, sort_keys=False, default_flow_style=None)
         write_text(drafts[path], text)

@@ -12,7 +12,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -23,9 +22,8 @@ from PIL import ExifTags
 
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.colour import matched
-from catslam_ros.formats.text import SECOND_NS, Table, read_table
-from catslam_ros.formats.tone_mapping import ToneMap, tone_maps
+from catslam_ros.formats.text import SECOND_NS, read_table
+from catslam_ros.formats.tone_mapping import ToneMap, matched, tone_maps
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.records.events import Colour
 
@@ -263,19 +261,7 @@ def _check_sizes(paths: list[Path], size: tuple[int, int], calibrated: bool) -> 
 
 
 def read_times(path: Path) -> list[int]:
-    return rising_stamps_ns(read_table(path, 1, "one time in seconds"))
-
-
-def rising_stamps_ns(table: Table) -> list[int]:
-    """The table's first column."""
-    stamps_ns = table.stamps_ns(0)
-    for line, (earlier, later) in zip(table.lines[1:], pairwise(stamps_ns), strict=True):
-        if later <= earlier:
-            raise CatslamError(
-                f"{table.path} line {line}: the time is not later than the one before; "
-                "give each row its own time, in order"
-            )
-    return stamps_ns
+    return read_table(path, 1, "one time in seconds").rising_stamps_ns()
 
 
 def folder_times(folder: Path, count: int) -> list[int]:

@@ -15,9 +15,9 @@ log = logging.getLogger(__name__)
 INK = 12
 """Black paint stays under this level, even in a JPEG."""
 TONES, MIN_FLAT_SHARE = 3, 0.8
-"""A drawing has this share of its pixels in so few of 16 tones. A photo has not."""
+"""An image is a drawing, not a photo, if this share of it lies in `TONES` of 16 grey bands."""
 MIN_STROKE_SHARE = 0.06
-"""Of a photo's shorter side. What is black and narrower is a shadow."""
+"""The least width of painted black, as a share of the shorter side. Narrower black is a shadow."""
 
 
 def read_ignored(name: str) -> Array:
@@ -66,7 +66,7 @@ def _of_layer(name: str, grey: Array, is_coloured: Array, opaque: Array) -> Arra
 
 
 def _is_photo(grey: Array) -> bool:
-    """Black is left out, since it may be paint on either."""
+    """Black pixels are not counted, since both photos and drawings may have black paint."""
     counts = np.bincount(grey[grey > INK] >> 4, minlength=16)
     rest = counts.sum() - np.sort(counts)[-TONES:].sum()
     return bool(rest > (1 - MIN_FLAT_SHARE) * max(counts.sum(), grey.size / 4))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.image_files import OnCorrupt, rising_stamps_ns
+from catslam_ros.formats.image_files import OnCorrupt
 from catslam_ros.formats.text import read_table
 from catslam_ros.geometry.clouds import Scan
 
@@ -45,14 +45,15 @@ def open_scan_folder(folder: Path, name: str, mount: tuple[float, ...]) -> ScanF
     for line, count in zip(table.lines, counts, strict=True):
         if count < 0 or not count.is_integer():
             raise CatslamError(f"{table.path} line {line}: {count:g} is no count; correct it")
-    points, sizes = folder / POINTS_FILE, [POINT_BYTES * int(count) for count in counts]
+    points = folder / POINTS_FILE
+    sizes = [POINT_BYTES * int(count) for count in counts]
     if (size := points.stat().st_size) != sum(sizes):
         raise CatslamError(
             f"{points} has {size} bytes, but {SCANS_FILE} lists {sum(sizes) // POINT_BYTES} points "
             f"of {POINT_BYTES} bytes each; copy both again"
         )
     spans = [(points, end - size, size) for end, size in zip(accumulate(sizes), sizes, strict=True)]
-    return ScanFiles(name, mount, rising_stamps_ns(table), spans)
+    return ScanFiles(name, mount, table.rising_stamps_ns(), spans)
 
 
 def pack_scan(scan: Scan) -> bytes:

@@ -39,7 +39,7 @@ class Pages:
                 yield rowid, _values(self._payload(page, at, length, self._size - 35))
 
     def entries(self, number: int) -> Iterator[list[Any]]:
-        """The same for any page of an index, or of a table WITHOUT ROWID."""
+        """The values of each entry in a page of an index, or of a table WITHOUT ROWID."""
         page, kind, cells = self._cells(number)
         for at in cells if kind in (INDEX_BRANCH, INDEX_LEAF) else ():
             with suppress(*_FAULTS):
@@ -118,7 +118,7 @@ def _values(payload: bytes) -> list[Any]:
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:
-    """Of at most eight bytes, which no length or rowid of a bag or a map exceeds."""
+    """A varint's value and end. No length or rowid in a bag or a map needs the ninth byte."""
     value = 0
     for end in range(at, at + 8):
         value = value << 7 | data[end] & 127

@@ -1,9 +1,9 @@
 """Reads text and tables, in the forms that editors and spreadsheets save them."""
 
-import codecs
+import json
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
@@ -21,12 +21,6 @@ MAX_TEXT_BYTES = 256 * 2**20
 MAX_LINE_LENGTH = 10_000
 SECOND_NS = 10**9
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _FINITE = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,3})?"
 _STAMP = re.compile(_FINITE, re.IGNORECASE)
@@ -52,23 +46,13 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise CatslamError(f"cannot read {path}: {error.strerror}") from None
-    text = raw.decode(_encoding(raw), errors="replace")
+    # JSON's rule tells UTF-8, -16 and -32 apart, with or without a byte-order mark.
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
     if "\0" in text:
         raise CatslamError(f"{path} is not plain text; save it as UTF-8 text")
     # Files joined with `cat` carry their marks in the middle.
     text = text.replace("\ufeff", "").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    head = raw[:1024]
-    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if head[offset::2].count(0) > len(head) // 4 and 0 not in head[1 - offset :: 2]:
-            return encoding
-    return "utf-8"
 
 
 @dataclass(frozen=True)
@@ -100,6 +84,19 @@ class Table:
                     f"{self.path} line {line}: the time {row[column]} is neither seconds nor "
                     "nanoseconds; convert the times to seconds"
                 )
+        return stamps_ns
+
+    def check_rising(self, stamps_ns: Iterable[int], lines: Iterable[int]) -> None:
+        for (earlier, _), (later, line) in pairwise(zip(stamps_ns, lines, strict=True)):
+            if later <= earlier:
+                raise CatslamError(
+                    f"{self.path} line {line}: the time is not later than the one before; "
+                    "sort the rows, and give each its own time"
+                )
+
+    def rising_stamps_ns(self) -> list[int]:
+        """The first column."""
+        self.check_rising(stamps_ns := self.stamps_ns(0), self.lines)
         return stamps_ns
 
     def _in_nanoseconds(self, values: list[Decimal]) -> bool:
@@ -148,12 +145,7 @@ def read_table(
                 f"{path} line {line} has {len(fields)} values, not {columns}; "
                 f"each row must be {layout}, with decimal points"
             )
-        marks.update(mark for mark in ".," if mark in "".join(fields))
-        if len(marks) > 1:
-            raise CatslamError(
-                f"{path} line {line}: the numbers mix points and commas; "
-                "use decimal points and no thousands separators"
-            )
+        check_decimal_marks(marks, "".join(fields), f"{path} line {line}")
         lines.append(line)
         rows.append(check_numbers(fields, f"{path} line {line}"))
     if not rows:
@@ -189,6 +181,16 @@ def check_numbers(fields: list[str], where: str) -> list[str]:
         if not _NUMBER.fullmatch(number):
             raise CatslamError(f"{where}: {field[:40]!r} is not a number; correct or remove it")
     return numbers
+
+
+def check_decimal_marks(seen: set[str], text: str, where: str) -> None:
+    """A file must use points or commas, not both. `seen` gathers those of its lines so far."""
+    seen.update(mark for mark in ".," if mark in text)
+    if len(seen) > 1:
+        raise CatslamError(
+            f"{where}: the numbers mix points and commas; "
+            "use decimal points, spaces between values, and no thousands separators"
+        )
 
 
 def _is_heading(fields: list[str], columns: int) -> bool:

@@ -1,7 +1,7 @@
 """Turns a camera's 16-bit images into 8 bits, steadily from one frame to the next.
 
 Nothing says how many of the 16 bits are in use. A camera may fill 10, 12 or 14 of them, and a
-thermal camera only a narrow band far above zero.
+thermal camera only a narrow band far above zero. Colour is then matched to the resulting grey.
 """
 
 from functools import lru_cache
@@ -39,7 +39,7 @@ class ToneMap:
     """The window of one camera's values that become black to white.
 
     An ordinary camera's window starts at zero, and only widens, so that darkness stays dark. A
-    thermal camera's follows the scene. Either glides, unless a quarter of the image is outside it.
+    thermal camera's follows the scene. Both move slowly, unless a quarter of the image is outside.
     """
 
     def __init__(self, left: "ToneMap | None" = None) -> None:
@@ -48,7 +48,7 @@ class ToneMap:
         self._window: tuple[int, int] | None = None
         self._is_thermal = False
         self._ceiling = LEVELS
-        """Of the fewest bits that hold all that has been seen."""
+        """The power of two above every value seen so far."""
 
     def __call__(self, pixels: Array) -> Image:
         """Grey, colour or a mosaic. 8 bits come back as they are."""
@@ -67,7 +67,8 @@ class ToneMap:
         least = LEVELS * seen.step
         low, high = self._window or (0, 0)
         if seen.lower_quartile < low or seen.upper_quartile >= high:
-            self._is_thermal, margin = seen.is_thermal, max(span // 8, (least - span + 1) // 2)
+            self._is_thermal = seen.is_thermal
+            margin = max(span // 8, (least - span + 1) // 2)
             around = seen.low - margin, seen.high + margin
             self._window = around if self._is_thermal else (0, self._ceiling)
             return self._window
@@ -118,3 +119,34 @@ def tone_maps(count: int, is_stereo: bool) -> list[ToneMap]:
     """One for each camera of a rig, or for each side of a stereo camera."""
     first = ToneMap()
     return [first, *(ToneMap(first if is_stereo else None) for _ in range(count - 1))]
+
+
+def matched(rgb: Array, grey: Image) -> Image:
+    """`rgb`, nudged so that OpenCV turns it into exactly `grey`.
+
+    Decoders round differently. This way a node that is sent the colour image finds the same
+    features as a run that read the grey one.
+    """
+    if rgb.dtype != np.uint8:
+        rgb = _in_8_bits(rgb, grey)
+    if rgb.shape[:2] != grey.shape:
+        rgb = cv2.resize(rgb, grey.shape[::-1], interpolation=cv2.INTER_AREA)
+    rgb = rgb.copy()
+    pixels, wanted = rgb.reshape(-1, 3), grey.ravel()
+    rows = np.flatnonzero(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).ravel() != wanted)
+    # A channel at its limit cannot take its share, so a few pixels need several rounds.
+    while len(rows):
+        lack = wanted[rows].astype(np.int16) - _grey(pixels[rows])
+        pixels[rows] = np.clip(pixels[rows] + lack[:, None], 0, 255)
+        rows = rows[_grey(pixels[rows]) != wanted[rows]]
+    return rgb
+
+
+def _in_8_bits(rgb: Array, grey: Image) -> Image:
+    """By the shift that makes it about as bright as `grey`."""
+    ratio = (np.median(_grey(rgb[::4, ::4].reshape(-1, 3))) + 1) / (np.median(grey[::4, ::4]) + 1)
+    return np.asarray(np.minimum(rgb >> max(round(np.log2(ratio)), 0), 255), np.uint8)
+
+
+def _grey(pixels: Image) -> Image:
+    return cv2.cvtColor(pixels[None], cv2.COLOR_RGB2GRAY)[0]

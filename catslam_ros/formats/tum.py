@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import write_text
 from catslam_ros.formats.text import SECOND_NS, Table, read_table
@@ -25,8 +25,10 @@ def read_odometry(path: Path) -> OdometryTrack:
     """Read a track, leaving out and reporting the rows that hold no pose or repeat a time."""
     track = OdometryTrack()
     skipped = []
-    lines, stamps_ns, rows = _read(path)
-    for line, stamp_ns, row in zip(lines, stamps_ns, rows.tolist(), strict=True):
+    table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'", partial(_pose_columns, path))
+    time, *pose = _column_order(table)
+    stamps_ns, rows = table.stamps_ns(time), table.numbers()[:, pose].tolist()
+    for line, stamp_ns, row in zip(table.lines, stamps_ns, rows, strict=True):
         # Sorting would interleave two drives if the cause is a clock that was reset.
         if track.last_ns is not None and stamp_ns < track.last_ns:
             raise CatslamError(
@@ -48,7 +50,7 @@ def read_odometry(path: Path) -> OdometryTrack:
     if skipped:
         log.warning(
             "%s: skipped %d of %d rows for NaN, a zero quaternion or a repeated time, from line %d",
-            *(path, len(skipped), len(lines), skipped[0]),
+            *(path, len(skipped), len(rows), skipped[0]),
         )
     return track
 
@@ -69,12 +71,6 @@ def format_stamp(stamp_ns: int) -> str:
     return f"{'-' if stamp_ns < 0 else ''}{seconds}.{fraction_ns:09d}"
 
 
-def _read(path: Path) -> tuple[list[int], list[int], Array]:
-    table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'", partial(_pose_columns, path))
-    time, *pose = _column_order(table)
-    return table.lines, table.stamps_ns(time), table.numbers()[:, pose]
-
-
 def _pose_columns(path: Path, headings: list[str]) -> list[int]:
     """The time and the pose, among headings that also name a speed or a frame, say."""
     words = [_letters(heading) for heading in headings]
@@ -89,9 +85,8 @@ def _pose_columns(path: Path, headings: list[str]) -> list[int]:
     if not all(found.values()):
         return []
     # A message's own stamp is better than the time at which it was recorded.
-    found["time"] = [column for column in found["time"] if "stamp" in words[column]] or found[
-        "time"
-    ]
+    stamps = [column for column in found["time"] if "stamp" in words[column]]
+    found["time"] = stamps or found["time"]
     for name, columns in found.items():
         if len(columns) > 1:
             both = " and ".join(f"'{headings[column]}'" for column in columns[:2])

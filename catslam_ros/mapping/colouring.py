@@ -13,13 +13,14 @@ from catslam_ros.geometry.camera import Camera, Rig
 from catslam_ros.geometry.clouds import Cloud
 
 SHADOW_RAD = np.radians(1.0)
-"""A point hides what is well behind it over this angle."""
+"""A point occludes the points that are well behind it, within this angle."""
 BEHIND_RATIO, BEHIND_M = 1.3, 0.3
 
 
 def colour(cloud: Cloud, rig: Rig, images: Sequence[Image]) -> Cloud:
     """Images are RGB or grey. A point takes the camera that faces it most squarely."""
-    colours, best = np.zeros((len(cloud), 4), np.uint8), np.full(len(cloud), -np.inf)
+    colours = np.zeros((len(cloud), 4), np.uint8)
+    best = np.full(len(cloud), -np.inf)
     for camera, image in zip(rig, images, strict=True):
         if camera.calibrated:
             rows, pixels, cosines = _visible(camera, cloud.points)

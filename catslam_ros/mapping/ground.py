@@ -5,7 +5,7 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.clouds import Cloud
 
-TRIALS, SAMPLE, MIN_INLIERS = 96, 500, 15
+TRIALS, SAMPLE, MIN_GROUND_POINTS = 96, 500, 15
 TOLERANCE_M = 0.06
 MAX_SLOPE = np.tan(np.radians(30))
 MAX_RANGE_M = 15.0
@@ -21,7 +21,7 @@ def find_ground(cloud: Cloud) -> Array | None:
     """The a, b, c of z = a x + b y + c in the base frame, or None if no ground is in view."""
     rays = cloud.points - cloud.origins[cloud.origin_rows]
     low = looks_down(rays) & (np.hypot(rays[:, 0], rays[:, 1]) < MAX_RANGE_M)
-    if np.count_nonzero(low) < MIN_INLIERS:
+    if np.count_nonzero(low) < MIN_GROUND_POINTS:
         return None
     rng = np.random.default_rng(0)
     points = cloud.points[rng.permutation(np.flatnonzero(low))[:SAMPLE]].astype(float)
@@ -39,7 +39,7 @@ def find_ground(cloud: Cloud) -> Array | None:
     # Nothing is seen through the ground, which tells it from a table or a car's roof.
     above_m = heights_m - planes @ design.T
     scores = (np.abs(above_m) < TOLERANCE_M).sum(axis=1) - (above_m < -3 * TOLERANCE_M).sum(axis=1)
-    if scores.max() < MIN_INLIERS:
+    if scores.max() < MIN_GROUND_POINTS:
         return None
     inliers = np.abs(above_m[scores.argmax()]) < TOLERANCE_M
     return _fit(design[inliers], heights_m[inliers])

@@ -24,14 +24,15 @@ class LiveMap:
         self._config = config
         self.drawing = Drawing(config, MAX_POINTS, MAX_CELLS)
         self._clouds: dict[int, Cloud] = {}
-        self._held_points, self._stride = 0, 1
+        self._held_points = 0
+        self._stride = 1
         self._poses: dict[int, Pose] = {}
         self._drawn: dict[int, Pose] = {}
         self._revisits: dict[int, tuple[int, Pose]] = {}
         """By kept keyframe: the index of its latest revisit, and that one's pose relative to it."""
         self._undrawn_revisits: set[int] = set()
         self._plan: deque[tuple[Pose, Cloud]] = deque()
-        self._has_news = False
+        self._has_changed = False
 
     def __contains__(self, index: int) -> bool:
         return index in self._clouds
@@ -51,13 +52,14 @@ class LiveMap:
             return
         self._clouds[index] = held = every(cloud, self._stride)
         self._held_points += len(held)
-        self._has_news = True
+        self._has_changed = True
         if self._held_points > MAX_HELD_POINTS:
             self._clouds = {key: every(value, 2) for key, value in self._clouds.items()}
-            self._held_points, self._stride = sum(map(len, self._clouds.values())), 2 * self._stride
+            self._held_points = sum(map(len, self._clouds.values()))
+            self._stride *= 2
 
     def add_revisit(self, revisit: Revisit) -> None:
-        """It is drawn over all that came before, and replaces its keyframe's last in a redraw."""
+        """Draw a revisit on top of the map. Only each keyframe's latest is kept for redraws."""
         parent = revisit.nearest.parent
         if last := self._revisits.get(parent):
             if last[0] >= revisit.index:
@@ -69,12 +71,13 @@ class LiveMap:
 
     def move(self, map_from_base: dict[int, Pose]) -> None:
         """Give the pose of every keyframe that is to be shown, by index."""
-        self._poses, self._has_news = map_from_base, True
+        self._poses = map_from_base
+        self._has_changed = True
 
     def draw_next(self) -> bool:
         """Draw one keyframe, if any is due. A redraw is finished before another is begun."""
-        if not self._plan and self._has_news:
-            self._has_news = False
+        if not self._plan and self._has_changed:
+            self._has_changed = False
             self._make_plan()
         if not self._plan:
             return False
@@ -82,9 +85,10 @@ class LiveMap:
         return True
 
     def _make_plan(self) -> None:
-        """In the order in which the clouds were measured, so that the latest has the last word."""
+        """Queue the undrawn clouds, oldest first, so that newer ones overwrite them in the grid."""
         if self._has_moved():
-            self.drawing, self._drawn = Drawing(self._config, MAX_POINTS, MAX_CELLS), {}
+            self.drawing = Drawing(self._config, MAX_POINTS, MAX_CELLS)
+            self._drawn = {}
             self._undrawn_revisits = set(self._revisits)
         undrawn = (self._poses.keys() & self._clouds.keys()) - self._drawn.keys()
         due = {index: self._poses[index] for index in undrawn}

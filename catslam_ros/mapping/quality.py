@@ -31,7 +31,7 @@ MAX_ANGLE_DEG, MAX_SLIDE_M = 30.0, 0.3
 
 
 @dataclass(frozen=True)
-class Patch:
+class WallPatch:
     """A planar patch of wall. Each field has a value for every pair of passes that saw it."""
 
     angles_deg: tuple[float, ...]
@@ -43,9 +43,9 @@ class Patch:
 class Quality:
     """The map's consistency on wall patches, before and after optimisation."""
 
-    before: list[Patch]
+    before: list[WallPatch]
     """The same points placed by odometry. Passes of different sessions cannot be compared so."""
-    after: list[Patch]
+    after: list[WallPatch]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +62,12 @@ class _Pass:
 
     def __init__(self, parts: list[tuple[KeyframeSummary, Cloud]]) -> None:
         self.session = parts[0][0].session
-        self.relaxed = _placed([(place.map_from_base, cloud) for place, cloud in parts])
-        self.raw = _placed([(place.odom_from_base, cloud) for place, cloud in parts])
+        self.relaxed = _placed([(keyframe.map_from_base, cloud) for keyframe, cloud in parts])
+        self.raw = _placed([(keyframe.odom_from_base, cloud) for keyframe, cloud in parts])
         self.tree = cKDTree(self.relaxed[0], balanced_tree=False)
 
     def planes(self, seed: Array) -> tuple[_Plane, _Plane] | None:
-        """The wall around `seed`, before and after relaxation, if that is all there is."""
+        """The plane around `seed` before and after relaxation, or None if it is no flat wall."""
         rows = self.tree.query_ball_point(seed, RADIUS_M)
         if len(rows) < MIN_POINTS:
             return None
@@ -77,10 +77,14 @@ class _Pass:
         return None if abs(after.normal[2]) > MAX_LEAN else (_fit(*self.raw[:, rows])[0], after)
 
 
-def measure(places: Sequence[KeyframeSummary], cloud_of: Callable[[int], Cloud | None]) -> Quality:
-    """`places` are in the order driven, and all in one frame."""
-    quality, rng, taken = Quality([], []), np.random.default_rng(0), np.zeros((0, 3))
-    for stretches in _sites(places):
+def measure(
+    keyframes: Sequence[KeyframeSummary], cloud_of: Callable[[int], Cloud | None]
+) -> Quality:
+    """`keyframes` are in the order driven, and all in one frame."""
+    quality = Quality([], [])
+    rng = np.random.default_rng(0)
+    taken = np.zeros((0, 3))
+    for stretches in _sites(keyframes):
         parts = [[(p, cloud) for p in one if (cloud := cloud_of(p.index))] for one in stretches]
         passes = [_Pass(part) for part in parts if part]
         if len(passes) < 2:
@@ -96,7 +100,7 @@ def measure(places: Sequence[KeyframeSummary], cloud_of: Callable[[int], Cloud |
     return quality
 
 
-def table(patches: Sequence[Patch]) -> dict[str, tuple[float, float]]:
+def table(patches: Sequence[WallPatch]) -> dict[str, tuple[float, float]]:
     """The rows of Table 4, each as an angle in degrees and an offset in metres."""
     pairs = [np.c_[patch.angles_deg, patch.offsets_m] for patch in patches]
     every, means = np.vstack(pairs), np.array([values.mean(axis=0) for values in pairs])
@@ -110,26 +114,25 @@ def table(patches: Sequence[Patch]) -> dict[str, tuple[float, float]]:
     return {name: (float(angle), float(offset)) for name, (angle, offset) in rows.items()}
 
 
-def _sites(places: Sequence[KeyframeSummary]) -> Iterator[list[list[KeyframeSummary]]]:
+def _sites(keyframes: Sequence[KeyframeSummary]) -> Iterator[list[list[KeyframeSummary]]]:
     """For each of a spread of revisited spots, the stretch of each pass by it."""
-    if len(places) < 2:
+    if len(keyframes) < 2:
         return
-    positions = np.array([place.map_from_base[:3, 3] for place in places])
+    positions = np.array([keyframe.map_from_base[:3, 3] for keyframe in keyframes])
     steps_m = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-    steps_m[np.diff([place.session for place in places]) != 0] = 2 * PASS_GAP_M
+    steps_m[np.diff([keyframe.session for keyframe in keyframes]) != 0] = 2 * PASS_GAP_M
     travel_m = np.r_[0, steps_m.cumsum()]
     spots = positions[thin(positions - positions[0], STRETCH_M, len(positions))[0]]
     sites = []
-    for spot, near in zip(
-        spots, cKDTree(positions).query_ball_point(spots, REVISIT_M), strict=True
-    ):
-        rows = np.sort(near)
+    tree = cKDTree(positions)
+    for spot in spots:
+        rows = np.sort(tree.query_ball_point(spot, REVISIT_M))
         visits = np.split(rows, 1 + np.flatnonzero(np.diff(travel_m[rows]) > PASS_GAP_M))
         if len(visits) > 1:
             sites.append([v[np.linalg.norm(positions[v] - spot, axis=1).argmin()] for v in visits])
     for number in np.linspace(0, len(sites) - 1, min(len(sites), MAX_SITES)).astype(int):
         spans = (np.abs(travel_m - travel_m[row]) <= STRETCH_M for row in sites[number])
-        yield [[places[row] for row in np.flatnonzero(span).tolist()] for span in spans]
+        yield [[keyframes[row] for row in np.flatnonzero(span).tolist()] for span in spans]
 
 
 def _compare(passes: list[_Pass], seed: Array, quality: Quality) -> bool:
@@ -143,7 +146,7 @@ def _compare(passes: list[_Pass], seed: Array, quality: Quality) -> bool:
                 before.append(_gap(ours[0], theirs[0]))
     for patches, gaps in (quality.before, before), (quality.after, after):
         if gaps:
-            patches.append(Patch(*zip(*gaps, strict=True)))
+            patches.append(WallPatch(*zip(*gaps, strict=True)))
     return bool(after)
 
 
@@ -161,15 +164,12 @@ def _placed(clouds: list[tuple[Pose, Cloud]]) -> Array:
 
 
 def _fit(points: Array, origins: Array) -> tuple[_Plane, float, float]:
-    """Also the standard deviation across the plane, and the least along it."""
+    """The plane, the standard deviation across it, and the least one along it."""
     centre, rays = points.mean(axis=0), points - origins
     # A planar laser draws a wall as a line, which is then taken to be upright.
     axes = 2 if np.abs(rays[:, 2]).max() < MAX_ROUGHNESS_M else 3
     variances, directions = np.linalg.eigh(np.cov(points[:, :axes].T))
     normal = np.r_[directions[:, 0], np.zeros(3 - axes)]
     roughness_m, spread_m = np.sqrt(np.abs(variances[:2]))
-    return (
-        _Plane(centre, -normal if rays.mean(axis=0) @ normal > 0 else normal),
-        roughness_m,
-        spread_m,
-    )
+    facing = -normal if rays.mean(axis=0) @ normal > 0 else normal
+    return _Plane(centre, facing), roughness_m, spread_m

@@ -12,9 +12,8 @@ from rosbags.image.image import ENCODINGMAP, convert_color, to_cvtype
 
 from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.colour import matched
 from catslam_ros.formats.image_files import check_size, read_colour, read_grey
-from catslam_ros.formats.tone_mapping import ToneMap
+from catslam_ros.formats.tone_mapping import ToneMap, matched
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo_info import CameraInfo
 from catslam_ros.sensors.transports import unpacked

@@ -28,8 +28,7 @@ from catslam_ros.records.events import (
     StereoFrame,
 )
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.simulation.depth_sensor import depth_image
-from catslam_ros.simulation.lasers import Laser, scan
+from catslam_ros.simulation.range_sensors import Laser, depth_image, scan
 from catslam_ros.simulation.world import World
 
 ODOMETRY_HZ = 20
@@ -79,9 +78,6 @@ class Drive:
             for noise_seed, camera in enumerate(self.rig, first_seed)
         )
         return Frame(int(self.stamps_ns[index]), images, self.odometry[index].copy())
-
-    def frames(self) -> Iterator[Frame]:
-        return map(self.frame, range(len(self)))
 
     def truth_at(self, stamps_ns: Array) -> Pose:
         """`world_from_base` at any stamps, on a smooth curve through the frames' poses."""

@@ -18,8 +18,8 @@ class StreetPlan:
     """Separated by spaces. Streets joined by `=` look alike."""
     tours: tuple[str, ...]
     """The junctions of each lap. The next lap starts where this one ends."""
-    road_m: float
-    lane_m: float
+    road_m: float = 3.0
+    lane_m: float = 1.3
 
     @property
     def laps(self) -> list[list[tuple[float, float]]]:
@@ -42,8 +42,6 @@ TOWN = StreetPlan(
     },
     streets={"shops": "AB BC=EF", "terrace": "CD DA", "houses": "BE", "park": "FC"},
     tours=("ABCDA", "ABEFCDA"),
-    road_m=3.0,
-    lane_m=1.3,
 )  # fmt: skip
 
 DEMO = StreetPlan(
@@ -53,16 +51,12 @@ DEMO = StreetPlan(
     },
     streets={"shops": "AB BC=EF", "terrace": "CD DA FC", "houses": "BE"},
     tours=("DABCD", "DABEFC", "CBADC", "CFEBCD"),
-    road_m=3.0,
-    lane_m=1.3,
 )  # fmt: skip
 
 CIRCUIT = StreetPlan(
     junctions={"A": (0, 0), "M": (9, 0), "B": (18, 0), "C": (18, 16), "D": (0, 16)},
     streets={"shops": "AB CD", "terrace": "BC DA"},
     tours=("MBCDAM",),
-    road_m=3.0,
-    lane_m=1.3,
 )
 
 CAMPUS = StreetPlan(

@@ -13,10 +13,10 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.simulation import layouts
 from catslam_ros.simulation.drive import Drive
-from catslam_ros.simulation.lasers import SEGWAY_LASERS, Laser
 from catslam_ros.simulation.light import Daylight
 from catslam_ros.simulation.motion import Vehicle, follow, wheel_odometry
 from catslam_ros.simulation.office import Office
+from catslam_ros.simulation.range_sensors import SEGWAY_LASERS, Laser
 from catslam_ros.simulation.world import World
 
 START_NS = 1_700_000_000 * 10**9  # not zero, which ROS reads as "no stamp"
@@ -80,6 +80,10 @@ _SEGWAY = Vehicle(
     rate_hz=2, speed_m_s=1.2, turn_m=1.5, wander_m=0.45,
     bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
 )  # fmt: skip
+_INDOOR_ROBOT = Vehicle(
+    rate_hz=2, speed_m_s=0.75, turn_m=0.35, wander_m=0.18,
+    bias_rad_m=0.003, walk_rad=0.006, slip_every_m=50,
+)  # fmt: skip
 
 SCENARIOS = {
     "demo": _Scenario(
@@ -105,19 +109,13 @@ SCENARIOS = {
     "town": _Scenario(
         layouts.TOWN,
         (pinhole(480, 360, 330.0, level_mount(0.25, 1.2)),),
-        Vehicle(
-            rate_hz=2.5, speed_m_s=1.15, turn_m=1.5, wander_m=0.45,
-            bias_rad_m=0.0012, walk_rad=0.003, slip_every_m=60,
-        ),
+        replace(_SEGWAY, rate_hz=2.5, speed_m_s=1.15),
         sun_sweep_s=350,
     ),
     "indoor": _Scenario(
         Office(),
         (Camera(640, 120, "panorama", (320 / np.pi,) * 2, (319.5, 69.5), (), level_mount(0, 1.0)),),
-        Vehicle(
-            rate_hz=2, speed_m_s=0.75, turn_m=0.35, wander_m=0.18,
-            bias_rad_m=0.003, walk_rad=0.006, slip_every_m=50,
-        ),
+        _INDOOR_ROBOT,
         sun_sweep_s=700,
         sun_strength=0.4,
         backups_m=(153, 362),
@@ -143,10 +141,7 @@ SCENARIOS = {
     "turtlebot": _Scenario(
         Office(),
         (_REALSENSE.left,),
-        Vehicle(
-            rate_hz=2, speed_m_s=0.6, turn_m=0.35, wander_m=0.18,
-            bias_rad_m=0.003, walk_rad=0.006, slip_every_m=50,
-        ),
+        replace(_INDOOR_ROBOT, speed_m_s=0.6),
         sun_sweep_s=1e6,
         sun_strength=0.4,
         stereo=_REALSENSE,

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import typer
+from PIL import Image
 from support.made_maps import LAP, laps, make_map
 
 from catslam_ros.cli.evaluate import evaluate
@@ -21,8 +22,8 @@ def run_eval(tmp_path, monkeypatch):
     app = typer.Typer()
     app.command()(evaluate)
 
-    def call(arguments):
-        app([*arguments.split(), "--truth", "truth.tum"], standalone_mode=False)
+    def call(arguments, truth="truth.tum"):
+        app([*arguments.split(), "--truth", truth], standalone_mode=False)
         return json.loads((tmp_path / "good/eval/eval.json").read_text())["trials"]
 
     return call
@@ -51,6 +52,15 @@ def test_scores_several_runs(run_eval, tmp_path, capsys):
         "precision_recall",
         "closures",
     }
+
+
+@pytest.mark.parametrize("truth", ["truth.tum", "matrix.txt"])
+def test_a_false_closure_shows_in_the_picture(run_eval, tmp_path, truth):
+    np.savetxt("matrix.txt", np.eye(2 * LAP) + np.eye(2 * LAP, k=LAP), "%d")
+    run_eval("good [red]$_^$", truth)
+    picture = np.asarray(Image.open(tmp_path / "good/eval/closures.png"))
+    is_red = (picture[:1000] == (0xD5, 0x5E, 0x00)).all(axis=2)  # The legends are lower down.
+    assert [panel.any() for panel in np.hsplit(is_red, 2)] == [True, False]
 
 
 def test_sweeps_seeds_and_particles(run_eval, tmp_path):

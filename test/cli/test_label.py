@@ -8,7 +8,7 @@ from support.made_clouds import cloud_of, read_ply, write_corridor
 from support.made_streets import CLASSES, PAVED, WALL, street, street_model
 from support.runs import catslam, refusal
 
-from catslam_ros.formats.ply_writer import write_ply
+from catslam_ros.formats.ply import write_ply
 from catslam_ros.mapping.map_cloud import place
 from catslam_ros.storage.label_file import write_label_model
 

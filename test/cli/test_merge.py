@@ -3,7 +3,7 @@
 import pytest
 from support.paths import MAPS
 
-from catslam_ros.cli.merge import merge
+from catslam_ros.cli.maps import merge
 from catslam_ros.errors import CatslamError
 
 

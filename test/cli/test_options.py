@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from catslam_ros.cli.options import load_config
@@ -74,3 +77,9 @@ def test_a_number_needs_a_value_and_a_section_needs_keys(tmp_path, text, message
     (tmp_path / "robot.yaml").write_text(text)
     with pytest.raises(CatslamError, match=message):
         load_config(tmp_path / "robot.yaml", None, None)
+
+
+def test_help_and_bad_arguments_do_not_wait_for_the_numerical_libraries():
+    program = "import sys, catslam_ros.cli.main; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not {"numba", "scipy", "cv2", "gtsam"} & set(loaded)

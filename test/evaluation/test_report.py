@@ -5,7 +5,7 @@ import pytest
 from support.made_maps import laps
 from support.made_reports import SECOND_LAP, report
 
-from catslam_ros.evaluation.svg import Chart
+from catslam_ros.evaluation.chart import Chart
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import OdometryTrack
 
@@ -36,11 +36,11 @@ def test_a_name_stays_text(tmp_path):
 
 def test_a_chart_does_not_grow_with_the_drive():
     points = np.tile(np.random.default_rng(0).random((500, 2)), (400, 1))
-    chart = Chart((0, 1), (0, 1), (540, 460))
+    chart = Chart((0, 1), (0, 1), ("x", "y"), (540, 460))
     chart.line(points, "route")
     chart.dots(points, "pnp")
     chart.links(points, points[::-1], "pnp")
-    assert len(chart.render("", "", "")) < 300_000
+    assert len(chart.svg("")) < 300_000
 
 
 def test_the_wheels_start_where_the_odometry_does_and_may_end_early(tmp_path):

@@ -7,7 +7,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.mapping.grid import FREE, OCCUPIED, UNKNOWN, GridBuilder
 from catslam_ros.odometry.gathering import gather
-from catslam_ros.simulation.lasers import SEGWAY_LASERS
+from catslam_ros.simulation.range_sensors import SEGWAY_LASERS
 
 
 def grid_of(*clouds, pose=None, max_cells=10**6):

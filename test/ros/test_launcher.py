@@ -136,7 +136,7 @@ def test_the_segways_lasers_are_where_the_simulator_has_them(ros):
 
     from catslam_ros.nodes.base import topics
     from catslam_ros.sensors import messages
-    from catslam_ros.simulation.lasers import SEGWAY_LASERS
+    from catslam_ros.simulation.range_sensors import SEGWAY_LASERS
 
     heard = ros.record(TFMessage, "/tf_static", topics.latched())
     ros.start("static_tf", arguments=["--params-file", ROOT / "config" / "segway.yaml"])

@@ -6,7 +6,7 @@ import sys
 import pytest
 from support.paths import ROOT
 
-from catslam_ros.cli import installation
+from catslam_ros.cli import setup
 
 KERNEL = """
 from catslam_ros.kernels import njit
@@ -46,11 +46,11 @@ def test_with_nowhere_to_write_it_still_runs(package):
 
 
 def test_setup_names_what_is_missing(monkeypatch):
-    assert installation.import_everything() == []
+    assert setup.import_everything() == []
     monkeypatch.delitem(sys.modules, "catslam_ros.graph.solver")
     monkeypatch.setitem(sys.modules, "gtsam", None)
     monkeypatch.delattr("cv2.xfeatures2d")
-    assert installation.import_everything() == [
+    assert setup.import_everything() == [
         "the Python module gtsam is missing",
         "cv2 has no xfeatures2d, so another build of it hides the one that we need",
     ]

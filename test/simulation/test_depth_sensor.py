@@ -8,7 +8,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.mapping.dense_stereo import reduce, stereo_cloud
 from catslam_ros.mapping.grid import FREE, OCCUPIED, GridBuilder
 from catslam_ros.records.events import DepthFrame
-from catslam_ros.simulation import depth_sensor
+from catslam_ros.simulation import range_sensors
 from catslam_ros.simulation.scenarios import realsense
 
 CAMERA = realsense(212, 120)
@@ -17,7 +17,7 @@ CAMERA = realsense(212, 120)
 def test_depth_has_holes_a_range_limit_and_noise_that_grows_with_its_square():
     drive, lens = rendered.drive("turtlebot", laps=1), CAMERA.right
     pose = drive.truth[0]
-    depths_m = depth_sensor.depth_image(drive.world, lens, pose, 0.0, 0).ravel()
+    depths_m = range_sensors.depth_image(drive.world, lens, pose, 0.0, 0).ravel()
     rays = lens.bearings(np.mgrid[: lens.width, : lens.height].T.reshape(-1, 2))
     true_m = drive.world.ranges_m(pose @ lens.base_from_camera, rays, 0.0) * rays[:, 2]
     assert (true_m > 7).any()
@@ -32,7 +32,7 @@ def test_the_grid_from_depth_alone_matches_the_floor_plan():
     drive, config = rendered.drive("turtlebot", laps=1), MappingConfig()
     builder, blank = GridBuilder(config, 10**6), np.zeros((120, 212), np.uint8)
     for seed, pose in enumerate(drive.truth[::30]):
-        depths_m = depth_sensor.depth_image(drive.world, CAMERA.right, pose, 0.0, seed)
+        depths_m = range_sensors.depth_image(drive.world, CAMERA.right, pose, 0.0, seed)
         cloud = stereo_cloud(reduce(CAMERA, DepthFrame(0, blank, depths_m), np.eye(4)))
         builder.add(pose, cloud)
     grid = builder.grid()

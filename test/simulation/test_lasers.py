@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from catslam_ros.geometry import poses
-from catslam_ros.simulation.lasers import SEGWAY_LASERS, scan
+from catslam_ros.simulation.range_sensors import SEGWAY_LASERS, scan
 from catslam_ros.simulation.scenarios import simulate
 
 

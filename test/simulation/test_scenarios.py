@@ -113,7 +113,7 @@ def test_look_alike_streets_share_features_that_other_streets_do_not():
 
 def test_the_seed_decides_everything():
     drive, again, other = drive_of("town"), simulate("town"), simulate("town", 1)
-    frames = again.frames()
+    frames = map(again.frame, range(len(again)))
     next(frames)
     assert np.array_equal(next(frames).images[0], drive.frame(1).images[0])
     assert np.array_equal(drive.odometry, again.odometry)

@@ -7,8 +7,8 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.mapping.labels import segments, terrain
-from catslam_ros.mapping.labels.voxels import Surface, Voxels, greatest, means, moments_of
+from catslam_ros.mapping.labels import segments
+from catslam_ros.mapping.labels.voxels import LocalShape, Voxels, greatest, means, moments_of
 
 VOXEL_M, WIDER_VOXELS_M = 0.2, (0.5, 1.2)
 OBJECT_GAP_M = 0.7
@@ -49,14 +49,14 @@ def describe(cloud: Cloud) -> Description:
     points = cloud.points.astype(float)
     points -= points[0].round()  # Far from the origin, second moments lose their precision.
     voxels = Voxels.gather(moments_of(points), VOXEL_M)
-    surface = Surface.fit(voxels)
-    heights_m, columns = terrain.heights(voxels.centres)
+    surface = LocalShape.fit(voxels)
+    heights_m, columns = segments.heights(voxels.centres)
     plane_of = segments.planes(voxels, surface)
     plane_sizes = np.log1p(np.bincount(plane_of)[plane_of].clip(max=500) * (plane_of > 0))
 
     shape = [columns, surface.features(), plane_sizes]
     wider = [Voxels.gather(voxels.moments, side_m) for side_m in WIDER_VOXELS_M]
-    shape += [Surface.fit(level).features()[level.of_point] for level in wider]
+    shape += [LocalShape.fit(level).features()[level.of_point] for level in wider]
 
     def widely(values: Array) -> Array:
         return wider[0].around(means(wider[0].of_point, values))[wider[0].of_point]
@@ -90,7 +90,7 @@ def describe(cloud: Cloud) -> Description:
 
 def _object_tops(voxels: Voxels, heights_m: Array) -> Array:
     """The height of whatever each voxel is part of, which tells a car's side from a wall."""
-    raised = heights_m > terrain.LOW_M
+    raised = heights_m > segments.LOW_M
     linked = raised[:, None] & raised[voxels.neighbours] & (voxels.distances_m < OBJECT_GAP_M)
     objects = segments.components(voxels, linked)
     return np.asarray(greatest(objects, heights_m)[objects].clip(0, 3))

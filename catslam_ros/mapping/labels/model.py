@@ -60,11 +60,10 @@ class LabelModel:
 
     def label(self, cloud: Cloud) -> Array:
         """Each point's class, counted from 1. It is 0 if there is too little to judge by."""
-        labels = np.zeros(len(cloud), np.uint8)
-        if len(cloud) >= MIN_POINTS:
-            seen = describe(cloud)
-            labels = self.classify(seen)[seen.voxel_of_point]
-        return labels
+        if len(cloud) < MIN_POINTS:
+            return np.zeros(len(cloud), np.uint8)
+        seen = describe(cloud)
+        return np.asarray(self.classify(seen)[seen.voxel_of_point])
 
     def labelled(self, cloud: Cloud) -> LabelledCloud:
         return LabelledCloud(**{**vars(cloud), "labels": self.label(cloud)})
@@ -81,7 +80,8 @@ class LabelModel:
         due = np.ones(len(voters), bool)
         for side, needs in sorted(self.banks, key=lambda key: (-key[1].bit_count(), key)):
             rows = np.flatnonzero(due & (ground == side) & (cues & needs == needs))
-            due[rows], bank = False, self.banks[side, needs]
+            due[rows] = False
+            bank = self.banks[side, needs]
             log_odds = bank.log_odds(features[rows][:, columns_of(needs)])
             # Confidence breaks a tie, but never outweighs a vote.
             weights = 1 + np.tanh(log_odds.max(axis=1) / 2) / (2 * VOTERS)

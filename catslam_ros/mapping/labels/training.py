@@ -77,7 +77,8 @@ def ground_test(heights_m: Array, tilts: Array, is_ground: Array) -> tuple[float
 
 def _pool(examples: Iterable[tuple[Cloud, Array]]) -> Samples:
     """A bounded random choice of labelled voxels, lowest priority first."""
-    rng, pool = np.random.default_rng(0), None
+    rng = np.random.default_rng(0)
+    pool = None
     for cloud, labels in _also_thinned(examples):
         if len(cloud) < MIN_POINTS or not labels.any():
             continue
@@ -112,7 +113,8 @@ def _banks(pool: Samples) -> Iterator[tuple[int, Bank]]:
     """A bank for each set of cues that the data has for every common class."""
     labels = np.flatnonzero(np.bincount(pool.labels) >= max(MIN_SAMPLES, len(pool.labels) / 1000))
     common = np.bincount(pool.labels)[labels] > 0.05 * len(pool.labels)
-    has, setting = cues_of(pool.features), None
+    has = cues_of(pool.features)
+    setting = None
     for cues in range(1, 1 << len(CUES), 2):
         groups = [np.flatnonzero((pool.labels == n) & (has & cues == cues)) for n in labels]
         sizes = np.array([len(rows) for rows in groups])
@@ -180,6 +182,7 @@ def _held_out(gram: Array, samples: Samples, penalty: float) -> Array:
 
 
 def _svm(gram: Array, targets: Array, penalty: float) -> tuple[Array, float]:
-    svm, weights = SVC(C=penalty, kernel="precomputed").fit(gram, targets), np.zeros(len(gram))
+    svm = SVC(C=penalty, kernel="precomputed").fit(gram, targets)
+    weights = np.zeros(len(gram))
     weights[svm.support_] = svm.dual_coef_[0]
     return weights, svm.intercept_.item()

@@ -77,7 +77,7 @@ class Voxels:
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class LocalShape:
     """The local surface shape at each voxel, by principal component analysis."""
 
     normals: Array
@@ -87,7 +87,7 @@ class Surface:
     """The sine of a plane's slope. Unlike a normal, it is also defined on one ring of a scan."""
 
     @classmethod
-    def fit(cls, voxels: Voxels) -> "Surface":
+    def fit(cls, voxels: Voxels) -> "LocalShape":
         moments = voxels.around(voxels.moments)
         covariances = np.zeros((len(moments), 3, 3))
         covariances[:, _UPPER[0], _UPPER[1]] = (moments - moments_of(moments[:, :3]))[:, 3:]

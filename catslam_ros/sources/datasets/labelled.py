@@ -14,7 +14,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats import calibration
 from catslam_ros.formats.image_files import entries
-from catslam_ros.formats.ply_reader import read_vertices
+from catslam_ros.formats.ply import read_vertices
 from catslam_ros.formats.scan_files import POINT_BYTES
 from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses

@@ -5,7 +5,7 @@ import pytest
 from support.made_streets import street
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.ply_writer import write_ply
+from catslam_ros.formats.ply import write_ply
 from catslam_ros.mapping.map_cloud import place
 from catslam_ros.sources.datasets.labelled import cloud_files, read_classes, read_example
 

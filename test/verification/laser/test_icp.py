@@ -6,7 +6,7 @@ import pytest
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud, Scan
 from catslam_ros.odometry.gathering import gather
-from catslam_ros.simulation import lasers
+from catslam_ros.simulation import range_sensors
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.verification.laser.icp import align
 
@@ -115,9 +115,9 @@ def test_vertical_lasers_align_a_pass_in_the_opposite_direction():
 
         def cloud(end):
             scans = [
-                lasers.scan(world, laser, pose_at(at), 0.0, at, at + 1000)
+                range_sensors.scan(world, laser, pose_at(at), 0.0, at, at + 1000)
                 for at in range(end - 19, end + 1)
-                for laser in lasers.SEGWAY_LASERS
+                for laser in range_sensors.SEGWAY_LASERS
             ]
             return gather(scans, pose_at, pose_at(end))
 

@@ -1,4 +1,4 @@
-"""`catslam merge`."""
+"""`catslam merge`, `salvage` and `relax`, which each write a new map or graph from old ones."""
 
 from contextlib import closing
 from pathlib import Path
@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.cli.console import with_progress
+from catslam_ros.cli.options import check_new, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.drafts import check_target
 
 
 def merge(
@@ -26,8 +27,7 @@ def merge(
     from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.vocabulary_file import read_vocabulary
 
-    if out.exists():
-        raise CatslamError(f"{out} exists; choose a new name")
+    check_new(out)
     use_one_thread()
     with closing(MapReader(first)) as saved:
         config = Config().updated({"words.vocabulary": saved.settings.get("words.vocabulary", "")})
@@ -43,3 +43,32 @@ def merge(
         typer.echo(f"Joined the two maps in {out}")
     else:
         typer.echo(f"Wrote {out}, but the maps share no place: a drive through both will join them")
+
+
+def salvage(
+    map_file: Annotated[
+        Path, typer.Argument(metavar="MAP", help="A damaged map. It is only read.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new file for what is sound.")],
+) -> None:
+    """Write the sound part of a damaged map to a new file, and say what is missing."""
+    from catslam_ros.storage import salvage
+
+    check_new(out)
+    missing = salvage.salvage(map_file, out)
+    typer.echo(f"Wrote {out}" + (":" if missing else ". Nothing is missing."))
+    for line in missing:
+        typer.echo(f"  {line}")
+
+
+def relax(
+    graph: Annotated[Path, typer.Argument(metavar="GRAPH.g2o", help="A 2D or 3D pose graph.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.g2o", help="Where to write the result.")],
+) -> None:
+    """Optimise a g2o pose graph, leaving out false closures."""
+    from catslam_ros.formats.g2o import relax_g2o
+
+    check_target(out)
+    figures = relax_g2o(graph, out)
+    text = "{poses} poses, {closures} closures, {left_out} left out; final error {error:.6g}"
+    typer.echo(text.format(**figures))
