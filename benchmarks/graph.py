@@ -25,7 +25,8 @@ from catslam_ros.graph.relax import relax
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
+from catslam_ros.sessions.robot_session import RobotSession
 
 CLOSURE_SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
 GROUP, MIT_TRIALS = 10, 20
@@ -152,22 +153,27 @@ def laps(count, lap):
     """A closure at every keyframe after the first lap, to any kept keyframe at that place."""
     rng = np.random.default_rng(0)
     truth, odometry, _ = ring(count * lap, lap, rng)
-    manager, costs_ms, accepted, kept = MapManager(Config()), [], 0, [[] for _ in range(lap)]
+    robot, costs_ms, accepted, kept = (
+        RobotSession(Config(), KeptMap()),
+        [],
+        0,
+        [[] for _ in range(lap)],
+    )
     for index, pose in enumerate(odometry):
         here = kept[index % lap]
         closure = closure_between(truth, index, int(rng.choice(here)), rng) if here else None
         start = time.process_time()
-        result = manager.add(make_keyframe(index, pose), closure)
+        result = robot.add(make_keyframe(index, pose), closure)
         costs_ms.append(1e3 * (time.process_time() - start))
         accepted += len(result.closures.accepted) - len(result.closures.withdrawn)
         here += [index] * result.kept
-    by_lap, indices = np.reshape(costs_ms, (count, lap)).mean(1), manager.indices()
+    by_lap, indices = np.reshape(costs_ms, (count, lap)).mean(1), robot.map.indices()
     print(
         f"simulated, {count} laps of {lap} keyframes: {len(indices)} kept, the last in lap "
         f"{indices[-1] // lap + 1}; ms a keyframe in laps 1, 2, 5 and {count}: "
         f"{by_lap[[0, 1, 4, -1]].round(2)}, worst {max(costs_ms):.0f}; "
         f"{accepted} of {len(truth) - lap} closures accepted; ATE {ate_m(odometry, truth):.2f} m "
-        f"falls to {ate_m(manager.poses(), truth[indices]):.2f} m"
+        f"falls to {ate_m(robot.map.poses(), truth[indices]):.2f} m"
     )
 
 
@@ -183,14 +189,14 @@ def restore(count=50_000, lap=5000):
     queries = [i for i in range(lap, count) if i % 500 < 50]
     closures = [closure_between(truth, query, query - lap, rng) for query in queries]
     start, before_kb = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    manager = MapManager(Config(), places, closures)
+    robot = RobotSession(Config(), KeptMap(places, closures))
     elapsed, costs = time.process_time() - start, []
     grown_kb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before_kb
-    error_m = ate_m(manager.poses(), truth[:count])
+    error_m = ate_m(robot.map.poses(), truth[:count])
     for index in range(count, count + 100):
         closure = closure_between(truth, index, index % lap, rng)
         start = time.process_time()
-        result = manager.add(make_keyframe(index, odometry[index], session=1), closure)
+        result = robot.add(make_keyframe(index, odometry[index], session=1), closure)
         costs.append(time.process_time() - start)
     print(
         f"simulated, {count} keyframes and {len(closures)} closures restored in {elapsed:.1f} s "

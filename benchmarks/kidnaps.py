@@ -17,7 +17,7 @@ from common import argument_parser, drive_start
 from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.mapping.drawing import joined
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.resources import use_one_thread
@@ -70,7 +70,7 @@ class Robot:
         back_end = self.slam.pose_graph
         back_end.solve_pending()
         relaxed = dict(zip(*back_end.poses(), strict=True))
-        places = joined(list(back_end.map.places()), back_end.map.closures())
+        places = anchored_keyframes(list(back_end.map.places()), back_end.map.closures())
         return {place.index: relaxed[place.index] for place in places}
 
 

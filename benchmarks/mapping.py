@@ -16,9 +16,10 @@ from common import argument_parser, data_folder, drive_start
 
 from catslam_ros.cli.run import run
 from catslam_ros.config import Config
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping import live_map, quality
 from catslam_ros.mapping.dense_stereo import disparities
-from catslam_ros.mapping.drawing import Drawing, joined
+from catslam_ros.mapping.drawing import Drawing
 from catslam_ros.offline import products
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import simulate
@@ -46,7 +47,7 @@ def middlebury(folder: Path) -> None:
 
 def saved_map(path: Path) -> None:
     with closing(MapReader(path)) as saved:
-        places = joined(products.relaxed_places(saved, Config()), saved.closures())
+        places = anchored_keyframes(products.relaxed_places(saved), saved.closures())
         drawing = Drawing(Config().mapping, live_map.MAX_POINTS, live_map.MAX_CELLS)
         started_s = time.process_time()
         for placed in products.placed_clouds(saved, places):

@@ -46,7 +46,8 @@ from catslam_ros.records.closures import Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
+from catslam_ros.sessions.robot_session import RobotSession
 from catslam_ros.simulation.scenarios import simulate
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.model_file import load_model
@@ -167,13 +168,13 @@ class Route:
         return [self.keyframes[index].patches for index in indices]
 
     def drive(self, detection: LoopDetector, keyframes: list[Keyframe], feedback: bool) -> dict:
-        manager, hypotheses, published = MapManager(Config()), [], {}
+        robot, hypotheses, published = RobotSession(Config(), KeptMap()), [], {}
         for keyframe in keyframes:
             guess = detection.process(
                 DescribedFrame(0, keyframe.odom_from_base, keyframe)
             ).hypothesis
             hypotheses += [guess] if guess else []
-            result = manager.add(keyframe, self._verify(guess) if guess and feedback else None)
+            result = robot.add(keyframe, self._verify(guess) if guess and feedback else None)
             detection.feed_back(result)
             # A closure counts from the moment that it is published, even if it is withdrawn.
             published |= {closure.query: closure for closure in result.closures.accepted}

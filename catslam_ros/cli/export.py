@@ -47,7 +47,7 @@ def export(
 
     from catslam_ros.formats.g2o import export_g2o
     from catslam_ros.formats.tum import write_tum
-    from catslam_ros.mapping.drawing import joined
+    from catslam_ros.graph.components import anchored_keyframes
     from catslam_ros.offline import products
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.label_file import read_label_model
@@ -58,7 +58,7 @@ def export(
     with closing(MapReader(map_file)) as saved, drafted_together(targets, index=grid) as drafts:
         saved.check_sound()
         config = _changed(products.saved_config(saved), settings)
-        everywhere, closures = products.relaxed_places(saved, config), saved.closures()
+        everywhere, closures = products.relaxed_places(saved), saved.closures()
         places = joined_places(everywhere, closures) if cloud or grid or trajectory else []
         metric = sum(place.motion == "metric" for place in everywhere)
         if (graph or trajectory) and not metric:
@@ -75,7 +75,7 @@ def export(
         if graph:
             export_g2o(drafts[graph], everywhere, closures)
             written.append(f"{graph}: {metric:,} poses")
-            if apart := metric - len(joined(everywhere, closures)):
+            if apart := metric - len(anchored_keyframes(everywhere, closures)):
                 log.warning(UNJOINED_GRAPH, graph, apart, metric)
         if trajectory:
             # Sessions go by their first stamps, and stay whole even if the clock was reset.
@@ -91,9 +91,9 @@ def joined_places(
     everywhere: "list[KeyframeSummary]", closures: "list[Closure]"
 ) -> "list[KeyframeSummary]":
     """Those that share a frame with the first, with a warning if there are others."""
-    from catslam_ros.mapping.drawing import joined
+    from catslam_ros.graph.components import anchored_keyframes
 
-    places = joined(everywhere, closures)
+    places = anchored_keyframes(everywhere, closures)
     if 0 < len(places) < len(everywhere):
         log.warning(
             "left out %d of %d keyframes, whose sessions no closure joins to the first",

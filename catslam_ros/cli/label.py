@@ -105,7 +105,7 @@ def _map_cloud(path: Path, model: "LabelModel") -> "MapCloud":
     builder = CloudBuilder(export.MAX_POINTS)
     with closing(MapReader(path)) as saved:
         saved.check_sound()
-        everywhere = products.relaxed_places(saved, products.saved_config(saved))
+        everywhere = products.relaxed_places(saved)
         places = export.joined_places(everywhere, saved.closures())
         for map_from_base, cloud in export.clouds_of(saved, places):
             builder.add(place(map_from_base, model.labelled(cloud)))

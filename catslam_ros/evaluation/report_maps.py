@@ -8,8 +8,9 @@ import numpy as np
 from catslam_ros.arrays import Array, Image
 from catslam_ros.evaluation.report_charts import image_tag
 from catslam_ros.formats.grid_file import grid_image
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping import quality
-from catslam_ros.mapping.drawing import Drawing, joined
+from catslam_ros.mapping.drawing import Drawing
 from catslam_ros.mapping.grid import Grid
 from catslam_ros.mapping.map_cloud import MapCloud
 from catslam_ros.offline import products
@@ -20,7 +21,9 @@ MAX_POINTS, MAX_CELLS = 600_000, 16_000_000
 
 def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
     """The heading, note and body of each. The map must have been closed, so its poses are fresh."""
-    if not saved.cloud_indices() or not (places := joined(list(saved.places()), saved.closures())):
+    if not saved.cloud_indices() or not (
+        places := anchored_keyframes(list(saved.places()), saved.closures())
+    ):
         return
     drawing = Drawing(products.saved_config(saved).mapping, MAX_POINTS, MAX_CELLS)
     for map_from_base, cloud in products.placed_clouds(saved, places):

@@ -15,7 +15,7 @@ from catslam_ros.formats.text import check_decimal_marks, check_numbers, read_te
 from catslam_ros.geometry.edge import PLANAR_AXES, Edge
 from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
 from catslam_ros.graph.checks import check_saved
-from catslam_ros.graph.components import connected_parts
+from catslam_ros.graph.components import component_labels
 from catslam_ros.graph.relax import relax
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import KeyframeSummary
@@ -56,7 +56,7 @@ class G2o:
 def relax_g2o(source: Path, out: Path) -> dict[str, int | float]:
     """Relax the graph in one file, write it to another, and return the figures to show."""
     graph = read_g2o(source)
-    parts = connected_parts(len(graph.ids), graph.edges)
+    parts = component_labels(len(graph.ids), graph.edges)
     anchors = _anchors(source, graph, parts)
     try:
         result = relax(len(graph.ids), graph.edges, anchors)

@@ -1,4 +1,4 @@
-"""Validates input to the map manager before any state changes."""
+"""Validates keyframes and saved maps before any state changes."""
 
 from collections.abc import Container, Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
+from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, UnaryFactor
 
 DAMAGED = "the map is damaged, so use an earlier copy"
 
@@ -20,6 +20,11 @@ def check_keyframe(
         raise CatslamError(f"got keyframe {index} after {newest}; add them in order")
     if not np.isfinite(keyframe.odom_from_base).all():
         raise CatslamError(f"keyframe {index} has a pose that is not finite; check the odometry")
+    if not are_valid(keyframe.factors):
+        raise CatslamError(
+            f"keyframe {index} has a unary factor that is not finite, or whose information is not "
+            "a positive semi-definite 3x3 matrix; check its sensor"
+        )
     if closure is None:
         return
     if closure.query != index or closure.match not in kept:
@@ -62,3 +67,18 @@ def check_saved(places: Sequence[KeyframeSummary], closures: Sequence[Closure]) 
         raise CatslamError(f"a saved pose is not finite; {DAMAGED}")
     if covariances and not is_positive_definite(np.array(covariances)):
         raise CatslamError(f"a saved covariance is not positive definite; {DAMAGED}")
+    if not are_valid([factor for place in places for factor in place.factors]):
+        raise CatslamError(f"a saved unary factor is not valid; {DAMAGED}")
+
+
+def are_valid(factors: Sequence[UnaryFactor]) -> bool:
+    if not factors:
+        return True
+    shapes = {(f.in_base.shape, f.in_map.shape, f.information.shape) for f in factors}
+    if shapes != {((3,), (3,), (3, 3))}:
+        return False
+    rows = np.array([(f.in_base, f.in_map, *f.information) for f in factors])
+    if not np.isfinite(rows).all():
+        return False
+    spectra = np.linalg.eigvalsh(rows[:, 2:])
+    return bool((spectra[:, 0] >= -1e-9 * spectra[:, 2]).all())  # Allow for rounding.

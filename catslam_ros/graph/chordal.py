@@ -15,13 +15,13 @@ from catslam_ros.geometry.edge import Edge
 from catslam_ros.geometry.poses import compose
 
 
-def chordal_guess(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Pose:
-    """Every connected part of the graph must have an anchor."""
+def chordal_guess(count: int, edges: Sequence[Edge], fixed: dict[int, Pose]) -> Pose:
+    """Every component of the graph must have a fixed pose."""
     ends = np.array([edge[:2] for edge in edges])
     measured = np.array([edge.first_from_second for edge in edges])
     # Weigh by heading and ground position: a closure may be vague on purpose in the other axes.
     variances = np.array([edge.covariance.diagonal() for edge in edges])
-    held, poses = np.array(list(anchors)), np.array(list(anchors.values()))
+    held, poses = np.array(list(fixed)), np.array(list(fixed.values()))
 
     # R2 = R1 Z, transposed so that the unknowns are on the right.
     turns = measured[:, :3, :3].swapaxes(1, 2)

@@ -1,7 +1,6 @@
 """The odometry edge from each keyframe to the next, with its covariance."""
 
 import logging
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,19 +23,16 @@ MAX_DOUBT_M = 100.0
 
 
 class OdometryFactors:
-    """The builder of odometry edges between consecutive keyframes.
+    """Makes the edges between consecutive keyframes. `previous` may be a saved map's last."""
 
-    `places` are those of a saved map, whose last session may continue.
-    """
-
-    def __init__(self, config: Config, places: Sequence[KeyframeSummary]) -> None:
+    def __init__(self, config: Config, previous: Keyframe | KeyframeSummary | None) -> None:
+        self.previous = previous
         self._config = config
-        self._previous: Keyframe | KeyframeSummary | None = places[-1] if places else None
         self._pace_m = config.keyframes.spacing_m
 
     def step_to(self, keyframe: Keyframe) -> OdometryEdge | None:
         """From the keyframe before, kept or not. None if no odometry in metres relates the two."""
-        previous, self._previous = self._previous, keyframe
+        previous, self.previous = self.previous, keyframe
         if previous is None or previous.session != keyframe.session:
             return None
         if not previous.motion == keyframe.motion == "metric":

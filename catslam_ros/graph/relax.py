@@ -12,7 +12,7 @@ from catslam_ros.drift.noise_level import NoiseLevel
 from catslam_ros.geometry.edge import GATE, Edge, residual, squared_distance
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.chordal import chordal_guess
-from catslam_ros.graph.components import connected_parts
+from catslam_ros.graph.components import component_labels
 from catslam_ros.graph.consistency.filter import ConsistencyFilter
 from catslam_ros.graph.solver import factor_graph, optimise, rough_error
 
@@ -40,8 +40,8 @@ class Relaxation:
     """Positions in the list of edges."""
 
 
-def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Relaxation:
-    """Find `count` poses, with `anchors` held. Every connected part must have an anchor.
+def relax(count: int, edges: Sequence[Edge], fixed: dict[int, Pose]) -> Relaxation:
+    """Find `count` poses, with the `fixed` ones as given. Every component must have a fixed pose.
 
     The first edge between two consecutive poses is odometry, and is trusted.
     """
@@ -55,19 +55,19 @@ def relax(count: int, edges: Sequence[Edge], anchors: dict[int, Pose]) -> Relaxa
     lone: set[int] = set()
     if count <= FEW_POSES and len(closures) <= FEW_CLOSURES:
         level = max(noise.odometry, noise.closures)
-        doubted = _test_jointly(count, edges, clusters, anchors, level)
+        doubted = _test_jointly(count, edges, clusters, fixed, level)
     elif count <= FEW_POSES:
         # A lone closure was judged on one cycle, so it waits to be tested against the whole map.
         lone = {index for cluster in clusters if len(cluster) == 1 for index in cluster} - doubted
     doubted = _spare_bridges(count, edges, doubted | lone)
-    poses, error, left_out = _solve_and_readmit(count, edges, anchors, doubted, lone, noise)
+    poses, error, left_out = _solve_and_readmit(count, edges, fixed, doubted, lone, noise)
     return Relaxation(poses, error, len(closures), sorted(left_out))
 
 
 def _solve_and_readmit(
     count: int,
     edges: Sequence[Edge],
-    anchors: dict[int, Pose],
+    fixed: dict[int, Pose],
     doubted: set[int],
     lone: set[int],
     noise: NoiseLevel,
@@ -77,8 +77,8 @@ def _solve_and_readmit(
     One that fits the map is let back in. So is a `lone` one, if the map bends to it without strain.
     """
     kept = [edge for index, edge in enumerate(edges) if index not in doubted]
-    graph = factor_graph(kept, anchors)
-    poses, error = optimise(graph, chordal_guess(count, kept, anchors))
+    graph = factor_graph(kept, fixed)
+    poses, error = optimise(graph, chordal_guess(count, kept, fixed))
     limit = GATE * max(noise.closures, min(1.0, TAIL * noise.closures))
     while True:
         misfits = {index: _chi_square(edges[index], poses) for index in sorted(doubted)}
@@ -116,7 +116,7 @@ def _test_jointly(
     count: int,
     edges: Sequence[Edge],
     clusters: list[set[int]],
-    anchors: dict[int, Pose],
+    fixed: dict[int, Pose],
     noise: float,
 ) -> set[int]:
     """Leave out the closure or cluster that strains the solution most, while that is too much.
@@ -128,7 +128,7 @@ def _test_jointly(
 
     def chi_square(without: set[int]) -> float:
         kept = [edge for index, edge in enumerate(edges) if index not in without]
-        return 2 * rough_error(factor_graph(kept, anchors), chordal_guess(count, kept, anchors))
+        return 2 * rough_error(factor_graph(kept, fixed), chordal_guess(count, kept, fixed))
 
     while True:
         total, groups = chi_square(left_out), (group - left_out for group in clusters + singles)
@@ -146,7 +146,7 @@ def _test_jointly(
 
 def _spare_bridges(count: int, edges: Sequence[Edge], doubted: set[int]) -> set[int]:
     """The rejected edges, less those that are needed to keep the graph connected."""
-    parts = connected_parts(count, [e for index, e in enumerate(edges) if index not in doubted])
+    parts = component_labels(count, [e for index, e in enumerate(edges) if index not in doubted])
     joined = DisjointSet(np.unique(parts))
     return {
         index

@@ -1,7 +1,8 @@
 """Least squares over edges, with GTSAM."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any, TypeAlias
 
 import gtsam
 import numpy as np
@@ -10,10 +11,15 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.edge import Edge, block
 from catslam_ros.geometry.poses import compose, invert
 from catslam_ros.graph.chordal import chordal_guess
+from catslam_ros.graph.components import component_labels
+from catslam_ros.graph.unary import Gauge, UnaryEdge, fit_gauge
+from catslam_ros.graph.update import SolverNode
+
+Factor: TypeAlias = Edge | UnaryEdge
 
 GTSAM_AXES = np.array([3, 4, 5, 0, 1, 2])
 """GTSAM puts rotation first. The permutation is its own inverse."""
-ANCHOR_SIGMA = 1e-5
+FIXED_SIGMA = 1e-5
 MAX_ITERATIONS = 20
 TOLERANCE = 1e-5
 # iSAM2 relinearises a pose that has moved this far, in metres or radians.
@@ -23,20 +29,20 @@ MAX_STEP_RAD = 0.1
 MAX_STEPS = 4
 
 
-def factor_graph(edges: Iterable[Edge], anchors: dict[int, Pose]) -> gtsam.NonlinearFactorGraph:
+def factor_graph(factors: Sequence[Factor], fixed: dict[int, Pose]) -> gtsam.NonlinearFactorGraph:
     graph = gtsam.NonlinearFactorGraph()
-    for index, pose in anchors.items():
-        held = gtsam.noiseModel.Isotropic.Sigma(6, ANCHOR_SIGMA)
+    for index, pose in fixed.items():
+        held = gtsam.noiseModel.Isotropic.Sigma(6, FIXED_SIGMA)
         graph.add(gtsam.PriorFactorPose3(index, gtsam.Pose3(pose), held))
-    edges = list(edges)
-    if edges:
+    if edges := [factor for factor in factors if isinstance(factor, Edge)]:
         covariances = block(np.array([edge.covariance for edge in edges]), GTSAM_AXES)
         roots = np.linalg.cholesky(np.linalg.inv(covariances)).swapaxes(1, 2)
         for edge, root in zip(edges, roots, strict=True):
-            # Left to be smart, GTSAM would round the correlations of a wide covariance to zero.
-            noise = gtsam.noiseModel.Gaussian.SqrtInformation(root, False)
             measured = gtsam.Pose3(edge.first_from_second)
-            graph.add(gtsam.BetweenFactorPose3(edge.first, edge.second, measured, noise))
+            graph.add(gtsam.BetweenFactorPose3(edge.first, edge.second, measured, _noise(root)))
+    for factor in factors:
+        if isinstance(factor, UnaryEdge):
+            graph.add(_unary_factor(factor))
     return graph
 
 
@@ -93,32 +99,44 @@ def _gauss_newton(
 
 
 class Smoother:
-    """An incremental pose graph solver (iSAM2), with a batch solve for large changes."""
+    """An incremental solver (iSAM2), with a batch solve for large changes."""
 
     def __init__(self) -> None:
-        self._anchors: dict[int, Pose] = {}
         self._edges: list[Edge] = []
+        self._unary: list[UnaryEdge] = []
+        self._roots: dict[int, Pose] = {}
+        """The pose that each had when it was first fixed."""
+        self._gauges: dict[int, Gauge] = {}
+        """Of the roots whose components have unary factors."""
         self._factorisation = "CHOLESKY"
         self._isam = _new_isam(self._factorisation)
         self._size = 0
 
     def update(
-        self, added: Sequence[Edge], removed: Sequence[Edge], guess: Pose, held: Sequence[int]
+        self,
+        added: Sequence[Factor],
+        removed: Sequence[Factor],
+        guess: Pose,
+        roots: Sequence[SolverNode],
     ) -> tuple[Pose, Array]:
         """Given a guess at every pose, return the poses and the covariance of the newest.
 
-        `held` names one pose of each connected part, which stays where it is.
+        `roots` has one pose of each component. It is fixed, but for what unary factors observe.
         """
-        self._edges += added
-        fresh = {index: guess[index].copy() for index in held if index not in self._anchors}
-        afresh = bool(removed) or not self._size or not set(held) >= set(self._anchors)
-        self._anchors = {index: (self._anchors | fresh)[index] for index in held}
-        if afresh and self._edges:
-            gone = {id(edge) for edge in removed}
+        self._edges += (factor for factor in added if isinstance(factor, Edge))
+        self._unary += (factor for factor in added if isinstance(factor, UnaryEdge))
+        if gone := set(map(id, removed)):
             self._edges = [edge for edge in self._edges if id(edge) not in gone]
-            # A false closure may have twisted the path into another minimum, and a part that
-            # has just been joined may lie anywhere.
-            guess = chordal_guess(len(guess), self._edges, self._anchors)
+            self._unary = [edge for edge in self._unary if id(edge) not in gone]
+        fresh: dict[int, Pose] = {r: guess[r].copy() for r in roots if r not in self._roots}
+        afresh = bool(removed) or not self._size or not set(roots) >= set(self._roots)
+        self._roots = {root: (self._roots | fresh)[root] for root in roots}
+        if afresh or _ranks(self._fit_gauges(guess)[0]) != _ranks(self._gauges):
+            # A false closure may have twisted the path into another minimum, and a component that
+            # has just been joined, or freed by unary factors, may lie anywhere.
+            guess = chordal_guess(len(guess), self._edges, self._roots) if self._edges else guess
+            self._gauges, guess = self._fit_gauges(guess)
+            afresh = True
         try:
             poses = None if afresh else self._extend(added, fresh, guess)
             return self._finish(self._rebuild(guess) if poses is None else poses)
@@ -126,21 +144,35 @@ class Smoother:
             self._factorisation = "QR"
             return self._finish(self._rebuild(guess))
 
+    def _fit_gauges(self, poses: Pose) -> tuple[dict[int, Gauge], Pose]:
+        """Also returns the poses, with each component moved rigidly onto its unary factors."""
+        if not self._unary:
+            return {}, poses
+        labels, gauges, moved = component_labels(len(poses), self._edges), {}, poses.copy()
+        for root in self._roots:
+            is_own = labels == labels[root]
+            if own := [edge for edge in self._unary if is_own[edge.pose]]:
+                gauges[root] = fit_gauge(own, poses, root)
+                moved[is_own] = gauges[root].map_from_root @ invert(poses[root]) @ poses[is_own]
+        return gauges, moved
+
     def _finish(self, poses: Pose) -> tuple[Pose, Array]:
         self._size = len(poses)
         return poses, block(self._isam.marginalCovariance(self._size - 1), GTSAM_AXES)
 
     def _rebuild(self, guess: Pose) -> Pose:
-        graph = factor_graph(self._edges, self._anchors)
+        fixed = {root: pose for root, pose in self._roots.items() if root not in self._gauges}
+        graph = factor_graph([*self._edges, *self._unary], fixed)
+        for root, gauge in self._gauges.items():
+            _fix_open_axes(graph, root, gauge)
         poses = optimise(graph, guess)[0]
         self._isam = _new_isam(self._factorisation)
         self._isam.update(graph, _values(poses))
         return poses
 
-    def _extend(self, added: Sequence[Edge], anchors: dict[int, Pose], guess: Pose) -> Pose | None:
+    def _extend(self, added: Sequence[Factor], fixed: dict[int, Pose], guess: Pose) -> Pose | None:
         """None if the change is too large for iSAM2."""
-        graph = factor_graph(added, anchors)
-        self._isam.update(graph, _values(guess[self._size :], self._size))
+        self._isam.update(factor_graph(added, fixed), _values(guess[self._size :], self._size))
         for _ in range(MAX_STEPS):
             poses = _poses(self._isam.calculateEstimate())
             moves = invert(guess) @ poses
@@ -151,6 +183,37 @@ class Smoother:
             guess = poses
             self._isam.update()
         return None
+
+
+def _ranks(gauges: dict[int, Gauge]) -> dict[int, tuple[int, int]]:
+    return {root: gauge.ranks for root, gauge in gauges.items()}
+
+
+def _fix_open_axes(graph: gtsam.NonlinearFactorGraph, root: int, gauge: Gauge) -> None:
+    """By two priors, since a single one on the pose would couple its turn into its position."""
+    pose, information = gauge.map_from_root, gauge.fixed_shifts / FIXED_SIGMA**2
+    graph.add(_unary_factor(UnaryEdge(root, np.eye(4)[3], pose[:3, 3], information)))
+    turns = np.pad(gauge.fixed_turns @ pose[:3, :3] / FIXED_SIGMA, (0, 3))
+    graph.add(gtsam.PriorFactorPose3(root, gtsam.Pose3(pose), _noise(turns)))
+
+
+def _unary_factor(edge: UnaryEdge) -> gtsam.CustomFactor:
+    """GTSAM's own GPS and attitude factors differ between the releases that we support."""
+
+    def error(_: Any, values: gtsam.Values, jacobians: list[Array] | None) -> Array:
+        pose = values.atPose3(edge.pose).matrix()
+        residual, jacobian = edge.linearised(pose)
+        if jacobians is not None:
+            jacobians[0] = (jacobian.reshape(3, 2, 3) @ pose[:3, :3]).reshape(3, 6)[:, GTSAM_AXES]
+        return residual
+
+    values, axes = np.linalg.eigh(edge.information)
+    return gtsam.CustomFactor(_noise((axes * np.sqrt(values.clip(0))).T), [edge.pose], error)
+
+
+def _noise(square_root: Array) -> gtsam.noiseModel.Gaussian:
+    # Left to be smart, GTSAM would round the correlations of a wide covariance to zero.
+    return gtsam.noiseModel.Gaussian.SqrtInformation(square_root, False)
 
 
 def _new_isam(factorisation: str) -> gtsam.ISAM2:

@@ -8,11 +8,16 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from catslam_ros.config import Config
+from catslam_ros.geometry.alignment import align
+from catslam_ros.geometry.poses import transform
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge, Revisit
+from catslam_ros.records.keyframes import KeyframeIndex, KeyframeSummary, OdometryEdge, Revisit
 from catslam_ros.records.stages import DescribedFrame, KeyframeResult, Serial
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -28,15 +33,16 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     """
     vocabulary = read_vocabulary(config.words.vocabulary)
     places = list(second.places())
-    manager = MapManager(config, places, second.closures())
+    relaxed = KeptMap(places, second.closures())
+    components = relaxed.graph.components
     serial, last_stretch, last_index = Serial(secrets.randbits(62)), None, None
     results: dict[int, KeyframeResult] = {}
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
-        for place, pose in zip(places, manager.poses(), strict=True):
+        for place, pose in zip(places, relaxed.poses(), strict=True):
             index, edge = place.index, place.odometry_edge
             if (keyframe := second.keyframe(index)) is None:
                 continue
-            stretch = keyframe.session, manager.component(index)
+            stretch = keyframe.session, components.label(index) if index in relaxed.graph else None
             serial = replace(serial, breaks=serial.breaks + (stretch != last_stretch), frame=index)
             keyframe = replace(
                 keyframe,
@@ -45,6 +51,8 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
                 words=vocabulary.quantise(keyframe.features.descriptors),
                 # The stored edge also allows for gaps, and for keyframes that were not kept.
                 motion_covariance=edge.covariance if edge and edge.parent == last_index else None,
+                # Up is the same in every map. Positions must wait until the frames are related.
+                factors=tuple(factor for factor in keyframe.factors if factor.kind == "gravity"),
             )
             last_stretch, last_index = stretch, index
             result = slam.process(
@@ -55,9 +63,51 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
                 slam.pose_graph.add_cloud(result, cloud)
             results[index] = result
             yield result
-    if next(second.revisits(limit=1), None):
+    has_positions = any(factor.kind == "position" for place in places for factor in place.factors)
+    if has_positions or next(second.revisits(limit=1), None):
         with closing(MapWriter(map_path, config, vocabulary.identity)) as merged:
+            if has_positions:
+                _add_positions(places, relaxed, merged, results)
             _add_revisits(second, merged, results)
+
+
+def _add_positions(
+    summaries: list[KeyframeSummary],
+    second: KeptMap,
+    merged: MapWriter,
+    results: dict[int, KeyframeResult],
+) -> None:
+    """Move the second map's position factors into the first's frame, by one rigid transform."""
+    anchored = {s.index: s for s in anchored_keyframes(list(merged.places()), merged.closures())}
+    pairs = [
+        (own, anchored[results[own.index].keyframe])
+        for own in summaries
+        if second.graph.components.is_anchored(own.index)
+        and results[own.index].keyframe in anchored
+    ]
+    left_out = sum(factor.kind == "position" for own in summaries for factor in own.factors)
+    if pairs:
+        poses = np.array(
+            [(new.map_from_base, second.graph.map_from_base(own.index)) for own, new in pairs]
+        )
+        # The tips of each pose's axes, since the positions of a straight drive leave the roll open.
+        tips = (poses[..., :3, :3].swapaxes(2, 3) + poses[..., None, :3, 3]).swapaxes(0, 1)
+        first_from_second = align(*tips.reshape(2, -1, 3))
+        rotation = first_from_second[:3, :3]
+    for own, new in pairs:
+        moved = [
+            replace(
+                factor,
+                in_map=transform(first_from_second, factor.in_map),
+                information=rotation @ factor.information @ rotation.T,
+            )
+            for factor in own.factors
+            if factor.kind == "position"
+        ]
+        merged.set_factors(new.index, (*new.factors, *moved))
+        left_out -= len(moved)
+    if left_out:
+        log.warning("left out %d position factors, of keyframes not kept or not joined", left_out)
 
 
 def _add_revisits(second: MapReader, merged: MapWriter, results: dict[int, KeyframeResult]) -> None:

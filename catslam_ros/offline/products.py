@@ -11,7 +11,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.chaining import chain
 from catslam_ros.records.keyframes import KeyframeSummary
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)
@@ -25,17 +25,17 @@ def saved_config(saved: MapReader) -> Config:
     )
 
 
-def relaxed_places(saved: MapReader, config: Config) -> list[KeyframeSummary]:
+def relaxed_places(saved: MapReader) -> list[KeyframeSummary]:
     """The poses in the file are stale if its writer crashed, so the graph is solved again."""
     places = list(saved.places())
-    relaxed = MapManager(config, places, saved.closures()).poses() if places else ()
+    relaxed = KeptMap(places, saved.closures()).poses()
     return [replace(place, map_from_base=pose) for place, pose in zip(places, relaxed, strict=True)]
 
 
 def placed_clouds(
     saved: MapReader, places: Sequence[KeyframeSummary]
 ) -> Iterator[tuple[Pose, Cloud]]:
-    """The clouds of the `joined` places and their revisits, oldest first, with `map_from_base`."""
+    """The clouds of these keyframes and their revisits, oldest first, with `map_from_base`."""
     poses = {place.index: place.map_from_base for place in places}
     kept = ((p.index, p.map_from_base, saved.cloud(p.index)) for p in places)
     later = (

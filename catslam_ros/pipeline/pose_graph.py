@@ -9,15 +9,16 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge, Revisit
-from catslam_ros.records.stages import (
-    Acknowledgement,
-    KeyframeResult,
-    LastKeyframe,
-    VerifiedFrame,
+from catslam_ros.records.keyframes import (
+    Keyframe,
+    KeyframeIndex,
+    KeyframeSummary,
+    Revisit,
 )
+from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, VerifiedFrame
 from catslam_ros.runtime.timing import timed
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
+from catslam_ros.sessions.robot_session import RobotSession
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_writer import MapWriter
@@ -39,8 +40,10 @@ class PoseGraph:
 
         While localising, the map is open read-only.
         """
-        self._config, self._on_restore = config, on_restore
-        self._path, self._identity = map_path, vocabulary_identity
+        self._config = config
+        self._on_restore = on_restore
+        self._path = map_path
+        self._identity = vocabulary_identity
         self.map = self._open(config.localize)
         try:
             self.cursor = self.map.cursor()
@@ -49,7 +52,7 @@ class PoseGraph:
         except CatslamError:
             self.map.close()
             raise
-        self._manager.localising = config.localize
+        self._session.localising = config.localize
         self._fault = ""
 
     def process(self, verified: VerifiedFrame) -> Acknowledgement:
@@ -62,7 +65,7 @@ class PoseGraph:
                 replace(c, closure=_stamped(c.closure, keyframe)) for c in verified.candidates
             ]
             with timed(frame.costs, "graph"):
-                result = self._manager.add(keyframe, closure, candidates)
+                result = self._session.add(keyframe, closure, candidates)
             self.cursor = LastKeyframe.of(keyframe, frame.serial)
         try:
             # After one failure nothing more is written, since it would refer to what is missing.
@@ -77,11 +80,11 @@ class PoseGraph:
 
     def poses(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
-        return self._manager.indices(), self._manager.poses()
+        return self._session.map.indices(), self._session.map.poses()
 
     def anchored(self) -> Array:
         """Which of them have a known relation to the map's frame."""
-        return self._manager.anchored()
+        return self._session.anchored()
 
     def add_cloud(self, result: KeyframeResult, cloud: Cloud) -> None:
         """Store a dense cloud: as its keyframe's if that was kept, or else as a revisit."""
@@ -92,7 +95,7 @@ class PoseGraph:
 
     def set_localising(self, only: bool) -> None:
         """It is refused, and nothing changes, if the file cannot be opened for that."""
-        if self._path and only != self._manager.localising:
+        if self._path and only != self._session.localising:
             self._settle_cut()
             self._store_poses()
             self.map.close()
@@ -101,7 +104,7 @@ class PoseGraph:
             except CatslamError:
                 self.map = self._open(not only)
                 raise
-        self._manager.localising = only
+        self._session.localising = only
 
     def continue_in_copy(self, path: Path) -> None:
         """Stop localising, and map on from the same pose in a new file."""
@@ -113,18 +116,18 @@ class PoseGraph:
             raise
         self.map.close()
         self.map, self._path = writer, path
-        self._manager.localising = False
+        self._session.localising = False
 
     def resume(self, last: KeyframeSummary) -> None:
-        self._manager.resume(last)
+        self._session.resume(last)
 
     def suggest(self, map_from_base: Pose, odom_from_base: Pose | None) -> None:
-        self._manager.suggest(map_from_base, odom_from_base)  # It may be refused.
+        self._session.suggest(map_from_base, odom_from_base)  # It may be refused.
         if self._settle_cut():
-            self._manager.suggest(map_from_base, odom_from_base)
+            self._session.suggest(map_from_base, odom_from_base)
 
     def solve_pending(self) -> None:
-        self._manager.solve_pending()
+        self._session.map.graph.solve_pending()
 
     def save(self, path: Path, overwrite: bool = True) -> None:
         if self._fault:
@@ -161,36 +164,36 @@ class PoseGraph:
         return SharedMap(path, self._identity)
 
     def _restore(self) -> None:
-        places, closures = self._read_graph()
-        if self._on_restore:  # A large map is slow to read, so other stages share this reading.
-            self._on_restore(places, closures, self.cursor)
-
-    def _read_graph(self) -> tuple[list[KeyframeSummary], list[Closure]]:
-        places, closures = list(self.map.places()), self.map.closures()
+        summaries, closures = list(self.map.places()), self.map.closures()
         try:
-            self._manager = MapManager(self._config, places, closures, self._view)
+            self._start_session(KeptMap(summaries, closures))
         except CatslamError as error:
             raise CatslamError(f"{self._path}: {error}") from None
-        self._cut_edges: dict[int, OdometryEdge | None] = {}
-        """By keyframe, the odometry edges that the file lacks while the robot is lost."""
-        return places, closures
+        if self._on_restore:  # A large map is slow to read, so other stages share this reading.
+            self._on_restore(summaries, closures, self.cursor)
 
-    def _view(self, index: int) -> Keyframe | None:
-        return self.map.keyframe(index)
+    def _start_session(self, kept_map: KeptMap) -> None:
+        self._session = RobotSession(self._config, kept_map, lambda index: self.map.keyframe(index))
+        self._cuts: set[KeyframeIndex] = set()
+        """The keyframes whose odometry edges the file lacks while the robot is lost."""
 
     def _store_cut(self, writer: MapWriter) -> None:
-        """A map that is saved, or left by a crash, while the robot is lost then has no ghost."""
-        cut = self._manager.cut
-        for index in [index for index in self._cut_edges if cut is None or index < cut]:
-            writer.set_edge(index, self._cut_edges.pop(index))
-        if cut is not None and cut not in self._cut_edges:
-            self._cut_edges[cut] = next(writer.places(cut - 1, 1)).odometry_edge
+        """Drop the suspect edge from the file, or a save or a crash would leave a false path."""
+        cut = self._session.cut
+        for index in [index for index in self._cuts if cut is None or index < cut]:
+            writer.set_edge(index, self._session.map.graph.odometry.get(index))
+            self._cuts.remove(index)
+        if cut is not None and cut not in self._cuts:
             writer.set_edge(cut, None)
+            self._cuts.add(cut)
 
     def _settle_cut(self) -> bool:
         """Make a cut final, when no closure can any longer confirm the odometry across it."""
-        if is_cut := bool(self._cut_edges and self._writer):
-            self._read_graph()
+        if is_cut := bool(self._cuts and self._writer):
+            before = self._session
+            before.map.cut(self._cuts)
+            self._start_session(before.map)
+            self._session.localising = before.localising
         return is_cut
 
     def _write(
@@ -205,7 +208,7 @@ class PoseGraph:
             if kidnap:
                 self.cursor = cursor
                 self._restore()
-                pose, anchored = self.poses()[1][-1], not self._manager.component(result.keyframe)
+                pose, anchored = self.poses()[1][-1], self._session.is_anchored(result.keyframe)
                 result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
             self._store_cut(writer)
         if self._log:

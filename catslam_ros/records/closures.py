@@ -79,6 +79,11 @@ class Closure:
     appearance_log_odds: float | None = None
     """Of its hypothesis. It is not stored."""
 
+    @property
+    def odds_by_appearance(self) -> float:
+        """The detector's log odds, less its own use of odometry, which must not count twice."""
+        return self.log_odds if self.appearance_log_odds is None else self.appearance_log_odds
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:

@@ -10,13 +10,14 @@ from catslam_ros.appearance import hamming
 from catslam_ros.drift.model import Cycle
 from catslam_ros.geometry.edge import position_sigma_m
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
-from catslam_ros.graph.factor_graph import STOREY_M, FactorGraph
+from catslam_ros.graph.acceptance import STOREY_M
+from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 from catslam_ros.sessions.continuity import is_relit
 from catslam_ros.sessions.localiser import Localiser
-from catslam_ros.sessions.redundancy import PASS_GAP
 from catslam_ros.sessions.relocalisation import SUGGESTION_M, SUGGESTION_RAD
+from catslam_ros.sessions.retention import PASS_GAP
 
 VIEWS = 3
 REACH_STEPS = 2.0
@@ -67,7 +68,7 @@ class ExpectedViews:
         """
         if not self._has_moved:
             return 0.0, False
-        drift, has_rival = self._graph.drift, False
+        drift, has_rival = self._localiser.drift, False
         if cycle := closure and self._localiser.cycle(closure):
             if drift.fits(cycle) and drift.evidence(cycle) > 0:
                 return -1.0, False
@@ -87,7 +88,7 @@ class ExpectedViews:
         graph, edge = self._graph, self._localiser.odometry_edge
         if edge is None:
             return []
-        map_from_base = graph.map_from_base(edge.parent) @ edge.parent_from_base
+        map_from_base = graph.map_from_end(edge)
         indices, distances_m, cosines = graph.around(map_from_base)
         max_turn_rad = REACH_STEPS * self._turn_rad
         is_near = distances_m <= REACH_STEPS * np.median(self._steps_m or [PARKED_M])
@@ -100,7 +101,7 @@ class ExpectedViews:
             if path is None or view is None or len(view.rig) != len(keyframe.rig):
                 continue
             is_recent = view.session == keyframe.session and index > keyframe.index - PASS_GAP
-            is_sure = position_sigma_m(graph.drift.predict(path)[1]) <= MAX_SIGMA_M
+            is_sure = position_sigma_m(self._localiser.drift.predict(path)[1]) <= MAX_SIGMA_M
             if is_sure and not (is_recent or is_relit(view, keyframe, overlap)):
                 views.append(view)
             if len(views) == VIEWS:

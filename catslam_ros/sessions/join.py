@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.poses import invert
-from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Closure, ClosureUpdate
 from catslam_ros.records.keyframes import OdometryEdge
+from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.localiser import Localiser
 
 SURE_JOIN = 40
@@ -15,10 +15,11 @@ SURE_JOIN = 40
 
 
 class Join:
-    """The closures from the tree that starts at keyframe `root` to older trees."""
+    """The closures from the newest tree to older trees."""
 
-    def __init__(self, graph: FactorGraph, root: int) -> None:
-        self._graph, self._root = graph, root
+    def __init__(self, kept_map: KeptMap) -> None:
+        self._graph, self._acceptance = kept_map.graph, kept_map.acceptance
+        self._root = max(self._graph.components.roots[-1:], default=0)
         self.count = 0
         self.given: Closure | None = None
         """The suggested pose among them, if there is one."""
@@ -35,7 +36,7 @@ class Join:
         return self._latest is not None and self.count < SURE_JOIN
 
     def record(self, update: ClosureUpdate) -> ClosureUpdate:
-        """Take the graph's update. What rests on a withdrawn closure is withdrawn with it."""
+        """Take the graph's update. A withdrawn closure takes those that it led to with it."""
         resting = (c for closure in update.withdrawn for c in self._resting_on.pop(closure, ()))
         update = replace(update, withdrawn=(*update.withdrawn, *resting))
         joining = [c for c in update.accepted if c.match < self._root <= c.query]
@@ -53,7 +54,7 @@ class Join:
     def support(self, closure: Closure, position: Array) -> None:
         """Count the accepted closure of a keyframe that was not kept."""
         if self._latest and self.is_unsure and closure.match < self._root:
-            self._graph.support(self._latest, closure, position)
+            self._acceptance.support(self._latest, closure, position)
             self._resting_on[self._latest].append(closure)
             self.count += 1
 
@@ -66,6 +67,5 @@ class Join:
         own = self._latest.query if self._latest and self.is_unsure else None
         if own is None or (path := localiser.path_from(own)) is None:
             return edge
-        map_from_base = self._graph.map_from_base(edge.parent) @ edge.parent_from_base
-        offset = invert(self._graph.map_from_base(own)) @ map_from_base
-        return OdometryEdge(own, offset, self._graph.drift.predict(path)[1])
+        offset = invert(self._graph.map_from_base(own)) @ self._graph.map_from_end(edge)
+        return OdometryEdge(own, offset, self._acceptance.drift.predict(path)[1])

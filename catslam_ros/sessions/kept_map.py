@@ -1,45 +1,83 @@
-"""The kept keyframes of every session: in the pose graph if they are metric, and else beside it."""
+"""The map: the kept keyframes of every session, and the closures between them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.graph.acceptance import Acceptance
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.graph.factor_graph import FactorGraph
-from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
+from catslam_ros.graph.update import GraphUpdate
+from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, OdometryEdge
 
 
 class KeptMap:
-    """The kept keyframes' sessions and poses. `closures` must be in the order of their queries."""
+    """A map with no robot in it. Its metric keyframes are in the graph, and the rest beside it."""
 
-    def __init__(self, places: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
-        check_saved(places, closures)
-        self.session_of = {place.index: place.session for place in places}
-        self._unmetric = {p.index: p.odom_from_base for p in places if p.motion != "metric"}
-        self.graph = FactorGraph(
-            [place for place in places if place.motion == "metric"],
-            [c for c in closures if not {c.query, c.match} & self._unmetric.keys()],
-        )
-        self._linked: set[int] = set()
-        """The sessions that only closures without odometry join to an anchored one."""
-        for closure in closures:
-            if {closure.query, closure.match} & self._unmetric.keys():
-                self.link(self.session_of[closure.query], [closure])
+    def __init__(
+        self, saved: Sequence[KeyframeSummary] = (), closures: Sequence[Closure] = ()
+    ) -> None:
+        check_saved(saved, closures)
+        self.session_of = {summary.index: summary.session for summary in saved}
+        self.newest: Keyframe | KeyframeSummary | None = saved[-1] if saved else None
+        self._unmetric = {s.index: s.odom_from_base for s in saved if s.motion != "metric"}
+        metric = [summary for summary in saved if summary.motion == "metric"]
+        self.graph = FactorGraph()
+        # After a crash each saved pose is as of its own time, but the solver uses only the roots'.
+        poses = {summary.index: summary.map_from_base for summary in metric}
+        odometry = {s.index: s.odometry_edge for s in metric if s.odometry_edge}
+        factors = [(summary.index, factor) for summary in metric for factor in summary.factors]
+        self.graph.apply(GraphUpdate(poses, odometry, factors=factors))
+        self._reinstate(closures)
 
     def add(self, keyframe: Keyframe, start: OdometryEdge | Pose) -> None:
-        self.session_of[keyframe.index] = keyframe.session
-        if keyframe.motion == "metric":
-            self.graph.add(keyframe.index, start)
-        else:
-            self._unmetric[keyframe.index] = keyframe.odom_from_base
+        """Add a keyframe with its odometry edge, or else with its pose as a new root."""
+        index, self.newest = keyframe.index, keyframe
+        self.session_of[index] = keyframe.session
+        if keyframe.motion != "metric":
+            self._unmetric[index] = keyframe.odom_from_base
+            return
+        pose = self.graph.map_from_end(start) if isinstance(start, OdometryEdge) else start
+        odometry = {index: start} if isinstance(start, OdometryEdge) else {}
+        factors = [(index, factor) for factor in keyframe.factors]
+        self.graph.apply(GraphUpdate({index: pose}, odometry, factors=factors))
+        self.acceptance.add_odometry(odometry)
+
+    def apply(self, decided: ClosureUpdate) -> ClosureUpdate:
+        """Put into the graph what `acceptance` has decided, and return it."""
+        clusters = {closure: self.acceptance.cluster_of(closure) for closure in decided.accepted}
+        self.graph.apply(GraphUpdate(closures=clusters, removed_closures=decided.withdrawn))
+        return decided
+
+    def cut(self, ends: Collection[KeyframeIndex]) -> None:
+        """Remove the odometry edges that end at these keyframes. Pending closures are dropped."""
+        closures = self.closures()
+        self.graph.apply(GraphUpdate(removed_odometry=ends, removed_closures=self.graph.closures))
+        self._reinstate(closures)
+
+    def link(self, session: int, closure: Closure) -> None:
+        """Take an accepted closure of a session, of which an end is not metric."""
+        match = closure.match
+        if self.graph.components.is_anchored(match) or self.is_linked(self.session_of[match]):
+            self._linked.add(session)
+        if closure.query in self.session_of:
+            self._unmetric_closures.append(closure)
+
+    def is_linked(self, session: int) -> bool:
+        """Whether a session without metric poses has a known relation to the map's first."""
+        return session in self._linked or session == next(iter(self.session_of.values()), None)
+
+    def closures(self) -> list[Closure]:
+        """The accepted ones between kept keyframes, in the order of their queries."""
+        return sorted([*self.graph.closures, *self._unmetric_closures], key=lambda c: c.query)
 
     def indices(self) -> Array:
         return np.fromiter(self.session_of, np.int64)
 
     def poses(self) -> Pose:
-        """`map_from_base` of each. One that is not metric keeps its odometry."""
+        """`map_from_base` of each keyframe. One that is not metric keeps its odometry."""
         if not self._unmetric:
             return self.graph.poses()
         unmetric = np.isin(self.indices(), list(self._unmetric))
@@ -47,13 +85,15 @@ class KeptMap:
         poses[unmetric], poses[~unmetric] = list(self._unmetric.values()), self.graph.poses()
         return poses
 
-    def link(self, session: int, accepted: Iterable[Closure]) -> None:
-        """Take a session's closures that are not in the graph."""
-        for match in (closure.match for closure in accepted):
-            is_in_frame = match in self.graph and self.graph.is_anchored(match)
-            if is_in_frame or self.is_linked(self.session_of[match]):
-                self._linked.add(session)
-
-    def is_linked(self, session: int) -> bool:
-        """Whether a session without metric poses has a known relation to the map's first."""
-        return session in self._linked or session == next(iter(self.session_of.values()), None)
+    def _reinstate(self, closures: Sequence[Closure]) -> None:
+        closures = sorted(closures, key=lambda closure: closure.query)
+        metric = tuple(c for c in closures if c.query in self.graph and c.match in self.graph)
+        self.acceptance = Acceptance(self.graph, metric)
+        self.apply(ClosureUpdate(metric))
+        self.graph.solve_pending()
+        self._unmetric_closures: list[Closure] = []
+        self._linked: set[int] = set()
+        """The sessions that only such closures join to an anchored one."""
+        for closure in closures:
+            if closure not in self.graph.closures:
+                self.link(self.session_of[closure.query], closure)

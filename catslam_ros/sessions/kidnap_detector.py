@@ -11,7 +11,7 @@ from catslam_ros.sessions.continuity import BLIND_NATS, DOUBT_NATS, ViewContinui
 from catslam_ros.sessions.expected_views import ExpectedViews
 from catslam_ros.sessions.kidnap_odds import FAINT_NATS, LOST_NATS, VIEW_NATS, KidnapOdds
 from catslam_ros.sessions.localiser import Localiser
-from catslam_ros.sessions.relocalisation import agrees, map_from_query
+from catslam_ros.sessions.relocalisation import agrees
 
 
 class KidnapDetector:
@@ -70,7 +70,7 @@ class KidnapDetector:
                 has_rival = not agrees(closure, there, self._graph)
             odds.weigh(missed, has_rival)
         if closure:
-            self._shown = map_from_query(closure, self._graph) @ invert(keyframe.odom_from_base)
+            self._shown = self._graph.map_from_query(closure) @ invert(keyframe.odom_from_base)
 
     def odds(self, is_keeping: bool) -> KidnapOdds:
         return self.kept if is_keeping else self.unkept

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, field
+from enum import IntEnum, auto
 
 import numpy as np
 
@@ -11,23 +12,37 @@ from catslam_ros.drift.model import Cycle
 from catslam_ros.drift.network import NO_PATH, Path
 from catslam_ros.geometry.edge import carried
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
+from catslam_ros.graph.acceptance import STOREY_M, Acceptance
 from catslam_ros.graph.consistency.evidence import (
     ENOUGH_NATS,
     MAX_PENDING,
     OPEN_CLUSTERS,
     PATIENCE,
     Support,
-    appearance_odds,
 )
-from catslam_ros.graph.factor_graph import STOREY_M, FactorGraph
+from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge
 
 MIN_ODOMETRY_NATS = -24.0
 """The most that a belief counts against a rival, since it may itself rest on a look-alike."""
-UNSURE_KEYFRAMES = 40
+JUMP_KEYFRAMES = 40
+"""After a jump in pose, allow another for so many keyframes."""
 MAX_STEPS = 1000
 """Beyond this many, the steps since the last closure are merged, to bound the work."""
+
+
+class Doubt(IntEnum):
+    """Why the robot's pose is in doubt, from the mildest reason to the gravest."""
+
+    NONE = 0
+    VIEW_BROKE = auto()
+    """The view broke lately, so the robot may have been carried."""
+    JUMPED = auto()
+    """Closures lately overruled the odometry, perhaps at a look-alike."""
+    SUGGESTED = auto()
+    """The pose was given by `initialpose`, and no view has confirmed it."""
+    LOST = auto()
 
 
 @dataclass(eq=False)
@@ -39,8 +54,6 @@ class Track:
     """The same as `odometry_edge`, step by step."""
     pending: deque[Closure] = field(default_factory=lambda: deque(maxlen=MAX_PENDING))
     support: Support = field(default_factory=Support)
-    odometry_nats: float = 0.0
-    """What the belief's odometry said for its last closure."""
 
     @classmethod
     def at(cls, edge: OdometryEdge) -> "Track":
@@ -58,9 +71,11 @@ class Track:
 class Localiser:
     """A multi-hypothesis tracker: one belief, and rivals made of the closures that are pending."""
 
-    def __init__(self, graph: FactorGraph) -> None:
-        self._graph, self._drift = graph, graph.drift
+    def __init__(self, graph: FactorGraph, acceptance: Acceptance) -> None:
+        self.drift = acceptance.drift
+        self._graph, self._acceptance = graph, acceptance
         self._level_votes = 0
+        self._steps_since_jump = 0
         self.restart(None)
 
     @property
@@ -68,9 +83,9 @@ class Localiser:
         return self._belief.odometry_edge if self._belief else None
 
     @property
-    def is_guess(self) -> bool:
-        """Whether the belief is only a suggestion, or may have leapt to a look-alike."""
-        return self.is_suggested or (self._unsure_for > 0 and not self._has_climbed)
+    def doubt(self) -> Doubt:
+        """What the belief's own history gives. `RobotSession.doubt` adds what the views say."""
+        return Doubt.NONE if self._doubt is Doubt.JUMPED and self._has_climbed else self._doubt
 
     @property
     def _has_climbed(self) -> bool:
@@ -83,13 +98,16 @@ class Localiser:
         here = None if index is None else OdometryEdge(index, np.eye(4), np.zeros((6, 6)))
         self._belief = Track(here, NO_PATH) if here else None
         self._rivals: list[Track] = []
-        self.is_suggested = False
-        self._unsure_for = 0
+        self._doubt = Doubt.NONE
+
+    def mark_suggested(self) -> None:
+        self._doubt = Doubt.SUGGESTED
 
     def place(self, closure: Closure) -> None:
         """Believe one closure outright. A given pose stays in doubt until another confirms it."""
         self.resume(self._seen(closure))
-        self.is_suggested = closure.method == "given"
+        if closure.method == "given":
+            self.mark_suggested()
 
     def resume(self, edge: OdometryEdge) -> None:
         self.restart(None)
@@ -97,10 +115,12 @@ class Localiser:
 
     def advance(self, step: OdometryEdge, view_broke: bool) -> None:
         self._level_votes += level_vote(step.covariance)
-        self._unsure_for = max(self._unsure_for - 1, 0)
+        self._steps_since_jump += 1
+        if self._doubt is Doubt.JUMPED and self._steps_since_jump >= JUMP_KEYFRAMES:
+            self._doubt = Doubt.NONE
         self._rivals = [r for r in self._rivals if len(r.path.poses) <= PATIENCE and not view_broke]
         for track in filter(None, (self._belief, *self._rivals)):
-            track.advance(step, self._drift.noise.odometry)
+            track.advance(step, self.drift.noise.odometry)
 
     def path_from(self, index: KeyframeIndex) -> Path | None:
         """From a kept keyframe to the robot, by the belief. None if nothing joins the two."""
@@ -119,39 +139,41 @@ class Localiser:
         """
         seen = self._seen(closure)
         by_belief = self._cycle(self._belief, seen)
-        odometry_nats = self._drift.evidence(by_belief)
+        odometry_nats = self.drift.evidence(by_belief)
         continued, cycle = None, None
         for rival in self._rivals:
             cycle = self._cycle(rival, seen)
-            fits = cycle and self._drift.fits(cycle, faulty=True)
-            if fits and (odometry_nats <= 0 or self._drift.evidence(cycle) > odometry_nats):
+            fits = cycle and self.drift.fits(cycle, faulty=True)
+            if fits and (odometry_nats <= 0 or self.drift.evidence(cycle) > odometry_nats):
                 continued = rival
                 self._rivals.remove(rival)
                 break
         track = Track.at(self._fused(cycle if continued else by_belief, seen))
         if continued:
             track.pending, track.support = continued.pending, continued.support
-        track.odometry_nats = odometry_nats
         track.pending.append(closure)
-        track.support.add(closure.match, appearance_odds(closure), position)
+        track.support.add(closure.match, closure.odds_by_appearance, position)
         is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE
-        continues_belief = is_recent and odometry_nats > 0 and not (continued or self.is_suggested)
-        least_nats = 0.0 if self.is_guess else min(max(doubt_nats, MIN_ODOMETRY_NATS), 0.0)
+        is_suggested = self._doubt is Doubt.SUGGESTED
+        continues_belief = is_recent and odometry_nats > 0 and not (continued or is_suggested)
+        least_nats = 0.0 if self.doubt else min(max(doubt_nats, MIN_ODOMETRY_NATS), 0.0)
         if by_belief and self._has_climbed and abs(by_belief.error[2]) > STOREY_M:
             least_nats = -np.inf
         nats = track.support.nats + max(odometry_nats, least_nats)
         if not continues_belief and nats < ENOUGH_NATS:
             self._rivals = [track, *self._rivals][:OPEN_CLUSTERS]
             return ()
-        # After a jump in pose, allow another for a while, since it may have been to a look-alike.
-        has_leapt = odometry_nats < 0 and least_nats > MIN_ODOMETRY_NATS and not self.is_suggested
-        unsure_for = UNSURE_KEYFRAMES if has_leapt else self._unsure_for
-        self.restart(None)
-        self._belief, self._unsure_for = Track.at(track.odometry_edge), unsure_for
+        self._belief = Track.at(track.odometry_edge)
+        self._rivals = []
+        if is_suggested:
+            self._doubt = Doubt.NONE
+        elif odometry_nats < 0 and least_nats > MIN_ODOMETRY_NATS:
+            self._doubt = Doubt.JUMPED
+            self._steps_since_jump = 0
         return tuple(track.pending)
 
     def _votes(self, index: KeyframeIndex) -> tuple[int, int]:
-        return self._level_votes, self._graph.level_votes(index)
+        return self._level_votes, self._graph.levelling.votes(self._graph.nodes[index])
 
     def _seen(self, closure: Closure) -> OdometryEdge:
         votes = self._votes(closure.match)
@@ -160,22 +182,22 @@ class Localiser:
         )
 
     def _path(self, track: Track | None, index: KeyframeIndex) -> Path | None:
-        path = self._graph.path(index, track.odometry_edge.parent) if track else None
+        path = self._acceptance.path(index, track.odometry_edge.parent) if track else None
         return None if track is None or path is None else track.path.after(path)
 
     def _cycle(self, track: Track | None, seen: OdometryEdge) -> Cycle | None:
         path = self._path(track, seen.parent)
         if path is None:
             return None
-        return self._drift.cycle(path, seen.parent_from_base, seen.covariance)
+        return self.drift.cycle(path, seen.parent_from_base, seen.covariance)
 
     def _fused(self, cycle: Cycle | None, seen: OdometryEdge) -> OdometryEdge:
         """A Kalman update, since a closure that is not metric is far vaguer than the belief."""
-        if cycle is None or not self._drift.fits(cycle):
+        if cycle is None or not self.drift.fits(cycle):
             return seen
-        expected, prior = self._drift.predict(cycle.path)
+        expected, prior = self.drift.predict(cycle.path)
         error = to_motion(invert(expected) @ seen.parent_from_base)
-        gain = np.linalg.solve(prior + self._drift.noise.closures * seen.covariance, prior).T
+        gain = np.linalg.solve(prior + self.drift.noise.closures * seen.covariance, prior).T
         covariance = gain @ seen.covariance
         pose = expected @ from_motion(gain @ error)
         # Through a rotation vector, so that rounding cannot build up over a day of updates.

@@ -15,11 +15,11 @@ SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
 """The standard deviations of a suggested pose. Two poses that are as close name the same place."""
 MAX_SUGGESTION_M = 30.0
 """Further than this from every keyframe, no sensor could confirm a pose. It is in another frame."""
-MIN_INLIERS = 40
+MIN_SOLE_INLIERS = 40
 """Twice what a closure needs, since neither odometry nor another view stands behind this one."""
-MAX_SIGMA_M = SUGGESTION_M / 3
+MAX_SOLE_SIGMA_M = SUGGESTION_M / 3
 """A vaguer pose may lie at another place, and the robot would drive on it before the next view."""
-MAX_SIGMA_RAD = np.radians(2.0)
+MAX_SOLE_SIGMA_RAD = np.radians(2.0)
 """A pose that is less sure of its rotation rests on one flat wall, which a second pose fits too."""
 RIVAL_SHARE = 0.3
 """Of the chosen place's matches. With as many, another place is a rival even if it gave no pose,
@@ -38,10 +38,10 @@ def sole_place(
     sure = [each for each in candidates if each.closure and _is_well_measured(each.closure)]
     if (best := _surest(sure, graph)) is None:
         return None
-    there = map_from_query(best, graph)
+    there = graph.map_from_query(best)
     matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)
     for candidate in candidates:
-        is_placed = candidate.match in graph and graph.is_anchored(candidate.match)
+        is_placed = graph.components.is_anchored(candidate.match)
         if closure := candidate.closure:
             if not (is_placed and agrees(closure, there, graph)):
                 return None
@@ -82,7 +82,9 @@ def suggested_place(
     if seen := _surest(near, graph):
         return seen
     indices, distances_m, _ = graph.around(map_from_base)
-    match = next(filter(graph.is_anchored, indices[np.argsort(distances_m)].tolist()), None)
+    match = next(
+        filter(graph.components.is_anchored, indices[np.argsort(distances_m)].tolist()), None
+    )
     if match is None:
         return None
     covariance = np.diag([SUGGESTION_M] * 3 + [SUGGESTION_RAD] * 3) ** 2
@@ -94,19 +96,19 @@ def _surest(candidates: Sequence[Candidate], graph: FactorGraph) -> Closure | No
     closures = (
         closure
         for candidate in candidates
-        if (closure := candidate.closure) and closure.metric and closure.inliers >= MIN_INLIERS
-        if closure.match in graph and graph.is_anchored(closure.match)
+        if (closure := candidate.closure) and closure.metric and closure.inliers >= MIN_SOLE_INLIERS
+        if graph.components.is_anchored(closure.match)
     )
     return min(closures, key=_sigma_m, default=None)
 
 
 def _is_well_measured(closure: Closure) -> bool:
     sigma_rad = np.sqrt(np.trace(closure.covariance[3:, 3:]))
-    return bool(_sigma_m(closure) <= MAX_SIGMA_M and sigma_rad <= MAX_SIGMA_RAD)
+    return bool(_sigma_m(closure) <= MAX_SOLE_SIGMA_M and sigma_rad <= MAX_SOLE_SIGMA_RAD)
 
 
 def agrees(closure: Closure, map_from_base: Pose, graph: FactorGraph) -> bool:
-    gap = invert(map_from_base) @ map_from_query(closure, graph)
+    gap = invert(map_from_base) @ graph.map_from_query(closure)
     return distance_m(gap) <= SUGGESTION_M + _sigma_m(closure) and angle_rad(gap) <= SUGGESTION_RAD
 
 
@@ -117,10 +119,6 @@ def _overlooks(
     offset = invert(graph.map_from_base(candidate.match)) @ map_from_base
     is_aligned = np.cos(yaw_rad(offset) - candidate.yaw_rad) > np.cos(SAME_WAY_RAD)
     return bool(is_aligned and distance_m(offset) <= reach_m)
-
-
-def map_from_query(closure: Closure, graph: FactorGraph) -> Pose:
-    return np.asarray(graph.map_from_base(closure.match) @ closure.match_from_query)
 
 
 def _sigma_m(closure: Closure) -> float:

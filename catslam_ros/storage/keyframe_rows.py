@@ -1,7 +1,8 @@
 """Keyframes and closures as rows, for the map and the drive log alike."""
 
 import json
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from catslam_ros.records.keyframes import (
     OdometryEdge,
     Patches,
     Revisit,
+    UnaryFactor,
 )
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe, Serial
 from catslam_ros.storage.checksums import Row
@@ -45,6 +47,13 @@ def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> No
         put_cloud(db, index, cloud)
     if patches := keyframe.patches:
         put_patches(db, index, patches)
+    put_factors(db, index, keyframe.factors)
+
+
+def put_factors(db: Database, index: int, factors: Sequence[UnaryFactor]) -> None:
+    for number, factor in enumerate(factors):
+        values = factor.in_base, factor.in_map, factor.information
+        db.put("factors", index, number, factor.kind, *map(pack, values))
 
 
 def edge_columns(edge: OdometryEdge | None) -> dict[str, object]:
@@ -148,6 +157,7 @@ def get_keyframe(db: Database, index: int) -> Keyframe | None:
             landmarks=landmarks_of(landmarks) if landmarks else None,
             cloud=get_cloud(db, index),
             patches=get_patches(db, index),
+            factors=tuple(map(factor_of, db.get("factors", "WHERE keyframe = ?", index))),
         )
 
 
@@ -167,10 +177,13 @@ def get_places(db: Database, after: int = -1, limit: int = -1) -> Iterator[Keyfr
         span = "WHERE keyframe > ? AND keyframe <= ?", after, rows[-1][0] if rows else after
         poses = {row[0]: row for row in db.get("poses", *span)}
         summaries = {row[0]: row[1] for _, row in db.scan("patches", *span)}
+        factors = defaultdict(list)
+        for row in db.get("factors", *span):
+            factors[row[0]].append(factor_of(row))
         places = []
         for row in rows:
             _, pose = poses.get(row[0]) or _required(db, "poses", row[0])
-            places.append(place_of(row, pose, summaries.get(row[0])))
+            places.append(place_of(row, pose, summaries.get(row[0]), factors.get(row[0], ())))
     return iter(places)
 
 
@@ -186,14 +199,25 @@ def _required(db: Database, table: str, key: int) -> Row:
     return row
 
 
-def place_of(row: Row, map_from_base: bytes, summary: bytes | None = None) -> KeyframeSummary:
+def place_of(
+    row: Row,
+    map_from_base: bytes,
+    summary: bytes | None = None,
+    factors: Sequence[UnaryFactor] = (),
+) -> KeyframeSummary:
     index, session, stamp_ns, motion, odom, parent, step, covariance, words = row
     edge = step and OdometryEdge(parent, unpack(step, "<f8", 4, 4), unpack(covariance, "<f8", 6, 6))
     return KeyframeSummary(
         index, session, stamp_ns, motion, unpack(odom, "<f8", 4, 4),
         unpack(map_from_base, "<f8", 4, 4), edge, unpack(words, "<u2", -1),
-        None if summary is None else unpack(summary, "i1", SUMMARY_SIZE),
+        None if summary is None else unpack(summary, "i1", SUMMARY_SIZE), tuple(factors),
     )  # fmt: skip
+
+
+def factor_of(row: Row) -> UnaryFactor:
+    _, _, kind, in_base, in_map, information = row
+    vectors = unpack(in_base, "<f8", 3), unpack(in_map, "<f8", 3)
+    return UnaryFactor(kind, *vectors, unpack(information, "<f8", 3, 3))
 
 
 def features_of(row: Row) -> Features:

@@ -64,6 +64,10 @@ CREATE TABLE revisit_clouds (
 CREATE TABLE checksums (
     key NOT NULL, name TEXT NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (key, name)
 ) WITHOUT ROWID;
+CREATE TABLE factors (
+    keyframe INTEGER NOT NULL, number INTEGER NOT NULL, kind TEXT NOT NULL, in_base BLOB NOT NULL,
+    in_map BLOB NOT NULL, information BLOB NOT NULL, PRIMARY KEY (keyframe, number)
+);
 """,
 }
 """The tables that each format adds. A writer creates any that its file lacks.

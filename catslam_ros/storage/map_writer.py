@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,13 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import draft_of
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, OdometryEdge, Revisit
+from catslam_ros.records.keyframes import (
+    Keyframe,
+    KeyframeIndex,
+    OdometryEdge,
+    Revisit,
+    UnaryFactor,
+)
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
@@ -121,6 +127,13 @@ class MapWriter(MapReader):
         """Cut a keyframe's incoming odometry edge, or give it one."""
         with self.db.transaction():
             self.db.update("keyframes", index, **keyframe_rows.edge_columns(edge))
+
+    def set_factors(self, index: int, factors: Sequence[UnaryFactor]) -> None:
+        """Replace a kept keyframe's unary factors."""
+        with self.db.transaction():
+            for row in self.db.get("factors", "WHERE keyframe = ?", index):
+                self.db.delete("factors", *row[:2])
+            keyframe_rows.put_factors(self.db, index, factors)
 
     def renumber(self, new_index: Callable[[int], KeyframeIndex]) -> None:
         """Spread the indices of keyframes and revisits out. Their order must stay as it is."""

@@ -11,7 +11,7 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.edge import is_positive_definite
-from catslam_ros.graph.checks import check_saved
+from catslam_ros.graph.checks import are_valid, check_saved
 from catslam_ros.records.closures import Method
 from catslam_ros.records.keyframes import MotionSource
 from catslam_ros.storage import keyframe_rows
@@ -87,6 +87,8 @@ def _is_plausible(table: str, row: Row) -> bool:
             return _is_near(cloud.points) and _is_near(cloud.origins)
         case "patches":
             keyframe_rows.patches_of(row)
+        case "factors":
+            return row[2] in ("position", "gravity") and are_valid([keyframe_rows.factor_of(row)])
         case "closures":
             closure = keyframe_rows.closure_of(row)
             return (

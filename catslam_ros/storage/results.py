@@ -8,7 +8,7 @@ import numpy as np
 from catslam_ros.formats.drafts import drafted
 from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
-from catslam_ros.mapping.drawing import joined
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.storage.drive_log import RunReader
 
 MAP_FILE = "map.catslam"
@@ -25,7 +25,7 @@ def write_trajectories(relaxed: Path, raw: Path, saved: RunReader) -> None:
 def unjoined_note(saved: RunReader) -> str:
     """Says which of a metric run's poses are not in the map's frame. Empty if all are."""
     stamps_ns, rows = saved.frames()[0], saved.keyframe_of_frames
-    in_map = {place.index for place in joined(saved.kept, saved.map.closures())}
+    in_map = {place.index for place in anchored_keyframes(saved.kept, saved.map.closures())}
     is_apart = ~np.isin(saved.nearest_kept[rows], list(in_map))
     edges = np.flatnonzero(np.diff(np.r_[False, is_apart, False])).reshape(-1, 2)
     spans = [

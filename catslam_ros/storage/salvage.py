@@ -13,7 +13,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.edge import is_positive_definite
 from catslam_ros.geometry.poses import distance_m, invert
 from catslam_ros.graph.checks import check_saved
-from catslam_ros.mapping.drawing import joined
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.records.keyframes import KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import LastKeyframe, Serial
 from catslam_ros.storage import checksums, database, keyframe_rows
@@ -64,7 +64,7 @@ def salvage(path: Path, out: Path) -> list[str]:
         if (labels := losses.rows[table])
     ]
     metric = sum(place.motion == "metric" for place in places)
-    if lines and (apart := metric - len(joined(places, closures))):
+    if lines and (apart := metric - len(anchored_keyframes(places, closures))):
         losses.notes.append(
             f"{apart:,} of the {metric:,} keyframes are not joined to the first; "
             "a drive through both parts will join them"

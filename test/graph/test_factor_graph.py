@@ -18,14 +18,15 @@ from catslam_ros.geometry.poses import (
     to_motion,
 )
 from catslam_ros.odometry.wheels import step_covariance
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
+from catslam_ros.sessions.robot_session import RobotSession
 
 
 def drive(odometry, closures):
-    """The graph, and the keyframe at which each closure was last accepted and withdrawn."""
-    graph, accepted, withdrawn, current = MapManager(Config()), {}, {}, set()
+    """The robot, and the keyframe at which each closure was last accepted and withdrawn."""
+    robot, accepted, withdrawn, current = RobotSession(Config(), KeptMap()), {}, {}, set()
     for index, pose in enumerate(odometry):
-        update = graph.add(make_keyframe(index, pose), closures.get(index)).closures
+        update = robot.add(make_keyframe(index, pose), closures.get(index)).closures
         for closure in update.accepted:
             assert closure.query not in current
             current.add(closure.query)
@@ -33,20 +34,20 @@ def drive(odometry, closures):
         for closure in update.withdrawn:
             current.remove(closure.query)
             withdrawn[closure.query] = index
-    return graph, accepted, withdrawn
+    return robot, accepted, withdrawn
 
 
 def test_without_closures_the_map_is_the_odometry():
     odometry = from_planar(3, -2, 1) @ square(100)[1]
-    graph, _, _ = drive(odometry, {})
-    np.testing.assert_allclose(graph.poses(), odometry, atol=1e-9)
+    robot, _, _ = drive(odometry, {})
+    np.testing.assert_allclose(robot.map.poses(), odometry, atol=1e-9)
 
 
 def test_an_isolated_unsurprising_closure_is_accepted_at_once():
     truth, odometry = square(LAP + 5)
-    graph, accepted, _ = drive(odometry, revisits(truth, [LAP]))
+    robot, accepted, _ = drive(odometry, revisits(truth, [LAP]))
     assert accepted == {LAP: LAP}
-    assert np.abs(to_motion(invert(truth[LAP]) @ graph.poses()[LAP])[:3]).max() < 0.2
+    assert np.abs(to_motion(invert(truth[LAP]) @ robot.map.poses()[LAP])[:3]).max() < 0.2
 
 
 def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
@@ -58,7 +59,11 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
         chained(steps @ from_motion(rng.normal(size=(30, 6)) * sigmas)),
     )
     closure = seen(truth, [(25, 2)])[25]
-    graph, oracle, values = MapManager(Config()), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    robot, oracle, values = (
+        RobotSession(Config(), KeptMap()),
+        gtsam.NonlinearFactorGraph(),
+        gtsam.Values(),
+    )
     oracle.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(), gtsam.noiseModel.Isotropic.Sigma(6, 1e-6)))
 
     def join(first, second, pose, sigmas):
@@ -68,13 +73,13 @@ def test_poses_and_covariance_match_a_batch_solve_with_measured_covariances():
     join(2, 25, closure.match_from_query, SIGMAS)
     for i, pose in enumerate(odometry):
         keyframe = make_keyframe(i, pose, motion_covariance=np.diag(sigmas**2))
-        result = graph.add(keyframe, closure if i == 25 else None)
+        result = robot.add(keyframe, closure if i == 25 else None)
         values.insert(i, gtsam.Pose3(pose))
         if i:
             join(i - 1, i, invert(odometry[i - 1]) @ pose, sigmas)
     values = gtsam.LevenbergMarquardtOptimizer(oracle, values).optimize()
     expected = np.roll(gtsam.Marginals(oracle, values).marginalCovariance(30), 3, (0, 1))
-    np.testing.assert_allclose(graph.poses()[30], values.atPose3(30).matrix(), atol=0.01)
+    np.testing.assert_allclose(robot.map.poses()[30], values.atPose3(30).matrix(), atol=0.01)
     np.testing.assert_allclose(result.covariance, expected, rtol=0.1, atol=0.02 * expected.max())
     np.testing.assert_allclose(result.covariance.diagonal(), expected.diagonal(), rtol=0.1)
 
@@ -83,10 +88,10 @@ def test_planar_odometry_stays_in_its_plane_and_closes_loops_on_a_slope():
     truth, odometry = square(LAP + 40, veer_deg_per_m=0.1)
     tilted = truth.copy()
     tilted[LAP:] = truth[LAP:] @ from_motion([0, 0, 0.1, 0.05, 0.1, 0])
-    graph, accepted, _ = drive(odometry, revisits(tilted, range(LAP, LAP + 40)))
+    robot, accepted, _ = drive(odometry, revisits(tilted, range(LAP, LAP + 40)))
     assert len(accepted) == 40
-    assert np.abs(graph.poses()[:, 2, 3]).max() < 0.001
-    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.4 < ate_m(odometry, truth)
+    assert np.abs(robot.map.poses()[:, 2, 3]).max() < 0.001
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < 0.4 < ate_m(odometry, truth)
 
 
 def test_a_look_alike_corridor_is_never_accepted():
@@ -111,21 +116,21 @@ def test_a_false_cluster_that_slips_in_is_withdrawn_and_the_path_recovers(length
     truth, odometry = square(2 * LAP, noise=0.3)
     false = look_alikes(range(LAP + 5, LAP + 5 + length), LAP + 5)
     true = revisits(truth, range(LAP + 20, 2 * LAP))
-    graph, accepted, withdrawn = drive(odometry, false | true)
+    robot, accepted, withdrawn = drive(odometry, false | true)
     assert set(accepted) == set(false | true)
     assert set(withdrawn) == set(false)
-    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.15
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < 0.15
 
 
 def test_closures_are_pending_after_a_slip_and_then_accepted():
     slip = LAP + 50
     truth, odometry = square(2 * LAP, slip_and_bias={slip: from_planar(1.0, 0.3, np.radians(15))})
     true = revisits(truth, range(LAP, 2 * LAP))
-    graph, accepted, withdrawn = drive(odometry, true)
+    robot, accepted, withdrawn = drive(odometry, true)
     assert set(accepted) == set(true)
     assert not withdrawn
     assert slip + 3 < accepted[slip + 1] < slip + 60
-    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.3
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < 0.3
 
 
 @pytest.mark.parametrize("fault", [{"noise": 5.0}, {"veer_deg_per_m": 0.7}])
@@ -133,10 +138,10 @@ def test_closures_are_pending_after_a_slip_and_then_accepted():
 def test_true_closures_get_through_bad_odometry(fault, every):
     truth, odometry = square(3 * LAP, **fault)
     true = revisits(truth, range(LAP, 3 * LAP, every))
-    graph, accepted, withdrawn = drive(odometry, true)
+    robot, accepted, withdrawn = drive(odometry, true)
     current = [query for query, when in accepted.items() if when > withdrawn.get(query, 0)]
     assert len(current) >= 0.95 * len(true)
-    assert ate_m(graph.poses(), truth[graph.indices()]) < ate_m(odometry, truth) / 2
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < ate_m(odometry, truth) / 2
 
 
 def test_closures_that_are_not_metric_still_close_the_loop():
@@ -146,18 +151,18 @@ def test_closures_that_are_not_metric_still_close_the_loop():
         i: make_closure(i, i - LAP + i % 3, method="two_view", metric=False, covariance=wide)
         for i in range(LAP, LAP + 60)
     }
-    graph, accepted, _ = drive(odometry, closures)
+    robot, accepted, _ = drive(odometry, closures)
     assert len(accepted) == 60
-    assert ate_m(graph.poses(), truth[graph.indices()]) < ate_m(odometry, truth) / 2
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < ate_m(odometry, truth) / 2
 
 
 def test_the_same_input_gives_the_same_map_wherever_the_origin_is():
     truth, odometry = square(LAP + 30)
     closures = revisits(truth, range(LAP, LAP + 30))
-    first, second = (drive(odometry, closures)[0].poses() for _ in range(2))
+    first, second = (drive(odometry, closures)[0].map.poses() for _ in range(2))
     np.testing.assert_array_equal(first, second)
     utm = from_planar(5e5, 5e6, 2.0)
-    far = drive(utm @ odometry, closures)[0].poses()
+    far = drive(utm @ odometry, closures)[0].map.poses()
     np.testing.assert_allclose(invert(utm) @ far, first, atol=1e-3)
 
 
@@ -165,9 +170,9 @@ def test_a_lift_that_odometry_reports_keeps_two_identical_floors_apart():
     lap = square(LAP + 1)[1]
     lift = lap[-1] @ from_motion([[0, 0, z_m, 0, 0, 0] for z_m in np.arange(0.5, 4, 0.5)])
     odometry = np.concatenate([lap, lift, lift[-1] @ square(LAP, seed=1)[1][1:]])
-    graph, accepted, _ = drive(odometry, look_alikes(range(LAP + 8, len(odometry)), LAP + 7))
+    robot, accepted, _ = drive(odometry, look_alikes(range(LAP + 8, len(odometry)), LAP + 7))
     assert not accepted
-    assert graph.poses()[-1, 2, 3] == pytest.approx(3.5)
+    assert robot.map.poses()[-1, 2, 3] == pytest.approx(3.5)
 
 
 @pytest.mark.parametrize(("log_odds", "is_accepted"), [(-3.0, False), (3.0, True)])
@@ -187,8 +192,8 @@ def test_a_tight_fit_to_the_odometry_makes_up_for_improbable_odds():
 
 
 def test_bad_input_is_refused_and_leaves_the_graph_usable():
-    graph, closure = MapManager(Config()), look_alikes([1], 1)[1]
-    graph.add(make_keyframe(0), None)
+    robot, closure = RobotSession(Config(), KeptMap()), look_alikes([1], 1)[1]
+    robot.add(make_keyframe(0), None)
     keyframe = make_keyframe(1, motion_covariance=np.zeros((6, 6)))
     for message, arguments in {
         "in order": (make_keyframe(0, stamp_ns=2), None),
@@ -197,8 +202,8 @@ def test_bad_input_is_refused_and_leaves_the_graph_usable():
         "positive definite": (keyframe, dataclasses.replace(closure, covariance=np.zeros((6, 6)))),
     }.items():
         with pytest.raises(CatslamError, match=message):
-            graph.add(*arguments)
-    covariance = graph.add(keyframe, None).covariance
+            robot.add(*arguments)
+    covariance = robot.add(keyframe, None).covariance
     np.testing.assert_array_equal(covariance, step_covariance(np.eye(4), OdometryConfig()))
 
 
@@ -217,21 +222,21 @@ def test_kitti_planar_odometry_is_straightened(data):
     truth, odometry = (poses[::2] for poses in recording(data, "kitti-00-loop"))
     pairs = [(query, nearest(truth, query, 100)[0]) for query in range(780, 821)]
     closures = seen(truth, pairs, np.array([0.15] * 3 + [np.radians(0.3)] * 3))
-    graph, accepted, _ = drive(odometry, closures)
+    robot, accepted, _ = drive(odometry, closures)
     assert accepted == {query: query for query in closures}
-    assert ate_m(graph.poses(), truth[graph.indices()]) < 1.8
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < 1.8
 
 
 def test_euroc_six_axis_odometry_is_straightened(data):
     truth, odometry = recording(data, "euroc-v101-keyframes")
     near = {query: nearest(truth, query, 10) for query in range(11, len(truth))}
     pairs = [(query, match) for query, (match, metres) in near.items() if metres < 1]
-    graph, accepted, withdrawn = drive(
+    robot, accepted, withdrawn = drive(
         odometry, seen(truth, pairs, SIGMAS * [0.4, 0.4, 0.4, 1, 1, 1])
     )
     assert len(accepted) == len(pairs) > 30
     assert not withdrawn
-    assert ate_m(graph.poses(), truth[graph.indices()]) < 0.06 < ate_m(odometry, truth)
+    assert ate_m(robot.map.poses(), truth[robot.map.indices()]) < 0.06 < ate_m(odometry, truth)
 
 
 def test_a_loop_of_ten_kilometres_closes():
@@ -241,8 +246,8 @@ def test_a_loop_of_ten_kilometres_closes():
     errors = rng.normal(size=(count + 10, 6)) * [0.05, 0.05, 0, 0, 0, 0.005]
     closures = seen(truth, [(query, query - count) for query in range(count, count + 11)])
     odometry = chained(step @ from_motion(errors))
-    graph, accepted, _ = drive(odometry, closures)
+    robot, accepted, _ = drive(odometry, closures)
     assert len(accepted) == 11
-    assert np.abs(graph.poses()[count + 10] - truth[-1]).max() < 1
+    assert np.abs(robot.map.poses()[count + 10] - truth[-1]).max() < 1
     beyond = make_keyframe(count + 11, odometry[-1], stamp_ns=0)
-    assert 0 < graph.add(beyond, None).covariance[0, 0] < 1
+    assert 0 < robot.add(beyond, None).covariance[0, 0] < 1

@@ -13,7 +13,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.offline.merge import merge
 from catslam_ros.offline.products import placed_clouds, relaxed_places
-from catslam_ros.records.keyframes import OdometryEdge, Revisit
+from catslam_ros.records.keyframes import OdometryEdge, Revisit, UnaryFactor
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -51,7 +51,7 @@ def test_revisits_come_along_in_their_order_among_the_keyframes(second):
         second.add_revisit(Revisit(index, edge, cloud_of(np.ones((rank, 3)))))
     with merged(second) as both:
         both.check_whole()
-        places = relaxed_places(both, Config())[4:]
+        places = relaxed_places(both)[4:]
         drawn = [(len(cloud), *pose[:2, 3]) for pose, cloud in placed_clouds(both, places)]
         assert both.cursor().index == max(revisit.index for revisit in both.revisits())
     expected = [(1, 1.5, 0), (2, 1, 2), (3, 0, 3), (4, 2, 0), (5, 3.5, 0), (6, 2.5, 6)]
@@ -83,3 +83,34 @@ def test_an_unanchored_part_of_a_session_gets_no_edge(second):
     with merged(second) as both:
         roots = [place.index for place in both.places() if place.odometry_edge is None]
     assert roots == [0, 4, 4 + 5]
+
+
+def test_positions_are_moved_into_the_first_maps_frame_and_gravity_is_left_as_it_is(tmp_path):
+    """The second map is the first one again, in a frame that its position factors have moved."""
+    path, other = (Path(shutil.copy(MAPS[1], tmp_path / name)) for name in ("first", "second"))
+    second_from_first, sure_of_x = poses.from_planar(40, -9, np.pi / 2), np.diag([400.0, 100, 100])
+    with closing(MapWriter(other, Config(), read_vocabulary().identity)) as second:
+        before = {place.stamp_ns: place.map_from_base for place in second.places(limit=12)}
+        for index, pose in enumerate(before.values()):
+            position = UnaryFactor.position((second_from_first @ pose)[:3, 3], sure_of_x)
+            second.set_factors(index, [position, UnaryFactor.gravity([0, 0, 1], 0.01)])
+        assert poses.distance_m(relaxed_places(second)[0].map_from_base) > 30
+        list(merge(second, Config(), path))
+    with closing(MapReader(path)) as both:
+        both.check_whole()
+        places = relaxed_places(both)
+    np.testing.assert_allclose(places[0].map_from_base, next(iter(before.values())), atol=0.1)
+    measured = [place for place in places if place.factors]
+    assert len(measured) >= 5
+    for place in measured:
+        gravity, position = place.factors
+        np.testing.assert_array_equal(gravity.in_map, [0, 0, 1])
+        np.testing.assert_allclose(position.in_map, before[place.stamp_ns][:3, 3], atol=0.1)
+        np.testing.assert_allclose(position.information, np.diag([100, 400, 100]), atol=10)
+
+
+def test_the_positions_of_a_map_that_does_not_join_are_left_out(second, caplog):
+    second.set_factors(2, [UnaryFactor.position([1, 2, 3], np.eye(3))])
+    with merged(second) as both:
+        assert not any(place.factors for place in both.places())
+    assert "left out 1 position factors" in caplog.text

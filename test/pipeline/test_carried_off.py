@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.mapping.drawing import joined
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.storage.map_reader import MapReader
@@ -45,7 +45,7 @@ class Run:
         """From the files as they are now, as after a crash. Each must be where it truly is."""
         folder = shutil.copytree(self.path.parent, self.path.parent.with_name("copy"))
         with closing(MapReader(folder / self.path.name)) as saved:
-            places = joined(list(saved.places()), saved.closures())
+            places = anchored_keyframes(list(saved.places()), saved.closures())
         shutil.rmtree(folder)
         relaxed = dict(zip(*self.slam.pose_graph.poses(), strict=True))
         for place in places:

@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.factories import make_closure
+from support.factories import make_closure, make_keyframe
 from support.ring_world import CORNERS, SENSORS, RingWorld, Wheeled
 from threadpoolctl import threadpool_limits
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP, FactorGraph
+from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP
 from catslam_ros.pipeline.sensing import Sensing
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.closures import Candidate, Hypothesis
 from catslam_ros.records.keyframes import OdometryEdge
+from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.relocalisation import sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.verification.laser import icp
@@ -74,25 +75,26 @@ def test_one_view_with_no_rival_places_the_robot(ring, start):
     [(0.1, 0.02, True), (0.45, 0.02, False), (0.1, 0.03, False)],
 )
 def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, sigma_rad, is_placed):
-    graph, covariance = FactorGraph([], []), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
-    graph.add(0, np.eye(4))
+    kept, covariance = KeptMap(), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
+    kept.add(make_keyframe(0), np.eye(4))
     closure = make_closure(1, 0, log_odds=0.0, inliers=60, covariance=covariance)
-    assert (sole_place([Candidate(0, 60, closure)], graph, 5.0) is closure) == is_placed
+    assert (sole_place([Candidate(0, 60, closure)], kept.graph, 5.0) is closure) == is_placed
 
 
 def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one():
     """In a graph of this size, only some of a cluster's closures become factors."""
-    graph, count, exact = FactorGraph([], []), 2 * KEYFRAMES_PER_GAP, 1e-4 * np.eye(6)
-    graph.add(0, np.eye(4))
+    kept, count, exact = KeptMap(), 2 * KEYFRAMES_PER_GAP, 1e-4 * np.eye(6)
+    kept.add(make_keyframe(0), np.eye(4))
     for index in range(1, count):
-        graph.add(index, OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), exact))
-    graph.add(count, np.eye(4))
+        kept.add(make_keyframe(index), OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), exact))
+    kept.add(make_keyframe(count), np.eye(4))
     vague = make_closure(count, 9, log_odds=0.1, method="patches", inliers=30, metric=False)
-    assert not graph.add_closure(vague, np.zeros(3)).accepted
-    graph.add(count + 1, OdometryEdge(count, np.eye(4), exact))
+    assert not kept.apply(kept.acceptance.judge(vague, np.zeros(3), False, None)).accepted
+    kept.add(make_keyframe(count + 1), OdometryEdge(count, np.eye(4), exact))
     seen = make_closure(count + 1, 9, poses.from_planar(1.5, 0, 0), exact, log_odds=0.0, inliers=60)
-    assert len(graph.add_closure(seen, np.zeros(3), trusted=True).accepted) == 2
-    assert graph.map_from_base(count + 1)[0, 3] == pytest.approx(6, abs=0.05)
+    assert len(kept.apply(kept.acceptance.judge(seen, np.zeros(3), True, None)).accepted) == 2
+    kept.graph.solve_if_due()
+    assert kept.graph.map_from_base(count + 1)[0, 3] == pytest.approx(6, abs=0.05)
 
 
 def test_a_laser_vetoes_a_room_that_only_looks_the_same(ring):

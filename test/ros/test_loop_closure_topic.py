@@ -112,8 +112,8 @@ def test_a_session_that_a_closure_joins_is_not_joined_by_a_step_in_the_paths(ros
 
 def test_after_a_kidnap_the_closures_that_stand_are_the_maps(ros, tmp_path, monkeypatch):
     drive, inputs = Drive(), []
-    add = drive.manager.add
-    monkeypatch.setattr(drive.manager, "add", lambda *both: inputs.append(both) or add(*both))
+    add = drive.robot.add
+    monkeypatch.setattr(drive.robot, "add", lambda *both: inputs.append(both) or add(*both))
     drive.go(range(70))
     assert any(drive.visit(spot).kidnap for spot in range(10, 60))
     generations, listener = ros.record(Packet, topics.GENERATION, topics.latched()), Listener(ros)

@@ -37,7 +37,7 @@ def test_a_kidnap_gives_lost_by_missed_views_alone_and_leaves_no_ghost(mode):
     results = drive.go(range(80, 110), closes=False)
     assert not any(known(results[4:]))
     assert not any(result.nearest for result in results)
-    assert drive.manager.indices()[drive.manager.anchored()].max() < results[0].keyframe
+    assert drive.robot.map.indices()[drive.robot.anchored()].max() < results[0].keyframe
 
 
 @pytest.mark.parametrize("cause", ["person", "light"])
@@ -72,7 +72,7 @@ def test_a_kidnap_from_new_ground_gives_lost_by_closures_before_they_are_accepte
     results = drive.go(range(10, 18))
     assert not any(known(results[4:]))
     assert not any(accepted(results))
-    assert drive.manager.cut == 70
+    assert drive.robot.cut == 70
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -105,7 +105,7 @@ def test_a_closure_that_fits_the_odometry_ends_a_false_alarm(mode):
     drive.repaint()
     assert not drive.go(range(30, 36), closes=False)[-1].anchored
     assert drive.go(range(36, 40))[-1].anchored
-    assert drive.manager.anchored().all()
+    assert drive.robot.anchored().all()
 
 
 @pytest.mark.parametrize("has_stalled", [False, True])
@@ -120,11 +120,11 @@ def test_odometry_that_stood_still_through_a_gap_while_the_view_changed_is_lost(
 def test_missed_views_refute_a_wrong_suggestion(only_localising):
     drive = mapped()
     drive.new_day(only_localising)
-    drive.manager.suggest(drive.manager.poses()[70])
+    drive.robot.suggest(drive.robot.map.poses()[70])
     results = drive.go(range(10, 20), closes=False)
     assert (results[0].anchored, results[0].is_unconfirmed) == (True, True)
     assert not any(known(results[5:]))
-    assert drive.manager.anchored().sum() == LAP + 20
+    assert drive.robot.anchored().sum() == LAP + 20
 
 
 @pytest.mark.parametrize("cause", ["kidnap", "suggestion", "suggestion and respawn"])
@@ -133,11 +133,11 @@ def test_doubt_outlasts_a_switch_to_localising_and_a_respawn(cause, only_localis
     drive = mapped(LAP + 30)
     if cause != "kidnap":
         drive.new_day()
-        drive.manager.suggest(drive.manager.poses()[20])
+        drive.robot.suggest(drive.robot.map.poses()[20])
     assert drive.visit(70, closes=False).anchored
     if "respawn" in cause:
         drive.restore()
-    drive.manager.localising = only_localising
+    drive.robot.localising = only_localising
     assert not any(known(drive.go(range(71, 80), closes=False))[5:])
 
 
@@ -146,14 +146,14 @@ def test_a_suggestion_in_the_odometrys_frame_is_refused():
     drive.new_day()
     drive.visit(30, closes=False)
     with pytest.raises(CatslamError, match="from the nearest keyframe"):
-        drive.manager.suggest(drive.odometry)
+        drive.robot.suggest(drive.odometry)
 
 
 @pytest.mark.parametrize("far_m", [100, 5.4e6, 1e30, 1e300])
 def test_a_suggestion_far_from_the_map_is_refused(far_m):
     drive = localising()
     with pytest.raises(CatslamError, match="from the nearest keyframe"):
-        drive.manager.suggest(from_planar(far_m, 0, 0))
+        drive.robot.suggest(from_planar(far_m, 0, 0))
     assert not drive.visit(30, closes=False).anchored
 
 
@@ -163,7 +163,7 @@ def test_a_kidnap_before_a_session_has_joined_is_not_joined_with_it():
     drive.go(range(50, 80))
     drive.odometry = drive.odometry @ from_planar(-0.2, 0, -0.02)
     drive.visit(20, closes=False, follows_gap=True)
-    cut = drive.manager.cut
+    cut = drive.robot.cut
     kidnap = next(filter(None, (drive.visit(spot).kidnap for spot in range(21, 30))))
     assert kidnap.keyframes == (cut,) == (70,)
 
@@ -171,7 +171,7 @@ def test_a_kidnap_before_a_session_has_joined_is_not_joined_with_it():
 @pytest.mark.parametrize("only_localising", [True, False])
 def test_a_kidnap_is_recovered(only_localising):
     drive = mapped(2 * LAP + 30)
-    drive.manager.localising = only_localising
+    drive.robot.localising = only_localising
     results = drive.go(range(90, 93), closes=False) + drive.go(range(93, 98))
     assert is_found_within(4, results[3:])
     assert not drive.false(drive.accepted)
@@ -190,7 +190,7 @@ def test_a_kidnap_to_a_place_that_is_not_recognised_does_not_bend_the_map():
 @pytest.mark.parametrize(("count", "localises"), [(150, False), (150, True), (300, False)])
 def test_a_reported_lift_is_believed_although_the_view_breaks(count, localises):
     drive = mapped(count)
-    drive.manager.localising = localises
+    drive.robot.localising = localises
     drive.odometry = drive.odometry @ from_motion([0, 0, 3.5, 0, 0, 0])
     drive.pass_a_door()
     results = drive.go(range(count, count + 115))

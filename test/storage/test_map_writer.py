@@ -23,7 +23,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import ClosureUpdate, Kidnap
-from catslam_ros.records.keyframes import Features, Landmarks, OdometryEdge
+from catslam_ros.records.keyframes import Features, Landmarks, OdometryEdge, UnaryFactor
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe, Serial
 from catslam_ros.storage import map_schema
 from catslam_ros.storage.map_reader import MapReader, SharedMap
@@ -49,6 +49,7 @@ def keyframe(index):
         motion_covariance=rng.random((6, 6)),
         landmarks=Landmarks(points, codes, rng.random((2, 3)), 0.01),
         cloud=Cloud(points, points[:, 0], points[:1], np.zeros(9, np.uint8)),
+        factors=(UnaryFactor.position(*points[:1], np.eye(3)), UnaryFactor.gravity(points[1], 0.1)),
     )
 
 
@@ -73,6 +74,8 @@ def assert_same(ours, theirs):
         left, right = getattr(ours, field.name), getattr(theirs, field.name)
         if isinstance(left, Features | Landmarks | Cloud):
             assert_same(left, right)
+        elif field.name == "factors":
+            np.testing.assert_equal(list(map(vars, left)), list(map(vars, right)))
         else:
             np.testing.assert_equal(left, right)
 

@@ -15,6 +15,7 @@ from support.runs import contents, in_process, write_noise
 from catslam_ros.config import Config
 from catslam_ros.offline.merge import merge
 from catslam_ros.offline.products import relaxed_places
+from catslam_ros.records.keyframes import UnaryFactor
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -94,14 +95,14 @@ def test_a_renumbered_row_is_not_given_to_another_keyframe(path):
 @pytest.mark.parametrize("views", ["DELETE FROM views WHERE keyframe = 1", "DELETE FROM rigs"])
 def test_a_map_with_holes_keeps_its_shape_and_can_be_used(path, views):
     with closing(MapReader(path)) as saved:
-        before = {place.index: place.map_from_base for place in relaxed_places(saved, Config())}
+        before = {place.index: place.map_from_base for place in relaxed_places(saved)}
     spoil(path, "UPDATE keyframes SET stamp_ns = 0 WHERE id IN (9, 31); UPDATE meta SET value = ''")
     spoil(path, f"DELETE FROM poses WHERE keyframe = 2; {views}")
     said = salvaged(path)[0]
     for part in "2 of `keyframes`: 9, 31", "`revisits`: 9", "before keyframe 10, 32", "settings":
         assert part in said
     with closing(MapReader(path.with_name("m"))) as saved:
-        for place in relaxed_places(saved, Config()):
+        for place in relaxed_places(saved):
             np.testing.assert_allclose(place.map_from_base, before[place.index], atol=0.15)
         assert saved.cursor().index == 45
     write_noise(path.parent)
@@ -172,3 +173,17 @@ def test_refusals_write_nothing(path):
     ]:
         assert cause in in_process(f"salvage {line}").said
     assert contents(path.parent) == before
+
+
+def test_unary_factors_are_checked_and_salvaged(path):
+    altimeter = UnaryFactor.position([0, 0, 5], np.diag([0, 0, 1e4]))
+    with closing(MapWriter(path, Config(), read_vocabulary().identity)) as writer:
+        for index in 3, 4, 9:
+            writer.set_factors(index, [altimeter])
+    spoil(path, "UPDATE factors SET in_map = zeroblob(24) WHERE keyframe = 3")
+    assert "`factors` has a wrong checksum" in in_process("info bad").said
+    spoil(path, "DELETE FROM keyframes WHERE id = 9; DELETE FROM checksums WHERE key = '[4,0]'")
+    spoil(path, "DELETE FROM checksums WHERE key = '[9,0]'")
+    assert "lost 2 of `factors`: 3-0, 9-0" in salvaged(path)[0]
+    with closing(MapReader(path.with_name("m"))) as saved:
+        assert relaxed_places(saved)[0].map_from_base[2, 3] == pytest.approx(5, abs=0.01)

@@ -9,7 +9,8 @@ from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import from_motion, from_planar, invert
 from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records.keyframes import Features
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
+from catslam_ros.sessions.robot_session import RobotSession
 from support.factories import make_closure, make_keyframe, make_summary
 
 SIGMAS = np.array([0.05, 0.05, 0.05, 0.005, 0.005, 0.005])
@@ -26,7 +27,7 @@ class Drive:
     def __init__(self, lap=LAP, motion="metric", seed=0):
         self.lap, self.motion, self.rng = lap, motion, np.random.default_rng(seed)
         self.views = {}
-        self.manager = MapManager(Config(), fetch=self.views.get)
+        self.robot = RobotSession(Config(), KeptMap(), self.views.get)
         self.index, self.session, self.odometry = 0, 0, np.eye(4)
         self.truth, self.places, self.kept_at = {}, [], {}
         self.current, self.accepted, self.withdrawn = {}, [], []
@@ -64,7 +65,7 @@ class Drive:
         if closes and matches and not blind:
             seen = self._noise(SIGMAS), np.diag(SIGMAS**2)
             closure = make_closure(index, int(self.rng.choice(matches)), *seen, log_odds=log_odds)
-        result = self.manager.add(keyframe, closure)
+        result = self.robot.add(keyframe, closure)
         if result.kept:
             self.views[index] = keyframe
             self.kept_at.setdefault(spot % self.lap, []).append(index)
@@ -98,11 +99,11 @@ class Drive:
     def restore(self):
         """As after a crash: each saved pose is as of its own time."""
         closures = list(self.current.values())
-        self.manager = MapManager(Config(), self.places, closures, self.views.get)
+        self.robot = RobotSession(Config(), KeptMap(self.places, closures), self.views.get)
 
     def new_day(self, localising=False):
         self.restore()
-        self.manager.localising = localising
+        self.robot.localising = localising
         self.session, self.odometry = self.session + 1, from_planar(300, -70, 2.8)
 
     def error_m(self, index, map_from_base):
@@ -111,13 +112,13 @@ class Drive:
         return np.linalg.norm(expected[:3, 3] - map_from_base[:3, 3])
 
     def worst_m(self):
-        return max(map(self.error_m, self.manager.indices(), self.manager.poses()))
+        return max(map(self.error_m, self.robot.map.indices(), self.robot.map.poses()))
 
     def false(self, closures):
         return [c for c in closures if not np.allclose(self.truth[c.query], self.truth[c.match])]
 
     def relaxed_places(self):
-        pairs = zip(self.places, self.manager.poses(), strict=True)
+        pairs = zip(self.places, self.robot.map.poses(), strict=True)
         return [replace(place, map_from_base=pose) for place, pose in pairs]
 
     def _noise(self, sigmas):

@@ -3,7 +3,6 @@
 import math
 
 from catslam_ros.arrays import Array
-from catslam_ros.records.closures import Closure
 
 ENOUGH_NATS = 2.0
 """A cluster is accepted once this evidence and the odometry's add up to so much."""
@@ -26,7 +25,8 @@ class Support:
     """The running sum of one cluster's evidence from the camera.
 
     The detector's odds already accumulate along the path, so only their peak counts. Verification
-    adds nothing by itself, since look-alikes pass it too. What they seldom do is last.
+    adds nothing by itself, since look-alikes pass it too. False matches rarely persist over
+    several views.
     """
 
     def __init__(self) -> None:
@@ -38,8 +38,8 @@ class Support:
     def nats(self) -> float:
         return self._best_odds + VIEW_NATS * self._views
 
-    def vouch(self) -> None:
-        """Make it just enough, so that any cluster with more can still overrule it."""
+    def trust(self) -> None:
+        """Raise it to just enough for acceptance, so that a stronger cluster can overrule it."""
         self._best_odds = max(self._best_odds, ENOUGH_NATS - VIEW_NATS * self._views)
 
     def add(self, match: int, log_odds: float, position: Array | None = None) -> None:
@@ -52,9 +52,3 @@ class Support:
             self._views += log_odds / MAX_ODDS_NATS
             self._matches.add(match)
             self._position = position
-
-
-def appearance_odds(closure: Closure) -> float:
-    """The detector's log odds, less its own use of odometry, which must not count twice."""
-    odds = closure.appearance_log_odds
-    return closure.log_odds if odds is None else odds

@@ -44,7 +44,8 @@ class ConsistencyFilter:
     """The loop-closure consistency filter. Closures go by their numbers in `network`."""
 
     def __init__(self, model: DriftModel) -> None:
-        self.model, self.network = model, Network()
+        self.model = model
+        self.network = Network()
         self._cluster_of: dict[int, Cluster] = {}
         self._open: list[Cluster] = []
         self._changed: dict[int, bool] = {}
@@ -77,7 +78,7 @@ class ConsistencyFilter:
     ) -> int:
         """Take a closure whose second pose is the newer, and return its number.
 
-        One that is `trusted` for needs no further evidence, unless odometry speaks against it.
+        A `trusted` one needs no further evidence, unless odometry speaks against it.
         """
         (number,) = self.network.add([edge], odometry=False)
         cluster = self._cluster_of[number] = self._cluster_for(number)
@@ -86,7 +87,7 @@ class ConsistencyFilter:
         cluster.closures.append(number)
         cluster.support.add(edge.first, log_odds, position)
         if trusted:
-            cluster.support.vouch()
+            cluster.support.trust()
         if cluster.is_accepted:
             self._set_status([number], True)
         else:

@@ -11,7 +11,8 @@ from catslam_ros.formats.g2o import export_g2o, read_g2o, relax_g2o
 from catslam_ros.geometry.poses import from_planar, invert
 from catslam_ros.graph import decimation, factor_graph
 from catslam_ros.records.keyframes import OdometryEdge
-from catslam_ros.sessions.map_manager import MapManager
+from catslam_ros.sessions.kept_map import KeptMap
+from catslam_ros.sessions.robot_session import RobotSession
 
 
 def gap_m(first, second):
@@ -22,10 +23,10 @@ def gap_m(first, second):
 def test_a_crashed_map_is_restored_and_goes_on(monkeypatch, poses_per_stride, tolerance_m):
     monkeypatch.setattr(decimation, "POSES_PER_STRIDE", poses_per_stride)
     drive = mapped(seed=2)
-    before = drive.manager.poses()
+    before = drive.robot.map.poses()
     assert gap_m(before, np.array([place.map_from_base for place in drive.places])) > 0.3
     drive.restore()
-    assert gap_m(before, drive.manager.poses()) < tolerance_m
+    assert gap_m(before, drive.robot.map.poses()) < tolerance_m
     results = drive.go(range(LAP + 20, LAP + 50))
     assert results[0].odometry_edge.parent == LAP + 19
     assert accepted(results) == [1] * 30
@@ -36,7 +37,7 @@ def test_a_restored_closure_is_not_judged_again():
     drive = mapped(LAP + 1)
     drive.current[LAP] = replace(drive.current[LAP], match_from_query=from_planar(9, 0, 0))
     drive.restore()
-    poses = drive.manager.poses()
+    poses = drive.robot.map.poses()
     assert gap_m(poses[0], poses[LAP]) == pytest.approx(9, abs=0.3)
 
 
@@ -74,9 +75,9 @@ def test_a_new_session_is_unanchored_until_a_few_closures_join_it():
     assert [r.anchored for r in results] == [r.keyframe >= joining.keyframe for r in results]
     assert joining.revised
     assert drive.worst_m() < 1
-    before = drive.manager.poses()
+    before = drive.robot.map.poses()
     drive.restore()
-    assert gap_m(before, drive.manager.poses()) < 0.02
+    assert gap_m(before, drive.robot.map.poses()) < 0.02
 
 
 @pytest.mark.parametrize("crash", [False, True])
@@ -126,7 +127,7 @@ def test_unanchored_sessions_join_each_other_and_then_the_map():
 @pytest.mark.parametrize("motion", ["metric", "steps"])
 def test_the_map_levels_off_in_the_third_lap(motion):
     drive = mapped(3 * LAP, motion=motion)
-    poses, closed = drive.manager.poses(), len(drive.accepted)
+    poses, closed = drive.robot.map.poses(), len(drive.accepted)
     assert 2 * LAP <= len(poses) <= 2 * LAP + 10
     for spot in range(3 * LAP, 6 * LAP):
         closes, blind = spot % 40 >= 5, 50 <= spot % LAP < 70
@@ -136,7 +137,7 @@ def test_the_map_levels_off_in_the_third_lap(motion):
         assert motion == "steps" or accepted([result]) == [closes and not blind]
         closed += closes and not blind
         assert motion == "steps" or drive.error_m(spot, result.map_from_base) < 1
-    np.testing.assert_array_equal(drive.manager.poses(), poses)
+    np.testing.assert_array_equal(drive.robot.map.poses(), poses)
     assert len(drive.accepted) >= 0.95 * closed
 
 
@@ -159,26 +160,26 @@ def test_keeping_resumes_with_an_odometry_edge_to_the_last_localised_place(leavi
     assert not drive.go(range(56, 70))[-1].kept
     assert not drive.false(drive.accepted)
     assert drive.worst_m() < 1
-    before = drive.manager.poses()
+    before = drive.robot.map.poses()
     drive.restore()
-    assert gap_m(before, drive.manager.poses()) < 0.2  # The solver sees other closures.
+    assert gap_m(before, drive.robot.map.poses()) < 0.2  # The solver sees other closures.
 
 
 def test_an_unknown_start_is_localised_and_the_map_is_left_alone():
     drive = localising()
-    poses, indices = drive.manager.poses(), drive.manager.indices().tolist()
+    poses, indices = drive.robot.map.poses(), drive.robot.map.indices().tolist()
     results = drive.go(range(50, 70)) + drive.go(range(70, 90), closes=False)
     assert is_found_within(4, results[:20])
     found = next(result.keyframe for result in results if result.closures.accepted)
     for result in results:
         assert result.anchored == (result.odometry_edge is not None) == (result.keyframe >= found)
     assert not any(result.kept or result.revised for result in results)
-    np.testing.assert_array_equal(drive.manager.poses(), poses)
+    np.testing.assert_array_equal(drive.robot.map.poses(), poses)
     last = results[-1]
     parent = poses[indices.index(last.odometry_edge.parent)]
     np.testing.assert_allclose(parent @ last.odometry_edge.parent_from_base, last.map_from_base)
     assert drive.error_m(last.keyframe, last.map_from_base) < 1
-    drive.manager.localising = False
+    drive.robot.localising = False
     resumed = drive.visit(90, closes=False)
     assert (resumed.kept, resumed.anchored, resumed.odometry_edge.parent) == (
         True,
@@ -202,10 +203,10 @@ def test_without_a_break_in_the_view_a_look_alike_is_refused_but_a_wrong_belief_
 @pytest.mark.parametrize("early", [True, False])
 def test_a_good_suggestion_helps_and_a_wrong_one_does_not_last(spot, wait, early):
     drive = localising()
-    suggestion = drive.manager.poses()[spot] @ from_planar(0, 0.5, 0.2)
+    suggestion = drive.robot.map.poses()[spot] @ from_planar(0, 0.5, 0.2)
     if not early:
         drive.visit(49, closes=False)
-    drive.manager.suggest(suggestion)
+    drive.robot.suggest(suggestion)
     assert gap_m(drive.visit(50, closes=False).map_from_base, suggestion) < 0.7
     results = drive.go(range(51, 55))
     assert is_found_within(wait, results)
@@ -221,14 +222,14 @@ def test_sessions_may_differ_in_having_geometry(motions):
     assert is_found_within(4, results)
     assert results[-1].anchored
     drive.restore()
-    np.testing.assert_allclose(drive.manager.poses(), [p.odom_from_base for p in drive.places])
+    np.testing.assert_allclose(drive.robot.map.poses(), [p.odom_from_base for p in drive.places])
 
 
 def test_a_measured_covariance_has_a_floor():
-    manager = MapManager(Config())
+    robot = RobotSession(Config(), KeptMap())
     for index in range(2):
         pose = from_planar(index, 0, 0)
-        result = manager.add(
+        result = robot.add(
             make_keyframe(index, pose, stamp_ns=0, motion_covariance=1e-12 * np.eye(6)), None
         )
     sigmas = np.sqrt(result.odometry_edge.covariance.diagonal())
@@ -247,7 +248,7 @@ def test_a_damaged_map_is_refused():
         "positive definite": ([places[0], flat], []),
     }.items():
         with pytest.raises(CatslamError, match=message):
-            MapManager(Config(), *saved)
+            KeptMap(*saved)
 
 
 def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
@@ -260,8 +261,8 @@ def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
     assert (figures["closures"], figures["left_out"]) == (40, 0)
     assert "unconnected" not in caplog.text
     graph = read_g2o(tmp_path / "relaxed.g2o")
-    assert graph.ids == drive.manager.indices().tolist()
-    assert gap_m(np.array(list(graph.vertices.values())), drive.manager.poses()) < 0.02
+    assert graph.ids == drive.robot.map.indices().tolist()
+    assert gap_m(np.array(list(graph.vertices.values())), drive.robot.map.poses()) < 0.02
     step = invert(drive.places[0].odom_from_base) @ drive.places[1].odom_from_base
     np.testing.assert_allclose(graph.edges[0].first_from_second, step, atol=1e-8)
     with pytest.raises(CatslamError, match="no geometry"):
@@ -327,17 +328,17 @@ def test_views_from_one_spot_or_onto_one_keyframe_do_not_place_a_robot(localises
         for index, (pose, match) in enumerate(zip(poses, matches, strict=True), 30):
             seen = invert(drive.truth[match]) @ drive.truth[5] @ pose, 1e-3 * np.eye(6)
             closure = make_closure(index, match, *seen, method="icp")
-            result = drive.manager.add(make_keyframe(index, pose, session=1), closure)
+            result = drive.robot.add(make_keyframe(index, pose, session=1), closure)
             assert not result.closures.accepted
             assert not result.anchored
 
 
 def test_a_suggestion_does_not_vouch_for_an_improbable_closure_metres_away():
     drive = mapped(100)
-    there = drive.manager.poses()[30]
+    there = drive.robot.map.poses()[30]
     drive.new_day(localising=True)
     drive.visit(30, closes=False)
-    drive.manager.suggest(there)
+    drive.robot.suggest(there)
     assert accepted([drive.visit(31, mistaken_by=5, log_odds=-20)]) == [0]
 
 
@@ -356,7 +357,7 @@ def test_a_session_that_has_not_joined_claims_no_certainty():
     result = drive.visit(30, closes=False)
     assert (result.anchored, result.kept) == (False, True)
     assert result.covariance[0, 0] > 1e4
-    assert drive.manager.anchored().tolist() == [True] * 60 + [False]
+    assert drive.robot.anchored().tolist() == [True] * 60 + [False]
 
 
 @pytest.mark.parametrize("spots", [[59], [20, 59]], ids=["given", "given again"])
@@ -364,19 +365,19 @@ def test_a_suggestion_joins_a_session_that_goes_on_mapping_new_ground(spots):
     drive = mapped(60)
     drive.new_day()
     for spot in spots:
-        drive.manager.suggest(drive.manager.poses()[spot])
+        drive.robot.suggest(drive.robot.map.poses()[spot])
         assert drive.visit(59, closes=False).anchored
     last = drive.go(range(60, 80), closes=False)[-1]
     assert (last.kept, last.anchored) == (True, True)
     assert drive.error_m(last.keyframe, last.map_from_base) < 2
     drive.restore()
-    assert drive.manager.anchored().all()
+    assert drive.robot.anchored().all()
 
 
 def test_closures_withdraw_a_wrong_suggestion_while_mapping():
     drive = mapped(100)
     drive.new_day()
-    drive.manager.suggest(drive.manager.poses()[70])
+    drive.robot.suggest(drive.robot.map.poses()[70])
     drive.visit(10, closes=False)
     results = drive.go(range(11, 25))
     assert [c.method for r in results for c in r.closures.withdrawn] == ["given"]
