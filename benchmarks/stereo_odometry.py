@@ -19,12 +19,14 @@ import cv2
 import numpy as np
 from common import argument_parser, data_folder
 
+from catslam_ros.config import Config
 from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.odometry.visual.stereo import StereoTracker
+from catslam_ros.odometry.visual.source import VisualOdometry
+from catslam_ros.records.events import Sensors, StereoFrame
 from catslam_ros.simulation.scenarios import simulate
 
 SPANS = (1, 10, 40)
@@ -39,8 +41,9 @@ def pair_of(left, baseline_m):
 
 def track(camera, frames, **options):
     """The estimates, and the CPU time of a frame in milliseconds."""
-    odometry, start = StereoTracker(camera, 0, **options), time.process_time()
-    estimates = [odometry.update(*frame) for frame in frames]
+    odometry = VisualOdometry(Config(), Sensors((), camera), **options)
+    start = time.process_time()
+    estimates = [odometry.add(StereoFrame(*frame)) for frame in frames]
     return estimates, 1e3 * (time.process_time() - start) / len(frames)
 
 
@@ -61,7 +64,7 @@ def mean_nees(estimates, truth, span):
         last, covariance = first + span, np.zeros((6, 6))
         for step in range(first, last):
             covariance = adjoints[step] @ covariance @ adjoints[step].T
-            covariance += estimates[step + 1].step_covariance
+            covariance += estimates[step + 1].covariance
         true = poses.invert(truth[first]) @ truth[last]
         error = poses.to_motion(poses.invert(path[last]) @ path[first] @ true)
         values.append(error @ np.linalg.solve(covariance, error))

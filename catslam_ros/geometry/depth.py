@@ -1,6 +1,6 @@
 """A depth camera, as a stereo camera whose right eye is virtual: disparity = f b / depth."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import cv2
@@ -10,7 +10,7 @@ from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses, registration
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.geometry.stereo import StereoCamera, inner_bounds
+from catslam_ros.geometry.stereo import StereoCamera, common_pinhole
 
 VIRTUAL_BASELINE_M = 0.08
 """A pixel of this disparity is about as sure as a pixel of the image, on the usual sensors."""
@@ -49,19 +49,7 @@ class DepthCamera(StereoCamera):
     @cached_property
     def rectified(self) -> Camera:
         """The ideal camera, in which the image and the depth are both given."""
-        if self._is_ideal:
-            return self._reduced
-        low, high = inner_bounds(self._reduced, np.eye(3))
-        span_px = np.array([self._reduced.width, self._reduced.height]) - 1
-        focal = float((span_px / (high - low)).max())
-        cx, cy = (span_px / 2 - focal * (low + high) / 2).tolist()
-        return replace(
-            self._reduced,
-            model="pinhole",
-            focal_px=(focal, focal),
-            centre_px=(cx, cy),
-            distortion=(),
-        )
+        return self._reduced if self._is_ideal else common_pinhole([(self._reduced, np.eye(3))])
 
     @cached_property
     def views(self) -> tuple[tuple[Camera, Array], ...]:
@@ -97,8 +85,7 @@ class DepthCamera(StereoCamera):
         pose = pose if image_from_later is None else image_from_later @ pose
         if self.shift_px(pose) < _NEGLIGIBLE_PX:
             return resampled
-        lens = np.array([*self.rectified.focal_px, *self.rectified.centre_px])
-        return np.asarray(registration.reproject(resampled, lens, pose))
+        return np.asarray(registration.reproject(resampled, self.lens, pose))
 
     def own_motion(self, of_base: Pose | None) -> Pose:
         """The ideal camera's motion when the base makes this one. None is no motion."""

@@ -1,6 +1,7 @@
 """Two cameras side by side: rectification and triangulation."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cv2
@@ -61,23 +62,22 @@ class StereoCamera:
         return poses.distance_m(self.left_from_right)
 
     @cached_property
+    def disparity_at_1m_px(self) -> float:
+        return self.rectified.focal_px[0] * self.baseline_m
+
+    @cached_property
+    def lens(self) -> Array:
+        """For kernels: the rectified fx, fy, cx and cy, and the baseline."""
+        return np.array([*self.rectified.focal_px, *self.rectified.centre_px, self.baseline_m])
+
+    @cached_property
     def rectified(self) -> Camera:
         """The ideal left camera. The ideal right one is `baseline_m` along its x axis."""
         if self._is_rectified:
             return self.left
-        # The largest upright rectangle that both cameras fill, on the plane z = 1.
-        bounds = np.array([inner_bounds(*view) for view in self.views])
-        low, high = bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)
-        if not (low < high).all():
-            raise CatslamError("the stereo cameras share no view; check their calibration")
-        span_px = np.array([self.left.width, self.left.height]) - 1
-        focal = float((span_px / (high - low)).max())
-        cx, cy = (span_px / 2 - focal * (low + high) / 2).tolist()
         left_from_rectified = poses.compose(self.views[0][1].T, np.zeros(3))
         mount = tuple(poses.to_xyz_quat(self.left.base_from_camera @ left_from_rectified).tolist())
-        return Camera(
-            self.left.width, self.left.height, "pinhole", (focal, focal), (cx, cy), mount=mount
-        )
+        return replace(common_pinhole(self.views), mount=mount)
 
     def rectify(self, left: Image, right: Image) -> tuple[Image, Image]:
         """Turn raw images into the ideal cameras'. Rectified ones come back untouched."""
@@ -94,7 +94,7 @@ class StereoCamera:
         """
         camera = self.rectified
         flat = (np.asarray(pixels, float) - camera.centre_px) / camera.focal_px
-        depths_m = camera.focal_px[0] * self.baseline_m / np.asarray(disparities, float)
+        depths_m = self.disparity_at_1m_px / np.asarray(disparities, float)
         return np.asarray(np.column_stack([flat, np.ones(len(flat))]) * depths_m[:, None])
 
     def point_covariances(
@@ -164,7 +164,20 @@ class StereoCamera:
             )
 
 
-def inner_bounds(camera: Camera, rectified_from_raw: Array) -> Array:
+def common_pinhole(views: Sequence[tuple[Camera, Array]]) -> Camera:
+    """The widest ideal camera, of the first one's size, whose image all the cameras fill."""
+    bounds = np.array([_inner_bounds(*view) for view in views])
+    low, high = bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)
+    if not (low < high).all():
+        raise CatslamError("the stereo cameras share no view; check their calibration")
+    first = views[0][0]
+    span_px = np.array([first.width, first.height]) - 1
+    focal = float((span_px / (high - low)).max())
+    cx, cy = (span_px / 2 - focal * (low + high) / 2).tolist()
+    return Camera(first.width, first.height, "pinhole", (focal, focal), (cx, cy), mount=first.mount)
+
+
+def _inner_bounds(camera: Camera, rectified_from_raw: Array) -> Array:
     """The least and greatest x, y on the rectified plane z = 1 that the camera sees all of."""
     last = np.array([camera.width, camera.height]) - 1.0
     bounds = np.empty((2, 2))

@@ -11,7 +11,7 @@ from catslam_ros.landmarks.likelihood import Explanation, explain
 from catslam_ros.landmarks.maps import STABLE_OBSERVATIONS, Maps
 from catslam_ros.landmarks.observations import Observations
 from catslam_ros.landmarks.proposal import propose
-from catslam_ros.odometry.visual.stereo_noise import NO_STEP
+from catslam_ros.odometry.protocol import NO_STEP
 
 _TAKEOVER_NATS = 2.0
 """By how much a particle must outweigh the best one to replace it, so that ties change nothing."""

@@ -12,15 +12,14 @@ from catslam_ros.records.keyframes import MotionSource
 
 UNMEASURED = np.diag([100.0, 100.0, 100.0, 1.0, 1.0, 1.0]) ** 2
 """The covariance of a step that nothing measured. A larger one would be ill-conditioned."""
+NO_STEP = 1e-12 * np.eye(6)
+"""The covariance of standing still: next to nothing, but invertible."""
+NO_INFORMATION = np.zeros((6, 6))
 
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """The base's motion between two events.
-
-    Both matrices are 6x6, in the order and axes of `poses.to_motion(step)`. Give the one that the
-    source computes to `from_information` or `from_covariance`, and the other is derived.
-    """
+    """The base's motion between two events. Both matrices are 6x6, as in `geometry.poses`."""
 
     stamp_ns: int
     odom_from_base: Pose
@@ -28,22 +27,18 @@ class Motion:
     step: Pose
     """The previous base from this one."""
     information: Array
-    """For fusing sources. It is singular if a direction was not measured, as along a corridor."""
+    """What this source measured itself, so that fusing it with its guess counts nothing twice.
+
+    It is singular if a direction was not measured, as along a corridor or a bare wall.
+    """
     covariance: Array
-    """For chaining steps. It is finite, and `UNMEASURED` along any such direction."""
+    """Of the step as it is reported, with whatever the guess supplied. It is always finite."""
 
-    @classmethod
-    def from_information(
-        cls, stamp_ns: int, odom_from_base: Pose, step: Pose, information: Array
-    ) -> "Motion":
+    @staticmethod
+    def of(stamp_ns: int, odom_from_base: Pose, step: Pose, information: Array) -> "Motion":
+        """A motion that nothing but this `information` supports."""
         covariance = np.linalg.inv(information + np.linalg.inv(UNMEASURED))
-        return cls(stamp_ns, odom_from_base, step, information, covariance)
-
-    @classmethod
-    def from_covariance(
-        cls, stamp_ns: int, odom_from_base: Pose, step: Pose, covariance: Array
-    ) -> "Motion":
-        return cls(stamp_ns, odom_from_base, step, np.linalg.pinv(covariance), covariance)
+        return Motion(stamp_ns, odom_from_base, step, information, covariance)
 
 
 class Odometry(Protocol):

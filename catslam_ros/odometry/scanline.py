@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from catslam_ros.arrays import Array, Image
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.odometry.protocol import Motion, Odometry
+from catslam_ros.odometry.protocol import NO_INFORMATION, Motion, Odometry
 from catslam_ros.records.events import Event, Frame, Sensors
 
 COLUMNS = 256
@@ -69,7 +69,7 @@ class ScanlineOdometry(Odometry):
                 information[5, 5] = (SHIFT_SIGMA * self._column_rad) ** -2
                 self._odom_from_base = self._odom_from_base @ step
             self._previous = profile
-        return Motion.from_information(event.stamp_ns, self._odom_from_base, step, information)
+        return Motion.of(event.stamp_ns, self._odom_from_base, step, information)
 
 
 class StepOdometry(Odometry):
@@ -87,7 +87,7 @@ class StepOdometry(Odometry):
             return None
         self._frames += 1
         pose, step = poses.from_planar(self._frames - 1, 0, 0), poses.from_planar(1, 0, 0)
-        return Motion.from_information(event.stamp_ns, pose, step, np.zeros((6, 6)))
+        return Motion.of(event.stamp_ns, pose, step, NO_INFORMATION)
 
 
 def _column_means(image: Image, mask: Array | None) -> Array:

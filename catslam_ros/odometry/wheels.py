@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, skew
-from catslam_ros.odometry.protocol import Motion, Odometry
+from catslam_ros.odometry.protocol import NO_INFORMATION, Motion, Odometry
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 
@@ -43,10 +43,10 @@ class ExternalOdometry(Odometry):
         if self._last is None:
             return None
         if last is None:
-            return Motion.from_information(event.stamp_ns, self._last, np.eye(4), np.zeros((6, 6)))
+            return Motion.of(event.stamp_ns, self._last, np.eye(4), NO_INFORMATION)
         step = invert(last) @ self._last
         covariance = step_covariance(step, self._noise)
-        return Motion.from_covariance(event.stamp_ns, self._last, step, covariance)
+        return Motion(event.stamp_ns, self._last, step, np.linalg.inv(covariance), covariance)
 
 
 def step_covariance(step: Pose, config: OdometryConfig) -> Array:

@@ -12,8 +12,8 @@ from catslam_ros.geometry import poses
 from catslam_ros.landmarks.filter import LandmarkFilter
 from catslam_ros.landmarks.observations import Observations, observe
 from catslam_ros.mapping import dense_stereo
+from catslam_ros.odometry.protocol import NO_STEP
 from catslam_ros.odometry.sources import resolved, source_of
-from catslam_ros.odometry.visual.stereo_noise import NO_STEP
 from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 from catslam_ros.records.stages import (

@@ -70,7 +70,7 @@ class StereoOdometry:
         with timed(self.costs, "odometry"):
             motion = self._odometry.add(pair, self.wheels.add(pair))
         assert motion
-        self.state = self._odometry.state
+        self.state = motion.state
         pose = motion.odom_from_base
         pose = pose if self._origin is None else self._origin @ pose
         xyz_quat = tuple(poses.to_xyz_quat(pose).tolist())

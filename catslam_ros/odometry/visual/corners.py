@@ -20,7 +20,7 @@ _MARGIN_PX = patches.RADIUS + 2
 _MIN_CORRELATION = 0.88
 _MAX_ROW_ERROR_PX = 2.5
 _MAX_STRETCH = 1.8
-_MIN_DISPARITY_PX = 0.1
+MIN_DISPARITY_PX = 0.1
 # A fit's own covariance takes its residuals to be independent, and the surface to be flat.
 _FIT_INFLATION = 7.0
 _FLOOR_PX = 0.025
@@ -48,6 +48,11 @@ class Pair:
         return levels
 
     @property
+    def has_dense_depth(self) -> bool:
+        """Whether it can be tracked without corners."""
+        return False
+
+    @property
     def cells(self) -> int:
         """How many corners are sought."""
         return _CELLS
@@ -58,14 +63,14 @@ class Pair:
         return np.asarray(patches.search_rows(self.left, self.right, pixels, widest))
 
     def measure(
-        self, pixels: Array, disparities: Array, looks: Array | None = None
+        self, pixels: Array, disparities: Array, templates: Array | None = None
     ) -> tuple[Array, Array, Array, Array]:
         """Refine disparities. Returns which are good, then views, covariances and row errors."""
-        looks = patches.cut(self.left, pixels) if looks is None else looks
+        templates = patches.cut(self.left, pixels) if templates is None else templates
         warps = np.tile(np.eye(2, 3), (len(pixels), 1, 1))
         warps[:, :, 2] = pixels
         warps[:, 0, 2] -= disparities
-        correlations, spreads = patches.fit(looks, self.right, warps, True)
+        correlations, spreads = patches.fit(templates, self.right, warps, True)
         disparities, row_errors = (pixels - warps[:, :, 2]).T
         good = (correlations > _MIN_CORRELATION) & (np.abs(row_errors) < _MAX_ROW_ERROR_PX)
         good &= (disparities > -1) & _inside(self, warps[:, :, 2])
@@ -86,7 +91,7 @@ class Corners:
     """Of the views, 3x3 each."""
     row_errors: Array
     """How far above its row the right image shows each corner."""
-    looks: Array
+    templates: Array
     """The patch that each corner had when it was found."""
     shapes: Array
     """The 2x2 map from that patch to this image."""
@@ -123,7 +128,7 @@ class Corners:
         return np.asarray(self.covariances[:, 2, 2] < UNMEASURED_PX2)
 
     def points(self, camera: StereoCamera) -> Array:
-        return camera.triangulate(self.pixels, np.maximum(self.views[:, 2], _MIN_DISPARITY_PX))
+        return camera.triangulate(self.pixels, np.maximum(self.views[:, 2], MIN_DISPARITY_PX))
 
 
 def project(camera: StereoCamera, points: Array) -> Array:
@@ -131,7 +136,7 @@ def project(camera: StereoCamera, points: Array) -> Array:
     (fx, fy), (cx, cy) = camera.rectified.focal_px, camera.rectified.centre_px
     nearness = 1 / np.maximum(points[..., 2], 1e-6)
     x, y = fx * points[..., 0] * nearness + cx, fy * points[..., 1] * nearness + cy
-    return np.stack([x, y, fx * camera.baseline_m * nearness], axis=-1)
+    return np.stack([x, y, camera.disparity_at_1m_px * nearness], axis=-1)
 
 
 def detect(pair: Pair, taken: Array, first_id: int, mask: Array | None = None) -> Corners:
@@ -165,10 +170,10 @@ def start(pair: Pair, pixels: Array, ids: Array) -> Corners:
     disparities = pair.search(pixels)
     found = disparities >= 0
     pixels, disparities = pixels[found], disparities[found]
-    looks = patches.cut(pair.left, pixels)
+    templates = patches.cut(pair.left, pixels)
     shapes = np.tile(np.eye(2), (len(pixels), 1, 1))
-    good, views, covariances, row_errors = pair.measure(pixels, disparities, looks)
-    return Corners(ids[found], views, covariances, row_errors, looks, shapes)[good]
+    good, views, covariances, row_errors = pair.measure(pixels, disparities, templates)
+    return Corners(ids[found], views, covariances, row_errors, templates, shapes)[good]
 
 
 def follow(
@@ -200,7 +205,7 @@ def follow(
         images = before.pyramid[level], after.pyramid[level]
         patches.approach(*images, 2.0**level, corners.pixels, warps)
     warps[:, :, :2] = shapes @ corners.shapes
-    correlations, spreads = patches.fit(corners.looks, after.left, warps, False)
+    correlations, spreads = patches.fit(corners.templates, after.left, warps, False)
 
     pixels, shapes = warps[:, :, 2], warps[:, :, :2]
     stretches = np.linalg.norm(shapes, axis=1)
@@ -213,7 +218,7 @@ def follow(
     floors = _STRAIN_PX**2 * strains + after.shutter_px**2
     covariances[:, :2, :2] = spreads + floors[:, None, None] * np.eye(2)
     return Corners(
-        corners.ids[found], views, covariances, row_errors, corners.looks[found], shapes
+        corners.ids[found], views, covariances, row_errors, corners.templates[found], shapes
     )[good]
 
 

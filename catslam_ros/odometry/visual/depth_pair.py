@@ -11,7 +11,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual.corners import UNMEASURED_PX2, Pair
-from catslam_ros.odometry.visual.direct import Surface
+from catslam_ros.odometry.visual.direct import DenseFrame
 from catslam_ros.records.events import PairFrame, StereoFrame
 from catslam_ros.runtime.kernels import njit
 
@@ -42,9 +42,13 @@ class DepthPair(Pair):
     min_strength = 1e-5
 
     @cached_property
-    def surface(self) -> Surface:
+    def dense(self) -> DenseFrame:
         hidden = None if self.mask is None else masks.to_pixels(self.mask, self.left.shape)
-        return Surface(self.camera.rectified, self.left, self.right, hidden)
+        return DenseFrame(self.camera.rectified, self.left, self.right, hidden)
+
+    @property
+    def has_dense_depth(self) -> bool:
+        return self.dense.is_usable
 
     @property
     def cells(self) -> int:
@@ -52,26 +56,24 @@ class DepthPair(Pair):
 
     def search(self, pixels: Array) -> Array:
         inverse, spreads = _look_up(self.right, np.ascontiguousarray(pixels))
-        found = np.where(spreads < _MAX_SPREAD * inverse, self._scale_px * inverse, -1.0)
+        disparities = self.camera.disparity_at_1m_px * inverse
+        found = np.where(spreads < _MAX_SPREAD * inverse, disparities, -1.0)
         return np.where(inverse > 0, found, self.assumed_px)
 
     def measure(
-        self, pixels: Array, disparities: Array, looks: Array | None = None
+        self, pixels: Array, disparities: Array, templates: Array | None = None
     ) -> tuple[Array, Array, Array, Array]:
         """A corner with no depth keeps the disparity that it is given, and that has no weight."""
         inverse, spreads = _look_up(self.right, np.ascontiguousarray(pixels))
+        at_1m_px = self.camera.disparity_at_1m_px
         known = spreads < _MAX_SPREAD * inverse
         variances: Array = (_RANGE_SHARE * inverse) ** 2 + (spreads / 2) ** 2
         variances += INVERSE_DEPTH_SIGMA**2 + (_SCATTER_INFLATION * self.scatter) ** 2
         covariances = np.zeros((len(pixels), 3, 3))
         covariances[:, 0, 0] = covariances[:, 1, 1] = self.shutter_px**2
-        covariances[:, 2, 2] = np.where(known, self._scale_px**2 * variances, UNMEASURED_PX2)
-        views = np.column_stack([pixels, np.where(known, self._scale_px * inverse, disparities)])
+        covariances[:, 2, 2] = np.where(known, at_1m_px**2 * variances, UNMEASURED_PX2)
+        views = np.column_stack([pixels, np.where(known, at_1m_px * inverse, disparities)])
         return np.ones(len(pixels), np.bool_), views, covariances, np.zeros(len(pixels))
-
-    @property
-    def _scale_px(self) -> float:
-        return self.camera.rectified.focal_px[0] * self.camera.baseline_m
 
 
 def pair_of(camera: StereoCamera, frame: PairFrame) -> Pair:

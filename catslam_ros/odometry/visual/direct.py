@@ -1,7 +1,7 @@
 """Direct alignment of two depth frames, by brightness and by shape (after Kerl et al. 2013).
 
 It needs no corners, so it works through blur and on bare walls, and it tells where to seek the
-corners. Its kernels are in surfaces.py and direct_equations.py.
+corners. Its kernels are in direct_equations.py.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.odometry.visual import direct_equations, surfaces
-from catslam_ros.odometry.visual.direct_equations import MIN_POINTS
+from catslam_ros.odometry.visual import direct_equations
+from catslam_ros.odometry.visual.direct_equations import IS_SMOOTH, MIN_POINTS
 
 _FINEST_AREA_PX, _COARSEST_AREA_PX = 30_000, 150
 _FINE_POINTS, _COARSE_POINTS = 1500, 500
@@ -46,7 +46,7 @@ class Alignment:
         return self.shape_agrees if self.brightness_agrees is None else self.brightness_agrees
 
 
-class Surface:
+class DenseFrame:
     """A frame's pyramid of brightness and inverse depth, coarsest first."""
 
     def __init__(self, camera: Camera, image: Image, inverse: Array, hidden: Array | None) -> None:
@@ -60,16 +60,16 @@ class Surface:
                 smooth: Array = cv2.GaussianBlur(grey.astype(np.float32), (3, 3), 0)
                 if not self.fields:
                     smooth -= cv2.blur(smooth, (_SHADING_PX, _SHADING_PX))
-                self.fields.insert(0, surfaces.field_of(smooth, inverse))
+                self.fields.insert(0, direct_equations.field_of(smooth, inverse))
                 self.lenses.insert(0, lens)
             even = grey[: grey.shape[0] & ~1, : grey.shape[1] & ~1]
             grey = cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-            inverse, lens = surfaces.halved(inverse), lens / 2 - (0, 0, 0.25, 0.25)
+            inverse, lens = direct_equations.halved(inverse), lens / 2 - (0, 0, 0.25, 0.25)
 
     @cached_property
     def is_usable(self) -> bool:
         """Whether enough of the image has depth."""
-        smooth = self.fields[-1][::2, ::2, surfaces.IS_SMOOTH] if self.fields else np.zeros(1)
+        smooth = self.fields[-1][::2, ::2, IS_SMOOTH] if self.fields else np.zeros(1)
         return bool(np.count_nonzero(smooth) >= _MIN_COVER * smooth.size)
 
     @cached_property
@@ -79,11 +79,13 @@ class Surface:
         for field, lens in zip(self.fields, self.lenses, strict=True):
             most = _FINE_POINTS if field is self.fields[-1] else _COARSE_POINTS
             cell = int(np.ceil(np.sqrt(field.shape[0] * field.shape[1] / most)))
-            points.append(surfaces.select(field, lens, cell))
+            points.append(direct_equations.select(field, lens, cell))
         return points
 
 
-def align(before: Surface, after: Surface, guess: Pose, is_near: bool = False) -> Alignment | None:
+def align(
+    before: DenseFrame, after: DenseFrame, guess: Pose, is_near: bool = False
+) -> Alignment | None:
     """None if the two have too little depth in common. A guess that `is_near` skips the pyramid."""
     if not (before.is_usable and after.is_usable):
         return None

@@ -1,4 +1,7 @@
-"""The Gauss-Newton steps of direct alignment, at one level of the pyramid.
+"""The kernels of direct alignment: they prepare one level of the pyramid, and solve at it.
+
+A field holds each pixel's brightness and inverse depth with their slopes. Inverse depth is linear
+in the pixels of a plane, so its slopes give the tangent plane.
 
 There are two kinds of residual, brightness and inverse depth. Each is weighed by Student's t with
 a scale that is estimated, so no sensor's noise is assumed. Derivatives are the mean of both frames'
@@ -6,24 +9,14 @@ a scale that is estimated, so no sensor's noise is assumed. Derivatives are the 
 on a bare wall, and so is taken out.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import b1, f4, f8
+from numba import b1, f4, f8, i8
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.registration import SAME_SURFACE
 from catslam_ros.odometry.visual.reprojection import apply_step
-from catslam_ros.odometry.visual.surfaces import (
-    CHANNELS,
-    FIELD,
-    GREY,
-    GREY_X,
-    GREY_Y,
-    IS_SMOOTH,
-    NEAR,
-    NEAR_X,
-    NEAR_Y,
-    U,
-    V,
-)
 from catslam_ros.runtime.kernels import njit
 
 MIN_POINTS = 20
@@ -44,6 +37,73 @@ _GAIN_INFORMATION, _OFFSET_INFORMATION = 100.0, 1e-3
 _BRIGHTNESS, _SHAPE = 0, 1
 _RESIDUAL, _GAIN, _OFFSET, _NOISE = 6, 7, 8, 9
 """The rows that follow the six derivatives by the pose. The last starts another six."""
+GREY, GREY_X, GREY_Y, NEAR, NEAR_X, NEAR_Y, IS_SMOOTH, U, V = range(9)
+"""The channels of a field, and then a point's x/z and y/z."""
+CHANNELS = 8
+
+_FAST: dict[str, Any] = {"cache": True, "fastmath": True, "error_model": "numpy"}
+_IMAGE, FIELD = f4[:, ::1], f4[:, :, ::1]
+
+
+@njit(_IMAGE(_IMAGE), **_FAST)
+def halved(inverse: Array) -> Array:
+    """The mean of those of each four pixels that lie on the nearest surface."""
+    result = np.empty((inverse.shape[0] // 2, inverse.shape[1] // 2), np.float32)
+    for row in range(result.shape[0]):
+        upper, lower, out = inverse[2 * row], inverse[2 * row + 1], result[row]
+        for column in range(result.shape[1]):
+            a, b = upper[2 * column], upper[2 * column + 1]
+            c, d = lower[2 * column], lower[2 * column + 1]
+            least = f4(1 - 3 * SAME_SURFACE) * max(a, b, c, d)
+            p, q, r, s = f4(a >= least), f4(b >= least), f4(c >= least), f4(d >= least)
+            out[column] = (p * a + q * b + r * c + s * d) / (p + q + r + s)
+    return result
+
+
+@njit(FIELD(_IMAGE, _IMAGE), **_FAST)
+def field_of(image: Array, inverse: Array) -> Array:
+    """A pixel is smooth if it and its neighbours have depth, and lie on one surface."""
+    height, width = image.shape
+    field = np.zeros((height, width, CHANNELS), np.float32)
+    bend, half = f4(SAME_SURFACE * max(1.0, 40 / width)), f4(0.5)
+    for y in range(1, height - 1):
+        up, grey, down, out = image[y - 1], image[y], image[y + 1], field[y].reshape(-1)
+        above, near, below = inverse[y - 1], inverse[y], inverse[y + 1]
+        for x in range(width - 2):
+            a, b, c, d, middle = near[x], near[x + 2], above[x + 1], below[x + 1], near[x + 1]
+            is_flat = (
+                max(abs(a + b - middle - middle), abs(c + d - middle - middle)) < bend * middle
+            )
+            at = CHANNELS * (x + 1)
+            out[at + GREY], out[at + NEAR] = grey[x + 1], middle
+            out[at + GREY_X] = half * (grey[x + 2] - grey[x])
+            out[at + GREY_Y] = half * (down[x + 1] - up[x + 1])
+            out[at + NEAR_X], out[at + NEAR_Y] = half * (b - a), half * (d - c)
+            out[at + IS_SMOOTH] = f4(is_flat & (min(a, b, c, d) > 0))
+    return field
+
+
+@njit(_IMAGE(FIELD, f8[::1], i8), **_FAST)
+def select(field: Array, lens: Array, cell: int) -> Array:
+    """A row for each cell that has depth: the pixel whose brightness is steepest."""
+    height, width, _ = field.shape
+    points, count = np.empty(((height // cell + 1) * (width // cell + 1), V + 1), np.float32), 0
+    for top in range(1, height - cell, cell):
+        for left in range(1, width - cell, cell):
+            best, best_x, best_y = f4(-1), 0, 0
+            for y in range(top, top + cell):
+                for x in range(left, left + cell):
+                    across, down = field[y, x, GREY_X], field[y, x, GREY_Y]
+                    slope = across * across + down * down
+                    if (field[y, x, NEAR] > 0) & (slope > best):
+                        best, best_x, best_y = slope, x, y
+            if best >= 0:
+                for channel in range(U):
+                    points[count, channel] = field[best_y, best_x, channel]
+                points[count, U] = (best_x - lens[2]) / lens[0]
+                points[count, V] = (best_y - lens[3]) / lens[1]
+                count += 1
+    return points[:count]
 
 
 @njit(cache=True, fastmath=True, inline="always")
@@ -52,14 +112,12 @@ def _put(
 ) -> None:
     """A residual's derivatives by the pose, from those by the point (u, v, 1) / near."""
     rows[first, at], rows[first + 1, at], rows[first + 2, at] = -x * near, -y * near, -z * near
-    rows[first + 3, at], rows[first + 4, at], rows[first + 5, at] = (
-        y - z * v,
-        z * u - x,
-        x * v - y * u,
-    )
+    rows[first + 3, at] = y - z * v
+    rows[first + 4, at] = z * u - x
+    rows[first + 5, at] = x * v - y * u
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(**_FAST)
 def _linearise(
     points: Array, field: Array, lens: Array, pose: Pose, exposure: Array, rows: Array, noise: bool
 ) -> tuple[int, int]:
@@ -80,10 +138,8 @@ def _linearise(
         x, y, near = fx * u + cx, fy * v + cy, near0 * scale
         if not (1 <= x < width - 2 and 1 <= y < height - 2 and scale < 3):
             continue
-        left, top = (
-            np.uint32(min(max(int(x), 0), width - 2)),
-            np.uint32(min(max(int(y), 0), height - 2)),
-        )
+        left = np.uint32(min(max(int(x), 0), width - 2))
+        top = np.uint32(min(max(int(y), 0), height - 2))
         across, down = x - f4(left), y - f4(top)
         upper = right * (np.uint64(top) * np.uint64(width) + left)
         lower = upper + right * np.uint64(width)
@@ -105,17 +161,8 @@ def _linearise(
                 w = half / np.sqrt(one + slant)
                 _put(shape, 0, shapes, w * (mx + nx), w * (my + ny), w * (mz + nz), u, v, near)
                 if noise:
-                    _put(
-                        shape,
-                        _NOISE,
-                        shapes,
-                        w * (mx - nx),
-                        w * (my - ny),
-                        w * (mz - nz),
-                        u,
-                        v,
-                        near,
-                    )
+                    dx, dy, dz = w * (mx - nx), w * (my - ny), w * (mz - nz)
+                    _put(shape, _NOISE, shapes, dx, dy, dz, u, v, near)
                 shape[_RESIDUAL, shapes] = (w + w) * (seen[NEAR] - near)
                 shapes += 1
             if seen[NEAR] > f4(1.2) * near:  # It is hidden.
@@ -136,7 +183,7 @@ def _linearise(
     return brights, shapes
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(**_FAST)
 def _weigh(residuals: Array, least: float, share: float, weights: Array) -> float:
     """Fill in the weights of Student's t, times `share`. Returns its scale."""
     total = f4(0)
@@ -157,7 +204,7 @@ def _weigh(residuals: Array, least: float, share: float, weights: Array) -> floa
     return float(np.sqrt(variance))
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(**_FAST)
 def _accumulate(rows: Array, weights: Array, factor: float, system: Array) -> None:
     """Add the weighted products of each two rows."""
     for i in range(len(rows)):
@@ -169,7 +216,7 @@ def _accumulate(rows: Array, weights: Array, factor: float, system: Array) -> No
             system[j, i] = system[i, j]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(**_FAST)
 def _eliminate(system: Array, pivot: int) -> None:
     """One step of Gauss-Jordan elimination."""
     for row in range(len(system)):
@@ -179,7 +226,7 @@ def _eliminate(system: Array, pivot: int) -> None:
                 system[row, column] -= factor * system[pivot, column]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(**_FAST)
 def _correlation(rows: Array, count: int, gain: float) -> float:
     """Between the brightnesses of both frames, which have no mean."""
     old_square = new_square = product = 1e-6
@@ -191,12 +238,7 @@ def _correlation(rows: Array, count: int, gain: float) -> float:
     return float(np.sign(gain) * product / np.sqrt(old_square * new_square))
 
 
-@njit(
-    (f4[:, ::1], FIELD, f8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8, b1),
-    cache=True,
-    fastmath=True,
-    error_model="numpy",
-)
+@njit((f4[:, ::1], FIELD, f8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8, b1), **_FAST)
 def solve(
     points: Array,
     field: Array,
@@ -266,10 +308,5 @@ def solve(
             agreeing += abs(rows[_SHAPE, _RESIDUAL, index]) < _SAME_INVERSE_DEPTH
         if counts[_BRIGHTNESS] >= MIN_POINTS:
             correlation = _correlation(rows[_BRIGHTNESS], counts[_BRIGHTNESS], exposure[0])
-    return (
-        information,
-        counts[_SHAPE],
-        scales[_SHAPE],
-        agreeing / max(counts[_SHAPE], 1),
-        correlation,
-    )
+    share = agreeing / max(counts[_SHAPE], 1)
+    return information, counts[_SHAPE], scales[_SHAPE], share, correlation

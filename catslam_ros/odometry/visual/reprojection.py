@@ -1,7 +1,7 @@
 """The normal equations of stereo reprojection error.
 
-A lens is fx, fy, cx, cy and the baseline. A landmark is x/z, y/z and 1/z in a fixed frame, its
-anchor, which keeps distant ones well behaved. A view is x, y and disparity. No rig is exactly as
+A lens is a `StereoCamera.lens`. A landmark is x/z, y/z and 1/z in a fixed frame, its host, which
+keeps distant ones well behaved. A view is x, y and disparity. No rig is exactly as
 calibrated: a slight toe-in adds the same bias to every disparity, which would distort the scale.
 """
 
@@ -9,7 +9,6 @@ import numpy as np
 from numba import f8, i8, void
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.runtime.kernels import njit
 
 HUBER = 1.5
@@ -19,19 +18,15 @@ _LINK_CHI2 = 50.0
 _1D, _2D, _3D, _4D = f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1]
 
 
-def lens_of(camera: StereoCamera) -> Array:
-    return np.array([*camera.rectified.focal_px, *camera.rectified.centre_px, camera.baseline_m])
-
-
 def landmarks_of(lens: Array, views: Array) -> Array:
-    """Anchored at the camera that has these views."""
+    """Their host is the camera that has these views."""
     fx, fy, cx, cy, baseline_m = lens
     return np.asarray((views - (cx, cy, 0)) / (fx, fy, fx * baseline_m))
 
 
 @njit(void(_1D, _2D, _2D, _1D, _1D, _2D), cache=True, fastmath=True, error_model="numpy")
 def _linearise(
-    lens: Array, pose: Pose, anchor: Pose, landmark: Array, view: Array, out: Array
+    lens: Array, pose: Pose, host: Pose, landmark: Array, view: Array, out: Array
 ) -> None:
     """Fill 3x10: the derivatives by the pose (6) and by the landmark (3), then the residual."""
     fx, fy, cx, cy, baseline_m = lens[0], lens[1], lens[2], lens[3], lens[4]
@@ -39,10 +34,10 @@ def _linearise(
     for i in range(3):
         along_x = along_y = along_z = offset = 0.0
         for k in range(3):
-            along_x += pose[k, i] * anchor[k, 0]
-            along_y += pose[k, i] * anchor[k, 1]
-            along_z += pose[k, i] * anchor[k, 2]
-            offset += pose[k, i] * (anchor[k, 3] - pose[k, 3])
+            along_x += pose[k, i] * host[k, 0]
+            along_y += pose[k, i] * host[k, 1]
+            along_z += pose[k, i] * host[k, 2]
+            offset += pose[k, i] * (host[k, 3] - pose[k, 3])
         for k in range(6):
             out[i, k] = 0
         out[i, i], out[i, 6], out[i, 7], out[i, 8] = -nearness, along_x, along_y, offset
@@ -126,7 +121,7 @@ def window_equations(
     disparity_width: float,
     path: Pose,
     bias_px: float,
-    anchors: Pose,
+    hosts: Pose,
     landmarks: Array,
     views: Array,
     whiteners: Array,
@@ -150,7 +145,7 @@ def window_equations(
             white, view = whiteners[index, frame], views[index, frame]
             if white[0, 0] == 0:
                 continue
-            _linearise(lens, path[frame], anchors[index], landmarks[index], view, rows)
+            _linearise(lens, path[frame], hosts[index], landmarks[index], view, rows)
             rows[2, 9] -= bias_px
             by_disparity = white[2, 2] / np.sqrt(
                 1 + (white[2, 2] * rows[2, 9] / disparity_width) ** 2

@@ -1,43 +1,167 @@
-"""Stereo and depth tracking as a source of odometry."""
+"""Metric 6-DoF odometry from a stereo or a depth camera (Newman et al. 2009, section 2).
 
-from typing import TYPE_CHECKING
+It predicts each step, has a tracker measure it, and coasts on the prediction if that fails.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
+from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.odometry.protocol import Motion, Odometry
-from catslam_ros.records.events import DepthFrame, Event, PairFrame, Sensors
+from catslam_ros.geometry.edge import squared_distance
+from catslam_ros.odometry.protocol import NO_INFORMATION, NO_STEP, Motion, Odometry
+from catslam_ros.odometry.wheels import step_covariance
+from catslam_ros.records.events import Event, PairFrame, Sensors
 
 if TYPE_CHECKING:
     from catslam_ros.appearance.static_mask import StaticMask
+    from catslam_ros.odometry.visual.stereo_tracker import Solution
+
+State: TypeAlias = Literal["tracking", "unscaled", "bridged", "lost"]
+
+_STILL_CHI2 = 22.5
+"""Noise alone stays below this in 999 steps of 1,000."""
+_COAST_S = 2.0
+"""The time for which the last velocity is extrapolated after tracking is lost."""
+_MEMORY_S = 0.5
+"""After a longer loss, finding the old corners again would make the pose jump too far."""
+_RESET_M = 0.5
+"""Wheel odometry was reset if it jumps this far from the expected step, to near its origin."""
+_VELOCITY_SIGMAS = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
+"""Of an extrapolated velocity, in m/s and rad/s."""
+_ROCKING = np.array([0, 0, 0.02, 0.02, 0.02, 0])
+"""The sway that wheels miss in a second, in metres and radians."""
+
+
+@dataclass(frozen=True, eq=False)
+class VisualMotion(Motion):
+    """The motion to one frame, and what it rests on. Steps may be chained as if independent."""
+
+    state: State
+    inliers: int = 0
 
 
 class VisualOdometry(Odometry):
-    """Metric 6-DoF odometry from a stereo or a depth camera."""
+    """Sliding-window visual odometry. A `window` of 1 keyframe tracks from frame to frame."""
 
     is_metric = has_own_node = needs_pairs = True
     is_planar = False
 
-    def __init__(self, config: Config, sensors: Sensors, mask: "StaticMask | None" = None) -> None:
+    def __init__(
+        self, config: Config, sensors: Sensors, mask: "StaticMask | None" = None, window: int = 6
+    ) -> None:
         # Every node reads the declarations above, and only one should pay for loading the kernels.
-        from catslam_ros.odometry.visual.stereo import StereoTracker
+        from catslam_ros.odometry.visual.depth_tracker import tracker_for
 
         assert sensors.stereo
-        self._tracker = StereoTracker(sensors.stereo, config.seed, 6, config.odometry, mask)
+        if window < 1:
+            raise CatslamError(f"the window is {window} keyframes long; give 1 or more")
+        self._tracker = tracker_for(sensors.stereo)(sensors.stereo, config.seed, window, mask)
+        self._wheel_noise = config.odometry
+        self._wheels: Pose | None = None
+        self._stamp_ns: int | None = None
         self._odom_from_base = np.eye(4)
-        self.state = "tracking"
+        self._velocity = np.zeros(6)
+        self._blind_s = 0.0
+        """The time since the images last measured the whole motion."""
 
-    def add(self, event: Event, guess: Motion | None = None) -> Motion | None:
+    def add(self, event: Event, guess: Motion | None = None) -> VisualMotion | None:
         if not isinstance(event, PairFrame):
             return None
-        wheels = guess.odom_from_base if guess else None
-        second, lag_ns = (
-            (event.depth_m, event.lag_ns) if isinstance(event, DepthFrame) else (event.right, 0)
-        )
-        found = self._tracker.update(event.stamp_ns, event.left, second, wheels, lag_ns)
-        step = poses.invert(self._odom_from_base) @ found.odom_from_base
-        self._odom_from_base, self.state = found.odom_from_base, found.state
-        return Motion.from_covariance(
-            event.stamp_ns, found.odom_from_base, step, found.step_covariance
-        )
+        stamp_ns, last_ns, tracker = event.stamp_ns, self._stamp_ns, self._tracker
+        if last_ns is not None and stamp_ns <= last_ns:
+            raise CatslamError(
+                f"the stereo pair at {stamp_ns} ns is not after the last, at {last_ns} ns; "
+                "give pairs in order of time"
+            )
+        elapsed_s = 0.0 if last_ns is None else (stamp_ns - last_ns) / 1e9
+        tracker.odom_from_wheels = guess.odom_from_base if guess else None
+        guess = None if last_ns is None else self._plausible(guess, elapsed_s)
+        step = guess.step if guess else poses.from_motion(self._velocity * min(elapsed_s, _COAST_S))
+        is_live = tracker.load(event, step, elapsed_s)
+        self._stamp_ns = stamp_ns
+
+        prior = self._unseen_covariance(step, guess, elapsed_s, elapsed_s)
+        if is_live and (solved := tracker.track(self._odom_from_base, step, prior)):
+            motion = self._measured(stamp_ns, solved, guess, elapsed_s)
+        else:
+            pose, covariance = self._odom_from_base @ step, self._coast(step, guess, elapsed_s)
+            state: State = "bridged" if guess else "lost"
+            inliers = 0
+            if is_live and (started := tracker.restart(pose)) and last_ns is None:
+                state, inliers = "tracking", len(started.corners)
+            motion = VisualMotion(stamp_ns, pose, step, NO_INFORMATION, covariance, state, inliers)
+        self._odom_from_base = motion.odom_from_base.copy()
+        return motion
+
+    def _plausible(self, guess: Motion | None, elapsed_s: float) -> Motion | None:
+        if guess is None or not guess.information.any():
+            return None
+        leap_m = np.linalg.norm(guess.step[:3, 3] - self._velocity[:3] * elapsed_s)
+        return None if leap_m > _RESET_M + 2 * poses.distance_m(guess.odom_from_base) else guess
+
+    def _measured(
+        self, stamp_ns: int, solved: "Solution", guess: Motion | None, elapsed_s: float
+    ) -> VisualMotion:
+        """Give a tracked step its noise, and keep its velocity."""
+        tracker, pose = self._tracker, solved.odom_from_base
+        step = poses.invert(self._odom_from_base) @ pose
+        change, blind_s = poses.to_motion(step), self._blind_s + elapsed_s
+        unseen = self._unseen_covariance(step, guess, blind_s, elapsed_s)
+        information, covariance = tracker.noise(solved, step, unseen)
+        if tracker.coasted.any():
+            # This step also corrects the coasting error, so it does not measure the motion.
+            information, covariance = NO_INFORMATION, solved.covariance + tracker.coasted
+        elif (
+            solved.has_corners
+            and tracker.window_length > 1
+            and squared_distance(change, solved.covariance) < _STILL_CHI2
+        ):
+            # Slow motion is not lost: the window keeps it, and it shows once above the noise.
+            pose, step, covariance = self._odom_from_base.copy(), np.eye(4), NO_STEP.copy()
+            self._velocity = np.zeros(6)
+        else:
+            self._velocity = change / elapsed_s
+            if not solved.is_scaled and not guess:  # The assumed scale may be wrong by 100%.
+                travel = np.r_[self._velocity[:3], np.zeros(3)]
+                covariance += np.outer(travel, travel) * _added_s2(blind_s, elapsed_s)
+            if not solved.has_corners:  # Part of the velocity may be only the last one, handed on.
+                self._velocity *= np.exp(-elapsed_s / _COAST_S)
+        self._blind_s = 0.0 if solved.has_corners and solved.is_scaled else blind_s
+        tracker.coasted = np.zeros((6, 6))
+        state: State = "tracking" if solved.is_scaled or guess else "unscaled"
+        inliers = len(solved.corners)
+        return VisualMotion(stamp_ns, pose, step, information, covariance, state, inliers)
+
+    def _coast(self, step: Pose, guess: Motion | None, elapsed_s: float) -> Array:
+        """Take the predicted step as it is, and return its covariance."""
+        self._blind_s += elapsed_s
+        covariance = self._unseen_covariance(step, guess, self._blind_s, elapsed_s)
+        if guess:
+            self._velocity = poses.to_motion(guess.step) / elapsed_s
+        else:
+            self._velocity *= np.exp(-elapsed_s / _COAST_S)
+        self._tracker.coasted += covariance
+        if self._blind_s > _MEMORY_S:
+            self._tracker.reference = None
+        return covariance
+
+    def _unseen_covariance(
+        self, step: Pose, guess: Motion | None, blind_s: float, elapsed_s: float
+    ) -> Array:
+        """The covariance of a step that the images have not measured."""
+        if guess:
+            return np.asarray(
+                step_covariance(step, self._wheel_noise) + np.diag(_ROCKING**2 * elapsed_s)
+            )
+        variances = np.diag(_VELOCITY_SIGMAS**2 + self._velocity**2)
+        return np.asarray(variances * _added_s2(blind_s, elapsed_s) + NO_STEP)
+
+
+def _added_s2(blind_s: float, elapsed_s: float) -> float:
+    """A wrong velocity stays wrong, so the variance goes as t². This is the last step's part."""
+    return blind_s**2 - (blind_s - elapsed_s) ** 2

@@ -9,15 +9,24 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align_robustly
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual.corners import LEVELS, Corners, Pair, follow, match, project
-from catslam_ros.odometry.visual.reprojection import landmarks_of, lens_of, refine_pose
+from catslam_ros.odometry.visual.reprojection import landmarks_of, refine_pose
 
-MIN_INLIERS = 12
+MIN_CORNERS = 12
+"""A motion needs this many that agree on it."""
 _CONVINCING_SHARE = 0.35
 _UNRIVALLED_SHARE = 0.75
 _RANSAC_PX = 4.0
 _INLIER_PX = 1.5
 _SURE_DISPARITY_PX = 0.5
 """A disparity with a larger sigma counts for less."""
+_STILL_PX = 0.3
+"""Above the noise of tracking, and below what the window takes for an outlier."""
+_NEARER = 1.3
+"""The body's disparity, as a multiple of that of the nearest scene."""
+_MAX_STILL_SHARE = 0.1
+"""Corners of the scene that should have moved and did not, for each one that did."""
+_MIN_SPAN = 0.5
+"""Of the image's width. A passer-by covers less."""
 
 
 def find_motion(
@@ -40,8 +49,8 @@ def find_motion(
         found = follow(camera, corners, before, after, start, 0 if is_sure else LEVELS)
         found = found[is_scene(found, None)]
         old = corners.among(found.ids)
-        motion, inliers = consensus(camera, old, found, start, rng)
-        if is_sure and np.count_nonzero(inliers) < MIN_INLIERS:
+        motion, inliers = _consensus(camera, old, found, start, rng)
+        if is_sure and np.count_nonzero(inliers) < MIN_CORNERS:
             points = poses.transform(poses.invert(start), old.points(camera))
             errors_px = np.linalg.norm(project(camera, points)[:, :2] - found.pixels, axis=1)
             return start, found[errors_px < _INLIER_PX]
@@ -51,29 +60,29 @@ def find_motion(
     def support(result: tuple[Pose, Corners]) -> int:
         return len(result[1])
 
-    enough = max(_CONVINCING_SHARE * len(corners), MIN_INLIERS)
+    enough = max(_CONVINCING_SHARE * len(corners), MIN_CORNERS)
     best = attempt(guess)
     if is_sure:
         return best
-    if MIN_INLIERS <= support(best) < enough:
+    if MIN_CORNERS <= support(best) < enough:
         best = max(best, attempt(best[0]), key=support)
     if support(best) < enough:
         # The guess was far out, as at the start of a fast turn.
         old, new = match(before, after)
         usable = is_scene(new, old)
-        motion, inliers = consensus(camera, old[usable], new[usable], guess, rng)
+        motion, inliers = _consensus(camera, old[usable], new[usable], guess, rng)
         if inliers.any():
             best = max(best, attempt(motion), key=support)
-    return best if support(best) >= MIN_INLIERS else None
+    return best if support(best) >= MIN_CORNERS else None
 
 
-def consensus(
+def _consensus(
     camera: StereoCamera, old: Corners, new: Corners, guess: Pose, rng: np.random.Generator
 ) -> tuple[Pose, Array]:
     """`old_from_new` that the most corners agree on, and which those are."""
-    if len(new) < MIN_INLIERS:
+    if len(new) < MIN_CORNERS:
         return guess, np.zeros(len(new), bool)
-    lens = lens_of(camera)
+    lens = camera.lens
     landmarks = landmarks_of(lens, old.views)
     trusts = np.minimum(_SURE_DISPARITY_PX / np.sqrt(new.covariances[:, 2, 2]), 1.0)
     motion, inliers = refine_pose(lens, guess, landmarks, new.views, trusts, _INLIER_PX)
@@ -89,3 +98,27 @@ def consensus(
         if support.sum() > inliers.sum():
             return rival, support
     return motion, inliers
+
+
+def is_carried(
+    camera: StereoCamera, before: Corners, after: Corners, guess: Pose, rng: np.random.Generator
+) -> Array:
+    """Which of the same corners, as two pairs show them, are on the robot's own body.
+
+    They stay put while all the scene behind them moves as one, so one step shows them before any
+    mask is learnt. When a van passes a parked robot, there are still corners behind it too.
+    """
+    still = np.linalg.norm(after.pixels - before.pixels, axis=1) < _STILL_PX
+    none = np.zeros_like(still)
+    if np.count_nonzero(~still) < MIN_CORNERS or not still.any():
+        return none
+    near = still & (after.views[:, 2] > _NEARER * np.percentile(after.views[~still, 2], 90))
+    if not near.any():
+        return none
+    motion, inliers = _consensus(camera, before[~still], after[~still], guess, rng)
+    columns = after.pixels[~still][inliers, 0]
+    if len(columns) < MIN_CORNERS or np.ptp(columns) < _MIN_SPAN * camera.rectified.width:
+        return none
+    expected = project(camera, poses.transform(poses.invert(motion), before.points(camera)))
+    stuck = still & (np.linalg.norm(expected[:, :2] - before.pixels, axis=1) > 2 * _STILL_PX)
+    return near if np.count_nonzero(stuck & ~near) <= _MAX_STILL_SHARE * len(columns) else none

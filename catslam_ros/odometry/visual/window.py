@@ -5,7 +5,7 @@ then holds no landmark, so landmarks stay independent of each other, which keeps
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ _BIAS_WALK_PX = 0.002
 """Per keyframe. Rigs warm up and flex."""
 
 
-@dataclass(frozen=True, eq=False)
-class Link:
+class Link(NamedTuple):
     """A measurement of a pose relative to the one before it in the window."""
 
     previous_from_pose: Pose
@@ -46,22 +45,22 @@ class Window:
 
     def __init__(self, lens: Array, odom_from_camera: Pose, has_depth: bool = False) -> None:
         """Depth has no toe-in to give it a bias, but can be wrong where the image is right."""
-        bias_share, self._disparity_width = (1e-2, 1.0) if has_depth else (1.0, 1e9)
+        bias_share = 1e-2 if has_depth else 1.0
+        self._disparity_width = 1.0 if has_depth else 1e9
         self.path = odom_from_camera[None].copy()
         self.ids = np.empty(0, int)
         self.bias_px = 0.0
-        self._lens, self._walk_px = lens, bias_share * _BIAS_WALK_PX
+        self._lens = lens
+        self._walk_px = bias_share * _BIAS_WALK_PX
         self._links: list[Sequence[Link]] = []
         """Of each pose but the oldest."""
-        self._anchors, self._landmarks = np.empty((0, 4, 4)), np.empty((0, 3))
+        self._hosts, self._landmarks = np.empty((0, 4, 4)), np.empty((0, 3))
         self._views, self._whiteners = np.empty((0, 1, 3)), np.empty((0, 1, 3, 3))
         # The prior is on poses relative to the oldest, so that no linearisation point gives it
         # spurious information about the window's absolute pose.
         self._prior_poses, self._prior_bias_px = np.empty((0, 4, 4)), 0.0
-        self._prior_matrix, self._prior_vector = (
-            np.array([[(bias_share * _BIAS_PX) ** -2]]),
-            np.zeros(1),
-        )
+        self._prior_matrix = np.array([[(bias_share * _BIAS_PX) ** -2]])
+        self._prior_vector = np.zeros(1)
 
     def add_landmarks(self, ids: Array, views: Array, covariances: Array) -> None:
         """Start landmarks at the newest pose. Their ids must rise, above all before."""
@@ -72,7 +71,7 @@ class Window:
         assumed = covariances[:, 2, 2] >= UNMEASURED_PX2
         whiteners[assumed, -1, 2, 2] = 1 / views[assumed, 2]
         self.ids = np.concatenate([self.ids, ids])
-        self._anchors = np.concatenate([self._anchors, np.tile(self.path[-1], (len(ids), 1, 1))])
+        self._hosts = np.concatenate([self._hosts, np.tile(self.path[-1], (len(ids), 1, 1))])
         self._landmarks = np.concatenate([self._landmarks, landmarks_of(self._lens, views)])
         self._views = np.concatenate([self._views, all_views])
         self._whiteners = np.concatenate([self._whiteners, whiteners])
@@ -116,7 +115,7 @@ class Window:
     def disparities(self, ids: Array) -> Array:
         """What the newest pose should see of these landmarks."""
         rows = np.searchsorted(self.ids, ids)
-        depth_rows = poses.invert(self.path[-1])[2] @ self._anchors[rows]
+        depth_rows = poses.invert(self.path[-1])[2] @ self._hosts[rows]
         x, y, nearness = self._landmarks[rows].T
         depths = depth_rows[:, 0] * x + depth_rows[:, 1] * y + depth_rows[:, 2]
         depths += depth_rows[:, 3] * nearness
@@ -137,7 +136,7 @@ class Window:
         self._prior_bias_px = self.bias_px
         self.path, self._links = self.path[1:], self._links[1:]
         staying = ~leaving & self._whiteners[:, :, 0, 0].any(axis=1)
-        self.ids, self._anchors = self.ids[staying], self._anchors[staying]
+        self.ids, self._hosts = self.ids[staying], self._hosts[staying]
         self._landmarks = self._landmarks[staying]
         self._views = np.ascontiguousarray(self._views[staying, 1:])
         self._whiteners = np.ascontiguousarray(self._whiteners[staying, 1:])
@@ -146,21 +145,14 @@ class Window:
         self, chosen: Array | slice, links: list[Sequence[Link]]
     ) -> tuple[Array, Array, Array, Array]:
         """Of the chosen landmarks, the links of the first poses, and the prior."""
-        landmarks = self._anchors, self._landmarks, self._views, self._whiteners
-        matrix, vector, gains, errors = window_equations(
-            self._lens,
-            self._disparity_width,
-            self.path,
-            self.bias_px,
-            *(v[chosen] for v in landmarks),
-        )
+        landmarks = self._hosts, self._landmarks, self._views, self._whiteners
+        cameras = self._lens, self._disparity_width, self.path, self.bias_px
+        matrix, vector, gains, errors = window_equations(*cameras, *(v[chosen] for v in landmarks))
         prior = self._prior_matrix, self._prior_vector, self._prior_poses
         add_prior(self.path, *prior, self.bias_px - self._prior_bias_px, matrix, vector)
         for index, own in enumerate(links):
             for link in own:
-                add_link(
-                    self.path, index, link.previous_from_pose, link.information, matrix, vector
-                )
+                add_link(self.path, index, *link, matrix, vector)
         return matrix, vector, gains, errors
 
 

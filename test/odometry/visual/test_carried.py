@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from support import rendered
 from support.made_decks import clutter, with_deck
+from support.visual_odometry import Tracked
 
 from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual.carried import is_carried
 from catslam_ros.odometry.visual.corners import Pair, detect, follow
-from catslam_ros.odometry.visual.stereo import StereoTracker
+from catslam_ros.odometry.visual.stereo_motion import is_carried
 
 LEFT = Camera(
     320, 240, "pinhole", (250, 250), (159.5, 119.5), mount=(0, 0, 1, *LOOKING_FORWARD[3:])
@@ -29,7 +29,7 @@ def view(ahead_m, step, side):
 def track(ahead_m):
     """The worst error in metres, and the mask at the end."""
     mask, errors_m = StaticMask(), []
-    odometry = StereoTracker(CAMERA, 0, mask=mask)
+    odometry = Tracked(CAMERA, mask=mask)
     for step, x_m in enumerate(ahead_m):
         pair = (with_deck(view(x_m, step, side), 2 * step + side, 50 * side) for side in (0, 1))
         found = odometry.update(step * 10**8, *pair).odom_from_base

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 from support import depth_room as made
+from support.visual_odometry import Tracked
 
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.visual import direct
-from catslam_ros.odometry.visual.stereo import StereoTracker
 
 
 class Walk:
@@ -15,7 +15,7 @@ class Walk:
 
     def __init__(self, scene, motion_at, steps, *, exposure=0.0, lag=0.0, **faults):
         """`faults` are `wheels`, and the steps with `no_depth` or `no_image`."""
-        odometry, self.estimates = StereoTracker(made.CAMERA, 0), []
+        odometry, self.estimates = Tracked(made.CAMERA), []
         truth = poses.from_motion([motion_at(step) for step in range(steps)])
         self.truth = poses.invert(truth[0]) @ truth
         for step in range(steps):
@@ -32,7 +32,7 @@ class Walk:
         self.worst_m = np.linalg.norm(self.errors[:, :3], axis=1).max()
         self.worst_deg = np.degrees(np.linalg.norm(self.errors[:, 3:], axis=1).max())
         steps = zip(map(poses.adjoint, poses.invert(path[-1]) @ path), self.estimates, strict=True)
-        self.covariance = sum(a @ e.step_covariance @ a.T for a, e in list(steps)[1:])
+        self.covariance = sum(a @ e.covariance @ a.T for a, e in list(steps)[1:])
         """Of the last pose."""
 
     @property
@@ -59,7 +59,7 @@ def test_direct_alignment_finds_a_rendered_motion(is_bare):
         pair = made.CAMERA.rectify(
             made.image(scene, swaying, step), made.depth(scene, swaying, step)
         )
-        surfaces.append(direct.Surface(made.LENS, *pair, None))
+        surfaces.append(direct.DenseFrame(made.LENS, *pair, None))
     found = direct.align(*surfaces, np.eye(4))
     before, after = poses.from_motion([swaying(0), swaying(2)]) @ made.LENS.base_from_camera
     error = poses.invert(found.before_from_after) @ poses.invert(before) @ after
@@ -106,6 +106,10 @@ def test_wheels_carry_it_along_a_bare_wall():
     walk = Walk(made.room(is_bare=True), sliding, 15, wheels=True)
     assert walk.worst_m < 0.02
     assert walk.is_honest
+    # The camera claims the distance to the wall, and none of what the wheels gave it.
+    last = walk.estimates[-1]
+    shares = np.diag(last.information @ last.covariance)
+    assert shares[0] > 0.8 > 0.1 > shares[1]
 
 
 def test_the_image_tracks_alone_while_there_is_no_depth():

@@ -4,13 +4,13 @@ from functools import cache
 import cv2
 import numpy as np
 import pytest
+from support.visual_odometry import Tracked
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual.stereo import StereoTracker
 from catslam_ros.simulation.scenarios import simulate
 
 PERIOD_NS = 100_000_000
@@ -43,7 +43,7 @@ def render(truth, camera=CAMERA):
 
 
 def run(pairs, camera=CAMERA, wheels=None, **options):
-    odometry = StereoTracker(camera, 0, **options)
+    odometry = Tracked(camera, **options)
     return [
         odometry.update(index * PERIOD_NS, *pair, None if wheels is None else wheels[index])
         for index, pair in enumerate(pairs)
@@ -68,7 +68,7 @@ def mean_nees(estimates, truth, span):
         back = poses.invert(found[first + span])
         covariance = sum(
             poses.adjoint(back @ e.odom_from_base)
-            @ e.step_covariance
+            @ e.covariance
             @ poses.adjoint(back @ e.odom_from_base).T
             for e in estimates[first + 1 : first + span + 1]
         )
@@ -145,7 +145,7 @@ def test_a_short_loss_is_reported_and_made_good(walk, fault):
     estimates = run(pairs)
     assert states(estimates) == "t" * 8 + "ll" + "t" * 6
     assert estimates[8].inliers == 0
-    assert estimates[8].step_covariance[0, 0] > 100 * estimates[7].step_covariance[0, 0]
+    assert estimates[8].covariance[0, 0] > 100 * estimates[7].covariance[0, 0]
     assert errors_m(estimates, truth)[8:10].max() < 0.1
     assert errors_m(estimates, truth)[10:].max() < 0.02
 
@@ -160,6 +160,7 @@ def test_a_long_loss_coasts_or_is_bridged_by_wheels(walk):
     bridged = run(pairs, wheels=poses.from_planar(40, -7, 2) @ truth)
     assert states(bridged) == "t" * 8 + "b" * 13 + "t" * 9
     assert errors_m(bridged, truth).max() < 0.02
+    assert [e.information.any() for e in bridged[7:22]] == [True] + [False] * 13 + [True]
 
 
 def test_wheels_that_reset_or_fail_bridge_nothing(walk):
@@ -187,12 +188,12 @@ def test_a_poor_calibration_widens_the_covariance(walk):
     truth, pairs = walk[0][:10], walk[1][:10]
     sagged = StereoCamera(LEFT, beside(LEFT, 0.2, 0, 0, 0.002, 0.001, 0))
     good, poor = run(pairs), run(render(truth, sagged))
-    assert np.trace(poor[-1].step_covariance) > 50 * np.trace(good[-1].step_covariance)
+    assert np.trace(poor[-1].covariance) > 50 * np.trace(good[-1].covariance)
     assert errors_m(poor, truth).max() < 0.04
 
 
 def test_bad_input_is_refused_and_does_no_harm(walk):
-    odometry, pairs = StereoTracker(CAMERA, 0), walk[1]
+    odometry, pairs = Tracked(CAMERA), walk[1]
     odometry.update(5, *pairs[0])
     with pytest.raises(CatslamError, match="in order of time"):
         odometry.update(5, *pairs[1])
@@ -201,7 +202,7 @@ def test_bad_input_is_refused_and_does_no_harm(walk):
     with pytest.raises(CatslamError, match="calibration is for 320x240"):
         odometry.update(PERIOD_NS, BLACK[:100], BLACK[:100])
     with pytest.raises(CatslamError, match="1 or more"):
-        StereoTracker(CAMERA, 0, window=0)
+        Tracked(CAMERA, window=0)
     assert odometry.update(PERIOD_NS, *pairs[1]).state == "tracking"
 
 
