@@ -1,12 +1,13 @@
 """The robot's own odometry, and our model of its noise. Drivers' covariances are often made up."""
 
-from collections import Counter
+from collections import Counter, deque
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, skew
+from catslam_ros.odometry.breaks import BreakDetector
 from catslam_ros.odometry.protocol import NO_INFORMATION, Motion, Odometry
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, Sensors
@@ -27,26 +28,44 @@ class ExternalOdometry(Odometry):
     is_metric = is_external = True
 
     def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
-        self.track = OdometryTrack()
         self.dropped: Counter[str] = Counter()
         self.is_planar = True
         self._noise = config.odometry
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget all samples, as when the clock was reset."""
+        self.track = OdometryTrack()
+        self._detector = BreakDetector()
+        self._breaks_ns: deque[tuple[int, int]] = deque(maxlen=100)
+        """The stamps of the samples on each side of a break."""
+        self._last_ns = 0
         self._last: Pose | None = None
 
     def add(self, event: Event, guess: Motion | None = None) -> Motion | None:
         """Samples are kept. Any other event gets the motion since the last such event."""
         if isinstance(event, OdometrySample):
-            if not self.track.add(event.stamp_ns, event.xyz_quat):
-                self.dropped["odometry that is out of order, NaN or has a zero quaternion"] += 1
+            self._add_sample(event)
             return None
-        last, self._last = self._last, self.track.at(event.stamp_ns)
-        if self._last is None:
+        last_ns, last = self._last_ns, self._last
+        self._last_ns = now_ns = event.stamp_ns
+        self._last = now = self.track.at(now_ns)
+        if now is None:
             return None
-        if last is None:
-            return Motion.of(event.stamp_ns, self._last, np.eye(4), NO_INFORMATION)
-        step = invert(last) @ self._last
+        if last is None or any(start < now_ns and last_ns < end for start, end in self._breaks_ns):
+            return Motion.of(now_ns, now, np.eye(4), NO_INFORMATION)
+        step = invert(last) @ now
         covariance = step_covariance(step, self._noise)
-        return Motion(event.stamp_ns, self._last, step, np.linalg.inv(covariance), covariance)
+        return Motion(now_ns, now, step, np.linalg.inv(covariance), covariance)
+
+    def _add_sample(self, sample: OdometrySample) -> None:
+        continuity = self._detector.add(sample.stamp_ns, sample.xyz_quat)
+        if continuity.fault:
+            self.dropped[continuity.fault] += 1
+            return
+        if continuity.break_reason:
+            self._breaks_ns.append((self.track.last_ns or 0, sample.stamp_ns))
+        self.track.add(sample.stamp_ns, sample.xyz_quat)
 
 
 def step_covariance(step: Pose, config: OdometryConfig) -> Array:

@@ -6,7 +6,6 @@ from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.odometry.visual.source import VisualOdometry
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import Event, OdometrySample, PairFrame, Sensors
@@ -52,7 +51,7 @@ class StereoOdometry:
 
     def add_wheels(self, sample: OdometrySample) -> None:
         if has_looped(self.wheels.track.last_ns, sample.stamp_ns):
-            self.wheels.track = OdometryTrack()
+            self.wheels.restart()
         self.wheels.add(sample)
         # Either may be ahead: the wheels in a replay, the last pair after a clock reset.
         needed_ns = min(self.last.stamp_ns, sample.stamp_ns) - WHEEL_MEMORY_NS if self.last else 0

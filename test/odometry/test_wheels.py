@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from catslam_ros.config import OdometryConfig
+from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import adjoint, from_motion, from_planar, invert, to_motion
-from catslam_ros.odometry.wheels import step_covariance
+from catslam_ros.odometry.wheels import ExternalOdometry, step_covariance
+from catslam_ros.records.events import Frame, OdometrySample
 
 CONFIG = OdometryConfig(translation_noise_m=0.02, rotation_noise_deg=1.0)
 
@@ -43,3 +44,17 @@ def test_only_odometry_that_leaves_the_plane_is_free_to():
 
 def test_standing_still_is_positive_definite():
     assert np.linalg.eigvalsh(step_covariance(np.eye(4), CONFIG))[0] > 0
+
+
+def test_motion_is_interpolated_and_has_no_information_across_a_reset():
+    wheels = ExternalOdometry(Config(odometry=CONFIG))
+    for tenth, x_m in enumerate([5.0, 5.1, 5.2, 5.3, 0.0, 0.1, 0.2]):
+        wheels.add(OdometrySample(tenth * 10**8, (x_m, 0, 0, 0, 0, 0, 1)))
+    first, driven, *reset, after, late = (
+        wheels.add(Frame(ms * 10**6, ())) for ms in (50, 250, 350, 450, 550, 900)
+    )
+    np.testing.assert_allclose([driven.step[0, 3], after.step[0, 3]], [0.2, 0.1])
+    assert driven.information[0, 0] == pytest.approx(1 / (0.02**2 * 0.2))
+    assert not any(motion.information.any() for motion in (first, *reset))
+    assert np.linalg.eigvalsh(first.covariance)[0] >= 1
+    assert late is None

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import squared_distance
 from catslam_ros.odometry.protocol import NO_INFORMATION, NO_STEP, Motion, Odometry
-from catslam_ros.odometry.wheels import step_covariance
 from catslam_ros.records.events import Event, PairFrame, Sensors
 
 if TYPE_CHECKING:
@@ -29,8 +28,6 @@ _COAST_S = 2.0
 """The time for which the last velocity is extrapolated after tracking is lost."""
 _MEMORY_S = 0.5
 """After a longer loss, finding the old corners again would make the pose jump too far."""
-_RESET_M = 0.5
-"""Wheel odometry was reset if it jumps this far from the expected step, to near its origin."""
 _VELOCITY_SIGMAS = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
 """Of an extrapolated velocity, in m/s and rad/s."""
 _ROCKING = np.array([0, 0, 0.02, 0.02, 0.02, 0])
@@ -61,8 +58,6 @@ class VisualOdometry(Odometry):
         if window < 1:
             raise CatslamError(f"the window is {window} keyframes long; give 1 or more")
         self._tracker = tracker_for(sensors.stereo)(sensors.stereo, config.seed, window, mask)
-        self._wheel_noise = config.odometry
-        self._wheels: Pose | None = None
         self._stamp_ns: int | None = None
         self._odom_from_base = np.eye(4)
         self._velocity = np.zeros(6)
@@ -80,16 +75,17 @@ class VisualOdometry(Odometry):
             )
         elapsed_s = 0.0 if last_ns is None else (stamp_ns - last_ns) / 1e9
         tracker.odom_from_wheels = guess.odom_from_base if guess else None
-        guess = None if last_ns is None else self._plausible(guess, elapsed_s)
+        if guess and (last_ns is None or not guess.information.any()):
+            guess = None
         step = guess.step if guess else poses.from_motion(self._velocity * min(elapsed_s, _COAST_S))
         is_live = tracker.load(event, step, elapsed_s)
         self._stamp_ns = stamp_ns
 
-        prior = self._unseen_covariance(step, guess, elapsed_s, elapsed_s)
+        prior = self._unseen_covariance(guess, elapsed_s, elapsed_s)
         if is_live and (solved := tracker.track(self._odom_from_base, step, prior)):
             motion = self._measured(stamp_ns, solved, guess, elapsed_s)
         else:
-            pose, covariance = self._odom_from_base @ step, self._coast(step, guess, elapsed_s)
+            pose, covariance = self._odom_from_base @ step, self._coast(guess, elapsed_s)
             state: State = "bridged" if guess else "lost"
             inliers = 0
             if is_live and (started := tracker.restart(pose)) and last_ns is None:
@@ -98,12 +94,6 @@ class VisualOdometry(Odometry):
         self._odom_from_base = motion.odom_from_base.copy()
         return motion
 
-    def _plausible(self, guess: Motion | None, elapsed_s: float) -> Motion | None:
-        if guess is None or not guess.information.any():
-            return None
-        leap_m = np.linalg.norm(guess.step[:3, 3] - self._velocity[:3] * elapsed_s)
-        return None if leap_m > _RESET_M + 2 * poses.distance_m(guess.odom_from_base) else guess
-
     def _measured(
         self, stamp_ns: int, solved: "Solution", guess: Motion | None, elapsed_s: float
     ) -> VisualMotion:
@@ -111,7 +101,7 @@ class VisualOdometry(Odometry):
         tracker, pose = self._tracker, solved.odom_from_base
         step = poses.invert(self._odom_from_base) @ pose
         change, blind_s = poses.to_motion(step), self._blind_s + elapsed_s
-        unseen = self._unseen_covariance(step, guess, blind_s, elapsed_s)
+        unseen = self._unseen_covariance(guess, blind_s, elapsed_s)
         information, covariance = tracker.noise(solved, step, unseen)
         if tracker.coasted.any():
             # This step also corrects the coasting error, so it does not measure the motion.
@@ -137,10 +127,10 @@ class VisualOdometry(Odometry):
         inliers = len(solved.corners)
         return VisualMotion(stamp_ns, pose, step, information, covariance, state, inliers)
 
-    def _coast(self, step: Pose, guess: Motion | None, elapsed_s: float) -> Array:
+    def _coast(self, guess: Motion | None, elapsed_s: float) -> Array:
         """Take the predicted step as it is, and return its covariance."""
         self._blind_s += elapsed_s
-        covariance = self._unseen_covariance(step, guess, self._blind_s, elapsed_s)
+        covariance = self._unseen_covariance(guess, self._blind_s, elapsed_s)
         if guess:
             self._velocity = poses.to_motion(guess.step) / elapsed_s
         else:
@@ -150,14 +140,10 @@ class VisualOdometry(Odometry):
             self._tracker.reference = None
         return covariance
 
-    def _unseen_covariance(
-        self, step: Pose, guess: Motion | None, blind_s: float, elapsed_s: float
-    ) -> Array:
+    def _unseen_covariance(self, guess: Motion | None, blind_s: float, elapsed_s: float) -> Array:
         """The covariance of a step that the images have not measured."""
         if guess:
-            return np.asarray(
-                step_covariance(step, self._wheel_noise) + np.diag(_ROCKING**2 * elapsed_s)
-            )
+            return np.asarray(guess.covariance + np.diag(_ROCKING**2 * elapsed_s))
         variances = np.diag(_VELOCITY_SIGMAS**2 + self._velocity**2)
         return np.asarray(variances * _added_s2(blind_s, elapsed_s) + NO_STEP)
 
