@@ -19,7 +19,7 @@ from catslam_ros.config import Config
 from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping import live_map, quality
 from catslam_ros.mapping.dense_stereo import disparities
-from catslam_ros.mapping.drawing import Drawing
+from catslam_ros.mapping.live_map import Drawing
 from catslam_ros.offline import products
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import simulate

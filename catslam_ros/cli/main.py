@@ -6,7 +6,7 @@ from io import TextIOWrapper
 
 import typer
 
-from catslam_ros.cli import evaluate, export, info, label, maps, ros, run, setup, simulate, train
+from catslam_ros.cli import evaluate, info, label, maps, ros, run, setup, train
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
@@ -17,8 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    run.run, ros.replay, simulate.simulate, simulate.demo, train.train, maps.relax, setup.setup,
-    info.info, maps.merge, export.export, maps.salvage, ros.launch,
+    run.run, ros.replay, run.simulate, run.demo, train.train, maps.relax, setup.setup,
+    info.info, maps.merge, maps.export, maps.salvage, ros.launch,
 ):  # fmt: skip
     app.command()(command)
 app.add_typer(label.app, name="label")

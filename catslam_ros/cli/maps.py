@@ -1,5 +1,6 @@
-"""`catslam merge`, `salvage` and `relax`, which each write a new map or graph from old ones."""
+"""`catslam merge`, `export`, `salvage` and `relax`, which write new files from maps and graphs."""
 
+import logging
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -7,10 +8,11 @@ from typing import Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.cli.options import check_new, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import check_target
+
+log = logging.getLogger(__name__)
 
 
 def merge(
@@ -27,7 +29,7 @@ def merge(
     from catslam_ros.storage.map_writer import start_afresh
     from catslam_ros.storage.vocabulary_file import read_vocabulary
 
-    check_new(out)
+    options.check_new(out)
     use_one_thread()
     with closing(MapReader(first)) as saved:
         config = Config().updated({"words.vocabulary": saved.settings.get("words.vocabulary", "")})
@@ -37,12 +39,48 @@ def merge(
     with closing(MapReader(second)) as other, appearing(out) as draft:
         other.check_whole()
         start_afresh(draft, first, read_vocabulary(config.words.vocabulary).identity)
-        added = with_progress(merge.merge(other, config, draft), len(other.indices()), "Merging")
+        added = options.with_progress(
+            merge.merge(other, config, draft), len(other.indices()), "Merging"
+        )
         anchored = [result.anchored for result in added]
     if any(anchored):
         typer.echo(f"Joined the two maps in {out}")
     else:
         typer.echo(f"Wrote {out}, but the maps share no place: a drive through both will join them")
+
+
+def export(
+    map_file: Annotated[Path, typer.Argument(metavar="MAP", help="A map.catslam file.")],
+    cloud: Annotated[Path | None, typer.Option(metavar="F.ply", help="The point cloud.")] = None,
+    grid: Annotated[
+        Path | None, typer.Option(metavar="F.yaml", help="The occupancy grid, for Nav2.")
+    ] = None,
+    graph: Annotated[Path | None, typer.Option(metavar="F.g2o", help="The pose graph.")] = None,
+    trajectory: Annotated[
+        Path | None, typer.Option(metavar="F.tum", help="The keyframes' relaxed poses.")
+    ] = None,
+    settings: options.Settings = None,
+) -> None:
+    """Write a map's cloud, grid, graph or trajectory for other tools."""
+    if not (cloud or grid or graph or trajectory):
+        raise CatslamError(
+            "there is nothing to export; give --cloud, --grid, --graph or --trajectory"
+        )
+    options.check_suffix(cloud, ".ply")
+    options.check_suffix(grid, ".yaml", ".yml")
+
+    from catslam_ros.offline.export import export_map
+    from catslam_ros.runtime.resources import use_one_thread
+
+    def change_settings(saved: Config) -> Config:
+        config = options.apply_settings(saved, settings)
+        for name in config.changes_from(saved):
+            if not name.startswith("mapping."):
+                log.warning("%s has no effect on an export; set it in `catslam run`", name)
+        return config
+
+    use_one_thread()
+    typer.echo("\n".join(export_map(map_file, change_settings, cloud, grid, graph, trajectory)))
 
 
 def salvage(
@@ -54,7 +92,7 @@ def salvage(
     """Write the sound part of a damaged map to a new file, and say what is missing."""
     from catslam_ros.storage import salvage
 
-    check_new(out)
+    options.check_new(out)
     missing = salvage.salvage(map_file, out)
     typer.echo(f"Wrote {out}" + (":" if missing else ". Nothing is missing."))
     for line in missing:

@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.cli.options import require_ros, with_progress
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.bringup.robots import ROBOTS
 
@@ -29,7 +28,7 @@ def launch(
         if not separator:
             raise CatslamError(f"'{argument}' is not an argument; write KEY:=VALUE")
         given[name] = value
-    require_ros()
+    options.require_ros()
     from catslam_ros.nodes.bringup import launcher
     from catslam_ros.nodes.bringup.plan import make_plan
 
@@ -57,7 +56,7 @@ def replay(
 
     config = options.load_config(config_file, settings, None)
     recording = open_recording(path, odometry, config)
-    require_ros()
+    options.require_ros()
     from catslam_ros.nodes.base.processes import node_names
     from catslam_ros.nodes.replay import paced
     from catslam_ros.nodes.replay.player import topic_settings
@@ -72,5 +71,5 @@ def replay(
     source = {"odometry.source": recording.odometry_source(config.odometry.source)}
     awaited = node_names(config.updated(topic_settings(recording) | source)) if wait else []
     played = paced.replay(recording, rate, namespace, awaited, namespace_tf)
-    frames = with_progress(played, len(recording), "Replaying")
+    frames = options.with_progress(played, len(recording), "Replaying")
     typer.echo(f"Published {sum(1 for _ in frames)} frames")

@@ -1,9 +1,12 @@
-"""`catslam run`."""
+"""`catslam run`, and `simulate` and `demo`, which make a recording for it."""
 
 import gc
 import json
 import logging
-from collections.abc import Generator, Sequence
+import os
+import shlex
+import tempfile
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,17 +15,21 @@ import typer
 import yaml
 
 from catslam_ros.cli import options
-from catslam_ros.cli.options import require_ros, with_progress
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.formats.drafts import write_text
+from catslam_ros.formats.drafts import drafted_folder, write_text
 from catslam_ros.runtime.timing import Costs, summarise
 
 if TYPE_CHECKING:
+    from catslam_ros.records.events import Event
     from catslam_ros.records.stages import Acknowledgement, ProcessedFrame
+    from catslam_ros.simulation.drive import Drive
     from catslam_ros.sources.recording import Recording
 
 log = logging.getLogger(__name__)
+
+TRUTH_FILE = "truth.tum"
+MAX_RENDERERS = 4
 
 
 def run(
@@ -85,7 +92,7 @@ def process(
     vocabulary = read_vocabulary(config.words.vocabulary)
     masking.given_masks(config.mask_images, recording.sensors)  # Before a large map is copied.
     if ros:
-        require_ros()
+        options.require_ros()
     folder = RunFolder(out, own_files)
     with folder.mapping(map_file, vocabulary.identity) as map_path:
         done: Generator[Acknowledgement | ProcessedFrame, None, None]
@@ -97,7 +104,7 @@ def process(
             done = playback.run(recording, config, vocabulary, map_path)
         with closing(done):
             each = (item.costs for item in done)
-            costs = list(with_progress(each, len(recording), "Closing loops"))
+            costs = list(options.with_progress(each, len(recording), "Closing loops"))
         with folder.results() as drafts:
             outcome = _write_results(drafts, map_path, recording, config, costs, title)
     typer.echo(outcome)
@@ -137,3 +144,65 @@ def _write_results(
                 log.warning(note)
         lack = "" if saved.metric else " (no trajectory: there was no --odometry)"
     return "{frames} frames, {keyframes} keyframes, {closures} closures".format(**summary) + lack
+
+
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the recording.")],
+    scenario: Annotated[
+        str, typer.Argument(help="demo, segway, town, night, indoor, turtlebot, campus or suburb.")
+    ] = "demo",
+    seed: Annotated[int, typer.Option(metavar="N", help="Varies the world and the drive.")] = 0,
+    bag: Annotated[bool, typer.Option("--bag", help="Write a ROS 2 bag (mcap).")] = False,
+) -> None:
+    """Record a simulated robot, with its odometry and its true path."""
+    frames = _record(scenario, seed, out, bag)
+    typer.echo(f"Wrote {frames} simulated frames. Next:")
+    odometry = [] if bag else ["--odometry", str(out / "odometry.tum")]
+    typer.echo(f"  catslam run {shlex.join([str(out), *odometry])} --out out")
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("out/demo"),
+) -> None:
+    """Drive a simulated robot through the ROS nodes, and write a report."""
+    from catslam_ros.sources.recording import open_recording
+    from catslam_ros.storage.run_folder import check_folder
+
+    options.require_ros()
+    check_folder(out)  # Now, so that a bad folder is named before rendering.
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, "demo")
+        _record("demo", 0, folder)
+        recording = open_recording(folder, folder / "odometry.tum")
+        process(recording, Config(), out, ros=True, title="Simulated demo")
+
+
+def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
+    from catslam_ros.formats.tum import write_tum
+    from catslam_ros.simulation import scenarios
+    from catslam_ros.sources.bag.writer import METADATA_FILE, write_bag
+    from catslam_ros.sources.datasets.rig_folder import RIG_FILE
+    from catslam_ros.sources.datasets.rig_writer import write_rig_folder
+
+    drive = scenarios.simulate(scenario, seed)
+    with drafted_folder(out, METADATA_FILE if bag else RIG_FILE) as draft:
+        if bag:
+            mounts = {laser.name: laser.mount for laser in drive.lasers}
+            write_bag(draft, drive.sensors, mounts, _events(drive))
+        else:
+            write_rig_folder(draft, drive.sensors, _events(drive))
+        write_tum(draft / TRUTH_FILE, drive.stamps_ns, drive.truth)
+    return len(drive)
+
+
+def _events(drive: "Drive") -> Iterator["Event"]:
+    """Rendered on several cores, with a progress bar that counts frames."""
+    from catslam_ros.records.events import Frame
+
+    events = drive.events(min(os.cpu_count() or 1, MAX_RENDERERS))
+    for _ in options.with_progress(range(len(drive)), len(drive), "Simulating"):
+        for event in events:
+            yield event
+            if isinstance(event, Frame):
+                break
+    yield from events

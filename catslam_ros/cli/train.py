@@ -9,7 +9,6 @@ from typing import Annotated
 import typer
 
 from catslam_ros.cli import options
-from catslam_ros.cli.options import with_progress
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import check_target
 
@@ -49,7 +48,7 @@ def train(
 
     use_one_thread()
     words_alone = config.updated({"detector.model": "off"})
-    frames = with_progress(
+    frames = options.with_progress(
         describe(recording, words_alone, read_vocabulary()), len(recording), "Reading"
     )
     keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in frames if s.keyframe)

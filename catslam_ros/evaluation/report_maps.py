@@ -10,8 +10,8 @@ from catslam_ros.evaluation.report_charts import image_tag
 from catslam_ros.formats.grid_file import grid_image
 from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping import quality
-from catslam_ros.mapping.drawing import Drawing
 from catslam_ros.mapping.grid import Grid
+from catslam_ros.mapping.live_map import Drawing
 from catslam_ros.mapping.map_cloud import MapCloud
 from catslam_ros.offline import products
 from catslam_ros.storage.map_reader import MapReader

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,17 +12,6 @@ from catslam_ros.geometry.camera import Rig
 
 MAX_TURN_RAD = np.radians(45)
 """Two views that differ by more than this share too little to be expected to match."""
-
-
-class Judge(Protocol):
-    """The interface to ground truth for loop closures."""
-
-    @property
-    def revisits(self) -> Array:
-        """For each keyframe, whether it is back at an earlier place."""
-
-    def verdicts(self, queries: Array, matches: Array) -> tuple[Array, Array]:
-        """Which pairs of keyframe indices are right, and which false. A pair may be neither."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +86,11 @@ class MatrixJudge:
         same = self._same[self._frames[queries], self._frames[matches]]
         earlier = self._frames[matches] < self._recent[queries]
         return same & earlier, ~same & earlier
+
+
+Judge: TypeAlias = PoseJudge | MatrixJudge
+"""`revisits` says which keyframes are back at an earlier place. `verdicts` says which pairs of
+keyframe indices are right, and which are false. A pair may be neither."""
 
 
 def sees_all_round(rig: Rig) -> bool:

@@ -1,21 +1,68 @@
-"""Joins a run's map to the truth, and scores what that run or a replay of it found."""
+"""Replays a run's keyframes, and scores what the run or a replay found against the truth."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.evaluation import measures
-from catslam_ros.evaluation.replay import Result
 from catslam_ros.evaluation.revisits import Judge, MatrixJudge, PoseJudge, sees_all_round
 from catslam_ros.evaluation.truth import Truth
 from catslam_ros.geometry import poses
+from catslam_ros.pipeline.slam import Slam
+from catslam_ros.records.closures import Closure, Hypothesis
+from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.stages import DescribedFrame, KeyframeResult, Serial
 from catslam_ros.storage.drive_log import RunReader
 
 _COURSE_REACH_M = 3.0
 """A course is taken over this much path on each side, to average out the noise of GPS."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The hypotheses, closures and keyframe poses of a run or a replay."""
+
+    hypotheses: list[Hypothesis]
+    closures: list[Closure]
+    """Those that are accepted at the end."""
+    map_from_keyframes: Pose
+
+
+def replay(keyframes: Iterable[Keyframe], config: Config, vocabulary: Vocabulary) -> Result:
+    """Run the detector, verifier and graph again. A run's own config gives that run's result."""
+    slam = Slam(config, vocabulary)
+    hypotheses, results = [], []
+    accepted: dict[int, Closure] = {}
+    for keyframe in keyframes:
+        serial = Serial(breaks=keyframe.session)
+        frame = slam.process(
+            DescribedFrame(keyframe.stamp_ns, keyframe.odom_from_base, keyframe, serial=serial)
+        )
+        result = frame.result
+        assert result is not None
+        results.append(result)
+        if frame.hypothesis:
+            hypotheses.append(frame.hypothesis)
+        accepted.update((closure.query, closure) for closure in result.closures.accepted)
+        for closure in result.closures.withdrawn:
+            accepted.pop(closure.query, None)
+    slam.pose_graph.solve_pending()
+    indices, relaxed = slam.pose_graph.poses()
+    kept = dict(zip(indices.tolist(), relaxed, strict=True))
+    path = np.reshape([_relaxed(result, kept) for result in results], (-1, 4, 4))
+    return Result(hypotheses, [accepted[query] for query in sorted(accepted)], path)
+
+
+def _relaxed(result: KeyframeResult, kept: dict[int, Pose]) -> Pose:
+    if result.kept or result.odometry_edge is None:
+        return kept.get(result.keyframe, result.map_from_base)
+    return np.asarray(kept[result.odometry_edge.parent] @ result.odometry_edge.parent_from_base)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,8 @@ import numpy as np
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.evaluation.replay import Result, replay
 from catslam_ros.evaluation.revisits import Judge
-from catslam_ros.evaluation.scoring import Score, Scorer
+from catslam_ros.evaluation.scoring import Result, Score, Scorer, replay
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 

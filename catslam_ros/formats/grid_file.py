@@ -6,7 +6,7 @@ import numpy as np
 import yaml
 
 from catslam_ros.arrays import Image
-from catslam_ros.formats.drafts import drafted_together, write_text
+from catslam_ros.formats.drafts import write_text
 from catslam_ros.mapping.grid import FREE, OCCUPIED, Grid
 
 IMAGE_SUFFIX = ".pgm"
@@ -19,9 +19,8 @@ def grid_image(grid: Grid) -> Image:
     return image[::-1]
 
 
-def write_grid(path: Path, grid: Grid, image_path: Path | None = None) -> None:
-    """The image goes beside `path`, unless both paths are drafts that will come together later."""
-    image_path = image_path or path.with_suffix(IMAGE_SUFFIX)
+def write_grid(path: Path, image_path: Path, grid: Grid) -> None:
+    """Both paths must be drafts of files in one folder, as the YAML names the image beside it."""
     description = {
         "image": image_path.name,
         "mode": "trinary",
@@ -31,8 +30,6 @@ def write_grid(path: Path, grid: Grid, image_path: Path | None = None) -> None:
         "occupied_thresh": 0.65,
         "free_thresh": 0.196,  # Any higher, and the grey of unknown cells would load as free.
     }
-    with drafted_together([path, image_path], index=path) as drafts:
-        header = b"P5\n%d %d\n255\n" % grid.cells.shape[::-1]
-        drafts[image_path].write_bytes(header + grid_image(grid).tobytes())
-        text = yaml.safe_dump(description, sort_keys=False, default_flow_style=None)
-        write_text(drafts[path], text)
+    header = b"P5\n%d %d\n255\n" % grid.cells.shape[::-1]
+    image_path.write_bytes(header + grid_image(grid).tobytes())
+    write_text(path, yaml.safe_dump(description, sort_keys=False, default_flow_style=None))

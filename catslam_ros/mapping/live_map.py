@@ -1,4 +1,4 @@
-"""Keeps a drawing up with a graph that grows and relaxes, a keyframe at a time."""
+"""A map's cloud and grid, kept up to date with a graph that grows and relaxes."""
 
 from collections import deque
 from dataclasses import replace
@@ -8,13 +8,26 @@ import numpy as np
 from catslam_ros.arrays import Pose
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud
-from catslam_ros.mapping.drawing import Drawing
+from catslam_ros.mapping.grid import GridBuilder
+from catslam_ros.mapping.map_cloud import CloudBuilder, place
 from catslam_ros.records.keyframes import Revisit
 
 MAX_POINTS, MAX_CELLS = 500_000, 16_000_000
 MAX_HELD_POINTS = 8_000_000
 LEVER_M = 10.0
 """A keyframe's turn counts for how far it moves a point at this range."""
+
+
+class Drawing:
+    """A map's point cloud and occupancy grid, built together."""
+
+    def __init__(self, config: MappingConfig, max_points: int, max_cells: int) -> None:
+        self.points = CloudBuilder(max_points)
+        self.cells = GridBuilder(config, max_cells)
+
+    def add(self, map_from_base: Pose, cloud: Cloud) -> None:
+        self.points.add(place(map_from_base, cloud))
+        self.cells.add(map_from_base, cloud)
 
 
 class LiveMap:

@@ -6,9 +6,8 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.formats.drafts import user_path
-from catslam_ros.mapping.labels.classes import MAX_CLASSES
 from catslam_ros.mapping.labels.features import CUES, columns_of
-from catslam_ros.mapping.labels.model import Bank, LabelModel
+from catslam_ros.mapping.labels.model import MAX_CLASSES, Bank, LabelModel
 from catslam_ros.storage.archive import read_archive, write_archive
 
 VERSION = 1

@@ -1,7 +1,7 @@
 import numpy as np
 
 from catslam_ros.config import Config
-from catslam_ros.evaluation.replay import replay
+from catslam_ros.evaluation.scoring import replay
 from catslam_ros.offline import playback
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.drive_log import RunReader

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from support.made_maps import laps, make_map
 
-from catslam_ros.evaluation.replay import Result
-from catslam_ros.evaluation.scoring import Scorer, with_headings
+from catslam_ros.evaluation.scoring import Result, Scorer, with_headings
 from catslam_ros.evaluation.truth import Truth
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera

@@ -28,7 +28,7 @@ from support.runs import contents, in_process, write_noise
 KILLS = 20
 WRITING = (
     "drafts.py", "database_files.py", "map_writer.py", "run_folder.py", "results.py", "database.py",
-    "ply.py", "grid_file.py", "cli/run.py", "cli/export.py", "cli/maps.py",
+    "ply.py", "grid_file.py", "cli/run.py", "offline/export.py", "cli/maps.py",
 )  # fmt: skip
 EXPORT = "--cloud out/c.ply --grid out/g.yaml --graph out/g.g2o --trajectory out/t.tum"
 

@@ -8,7 +8,7 @@ import pytest
 
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.colouring import opaque
-from catslam_ros.mapping.labels.classes import BUILT_IN, labels_of
+from catslam_ros.mapping.labels.model import BUILT_IN, labels_of
 
 GRASS, PAVED, WALL, FOLIAGE = 1, 2, 3, 4
 CLASSES = tuple(replace(BUILT_IN["paper"][n], ids=(i,)) for i, n in enumerate((0, 1, 4, 5), 1))

@@ -13,9 +13,15 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import clouds
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.mapping.labels.classes import LabelClass
 from catslam_ros.mapping.labels.features import CUES, columns_of, cues_of, describe
-from catslam_ros.mapping.labels.model import MIN_POINTS, Bank, LabelModel, kernel, mean_reflectance
+from catslam_ros.mapping.labels.model import (
+    MIN_POINTS,
+    Bank,
+    LabelClass,
+    LabelModel,
+    kernel,
+    mean_reflectance,
+)
 from catslam_ros.mapping.labels.voxels import cells
 
 MAX_POOL, BANK_SAMPLES, MIN_SAMPLES = 200_000, 1500, 20

@@ -20,7 +20,7 @@ from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.colouring import colour, opaque
-from catslam_ros.mapping.labels.classes import BUILT_IN, MAX_CLASSES, LabelClass
+from catslam_ros.mapping.labels.model import BUILT_IN, MAX_CLASSES, LabelClass
 from catslam_ros.mapping.map_cloud import UNSEEN_GREY
 
 log = logging.getLogger(__name__)

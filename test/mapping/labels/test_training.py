@@ -5,7 +5,7 @@ import pytest
 from support.made_streets import CLASSES, FOLIAGE, WALL, street
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.mapping.labels.classes import BUILT_IN, labels_of
+from catslam_ros.mapping.labels.model import BUILT_IN, labels_of
 from catslam_ros.sources.datasets.labelled import cloud_files, read_example
 
 svm = pytest.importorskip("sklearn.svm")
