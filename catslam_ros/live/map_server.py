@@ -262,4 +262,9 @@ def _place(keyframe: Keyframe, result: KeyframeResult) -> KeyframeSummary:
 def _named(name: str) -> Path:
     if not name.strip():
         raise CatslamError("the path is empty; give a file such as ~/office.catslam")
-    return user_path(name)
+    path = user_path(name)
+    try:
+        path.exists()
+    except OSError as error:
+        raise CatslamError(f"{path} cannot be used: {error.strerror}") from None
+    return path

@@ -92,6 +92,11 @@ def test_a_map_that_this_run_saved_is_loaded_as_any_other(server, tmp_path, loca
     assert not server.process(verified(frame, server.generation)).result.anchored
 
 
+def test_a_name_that_is_too_long_is_a_plain_refusal(server):
+    with pytest.raises(CatslamError, match="name too long"):
+        server.load("x" * 300)
+
+
 def test_a_map_that_a_write_fault_has_shortened_is_not_called_saved(tmp_path):
     copy = write_corridor(tmp_path / "copy.catslam")
     before, limits = copy.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
