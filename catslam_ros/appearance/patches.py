@@ -48,6 +48,9 @@ class PatchExtractor:
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 3
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        # The session keeps the graph's 22 MB, only to fall back on another provider.
+        self._session.disable_fallback()
+        self._session._model_bytes = None
 
     def tokens(self, image: Image) -> Array:
         """Rows by columns by `SUMMARY_WIDTH`, for an image whose sides are whole patches."""

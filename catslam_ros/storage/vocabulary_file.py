@@ -1,5 +1,6 @@
 """The vocabulary file: a NumPy .npz archive of plain arrays, described in docs/maps.md."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,15 @@ def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
 
 def read_vocabulary(name: str = "") -> Vocabulary:
     """Read the named file, or with no name the shipped words."""
-    path = user_path(name) if name else SHIPPED
+    return _read(user_path(name)) if name else _read_shipped()
+
+
+@cache
+def _read_shipped() -> Vocabulary:
+    return _read(SHIPPED)
+
+
+def _read(path: Path) -> Vocabulary:
     fix = "make one with `catslam train`"
     return read_archive(path, "vocabulary", ("catwords_version", VERSION), _checked, fix)
 

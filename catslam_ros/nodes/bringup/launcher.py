@@ -5,6 +5,7 @@ Most of a node's memory is its imports. So they are imported once, and each node
 
 import gc
 import importlib
+import inspect
 import logging
 import multiprocessing
 import os
@@ -34,10 +35,7 @@ def run(plan: Plan) -> None:
             signal.signal(number, lambda received, _frame: stopping.append(received))
     running: dict[str, Child] = {}
     due = dict.fromkeys([*plan.tools, *plan.nodes], 0.0)
-    for name in plan.nodes:  # That starts no thread and does not touch DDS, so a fork is safe.
-        importlib.import_module(f"catslam_ros.nodes.{name}")
-    gc.collect()
-    gc.freeze()  # A collection writes to every object that it visits, which would copy their pages.
+    _preload(plan.nodes)
     try:
         while not stopping:
             for name in [name for name, when in due.items() if when <= time.monotonic()]:
@@ -53,6 +51,22 @@ def run(plan: Plan) -> None:
             time.sleep(POLL_S)
     finally:
         stop(running.values())
+
+
+def _preload(names: Sequence[str]) -> None:
+    """Load what every node would. This does not touch DDS, so a fork after it is safe."""
+    from catslam_ros.storage.vocabulary_file import read_vocabulary  # Slow, so Ctrl-C comes first.
+
+    for name in names:
+        importlib.import_module(f"catslam_ros.nodes.{name}")
+    read_vocabulary()
+    for name, module in list(sys.modules.items()):
+        for kind in vars(module).values() if name.endswith((".msg", ".srv")) else ():
+            if hasattr(type(kind), "__import_type_support__"):
+                kind.__import_type_support__()
+    inspect.stack()  # It indexes every module, as rclpy's first line of log would in each node.
+    gc.collect()
+    gc.freeze()  # A collection writes to every object that it visits, which would copy their pages.
 
 
 def _start(name: str, plan: Plan) -> Child:
