@@ -70,7 +70,7 @@ class Robot:
         back_end = self.slam.pose_graph
         back_end.solve_pending()
         relaxed = dict(zip(*back_end.poses(), strict=True))
-        places = anchored_keyframes(list(back_end.map.places()), back_end.map.closures())
+        places = anchored_keyframes(back_end.map.summaries(), back_end.map.closures())
         return {place.index: relaxed[place.index] for place in places}
 
 

@@ -37,7 +37,7 @@ def run(folder):
         path = Path(scratch, "map.catslam")
         acks = list(playback.run(open_recording(folder), config, read_vocabulary(""), path))
         with closing(RunReader(path)) as saved:
-            return acks, saved.frames()[1:]
+            return acks, saved.frames[1:]
 
 
 def describe(label, acks, paths, truth):

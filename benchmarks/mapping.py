@@ -47,7 +47,7 @@ def middlebury(folder: Path) -> None:
 
 def saved_map(path: Path) -> None:
     with closing(MapReader(path)) as saved:
-        places = anchored_keyframes(products.relaxed_places(saved), saved.closures())
+        places = anchored_keyframes(products.relaxed_summaries(saved), saved.closures())
         drawing = Drawing(Config().mapping, live_map.MAX_POINTS, live_map.MAX_CELLS)
         started_s = time.process_time()
         for placed in products.placed_clouds(saved, places):

@@ -97,7 +97,7 @@ def test_the_hub_is_asked_for_the_weights_and_nothing_else(home):
 
     with HTTPServer(("127.0.0.1", 0), Hub) as hub:
         threading.Thread(target=hub.serve_forever, daemon=True).start()
-        program = "from catslam_ros.storage.model_download import fetch_weights; fetch_weights()"
+        program = "from catslam_ros.storage.model_conversion import fetch_weights; fetch_weights()"
         done = python(home, program, HF_ENDPOINT=f"http://127.0.0.1:{hub.server_port}")
         hub.shutdown()
     assert "cannot download" in done.stderr

@@ -105,7 +105,7 @@ def _map(path: Path) -> dict[str, Any]:
 
     with closing(MapReader(path)) as saved:
         saved.check_sound()
-        places = [(place.session, place.motion) for place in saved.places()]
+        places = [(place.session, place.motion) for place in saved.summaries()]
         return {
             "kind": "map",
             "version": saved.version,

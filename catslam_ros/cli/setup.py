@@ -48,8 +48,7 @@ def _get_model(named: Path | None) -> Path:
     try:
         model_file.read_model(folder)
     except CatslamError:
-        from catslam_ros.storage.model_conversion import convert
-        from catslam_ros.storage.model_download import fetch_weights
+        from catslam_ros.storage.model_conversion import convert, fetch_weights
 
         folder.mkdir(parents=True, exist_ok=True)  # A bad folder is named before the download.
         model_file.write_model(folder, convert(fetch_weights()))

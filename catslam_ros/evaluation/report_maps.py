@@ -22,7 +22,7 @@ MAX_POINTS, MAX_CELLS = 600_000, 16_000_000
 def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
     """The heading, note and body of each. The map must have been closed, so its poses are fresh."""
     if not saved.cloud_indices() or not (
-        places := anchored_keyframes(list(saved.places()), saved.closures())
+        places := anchored_keyframes(saved.summaries(), saved.closures())
     ):
         return
     drawing = Drawing(products.saved_config(saved).mapping, MAX_POINTS, MAX_CELLS)

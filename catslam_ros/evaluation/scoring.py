@@ -86,7 +86,7 @@ class Scorer:
                 f"{saved.path} continues another map, so one truth cannot describe it; "
                 "score a run without --map"
             )
-        stamps_ns, self._odom_from_base, _ = saved.frames()
+        stamps_ns, self._odom_from_base, _ = saved.frames
         if (np.diff(stamps_ns) < 0).any():
             raise CatslamError(
                 f"time goes back within {saved.path}, so one truth cannot describe it; "

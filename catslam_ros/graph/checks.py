@@ -41,19 +41,19 @@ def check_keyframe(
         )
 
 
-def check_saved(places: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
+def check_saved(summaries: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
     is_metric: dict[int, bool] = {}
     poses, covariances, newest = [], [], -1
-    for place in places:
-        if place.index <= newest:
-            raise CatslamError(f"keyframe {place.index} is saved after {newest}; {DAMAGED}")
-        poses += [place.odom_from_base, place.map_from_base]
-        if place.motion == "metric" and (edge := place.odometry_edge):
+    for summary in summaries:
+        if summary.index <= newest:
+            raise CatslamError(f"keyframe {summary.index} is saved after {newest}; {DAMAGED}")
+        poses += [summary.odom_from_base, summary.map_from_base]
+        if summary.motion == "metric" and (edge := summary.odometry_edge):
             if not is_metric.get(edge.parent):
-                raise CatslamError(f"keyframe {place.index} follows a missing one; {DAMAGED}")
+                raise CatslamError(f"keyframe {summary.index} follows a missing one; {DAMAGED}")
             poses.append(edge.parent_from_base)
             covariances.append(edge.covariance)
-        is_metric[place.index], newest = place.motion == "metric", place.index
+        is_metric[summary.index], newest = summary.motion == "metric", summary.index
     for closure in closures:
         query, match = closure.query, closure.match
         if not (match < query and match in is_metric and query in is_metric):
@@ -67,7 +67,7 @@ def check_saved(places: Sequence[KeyframeSummary], closures: Sequence[Closure]) 
         raise CatslamError(f"a saved pose is not finite; {DAMAGED}")
     if covariances and not is_positive_definite(np.array(covariances)):
         raise CatslamError(f"a saved covariance is not positive definite; {DAMAGED}")
-    if not are_valid([factor for place in places for factor in place.factors]):
+    if not are_valid([factor for summary in summaries for factor in summary.factors]):
         raise CatslamError(f"a saved unary factor is not valid; {DAMAGED}")
 
 

@@ -27,7 +27,7 @@ from catslam_ros.records.stages import (
     VerifiedFrame,
 )
 from catslam_ros.runtime.faults import KIDNAP_WARNING
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 from catslam_ros.storage import respawn_note
 from catslam_ros.storage.database_files import spare_name
 from catslam_ros.storage.map_reader import MapReader, SharedMap
@@ -99,7 +99,7 @@ class MapServer(MapSource):
                 session = frame.keyframe.session + len(kidnap.keyframes)
                 self._cursor = replace(self._cursor, session=session)
                 with self._reading() as saved:
-                    self.keyframe_ids = KeyframeIds(saved.places())
+                    self.keyframe_ids = KeyframeIds(saved.summaries())
                 self.generation = secrets.randbits(62)
         return ack
 
@@ -183,9 +183,8 @@ class MapServer(MapSource):
     def _check(self, saved: MapReader) -> None:
         """Refuse whatever the back end would, before the map in use is touched."""
         if not isinstance(saved, SharedMap):
-            saved.check_whole()
-            saved.check_vocabulary(self._identity)
-        places, closures = list(saved.places()), saved.closures()
+            saved.check_whole(self._identity)
+        places, closures = saved.summaries(), saved.closures()
         try:
             check_saved(places, closures)
         except CatslamError as error:
@@ -202,7 +201,7 @@ class MapServer(MapSource):
         try:
             with replacing(path) as draft:
                 if saved:
-                    saved.db.copy_to(draft)
+                    saved.db.copy_to(draft, is_verified=True)
                 else:
                     config = self._config.updated({"localize": False})
                     MapWriter(draft, config, self._identity).close()
@@ -231,8 +230,8 @@ class MapServer(MapSource):
         self._take_note(note)
         self._hold_reader(True)
         with self._reading() as saved:
-            self.keyframe_ids = KeyframeIds(saved.places())
-            self._cursor = saved.cursor()
+            self.keyframe_ids = KeyframeIds(saved.summaries())
+            self._cursor = saved.last_keyframe()
         self._done = self._done or (self._cursor.serial if self._cursor else None)
         self.generation = secrets.randbits(62)
         self._resume()

@@ -161,7 +161,7 @@ class PoseGraphNode(StageNode):
 
     def _read_map(self) -> None:
         with closing(MapReader(self._server.path)) as saved:
-            self._drives, closures = Drives(saved.places()), saved.closures()
+            self._drives, closures = Drives(saved.summaries()), saved.closures()
         self._overview.restore(closures)
         self._closures.restore(closures, self._server.keyframe_ids, self._base_frame)
 

@@ -50,7 +50,7 @@ def export_map(
     with closing(MapReader(map_file)) as saved, drafted_together(targets, index=grid) as drafts:
         saved.check_sound()
         config = change_settings(products.saved_config(saved)).mapping
-        keyframes, closures = products.relaxed_places(saved), saved.closures()
+        keyframes, closures = products.relaxed_summaries(saved), saved.closures()
         joined = _joined(saved, keyframes) if cloud or grid or trajectory else []
         metric = sum(keyframe.motion == "metric" for keyframe in keyframes)
         if (graph or trajectory) and not metric:
@@ -95,7 +95,7 @@ def export_labels(path: Path, model_file: Path, out: Path) -> Iterator[str]:
         points = CloudBuilder(MAX_POINTS)
         with closing(MapReader(path)) as saved:
             saved.check_sound()
-            _draw(saved, _joined(saved, products.relaxed_places(saved)), model, points, None)
+            _draw(saved, _joined(saved, products.relaxed_summaries(saved)), model, points, None)
         yield _write_labelled(path, out, points.cloud(), model)
         return
     targets = {f: out / f"{f.stem}.ply" if path.is_dir() else out for f in cloud_files(path)}

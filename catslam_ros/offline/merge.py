@@ -32,14 +32,14 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     nothing between two components of its graph, so a session starts wherever the component changes.
     """
     vocabulary = read_vocabulary(config.words.vocabulary)
-    places = list(second.places())
-    relaxed = KeptMap(places, second.closures())
+    summaries = second.summaries()
+    relaxed = KeptMap(summaries, second.closures())
     components = relaxed.graph.components
     serial, last_stretch, last_index = Serial(secrets.randbits(62)), None, None
     results: dict[int, KeyframeResult] = {}
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
-        for place, pose in zip(places, relaxed.poses(), strict=True):
-            index, edge = place.index, place.odometry_edge
+        for summary, pose in zip(summaries, relaxed.poses(), strict=True):
+            index, edge = summary.index, summary.odometry_edge
             if (keyframe := second.keyframe(index)) is None:
                 continue
             stretch = keyframe.session, components.label(index) if index in relaxed.graph else None
@@ -63,11 +63,13 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
                 slam.pose_graph.add_cloud(result, cloud)
             results[index] = result
             yield result
-    has_positions = any(factor.kind == "position" for place in places for factor in place.factors)
+    has_positions = any(
+        factor.kind == "position" for summary in summaries for factor in summary.factors
+    )
     if has_positions or next(second.revisits(limit=1), None):
         with closing(MapWriter(map_path, config, vocabulary.identity)) as merged:
             if has_positions:
-                _add_positions(places, relaxed, merged, results)
+                _add_positions(summaries, relaxed, merged, results)
             _add_revisits(second, merged, results)
 
 
@@ -78,7 +80,7 @@ def _add_positions(
     results: dict[int, KeyframeResult],
 ) -> None:
     """Move the second map's position factors into the first's frame, by one rigid transform."""
-    anchored = {s.index: s for s in anchored_keyframes(list(merged.places()), merged.closures())}
+    anchored = {s.index: s for s in anchored_keyframes(merged.summaries(), merged.closures())}
     pairs = [
         (own, anchored[results[own.index].keyframe])
         for own in summaries

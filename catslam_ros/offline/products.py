@@ -1,4 +1,4 @@
-"""What a saved map gives: its places where they now belong, and its cloud and grid."""
+"""What a saved map gives: its keyframes at their optimised poses, and its cloud and grid."""
 
 import heapq
 import logging
@@ -25,19 +25,22 @@ def saved_config(saved: MapReader) -> Config:
     )
 
 
-def relaxed_places(saved: MapReader) -> list[KeyframeSummary]:
+def relaxed_summaries(saved: MapReader) -> list[KeyframeSummary]:
     """The poses in the file are stale if its writer crashed, so the graph is solved again."""
-    places = list(saved.places())
-    relaxed = KeptMap(places, saved.closures()).poses()
-    return [replace(place, map_from_base=pose) for place, pose in zip(places, relaxed, strict=True)]
+    summaries = saved.summaries()
+    relaxed = KeptMap(summaries, saved.closures()).poses()
+    return [
+        replace(summary, map_from_base=pose)
+        for summary, pose in zip(summaries, relaxed, strict=True)
+    ]
 
 
 def placed_clouds(
-    saved: MapReader, places: Sequence[KeyframeSummary]
+    saved: MapReader, summaries: Sequence[KeyframeSummary]
 ) -> Iterator[tuple[Pose, Cloud]]:
     """The clouds of these keyframes and their revisits, oldest first, with `map_from_base`."""
-    poses = {place.index: place.map_from_base for place in places}
-    kept = ((p.index, p.map_from_base, saved.cloud(p.index)) for p in places)
+    poses = {summary.index: summary.map_from_base for summary in summaries}
+    kept = ((p.index, p.map_from_base, saved.cloud(p.index)) for p in summaries)
     later = (
         (revisit.index, poses[edge.parent] @ edge.parent_from_base, revisit.cloud)
         for revisit in saved.revisits()
@@ -49,7 +52,7 @@ def placed_clouds(
 
 
 def chained_clouds(saved: MapReader) -> Iterator[tuple[Pose, Cloud]]:
-    """The same for a map with no metric place, as far as its scans fit each other."""
+    """The same for a map with no metric keyframe, as far as its scans fit each other."""
     indices = saved.cloud_indices()
     ahead, clouds = tee(filter(None, map(saved.cloud, indices)))
     count = 0

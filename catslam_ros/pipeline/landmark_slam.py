@@ -82,8 +82,8 @@ class LandmarkSlam:
         config = self._config
         self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
         self._map = MapWriter(self._path, config, self._identity) if self._path else None
-        self._cursor: LastKeyframe | None = self._map.cursor() if self._map else None
-        places = list(self._map.places()) if self._map else []
+        self._cursor: LastKeyframe | None = self._map.last_keyframe() if self._map else None
+        places = self._map.summaries() if self._map else []
         self.stamps_ns = [place.stamp_ns for place in places]
         """Of every keyframe."""
         self._saved_path = np.reshape([place.map_from_base for place in places[:-1]], (-1, 4, 4))

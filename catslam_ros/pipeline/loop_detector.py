@@ -25,7 +25,7 @@ from catslam_ros.records.stages import (
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import timed
 from catslam_ros.sessions import numbering
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 from catslam_ros.sessions.view_search import ViewSearch
 
 FEEDBACK_LAG = 6

@@ -1,4 +1,4 @@
-"""The last stage: accept or refuse closures, optimise the graph, and write the map file."""
+"""The pose_graph stage: accept or refuse closures, optimise the graph, and write the map file."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,13 +8,8 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.records.keyframes import (
-    Keyframe,
-    KeyframeIndex,
-    KeyframeSummary,
-    Revisit,
-)
+from catslam_ros.records.closures import Closure, ClosureUpdate, StampedClosure
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, Revisit
 from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, VerifiedFrame
 from catslam_ros.runtime.timing import timed
 from catslam_ros.sessions.kept_map import KeptMap
@@ -22,6 +17,8 @@ from catslam_ros.sessions.robot_session import RobotSession
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_writer import MapWriter
+
+OnRestore = Callable[[list[KeyframeSummary], list[Closure], LastKeyframe | None], None]
 
 
 class PoseGraph:
@@ -33,8 +30,7 @@ class PoseGraph:
         vocabulary_identity: str,
         map_path: Path | None,
         logged: bool = False,
-        on_restore: Callable[[list[KeyframeSummary], list[Closure], LastKeyframe | None], None]
-        | None = None,
+        on_restore: OnRestore | None = None,
     ) -> None:
         """Continues the map at `map_path`, if there is one. `logged` adds a drive log beside it.
 
@@ -46,7 +42,7 @@ class PoseGraph:
         self._identity = vocabulary_identity
         self.map = self._open(config.localize)
         try:
-            self.cursor = self.map.cursor()
+            self.last_keyframe = self.map.last_keyframe()
             self._restore()
             self._log = DriveLog(map_path, config) if map_path and logged else None
         except CatslamError:
@@ -58,7 +54,7 @@ class PoseGraph:
     def process(self, verified: VerifiedFrame) -> Acknowledgement:
         frame, result = verified.frame, None
         if keyframe := frame.keyframe:
-            if self.cursor and keyframe.session != self.cursor.session:
+            if self.last_keyframe and keyframe.session != self.last_keyframe.session:
                 self._settle_cut()
             closure = _stamped(verified.closure, keyframe)
             candidates = [
@@ -66,7 +62,7 @@ class PoseGraph:
             ]
             with timed(frame.costs, "graph"):
                 result = self._session.add(keyframe, closure, candidates)
-            self.cursor = LastKeyframe.of(keyframe, frame.serial)
+            self.last_keyframe = LastKeyframe.of(keyframe, frame.serial)
         try:
             # After one failure nothing more is written, since it would refer to what is missing.
             if not self._fault:
@@ -164,13 +160,13 @@ class PoseGraph:
         return SharedMap(path, self._identity)
 
     def _restore(self) -> None:
-        summaries, closures = list(self.map.places()), self.map.closures()
+        summaries, closures = self.map.summaries(), self.map.closures()
         try:
             self._start_session(KeptMap(summaries, closures))
         except CatslamError as error:
             raise CatslamError(f"{self._path}: {error}") from None
         if self._on_restore:  # A large map is slow to read, so other stages share this reading.
-            self._on_restore(summaries, closures, self.cursor)
+            self._on_restore(summaries, closures, self.last_keyframe)
 
     def _start_session(self, kept_map: KeptMap) -> None:
         self._session = RobotSession(self._config, kept_map, lambda index: self.map.keyframe(index))
@@ -200,13 +196,13 @@ class PoseGraph:
         self, verified: VerifiedFrame, result: KeyframeResult | None
     ) -> KeyframeResult | None:
         frame = verified.frame
-        if frame.keyframe and result and (cursor := self.cursor) and (writer := self._writer):
+        if frame.keyframe and result and (last := self.last_keyframe) and (writer := self._writer):
             if kidnap := result.kidnap:
-                cursor = replace(cursor, session=cursor.session + len(kidnap.keyframes))
+                last = replace(last, session=last.session + len(kidnap.keyframes))
                 result = replace(result, closures=ClosureUpdate(kidnap.closures))
-            writer.add(frame.keyframe, result, cursor)
+            writer.add(frame.keyframe, result, last)
             if kidnap:
-                self.cursor = cursor
+                self.last_keyframe = last
                 self._restore()
                 pose, anchored = self.poses()[1][-1], self._session.is_anchored(result.keyframe)
                 result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
@@ -217,4 +213,8 @@ class PoseGraph:
 
 
 def _stamped(closure: Closure | None, query: Keyframe) -> Closure | None:
-    return closure and replace(closure, query_session=query.session, query_stamp_ns=query.stamp_ns)
+    if closure is None:
+        return None
+    return StampedClosure(
+        **vars(closure), query_session=query.session, query_stamp_ns=query.stamp_ns
+    )

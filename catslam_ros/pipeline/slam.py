@@ -16,7 +16,7 @@ from catslam_ros.records.events import Event, Sensors
 from catslam_ros.records.keyframes import KeyframeSummary
 from catslam_ros.records.stages import DescribedFrame, LastKeyframe, ProcessedFrame
 from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 
 log = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from catslam_ros.records.keyframes import KeyframeIndex
 Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "given"]
 """How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
 FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
-"""Which kinds of evidence put a match above chance. With neither, earlier keyframes led to it."""
+"""The evidence that put a match above chance. `path` is neither: earlier keyframes led to it."""
 
 
 @dataclass(frozen=True, eq=False)
 class PatchMatch:
-    """The patches that correspond between a query and a keyframe that they say is the same view."""
+    """The corresponding patches of a query and of a keyframe that seems to show the same view."""
 
     keyframe: KeyframeIndex
     pairs: Array
@@ -73,9 +73,6 @@ class Closure:
     """Whether the pose was measured. If not, it says only "here, facing this way or the other"."""
     match_from_query: Pose
     covariance: Array
-    query_session: int = 0
-    query_stamp_ns: int = 0
-    """With the session, it identifies a query that the map did not keep. Neither is stored."""
     appearance_log_odds: float | None = None
     """Of its hypothesis. It is not stored."""
 
@@ -85,15 +82,23 @@ class Closure:
         return self.log_odds if self.appearance_log_odds is None else self.appearance_log_odds
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StampedClosure(Closure):
+    """A closure that identifies its own query, as it must if the map does not keep that."""
+
+    query_session: int
+    query_stamp_ns: int
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A kept keyframe that resembles the view of a robot that has yet to be found in the map."""
+    """What the verifier made of a kept keyframe that resembles the view of a lost robot."""
 
     match: KeyframeIndex
     distinct_matches: int = 0
     closure: Closure | None = None
     yaw_rad: float = 0.0
-    """Of the query from the match, roughly, by those matches. The verifier fills in all three."""
+    """Of the query from the match, roughly, by those matches. Zero if they are too few."""
 
 
 @dataclass(frozen=True, eq=False)

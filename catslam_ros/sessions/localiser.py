@@ -1,4 +1,4 @@
-"""Follows keyframes that are not kept through a graph that stays as it is."""
+"""Tracks the robot through a fixed graph, while its keyframes are not kept."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge
 
 MIN_ODOMETRY_NATS = -24.0
-"""The most that a belief counts against a rival, since it may itself rest on a look-alike."""
+"""The most that the believed track counts against a rival, since it may be at a look-alike."""
 JUMP_KEYFRAMES = 40
 """After a jump in pose, allow another for so many keyframes."""
 MAX_STEPS = 1000
@@ -69,7 +69,7 @@ class Track:
 
 
 class Localiser:
-    """A multi-hypothesis tracker: one belief, and rivals made of the closures that are pending."""
+    """A multi-hypothesis tracker: the believed track, and rival tracks of pending closures."""
 
     def __init__(self, graph: FactorGraph, acceptance: Acceptance) -> None:
         self.drift = acceptance.drift

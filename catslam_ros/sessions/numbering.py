@@ -1,7 +1,11 @@
-"""Gives keyframes their index and session, carrying on from where a map left off."""
+"""Gives keyframes their index and session, and remembers the ids under which they are published."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from catslam_ros.odometry.breaks import seems_unbroken
-from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
+from catslam_ros.records.closures import Closure, StampedClosure
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
 from catslam_ros.records.stages import LastKeyframe, Serial
 
 
@@ -18,8 +22,43 @@ def numbers(
     return KeyframeIndex(last.index + 1), last.session + is_new_session
 
 
-def _follows(keyframe: Keyframe, cursor: LastKeyframe) -> bool:
+def _follows(keyframe: Keyframe, last: LastKeyframe) -> bool:
     """Whether a restarted word_quantiser carries the session on."""
-    pause_s = (keyframe.stamp_ns - cursor.stamp_ns) / 1e9
-    is_unbroken = seems_unbroken(cursor.odom_from_base, keyframe.odom_from_base, pause_s)
-    return cursor.live and keyframe.motion == "metric" and is_unbroken
+    pause_s = (keyframe.stamp_ns - last.stamp_ns) / 1e9
+    is_unbroken = seems_unbroken(last.odom_from_base, keyframe.odom_from_base, pause_s)
+    return last.live and keyframe.motion == "metric" and is_unbroken
+
+
+class KeyframeId(NamedTuple):
+    """A keyframe's identity, as in KeyframeId.msg."""
+
+    session: int
+    keyframe: int
+    stamp_ns: int
+
+    @classmethod
+    def of(cls, keyframe: Keyframe | KeyframeSummary) -> "KeyframeId":
+        return cls(keyframe.session, keyframe.index, keyframe.stamp_ns)
+
+
+class KeyframeIds:
+    """The id of every kept keyframe, by index."""
+
+    def __init__(self, summaries: Iterable[KeyframeSummary] = ()) -> None:
+        self._kept = {summary.index: KeyframeId.of(summary) for summary in summaries}
+
+    def add(self, keyframe: Keyframe | KeyframeSummary) -> None:
+        self._kept[keyframe.index] = KeyframeId.of(keyframe)
+
+    def __contains__(self, index: KeyframeIndex) -> bool:
+        return index in self._kept
+
+    def __getitem__(self, index: KeyframeIndex) -> KeyframeId:
+        return self._kept[index]
+
+    def ends(self, closure: Closure) -> tuple[KeyframeId, KeyframeId]:
+        """The query and the match. A query that was not kept is identified by its closure."""
+        match = self._kept[closure.match]
+        if isinstance(closure, StampedClosure) and closure.query not in self._kept:
+            return KeyframeId(closure.query_session, closure.query, closure.query_stamp_ns), match
+        return self._kept[closure.query], match

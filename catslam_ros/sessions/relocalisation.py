@@ -16,7 +16,7 @@ SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
 MAX_SUGGESTION_M = 30.0
 """Further than this from every keyframe, no sensor could confirm a pose. It is in another frame."""
 MIN_SOLE_INLIERS = 40
-"""Twice what a closure needs, since neither odometry nor another view stands behind this one."""
+"""Twice what a closure needs, since neither odometry nor another view supports this one."""
 MAX_SOLE_SIGMA_M = SUGGESTION_M / 3
 """A vaguer pose may lie at another place, and the robot would drive on it before the next view."""
 MAX_SOLE_SIGMA_RAD = np.radians(2.0)
@@ -46,7 +46,7 @@ def sole_place(
             if not (is_placed and agrees(closure, there, graph)):
                 return None
         elif candidate.distinct_matches >= RIVAL_SHARE * matches and not (
-            is_placed and _overlooks(candidate, there, graph, reach_m)
+            is_placed and _may_show(candidate, there, graph, reach_m)
         ):
             return None
     return best
@@ -112,7 +112,7 @@ def agrees(closure: Closure, map_from_base: Pose, graph: FactorGraph) -> bool:
     return distance_m(gap) <= SUGGESTION_M + _sigma_m(closure) and angle_rad(gap) <= SUGGESTION_RAD
 
 
-def _overlooks(
+def _may_show(
     candidate: Candidate, map_from_base: Pose, graph: FactorGraph, reach_m: float
 ) -> bool:
     """Whether a candidate that gave no pose may be just another view of that place."""

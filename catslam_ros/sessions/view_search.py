@@ -1,4 +1,4 @@
-"""Decides when a view is tested alone against the map, because no path leads up to it."""
+"""Decides when to search the whole map for one view, because the filter has no path to go by."""
 
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
 from catslam_ros.records.keyframes import Keyframe
@@ -6,7 +6,7 @@ from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions.continuity import DOUBT_NATS, ViewContinuity
 
 START_RADIUS_M = 1.0
-"""A session is sought by single views until it is this far from where it began. From there on, the
+"""Single views are searched for until a session is this far from its start. From there on, the
 filter has a path to go by, which is the stronger evidence."""
 VIEWS_AFTER_BREAK = 5
 PARKED_M = PARKED_RAD = 0.05
@@ -27,8 +27,10 @@ class ViewSearch:
         self._continuity.see(keyframe)
         last, self._last = self._last or keyframe, keyframe
         if self._first is None or self._first.session != keyframe.session:
-            self._first, self.is_at_start = keyframe, keyframe.motion == "metric"
-            self._is_anchored, self._views_left = False, 0
+            self._first = keyframe
+            self.is_at_start = keyframe.motion == "metric"
+            self._is_anchored = False
+            self._views_left = 0
         moved_m = distance_m(keyframe.odom_from_base - self._first.odom_from_base)
         self.is_at_start &= moved_m <= START_RADIUS_M
         if self.is_at_start:
@@ -39,7 +41,8 @@ class ViewSearch:
             self._views_left = 0  # This step shows that it was no break.
         can_be_lost = self._is_anchored and keyframe.motion == "metric"
         if can_be_lost and self._continuity.kidnap_nats() >= DOUBT_NATS:
-            self._break_index, self._views_left = keyframe.index, VIEWS_AFTER_BREAK
+            self._break_index = keyframe.index
+            self._views_left = VIEWS_AFTER_BREAK
         return self._break_index if self._views_left > 0 else None
 
     def apply_result(self, result: KeyframeResult) -> None:

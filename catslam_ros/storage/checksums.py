@@ -12,6 +12,7 @@ Label: TypeAlias = int | str
 
 SCHEMA = "sqlite_master"
 """The name under which the checksum of the format's version and of the tables' SQL is stored."""
+_HEADER, _INTEGER, _FLOAT = (struct.Struct(f"<BcI{value}").pack for value in ("", "q", "d"))
 
 
 class Layout(NamedTuple):
@@ -44,14 +45,20 @@ def key_of(label: Label) -> Row:
     return (label,) if isinstance(label, int) else tuple(json.loads(label))
 
 
-def checksum(table: str, row: Iterable[object]) -> int:
+def checksum(table: str, row: Iterable[Any]) -> int:
     """Nulls are left out, so a table can gain a column without a change to its old rows."""
     crc = zlib.crc32(table.encode())
     for column, value in enumerate(row):
-        if value is not None:
-            kind, content = _encoded(value)
-            crc = zlib.crc32(struct.pack("<BcI", column, kind, len(content)), crc)
-            crc = zlib.crc32(content, crc)
+        # Blobs and integers come first, since opening a map spends much of its time here.
+        if isinstance(value, bytes):
+            crc = zlib.crc32(value, zlib.crc32(_HEADER(column, b"b", len(value)), crc))
+        elif isinstance(value, int) or _is_whole(value):
+            crc = zlib.crc32(_INTEGER(column, b"i", 8, int(value)), crc)
+        elif isinstance(value, str):
+            text = value.encode()
+            crc = zlib.crc32(_HEADER(column, b"t", len(text)) + text, crc)
+        elif value is not None:
+            crc = zlib.crc32(_FLOAT(column, b"f", 8, value), crc)
     return crc
 
 
@@ -59,14 +66,6 @@ def schema_checksum(version: int, entries: Sequence[Row]) -> int:
     return checksum(SCHEMA, (version, *(checksum(SCHEMA, entry) for entry in entries)))
 
 
-def _encoded(value: object) -> tuple[bytes, bytes]:
-    if isinstance(value, bytes):
-        return b"b", value
-    if isinstance(value, str):
-        return b"t", value.encode()
-    # SQLite converts whole numbers to the column's type, so 2 and 2.0 must give the same bytes.
-    if isinstance(value, int) or (
-        isinstance(value, float) and value.is_integer() and abs(value) < 2**63
-    ):
-        return b"i", struct.pack("<q", int(value))
-    return b"f", struct.pack("<d", value)
+def _is_whole(value: object) -> bool:
+    """SQLite converts whole numbers to the column's type, so 2 and 2.0 must give the same bytes."""
+    return isinstance(value, float) and value.is_integer() and abs(value) < 2**63

@@ -7,12 +7,11 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from catslam_ros.errors import CatslamError
 from catslam_ros.storage import checksums, map_schema
 from catslam_ros.storage.checksums import SCHEMA, Layout, Row, checksum, label_of
 from catslam_ros.storage.database_files import appearing, connect_read_only, named_errors
+from catslam_ros.storage.map_schema import pack, unpack
 
 MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
 
@@ -30,7 +29,8 @@ class Database:
 
     def __init__(self, path: Path | None, kind: int, writable: bool = False) -> None:
         """With no path, an empty one in memory. A writable one is brought to today's format."""
-        self.path, self._kind = path, kind
+        self.path = path
+        self._kind = kind
         self.tables: dict[str, Layout] = {}
         self.has_checksums = False
         if path is None:
@@ -75,17 +75,35 @@ class Database:
                 raise ValueError(f"`{table}` has lost the row with {layout.describe(key)}")
             return found.get(key)
 
+    def read(self, table: str, clause: str = "", *values: object) -> list[Row]:
+        """As `get`, with blobs as arrays."""
+        with self.snapshot():
+            return [self.decoded(table, row) for _, row in self.scan(table, clause, *values)]
+
+    def decoded(self, table: str, row: Row) -> Row:
+        """The `cameras` of a rig are JSON, unlike those of a view."""
+        return row if table == "rigs" else unpack(self.tables[table].columns, row)
+
     def scan(self, table: str, clause: str = "", *values: object) -> Iterator[tuple[Row, Row]]:
         """As `get`, but yields each key and row, for a large table. Use it inside `snapshot`."""
-        for key, row in self._unchecked(table, clause, *_plain(values)):
-            if self.has_checksums and self._stored_checksum(table, key) != checksum(table, row):
-                where = self.tables[table].describe(key)
-                raise ValueError(f"`{table}` has a wrong checksum at {where}")
+        if not (layout := self.tables.get(table)):
+            return
+        # Most keys are row ids, whose checksums the same query can fetch.
+        crc = "SELECT crc FROM checksums WHERE key = +t.rowid AND name = ?"
+        query = f"SELECT *, rowid, ({crc if self.has_checksums else '?'}) FROM {table} t {clause}"
+        for found in self.connection.execute(query, (table, *_plain(values))):
+            row, (rowid, stored) = found[:-2], found[-2:]
+            key = layout.key_of(row, rowid)
+            if self.has_checksums:
+                stored = stored if key == (rowid,) else self._stored_checksum(table, key)
+                if stored != checksum(table, row):
+                    raise ValueError(f"`{table}` has a wrong checksum at {layout.describe(key)}")
             yield key, row
 
     def put(self, table: str, *values: object) -> None:
-        """Add a row, or replace the one with its primary key."""
-        row, layout = _plain(values), self.tables[table]
+        """Add a row, or replace the one with its primary key. Arrays become blobs."""
+        layout = self.tables[table]
+        row = tuple(pack(*named) for named in zip(layout.columns, values, strict=True))
         # OR REPLACE would also drop a row that shares another unique column, but not its checksum.
         self.connection.execute(f"DELETE FROM {table} {layout.where}", layout.key_of(row, 0))
         added = self.connection.execute(
@@ -96,7 +114,7 @@ class Database:
     def overwrite(self, table: str, column: str, rows: Iterable[Row]) -> None:
         """A quick `update` of many rows of a table that has only a key and this column."""
         layout, known = self.tables[table], set(self.rows(f"SELECT rowid FROM {table}"))
-        present = [row for row in map(_plain, rows) if row[:1] in known]
+        present = [(key, pack(column, value)) for key, value in rows if (key,) in known]
         many = self.connection.executemany
         many(f"UPDATE {table} SET {column} = ? {layout.where}", (row[::-1] for row in present))
         many(_STORE_CHECKSUM, ((row[0], table, checksum(table, row)) for row in present))
@@ -105,8 +123,7 @@ class Database:
         """Set these columns of the row with this primary key, if there is one."""
         if row := self.find(table, *key):
             before = dict(zip(self.tables[table].columns, row, strict=True))
-            if (after := before | changes) != before:
-                self.put(table, *after.values())
+            self.put(table, *(before | changes).values())
 
     def delete(self, table: str, *key: object) -> None:
         key, execute = _plain(key), self.connection.execute
@@ -145,9 +162,10 @@ class Database:
                     self.find(table, *checksums.key_of(label))
                 raise ValueError("it has checksums of rows that are not there")
 
-    def copy_to(self, path: Path, overwrite: bool = False) -> None:
+    def copy_to(self, path: Path, overwrite: bool = False, is_verified: bool = False) -> None:
         """The copy appears whole or not at all, and damage is not copied."""
-        self.verify()
+        if not is_verified:
+            self.verify()
         with appearing(path, overwrite) as draft, closing(sqlite3.connect(draft)) as copy:
             self.connection.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")
@@ -162,7 +180,7 @@ class Database:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Words a failure to read or to decode as damage."""
+        """Report a failure to read or to decode as damage."""
         try:
             yield
         except _FAULTS as error:
@@ -226,8 +244,7 @@ class Database:
     def _upgrade(self) -> None:
         """Add the tables and the checksums that the file lacks, in one transaction."""
         statements = map_schema.statements(is_log=self._kind == LOG_ID)
-        had_checksums = self.has_checksums
-        present = {*self.tables, "checksums"} if had_checksums else self.tables.keys()
+        present = {*self.tables, "checksums"} if self.has_checksums else self.tables.keys()
         if statements.keys() <= present and self.version == map_schema.VERSION:
             return
         with self.transaction():
@@ -237,11 +254,11 @@ class Database:
                     execute(statements[table])
             execute(f"PRAGMA application_id = {self._kind}")
             execute(f"PRAGMA user_version = {map_schema.VERSION}")
+            for table in () if self.has_checksums else self.tables:
+                for key, row in self.scan(table):
+                    self._store_checksum(table, key, checksum(table, row))
             self._read_layout()
             self._store_checksum(SCHEMA, (0,), self._schema_checksum(map_schema.VERSION))
-            for table in () if had_checksums else self.tables:
-                for key, row in self._unchecked(table):
-                    self._store_checksum(table, key, checksum(table, row))
 
     def _read_layout(self) -> None:
         self.tables = {}
@@ -250,13 +267,6 @@ class Database:
             key = tuple(name for name, rank in sorted(columns, key=lambda c: c[1]) if rank)
             self.tables[table] = Layout(tuple(name for name, _ in columns), key or ("rowid",))
         self.has_checksums = self.tables.pop("checksums", None) is not None
-
-    def _unchecked(
-        self, table: str, clause: str = "", *values: object
-    ) -> Iterator[tuple[Row, Row]]:
-        if layout := self.tables.get(table):
-            for row in self.connection.execute(f"SELECT *, rowid FROM {table} {clause}", values):
-                yield layout.key_of(row[:-1], row[-1]), row[:-1]
 
     def _schema_checksum(self, version: int) -> int:
         entries = self.rows("SELECT type, name, tbl_name, sql FROM sqlite_master ORDER BY name")
@@ -296,5 +306,4 @@ def newer_format(path: Path, version: int) -> CatslamError:
 
 
 def _plain(values: Row) -> Row:
-    """SQLite would store a NumPy scalar as a blob."""
-    return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+    return tuple(pack("", value) for value in values)

@@ -18,9 +18,8 @@ from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.records.stages import KeyframeResult, VerifiedFrame
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
-from catslam_ros.storage.map_lock import lock
+from catslam_ros.storage.database_files import lock
 from catslam_ros.storage.map_reader import MapReader
-from catslam_ros.storage.map_schema import pack, unpack
 
 LOG_SUFFIX = ".catlog"
 
@@ -49,15 +48,15 @@ class DriveLog:
                     db.put("evidence", guess.query, guess.found_by)
                 if belief := verified.detection.belief:
                     # A weight's sign is the particle's direction.
-                    signed = pack(np.where(belief.flipped, -belief.weights, belief.weights), "<f2")
-                    db.put("beliefs", self._keyframe, pack(belief.positions, "<f4"), signed)
+                    signed = np.where(belief.flipped, -belief.weights, belief.weights)
+                    db.put("beliefs", self._keyframe, belief.positions, signed)
                 for mask in frame.mask_updates:
                     db.put("masks", self._keyframe, mask.camera, mask.share, mask.picture)
                 for closure in filter(None, (verified.closure, *result.closures.withdrawn)):
                     keyframe_rows.put_closure(db, closure, accepted=False)
                 for closure in result.closures.accepted:
                     keyframe_rows.put_closure(db, closure, accepted=True)
-            db.put("frames", self._keyframe, frame.stamp_ns, pack(frame.odom_from_base))
+            db.put("frames", self._keyframe, frame.stamp_ns, frame.odom_from_base)
 
     def close(self) -> None:
         self._db.close(tidy=True)
@@ -72,34 +71,34 @@ class RunReader:
     """
 
     def __init__(self, map_path: Path) -> None:
-        self.path, self.map = map_path, MapReader(map_path)
+        self.path = map_path
+        self.map = MapReader(map_path)
         self.map.check_sound()
         self._log = Database(map_path.with_suffix(LOG_SUFFIX), LOG_ID)
         self._log.verify()
+        self._unkept = MapReader(self._log.path, self._log)
         self.vocabulary_identity = self.map.vocabulary_identity
-        self.settings = MapReader(None, self._log).settings
-        self.kept = list(self.map.places())
-        kept = {place.index: place for place in self.kept}
-        places = sorted(
-            [*kept.values(), *keyframe_rows.get_places(self._log)], key=lambda p: p.index
-        )
-        self.indices = np.array([place.index for place in places], int)
-        self.stamps_ns = np.array([place.stamp_ns for place in places], np.int64)
-        self.sessions = np.array([place.session for place in places], int)
-        self.odom_from_keyframes = np.reshape([p.odom_from_base for p in places], (-1, 4, 4))
+        self.settings = self._unkept.settings
+        self.kept = self.map.summaries()
+        kept = {summary.index: summary for summary in self.kept}
+        summaries = sorted(self.kept + self._unkept.summaries(), key=lambda summary: summary.index)
+        self.indices = np.array([summary.index for summary in summaries], int)
+        self.stamps_ns = np.array([summary.stamp_ns for summary in summaries], np.int64)
+        self.sessions = np.array([summary.session for summary in summaries], int)
+        self.odom_from_keyframes = np.reshape([p.odom_from_base for p in summaries], (-1, 4, 4))
+        edges = {
+            s.index: s.odometry_edge for s in summaries if s.index not in kept and s.odometry_edge
+        }
         self.map_from_keyframes = np.reshape([
             kept[edge.parent].map_from_base @ edge.parent_from_base
-            if place.index not in kept and (edge := place.odometry_edge) and edge.parent in kept
-            else place.map_from_base
-            for place in places
+            if (edge := edges.get(summary.index)) and edge.parent in kept
+            else summary.map_from_base
+            for summary in summaries
         ], (-1, 4, 4))  # fmt: skip
-        self.nearest_kept = np.array([
-            edge.parent if p.index not in kept and (edge := p.odometry_edge) else p.index
-            for p in places
-        ], int)  # fmt: skip
+        self.nearest_kept = np.array([edges[i].parent if i in edges else i for i in self.indices])
         """For each row, the index of the kept keyframe that places it, or else its own."""
         self.first = self._row(self._log.rows("SELECT ifnull(min(keyframe), 0) FROM frames")[0][0])
-        self.metric = {place.motion for place in places[self.first :]} == {"metric"}
+        self.metric = {summary.motion for summary in summaries[self.first :]} == {"metric"}
         """Whether this run's poses are in metres, and so make a trajectory."""
 
     def close(self) -> None:
@@ -113,16 +112,13 @@ class RunReader:
         return self.indices.searchsorted([index for (index,) in found])
 
     @cached_property
-    def _frames(self) -> tuple[Array, Pose, Pose]:
-        rows = self._log.get("frames", "ORDER BY rowid")
-        odom_from_base = unpack(b"".join(row[2] for row in rows), "<f8", -1, 4, 4)
+    def frames(self) -> tuple[Array, Pose, Pose]:
+        """The stamp, `odom_from_base` and `map_from_base` of every frame of this run."""
+        rows = self._log.read("frames", "ORDER BY rowid")
+        odom_from_base = np.reshape([row[2] for row in rows], (-1, 4, 4))
         map_from_odom = self.map_from_keyframes @ poses.invert(self.odom_from_keyframes)
         stamps_ns = np.array([row[1] for row in rows], np.int64)
         return stamps_ns, odom_from_base, map_from_odom[self.keyframe_of_frames] @ odom_from_base
-
-    def frames(self) -> tuple[Array, Pose, Pose]:
-        """The stamp, `odom_from_base` and `map_from_base` of every frame of this run."""
-        return self._frames
 
     def hypotheses(self) -> list[Hypothesis]:
         found_by: dict[int, FoundBy] = dict(self._log.get("evidence"))
@@ -138,9 +134,9 @@ class RunReader:
         ]
 
     def belief(self, row: int) -> Belief | None:
-        if not (found := self._log.find("beliefs", self.indices[row])):
+        if not (found := self._log.read("beliefs", "WHERE query = ?", self.indices[row])):
             return None
-        at, signed = unpack(found[1], "<f4", -1), unpack(found[2], "<f2", -1).astype(float)
+        at, signed = found[0][1], found[0][2].astype(float)
         positions = self.indices.searchsorted(at.round()) + (at - at.round())
         return Belief(positions, np.abs(signed), np.signbit(signed))
 
@@ -153,13 +149,13 @@ class RunReader:
         """This run's accepted closures, or else those verified but refused or withdrawn."""
         return [
             replace(closure, query=row, match=self._row(closure.match))
-            for closure in keyframe_rows.get_closures(self._log, accepted)
+            for closure in self._unkept.closures(accepted)
             if (row := self._row(closure.query)) >= self.first
         ]
 
     def keyframe(self, row: int) -> Keyframe:
         index = int(self.indices[row])
-        keyframe = self.map.keyframe(index) or keyframe_rows.get_keyframe(self._log, index)
+        keyframe = self.map.keyframe(index) or self._unkept.keyframe(index)
         assert keyframe is not None
         return replace(keyframe, index=KeyframeIndex(int(row)))
 

@@ -1,10 +1,11 @@
-"""Reads a map file, and never changes it."""
+"""Reads a map file of any format, and never changes it."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,17 +13,30 @@ from catslam_ros.appearance.patches import MODEL_IDENTITY
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.graph.checks import check_saved
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches, Revisit
+from catslam_ros.records.keyframes import (
+    Keyframe,
+    KeyframeIndex,
+    KeyframeSummary,
+    OdometryEdge,
+    Patches,
+    Revisit,
+    UnaryFactor,
+)
 from catslam_ros.records.stages import LastKeyframe
 from catslam_ros.storage import keyframe_rows
+from catslam_ros.storage.checksums import Row
 from catslam_ros.storage.database import MAP_ID, Database
-from catslam_ros.storage.map_lock import lock
-from catslam_ros.storage.plausibility import check_plausible
+from catslam_ros.storage.database_files import lock
+from catslam_ros.storage.map_schema import rig_from_json, unpack
+from catslam_ros.storage.plausibility import fits_rig, is_plausible
+
+Record = TypeVar("Record")
 
 
 class MapReader:
-    """A read-only view of a map file."""
+    """A read-only view of a map file, or of the keyframes and closures in a drive log."""
 
     def __init__(self, path: Path | None, db: Database | None = None) -> None:
         self.path = path
@@ -50,61 +64,114 @@ class MapReader:
         """The settings that the map was created with."""
         return dict(self._meta("config") or {})
 
-    def check_vocabulary(self, identity: str) -> None:
-        if identity != self.vocabulary_identity:
-            name = self.settings.get("words.vocabulary")
-            fix = f"set words.vocabulary to {name}" if name else "leave words.vocabulary empty"
-            raise CatslamError(f"{self.path} was made with a different vocabulary; {fix}")
-
     def check_sound(self) -> None:
         """Read the whole file, so that damage is reported now. Call it once before using a map."""
         self.db.verify()
-        if not self.db.has_checksums:
-            check_plausible(self.db)
+        if self.db.has_checksums:
+            return
+        with self.db.snapshot():
+            for table, layout in self.db.tables.items():
+                for key, row in self.db.scan(table):
+                    is_sound = is_plausible(self.db, table, row)
+                    if not is_sound or (table == "views" and not fits_rig(self.db, row)):
+                        where = layout.describe(key)
+                        raise ValueError(f"`{table}` has impossible values at {where}")
+            summaries, closures = self.summaries(), self.closures()
+            try:
+                check_saved(summaries, closures)
+            except CatslamError as error:
+                raise ValueError(str(error).partition(";")[0]) from None
 
-    def check_whole(self) -> None:
-        """The same, and that this release can continue the map."""
+    def check_whole(self, vocabulary_identity: str | None = None) -> None:
+        """The same, and that this release can continue the map, with these words if given."""
         self.check_sound()
         if self.model_identity not in (None, MODEL_IDENTITY):
             raise CatslamError(
                 f"{self.path} has the patch features of {self.model_identity}, which this release "
                 "cannot make; upgrade catslam_ros"
             )
+        if vocabulary_identity not in (None, self.vocabulary_identity):
+            name = self.settings.get("words.vocabulary")
+            fix = f"set words.vocabulary to {name}" if name else "leave words.vocabulary empty"
+            raise CatslamError(f"{self.path} was made with a different vocabulary; {fix}")
 
-    def cursor(self) -> LastKeyframe | None:
-        """The last keyframe that was received, kept or not."""
-        with self.db.reading():
-            return keyframe_rows.cursor_of(row) if (row := self.db.find("meta", "cursor")) else None
+    def last_keyframe(self) -> LastKeyframe | None:
+        """The last that was received, kept or not."""
+        return self._record("meta", "cursor", keyframe_rows.last_keyframe_of)
 
     def indices(self) -> Array:
-        return np.array(
-            [row[0] for row in self.db.rows("SELECT keyframe FROM poses ORDER BY 1")], int
-        )
+        return np.array(self.db.rows("SELECT keyframe FROM poses ORDER BY 1"), int).ravel()
 
-    def places(self, after: int = -1, limit: int = -1) -> Iterator[KeyframeSummary]:
+    def summaries(self, after: int = -1, limit: int = -1) -> list[KeyframeSummary]:
         """In order, from the first whose index is above `after`."""
-        return keyframe_rows.get_places(self.db, after, limit)
+        db, summaries = self.db, []
+        with db.snapshot():
+            rows = db.read("keyframes", "WHERE id > ? ORDER BY id LIMIT ?", after, limit)
+            span = "WHERE keyframe > ? AND keyframe <= ?", after, rows[-1][0] if rows else after
+            poses = {row[0]: row for row in db.read("poses", *span)}
+            pooled = dict(unpack(("", "summary"), row[:2]) for _, row in db.scan("patches", *span))
+            factors: dict[int, tuple[UnaryFactor, ...]] = defaultdict(tuple)
+            for index, _, *values in db.read("factors", *span):
+                factors[index] += (UnaryFactor(*values),)
+            for row in rows:
+                index = row[0]
+                _, pose = poses.get(index) or self._required("poses", index)
+                summaries.append(
+                    keyframe_rows.summary_of(row, pose, pooled.get(index), factors.get(index, ()))
+                )
+        return summaries
 
-    def closures(self) -> list[Closure]:
-        """The accepted closures."""
-        return keyframe_rows.get_closures(self.db, accepted=True)
+    def closures(self, accepted: bool = True) -> list[Closure]:
+        """Only a drive log has any that are not accepted."""
+        rows = self.db.read("closures", "ORDER BY query, match")
+        return [keyframe_rows.closure_of(row) for row in rows if row[-1] == accepted]
 
     def keyframe(self, index: int) -> Keyframe | None:
-        return keyframe_rows.get_keyframe(self.db, int(index))
+        with self.db.snapshot():
+            if not (row := self._record("keyframes", index, tuple)):
+                return None
+            index, session, stamp_ns, motion, pose, *_, words = row
+            _, rig, measured, *_, thumbnail = view = self._required("views", index)
+            factors = self.db.read("factors", "WHERE keyframe = ?", index)
+            return Keyframe(
+                index=KeyframeIndex(index),
+                stamp_ns=stamp_ns,
+                odom_from_base=pose,
+                motion=motion,
+                words=words,
+                features=keyframe_rows.features_of(view),
+                rig=rig_from_json(self._required("rigs", rig)[1]),
+                thumbnail=thumbnail,
+                session=session,
+                motion_covariance=measured,
+                landmarks=self._record("landmarks", index, keyframe_rows.landmarks_of),
+                cloud=self._record("clouds", index, keyframe_rows.cloud_of),
+                patches=self._record("patches", index, keyframe_rows.patches_of),
+                factors=tuple(UnaryFactor(*factor[2:]) for factor in factors),
+            )
 
     def patches(self, indices: Sequence[int]) -> list[Patches | None]:
-        return [keyframe_rows.get_patches(self.db, int(index)) for index in indices]
+        return [self._record("patches", index, keyframe_rows.patches_of) for index in indices]
 
     def cloud(self, index: int) -> Cloud | None:
         """The lasers', or else that of dense stereo."""
-        return keyframe_rows.get_cloud(self.db, int(index)) or self.stereo_cloud(index)
+        return self._record("clouds", index, keyframe_rows.cloud_of) or self.stereo_cloud(index)
 
     def stereo_cloud(self, index: int) -> Cloud | None:
-        return keyframe_rows.get_cloud(self.db, int(index), "stereo_clouds")
+        return self._record("stereo_clouds", index, keyframe_rows.cloud_of)
 
     def revisits(self, after: int = -1, limit: int = -1) -> Iterator[Revisit]:
-        """In order, from the first whose index is above `after`."""
-        return keyframe_rows.get_revisits(self.db, after, limit)
+        """In order, from the first whose index is above `after`. No covariance is stored."""
+        while limit:
+            with self.db.snapshot():  # So that the cloud is not replaced between the two reads.
+                if not (
+                    rows := self.db.read("revisits", "WHERE id > ? ORDER BY id LIMIT 1", after)
+                ):
+                    return
+                parent, after, pose = rows[0]
+                cloud = keyframe_rows.cloud_of(self._required("revisit_clouds", parent))
+            limit -= 1
+            yield Revisit(KeyframeIndex(after), OdometryEdge(parent, pose, np.zeros((6, 6))), cloud)
 
     def cloud_indices(self) -> list[int]:
         """Of the keyframes that have one."""
@@ -112,8 +179,17 @@ class MapReader:
         return [row[0] for row in self.db.rows(query)]
 
     def _meta(self, key: str) -> Any:
+        return self._record("meta", key, lambda row: json.loads(row[1]))
+
+    def _record(self, table: str, key: object, build: Callable[[Row], Record]) -> Record | None:
         with self.db.reading():
-            return json.loads(row[1]) if (row := self.db.find("meta", key)) else None
+            return build(self.db.decoded(table, row)) if (row := self.db.find(table, key)) else None
+
+    def _required(self, table: str, key: int) -> Row:
+        if not (row := self._record(table, key, tuple)):
+            where = self.db.tables[table].describe((key,))
+            raise ValueError(f"`{table}` has lost the row with {where}")
+        return row
 
 
 class SharedMap(MapReader):
@@ -125,8 +201,7 @@ class SharedMap(MapReader):
                 stack.enter_context(lock(path, shared=True))
             super().__init__(path)
             stack.callback(super().close)
-            self.check_whole()
-            self.check_vocabulary(vocabulary_identity)
+            self.check_whole(vocabulary_identity)
             self._held = stack.pop_all()
 
     def close(self) -> None:

@@ -2,13 +2,12 @@
 
 import json
 from dataclasses import asdict
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from catslam_ros.arrays import Array
+from catslam_ros.appearance.patches import SUMMARY_SIZE, TOKEN_WIDTH
 from catslam_ros.geometry.camera import Camera, Rig
 
 VERSION = 3
@@ -75,6 +74,29 @@ CREATE TABLE factors (
 A new table needs nothing more for its rows to be checksummed, checked and salvaged.
 """
 
+POSE_COLUMNS = (
+    "odom_from_base", "map_from_base", "parent_from_base", "keyframe_from_base", "match_from_query",
+)  # fmt: skip
+_ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
+    **dict.fromkeys(POSE_COLUMNS, ("<f8", (4, 4))),
+    **dict.fromkeys(("covariance", "motion_covariance"), ("<f8", (6, 6))),
+    **dict.fromkeys(("in_base", "in_map"), ("<f8", (3,))),
+    **dict.fromkeys(("points", "origins"), ("<f4", (-1, 3))),
+    **dict.fromkeys(("reflectance", "positions"), ("<f4", (-1,))),
+    **dict.fromkeys(("cameras", "origin_rows", "brightness"), ("u1", (-1,))),
+    "information": ("<f8", (3, 3)),
+    "words": ("<u2", (-1,)),
+    "pixels": ("<f4", (-1, 2)),
+    "descriptors": ("u1", (-1, 32)),
+    "eyes": ("<f8", (2, 3)),
+    "colours": ("u1", (-1, 4)),
+    "summary": ("i1", (SUMMARY_SIZE,)),
+    "grids": ("u1", (-1, 2)),
+    "tokens": ("i1", (-1, TOKEN_WIDTH)),
+    "weights": ("<f2", (-1,)),
+}
+"""The type and shape of the array in a blob, by the name of its column in any table."""
+
 _KEYFRAME_COLUMNS = "keyframe", "parent", "query", "match"
 """In any table, these name a keyframe. Merging renumbers them, and salvage follows them."""
 
@@ -116,12 +138,25 @@ def _by_name(script: str) -> dict[str, str]:
     return {sql.split()[2]: sql.strip() for sql in script.split(";") if sql.strip()}
 
 
-def pack(values: ArrayLike, dtype: str = "<f8") -> bytes:
-    return np.asarray(values, dtype).tobytes()
+def pack(column: str, value: Any) -> Any:
+    """A value as it is stored. SQLite would make a blob of a NumPy scalar."""
+    if isinstance(value, np.ndarray | tuple):
+        return np.asarray(value, _ARRAYS[column][0]).tobytes()
+    return value.item() if isinstance(value, np.generic) else value
 
 
-def unpack(blob: bytes, dtype: str, *shape: int) -> Array:
-    return np.frombuffer(blob, dtype).reshape(shape).copy()
+def unpack(columns: tuple[str, ...], row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A stored row, with its blobs as arrays."""
+    values = list(row)
+    for at, (dtype, shape) in _arrays_among(columns):
+        if row[at] is not None:
+            values[at] = np.frombuffer(row[at], dtype).reshape(shape).copy()
+    return tuple(values)
+
+
+@cache
+def _arrays_among(columns: tuple[str, ...]) -> list[tuple[int, tuple[str, tuple[int, ...]]]]:
+    return [(at, _ARRAYS[name]) for at, name in enumerate(columns) if name in _ARRAYS]
 
 
 @lru_cache(16)

@@ -49,7 +49,7 @@ class MapSource(ABC):
     def summaries_after(self, index: int) -> Sequence[KeyframeSummary]:
         """The next page of kept keyframes. It is empty after the last."""
         with self._reading() as saved:
-            return list(saved.places(index, SUMMARIES_PAGE))
+            return saved.summaries(index, SUMMARIES_PAGE)
 
     def closures(self) -> Sequence[Closure]:
         with self._reading() as saved:

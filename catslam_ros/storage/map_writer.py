@@ -22,10 +22,9 @@ from catslam_ros.records.keyframes import (
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import MAP_ID, Database
-from catslam_ros.storage.database_files import named_errors, put_in_place, rename, spare_name
-from catslam_ros.storage.map_lock import lock
+from catslam_ros.storage.database_files import lock, named_errors, put_in_place, rename, spare_name
 from catslam_ros.storage.map_reader import MapReader
-from catslam_ros.storage.map_schema import index_columns, pack
+from catslam_ros.storage.map_schema import index_columns
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +35,11 @@ def start_afresh(path: Path, source: Path | None, vocabulary_identity: str) -> N
         set_aside(path)
         return
     with closing(MapReader(source)) as saved:
-        saved.check_whole()
-        saved.check_vocabulary(vocabulary_identity)
+        saved.check_whole(vocabulary_identity)
         if path.exists() and path.samefile(source):
             raise CatslamError(f"{source} would be written over; give another --out")
         with replacing(path) as draft:
-            saved.db.copy_to(draft)
+            saved.db.copy_to(draft, is_verified=True)
 
 
 @contextmanager
@@ -74,13 +72,12 @@ class MapWriter(MapReader):
         with ExitStack() as stack:
             if path:
                 with closing(MapReader(path)) as existing:  # Refuse it before anything touches it.
-                    existing.check_whole()
-                    existing.check_vocabulary(vocabulary_identity)
+                    existing.check_whole(vocabulary_identity)
                 stack.enter_context(lock(path))
             super().__init__(path, Database(path, MAP_ID, writable=True))
             self._lock = stack.pop_all()
 
-    def add(self, keyframe: Keyframe, result: KeyframeResult, cursor: LastKeyframe) -> None:
+    def add(self, keyframe: Keyframe, result: KeyframeResult, last: LastKeyframe) -> None:
         """One transaction, so a crash or a full disk leaves the map whole."""
         db = self.db
         with db.transaction():
@@ -96,23 +93,23 @@ class MapWriter(MapReader):
                     keyframe_rows.put_closure(db, closure, accepted=True)
             for index in result.kidnap.keyframes if result.kidnap else ():
                 self._split_session(index)
-            keyframe_rows.put_cursor(db, cursor)
+            keyframe_rows.put_last_keyframe(db, last)
 
     def add_stereo_cloud(self, index: int, cloud: Cloud) -> None:
         """Stored after its keyframe, and not used in verification."""
         with self.db.transaction():
-            keyframe_rows.put_cloud(self.db, index, cloud, "stereo_clouds")
+            keyframe_rows.put_cloud(self.db, "stereo_clouds", index, cloud)
 
     def add_revisit(self, revisit: Revisit) -> None:
         """For dense stereo, which comes after its keyframe. `add` stores a laser's."""
         with self.db.transaction():
             keyframe_rows.put_revisit(self.db, revisit)
-            if (cursor := self.cursor()) and cursor.index < revisit.index:
-                keyframe_rows.put_cursor(self.db, replace(cursor, index=revisit.index))
+            if (last := self.last_keyframe()) and last.index < revisit.index:
+                keyframe_rows.put_last_keyframe(self.db, replace(last, index=revisit.index))
 
     def store_poses(self, indices: Array, map_from_base: Pose) -> None:
         """Until this, each keyframe has the pose that it had when it was added."""
-        rows = zip(indices.tolist(), map(pack, map_from_base), strict=True)
+        rows = zip(indices.tolist(), map_from_base, strict=True)
         with self.db.transaction():
             self.db.overwrite("poses", "map_from_base", rows)
 
@@ -121,7 +118,7 @@ class MapWriter(MapReader):
         with self.db.transaction():
             for index, pose in zip(indices, parent_from_base, strict=True):
                 if self.db.get("keyframes", "WHERE id = ? AND parent IS NOT NULL", index):
-                    self.db.update("keyframes", index, parent_from_base=pack(pose))
+                    self.db.update("keyframes", index, parent_from_base=pose)
 
     def set_edge(self, index: int, edge: OdometryEdge | None) -> None:
         """Cut a keyframe's incoming odometry edge, or give it one."""
@@ -150,8 +147,8 @@ class MapWriter(MapReader):
                     if moved != row:
                         db.delete(table, *key)
                         db.put(table, *moved.values())
-            if cursor := self.cursor():
-                keyframe_rows.put_cursor(db, replace(cursor, index=new_index(cursor.index)))
+            if last := self.last_keyframe():
+                keyframe_rows.put_last_keyframe(db, replace(last, index=new_index(last.index)))
 
     def _split_session(self, index: int) -> None:
         """Revisits since the kidnap were placed by a wrong pose, so they are dropped."""

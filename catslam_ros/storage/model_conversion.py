@@ -1,19 +1,25 @@
-"""Writes DINOv2's published weights as an int8 ONNX graph, from a grey image to patch tokens.
+"""Fetches DINOv2's weights for `catslam setup`, and makes an int8 ONNX graph of patch tokens.
 
-Everything here decides what the tokens in saved maps mean. A change needs a new `MODEL_IDENTITY`.
+The conversion decides what the tokens in saved maps mean. A change needs a new `MODEL_IDENTITY`.
 """
 
 import hashlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from huggingface_hub import hf_hub_download
 from onnx import TensorProto, helper, numpy_helper
+from safetensors.numpy import load
 from scipy.fft import dct
 
-from catslam_ros.appearance.patches import PATCH_SIDE_PX, SUMMARY_WIDTH
+from catslam_ros.appearance.patches import PATCH_SIDE_PX, REPOSITORY, REVISION, SUMMARY_WIDTH
 from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
 
+WEIGHTS = "model.safetensors"
+WEIGHTS_SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 BLOCKS = 8
 """Of 12. The next two recognise a night no better, and confuse alike corridors more."""
 WIDTH, HEADS, EPSILON = 384, 6, 1e-6
@@ -119,3 +125,19 @@ def _block(graph: _Graph, block: Mapping[str, Array], tokens: str) -> str:
     tokens = graph.add("Add", tokens, linear(mixed, "attention.output.dense", "layer_scale1"))
     hidden = graph.add("Gelu", linear(normalised(tokens, "norm2"), "mlp.fc1"), domain=RUNTIME)
     return graph.add("Add", tokens, linear(hidden, "mlp.fc2", "layer_scale2"))
+
+
+def fetch_weights() -> dict[str, Array]:
+    """From the hub's cache on this machine, or else downloaded with the hub's progress bar."""
+    for is_retry in False, True:  # A damaged copy in the cache is downloaded again.
+        try:
+            path = hf_hub_download(REPOSITORY, WEIGHTS, revision=REVISION, force_download=is_retry)
+        except Exception as error:  # The hub's client raises the errors of several libraries.
+            raise CatslamError(
+                f"cannot download {REPOSITORY} from Hugging Face ({type(error).__name__}), so "
+                "places are recognised by words alone; run `catslam setup` with a network"
+            ) from None
+        content = Path(path).read_bytes()
+        if hashlib.sha256(content).hexdigest() == WEIGHTS_SHA256:
+            return dict(load(content))
+    raise CatslamError(f"{path} is not the published file; check the network's proxy")

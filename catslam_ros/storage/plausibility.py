@@ -4,45 +4,34 @@ It refuses only values that no release can have written, so a small change goes 
 """
 
 import json
-from typing import get_args
+from collections.abc import Callable
+from typing import Any, get_args
 
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.edge import is_positive_definite
-from catslam_ros.graph.checks import are_valid, check_saved
+from catslam_ros.graph.checks import are_valid
 from catslam_ros.records.closures import Method
-from catslam_ros.records.keyframes import MotionSource
+from catslam_ros.records.keyframes import MotionSource, UnaryFactor
 from catslam_ros.storage import keyframe_rows
 from catslam_ros.storage.checksums import Row
 from catslam_ros.storage.database import Database
-from catslam_ros.storage.map_schema import rig_from_json, unpack
+from catslam_ros.storage.map_schema import POSE_COLUMNS, rig_from_json
 
 MAX_DISTANCE_M = 1e9
 MAX_ROTATION_ERROR = 1e-2
 MAX_ASYMMETRY = 1e-3
 """Of a correlation. A Cholesky factorisation reads only one triangle, so it would not notice."""
-_IDENTITY = np.eye(3)
 
 
-def check_plausible(db: Database) -> None:
-    with db.snapshot():
-        for table, layout in db.tables.items():
-            for key, row in db.scan(table):
-                if not is_plausible(table, row) or (table == "views" and not fits_rig(db, row)):
-                    raise ValueError(f"`{table}` has impossible values at {layout.describe(key)}")
-        places, closures = list(keyframe_rows.get_places(db)), keyframe_rows.get_closures(db, True)
-        try:
-            check_saved(places, closures)
-        except CatslamError as error:
-            raise ValueError(str(error).partition(";")[0]) from None
-
-
-def is_plausible(table: str, row: Row) -> bool:
+def is_plausible(db: Database, table: str, row: Row) -> bool:
     try:
         with np.errstate(all="ignore"):
-            return _is_plausible(table, row)
+            row = db.decoded(table, row)
+            named = zip(db.tables[table].columns, row, strict=True)
+            tested = (_TESTS[name](v) for name, v in named if name in _TESTS and v is not None)
+            return all(tested) and _fits_together(table, row)
     except (AttributeError, KeyError, TypeError, ValueError):
         return False
 
@@ -53,63 +42,38 @@ def fits_rig(db: Database, view: Row) -> bool:
     return rig is not None and set(view[4]) <= set(range(len(rig_from_json(rig[1]))))
 
 
-def _is_plausible(table: str, row: Row) -> bool:
+def _fits_together(table: str, row: Row) -> bool:
     match table:
         case "meta" if row[0] == "cursor":
-            cursor = keyframe_rows.cursor_of(row)
-            numbers = cursor.index, cursor.session, cursor.stamp_ns
-            return _are_integers(*numbers) and _is_pose(cursor.odom_from_base)
+            last = keyframe_rows.last_keyframe_of(row)
+            numbers = last.index, last.session, last.stamp_ns
+            return all(map(_is_integer, numbers)) and _is_pose(last.odom_from_base)
         case "meta":
             return isinstance(json.loads(row[1]), dict if row[0] == "config" else str)
         case "rigs":
             rig_from_json(row[1])
-        case "keyframes":
-            place = keyframe_rows.place_of(row, row[4])
-            edge = place.odometry_edge
-            return (
-                _are_integers(place.session, place.stamp_ns, edge.parent if edge else 0)
-                and place.motion in get_args(MotionSource)
-                and _is_pose(place.odom_from_base)
-                and bool(np.all(place.words[1:] > place.words[:-1]))
-                and (not edge or _is_pose(edge.parent_from_base))
-                and (not edge or place.motion != "metric" or _is_covariance(edge.covariance))
-            )
-        case "poses" | "revisits":
-            return _are_integers(*row[:-1]) and _is_pose(unpack(row[-1], "<f8", 4, 4))
+        case "keyframes" if edge := keyframe_rows.edge_of(row):
+            is_whole = edge.parent is not None and edge.covariance is not None
+            return is_whole and (row[3] != "metric" or _is_covariance(edge.covariance))
         case "views":
-            measured = row[2] is None or _is_finite(unpack(row[2], "<f8", 6, 6))
-            return measured and _is_near(keyframe_rows.features_of(row).pixels)
+            keyframe_rows.features_of(row)
         case "landmarks":
-            marks = keyframe_rows.landmarks_of(row)
-            return _is_near(marks.points) and _is_near(marks.camera_centres)
+            keyframe_rows.landmarks_of(row)
         case "clouds" | "stereo_clouds" | "revisit_clouds":
-            cloud = keyframe_rows.cloud_of(row)
-            return _is_near(cloud.points) and _is_near(cloud.origins)
+            keyframe_rows.cloud_of(row)
         case "patches":
             keyframe_rows.patches_of(row)
         case "factors":
-            return row[2] in ("position", "gravity") and are_valid([keyframe_rows.factor_of(row)])
+            return row[2] in ("position", "gravity") and are_valid([UnaryFactor(*row[2:])])
         case "closures":
-            closure = keyframe_rows.closure_of(row)
-            return (
-                _are_integers(closure.query, closure.match, closure.inliers)
-                and closure.method in get_args(Method)
-                and _is_pose(closure.match_from_query)
-                # The graph refuses any other, unless its keyframes are not metric.
-                and (
-                    _is_covariance(closure.covariance)
-                    or not is_positive_definite(closure.covariance)
-                )
-            )
+            # The graph refuses one that is not positive definite, if its keyframes are metric.
+            covariance = keyframe_rows.closure_of(row).covariance
+            return _is_covariance(covariance) or not is_positive_definite(covariance)
     return True
 
 
-def _are_integers(*values: object) -> bool:
-    return all(isinstance(value, int) for value in values)
-
-
-def _is_finite(values: Array) -> bool:
-    return bool(np.isfinite(values).all())
+def _is_integer(value: object) -> bool:
+    return isinstance(value, int)
 
 
 def _is_covariance(matrix: Array) -> bool:
@@ -124,5 +88,18 @@ def _is_near(points: Array) -> bool:
 
 def _is_pose(pose: Array) -> bool:
     rotation = pose[:, :3]  # With the zeros below it.
-    error = np.abs(rotation.T @ rotation - _IDENTITY).max() + abs(pose[3, 3] - 1)
+    error = np.abs(rotation.T @ rotation - np.eye(3)).max() + abs(pose[3, 3] - 1)
     return bool(error < MAX_ROTATION_ERROR) and _is_near(pose)
+
+
+_TESTS: dict[str, Callable[[Any], bool]] = {
+    **dict.fromkeys(POSE_COLUMNS, _is_pose),
+    **dict.fromkeys(("pixels", "points", "origins", "eyes"), _is_near),
+    **dict.fromkeys(("id", "session", "stamp_ns", "parent", "query", "match"), _is_integer),
+    "inliers": _is_integer,
+    "motion": get_args(MotionSource).__contains__,
+    "method": get_args(Method).__contains__,
+    "words": lambda words: bool(np.all(words[1:] > words[:-1])),
+    "motion_covariance": lambda matrix: bool(np.isfinite(matrix).all()),
+}
+"""Of single values, by the name of their column in any table."""

@@ -33,7 +33,7 @@ class RestartState(NamedTuple):
 def path_for(identity: str) -> Path | None:
     """A file that lasts as long as the launcher, our parent process. None if there can be none.
 
-    `identity` tells the launcher's nodes apart. The notes of launchers that have ended are removed.
+    `identity` tells the launcher's nodes apart. The files of launchers that have ended are removed.
     """
     folder = Path(tempfile.gettempdir(), f"catslam-{os.getuid()}")
     try:
@@ -51,14 +51,14 @@ def path_for(identity: str) -> Path | None:
     return folder / f"{parent}-{_start_of(parent)}-{digest}.json"
 
 
-def write(path: Path, note: RestartState) -> None:
-    """A note that cannot be written is removed, since an old one would mislead."""
-    content: list[object] = [str(note.path), note.localising, note.keeps_name, note.is_loaded]
-    if note.last:
-        place, serial = note.last
-        content += [place.index, place.session, place.stamp_ns, place.motion]
-        content += [place.odom_from_base.tolist(), astuple(serial)]
-        if edge := place.odometry_edge:
+def write(path: Path, state: RestartState) -> None:
+    """A state that cannot be written is removed, since an old one would mislead."""
+    content: list[object] = [str(state.path), state.localising, state.keeps_name, state.is_loaded]
+    if state.last:
+        summary, serial = state.last
+        content += [summary.index, summary.session, summary.stamp_ns, summary.motion]
+        content += [summary.odom_from_base.tolist(), astuple(serial)]
+        if edge := summary.odometry_edge:
             content += [edge.parent, edge.parent_from_base.tolist(), edge.covariance.tolist()]
     try:
         # It never outlives a power cut, so it needs none of the syncing that `drafted` does.
@@ -73,14 +73,14 @@ def read(path: Path) -> RestartState | None:
     """None if there is none that can be read."""
     try:
         name, localising, keeps_name, is_loaded, *last = json.loads(path.read_text("utf-8"))
-        note = RestartState(Path(name), bool(localising), bool(keeps_name), bool(is_loaded))
+        state = RestartState(Path(name), bool(localising), bool(keeps_name), bool(is_loaded))
         if not last:
-            return note
-        index, session, stamp_ns, motion, pose, serial, *tie = last
-        edge = OdometryEdge(tie[0], np.array(tie[1]), np.array(tie[2])) if tie else None
+            return state
+        index, session, stamp_ns, motion, pose, serial, *link = last
+        edge = OdometryEdge(link[0], np.array(link[1]), np.array(link[2])) if link else None
         words, pose = np.zeros(0, np.uint16), np.reshape(pose, (4, 4))
-        place = KeyframeSummary(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
-        return note._replace(last=(place, Serial(*serial)))
+        summary = KeyframeSummary(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
+        return state._replace(last=(summary, Serial(*serial)))
     except (OSError, ValueError, TypeError, IndexError):
         return None
 

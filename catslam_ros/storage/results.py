@@ -17,15 +17,15 @@ MAX_SPANS = 5
 
 
 def write_trajectories(relaxed: Path, raw: Path, saved: RunReader) -> None:
-    stamps_ns, odom_from_base, map_from_base = saved.frames()
+    stamps_ns, odom_from_base, map_from_base = saved.frames
     write_tum(relaxed, stamps_ns, map_from_base)
     write_tum(raw, stamps_ns, odom_from_base)
 
 
 def unjoined_note(saved: RunReader) -> str:
     """Says which of a metric run's poses are not in the map's frame. Empty if all are."""
-    stamps_ns, rows = saved.frames()[0], saved.keyframe_of_frames
-    in_map = {place.index for place in anchored_keyframes(saved.kept, saved.map.closures())}
+    stamps_ns, rows = saved.frames[0], saved.keyframe_of_frames
+    in_map = {summary.index for summary in anchored_keyframes(saved.kept, saved.map.closures())}
     is_apart = ~np.isin(saved.nearest_kept[rows], list(in_map))
     edges = np.flatnonzero(np.diff(np.r_[False, is_apart, False])).reshape(-1, 2)
     spans = [

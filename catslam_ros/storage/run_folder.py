@@ -8,9 +8,8 @@ from pathlib import Path
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import check_target, drafted, drafted_together, made_folder
-from catslam_ros.storage.database_files import named_errors, remove, rename, spare_name
+from catslam_ros.storage.database_files import lock, named_errors, remove, rename, spare_name
 from catslam_ros.storage.drive_log import LOG_SUFFIX
-from catslam_ros.storage.map_lock import lock
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import set_aside, start_afresh
 from catslam_ros.storage.results import MAP_FILE
@@ -89,7 +88,7 @@ class RunFolder:
         if not self._working.exists():
             return -1
         with suppress(CatslamError), closing(MapReader(self._working)) as saved:
-            return cursor.index if (cursor := saved.cursor()) else -1
+            return last.index if (last := saved.last_keyframe()) else -1
         return None
 
     def _take_name(self) -> None:

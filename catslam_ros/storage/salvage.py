@@ -3,15 +3,14 @@
 import json
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from catslam_ros.appearance.patches import MODEL_IDENTITY
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.edge import is_positive_definite
-from catslam_ros.geometry.poses import distance_m, invert
+from catslam_ros.geometry.poses import angle_rad, distance_m, invert
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.records.keyframes import KeyframeSummary, OdometryEdge
@@ -21,7 +20,7 @@ from catslam_ros.storage.checksums import Label, label_of
 from catslam_ros.storage.database import MAP_ID, Database
 from catslam_ros.storage.database_files import appearing
 from catslam_ros.storage.map_reader import MapReader
-from catslam_ros.storage.map_schema import keyframe_columns, pack, unpack
+from catslam_ros.storage.map_schema import keyframe_columns
 from catslam_ros.storage.plausibility import fits_rig
 from catslam_ros.storage.surviving_rows import Losses, copy_sound_rows
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -56,15 +55,15 @@ def salvage(path: Path, out: Path) -> list[str]:
             db.close(tidy=True)
         with closing(MapReader(draft)) as saved:
             saved.check_sound()
-            places, closures = list(saved.places()), saved.closures()
-        check_saved(places, closures)
+            summaries, closures = saved.summaries(), saved.closures()
+        check_saved(summaries, closures)
     lines = [
         f"lost {len(labels):,} of `{table}`: {_named(labels)}"
         for table in db.tables
         if (labels := losses.rows[table])
     ]
-    metric = sum(place.motion == "metric" for place in places)
-    if lines and (apart := metric - len(anchored_keyframes(places, closures))):
+    metric = sum(summary.motion == "metric" for summary in summaries)
+    if lines and (apart := metric - len(anchored_keyframes(summaries, closures))):
         losses.notes.append(
             f"{apart:,} of the {metric:,} keyframes are not joined to the first; "
             "a drive through both parts will join them"
@@ -74,28 +73,31 @@ def salvage(path: Path, out: Path) -> list[str]:
 
 def _mend_keyframes(db: Database, losses: Losses) -> None:
     """Give each keyframe the pose, the view and the parent that readers expect."""
-    lost, rigs = losses.rows, {row[0] for row in db.get("rigs")}
+    lost = losses.rows
     earlier: dict[int, KeyframeSummary] = {}
     bridged: list[int] = []
     cut: list[int] = []
     previous = None
-    rig = min(rigs, default=None)
-    for row in db.get("keyframes", "ORDER BY id"):
-        index, stored = row[0], db.find("poses", row[0])
-        place = keyframe_rows.place_of(row, stored[1] if stored else row[4])
-        edge = place.odometry_edge
+    rig = min((row[0] for row in db.get("rigs")), default=None)
+    for row in db.read("keyframes", "ORDER BY id"):
+        index = row[0]
+        stored = db.read("poses", "WHERE keyframe = ?", index)
+        summary = keyframe_rows.summary_of(row, stored[0][1] if stored else row[4])
+        edge = summary.odometry_edge
         parent = earlier.get(edge.parent) if edge else None
-        if edge and not (parent and parent.motion == place.motion):
+        if edge and not (parent and parent.motion == summary.motion):
             if edge.parent not in earlier:
                 lost["keyframes"].add(edge.parent)
-            edge = _bridge(previous, place) if previous and stored else None
+            edge = _bridge(previous, summary) if previous and stored else None
             (bridged if edge else cut).append(index)
             db.update("keyframes", index, **keyframe_rows.edge_columns(edge))
         if not stored:
             # The graph is solved again on opening, so this is only where it starts from.
-            pose = parent.map_from_base @ edge.parent_from_base if parent and edge else None
-            db.put("poses", index, row[4] if pose is None else pack(pose))
-            place = keyframe_rows.place_of(row, (db.find("poses", index) or ())[1])
+            if parent and edge:
+                summary = replace(
+                    summary, map_from_base=parent.map_from_base @ edge.parent_from_base
+                )
+            db.put("poses", index, summary.map_from_base)
             lost["poses"].add(index)
         if (view := db.find("views", index)) and fits_rig(db, view):
             rig = view[1]
@@ -103,7 +105,7 @@ def _mend_keyframes(db: Database, losses: Losses) -> None:
             rig = rig or keyframe_rows.rig_id(db, (Camera(1, 1),))
             db.put("views", index, rig, None, b"", b"", b"", b"")
             lost["views"].add(index)
-        previous = earlier[index] = place
+        previous = earlier[index] = summary
     if bridged:
         losses.notes.append(f"odometry bridges the gap before keyframe {_named(bridged)}")
     if cut:
@@ -119,8 +121,7 @@ def _bridge(before: KeyframeSummary, after: KeyframeSummary) -> OdometryEdge | N
         return None
     step = invert(before.odom_from_base) @ after.odom_from_base
     error = invert(step) @ invert(before.map_from_base) @ after.map_from_base
-    error_rad = np.arccos(np.clip((np.trace(error[:3, :3]) - 1) / 2, -1, 1))
-    if distance_m(error) > steps * BRIDGE_ERROR_M or error_rad > steps * BRIDGE_ERROR_RAD:
+    if distance_m(error) > steps * BRIDGE_ERROR_M or angle_rad(error) > steps * BRIDGE_ERROR_RAD:
         return None
     return OdometryEdge(before.index, step, steps**2 * edge.covariance)
 
@@ -143,10 +144,9 @@ def _drop_loose_rows(db: Database, losses: Losses) -> None:
     drop("revisit_clouds", "keyframe NOT IN (SELECT keyframe FROM revisits)")
     drop("closures", "match >= query")
     metric = {index for (index,) in db.rows("SELECT id FROM keyframes WHERE motion = 'metric'")}
-    for closure in map(keyframe_rows.closure_of, db.get("closures")):
-        if {closure.query, closure.match} <= metric and not is_positive_definite(
-            closure.covariance
-        ):
+    for closure in map(keyframe_rows.closure_of, db.read("closures")):
+        is_metric = {closure.query, closure.match} <= metric
+        if is_metric and not is_positive_definite(closure.covariance):
             drop("closures", f"query = {closure.query} AND match = {closure.match}")
 
 
@@ -159,11 +159,11 @@ def _mend_meta(db: Database, losses: Losses) -> None:
         db.put("meta", "vocabulary", json.dumps(identity))
     if db.rows("SELECT 1 FROM patches LIMIT 1") and not db.find("meta", "model"):
         db.put("meta", "model", json.dumps(MODEL_IDENTITY))
-    ((index, session, stamp_ns, _, pose, *_),) = db.get("keyframes", "ORDER BY id DESC LIMIT 1")
+    ((index, session, stamp_ns, _, pose, *_),) = db.read("keyframes", "ORDER BY id DESC LIMIT 1")
     index = max(index, db.rows("SELECT ifnull(max(id), 0) FROM revisits")[0][0])
-    if not (cursor := saved.cursor()) or cursor.index < index:
-        last = LastKeyframe(index, session, stamp_ns, unpack(pose, "<f8", 4, 4), Serial())
-        keyframe_rows.put_cursor(db, last)
+    if not (cursor := saved.last_keyframe()) or cursor.index < index:
+        last = LastKeyframe(index, session, stamp_ns, pose, Serial())
+        keyframe_rows.put_last_keyframe(db, last)
 
 
 def _named(labels: Iterable[Label]) -> str:

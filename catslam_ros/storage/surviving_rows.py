@@ -29,7 +29,7 @@ class Losses:
 
 
 def copy_sound_rows(path: Path, db: Database) -> Losses:
-    """A row is sound if a checksum vouches for it, and that also tells which table it is from."""
+    """A row is sound if it matches a stored checksum, which also tells which table it is from."""
     assert db.path
     losses = Losses()
     with _with_its_log(path, db.path.parent, losses) as whole, whole.open("rb") as file:
@@ -54,7 +54,7 @@ def copy_sound_rows(path: Path, db: Database) -> Losses:
             if is_owner and table in taken and label in unlisted[table]:
                 unlisted[table].remove(label)
                 lost[table].add(label)
-                if is_plausible(table, row):
+                if is_plausible(db, table, row):
                     with suppress(sqlite3.IntegrityError):
                         db.put(table, *row)
                         lost[table].remove(label)

@@ -24,7 +24,7 @@ RUN = "run images --odometry wheels.tum --out out"
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
+    monkeypatch.setattr("catslam_ros.storage.database_files.LOCK_WAIT_S", 0)
     write_noise(tmp_path)
     return tmp_path
 
@@ -45,7 +45,8 @@ def fail_at(monkeypatch, keyframe):
     process = Slam.process
 
     def failing(self, frame):
-        if (self.pose_graph.cursor.index + 1 if self.pose_graph.cursor else 0) >= keyframe:
+        last = self.pose_graph.last_keyframe
+        if (last.index + 1 if last else 0) >= keyframe:
             raise CatslamError("bad input")
         return process(self, frame)
 

@@ -19,7 +19,7 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 def test_a_version_1_map_opens_whole():
     """Two simulated sessions along one street, with a rig, stereo and lasers."""
     with closing(MapReader(MAPS[0])) as saved:
-        places, closures, keyframe = list(saved.places()), saved.closures(), saved.keyframe(3)
+        places, closures, keyframe = saved.summaries(), saved.closures(), saved.keyframe(3)
     assert [place.session for place in places] == [0] * 16 + [1] * 10
     assert [place.index for place in places if place.odometry_edge is None] == [0, 16]
     assert [(c.query, c.match, c.method) for c in closures] == [
@@ -52,7 +52,7 @@ def test_a_version_2_map_opens_whole():
     """Three simulated passes with a camera and a laser, of which the first had the model."""
     with closing(MapReader(MAPS[1])) as saved:
         saved.check_whole()
-        places, closures, revisits = list(saved.places()), saved.closures(), list(saved.revisits())
+        places, closures, revisits = saved.summaries(), saved.closures(), list(saved.revisits())
         patches, keyframe = saved.patches(saved.indices()), saved.keyframe(3)
         assert saved.model_identity.startswith("facebook/dinov2-small@ed25f3a")
     assert [place.session for place in places] == [0] * 12 + [1] * 23 + [2] * 9

@@ -43,7 +43,7 @@ def test_a_later_drive_finds_itself_in_the_map_under_the_old_settings(
     assert len(loops(out)) >= 10
     assert_at_the_truth(np.loadtxt(out / "trajectory.tum")[:, 1:4])
     with closing(MapReader(out / "map.catslam")) as after:
-        assert len({place.session for place in after.places()}) == sessions
+        assert len({place.session for place in after.summaries()}) == sessions
     assert saved.read_bytes() == before
 
 

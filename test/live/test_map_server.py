@@ -142,7 +142,7 @@ def test_a_slow_relocalisation_names_both_ends_of_every_closure(tmp_path):
 
 
 def test_robots_share_a_map_read_only_and_none_can_write_it_meanwhile(tmp_path, monkeypatch):
-    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
+    monkeypatch.setattr("catslam_ros.storage.database_files.LOCK_WAIT_S", 0)
     path = Path(shutil.copy(MAPS[0], tmp_path))
     before, config = path.read_bytes(), Config().updated({"localize": True})
     robots = [PoseGraph(config, read_vocabulary().identity, path) for _ in range(2)]
@@ -185,7 +185,7 @@ def contents(folder):
 
 @pytest.mark.parametrize("doing", ["writing", "localising in", "read-only"])
 def test_saving_spares_a_map_that_is_in_use_or_read_only(tmp_path, floors, doing, monkeypatch):
-    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
+    monkeypatch.setattr("catslam_ros.storage.database_files.LOCK_WAIT_S", 0)
     config = Config().updated({"localize": doing == "localising in"})
     with closing(PoseGraph(Config(), read_vocabulary().identity, tmp_path / "ours")) as ours:
         other = PoseGraph(config, read_vocabulary().identity, floors[0])

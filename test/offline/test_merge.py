@@ -12,7 +12,7 @@ from support.paths import MAPS
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.offline.merge import merge
-from catslam_ros.offline.products import placed_clouds, relaxed_places
+from catslam_ros.offline.products import placed_clouds, relaxed_summaries
 from catslam_ros.records.keyframes import OdometryEdge, Revisit, UnaryFactor
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -51,9 +51,9 @@ def test_revisits_come_along_in_their_order_among_the_keyframes(second):
         second.add_revisit(Revisit(index, edge, cloud_of(np.ones((rank, 3)))))
     with merged(second) as both:
         both.check_whole()
-        places = relaxed_places(both)[4:]
+        places = relaxed_summaries(both)[4:]
         drawn = [(len(cloud), *pose[:2, 3]) for pose, cloud in placed_clouds(both, places)]
-        assert both.cursor().index == max(revisit.index for revisit in both.revisits())
+        assert both.last_keyframe().index == max(revisit.index for revisit in both.revisits())
     expected = [(1, 1.5, 0), (2, 1, 2), (3, 0, 3), (4, 2, 0), (5, 3.5, 0), (6, 2.5, 6)]
     np.testing.assert_allclose(drawn, expected, atol=1e-6)
 
@@ -70,7 +70,7 @@ def test_what_a_third_pass_saw_is_kept_as_revisits(tmp_path, monkeypatch):
     with closing(MapReader(path)) as both:
         both.check_whole()
         last = list(both.revisits())[-2:]
-        place_of = {place.index: place.map_from_base for place in both.places()}
+        place_of = {place.index: place.map_from_base for place in both.summaries()}
     for ours, theirs in zip(last, latest, strict=True):
         assert ours.index > results[-1].keyframe
         np.testing.assert_array_equal(ours.cloud.points, theirs.cloud.points)
@@ -81,7 +81,7 @@ def test_what_a_third_pass_saw_is_kept_as_revisits(tmp_path, monkeypatch):
 def test_an_unanchored_part_of_a_session_gets_no_edge(second):
     second.set_edge(5, None)  # As after a kidnap.
     with merged(second) as both:
-        roots = [place.index for place in both.places() if place.odometry_edge is None]
+        roots = [place.index for place in both.summaries() if place.odometry_edge is None]
     assert roots == [0, 4, 4 + 5]
 
 
@@ -90,15 +90,15 @@ def test_positions_are_moved_into_the_first_maps_frame_and_gravity_is_left_as_it
     path, other = (Path(shutil.copy(MAPS[1], tmp_path / name)) for name in ("first", "second"))
     second_from_first, sure_of_x = poses.from_planar(40, -9, np.pi / 2), np.diag([400.0, 100, 100])
     with closing(MapWriter(other, Config(), read_vocabulary().identity)) as second:
-        before = {place.stamp_ns: place.map_from_base for place in second.places(limit=12)}
+        before = {place.stamp_ns: place.map_from_base for place in second.summaries(limit=12)}
         for index, pose in enumerate(before.values()):
             position = UnaryFactor.position((second_from_first @ pose)[:3, 3], sure_of_x)
             second.set_factors(index, [position, UnaryFactor.gravity([0, 0, 1], 0.01)])
-        assert poses.distance_m(relaxed_places(second)[0].map_from_base) > 30
+        assert poses.distance_m(relaxed_summaries(second)[0].map_from_base) > 30
         list(merge(second, Config(), path))
     with closing(MapReader(path)) as both:
         both.check_whole()
-        places = relaxed_places(both)
+        places = relaxed_summaries(both)
     np.testing.assert_allclose(places[0].map_from_base, next(iter(before.values())), atol=0.1)
     measured = [place for place in places if place.factors]
     assert len(measured) >= 5
@@ -112,5 +112,5 @@ def test_positions_are_moved_into_the_first_maps_frame_and_gravity_is_left_as_it
 def test_the_positions_of_a_map_that_does_not_join_are_left_out(second, caplog):
     second.set_factors(2, [UnaryFactor.position([1, 2, 3], np.eye(3))])
     with merged(second) as both:
-        assert not any(place.factors for place in both.places())
+        assert not any(place.factors for place in both.summaries())
     assert "left out 1 position factors" in caplog.text

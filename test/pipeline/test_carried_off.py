@@ -45,7 +45,7 @@ class Run:
         """From the files as they are now, as after a crash. Each must be where it truly is."""
         folder = shutil.copytree(self.path.parent, self.path.parent.with_name("copy"))
         with closing(MapReader(folder / self.path.name)) as saved:
-            places = anchored_keyframes(list(saved.places()), saved.closures())
+            places = anchored_keyframes(saved.summaries(), saved.closures())
         shutil.rmtree(folder)
         relaxed = dict(zip(*self.slam.pose_graph.poses(), strict=True))
         for place in places:

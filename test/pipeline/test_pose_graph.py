@@ -42,7 +42,7 @@ def test_a_last_closure_is_solved_before_the_poses_are_stored(back_end, tmp_path
         back_end.save(path)
     back_end.close()
     with closing(MapReader(path)) as saved:
-        stored = [place.map_from_base for place in saved.places()]
+        stored = [place.map_from_base for place in saved.summaries()]
     assert span_m(stored) == pytest.approx(MEASURED[0, 3], abs=0.005)
 
 

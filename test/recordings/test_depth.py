@@ -50,7 +50,7 @@ def test_closures_are_within_ten_centimetres(run, name):
 def test_the_desks_two_passes_make_one_coloured_cloud(run):
     out, _ = run(DESK)
     with closing(MapReader(out / "map.catslam")) as saved:
-        placed = list(placed_clouds(saved, list(saved.places())))
+        placed = list(placed_clouds(saved, saved.summaries()))
     clouds = [poses.transform(pose, cloud.points) for pose, cloud in placed]
     gaps_m, _ = KDTree(np.vstack(clouds[:20])).query(np.vstack(clouds[-10:]))
     assert np.median(gaps_m) < 0.02

@@ -112,7 +112,7 @@ class TestCarriedOff:
     def test_it_starts_a_session_instead_of_bending_the_map(self, data, run):
         _, out, said = run
         with closing(MapReader(out / "map.catslam")) as saved:
-            places = list(saved.places())
+            places = saved.summaries()
         assert "carried off" in said
         assert [p.session for p in places] == [int(p.stamp_ns > 100e9) for p in places]
         assert len(loops(out)) > 25
@@ -121,7 +121,7 @@ class TestCarriedOff:
     def test_the_first_session_keeps_its_shape_and_gets_no_worse(self, data, run):
         """It is aligned first, since true closures turn its far end even with no kidnap."""
         with closing(MapReader(run[1] / "map.catslam")) as saved:
-            first = [place for place in saved.places() if place.session == 0]
+            first = [place for place in saved.summaries() if place.session == 0]
         relaxed = np.array([place.map_from_base for place in first])
         driven = np.array([place.odom_from_base for place in first])
         after, before = relaxed[:, :3, 3], driven[:, :3, 3]

@@ -73,7 +73,7 @@ def bag(tmp_path_factory):
 def contents(path):
     with closing(MapReader(path)) as saved:
         return (
-            [(place.session, place.stamp_ns) for place in saved.places()],
+            [(place.session, place.stamp_ns) for place in saved.summaries()],
             [(c.query, c.match, c.match_from_query.tolist()) for c in saved.closures()],
             {saved.keyframe(index).rig for index in saved.indices()},
         )

@@ -24,7 +24,7 @@ def test_a_respawned_node_carries_on_in_the_same_map(ros, tmp_path):
         ros.wait_for(lambda count=numbers.stop: len(acks) == count, 20)
         ros.stop("landmark_slam", stop)
     with closing(MapReader(path)) as saved:
-        places = list(saved.places())
+        places = saved.summaries()
     assert [place.session for place in places] == [0] * 9
     assert [place.map_from_base[0, 3] for place in places] == pytest.approx(
         [n / 2 for n in range(9)]

@@ -83,7 +83,7 @@ def test_a_bag_is_replayed_into_a_map_that_a_respawned_node_finds(
     press_ctrl_c(ros, process)
     (file,) = tmp_path.glob("catslam/*.catslam")
     saved = MapReader(file)
-    assert len(list(saved.places())) >= before
+    assert len(saved.summaries()) >= before
     saved.close()
 
 
@@ -109,7 +109,7 @@ def test_ctrl_c_waits_for_the_keyframes_behind_a_slow_node(ros, launch, launcher
         robot.catch_up(robot.step)
     press_ctrl_c(ros, process, then=lambda: (ros.spin(1), os.kill(pid, signal.SIGCONT)))
     with closing(MapReader(path)) as saved:
-        stamps_ns = [place.stamp_ns for place in saved.places()]
+        stamps_ns = [place.stamp_ns for place in saved.summaries()]
     assert stamps_ns[-6:] == [frame.stamp_ns for frame in robot.described[-6:]]
 
 

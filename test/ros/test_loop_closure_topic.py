@@ -26,7 +26,7 @@ from support.paths import ROOT
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.outputs import closures as outputs
 from catslam_ros.records.closures import ClosureUpdate
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 from catslam_ros.storage.map_reader import MapReader
 
 
@@ -129,7 +129,7 @@ def test_after_a_kidnap_the_closures_that_stand_are_the_maps(ros, tmp_path, monk
         ros.wait_for(lambda index=index: len(acks) > index)
     ros.wait_for(lambda: len(generations) == 2)
     with closing(MapReader(tmp_path / "map")) as saved:
-        ends, kept = [(c.query, c.match) for c in saved.closures()], KeyframeIds(saved.places())
+        ends, kept = [(c.query, c.match) for c in saved.closures()], KeyframeIds(saved.summaries())
     assert ends
     for joiner in listener, Listener(ros):
         joiner.comes_to(ends)

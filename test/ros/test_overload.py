@@ -95,7 +95,7 @@ def go(robot, steps):
 
 def stamps_in(path):
     with closing(MapReader(path)) as saved:
-        return [place.stamp_ns for place in saved.places()]
+        return [place.stamp_ns for place in saved.summaries()]
 
 
 def press_ctrl_c(ros, names=NODES):

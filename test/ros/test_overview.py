@@ -9,7 +9,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.localisation.drives import Drives
 from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.stages import KeyframeResult
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 
 
 def test_withdrawn_closures_vanish_and_the_raw_path_is_the_latest_drive_on_the_map(ros):

@@ -103,7 +103,7 @@ def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street,
     assert ros.stop("pose_graph", signal.SIGTERM) == 0
     assert assert_whole(path) == len(street)
     with closing(MapReader(path)) as saved:
-        assert [p.stamp_ns for p in saved.places()] == [f.stamp_ns for f in street.frames()]
+        assert [p.stamp_ns for p in saved.summaries()] == [f.stamp_ns for f in street.frames()]
 
 
 def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
@@ -133,7 +133,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     robot.drive(1)
     robot.settle()
     with closing(MapReader(tmp_path / "live.catslam")) as live:
-        x_m, y_m = list(live.places())[-1].map_from_base[:2, 3] + 15
+        x_m, y_m = live.summaries()[-1].map_from_base[:2, 3] + 15
     hint = PoseWithCovarianceStamped()
     hint.header.frame_id, hint.pose.pose.position = "map", Point(x=x_m, y=y_m)
     hints = ros.node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
@@ -151,7 +151,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
         robot.drive(1)
         robot.settle()
     with closing(MapReader(tmp_path / "live.catslam")) as live:
-        places = np.array([place.map_from_base[:2, 3] for place in live.places()])
+        places = np.array([place.map_from_base[:2, 3] for place in live.summaries()])
     assert len(places) == len(FIRST)
     ros.wait_for(lambda: len(robot.closures) >= 20)
     last = poses[-1].pose.pose.position

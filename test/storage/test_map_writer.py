@@ -84,7 +84,7 @@ def test_a_keyframe_comes_back_bit_for_bit(tmp_path):
     saved = MapReader(write(tmp_path / "é map.catslam"))
     assert_same(saved.keyframe(1), keyframe(1))
     assert saved.keyframe(7) is None
-    assert [place.odometry_edge and place.odometry_edge.parent for place in saved.places()] == [
+    assert [place.odometry_edge and place.odometry_edge.parent for place in saved.summaries()] == [
         None,
         0,
         1,
@@ -174,10 +174,10 @@ def test_a_later_table_is_added_and_checked_with_no_code_of_its_own(tmp_path, mo
 
 def test_an_edge_can_be_cut_and_restored(tmp_path):
     with closing(MapWriter(write(tmp_path / "map.catslam"), Config(), WORDS)) as writer:
-        before, edge = writer.db.get("keyframes"), next(writer.places(0)).odometry_edge
+        before, edge = writer.db.get("keyframes"), writer.summaries(0)[0].odometry_edge
         writer.set_edge(1, None)
         writer.check_whole()
-        assert next(writer.places(0)).odometry_edge is None
+        assert writer.summaries(0)[0].odometry_edge is None
         writer.set_edge(1, edge)
         assert writer.db.get("keyframes") == before
 
@@ -192,7 +192,7 @@ def test_a_kidnap_splits_the_session_and_drops_the_revisits_since(tmp_path):
             )  # fmt: skip
             writer.add(made, result, LastKeyframe.of(made, Serial()))
         writer.check_whole()
-        assert [(p.session, bool(p.odometry_edge)) for p in writer.places(1)] == [
+        assert [(p.session, bool(p.odometry_edge)) for p in writer.summaries(1)] == [
             (2, True), (3, False), (4, False), (4, True),
         ]  # fmt: skip
         assert [revisit.index for revisit in writer.revisits()] == [3]
@@ -228,7 +228,7 @@ def test_a_crashed_map_opens_in_a_read_only_folder(tmp_path, has_log):
         os.seteuid(user or NOBODY)  # Root may write anywhere.
         try:
             with closing(SharedMap(folder / path.name, WORDS)) as saved:
-                edges = [bool(place.odometry_edge) for place in saved.places()]
+                edges = [bool(place.odometry_edge) for place in saved.summaries()]
         finally:
             os.seteuid(user)
         assert edges == [False, True, not has_log]
@@ -236,7 +236,7 @@ def test_a_crashed_map_opens_in_a_read_only_folder(tmp_path, has_log):
 
 
 def test_only_one_process_may_write(tmp_path, monkeypatch):
-    monkeypatch.setattr("catslam_ros.storage.map_lock.LOCK_WAIT_S", 0)
+    monkeypatch.setattr("catslam_ros.storage.database_files.LOCK_WAIT_S", 0)
     with closing(MapWriter(path := tmp_path / "map.catslam", Config(), WORDS)):
         with pytest.raises(CatslamError, match="another process"):
             MapWriter(path, Config(), WORDS)

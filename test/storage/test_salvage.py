@@ -14,7 +14,7 @@ from support.runs import contents, in_process, write_noise
 
 from catslam_ros.config import Config
 from catslam_ros.offline.merge import merge
-from catslam_ros.offline.products import relaxed_places
+from catslam_ros.offline.products import relaxed_summaries
 from catslam_ros.records.keyframes import UnaryFactor
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -34,8 +34,7 @@ def salvaged(path):
     done = in_process("salvage bad --out m")
     assert (done.status, path.read_bytes() == before) == (0, True), done.said
     with closing(MapReader(out)) as saved:
-        saved.check_whole()
-        saved.check_vocabulary(read_vocabulary().identity)
+        saved.check_whole(read_vocabulary().identity)
     return done.said, rows_of(out)
 
 
@@ -95,16 +94,16 @@ def test_a_renumbered_row_is_not_given_to_another_keyframe(path):
 @pytest.mark.parametrize("views", ["DELETE FROM views WHERE keyframe = 1", "DELETE FROM rigs"])
 def test_a_map_with_holes_keeps_its_shape_and_can_be_used(path, views):
     with closing(MapReader(path)) as saved:
-        before = {place.index: place.map_from_base for place in relaxed_places(saved)}
+        before = {place.index: place.map_from_base for place in relaxed_summaries(saved)}
     spoil(path, "UPDATE keyframes SET stamp_ns = 0 WHERE id IN (9, 31); UPDATE meta SET value = ''")
     spoil(path, f"DELETE FROM poses WHERE keyframe = 2; {views}")
     said = salvaged(path)[0]
     for part in "2 of `keyframes`: 9, 31", "`revisits`: 9", "before keyframe 10, 32", "settings":
         assert part in said
     with closing(MapReader(path.with_name("m"))) as saved:
-        for place in relaxed_places(saved):
+        for place in relaxed_summaries(saved):
             np.testing.assert_allclose(place.map_from_base, before[place.index], atol=0.15)
-        assert saved.cursor().index == 45
+        assert saved.last_keyframe().index == 45
     write_noise(path.parent)
     assert outcome("export")
     assert outcome("continue")
@@ -186,4 +185,4 @@ def test_unary_factors_are_checked_and_salvaged(path):
     spoil(path, "DELETE FROM checksums WHERE key = '[9,0]'")
     assert "lost 2 of `factors`: 3-0, 9-0" in salvaged(path)[0]
     with closing(MapReader(path.with_name("m"))) as saved:
-        assert relaxed_places(saved)[0].map_from_base[2, 3] == pytest.approx(5, abs=0.01)
+        assert relaxed_summaries(saved)[0].map_from_base[2, 3] == pytest.approx(5, abs=0.01)

@@ -117,7 +117,7 @@ class Drive:
     def false(self, closures):
         return [c for c in closures if not np.allclose(self.truth[c.query], self.truth[c.match])]
 
-    def relaxed_places(self):
+    def relaxed_summaries(self):
         pairs = zip(self.places, self.robot.map.poses(), strict=True)
         return [replace(place, map_from_base=pose) for place, pose in pairs]
 

@@ -73,5 +73,5 @@ def _topic(display: dict[str, Any]) -> str:
 def _saved_route(path: Path) -> Array | None:
     """None if there is no map that opens. pose_graph will say why."""
     with suppress(CatslamError), closing(MapReader(path)) as saved:
-        return np.array([place.map_from_base[:3, 3] for place in saved.places()])
+        return np.array([place.map_from_base[:3, 3] for place in saved.summaries()])
     return None

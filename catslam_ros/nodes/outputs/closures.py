@@ -14,7 +14,7 @@ from catslam_ros.msg import LoopClosure
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.records.closures import Closure, ClosureUpdate
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from catslam_ros.nodes.outputs import markers
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.stages import KeyframeResult
-from catslam_ros.sessions.keyframe_ids import KeyframeIds
+from catslam_ros.sessions.numbering import KeyframeIds
 
 MAX_POSES = 2000
 
