@@ -3,6 +3,7 @@
 import heapq
 
 import numpy as np
+from numba import b1, f8
 
 from catslam_ros.arrays import Array
 from catslam_ros.runtime.kernels import njit
@@ -72,25 +73,21 @@ def _times(pose: Array, step: Array, inverted: bool) -> Array:
     return product
 
 
-@njit(
-    "Tuple((f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8))"
-    "(b1[::1], f8[:, :, ::1], f8[:, :, ::1], b1[::1])",
-    cache=True,
-)
+@njit((b1[::1], f8[:, :, ::1], f8[:, :, ::1], b1[::1]), cache=True)
 def chain(
     forwards: Array, poses: Array, covariances: Array, is_odometry: Array
-) -> tuple[Array, Array, Array, float]:
+) -> tuple[Array, Array, float]:
     """Walk a path's edges from its end. `forwards` marks those that point towards the end.
 
     Returns the pose of the start; the covariances due to odometry, to closures, and to slip and
-    bias; each edge's adjoint; and the path's mean squared distance. All are relative to the end.
+    bias; and the path's mean squared distance. All are relative to the end.
     """
     end_from_here = np.eye(4)
     sums, slips, biases = np.zeros((3, 6, 6)), np.zeros((6, 6)), np.zeros((6, 3))
-    adjoints, transposed, bias = np.zeros((len(poses), 6, 6)), np.zeros((6, 6)), np.zeros((6, 3))
+    adjoint, transposed, bias = np.zeros((6, 6)), np.zeros((6, 6)), np.zeros((6, 3))
     steps, spread = 0, 0.0
     for edge in range(len(poses)):
-        step, forward, adjoint = poses[edge], forwards[edge], adjoints[edge]
+        step, forward = poses[edge], forwards[edge]
         end_from_next = _times(end_from_here, step, forward)
         frame = end_from_here if forward else end_from_next  # noise acts at an edge's second pose
         end_from_here = end_from_next
@@ -125,4 +122,4 @@ def chain(
             sums[2, i, j] = slips[i, j] / max(steps, 1)
             for k in range(3):
                 sums[2, i, j] += biases[i, k] * biases[j, k]
-    return end_from_here, sums, adjoints, spread
+    return end_from_here, sums, spread

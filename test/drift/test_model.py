@@ -9,7 +9,6 @@ from catslam_ros.drift.model import DriftModel
 from catslam_ros.drift.network import Network
 from catslam_ros.geometry.edge import PLANAR_AXES, Edge, block, residual
 from catslam_ros.geometry.poses import from_motion, from_planar, invert
-from catslam_ros.graph.solver import factor_graph, optimise
 from catslam_ros.odometry.wheels import step_covariance
 
 
@@ -60,18 +59,6 @@ def test_the_most_certain_usable_path_is_taken_within_a_limit():
         path = network.path(0, 100)
     assert (len(path.poses), path.closures) == (4, [shortcut])
     assert network.path(0, 500) is None
-
-
-def test_a_strongly_bent_cycle_costs_what_least_squares_says():
-    covariance = np.diag([0.02, 0.02, 0.02, 0.05, 0.05, 0.05]) ** 2
-    edges = [Edge(i, i + 1, from_planar(2, 0, 0), covariance) for i in range(100)]
-    bent = np.linalg.matrix_power(from_planar(2, 0, 0.015), 100)
-    closure = Edge(0, 100, bent @ from_planar(-5, 0, 0), covariance)
-    guess = np.array([np.linalg.matrix_power(from_planar(2, 0, 0.015), i) for i in range(101)])
-    _, error = optimise(factor_graph([*edges, closure], {0: np.eye(4)}), guess)
-    cycle = cycle_of(edges, closure)
-    distance = cycle.error @ np.linalg.solve(cycle.odometry + cycle.closures, cycle.error)
-    assert distance == pytest.approx(2 * error, rel=0.05)
 
 
 def test_the_residual_is_the_logarithm_of_se3():
