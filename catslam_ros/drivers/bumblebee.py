@@ -1,8 +1,12 @@
-"""The modes of Point Grey's Bumblebee, Bumblebee2 and Bumblebee XB3."""
+"""The modes and the frames of Point Grey's Bumblebee, Bumblebee2 and Bumblebee XB3."""
 
+from dataclasses import dataclass
+
+import cv2
+
+from catslam_ros.arrays import Array
 from catslam_ros.config import BumblebeeConfig
 from catslam_ros.drivers import bayer
-from catslam_ros.drivers.bumblebee_frames import Layout
 from catslam_ros.drivers.dc1394 import Constant
 from catslam_ros.drivers.firewire import Device
 from catslam_ros.errors import CatslamError
@@ -24,6 +28,36 @@ _FIXED_MODES = (
     (Constant.VIDEO_MODE_1024x768_MONO16, Constant.FRAMERATE_15, (1024, 768)),
     (Constant.VIDEO_MODE_640x480_MONO16, Constant.FRAMERATE_30, (640, 480)),
 )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The byte layout of a Bumblebee frame.
+
+    Each 16-bit pixel holds a byte of the right camera, then one of the left.
+    """
+
+    width: int
+    height: int
+    tile: str
+    colour: bool = False
+    halve: bool = False
+    swap: bool = False
+
+    @property
+    def image_size(self) -> tuple[int, int]:
+        return self.width >> self.halve, self.height >> self.halve
+
+    def decode(self, data: Array) -> list[Array]:
+        """The left image and the right."""
+        if data.size != 2 * self.width * self.height:
+            raise CatslamError(
+                f"a frame is not the size of two {self.width}x{self.height} images; "
+                "stop any other program that sets the camera's mode"
+            )
+        first, second = cv2.split(data.reshape(self.height, self.width, 2))
+        pair = (first, second) if self.swap else (second, first)
+        return [bayer.develop(mosaic, self.tile, self.colour, self.halve) for mosaic in pair]
 
 
 def configure(device: Device, config: BumblebeeConfig) -> Layout:

@@ -90,15 +90,16 @@ def read_camera_info(path: Path, width: int, height: int) -> Camera:
     return camera_from_info(read_info(path, width, height), str(path))
 
 
-def read_info(path: Path, width: int, height: int) -> CameraInfo:
-    """A camera_info file, which must be for images of this size."""
+def read_info(path: Path, *size: int) -> CameraInfo:
+    """A camera_info file, which must be for images of this width and height, if they are given."""
     file = validated(_CameraInfo, read_yaml(path), path)
     info = CameraInfo(
         file.image_width, file.image_height, file.distortion_model,
         file.camera_matrix.data, file.distortion_coefficients.data,
         file.rectification_matrix.data, file.projection_matrix.data,
     )  # fmt: skip
-    info.check_size(width, height, str(path))
+    if size:
+        info.check_size(size[0], size[1], str(path))
     return info
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.drift.levelling import Levelling
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import write_text
 from catslam_ros.formats.text import check_decimal_marks, check_numbers, read_text
@@ -17,6 +16,7 @@ from catslam_ros.geometry.poses import from_motion, from_xyz_quat, to_xyz_quat
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.graph.components import component_labels
 from catslam_ros.graph.relax import relax
+from catslam_ros.odometry.planarity import Levelling
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import KeyframeSummary
 

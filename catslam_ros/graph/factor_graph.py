@@ -5,13 +5,13 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from catslam_ros.arrays import Array, Growing, Pose
-from catslam_ros.drift.levelling import Levelling
 from catslam_ros.geometry.edge import Edge, carried
 from catslam_ros.graph.components import Components
 from catslam_ros.graph.decimation import GraphDecimation
 from catslam_ros.graph.solver import Factor, Smoother
 from catslam_ros.graph.unary import UnaryEdge
 from catslam_ros.graph.update import GraphUpdate, Node
+from catslam_ros.odometry.planarity import Levelling
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge, UnaryFactor
 

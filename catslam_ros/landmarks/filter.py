@@ -6,10 +6,9 @@ from scipy.special import log_softmax
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.landmarks import gaussians
-from catslam_ros.landmarks.descriptor_noise import DescriptorNoise
 from catslam_ros.landmarks.likelihood import Explanation, explain
 from catslam_ros.landmarks.maps import STABLE_OBSERVATIONS, Maps
-from catslam_ros.landmarks.observations import Observations
+from catslam_ros.landmarks.observations import DescriptorNoise, Observations
 from catslam_ros.landmarks.proposal import propose
 from catslam_ros.odometry.protocol import NO_STEP
 

@@ -23,6 +23,10 @@ _CORNERS = 250
 _SIFT_SIZE_PX = 4.0
 """The descriptor spans six times this."""
 _MARGIN_PX = 12
+INDEPENDENT_ELEMENTS = 6
+"""A descriptor's elements rise and fall together, so all 128 weigh as much as this many."""
+_PRIOR_VARIANCE, _PRIOR_TRACKS = 100.0, 50
+_TRACK_CHI2 = 7.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,3 +67,36 @@ def observe(camera: StereoCamera, pair: PairFrame, base_from_then: Pose) -> Obse
     covariances = camera.point_covariances(pixels, disparities, PIXEL_SIGMA_PX, DISPARITY_SIGMA_PX)
     points = poses.transform(base_from_camera, camera.triangulate(pixels, disparities))
     return Observations(points, rotation @ covariances @ rotation.T, descriptors)
+
+
+class DescriptorNoise:
+    """An online estimate of the variance of each descriptor element (section 4.1).
+
+    Corners are tracked by position alone, so the estimate cannot confirm itself.
+    """
+
+    def __init__(self) -> None:
+        self._sums = np.full(DESCRIPTOR_LENGTH, _PRIOR_VARIANCE * _PRIOR_TRACKS)
+        self._tracks = _PRIOR_TRACKS
+        self._last = Observations()
+
+    @property
+    def variances(self) -> Array:
+        return self._sums / self._tracks
+
+    @property
+    def weights(self) -> Array:
+        """What each squared difference adds to the descriptor's exponent in eq. 29, in nats."""
+        tempered = self.variances * DESCRIPTOR_LENGTH / INDEPENDENT_ELEMENTS
+        return np.asarray(0.5 / (2 * tempered), np.float32)
+
+    def add(self, last_from_base: Pose, seen: Observations) -> None:
+        last, self._last = self._last, seen
+        if not len(last) or not len(seen):
+            return
+        gaps = poses.transform(poses.invert(last_from_base), last.points) - seen.points[:, None]
+        chi2 = (gaps @ np.linalg.inv(2 * seen.covariances) * gaps).sum(axis=2)
+        tracked = chi2.min(axis=1) < _TRACK_CHI2
+        changes = seen.descriptors[tracked] - last.descriptors[chi2.argmin(axis=1)[tracked]]
+        self._sums += np.square(changes).sum(axis=0) / 2
+        self._tracks += len(changes)

@@ -1,6 +1,5 @@
 """The transform map -> odom of REP 105, and the robot's pose that follows from it."""
 
-import math
 from collections import deque
 from itertools import takewhile
 from typing import NamedTuple
@@ -12,16 +11,16 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.localisation.state import MAX_LAG_NS, Fix, LocalisationState
+from catslam_ros.odometry.planarity import Heights, flattened
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.track import XyzQuat
+from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import topic_names
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import FrameTree
 
 MAX_SAMPLES = 1000
-LEVEL_M = 0.001
-"""A robot is planar for as long as the height in its odom frame has changed by less."""
 
 
 class Transform(NamedTuple):
@@ -56,11 +55,11 @@ class MapToOdom:
         self.state = LocalisationState(config)
         self.tf = FrameTree()
         """To be filled from /tf and /tf_static."""
-        self._is_ours = source_of(config).has_own_node
-        self.beside_wheels = self._is_ours and config.ros.wheels
-        self.follows_tf = self.beside_wheels or not (
-            self._is_ours or topic_names.is_tf(config.ros.odometry_topic)
-        )
+        source = source_of(config)
+        self.beside_wheels = source.has_own_node and config.ros.wheels
+        self._source_on_tf = ExternalOdometry if self.beside_wheels else source
+        is_read_from_tf = topic_names.is_tf(config.ros.odometry_topic)
+        self.follows_tf = self.beside_wheels or not (source.has_own_node or is_read_from_tf)
         """Whether TF's odom -> base can differ from the odometry that the graph corrects."""
         self._map_frame = config.ros.map_frame.lstrip("/")
         self._tolerance_ns = round(1e9 * config.ros.transform_tolerance_s)
@@ -70,7 +69,7 @@ class MapToOdom:
         self._newest_wheels_ns = 0
         self._alignment: _Alignment | None = None
         self._is_on_tf = False
-        self._heights_m = math.inf, -math.inf
+        self._heights = Heights()
         self._sent_ns: int | None = None
 
     @property
@@ -96,8 +95,9 @@ class MapToOdom:
                 self._samples.append(passed)
             else:
                 self._samples.clear()
-                self._alignment, self._is_on_tf = None, False
-                self._heights_m = math.inf, -math.inf
+                self._alignment = None
+                self._is_on_tf = False
+                self._heights = Heights()
         return self._newest is sample
 
     def add_wheels(self, frame: str, base: str, sample: OdometrySample) -> None:
@@ -161,30 +161,21 @@ class MapToOdom:
             return None
         pose = fix.map_from_odom @ now
         if alignment and alignment.is_planar:
-            pose = (
-                _level(pose) @ poses.invert(_level(alignment.tf_from_base)) @ alignment.tf_from_base
-            )
+            on_tf = alignment.tf_from_base
+            pose = flattened(pose) @ poses.invert(flattened(on_tf)) @ on_tf
         carry = poses.adjoint(poses.invert(now) @ fix.odom_from_keyframe)
         return pose, carry @ fix.covariance @ carry.T
 
     def _align(self, frame: str, corrected: XyzQuat, on_tf: XyzQuat) -> None:
-        low_m, high_m = self._heights_m
-        self._heights_m = low_m, high_m = min(low_m, on_tf[2]), max(high_m, on_tf[2])
-        is_planar = high_m - low_m < LEVEL_M and (self.beside_wheels or not self._is_ours)
+        is_planar = self._source_on_tf.is_planar and self._heights.add(on_tf[2])
         both = poses.from_xyz_quat(corrected), poses.from_xyz_quat(on_tf)
         self._alignment = _Alignment(frame, *both, is_planar)
 
 
 def _map_from_tf(fix: Fix, alignment: _Alignment) -> Pose:
     """A planar robot gets no height or tilt, since Nav2 drops obstacles that lie below zero."""
-    map_from_base, tf_from_base = (
-        fix.map_from_odom @ alignment.odom_from_base,
-        alignment.tf_from_base,
-    )
+    map_from_base = fix.map_from_odom @ alignment.odom_from_base
+    tf_from_base = alignment.tf_from_base
     if alignment.is_planar:
-        map_from_base, tf_from_base = _level(map_from_base), _level(tf_from_base)
+        map_from_base, tf_from_base = flattened(map_from_base), flattened(tf_from_base)
     return np.asarray(map_from_base @ poses.invert(tf_from_base))
-
-
-def _level(pose: Pose) -> Pose:
-    return poses.from_planar(*poses.to_planar(pose))

@@ -1,6 +1,5 @@
 """The landmark_slam node: keyframes and stereo pairs in; the path, the pose and map -> odom out."""
 
-import logging
 import time
 from collections import deque
 from collections.abc import Callable
@@ -8,19 +7,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
-from nav_msgs.msg import Path
 from visualization_msgs.msg import MarkerArray
 
 from catslam_ros.formats.drafts import user_path
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
-from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
-from catslam_ros.nodes.base.stage_node import StageNode, next_publication, spin
+from catslam_ros.nodes.base.stage_node import next_publication, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.nodes.outputs import landmark_markers
-from catslam_ros.nodes.outputs.correction import CorrectionPublisher
-from catslam_ros.nodes.pose_graph import PATH_PERIOD_S
+from catslam_ros.nodes.outputs.last_stage import PATH_PERIOD_S, LastStageNode
 from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_new_map, check_suits
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 from catslam_ros.records.stages import DescribedFrame
@@ -28,15 +24,13 @@ from catslam_ros.runtime.faults import UNANCHORED_WARNING
 from catslam_ros.sensors.landmark_pairs import PairBuffer, PosedPair
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
-log = logging.getLogger(__name__)
-
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 100
 """How long a keyframe waits for its stereo pair."""
 MAX_BEHIND = 10
 
 
-class LandmarkSlamNode(StageNode):
-    """The node of the landmark back end. The filter has its own thread, so TF never waits."""
+class LandmarkSlamNode(LastStageNode):
+    """The node of the landmark filter. That has its own thread, so TF never waits."""
 
     def __init__(self) -> None:
         super().__init__("landmark_slam")
@@ -51,13 +45,12 @@ class LandmarkSlamNode(StageNode):
         self._pairs = PairBuffer()
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._odometry = OdometryFeed(self, self._on_odometry)
-        self._correction = CorrectionPublisher(self)
-        self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
+        super().set_up()
         self._markers = self.advertise(MarkerArray, topics.PARTICLES, 1)
-        self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
-        self._in_flight = InFlight(self, topics.TAKEN)
         self._waiting: deque[tuple[float, DescribedFrame]] = deque()
-        self._quiet_ticks, self._shown, self._next_showing = 0, 0, 0.0
+        self._quiet_ticks = 0
+        self._shown = 0
+        self._next_showing = 0.0
         identity = read_vocabulary(config.words.vocabulary).identity
         opening = self._thread.submit(LandmarkSlam, config, identity, map_path, ros.lossless)
         self._stage = opening.result()
@@ -65,10 +58,8 @@ class LandmarkSlamNode(StageNode):
     def connect(self) -> None:
         self._feed.connect()
         self._odometry.connect()
-        self._correction.connect()
         self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN)
-        self._in_flight.connect()
-        self.on_each_report(self._in_flight.report)
+        super().connect()
 
     def tick(self) -> None:
         self.guarded(self._feed.tick)()
@@ -79,14 +70,10 @@ class LandmarkSlamNode(StageNode):
             self._next_showing = float("inf")
             self._in_turn(self._show)
 
-    def has_drained(self) -> bool:
-        return self._in_flight.has_drained()
-
     def tear_down(self) -> None:
         self._in_turn(self._show)
         self._thread.submit(self._stage.close).result()
-        if count := self._in_flight.left_out():
-            log.warning(LEFT_OUT, count)
+        self._warn_of_left_out()
 
     def _on_sensors(self, sensors: Sensors) -> None:
         self._pairs.camera = sensors.stereo
@@ -136,11 +123,7 @@ class LandmarkSlamNode(StageNode):
             self._correction.state.update(frame.stamp_ns, frame.odom_from_base, guess)
             if not result.anchored:
                 self.health.warn("anchored", UNANCHORED_WARNING)
-        if ack.fault:
-            self.health.fail(ack.fault)
-        if frame.keyframe:
-            self._in_flight.take(frame.serial)
-        self._acks.publish(packets.pack(ack))
+        self._acknowledge(frame.serial, ack)
         self.health.worked(arrived)
 
     def _show(self) -> None:

@@ -10,7 +10,6 @@ from contextlib import closing
 from functools import partial
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import Path
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
@@ -21,10 +20,9 @@ from catslam_ros.live.worker import forked_host
 from catslam_ros.localisation.drives import Drives
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
-from catslam_ros.nodes.base.in_flight import LEFT_OUT, InFlight
-from catslam_ros.nodes.base.stage_node import StageNode, next_publication, spin
+from catslam_ros.nodes.base.stage_node import next_publication, spin
 from catslam_ros.nodes.outputs.closures import ClosurePublisher
-from catslam_ros.nodes.outputs.correction import CorrectionPublisher
+from catslam_ros.nodes.outputs.last_stage import PATH_PERIOD_S, LastStageNode
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.odometry.sources import source_of
@@ -39,10 +37,9 @@ log = logging.getLogger(__name__)
 
 MAX_KEYFRAMES, MAX_REQUESTS = 1000, 200
 """That may wait. Late keyframes are shed, so only a graph that has stalled has so many."""
-PATH_PERIOD_S = 0.5
 
 
-class PoseGraphNode(StageNode):
+class PoseGraphNode(LastStageNode):
     """The node of the map server, which has its own thread so that TF never waits for it."""
 
     def __init__(self) -> None:
@@ -54,9 +51,9 @@ class PoseGraphNode(StageNode):
         name = f"{self.context.get_domain_id()} {self.get_fully_qualified_name()}"
         has_file = bool(self.config.ros.map_file)
         note_path = respawn_note.path_for(f"{name} {self.config}") if has_file else None
-        self._in_flight = self._map_services.in_flight = InFlight(self, topics.TAKEN)
+        super().set_up()
+        self._map_services.in_flight = self._in_flight
         self._server = self._map_services.server = MapServer(self.config, note_path)
-        self._correction = CorrectionPublisher(self)
         self._correction.state.localising = self._server.localising
         self._last_closed: int | None = None
         self._base_frame = self.config.ros.base_frame.lstrip("/") or "base_link"
@@ -67,9 +64,7 @@ class PoseGraphNode(StageNode):
         self._overview, self._drives = Overview(self), Drives()
         journal = respawn_note.path_for(name)
         self._closures = ClosurePublisher(self, journal and journal.with_suffix(".closures"))
-        self._trajectory = self.advertise(Path, topics.TRAJECTORY, topics.latched())
         self._places = self.advertise(Packet, topics.POSES, topics.latched())
-        self._acks = self.advertise(Packet, topics.ACKS, topics.CHAIN)
         self._generations = self.advertise(Packet, topics.GENERATION, topics.latched())
         self._generation, self._path_is_stale, self._next_path = 0, False, 0.0
         self._thread = threading.Thread(target=self._serve)
@@ -78,9 +73,7 @@ class PoseGraphNode(StageNode):
     def connect(self) -> None:
         self.listen(Packet, topics.VERIFIED, self._on_frame, topics.CHAIN)
         self.listen(PoseWithCovarianceStamped, topics.INITIAL_POSE, self._on_initial_pose, 1)
-        self._correction.connect()
-        self._in_flight.connect()
-        self.on_each_report(self._in_flight.report)
+        super().connect()
 
     def tick(self) -> None:
         if not self._thread.is_alive():
@@ -90,16 +83,13 @@ class PoseGraphNode(StageNode):
             self.health.queued(what, len(waiting), waiting[0])
         self._correction.tick()
 
-    def has_drained(self) -> bool:
-        return self._in_flight.has_drained()
-
     def tear_down(self) -> None:
         self._map_services.server = None
         self._jobs.put(None)
         self._thread.join()
         self._server.close()
-        if (count := self._in_flight.left_out()) and not self._server.localising:
-            log.warning(LEFT_OUT, count)
+        if not self._server.localising:
+            self._warn_of_left_out()
 
     def _on_frame(self, message: Packet) -> None:
         verified: VerifiedFrame = packets.unpack(message)
@@ -180,10 +170,7 @@ class PoseGraphNode(StageNode):
             self.health.shed()
         if ack.result:
             self._announce(frame, ack.result)
-            self._in_flight.take(frame.serial)
-        if ack.fault:
-            self.health.fail(ack.fault)
-        self._acks.publish(packets.pack(ack))
+        self._acknowledge(frame.serial, ack)
         if (
             self._generation != self._server.generation
         ):  # A session was split, and the pose still holds.

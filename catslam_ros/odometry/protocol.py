@@ -57,7 +57,7 @@ class Odometry(Protocol):
     label: ClassVar[MotionSource] = "metric"
     """What a map stores as each keyframe's `motion`."""
     is_planar: bool
-    """Whether it stays in one plane. See `odometry.planarity`."""
+    """Whether it has reported no change of height. On the class: whether that can be so."""
 
     def __init__(self, config: Config, sensors: Sensors) -> None: ...
 

@@ -8,6 +8,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, skew
 from catslam_ros.odometry.breaks import BreakDetector
+from catslam_ros.odometry.planarity import Heights, freedoms
 from catslam_ros.odometry.protocol import NO_INFORMATION, Motion, Odometry
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, Sensors
@@ -15,27 +16,24 @@ from catslam_ros.records.events import Event, OdometrySample, Sensors
 # The travel that adds as much variance as a turn of one radian, to position and to heading.
 POSITION_M_PER_RAD = 0.25
 HEADING_M_PER_RAD = 4.0
-# Floors that keep the covariance invertible for a robot that stands still or stays in its plane.
 MIN_TRAVEL_M = 1e-3
-MIN_FREEDOM = 1e-4
-BOUNCE_SHARE = 0.04
-"""Of the variance in position, for the height of a robot that reports tilt but does not climb."""
+"""Keeps the covariance invertible for a robot that stands still."""
 
 
 class ExternalOdometry(Odometry):
     """The poses that the robot reports, as from wheels, interpolated at other sensors' stamps."""
 
-    is_metric = is_external = True
+    is_metric = is_external = is_planar = True
 
     def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
         self.dropped: Counter[str] = Counter()
-        self.is_planar = True
         self._noise = config.odometry
         self.restart()
 
     def restart(self) -> None:
         """Forget all samples, as when the clock was reset."""
         self.track = OdometryTrack()
+        self._heights = Heights()
         self._detector = BreakDetector()
         self._breaks_ns: deque[tuple[int, int]] = deque(maxlen=100)
         """The stamps of the samples on each side of a break."""
@@ -66,6 +64,7 @@ class ExternalOdometry(Odometry):
         if continuity.break_reason:
             self._breaks_ns.append((self.track.last_ns or 0, sample.stamp_ns))
         self.track.add(sample.stamp_ns, sample.xyz_quat)
+        self.is_planar = self._heights.add(sample.xyz_quat[2])
 
 
 def step_covariance(step: Pose, config: OdometryConfig) -> Array:
@@ -76,12 +75,8 @@ def step_covariance(step: Pose, config: OdometryConfig) -> Array:
     travel_m, turn_rad = max(distance_m(step), MIN_TRAVEL_M), angle_rad(step)
     position = config.translation_noise_m**2 * (travel_m + POSITION_M_PER_RAD * turn_rad)
     heading = np.radians(config.rotation_noise_deg) ** 2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
-    # Odometry that reports no height, roll or pitch gets next to no freedom in them. Otherwise a
-    # graph would find it cheaper to fold the path out of the plane than to correct its heading.
-    climbing = min(1.0, MIN_FREEDOM + 4 * step[2, 3] ** 2 / position)
-    freedom = min(1.0, MIN_FREEDOM + 8 * max(1 - step[2, 2], 0) / heading)
-    climbing = max(climbing, BOUNCE_SHARE * freedom)
-    turning = heading * np.diag([freedom, freedom, 1.0])
+    climbing, tilting = freedoms(step, position, heading)
+    turning = heading * np.diag([tilting, tilting, 1.0])
     # A heading error swings the part s of the step that is left: s averages 1/2, and s² 1/3.
     lever = -skew(step[:3, :3].T @ step[:3, 3])
     covariance = np.empty((6, 6))

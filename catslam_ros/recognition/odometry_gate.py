@@ -1,10 +1,10 @@
 """Asks the drift model whether the robot could be at a keyframe by now."""
 
-from catslam_ros.drift.levelling import Levelling
 from catslam_ros.drift.model import DriftModel
 from catslam_ros.drift.network import Network
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import Edge
+from catslam_ros.odometry.planarity import Levelling
 from catslam_ros.records.closures import ClosureUpdate
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge
 

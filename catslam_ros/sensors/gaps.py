@@ -3,27 +3,27 @@
 import logging
 import math
 from collections import deque
-from statistics import median
 
+from catslam_ros.odometry.breaks import Periods
 from catslam_ros.records.events import OdometrySample
 
 log = logging.getLogger(__name__)
 
 MARK_M = 1.0
 """The path is measured in steps of this length, so that jitter adds nothing to it."""
-GAP_PERIODS, MIN_GAP_M = 10, 3.0
-"""A gap lasts this many times the usual time between frames, and is this long."""
+MIN_GAP_M = 3.0
+"""A pause in the images is a gap only if the robot drove this far."""
 
 
 class GapDetector:
-    """An odometer that is read at each frame."""
+    """Measures the distance driven between frames, to tell a gap in the images from a stop."""
 
     def __init__(self) -> None:
         self._position: tuple[float, ...] | None = None
         self._marks: deque[tuple[int, float]] = deque(maxlen=100_000)
         """The stamp and the length of each step that no frame has yet passed."""
         self._last_ns: int | None = None
-        self._periods_ns: deque[int] = deque(maxlen=15)
+        self._periods = Periods(min_gap_ns=0)
 
     def add(self, sample: OdometrySample) -> None:
         position = sample.xyz_quat[:3]
@@ -34,15 +34,14 @@ class GapDetector:
 
     def unseen_m(self, stamp_ns: int) -> float:
         """Ask once for each frame. It is 0 unless the frame ends a gap."""
-        driven_m, last_ns, self._last_ns = 0.0, self._last_ns, stamp_ns
+        last_ns, self._last_ns = self._last_ns, stamp_ns
+        driven_m = 0.0
         while self._marks and self._marks[0][0] <= stamp_ns:
             driven_m += self._marks.popleft()[1]
         if last_ns is None:
             return 0.0
         period_ns = stamp_ns - last_ns
-        is_gap = driven_m >= MIN_GAP_M and period_ns > GAP_PERIODS * median(self._periods_ns or [0])
-        self._periods_ns.append(period_ns)
-        if not is_gap or len(self._periods_ns) == 1:
+        if not self._periods.add(period_ns) or driven_m < MIN_GAP_M:
             return 0.0
         log.warning(
             "no images came for %.0f s, while the robot drove %.0f m", period_ns / 1e9, driven_m

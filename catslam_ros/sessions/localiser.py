@@ -7,7 +7,6 @@ from enum import IntEnum, auto
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.drift.levelling import level_vote, levelled
 from catslam_ros.drift.model import Cycle
 from catslam_ros.drift.network import NO_PATH, Path
 from catslam_ros.geometry.edge import carried
@@ -21,6 +20,7 @@ from catslam_ros.graph.consistency.evidence import (
     Support,
 )
 from catslam_ros.graph.factor_graph import FactorGraph
+from catslam_ros.odometry.planarity import level_vote, levelled
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge
 

@@ -3,7 +3,7 @@ import pytest
 from support.firewire_bus import difference, mosaic, pair, tinted, view
 
 from catslam_ros.drivers import bayer
-from catslam_ros.drivers.bumblebee_frames import Layout
+from catslam_ros.drivers.bumblebee import Layout
 from catslam_ros.errors import CatslamError
 from catslam_ros.sensors.image_checks import disparity_sign
 

@@ -3,7 +3,7 @@ from numpy.testing import assert_allclose
 from support.made_landmarks import scattered, seen_from
 
 from catslam_ros.geometry import poses
-from catslam_ros.landmarks.descriptor_noise import DescriptorNoise
+from catslam_ros.landmarks.observations import DescriptorNoise
 
 
 def test_each_elements_variance_is_learnt_from_tracks():

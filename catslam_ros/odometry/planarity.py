@@ -1,5 +1,12 @@
-"""Adapts closures to odometry that reports no roll or pitch, as wheels do."""
+"""Decides whether odometry leaves its plane. Every part that needs to know asks here.
 
+Odometry is *level* if it reports no roll or pitch, and *planar* if it reports no change of height.
+Wheels are both. Wheels that count a lift's floors are only level, and an EKF with an IMU may be
+only planar. The noise model writes both into each step's covariance, where maps and g2o files keep
+them.
+"""
+
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,7 +15,12 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.edge import PLANAR_AXES, Edge, block
 from catslam_ros.geometry.poses import from_planar, to_planar
 
-PLANAR_SHARE = 0.02
+MIN_FREEDOM = 1e-4
+"""Keeps the covariance invertible for a robot that stays in its plane."""
+BOUNCE_SHARE = 0.04
+"""The freedom in height of a robot that reports tilt but does not climb."""
+PLANAR_M = 0.001
+LEVEL_SHARE = 0.02
 """A step is level if its variance in tilt is below this share of that in heading."""
 # A flattened closure's freedom in height, roll and pitch: between two level paths, which may still
 # report a lift; and between a level path and one that follows the real slopes.
@@ -16,9 +28,25 @@ SAME_FLOOR = np.diag([0, 0, 0.05, 0.001, 0.001, 0]) ** 2
 TERRAIN = np.diag([0, 0, 0.5, 0.05, 0.05, 0]) ** 2
 
 
+def freedoms(step: Pose, position_variance: float, heading_variance: float) -> tuple[float, float]:
+    """A step's variances in height and in tilt, as shares of those in position and in heading.
+
+    What the odometry does not report gets next to none. Otherwise a graph would find it cheaper to
+    fold the path out of the plane than to correct its heading.
+    """
+    height = min(1.0, MIN_FREEDOM + 4 * step[2, 3] ** 2 / position_variance)
+    tilt = min(1.0, MIN_FREEDOM + 8 * max(1 - step[2, 2], 0) / heading_variance)
+    return max(height, BOUNCE_SHARE * tilt), tilt
+
+
+def flattened(pose: Pose) -> Pose:
+    """The pose with no height, roll or pitch."""
+    return from_planar(*to_planar(pose))
+
+
 def level_vote(covariance: Array) -> int:
     """1 if a step of odometry with this covariance is level, and else -1."""
-    return 1 if covariance[3, 3] + covariance[4, 4] < 2 * PLANAR_SHARE * covariance[5, 5] else -1
+    return 1 if covariance[3, 3] + covariance[4, 4] < 2 * LEVEL_SHARE * covariance[5, 5] else -1
 
 
 def levelled(pose: Pose, covariance: Array, *votes: int) -> tuple[Pose, Array]:
@@ -31,7 +59,19 @@ def levelled(pose: Pose, covariance: Array, *votes: int) -> tuple[Pose, Array]:
         return pose, covariance
     flat = (TERRAIN if min(votes) < 0 else SAME_FLOOR).copy()
     flat[PLANAR_AXES[:, None], PLANAR_AXES] = block(covariance, PLANAR_AXES)
-    return from_planar(*to_planar(pose)), flat
+    return flattened(pose), flat
+
+
+class Heights:
+    """The range of the heights that one odometry has reported."""
+
+    def __init__(self) -> None:
+        self._low_m, self._high_m = math.inf, -math.inf
+
+    def add(self, height_m: float) -> bool:
+        """Returns whether the odometry is still planar."""
+        self._low_m, self._high_m = min(self._low_m, height_m), max(self._high_m, height_m)
+        return self._high_m - self._low_m < PLANAR_M
 
 
 class Levelling:
