@@ -93,7 +93,7 @@ class DriftModel:
         return squared_distance(cycle.error, covariance) <= GATE
 
     def evidence(self, cycle: Cycle | None) -> float:
-        """In nats, for the closure being true. With no cycle, odometry has nothing to say."""
+        """In nats, for the closure being true. With no cycle, there is no evidence."""
         if cycle is None:
             return 0.0 if self._look_alikes else MAX_CREDIT_NATS
         log_weights = self._log_weights if cycle.is_long else LOG_PRIOR
@@ -101,7 +101,7 @@ class DriftModel:
 
     def learn_noise(self, cycle: Cycle) -> None:
         """Take a short cycle between two closures of one cluster."""
-        # In a level cycle the errors in height and tilt are zero, and say nothing.
+        # In a level cycle the errors in height and tilt are zero, so they are left out.
         axes = np.union1d(PLANAR_AXES, np.flatnonzero(np.abs(cycle.error) > 1e-9))
         self.noise.learn(
             cycle.error[axes], block(cycle.odometry, axes), block(cycle.closures, axes)

@@ -55,7 +55,9 @@ class Capture:
         deliver: Callable[[int, list[Array]], None],
         faults: Faults,
     ) -> None:
-        self._request, self._prepare, self._deliver = request, prepare, deliver
+        self._request = request
+        self._prepare = prepare
+        self._deliver = deliver
         self._faults = faults
         self._guid = request.guid
         self._due_ns = 0

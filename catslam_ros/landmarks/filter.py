@@ -83,7 +83,7 @@ class LandmarkFilter:
             self._best = int(self._log_weights.argmax())
 
     def _resample(self) -> Array:
-        """Systematically, once half the particles count for nothing. Returns each one's parent."""
+        """Systematically, if the effective sample size is under half. Returns the parents."""
         weights, count = self.weights, len(self.particles)
         if 1 / np.square(weights).sum() >= count / 2:
             return np.arange(count)
@@ -92,7 +92,8 @@ class LandmarkFilter:
         )
         heir = min(int(parents.searchsorted(self._best)), count - 1)
         parents[heir], self._best = self._best, heir
-        self.particles, self._log_weights = self.particles[parents], log_softmax(np.zeros(count))
+        self.particles = self.particles[parents]
+        self._log_weights = log_softmax(np.zeros(count))
         gaussians.inherit(self.maps.gaussians, parents)
         return np.asarray(parents)
 

@@ -11,8 +11,8 @@ STABLE_OBSERVATIONS = 3
 PATIENCE = 4
 """A landmark that is not yet stable is removed when it has been missed this many times running."""
 ABSENCE = 8
-"""Until a landmark has been missed this many times running, it tells nothing that the odometry
-has not already used."""
+"""A landmark weighs particles only once it has been missed this many times running. Before then,
+the odometry has already used it."""
 
 _HISTORY = np.dtype([("observations", "i8"), ("last", "i8"), ("mature", "?")])
 
@@ -46,7 +46,7 @@ class Maps:
         return np.flatnonzero(self._history.rows["mature"])
 
     def update(self, seen: Observations, found: Explanation, weights: Array) -> None:
-        """Each particle updates its own matches. Landmarks come and go by the particles' vote."""
+        """Each particle updates its own matches. A weighted vote adds and removes landmarks."""
         gaussians.fuse(self.gaussians, found.placed, found.matches)
         history, matched = self._history.rows, found.matches >= 0
         votes = np.bincount(found.matches[matched], (matched * weights)[matched], len(history))

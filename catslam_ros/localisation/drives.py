@@ -1,4 +1,4 @@
-"""Cuts the map's keyframes into unbroken drives, so that no path has a step that was not driven."""
+"""Cuts the map's keyframes into unbroken drives, so that no path shows a jump as if driven."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -34,15 +34,15 @@ class _Row(NamedTuple):
     odom_from_base: Pose
 
     @classmethod
-    def of(cls, place: KeyframeSummary | Keyframe) -> "_Row":
-        return cls(place.index, place.session, place.stamp_ns, place.odom_from_base)
+    def of(cls, keyframe: KeyframeSummary | Keyframe) -> "_Row":
+        return cls(keyframe.index, keyframe.session, keyframe.stamp_ns, keyframe.odom_from_base)
 
 
 class Drives:
     """The kept keyframes, and the latest others, which bridge the gaps across known ground."""
 
-    def __init__(self, places: Iterable[KeyframeSummary] = ()) -> None:
-        self._kept = {place.index: _Row.of(place) for place in places}
+    def __init__(self, summaries: Iterable[KeyframeSummary] = ()) -> None:
+        self._kept = {summary.index: _Row.of(summary) for summary in summaries}
         self._unkept: deque[tuple[_Row, OdometryEdge]] = deque(maxlen=MAX_UNKEPT)
 
     def add(self, keyframe: Keyframe, result: KeyframeResult) -> None:

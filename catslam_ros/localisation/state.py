@@ -1,4 +1,4 @@
-"""The one rule for when the robot's pose is known, and the state that says so."""
+"""Decides when the robot's pose is known, which `localization_state` reports."""
 
 import math
 import threading
@@ -52,12 +52,13 @@ class LocalisationState:
 
     def __init__(self, config: Config) -> None:
         self.localising = config.localize
-        self._config, self._lock = config, threading.RLock()
+        self._config = config
+        self._lock = threading.RLock()
         self._fix: Fix | None = None
-        self._reckoned = np.eye(4), np.zeros((6, 6))
+        self._dead_reckoning = np.eye(4), np.zeros((6, 6))
         """The last stride's `odom_from_base`, and its covariance against the map around it."""
         self._sigma_m = 0.0
-        self._was_found = self._has_looked = False
+        self._was_found = self._has_result = False
         self._clock = ClockGuard[OdometrySample]([""], Counter())
         self._breaks = BreakDetector()
         self._unbroken_ns: int | None = None
@@ -87,7 +88,7 @@ class LocalisationState:
         with self._lock:
             if self._is_silent:
                 return "its odometry has stopped"
-            if self._is_interrupted or not self._has_looked:
+            if self._is_interrupted or not self._has_result:
                 return "no pose is sent until the next keyframe has been placed"
             if self._fix is None:
                 return (
@@ -130,7 +131,8 @@ class LocalisationState:
                 self._was_found = True
             elif self._fix:
                 self._lose()
-            self._has_looked, self._has_looped = True, False
+            self._has_result = True
+            self._has_looped = False
 
     def add_odometry(
         self, sample: OdometrySample, at_once: bool = False
@@ -151,7 +153,7 @@ class LocalisationState:
                 is_new_clock = self._has_looped and self._breaks.last_ns is None
                 continuity = self._breaks.add(item.stamp_ns, item.xyz_quat)
                 if continuity.break_reason or is_new_clock:
-                    self._start_stretch(item.stamp_ns)
+                    self._take_break(item.stamp_ns)
                     passed.append(None)
                 if continuity.follows_gap:
                     self._resumed_ns = item.stamp_ns
@@ -173,7 +175,8 @@ class LocalisationState:
         """Whether to ask for one now. A parked robot makes none by itself."""
         with self._lock:
             if self.fix:
-                self._next_request_s, self._wait_s = None, FIRST_WAIT_S
+                self._next_request_s = None
+                self._wait_s = FIRST_WAIT_S
                 return False
             if self._next_request_s is None:
                 self._next_request_s = now_s + self._wait_s
@@ -192,7 +195,7 @@ class LocalisationState:
 
     def _advance(self, sample: OdometrySample) -> None:
         self._was_current = self._is_silent = False
-        last, covariance = self._reckoned
+        last, covariance = self._dead_reckoning
         is_later = self._fix is not None and sample.stamp_ns > self._fix.stamp_ns
         if is_later and math.dist(sample.xyz_quat[:3], last[:3, 3]) >= STRIDE_M:
             pose = poses.from_xyz_quat(sample.xyz_quat)
@@ -201,10 +204,12 @@ class LocalisationState:
             self._reckon(pose, carried(covariance, step) + added)
 
     def _reckon(self, odom_from_base: Pose, covariance: Array) -> None:
-        self._reckoned, self._sigma_m = (odom_from_base, covariance), position_sigma_m(covariance)
+        self._dead_reckoning = (odom_from_base, covariance)
+        self._sigma_m = position_sigma_m(covariance)
 
-    def _start_stretch(self, stamp_ns: int) -> None:
-        self._unbroken_ns, fix = stamp_ns, self._fix
+    def _take_break(self, stamp_ns: int) -> None:
+        self._unbroken_ns = stamp_ns
+        fix = self._fix
         # The new session's first result may have overtaken our copy of the odometry.
         if fix and stamp_ns <= fix.stamp_ns <= stamp_ns + 2 * RESET_NS:
             self._has_looped = False
@@ -212,5 +217,7 @@ class LocalisationState:
             self._lose()
 
     def _lose(self) -> None:
-        self._fix, self._has_looked = None, False
-        self._next_request_s, self._wait_s = None, FIRST_WAIT_S
+        self._fix = None
+        self._has_result = False
+        self._next_request_s = None
+        self._wait_s = FIRST_WAIT_S

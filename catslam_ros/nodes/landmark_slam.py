@@ -17,7 +17,7 @@ from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.nodes.outputs import landmark_markers
 from catslam_ros.nodes.outputs.last_stage import PATH_PERIOD_S, LastStageNode
-from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_new_map, check_suits
+from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_new_map, check_stereo
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 from catslam_ros.records.stages import DescribedFrame
 from catslam_ros.runtime.faults import UNANCHORED_WARNING
@@ -40,7 +40,7 @@ class LandmarkSlamNode(LastStageNode):
     def set_up(self) -> None:
         config, ros = self.config, self.config.ros
         map_path = user_path(ros.map_file) if ros.map_file else None
-        check_suits(config, ros.has_pairs)
+        check_stereo(config, ros.has_pairs)
         check_new_map(config, None)
         self._pairs = PairBuffer()
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
@@ -129,7 +129,8 @@ class LandmarkSlamNode(LastStageNode):
     def _show(self) -> None:
         started, stamps_ns, slam = time.monotonic(), self._stage.stamps_ns, self._stage.filter
         if self._shown != len(stamps_ns):
-            self._shown, frame = len(stamps_ns), self.config.ros.map_frame
+            self._shown = len(stamps_ns)
+            frame = self.config.ros.map_frame
             path = convert.path(frame, stamps_ns, self._stage.path())
             self._trajectory.publish(path)
             if self._markers.get_subscription_count():

@@ -24,7 +24,7 @@ from catslam_ros.runtime.faults import TRACKING_WARNINGS
 
 MAX_WAITING = 6
 LISTENERS = 2
-"""word_quantiser and the back end. A lossless replay sends nothing until DDS has matched both."""
+"""word_quantiser and the last stage. A lossless replay sends nothing until DDS matches both."""
 DISCOVERY_S = 20.0
 """If they have not appeared by then, any two listeners will do."""
 PATIENCE_TICKS = 3
@@ -32,7 +32,7 @@ PATIENCE_TICKS = 3
 
 
 class StereoOdometryNode(StageNode):
-    """The node of the tracking stage. Each pair waits briefly for the wheels to reach it."""
+    """The node of stereo odometry. Each pair waits briefly for the wheels to reach it."""
 
     def __init__(self) -> None:
         super().__init__("stereo_odometry")
@@ -44,11 +44,12 @@ class StereoOdometryNode(StageNode):
             )
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
-        self._stage, self._drift = StereoOdometry(self.config), Drift()
+        self._stage = StereoOdometry(self.config)
+        self._drift = Drift()
         self._waiting: deque[tuple[float, PairFrame]] = deque()
         self._quiet_ticks = 0
-        depth = topics.LOSSLESS if self.config.ros.lossless else 100
-        self._odometry = self.advertise(Odometry, topics.VISUAL_ODOMETRY, depth)
+        queue = topics.LOSSLESS if self.config.ros.lossless else 100
+        self._odometry = self.advertise(Odometry, topics.VISUAL_ODOMETRY, queue)
         self._costs = self.advertise(Packet, topics.ODOMETRY_COSTS, 100)
         self._tf = None if self.config.ros.wheels else self.advertise(TFMessage, topics.TF, 100)
 
@@ -122,10 +123,8 @@ class StereoOdometryNode(StageNode):
         frame, base = "visual_odom" if self.config.ros.wheels else "odom", self._feed.base_frame
         message = convert.odometry(sample.stamp_ns, frame, base, sample.xyz_quat)
         if last and sample.step_covariance is not None:
-            pose, elapsed_s = (
-                poses.from_xyz_quat(sample.xyz_quat),
-                (sample.stamp_ns - last.stamp_ns) / 1e9,
-            )
+            pose = poses.from_xyz_quat(sample.xyz_quat)
+            elapsed_s = (sample.stamp_ns - last.stamp_ns) / 1e9
             self._drift.add(pose, sample.step_covariance)
             drift = np.asarray(self._drift.at(pose))
             message.pose.covariance = convert.pose_with_covariance(pose, drift).covariance

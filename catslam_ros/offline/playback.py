@@ -9,9 +9,8 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.odometry.sources import resolved
-from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_suits
-from catslam_ros.pipeline.sensing import Sensing
-from catslam_ros.pipeline.slam import Slam
+from catslam_ros.pipeline.landmark_slam import LandmarkSlam, check_stereo
+from catslam_ros.pipeline.slam import Sensing, Slam
 from catslam_ros.records.events import Event
 from catslam_ros.records.stages import Acknowledgement, DescribedFrame, ProcessedFrame
 from catslam_ros.runtime.faults import UNANCHORED_WARNING
@@ -25,7 +24,7 @@ log = logging.getLogger(__name__)
 def resolve(config: Config, recording: Recording) -> Config:
     """Replace `auto` with what this recording needs."""
     if config.backend == "landmarks":
-        check_suits(config, recording.sensors.stereo is not None)
+        check_stereo(config, recording.sensors.stereo is not None)
         return resolved(config, has_pairs=True)
     return config.updated({"odometry.source": recording.odometry_source(config.odometry.source)})
 

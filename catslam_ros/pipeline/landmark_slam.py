@@ -1,6 +1,7 @@
 """The landmark filter as the last stage. It keeps the same map file as the graph would."""
 
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter, start_afresh
 
 
-def check_suits(config: Config, has_stereo: bool) -> None:
+def check_stereo(config: Config, has_stereo: bool) -> None:
     if not has_stereo:
         raise CatslamError(
             "backend=landmarks needs a calibrated stereo camera, and there is none; "
@@ -73,7 +74,9 @@ class LandmarkSlam:
             with closing(MapReader(map_path)) as saved:
                 if saved.settings.get("backend") != "landmarks":
                     check_new_map(config, map_path)
-        self._config, self._identity, self._path = config, vocabulary_identity, map_path
+        self._config = config
+        self._identity = vocabulary_identity
+        self._path = map_path
         self._open()
         self._log = DriveLog(map_path, config) if map_path and logged else None
         self._fault = ""
@@ -82,13 +85,13 @@ class LandmarkSlam:
         config = self._config
         self.filter = LandmarkFilter(config.landmarks.particles, config.seed)
         self._map = MapWriter(self._path, config, self._identity) if self._path else None
-        self._cursor: LastKeyframe | None = self._map.last_keyframe() if self._map else None
-        places = self._map.summaries() if self._map else []
-        self.stamps_ns = [place.stamp_ns for place in places]
+        self._last: LastKeyframe | None = self._map.last_keyframe() if self._map else None
+        saved = self._map.summaries() if self._map else []
+        self.stamps_ns = [row.stamp_ns for row in saved]
         """Of every keyframe."""
-        self._saved_path = np.reshape([place.map_from_base for place in places[:-1]], (-1, 4, 4))
-        if places:
-            self.filter.update(places[-1].map_from_base, NO_STEP, Observations())
+        self._saved_path = np.reshape([row.map_from_base for row in saved[:-1]], (-1, 4, 4))
+        if saved:
+            self.filter.update(saved[-1].map_from_base, NO_STEP, Observations())
 
     def path(self) -> Pose:
         """`map_from_base` of every keyframe."""
@@ -96,11 +99,11 @@ class LandmarkSlam:
 
     def is_done(self, frame: DescribedFrame) -> bool:
         """Whether this frame was taken before a restart."""
-        return frame.serial.is_done_by(self._cursor.serial if self._cursor else None)
+        return frame.serial.is_done_by(self._last.serial if self._last else None)
 
     def process(self, frame: DescribedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
         """A keyframe with no `posed_pair` is placed by odometry alone."""
-        result, last = None, self._cursor
+        result, last = None, self._last
         if last and not last.live and last.serial.source != frame.serial.source:
             assert self._map
             assert self._path
@@ -108,13 +111,13 @@ class LandmarkSlam:
             start_afresh(self._path, None, self._identity)
             self._open()
         if frame.keyframe:
-            frame = frame.numbered(*numbering.numbers(frame.keyframe, frame.serial, self._cursor))
+            frame = frame.numbered(*numbering.numbers(frame.keyframe, frame.serial, self._last))
             assert frame.keyframe
             with timed(frame.costs, "detector"):
                 seen = observe(*posed_pair) if posed_pair else Observations()
             with timed(frame.costs, "graph"):
                 result = self._update(frame.keyframe, seen)
-            self._cursor = LastKeyframe.of(frame.keyframe, frame.serial)
+            self._last = LastKeyframe.of(frame.keyframe, frame.serial)
         try:
             if not self._fault:
                 self._write(frame, result, posed_pair)
@@ -132,7 +135,7 @@ class LandmarkSlam:
                     file.close()
 
     def _update(self, keyframe: Keyframe, seen: Observations) -> KeyframeResult:
-        last, edge = self._cursor, None
+        last, edge = self._last, None
         measured = NO_STEP if keyframe.motion_covariance is None else keyframe.motion_covariance
         if last and last.session == keyframe.session:
             before = self.filter.map_from_base
@@ -146,28 +149,17 @@ class LandmarkSlam:
             self.filter.update(np.eye(4) if last else keyframe.odom_from_base, NO_STEP, seen)
         self.stamps_ns.append(keyframe.stamp_ns)
         pose, covariance = self.filter.map_from_base, self.filter.covariance()
-        anchored = keyframe.session == 0
-        return KeyframeResult(
-            keyframe.index,
-            ClosureUpdate(),
-            pose,
-            covariance,
-            True,
-            odometry_edge=edge,
-            anchored=anchored,
-        )
+        result = KeyframeResult(keyframe.index, ClosureUpdate(), pose, covariance, revised=True)
+        return replace(result, odometry_edge=edge, anchored=keyframe.session == 0)
 
     def _write(
         self, frame: DescribedFrame, result: KeyframeResult | None, posed_pair: PosedPair | None
     ) -> None:
-        if self._map and frame.keyframe and result and self._cursor:
-            self._map.add(frame.keyframe, result, self._cursor)
-            pair = (
-                dense_stereo.reduce(*posed_pair)
-                if posed_pair and not frame.keyframe.cloud
-                else None
-            )
-            if pair and (cloud := dense_stereo.stereo_cloud(pair)):
-                self._map.add_stereo_cloud(result.keyframe, cloud)
+        if self._map and frame.keyframe and result and self._last:
+            self._map.add(frame.keyframe, result, self._last)
+            if posed_pair and not frame.keyframe.cloud:
+                pair = dense_stereo.reduce(*posed_pair)
+                if cloud := dense_stereo.stereo_cloud(pair):
+                    self._map.add_stereo_cloud(result.keyframe, cloud)
         if self._log:
             self._log.add(VerifiedFrame(frame), result)

@@ -1,22 +1,28 @@
 """The whole algorithm in one process. Each ROS node wraps one of the same stages."""
 
 import logging
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.pipeline.mapper import dense_cloud
 from catslam_ros.pipeline.pose_graph import PoseGraph
-from catslam_ros.pipeline.sensing import Sensing
+from catslam_ros.pipeline.stereo_odometry import StereoOdometry
+from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.events import Event, Sensors
 from catslam_ros.records.keyframes import KeyframeSummary
 from catslam_ros.records.stages import DescribedFrame, LastKeyframe, ProcessedFrame
 from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
+from catslam_ros.sensors.input_checks import InputChecks
 from catslam_ros.sessions.numbering import KeyframeIds
+from catslam_ros.storage.model_file import load_model
 
 log = logging.getLogger(__name__)
 
@@ -97,3 +103,56 @@ class Slam:
         self._detector.restore(places, closures, cursor)
         self._verifier = LoopVerifier(self._config, lambda i: self.pose_graph.map.keyframe(i))
         self.keyframe_ids = KeyframeIds(places)
+
+
+log = logging.getLogger(__name__)
+
+
+class Sensing:
+    """The first two stages of `Slam`, which training and the landmark filter also use alone."""
+
+    def __init__(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        sensors: Sensors,
+        dense: bool = False,
+        on_event: Callable[[Event], None] = lambda _: None,
+    ) -> None:
+        """With `dense`, keyframes come with their pairs for dense stereo, unless localising.
+
+        `on_event` sees what word_quantiser is given, which includes our own odometry.
+        """
+        is_tracked = sensors.stereo and source_of(config).has_own_node
+        self._odometry = StereoOdometry(config, sensors.stereo) if is_tracked else None
+        self._word_quantiser = WordQuantiser(
+            config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)
+        )
+        self._word_quantiser.wants_rectified_pairs = dense and not config.localize
+        self._on_event = on_event
+        self._checks = InputChecks(sensors)
+
+    def add(self, event: Event) -> Iterator[DescribedFrame]:
+        self._checks.add(event)
+        for given in self._odometry.substitute(event) if self._odometry else [event]:
+            self._word_quantiser.synchroniser.add(given)
+            self._on_event(given)
+        return self._frames()
+
+    def flush(self) -> Iterator[DescribedFrame]:
+        self._word_quantiser.synchroniser.flush()
+        return self._frames()
+
+    def log_losses(self) -> None:
+        self._checks.log_counts()
+        dropped = self._word_quantiser.synchroniser.dropped
+        if self._odometry:
+            self._odometry.log_losses()
+            dropped = dropped + self._odometry.dropped
+        for what, count in dropped.items():
+            log.warning("dropped %d: %s", count, what)
+
+    def _frames(self) -> Iterator[DescribedFrame]:
+        for frame in self._word_quantiser.frames():
+            frame.costs.update(self._odometry.costs if self._odometry else {})
+            yield frame

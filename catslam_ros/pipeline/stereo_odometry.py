@@ -1,6 +1,7 @@
 """Stereo odometry as a stage."""
 
 import logging
+from collections import Counter
 
 from catslam_ros.appearance.static_mask import StaticMask
 from catslam_ros.config import Config
@@ -9,6 +10,7 @@ from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual.source import VisualOdometry
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import Event, OdometrySample, PairFrame, Sensors
+from catslam_ros.runtime.faults import TRACKING_WARNINGS
 from catslam_ros.runtime.timing import Costs, timed
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.masking import given_left_mask
@@ -26,6 +28,7 @@ class StereoOdometry:
         self.wheels = ExternalOdometry(config)
         self.last: OdometrySample | None = None
         self.state = "tracking"
+        self._state_counts: Counter[str] = Counter()
         self.costs: Costs = {}
         """Of the last pair."""
         self.dropped = self.wheels.dropped
@@ -70,8 +73,16 @@ class StereoOdometry:
             motion = self._odometry.add(pair, self.wheels.add(pair))
         assert motion
         self.state = motion.state
+        self._state_counts[motion.state] += 1
         pose = motion.odom_from_base
         pose = pose if self._origin is None else self._origin @ pose
         xyz_quat = tuple(poses.to_xyz_quat(pose).tolist())
         self.last = OdometrySample(pair.stamp_ns, xyz_quat, motion.covariance)
         return self.last
+
+    def log_losses(self) -> None:
+        """Sum up a run. A node warns of each loss as it happens."""
+        for state, text in TRACKING_WARNINGS.items():
+            if count := self._state_counts[state]:
+                fix = "" if state == "bridged" else "; give --odometry to bridge them"
+                log.warning("in %d frames, %s%s", count, text, fix)

@@ -26,7 +26,8 @@ class ClockGuard(Generic[Item]):
     """
 
     def __init__(self, streams: Collection[str], dropped: Counter[str]) -> None:
-        self._streams, self._dropped = set(streams), dropped
+        self._streams = set(streams)
+        self._dropped = dropped
         self._last_ns: dict[str, int] = {}
         self._held: dict[str, list[tuple[int, Item]]] = {}
 

@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP
-from catslam_ros.pipeline.sensing import Sensing
-from catslam_ros.pipeline.slam import Slam
+from catslam_ros.pipeline.slam import Sensing, Slam
 from catslam_ros.records.closures import Candidate, Hypothesis
 from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.sessions.kept_map import KeptMap

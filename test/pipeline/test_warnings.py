@@ -12,10 +12,9 @@ from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.pipeline.loop_detector import LoopDetector
-from catslam_ros.pipeline.sensing import Sensing
-from catslam_ros.pipeline.slam import Slam
+from catslam_ros.pipeline.slam import Sensing, Slam
 from catslam_ros.records.closures import ClosureUpdate
-from catslam_ros.records.events import Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import DepthFrame, Frame, OdometrySample, Sensors, StereoFrame
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
@@ -42,11 +41,11 @@ def wall(step, right=False):
     return noisy(clutter(240, 2400)[:, 5 * step + 20 * right :][:, :320], step)
 
 
-def pairs(lefts, rights, wheels=False):
+def pairs(lefts, rights, wheels=False, kind=StereoFrame):
     for step, sides in enumerate(zip(lefts, rights, strict=True)):
         if wheels:
             yield OdometrySample(step * TICK_NS, (0, -0.05 * step, 0, 0, 0, 0, 1))
-        pair = StereoFrame(step * TICK_NS, *sides)
+        pair = kind(step * TICK_NS, *sides)
         yield from (pair, pair.left_frame())
 
 
@@ -93,7 +92,8 @@ def test_a_covered_pair_is_named_with_what_the_odometry_did(said, wheels, doing)
 
 def test_a_scale_that_is_only_assumed_is_named(said):
     sensors = Sensors((LENS,), DepthCamera(LENS, LENS))
-    text = said(sensors, pairs(map(wall, range(12)), [np.zeros((240, 320), np.float32)] * 12))
+    no_depth = [np.zeros((240, 320), np.float32)] * 12
+    text = said(sensors, pairs(map(wall, range(12)), no_depth, kind=DepthFrame))
     assert "the scale is only assumed" in text
     assert "black" not in text
 

@@ -14,7 +14,7 @@ from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.landmarks.observations import observe
 from catslam_ros.mapping.dense_stereo import stereo_cloud
-from catslam_ros.pipeline.sensing import Sensing
+from catslam_ros.pipeline.slam import Sensing
 from catslam_ros.records.events import Frame, Sensors, StereoFrame
 from catslam_ros.sensors.landmark_pairs import PairBuffer
 from catslam_ros.storage.vocabulary_file import read_vocabulary

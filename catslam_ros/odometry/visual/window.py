@@ -58,7 +58,8 @@ class Window:
         self._views, self._whiteners = np.empty((0, 1, 3)), np.empty((0, 1, 3, 3))
         # The prior is on poses relative to the oldest, so that no linearisation point gives it
         # spurious information about the window's absolute pose.
-        self._prior_poses, self._prior_bias_px = np.empty((0, 4, 4)), 0.0
+        self._prior_poses = np.empty((0, 4, 4))
+        self._prior_bias_px = 0.0
         self._prior_matrix = np.array([[(bias_share * _BIAS_PX) ** -2]])
         self._prior_vector = np.zeros(1)
 
@@ -91,7 +92,8 @@ class Window:
 
     def drop_newest(self) -> None:
         """Forget the pose just added, and its views."""
-        self.path, self._links = self.path[:-1], self._links[:-1]
+        self.path = self.path[:-1]
+        self._links = self._links[:-1]
         self._views, self._whiteners = self._views[:, :-1].copy(), self._whiteners[:, :-1].copy()
 
     def solve(self) -> tuple[Array, Array]:
@@ -134,9 +136,11 @@ class Window:
         self._prior_matrix = (matrix + matrix.T) / 2
         self._prior_poses = poses.invert(self.path[1]) @ self.path[2:]
         self._prior_bias_px = self.bias_px
-        self.path, self._links = self.path[1:], self._links[1:]
+        self.path = self.path[1:]
+        self._links = self._links[1:]
         staying = ~leaving & self._whiteners[:, :, 0, 0].any(axis=1)
-        self.ids, self._hosts = self.ids[staying], self._hosts[staying]
+        self.ids = self.ids[staying]
+        self._hosts = self._hosts[staying]
         self._landmarks = self._landmarks[staying]
         self._views = np.ascontiguousarray(self._views[staying, 1:])
         self._whiteners = np.ascontiguousarray(self._whiteners[staying, 1:])

@@ -4,7 +4,7 @@ from support.papered_room import LOOKING_DOWN, LOOKING_UP, PaperedRoom, blotches
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
-from catslam_ros.pipeline.sensing import Sensing
+from catslam_ros.pipeline.slam import Sensing
 from catslam_ros.records.events import Frame, OdometrySample, Sensors
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
