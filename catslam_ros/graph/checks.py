@@ -43,7 +43,9 @@ def check_keyframe(
 
 def check_saved(summaries: Sequence[KeyframeSummary], closures: Sequence[Closure]) -> None:
     is_metric: dict[int, bool] = {}
-    poses, covariances, newest = [], [], -1
+    poses = []
+    covariances = []
+    newest = -1
     for summary in summaries:
         if summary.index <= newest:
             raise CatslamError(f"keyframe {summary.index} is saved after {newest}; {DAMAGED}")
@@ -53,7 +55,8 @@ def check_saved(summaries: Sequence[KeyframeSummary], closures: Sequence[Closure
                 raise CatslamError(f"keyframe {summary.index} follows a missing one; {DAMAGED}")
             poses.append(edge.parent_from_base)
             covariances.append(edge.covariance)
-        is_metric[summary.index], newest = summary.motion == "metric", summary.index
+        is_metric[summary.index] = summary.motion == "metric"
+        newest = summary.index
     for closure in closures:
         query, match = closure.query, closure.match
         if not (match < query and match in is_metric and query in is_metric):

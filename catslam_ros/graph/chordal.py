@@ -48,7 +48,8 @@ def _solve(
     """Least squares for X[second] = gain X[first] + offset, with X[held] as in `known`."""
     count, size, _ = known.shape
     weights = variances[:, None, None] ** -0.5
-    rows, shape = np.arange(len(ends) + 1), (len(ends) * size, count * size)
+    rows = np.arange(len(ends) + 1)
+    shape = (len(ends) * size, count * size)
     seconds = sparse.bsr_matrix((weights * np.eye(size), ends[:, 1], rows), shape)
     firsts = sparse.bsr_matrix((weights * gains, ends[:, 0], rows), shape)
     matrix = (seconds - firsts).tocsc()

@@ -38,7 +38,8 @@ class GraphDecimation:
         self._heads = np.flatnonzero(~rides)
         self._segment_of = np.cumsum(~rides) - 1
         self._depths = np.arange(count) - self._heads[self._segment_of]
-        self._offsets, self._covariances = np.tile(np.eye(4), (count, 1, 1)), covariances
+        self._offsets = np.tile(np.eye(4), (count, 1, 1))
+        self._covariances = covariances
         self._covariances[~rides] = 0
         for depth in range(1, self._depths.max(initial=0) + 1):
             at = np.flatnonzero(self._depths == depth)

@@ -184,7 +184,8 @@ class FactorGraph:
     def _sample(self, closures: Iterable[Closure]) -> None:
         """Choose those that the solver gets."""
         for closure in closures:
-            link, node = self._link(closure), self.nodes[closure.query]
+            link = self._link(closure)
+            node = self.nodes[closure.query]
             last, was_metric = self._last_sample.get(link, (None, False))
             is_due = last is None or node - last >= _gap(node)
             # A closure that only names the place cannot stand in for a measured pose.
@@ -200,7 +201,8 @@ class FactorGraph:
         return self.closures[closure], self.components.trees(closure)
 
     def _add_unary(self, index: KeyframeIndex, factor: UnaryFactor) -> None:
-        node, in_base = self.nodes[index], np.append(factor.in_base, factor.kind == "position")
+        node = self.nodes[index]
+        in_base = np.append(factor.in_base, factor.kind == "position")
         edge = UnaryEdge(node, in_base, factor.in_map, factor.information)
         edge = self._decimation.unary_for_solver(edge, self._poses.rows[node])
         self._unary[index, factor] = edge

@@ -131,7 +131,8 @@ def _test_jointly(
         return 2 * rough_error(factor_graph(kept, fixed), chordal_guess(count, kept, fixed))
 
     while True:
-        total, groups = chi_square(left_out), (group - left_out for group in clusters + singles)
+        total = chi_square(left_out)
+        groups = (group - left_out for group in clusters + singles)
         # A larger group must explain more, or it would win over its one false member.
         excesses = [
             (total - chi_square(without) - noise * (GATE + 6 * (len(group) - 1)), without)

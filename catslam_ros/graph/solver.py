@@ -148,7 +148,9 @@ class Smoother:
         """Also returns the poses, with each component moved rigidly onto its unary factors."""
         if not self._unary:
             return {}, poses
-        labels, gauges, moved = component_labels(len(poses), self._edges), {}, poses.copy()
+        labels = component_labels(len(poses), self._edges)
+        gauges = {}
+        moved = poses.copy()
         for root in self._roots:
             is_own = labels == labels[root]
             if own := [edge for edge in self._unary if is_own[edge.pose]]:

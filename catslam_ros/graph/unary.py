@@ -49,7 +49,8 @@ class Gauge(NamedTuple):
 
 def fit_gauge(edges: Sequence[UnaryEdge], poses: Pose, root: int) -> Gauge:
     """Move a connected component rigidly onto its factors, by Gauss-Newton in the observed axes."""
-    stack, pose = UnaryEdge(*map(np.array, zip(*edges, strict=True))), poses[root]
+    stack = UnaryEdge(*map(np.array, zip(*edges, strict=True)))
+    pose = poses[root]
     in_root = invert(pose) @ poses[stack.pose] @ stack.in_base[..., None]
     stack = stack._replace(in_base=in_root[..., 0])
     for _ in range(MAX_STEPS):

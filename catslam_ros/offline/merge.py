@@ -35,7 +35,8 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     summaries = second.summaries()
     relaxed = KeptMap(summaries, second.closures())
     components = relaxed.graph.components
-    serial, last_stretch, last_index = Serial(secrets.randbits(62)), None, None
+    serial = Serial(secrets.randbits(62))
+    last_stretch = last_index = None
     results: dict[int, KeyframeResult] = {}
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
         for summary, pose in zip(summaries, relaxed.poses(), strict=True):

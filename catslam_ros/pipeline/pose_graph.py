@@ -52,7 +52,8 @@ class PoseGraph:
         self._fault = ""
 
     def process(self, verified: VerifiedFrame) -> Acknowledgement:
-        frame, result = verified.frame, None
+        frame = verified.frame
+        result: KeyframeResult | None = None
         if keyframe := frame.keyframe:
             if self.last_keyframe and keyframe.session != self.last_keyframe.session:
                 self._settle_cut()
@@ -111,7 +112,8 @@ class PoseGraph:
             path.unlink()
             raise
         self.map.close()
-        self.map, self._path = writer, path
+        self.map = writer
+        self._path = path
         self._session.localising = False
 
     def resume(self, last: KeyframeSummary) -> None:
@@ -204,7 +206,8 @@ class PoseGraph:
             if kidnap:
                 self.last_keyframe = last
                 self._restore()
-                pose, anchored = self.poses()[1][-1], self._session.is_anchored(result.keyframe)
+                pose = self.poses()[1][-1]
+                anchored = self._session.is_anchored(result.keyframe)
                 result = replace(result, map_from_base=pose, anchored=anchored, revised=True)
             self._store_cut(writer)
         if self._log:

@@ -18,7 +18,8 @@ class Join:
     """The closures from the newest tree to older trees."""
 
     def __init__(self, kept_map: KeptMap) -> None:
-        self._graph, self._acceptance = kept_map.graph, kept_map.acceptance
+        self._graph = kept_map.graph
+        self._acceptance = kept_map.acceptance
         self._root = max(self._graph.components.roots[-1:], default=0)
         self.count = 0
         self.given: Closure | None = None

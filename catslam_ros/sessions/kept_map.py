@@ -34,7 +34,8 @@ class KeptMap:
 
     def add(self, keyframe: Keyframe, start: OdometryEdge | Pose) -> None:
         """Add a keyframe with its odometry edge, or else with its pose as a new root."""
-        index, self.newest = keyframe.index, keyframe
+        index = keyframe.index
+        self.newest = keyframe
         self.session_of[index] = keyframe.session
         if keyframe.motion != "metric":
             self._unmetric[index] = keyframe.odom_from_base

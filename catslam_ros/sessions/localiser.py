@@ -73,7 +73,8 @@ class Localiser:
 
     def __init__(self, graph: FactorGraph, acceptance: Acceptance) -> None:
         self.drift = acceptance.drift
-        self._graph, self._acceptance = graph, acceptance
+        self._graph = graph
+        self._acceptance = acceptance
         self._level_votes = 0
         self._steps_since_jump = 0
         self.restart(None)
@@ -201,5 +202,6 @@ class Localiser:
         covariance = gain @ seen.covariance
         pose = expected @ from_motion(gain @ error)
         # Through a rotation vector, so that rounding cannot build up over a day of updates.
-        pose, votes = from_motion(to_motion(pose)), self._votes(seen.parent)
+        pose = from_motion(to_motion(pose))
+        votes = self._votes(seen.parent)
         return OdometryEdge(seen.parent, *levelled(pose, (covariance + covariance.T) / 2, *votes))

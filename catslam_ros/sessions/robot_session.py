@@ -97,7 +97,8 @@ class RobotSession:
         if closure and closure.match < closure.query and closure.match not in self.map.session_of:
             closure = None  # The verifier tries a match's neighbours, which may not have been kept.
         step = self._advance(keyframe, closure)
-        fix, is_keeping = self._fix(keyframe, candidates), self._retention.is_keeping
+        fix = self._fix(keyframe, candidates)
+        is_keeping = self._retention.is_keeping
         seen = filter(None, (closure, *(candidate.closure for candidate in candidates)))
         self._kidnaps.weigh(keyframe, (c for c in seen if c.match in self._graph), is_keeping)
         if is_keeping:
@@ -218,9 +219,12 @@ class RobotSession:
     def _judge(
         self, keyframe: Keyframe, closure: Closure, trusted: bool
     ) -> tuple[ClosureUpdate, Kidnap | None]:
-        acceptance, join, label = self.map.acceptance, self._join, self._graph.components.label
+        acceptance = self.map.acceptance
+        join = self._join
+        label = self._graph.components.label
         is_joining = label(closure.match) != label(keyframe.index)
-        position, replaces = keyframe.odom_from_base[:3, 3], join.given if trusted else None
+        position = keyframe.odom_from_base[:3, 3]
+        replaces = join.given if trusted else None
         update = self.map.apply(acceptance.judge(closure, position, trusted, replaces))
         if self.cut is not None and is_joining and closure in update.accepted:
             # A join closes no loop, so it cannot confirm the suspect edge.
@@ -235,12 +239,14 @@ class RobotSession:
     def _localise(
         self, keyframe: Keyframe, closure: Closure | None, trusted: bool
     ) -> KeyframeResult:
-        metric, update = keyframe.motion == "metric", ClosureUpdate()
+        metric = keyframe.motion == "metric"
+        update = ClosureUpdate()
         if closure and trusted:
             self._localiser.place(closure)
             update = ClosureUpdate(() if closure.method == "given" else (closure,))
         elif closure and metric and closure.match in self._graph:
-            position, is_lost = keyframe.odom_from_base[:3, 3], self.doubt is Doubt.LOST
+            position = keyframe.odom_from_base[:3, 3]
+            is_lost = self.doubt is Doubt.LOST
             doubt_nats = 0.0 if is_lost else self._kidnaps.unkept.recent_nats - BREAK_NATS
             update = ClosureUpdate(self._localiser.add_closure(closure, position, doubt_nats))
             for accepted in () if self.localising else update.accepted:

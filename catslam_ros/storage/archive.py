@@ -51,6 +51,14 @@ def read_archive(
         raise CatslamError(f"{path} is damaged or is not a {kind}; {fix}") from None
 
 
+def take_array(arrays: dict[str, Array], name: str, dtype: type, *shape: int) -> Array:
+    """One of an archive's arrays, which must have this type and shape, and be finite."""
+    values: Array = arrays[name].astype(dtype, order="C", casting="equiv").reshape(shape)
+    if not np.isfinite(values).all():
+        raise ValueError("not finite")
+    return values
+
+
 def _check_members(path: Path) -> None:
     """NumPy stops reading where an array's header says, which may be short of the checksum."""
     with zipfile.ZipFile(path) as archive:

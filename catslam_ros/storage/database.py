@@ -16,6 +16,7 @@ from catslam_ros.storage.map_schema import pack, unpack
 MAP_ID, LOG_ID = (int.from_bytes(tag, "big") for tag in (b"CATS", b"CATL"))
 
 _STORE_CHECKSUM = "INSERT OR REPLACE INTO checksums VALUES (?, ?, ?)"
+_DELETE_CHECKSUM = "DELETE FROM checksums WHERE key = ? AND name = ?"
 _NOT_DAMAGE = "unable to open database file", "database is locked", "disk I/O error"
 _FAULTS = sqlite3.Error, KeyError, TypeError, ValueError, OverflowError, MemoryError
 
@@ -113,7 +114,8 @@ class Database:
 
     def overwrite(self, table: str, column: str, rows: Iterable[Row]) -> None:
         """A quick `update` of many rows of a table that has only a key and this column."""
-        layout, known = self.tables[table], set(self.rows(f"SELECT rowid FROM {table}"))
+        layout = self.tables[table]
+        known = set(self.rows(f"SELECT rowid FROM {table}"))
         present = [(key, pack(column, value)) for key, value in rows if (key,) in known]
         many = self.connection.executemany
         many(f"UPDATE {table} SET {column} = ? {layout.where}", (row[::-1] for row in present))
@@ -126,9 +128,9 @@ class Database:
             self.put(table, *(before | changes).values())
 
     def delete(self, table: str, *key: object) -> None:
-        key, execute = _plain(key), self.connection.execute
-        execute(f"DELETE FROM {table} {self.tables[table].where}", key)
-        execute("DELETE FROM checksums WHERE key = ? AND name = ?", (label_of(key), table))
+        key = _plain(key)
+        self.connection.execute(f"DELETE FROM {table} {self.tables[table].where}", key)
+        self.connection.execute(_DELETE_CHECKSUM, (label_of(key), table))
 
     @contextmanager
     def transaction(self) -> Iterator[None]:

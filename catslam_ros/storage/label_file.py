@@ -1,5 +1,6 @@
 """The label model's file: a NumPy .npz archive of plain arrays, described in docs/labels.md."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.formats.drafts import user_path
 from catslam_ros.mapping.labels.features import CUES, columns_of
 from catslam_ros.mapping.labels.model import MAX_CLASSES, Bank, LabelModel
-from catslam_ros.storage.archive import read_archive, write_archive
+from catslam_ros.storage.archive import read_archive, take_array, write_archive
 
 VERSION = 1
 _SIDES = "other", "ground"
@@ -32,16 +33,13 @@ def write_label_model(path: Path, model: LabelModel) -> None:
 
 
 def read_label_model(name: str | Path) -> LabelModel:
-    path, fix = user_path(name), "make one with `catslam label train`"
+    path = user_path(name)
+    fix = "make one with `catslam label train`"
     return read_archive(path, "label model", ("catlabels_version", VERSION), _checked, fix)
 
 
 def _checked(arrays: dict[str, Array]) -> LabelModel:
-    def take(name: str, dtype: type, *shape: int) -> Array:
-        values: Array = arrays[name].astype(dtype, casting="equiv").reshape(shape)
-        if not np.isfinite(values).all():
-            raise ValueError("not finite")
-        return values
+    take = partial(take_array, arrays)
 
     def bank(prefix: str, width: int) -> Bank:
         labels = take(f"{prefix}_labels", np.uint8, -1)

@@ -104,7 +104,8 @@ class MapReader:
 
     def summaries(self, after: int = -1, limit: int = -1) -> list[KeyframeSummary]:
         """In order, from the first whose index is above `after`."""
-        db, summaries = self.db, []
+        db = self.db
+        summaries = []
         with db.snapshot():
             rows = db.read("keyframes", "WHERE id > ? ORDER BY id LIMIT ?", after, limit)
             span = "WHERE keyframe > ? AND keyframe <= ?", after, rows[-1][0] if rows else after

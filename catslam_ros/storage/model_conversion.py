@@ -22,7 +22,9 @@ WEIGHTS = "model.safetensors"
 WEIGHTS_SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 BLOCKS = 8
 """Of 12. The next two recognise a night no better, and confuse alike corridors more."""
-WIDTH, HEADS, EPSILON = 384, 6, 1e-6
+WIDTH = 384
+HEADS = 6
+EPSILON = 1e-6
 IMAGENET_MEAN, IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 MAX_WEIGHT = 63
 """Weights have 7 bits. Processors without VNNI add pairs of products in 16 bits, which 8-bit

@@ -47,7 +47,8 @@ def path_for(identity: str) -> Path | None:
     except OSError as error:
         log.warning("a respawn will forget the `localize` service's setting: %s", error)
         return None
-    parent, digest = str(os.getppid()), hashlib.sha256(identity.encode()).hexdigest()[:16]
+    parent = str(os.getppid())
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
     return folder / f"{parent}-{_start_of(parent)}-{digest}.json"
 
 
@@ -78,7 +79,8 @@ def read(path: Path) -> RestartState | None:
             return state
         index, session, stamp_ns, motion, pose, serial, *link = last
         edge = OdometryEdge(link[0], np.array(link[1]), np.array(link[2])) if link else None
-        words, pose = np.zeros(0, np.uint16), np.reshape(pose, (4, 4))
+        words = np.zeros(0, np.uint16)
+        pose = np.reshape(pose, (4, 4))
         summary = KeyframeSummary(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
         return state._replace(last=(summary, Serial(*serial)))
     except (OSError, ValueError, TypeError, IndexError):

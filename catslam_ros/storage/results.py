@@ -49,7 +49,8 @@ def write_loops(path: Path, saved: RunReader) -> None:
         table.writerow(LOOP_COLUMNS.split(","))
         for hypothesis in saved.hypotheses():
             closure = verified.get(hypothesis.query)
-            match, pose = (closure or hypothesis).match, [""] * 7
+            match = (closure or hypothesis).match
+            pose = [""] * 7
             if closure and closure.metric:
                 pose = [f"{value:.6f}" for value in poses.to_xyz_quat(closure.match_from_query)]
             table.writerow([

@@ -33,7 +33,8 @@ class RunFolder:
     """The folder of one run's results. Call `results` inside `mapping`."""
 
     def __init__(self, folder: Path, own_files: Sequence[Path] = ()) -> None:
-        self._folder, self._own_files = folder, own_files
+        self._folder = folder
+        self._own_files = own_files
         self._map = folder / MAP_FILE
         self._log = self._map.with_suffix(LOG_SUFFIX)
         self._tables = [folder / name for name in RESULT_FILES]

@@ -1,6 +1,6 @@
 """The vocabulary file: a NumPy .npz archive of plain arrays, described in docs/maps.md."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from catslam_ros.appearance.clustering import WordIndex
 from catslam_ros.appearance.vocabulary import MAX_WORDS, Vocabulary
 from catslam_ros.arrays import Array
 from catslam_ros.formats.drafts import user_path
-from catslam_ros.storage.archive import read_archive, write_archive
+from catslam_ros.storage.archive import read_archive, take_array, write_archive
 
 VERSION = 1
 SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
@@ -52,16 +52,14 @@ def _read(path: Path) -> Vocabulary:
 
 def _checked(arrays: dict[str, Array]) -> Vocabulary:
     """The kernels do not check bounds, so every index in the file is checked here."""
-
-    def take(name: str, dtype: type, *shape: int) -> Array:
-        return np.ascontiguousarray(arrays[name].astype(dtype, casting="equiv").reshape(shape))
-
+    take = partial(take_array, arrays)
     words, centres = take("words", np.uint8, -1, 32), take("cell_centres", np.uint8, -1, 32)
     size, starts = len(words), take("cell_starts", np.int64, len(centres) + 1)
     marginals = take("marginals", np.float32, size).astype(float)
     tree = Tree(take("parents", np.int32, size), take("lifts", np.float32, 2, size))
     sampled, sizes = take("sample_words", np.uint16, -1), take("sample_sizes", np.int64, -1)
-    motion, weight = take("average_motion", np.float64, -1), take("weight", np.int64, 1).item()
+    motion = take("average_motion", np.float64, -1)
+    weight = take("weight", np.int64, 1).item()
     samples = tuple(np.split(sampled, sizes.cumsum())[:-1])
     if not (
         0 < size <= MAX_WORDS
@@ -69,13 +67,12 @@ def _checked(arrays: dict[str, Array]) -> Vocabulary:
         and np.all(np.diff(starts) > 0)
         and np.all((marginals > 0) & (marginals < 1))
         and np.all((tree.parents >= 0) & (tree.parents < size))
-        and np.all(np.isfinite(tree.lifts) & (tree.lifts > 0))
+        and np.all(tree.lifts > 0)
         and np.all(sampled.astype(int) < size)
         and sizes.sum() == len(sampled)
         and np.all(sizes >= 0)
         and all(np.all(sample[1:] > sample[:-1]) for sample in samples)
         and len(motion) in (0, 3)
-        and np.isfinite(motion).all()
         and weight > 0
         and int(arrays["catwords_version"]) > 0
     ):

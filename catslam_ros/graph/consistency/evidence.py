@@ -30,7 +30,8 @@ class Support:
     """
 
     def __init__(self) -> None:
-        self._best_odds, self._views = MIN_ODDS_NATS, 0.0
+        self._best_odds = MIN_ODDS_NATS
+        self._views = 0.0
         self._matches: set[int] = set()
         self._position: Array | None = None
 

@@ -123,7 +123,8 @@ class ConsistencyFilter:
 
     def _cluster_for(self, number: int) -> Cluster:
         """The cluster that explains a new closure best, or else a new one."""
-        best, cycle = Cluster(), self.cycle(number)
+        best = Cluster()
+        cycle = self.cycle(number)
         most_nats = self.model.evidence(cycle)
         if cycle and most_nats > 0 and (near := self._nearby_cluster(cycle.path)):
             best = near
@@ -163,7 +164,8 @@ class ConsistencyFilter:
             with self.network.supposing([n for rival in rivals for n in rival.closures], False):
                 cycles = [self.cycle(n) for n in {cluster.closures[0], cluster.closures[-1]}]
             nats = [self.model.evidence(cycle) for cycle in cycles]
-            cluster.odometry_nats, cycle = min(nats), cycles[nats.index(min(nats))]
+            cluster.odometry_nats = min(nats)
+            cycle = cycles[nats.index(min(nats))]
             if cluster.lead_nats >= sum(max(r.lead_nats, 0) + 2 * VIEW_NATS for r in rivals):
                 break
             if cycle is None or self.model.fits(cycle) or len(rivals) == OPEN_CLUSTERS:
