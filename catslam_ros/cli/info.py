@@ -77,7 +77,8 @@ def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, An
 def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
     from catslam_ros.geometry.depth import DepthCamera
 
-    stereo, steps_ns = recording.sensors.stereo, (b - a for a, b in pairwise(recording.stamps_ns))
+    stereo = recording.sensors.stereo
+    steps_ns = (b - a for a, b in pairwise(recording.stamps_ns))
     depth = stereo if isinstance(stereo, DepthCamera) else None
     return {
         "kind": recording.kind,

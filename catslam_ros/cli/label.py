@@ -42,7 +42,8 @@ def train(
     from catslam_ros.storage.label_file import write_label_model
 
     use_one_thread()
-    wanted, files = read_classes(classes), [file for path in paths for file in cloud_files(path)]
+    wanted = read_classes(classes)
+    files = [file for path in paths for file in cloud_files(path)]
     read = map(read_example, options.with_progress(files, len(files), "Describing clouds"))
     model = training.train(((cloud, labels_of(ids, wanted)) for cloud, ids in read), wanted)
     write_label_model(out, model)

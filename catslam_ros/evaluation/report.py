@@ -127,7 +127,8 @@ def _matches(saved: RunReader, loops: charts.Loops, height: int) -> str:
 
 
 def _masks(saved: RunReader) -> str:
-    updates, cards = saved.mask_updates(), ""
+    updates = saved.mask_updates()
+    cards = ""
     for keyframe, update in (updates[row] for row in spread(len(updates), MAX_MASKS_SHOWN)):
         hidden = f"{max(update.share, 0.01):.0%}" if update.share else "nothing"
         label = escape(f"{update.camera}, from keyframe {keyframe:d}: {hidden} masked")

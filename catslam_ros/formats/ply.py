@@ -63,7 +63,9 @@ def read_vertices(path: Path) -> dict[str, Array]:
 def _header(file: BinaryIO) -> tuple[str, int, np.dtype]:
     if file.readline(8).strip() != b"ply":
         raise ValueError("no PLY")
-    encoding, elements, fields = "", [], []
+    encoding = ""
+    elements = []
+    fields = []
     while (words := file.readline().decode("latin-1").split())[0] != "end_header":
         if words[0] == "format":
             encoding = words[1]

@@ -83,7 +83,9 @@ class Pages:
         least = (self._size - 12) * 32 // 255 - 23
         local = least + (length - least) % (self._size - 4)
         local = local if local <= most else least
-        payload, link, visited = bytearray(page[at : at + local]), page[at + local :], set()
+        payload = bytearray(page[at : at + local])
+        link = page[at + local :]
+        visited = set()
         while len(payload) < length:
             (number,) = struct.unpack_from(">I", link)
             if not number or number in visited:

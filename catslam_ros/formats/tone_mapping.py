@@ -12,7 +12,8 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Image
 
-LEVELS, SAMPLES = 256, 20_000
+LEVELS = 256
+SAMPLES = 20_000
 MIN_CONTRAST = 16
 """In counts. An image with less shows only noise, and says nothing about the camera's range."""
 MAX_BLACK_LEVEL = 1024
@@ -132,7 +133,8 @@ def matched(rgb: Array, grey: Image) -> Image:
     if rgb.shape[:2] != grey.shape:
         rgb = cv2.resize(rgb, grey.shape[::-1], interpolation=cv2.INTER_AREA)
     rgb = rgb.copy()
-    pixels, wanted = rgb.reshape(-1, 3), grey.ravel()
+    pixels = rgb.reshape(-1, 3)
+    wanted = grey.ravel()
     rows = np.flatnonzero(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).ravel() != wanted)
     # A channel at its limit cannot take its share, so a few pixels need several rounds.
     while len(rows):

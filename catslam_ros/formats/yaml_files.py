@@ -39,7 +39,9 @@ class _Loader(Composer, yaml.CSafeLoader):
                 self._refuse(event, f"the alias '{event.anchor}' is inside its own value")
             self._count(event, *self._sizes.get(str(event.anchor), (0, 0)))
             return super().compose_node(parent, index)
-        before, deepest, self._deepest = self._values, self._deepest, 0
+        before = self._values
+        deepest = self._deepest
+        self._deepest = 0
         self._count(event, 1, 1)
         self._depth += 1
         node = super().compose_node(parent, index)

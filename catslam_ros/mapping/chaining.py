@@ -15,8 +15,10 @@ WINDOW = 3
 REACHES_M = 3.0, 1.0
 """How far apart two points may be and still correspond, coarse then fine."""
 VOXEL_M = 0.25
-MIN_POINTS, MIN_HEIGHT_M = 1000, 1.0
-NEAR_M, MIN_OVERLAP = 0.5, 0.5
+MIN_POINTS = 1000
+MIN_HEIGHT_M = 1.0
+NEAR_M = 0.5
+MIN_OVERLAP = 0.5
 
 
 def chain(clouds: Iterable[Cloud]) -> Iterator[Pose]:
@@ -42,7 +44,7 @@ def _align(target: Array, source: Array, guess: Pose) -> Pose | None:
     for reach_m in REACHES_M:
         result = small_gicp.align(fixed, moving, tree, guess, max_correspondence_distance=reach_m)
         guess = np.array(result.T_target_source)
-    # Any two streets share their ground, so only what stands on it is evidence.
+    # The ground of any two streets overlaps, so only the upper points are checked.
     upper = source[source[:, 2] > np.median(source[:, 2])][::8]
     gaps_m = cKDTree(target).query(poses.transform(guess, upper), distance_upper_bound=NEAR_M)[0]
     return guess if np.isfinite(gaps_m).mean() >= MIN_OVERLAP else None

@@ -73,7 +73,8 @@ def _project(camera: Camera, points: Array) -> Array:
         radii = angles * np.polyval([*camera.distortion[::-1], 1.0], angles**2)
         flat = points[:, :2] * (radii / np.maximum(aside, 1e-12))[:, None]
     elif len(points) and any(camera.distortion):
-        still, distortion = np.zeros(3), np.array(camera.distortion)
+        still = np.zeros(3)
+        distortion = np.array(camera.distortion)
         flat = cv2.projectPoints(points, still, still, np.eye(3), distortion)[0][:, 0]
     else:
         flat = points[:, :2] / points[:, 2:]

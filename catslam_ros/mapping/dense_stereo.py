@@ -27,7 +27,7 @@ MAX_JUMP_SHARE = 0.12
 
 
 def reduce(camera: StereoCamera, pair: PairFrame, keyframe_from_base: Pose) -> RectifiedPair:
-    """The base is where it stood when the pair was taken."""
+    """Rectify and shrink a pair. `keyframe_from_base` is the robot's pose when it was taken."""
     ideal = camera.rectified
     scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
     size = round(scale * ideal.width), round(scale * ideal.height)

@@ -5,7 +5,9 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.clouds import Cloud
 
-TRIALS, SAMPLE, MIN_GROUND_POINTS = 96, 500, 15
+TRIALS = 96
+SAMPLE = 500
+MIN_GROUND_POINTS = 15
 TOLERANCE_M = 0.06
 MAX_SLOPE = np.tan(np.radians(30))
 MAX_RANGE_M = 15.0
@@ -36,7 +38,7 @@ def find_ground(cloud: Cloud) -> Array | None:
     planes = planes[beneath & (np.hypot(planes[:, 0], planes[:, 1]) < MAX_SLOPE)]
     if not len(planes):
         return None
-    # Nothing is seen through the ground, which tells it from a table or a car's roof.
+    # Points below a plane count against it, which tells the ground from a table or a car's roof.
     above_m = heights_m - planes @ design.T
     scores = (np.abs(above_m) < TOLERANCE_M).sum(axis=1) - (above_m < -3 * TOLERANCE_M).sum(axis=1)
     if scores.max() < MIN_GROUND_POINTS:

@@ -23,8 +23,11 @@ PASS_GAP_M = 20.0
 """Travel that separates one pass from the next."""
 STRETCH_M = 3.0
 """Each pass contributes the clouds of this much of its path, on each side of a site."""
-RADIUS_M, MAX_RANGE_M = 1.0, 15.0
-MIN_POINTS, MIN_SPREAD_M, MAX_ROUGHNESS_M = 15, 0.3, 0.03
+RADIUS_M = 1.0
+MAX_RANGE_M = 15.0
+MIN_POINTS = 15
+MIN_SPREAD_M = 0.3
+MAX_ROUGHNESS_M = 0.03
 MAX_LEAN = np.sin(np.radians(15))
 MAX_ANGLE_DEG, MAX_SLIDE_M = 30.0, 0.3
 """Planes that are turned further, or centred further apart along it, are not of one wall."""
@@ -165,7 +168,8 @@ def _placed(clouds: list[tuple[Pose, Cloud]]) -> Array:
 
 def _fit(points: Array, origins: Array) -> tuple[_Plane, float, float]:
     """The plane, the standard deviation across it, and the least one along it."""
-    centre, rays = points.mean(axis=0), points - origins
+    centre = points.mean(axis=0)
+    rays = points - origins
     # A planar laser draws a wall as a line, which is then taken to be upright.
     axes = 2 if np.abs(rays[:, 2]).max() < MAX_ROUGHNESS_M else 3
     variances, directions = np.linalg.eigh(np.cov(points[:, :axes].T))

@@ -120,7 +120,8 @@ class Drive:
         if stream == _WHEELS:
             pose = _poses_at(self._wheel_curve, elapsed_ns)
             return OdometrySample(stamp_ns, tuple(poses.to_xyz_quat(pose).tolist()))
-        pose, time_s = self.truth_at(np.array(stamp_ns)), float(elapsed_ns) / 1e9
+        pose = self.truth_at(np.array(stamp_ns))
+        time_s = float(elapsed_ns) / 1e9
         seed = self.noise_seed + (stream << 31) + 2 * index
         if stream != _STEREO:
             return scan(self.world, self.lasers[stream - 1], pose, time_s, stamp_ns, seed)

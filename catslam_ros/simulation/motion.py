@@ -72,7 +72,8 @@ def wheel_odometry(truth: Pose, vehicle: Vehicle, rng: np.random.Generator) -> P
     """Planar `odom_from_base`, with a scale error, a heading bias, random walk and slips."""
     headings = np.unwrap(np.arctan2(truth[:, 1, 0], truth[:, 0, 0]))
     steps = np.diff(truth[:, 0, 3] + 1j * truth[:, 1, 3]) * np.exp(-1j * headings[:-1])
-    lengths_m, count = np.abs(steps), len(steps)
+    lengths_m = np.abs(steps)
+    count = len(steps)
     scale, bias = rng.choice([-1, 1], 2) * rng.uniform(0.7, 1.3, 2)
     slips = rng.random(count) < lengths_m / vehicle.slip_every_m
 

@@ -34,7 +34,8 @@ class Office:
         return [_lap(rooms) for rooms in _VISITS]
 
     def build(self, seed: int) -> Array:
-        world, rng = Site(), Random(seed)
+        world = Site()
+        rng = Random(seed)
         world.add(SHEET, (0, 0, 0), (1, 1, 0), finish(rng, Material.SLABS, (0.6, 0.8), 1.2))
         ceiling = finish(rng, Material.SLABS, (1.5, 1.6), 1.2, Decor.CEILING, (1.8, 1.8))
         world.add(SHEET, (6, 3.5, CEILING_M), (25.2, 21.6, 0), ceiling)

@@ -50,13 +50,16 @@ def bush(site: Site, rng: Random) -> None:
 
 
 def lamp_post(site: Site, rng: Random) -> None:
-    site, iron = site.grouped(), finish(rng, Material.PLAIN, (0.25, 0.6))
+    site = site.grouped()
+    iron = finish(rng, Material.PLAIN, (0.25, 0.6))
     site.add(BOX, (0, 0, 0), (0.11, 0.11, 4.2), iron)
     site.add(BALL, (0, 0, 4.15), (0.45, 0.45, 0.45), GLOBE)
 
 
 def sign(site: Site, rng: Random) -> None:
-    site, size, post_m = site.grouped(), rng.uniform(0.6, 1.0), rng.uniform(0.4, 2.1)
+    site = site.grouped()
+    size = rng.uniform(0.6, 1.0)
+    post_m = rng.uniform(0.4, 2.1)
     site.add(BOX, (0, 0, 0), (0.07, 0.07, post_m), Finish(Material.PLAIN, 0.5))
     face = finish(rng, Material.PLAIN, (0.3, 1.6), 2, Decor.SIGN, (size, size))
     site.add(BOX, (0, 0, post_m), (0.08, size, size * 1.2), face)
@@ -70,7 +73,8 @@ def crate(site: Site, rng: Random) -> None:
 
 
 def table(site: Site, rng: Random) -> None:
-    site, length = site.grouped(), rng.uniform(1.0, 1.5)
+    site = site.grouped()
+    length = rng.uniform(1.0, 1.5)
     wood = finish(rng, Material.BOARDS, (0.5, 1.3), 1)
     site.add(BOX, (0, 0, 0.68), (length, 0.55, 0.06), wood)
     for end in (-1, 1):

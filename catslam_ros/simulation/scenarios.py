@@ -208,6 +208,7 @@ def _schedule_changes(
     for group in np.unique(solids["group"][movable]):
         if rng.random() < 0.7:
             parts = movable[solids["group"][movable] == group]
-            frames, solid = laps[rng.integers(len(laps))], solids[parts[0]]
+            frames = laps[rng.integers(len(laps))]
+            solid = solids[parts[0]]
             furthest = np.linalg.norm(path[frames] - [solid["x"], solid["y"]], axis=1).argmax()
             solids["from_s" if rng.random() < 0.5 else "until_s"][parts] = times_s[frames[furthest]]

@@ -60,7 +60,8 @@ def _shapes(area: Image, rng: Random, count: int, low: int = 15, high: int = 245
     height, width = area.shape
     for _ in range(count):
         x, y, size = rng.randrange(width), rng.randrange(height), rng.randint(6, 30)
-        tone, kind = (rng.randint(low, high),), rng.random()
+        tone = (rng.randint(low, high),)
+        kind = rng.random()
         if kind < 0.4:
             cv2.rectangle(area, (x - size, y), (x + size // 2, y + rng.randint(5, 40)), tone, -1)
         elif kind < 0.6:
@@ -92,7 +93,8 @@ def _blank(tone: int) -> Image:
 def _window(rng: Random, number: int) -> Image:
     """Each run of four shares its joinery, and differs in what is behind the glass."""
     style = Random(number // 4)
-    tile, frame = _blank(rng.randint(25, 60)), style.choice((240, 225, 200, 110))
+    tile = _blank(rng.randint(25, 60))
+    frame = style.choice((240, 225, 200, 110))
     _shapes(tile, rng, 4, 15, 110)
     if rng.random() < 0.4:
         tile[: rng.randint(20, 80)] = rng.randint(120, 200)
@@ -111,7 +113,9 @@ def _window(rng: Random, number: int) -> Image:
 
 
 def _door(rng: Random, number: int) -> Image:
-    tile, rows, columns = _blank(rng.randint(40, 190)), rng.randint(1, 4), rng.randint(1, 2)
+    tile = _blank(rng.randint(40, 190))
+    rows = rng.randint(1, 4)
+    columns = rng.randint(1, 2)
     for row in range(rows):
         tone = rng.randint(20, 220)
         for column in range(columns):
@@ -132,7 +136,8 @@ def _poster(rng: Random, number: int) -> Image:
 
 
 def _shopfront(rng: Random, number: int) -> Image:
-    tile, frame = _blank(rng.randint(25, 70)), rng.choice((25, 90, 220))
+    tile = _blank(rng.randint(25, 70))
+    frame = rng.choice((25, 90, 220))
     _shapes(tile[40:], rng, 12)
     post = rng.randint(35, 90)
     tile[:, post : post + 3] = tile[-rng.randint(6, 24) :] = tile[30:36] = frame
@@ -141,7 +146,9 @@ def _shopfront(rng: Random, number: int) -> Image:
 
 
 def _shelves(rng: Random, number: int) -> Image:
-    tile, pitch, wood = _blank(30), rng.choice((26, 32, 43)), rng.randint(110, 220)
+    tile = _blank(30)
+    pitch = rng.choice((26, 32, 43))
+    wood = rng.randint(110, 220)
     for y in range(TILE_PX, 20, -pitch):
         x = 0
         while x < TILE_PX:
@@ -153,7 +160,8 @@ def _shelves(rng: Random, number: int) -> Image:
 
 
 def _grating(rng: Random, number: int) -> Image:
-    tile, pitch = _blank(rng.randint(45, 90)), rng.randint(12, 30)
+    tile = _blank(rng.randint(45, 90))
+    pitch = rng.randint(12, 30)
     tile[np.arange(TILE_PX) % pitch < 5] = 120
     tile[:, np.arange(TILE_PX) % rng.randint(20, 64) < 5] = 120
     return _framed(tile, 140, 8)

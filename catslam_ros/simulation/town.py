@@ -41,7 +41,8 @@ def build_town(streets: list[Street], road_m: float, lane_m: float, seed: int) -
         details = Random(f"{seed} details {number}")
         site = world.at(*street.start, math.atan2(north, east))
         site = replace(site, variant=details.getrandbits(30))
-        length_m, design = math.hypot(east, north), f"{seed} {street.design}"
+        length_m = math.hypot(east, north)
+        design = f"{seed} {street.design}"
         _pave(site, length_m, road_m, street.style, Random(design), sink_m=number * 2e-5)
         for side in (-1, 1):
             _line(site, side, length_m, road_m, street.style, f"{design} {side}", details)
@@ -57,7 +58,7 @@ def build_town(streets: list[Street], road_m: float, lane_m: float, seed: int) -
 def _pave(
     site: Site, length_m: float, road_m: float, style: Style, rng: Random, sink_m: float
 ) -> None:
-    """Each street lies at its own slight depth, so that one of them wins at a junction."""
+    """Each street lies at its own slight depth, so that only one shows at a junction."""
     decor = Decor.NONE if style == "bland" else Decor.ROAD
     road = finish(rng, Material.ASPHALT, (0.62, 0.74), 2.5, decor, (4, 4))
     pavement = finish(rng, Material.SLABS, (1.0, 1.25), 1.3)
@@ -79,7 +80,8 @@ def _line(
     details: Random,
 ) -> None:
     """Fill one side of a street with plots, and close its ends unless a road is in the way."""
-    front_m, turn = road_m + _PAVEMENT_M, 0 if side > 0 else math.pi
+    front_m = road_m + _PAVEMENT_M
+    turn = 0 if side > 0 else math.pi
     widths = Random(design)
     edges = [-front_m - 7, front_m]
     while edges[-1] < length_m - front_m - 14:
@@ -121,8 +123,11 @@ def _plot(site: Site, width_m: float, style: Style, rng: Random) -> None:
     if style in ("houses", "park"):
         setback_m, storeys = rng.uniform(2.5, 5) + 5 * (style == "park"), rng.randint(1, 2)
         width_m *= rng.uniform(0.65, 0.85)
-    site, depth_m, storey_m = site.grouped(), rng.uniform(5.5, 7), rng.uniform(2.7, 3.2)
-    decor, panel_m = Decor.SHOP if style == "shops" else Decor.HOUSE, rng.uniform(2.1, 3.1)
+    site = site.grouped()
+    depth_m = rng.uniform(5.5, 7)
+    storey_m = rng.uniform(2.7, 3.2)
+    decor = Decor.SHOP if style == "shops" else Decor.HOUSE
+    panel_m = rng.uniform(2.1, 3.1)
     walls = finish(rng, rng.choice(_WALLS), (0.65, 1.55), rng.uniform(1, 2), decor)
     walls = replace(walls, bay_m=panel_m, storey_m=storey_m)
     y_m, eaves_m = setback_m + depth_m / 2, storeys * storey_m
@@ -132,7 +137,8 @@ def _plot(site: Site, width_m: float, style: Style, rng: Random) -> None:
     if rng.random() < 0.25:
         site.add(BOX, (0, y_m, eaves_m), (*span, 0.35), tiles)
         return
-    rise_m, gabled = rng.uniform(1.6, 2.8), rng.random() < 0.4
+    rise_m = rng.uniform(1.6, 2.8)
+    gabled = rng.random() < 0.4
     size = (span[1], span[0], rise_m) if gabled else (*span, rise_m)
     site.at(0, y_m, gabled * math.pi / 2).add(ROOF, (0, 0, eaves_m), size, tiles)
     chimney = rng.uniform(-0.4, 0.4) * width_m, y_m - 1.5, eaves_m

@@ -101,7 +101,8 @@ def _appearance(voxels: Voxels, rgba: Array) -> tuple[Array, Array]:
     seen = np.flatnonzero(rgba[:, 3])
     rgb = np.ascontiguousarray(rgba[None, :, :3])
     hues, saturations, _ = cv2.cvtColor(rgb, cv2.COLOR_RGB2HSV_FULL)[0, seen].T.astype(int)
-    owners, count = voxels.of_point[seen], len(voxels.moments)
+    owners = voxels.of_point[seen]
+    count = len(voxels.moments)
     sums = np.zeros((count, 4 + CUES["colour"]))
     for column, values in enumerate([np.ones(len(seen)), *(rgb[0, seen].T / 255)]):
         sums[:, column] = np.bincount(owners, values, count)

@@ -13,7 +13,9 @@ from catslam_ros.mapping.labels.features import CUES, Description, columns_of, c
 
 log = logging.getLogger(__name__)
 
-MIN_POINTS, VOTERS, BATCH = 30, 5, 256
+MIN_POINTS = 30
+VOTERS = 5
+BATCH = 256
 REFLECTANCE = 1 << list(CUES).index("reflectance")
 MAX_REFLECTANCE_RATIO = 4.0
 

@@ -29,7 +29,8 @@ def components(voxels: Voxels, linked: Array) -> Array:
 
 def planes(voxels: Voxels, surface: LocalShape) -> Array:
     """Each voxel's plane, numbered from 1, or 0 if it is on none."""
-    near, normals = voxels.neighbours[:, :LINKS], surface.normals
+    near = voxels.neighbours[:, :LINKS]
+    normals = surface.normals
     flat = surface.spreads_m[:, 0] < MAX_ROUGHNESS_M
     cosines = np.einsum("ij,ikj->ik", normals, normals[near])
     offsets_m = np.einsum("ij,ikj->ik", normals, voxels.centres[near] - voxels.centres[:, None])
@@ -43,7 +44,8 @@ def superpixels(voxels: Voxels, plane_of: Array, colours: Array) -> Array:
 
     A map keeps its points' colours but not its images, so these are grown over the points.
     """
-    near, tiles = voxels.neighbours[:, :LINKS], cells(voxels.centres, SUPERPIXEL_M)
+    near = voxels.neighbours[:, :LINKS]
+    tiles = cells(voxels.centres, SUPERPIXEL_M)
     linked = (plane_of[near] == plane_of[:, None]) & (tiles[near] == tiles[:, None])
     for channel in colours.T:
         linked &= ~(np.abs(channel[near] - channel[:, None]) > MAX_COLOUR_STEP)

@@ -40,7 +40,7 @@ class Samples:
     labels: Array
     folds: Array
     priorities: Array
-    """The lowest are drawn first."""
+    """Samples with the lowest priority are drawn first."""
 
     def __getitem__(self, rows: Array) -> "Samples":
         return Samples(*(column[rows] for column in vars(self).values()))
@@ -105,7 +105,7 @@ def _pool(examples: Iterable[tuple[Cloud, Array]]) -> Samples:
 
 
 def _also_thinned(examples: Iterable[tuple[Cloud, Array]]) -> Iterator[tuple[Cloud, Array]]:
-    """A map keeps only some of a scan's points, and the model must know both."""
+    """Each scan, and a copy thinned as a map would store it, so that the model can label both."""
     for cloud, labels in examples:
         yield cloud, labels
         if len(cloud.origins) and len(cloud) > clouds.MAX_POINTS:
@@ -141,7 +141,8 @@ def _banks(pool: Samples) -> Iterator[tuple[int, Bank]]:
 
 def fit_bank(samples: Samples, width: float, penalty: float) -> Bank:
     mean, scale, vectors = _scaled(samples.features, width)
-    gram, labels = kernel(vectors, vectors).astype(float), np.unique(samples.labels)
+    gram = kernel(vectors, vectors).astype(float)
+    labels = np.unique(samples.labels)
     weights, biases = np.zeros((len(vectors), len(labels))), np.zeros(len(labels))
     held_out = _held_out(gram, samples, penalty)
     for column, label in enumerate(labels if len(labels) > 1 else ()):
@@ -171,7 +172,8 @@ def _scaled(features: Array, width: float) -> tuple[Array, Array, Array]:
 
 def _held_out(gram: Array, samples: Samples, penalty: float) -> Array:
     """Each class's SVM output for each sample, by five-fold cross-validation."""
-    labels, folds = np.unique(samples.labels), samples.folds.copy()
+    labels = np.unique(samples.labels)
+    folds = samples.folds.copy()
     for label in labels:
         own = samples.labels == label
         if np.bincount(folds[own]).max() > 0.8 * own.sum():
