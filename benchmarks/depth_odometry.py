@@ -25,9 +25,7 @@ def measure(folder, rows, peer, count):
     recording = open_recording(folder)
     camera = recording.sensors.stereo
     pairs = (event for event in recording.events() if isinstance(event, DepthFrame))
-    frames = [
-        (pair.stamp_ns, pair.left, pair.depth_m, None, pair.lag_ns) for pair in islice(pairs, count)
-    ]
+    frames = list(islice(pairs, count))
     truth = poses.from_xyz_quat(rows[:count, 1:]) @ poses.invert(camera.left.base_from_camera)
     track(camera, frames[:10])  # This loads the kernels.
     estimates, cpu_ms = track(camera, frames)

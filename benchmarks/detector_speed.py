@@ -34,8 +34,7 @@ from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 WORDS = 600
-STRETCH, REVISITS = 40, 5
-LEAST_KEYFRAMES = 2 * STRETCH * REVISITS
+REVISITS = 5
 VOCABULARY = read_vocabulary()
 STEP_COVARIANCE = step_covariance(poses.from_planar(1, 0, 0), OdometryConfig())
 DETECTORS = {
@@ -57,7 +56,9 @@ def patches_of(place: int, visit: int) -> Patches:
 class Route:
     """A long road, then short sessions that each drive new ground and join the road somewhere."""
 
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, stretch: int) -> None:
+        """`stretch` is how many keyframes of new ground, and of the road, each session has."""
+        self._stretch = stretch
         self._rng = np.random.default_rng(0)
         frequency = self._rng.lognormal(0, 0.8, len(VOCABULARY))
         self._pool = self._rng.choice(len(VOCABULARY), 2**21, p=frequency / frequency.sum())
@@ -65,12 +66,12 @@ class Route:
         for _ in range(length - 1):
             self._add(self._words[-1], WORDS // 3, self._rng.normal(0, 0.05))
         self._length, self.truth = length, []
-        for start in self._rng.choice(range(0, length - STRETCH, 2 * STRETCH), REVISITS, False):
-            for count in range(STRETCH):
+        for start in self._rng.choice(range(0, length - stretch, 2 * stretch), REVISITS, False):
+            for count in range(stretch):
                 self._add(self._words[-1], WORDS // 3 if count else 0, self._rng.normal(0, 0.05))
-            for old in range(start, start + STRETCH):
+            for old in range(start, start + stretch):
                 self._add(self._words[old], WORDS // 5, self._turns[old])
-            self.truth += [np.inf] * STRETCH + list(range(start, start + STRETCH))
+            self.truth += [np.inf] * stretch + list(range(start, start + stretch))
 
     def _add(self, like: np.ndarray, shared: int, turn: float) -> None:
         self._words.append(self._view(like, shared))
@@ -97,7 +98,7 @@ class Route:
         for index, (words, turn) in enumerate(zip(self._words, self._turns, strict=True)):
             step = poses.from_planar(1, 0, turn)
             pose = pose @ step
-            session = max((index - self._length) // (2 * STRETCH) + 1, 0)
+            session = max((index - self._length) // (2 * self._stretch) + 1, 0)
             result = KeyframeResult(index, ClosureUpdate(), pose, np.eye(6), revised=False)
             if session == last_session:
                 edge = OdometryEdge(index - 1, step, STEP_COVARIANCE)
@@ -110,13 +111,13 @@ class Route:
             )
 
 
-def main(sizes: list[int], folder: Path) -> None:
-    if min(sizes) < LEAST_KEYFRAMES:
-        sys.exit(f"the revisits need a map of at least {LEAST_KEYFRAMES} keyframes")
+def main(sizes: list[int], stretch: int, folder: Path) -> None:
+    if min(sizes) < (least := 2 * stretch * REVISITS):
+        sys.exit(f"the revisits need a map of at least {least} keyframes")
     use_one_thread()
     runs = {}
     for size in sizes:
-        route = Route(size)
+        route = Route(size, stretch)
         saved = route.saved(folder / f"{size}.catslam")
         for method, settings in DETECTORS.items():
             config = Config().updated({"detector": settings})
@@ -131,7 +132,7 @@ def main(sizes: list[int], folder: Path) -> None:
             runs[size, method] = detector, keyframes, route.truth, held_kb, [], []
     for _ in range(2 * REVISITS):  # In turn, so that the machine's noise falls on all alike.
         for detector, keyframes, _, _, costs, found in runs.values():
-            for keyframe, result in islice(keyframes, STRETCH):
+            for keyframe, result in islice(keyframes, stretch):
                 started = time.process_time()
                 found.append(detector.locate(keyframe))
                 detector.apply_result(keyframe, result)
@@ -140,7 +141,7 @@ def main(sizes: list[int], folder: Path) -> None:
     for (size, method), (_, _, truth, held_kb, costs, found) in runs.items():
         right = np.abs(np.subtract([guess.position for guess in found], truth)) <= 3
         odds = np.array([guess.log_odds for guess in found])
-        recall = np.sum(right & (odds > odds[~right].max())) / (REVISITS * STRETCH)
+        recall = np.sum(right & (odds > odds[~right].max())) / (REVISITS * stretch)
         ratio = np.mean(costs) / np.mean(runs[sizes[0], method][4])
         memory = f"{held_kb:12.2f}" if held_kb else ""
         print(
@@ -152,6 +153,6 @@ if __name__ == "__main__":
     parser = argument_parser(__doc__)
     parser.add_argument("sizes", metavar="KEYFRAMES", type=int, nargs="*")
     options = parser.parse_args()
-    usual = [LEAST_KEYFRAMES] if options.quick else [1000, 10_000, 100_000]
+    usual = [80] if options.quick else [1000, 10_000, 100_000]
     with tempfile.TemporaryDirectory() as scratch:
-        main(options.sizes or usual, Path(scratch))
+        main(options.sizes or usual, 8 if options.quick else 40, Path(scratch))

@@ -13,6 +13,7 @@ import subprocess
 import tempfile
 import time
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 
 import cv2
@@ -43,7 +44,7 @@ def track(camera, frames, **options):
     """The estimates, and the CPU time of a frame in milliseconds."""
     odometry = VisualOdometry(Config(), Sensors((), camera), **options)
     start = time.process_time()
-    estimates = [odometry.add(StereoFrame(*frame)) for frame in frames]
+    estimates = [odometry.add(frame) for frame in frames]
     return estimates, 1e3 * (time.process_time() - start) / len(frames)
 
 
@@ -88,7 +89,7 @@ def read_kitti(folder, count):
     fx, _, cx, tx, _, fy, cy, *_ = map(float, rows["P1"].split())
     camera = pair_of(Camera(*left[0].shape[::-1], "pinhole", (fx, fy), (cx, cy)), -tx / fx)
     stamps_ns = np.rint(np.loadtxt(folder / "times.txt")[:count] * 1e9).astype(int).tolist()
-    return camera, list(zip(stamps_ns, left, right, strict=True))
+    return camera, list(starmap(StereoFrame, zip(stamps_ns, left, right, strict=True)))
 
 
 def run_peer(command, folder, truth_rows):
@@ -140,7 +141,7 @@ def on_simulator(count):
                 drive.world.image(eye, truth[-1], time_s, seed)
                 for seed, eye in enumerate((camera.left, camera.right), 2 * index)
             )
-            frames.append((round(time_s * 1e9), *images))
+            frames.append(StereoFrame(round(time_s * 1e9), *images))
         truth = np.array(truth)
         length_m = np.linalg.norm(np.diff(truth[:, :3, 3], axis=0), axis=1).sum()
         describe(f"simulated {name}, {length_m:.0f} m", *track(camera, frames), truth)
