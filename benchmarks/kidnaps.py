@@ -13,15 +13,15 @@ from itertools import islice
 
 import numpy as np
 from common import argument_parser, drive_start
+from support.keyframe_maker import KeyframeMaker
 
-from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.sensors.exposure import blankness
+from catslam_ros.sensors.image_checks import blankness
 from catslam_ros.simulation.scenarios import realsense, simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 

@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 from common import argument_parser, drive_start
 from support.factories import make_closure
+from support.keyframe_maker import KeyframeMaker
 
-from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam

@@ -19,11 +19,11 @@ from pathlib import Path
 
 import numpy as np
 from common import argument_parser, cache_path, data_folder, drive_start
+from support.keyframe_maker import KeyframeMaker
 
 from catslam_ros import appearance, simulation
 from catslam_ros.appearance.chow_liu import learn_tree
 from catslam_ros.appearance.patches import shrink
-from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.appearance.training import train
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.cli.options import load_config

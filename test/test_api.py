@@ -5,6 +5,7 @@ from itertools import islice
 import numpy as np
 import pytest
 from support import depth_room as made
+from support.made_recordings import frames_of
 from support.papered_room import route
 from support.ring_world import LENS, RingWorld, Wheeled
 
@@ -19,7 +20,7 @@ def test_a_second_walk_closes_loops_against_the_saved_first(data, tmp_path):
     for side in "day_left", "day_right":
         settings, found[side] = {"odometry.source": "steps"}, []
         closer = LoopCloser(Camera(640, 360), settings=settings, map_path=tmp_path / "map")
-        for frame in islice(open_recording(data / "gardens-point" / side).frames(), 50):
+        for frame in islice(frames_of(open_recording(data / "gardens-point" / side)), 50):
             found[side] += closer.add(frame.stamp_ns, frame.images[0])
         closer.close()
     assert found["day_left"] == []

@@ -78,8 +78,8 @@ class PatchQueue:
                 self._shed()
 
     def add(self, frame: DescribedFrame, source: Frame) -> None:
-        job = self._started if frame.keyframe else None
-        if self._model and frame.keyframe and not self._thread:
+        job = self._started if frame.keyframe and source.images else None
+        if self._model and frame.keyframe and source.images and not self._thread:
             job = Future[_Result]()
             job.set_result(self._extract(*_inputs(source, frame.keyframe)))
         self._held.append(_Held(frame, job, time.monotonic() + MAX_WAIT_S))

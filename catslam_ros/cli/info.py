@@ -91,8 +91,8 @@ def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
             "baseline_m": round(stereo.baseline_m, 6),
             "pairs": len(recording.pair_stamps_ns),
         },
-        "lasers": list(recording.sensors.lasers),
-        "odometry_poses": sum(len(epoch.odometry or ()) for epoch in recording.epochs),
+        "lasers": [laser.name for laser in recording.sensors.lasers],
+        "odometry_poses": sum(len(segment.odometry or ()) for segment in recording.segments),
         "odometry_source": recording.odometry_source(config.odometry.source),
     }  # fmt: skip
 

@@ -124,7 +124,7 @@ def _write_results(
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader
 
-    has_wheels = source_of(config).has_own_node and len(recording.epochs) == 1
+    has_wheels = source_of(config).has_own_node and len(recording.segments) == 1
     wheels = recording.odometry if has_wheels else None
     with closing(RunReader(map_path)) as saved:
         summary = {
@@ -187,8 +187,7 @@ def _record(scenario: str, seed: int, out: Path, bag: bool = False) -> int:
     drive = scenarios.simulate(scenario, seed)
     with drafted_folder(out, METADATA_FILE if bag else RIG_FILE) as draft:
         if bag:
-            mounts = {laser.name: laser.mount for laser in drive.lasers}
-            write_bag(draft, drive.sensors, mounts, _events(drive))
+            write_bag(draft, drive.sensors, _events(drive))
         else:
             write_rig_folder(draft, drive.sensors, _events(drive))
         write_tum(draft / TRUTH_FILE, drive.stamps_ns, drive.truth)

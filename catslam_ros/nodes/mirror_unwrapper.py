@@ -42,7 +42,7 @@ class MirrorUnwrapperNode(StageNode):
         self._camera.connect(self._on_image)
 
     def _on_image(self, message: Image | CompressedImage) -> None:
-        pixels = self._camera.pixels(message)
+        pixels = self._camera.pixels(message, messages.stamp_ns(message))
         if pixels is None:
             return
         if self._stage is None:

@@ -19,8 +19,10 @@ from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
-from catslam_ros.records.events import Event, Frame, OdometrySample, Sensors
-from catslam_ros.sensors.synchroniser import ODOMETRY, STEREO, stream_of
+from catslam_ros.records.events import Event, OdometrySample, Sensors
+from catslam_ros.sensors.kinds.cameras import DEPTH, STEREO
+from catslam_ros.sensors.kinds.odometry import ODOMETRY
+from catslam_ros.sensors.kinds.table import stream_of
 from catslam_ros.storage.model_file import load_model
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -32,7 +34,7 @@ PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
 
 
 class WordQuantiserNode(StageNode):
-    """The node of the front end."""
+    """The node that reads the sensors, and makes keyframes of them."""
 
     def __init__(self) -> None:
         super().__init__("word_quantiser")
@@ -53,7 +55,8 @@ class WordQuantiserNode(StageNode):
         self._paused = False
         self._arrivals: dict[int, float] = {}
         """By the frame's stamp."""
-        self._in_flight, self._is_ending = InFlight(self, topics.MADE), False
+        self._in_flight = InFlight(self, topics.MADE)
+        self._is_ending = False
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
         self._words = self.advertise(Packet, topics.WORDS, topics.CHAIN)
         self._rectified_pairs = self.advertise(
@@ -77,7 +80,7 @@ class WordQuantiserNode(StageNode):
         patience = LOSSLESS_PATIENCE_TICKS if self.config.ros.lossless else PATIENCE_TICKS
         for stream in self._stage.synchroniser.awaited():
             self._quiet_ticks[stream] += 1
-            if stream != ODOMETRY and self._quiet_ticks[stream] > patience:
+            if stream != ODOMETRY.name and self._quiet_ticks[stream] > patience:
                 self._stage.synchroniser.give_up_on(stream)
         self._held_ticks = self._held_ticks + 1 if self._stage.synchroniser.clock.is_holding else 0
         if self._held_ticks > LOSSLESS_PATIENCE_TICKS:
@@ -140,14 +143,15 @@ class WordQuantiserNode(StageNode):
 
     def _on_event(self, event: Event) -> None:
         assert self._stage
+        stream = stream_of(event)
         # The odometry is still followed, so that a reset during the pause is noticed.
-        if self.is_interrupted or (self._paused and not isinstance(event, OdometrySample)):
+        if self.is_interrupted or (self._paused and stream != ODOMETRY.name):
             return
-        if isinstance(event, Frame):
+        if stream == self._stage.synchroniser.pacer:
             self._arrivals[event.stamp_ns] = self.health.arrival
             if len(self._arrivals) > MAX_ARRIVALS:  # Those of dropped frames are never taken.
                 del self._arrivals[next(iter(self._arrivals))]
-        del self._quiet_ticks[stream_of(event)]
+        del self._quiet_ticks[stream]
         self._stage.synchroniser.add(event)
         self._work(self._stage)
 
@@ -168,8 +172,8 @@ class WordQuantiserNode(StageNode):
         if held := self._patches.held:
             self._in_flight.announce(held, self._is_ending)
         self.health.report_drops(stage.synchroniser.dropped)
-        if set(stage.synchroniser.awaited()) - {ODOMETRY, STEREO}:
-            self.hurry()
+        if set(stage.synchroniser.awaited()) - {ODOMETRY.name, STEREO.name, DEPTH.name}:
+            self.hurry()  # Devices are otherwise read only once a tick.
 
 
 def main() -> None:

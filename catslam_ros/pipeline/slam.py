@@ -20,7 +20,7 @@ from catslam_ros.records.events import Event, Sensors
 from catslam_ros.records.keyframes import KeyframeSummary
 from catslam_ros.records.stages import DescribedFrame, LastKeyframe, ProcessedFrame
 from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
-from catslam_ros.sensors.input_checks import InputChecks
+from catslam_ros.sensors.image_checks import InputChecks
 from catslam_ros.sessions.numbering import KeyframeIds
 from catslam_ros.storage.model_file import load_model
 

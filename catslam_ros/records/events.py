@@ -3,27 +3,35 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import zip_longest
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 
 Colour: TypeAlias = Callable[[], Image | None]
 """Decodes an image again as RGB, when it is wanted. It gives None for a grey camera."""
 
 
+class Event(Protocol):
+    """What one sensor measured at one instant. That of a `Device` has its name as `sensor`."""
+
+    @property
+    def stamp_ns(self) -> int: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One image from each camera of the rig, and the odometry at that instant if there is any."""
+    """One image from each camera of the rig. It has none if another sensor paces the frames."""
 
     stamp_ns: int
     images: tuple[Image, ...]
     odom_from_base: Pose | None = None
+    """The simulator's odometry. The stages take theirs from `OdometrySample`."""
     colours: tuple[Colour | None, ...] = ()
     """One for each image, or none."""
     masks: tuple[Array | None, ...] = ()
@@ -32,6 +40,11 @@ class Frame:
     """Likewise: the mount at this stamp of each camera that is on a moving joint."""
     lags_ns: tuple[int, ...] = ()
     """Likewise: each image's stamp less the frame's, if the cameras are not triggered together."""
+
+    @property
+    def stamps_ns(self) -> list[int]:
+        """Of each image."""
+        return [self.stamp_ns + lag_ns for lag_ns in self.lags_ns or [0] * len(self.images)]
 
     def mounted(self, rig: tuple[Camera, ...]) -> tuple[Camera, ...]:
         """The cameras where they were at this stamp."""
@@ -128,7 +141,15 @@ class OdometrySample:
     """Of the step since the previous sample. Only our own odometry's is believed."""
 
 
-Event: TypeAlias = Frame | PairFrame | Scan | OdometrySample
+@dataclass(frozen=True)
+class Device:
+    """A sensor with one topic and a mount, such as a laser."""
+
+    kind: str
+    """Its name in the table of sensor kinds."""
+    name: str
+    mount: tuple[float, ...] | None = None
+    """`base_from_sensor`. Live, it is known only from each message's frame."""
 
 
 @dataclass(frozen=True)
@@ -138,9 +159,28 @@ class Sensors:
     rig: tuple[Camera, ...]
     """The cameras that recognise places. It may be just the stereo camera's left."""
     stereo: StereoCamera | None = None
-    lasers: tuple[str, ...] = ()
-    """The `sensor` of each stream of scans."""
+    devices: tuple[Device, ...] = ()
+    pacer: str = ""
+    """The stream at whose stamps keyframes are chosen, if it is not the usual one."""
 
     @property
     def left_is_rig(self) -> bool:
         return self.stereo is not None and self.rig == (self.stereo.left,)
+
+    @property
+    def lasers(self) -> tuple[Device, ...]:
+        return self.of_kind("laser")
+
+    def of_kind(self, kind: str) -> tuple[Device, ...]:
+        return tuple(device for device in self.devices if device.kind == kind)
+
+    def named_cameras(self) -> dict[str, Camera]:
+        """Every camera by its name for people, in the order of `mask_images`."""
+        cameras: dict[str, Camera] = {}
+        stereo = None if isinstance(self.stereo, DepthCamera) else self.stereo
+        if not (stereo and self.left_is_rig):
+            for number, camera in enumerate(self.rig):
+                cameras[f"camera {number}" if len(self.rig) > 1 else "the camera"] = camera
+        if stereo:
+            cameras |= {"the left camera": stereo.left, "the right camera": stereo.right}
+        return cameras

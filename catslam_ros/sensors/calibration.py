@@ -13,9 +13,8 @@ from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
 from catslam_ros.records.events import Sensors
 from catslam_ros.sensors import mounts, topic_names
-from catslam_ros.sensors.frames import FrameTree, Mount
+from catslam_ros.sensors.frames import IDENTITY, FrameTree, Mount
 
-_SAME_PLACE = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 STALE_JOINT_NS = 250_000_000
 """A recording may well end with an image, a little after its last transform."""
 RESIZED, SAME_SCALE = 1.25, 1.15
@@ -23,7 +22,7 @@ RESIZED, SAME_SCALE = 1.25, 1.15
 
 
 @dataclass(frozen=True)
-class CameraStream:
+class CameraTopic:
     """What a bag or a live topic has shown of one camera."""
 
     name: str
@@ -74,11 +73,12 @@ class Calibration:
     """The builder of a robot's `Sensors`. What it can do without goes to `warn`."""
 
     def __init__(self, frames: FrameTree, warn: Callable[[str], None]) -> None:
-        self._frames, self._warn = frames, warn
+        self._frames = frames
+        self._warn = warn
         self._last_stereo: tuple[Any, StereoCamera] | None = None
 
     def is_complete(
-        self, base: str, stereo: Sequence[CameraStream], cameras: Sequence[CameraStream]
+        self, base: str, stereo: Sequence[CameraTopic], cameras: Sequence[CameraTopic]
     ) -> bool:
         """Whether every CameraInfo and mount has arrived."""
         return (
@@ -93,32 +93,36 @@ class Calibration:
         )
 
     def sensors(
-        self, base: str, stereo: Sequence[CameraStream], cameras: Sequence[CameraStream]
+        self, base: str, stereo: Sequence[CameraTopic], cameras: Sequence[CameraTopic]
     ) -> Sensors:
-        """With no `cameras`, the stereo camera's left recognises places. It adds no lasers."""
+        """With no `cameras`, the stereo camera's left recognises places. It adds no devices."""
         first, *others = *stereo[:1], *cameras
-        self._base, self._anchor = base, (first.frame, self._camera_mount(base, first, None))
-        self._laser_mounts: dict[str, Mount | None] = {}
+        self._base = base
         self._stereo, self._cameras = stereo[:1], cameras
+        self._reference: tuple[str, Mount] | None = None
+        """The frame and the mount of the first camera, for sensors that TF joins only to it."""
+        found = [self._camera_mount(first)]
+        self._reference = first.frame, found[0]
+        self._device_mounts: dict[str, Mount | None] = {}
         for camera in (*stereo, *cameras):
             if doubt := camera.scale_doubt:
                 self._warn(doubt)
-        found = [self._anchor[1], *(self._camera_mount(base, c, self._anchor) for c in others)]
+        found += map(self._camera_mount, others)
         rig = tuple(map(self._camera, cameras, found[len(stereo[:1]) :]))
         build = self._depth_camera if stereo and stereo[1].is_depth else self._stereo_camera
         pair = build(stereo[0], stereo[1], found[0]) if stereo else None
         return Sensors((pair.left,) if pair and not rig else rig, pair)
 
-    def laser_mount(self, frame: str) -> Mount:
-        """Call `sensors` first, since TF may connect a laser only to the first camera."""
-        mount = self._laser_mounts.get(frame)
-        mount = mount or mounts.locate(self._frames, self._base, frame, self._anchor)
+    def device_mount(self, frame: str) -> Mount:
+        """Call `sensors` first, since TF may connect a device only to the first camera."""
+        mount = self._device_mounts.get(frame)
+        mount = mount or mounts.locate(self._frames, self._base, frame, self._reference)
         if mount is None:
             raise CatslamError(
                 f"there is no static transform from '{self._base}' to '{frame}'; publish one, "
                 "or correct ros.base_frame"
             )
-        self._laser_mounts[frame] = mount
+        self._device_mounts[frame] = mount
         return mount
 
     def moves(self, frame: str) -> bool:
@@ -128,51 +132,40 @@ class Calibration:
             self._frames.mount(self._base, frame, jointed=True)
         )
 
-    def moved_mount(self, frame: str, stamp_ns: int, epoch: int = -1) -> Mount | None:
+    def moved_mount(self, frame: str, stamp_ns: int, segment: int = -1) -> Mount | None:
         """A sensor's mount at a stamp. None if it is fixed, and so is as `sensors` gave it."""
         if not self.moves(frame):
             return None
         for child, joint in self._frames.joints_between(self._base, frame).items():
-            if joint.has_moved and stamp_ns - joint.end_ns(epoch) > STALE_JOINT_NS:
+            if joint.has_moved and stamp_ns - joint.end_ns(segment) > STALE_JOINT_NS:
                 self._warn(
                     f"the transform to '{child}' on TF is older than the images or scans that "
                     "it moves, so its last value is used; check the joint's publisher"
                 )
-        return self._frames.transform_at(self._base, frame, stamp_ns, epoch)
+        return self._frames.transform_at(self._base, frame, stamp_ns, segment)
 
-    def rig_mounts(self, stamp_ns: int, epoch: int = -1) -> tuple[Mount | None, ...]:
-        """`moved_mount` of each camera that is not a stereo camera's side."""
-        return self._moved_mounts(self._cameras, stamp_ns, epoch)
+    def camera_mounts(self, is_stereo: bool, stamp_ns: int, segment: int) -> list[Mount | None]:
+        """`moved_mount` of the stereo camera's left side, or else of each of the other cameras."""
+        cameras = self._stereo if is_stereo else self._cameras
+        return [None if c.mount else self.moved_mount(c.frame, stamp_ns, segment) for c in cameras]
 
-    def stereo_mount(self, stamp_ns: int, epoch: int = -1) -> Mount | None:
-        """`moved_mount` of the stereo camera's left side."""
-        return self._moved_mounts(self._stereo, stamp_ns, epoch)[0]
-
-    def _moved_mounts(
-        self, cameras: Sequence[CameraStream], stamp_ns: int, epoch: int
-    ) -> tuple[Mount | None, ...]:
-        return tuple(
-            None if camera.mount else self.moved_mount(camera.frame, stamp_ns, epoch)
-            for camera in cameras
-        )
-
-    def _awaits_sides(self, stereo: Sequence[CameraStream]) -> bool:
+    def _awaits_sides(self, stereo: Sequence[CameraTopic]) -> bool:
         """Only TF tells depthai-ros's negative P[3] on the left from exchanged cameras."""
         if not stereo or stereo[1].is_depth or not (info := stereo[0].info):
             return False
         return info.p[3] < 0 and not self._frames.mount(stereo[0].frame, stereo[1].frame)
 
-    def _camera_mount(
-        self, base: str, camera: CameraStream, anchor: tuple[str, Mount] | None
-    ) -> Mount:
+    def _camera_mount(self, camera: CameraTopic) -> Mount:
         if camera.mount:
             return camera.mount
-        mount, fault = mounts.camera_mount(self._frames, base, camera.name, camera.frame, anchor)
+        mount, fault = mounts.camera_mount(
+            self._frames, self._base, camera.name, camera.frame, self._reference
+        )
         if fault:
             self._warn(fault)
         return mount
 
-    def _camera(self, camera: CameraStream, mount: Mount) -> Camera:
+    def _camera(self, camera: CameraTopic, mount: Mount) -> Camera:
         if info := camera.image_info():
             return camera_from_info(info, camera.info_topic, mount)
         self._warn(
@@ -181,12 +174,12 @@ class Calibration:
         )
         return Camera(*camera.size, mount=mount)
 
-    def _image_from_depth(self, image: CameraStream, depth: CameraStream) -> Mount | None:
+    def _image_from_depth(self, image: CameraTopic, depth: CameraTopic) -> Mount | None:
         if depth.frame.lstrip("/") in ("", image.frame.lstrip("/")):
-            return _SAME_PLACE
+            return IDENTITY
         return self._frames.mount(image.frame, depth.frame)
 
-    def _depth_camera(self, image: CameraStream, depth: CameraStream, mount: Mount) -> StereoCamera:
+    def _depth_camera(self, image: CameraTopic, depth: CameraTopic, mount: Mount) -> StereoCamera:
         """Depth with no CameraInfo of its own is taken to be registered to the image."""
         if (info := image.image_info()) is None:
             raise CatslamError(
@@ -202,23 +195,23 @@ class Calibration:
                 right = registered_lens(left, *depth.size)
             except CatslamError as error:
                 raise CatslamError(f"{depth.topic}: {error}, on {depth.info_topic}") from None
-            if between != _SAME_PLACE:
+            if between != IDENTITY:
                 self._warn(
                     f"{depth.topic} has a frame of its own, but {depth.info_fault}, so it is taken "
                     "to be registered to the image; publish its CameraInfo"
                 )
-                between = _SAME_PLACE
+                between = IDENTITY
         if between is None:
             self._warn(
                 f"there is no static transform from '{image.frame}' to '{depth.frame}', so the "
                 "depth is taken to be seen from the image's place; publish one"
             )
-        elif between != _SAME_PLACE:
+        elif between != IDENTITY:
             pose = left.base_from_camera @ poses.from_xyz_quat(between)
             right = replace(right, mount=tuple(poses.to_xyz_quat(pose).tolist()))
         return DepthCamera(left, right)
 
-    def _stereo_camera(self, left: CameraStream, right: CameraStream, mount: Mount) -> StereoCamera:
+    def _stereo_camera(self, left: CameraTopic, right: CameraTopic, mount: Mount) -> StereoCamera:
         try:
             ours, theirs = left.image_info(), right.image_info()
             if ours is None or theirs is None:

@@ -82,10 +82,12 @@ class FrameTree:
         children = set(ours) ^ set(theirs)
         return {child: self._joints[child] for child in children - self._static.keys()}
 
-    def transform_at(self, first: str, second: str, stamp_ns: int, epoch: int = -1) -> Mount | None:
-        """`first_from_second` at a stamp. `epoch` counts the resets of a bag's clock."""
+    def transform_at(
+        self, first: str, second: str, stamp_ns: int, segment: int = -1
+    ) -> Mount | None:
+        """`first_from_second` at a stamp. `segment` counts the resets of a bag's clock."""
         joints = self.joints_between(first, second).items()
-        links = {child: (joint.parent, joint.at(stamp_ns, epoch)) for child, joint in joints}
+        links = {child: (joint.parent, joint.at(stamp_ns, segment)) for child, joint in joints}
         return _look_up(links | self._static, first.lstrip("/"), second.lstrip("/"))
 
     def lineage(self, frame: str) -> list[str]:

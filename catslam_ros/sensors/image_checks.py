@@ -1,15 +1,22 @@
 """Names images that are of no use, in the same words for a recording and for live topics."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable
+from typing import Literal
 
 import cv2
 import numpy as np
 
 from catslam_ros.arrays import Array, Image
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.sensors.exposure import blankness
+from catslam_ros.records.events import Event, Frame, Sensors, StereoFrame
+from catslam_ros.sensors.depth_units import once
 
+log = logging.getLogger(__name__)
+
+BLANK_SIGMA, BLACK, WHITE = 2.5, 25, 230
+"""In grey levels."""
 _FIXES = {
     "black": "check the lens cap, the light and the exposure",
     "saturated": "shorten the exposure",
@@ -21,8 +28,45 @@ _MIN_DISPARITY_PX = 2
 _ROW_SLACK_PX = 8
 
 
+def blankness(image: Image) -> Literal["black", "saturated"] | None:
+    """Why an image shows nothing but the sensor's own noise, if that is so."""
+    mean, sigma = (value.item() for value in cv2.meanStdDev(image[::4, ::4].copy()))
+    if sigma >= BLANK_SIGMA or BLACK <= mean <= WHITE:
+        return None
+    return "black" if mean < BLACK else "saturated"
+
+
+class InputChecks:
+    """The checks that the nodes make of each camera, for a run in one process.
+
+    Each fault is logged when it is first met, and counted at the end.
+    """
+
+    def __init__(self, sensors: Sensors) -> None:
+        warn = once(log.warning)
+        self._stereo = sensors.stereo
+        self._checks = [(f"of {name}", ImageCheck(warn)) for name in sensors.named_cameras()]
+        self._sides = SideCheck(warn)
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Frame):
+            images = zip(self._checks, event.images, event.stamps_ns, strict=False)
+            for (where, check), image, stamp_ns in images:
+                check.add(stamp_ns, image, where)
+        elif isinstance(event, StereoFrame) and self._stereo:
+            pair = event.left, event.right
+            self._sides.add(self._stereo, *pair)
+            for (where, check), image in zip(self._checks[-2:], pair, strict=True):
+                check.add(event.stamp_ns, image, where)
+
+    def log_counts(self) -> None:
+        for where, check in self._checks:
+            for fault, count in check.faults.items():
+                log.warning("%d of the %d images %s were %s", count, check.images, where, fault)
+
+
 class ImageCheck:
-    """A watch on one camera, for images that are black, saturated or frozen."""
+    """A check of one camera for images that are black, saturated or frozen."""
 
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
@@ -43,14 +87,16 @@ class ImageCheck:
 
 
 class SideCheck:
-    """A watch on a stereo camera, until its images have shown left and right to be in order."""
+    """A check for exchanged stereo images. It stops once a pair has shown them to be in order."""
 
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._pairs, self._tries = 0, _MAX_UNDECIDED
+        self._pairs = 0
+        self._tries = _MAX_UNDECIDED
 
     def add(self, camera: StereoCamera, left: Image, right: Image) -> None:
-        is_due, self._pairs = self._pairs % _PAIRS_PER_CHECK == 0, self._pairs + 1
+        is_due = self._pairs % _PAIRS_PER_CHECK == 0
+        self._pairs += 1
         if not (is_due and self._tries):
             return
         if (sign := disparity_sign(*camera.rectify(left, right))) >= 0:

@@ -17,21 +17,21 @@ class Joint:
     def __init__(self, parent: str, first: XyzQuat, keeps_all: bool) -> None:
         self.parent, self.first, self._keeps_all = parent, first, keeps_all
         self.has_moved = False
-        self._epochs = [(array("q"), array("d"))]
+        self._segments = [(array("q"), array("d"))]
         """The stamps and the values between each two resets of the clock."""
 
     @property
     def last_ns(self) -> int:
         return self.end_ns(-1)
 
-    def end_ns(self, epoch: int) -> int:
-        return self._epochs[min(epoch, len(self._epochs) - 1)][0][-1]
+    def end_ns(self, segment: int) -> int:
+        return self._segments[min(segment, len(self._segments) - 1)][0][-1]
 
     def add(self, stamp_ns: int, values: XyzQuat) -> None:
         self.has_moved |= values != self.first
-        if self._epochs[-1][0] and has_looped(self.last_ns, stamp_ns):
-            self._epochs = [*self._epochs * self._keeps_all, (array("q"), array("d"))]
-        stamps_ns, rows = self._epochs[-1]
+        if self._segments[-1][0] and has_looped(self.last_ns, stamp_ns):
+            self._segments = [*self._segments * self._keeps_all, (array("q"), array("d"))]
+        stamps_ns, rows = self._segments[-1]
         if stamps_ns and stamp_ns <= stamps_ns[-1]:
             return
         if tuple(rows[-14:]) == 2 * values:  # The two ends of a rest describe all of it.
@@ -43,9 +43,9 @@ class Joint:
             old = bisect_right(stamps_ns, stamp_ns - MEMORY_NS) - 1
             del stamps_ns[:old], rows[: 7 * old]
 
-    def at(self, stamp_ns: int, epoch: int = -1) -> XyzQuat:
+    def at(self, stamp_ns: int, segment: int = -1) -> XyzQuat:
         """Interpolated, or beyond either end the value at that end."""
-        stamps_ns, rows = self._epochs[min(epoch, len(self._epochs) - 1)]
+        stamps_ns, rows = self._segments[min(segment, len(self._segments) - 1)]
         row = max(bisect_right(stamps_ns, stamp_ns) - 1, 0)
         before, after = rows[7 * row : 7 * row + 7], rows[7 * row + 7 : 7 * row + 14]
         if stamp_ns <= stamps_ns[row] or not after or before == after:

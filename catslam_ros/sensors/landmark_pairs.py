@@ -9,8 +9,10 @@ from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, PairFrame
 from catslam_ros.records.stages import DescribedFrame
+from catslam_ros.sensors.buffers import LatestBuffer
 from catslam_ros.sensors.clock import has_looped
-from catslam_ros.sensors.recent_pairs import RecentPairs
+
+MAX_PAIRS = 100
 
 PosedPair: TypeAlias = tuple[StereoCamera, PairFrame, Pose]
 """A pair, its camera, and the base's pose relative to the keyframe when the pair was taken."""
@@ -21,7 +23,7 @@ class PairBuffer:
 
     def __init__(self, camera: StereoCamera | None = None) -> None:
         self.camera = camera
-        self._pairs = RecentPairs()
+        self._pairs = LatestBuffer[PairFrame](MAX_PAIRS)
         self._track = OdometryTrack()
 
     def add(self, event: Event) -> None:
@@ -32,18 +34,18 @@ class PairBuffer:
         if has_looped(self._track.last_ns, event.stamp_ns):
             self._track = OdometryTrack()
         self._track.add(event.stamp_ns, event.xyz_quat)
-        self._track.forget_before(min(self._pairs.stamps_ns, default=0))
+        self._track.forget_before(self._pairs.events[0].stamp_ns if self._pairs.events else 0)
 
     def covers(self, stamp_ns: int) -> bool:
         """Whether all that a keyframe with this stamp needs has arrived."""
-        if stamp_ns in (stamps_ns := self._pairs.stamps_ns):
+        if stamp_ns in (stamps_ns := [pair.stamp_ns for pair in self._pairs.events]):
             return True  # The frame itself has the pose.
         if not stamps_ns or self._track.last_ns is None:
             return False
         return min(stamps_ns[-1], self._track.last_ns) >= stamp_ns
 
     def take(self, frame: DescribedFrame) -> PosedPair | None:
-        pair = self._pairs.take(frame.stamp_ns) if frame.keyframe else None
+        pair = next(iter(self._pairs.take(frame.stamp_ns)), None) if frame.keyframe else None
         if self.camera is None or pair is None:
             return None
         same = pair.stamp_ns == frame.stamp_ns

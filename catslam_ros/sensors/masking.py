@@ -1,4 +1,4 @@
-"""A mask for each camera: those that are given, those that are learnt, and the news of them."""
+"""A mask for each camera: those that are given, and those that are learnt."""
 
 import logging
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from catslam_ros.sensors.synchroniser import SynchronisedFrame
 
 log = logging.getLogger(__name__)
 
-NEWS_RATIO, NEWS_SHARE = 1.5, 0.02
+GROWTH_RATIO, GROWTH_SHARE = 1.5, 0.02
 """A mask is reported again once it has grown by this factor, and by this share of the image."""
 PICTURE_WIDTH_PX = 480
 TINT_BGR = (0, 94, 213)
@@ -28,7 +28,7 @@ TINT_BGR = (0, 94, 213)
 
 def given_masks(files: Sequence[str], sensors: Sensors) -> list[Array | None]:
     """`mask_images`, checked against the cameras."""
-    cameras = named_cameras(sensors)
+    cameras = sensors.named_cameras()
     if not files:
         return [None] * len(cameras)
     if len(files) != len(cameras):
@@ -53,7 +53,8 @@ class Masking:
     """The static masks of all the cameras, which are learnt from keyframes."""
 
     def __init__(self, files: Sequence[str], sensors: Sensors) -> None:
-        self._sensors, self._names = sensors, list(named_cameras(sensors))
+        self._sensors = sensors
+        self._names = list(sensors.named_cameras())
         self._learners = [StaticMask(given) for given in given_masks(files, sensors)]
         self._reported = [(False, 0.0)] * len(self._names)
         """Whether anything had been learnt, and the share that was hidden."""
@@ -78,11 +79,12 @@ class Masking:
 
     def learn(self, synchronised: SynchronisedFrame) -> tuple[MaskUpdate, ...]:
         """Take a keyframe's images. Returns the masks that have appeared, grown or gone."""
-        images = list(synchronised.frame.images)
+        images = dict(enumerate(synchronised.frame.images))
         if isinstance(pair := synchronised.pair, StereoFrame):
-            images += [pair.right] if self._sensors.left_is_rig else [pair.left, pair.right]
+            left = len(self._names) - 2
+            images = {left: pair.left, left + 1: pair.right} | images
         pose = synchronised.odom_from_base
-        return tuple(filter(None, (self._learn(*each, pose) for each in enumerate(images))))
+        return tuple(filter(None, (self._learn(n, images[n], pose) for n in sorted(images))))
 
     def applied(self, synchronised: SynchronisedFrame) -> SynchronisedFrame:
         """The same frame and pair, with their masks."""
@@ -120,19 +122,7 @@ class Masking:
 
 
 def _has_grown(before: float, share: float) -> bool:
-    return share > (before and max(NEWS_RATIO * before, before + NEWS_SHARE))
-
-
-def named_cameras(sensors: Sensors) -> dict[str, Camera]:
-    """Every camera by name, in the order of `mask_images`."""
-    cameras: dict[str, Camera] = {}
-    has_depth = isinstance(sensors.stereo, DepthCamera)
-    if has_depth or not sensors.left_is_rig:
-        for number, camera in enumerate(sensors.rig):
-            cameras[f"camera {number}" if len(sensors.rig) > 1 else "the camera"] = camera
-    if (stereo := sensors.stereo) and not has_depth:
-        cameras |= {"the left camera": stereo.left, "the right camera": stereo.right}
-    return cameras
+    return share > (before and max(GROWTH_RATIO * before, before + GROWTH_SHARE))
 
 
 def _read(file: str, name: str, camera: Camera) -> Array | None:

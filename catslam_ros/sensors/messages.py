@@ -14,11 +14,9 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, read_colour, read_grey
 from catslam_ros.formats.tone_mapping import ToneMap, matched
-from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo_info import CameraInfo
 from catslam_ros.sensors.transports import unpacked
 
-_POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _PLAIN_ENCODINGS = {
     "8UC1": "mono8", "8UC3": "bgr8", "8UC4": "bgra8",
     "16UC1": "mono16", "16SC1": "mono16", "16UC3": "bgr16", "16UC4": "bgra16",
@@ -129,34 +127,3 @@ def camera_info(message: Any) -> CameraInfo:
     return CameraInfo(
         message.width, message.height, message.distortion_model, k, d, r, p, binning, region
     )
-
-
-def laser_scan(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
-    """Convert a sensor_msgs/LaserScan."""
-    return Scan.from_ranges(
-        stamp_ns(message), sensor, mount, message.angle_min, message.angle_increment,
-        message.ranges, message.range_min, message.range_max, message.intensities,
-    )  # fmt: skip
-
-
-def point_cloud(message: Any, sensor: str, mount: tuple[float, ...]) -> Scan:
-    """Convert a sensor_msgs/PointCloud2."""
-    fields = {field.name: field for field in message.fields}
-
-    def channel(name: str) -> Array:
-        dtype = "<>"[bool(message.is_bigendian)] + _POINT_TYPES[fields[name].datatype]
-        shape, strides = (message.height, message.width), (message.row_step, message.point_step)
-        if not message.width * message.height:
-            return np.zeros(0, np.float32)
-        values: Array = np.ndarray(shape, dtype, message.data, fields[name].offset, strides)
-        return values.astype(np.float32).ravel()
-
-    try:
-        points = np.column_stack([channel(axis) for axis in "xyz"])
-        reflectance = channel("intensity") if "intensity" in fields else np.zeros(0, np.float32)
-    except (KeyError, TypeError, ValueError):
-        raise CatslamError(
-            f"the PointCloud2 of {sensor} lacks x, y and z, or its data is too short; "
-            "check its driver"
-        ) from None
-    return Scan(stamp_ns(message), sensor, mount, points, reflectance)

@@ -21,25 +21,25 @@ def given_mounts(entries: list[str]) -> dict[str, Mount]:
     return mounts
 
 
-def locate(frames: FrameTree, base: str, frame: str, anchor: tuple[str, Mount]) -> Mount | None:
-    """`anchor` is the frame and the mount of a camera, for sensors that TF joins only to it."""
+def locate(
+    frames: FrameTree, base: str, frame: str, reference: tuple[str, Mount] | None
+) -> Mount | None:
+    """`reference` is the frame and the mount of a camera, for sensors that TF joins only to it."""
     if mount := frames.mount(base, frame, jointed=True):
         return mount
-    if frame and (offset := frames.mount(anchor[0], frame)):
-        pose = poses.from_xyz_quat(anchor[1]) @ poses.from_xyz_quat(offset)
+    if frame and reference and (offset := frames.mount(reference[0], frame)):
+        pose = poses.from_xyz_quat(reference[1]) @ poses.from_xyz_quat(offset)
         return tuple(poses.to_xyz_quat(pose).tolist())
     return None
 
 
 def camera_mount(
-    frames: FrameTree, base: str, name: str, frame: str, anchor: tuple[str, Mount] | None
+    frames: FrameTree, base: str, name: str, frame: str, reference: tuple[str, Mount] | None
 ) -> tuple[Mount, str]:
     """The mount, and what is wrong with it, if anything."""
     fix = f"or set ros.mounts to ['{name} X Y Z ROLL PITCH YAW']"
     link = f"static transform from '{base}' to '{frame}'"
-    mount = frames.mount(base, frame, jointed=True)
-    if mount is None and anchor and anchor[0] != frame:
-        mount = locate(frames, base, frame, anchor)
+    mount = locate(frames, base, frame, reference if reference and reference[0] != frame else None)
     if mount is None or frame == base:
         guess = f"{name} is taken to look forward from the base"
         return LOOKING_FORWARD, f"there is no {link}, so {guess}; publish one, {fix}"

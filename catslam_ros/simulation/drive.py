@@ -20,6 +20,7 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records.events import (
     DepthFrame,
+    Device,
     Event,
     Frame,
     OdometrySample,
@@ -61,7 +62,8 @@ class Drive:
 
     @property
     def sensors(self) -> Sensors:
-        return Sensors(self.rig, self.stereo, tuple(laser.name for laser in self.lasers))
+        lasers = tuple(Device("laser", laser.name, laser.mount) for laser in self.lasers)
+        return Sensors(self.rig, self.stereo, lasers)
 
     def __len__(self) -> int:
         return len(self.stamps_ns)

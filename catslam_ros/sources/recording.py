@@ -1,4 +1,4 @@
-"""Open any kind of recording, and join its images with odometry."""
+"""Open any kind of recording, and give its events in order."""
 
 import logging
 import math
@@ -16,10 +16,11 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import entries, list_images
 from catslam_ros.formats.tum import format_stamp, read_odometry
-from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.sources import choose
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
-from catslam_ros.records.events import Event, Frame, OdometrySample, PairFrame
+from catslam_ros.records.events import Event, OdometrySample, PairFrame
+from catslam_ros.sensors.kinds.cameras import RIG
+from catslam_ros.sensors.kinds.table import pacer_of, pair_kind, stream_of
 from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.selection import choices_made
@@ -36,7 +37,7 @@ from catslam_ros.sources.datasets.kitti import is_kitti, open_kitti
 from catslam_ros.sources.datasets.new_college import is_new_college, open_new_college
 from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.datasets.tum_rgbd import is_tum_rgbd, open_tum_rgbd
-from catslam_ros.sources.source import Epoch, Measurement, Source
+from catslam_ros.sources.source import Segment, Source
 
 log = logging.getLogger(__name__)
 
@@ -72,20 +73,24 @@ class Recording:
         self.kind = source.kind
         self.sensors = source.sensors
         self.rig = source.sensors.rig
-        self.laser_mounts = source.laser_mounts
         self.moving = source.moving
         self._source = source
-        epochs = source.epochs()
+        self._pairs = pair_kind(self.sensors).name
+        self._pacer = pacer_of(self.sensors)
+        if self._pacer == RIG.name and self.sensors.left_is_rig:
+            self._pacer = self._pairs
+        segments = source.segments
         if odometry is not None:
-            camera = self.sensors.stereo.left if self.sensors.stereo else self.rig[0]
-            odometry = of_base(odometry, camera.mount, file_frame)
-            epochs = [replace(epoch, odometry=odometry, lost_ns=()) for epoch in epochs]
-        self.epochs = _trimmed(source, epochs)
+            if cameras := (self.sensors.stereo.left,) if self.sensors.stereo else self.rig:
+                odometry = of_base(odometry, cameras[0].mount, file_frame)
+            segments = [replace(segment, odometry=odometry, lost_ns=()) for segment in segments]
+        self.segments = _trimmed(segments, self._pacer, self._pairs)
         """Only those frames that the stereo pairs and the odometry span."""
-        self.odometry = self.epochs[0].odometry
+        self.odometry = self.segments[0].odometry
         """Up to the first reset of the clock, if there is one."""
-        self.stamps_ns = [source.stamps_ns[i] for epoch in self.epochs for i in epoch.frames]
-        self.pair_stamps_ns = [source.pair_stamps_ns[i] for e in self.epochs for i in e.pairs]
+        self.stamps_ns = [ns for each in self.segments for ns in each.stamps_ns[self._pacer]]
+        """Of the stream that paces the frames."""
+        self.pair_stamps_ns = [ns for s in self.segments for ns in s.stamps_ns.get(self._pairs, ())]
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
@@ -102,40 +107,24 @@ class Recording:
         has_pairs, has_odometry = self.sensors.stereo is not None, self.odometry is not None
         return choose(setting, self.path, has_pairs, has_odometry, bool(is_video))
 
-    def events(self) -> Iterator[Frame | PairFrame | Scan]:
+    def events(self) -> Iterator[Event]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
         return (event for _, event in self._events())
 
     def events_with_odometry(self) -> Iterator[Event]:
         """The events, each after enough odometry to interpolate at its stamp."""
-        for epoch, pairs in groupby(self._events(), lambda pair: pair[0]):
-            yield from _with_samples(epoch, (event for _, event in pairs))
+        for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
+            yield from _with_samples(segment, (event for _, event in pairs))
 
-    def frames(self) -> Iterator[Frame]:
-        any_read = False
-        for epoch in self.epochs:
-            for stamp_ns, images in self._source.read(epoch.frames):
-                any_read = True
-                yield _with_pose(epoch, Frame(stamp_ns, images))
-        if not any_read:
-            raise self._all_corrupt()
-
-    def _events(self) -> Iterator[tuple[Epoch, Measurement]]:
+    def _events(self) -> Iterator[tuple[Segment, Event]]:
         any_read, left_is_rig = False, self.sensors.left_is_rig
-        for epoch, event in self._source.events_by_epoch(self.epochs):
-            if isinstance(event, Frame):
-                any_read = True
-                yield epoch, _with_pose(epoch, event)
-                continue
-            yield epoch, event
+        for segment, event in self._source.events(self.segments):
+            any_read = any_read or stream_of(event) == self._pacer
+            yield segment, event
             if left_is_rig and isinstance(event, PairFrame):
-                any_read = True
-                yield epoch, _with_pose(epoch, event.left_frame())
+                yield segment, event.left_frame()
         if not any_read:
-            raise self._all_corrupt()
-
-    def _all_corrupt(self) -> CatslamError:
-        return CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
+            raise CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
 
 
 def open_recording(
@@ -207,17 +196,12 @@ def _looks_like_recording(path: Path) -> bool:
         return False
 
 
-def _with_pose(epoch: Epoch, frame: Frame) -> Frame:
-    pose = epoch.odometry.at(frame.stamp_ns) if epoch.odometry else None
-    return replace(frame, odom_from_base=pose)
-
-
-def _with_samples(epoch: Epoch, events: Iterator[Measurement]) -> Iterator[Event]:
+def _with_samples(segment: Segment, events: Iterator[Event]) -> Iterator[Event]:
     """Samples that were no pose go out too, as on a robot, so that a long gap ends the session."""
-    if not (track := epoch.odometry):
+    if not (track := segment.odometry):
         yield from events
         return
-    samples, lost_ns = track.samples(), deque(epoch.lost_ns)
+    samples, lost_ns = track.samples(), deque(segment.lost_ns)
     sent: OdometrySample | None = None
     for event in events:
         while sent is None or sent.stamp_ns < event.stamp_ns:
@@ -232,12 +216,12 @@ def _with_samples(epoch: Epoch, events: Iterator[Measurement]) -> Iterator[Event
         yield event
 
 
-def _trimmed(source: Source, epochs: list[Epoch]) -> list[Epoch]:
-    """An epoch with no usable frame is left out. It is an error if all are."""
+def _trimmed(segments: list[Segment], pacer: str, pairs: str) -> list[Segment]:
+    """A segment with no usable frame is left out. It is an error if all are."""
     kept, errors = [], []
-    for epoch in epochs:
+    for segment in segments:
         try:
-            kept.append(_trim(source, epoch))
+            kept.append(_trim(segment, pacer, pairs))
         except CatslamError as error:
             errors.append(error)
     if not kept:
@@ -247,37 +231,34 @@ def _trimmed(source: Source, epochs: list[Epoch]) -> list[Epoch]:
     return kept
 
 
-def _trim(source: Source, epoch: Epoch) -> Epoch:
-    frames, track = epoch.frames, epoch.odometry
-    pairs_ns = source.pair_stamps_ns[epoch.pairs.start : epoch.pairs.stop]
-    if not frames or (source.pair_stamps_ns and not pairs_ns) or (track is not None and not track):
+def _trim(segment: Segment, pacer: str, pairs: str) -> Segment:
+    streams, track = dict(segment.stamps_ns), segment.odometry
+    if not streams[pacer] or streams.get(pairs) == [] or (track is not None and not track):
         raise CatslamError("a camera or the odometry has no messages there")
-    if pairs_ns:
-        frames = _within(source.stamps_ns, frames, "stereo camera", pairs_ns[0], pairs_ns[-1], 0)
+    if pairs_ns := streams.get(pairs):
+        streams[pacer] = _within(streams[pacer], "stereo camera", pairs_ns[0], pairs_ns[-1], 0)
     if track and track.first_ns is not None and track.last_ns is not None:
         ends_ns = track.first_ns, track.last_ns
-        frames = _within(source.stamps_ns, frames, "odometry", *ends_ns, END_TOLERANCE_NS)
-    # From the last pair up to the first frame, to the first pair from the last frame on.
-    first = max(bisect_right(pairs_ns, source.stamps_ns[frames[0]]) - 1, 0)
-    last = bisect_left(pairs_ns, source.stamps_ns[frames[-1]])
-    return replace(epoch, frames=frames, pairs=epoch.pairs[first : last + 1])
+        streams[pacer] = _within(streams[pacer], "odometry", *ends_ns, END_TOLERANCE_NS)
+    if pairs_ns:
+        # From the last pair up to the first frame, to the first pair from the last frame on.
+        first = max(bisect_right(pairs_ns, streams[pacer][0]) - 1, 0)
+        streams[pairs] = pairs_ns[first : bisect_left(pairs_ns, streams[pacer][-1]) + 1]
+    return replace(segment, stamps_ns=streams)
 
 
 def _within(
-    stamps_ns: list[int], indices: range, what: str, first_ns: int, last_ns: int, slack_ns: int
-) -> range:
-    stamps_ns = stamps_ns[indices.start : indices.stop]
-    inside = indices[
-        bisect_left(stamps_ns, first_ns - slack_ns) : bisect_right(stamps_ns, last_ns + slack_ns)
-    ]
+    stamps_ns: list[int], what: str, first_ns: int, last_ns: int, slack_ns: int
+) -> list[int]:
+    inside = [ns for ns in stamps_ns if first_ns - slack_ns <= ns <= last_ns + slack_ns]
     spans = f"the images span {_span(stamps_ns)} and the {what} {_span([first_ns, last_ns])}"
     if not inside:
         raise CatslamError(
             f"the {what} does not overlap the images in time: {spans}; "
             "put both on one clock (a folder's times.txt gives its images their times)"
         )
-    if outside := len(indices) - len(inside):
-        log.warning("left out %d of %d frames with no %s: %s", outside, len(indices), what, spans)
+    if outside := len(stamps_ns) - len(inside):
+        log.warning("left out %d of %d frames with no %s: %s", outside, len(stamps_ns), what, spans)
     return inside
 
 

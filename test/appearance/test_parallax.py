@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.factories import make_keyframe
+from support.keyframe_maker import KeyframeMaker
 from support.papered_room import LOOKING_UP, PaperedRoom, blotches, lens
 
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.parallax import ParallaxGauge
-from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera

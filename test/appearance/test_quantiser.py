@@ -2,8 +2,8 @@ import cv2
 import numpy as np
 import pytest
 from support import rendered
+from support.keyframe_maker import KeyframeMaker
 
-from catslam_ros.appearance.quantiser import KeyframeMaker
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import Frame

@@ -125,6 +125,6 @@ def test_scans_with_no_odometry_are_placed_by_each_other(catslam, tmp_path, data
     assert not catslam("run k --out o")
     assert not catslam("export o/map.catslam --cloud c.ply")
     assert "3 of its 3 clouds were placed by matching" in caplog.text
-    mount = poses.from_xyz_quat(open_recording(folder).laser_mounts["velodyne"])
+    mount = poses.from_xyz_quat(open_recording(folder).sensors.lasers[0].mount)
     points = np.array(read_ply(tmp_path / "c.ply")[["x", "y", "z"]].tolist())
     assert np.percentile(cKDTree(poses.transform(mount, scan[:, :3])).query(points)[0], 95) < 0.05

@@ -14,7 +14,7 @@ def catslam(*arguments):
 
 def test_a_bag_and_the_map_made_from_it(tmp_path):
     bag, choice = tmp_path / "bag", ("--set", "ros.cameras=stereo/left")
-    write_bag(bag, made.SENSORS, made.MOUNTS, made.events())
+    write_bag(bag, made.SENSORS, made.events())
     facts = json.loads(catslam("info", bag, "--json"))
     assert (facts["messages"], facts["frames"]) == (1 + 21 * 7 + 5 * 4, 5)
     assert (facts["stereo"]["pairs"], facts["odometry_source"]) == (21, "stereo")

@@ -156,7 +156,7 @@ def test_poses_that_are_not_joined_to_the_map_are_named(folder):
 def test_a_recording_appears_whole_or_not_at_all(folder, is_bag, exists):
     def write(events):
         if is_bag:
-            write_bag(folder / "drive", made.SENSORS, made.MOUNTS, events)
+            write_bag(folder / "drive", made.SENSORS, events)
         else:
             write_rig_folder(folder / "drive", made.SENSORS, events)
 

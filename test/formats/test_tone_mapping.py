@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from support import made_recordings as made
 from support.made_decks import clutter
+from support.made_recordings import frames_of
 
 from catslam_ros.records.events import Frame, Sensors, StereoFrame
-from catslam_ros.sensors.exposure import blankness
+from catslam_ros.sensors.image_checks import blankness
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording
@@ -32,7 +33,7 @@ def events_of(path, images, kind, stereo=False):
             file.unlink()
             cv2.imwrite(str(file.with_suffix(kind)), pixels)
     else:
-        write_bag(path / "plain", sensors, {}, blanks)
+        write_bag(path / "plain", sensors, blanks)
         rows = made.read_messages(path / "plain")
         messages = [message for topic, message in rows if topic.endswith("image_raw")]
         for message, pixels in zip(messages, images, strict=True):
@@ -134,5 +135,5 @@ def test_a_truncated_colour_file_is_quietly_skipped(tmp_path, capfd, suffix):
     whole = cv2.imencode(suffix, np.dstack([WIDE << 4] * 3))[1].tobytes()
     (tmp_path / f"0{suffix}").write_bytes(whole[: len(whole) // 2])
     (tmp_path / f"1{suffix}").write_bytes(whole)
-    assert len(list(open_recording(tmp_path).frames())) == 1
+    assert len(list(frames_of(open_recording(tmp_path)))) == 1
     assert capfd.readouterr().err == ""

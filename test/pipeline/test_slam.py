@@ -1,6 +1,7 @@
 """All the stages together, in the simulated office whose rooms look alike."""
 
-from catslam_ros.appearance.quantiser import KeyframeMaker
+from support.keyframe_maker import KeyframeMaker
+
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Slam

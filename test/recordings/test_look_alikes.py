@@ -6,6 +6,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
+from support.made_recordings import frames_of
 from support.runs import KITTI_REVISITS, Truth, catslam, link_images, loops, times
 
 from catslam_ros.evaluation.measures import ate_m
@@ -73,13 +74,13 @@ def street(data, path, frames, odometry=lambda _, pose: pose):
     whole = open_recording(data / "kitti-00-loop", data / "kitti-00-loop/odometry.tum")
 
     def events():
-        for number, frame in enumerate(whole.frames()):
+        for number, frame in enumerate(frames_of(whole)):
             if (pose := odometry(number, frame.odom_from_base)) is not None:
                 yield OdometrySample(frame.stamp_ns, tuple(poses.to_xyz_quat(pose).tolist()))
             if number in frames:
                 yield replace(frame, odom_from_base=None)
 
-    write_bag(path, whole.sensors, {}, events())
+    write_bag(path, whole.sensors, events())
     return path
 
 

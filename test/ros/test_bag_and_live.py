@@ -46,7 +46,7 @@ def messages_of(folder, faulty):
             yield OdometrySample(stamp_ns, (math.nan,) * 7 if faulty and step in LOST else pose)
             yield Frame(stamp_ns, (lap.view(step) ^ faulty,))
 
-    write_bag(folder, Sensors((lap.LENS,)), {}, events())
+    write_bag(folder, Sensors((lap.LENS,)), events())
     return read_messages(folder)
 
 

@@ -10,6 +10,7 @@ from catslam_ros.nodes.base import convert
 from catslam_ros.nodes.base.health import Health
 from catslam_ros.nodes.inputs.pairing import Pairing
 from catslam_ros.sensors.messages import stamp_ns
+from catslam_ros.sensors.pairing import TRIGGERED, Pairer
 
 MS = 10**6
 
@@ -19,10 +20,10 @@ def image(milliseconds):
 
 
 def test_pairing_goes_on_after_its_callback_fails():
-    def refuse(left, _right):
-        raise ValueError(stamp_ns(left) // MS)
+    def refuse(group):
+        raise ValueError(stamp_ns(group[0]) // MS)
 
-    left, right = Pairing(["left", "right"], 4, refuse, Health()).inputs
+    left, right = Pairing(Pairer(["left", "right"], TRIGGERED, 4), refuse, Health(), 3).inputs
     for milliseconds in 50, 100:
         left(image(milliseconds))
         with pytest.raises(ValueError, match=str(milliseconds)):

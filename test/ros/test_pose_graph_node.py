@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 import pytest
 from support.made_maps import assert_whole
+from support.made_recordings import frames_of
 
 from catslam_ros.geometry.poses import to_xyz_quat
 from catslam_ros.records.events import Frame, OdometrySample
@@ -24,7 +25,7 @@ FIRST, RETURN = range(100, 215, 2), range(1566, 1636, 2)
 def street(data, tmp_path_factory):
     """The two passes, with the odometry of the second starting from the origin."""
     whole = open_recording(data / "kitti-00-loop", data / "kitti-00-loop/odometry.tum")
-    frames = [frame for number, frame in enumerate(whole.frames()) if number in (*FIRST, *RETURN)]
+    frames = [frame for number, frame in enumerate(frames_of(whole)) if number in (*FIRST, *RETURN)]
     origin = np.linalg.inv(frames[len(FIRST)].odom_from_base)
     frames[len(FIRST) :] = [
         replace(frame, odom_from_base=origin @ frame.odom_from_base)
@@ -103,7 +104,7 @@ def test_every_node_can_be_killed_mid_drive_and_no_keyframe_is_lost(ros, street,
     assert ros.stop("pose_graph", signal.SIGTERM) == 0
     assert assert_whole(path) == len(street)
     with closing(MapReader(path)) as saved:
-        assert [p.stamp_ns for p in saved.summaries()] == [f.stamp_ns for f in street.frames()]
+        assert [p.stamp_ns for p in saved.summaries()] == [f.stamp_ns for f in frames_of(street)]
 
 
 def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):

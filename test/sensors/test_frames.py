@@ -54,11 +54,11 @@ def test_a_joint_is_interpolated_as_scipy_does_through_rests_and_a_reset_of_the_
         slerps.append(Slerp(stamps_ns, turns))
         for stamp_ns, turn in zip(stamps_ns.tolist(), turns.as_quat().tolist(), strict=True):
             tree.add("base", "head", (0, 0, 1, *turn), False, stamp_ns)
-    for epoch in (0, 1) if keeps_all else (-1,):
+    for segment in (0, 1) if keeps_all else (-1,):
         for stamp_ns in rng.integers(0 if keeps_all else 30 * 10**9, stamps_ns[-1], 50).tolist():
             found, turn = (
-                tree.transform_at("base", "camera", stamp_ns, epoch),
-                slerps[epoch](stamp_ns),
+                tree.transform_at("base", "camera", stamp_ns, segment),
+                slerps[segment](stamp_ns),
             )
             assert found[:3] == pytest.approx(turn.apply([0.3, 0, 0]) + np.array([0, 0, 1]))
             assert (Rotation.from_quat(found[3:]) * turn.inv()).magnitude() < 1e-7

@@ -3,8 +3,10 @@ import pytest
 
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.records.events import Frame, OdometrySample, Sensors
+from catslam_ros.records.events import Device, Frame, OdometrySample, Sensors
 from catslam_ros.sensors import synchroniser as limits
+from catslam_ros.sensors.kinds import lasers
+from catslam_ros.sensors.kinds.table import stream_of
 from catslam_ros.sensors.synchroniser import Synchroniser
 
 MS = 10**6
@@ -63,10 +65,12 @@ def test_a_loop_while_no_frames_come_is_still_a_break(synchroniser):
     assert [synchronised.broken for synchronised in taken(synchroniser, *events)] == [False, True]
 
 
-def test_a_parked_robots_scans_are_bounded_by_their_points(synchroniser, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_POINTS", 30)
+def test_a_parked_robots_scans_are_bounded_by_their_points(monkeypatch):
+    monkeypatch.setattr(lasers, "MAX_HELD_POINTS", 30)
+    synchroniser = Synchroniser(Sensors((Camera(16, 16),)), needs_odometry=True)
     taken(synchroniser, *map(scan, range(10)))
-    assert [found.stamp_ns // MS for found in synchroniser.take_scans(10 * MS)] == [7, 8, 9]
+    ((_, scans),) = synchroniser.take_events(10 * MS)
+    assert [found.stamp_ns // MS for found in scans] == [7, 8, 9]
 
 
 def test_noise_in_the_dark_is_blanked_and_a_dim_scene_is_not(synchroniser):
@@ -96,7 +100,7 @@ def test_one_stray_stamp_is_dropped_and_starts_no_session(synchroniser, make, st
     found = taken(synchroniser, *events[:20], make(stray_ms), *events[20:])
     assert [f.odom_from_base[0, 3] for f in found] == pytest.approx(10 + np.arange(30) / 10)
     assert not any(f.broken for f in found)
-    assert synchroniser.dropped == {f"{limits.stream_of(make(0))} with a stray stamp": 1}
+    assert synchroniser.dropped == {f"{stream_of(make(0))} with a stray stamp": 1}
 
 
 def test_a_long_pause_of_every_sensor_loses_nothing(synchroniser):
@@ -124,3 +128,31 @@ def test_a_camera_that_is_not_triggered_with_the_first_is_placed_at_its_own_stam
     late = Frame(300 * MS, (IMAGE, IMAGE), lags_ns=(0, -200 * MS))
     (found,) = taken(synchroniser, odometry(0), late, odometry(400))
     assert [mount[0] for mount in found.frame.mounts] == pytest.approx([0, -0.2])
+
+
+@pytest.mark.parametrize(
+    ("rig", "devices", "pacer", "period_ms"),
+    [
+        (1, 1, "", 500),
+        (0, 1, "", 100),
+        (0, 0, "", 50),
+        (1, 1, "laser", 100),
+        (1, 1, "odometry", 50),
+    ],
+)
+def test_any_stream_can_pace_the_frames(rig, devices, pacer, period_ms):
+    sensors = Sensors((Camera(16, 16),) * rig, None, (Device("laser", "laser"),) * devices, pacer)
+    periods_ms = {odometry: 50, scan: 100 * devices, frame: 500 * rig}
+    events = [
+        make(ms) for ms in range(0, 1001, 50) for make, p in periods_ms.items() if p and ms % p == 0
+    ]
+    found = taken(Synchroniser(sensors, needs_odometry=True), *events)
+    stamps_ms = np.arange(0, 1001, period_ms)
+    assert [f.frame.stamp_ns // MS for f in found] == stamps_ms.tolist()
+    assert [f.odom_from_base[0, 3] for f in found] == pytest.approx(5 + stamps_ms / 1000)
+    # A recent image goes with the frame, from where the camera was when it took it.
+    for ms, synchronised in zip(stamps_ms, found, strict=True):
+        assert len(synchronised.frame.images) == (rig and ms % 500 <= 200)
+        if synchronised.frame.images:
+            (camera,) = synchronised.frame.mounted(sensors.rig)
+            assert camera.mount[0] == pytest.approx(-(ms % 500) / 1000)

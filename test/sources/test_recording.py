@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+from support.made_recordings import frames_of
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
@@ -17,7 +18,7 @@ def fill(folder, numbers, shape=(48, 64)):
 
 
 def shades(recording):
-    return [frame.images[0][0, 0] for frame in recording.frames()]
+    return [frame.images[0][0, 0] for frame in frames_of(recording)]
 
 
 def test_real_kitti(data):
@@ -26,7 +27,7 @@ def test_real_kitti(data):
     recording = open_recording(folder, folder / "odometry.tum")
     assert (recording.kind, len(recording), recording.stamps_ns[1]) == ("kitti", 1700, 103735900)
     assert recording.rig == (Camera(620, 188, "pinhole", (359.428,) * 2, (303.3464, 92.35785)),)
-    frames = recording.frames()
+    frames = frames_of(recording)
     reference = cv2.imread(str(folder / "image_0/000000.jpg"), cv2.IMREAD_GRAYSCALE)
     assert np.array_equal(next(frames).images[0], reference)
     assert next(frames).odom_from_base[0, 3] == pytest.approx(0.686993, abs=1e-5)
@@ -51,7 +52,7 @@ def test_odometry_selects_frames(tmp_path, caplog):
     odometry.write_text("8.5 0 0 0 0 0 0 1\n10.5 4 0 0 0 0 0 1")
     recording = open_recording(tmp_path, odometry)
     assert (recording.stamps_ns, shades(recording)) == ([9 * 10**9, 10**10], [9, 10])
-    assert [frame.odom_from_base[0, 3] for frame in recording.frames()] == [1, 3]
+    assert [frame.odom_from_base[0, 3] for frame in frames_of(recording)] == [1, 3]
     assert caplog.text.count("left out 10 of 12 frames") == 1
     odometry.write_text("50 0 0 0 0 0 0 1\n60 4 0 0 0 0 0 1")
     with pytest.raises(CatslamError, match=r"0.000 to 11.000 s.*50.000 to 60.000 s"):
@@ -65,7 +66,7 @@ def test_corrupt_images_are_skipped_and_named(tmp_path, caplog):
     fill(tmp_path, [1, 2])
     recording = open_recording(tmp_path)
     assert shades(recording) == shades(recording) == [1, 2]
-    assert next(recording.frames()).stamp_ns == 10**9
+    assert next(frames_of(recording)).stamp_ns == 10**9
     assert recording.skipped == ["0.png"]
     assert caplog.text.count("skipped 0.png") == 1
 
@@ -73,7 +74,9 @@ def test_corrupt_images_are_skipped_and_named(tmp_path, caplog):
 def test_differing_sizes(tmp_path, caplog):
     fill(tmp_path, [0])
     fill(tmp_path, [1, 2], (96, 128))
-    assert [frame.images[0].shape for frame in open_recording(tmp_path).frames()] == [(48, 64)] * 3
+    assert [frame.images[0].shape for frame in frames_of(open_recording(tmp_path))] == [
+        (48, 64)
+    ] * 3
     assert caplog.text.count("2 images are scaled") == 1
     (tmp_path / "calib.txt").write_text(CALIBRATION)
     with pytest.raises(CatslamError, match=r"1\.png is 128x96"):

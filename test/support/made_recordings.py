@@ -11,7 +11,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records.events import Frame, OdometrySample, Sensors, StereoFrame
+from catslam_ros.records.events import Device, Frame, OdometrySample, Sensors, StereoFrame
 
 THEORA = "theora_image_transport/msg/Packet"
 STORE = get_typestore(Stores.ROS2_JAZZY)
@@ -25,8 +25,8 @@ RING = (
     replace(LEFT, model="fisheye", distortion=(0.1, 0, 0, 0), mount=LOOKING_FORWARD),
     Camera(32, 16),
 )
-SENSORS = Sensors(RING, STEREO, ("laser",))
-MOUNTS = {"laser": (0.0, 0.3, 0.5, 0.5, 0.5, 0.5, 0.5)}
+LASER = Device("laser", "laser", (0.0, 0.3, 0.5, 0.5, 0.5, 0.5, 0.5))
+SENSORS = Sensors(RING, STEREO, (LASER,))
 
 
 def events(ticks=21):
@@ -36,10 +36,18 @@ def events(ticks=21):
         left, small = (np.full(shape, tick, np.uint8) for shape in ((48, 64), (16, 32)))
         points = np.full((tick % 4, 3), tick, np.float32)
         yield OdometrySample(stamp_ns, (tick / 10, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0))
-        yield Scan(stamp_ns, "laser", MOUNTS["laser"], points, points[: tick % 2 * 9, 0] + 1)
+        yield Scan(stamp_ns, "laser", LASER.mount, points, points[: tick % 2 * 9, 0] + 1)
         yield StereoFrame(stamp_ns, left, left + 100)
         if tick % 5 == 0:
             yield Frame(stamp_ns, (left + 50, small))
+
+
+def frames_of(recording):
+    """A recording's frames, each with its odometry's pose, if it has any."""
+    track = recording.odometry
+    for event in recording.events():
+        if isinstance(event, Frame):
+            yield replace(event, odom_from_base=track.at(event.stamp_ns) if track else None)
 
 
 def digest(stream):

@@ -6,7 +6,7 @@ import numpy as np
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.records.events import Frame, OdometrySample, Sensors
+from catslam_ros.records.events import Device, Frame, OdometrySample, Sensors
 from support.papered_room import blotches
 
 CORNERS = [(0, 0), (5, 0), (5, 3), (0, 3)]
@@ -16,7 +16,7 @@ LENS = Camera(
 )
 LASER_MOUNT = (0.0, 0.0, 0.3, 0.0, 0.0, 0.0, 1.0)
 BEAMS = np.linspace(-np.pi, np.pi, 360, endpoint=False)
-SENSORS = Sensors((LENS,), lasers=("scan",))
+SENSORS = Sensors((LENS,), devices=(Device("laser", "scan", LASER_MOUNT),))
 PX_PER_M, HEIGHT_M = 40, 2.4
 
 

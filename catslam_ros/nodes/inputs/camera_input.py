@@ -1,34 +1,44 @@
-"""One camera: its images, raw or compressed, and its CameraInfo."""
+"""One camera: its images or depth, raw or compressed, and its CameraInfo."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from sensor_msgs import msg
 
-from catslam_ros.arrays import Image
+from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import ToneMap
+from catslam_ros.formats.tum import format_stamp
+from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.sensors import depth_messages, messages, topic_names, transports
-from catslam_ros.sensors.calibration import CameraStream
+from catslam_ros.sensors.calibration import CameraTopic
+from catslam_ros.sensors.decoding import ImageDecoder
+from catslam_ros.sensors.depth_units import DepthUnits
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.image_checks import ImageCheck
 
-DEPTH = 5
+QUEUE_LENGTH = 5
 
 
-class CameraInput:
+class CameraInput(ImageDecoder):
     """The subscriptions to one camera. It also reports images that are corrupt or of no use."""
 
-    _topics = staticmethod(topic_names.image_topics)
+    def __init__(
+        self, node: StageNode, name: str, tone: ToneMap | None = None, is_depth: bool = False
+    ) -> None:
+        def warn(text: str) -> None:
+            node.health.warn(text, text)
 
-    def __init__(self, node: StageNode, name: str, tone: ToneMap | None = None) -> None:
-        self._node, self.name, self._tone = node, name, tone or ToneMap()
+        super().__init__(
+            tone, DepthUnits(name, node.config.depth_unit_m, warn) if is_depth else None
+        )
+        self.name = name
         self.frame = ""
-        self.size: tuple[int, int] | None = None
-        """The width and height of the last image that could be decoded."""
+        self._node = node
         self._info_by_topic: dict[str, msg.CameraInfo] = {}
-        self._check = ImageCheck(lambda text: node.health.warn(text, text))
+        self._check = ImageCheck(warn)
         self._was_unstamped = False
 
     def connect(self, on_image: Callable[[Any], None]) -> None:
@@ -37,15 +47,16 @@ class CameraInput:
             self._mend_stamp(message)
             if self.size is None and not depth_messages.is_placeholder(message):
                 self._follow_images()
-                if self._decoded(message) is None:
+                if ImageDecoder.pixels(self, message, messages.stamp_ns(message)) is None:
                     return
             on_image(message)
 
+        topics_of = topic_names.depth_topics if self.units else topic_names.image_topics
         first, *others = (
             (msg.CompressedImage if is_compressed else msg.Image, topic)
-            for topic, is_compressed in self._topics(self.name)
+            for topic, is_compressed in topics_of(self.name)
         )
-        self._images = self._node.take_input(*first, receive, DEPTH, alternatives=others)
+        self._images = self._node.take_input(*first, receive, QUEUE_LENGTH, alternatives=others)
         self._infos = self._node.take_input(
             msg.CameraInfo, self.info_topic, self._on_info, 1, optional=True, lazy=True
         )
@@ -59,35 +70,35 @@ class CameraInput:
     def info_topic(self) -> str:
         return topic_names.info_topic(self._images.topic)
 
-    def stream(self, mount: Mount | None) -> CameraStream:
+    def described(self, mount: Mount | None) -> CameraTopic:
         """What has been heard so far, which must include an image."""
         assert self.size
         self._follow_images()
         heard = self._info_by_topic.get(self.info_topic)
         info = messages.camera_info(heard) if heard else None
-        return CameraStream(
+        return CameraTopic(
             self.name, self.topic, self.frame, self.size, self.info_topic, info, mount
         )
 
-    def pixels(self, message: Any) -> Image | None:
-        """None if the image is corrupt. One that is of no use is reported, and still given."""
-        if (image := self._decoded(message)) is not None:
-            self._check.add(messages.stamp_ns(message), image, f"on {self.topic}")
+    def described_as_depth(self, image: CameraTopic) -> CameraTopic:
+        """Until some depth has been heard, it is taken to be registered to the image."""
+        if self.size is None:
+            return replace(image, name=self.name, topic=self.topic, info=None, is_depth=True)
+        return replace(self.described(None), is_depth=True)
+
+    def pixels(self, message: Any, stamp_ns: int) -> Array | None:
+        """An image that is of no use is reported, and still given."""
+        if (image := super().pixels(message, stamp_ns)) is not None and not self.units:
+            self._check.add(stamp_ns, image, f"on {self.topic}")
         return image
 
-    def _decode(self, message: Any) -> Image:
-        return messages.grey_image(message, self._tone)
+    def on_corrupt(self, stamp_ns: int, error: CatslamError) -> None:
+        detail = f"at {format_stamp(stamp_ns)}, {error}"
+        self._node.health.dropped(f"corrupt images on {self.topic}", detail=detail)
 
-    def _decoded(self, message: Any) -> Image | None:
-        try:
-            image = self._decode(message)
-        except CatslamError as error:
-            stamp = message.header.stamp
-            detail = f"at {stamp.sec}.{stamp.nanosec:09d}, {error}"
-            self._node.health.dropped(f"corrupt images on {self.topic}", detail=detail)
-            return None
-        self.size = image.shape[1], image.shape[0]
-        return image
+    def on_resized(self, stamp_ns: int, lens: Camera) -> None:
+        what, size = "depth images" if self.units else "images", f"{lens.width}x{lens.height}"
+        self._node.health.dropped(f"{what} on {self.topic} that are no longer {size}")
 
     def _mend_stamp(self, message: Any) -> None:
         """A recording may well begin at zero, so only a zero that is repeated is replaced."""

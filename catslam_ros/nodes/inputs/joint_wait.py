@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from catslam_ros.nodes.base.stage_node import StageNode
@@ -26,11 +25,12 @@ class JointWait:
     """A queue in front of the sensors' callbacks. With fixed mounts, nothing waits in it."""
 
     def __init__(self, node: StageNode, frames: FrameTree) -> None:
-        self._node, self._frames = node, frames
+        self._node = node
+        self._frames = frames
         self._held: deque[_Held] = deque()
         self._ticks = 0
 
-    def add(self, base: str, group: Sequence[Any], deliver: Callable[..., None]) -> None:
+    def add(self, base: str, group: Sequence[Any], deliver: Callable[[], None]) -> None:
         lossless = self._node.config.ros.lossless
         # A fixed mount may be repeated on /tf only once a second, so live it is not waited for.
         joints = {
@@ -40,10 +40,10 @@ class JointWait:
             if joint.has_moved or lossless
         }
         if not joints and not self._held:
-            deliver(*group)
+            deliver()
             return
         deadline = self._ticks + (LOSSLESS_PATIENCE_TICKS if lossless else PATIENCE_TICKS)
-        guarded = self._node.guarded(partial(deliver, *group))
+        guarded = self._node.guarded(deliver)
         self._held.append(_Held(joints, messages.stamp_ns(group[0]), deadline, guarded))
         self.release()
         self._node.hurry()

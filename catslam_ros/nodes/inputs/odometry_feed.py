@@ -17,9 +17,8 @@ from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import FrameTree
-from catslam_ros.sensors.odometry import OdometryReader
-
-DEPTH = 500
+from catslam_ros.sensors.kinds.kind import Reading
+from catslam_ros.sensors.kinds.odometry import ODOMETRY, OdometryReader
 
 
 class OdometryFeed:
@@ -28,7 +27,9 @@ class OdometryFeed:
     def __init__(
         self, node: StageNode, on_sample: Callable[[OdometrySample], None], wheels: bool = False
     ) -> None:
-        self._node, self._on_sample, self._frames = node, on_sample, FrameTree()
+        self._node = node
+        self._on_sample = on_sample
+        self._frames = FrameTree()
         self._is_ours = source_of(node.config).has_own_node and not wheels
         self.topic = topics.VISUAL_ODOMETRY if self._is_ours else node.config.ros.odometry_topic
         self.reader = OdometryReader(self.topic, self._frames, node.config.ros.base_frame)
@@ -38,10 +39,11 @@ class OdometryFeed:
         self._heard = time.monotonic()
         if self._node.config.ros.base_frame:
             TfListener(self._node, self._frames)
+        length = ODOMETRY.inputs[0].queue_length
         if topic_names.is_tf(self.topic):
-            self._node.take_input(TFMessage, self.topic, self._on_transforms, DEPTH)
+            self._node.take_input(TFMessage, self.topic, self._on_transforms, length)
         else:
-            self._node.take_input(Odometry, self.topic, self._on_odometry, DEPTH)
+            self._node.take_input(Odometry, self.topic, self._on_odometry, length)
 
     def _on_odometry(self, message: Odometry) -> None:
         sample = self._read(message)
@@ -75,5 +77,5 @@ class OdometryFeed:
             )
 
     def _read(self, message: Any) -> OdometrySample:
-        frames = message.header.frame_id, message.child_frame_id
-        return self.reader.sample(messages.stamp_ns(message), *frames, messages.pose_of(message))
+        sample = ODOMETRY.decode(Reading(self.topic, [message], [messages.stamp_ns(message)]))
+        return self.reader.of_base(sample, message.header.frame_id, message.child_frame_id)

@@ -10,7 +10,7 @@ from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.base.subscription import Input
 from catslam_ros.sensors.frames import FrameTree
 
-DEPTH = 500
+QUEUE_LENGTH = 500
 
 
 class TfListener:
@@ -23,11 +23,14 @@ class TfListener:
         self,
         node: StageNode,
         frames: FrameTree,
-        on_news: Callable[[], None] = lambda: None,
+        on_update: Callable[[], None] = lambda: None,
         always: bool = False,
     ) -> None:
-        """`on_news` is called after each message on /tf, which is `always` read if that is set."""
-        self._node, self._frames, self._on_news, self._always = node, frames, on_news, always
+        """`on_update` is called after each message on /tf. With `always`, /tf is never dropped."""
+        self._node = node
+        self._frames = frames
+        self._on_update = on_update
+        self._always = always
         self._moving: Input | None = None
         on_static = partial(frames.add_message, static=True)
         node.listen(TFMessage, topics.TF_STATIC, on_static, topics.latched(100))
@@ -37,7 +40,7 @@ class TfListener:
 
     def _on_moving(self, message: TFMessage) -> None:
         self._frames.add_message(message, static=False)
-        self._on_news()
+        self._on_update()
 
     def _check_namespace(self) -> None:
         node = self._node
@@ -54,7 +57,7 @@ class TfListener:
     def _follow_need(self) -> None:
         if (is_needed := self._always or self._frames.needs_tf()) and not self._moving:
             self._moving = self._node.take_input(
-                TFMessage, topics.TF, self._on_moving, DEPTH, optional=True, lazy=True
+                TFMessage, topics.TF, self._on_moving, QUEUE_LENGTH, optional=True, lazy=True
             )
         elif self._moving and not is_needed:
             self._node.drop_input(self._moving)

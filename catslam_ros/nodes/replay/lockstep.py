@@ -140,11 +140,8 @@ class _Lockstep(Node):
         config, running = self._config, self._processes.running.keys()
         if topic == topics.ODOMETRY:
             first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
-            return (
-                running & {first, "pose_graph", "landmark_slam"}
-                if source_of(config).is_metric
-                else set()
-            )
+            listeners = running & {first, "pose_graph", "landmark_slam"}
+            return listeners if source_of(config).is_metric else set()
         if topic.startswith(f"{config.ros.cameras[0] if config.ros.depth else config.ros.stereo}/"):
             return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
         return {"word_quantiser"}

@@ -4,7 +4,9 @@ import re
 from itertools import takewhile
 
 from catslam_ros.sensors import depth_messages, topic_names
-from catslam_ros.sources.bag.survey import CLOUD, IMAGES, BagSurvey, Topic
+from catslam_ros.sensors.kinds.cameras import IMAGES
+from catslam_ros.sensors.kinds.lasers import CLOUD
+from catslam_ros.sources.bag.survey import BagSurvey, Topic
 
 _NOT_DEPTH = re.compile("confidence|disparity|passthrough")
 _NOT_A_VIEW = re.compile("confidence|disparity|depth|body_index|preview|passthrough|stereo")

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from catslam_ros.sensors import topic_names, transports
+from catslam_ros.sensors.kinds.cameras import IMAGES
 from catslam_ros.sources.bag.depth_selection import is_depth
-from catslam_ros.sources.bag.survey import IMAGES, BagSurvey, Topic
+from catslam_ros.sources.bag.survey import BagSurvey, Topic
 
 
 def image_streams(bag: BagSurvey, named: Sequence[Topic] = ()) -> list[Topic]:

@@ -2,283 +2,225 @@
 
 import heapq
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import count, repeat
+from itertools import repeat
 from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Image
+from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import ToneMap, tone_maps
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.geometry.clouds import Scan
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import DepthFrame, Frame, StereoFrame
-from catslam_ros.sensors import depth_messages, messages, topic_names
-from catslam_ros.sensors.calibration import Calibration, CameraStream
+from catslam_ros.records.events import Device, Event, OdometrySample
+from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors.calibration import Calibration, CameraTopic
+from catslam_ros.sensors.decoding import ImageDecoder, Stream
 from catslam_ros.sensors.depth_units import DepthUnits, once
 from catslam_ros.sensors.frames import Mount
-from catslam_ros.sensors.nearest import (
-    OF_DEPTH,
-    OF_RIG,
-    Reach,
-    check_nearest,
-    lags_of,
-    nearest_groups,
-)
-from catslam_ros.sensors.odometry import OdometryReader
+from catslam_ros.sensors.kinds.cameras import RIG, STEREO
+from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.odometry import OdometryReader
+from catslam_ros.sensors.kinds.table import device_kinds, pair_kind
 from catslam_ros.sensors.pairing import check_groups, find_groups
 from catslam_ros.sources.bag import selection
 from catslam_ros.sources.bag.order import Reorderer
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
-from catslam_ros.sources.source import Epoch, Measurement, Source
+from catslam_ros.sources.source import Segment, Source
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class _Stream:
-    """Groups of messages, one from each topic, in the order of their epochs and stamps."""
+class _Groups:
+    """Which messages of one sensor's topics go together."""
 
-    topics: list[Topic]
-    epochs: Array
-    stamps_ns: Array
-    numbers: Array
-    """A row for each topic: the number of its message in each group, or -1 if it has none."""
-
-    @classmethod
-    def of(cls, topics: list[Topic], camera: Topic, reach: Reach | None = None) -> "_Stream":
-        """The resets of `camera`'s clock divide the epochs. With no `reach`, stamps must match."""
-        stamps_ns, parts = [topic.timeline.stamps_ns for topic in topics], []
-        for rows in zip(*(t.timeline.by_epoch(camera.timeline) for t in topics), strict=True):
-            own_ns = [stamps[row] for stamps, row in zip(stamps_ns, rows, strict=True)]
-            groups: Sequence[Any] = nearest_groups(own_ns, reach) if reach else find_groups(own_ns)
-            both = zip(rows, groups, strict=True)
-            parts.append(np.array([np.append(row, -1)[group] for row, group in both]))
-        numbers, what = np.hstack(parts), " and ".join(topic.name for topic in topics)
+    def __init__(self, kind: Kind[Any], topics: list[Topic], camera: Topic) -> None:
+        """The resets of `camera`'s clock divide the segments."""
+        self.kind = kind
+        self.topics = topics
+        self.name = topics[0].name if kind.topic else kind.name
+        self.numbers: list[Array] = []
+        """For each segment, a row for each topic: its message's number in each group, or -1."""
+        stamps_ns = [topic.timeline.stamps_ns for topic in topics]
+        for rows in zip(*(t.timeline.by_segment(camera.timeline) for t in topics), strict=True):
+            own_ns = [stamps[row].tolist() for stamps, row in zip(stamps_ns, rows, strict=True)]
+            both = zip(rows, find_groups(own_ns, kind.window), strict=True)
+            self.numbers.append(np.array([np.append(row, -1)[group] for row, group in both]))
+        self.stamps_ns: list[list[int]] = [stamps_ns[0][n[0]].tolist() for n in self.numbers]
         if len(topics) > 1:
-            streams, whole = [s.tolist() for s in stamps_ns], int((numbers >= 0).all(axis=0).sum())
-            if reach:
-                check_nearest(streams, whole, reach, what)
-            else:
-                check_groups(streams, whole, what)
-        epochs = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
-        return cls(topics, epochs, stamps_ns[0][numbers[0]], numbers)
+            what = " and ".join(topic.name for topic in topics)
+            streams = [stamps.tolist() for stamps in stamps_ns]
+            check_groups(streams, np.hstack(self.numbers), kind.window, what)
 
-    def span(self, epoch: int) -> range:
-        return range(*self.epochs.searchsorted([epoch, epoch + 1]).tolist())
 
-    def part(self, spans: Iterable[range]) -> "_Stream":
-        rows = np.array([row for span in spans for row in span], int)
-        return _Stream(self.topics, self.epochs[rows], self.stamps_ns[rows], self.numbers[:, rows])
+class _BagImages(ImageDecoder):
+    """The decoder of a recorded camera, which may not change its size."""
+
+    def __init__(
+        self, topic: str, skip: Callable[[str, int], None], tone: ToneMap, units: DepthUnits | None
+    ) -> None:
+        super().__init__(tone, units)
+        self._topic = topic
+        self._skip = skip
+
+    def on_corrupt(self, stamp_ns: int, error: CatslamError) -> None:
+        self._skip(self._topic, stamp_ns)
+
+    def on_resized(self, stamp_ns: int, lens: Camera) -> None:
+        raise CatslamError(
+            f"the images of {self._topic} change size at {format_stamp(stamp_ns)} s; "
+            "split the bag there"
+        )
 
 
 class Bag(Source):
     """A bag's chosen topics, read through the same sensor layer as a live robot's."""
 
     def __init__(self, bag: BagSurvey, config: Config, has_odometry_file: bool) -> None:
-        ros, needs_odometry = config.ros, source_of(config).is_metric and not has_odometry_file
+        ros = config.ros
+        needs_odometry = source_of(config).is_metric and not has_odometry_file
         with_depth = selection.choose_depth(bag, ros)
         cameras, sides = with_depth or selection.choose_cameras(bag, ros)
-        self._depth = sides[1] if with_depth else None
+        rig = [] if cameras == sides[:1] else cameras
         odometry = selection.choose_odometry(bag, ros, needs_odometry)
         base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
         given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
-        self._bag, self._camera = bag, cameras[0]
-        self._calibration = Calibration(bag.frames, once(partial(log.warning, "%s: %s", bag.path)))
-        rig = [] if cameras == sides[:1] else cameras
-        streams = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
-        sensors = self._calibration.sensors(base, *streams)
-        lasers = selection.choose_lasers(bag, ros, self._laser_fault, sides if with_depth else [])
-        if self._depth:
-            self._units = DepthUnits(self._depth.name, config.depth_unit_m, once(log.warning))
-
-        self._lasers = [_Stream.of([laser], self._camera) for laser in lasers]
-        reach = OF_DEPTH if with_depth else None
-        self._pairs = _Stream.of(sides, self._camera, reach) if sides else None
-        if self._pairs and sensors.left_is_rig:
-            self._frames = replace(self._pairs, topics=sides[:1], numbers=self._pairs.numbers[:1])
-        else:
-            self._frames = _Stream.of(cameras, self._camera, OF_RIG)
-        sensors = replace(sensors, lasers=tuple(laser.name for laser in lasers))
-        super().__init__("bag", sensors, self._frames.stamps_ns.tolist())
-        self.pair_stamps_ns = self._pairs.stamps_ns.tolist() if self._pairs else []
-        self.laser_mounts = {t.name: self._calibration.laser_mount(t.frame) for t in lasers}
-        lenses = [sensors.stereo.left] if sensors.stereo else []
-        cameras_on_tf = zip(sides[:1] + rig, [*lenses, *sensors.rig], strict=False)
-        placed: list[tuple[Topic, Camera | str]] = [
-            *cameras_on_tf,
-            *((laser, laser.name) for laser in lasers),
-        ]
-        self.moving = {
-            sensor
-            for topic, sensor in placed
-            if topic not in given and self._calibration.moves(topic.frame)
+        self._bag = bag
+        self._units = {
+            depth: DepthUnits(depth.name, config.depth_unit_m, once(log.warning))
+            for depth in (sides[1:] if with_depth else [])
         }
-        self._epochs = [
-            Epoch(
-                self._frames.span(n), self._pairs.span(n) if self._pairs else range(0), None, (), n
-            )
-            for n in range(len(self._camera.timeline.stretches))
-        ]
-        if odometry and needs_odometry:
-            self._add_odometry(odometry, base)
+        self._calibration = Calibration(bag.frames, once(partial(log.warning, "%s: %s", bag.path)))
+        described = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
+        sensors = self._calibration.sensors(base, *described)
         self.chosen = {
             "cameras": [topic.name for topic in cameras],
             "stereo": [] if with_depth else [topic.name for topic in sides],
             **({"depth": [sides[1].name]} if with_depth else {}),
-            "lasers": list(sensors.lasers),
-            "odometry": [odometry.name] if odometry and needs_odometry else [],
         }
+        lenses = [*([sensors.stereo.left] if sensors.stereo else []), *sensors.rig]
+        placed: dict[Topic, Camera | str] = dict(zip(sides[:1] + rig, lenses, strict=False))
 
-    def epochs(self) -> list[Epoch]:
-        return self._epochs
+        self._groups: list[_Groups] = []
+        for kind in device_kinds().values():
+            topics = selection.choose_devices(bag, ros, kind, self._fault, with_depth)
+            self.chosen[f"{kind.name}s"] = [topic.name for topic in topics]
+            for topic in topics:
+                device = Device(kind.name, topic.name, self._calibration.device_mount(topic.frame))
+                sensors = replace(sensors, devices=(*sensors.devices, device))
+                self._groups.append(_Groups(kind, [topic], cameras[0]))
+                placed[topic] = topic.name
+        if sides:
+            self._groups.append(_Groups(pair_kind(sensors), sides, cameras[0]))
+        if not sensors.left_is_rig:
+            self._groups.append(_Groups(RIG, cameras, cameras[0]))
+        segments = [
+            Segment({groups.name: groups.stamps_ns[n] for groups in self._groups}, number=n)
+            for n in range(len(cameras[0].timeline.stretches))
+        ]
+        super().__init__("bag", sensors, segments)
+        on_tf = placed.keys() - given
+        self.moving = {placed[topic] for topic in on_tf if self._calibration.moves(topic.frame)}
+        self.chosen["odometry"] = [odometry.name] if odometry and needs_odometry else []
+        if odometry and needs_odometry:
+            self._add_odometry(odometry, base, cameras[0])
 
-    def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
-        tones = tone_maps(len(self._frames.topics), is_stereo=False)
-        for stream, _, (stamp_ns, *_), raws in self._merged([self._frames.part([wanted])]):
-            if images := self._images(stream, stamp_ns, raws, tones):
-                yield stamp_ns, images
+    def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
+        streams = list(map(self._stream, self._groups))
+        for segment, rank, stamps_ns, group in self._merged(segments):
+            stream = streams[rank]
+            if group[0] is None:
+                continue
+            try:
+                event = stream.decode(
+                    group, stamps_ns, self.sensors, self._calibration, segment.number
+                )
+            except CatslamError:
+                if stream.cameras:
+                    raise
+                self._skip_message(stream.name, stamps_ns[0])
+            else:
+                if event:
+                    yield segment, event
 
-    def events_by_epoch(self, epochs: Sequence[Epoch]) -> Iterator[tuple[Epoch, Measurement]]:
-        by_number = {epoch.number: epoch for epoch in epochs}
-        lasers = [laser.part(map(laser.span, by_number)) for laser in self._lasers]
-        stereo = [self._pairs.part(e.pairs for e in epochs)] if self._pairs else []
-        rig = [] if self.sensors.left_is_rig else [self._frames.part(e.frames for e in epochs)]
-        tones = {s: tone_maps(len(s.topics), is_stereo=s in stereo) for s in (*stereo, *rig)}
-        for stream, number, stamps_ns, raws in self._merged([*lasers, *stereo, *rig]):
-            epoch, stamp_ns = by_number[number], stamps_ns[0]
-            if stream in lasers:
-                if scan := self._scan(stream.topics[0], stamp_ns, number, raws[0]):
-                    yield epoch, scan
-            elif images := self._images(stream, stamp_ns, raws, tones[stream]):
-                parts = zip(stream.topics, raws, images, strict=True)
-                colours = tuple(partial(self._colour, *part) for part in parts)
-                if stream in rig:
-                    mounts = self._calibration.rig_mounts(stamp_ns, number)
-                    yield (
-                        epoch,
-                        Frame(
-                            stamp_ns,
-                            images,
-                            colours=colours,
-                            mounts=mounts,
-                            lags_ns=lags_of(stamps_ns),
-                        ),
-                    )
-                else:
-                    mount = self._calibration.stereo_mount(stamp_ns, number)
-                    extra: dict[str, Any] = {"colour": colours[0], "mount": mount}
-                    if self._depth:
-                        lag_ns = stamps_ns[1] - stamp_ns
-                        yield epoch, DepthFrame(stamp_ns, images[0], images[1], lag_ns, **extra)
-                    else:
-                        yield epoch, StereoFrame(stamp_ns, images[0], images[1], **extra)
-
-    def _described(self, images: Topic, mount: Mount | None) -> CameraStream:
+    def _described(self, images: Topic, mount: Mount | None) -> CameraTopic:
         if images.fault:
             raise CatslamError(f"{images.name}: {images.fault}")
         topic = selection.camera_info(self._bag, images)
         info_topic = topic.name if topic else topic_names.info_topic(images.name)
         info = messages.camera_info(topic.first) if topic else None
-        name, is_depth = images.name, images is self._depth
-        return CameraStream(
-            name, name, images.frame, images.size, info_topic, info, mount, is_depth
-        )
+        name, is_depth = images.name, images in self._units
+        return CameraTopic(name, name, images.frame, images.size, info_topic, info, mount, is_depth)
 
-    def _laser_fault(self, laser: Topic) -> str:
+    def _fault(self, device: Topic) -> str:
         try:
-            self._calibration.laser_mount(laser.frame)
+            self._calibration.device_mount(device.frame)
         except CatslamError as error:
             return str(error)
-        return laser.fault
+        return device.fault
 
-    def _add_odometry(self, topic: Topic, base: str) -> None:
+    def _add_odometry(self, topic: Topic, base: str, camera: Topic) -> None:
         reader = OdometryReader(topic.name, self._bag.frames, base)
-        frames, rows = (topic.first.header.frame_id, topic.frame), np.reshape(topic.poses, (-1, 7))
-        for epoch, numbers in enumerate(topic.timeline.by_epoch(self._camera.timeline)):
+        frames = topic.first.header.frame_id, topic.frame
+        rows = np.reshape(topic.poses, (-1, 7))
+        for n, numbers in enumerate(topic.timeline.by_segment(camera.timeline)):
             track, lost_ns = OdometryTrack(), []
-            for number, stamp_ns in zip(
-                numbers, topic.timeline.stamps_ns[numbers].tolist(), strict=True
-            ):
-                sample = reader.sample(stamp_ns, *frames, tuple(rows[number].tolist()))
+            stamps_ns = topic.timeline.stamps_ns[numbers].tolist()
+            for stamp_ns, row in zip(stamps_ns, rows[numbers], strict=True):
+                sample = reader.of_base(OdometrySample(stamp_ns, tuple(row.tolist())), *frames)
                 if not track.add(stamp_ns, sample.xyz_quat):
                     lost_ns.append(stamp_ns)
-            self._epochs[epoch] = replace(self._epochs[epoch], odometry=track, lost_ns=lost_ns)
-        if not any(epoch.odometry for epoch in self._epochs):
+            self.segments[n] = replace(self.segments[n], odometry=track, lost_ns=lost_ns)
+        if not any(segment.odometry for segment in self.segments):
             raise CatslamError(f"{topic.name} has only NaN or zero quaternions; give --odometry")
 
-    def _colour(self, topic: Topic, raw: bytes, grey: Image) -> Image | None:
-        return messages.colour_image(self._bag.storage.decode(topic.type, raw), grey)
+    def _stream(self, groups: _Groups) -> Stream:
+        """A new one for each reading, since a tone map remembers the images before."""
+        topics = [] if groups.kind.topic else groups.topics
+        tones = tone_maps(len(topics), is_stereo=groups.kind is STEREO)
+        cameras = [
+            _BagImages(topic.name, self._skip_message, tone, self._units.get(topic))
+            for topic, tone in zip(topics, tones, strict=False)
+        ]
+        return Stream(groups.kind, groups.name, cameras)
 
     def _merged(
-        self, streams: list[_Stream]
-    ) -> Iterator[tuple[_Stream, int, list[int], list[bytes]]]:
-        """Each group's stream, epoch, stamps and raw messages. A missing message is empty."""
-        uses = {t.name: np.zeros(t.count, np.uint16) for stream in streams for t in stream.topics}
-        for stream in streams:
-            for topic, numbers in zip(stream.topics, stream.numbers, strict=True):
-                np.add.at(uses[topic.name], numbers[numbers >= 0], 1)
-        turns = (
-            zip(stream.epochs.tolist(), stream.stamps_ns.tolist(), repeat(rank), count())
-            for rank, stream in enumerate(streams)
-        )
+        self, segments: Sequence[Segment]
+    ) -> Iterator[tuple[Segment, int, list[int], list[Any]]]:
+        """Each group's segment, index in `_groups`, stamps and messages. A missing one is None."""
+        uses = {t.name: np.zeros(t.count, np.uint16) for g in self._groups for t in g.topics}
+        turns = []
+        for at, segment in enumerate(segments):
+            for rank, groups in enumerate(self._groups):
+                kept = segment.indices(groups.name, groups.stamps_ns[segment.number])
+                rows = groups.numbers[segment.number][:, kept.start : kept.stop]
+                for topic, numbers in zip(groups.topics, rows, strict=True):
+                    np.add.at(uses[topic.name], numbers[numbers >= 0], 1)
+                turns.append(zip(repeat(at), segment.stamps_ns[groups.name], repeat(rank), rows.T))
         with closing(self._bag.storage.records()) as records, TemporaryFile() as overflow:
-            shelf = Reorderer(records, uses, overflow)
-            for epoch, stamp_ns, rank, index in heapq.merge(*turns):
-                stream = streams[rank]
-                wanted = [*zip(stream.topics, stream.numbers[:, index].tolist(), strict=True)]
-                stamps_ns = [
-                    int(t.timeline.stamps_ns[n]) if n >= 0 else stamp_ns for t, n in wanted
-                ]
-                raws = [shelf.take(t.name, n) if n >= 0 else b"" for t, n in wanted]
-                yield stream, epoch, stamps_ns, raws
+            reorderer = Reorderer(records, uses, overflow)
+            for at, first_ns, rank, numbers in heapq.merge(*turns):
+                stamps_ns, group = [], []
+                for topic, n in zip(self._groups[rank].topics, numbers.tolist(), strict=True):
+                    stamps_ns.append(int(topic.timeline.stamps_ns[n]) if n >= 0 else first_ns)
+                    raw = reorderer.take(topic.name, n) if n >= 0 else None
+                    group.append(None if raw is None else self._message(topic, stamps_ns[-1], raw))
+                yield segments[at], rank, stamps_ns, group
 
-    def _images(
-        self, stream: _Stream, stamp_ns: int, raws: list[bytes], tones: list[ToneMap]
-    ) -> tuple[Image, ...]:
-        """One for each topic, or none if any is corrupt."""
-        images = []
-        for topic, raw, tone in zip(stream.topics, raws, tones, strict=True):
-            try:
-                images.append(self._decoded(topic, stamp_ns, raw, tone))
-            except CatslamError:
-                self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
-                return ()
-            if images[-1].shape[::-1] != topic.size:
-                raise CatslamError(
-                    f"the images of {topic.name} change size at {format_stamp(stamp_ns)} s; "
-                    "split the bag there"
-                )
-        return tuple(images)
-
-    def _decoded(self, topic: Topic, stamp_ns: int, raw: bytes, tone: ToneMap) -> Image:
-        """Depth that is missing or corrupt is all unknown, and its image goes on without it."""
-        if topic is not self._depth:
-            return messages.grey_image(self._bag.storage.decode(topic.type, raw), tone)
-        values = np.zeros(topic.size[::-1], np.uint16)
+    def _message(self, topic: Topic, stamp_ns: int, raw: bytes) -> Any:
         try:
-            message = self._bag.storage.decode(topic.type, raw) if raw else None
-            if message and not depth_messages.is_placeholder(message):
-                values = depth_messages.depth_values(message)
+            return self._bag.storage.decode(topic.type, raw)
         except CatslamError:
-            self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
-        return self._units.in_metres(values)
-
-    def _scan(self, topic: Topic, stamp_ns: int, epoch: int, raw: bytes) -> Scan | None:
-        moved = self._calibration.moved_mount(topic.frame, stamp_ns, epoch)
-        try:
-            message = self._bag.storage.decode(topic.type, raw)
-            scan = topic.scan(message, moved or self.laser_mounts[topic.name])
-        except CatslamError:
-            self.skip(f"{topic.name} at {format_stamp(stamp_ns)}")
+            self._skip_message(topic.name, stamp_ns)
             return None
-        return replace(scan, stamp_ns=stamp_ns)
+
+    def _skip_message(self, topic: str, stamp_ns: int) -> None:
+        self.skip(f"{topic} at {format_stamp(stamp_ns)}")

@@ -5,42 +5,32 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from itertools import permutations
+from typing import Any
 
 from catslam_ros.config import NO_DEPTH, RosConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors.encoding import CAMERA_INFO
 from catslam_ros.sensors.frames import Mount
+from catslam_ros.sensors.kinds.cameras import IMAGES
+from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.odometry import ODOMETRY
+from catslam_ros.sensors.kinds.table import device_kinds
 from catslam_ros.sensors.mounts import given_mounts
 from catslam_ros.sources.bag import depth_selection
 from catslam_ros.sources.bag.image_streams import image_streams, video_faults
-from catslam_ros.sources.bag.survey import (
-    CAMERA_INFO,
-    CLOUD,
-    IMAGES,
-    ODOMETRY,
-    SCAN,
-    BagSurvey,
-    Topic,
-)
+from catslam_ros.sources.bag.survey import BagSurvey, Topic
 
 log = logging.getLogger(__name__)
 
 _DEFAULTS = RosConfig()
-_CHOOSERS = (
-    "cameras",
-    "stereo",
-    "depth",
-    "mounts",
-    "scans",
-    "clouds",
-    "odometry_topic",
-    "base_frame",
-)
 
 
 def choices_made(ros: RosConfig) -> list[str]:
     """The settings that choose or place a bag's sensors, and are not at their defaults."""
-    return [f"ros.{name}" for name in _CHOOSERS if getattr(ros, name) != getattr(_DEFAULTS, name)]
+    devices = [i.setting for kind in device_kinds().values() for i in kind.inputs if i.setting]
+    names = "cameras", "stereo", "depth", "mounts", *devices, "odometry_topic", "base_frame"
+    return [f"ros.{name}" for name in names if getattr(ros, name) != getattr(_DEFAULTS, name)]
 
 
 def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]] | None:
@@ -204,33 +194,41 @@ def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dic
     return placed
 
 
-def choose_lasers(
-    bag: BagSurvey, ros: RosConfig, fault_of: Callable[[Topic], str], depth: list[Topic]
+def choose_devices(
+    bag: BagSurvey,
+    ros: RosConfig,
+    kind: Kind[Any],
+    fault_of: Callable[[Topic], str],
+    with_depth: tuple[list[Topic], list[Topic]] | None,
 ) -> list[Topic]:
     """One with a fault is an error if it was asked for, and is otherwise passed over.
 
-    `depth` is a depth camera's image and depth, or empty. Its own cloud is not used as well.
+    `with_depth` is from `choose_depth`. That camera's own cloud is not used as well.
     """
-    named = [_named(bag, SCAN, name, "ros.scans") for name in ros.scans]
-    named += [_named(bag, CLOUD, name, "ros.clouds") for name in ros.clouds]
-    lasers = []
-    for laser in named or bag.of_type(SCAN, CLOUD):
-        if not named and depth and depth_selection.is_own_cloud(bag, laser, *depth):
+    settings = {each.setting: each.type for each in kind.inputs if each.setting}
+    named = [
+        _named(bag, message_type, name, f"ros.{setting}")
+        for setting, message_type in settings.items()
+        for name in getattr(ros, setting)
+    ]
+    chosen = []
+    for topic in named or bag.of_type(*kind.types):
+        if not named and with_depth and depth_selection.is_own_cloud(bag, topic, *with_depth[1]):
             continue
-        if not (fault := fault_of(laser)):
-            lasers.append(laser)
+        if not (fault := fault_of(topic)):
+            chosen.append(topic)
         elif named:
-            raise CatslamError(f"{laser.name} cannot be used: {fault}")
+            raise CatslamError(f"{topic.name} cannot be used: {fault}")
         else:
-            log.warning("%s is not used: %s", laser.name, fault)
-    if not named and len({laser.frame for laser in lasers}) < len(lasers):
-        what = "laser topics, some from one sensor"
-        raise _ambiguous(bag, what, _names(lasers), "ros.scans=NAME or ros.clouds")
-    return lasers
+            log.warning("%s is not used: %s", topic.name, fault)
+    if settings and not named and len({topic.frame for topic in chosen}) < len(chosen):
+        choosers = "=NAME or ".join(f"ros.{setting}" for setting in settings)
+        raise _ambiguous(bag, f"{kind.name} topics, some from one sensor", _names(chosen), choosers)
+    return chosen
 
 
 def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | None:
-    found, name = _names(bag.of_type(ODOMETRY)), ros.odometry_topic
+    found, name = _names(bag.of_type(*ODOMETRY.types)), ros.odometry_topic
     what, setting = "odometry topics", "ros.odometry_topic"
     on_tf = list(bag.tf_odometry.values())
     if topic_names.is_tf(name):
@@ -242,7 +240,7 @@ def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | 
             )
         found = {}
     elif name != _DEFAULTS.odometry_topic or name in found:
-        return _named(bag, ODOMETRY, name, setting)
+        return _named(bag, ODOMETRY.types[0], name, setting)
     if not found:
         what, setting = "frames that move in an odom frame", "ros.base_frame"
         found = {topic.frame: topic for topic in on_tf}

@@ -8,23 +8,21 @@ import logging
 import re
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import entries
 from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.formats.zstd import zstd
+from catslam_ros.sensors.encoding import TRANSFORMS, typestore
 from catslam_ros.sources.bag.salvage import Record, salvage, write_ahead_log
 
 log = logging.getLogger(__name__)
 
-TRANSFORMS = "tf2_msgs/msg/TFMessage"
 _ROS1_SUFFIXES = ".bag", ".bag.active"
 _ROS2_SUFFIXES = ".mcap", ".db3", ".mcap.zstd", ".db3.zstd"
 _METADATA = "metadata.yaml"
@@ -75,8 +73,8 @@ class BagStorage:
     def decode(self, kind: str, raw: bytes) -> Any:
         try:
             if self.is_ros1:
-                return _types(True).deserialize_ros1(raw, kind)
-            return _types(False).deserialize_cdr(raw, kind)
+                return typestore(is_ros1=True).deserialize_ros1(raw, kind)
+            return typestore().deserialize_cdr(raw, kind)
         except Exception:  # Generated code, which fails in many ways.
             raise CatslamError(f"a {kind} in {self.path} is corrupt; copy the bag again") from None
 
@@ -106,14 +104,6 @@ class BagStorage:
                 raw = zstd.decompress(raw)
         kind = TRANSFORMS if kind == "tf/msg/tfMessage" else kind
         return Record("/" + topic.lstrip("/"), kind, logged_ns, raw)
-
-
-@cache
-def _types(is_ros1: bool) -> Any:
-    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_JAZZY)
-    if TRANSFORMS not in store.fielddefs:
-        store.register({TRANSFORMS: _types(False).fielddefs[TRANSFORMS]})
-    return store
 
 
 def _declared(metadata: Path) -> int | None:

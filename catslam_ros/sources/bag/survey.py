@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.clouds import Scan
 from catslam_ros.sensors import depth_messages, messages, topic_names
+from catslam_ros.sensors.encoding import CAMERA_INFO, TRANSFORMS
 from catslam_ros.sensors.frames import FrameTree
+from catslam_ros.sensors.kinds.cameras import IMAGES
+from catslam_ros.sensors.kinds.kind import Reading
+from catslam_ros.sensors.kinds.odometry import ODOMETRY
+from catslam_ros.sensors.kinds.table import device_kinds
 from catslam_ros.sources.bag.salvage import Record
-from catslam_ros.sources.bag.storage import TRANSFORMS, BagStorage
+from catslam_ros.sources.bag.storage import BagStorage
 from catslam_ros.sources.bag.timeline import Timeline, is_shuffled
 
 log = logging.getLogger(__name__)
-
-IMAGES = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
-CAMERA_INFO, ODOMETRY = "sensor_msgs/msg/CameraInfo", "nav_msgs/msg/Odometry"
-SCAN, CLOUD = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/PointCloud2"
 
 
 @dataclass(eq=False)
@@ -46,17 +46,13 @@ class Topic:
     size: tuple[int, int] = (0, 0)
     """Of the first image that can be decoded."""
     fault: str = "it has no messages"
-    """Why none of a camera's or a laser's messages can be used. Empty once one can."""
+    """Why none of a camera's or a device's messages can be used. Empty once one can."""
 
     @property
     def frame(self) -> str:
         """The sensor's frame, or the one that odometry moves."""
         name = getattr(self.first, "child_frame_id", self.first.header.frame_id)
         return str(name).lstrip("/")
-
-    def scan(self, message: Any, mount: tuple[float, ...]) -> Scan:
-        convert = messages.laser_scan if self.type == SCAN else messages.point_cloud
-        return convert(message, self.name, mount)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -78,8 +74,9 @@ class BagSurvey:
         """The transforms on /tf that lead from an odom frame, as if each were a topic."""
         self.frames = FrameTree(keeps_all=True)
         self._corrupt = self.messages = 0
+        self._devices = {t: kind for kind in device_kinds().values() for t in kind.types}
         for record in self.storage.records():
-            self._note(record)
+            self._add(record)
             self.messages += 1
         topics = [*self.topics.values(), *self.tf_odometry.values()]
         if is_shuffled(topic.stamps_ns for topic in topics):
@@ -99,25 +96,23 @@ class BagSurvey:
             t for _, t in sorted(self.topics.items()) if t.type in kinds and t.first is not None
         ]
 
-    def _note(self, record: Record) -> None:
+    def _add(self, record: Record) -> None:
         topic = self.topics.get(record.topic)
         if topic is None:
             topic = self.topics[record.topic] = Topic(record.topic, record.type)
         topic.count += 1
-        if topic.type in (ODOMETRY, TRANSFORMS):
+        if topic.type in (*ODOMETRY.types, TRANSFORMS):
             try:
                 message = self.storage.decode(topic.type, record.raw)
             except CatslamError:
                 self._corrupt += 1
                 return
             if topic.type == TRANSFORMS:
-                self._note_transforms(message, record)
+                self._add_transforms(message, record)
             else:
                 self._add_pose(topic, message, record)
-        elif topic.type in (*IMAGES, CAMERA_INFO, SCAN, CLOUD):
-            topic.stamps_ns.append(self._header_stamp_ns(record))
-            topic.logged_ns.append(record.logged_ns)
-            topic.positions.append(self.messages)
+        elif topic.type in (*IMAGES, CAMERA_INFO, *self._devices):
+            self._add_stamp(topic, self._header_stamp_ns(record), record)
             if topic.first is None:
                 with suppress(CatslamError):
                     topic.first = self.storage.decode(topic.type, record.raw)
@@ -128,12 +123,12 @@ class BagSurvey:
         try:
             message = self.storage.decode(topic.type, record.raw)
             if topic.type in IMAGES:
-                is_deep = depth_messages.is_only_depth(message)
-                decode = depth_messages.depth_values if is_deep else messages.grey_image
+                is_depth = depth_messages.is_only_depth(message)
+                decode = depth_messages.depth_values if is_depth else messages.grey_image
                 height, width = decode(message).shape
                 topic.size = width, height
             else:
-                topic.scan(message, (0, 0, 0, 0, 0, 0, 1))
+                self._devices[topic.type].decode(Reading(topic.name, [message], [0]))
         except CatslamError as error:
             topic.fault = str(error)
         else:
@@ -147,7 +142,7 @@ class BagSurvey:
         seconds, nanoseconds = struct.unpack_from(order + "iI", record.raw, 4)
         return int(seconds * 10**9 + nanoseconds)
 
-    def _note_transforms(self, message: Any, record: Record) -> None:
+    def _add_transforms(self, message: Any, record: Record) -> None:
         is_static = record.topic.endswith("tf_static")
         self.frames.add_message(message, is_static)
         for item in () if is_static else message.transforms:
@@ -159,7 +154,10 @@ class BagSurvey:
 
     def _add_pose(self, topic: Topic, message: Any, record: Record) -> None:
         topic.first = message if topic.first is None else topic.first
-        topic.stamps_ns.append(messages.stamp_ns(message))
+        self._add_stamp(topic, messages.stamp_ns(message), record)
+        topic.poses.extend(messages.pose_of(message))
+
+    def _add_stamp(self, topic: Topic, stamp_ns: int, record: Record) -> None:
+        topic.stamps_ns.append(stamp_ns)
         topic.logged_ns.append(record.logged_ns)
         topic.positions.append(self.messages)
-        topic.poses.extend(messages.pose_of(message))

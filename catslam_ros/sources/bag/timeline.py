@@ -38,36 +38,36 @@ class Timeline:
         if repeats := sum(map(len, stretches)) - sum(map(len, self.stretches)):
             log.warning("left out %d messages of %s that repeat a stamp", repeats, name)
 
-    def by_epoch(self, camera: "Timeline") -> list[Array]:
+    def by_segment(self, camera: "Timeline") -> list[Array]:
         """The numbers of the messages that go with each of a camera's stretches."""
         if len(self.stretches) == len(camera.stretches):
             return self.stretches
         # One of the two missed a reset, so their places in the file must decide.
         starts = [camera._positions[numbers].min() for numbers in camera.stretches[1:]]
-        epochs = [np.zeros(0, int) for _ in camera.stretches]
-        for epoch, numbers in self._divided(starts):
-            last_ns = self.stamps_ns[epochs[epoch]].max(initial=np.iinfo(np.int64).min)
+        segments = [np.zeros(0, int) for _ in camera.stretches]
+        for segment, numbers in self._divided(starts):
+            last_ns = self.stamps_ns[segments[segment]].max(initial=np.iinfo(np.int64).min)
             later = numbers[self.stamps_ns[numbers] > last_ns]
-            epochs[epoch] = np.r_[epochs[epoch], later]
+            segments[segment] = np.r_[segments[segment], later]
             if overlapping := len(numbers) - len(later):
                 log.warning(
                     "the stamps of %s go back where the camera's do not, so %d messages that "
                     "overlap earlier ones are left out; put both on one clock",
                     *(self._name, overlapping),
                 )
-        return epochs
+        return segments
 
     def _divided(self, starts: list[int]) -> Iterator[tuple[int, Array]]:
-        """Each stretch, cut at these positions in the file, with the epoch of each part."""
+        """Each stretch, cut at these positions in the file, with the segment of each part."""
         for numbers in filter(len, self.stretches):
             owners = np.searchsorted(starts, self._positions[numbers])
             main = np.bincount(owners).argmax()
-            for epoch in np.unique(owners):
+            for segment in np.unique(owners):
                 # Topics are recorded with different delays, so a short part is on the wrong side.
-                if np.ptp(self.stamps_ns[numbers[owners == epoch]]) <= RESET_NS:
-                    owners[owners == epoch] = main
-            for epoch in np.unique(owners).tolist():
-                yield epoch, numbers[owners == epoch]
+                if np.ptp(self.stamps_ns[numbers[owners == segment]]) <= RESET_NS:
+                    owners[owners == segment] = main
+            for segment in np.unique(owners).tolist():
+                yield segment, numbers[owners == segment]
 
 
 def _split(stamps_ns: Array) -> list[list[int]]:

@@ -1,6 +1,7 @@
 """A depth camera's stored depth images."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,12 +28,13 @@ class DepthFiles:
         root: Path,
         image: Camera,
         lens: Camera | None,
-        files: list[tuple[Path | None, int]],
+        files: Sequence[tuple[Path | None, int]],
         unit_m: float,
         usual_unit_m: float = MILLIMETRE_M,
     ) -> None:
         """With no `lens`, the depth is registered to the `image`. `unit_m` is the setting."""
-        self._root, self._files = root, files
+        self._root = root
+        self._files = files
         paths = [path for path, _ in files if path]
         read = map(read_depth, paths[:: max(len(paths) // _SAMPLES, 1)])
         if not (samples := [values for values in read if values is not None]):

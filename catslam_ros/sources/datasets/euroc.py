@@ -18,7 +18,7 @@ from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
-from catslam_ros.sensors.pairing import group_stamps
+from catslam_ros.sensors.pairing import TRIGGERED, group_stamps
 from catslam_ros.sources.datasets.folder import Folder
 
 _ROS_NAMES = {"radial-tangential": "plumb_bob", "radtan": "plumb_bob", "none": "plumb_bob"}
@@ -57,7 +57,9 @@ def open_euroc(path: Path) -> Folder:
     right, body_from_right = _camera(second, right_files)
     pose = left.base_from_camera @ poses.invert(body_from_left) @ body_from_right
     right = replace(right, mount=tuple(poses.to_xyz_quat(pose).tolist()))
-    lefts, rights = group_stamps([stamps_ns, right_stamps_ns], f"{first} and {second.name}")
+    lefts, rights = group_stamps(
+        [stamps_ns, right_stamps_ns], TRIGGERED, f"{first} and {second.name}"
+    )
     paired = [[files[index] for index in lefts], [right_files[index] for index in rights]]
     pairs = ImageFiles((left, right), paired, [stamps_ns[index] for index in lefts])
     return Folder("euroc", path, pairs=pairs)

@@ -1,30 +1,36 @@
-"""A recording made of files: any of a rig's images, stereo pairs and laser scans."""
+"""A recording made of files: any of a rig's images, stereo pairs or depth, and laser scans."""
 
 import heapq
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Protocol
 
-from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, OnCorrupt
-from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.records.events import DepthFrame, Frame, PairFrame, Sensors, StereoFrame
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.records.events import DepthFrame, Device, Event, Frame, Sensors, StereoFrame
+from catslam_ros.sensors.kinds.cameras import RIG
+from catslam_ros.sensors.kinds.lasers import LASER
+from catslam_ros.sensors.kinds.table import pair_kind
 from catslam_ros.sources.datasets.depth_files import DepthFiles
-from catslam_ros.sources.source import Measurement, Source
+from catslam_ros.sources.source import Segment, Source
 
 
-class Scans(Protocol):
-    """The interface to one laser's stored scans."""
+class StoredEvents(Protocol):
+    """The files of one device."""
 
     name: str
     mount: tuple[float, ...]
 
-    def read(self, on_corrupt: OnCorrupt) -> Iterator[Scan]: ...
+    @property
+    def stamps_ns(self) -> list[int]: ...
+
+    def read(self, on_corrupt: OnCorrupt) -> Iterator[Event]: ...
 
 
 class Folder(Source):
@@ -36,45 +42,51 @@ class Folder(Source):
         root: Path,
         cameras: ImageFiles | None = None,
         pairs: ImageFiles | None = None,
-        lasers: Sequence[Scans] = (),
+        lasers: Sequence[StoredEvents] = (),
         depths: DepthFiles | None = None,
+        odometry: OdometryTrack | None = None,
     ) -> None:
         """With `depths`, the `pairs` hold only a depth camera's images."""
         try:
             stereo = depths.camera if depths else StereoCamera(*pairs.rig) if pairs else None
         except CatslamError as error:
             raise CatslamError(f"{root}: {error}") from None
-        if pairs and (cameras is None or cameras.rig == pairs.rig[:1]):
-            cameras = ImageFiles(pairs.rig[:1], pairs.files[:1], pairs.stamps_ns)
-        assert cameras
-        sensors = Sensors(cameras.rig, stereo, tuple(laser.name for laser in lasers))
-        super().__init__(kind, sensors, cameras.stamps_ns)
-        self.pair_stamps_ns = pairs.stamps_ns if pairs else []
-        self.laser_mounts = {laser.name: laser.mount for laser in lasers}
-        self._root, self._cameras, self._pairs, self._lasers = root, cameras, pairs, lasers
-        self._depths = depths
+        rig = cameras.rig if cameras else pairs.rig[:1] if pairs else ()
+        devices = tuple(Device(LASER.name, laser.name, laser.mount) for laser in lasers)
+        sensors = Sensors(rig, stereo, devices)
+        self._root = root
+        self._streams: dict[str, tuple[list[int], Callable[[range], Iterator[Event]]]] = {
+            laser.name: (laser.stamps_ns, partial(self._device_events, laser)) for laser in lasers
+        }
+        """The stamps of each, and the function that reads some of them by index."""
+        if pairs:
+            read = partial(self._pairs, pairs, depths)
+            self._streams[pair_kind(sensors).name] = pairs.stamps_ns, read
+        if cameras and not sensors.left_is_rig:
+            self._streams[RIG.name] = cameras.stamps_ns, partial(self._frames, cameras)
+        stamps_ns = {name: stamps for name, (stamps, _) in self._streams.items()}
+        super().__init__(kind, sensors, [Segment(stamps_ns, odometry)])
 
-    def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
-        return (
-            (self.stamps_ns[n], seen) for n, seen in self._cameras.read(wanted, self._skip_file)
-        )
+    def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
+        (segment,) = segments
+        streams = [read(segment.indices(name, ns)) for name, (ns, read) in self._streams.items()]
+        return ((segment, event) for event in heapq.merge(*streams, key=attrgetter("stamp_ns")))
 
-    def events(self, frames: range, pairs: range) -> Iterator[Measurement]:
-        streams: list[Iterator[Measurement]] = [s.read(self._skip_file) for s in self._lasers]
-        if self._pairs:
-            streams.append(self._stereo_frames(self._pairs, pairs))
-        if not self.sensors.left_is_rig:
-            streams.append(
-                Frame(self.stamps_ns[index], images, colours=self._cameras.colours(index, images))
-                for index, images in self._cameras.read(frames, self._skip_file)
-            )
-        return heapq.merge(*streams, key=attrgetter("stamp_ns"))
+    def _device_events(self, files: StoredEvents, wanted: range) -> Iterator[Event]:
+        kept_ns = set(files.stamps_ns[wanted.start : wanted.stop])
+        return (event for event in files.read(self._skip_file) if event.stamp_ns in kept_ns)
 
-    def _stereo_frames(self, files: ImageFiles, wanted: range) -> Iterator[PairFrame]:
+    def _frames(self, files: ImageFiles, wanted: range) -> Iterator[Event]:
+        for index, images in files.read(wanted, self._skip_file):
+            yield Frame(files.stamps_ns[index], images, colours=files.colours(index, images))
+
+    def _pairs(
+        self, files: ImageFiles, depths: DepthFiles | None, wanted: range
+    ) -> Iterator[Event]:
         for index, images in files.read(wanted, self._skip_file, is_stereo=True):
             stamp_ns, colour = files.stamps_ns[index], files.colours(index, images)[0]
-            if self._depths:
-                depth = self._depths.read(index, self._skip_file)
+            if depths:
+                depth = depths.read(index, self._skip_file)
                 yield DepthFrame(stamp_ns, images[0], *depth, colour=colour)
             else:
                 yield StereoFrame(stamp_ns, images[0], images[1], colour=colour)

@@ -41,6 +41,10 @@ class LoggedScans:
     offsets: dict[int, int] = field(default_factory=dict)
     """Where the line of each stamp starts."""
 
+    @property
+    def stamps_ns(self) -> list[int]:
+        return sorted(self.offsets)
+
     def read(self, on_corrupt: OnCorrupt) -> Iterator[Scan]:
         with self.path.open("rb") as file:
             for stamp_ns, offset in sorted(self.offsets.items()):

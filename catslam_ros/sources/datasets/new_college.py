@@ -14,7 +14,7 @@ from catslam_ros.formats.image_files import ImageFiles, entries, first_size
 from catslam_ros.formats.text import SECOND_NS
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
-from catslam_ros.sensors.pairing import group_stamps
+from catslam_ros.sensors.pairing import TRIGGERED, group_stamps
 from catslam_ros.sources.datasets.folder import Folder
 from catslam_ros.sources.datasets.moos_log import read_moos_log
 
@@ -68,9 +68,7 @@ def open_new_college(path: Path) -> Folder:
         rig = tuple(Camera(*_SIZE, "pinhole", _FOCAL_PX, _CENTRE_PX, (), _mount(e)) for e in sides)
         pairs = ImageFiles(rig, files, stamps_ns)
     odometry, lasers = read_moos_log(logs[0]) if logs else (None, [])
-    source = Folder("new_college", path, cameras, pairs, lasers)
-    source.odometry = odometry
-    return source
+    return Folder("new_college", path, cameras, pairs, lasers, odometry=odometry)
 
 
 def _images(path: Path) -> dict[str, dict[int, Path]]:
@@ -87,7 +85,7 @@ def _images(path: Path) -> dict[str, dict[int, Path]]:
 
 def _grouped(cameras: list[dict[int, Path]], what: str) -> tuple[list[list[Path]], list[int]]:
     stamps_ns = [sorted(camera) for camera in cameras]
-    groups = group_stamps(stamps_ns, what)
+    groups = group_stamps(stamps_ns, TRIGGERED, what)
     files = [
         [camera[stamps[index]] for index in group]
         for camera, stamps, group in zip(cameras, stamps_ns, groups, strict=True)

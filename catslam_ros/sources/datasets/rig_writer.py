@@ -1,15 +1,16 @@
 """Writes the layout that rig_folder.py reads."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import PIL.Image
 import yaml
 
-from catslam_ros.arrays import Image
+from catslam_ros.arrays import Image, Pose
 from catslam_ros.formats.drafts import drafted_folder
 from catslam_ros.formats.scan_files import POINTS_FILE, SCANS_FILE, pack_scan
 from catslam_ros.formats.tum import format_stamp, write_tum
@@ -21,11 +22,13 @@ from catslam_ros.records.events import (
     DepthFrame,
     Event,
     Frame,
-    OdometrySample,
     Sensors,
-    StereoFrame,
 )
 from catslam_ros.sensors.depth_units import in_millimetres
+from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
+from catslam_ros.sensors.kinds.lasers import LASER
+from catslam_ros.sensors.kinds.odometry import ODOMETRY
+from catslam_ros.sensors.kinds.table import kind_of
 from catslam_ros.sources.datasets.rig_folder import RIG_FILE
 
 JPEG_QUALITY = 92
@@ -44,15 +47,14 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     depth = sensors.stereo if isinstance(sensors.stereo, DepthCamera) else None
     count = 0 if sensors.left_is_rig and not depth else len(sensors.rig)
     cameras = [f"camera_{number}" for number in range(count)]
-    lasers = {name: f"laser_{number}" for number, name in enumerate(sensors.lasers)}
-    for folder in (
-        *cameras,
-        *lasers.values(),
-        *([_DEPTH] if depth else _SIDES if sensors.stereo else ()),
-    ):
+    lasers = {laser.name: f"laser_{number}" for number, laser in enumerate(sensors.lasers)}
+    pair = [_DEPTH] if depth else _SIDES if sensors.stereo else ()
+    for folder in *cameras, *lasers.values(), *pair:
         (path / folder).mkdir(parents=True)
     lines: dict[str, list[str]] = defaultdict(list)
-    samples, frame_poses, mounts = {}, {}, {}
+    samples: dict[int, Pose] = {}
+    frame_poses: dict[int, Pose] = {}
+    mounts: dict[str, list[float]] = {}
 
     def save(folders: Sequence[str], images: Iterable[Image], times: str, stamp_ns: int) -> None:
         for folder, image in zip(folders, images, strict=True):
@@ -60,26 +62,32 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
             PIL.Image.fromarray(image).save(file, quality=JPEG_QUALITY)
         lines[times].append(format_stamp(stamp_ns))
 
+    def save_frame(frame: Frame) -> None:
+        if cameras:
+            save(cameras, frame.images, _TIMES, frame.stamp_ns)
+        if frame.odom_from_base is not None:
+            frame_poses[frame.stamp_ns] = frame.odom_from_base
+
+    def save_depth(frame: DepthFrame) -> None:
+        file = path / _DEPTH / f"{len(lines[_TIMES]):06d}.png"
+        PIL.Image.fromarray(in_millimetres(frame.depth_m)).save(file, compress_level=1)
+
+    def save_scan(scan: Scan) -> None:
+        folder = lasers[scan.sensor]
+        mounts[folder] = list(map(float, scan.mount))
+        with (path / folder / POINTS_FILE).open("ab") as points:
+            points.write(pack_scan(scan))
+        lines[f"{folder}/{SCANS_FILE}"].append(f"{format_stamp(scan.stamp_ns)} {len(scan.points)}")
+
+    savers: dict[object, Callable[[Any], None]] = {
+        ODOMETRY: lambda s: samples.update({s.stamp_ns: poses.from_xyz_quat(s.xyz_quat)}),
+        RIG: save_frame,
+        STEREO: lambda pair: save(_SIDES, (pair.left, pair.right), _STEREO_TIMES, pair.stamp_ns),
+        DEPTH: save_depth,
+        LASER: save_scan,
+    }
     for event in events:
-        if isinstance(event, OdometrySample):
-            samples[event.stamp_ns] = poses.from_xyz_quat(event.xyz_quat)
-        elif isinstance(event, DepthFrame):
-            file = path / _DEPTH / f"{len(lines[_TIMES]):06d}.png"
-            PIL.Image.fromarray(in_millimetres(event.depth_m)).save(file, compress_level=1)
-        elif isinstance(event, StereoFrame):
-            save(_SIDES, (event.left, event.right), _STEREO_TIMES, event.stamp_ns)
-        elif isinstance(event, Scan):
-            folder = lasers[event.sensor]
-            mounts[folder] = list(map(float, event.mount))
-            with (path / folder / POINTS_FILE).open("ab") as points:
-                points.write(pack_scan(event))
-            row = f"{format_stamp(event.stamp_ns)} {len(event.points)}"
-            lines[f"{folder}/{SCANS_FILE}"].append(row)
-        elif isinstance(event, Frame):
-            if cameras:
-                save(cameras, event.images, _TIMES, event.stamp_ns)
-            if event.odom_from_base is not None:
-                frame_poses[event.stamp_ns] = event.odom_from_base
+        savers[kind_of(event)](event)
     for name, rows in lines.items():
         (path / name).write_text("\n".join(rows) + "\n", encoding="utf-8")
     if odometry := samples or frame_poses:

@@ -5,15 +5,13 @@ import re
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.calibration import read_camera_info
 from catslam_ros.formats.image_files import ImageFiles, entries, find, first_size
 from catslam_ros.formats.listing import read_listing
 from catslam_ros.formats.text import read_text
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.sensors.nearest import OF_DEPTH, check_nearest, find_nearest
+from catslam_ros.sensors.pairing import DEPTH_WINDOW, group_stamps
 from catslam_ros.sources.datasets.depth_files import DepthFiles
 from catslam_ros.sources.datasets.folder import Folder
 
@@ -36,12 +34,11 @@ def open_tum_rgbd(path: Path, unit_m: float = 0.0) -> Folder:
     stamps_ns, images = _listing(path, "rgb.txt")
     depth_stamps_ns, depths = _listing(path, "depth.txt")
     camera = _camera(path, *first_size(path, images))
-    nearest = find_nearest(np.array(stamps_ns), np.array(depth_stamps_ns), OF_DEPTH)
     what = f"rgb.txt and depth.txt in {path}"
-    check_nearest([stamps_ns, depth_stamps_ns], int((nearest >= 0).sum()), OF_DEPTH, what)
+    _, nearest = group_stamps([stamps_ns, depth_stamps_ns], DEPTH_WINDOW, what)
     chosen = [
         (depths[row], depth_stamps_ns[row] - stamp_ns) if row >= 0 else (None, 0)
-        for row, stamp_ns in zip(nearest.tolist(), stamps_ns, strict=True)
+        for row, stamp_ns in zip(nearest, stamps_ns, strict=True)
     ]
     pairs = ImageFiles((camera,), [images], stamps_ns)
     files = DepthFiles(path, camera, None, chosen, unit_m, UNIT_M)

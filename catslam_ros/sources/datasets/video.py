@@ -2,20 +2,20 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import cv2
 import numpy as np
 
-from catslam_ros.arrays import Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, quiet_opencv
 from catslam_ros.formats.text import SECOND_NS
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records.events import Sensors
-from catslam_ros.sources.source import Source
+from catslam_ros.records.events import Event, Frame, Sensors
+from catslam_ros.sensors.kinds.cameras import RIG
+from catslam_ros.sources.source import Segment, Source
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +52,13 @@ class Video(Source):
                 "%s holds %d of the %d frames it declares, so it may be damaged or cut short",
                 *(path, len(stamps_ns), declared),
             )
-        super().__init__("video", Sensors((Camera(image.shape[1], image.shape[0]),)), stamps_ns)
+        sensors = Sensors((Camera(image.shape[1], image.shape[0]),))
+        super().__init__("video", sensors, [Segment({RIG.name: stamps_ns})])
 
-    def read(self, wanted: range) -> Iterator[tuple[int, tuple[Image, ...]]]:
+    def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
+        (segment,) = segments
+        stamps_ns = self.segments[0].stamps_ns[RIG.name]
+        wanted = segment.indices(RIG.name, stamps_ns)
         with _capture(self._path) as capture:
             # Seeking is inexact in many codecs.
             for _ in range(wanted.start):
@@ -62,7 +66,8 @@ class Video(Source):
             for index in wanted:
                 decoded, image = capture.read()
                 if decoded:
-                    yield self.stamps_ns[index], (cv2.cvtColor(image, cv2.COLOR_BGR2GRAY),)
+                    grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+                    yield segment, Frame(stamps_ns[index], (grey,))
                 else:
                     self.skip(f"{self._path.name} frame {index}")
 

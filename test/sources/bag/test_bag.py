@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin
 from support import made_recordings as made
-from support.made_recordings import digest, write_messages
+from support.made_recordings import digest, frames_of, write_messages
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
@@ -26,7 +26,7 @@ EXPECTED = digest(made.events())
 @pytest.fixture(scope="module")
 def bag(tmp_path_factory):
     path = tmp_path_factory.mktemp("bag")
-    write_bag(path, made.SENSORS, made.MOUNTS, made.events())
+    write_bag(path, made.SENSORS, made.events())
     return path
 
 
@@ -59,7 +59,7 @@ def test_round_trip(bag, caplog):
         assert (recording.rig, recording.sensors.stereo.left) == (made.RING, made.LEFT)
         assert recording.sensors.stereo.baseline_m == pytest.approx(0.12)
         assert digest(recording.events()) == EXPECTED
-        assert [frame.odom_from_base[0, 3] for frame in recording.frames()] == [0, 0.5, 1, 1.5, 2]
+        assert [frame.odom_from_base[0, 3] for frame in frames_of(recording)] == [0, 0.5, 1, 1.5, 2]
     assert all("camera_1/image_raw has no calibrated" in line for line in caplog.messages)
 
 
@@ -96,7 +96,7 @@ def test_a_real_ros_1_bag_whole_and_without_its_index(data, tmp_path, caplog):
     first, second = open_recording(whole), open_recording(cut)
     assert first.rig == second.rig
     assert first.rig[0].model == "pinhole"
-    assert np.array_equal(next(first.frames()).images[0], next(second.frames()).images[0])
+    assert np.array_equal(next(frames_of(first)).images[0], next(frames_of(second)).images[0])
     assert "cut short" in caplog.text
 
 
@@ -309,7 +309,7 @@ def test_a_corrupt_image_is_skipped_and_named(rows, opened):
     image = next(message for topic, message in rows if topic == "/camera_0/image_raw")
     image.data = image.data[:10]
     recording = opened(rows)
-    assert len(list(recording.frames())) == 4
+    assert len(list(frames_of(recording))) == 4
     assert recording.skipped == [f"/camera_0/image_raw at {format_stamp(made.START_NS)}"]
 
 
@@ -334,7 +334,7 @@ def test_a_bag_closes_the_same_loops_as_its_folder(data, tmp_path):
         name = f"image_0/{number:06d}.jpg"
         (folder / name).symlink_to(whole / name)
     direct = open_recording(folder, whole / "odometry.tum")
-    write_bag(tmp_path / "bag", direct.sensors, {}, direct.events_with_odometry())
+    write_bag(tmp_path / "bag", direct.sensors, direct.events_with_odometry())
 
     def closures(recording):
         results = (r.result for r in playback.run(recording, Config(), read_vocabulary(), None))
@@ -348,7 +348,7 @@ def test_a_bag_closes_the_same_loops_as_its_folder(data, tmp_path):
 
 @pytest.mark.parametrize("topic", ["/odom", "/camera_0/image_raw", "/stereo/right/image_raw"])
 def test_one_stamp_that_is_seconds_ahead_costs_only_its_message(tmp_path, opened, topic):
-    write_bag(tmp_path / "long", made.SENSORS, made.MOUNTS, made.events(61))
+    write_bag(tmp_path / "long", made.SENSORS, made.events(61))
     rows = made.read_messages(tmp_path / "long")
     whole = len(list(opened(rows).events_with_odometry()))
     [message for name, message in rows if name == topic][4].header.stamp.sec += 30

@@ -104,7 +104,7 @@ PIXELS = {
 def samples(tmp_path_factory):
     """One message of each type."""
     path = tmp_path_factory.mktemp("samples")
-    write_bag(path, made.SENSORS, made.MOUNTS, made.events(2))
+    write_bag(path, made.SENSORS, made.events(2))
     return dict(made.read_messages(path))
 
 
@@ -291,7 +291,7 @@ def test_a_depth_camera_survives_a_bag_and_a_rig_folder(tmp_path):
     lens = replace(made.LEFT.scaled(40, 24), mount=made.STEREO.right.mount)
     sensors = Sensors((made.LEFT,), DepthCamera(made.LEFT, lens))
     pair = DepthFrame(made.START_NS, PIXELS["mono8"], np.full((24, 40), 1.234, "f4"))
-    write_bag(tmp_path / "bag", sensors, {}, [pair, pair.left_frame()])
+    write_bag(tmp_path / "bag", sensors, [pair, pair.left_frame()])
     write_rig_folder(tmp_path / "rig", sensors, [pair, pair.left_frame()])
     for recording in map(open_recording, tmp_path.iterdir()):
         read = recording.sensors.stereo.right

@@ -44,21 +44,21 @@ def test_a_reset_clock_does_not_interleave_two_drives(caplog, seconds, stretches
 
 def test_a_topic_that_began_after_the_reset_goes_with_the_second_drive():
     camera = timeline([*range(10)] * 2, range(0, 40, 2))
-    assert lists(timeline(range(10), range(21, 40, 2)).by_epoch(camera)) == [[], [*range(10)]]
+    assert lists(timeline(range(10), range(21, 40, 2)).by_segment(camera)) == [[], [*range(10)]]
 
 
 def test_a_reset_of_one_topic_alone_leaves_its_overlap_out(caplog):
     odometry = timeline([*range(10), *range(5, 15)])
-    assert lists(odometry.by_epoch(timeline(range(20)))) == [[*range(10), *range(15, 20)]]
+    assert lists(odometry.by_segment(timeline(range(20)))) == [[*range(10), *range(15, 20)]]
     assert "5 messages that overlap" in caplog.text
 
 
 def test_a_topic_that_shows_no_reset_is_divided_between_the_drives():
     camera = timeline([*range(10)] * 2, range(0, 40, 2))
     laser = timeline([0, 1, 2, 6, 7, 8, 9], [1, 3, 5, 33, 35, 37, 39])
-    assert lists(laser.by_epoch(camera)) == [[0, 1, 2], [3, 4, 5, 6]]
+    assert lists(laser.by_segment(camera)) == [[0, 1, 2], [3, 4, 5, 6]]
 
 
 def test_a_message_recorded_just_before_the_cameras_reset_stays_with_its_drive():
     camera = timeline([*range(10)] * 2, range(0, 40, 2))
-    assert lists(timeline(range(10), range(19, 38, 2)).by_epoch(camera)) == [[], [*range(10)]]
+    assert lists(timeline(range(10), range(19, 38, 2)).by_segment(camera)) == [[], [*range(10)]]

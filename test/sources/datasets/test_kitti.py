@@ -45,7 +45,7 @@ def test_a_real_scan_has_the_road_below_the_camera(data):
 def test_the_base_is_at_the_left_colour_camera(tmp_path):
     recording = open_recording(colour_sequence(tmp_path))
     assert recording.sensors.stereo.baseline_m == pytest.approx(0.5)
-    assert recording.laser_mounts["velodyne"] == pytest.approx((-0.3, -0.1, 0.1, 0, 0, 0, 1))
+    assert recording.sensors.lasers[0].mount == pytest.approx((-0.3, -0.1, 0.1, 0, 0, 0, 1))
     (tmp_path / "velodyne/000003.bin").write_bytes(b"short")
     recording = open_recording(tmp_path)
     kinds = [type(event).__name__ for event in recording.events()]
@@ -64,7 +64,7 @@ def test_the_grey_pair_tracks_while_the_colour_camera_colours_the_laser(tmp_path
     recording = open_recording(tmp_path)
     assert recording.sensors.stereo.baseline_m == pytest.approx(0.54)
     assert recording.rig[0].mount[:3] == pytest.approx((0, 0.1, 0))
-    assert recording.laser_mounts["velodyne"][:3] == pytest.approx((-0.3, 0, 0.1))
+    assert recording.sensors.lasers[0].mount[:3] == pytest.approx((-0.3, 0, 0.1))
     _, pair, frame, *_ = recording.events()
     assert (pair.left[0, 0], frame.images[0][0, 0]) == (9, 0)
 

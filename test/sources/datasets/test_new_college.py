@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+from support.made_recordings import frames_of
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
@@ -40,7 +41,7 @@ def test_every_sensor_in_ros_axes(folder, caplog):
     recording = open_recording(folder)
     assert recording.stamps_ns == [1225720040_250_000_000, 1225720041_250_000_000]
     assert recording.sensors.stereo.baseline_m == pytest.approx(0.120005)
-    first, second = recording.frames()
+    first, second = frames_of(recording)
     assert [image[0, 0] for image in first.images] == [0, 10, 20, 30, 40]
     step = poses.invert(first.odom_from_base) @ second.odom_from_base
     assert step[:3, 3] == pytest.approx([1, 0, 0])

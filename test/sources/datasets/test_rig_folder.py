@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import made_recordings as made
+from support.made_recordings import frames_of
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
@@ -34,7 +37,7 @@ def test_round_trip(folder):
     assert (recording.kind, recording.rig) == ("rig", RIG)
     assert [
         (frame.stamp_ns - 10**18, frame.images[1][0, 0], frame.odom_from_base[0, 3])
-        for frame in recording.frames()
+        for frame in frames_of(recording)
     ] == [(0, 0, 0), (1, 40, 1), (2, 80, 2)]
     with pytest.raises(CatslamError, match="not an empty folder"):
         write_rig_folder(folder, Sensors(RIG), [])
@@ -73,7 +76,9 @@ def test_bad_entries(folder, entry, message):
 def test_stereo_and_lasers_round_trip(tmp_path):
     write_rig_folder(tmp_path, made.SENSORS, made.events())
     recording = open_recording(tmp_path, tmp_path / "odometry.tum")
-    assert recording.sensors == Sensors(made.RING, made.STEREO, ("laser_0",))
+    assert recording.sensors == Sensors(
+        made.RING, made.STEREO, (replace(made.LASER, name="laser_0"),)
+    )
     assert made.digest(recording.events()) == made.digest(made.events())
     assert (len(recording.odometry), recording.odometry_source("auto")) == (21, "stereo")
     (tmp_path / "laser_0/points.bin").write_bytes(bytes(16))

@@ -53,7 +53,7 @@ def digest(folder, **settings):
 
 def test_each_image_takes_the_nearest_depth_in_fifths_of_a_millimetre(folder, caplog):
     assert digest(folder) == [(2, -15), (2, 10), (0, 0)]
-    assert "1 of 3 images have no partner" in caplog.text
+    assert "images, of which 2 go together" in caplog.text
     first = pairs(folder)[0]
     assert (first.stamp_ns, first.colour()[0, 0].tolist()) == (1311867170_100000000, [9, 0, 0])
 

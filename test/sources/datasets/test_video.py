@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+from support.made_recordings import frames_of
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.sources.datasets.video import frame_stamps_ns
@@ -22,7 +23,7 @@ def test_frames_keep_their_times(tmp_path, name, codec):
     path = film(tmp_path / name, codec)
     assert open_recording(path).stamps_ns == [index * 50_000_000 for index in range(20)]
     (tmp_path / "o.tum").write_text("0.5 0 0 0 0 0 0 1\n0.6 1 0 0 0 0 0 1")
-    frames = list(open_recording(path, tmp_path / "o.tum").frames())
+    frames = list(frames_of(open_recording(path, tmp_path / "o.tum")))
     assert [frame.images[0].mean() for frame in frames] == pytest.approx([120, 132, 144], abs=5)
     assert frames[0].images[0].shape == (48, 64)
 

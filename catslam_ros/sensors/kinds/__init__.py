@@ -1,0 +1,1 @@
+"""The kinds of sensor. `table.py` lists them, and `kind.py` says what an entry holds."""

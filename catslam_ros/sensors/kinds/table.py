@@ -1,0 +1,61 @@
+"""The table of sensor kinds, which bags, folders, live topics, replays and the stages all read."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.depth import DepthCamera
+from catslam_ros.records.events import Event, Sensors
+from catslam_ros.sensors.encoding import Layout
+from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
+from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.lasers import LASER
+from catslam_ros.sensors.kinds.odometry import ODOMETRY
+
+KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER]
+
+
+def device_kinds() -> dict[str, Kind[Any]]:
+    """By name."""
+    return {kind.name: kind for kind in KINDS if kind.topic}
+
+
+def kind_of(event: Event) -> Kind[Any]:
+    return next(kind for kind in KINDS if isinstance(event, kind.event))
+
+
+def stream_of(event: Event) -> str:
+    """A device's own name, or else that of the kind, of which a robot has only one."""
+    return getattr(event, "sensor", "") or kind_of(event).name
+
+
+def pair_kind(sensors: Sensors) -> Kind[Any]:
+    return DEPTH if isinstance(sensors.stereo, DepthCamera) else STEREO
+
+
+def streams_of(sensors: Sensors) -> list[str]:
+    """All but the odometry, in the order in which a recording gives events of equal stamps."""
+    pair = [pair_kind(sensors).name] if sensors.stereo else []
+    return [*(device.name for device in sensors.devices), *pair, *[RIG.name] * bool(sensors.rig)]
+
+
+def pacer_of(sensors: Sensors) -> str:
+    """The stream whose events are the frames: the named one, the cameras, or the first there is."""
+    usual = [RIG.name] if sensors.rig else [*streams_of(sensors), ODOMETRY.name]
+    return sensors.pacer or usual[0]
+
+
+def layout_of(
+    sensors: Sensors, moving: Iterable[Camera | str] = (), is_compact: bool = False
+) -> Layout:
+    """The topics and frames on which these sensors are replayed or recorded."""
+    layout = Layout(sensors, set(moving), is_compact)
+    for kind in device_kinds().values():
+        layout.settings |= {f"ros.{each.setting}": [] for each in kind.inputs if each.setting}
+        written = kind.inputs[-1]
+        for number, device in enumerate(sensors.of_kind(kind.name)):
+            topic = kind.topic.format(number)
+            layout.add_device(device, topic, f"{kind.name}_{number}", written.type)
+            if written.setting:
+                layout.settings[f"ros.{written.setting}"].append(topic)
+    return layout

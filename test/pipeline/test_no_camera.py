@@ -1,0 +1,59 @@
+"""A laser paces the keyframes of a robot with no camera, and they have no image."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from catslam_ros.config import Config
+from catslam_ros.formats.scan_files import ScanFiles, pack_scan
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.odometry.track import OdometryTrack
+from catslam_ros.offline import playback
+from catslam_ros.sources.datasets.folder import Folder
+from catslam_ros.sources.recording import Recording
+from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+MOUNT = (0.0, 0.0, 0.3, 0.0, 0.0, 0.0, 1.0)
+SCANS, PERIOD_NS, WALL_M = 200, 10**8, 25.0
+
+
+def drive(folder, start_ns):
+    """Towards a wall at 1 m/s. The odometry begins ten scans late."""
+    track, spans = OdometryTrack(), []
+    stamps_ns = [start_ns + number * PERIOD_NS for number in range(SCANS)]
+    for number, stamp_ns in enumerate(stamps_ns):
+        x_m = (number - 10) / 10
+        if x_m >= 0:
+            track.add(stamp_ns, (x_m, 0, 0, 0, 0, 0, 1))
+        points = np.c_[np.full(40, WALL_M - x_m), np.linspace(-4, 4, 40), np.zeros(40)]
+        file = folder / f"{stamp_ns}.bin"
+        spans.append((file, 0, file.write_bytes(pack_scan(Scan(stamp_ns, "", MOUNT, points)))))
+    laser = ScanFiles("laser", MOUNT, stamps_ns, spans)
+    return Recording(folder, Folder("rig", folder, lasers=[laser], odometry=track), None)
+
+
+@pytest.mark.parametrize("model", ["off", Config().detector.model])
+def test_keyframes_pass_every_stage_and_the_map_is_continued(tmp_path, caplog, model):
+    config, path, counts = Config().updated({"detector.model": model}), tmp_path / "map.catslam", []
+    for start_ns in 10**18, 2 * 10**18:
+        recording = drive(tmp_path, start_ns)
+        frames = list(playback.run(recording, config, read_vocabulary(), path))
+        assert [frame.stamp_ns for frame in frames] == recording.stamps_ns
+        assert len(frames) == SCANS - 10
+        assert all(frame.result.kept and not frame.closure for frame in frames if frame.keyframe)
+        counts.append(sum(bool(frame.keyframe) for frame in frames))
+    assert counts[0] == counts[1] == pytest.approx(19 / config.keyframes.spacing_m, rel=0.25)
+    assert all("left out 10 of 200" in message for message in caplog.messages)
+
+    with closing(MapReader(path)) as saved:
+        saved.check_whole()
+        stored = list(saved.summaries())
+        assert [each.session for each in stored] == [0] * counts[0] + [1] * counts[1]
+        for each in stored[: counts[0]]:
+            keyframe = saved.keyframe(each.index)
+            assert (keyframe.rig, len(keyframe.features), keyframe.thumbnail) == ((), 0, b"")
+            wall = poses.transform(each.map_from_base, saved.cloud(each.index).points)
+            assert wall[:, 0] == pytest.approx(WALL_M, abs=1e-2)
