@@ -59,7 +59,8 @@ class LoopCloser:
         map_path: str | Path | None = None,
     ) -> None:
         config = Config().updated(settings or {})
-        self._camera, self._is_closed = _completed(camera), False
+        self._camera = _completed(camera)
+        self._is_closed = False
         self._pair = _pair_of(self._camera, right_camera, depth_camera)
         self._config = resolved(config, bool(self._pair) or config.ros.has_pairs)
         self._source = source_of(self._config)
@@ -91,7 +92,8 @@ class LoopCloser:
         if self._is_closed:
             raise CatslamError("this LoopCloser is closed; make another to continue its map")
         given_stamp, stamp_ns = stamp_ns, _nanoseconds(stamp_ns, self._stamp)
-        image, second = _grey("image", image, self._camera), self._second(right, depth)
+        image = _grey("image", image, self._camera)
+        second = self._second(right, depth)
         frames = []
         if self._source.is_external or (self._source.is_metric and odom_from_base is not None):
             frames += self._slam.add(OdometrySample(stamp_ns, _xyz_quat(odom_from_base)))
@@ -190,7 +192,8 @@ def _nanoseconds(stamp: float, last: float | None) -> int:
 
 
 def _grey(name: str, image: Array | None, camera: Camera) -> Array:
-    pixels, shape = np.asarray(image), (camera.height, camera.width)
+    pixels = np.asarray(image)
+    shape = (camera.height, camera.width)
     if pixels.shape != shape or pixels.dtype != np.uint8:
         fault = "missing" if image is None else f"{pixels.dtype} {pixels.shape}"
         raise CatslamError(f"the {name} is {fault}; give uint8 {shape}")

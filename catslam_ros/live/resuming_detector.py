@@ -1,4 +1,4 @@
-"""Detection in a process of its own, which carries on after it or the map server restarts."""
+"""The detector in a process of its own, which carries on after it or the map server restarts."""
 
 import logging
 import time
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class ResumingDetector:
-    """The detection stage, with a replay of the keyframes that the map server has not confirmed.
+    """`LoopDetector`, which replays the keyframes that the map server has not confirmed.
 
     Whenever the server's generation changes, the stage is rebuilt from the server's map.
     """
@@ -28,7 +28,9 @@ class ResumingDetector:
         self, config: Config, vocabulary: Vocabulary, source: MapSource, depth: int
     ) -> None:
         """`depth` bounds the number of frames that are held."""
-        self._config, self._vocabulary, self._source = config, vocabulary, source
+        self._config = config
+        self._vocabulary = vocabulary
+        self._source = source
         self.stage: LoopDetector | None = None
         """None until `catch_up` has loaded the map of the present generation."""
         self.generation = 0
@@ -47,7 +49,9 @@ class ResumingDetector:
 
     def set_generation(self, generation: int) -> None:
         if generation != self.generation:
-            self.generation, self.stage, now = generation, None, time.monotonic()
+            self.generation = generation
+            self.stage = None
+            now = time.monotonic()
             self._waiting.extendleft((now, frame) for frame in reversed(self._unconfirmed))
             self._unconfirmed.clear()
 
@@ -56,12 +60,16 @@ class ResumingDetector:
         progress = self._source.progress()
         if progress.vocabulary_identity != self._vocabulary.identity:
             raise CatslamError("pose_graph uses other words; give all nodes one words.vocabulary")
-        places = list(self._places(progress.cursor.index if progress.cursor else -1))
+        summaries = list(
+            self._summaries(progress.last_keyframe.index if progress.last_keyframe else -1)
+        )
         stage = LoopDetector(
             self._config, self._vocabulary, self._config.ros.lossless, self._patches
         )
-        stage.restore(places, self._source.closures(), progress.cursor)
-        self.generation, self.stage, self._done = progress.generation, stage, progress.done
+        stage.restore(summaries, self._source.closures(), progress.last_keyframe)
+        self.generation = progress.generation
+        self.stage = stage
+        self._done = progress.done
         while self._early_acks:
             self.acknowledge(self._early_acks.popleft())
 
@@ -105,10 +113,10 @@ class ResumingDetector:
             log.error("%s", error)
             return []
 
-    def _places(self, last: int) -> Iterator[KeyframeSummary]:
+    def _summaries(self, last: int) -> Iterator[KeyframeSummary]:
         after = -1
         while page := [
-            place for place in self._source.summaries_after(after) if place.index <= last
+            summary for summary in self._source.summaries_after(after) if summary.index <= last
         ]:
             yield from page
             after = page[-1].index

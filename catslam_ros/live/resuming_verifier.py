@@ -29,7 +29,9 @@ class ResumingVerifier:
     def __init__(
         self, config: Config, source: MapSource, on_shed: Callable[[], None] = lambda: None
     ) -> None:
-        self._config, self._source, self._on_shed = config, source, on_shed
+        self._config = config
+        self._source = source
+        self._on_shed = on_shed
         self.waiting: deque[tuple[float, Detection]] = deque()
         """Append each detection, with its monotonic time of arrival."""
         self.dropped: Counter[str] = Counter()
@@ -39,7 +41,8 @@ class ResumingVerifier:
         self._progress: Progress | None = None
 
     def add_frame(self, frame: DescribedFrame) -> None:
-        self._frames[frame.serial], self._newest = frame, frame.serial
+        self._frames[frame.serial] = frame
+        self._newest = frame.serial
         if len(self._frames) > MAX_FRAMES:
             del self._frames[next(iter(self._frames))]
 
@@ -69,14 +72,18 @@ class ResumingVerifier:
     def _is_done(self, detection: Detection) -> bool:
         """Whether the map had the frame before this node started, or is another map by now."""
         if detection.generation != self._generation:  # The indices now name other keyframes.
-            self._generation, self._progress = detection.generation, None
+            self._generation = detection.generation
+            self._progress = None
             self._stage = LoopVerifier(self._config, self._source.keyframe)
         try:
             progress = self._progress = self._progress or self._source.progress()
         except CatslamError as error:
             log.error("%s", error)
             return False
-        is_stale = progress.cursor is not None and 0 < detection.index <= progress.cursor.index
+        is_stale = (
+            progress.last_keyframe is not None
+            and 0 < detection.index <= progress.last_keyframe.index
+        )
         is_other_map = detection.generation != progress.generation
         return is_other_map or is_stale or detection.serial.is_done_by(progress.done)
 

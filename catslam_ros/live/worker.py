@@ -60,7 +60,8 @@ class Worker:
     def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
         self._is_borrowed = bool(_forked) and _forked[0].process.is_alive()
         self._host = _forked.pop() if self._is_borrowed else _Host("spawn")
-        self._pipe, self._is_open = self._host.pipe, True
+        self._pipe = self._host.pipe
+        self._is_open = True
         self._pipe.send((make, arguments))
         try:
             self._answer()

@@ -81,7 +81,8 @@ class LoopDetectorNode(StageNode):
                 return
 
     def _show(self, frame: DescribedFrame, detection: Detection) -> None:
-        stage, hypothesis = self._detector.stage, detection.hypothesis
+        stage = self._detector.stage
+        hypothesis = detection.hypothesis
         if not (stage and hypothesis):
             return
         query = convert.keyframe_id(detection.session, detection.index, frame.stamp_ns)

@@ -125,7 +125,8 @@ class MapperNode(StageNode):
         return has_work
 
     def _show(self) -> bool:
-        stage, started = self._stage, time.monotonic()
+        stage = self._stage
+        started = time.monotonic()
         if not (stage.is_unshown and stage.live.is_whole and started >= self._next_publication):
             return False
         header = convert.header(stage.stamp_ns, self.config.ros.map_frame)
@@ -152,7 +153,8 @@ def _cloud_message(header: Header, cloud: MapCloud, labelled: bool) -> PointClou
 
 def _grid_message(header: Header, grid: Grid) -> OccupancyGrid:
     message = OccupancyGrid(header=header, data=array.array("b", grid.cells.tobytes()))
-    message.info.map_load_time, message.info.resolution = header.stamp, grid.cell_m
+    message.info.map_load_time = header.stamp
+    message.info.resolution = grid.cell_m
     message.info.height, message.info.width = grid.cells.shape
     message.info.origin = convert.pose((*grid.corner_m, 0, 0, 0, 0, 1))
     return message

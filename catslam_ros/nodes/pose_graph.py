@@ -14,7 +14,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.graph.consistency.evidence import PATIENCE
-from catslam_ros.live import backlog
+from catslam_ros.live import backlog, restart_state
 from catslam_ros.live.map_server import MapServer
 from catslam_ros.live.worker import forked_host
 from catslam_ros.localisation.drives import Drives
@@ -30,13 +30,13 @@ from catslam_ros.records.closures import Closure
 from catslam_ros.records.stages import DescribedFrame, GraphPoses, KeyframeResult, VerifiedFrame
 from catslam_ros.runtime.faults import WITHDRAWAL_WARNING
 from catslam_ros.sensors import messages
-from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
 
 log = logging.getLogger(__name__)
 
-MAX_KEYFRAMES, MAX_REQUESTS = 1000, 200
-"""That may wait. Late keyframes are shed, so only a graph that has stalled has so many."""
+MAX_REQUESTS = 200
+MAX_KEYFRAMES = 1000
+"""That may wait in the queue. Late keyframes are shed, so only a stalled graph has so many."""
 
 
 class PoseGraphNode(LastStageNode):
@@ -45,15 +45,15 @@ class PoseGraphNode(LastStageNode):
     def __init__(self) -> None:
         super().__init__("pose_graph")
         self._jobs: queue.Queue[Callable[[], None] | None] = queue.Queue()
-        self._map_services = MapServices(self, self._in_turn)
+        self._map_services = MapServices(self, self._enqueue)
 
     def set_up(self) -> None:
         name = f"{self.context.get_domain_id()} {self.get_fully_qualified_name()}"
         has_file = bool(self.config.ros.map_file)
-        note_path = respawn_note.path_for(f"{name} {self.config}") if has_file else None
+        state_path = restart_state.path_for(f"{name} {self.config}") if has_file else None
         super().set_up()
         self._map_services.in_flight = self._in_flight
-        self._server = self._map_services.server = MapServer(self.config, note_path)
+        self._server = self._map_services.server = MapServer(self.config, state_path)
         self._correction.state.localising = self._server.localising
         self._last_closed: int | None = None
         self._base_frame = self.config.ros.base_frame.lstrip("/") or "base_link"
@@ -61,12 +61,15 @@ class PoseGraphNode(LastStageNode):
         self._has_base = False
         self._arrivals: deque[float] = deque()
         """Of the frames among the jobs."""
-        self._overview, self._drives = Overview(self), Drives()
-        journal = respawn_note.path_for(name)
+        self._overview = Overview(self)
+        self._drives = Drives()
+        journal = restart_state.path_for(name)
         self._closures = ClosurePublisher(self, journal and journal.with_suffix(".closures"))
-        self._places = self.advertise(Packet, topics.POSES, topics.latched())
+        self._poses = self.advertise(Packet, topics.POSES, topics.latched())
         self._generations = self.advertise(Packet, topics.GENERATION, topics.latched())
-        self._generation, self._path_is_stale, self._next_path = 0, False, 0.0
+        self._generation = 0
+        self._path_is_stale = False
+        self._next_path = 0.0
         self._thread = threading.Thread(target=self._serve)
         self._thread.start()
 
@@ -102,7 +105,8 @@ class PoseGraphNode(LastStageNode):
             self._jobs.put(partial(self._process, verified))
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
-        frame, pose = message.header.frame_id, message.pose.pose
+        frame = message.header.frame_id
+        pose = message.pose.pose
         values = messages.xyz_quat(pose.position, pose.orientation)
         if frame.lstrip("/") != self.config.ros.map_frame.lstrip("/") or not poses.is_pose(values):
             raise CatslamError(
@@ -110,10 +114,10 @@ class PoseGraphNode(LastStageNode):
                 f"'{self.config.ros.map_frame}'; make that RViz's fixed frame"
             )
         where = poses.from_xyz_quat(values), self._correction.map_to_odom.odom_from_base
-        self._in_turn(partial(self._server.suggest, *where))
+        self._enqueue(partial(self._server.suggest, *where))
         self._correction.request_keyframe()
 
-    def _in_turn(self, job: Callable[[], None]) -> None:
+    def _enqueue(self, job: Callable[[], None]) -> None:
         if self._jobs.qsize() - len(self._arrivals) >= MAX_REQUESTS:
             raise CatslamError("the graph is too busy to take this; send it again later")
         self._jobs.put(job)
@@ -125,8 +129,8 @@ class PoseGraphNode(LastStageNode):
             if self._generation != self._server.generation:
                 self._correction.state.forget()
                 self._announce_generation()
-            is_owed = self._path_is_stale or self._overview.is_owed
-            if is_owed and time.monotonic() >= self._next_path:
+            is_due = self._path_is_stale or self._overview.is_due
+            if is_due and time.monotonic() >= self._next_path:
                 self.guarded(self._publish_path)()
             try:
                 job = self._jobs.get(timeout=0.1)
@@ -142,7 +146,8 @@ class PoseGraphNode(LastStageNode):
             self._publish_path()
 
     def _announce_generation(self) -> None:
-        self._generation, self._path_is_stale = self._server.generation, True
+        self._generation = self._server.generation
+        self._path_is_stale = True
         self._last_closed = None
         if done := self._server.progress().done:
             self._in_flight.take(done)
@@ -151,16 +156,19 @@ class PoseGraphNode(LastStageNode):
 
     def _read_map(self) -> None:
         with closing(MapReader(self._server.path)) as saved:
-            self._drives, closures = Drives(saved.summaries()), saved.closures()
+            self._drives = Drives(saved.summaries())
+            closures = saved.closures()
         self._overview.restore(closures)
         self._closures.restore(closures, self._server.keyframe_ids, self._base_frame)
 
     def _process(self, verified: VerifiedFrame) -> None:
         frame = verified.frame
-        count, arrived = len(self._arrivals), self._arrivals.popleft()
+        count = len(self._arrivals)
+        arrived = self._arrivals.popleft()
         is_late = backlog.is_behind(count, arrived) and not self.config.ros.lossless
         if frame.base_frame != self._base_frame:
-            self._base_frame, self._path_is_stale = frame.base_frame, True
+            self._base_frame = frame.base_frame
+            self._path_is_stale = True
             self._closures.restore(
                 self._server.closures(), self._server.keyframe_ids, self._base_frame
             )
@@ -171,15 +179,14 @@ class PoseGraphNode(LastStageNode):
         if ack.result:
             self._announce(frame, ack.result)
         self._acknowledge(frame.serial, ack)
-        if (
-            self._generation != self._server.generation
-        ):  # A session was split, and the pose still holds.
+        # After a kidnap has split a session, the pose still holds.
+        if self._generation != self._server.generation:
             self._announce_generation()
         self.health.worked(arrived)
 
     def _announce(self, frame: DescribedFrame, result: KeyframeResult) -> None:
         self._correction.state.update(frame.stamp_ns, frame.odom_from_base, result)
-        accepted, retracted = (
+        accepted, withdrawn = (
             [closure for closure in closures if closure.method != "given"]
             for closures in (result.closures.accepted, result.closures.withdrawn)
         )
@@ -189,30 +196,34 @@ class PoseGraphNode(LastStageNode):
         self._overview.add(result, self._server.keyframe_ids)
         if frame.keyframe:
             self._drives.add(frame.keyframe, result)
-        if retracted:
-            self.health.warn("withdrawn", WITHDRAWAL_WARNING % len(retracted))
+        if withdrawn:
+            self.health.warn("withdrawn", WITHDRAWAL_WARNING % len(withdrawn))
         self._path_is_stale |= result.kept or result.revised or not self._has_base
         self._has_base = True
 
     def _log_loop(self, first: Closure, keyframe: int) -> None:
         """One line for a whole revisit, which may give hundreds of closures."""
-        last, self._last_closed = self._last_closed, keyframe
+        last = self._last_closed
+        self._last_closed = keyframe
         if last is None or keyframe - last > PATIENCE:
             text = "closed a loop: keyframe %d is back at keyframe %d, by %s"
             log.info(text, first.query, first.match, first.method)
 
     def _publish_path(self) -> None:
-        started, frame = time.monotonic(), self.config.ros.map_frame
-        (indices, places), anchored = self._server.poses(), self._server.anchored()
-        self._places.publish(packets.pack(GraphPoses(self._generation, indices, places, anchored)))
+        started = time.monotonic()
+        frame = self.config.ros.map_frame
+        (indices, relaxed) = self._server.poses()
+        anchored = self._server.anchored()
+        self._poses.publish(packets.pack(GraphPoses(self._generation, indices, relaxed, anchored)))
         if source_of(self.config).is_metric:  # The others have no place in the map's frame.
-            indices, places = indices[anchored], places[anchored]
-        drives = self._drives.through(indices, places)
+            indices = indices[anchored]
+            relaxed = relaxed[anchored]
+        drives = self._drives.through(indices, relaxed)
         if source_of(self.config).is_metric:
             # A Path cannot have a break, so it holds only the latest drive.
-            stamps_ns, map_from_base = drives[-1][:2] if drives else (indices, places)
+            stamps_ns, map_from_base = drives[-1][:2] if drives else (indices, relaxed)
             self._trajectory.publish(convert.path(frame, stamps_ns, map_from_base))
-        self._overview.publish(indices, places, drives, self._base_frame if self._has_base else "")
+        self._overview.publish(indices, relaxed, drives, self._base_frame if self._has_base else "")
         self._path_is_stale = False
         self._next_path = next_publication(started, PATH_PERIOD_S)
 

@@ -14,7 +14,8 @@ class StaticTfNode(StageNode):
         super().__init__("static_tf")
 
     def set_up(self) -> None:
-        base, transforms = self.config.ros.base_frame or "base_link", []
+        base = self.config.ros.base_frame or "base_link"
+        transforms = []
         for frame, values in self.config.static_tf:
             if values:
                 turn = Rotation.from_euler("xyz", values[3:], degrees=True).as_quat()

@@ -60,10 +60,11 @@ def run(
 def _run_landmarks(
     recording: Recording, config: Config, vocabulary: Vocabulary, map_path: Path | None
 ) -> Iterator[Acknowledgement]:
-    pairs, warn = PairBuffer(recording.sensors.stereo), once(log.warning)
-    with closing(LandmarkSlam(config, vocabulary.identity, map_path, logged=True)) as back_end:
+    pairs = PairBuffer(recording.sensors.stereo)
+    warn = once(log.warning)
+    with closing(LandmarkSlam(config, vocabulary.identity, map_path, logged=True)) as stage:
         for frame in describe(recording, config, vocabulary, on_event=pairs.add):
-            if (ack := back_end.process(frame, pairs.take(frame))).fault:
+            if (ack := stage.process(frame, pairs.take(frame))).fault:
                 raise CatslamError(ack.fault)
             if ack.result and not ack.result.anchored:
                 warn(UNANCHORED_WARNING)

@@ -43,7 +43,9 @@ class Slam:
         Without `sensors` it takes only keyframes that are already described, through `process`.
         """
         self._sensing = Sensing(config, vocabulary, sensors, dense=True) if sensors else None
-        self._config, self._vocabulary, self._is_logged = config, vocabulary, logged
+        self._config = config
+        self._vocabulary = vocabulary
+        self._is_logged = logged
         self.pose_graph = PoseGraph(config, vocabulary.identity, map_path, logged, self._restore)
 
     def add(self, event: Event) -> list[ProcessedFrame]:
@@ -91,7 +93,7 @@ class Slam:
             self._sensing.log_losses()
 
     def _restore(
-        self, places: list[KeyframeSummary], closures: list[Closure], cursor: LastKeyframe | None
+        self, summaries: list[KeyframeSummary], closures: list[Closure], last: LastKeyframe | None
     ) -> None:
         """Start the stages from the map: on opening it, and after a kidnap has split a session."""
         self._detector = LoopDetector(
@@ -100,12 +102,9 @@ class Slam:
             self._is_logged,
             lambda i: self.pose_graph.map.patches(i),
         )
-        self._detector.restore(places, closures, cursor)
+        self._detector.restore(summaries, closures, last)
         self._verifier = LoopVerifier(self._config, lambda i: self.pose_graph.map.keyframe(i))
-        self.keyframe_ids = KeyframeIds(places)
-
-
-log = logging.getLogger(__name__)
+        self.keyframe_ids = KeyframeIds(summaries)
 
 
 class Sensing:

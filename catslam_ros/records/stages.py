@@ -183,7 +183,7 @@ class Progress:
     """How far the map server has got, for a stage that has restarted."""
 
     generation: int
-    cursor: LastKeyframe | None
+    last_keyframe: LastKeyframe | None
     done: Serial | None
-    """The last keyframe that it took."""
+    """Of the last keyframe that it took, in this map or an earlier one."""
     vocabulary_identity: str

@@ -15,7 +15,8 @@ Costs: TypeAlias = dict[str, tuple[float, float]]
 
 @contextmanager
 def timed(costs: Costs, stage: str) -> Iterator[None]:
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     yield
     costs[stage] = (1e3 * (time.perf_counter() - wall), 1e3 * (time.process_time() - cpu))
 

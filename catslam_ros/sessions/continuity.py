@@ -82,7 +82,8 @@ class ViewContinuity:
 
     def kidnap_nats(self, steps_back: int = 0) -> float:
         """Of the newest step or the one before. The newest has only one neighbour to go by."""
-        overlaps, at = list(self._overlaps), len(self._overlaps) - 1 - steps_back
+        overlaps = list(self._overlaps)
+        at = len(self._overlaps) - 1 - steps_back
         neighbours = overlaps[max(at - 1, 0) : at] + overlaps[at + 1 : at + 2]
         if at < 0 or not neighbours or math.inf in (overlaps[at], min(neighbours)):
             return SMOOTH_NATS

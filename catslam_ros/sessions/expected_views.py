@@ -40,14 +40,17 @@ class ExpectedViews:
         fetch: Callable[[int], Keyframe | None],
         turn_deg: float,
     ) -> None:
-        self._graph, self._localiser, self._fetch = graph, localiser, fetch
+        self._graph = graph
+        self._localiser = localiser
+        self._fetch = fetch
         self._turn_rad = math.radians(turn_deg)
         self._steps_m: deque[float] = deque(maxlen=PASS_GAP)
         self._has_moved = False
 
     def advance(self, step: OdometryEdge) -> bool:
         """Take a step. Returns whether it is so short that the views at its ends should match."""
-        moved_m, turned_rad = distance_m(step.parent_from_base), angle_rad(step.parent_from_base)
+        moved_m = distance_m(step.parent_from_base)
+        turned_rad = angle_rad(step.parent_from_base)
         usual_m = float(np.median(self._steps_m or [0.0]))
         if moved_m > PARKED_M:
             self._steps_m.append(moved_m)
@@ -68,7 +71,8 @@ class ExpectedViews:
         """
         if not self._has_moved:
             return 0.0, False
-        drift, has_rival = self._localiser.drift, False
+        drift = self._localiser.drift
+        has_rival = False
         if cycle := closure and self._localiser.cycle(closure):
             if drift.fits(cycle) and drift.evidence(cycle) > 0:
                 return -1.0, False
@@ -85,7 +89,8 @@ class ExpectedViews:
 
     def _expected(self, keyframe: Keyframe, overlap: float) -> list[Keyframe]:
         """The nearest keyframes of earlier passes that face the same way, in the same light."""
-        graph, edge = self._graph, self._localiser.odometry_edge
+        graph = self._graph
+        edge = self._localiser.odometry_edge
         if edge is None:
             return []
         map_from_base = graph.map_from_end(edge)
@@ -97,7 +102,8 @@ class ExpectedViews:
         for index in indices[rows[np.argsort(distances_m[rows])]].tolist():
             if angle_rad(invert(graph.map_from_base(index)) @ map_from_base) > max_turn_rad:
                 continue
-            path, view = self._localiser.path_from(index), self._fetch(index)
+            path = self._localiser.path_from(index)
+            view = self._fetch(index)
             if path is None or view is None or len(view.rig) != len(keyframe.rig):
                 continue
             is_recent = view.session == keyframe.session and index > keyframe.index - PASS_GAP

@@ -25,7 +25,8 @@ class KidnapDetector:
         turn_deg: float,
     ) -> None:
         self.continuity = ViewContinuity()
-        self._graph, self._localiser = graph, localiser
+        self._graph = graph
+        self._localiser = localiser
         self._shown: Pose | None = None
         """`map_from_odom` by the latest closure, true or not."""
         self._shown_before_break: Pose | None = None
@@ -40,10 +41,12 @@ class KidnapDetector:
         self.continuity.see(keyframe)
         if step is None:
             self._localiser.restart(None)
-            self.kept, self.unkept = KidnapOdds(), KidnapOdds()
+            self.kept = KidnapOdds()
+            self.unkept = KidnapOdds()
             self._shown = self._shown_before_break = None
             return
-        odds, nats = self.odds(is_keeping), self.continuity.kidnap_nats()
+        odds = self.odds(is_keeping)
+        nats = self.continuity.kidnap_nats()
         odds.revise(step.parent, self.continuity.kidnap_nats(steps_back=1))
         if has_broken := nats >= DOUBT_NATS:
             self._shown_before_break = self._shown
@@ -62,7 +65,8 @@ class KidnapDetector:
         # Repeated texture gives weak closures everywhere, so only the strongest has a say.
         closure = max(closures, key=lambda closure: closure.inliers, default=None)
         if odds := self.odds(is_keeping):
-            overlaps, is_doubted = self.continuity.overlaps, odds.is_worth_testing
+            overlaps = self.continuity.overlaps
+            is_doubted = odds.is_worth_testing
             missed, has_rival = self._expected.compare(keyframe, overlaps, closure, is_doubted)
             if has_rival and missed <= 0 and closure and self._shown_before_break is not None:
                 # A place that was in view before the break as well is a look-alike.

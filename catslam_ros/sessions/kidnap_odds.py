@@ -11,14 +11,14 @@ from catslam_ros.sessions.continuity import BREAK_NATS, SMOOTH_NATS
 LOST_NATS = 2.0
 """The robot is lost at these log odds of a kidnap."""
 FAINT_NATS = -16.0
-"""No single coincidence brings a step up from here, and an old step that is below it is dropped."""
+"""A step below this needs both kinds of evidence to count as a kidnap. If old, it is dropped."""
 VIEW_NATS = 2.0
-"""What one view says, by being as the map expected or not, and again by showing another place."""
+"""The evidence of one view that matches or misses the expected one, or shows another place."""
 COINCIDENCE_NATS = 8.0
-"""The most that missed views say alone, since the scene may have changed. Likewise for views of
-another place, which may be a look-alike. Only both together go on adding up."""
+"""The cap on the evidence of missed views, since the scene may have changed, and on that of views
+of another place, which may be a look-alike. Views that are both have no cap."""
 NATS_PER_KEYFRAME, MAX_AGE_NATS = 1 / 16, 7.0
-"""Each later keyframe is another chance of such a coincidence, so a step's odds fall with age."""
+"""A step's odds fall with age, since each later keyframe is another chance of a coincidence."""
 
 
 @dataclass

@@ -17,10 +17,10 @@ from support.paths import MAPS
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
+from catslam_ros.live import restart_state
 from catslam_ros.live.map_server import MapServer
 from catslam_ros.pipeline.pose_graph import PoseGraph
 from catslam_ros.sessions.numbering import numbers
-from catslam_ros.storage import respawn_note
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -55,7 +55,7 @@ def test_each_keyframe_is_taken_once_across_a_restart(tmp_path):
         assert server.process(verified_at(5, generation=old_generation)) is None
         assert [bool(ack) for ack in drive(server, range(3, 7))] == [False, False, True, True]
         progress = server.progress()
-        assert (progress.generation, progress.cursor.index) == (server.generation, 6)
+        assert (progress.generation, progress.last_keyframe.index) == (server.generation, 6)
         assert [place.index for place in server.summaries_after(4)] == [5, 6]
     assert stored(path) == list(range(7))
 
@@ -88,7 +88,7 @@ def test_a_map_that_this_run_saved_is_loaded_as_any_other(server, tmp_path, loca
     server.localise(localising)
     server.load(str(tmp_path / "floor1"))
     frame = frame_at(50)
-    frame = frame.numbered(*numbers(frame.keyframe, frame.serial, server.progress().cursor))
+    frame = frame.numbered(*numbers(frame.keyframe, frame.serial, server.progress().last_keyframe))
     assert not server.process(verified(frame, server.generation)).result.anchored
 
 
@@ -171,7 +171,7 @@ def test_a_respawn_keeps_the_mode_and_the_pose_with_no_view_to_go_by(tmp_path):
         assert result.map_from_base == pytest.approx(frame_at(6).odom_from_base)
     for damaged in "", "[]", "[true, 1]", "7":
         (tmp_path / "note.json").write_text(damaged)
-        assert respawn_note.read(tmp_path / "note.json") is None
+        assert restart_state.read(tmp_path / "note.json") is None
 
 
 @pytest.fixture

@@ -26,10 +26,10 @@ def test_withdrawn_closures_vanish_and_the_raw_path_is_the_latest_drive_on_the_m
     for index, update in enumerate(updates):
         result = KeyframeResult(index, update, np.eye(4), np.eye(6), False)
         overview.add(result, KeyframeIds(keyframes))
-    assert not overview.is_owed
+    assert not overview.is_due
     paths = ros.record(Path, "raw_trajectory", topics.latched())
     drawn = ros.record(MarkerArray, "closure_markers", topics.latched())
-    ros.wait_for(lambda: overview.is_owed)
+    ros.wait_for(lambda: overview.is_due)
     places = np.arange(4), np.array([poses.from_planar(0, y, np.pi / 2) for y in range(4)])
     overview.publish(*places, Drives(keyframes).through(*places))
     ros.wait_for(lambda: paths and drawn)

@@ -78,7 +78,9 @@ def image(pixels: Image, header: Header, colour: str = "rgb8") -> ImageMessage:
     height, width = pixels.shape[:2]
     plain = "32FC1" if pixels.dtype == np.float32 else "mono8"
     message = ImageMessage(header=header, encoding=plain if pixels.ndim == 2 else colour)
-    message.height, message.width, message.step = height, width, pixels[:1].nbytes
+    message.height = height
+    message.width = width
+    message.step = pixels[:1].nbytes
     message.data = array.array("B", pixels.tobytes())
     return message
 
@@ -116,7 +118,8 @@ def point_cloud(header: Header, points: Array, **channels: Array) -> PointCloud2
         PointField(name=name, offset=4 * column, datatype=PointField.FLOAT32, count=1)
         for column, name in enumerate(["x", "y", "z", *channels])
     ]
-    message.point_step, message.row_step = 4 * rows.shape[1], rows.nbytes
+    message.point_step = 4 * rows.shape[1]
+    message.row_step = rows.nbytes
     message.data = array.array("B", rows.tobytes())
     return message
 

@@ -30,7 +30,8 @@ class Executor(SingleThreadedExecutor):
         self._seldom = {id(service) for service in node.services if service.srv_name not in prompt}
         clock = node.resolve_topic_name(topics.CLOCK)
         self._seldom |= {id(item) for item in node.subscriptions if item.topic_name == clock}
-        self._is_looking, self._next_look = True, 0.0
+        self._is_looking = True
+        self._next_look = 0.0
         self.add_node(node)
 
     def spin_once(self, timeout_sec: float | None = None) -> None:
@@ -51,8 +52,11 @@ class Loop:
     def __init__(
         self, job: Callable[[], None], period_s: float, finish: Callable[[], None]
     ) -> None:
-        self._job, self._period_s, self._finish = job, period_s, finish
-        self._due, self._is_stopping = threading.Event(), False
+        self._job = job
+        self._period_s = period_s
+        self._finish = finish
+        self._due = threading.Event()
+        self._is_stopping = False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 

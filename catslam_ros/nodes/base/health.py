@@ -43,7 +43,8 @@ class Health:
         self._faults: dict[str, _Fault] = {}
         self._shown: dict[str, str] = {}
         self._lock = threading.Lock()
-        self._numbered, self._processed = (0, -1), 0
+        self._numbered = (0, -1)
+        self._processed = 0
         self._arrival: float | None = None
         self._backlog = self._shed = 0
         self.expects_backlog = True
@@ -102,7 +103,8 @@ class Health:
 
     def show(self, key: str, value: str) -> None:
         """Add a value to every status from now on."""
-        self._shown, self.has_news = self._shown | {key: value}, True
+        self._shown = self._shown | {key: value}
+        self.has_news = True
 
     def warn(
         self, subject: str, text: str, cause: BaseException | None = None, quiet: bool = False
@@ -136,8 +138,10 @@ class Health:
         with self._lock:
             self._faults = {key: f for key, f in self._faults.items() if f.seen > oldest}
             faults = sorted(self._faults.values(), key=lambda fault: fault.level, reverse=True)
-            dropped, self.has_news = self._drops.total(), False
-        backlog, self._backlog = self._backlog, 0
+            dropped = self._drops.total()
+            self.has_news = False
+        backlog = self._backlog
+        self._backlog = 0
         values = {
             "state": state,
             "rate_hz": f"{len(latencies) / WINDOW_S:.1f}",

@@ -18,14 +18,15 @@ LEFT_OUT = "the map is closed without %d keyframes that were still on their way 
 
 
 class InFlight:
-    """The keyframes that word_quantiser has made, and the back end has not yet taken.
+    """The keyframes that word_quantiser has made, and the last stage has not yet taken.
 
     Each of the two keeps its side on a latched topic, which is read only when someone asks.
     """
 
     def __init__(self, node: StageNode, sends: str = "") -> None:
-        """`sends` is `topics.MADE` in word_quantiser, and `topics.TAKEN` in the back end."""
-        self._node, self._sends = node, sends
+        """`sends` is `topics.MADE` in word_quantiser, and `topics.TAKEN` in the last stage."""
+        self._node = node
+        self._sends = sends
         if sends:
             self._publisher = node.advertise(Packet, sends, topics.latched())
         self._made: tuple[int, tuple[int, ...], bool] = 0, (), False
@@ -48,7 +49,8 @@ class InFlight:
         source, frames = self.pending()
         for serial in serials:
             if serial.source != source:
-                source, frames = serial.source, ()
+                source = serial.source
+                frames = ()
             if not frames or serial.frame > frames[-1]:
                 frames = *frames[1 - MAX_COUNTED :], serial.frame
         if (made := (source, frames, is_last)) != self._made:
@@ -56,7 +58,7 @@ class InFlight:
             self._publisher.publish(packets.pack(made))
 
     def take(self, serial: Serial) -> None:
-        """The back end has done this keyframe. It may call from any thread."""
+        """The last stage has done this keyframe. It may call from any thread."""
         self._taken.append(serial)
         self.last_taken_at = time.monotonic()
         if self._sends == topics.TAKEN:
@@ -83,11 +85,11 @@ class InFlight:
         return last is not None and last.source == source and last.frame >= frame
 
     def count_missing(self, source: int, frames: Iterable[int]) -> int:
-        """For the back end, which alone knows each keyframe that it took."""
+        """For the last stage, which alone knows each keyframe that it took."""
         return len(set(frames) - {s.frame for s in tuple(self._taken) if s.source == source})
 
     def report(self) -> None:
-        """A node that is stuck cannot report its own backlog, so the back end reports them all."""
+        """A stuck node cannot report its own backlog, so the last stage reports them all."""
         now = time.monotonic()
         self._first_seen = {frame: self._first_seen.get(frame, now) for frame in self.pending()[1]}
         what = "keyframes between word_quantiser and the map"
@@ -97,7 +99,8 @@ class InFlight:
 
     def has_drained(self) -> bool:
         """Whether a node that has been signalled may end. Call it until it is true."""
-        has_back_end = self._is_sent(topics.TAKEN)  # First, so that its last word is read below.
+        # This comes first, so that the last message of a node that has ended is read below.
+        has_last_stage = self._is_sent(topics.TAKEN)
         self.pending()
         self._signalled = self._signalled or time.monotonic()
         if self._last_wait is None:
@@ -105,10 +108,10 @@ class InFlight:
             if may_make_more and time.monotonic() - self._signalled < GRACE_S:
                 return False
             self._last_wait = Wait(self)
-        return self._last_wait.is_over or not has_back_end
+        return self._last_wait.is_over or not has_last_stage
 
     def left_out(self) -> int:
-        """For the back end as it ends: those still on their way, or lost while it waited."""
+        """For the last stage as it ends: those still on their way, or lost while it waited."""
         source, frames = self.pending()
         if (wait := self._last_wait) and wait.source == source:
             frames += wait.frames
@@ -122,14 +125,16 @@ class Wait:
     """A wait for the keyframes that are in flight as it begins. Any thread may look at it."""
 
     def __init__(self, in_flight: InFlight) -> None:
-        self._in_flight, self._began = in_flight, time.monotonic()
+        self._in_flight = in_flight
+        self._began = time.monotonic()
         self.source, self.frames = in_flight.pending()
 
     @property
     def is_over(self) -> bool:
         if not self.frames or self._in_flight.has_passed(self.source, self.frames[-1]):
             return True
-        now, moved = time.monotonic(), max(self._began, self._in_flight.last_taken_at)
+        now = time.monotonic()
+        moved = max(self._began, self._in_flight.last_taken_at)
         return now - moved > PATIENCE_S or now - self._began > MAX_WAIT_S
 
     @property

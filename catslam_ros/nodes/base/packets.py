@@ -10,7 +10,8 @@ import numpy as np
 from catslam_ros.msg import Packet
 from catslam_ros.records import closures, events, keyframes, stages
 
-_ARRAY, _RECORD = 1, 2
+_ARRAY = 1
+_RECORD = 2
 _KINDS = {
     name: kind
     for module in (closures, events, keyframes, stages)

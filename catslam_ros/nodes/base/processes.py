@@ -31,7 +31,8 @@ class Processes:
 
     def __init__(self, config: Config, folder: Path) -> None:
         """`folder` takes the parameter file and the nodes' logs."""
-        parameters, values = folder / "parameters.yaml", ros_parameters(config)
+        parameters = folder / "parameters.yaml"
+        values = ros_parameters(config)
         parameters.write_text(yaml.safe_dump({"/**": {"ros__parameters": values}}), "utf-8")
         self._logs = {name: folder / f"{name}.log" for name in node_names(config)}
         self.running: dict[str, subprocess.Popen[bytes]] = {}

@@ -37,7 +37,10 @@ class Reader:
         raw: bool = False,
     ) -> None:
         """With no `on_batch` the executor never wakes for it, and its owner calls `take`."""
-        self._node, self._kind, self._on_batch, self._raw = node, kind, on_batch, raw
+        self._node = node
+        self._kind = kind
+        self._on_batch = on_batch
+        self._raw = raw
         self._emptied = time.monotonic()
         self.gate = _Gate()
         self.gate.is_open = on_batch is not None
@@ -66,6 +69,7 @@ class Reader:
 
     def _arrival(self, info: Any) -> float:
         """DDS stamps by the wall clock, which may have been set since. Some DDS does not stamp."""
-        now, received_ns = time.monotonic(), info.get("received_timestamp")
+        now = time.monotonic()
+        received_ns = info.get("received_timestamp")
         waited_s = (time.time_ns() - received_ns) / 1e9 if received_ns else 0.0
         return max(now - max(waited_s, 0.0), self._emptied)

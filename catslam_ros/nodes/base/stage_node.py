@@ -69,7 +69,8 @@ class StageNode(LifecycleNode):
         self._loops: list[Loop] = []
         self._met: set[str] = set()
         self._ticks = 0
-        self._clock_ns, self._clock_runs_since = 0, math.inf
+        self._clock_ns = 0
+        self._clock_runs_since = math.inf
         self.is_interrupted = False
         """Set from a signal until the node is torn down. Its peers are ending too."""
         parameters.declare(self, lambda: self.state == "unconfigured")
@@ -113,7 +114,8 @@ class StageNode(LifecycleNode):
         A `lazy` one is read in batches, each tick or on `hurry`, which is far cheaper.
         """
         limit = None if self.config.ros.lossless else depth
-        choices, callback = [(kind, topic), *alternatives], self.guarded(callback)
+        choices = [(kind, topic), *alternatives]
+        callback = self.guarded(callback)
         source = Input(self, self.health, self._overrides, choices, callback, limit, optional, lazy)
         self._inputs.append(source)
         return source
@@ -217,7 +219,9 @@ class StageNode(LifecycleNode):
         return self._enter("finalized")
 
     def _enter(self, state: str) -> TransitionCallbackReturn:
-        self.state, self._refusal, self.health.has_news = state, "", True
+        self.state = state
+        self._refusal = ""
+        self.health.has_news = True
         return TransitionCallbackReturn.SUCCESS
 
     def _refuse(self, error: Exception) -> TransitionCallbackReturn:
@@ -280,7 +284,8 @@ class StageNode(LifecycleNode):
         """Whether /clock stands still or has only just started, so that silence is usual."""
         now_ns, now = self.get_clock().now().nanoseconds, time.monotonic()
         since = math.inf if now_ns == self._clock_ns else min(self._clock_runs_since, now)
-        self._clock_ns, self._clock_runs_since = now_ns, since
+        self._clock_ns = now_ns
+        self._clock_runs_since = since
         return bool(self.get_parameter("use_sim_time").value) and now - since < SILENCE_S
 
 

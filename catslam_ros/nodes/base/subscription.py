@@ -43,11 +43,17 @@ class Input:
         except InvalidTopicNameException:
             fix = "use letters, digits, _ and /"
             raise CatslamError(f"'{choices[0][1]}' cannot be a topic's name; {fix}") from None
-        self._node, self._health, self._overrides = node, health, overrides
-        self._callback, self._depth, self._optional, self._lazy = callback, depth, optional, lazy
+        self._node = node
+        self._health = health
+        self._overrides = overrides
+        self._callback = callback
+        self._depth = depth
+        self._optional = optional
+        self._lazy = lazy
         self.choices = choices
         """Types and topics. The first that has a publisher is taken."""
-        self._heard, self._ever_heard = time.monotonic(), False
+        self._heard = time.monotonic()
+        self._ever_heard = False
         self._subscribe(*(self._on_offer() or (*choices[0], True, False)))
 
     def close(self) -> None:
@@ -62,7 +68,7 @@ class Input:
         return not self._optional and (not self._ever_heard or self._silent_s() > SILENCE_S)
 
     def follow_publishers(self) -> None:
-        # A node that was busy for long has not heard what waits for it, and that is no silence.
+        # Messages may be queued because this node was busy, and then the topic is not silent.
         if self._silent_s() >= 1.0 and (batch := self._reader.take()):
             self._receive(batch)
         if self._ever_heard and self._silent_s() < 1.0 and self._current[:2] in self.choices:
@@ -75,10 +81,11 @@ class Input:
             self._subscribe(*wanted)
 
     def complaint(self) -> str | None:
-        """What to say if the topic is silent."""
+        """The warning to give if the topic is silent."""
         if self._optional or self._silent_s() < SILENCE_S:
             return None
-        node, kinds = self._node, dict.fromkeys(_type_name(kind) for kind, _ in self.choices)
+        node = self._node
+        kinds = dict.fromkeys(_type_name(kind) for kind, _ in self.choices)
         offers = node.get_publishers_info_by_topic(self.name)
         if any(offer.topic_type in kinds for offer in offers):
             also = ", and qos_overrides" if self._overrides.of(self.topic, "subscription") else ""
@@ -133,7 +140,8 @@ class Input:
                 why = f"messages on {self.name}, shed because this node is overloaded"
                 self._health.dropped(why, len(batch) - len(kept))
         self._health.deliver(kept, self._callback)
-        self._heard, self._ever_heard = time.monotonic(), True
+        self._heard = time.monotonic()
+        self._ever_heard = True
 
 
 def _type_name(kind: type) -> str:

@@ -48,7 +48,8 @@ def _actions(context: LaunchContext, robot: str, beside: Beside) -> list[object]
     folder = tempfile.mkdtemp(prefix="catslam")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     # A launch file that includes ours has arguments of its own, which are not misspellings.
-    given, arguments = _given(context, robot), ROBOTS[robot].arguments
+    given = _given(context, robot)
+    arguments = ROBOTS[robot].arguments
     others = {k: str(v) for k, v in context.launch_configurations.items() if k not in arguments}
     plan = make_plan(robot, given, Path(folder), others)
     node = partial(
@@ -73,7 +74,8 @@ def _actions(context: LaunchContext, robot: str, beside: Beside) -> list[object]
 
 def _given(context: LaunchContext, robot: str) -> dict[str, str]:
     """Our own arguments, and whatever was typed for this launch file."""
-    values, arguments = dict(context.launch_configurations), ROBOTS[robot].arguments
+    values = dict(context.launch_configurations)
+    arguments = ROBOTS[robot].arguments
     typed = {word.partition(":=")[0] for word in context.argv} if _is_outermost(robot) else set()
     typed -= {"launch-prefix", "launch-prefix-filter"}  # How ros2 launch passes its own options.
     given = {

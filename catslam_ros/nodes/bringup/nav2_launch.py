@@ -41,7 +41,8 @@ def _navigation(context: LaunchContext, plan: Plan, folder: Path) -> list[object
         raise CatslamError(
             "Nav2 is not installed; run `sudo apt install ros-$ROS_DISTRO-nav2-bringup`"
         ) from None
-    robot, file = Nav2Robot.from_plan(plan), folder / "nav2_params.yaml"
+    robot = Nav2Robot.from_plan(plan)
+    file = folder / "nav2_params.yaml"
     notes = [f"Nav2's parameters: {file}"]
     if own := context.launch_configurations["nav2_params"]:
         parameters = read_parameters(user_path(own), robot)

@@ -29,7 +29,8 @@ def make_plan(
     robot: str, given: Mapping[str, str], folder: Path, others: Mapping[str, str] | None = None
 ) -> Plan:
     """As `robot_graph.describe`. Of `others`, only those that name a setting count."""
-    question, answer = [robot, dict(given), dict(others or {})], folder / "plan.json"
+    question = [robot, dict(given), dict(others or {})]
+    answer = folder / "plan.json"
     child = subprocess.run(
         [workspace.python(), "-m", __name__, str(answer)], input=json.dumps(question), text=True
     )

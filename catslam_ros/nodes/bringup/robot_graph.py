@@ -26,7 +26,8 @@ from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
 from catslam_ros.nodes.bringup.rviz_view import rviz_config
 from catslam_ros.sensors.topic_names import image_topics
 
-_ALL_NODES, _PARAMETERS = "/**", "ros__parameters"
+_ALL_NODES = "/**"
+_PARAMETERS = "ros__parameters"
 _SHORT_FOR = {"map": "ros.map_file", "odom": "ros.odometry_topic"}
 
 
@@ -51,7 +52,9 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
     sim_time = _flag(arguments, "use_sim_time")
     if "use_sim_time" in given or "use_sim_time" not in for_ros:
         for_ros["use_sim_time"] = sim_time
-    tools, route, own_tf = {}, None, _flag(arguments, "namespace_tf")
+    tools = {}
+    route = None
+    own_tf = _flag(arguments, "namespace_tf")
     if robot == "bag":
         config, command, route = _replay(config, arguments, folder)
         if _flag(arguments, "replay"):
@@ -108,7 +111,8 @@ def _configure(
     robot: str, given: Mapping[str, str], params_file: str
 ) -> tuple[Config, dict[str, Any], dict[str, Any]]:
     """The settings, ROS's own parameters, and the file's sections for single nodes."""
-    config, own = Config(), shared_folder() / "config" / f"{robot}.yaml"
+    config = Config()
+    own = shared_folder() / "config" / f"{robot}.yaml"
     if own.exists():
         config = config.updated(read_yaml(own)[_ALL_NODES][_PARAMETERS])
     content = read_yaml(user_path(params_file)) if params_file else {}

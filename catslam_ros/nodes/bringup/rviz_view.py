@@ -26,7 +26,8 @@ each keyframe. Its arches are legible only from the side."""
 def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
     """`route` has the positions that the robot will visit, if they are known."""
     content = read_yaml(shared_folder() / "rviz" / "catslam.rviz")
-    manager, unfed = content["Visualization Manager"], _unfed_topics(config)
+    manager = content["Visualization Manager"]
+    unfed = _unfed_topics(config)
     manager["Displays"] = [
         display
         for display in manager["Displays"]
@@ -54,7 +55,8 @@ def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
 
 
 def _unfed_topics(config: Config) -> set[str]:
-    nodes, unfed = node_names(config), set()
+    nodes = node_names(config)
+    unfed = set()
     if "mapper" not in nodes:
         unfed |= {topics.MAP, topics.CLOUD_MAP, "goal_pose"}
     if "pose_graph" not in nodes or not source_of(config).is_metric:

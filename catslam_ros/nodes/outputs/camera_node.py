@@ -26,7 +26,9 @@ class CameraNode(StageNode):
 
     def __init__(self, kind: str, namespace: str, cameras: Sequence[str]) -> None:
         super().__init__(f"{kind}_driver")
-        self._kind, self._namespace, self._cameras = kind, namespace, cameras
+        self._kind = kind
+        self._namespace = namespace
+        self._cameras = cameras
         self._optical_frames = [f"{kind}_{camera}_optical_frame" for camera in cameras]
         self._capture: Capture | None = None
 

@@ -1,4 +1,4 @@
-"""Publishes `loop_closure`, so that what stands at a subscriber is true of the map in use."""
+"""Publishes `loop_closure`, so that a subscriber holds exactly the closures of the map in use."""
 
 import logging
 from collections import OrderedDict
@@ -21,13 +21,13 @@ log = logging.getLogger(__name__)
 MAX_UNKEPT = 5000
 """A robot on known ground makes closures for ever, so the oldest of more are withdrawn."""
 MAX_STANDING_SHARE = 0.8
-"""Of the history. With more closures than that, each new one would have many sent again."""
+"""Of the topic's history. Beyond it, each new closure would cause many to be sent again."""
 
 Ends: TypeAlias = tuple[int, int]
 
 
 class ClosurePublisher:
-    """The one writer of `loop_closure`. A closure stands from when it is sent until withdrawn.
+    """The one writer of `loop_closure`. A closure is *standing* until it is withdrawn.
 
     One that is about to leave the topic's history is sent again, for those who join late.
     """
@@ -35,15 +35,17 @@ class ClosurePublisher:
     def __init__(self, node: StageNode, journal: Path | None) -> None:
         """The `journal` tells a respawned node what its predecessor sent."""
         self._publisher = node.advertise(LoopClosure, topics.LOOP_CLOSURE, topics.CLOSURES)
-        self._depth, self._sent = self._publisher.qos_profile.depth, 0
-        self._journal, self._journalled = journal, 0
+        self._depth = self._publisher.qos_profile.depth
+        self._sent = 0
+        self._journal = journal
+        self._journalled = 0
         self._standing: OrderedDict[Ends, tuple[int, bytes]] = OrderedDict()
         """Each one's place in the history and its serialised message, oldest first."""
         self._unkept: OrderedDict[Ends, None] = OrderedDict()
         self._inherited = {_ends(_message(data)): data for data in self._read_journal()}
 
     def restore(self, closures: Iterable[Closure], ids: KeyframeIds, base_frame: str) -> None:
-        """Make these the only closures that stand."""
+        """Send these closures, and withdraw all others."""
         wanted = {_ends(message): message for message in _messages(closures, ids, base_frame)}
         for ends, data in self._inherited.items():
             if not _is_same_pair(old := _message(data), wanted.get(ends)):
@@ -117,7 +119,8 @@ class ClosurePublisher:
         if self._journal is None:
             return
         if not afresh and self._journalled > self._depth + len(self._standing):
-            entries, afresh = [*(data for _, data in self._standing.values()), *entries], True
+            entries = [*(data for _, data in self._standing.values()), *entries]
+            afresh = True
         afresh |= not self._journalled
         path = self._journal.with_suffix(".draft") if afresh else self._journal
         try:

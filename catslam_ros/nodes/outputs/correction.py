@@ -25,7 +25,8 @@ class CorrectionPublisher:
     """The ROS side of `MapToOdom` and `LocalisationState`, which decide what is sent."""
 
     def __init__(self, node: StageNode) -> None:
-        self._node, self._map_frame = node, node.config.ros.map_frame.lstrip("/")
+        self._node = node
+        self._map_frame = node.config.ros.map_frame.lstrip("/")
         self.map_to_odom = MapToOdom(node.config)
         self.state = self.map_to_odom.state
         self._tf = node.advertise(TFMessage, topics.TF, 100)
@@ -90,7 +91,9 @@ class CorrectionPublisher:
             if self._rivals:
                 self._rivals.add_ours(message)
             self._tf.publish(TFMessage(transforms=[message]))
-        state, advice, health = self.state.state, self.state.advice, self._node.health
+        state = self.state.state
+        advice = self.state.advice
+        health = self._node.health
         text = advice and f"the robot is {state}: {advice}"
         if text != self._advised:
             health.clear("localisation")
@@ -103,7 +106,7 @@ class CorrectionPublisher:
         self._say(state)
 
     def _fall_silent(self) -> None:
-        """The topic is latched, and must not go on promising a transform."""
+        """The topic is latched, so a stopped node must not leave a state that implies a pose."""
         self._say("searching")
 
     def _say(self, state: str) -> None:

@@ -45,7 +45,9 @@ def _ellipsoids(header: Header, means: Array, covariances: Array) -> list[Marker
     drawn = []
     for number, (place, (x, y, z)) in enumerate(zip(places, sizes_m, strict=True)):
         shape = marker(header, "ellipsoids", Marker.SPHERE, x, SAME_WAY)
-        shape.id, shape.pose, shape.scale = number, convert.pose(place), Vector3(x=x, y=y, z=z)
+        shape.id = number
+        shape.pose = convert.pose(place)
+        shape.scale = Vector3(x=x, y=y, z=z)
         shape.color.a = 0.4
         drawn.append(shape)
     return drawn

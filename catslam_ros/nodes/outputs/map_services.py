@@ -28,8 +28,9 @@ _ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {
 class MapServices:
     """The ROS services of the map server. They exist in every state, to refuse with a reason."""
 
-    def __init__(self, node: StageNode, in_turn: Callable[[Callable[[], None]], None]) -> None:
-        self._node, self._in_turn = node, in_turn
+    def __init__(self, node: StageNode, enqueue: Callable[[Callable[[], None]], None]) -> None:
+        self._node = node
+        self._enqueue = enqueue
         self.server: MapServer | None = None
         self.in_flight: InFlight
         self._waiting: deque[tuple[Wait, Callable[[int], None]]] = deque()
@@ -47,7 +48,8 @@ class MapServices:
 
     def _callback(self, action: Callable[[MapServer, Any], str]) -> Callable[[Any, Any], Any]:
         async def call(request: Any, response: Any) -> Any:
-            server, done = self.server, Future(executor=self._node.executor)
+            server = self.server
+            done = Future(executor=self._node.executor)
             if server is None:
                 response.message = f"pose_graph is {self._node.state}; configure it first"
                 return response
@@ -67,7 +69,7 @@ class MapServices:
                     executor.wake()
 
             try:
-                self._in_turn(partial(self._waiting.append, (Wait(self.in_flight), act)))
+                self._enqueue(partial(self._waiting.append, (Wait(self.in_flight), act)))
                 response.success, response.message = await done
             except CatslamError as error:
                 response.message = str(error)
@@ -79,9 +81,10 @@ class MapServices:
         try:
             if self.server is None:
                 raise CatslamError(f"pose_graph is {self._node.state}")
-            (query, *arguments), answer = packets.unpack(request.question), None
-            if query == "add_cloud":  # It writes, so it waits its turn.
-                self._in_turn(partial(self.server.add_cloud, *arguments))
+            (query, *arguments) = packets.unpack(request.question)
+            answer = None
+            if query == "add_cloud":  # It writes, so it goes through the queue.
+                self._enqueue(partial(self.server.add_cloud, *arguments))
             elif query in QUERIES:
                 answer = getattr(self.server, query)(*arguments)
             else:

@@ -23,16 +23,18 @@ class Overview:
     """The publisher of the raw path and closure markers. It is idle until someone subscribes."""
 
     def __init__(self, node: StageNode) -> None:
-        self._frame, self._is_metric = node.config.ros.map_frame, source_of(node.config).is_metric
+        self._frame = node.config.ros.map_frame
+        self._is_metric = source_of(node.config).is_metric
         self._outputs = (
             node.advertise(Path, topics.RAW_TRAJECTORY, topics.latched()),
             node.advertise(MarkerArray, topics.CLOSURE_MARKERS, topics.latched()),
         )
         self._methods: dict[tuple[int, int], str] = {}
-        self._is_stale, self._base_frame = False, ""
+        self._is_stale = False
+        self._base_frame = ""
 
     @property
-    def is_owed(self) -> bool:
+    def is_due(self) -> bool:
         return self._is_stale and any(output.get_subscription_count() for output in self._outputs)
 
     def restore(self, closures: Iterable[Closure]) -> None:
@@ -48,22 +50,23 @@ class Overview:
         self._is_stale |= result.kept or result.revised or bool(result.closures.withdrawn)
 
     def publish(
-        self, indices: Array, places: Pose, drives: Sequence[Drive], base_frame: str = ""
+        self, indices: Array, relaxed: Pose, drives: Sequence[Drive], base_frame: str = ""
     ) -> None:
-        """`places` are the relaxed poses of the keyframes with these `indices`."""
+        """`relaxed` has the poses of the keyframes with these `indices`."""
         self._is_stale |= base_frame != self._base_frame
-        if not self.is_owed:
+        if not self.is_due:
             return
-        self._is_stale, self._base_frame = False, base_frame
+        self._is_stale = False
+        self._base_frame = base_frame
         if self._is_metric:
             self._outputs[0].publish(self._raw_path(drives))
         header = convert.header(0, self._frame)
         shown = set(indices.tolist())
         methods = {ends: used for ends, used in self._methods.items() if shown.issuperset(ends)}
-        drawn = markers.closures(header, methods, indices, places)
+        drawn = markers.closures(header, methods, indices, relaxed)
         drawn.markers.append(markers.route(header, [drive.map_from_base for drive in drives]))
         if self._is_metric:
-            drawn.markers.append(markers.robot(base_frame, places))
+            drawn.markers.append(markers.robot(base_frame, relaxed))
         self._outputs[1].publish(drawn)
 
     def _raw_path(self, drives: Sequence[Drive]) -> Path:

@@ -1,4 +1,4 @@
-"""Notices another node that places the robot in TF, as AMCL does, and a ZED by default."""
+"""Notices another node that puts the robot in the map frame on TF, as AMCL or a ZED does."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -25,7 +25,8 @@ class TfRivals:
     """
 
     def __init__(self, node: StageNode, map_frame: str) -> None:
-        self._node, self._map_frame = node, map_frame
+        self._node = node
+        self._map_frame = map_frame
         self._ours: deque[tuple[int, tuple[float, ...]]] = deque(maxlen=5 * SAMPLE.depth)
         self._moving = node.poll(TFMessage, topics.TF, SAMPLE, raw=True)
         self._static = node.poll(TFMessage, topics.TF_STATIC, topics.latched(100), raw=True)
