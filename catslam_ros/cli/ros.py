@@ -58,8 +58,7 @@ def replay(
     recording = open_recording(path, odometry, config)
     options.require_ros()
     from catslam_ros.nodes.base.processes import node_names
-    from catslam_ros.nodes.replay import paced
-    from catslam_ros.nodes.replay.player import topic_settings
+    from catslam_ros.nodes.replay import player
 
     given = {"input": path, "odometry": odometry, "params_file": config_file}
     given_too = [setting.replace("=", ":=", 1) for setting in settings or ()]
@@ -69,7 +68,7 @@ def replay(
     if not wait:
         typer.echo(f"These nodes listen: catslam launch bag replay:=false {shlex.join(words)}")
     source = {"odometry.source": recording.odometry_source(config.odometry.source)}
-    awaited = node_names(config.updated(topic_settings(recording) | source)) if wait else []
-    played = paced.replay(recording, rate, namespace, awaited, namespace_tf)
+    awaited = node_names(config.updated(player.topic_settings(recording) | source)) if wait else []
+    played = player.replay(recording, rate, namespace, awaited, namespace_tf)
     frames = options.with_progress(played, len(recording), "Replaying")
     typer.echo(f"Published {sum(1 for _ in frames)} frames")

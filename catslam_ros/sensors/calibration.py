@@ -1,22 +1,26 @@
-"""A robot's calibrated cameras and mounts, from its CameraInfo messages and TF."""
+"""A robot's calibrated cameras and mounts, from CameraInfo, TF and `ros.mounts`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scipy.spatial.transform import Rotation
+
 from catslam_ros.config import NO_DEPTH
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.depth import DepthCamera, registered_lens
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
 from catslam_ros.records.events import Sensors
-from catslam_ros.sensors import mounts, topic_names
+from catslam_ros.sensors import topic_names
 from catslam_ros.sensors.frames import IDENTITY, FrameTree, Mount
 
 STALE_JOINT_NS = 250_000_000
-"""A recording may well end with an image, a little after its last transform."""
+"""A joint's last value may be this old without a warning, as it often is when a recording ends."""
+_UPRIGHT = 0.95
+"""A camera link's z axis is up, where an optical frame's is ahead."""
 RESIZED, SAME_SCALE = 1.25, 1.15
 """Ratios between the principal point and the image's centre, and between that of each axis."""
 
@@ -116,7 +120,7 @@ class Calibration:
     def device_mount(self, frame: str) -> Mount:
         """Call `sensors` first, since TF may connect a device only to the first camera."""
         mount = self._device_mounts.get(frame)
-        mount = mount or mounts.locate(self._frames, self._base, frame, self._reference)
+        mount = mount or locate(self._frames, self._base, frame, self._reference)
         if mount is None:
             raise CatslamError(
                 f"there is no static transform from '{self._base}' to '{frame}'; publish one, "
@@ -158,7 +162,7 @@ class Calibration:
     def _camera_mount(self, camera: CameraTopic) -> Mount:
         if camera.mount:
             return camera.mount
-        mount, fault = mounts.camera_mount(
+        mount, fault = camera_mount(
             self._frames, self._base, camera.name, camera.frame, self._reference
         )
         if fault:
@@ -230,3 +234,43 @@ class Calibration:
                 f"{error}, or use one camera with ros.cameras={left.name} and no ros.stereo"
             ) from None
         return self._last_stereo[1]
+
+
+def given_mounts(entries: list[str]) -> dict[str, Mount]:
+    """`base_from_optical` by camera name, from the entries of `ros.mounts`."""
+    mounts = {}
+    for name, *words in map(str.split, entries):
+        numbers = list(map(float, words))
+        turn = Rotation.from_euler("xyz", numbers[3:], degrees=True).as_matrix()
+        pose = poses.compose(turn, numbers[:3]) @ poses.from_xyz_quat(LOOKING_FORWARD)
+        mounts[name] = tuple(poses.to_xyz_quat(pose).tolist())
+    return mounts
+
+
+def locate(
+    frames: FrameTree, base: str, frame: str, reference: tuple[str, Mount] | None
+) -> Mount | None:
+    """`reference` is the frame and the mount of a camera, for sensors that TF joins only to it."""
+    if mount := frames.mount(base, frame, jointed=True):
+        return mount
+    if frame and reference and (offset := frames.mount(reference[0], frame)):
+        pose = poses.from_xyz_quat(reference[1]) @ poses.from_xyz_quat(offset)
+        return tuple(poses.to_xyz_quat(pose).tolist())
+    return None
+
+
+def camera_mount(
+    frames: FrameTree, base: str, name: str, frame: str, reference: tuple[str, Mount] | None
+) -> tuple[Mount, str]:
+    """The mount, and what is wrong with it, if anything."""
+    fix = f"or set ros.mounts to ['{name} X Y Z ROLL PITCH YAW']"
+    link = f"static transform from '{base}' to '{frame}'"
+    mount = locate(frames, base, frame, reference if reference and reference[0] != frame else None)
+    if mount is None or frame == base:
+        guess = f"{name} is taken to look forward from the base"
+        return LOOKING_FORWARD, f"there is no {link}, so {guess}; publish one, {fix}"
+    # A frame that is named as optical (REP 103) is believed, until `MountCheck` has seen it move.
+    if poses.from_xyz_quat(mount)[2, 2] > _UPRIGHT and "optical" not in frame.lower():
+        doubt = f"the {link} has {name} look straight up, so it may lack the optical rotation"
+        return mount, f"{doubt}; stamp the images with an optical frame (z ahead, x right), {fix}"
+    return mount, ""

@@ -10,7 +10,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, read_depth
 from catslam_ros.runtime.kernels import njit
-from catslam_ros.sensors.transports import is_zstd, unpacked, zstd_encoding
+from catslam_ros.sensors.messages import is_zstd, unpacked, zstd_encoding
 
 _TYPES = {"16UC1": "u2", "mono16": "u2", "32FC1": "f4"}
 _HEADER = struct.Struct("<iff")

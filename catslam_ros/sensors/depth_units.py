@@ -29,7 +29,9 @@ class DepthUnits:
 
     def __init__(self, name: str, unit_m: float, warn: Callable[[str], None]) -> None:
         """With a `unit_m` of 0, integers are millimetres and floats are metres (REP 118)."""
-        self._name, self._unit_m, self._warn = name, unit_m, warn
+        self._name = name
+        self._unit_m = unit_m
+        self._warn = warn
         self._empty = 0
 
     def in_metres(self, values: Array) -> Array:
@@ -67,7 +69,7 @@ class DepthUnits:
 
 
 def once(warn: Callable[[str], None]) -> Callable[[str], None]:
-    """For a log, where a node's health would hold back the repeats."""
+    """A `warn` that says each text only once, as a node's health does."""
     said: set[str] = set()
 
     def warn_once(text: str) -> None:

@@ -1,4 +1,4 @@
-"""A mask for each camera: those that are given, and those that are learnt."""
+"""The mask of each camera, which is given in a file or learnt from keyframes."""
 
 import logging
 from collections.abc import Sequence

@@ -1,6 +1,8 @@
 """Our values from ROS messages. Needs no ROS: a bag reader's messages have the same fields."""
 
 import re
+import struct
+import zlib
 from io import BytesIO
 from types import SimpleNamespace
 from typing import Any
@@ -14,8 +16,8 @@ from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import check_size, read_colour, read_grey
 from catslam_ros.formats.tone_mapping import ToneMap, matched
+from catslam_ros.formats.zstd import zstd
 from catslam_ros.geometry.stereo_info import CameraInfo
-from catslam_ros.sensors.transports import unpacked
 
 _PLAIN_ENCODINGS = {
     "8UC1": "mono8", "8UC3": "bgr8", "8UC4": "bgra8",
@@ -25,6 +27,10 @@ _PLAIN_ENCODINGS = {
 # So a Bayer camera's PNG is still a mosaic, and its JPEG is grey.
 _MOSAIC = re.compile(r"bayer_[rgb]{4}(?!.*;.*(mono|bgr|rgb))")
 _PLANAR_YUV = "nv12", "nv21", "nv24"
+_ZSTD_HEADER = struct.Struct("<IIBII")
+"""Height, width, is_bigendian, step, and the length of the encoding's name, which follows."""
+_GZIP_MAGIC, _GZIP_WINDOW_BITS = b"\x1f\x8b", 31
+_MAX_PIXEL_BYTES, _MAX_PLANES, _MAX_NAME = 16, 3, 64
 
 
 def stamp_ns(message: Any) -> int:
@@ -127,3 +133,40 @@ def camera_info(message: Any) -> CameraInfo:
     return CameraInfo(
         message.width, message.height, message.distortion_model, k, d, r, p, binning, region
     )
+
+
+def is_zstd(message: Any) -> bool:
+    return getattr(message, "format", "") == "zstd"
+
+
+def zstd_encoding(message: Any) -> str:
+    """Of the image that it holds. Empty if the message is too short to say."""
+    head = bytes(message.data[: _ZSTD_HEADER.size + _MAX_NAME])
+    length = _ZSTD_HEADER.unpack_from(head)[-1] if len(head) >= _ZSTD_HEADER.size else 0
+    return head[_ZSTD_HEADER.size :][:length].decode("latin-1")
+
+
+def unpacked(message: Any) -> Any:
+    """The Image in a `zstd` CompressedImage. Any other message comes back as it is."""
+    if not is_zstd(message):
+        return message
+    content, encoding = bytes(message.data), zstd_encoding(message)
+    try:
+        height, width, is_bigendian, step, length = _ZSTD_HEADER.unpack_from(content)
+        check_size("the image", max(width, step // _MAX_PIXEL_BYTES), height)
+        content = content[_ZSTD_HEADER.size + length :]
+        # In Jazzy the plugin writes gzip, despite its name.
+        is_gzip = content.startswith(_GZIP_MAGIC)
+        stream = zlib.decompressobj(_GZIP_WINDOW_BITS) if is_gzip else zstd.ZstdDecompressor()
+        data = stream.decompress(content, _MAX_PLANES * height * step + 1)
+        if not stream.eof:
+            raise ValueError("it does not end with the image")
+    except (struct.error, zlib.error, zstd.ZstdError, ValueError) as error:
+        raise CatslamError(
+            f"cannot decode a 'zstd' CompressedImage of {len(message.data)} bytes ({error}); "
+            "check its publisher"
+        ) from None
+    return SimpleNamespace(
+        height=height, width=width, encoding=encoding, is_bigendian=is_bigendian, step=step,
+        data=data,
+    )  # fmt: skip

@@ -12,9 +12,9 @@ from catslam_ros.sensors.frames import Mount
 log = logging.getLogger(__name__)
 
 SAMPLES = 500
-"""Steps between so few poses are longer than their jitter."""
+"""The path is thinned to about this many poses, so that its steps are longer than their jitter."""
 MAX_STEADINESS = 0.93
-"""The mean resultant of an axis that turns by 75° in all. No ground rises and falls so much."""
+"""An axis whose mean direction is shorter than this has turned by over 75°, which no slope does."""
 LEVEL, ROLLED = 0.3, 0.5
 """Sines of the roll: 17° and 30°."""
 AHEAD = 0.7

@@ -5,6 +5,11 @@ import re
 from catslam_ros.errors import CatslamError
 
 COMPRESSED, COMPRESSED_DEPTH, ZSTD = "/compressed", "/compressedDepth", "/zstd"
+VIDEO_TRANSPORTS = {
+    "theora_image_transport/msg/Packet": "theora",
+    "ffmpeg_image_transport_msgs/msg/FFMPEGPacket": "ffmpeg",
+}
+"""image_transport's plugins that cannot be read, by message type."""
 _ALIGNED_DEPTH = re.compile(r"\b(aligned_depth_to_\w+|depth_to_rgb)(/image_raw)?$")
 """A RealSense's and an Azure Kinect's."""
 
@@ -48,6 +53,15 @@ def depth_topics(name: str) -> list[tuple[str, bool]]:
 
 def _transports(topic: str, compressed: str) -> list[tuple[str, bool]]:
     return [(topic, False), (topic + ZSTD, True), (topic + compressed, True)]
+
+
+def republish_command(topic: str, transport: str) -> str:
+    """What turns video back into images. Humble reads the arguments, and Jazzy the parameters."""
+    return (
+        f"`ros2 run image_transport republish {transport} raw --ros-args "
+        f"-p in_transport:={transport} -p out_transport:=raw "
+        f"-r in/{transport}:={topic} -r out:={topic.rpartition('/')[0]}`"
+    )
 
 
 def info_topic(image_topic: str) -> str:

@@ -48,15 +48,16 @@ _KINDS = (
     "a bag, a KITTI odometry, EuRoC, TUM RGB-D, New College or rig folder, a folder of images or "
     "a video"
 )
-_DEPTH_FOLDERS = (is_rig_folder, open_rig_folder), (is_tum_rgbd, open_tum_rgbd)
-"""Those that may hold depth, and so take its unit."""
-_FOLDERS: tuple[tuple[Callable[[Path], object], Callable[[Path], Source]], ...] = (
-    (is_kitti, open_kitti),
-    (is_euroc, open_euroc),
-    (is_new_college, open_new_college),
-    (is_stereo_folder, open_stereo_folder),
-    (list_images, open_image_folder),
-)
+_FOLDERS: dict[Callable[[Path], object], Callable[[Path, float], Source]] = {
+    is_rig_folder: open_rig_folder,
+    is_tum_rgbd: open_tum_rgbd,
+    is_kitti: lambda path, _: open_kitti(path),
+    is_euroc: lambda path, _: open_euroc(path),
+    is_new_college: lambda path, _: open_new_college(path),
+    is_stereo_folder: lambda path, _: open_stereo_folder(path),
+    list_images: lambda path, _: open_image_folder(path),
+}
+"""How each kind of folder is recognised, and opened with the unit of its depth."""
 
 
 class Recording:
@@ -134,7 +135,8 @@ def open_recording(
 
     A TUM file of odometry replaces the recording's own. `config.ros` chooses a bag's topics.
     """
-    track, config = None if odometry is None else read_odometry(odometry), config or Config()
+    track = None if odometry is None else read_odometry(odometry)
+    config = config or Config()
     try:
         if is_bag(path):
             source: Source = Bag(BagSurvey(path), config, has_odometry_file=track is not None)
@@ -159,12 +161,9 @@ def _open_source(path: Path, depth_unit_m: float) -> Source:
         raise CatslamError(
             f"{path} is not a known kind of recording; give {_KINDS} ({', '.join(video.SUFFIXES)})"
         )
-    for holds, open_with_unit in _DEPTH_FOLDERS:
-        if holds(path):
-            return open_with_unit(path, depth_unit_m)
-    for recognises, open_folder in _FOLDERS:
+    for recognises, open_folder in _FOLDERS.items():
         if recognises(path):
-            return open_folder(path)
+            return open_folder(path, depth_unit_m)
     contents = entries(path)
     if choices := _nearest_recordings(contents):
         names = ", ".join(map(str, choices[:5])) + (", ..." if len(choices) > 5 else "")
@@ -189,9 +188,7 @@ def _looks_like_recording(path: Path) -> bool:
     try:
         if not path.is_dir():
             return path.suffix.lower() in video.SUFFIXES or is_bag(path)
-        return is_bag(path) or any(
-            recognises(path) for recognises, _ in (*_DEPTH_FOLDERS, *_FOLDERS)
-        )
+        return is_bag(path) or any(recognises(path) for recognises in _FOLDERS)
     except OSError:
         return False
 

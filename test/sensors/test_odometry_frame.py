@@ -6,7 +6,7 @@ from catslam_ros.formats.tum import read_odometry
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.sensors.mounts import given_mounts
+from catslam_ros.sensors.calibration import given_mounts
 from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.recording import open_recording
 

@@ -12,7 +12,7 @@ from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
-from catslam_ros.sensors import depth_messages, messages, topic_names, transports
+from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import CameraTopic
 from catslam_ros.sensors.decoding import ImageDecoder
 from catslam_ros.sensors.depth_units import DepthUnits
@@ -124,7 +124,7 @@ class CameraInput(ImageDecoder):
         node = self._node
         if self.size or node.count_publishers(self.topic):
             return
-        for transport in transports.VIDEO_TRANSPORTS.values():
+        for transport in topic_names.VIDEO_TRANSPORTS.values():
             if node.count_publishers(video := f"{self.topic}/{transport}"):
-                command = transports.republish_command(video, transport)
+                command = topic_names.republish_command(video, transport)
                 node.health.warn(video, f"{video} is video, which cannot be read; run {command}")

@@ -13,13 +13,12 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import tone_maps
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.camera_input import CameraInput
-from catslam_ros.nodes.inputs.joint_wait import JointWait
 from catslam_ros.nodes.inputs.pairing import Pairing
-from catslam_ros.nodes.inputs.tf_listener import TfListener
+from catslam_ros.nodes.inputs.tf_listener import JointWait, TfListener
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Device, Event, PairFrame, Sensors, StereoFrame
-from catslam_ros.sensors import messages, mounts
-from catslam_ros.sensors.calibration import Calibration, CameraTopic
+from catslam_ros.sensors import messages
+from catslam_ros.sensors.calibration import Calibration, CameraTopic, given_mounts
 from catslam_ros.sensors.decoding import Stream
 from catslam_ros.sensors.frames import FrameTree, Mount
 from catslam_ros.sensors.image_checks import SideCheck
@@ -133,7 +132,7 @@ class SensorFeed:
             self._follow_calibration()
 
     def pass_on(self, event: Event) -> None:
-        """Give an event from elsewhere the same wait."""
+        """Hold an event from another feed, too, until the calibration is known."""
         self._when_ready(self._held_samples, self._on_event, event)
 
     def _when_ready(
@@ -202,7 +201,7 @@ class SensorFeed:
 
 def _given_mounts(ros: RosConfig) -> dict[str, Mount]:
     """`ros.mounts` by camera. A stereo camera's name stands for its left side."""
-    given, left = mounts.given_mounts(ros.mounts), stereo_sides(ros.stereo)[:1]
+    given, left = given_mounts(ros.mounts), stereo_sides(ros.stereo)[:1]
     names = [*ros.cameras, *([ros.stereo, *left] if left else [])]
     if not names:
         raise CatslamError("ros.cameras is empty; name a camera, or set ros.stereo")

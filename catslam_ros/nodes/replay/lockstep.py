@@ -20,11 +20,12 @@ from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.dds import make_room_for_images, reaches
 from catslam_ros.nodes.base.processes import Processes
-from catslam_ros.nodes.replay.player import Player, topic_settings
+from catslam_ros.nodes.replay.player import Player, is_active, topic_settings
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame
 from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
+from catslam_ros.sensors.kinds.table import stream_of
 from catslam_ros.sensors.synchroniser import Synchroniser
 from catslam_ros.sources.recording import Recording
 
@@ -71,7 +72,9 @@ class _Lockstep(Node):
 
     def __init__(self, recording: Recording, config: Config, processes: Processes) -> None:
         super().__init__("catslam_run")
-        self._recording, self._config, self._processes = recording, config, processes
+        self._recording = recording
+        self._config = config
+        self._processes = processes
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self)
         self._player = Player(self, recording, topics.LOSSLESS)
@@ -97,7 +100,7 @@ class _Lockstep(Node):
             self._player.publish(event)
             ahead.add(Frame(event.stamp_ns, ()) if isinstance(event, Frame) else event)
             self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
-            if isinstance(event, Frame):
+            if stream_of(event) == ahead.pacer:
                 yield from self._drain(FRAMES_IN_FLIGHT)
         ahead.flush()
         self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
@@ -167,5 +170,5 @@ class _Lockstep(Node):
             if (name := status.name.lstrip("/")) in self._processes.running:
                 if status.level == DiagnosticStatus.ERROR:
                     raise CatslamError(status.message)
-                if any(item.key == "state" and item.value == "active" for item in status.values):
+                if is_active(status):
                     self._active.add(name)

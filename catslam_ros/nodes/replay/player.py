@@ -1,20 +1,31 @@
-"""Publishes a recording on the topics that a robot would."""
+"""Publishes a recording on the topics that a robot would. `catslam replay` does so at its pace."""
 
+import time
+from collections.abc import Collection, Iterator
 from typing import Any
 
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rclpy.exceptions import InvalidNamespaceException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile
+from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
 
+from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import convert, topics
+from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.inputs.sensor_feed import message_class
-from catslam_ros.records.events import Event
+from catslam_ros.records.events import Event, Frame, OdometrySample
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.encoding import serialise
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import kind_of, layout_of
 from catslam_ros.sources.recording import Recording
+
+DISCOVERY_S = 2.0
+"""Time for subscribers to find the topics before the first message, and to take the last."""
 
 
 def topic_settings(recording: Recording) -> dict[str, Any]:
@@ -23,6 +34,10 @@ def topic_settings(recording: Recording) -> dict[str, Any]:
         "ros.wheels": recording.sensors.stereo is not None and recording.odometry is not None,
         "ros.odometry_topic": topics.ODOMETRY,
     }
+
+
+def is_active(status: DiagnosticStatus) -> bool:
+    return any(item.key == "state" and item.value == "active" for item in status.values)
 
 
 class Player:
@@ -52,3 +67,54 @@ class Player:
             self._clock.publish(Clock(clock=convert.time(stamp_ns)))
         for topic, message in kind.encode(event, self._layout):
             (self._tf if topic == "tf" else self.publishers[topic]).publish(serialise(message))
+
+
+def replay(
+    recording: Recording,
+    rate: float,
+    namespace: str = "",
+    awaited: Collection[str] = (),
+    namespace_tf: bool = False,
+) -> Iterator[Frame]:
+    """Yields each frame once it is published. Begins when the `awaited` nodes are active."""
+    make_room_for_images()
+    remaps = [word for rule in topics.TF_IN_NAMESPACE * namespace_tf for word in ("-r", rule)]
+    rclpy.init(args=["--ros-args", *remaps], signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = _node(namespace)
+        player = Player(node, recording, 100)
+        _wait_until_active(node, awaited)
+        time.sleep(DISCOVERY_S)
+        started, first_ns, last_ns = time.monotonic(), int(recording.stamps_ns[0]), None
+        for event in recording.events_with_odometry():
+            if not isinstance(event, OdometrySample):
+                if has_looped(last_ns, event.stamp_ns):
+                    started, first_ns = time.monotonic(), event.stamp_ns
+                last_ns = event.stamp_ns
+                due = started + (event.stamp_ns - first_ns) / 1e9 / rate
+                time.sleep(max(due - time.monotonic(), 0))
+            player.publish(event)
+            if isinstance(event, Frame):
+                yield event
+        time.sleep(DISCOVERY_S)
+    finally:
+        rclpy.shutdown()
+
+
+def _node(namespace: str) -> Node:
+    try:
+        return Node("catslam_replay", namespace=namespace)
+    except InvalidNamespaceException:
+        raise CatslamError(f"'{namespace}' is not a namespace; use letters, digits and _") from None
+
+
+def _wait_until_active(node: Node, names: Collection[str]) -> None:
+    missing = {f"{node.get_namespace().rstrip('/')}/{name}" for name in names}
+
+    def take(report: DiagnosticArray) -> None:
+        missing.difference_update(status.name for status in report.status if is_active(status))
+
+    subscription = node.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, take, 20)
+    while missing:
+        rclpy.spin_once(node, timeout_sec=0.1)
+    node.destroy_subscription(subscription)

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
-from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.arrays import Array
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Frame, PairFrame, Sensors
@@ -13,6 +12,9 @@ from catslam_ros.sensors.buffers import Buffer, E
 from catslam_ros.sensors.encoding import Layout, Outgoing
 from catslam_ros.sensors.frames import IDENTITY, Mount
 from catslam_ros.sensors.pairing import TRIGGERED, Window
+
+if TYPE_CHECKING:  # Its kernels would cost memory in each node that only reads odometry.
+    from catslam_ros.appearance.features import FeatureExtractor
 
 
 class Input(NamedTuple):
@@ -44,7 +46,7 @@ class Context(NamedTuple):
     pair: PairFrame | None
     track: OdometryTrack
     """Empty unless the odometry is metric."""
-    extractor: FeatureExtractor
+    extractor: "FeatureExtractor"
 
 
 @dataclass(frozen=True, eq=False)

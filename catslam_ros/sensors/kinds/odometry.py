@@ -44,7 +44,9 @@ class OdometryBuffer(Buffer[OdometrySample]):
         self.track.add(event.stamp_ns, event.xyz_quat)
         self.odometer.add(event)
         if continuity.break_reason:
-            log.warning("the odometry %s, so a new session starts", continuity.break_reason)
+            # Formatted here, since a node logs only one line of each format at a time.
+            text = f"the odometry {continuity.break_reason}, so a new session starts"
+            log.warning(text)
             self._jumps.append((last_ns, event.stamp_ns))
         elif event.step_covariance is not None:
             super().add(event)

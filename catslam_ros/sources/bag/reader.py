@@ -32,7 +32,7 @@ from catslam_ros.sensors.kinds.odometry import OdometryReader
 from catslam_ros.sensors.kinds.table import device_kinds, pair_kind
 from catslam_ros.sensors.pairing import check_groups, find_groups
 from catslam_ros.sources.bag import selection
-from catslam_ros.sources.bag.order import Reorderer
+from catslam_ros.sources.bag.storage import Reorderer
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
 from catslam_ros.sources.source import Segment, Source
 

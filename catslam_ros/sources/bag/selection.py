@@ -10,15 +10,22 @@ from typing import Any
 from catslam_ros.config import NO_DEPTH, RosConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors.calibration import given_mounts
 from catslam_ros.sensors.encoding import CAMERA_INFO
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.kinds.cameras import IMAGES
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import device_kinds
-from catslam_ros.sensors.mounts import given_mounts
-from catslam_ros.sources.bag import depth_selection
-from catslam_ros.sources.bag.image_streams import image_streams, video_faults
+from catslam_ros.sources.bag.image_streams import (
+    depth_cameras,
+    image_streams,
+    is_depth,
+    is_own_cloud,
+    plain_name,
+    shows_depth,
+    video_faults,
+)
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
 
 log = logging.getLogger(__name__)
@@ -41,10 +48,10 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
     if ros.depth:
         names = (name.strip("/") for name, _ in topic_names.depth_topics(ros.depth))
         if not (depths := [images[name] for name in names if name in images][:1]):
-            choices = (name for name, topic in images.items() if depth_selection.is_depth(topic))
+            choices = (name for name, topic in images.items() if is_depth(topic))
             raise _absent(bag, "ros.depth", ros.depth, choices)
     streams = image_streams(bag, rig + depths)
-    devices = list(depth_selection.depth_cameras(streams, rig[:1], depths).values())
+    devices = list(depth_cameras(streams, rig[:1], depths).values())
     if not devices:
         if depths:
             _refuse_video(bag)
@@ -126,8 +133,8 @@ def _cameras(bag: BagSurvey) -> dict[str, Topic]:
     """By namespace, or by topic where a namespace has several images and none is `image_raw`."""
     spaces: dict[str, dict[str, Topic]] = defaultdict(dict)
     for topic in image_streams(bag):
-        if not depth_selection.shows_depth(topic):
-            spaces[_namespace(topic)][_plain(topic)] = topic
+        if not shows_depth(topic):
+            spaces[_namespace(topic)][plain_name(topic)] = topic
     found = {}
     for space, images in spaces.items():
         if space and len(images) == 1:
@@ -160,18 +167,14 @@ def _find_camera(bag: BagSurvey, name: str) -> Topic | None:
     return next(named, None) or _cameras(bag).get(name)
 
 
-def _plain(images: Topic) -> str:
-    return topic_names.without_transport(images.name.strip("/"))
-
-
 def _namespace(images: Topic) -> str:
-    return _plain(images).rpartition("/")[0]
+    return plain_name(images).rpartition("/")[0]
 
 
 def camera_info(bag: BagSurvey, images: Topic) -> Topic | None:
     """The one beside the images, or else the only one in their frame."""
     infos = _names(bag.of_type(CAMERA_INFO))
-    for name in topic_names.info_topic(images.name), f"{_plain(images)}/camera_info":
+    for name in topic_names.info_topic(images.name), f"{plain_name(images)}/camera_info":
         if beside := infos.get(name.strip("/")):
             return beside
     taken = {topic_names.info_topic(other.name).strip("/") for other in bag.of_type(*IMAGES)}
@@ -213,7 +216,7 @@ def choose_devices(
     ]
     chosen = []
     for topic in named or bag.of_type(*kind.types):
-        if not named and with_depth and depth_selection.is_own_cloud(bag, topic, *with_depth[1]):
+        if not named and with_depth and is_own_cloud(bag, topic, *with_depth[1]):
             continue
         if not (fault := fault_of(topic)):
             chosen.append(topic)

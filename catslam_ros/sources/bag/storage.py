@@ -6,14 +6,16 @@ topic's QoS, rosbags yields nothing and reports nothing.
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import IO, Any
 
 from rosbags import rosbag1, rosbag2
 
+from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import entries
 from catslam_ros.formats.yaml_files import read_yaml
@@ -23,6 +25,7 @@ from catslam_ros.sources.bag.salvage import Record, salvage, write_ahead_log
 
 log = logging.getLogger(__name__)
 
+MAX_HELD_BYTES = 64 * 2**20
 _ROS1_SUFFIXES = ".bag", ".bag.active"
 _ROS2_SUFFIXES = ".mcap", ".db3", ".mcap.zstd", ".db3.zstd"
 _METADATA = "metadata.yaml"
@@ -135,3 +138,47 @@ def _decompress(file: Path, plain: Path) -> None:
     with zstd.open(file) as source, plain.open("wb") as out, suppress(EOFError, zstd.ZstdError):
         while block := source.read1(2**20):
             out.write(block)
+
+
+class Reorderer:
+    """It gives out a bag's messages in any order, while reading it only once from front to back.
+
+    Messages that come before their turn wait in memory and, past a limit, in `overflow`.
+    """
+
+    def __init__(
+        self, records: Iterator[Record], uses: dict[str, Array], overflow: IO[bytes]
+    ) -> None:
+        """`uses` says how often each message of each topic will be taken."""
+        self._records = records
+        self._uses = uses
+        self._overflow = overflow
+        self._counts: Counter[str] = Counter()
+        self._held: dict[tuple[str, int], bytes | tuple[int, int]] = {}
+        self._held_bytes = 0
+
+    def take(self, topic: str, number: int) -> bytes:
+        while (topic, number) not in self._held:
+            self._advance()
+        self._uses[topic][number] -= 1
+        is_last = not self._uses[topic][number]
+        held = self._held.pop((topic, number)) if is_last else self._held[topic, number]
+        if isinstance(held, tuple):
+            self._overflow.seek(held[0])
+            return self._overflow.read(held[1])
+        self._held_bytes -= is_last * len(held)
+        return held
+
+    def _advance(self) -> None:
+        if (record := next(self._records, None)) is None:
+            raise CatslamError("the bag changed while it was read; run again once it is complete")
+        number, uses = self._counts[record.topic], self._uses.get(record.topic)
+        self._counts[record.topic] += 1
+        if uses is None or number >= len(uses) or not uses[number]:
+            return
+        if self._held_bytes < MAX_HELD_BYTES:
+            self._held[record.topic, number] = record.raw
+            self._held_bytes += len(record.raw)
+        else:
+            self._held[record.topic, number] = self._overflow.seek(0, 2), len(record.raw)
+            self._overflow.write(record.raw)

@@ -27,7 +27,9 @@ class Timeline:
 
     def __init__(self, name: str, stamps_ns: Array, positions: Array, shuffled: bool) -> None:
         """Both arrays are in the order of the file. `positions` count all topics' messages."""
-        self.stamps_ns, self._name, self._positions = stamps_ns, name, positions
+        self.stamps_ns = stamps_ns
+        self._name = name
+        self._positions = positions
         may_reset = not shuffled and (np.diff(stamps_ns) < -RESET_NS).any()
         split = _split(stamps_ns) if may_reset else [range(len(stamps_ns))]
         stretches = [np.array(numbers, int) for numbers in split]

@@ -121,26 +121,30 @@ def _right_camera(calib: Path, left: int, width: int, height: int) -> Camera:
 def _colour_camera(calib: Path, folder: Path, files: list[Path], clock: _Clock) -> ImageFiles:
     """The left colour camera, on a base that is at the left grey one."""
     camera = read_kitti_calibration(calib, f"P{_COLOUR}", *first_size(folder, files))
-    grey_from_colour = _from_first(calib, _GREY) @ poses.invert(_from_first(calib, _COLOUR))
+    grey_from_colour = from_camera_0(calib, _GREY) @ poses.invert(from_camera_0(calib, _COLOUR))
     mount = poses.to_xyz_quat(poses.from_xyz_quat(LOOKING_FORWARD) @ grey_from_colour)
     rig = (replace(camera, mount=tuple(mount.tolist())),)
     return ImageFiles(rig, [files], clock.stamps_ns(files))
 
 
-def _from_first(calib: Path, number: int) -> Pose:
+def from_camera_0(calib: Path, number: int) -> Pose:
     """A projection's last column is K times the offset from camera 0."""
     projection = read_kitti_projection(calib, f"P{number}")
     return poses.compose(np.eye(3), np.linalg.solve(projection[:, :3], projection[:, 3]))
 
 
+def files_in(folder: Path, suffix: str) -> list[Path]:
+    found = entries(folder) if folder.is_dir() else []
+    return [path for path in found if path.suffix.lower() == suffix and not path.is_dir()]
+
+
 def _velodyne(folder: Path, calib: Path, left: int, clock: _Clock) -> list[ScanFiles]:
-    files = [f for f in entries(folder) if f.suffix.lower() == ".bin"] if folder.is_dir() else []
-    if not files:
+    if not (files := files_in(folder, ".bin")):
         return []
     if (matrix := read_kitti_matrix(calib, "Tr")) is None:
         log.warning("%s is not used: %s has no row Tr, which places the laser", folder, calib)
         return []
-    offset = _from_first(calib, left)  # Tr leads to camera 0.
+    offset = from_camera_0(calib, left)  # Tr leads to camera 0.
     pose = poses.from_xyz_quat(LOOKING_FORWARD) @ offset @ rigid(matrix, f"{calib} row Tr")
     mount = tuple(poses.to_xyz_quat(pose).tolist())
     spans = [(file, 0, file.stat().st_size) for file in files]

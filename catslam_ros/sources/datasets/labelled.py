@@ -13,7 +13,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats import calibration
-from catslam_ros.formats.image_files import entries
 from catslam_ros.formats.ply import read_vertices
 from catslam_ros.formats.scan_files import POINT_BYTES
 from catslam_ros.formats.yaml_files import read_yaml
@@ -22,6 +21,7 @@ from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.mapping.colouring import colour, opaque
 from catslam_ros.mapping.labels.model import BUILT_IN, MAX_CLASSES, LabelClass
 from catslam_ros.mapping.map_cloud import UNSEEN_GREY
+from catslam_ros.sources.datasets.kitti import files_in, from_camera_0
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def cloud_files(path: Path) -> list[Path]:
     if not path.exists():
         raise CatslamError(f"there is no {path}; check the name")
     files = (
-        [path] if path.is_file() else _listed(path / "velodyne", ".bin") or _listed(path, ".ply")
+        [path] if path.is_file() else files_in(path / "velodyne", ".bin") or files_in(path, ".ply")
     )
     if not files or files[0].suffix.lower() not in (".bin", ".ply"):
         raise CatslamError(
@@ -94,11 +94,6 @@ def read_example(path: Path) -> tuple[Cloud, Array]:
         )
     # The upper half numbers the instance.
     return cloud, np.fromfile(file, "<u4") & 0xFFFF
-
-
-def _listed(folder: Path, suffix: str) -> list[Path]:
-    found = entries(folder) if folder.is_dir() else []
-    return [path for path in found if path.suffix.lower() == suffix and not path.is_dir()]
 
 
 def _beside(scan: Path, folder: str, *suffixes: str) -> Path | None:
@@ -159,8 +154,7 @@ def _scan_cloud(path: Path) -> Cloud:
     if not calib.is_file() or (matrix := calibration.read_kitti_matrix(calib, "Tr")) is None:
         raise CatslamError(f"{calib} is missing or has no row Tr, which image_2 needs; add it")
     camera = calibration.read_kitti_calibration(calib, "P2", image.shape[1], image.shape[0])
-    projection = calibration.read_kitti_projection(calib, "P2")
-    offset = poses.compose(np.eye(3), np.linalg.solve(projection[:, :3], projection[:, 3]))
+    offset = from_camera_0(calib, 2)
     laser_from_camera = poses.invert(offset @ calibration.rigid(matrix, f"{calib} row Tr"))
     camera = replace(camera, mount=tuple(poses.to_xyz_quat(laser_from_camera).tolist()))
     return colour(cloud, (camera,), [image[:, :, ::-1]])

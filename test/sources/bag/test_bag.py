@@ -13,7 +13,7 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.offline import playback
-from catslam_ros.sources.bag import order
+from catslam_ros.sources.bag import storage as bag_storage
 from catslam_ros.sources.bag.storage import BagStorage
 from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.bag.writer import write_bag
@@ -117,7 +117,7 @@ def test_upper_case_extensions(rows, tmp_path, caplog, storage):
 
 @pytest.mark.parametrize("limit", [0, 2**20])
 def test_any_order_in_the_bag(rows, opened, monkeypatch, limit):
-    monkeypatch.setattr(order, "MAX_HELD_BYTES", limit)
+    monkeypatch.setattr(bag_storage, "MAX_HELD_BYTES", limit)
     np.random.default_rng(0).shuffle(rows)
     assert digest(opened(rows).events()) == EXPECTED
 

@@ -1,6 +1,6 @@
 import pytest
 
-from catslam_ros.sensors.mounts import camera_mount
+from catslam_ros.sensors.calibration import camera_mount
 
 UP = (0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
 
