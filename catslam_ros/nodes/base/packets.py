@@ -12,7 +12,7 @@ from catslam_ros.records import closures, events, keyframes, stages
 
 _ARRAY = 1
 _RECORD = 2
-_KINDS = {
+_KINDS: dict[str, Any] = {
     name: kind
     for module in (closures, events, keyframes, stages)
     for name, kind in vars(module).items()
@@ -52,4 +52,5 @@ def _decode(code: int, data: bytes) -> Any:
         dtype, shape, content = _loads(data)
         return np.frombuffer(content, dtype).reshape(shape).copy()
     name, values = _loads(data)
-    return _KINDS[name](*values)  # type: ignore[operator]
+    names = (field.name for field in fields(_KINDS[name]))
+    return _KINDS[name](**dict(zip(names, values, strict=True)))
