@@ -17,7 +17,7 @@ from catslam_ros.sensors import messages
 log = logging.getLogger(__name__)
 
 LINK, FRAME = "mirror_link", "panorama_optical_frame"
-DEPTH = 5
+QUEUE_LENGTH = 5
 
 
 class MirrorUnwrapperNode(StageNode):
@@ -32,8 +32,8 @@ class MirrorUnwrapperNode(StageNode):
         self._camera = CameraInput(self, self.config.mirror.camera)
         self._stage: Unwrapper | None = None
         self._shape: tuple[int, ...] = ()
-        self._images = self.advertise(Image, topics.image(topics.PANORAMA), DEPTH)
-        self._infos = self.advertise(CameraInfo, topics.camera_info(topics.PANORAMA), DEPTH)
+        self._images = self.advertise(Image, topics.image(topics.PANORAMA), QUEUE_LENGTH)
+        self._infos = self.advertise(CameraInfo, topics.camera_info(topics.PANORAMA), QUEUE_LENGTH)
         mount = convert.transform(0, LINK, FRAME, LOOKING_FORWARD)
         static = self.advertise(TFMessage, topics.TF_STATIC, topics.latched())
         static.publish(TFMessage(transforms=[mount]))

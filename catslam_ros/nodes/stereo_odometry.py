@@ -17,7 +17,7 @@ from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
-from catslam_ros.odometry.drift import Drift
+from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.pipeline.stereo_odometry import StereoOdometry
 from catslam_ros.records.events import Event, OdometrySample, PairFrame, Sensors
 from catslam_ros.runtime.faults import TRACKING_WARNINGS
@@ -45,7 +45,7 @@ class StereoOdometryNode(StageNode):
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
         self._stage = StereoOdometry(self.config)
-        self._drift = Drift()
+        self._covariance = CovarianceChain()
         self._waiting: deque[tuple[float, PairFrame]] = deque()
         self._quiet_ticks = 0
         queue = topics.LOSSLESS if self.config.ros.lossless else 100
@@ -88,7 +88,7 @@ class StereoOdometryNode(StageNode):
             if (sample := self._stage.process(pair)) is None:
                 continue
             if last and last.stamp_ns > sample.stamp_ns:  # The clock was reset.
-                last, self._drift = None, Drift()
+                last, self._covariance = None, CovarianceChain()
             self._publish(sample, last)
             self.health.worked(arrived)
             if text := TRACKING_WARNINGS.get(self._stage.state):
@@ -125,8 +125,8 @@ class StereoOdometryNode(StageNode):
         if last and sample.step_covariance is not None:
             pose = poses.from_xyz_quat(sample.xyz_quat)
             elapsed_s = (sample.stamp_ns - last.stamp_ns) / 1e9
-            self._drift.add(pose, sample.step_covariance)
-            drift = np.asarray(self._drift.at(pose))
+            self._covariance.add(pose, sample.step_covariance)
+            drift = np.asarray(self._covariance.at(pose))
             message.pose.covariance = convert.pose_with_covariance(pose, drift).covariance
             step = poses.invert(poses.from_xyz_quat(last.xyz_quat)) @ pose
             twist = message.twist.twist

@@ -1,4 +1,4 @@
-"""The sources of odometry. Nothing else looks at the setting `odometry.source`."""
+"""The sources of odometry. Nothing else interprets the setting `odometry.source`."""
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError

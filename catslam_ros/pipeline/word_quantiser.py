@@ -15,8 +15,8 @@ from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.mapping import dense_stereo
-from catslam_ros.odometry.drift import Drift
 from catslam_ros.odometry.keyframe_selector import KeyframeSelector
+from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame, MaskUpdate, RectifiedPair, Sensors
 from catslam_ros.records.keyframes import Keyframe
@@ -59,7 +59,7 @@ class WordQuantiser:
         self._reflections = RimReflections(self._extractor, sensors.rig)
         self._odometry = None if self._source.is_metric else self._source(config, sensors)
         """A metric source runs before this stage, and its samples come as events."""
-        self._drift = Drift()
+        self._covariance = CovarianceChain()
         self._unseen_m = 0.0
         self._mount_check = MountCheck(sensors.rig)
         self._serial = Serial(source=secrets.randbits(62))
@@ -117,7 +117,7 @@ class WordQuantiser:
     def _pose(self, synchronised: SynchronisedFrame, costs: Costs) -> Pose:
         for sample in synchronised.samples:
             assert sample.step_covariance is not None
-            self._drift.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
+            self._covariance.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
         if synchronised.odom_from_base is not None:
             return synchronised.odom_from_base
         assert self._odometry
@@ -130,11 +130,11 @@ class WordQuantiser:
         frame, track = synchronised.frame, self.synchroniser.track
         keyframe = replace(
             self._selector.select(frame.stamp_ns, pose, self._source.label),
-            motion_covariance=self._drift.at(pose),
+            motion_covariance=self._covariance.at(pose),
             unseen_m=self._unseen_m,
             follows_gap=synchronised.follows_gap,
         )
-        self._drift = Drift()
+        self._covariance = CovarianceChain()
         self._unseen_m = 0.0
         if frame.images:
             keyframe = self._described(keyframe, frame)

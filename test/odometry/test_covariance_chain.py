@@ -1,11 +1,11 @@
 import numpy as np
 
 from catslam_ros.geometry import poses
-from catslam_ros.odometry.drift import Drift
+from catslam_ros.odometry.protocol import CovarianceChain
 
 
 def test_the_covariance_is_that_of_sampled_chains():
-    rng, drift = np.random.default_rng(0), Drift()
+    rng, drift = np.random.default_rng(0), CovarianceChain()
     assert drift.at(np.eye(4)) is None
     sigmas = np.array([0.02, 0.01, 0.005, 0.002, 0.004, 0.008])
     nominal = sampled = poses.from_motion([50, -20, 3, 0.1, 0.2, 2])
