@@ -19,13 +19,13 @@ from pathlib import Path
 
 import numpy as np
 from common import argument_parser, cache_path, data_folder, drive_start
+from support.ablations import WITHOUT
 from support.keyframe_maker import KeyframeMaker
 
 from catslam_ros import appearance, simulation
 from catslam_ros.appearance.chow_liu import learn_tree
 from catslam_ros.appearance.patches import shrink
-from catslam_ros.appearance.training import train
-from catslam_ros.appearance.vocabulary import Vocabulary
+from catslam_ros.appearance.vocabulary import Vocabulary, train
 from catslam_ros.cli.options import load_config
 from catslam_ros.config import Config
 from catslam_ros.evaluation.measures import closure_figures, detector_figures
@@ -39,7 +39,6 @@ from catslam_ros.recognition.catslam import (
     MIN_SIGMAS,
     NATS_PER_SIGMA,
     CatSlam,
-    Refinements,
 )
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.records.closures import Closure, Hypothesis
@@ -146,7 +145,7 @@ class PatchesAlone(CatSlam):
     def _weigh_appearance(self, query: Query) -> None:
         particles, sigmas = self._particles, MIN_SIGMAS
         if evidence := query.patch_evidence:
-            evidence.follow(particles, query.horizon)
+            evidence.follow(particles.positions, particles.log_weights, query.horizon)
             sigmas = np.nan_to_num(evidence.at(particles.positions)[0], nan=MIN_SIGMAS)
         particles.relit[:] = 1
         particles.log_weights += NATS_PER_SIGMA * sigmas
@@ -205,19 +204,16 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
         early = [keyframe.words for keyframe in route.keyframes[: len(route.keyframes) // 3]]
         return replace(SHIPPED, tree=learn_tree(early, len(SHIPPED)))
 
-    def detector(
-        settings: dict, get_words=None, base=None, without="", kind=CatSlam
-    ) -> Callable[[int], dict]:
+    def detector(settings: dict, get_words=None, base=None, kind=CatSlam) -> Callable[[int], dict]:
         def run(seed: int) -> dict:
             config = (base or Config()).updated(
                 {"detector": {"model": "off"} | settings, "seed": seed}
             )
             words = get_words() if get_words else SHIPPED
             detection, keyframes = LoopDetector(config, words, fetch=route.patches), route.keyframes
-            if without or kind is not CatSlam:
-                refinements = Refinements(**{without: False} if without else {})
+            if kind is not CatSlam:
                 fetch = route.patches if config.uses_patches else None
-                detection.detector = kind(config.detector, words, seed, refinements, fetch)
+                detection.detector = kind(config.detector, words, seed, fetch)
             if words.index is not SHIPPED.index:
                 keyframes = [
                     replace(k, words=words.quantise(k.features.descriptors)) for k in keyframes
@@ -237,8 +233,8 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
     yield "as published", False, detector({}, own_words, PUBLISHED)
     scaled = {"translation_sigma_m": 0, "rotation_sigma_rad": 0, "radius_m": 0}
     yield "as published, sigmas to suit the steps", False, detector(scaled, own_words, PUBLISHED)
-    for name in vars(Refinements()):
-        yield f"combined without {name}", False, detector({}, without=name)
+    for name, kind in WITHOUT.items():
+        yield f"combined without {name}", False, detector({}, kind=kind)
     yield "combined with a tree from the map", False, detector({}, with_tree)
     yield "FAB-MAP with a tree from the map", False, detector({"method": "fabmap"}, with_tree)
 

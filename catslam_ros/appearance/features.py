@@ -41,18 +41,19 @@ def working_scale(width: int, height: int) -> float:
 def _blobs(image: Array, border: int, least: float) -> Array:
     """x, y and strength of every local maximum of the Hessian's determinant."""
     height, width = image.shape
-    response = np.zeros((height, width), np.float32)
-    for y in range(1, height - 1):
-        above, row, below, out = image[y - 1], image[y], image[y + 1], response[y]
+    response = np.zeros((3, width), np.float32)  # The last three rows, which stay in the cache.
+    found, count = np.empty((height * width // 4 + 1, 3), np.float32), 0
+    is_peak, columns = np.zeros(width, np.bool_), np.empty(width, np.int64)
+    for y in range(border - 2, height - border):
+        above, row, below, out = image[y], image[y + 1], image[y + 2], response[(y + 1) % 3]
         for x in range(width - 2):
             twice = row[x + 1] + row[x + 1]
             mixed = (above[x] + below[x + 2] - above[x + 2] - below[x]) * np.float32(0.25)
             along = (row[x] + row[x + 2] - twice) * (above[x + 1] + below[x + 1] - twice)
             out[x + 1] = along - mixed * mixed
-    found, count = np.empty((height * width // 4 + 1, 3), np.float32), 0
-    is_peak, columns = np.zeros(width, np.bool_), np.empty(width, np.int64)
-    for y in range(border, height - border):
-        above, row, below = response[y - 1], response[y], response[y + 1]
+        if y < border:
+            continue
+        above, row, below = response[(y - 1) % 3], response[y % 3], out
         # The peaks are marked and then listed with no branch, since one would often mispredict.
         for x in range(width - 2):
             earlier = max(least, row[x], above[x], above[x + 1], above[x + 2])
@@ -107,14 +108,15 @@ def orientations_deg(image: Array, centres: Array) -> Array:
     return np.asarray(np.degrees(np.arctan2(*slopes)) % 360)
 
 
-def _resize(image: Array, scale: float, interpolation: int = cv2.INTER_LINEAR) -> Array:
+def _resize(image: Array, scale: float, how: int = cv2.INTER_LINEAR) -> Array:
     size = (max(1, round(image.shape[1] * scale)), max(1, round(image.shape[0] * scale)))
-    return cv2.resize(image, size, interpolation=interpolation)
+    return image if size == image.shape[::-1] else cv2.resize(image, size, None, 0, 0, how)
 
 
 def _rescale(pixels: Array, source: Array, target: Array) -> Array:
     """Carry coordinates from one size of an image to another."""
-    return np.asarray((pixels + 0.5) * np.divide(target.shape, source.shape)[::-1] - 0.5)
+    scales = target.shape[1] / source.shape[1], target.shape[0] / source.shape[0]
+    return np.asarray((pixels + 0.5) * scales - 0.5)
 
 
 class FeatureExtractor:
@@ -122,7 +124,8 @@ class FeatureExtractor:
 
     def __init__(self, count: int, oriented: Sequence[bool] = ()) -> None:
         """`oriented` says which cameras of the rig need rotation invariance. By default none do."""
-        self._count, self._oriented = count, np.flatnonzero(oriented)
+        self._count = count
+        self._oriented = np.flatnonzero(oriented).tolist()
         self._teblid = cv2.xfeatures2d.TEBLID.create(1.0, cv2.xfeatures2d.TEBLID_SIZE_256_BITS)
 
     def extract(

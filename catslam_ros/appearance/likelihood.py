@@ -29,6 +29,7 @@ class Observation:
     """The log likelihood at a place that shows no word."""
     gains: Array
     """For each word, the factor on the likelihood if the place shows it, less 1."""
+    has_image: bool = True
 
 
 class WordModel:
@@ -43,18 +44,14 @@ class WordModel:
         self._unseen = missed / (missed + 1 - self._average)
         detection_odds = odds(np.array(1 - miss_probability)) * tree.lifts
         self._detection = detection_odds / (1 + detection_odds)  # p(z=1 | e=1, parent)
-        self._absent_logs, gains = self._terms(slice(None), False, self._detection[0])
+        self._absent_logs, gains = self._terms(slice(None), True, -self._detection[0])
         self._absent_gains = gains.astype(np.float32)
         self._absent_total = float(self._absent_logs.sum())
 
-    def _terms(
-        self, words: Array | slice, present: Array | bool, detection: Array
-    ) -> tuple[Array, Array]:
-        def likelihood(existence: Array | float) -> Array:
-            return np.where(present, detection * existence, 1 - detection * existence)
-
-        blank = likelihood(self._unseen[words])
-        return np.log(blank / likelihood(self._average[words])), likelihood(1.0) / blank - 1
+    def _terms(self, words: Array | slice, base: Array | bool, slope: Array) -> tuple[Array, Array]:
+        """`log_blank` and `gains` of words whose likelihood is `base + slope * existence`."""
+        blank = base + slope * self._unseen[words]
+        return np.log(blank / (base + slope * self._average[words])), (base + slope) / blank - 1
 
     def observe(self, words: Array) -> Observation:
         """Start from an image with no words; redo those that are present, or whose parent is."""
@@ -64,7 +61,8 @@ class WordModel:
         changed = np.concatenate([words, children[~present[children]]])
         detection = self._detection[present[self._parents[changed]].astype(int), changed]
         gains = self._absent_gains.copy()
-        logs, gains[changed] = self._terms(changed, present[changed], detection)
+        slope = np.where(present[changed], detection, -detection)
+        logs, gains[changed] = self._terms(changed, ~present[changed], slope)
         log_blank = self._absent_total + float((logs - self._absent_logs[changed]).sum())
         return Observation(words, log_blank, gains)
 
@@ -77,7 +75,8 @@ class LearntWordModel:
     """
 
     def __init__(self, vocabulary: Vocabulary, tree: Tree, miss_probability: float) -> None:
-        self._tree, self._miss_probability = tree, miss_probability
+        self._tree = tree
+        self._miss_probability = miss_probability
         self._counts = vocabulary.marginals.astype(float) * vocabulary.weight
         self._images = vocabulary.weight
         self._rebuild()
@@ -87,10 +86,13 @@ class LearntWordModel:
         self._rebuild_at = self._images + 1 + self._images // 32
 
     def learn(self, words: Array) -> None:
-        np.add.at(self._counts, words.astype(np.intp), 1.0)
+        self._counts[words] += 1.0
         self._images += 1
 
-    def observe(self, words: Array) -> Observation:
+    def observe(self, words: Array | None) -> Observation:
+        """`words` is None for a keyframe with no image, which fits every place equally."""
+        if words is None:
+            return Observation(np.zeros(0), 0.0, np.zeros(len(self._counts), np.float32), False)
         # Rebuilding touches every word, so it waits until the counts have grown by a few percent.
         if self._images >= self._rebuild_at:
             self._rebuild()

@@ -1,8 +1,7 @@
 """Compares two keyframes' patch features."""
 
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,8 +21,7 @@ FLAT_GREY = 10.0
 _CAMERA_COLUMNS = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(NamedTuple):
     """The patches that correspond between two keyframes."""
 
     pairs: Array
@@ -76,12 +74,7 @@ def _is_seen(patches: Patches) -> Array:
 @lru_cache(16)
 def cells(grids: Grids) -> Array:
     """The camera, row and column of each patch."""
-    return np.concatenate(
-        [
-            np.insert(np.argwhere(np.ones(grid, bool)), 0, camera, axis=1)
-            for camera, grid in enumerate(grids)
-        ]
-    )
+    return np.array([(n, *cell) for n, grid in enumerate(grids) for cell in np.ndindex(grid)])
 
 
 @lru_cache(16)

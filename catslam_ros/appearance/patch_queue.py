@@ -7,7 +7,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,7 @@ _Result = tuple[Patches | None, tuple[float, float]]
 """With its wall and CPU milliseconds."""
 
 
-@dataclass(eq=False)
-class _Held:
+class _Held(NamedTuple):
     """A frame that waits for its own patches, or behind one that does."""
 
     frame: DescribedFrame
@@ -42,7 +42,7 @@ class _Held:
 
 
 class PatchQueue:
-    """The frames between the front end and the detector, which leave in the order they came.
+    """The frames that wait for their patches, and then leave in the order in which they came.
 
     If `is_live`, the model runs in a thread of low priority, and sheds the keyframes that it has no
     time for. They are still recognised by their words. Otherwise every keyframe waits for it.
@@ -52,11 +52,14 @@ class PatchQueue:
         self, model: PatchExtractor | None, is_live: bool, wake: Callable[[], None] = lambda: None
     ) -> None:
         """The model's thread calls `wake` when it has finished a keyframe."""
-        self._model, self._wake, self._held = model, wake, deque[_Held]()
-        self._started: Future[_Result] | None = None
-        self._thread = ThreadPoolExecutor(1, initializer=_give_way) if model and is_live else None
+        self._model = model
+        self._wake = wake
+        self._held = deque[_Held]()
+        # On Linux, `nice` lowers the priority of the calling thread alone.
+        self._thread = ThreadPoolExecutor(1, "patches", os.nice, (NICENESS,)) if is_live else None
         self._jobs: deque[Future[_Result]] = deque(maxlen=2)
-        self._credit_s, self._credited = BURST_S, time.monotonic()
+        self._credit_s = BURST_S
+        self._credited = time.monotonic()
         self._lock = threading.Lock()
         self._offered = self.shed = 0
 
@@ -65,29 +68,16 @@ class PatchQueue:
         """Of the keyframes that have yet to leave."""
         return [held.frame.serial for held in self._held if held.frame.keyframe]
 
-    def start(self, keyframe: Keyframe, source: Frame) -> None:
-        """Call it once a keyframe has its features. The model works while the rest is made."""
-        self._started = None
-        if self._thread:
-            self._offered += 1
-            if self._has_time():
-                self._started = self._thread.submit(self._extract, *_inputs(source, keyframe))
-                self._started.add_done_callback(lambda _: self._wake())
-                self._jobs.append(self._started)
-            else:
-                self._shed()
-
     def add(self, frame: DescribedFrame, source: Frame) -> None:
-        job = self._started if frame.keyframe and source.images else None
-        if self._model and frame.keyframe and source.images and not self._thread:
-            job = Future[_Result]()
-            job.set_result(self._extract(*_inputs(source, frame.keyframe)))
+        job = None
+        if self._model and frame.keyframe and source.images:
+            job = self._submit(frame.keyframe, source)
         self._held.append(_Held(frame, job, time.monotonic() + MAX_WAIT_S))
 
     def ready(self) -> Iterator[DescribedFrame]:
         while self._held:
-            frame, job = self._held[0].frame, self._held[0].job
-            if job and not job.done() and time.monotonic() < self._held[0].deadline:
+            frame, job, deadline = self._held[0]
+            if job and not job.done() and time.monotonic() < deadline:
                 return
             self._held.popleft()
             if job and job.done() and frame.keyframe:
@@ -97,6 +87,20 @@ class PatchQueue:
                 job.cancel()
                 self._shed()
             yield frame
+
+    def _submit(self, keyframe: Keyframe, source: Frame) -> Future[_Result] | None:
+        if self._thread is None:
+            job = Future[_Result]()
+            job.set_result(self._extract(*_inputs(source, keyframe)))
+            return job
+        self._offered += 1
+        if not self._has_time():
+            self._shed()
+            return None
+        job = self._thread.submit(self._extract, *_inputs(source, keyframe))
+        job.add_done_callback(lambda _: self._wake())
+        self._jobs.append(job)
+        return job
 
     def _has_time(self) -> bool:
         """One keyframe may wait while another is in work, since they come in bursts."""
@@ -117,7 +121,8 @@ class PatchQueue:
 
     def _extract(self, images: Sequence[Image], masks: Sequence[Array | None]) -> _Result:
         assert self._model
-        patches, wall, cpu = None, time.perf_counter(), time.thread_time()
+        patches = None
+        wall, cpu = time.perf_counter(), time.thread_time()
         with optional("finding patch features"):
             patches = self._model.extract(images, masks)
         cpu_s = time.thread_time() - cpu
@@ -132,8 +137,3 @@ def _inputs(source: Frame, keyframe: Keyframe) -> tuple[list[Image], list[Array 
     seeing = set(keyframe.features.cameras.tolist())
     hidden = [mask if n in seeing else np.ones((1, 1), bool) for n, mask in enumerate(masks)]
     return shrink(source.images), hidden
-
-
-def _give_way() -> None:
-    """On Linux, a thread has a priority of its own."""
-    os.nice(NICENESS)

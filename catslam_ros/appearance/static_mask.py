@@ -82,7 +82,7 @@ class StaticMask:
         """Whether the mask holds anything that was learnt."""
         self.is_confirmed = False
         """Whether that has also held in views that were not used to find it."""
-        self._claim: tuple[int, _GradientField] | None = None
+        self._unconfirmed: tuple[int, _GradientField] | None = None
         """The mean of the fixed cells that is yet to be confirmed, and the count at that time."""
         self.rim: Array | None = None
         """The learnt part of the mask that is a lens's rim, with whatever is joined to it."""
@@ -99,7 +99,8 @@ class StaticMask:
             return
         self._views.append(view)
         self._count += 1
-        weight, mean = np.float32(1 / min(self._count, MEMORY_VIEWS)), self._mean
+        weight = np.float32(1 / min(self._count, MEMORY_VIEWS))
+        mean = self._mean
         self._mean = _GradientField.of(
             mean.x + weight * (view.x - mean.x), mean.y + weight * (view.y - mean.y)
         )
@@ -110,7 +111,8 @@ class StaticMask:
 
     def _is_new(self, view: _GradientField) -> bool:
         """Whether the scene has changed since the last view. A parked robot's never does."""
-        last, least = self._views[-1], MIN_CHANGE
+        last = self._views[-1]
+        least = MIN_CHANGE
         if (step := _step(last, view)) is not None:
             if poses.distance_m(step) < PARKED_M and poses.angle_rad(step) < PARKED_RAD:
                 return False
@@ -136,8 +138,10 @@ class StaticMask:
         body, arcs = self._body_and_rim(steady)
         fixed |= body | arcs | self._held_through_a_turn(sharp)
         self._arcs = fixed & (self._arcs | arcs)
-        self._fixed, self._once_fixed = fixed, self._once_fixed | fixed
-        self.mask, self.rim, self.has_found_any = self._given, None, bool(fixed.any())
+        self._fixed = fixed
+        self._once_fixed = self._once_fixed | fixed
+        self.mask, self.rim = self._given, None
+        self.has_found_any = bool(fixed.any())
         if self.has_found_any:
             learnt = _filled(fixed, plain=self._texture - mean.texture < MIN_TEXTURE)
             self.mask = learnt if self._given is None else learnt | self._given
@@ -147,18 +151,20 @@ class StaticMask:
                 self.rim = rim if self._given is None else rim & ~self._given
 
     def _confirm(self, view: _GradientField) -> None:
-        """A piece of the scene can stay in place by chance, but not for twice as long."""
+        """Confirm the mask once it has held in later views, which scenery seldom does by chance."""
         if not self.has_found_any:
-            self.is_confirmed, self._claim = False, None
+            self.is_confirmed, self._unconfirmed = False, None
             return
-        if self.is_confirmed or (self._claim and self._count - self._claim[0] < MIN_VIEWS):
+        if self.is_confirmed:
             return
-        if self._claim:
-            claim = self._claim[1]
-            self.is_confirmed = bool(claim.dot(view).sum() > HELD * claim.dot(claim).sum())
+        if self._unconfirmed:
+            since, mean = self._unconfirmed
+            if self._count - since < MIN_VIEWS:
+                return
+            self.is_confirmed = bool(mean.dot(view).sum() > HELD * mean.dot(mean).sum())
         mean = self._mean
         edges = self._fixed & (mean.dot(mean) > SHARP)
-        self._claim = self._count, _GradientField.of(mean.x * edges, mean.y * edges)
+        self._unconfirmed = self._count, _GradientField.of(mean.x * edges, mean.y * edges)
 
     def _body_and_rim(self, steady: Array) -> tuple[Array, Array]:
         """Those of the steady cells that driving straight cannot explain.
@@ -179,8 +185,9 @@ class StaticMask:
         return body, _reaching_ground(rim)
 
     def _held_through_a_turn(self, sharp: Array) -> Array:
-        """Cells are judged singly here, since the scene shows between a caption's letters."""
-        mean, view, found = self._mean, self._views[-1], np.zeros_like(sharp)
+        """The cells that stayed in a turn. Each is judged alone, to find a caption's letters."""
+        mean, view = self._mean, self._views[-1]
+        found = np.zeros_like(sharp)
         if self._count < MEMORY_VIEWS:  # Over fewer views, a row of windows can repeat by chance.
             return found
         # The horizon stays even in a turn, so a level edge is no evidence.
@@ -229,8 +236,7 @@ def _has_turned(before: _GradientField, after: _GradientField) -> bool:
         return bool(poses.angle_rad(step) > MIN_TURN_RAD)
     # A turn slides the whole scene one way, where driving straight spreads it.
     moved = ~after.matches(before)
-    gradients: list[Array] = [before.x * moved, after.x * moved]
-    (slide, _), response = cv2.phaseCorrelate(gradients[0], gradients[1])
+    (slide, _), response = cv2.phaseCorrelate(*(np.asarray(v.x * moved) for v in (before, after)))
     return abs(slide) > MIN_SLIDE_CELLS and response > MIN_SLIDE_RESPONSE
 
 

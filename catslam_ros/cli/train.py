@@ -41,7 +41,7 @@ def train(
     check_target(out)  # Training can take minutes.
     recording = open_recording(path, odometry, config)
 
-    from catslam_ros.appearance import training
+    from catslam_ros.appearance.vocabulary import train as train_vocabulary
     from catslam_ros.offline.playback import describe
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.vocabulary_file import read_vocabulary, write_vocabulary
@@ -52,7 +52,7 @@ def train(
         describe(recording, words_alone, read_vocabulary()), len(recording), "Reading"
     )
     keyframes = (replace(s.keyframe, session=s.serial.breaks) for s in frames if s.keyframe)
-    vocabulary = training.train(keyframes, words, clustering.value, config.seed)
+    vocabulary = train_vocabulary(keyframes, words, clustering.value, config.seed)
     write_vocabulary(out, vocabulary)
     typer.echo(f"Learnt {len(vocabulary)} words from {vocabulary.weight} keyframes. Use them with:")
     typer.echo(f"  --set words.vocabulary={shlex.quote(str(out))}")

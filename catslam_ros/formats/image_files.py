@@ -144,7 +144,7 @@ def read_grey(path: Path | BytesIO, tone: Callable[[Array], Image] | None = None
         if image.mode == "F":
             raise CatslamError(f"{path} has floating-point pixels; save it with 8 or 16 bits")
         if not image.mode.startswith("I"):
-            return np.array(image.convert("L"))
+            return np.array(image if image.mode == "L" else image.convert("L"))
         return (tone or ToneMap())(_in_16_bits(image))
     return None
 

@@ -130,7 +130,8 @@ def yaw_rad(pose: Pose) -> float:
 
 
 def distance_m(pose: Pose) -> float:
-    return float(np.linalg.norm(pose[:3, 3]))
+    position = pose[:3, 3].copy()
+    return math.sqrt(position.dot(position))
 
 
 def angle_rad(pose: Pose) -> float:
@@ -141,8 +142,9 @@ def angle_rad(pose: Pose) -> float:
 def skew(vectors: Array) -> Array:
     """The matrix of the cross product with each vector."""
     matrices = np.zeros((*vectors.shape, 3))
-    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
-    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
+    for axis, (row, column) in enumerate([(2, 1), (0, 2), (1, 0)]):
+        matrices[..., row, column] = vectors[..., axis]
+        matrices[..., column, row] = -vectors[..., axis]
     return matrices
 
 

@@ -92,7 +92,7 @@ class LoopDetectorNode(StageNode):
         if graph and graph.generation == detection.generation and len(graph.indices) > 1:
             header = convert.header(frame.stamp_ns, self.config.ros.map_frame)
             path = graph.indices, graph.map_from_base
-            belief = stage.detector.particles
+            belief = stage.detector.belief()
             self._particles.publish(markers.particles(header, belief, hypothesis, *path))
 
 

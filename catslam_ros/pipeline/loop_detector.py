@@ -1,4 +1,4 @@
-"""The detector as a stage, with the back end's results fed back at a fixed lag."""
+"""The detector as a stage, with the graph's results fed back at a fixed lag."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -8,11 +8,9 @@ import numpy as np
 
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
-from catslam_ros.recognition.baselines.fabmap import FabMap
-from catslam_ros.recognition.baselines.published import PublishedCatSlam
+from catslam_ros.recognition.baselines import FabMap, PublishedCatSlam
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
-from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.records.closures import Belief, Closure
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
@@ -43,26 +41,23 @@ def make_detector(
         return FabMap(config.detector, vocabulary)
     if config.detector.as_published:
         return PublishedCatSlam(config.detector, vocabulary, config.seed)
-    return CatSlam(
-        config.detector, vocabulary, config.seed, fetch=fetch if config.uses_patches else None
-    )
+    return CatSlam(config.detector, vocabulary, config.seed, fetch if config.uses_patches else None)
 
 
-def sample_belief(particles: Particles) -> Belief:
+def sample_belief(belief: Belief) -> Belief:
     """Cut the particles, in order along the path, into equal groups. The heaviest of each takes the
     group's weight, so no weight is lost and no random number is drawn."""
-    group = max(1, -(-len(particles) // BELIEF_SIZE))
-    order = np.argsort(particles.positions)
-    padded = np.append(np.exp(particles.log_weights[order]), np.zeros(-len(order) % group))
-    weights = padded.reshape(-1, group)
+    group = max(1, -(-len(belief.weights) // BELIEF_SIZE))
+    order = np.argsort(belief.positions)
+    weights = np.append(belief.weights[order], np.zeros(-len(order) % group)).reshape(-1, group)
     picks = order[np.arange(0, len(order), group) + weights.argmax(axis=1)]
-    return Belief(particles.positions[picks], weights.sum(axis=1), particles.flipped[picks])
+    return Belief(belief.positions[picks], weights.sum(axis=1), belief.flipped[picks])
 
 
 class LoopDetector:
     """The stage that numbers each keyframe and attaches the detector's hypothesis.
 
-    A keyframe enters the detector's database only once the back end reports that it was kept.
+    A keyframe enters the detector's database only once the graph reports that it was kept.
     """
 
     def __init__(
@@ -77,42 +72,43 @@ class LoopDetector:
         `fetch` reads patch features from the map. Without it they are ignored.
         """
         self.detector = make_detector(config, vocabulary, fetch)
-        self.cursor: LastKeyframe | None = None
+        self._last: LastKeyframe | None = None
         self.keyframe_ids = KeyframeIds()
         self._awaiting_result: deque[Keyframe] = deque(maxlen=MAX_AWAITING_RESULT)
         self._results: deque[KeyframeResult] = deque(maxlen=MAX_AWAITING_RESULT)
-        self._heard = -1
+        self._newest_result = -1
         self._is_logged = logged
         self._search = ViewSearch()
 
     def restore(
         self,
-        places: Sequence[KeyframeSummary],
+        kept: Sequence[KeyframeSummary],
         closures: Sequence[Closure],
-        cursor: LastKeyframe | None,
+        last: LastKeyframe | None,
     ) -> None:
-        self.detector.restore(places, closures)
-        self.keyframe_ids = KeyframeIds(places)
-        self.cursor, self._heard = cursor, cursor.index if cursor else -1
+        self.detector.restore(kept, closures)
+        self.keyframe_ids = KeyframeIds(kept)
+        self._last = last
+        self._newest_result = last.index if last else -1
 
     def feed_back(self, result: KeyframeResult) -> None:
-        if result.keyframe > self._heard:
-            self._heard = result.keyframe
+        if result.keyframe > self._newest_result:
+            self._newest_result = result.keyframe
             self._results.append(result)
 
     @property
     def has_due_feedback(self) -> bool:
         """Whether all the feedback that is due by the next keyframe has arrived."""
-        return self.cursor is None or self._heard > self.cursor.index - FEEDBACK_LAG
+        return self._last is None or self._newest_result > self._last.index - FEEDBACK_LAG
 
     def process(self, frame: DescribedFrame, sheds: bool = False) -> Detection:
         """With `sheds`, a keyframe is numbered but not examined."""
         if frame.keyframe is None:
             return Detection(frame.serial)
-        index, session = numbering.numbers(frame.keyframe, frame.serial, self.cursor)
+        index, session = numbering.numbers(frame.keyframe, frame.serial, self._last)
         keyframe = frame.for_detector().numbered(index, session).keyframe
         assert keyframe is not None
-        self.cursor = LastKeyframe.of(keyframe, frame.serial)
+        self._last = LastKeyframe.of(keyframe, frame.serial)
         detection = Detection(frame.serial, index=index, session=session, was_shed=sheds)
         with timed(detection.costs, "detector"):
             self._apply_results(index - FEEDBACK_LAG)
@@ -124,15 +120,15 @@ class LoopDetector:
             with optional("place recognition"):
                 guess = self.detector.locate(keyframe)
                 candidates = () if before is None else self._candidates(keyframe, before)
-            belief = sample_belief(self.detector.particles) if guess and self._is_logged else None
+            belief = sample_belief(self.detector.belief()) if guess and self._is_logged else None
             follows_break = bool(candidates) and not self._search.is_at_start
-            detection = replace(detection, candidates=candidates, follows_break=follows_break)
-            return replace(detection, hypothesis=guess, belief=belief)
+            found = replace(detection, hypothesis=guess, belief=belief)
+            return replace(found, candidates=candidates, follows_break=follows_break)
 
     def _candidates(self, keyframe: Keyframe, before: int) -> tuple[KeyframeIndex, ...]:
         # The robot may stand at keyframes that have not reached the database yet.
         latest = [k.index for k in self._awaiting_result if k.index < before]
-        resembling = map(KeyframeIndex, self.detector.resembling(keyframe, CANDIDATES, before))
+        resembling = self.detector.database.resembling(keyframe, CANDIDATES, before)
         return *resembling, *latest[-FEEDBACK_LAG:]
 
     def _apply_results(self, last: int) -> None:

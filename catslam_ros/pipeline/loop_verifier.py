@@ -1,15 +1,11 @@
 """The verifier as a stage."""
 
-from dataclasses import replace
-
 from catslam_ros.config import Config
 from catslam_ros.records.closures import Candidate
-from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import DescribedFrame, Detection, VerifiedFrame
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import timed
-from catslam_ros.verification.fixed_features import FixedFeatureFilter
-from catslam_ros.verification.keyframe_cache import Fetch, KeyframeCache
+from catslam_ros.verification.keyframe_cache import Fetch, FixedFeatureFilter, KeyframeCache
 from catslam_ros.verification.verifier import GeometricVerifier
 
 MEASURED_AFTER_BREAK = 2
@@ -21,18 +17,11 @@ class LoopVerifier:
     def __init__(self, config: Config, fetch: Fetch) -> None:
         """`fetch` gets a keyframe from the map."""
         self._keyframes = KeyframeCache(fetch)
-        self._filtered = FixedFeatureFilter(self._keyframes.get)
-        self._verifier = GeometricVerifier(config, self._keyframe)
-
-    def _keyframe(self, index: int) -> Keyframe | None:
-        """ICP joins neighbouring clouds by their odometry, which must then be in metres."""
-        keyframe = self._filtered.get(index)
-        if keyframe and keyframe.cloud and keyframe.motion != "metric":
-            return replace(keyframe, cloud=None)
-        return keyframe
+        self._verifier = GeometricVerifier(config, FixedFeatureFilter(self._keyframes.get).get)
 
     def process(self, frame: DescribedFrame, detection: Detection) -> VerifiedFrame:
-        frame, guess = frame.numbered(detection.index, detection.session), detection.hypothesis
+        frame = frame.numbered(detection.index, detection.session)
+        guess = detection.hypothesis
         frame.costs.update(detection.costs)
         if frame.keyframe:
             self._keyframes.add(frame.keyframe)
@@ -49,7 +38,7 @@ class LoopVerifier:
         if detection.follows_break:
             found.sort(key=lambda candidate: -candidate.distinct_matches)
             for rank, candidate in enumerate(found[:MEASURED_AFTER_BREAK]):
-                found[rank] = examine(query, candidate.match)
+                found[rank] = examine(query, candidate.match, measures=True)
                 if found[rank].closure:
                     break
         return tuple(found)

@@ -9,7 +9,7 @@ import numpy as np
 from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.appearance.quantiser import ImageDescriber
-from catslam_ros.appearance.reflections import RimReflections
+from catslam_ros.appearance.repeats import RimReflections
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
@@ -147,7 +147,6 @@ class WordQuantiser:
 
     def _described(self, keyframe: Keyframe, frame: Frame) -> Keyframe:
         keyframe = self._describer.describe(keyframe, frame)
-        self._patches.start(keyframe, frame)
         self._mount_check.add(keyframe)
         if not len(reflected := self._reflections.descriptors(frame.images, self._masking.rims)):
             return keyframe

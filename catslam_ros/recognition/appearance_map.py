@@ -40,17 +40,20 @@ def _log_product(gains: Array, share: float) -> float:
 def _log_gains(words: Array, bounds: Array, gains: Array, positions: Array) -> Array:
     """Looking up the gains costs most, so all positions between two keyframes share one look-up."""
     totals, found = np.empty(len(positions)), np.empty(2 * MAX_WORDS)
-    last, shared = -1, 0.0
+    last, known, shared = -1, 0, 0.0
     for row in np.argsort(positions):
         here = int(positions[row])
         fraction, ahead = positions[row] - here, min(here + 1, len(bounds) - 1)
         first = bounds[here, 0]
         leaving, staying = bounds[here, 2] - first, bounds[here, 4] - first
         if here != last:
-            both = words[first : bounds[ahead, 4]]
-            for slot in range(len(both)):
-                found[slot] = gains[both[slot]]
-            last, shared = here, _log_product(found[leaving:staying], 1.0)
+            last, known = here, 0
+        needed = words[first + known : bounds[ahead if fraction > 0 else here, 4]]
+        for slot in range(len(needed)):
+            found[np.uint64(known + slot)] = gains[needed[slot]]
+        if not known:
+            shared = _log_product(found[leaving:staying], 1.0)
+        known += len(needed)
         totals[row] = shared + _log_product(found[:leaving], 1.0 - fraction)
         if fraction > 0:
             totals[row] += _log_product(found[staying : bounds[ahead, 1] - first], fraction)
@@ -100,27 +103,32 @@ class AppearanceMap:
     def __init__(self) -> None:
         self._words = Growing(np.uint16)
         self._bounds = Growing(np.int64, 5)
+        self._has_image = Growing(bool)
         self._marks = np.zeros(MAX_WORDS, np.uint8)
 
     def __len__(self) -> int:
         return len(self._bounds)
 
-    def append(self, words: Array) -> Array:
+    def append(self, words: Array, has_image: bool = True) -> Array:
         """Add distinct words. Returns its words, with those of the previous keyframe last."""
         stored = self._words.add(len(words))
         self._bounds.add(1)
+        self._has_image.append(has_image)
         _store(self._words.rows, self._bounds.rows, words.astype(np.uint16), self._marks)
         return stored.copy()
 
     def word_counts(self, positions: Array) -> Array:
-        bounds = self._bounds.rows[positions.round().astype(int)]
+        bounds = self._bounds.rows.take(np.rint(positions).astype(int), axis=0)
         return np.asarray(bounds[:, 4] - bounds[:, 0])
 
+    def has_image(self, positions: Array) -> Array:
+        return self._has_image.rows.take(np.rint(positions).astype(int))
+
     def log_likelihoods(self, observation: Observation, positions: Array) -> Array:
-        """Eq. 36 at continuous rows, relative to a mean-field new place."""
-        positions = np.clip(positions, 0.0, len(self) - 1.0)
+        """Eq. 36, relative to a mean-field new place. It is 0 where the map has no image."""
+        positions = positions.astype(float).clip(0.0, len(self) - 1.0)
         gains = _log_gains(self._words.rows, self._bounds.rows, observation.gains, positions)
-        return np.asarray(observation.log_blank + gains)
+        return np.asarray((observation.log_blank + gains) * self.has_image(positions))
 
 
 class Evidence:
@@ -136,6 +144,8 @@ class Evidence:
         self._observation = replace(observation, log_blank=min(observation.log_blank, 0.0))
         self._appearance = appearance
         probes = np.linspace(0, last, min(PROBES, last + 1)).round()
+        if (has_image := appearance.has_image(probes)).any():
+            probes = probes[has_image]
         scores = np.sort(appearance.log_likelihoods(self._observation, probes))
         low, middle, high = scores[(np.array([0.16, 0.5, 0.84]) * len(scores)).astype(int)]
         # True matches inflate the upper spread, so it is capped at twice the lower.
@@ -145,9 +155,11 @@ class Evidence:
         self._typical_words = max(float(appearance.word_counts(probes).mean()), 1.0)
 
     def sigmas(self, positions: Array) -> Array:
-        """Standard deviations above the level that chance reaches."""
+        """Standard deviations above the level that chance reaches; 0 if either has no image."""
+        if not self._observation.has_image:
+            return np.zeros(len(positions))
         scores = self._appearance.log_likelihoods(self._observation, positions) / self._sigma
         # A place with few words has few to miss, which must not count in its favour.
         fullness = np.minimum(self._appearance.word_counts(positions) / self._typical_words, 1.0)
         typical = max(self._typical, 0.0) + min(self._typical, 0.0) * fullness
-        return np.asarray(scores - typical - CHANCE_SIGMAS)
+        return np.where(self._appearance.has_image(positions), scores - typical - CHANCE_SIGMAS, 0)

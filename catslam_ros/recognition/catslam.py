@@ -1,19 +1,15 @@
 """Our CAT-SLAM. docs/recognition.md lists and measures its differences from the paper."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
-from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.arrays import Array
-from catslam_ros.config import DetectorConfig
 from catslam_ros.recognition.keyframe_database import Query
-from catslam_ros.recognition.particle_filter import ParticleFilter
-from catslam_ros.recognition.particles import Particles, log_sum
-from catslam_ros.recognition.patch_map import FetchPatches
+from catslam_ros.recognition.particle_filter import ParticleFilter, Particles, log_sum
+from catslam_ros.recognition.rows import Row
 from catslam_ros.records.closures import FoundBy, Hypothesis, PatchMatch
-from catslam_ros.records.keyframes import KeyframeIndex
 
 # The chance, per keyframe, of joining the known path and of leaving it.
 JOIN = 0.01
@@ -44,32 +40,12 @@ SAME_LIGHT_SHARE = 0.25
 """Of the patches' evidence, in the same light. There it helps only to choose among places."""
 
 
-@dataclass(frozen=True)
-class Refinements:
-    """Switches with which the benchmark measures each refinement. The product has all on."""
-
-    guided_redraws: bool = True
-    crossing: bool = True
-    look_alikes: bool = True
-
-
 class CatSlam(ParticleFilter):
     """The product's loop detector. Unlike in the paper, the new place's weight carries over."""
 
-    def __init__(
-        self,
-        config: DetectorConfig,
-        vocabulary: Vocabulary,
-        seed: int,
-        refinements: Refinements | None = None,
-        fetch: FetchPatches | None = None,
-    ) -> None:
-        super().__init__(config, vocabulary, seed, fetch)
-        self._with = refinements or Refinements()
-        self._uses_links = self._with.crossing
-
     def _resample_and_move(self, query: Query) -> Array:
-        size, old = self._config.particles, self._particles
+        size = self._config.particles
+        old = self._particles
         redrawn = int(size * np.clip(np.exp(self._log_new), *REDRAWN_SHARE)) if old else size
         kept = self._survivors(size - redrawn, query.horizon) if old else old
         fresh = self._redraw(redrawn, query)
@@ -80,7 +56,7 @@ class CatSlam(ParticleFilter):
         self._particles = kept + fresh
         return np.concatenate(errors)
 
-    def _survivors(self, count: int, horizon: int) -> Particles:
+    def _survivors(self, count: int, horizon: Row) -> Particles:
         """Systematic resampling, after which a few cross to another pass over the same place."""
         log_mass = log_sum(self._particles.log_weights)
         below = np.exp(self._particles.log_weights - log_mass).cumsum()
@@ -94,22 +70,27 @@ class CatSlam(ParticleFilter):
         return kept
 
     def _redraw(self, count: int, query: Query) -> Particles:
-        """Half go near the index's best matches, but are weighted as if all went anywhere."""
+        """Draw half near the best matches, with importance weights that keep the prior uniform."""
         positions = self._rng.uniform(0, query.horizon, count)
         density = np.full(count, count / query.horizon)
-        if self._with.guided_redraws and self._config.weighting != "odometry":
-            guides = self._database.index.best(query.keyframe.words, query.horizon, GUIDES)
-            if query.patch_evidence and (seen := query.patch_evidence.guides(query.horizon)):
-                guides = np.union1d(guides, seen)
-            if len(guides) and (each := count // 2 // len(guides)):
-                low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
-                guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
-                positions[: len(guided)] = guided
-                near = (positions[:, None] >= low) & (positions[:, None] <= high)
-                density = (count - len(guided)) / query.horizon + near @ (each / (high - low))
+        guides = self._guides(query)
+        if len(guides) and (each := count // 2 // len(guides)):
+            low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
+            guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
+            positions[: len(guided)] = guided
+            near = (positions[:, None] >= low) & (positions[:, None] <= high)
+            density = (count - len(guided)) / query.horizon + near @ (each / (high - low))
         log_weights = self._log_new + np.log(JOIN / query.horizon / density)
         self._log_new += np.log1p(-JOIN)
         return Particles.drawn(positions, log_weights, self._rng)
+
+    def _guides(self, query: Query) -> Array:
+        """The rows that are most like the query, by words or by patches."""
+        if self._config.weighting == "odometry":
+            return np.zeros(0, int)
+        guides = self.database.index.best(query.keyframe.words, query.horizon, GUIDES)
+        seen = query.patch_evidence.guides(query.horizon) if query.patch_evidence else []
+        return np.union1d(guides, seen) if seen else guides
 
     def _weigh(self, query: Query, errors: Array) -> None:
         """Each likelihood is relative to that of unrelated places, which is the new place's."""
@@ -127,14 +108,14 @@ class CatSlam(ParticleFilter):
     def _weigh_appearance(self, query: Query) -> None:
         """Words decide in the same light, since only they tell look-alikes apart.
 
-        Where the light has changed they are blind, so their silence stops counting against a place,
-        and patches count in their stead.
+        Where the light has changed, words seldom match. A low score is then ignored, and the
+        patches' score is added.
         """
         particles = self._particles
         words = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
         patches = np.zeros(len(particles))
         if evidence := query.patch_evidence:
-            evidence.follow(particles, query.horizon)
+            evidence.follow(particles.positions, particles.log_weights, query.horizon)
             patches, relit = evidence.at(particles.positions)
             particles.relit += (1 - LIGHT_MEMORY) * np.nan_to_num(relit - particles.relit)
             patches = np.nan_to_num(patches)
@@ -152,37 +133,41 @@ class CatSlam(ParticleFilter):
         inside = self._heaviest_place()
         place = self._particles[inside]
         position = place.mean(place.positions)
+        row = Row(round(position))
         # Every lap that a closure links to this place is the same hypothesis, and no rival.
-        linked = self._links.same_place(round(position), self._database.radius_m)
-        inside |= np.isin(self._particles.positions.round().astype(int), linked, kind="sort")
-        log_odds, by_appearance = self._capped_odds(query, inside, round(position))
+        linked = np.sort(self._links.same_place(row, self.database.radius_m))
+        rows = np.rint(self._particles.positions)
+        inside |= linked.take(linked.searchsorted(rows), mode="clip") == rows
+        log_odds, by_appearance = self._capped_odds(query, inside, row)
         by_words = bool(query.evidence.sigmas(np.array([position]))[0] > 0)
-        patch_match = self._patch_match(query, round(position), place.mean(place.relit))
-        found_by, turned = _FOUND_BY[by_words, bool(patch_match)], place.mean(place.flipped) > 0.5
-        index = query.keyframe.index
-        return Hypothesis(index, position, log_odds, turned, by_appearance, found_by, patch_match)
+        patch_match = self._patch_match(query, row, place.mean(place.relit))
+        found_by = _FOUND_BY[by_words, bool(patch_match)]
+        turned = place.mean(place.flipped) > 0.5
+        indices = query.keyframe.index, float(self._rows.indices_at(position))
+        return Hypothesis(*indices, log_odds, turned, by_appearance, found_by, patch_match)
 
-    def _patch_match(self, query: Query, row: int, relit: float) -> PatchMatch | None:
+    def _patch_match(self, query: Query, row: Row, relit: float) -> PatchMatch | None:
         """With the best of the keyframes at and beside this row, if it stands above chance."""
         if (evidence := query.patch_evidence) is None:
             return None
-        evidence.compare(near := range(row - 1, min(row + 1, query.horizon) + 1))
+        near = [Row(other) for other in range(row - 1, min(row + 1, query.horizon) + 1)]
+        evidence.compare(near)
         for best in evidence.best(near):
-            index = int(self._database.indices_at(np.array(best)))
-            return PatchMatch(KeyframeIndex(index), evidence.scored[best].pairs, relit > MIN_RELIT)
+            pairs = evidence.scored[best].pairs
+            return PatchMatch(self._rows.index(best), pairs, relit > MIN_RELIT)
         return None
 
-    def _capped_odds(self, query: Query, inside: Array, row: int) -> tuple[float, float | None]:
+    def _capped_odds(self, query: Query, inside: Array, row: Row) -> tuple[float, float | None]:
         """The log odds of a group of particles, and the same by appearance alone."""
-        log_odds, group = self._log_odds(inside), self._particles[inside]
-        if not self._with.look_alikes or self._config.weighting == "odometry":
+        log_odds = self._log_odds(inside)
+        group = self._particles[inside]
+        if self._config.weighting == "odometry":
             return log_odds, None
         cap = group.mean(group.support) / SUPPORT_SIGMAS_PER_NAT
         by_appearance = _soft_minimum(log_odds, cap)
         # Lower odds are below any cap, and then the search for a path can be spared.
         if self._weighs_motion(query) and log_odds > ODOMETRY_NATS[0]:
-            radius_m = self._database.radius_m
-            nats = self._odometry_gate.evidence(query.keyframe, row, radius_m)
+            nats = self._odometry_gate.evidence(query.keyframe, row, self.database.radius_m)
             if nats is not None:
                 cap *= MIN_CREDIT + (1 - MIN_CREDIT) * expit(nats)
                 cap += np.clip(nats, *ODOMETRY_NATS)

@@ -3,19 +3,12 @@
 import numpy as np
 
 from catslam_ros.arrays import Array, Growing
+from catslam_ros.recognition.rows import Row
 from catslam_ros.runtime.kernels import njit
 
 MAX_WORDS_PER_KEYFRAME = 512
 MAX_POSTINGS_PER_QUERY = 40_000
 _PER_BLOCK = 15  # With the link to the word's previous block, one cache line.
-
-
-@njit("i8(i4[::1], u2[::1])", cache=True)
-def _blocks_needed(counts: Array, words: Array) -> int:
-    needed = 0
-    for word in words:
-        needed += counts[word] % _PER_BLOCK == 0
-    return needed
 
 
 @njit("void(i4[:, ::1], i4[::1], i4[::1], u2[::1], i8, i8)", cache=True)
@@ -79,15 +72,17 @@ class InvertedIndex:
         """Add the next keyframe. If it has too many words, the last ones are indexed."""
         words = words[-MAX_WORDS_PER_KEYFRAME:]
         free = len(self._blocks)
-        self._blocks.add(_blocks_needed(self._counts, words))
+        self._blocks.add(int(np.count_nonzero(self._counts.take(words) % _PER_BLOCK == 0)))
         _insert(self._blocks.rows, self._heads, self._counts, words, self._keyframes, free)
         self._keyframes += 1
 
-    def best(self, words: Array, last: int, count: int) -> Array:
-        """Up to `count` keyframes, none after `last`, best first. The rarest words vote."""
-        words = words[np.argsort(self._counts[words], kind="stable")]
-        words = words[np.cumsum(self._counts[words]) <= MAX_POSTINGS_PER_QUERY]
-        rarity = np.log((self._keyframes + 2) / (self._counts[words] + 1), dtype=np.float32)
+    def best(self, words: Array, last: Row, count: int) -> Array:
+        """Up to `count` rows, none after `last`, best first. The rarest words vote."""
+        counts = self._counts.take(words)
+        order = np.argsort(counts, kind="stable")
+        order = order[counts[order].cumsum() <= MAX_POSTINGS_PER_QUERY]
+        words = words[order]
+        rarity = np.log((self._keyframes + 2) / (counts[order] + 1), dtype=np.float32)
         votes = np.zeros(self._keyframes, np.float32)
         found = _vote(self._blocks.rows, self._heads, self._counts, words, rarity, votes, last)
         if len(found) > count:

@@ -1,7 +1,6 @@
 """The detector's keyframe database, and queries against it."""
 
 import math
-from bisect import bisect_left
 from collections import deque
 from dataclasses import dataclass
 
@@ -17,8 +16,9 @@ from catslam_ros.recognition.appearance_map import PROBES, AppearanceMap, Eviden
 from catslam_ros.recognition.inverted_index import InvertedIndex
 from catslam_ros.recognition.patch_evidence import PatchEvidence
 from catslam_ros.recognition.patch_map import FetchPatches, PatchMap
+from catslam_ros.recognition.rows import Row, Rows
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
 
 MIN_RECENT_KEYFRAMES = {"metric": 6, "scanline": 15, "steps": 15}
 """Metric keyframes are spaced by the change of view, so in a near scene six of them span a field of
@@ -40,8 +40,8 @@ class Query:
     patch_evidence: PatchEvidence | None
     step: Array
     """x, y and yaw from the previous keyframe."""
-    horizon: int
-    """The last keyframe that it may be matched to; at least 1."""
+    horizon: Row
+    """The last row that it may be matched to; at least 1."""
 
 
 class KeyframeDatabase:
@@ -55,22 +55,20 @@ class KeyframeDatabase:
         naive = config.likelihood == "naive_bayes"
         tree = Tree.independent(len(vocabulary)) if naive else vocabulary.tree
         self._model = LearntWordModel(vocabulary, tree, config.miss_probability)
-        self.trajectory, self.appearance = Trajectory(), AppearanceMap()
+        self.rows = Rows()
+        self.trajectory = Trajectory()
+        self.appearance = AppearanceMap()
         self.index = InvertedIndex(len(vocabulary))
         self._samples = AppearanceMap()
         for words in vocabulary.samples:
             self._samples.append(words)
         self._size = len(vocabulary)
-        self._indices: list[int] = []
-        self._patches = PatchMap(fetch, self._indices) if fetch else None
+        self._patches = PatchMap(fetch, self.rows) if fetch else None
         self._last_kept: Keyframe | KeyframeSummary | None = None
         self._last_seen: Keyframe | None = None
         self._session_starts: dict[int, int] = {}
         self._step_lengths_m: deque[float] = deque(maxlen=MAX_RECENT_KEYFRAMES)
-        self._horizon = 0
-
-    def __len__(self) -> int:
-        return len(self.trajectory)
+        self._horizon = Row(0)
 
     @property
     def spacing_m(self) -> float:
@@ -82,29 +80,19 @@ class KeyframeDatabase:
         """Eq. 43's r."""
         return self._config.radius_m or PLACE_RADIUS_KEYFRAMES * self.spacing_m
 
-    def row_of(self, index: int) -> int | None:
-        row = bisect_left(self._indices, index)
-        return row if self._indices[row : row + 1] == [index] else None
-
-    def indices_at(self, positions: Array) -> Array:
-        """Continuous keyframe indices, from continuous rows."""
-        rows = positions.round().astype(int)
-        indices = np.reshape([self._indices[row] for row in rows.ravel().tolist()], rows.shape)
-        # Just short of a half, so that rounding never lands in a gap.
-        return np.asarray(indices + np.clip(positions - rows, -0.499, 0.499))
-
     def query(self, keyframe: Keyframe) -> Query | None:
         """None while the whole map is still the recent past."""
         previous, self._last_seen = self._last_seen, keyframe
         if previous is None or previous.session != keyframe.session:
-            step, self._horizon = np.zeros(3), len(self)
+            step = np.zeros(3)
+            self._horizon = Row(len(self.trajectory))
         else:
             step = _step(previous, keyframe)
             self._step_lengths_m.append(float(np.hypot(*step[:2])))
         newest = self._last_before(keyframe, MIN_RECENT_KEYFRAMES[keyframe.motion])
         if newest < 1:
             return None
-        observation = self._model.observe(keyframe.words)
+        observation = self._model.observe(keyframe.words if keyframe.has_image else None)
         evidence = Evidence(self.appearance, observation, newest)
         patch_evidence = self._patch_evidence(keyframe, newest)
         oldest = self._last_before(keyframe, MAX_RECENT_KEYFRAMES)
@@ -113,37 +101,33 @@ class KeyframeDatabase:
             return None
         return Query(keyframe, observation, evidence, patch_evidence, step, self._horizon)
 
-    def resembling(self, keyframe: Keyframe, count: int, before: int) -> list[int]:
-        """The indices, below `before`, of the places that share the most words with it.
+    def resembling(self, keyframe: Keyframe, count: int, before: int) -> list[KeyframeIndex]:
+        """The keyframes, below the index `before`, that share the most words with this one.
 
         Neighbours of a better match are left out, so that one place cannot crowd out its rival.
         """
-        last, rows = bisect_left(self._indices, before) - 1, list[int]()
+        last, rows = self.rows.last_before(before), list[Row]()
         for row in self.index.best(keyframe.words, last, 4 * count).tolist() if last >= 0 else ():
             if all(abs(row - other) > 1 for other in rows):
                 rows.append(row)
-        return [self._indices[row] for row in rows[:count]]
+        return [self.rows.index(row) for row in rows[:count]]
 
-    def append(self, place: Keyframe | KeyframeSummary) -> bool:
-        """Returns whether it directly follows the last one."""
-        words = place.words  # The kernels do not check bounds, and a map file may be damaged.
+    def append(self, kept: Keyframe | KeyframeSummary) -> Row:
+        words = kept.words  # The kernels do not check bounds, and a map file may be damaged.
         if len(words) and (words[-1] >= self._size or (words[1:] <= words[:-1]).any()):
-            raise CatslamError(f"the words of keyframe {place.index} are damaged; use another map")
-        last, self._last_kept = self._last_kept, place
-        follows = last is not None and (last.session, last.index + 1) == (
-            place.session,
-            place.index,
-        )
-        self.trajectory.append(_step(last, place) if last and follows else GAP)
-        self._indices.append(place.index)
-        self._session_starts.setdefault(place.session, place.index)
+            raise CatslamError(f"the words of keyframe {kept.index} are damaged; use another map")
+        last, self._last_kept = self._last_kept, kept
+        follows = last and (last.session, last.index + 1) == (kept.session, kept.index)
+        self.trajectory.append(_step(last, kept) if last and follows else GAP)
+        row = self.rows.append(kept.index)
+        self._session_starts.setdefault(kept.session, kept.index)
         # Words shared with the previous keyframe come last, so the index prefers them.
-        self.index.append(self.appearance.append(place.words))
+        self.index.append(self.appearance.append(words, kept.has_image))
         if self._patches:
-            self._patches.append(len(self) - 1, place)
-        if not self._config.as_published:
-            self._model.learn(place.words)
-        return follows
+            self._patches.append(row, kept)
+        if kept.has_image and not self._config.as_published:
+            self._model.learn(words)
+        return row
 
     def log_new_place(self, query: Query, suspects: Array) -> float:
         """The likelihood of an unvisited place (eq. 10), relative to the mean field's.
@@ -161,31 +145,30 @@ class KeyframeDatabase:
         scores = np.append(places.log_likelihoods(query.observation, positions), 0.0)
         return float(np.logaddexp.reduce(scores) - np.log(len(scores)))
 
-    def _last_before(self, keyframe: Keyframe, count: int) -> int:
+    def _last_before(self, keyframe: Keyframe, count: int) -> Row:
         """The last row that is `count` keyframes old, or from an earlier session."""
         start = self._session_starts.get(keyframe.session, keyframe.index)
-        oldest_recent = max(keyframe.index - count + 1, start)
-        return bisect_left(self._indices, oldest_recent) - 1
+        return self.rows.last_before(max(keyframe.index - count + 1, start))
 
-    def _patch_evidence(self, keyframe: Keyframe, last: int) -> PatchEvidence | None:
+    def _patch_evidence(self, keyframe: Keyframe, last: Row) -> PatchEvidence | None:
         if self._patches is None or keyframe.patches is None:
             return None
         evidence = PatchEvidence(self._patches, keyframe.patches, last)
         return evidence if evidence.has_scale else None
 
     def _move_horizon(
-        self, evidence: Evidence, patches: PatchEvidence | None, newest: int, oldest: int
+        self, evidence: Evidence, patches: PatchEvidence | None, newest: Row, oldest: Row
     ) -> None:
         """Exclude recent keyframes from matching, as far back as they are still in view."""
-        oldest = max(oldest, 0)
+        oldest = max(oldest, Row(0))
         horizon = newest
         while horizon > oldest:
             in_view = evidence.sigmas(np.arange(max(horizon - 2, 0), horizon + 1.0)) > 0
             if not in_view.any() and not (patches and patches.sees_relit(horizon)):
                 break
-            horizon -= 3
+            horizon = Row(horizon - 3)
         # One blank image must not bring the horizon up to the robot.
-        self._horizon = max(min(horizon, self._horizon + 2), oldest)
+        self._horizon = max(min(horizon, Row(self._horizon + 2)), oldest)
 
 
 def _step(start: Keyframe | KeyframeSummary, end: Keyframe | KeyframeSummary) -> Array:

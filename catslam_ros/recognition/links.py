@@ -1,21 +1,22 @@
 """Accepted closures, as links between stretches of trajectory that are the same place."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.recognition.rows import Row, RowClosure
 from catslam_ros.recognition.trajectory import Trajectory
-from catslam_ros.records.closures import Closure, ClosureUpdate
 
 MAX_JOINED_KEYFRAMES = 400
 
 
 class Link(NamedTuple):
-    """One direction of a loop closure, from a keyframe to `target`."""
+    """One direction of a loop closure, from a row to `target`."""
 
-    target: int
+    target: Row
     offset_m: float
     """Where the link's source lies along the target's path, from the target."""
     flipped: bool
@@ -25,20 +26,20 @@ class Link(NamedTuple):
 
 
 class Links:
-    """The loop-closure links by keyframe, through which particles move between laps."""
+    """The loop-closure links by row, through which particles move between laps."""
 
     def __init__(self, trajectory: Trajectory) -> None:
         self._trajectory = trajectory
-        self._links: defaultdict[int, list[Link]] = defaultdict(list)
+        self._links: defaultdict[Row, list[Link]] = defaultdict(list)
 
-    def apply(self, update: ClosureUpdate) -> None:
-        for closure in update.withdrawn:
+    def apply(self, accepted: Sequence[RowClosure], withdrawn: Sequence[RowClosure] = ()) -> None:
+        for closure in withdrawn:
             for source, target in (closure.query, closure.match), (closure.match, closure.query):
                 self._links[source] = [li for li in self._links[source] if li.target != target]
-        for closure in update.accepted:
+        for closure in accepted:
             self._add(closure)
 
-    def _add(self, closure: Closure) -> None:
+    def _add(self, closure: RowClosure) -> None:
         query_gear, match_gear = (
             -1 if self._trajectory.is_backing(end) else 1 for end in (closure.query, closure.match)
         )
@@ -49,29 +50,31 @@ class Links:
         self._links[closure.match].append(back)
 
     def cross(
-        self, positions: Array, flipped: Array, last: int, rng: np.random.Generator
+        self, positions: Array, flipped: Array, last: Row, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Send each particle through one of its keyframe's links, if it has any up to `last`."""
-        positions, flipped, arcs_m = positions.copy(), flipped.copy(), self._trajectory.arcs_m
-        for row, keyframe in enumerate(positions.round().astype(int).tolist()):
-            if links := self._links.get(keyframe):
+        positions, flipped = positions.copy(), flipped.copy()
+        arcs_m = self._trajectory.arcs_m
+        for particle, row in enumerate(positions.round().astype(int).tolist()):
+            if links := self._links.get(row):
                 link = links[rng.integers(len(links))]
                 if 0 < link.target < last:
                     spacing_m = max((arcs_m[link.target + 1] - arcs_m[link.target - 1]) / 2, 1e-3)
-                    shift = link.sense * (positions[row] - keyframe) + link.offset_m / spacing_m
-                    positions[row] = min(max(link.target + shift, 0), last)
-                    flipped[row] ^= link.flipped
+                    shift = link.sense * (positions[particle] - row) + link.offset_m / spacing_m
+                    positions[particle] = min(max(link.target + shift, 0), last)
+                    flipped[particle] ^= link.flipped
         return positions, flipped
 
-    def same_place(self, keyframe: int, radius_m: float) -> list[int]:
-        """The keyframes within `radius_m` of this one, along the trajectory and through links."""
-        found = {keyframe: (0.0, 1)}  # How far ahead each is, and which way its path runs.
-        queue, arcs_m = [keyframe], self._trajectory.arcs_m
+    def same_place(self, row: Row, radius_m: float) -> list[Row]:
+        """The rows within `radius_m` of this one, along the trajectory and through links."""
+        found = {row: (0.0, 1)}  # How far ahead each is, and which way its path runs.
+        queue = [row]
+        arcs_m = self._trajectory.arcs_m
         for here in queue:
             ahead_m, sense = found[here]
             reached = [
                 (there, ahead_m + sense * (arcs_m[there] - arcs_m[here]), sense)
-                for there in (here - 1, here + 1)
+                for there in (Row(here - 1), Row(here + 1))
                 if there not in found and 0 <= there < len(arcs_m)
             ] + [
                 (link.target, ahead_m - sense * link.sense * link.offset_m, sense * link.sense)

@@ -1,7 +1,7 @@
-"""Scores an image's patch features against the map, on a scale that its rivals set.
+"""Scores an image's patch features against the map, in sigmas above chance.
 
-Patches see kinds of things, so what chance gives depends on how alike the map's places are. It is
-measured for each image, on the places whose summaries are most like its own.
+Patches match by kind of object, so the score of a false match depends on how alike the map's places
+are. It is measured for each image on its rivals: the places whose summaries are most like its own.
 """
 
 from collections.abc import Iterable
@@ -12,8 +12,8 @@ import numpy as np
 from catslam_ros.appearance.patch_matching import compare, light_difference
 from catslam_ros.appearance.patches import PATCHES
 from catslam_ros.arrays import Array
-from catslam_ros.recognition.particles import Particles
 from catslam_ros.recognition.patch_map import PatchMap
+from catslam_ros.recognition.rows import Row
 from catslam_ros.records.keyframes import Patches
 
 RIVALS, MIN_RIVALS = 16, 5
@@ -46,11 +46,12 @@ class Scored:
 class PatchEvidence:
     """The patch scores of one image. Only the keyframes that are asked for are compared."""
 
-    def __init__(self, patch_map: PatchMap, patches: Patches, last: int) -> None:
-        self._map, self._patches = patch_map, patches
+    def __init__(self, patch_map: PatchMap, patches: Patches, last: Row) -> None:
+        self._map = patch_map
+        self._patches = patches
         patch_map.learn_saved()
         self._centred = patch_map.statistics.centred(patches)
-        self.scored: dict[int, Scored] = {}
+        self.scored: dict[Row, Scored] = {}
         self.compare(_distinct(patch_map.index.ranked(patches.summary, last)))
         roots = [scored.root_similarity for scored in self.scored.values()]
         self.has_scale = len(roots) >= MIN_RIVALS
@@ -60,46 +61,46 @@ class PatchEvidence:
         self._scale = _scale(roots, least)
         self._relit_scale = _scale(relit, least) if len(relit) >= MIN_RIVALS else self._scale
 
-    def compare(self, rows: Iterable[int]) -> None:
+    def compare(self, rows: Iterable[Row]) -> None:
         wanted = [row for row in dict.fromkeys(rows) if row not in self.scored]
         for row, other in self._map.get(wanted).items():
             centred = self._map.statistics.centred(other)
-            found = compare(self._centred, self._patches.grids, centred, other.grids)
-            difference = light_difference(self._patches, other, found.pairs)
+            pairs, similarity = compare(self._centred, self._patches.grids, centred, other.grids)
+            difference = light_difference(self._patches, other, pairs)
             relit = min(max((difference - SAME_LIGHT) / (OTHER_LIGHT - SAME_LIGHT), 0.0), 1.0)
-            self.scored[row] = Scored(found.similarity**0.5, relit, found.pairs)
+            self.scored[row] = Scored(similarity**0.5, relit, pairs)
 
-    def sigmas_of(self, row: int) -> float:
+    def sigmas_of(self, row: Row) -> float:
         """Standard deviations above the level that chance reaches, for a compared row."""
         scored = self.scored[row]
         scales = [self._scale, self._relit_scale] if scored.is_relit else [self._scale]
         above = [(scored.root_similarity - typical) / sigma for typical, sigma in scales]
         return max(*above, 0.0) - CHANCE_SIGMAS
 
-    def best(self, rows: Iterable[int]) -> list[int]:
+    def best(self, rows: Iterable[Row]) -> list[Row]:
         """Those of these rows that were compared and stand above chance, best first."""
         rows = (row for row in rows if row in self.scored and self.sigmas_of(row) > 0)
         return sorted(rows, key=self.sigmas_of, reverse=True)
 
-    def guides(self, last: int) -> list[int]:
+    def guides(self, last: Row) -> list[Row]:
         """The best matches up to a row, near which particles are worth drawing."""
         return self.best(row for row in self.scored if row <= last)[:GUIDES]
 
-    def follow(self, particles: Particles, last: int) -> None:
+    def follow(self, positions: Array, log_weights: Array, last: Row) -> None:
         """Compare the rows where most of the weight is, and those beside the best matches."""
-        rows, members = np.unique(particles.positions.round().astype(int), return_inverse=True)
-        mass = np.bincount(members, np.exp(particles.log_weights - particles.log_weights.max()))
+        rows, members = np.unique(positions.round().astype(int), return_inverse=True)
+        mass = np.bincount(members, np.exp(log_weights - log_weights.max()))
         followed = rows[np.argsort(-mass, kind="stable")[:FOLLOWED_ROWS]].tolist()
         centres = [*self.guides(last), followed[0]]
-        self.compare([*followed, *(row + step for row in centres for step in (-1, 1))])
+        self.compare([*followed, *(Row(row + step) for row in centres for step in (-1, 1))])
 
-    def sees_relit(self, row: int) -> bool:
+    def sees_relit(self, row: Row) -> bool:
         """Whether this keyframe is in view in another light, as just after lamps go out."""
         self.compare([row])
         return bool(self.best([row]) and self.scored[row].is_relit)
 
     def at(self, positions: Array) -> tuple[Array, Array]:
-        """The sigmas and the change of light at continuous rows.
+        """The sigmas and the change of light at these positions.
 
         A row that was not compared is an ordinary place. One that has no patches takes its values
         from those on either side, and far from any it has NaN. So has the change of light where
@@ -131,9 +132,9 @@ def _scale(roots: list[float], least: float) -> tuple[float, float]:
     return float(typical), float(max(typical - low, least))
 
 
-def _distinct(ranked: Array) -> list[int]:
+def _distinct(ranked: Array) -> list[Row]:
     """The best row of each of the best places."""
-    picks: list[int] = []
+    picks: list[Row] = []
     taken: set[int] = set()
     for row in ranked.tolist():
         if row not in taken and len(picks) < RIVALS:

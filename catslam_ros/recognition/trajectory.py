@@ -3,6 +3,7 @@
 import numpy as np
 
 from catslam_ros.arrays import Array, Growing
+from catslam_ros.recognition.rows import Row
 from catslam_ros.runtime.kernels import njit
 
 MAX_SEARCH_SEGMENTS = 12
@@ -39,15 +40,12 @@ def _slide(
         yaw += steps[i, 2]
         reach = 1.5 * np.hypot(steps[i, 0], steps[i, 1]) + 3 * sigma_m
         least = 1e12
-        for segment in range(
-            max(min(home, last - 1) - MAX_SEARCH_SEGMENTS, 0), min(home + MAX_SEARCH_SEGMENTS, last)
-        ):
+        first = max(min(home, last - 1) - MAX_SEARCH_SEGMENTS, 0)
+        for segment in range(first, min(home + MAX_SEARCH_SEGMENTS, last)):
             if path[segment + 1, 3] < arc - reach or path[segment, 3] > arc + reach:
                 continue
-            dx, dy = (
-                path[segment + 1, 0] - path[segment, 0],
-                path[segment + 1, 1] - path[segment, 1],
-            )
+            dx = path[segment + 1, 0] - path[segment, 0]
+            dy = path[segment + 1, 1] - path[segment, 1]
             turn = path[segment + 1, 2] - path[segment, 2]
             ex, ey = x - path[segment, 0], y - path[segment, 1]
             eyaw = _wrap(yaw - path[segment, 2] - turn / 2) + turn / 2
@@ -83,29 +81,26 @@ class Trajectory:
     def append(self, step: Array) -> None:
         """Add a keyframe at x, y and yaw from the last one."""
         x, y, yaw, arc = self._path.rows[-1] if len(self) else (0.0, 0.0, 0.0, 0.0)
-        (forward, left, turn), cos, sin = step, np.cos(yaw), np.sin(yaw)
+        forward, left, turn = step
+        cos, sin = np.cos(yaw), np.sin(yaw)
         x, y = x + cos * forward - sin * left, y + sin * forward + cos * left
         self._path.append([x, y, yaw + turn, arc + np.hypot(forward, left)])
 
-    def pose(self, keyframe: int) -> Array:
-        """x, y and yaw."""
-        return self._path.rows[keyframe, :3]
-
-    def is_backing(self, keyframe: int) -> bool:
+    def is_backing(self, row: Row) -> bool:
         """Whether the robot reached this keyframe going backwards."""
-        before, here = self._path.rows[[max(keyframe - 1, 0), keyframe]]
+        before, here = self._path.rows[[max(row - 1, 0), row]]
         return bool((here[:2] - before[:2]) @ [np.cos(here[2]), np.sin(here[2])] < 0)
 
     def arcs_at(self, positions: Array) -> Array:
-        """The distance travelled at continuous keyframe indices."""
+        """The distance travelled at these positions."""
         before = np.minimum(positions.astype(int), len(self) - 2)
         start, end = self.arcs_m[before], self.arcs_m[before + 1]
         return np.asarray(start + (positions - before) * (end - start))
 
     def slide(
-        self, positions: Array, flipped: Array, steps: Array, sigmas: Array, last: int
+        self, positions: Array, flipped: Array, steps: Array, sigmas: Array, last: Row
     ) -> tuple[Array, Array]:
-        """Take each step, and project to the trajectory's likeliest point up to keyframe `last`.
+        """Take each step, and project to the trajectory's likeliest point up to row `last`.
 
         `sigmas` are those of x, y and yaw; the first two are equal, so eq. 25 needs no Jacobian.
         Returns the new positions, and the squared Mahalanobis distance of each projection.

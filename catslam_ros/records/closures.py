@@ -1,5 +1,6 @@
 """A loop closure at each step from hypothesis to acceptance."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
@@ -10,6 +11,9 @@ Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "give
 """How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
 FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
 """The evidence that put a match above chance. `path` is neither: earlier keyframes led to it."""
+MAX_TURN_SIGMA_RAD = math.radians(2.0)
+"""A pose that is less sure of its rotation rests on one wall or one strip of the scene, which a
+second pose fits too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +55,21 @@ class Hypothesis:
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """A sample of a detector's particles, each with the summed weight of its neighbours."""
+    """A detector's particles, or a sample of them with the summed weight of their neighbours."""
 
     positions: Array
     """Continuous keyframe indices."""
     weights: Array
     flipped: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The relative pose that a geometric test measured."""
+
+    match_from_query: Pose
+    covariance: Array
+    inliers: int
 
 
 @dataclass(frozen=True, eq=False)

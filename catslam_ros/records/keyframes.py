@@ -25,6 +25,11 @@ class Landmarks:
     """The left and the right camera's centre."""
     pixel_rad: float
 
+    def bearings(self, side: int = 0) -> Array:
+        """The unit ray to each point from the left (0) or the right (1) camera."""
+        rays = self.points - self.camera_centres[side]
+        return np.asarray(rays / np.linalg.norm(rays, axis=1, keepdims=True))
+
 
 @dataclass(frozen=True, eq=False)
 class Features:
@@ -110,6 +115,11 @@ class Keyframe:
     """They enter the graph if the keyframe is metric and the map keeps it."""
 
     @property
+    def has_image(self) -> bool:
+        """False if another sensor made the keyframe. A blank image still counts as one."""
+        return bool(self.rig or len(self.words))
+
+    @property
     def patch_summary(self) -> Array | None:
         return self.patches.summary if self.patches else None
 
@@ -138,6 +148,7 @@ class KeyframeSummary:
     words: Array
     patch_summary: Array | None = None
     factors: tuple[UnaryFactor, ...] = ()
+    has_image: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, yaw_rad
 from catslam_ros.graph.factor_graph import FactorGraph
-from catslam_ros.records.closures import Candidate, Closure
+from catslam_ros.records.closures import MAX_TURN_SIGMA_RAD, Candidate, Closure
 from catslam_ros.records.keyframes import KeyframeIndex
 
 SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
@@ -19,8 +19,6 @@ MIN_SOLE_INLIERS = 40
 """Twice what a closure needs, since neither odometry nor another view supports this one."""
 MAX_SOLE_SIGMA_M = SUGGESTION_M / 3
 """A vaguer pose may lie at another place, and the robot would drive on it before the next view."""
-MAX_SOLE_SIGMA_RAD = np.radians(2.0)
-"""A pose that is less sure of its rotation rests on one flat wall, which a second pose fits too."""
 RIVAL_SHARE = 0.3
 """Of the chosen place's matches. With as many, another place is a rival even if it gave no pose,
 since the map may lack the parallax to give one there."""
@@ -104,7 +102,7 @@ def _surest(candidates: Sequence[Candidate], graph: FactorGraph) -> Closure | No
 
 def _is_well_measured(closure: Closure) -> bool:
     sigma_rad = np.sqrt(np.trace(closure.covariance[3:, 3:]))
-    return bool(_sigma_m(closure) <= MAX_SOLE_SIGMA_M and sigma_rad <= MAX_SOLE_SIGMA_RAD)
+    return bool(_sigma_m(closure) <= MAX_SOLE_SIGMA_M and sigma_rad <= MAX_TURN_SIGMA_RAD)
 
 
 def agrees(closure: Closure, map_from_base: Pose, graph: FactorGraph) -> bool:

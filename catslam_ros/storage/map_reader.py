@@ -117,9 +117,11 @@ class MapReader:
             for row in rows:
                 index = row[0]
                 _, pose = poses.get(index) or self._required("poses", index)
-                summaries.append(
-                    keyframe_rows.summary_of(row, pose, pooled.get(index), factors.get(index, ()))
-                )
+                # Only the rig tells a keyframe with no image from a blank one.
+                wordless = None if len(row[-1]) else self.keyframe(index)
+                has_image = wordless is None or wordless.has_image
+                optional = pooled.get(index), factors.get(index, ()), has_image
+                summaries.append(keyframe_rows.summary_of(row, pose, *optional))
         return summaries
 
     def closures(self, accepted: bool = True) -> list[Closure]:

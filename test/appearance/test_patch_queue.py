@@ -33,7 +33,6 @@ class SlowModel:
 def add(queue, index, cameras=1):
     keyframe = make_keyframe(index, features=SEEN)
     images = (np.zeros((48, 64), np.uint8),) * cameras
-    queue.start(keyframe, Frame(index, images))
     queue.add(DescribedFrame(index, np.eye(4), keyframe), Frame(index, images))
 
 
@@ -85,15 +84,20 @@ def test_only_on_a_robot_is_the_model_held_to_its_share_of_the_cpu(monkeypatch, 
     assert got == [(0, True), (1, True), (2, not is_live)]
 
 
-def test_the_model_begins_before_the_keyframe_is_whole_and_wakes_its_owner():
+def test_the_model_wakes_its_owner():
     model, woken = SlowModel(), threading.Event()
     model.go.set()
     queue = PatchQueue(model, is_live=True, wake=woken.set)
-    keyframe, source = make_keyframe(0, features=SEEN), Frame(0, (np.zeros((48, 64)),))
-    queue.start(keyframe, source)
+    add(queue, 0)
     assert woken.wait(30)
-    queue.add(DescribedFrame(0, np.eye(4), keyframe), source)
     assert [bool(frame.keyframe.patches) for frame in queue.ready()] == [True]
+
+
+@pytest.mark.parametrize("is_live", [True, False])
+def test_a_keyframe_with_no_image_passes_at_once_and_is_not_shed(is_live):
+    queue = PatchQueue(SlowModel(), is_live)
+    add(queue, 0, cameras=0)
+    assert ([frame.keyframe.patches for frame in queue.ready()], queue.shed) == ([None], 0)
 
 
 def test_a_camera_with_no_features_is_hidden():

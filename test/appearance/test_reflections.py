@@ -4,7 +4,7 @@ from support.made_words import descriptors, distances, noisy
 
 from catslam_ros.appearance import masks, repeats
 from catslam_ros.appearance.features import FeatureExtractor
-from catslam_ros.appearance.reflections import RimReflections
+from catslam_ros.appearance.repeats import RimReflections
 from catslam_ros.geometry.camera import Camera
 
 

@@ -3,7 +3,7 @@ import pytest
 from support.factories import make_keyframe
 from support.made_words import descriptors
 
-from catslam_ros.appearance import training
+from catslam_ros.appearance import vocabulary as module
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.records.keyframes import Features
@@ -19,19 +19,19 @@ def keyframes(count, features=30, motion="metric"):
 
 @pytest.mark.parametrize("method", ["kmeans", "sequential"])
 def test_statistics_describe_the_training_images(method):
-    vocabulary = training.train(keyframes(20), 1000, method, 0)
-    assert 1 < len(vocabulary) <= 600 // training.DESCRIPTORS_PER_WORD
+    vocabulary = module.train(keyframes(20), 1000, method, 0)
+    assert 1 < len(vocabulary) <= 600 // module.DESCRIPTORS_PER_WORD
     seen = [vocabulary.quantise(keyframe.features.descriptors) for keyframe in keyframes(20)]
     assert list(map(list, vocabulary.samples)) == list(map(list, seen))
     counts = [sum(word in words for words in seen) for word in range(len(vocabulary))]
     np.testing.assert_allclose(vocabulary.marginals, (np.array(counts) + 0.5) / 21)
     np.testing.assert_allclose(vocabulary.average_motion, [0.5, 0, 0.1], atol=1e-12)
-    assert training.train(keyframes(20), 1000, method, 0).identity == vocabulary.identity
+    assert module.train(keyframes(20), 1000, method, 0).identity == vocabulary.identity
 
 
 def test_a_long_recording_is_thinned_evenly(monkeypatch):
-    monkeypatch.setattr(training, "MAX_IMAGES", 30)
-    vocabulary = training.train(keyframes(100, motion="steps"), 60, "kmeans", 0)
+    monkeypatch.setattr(module, "MAX_IMAGES", 30)
+    vocabulary = module.train(keyframes(100, motion="steps"), 60, "kmeans", 0)
     kept = [vocabulary.quantise(k.features.descriptors) for k in list(keyframes(100))[::4]]
     assert list(map(list, vocabulary.samples)) == list(map(list, kept))
     assert len(vocabulary.average_motion) == 0
@@ -39,4 +39,4 @@ def test_a_long_recording_is_thinned_evenly(monkeypatch):
 
 def test_blank_images_are_refused():
     with pytest.raises(CatslamError, match="only 0 keyframes have features"):
-        training.train(keyframes(20, features=0), 100, "kmeans", 0)
+        module.train(keyframes(20, features=0), 100, "kmeans", 0)

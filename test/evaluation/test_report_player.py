@@ -10,7 +10,7 @@ from support.made_reports import SECOND_LAP, report
 
 from catslam_ros.evaluation import report_player
 from catslam_ros.pipeline.loop_detector import sample_belief
-from catslam_ros.recognition.particles import Particles
+from catslam_ros.records.closures import Belief
 
 DRAWN = """(() => {
   const pose = (mark) => {
@@ -121,7 +121,7 @@ def test_opens_at_a_sure_closure(tmp_path):
 def test_the_sample_keeps_the_weight_where_it_was(count):
     rng = np.random.default_rng(0)
     weights = rng.dirichlet(np.full(count, 0.3))
-    particles = Particles.drawn(rng.uniform(0, 500, count), np.log(weights), rng)
+    particles = Belief(rng.uniform(0, 500, count), weights, rng.random(count) < 0.5)
     belief = sample_belief(particles)
     assert min(count, 50) <= len(belief.weights) <= 100
     assert belief.weights.sum() == pytest.approx(1)

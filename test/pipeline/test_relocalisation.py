@@ -14,7 +14,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP
 from catslam_ros.pipeline.slam import Sensing, Slam
 from catslam_ros.records.closures import Candidate, Hypothesis
-from catslam_ros.records.keyframes import OdometryEdge
+from catslam_ros.records.keyframes import Features, OdometryEdge
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.relocalisation import sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -125,3 +125,6 @@ def test_laser_shape_does_not_overrule_a_camera_that_faces_the_other_way():
     closures = [verifier.verify(Hypothesis(7, 3, 9.0, turned)) for turned in (False, True)]
     assert [closure.method for closure in closures] == ["icp", "pnp"]
     assert all(poses.angle_rad(closure.match_from_query) < 0.05 for closure in closures)
+    keyframes[7] = replace(keyframes[7], features=Features(), rig=(), words=keyframes[7].words[:0])
+    verifier = GeometricVerifier(CONFIG, dict(enumerate(keyframes)).get)
+    assert verifier.verify(Hypothesis(7, 3, 9.0)).method == "icp", "no image, so no objection"

@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.ablations import WITHOUT, WithoutCrossing
 from support.made_places import WORDS, drive, keyframes
 
 from catslam_ros.config import DetectorConfig
-from catslam_ros.recognition.baselines.fabmap import SHOWN, FabMap
-from catslam_ros.recognition.catslam import CatSlam, Refinements
+from catslam_ros.geometry.camera import Camera
+from catslam_ros.recognition.baselines import SHOWN, FabMap
+from catslam_ros.recognition.catslam import CatSlam
 
 ROUTE = [*range(120), *range(30, 70)]
 VARIANTS = {
@@ -50,9 +52,9 @@ def test_odometry_alone_finds_a_winding_road_and_ignores_the_words():
 def test_fabmap_shows_only_its_likeliest_places():
     detector = FabMap(DetectorConfig(), WORDS)
     drive(keyframes([*range(SHOWN + 50), SHOWN + 10]), detector=detector)
-    shown = detector.particles
-    assert len(shown) == SHOWN
-    assert shown.positions[shown.log_weights.argmax()] == SHOWN + 10
+    shown = detector.belief()
+    assert len(shown.weights) == SHOWN
+    assert shown.positions[shown.weights.argmax()] == SHOWN + 10
 
 
 def test_the_seed_decides_the_result():
@@ -71,8 +73,41 @@ def test_blank_images_match_nothing():
     assert max(guess.log_odds for guess in drive(made).values()) < 0
 
 
+def without_images(made, indices):
+    return [replace(k, words=k.words[:0]) if k.index in indices else k for k in made]
+
+
+@pytest.mark.parametrize("absent", [range(140, 152), range(50, 62)], ids=["now", "in the map"])
+def test_keyframes_with_no_image_are_no_evidence_against_a_revisit_as_blank_ones_are(absent):
+    made = without_images(keyframes(ROUTE), absent)
+    found = drive(made, weighting="vision")
+    assert found[139].log_odds > 2
+    assert found[150].position == pytest.approx(ROUTE[150], abs=1.5)
+    assert 0 < found[150].log_odds < drive(keyframes(ROUTE), weighting="vision")[150].log_odds
+    blank = [replace(keyframe, rig=(Camera(320, 240),)) for keyframe in made]
+    assert drive(blank, weighting="vision")[150].log_odds < 0
+
+
+@pytest.mark.parametrize("variant", ["ours", "fabmap"])
+def test_keyframes_with_no_image_are_no_evidence_for_one(variant):
+    """The published filter is left out, since its prior alone favours the known path."""
+    settings = VARIANTS[variant]
+    made = without_images(keyframes(range(100)), [*range(20), *range(50, 100, 2)])
+    assert not any(guess.looks_probable for guess in drive(made, **settings).values())
+    found = drive(without_images(made, range(100)), **settings | {"weighting": "vision"})
+    assert max(guess.log_odds for guess in list(found.values())[40:]) < 0
+
+
+def test_hypotheses_and_the_belief_have_indices_where_those_differ_from_rows():
+    made = [replace(k, index=k.index + 1000 + 500 * (k.index >= 20)) for k in keyframes(ROUTE)]
+    detector = CatSlam(DetectorConfig(), WORDS, 0, None)
+    assert drive(made, detector=detector)[1659].position == pytest.approx(1569, abs=1)
+    belief = detector.belief()
+    assert belief.positions[belief.weights.argmax()] == pytest.approx(1569, abs=1)
+
+
 def _without(name, seed=0):
-    return CatSlam(DetectorConfig(particles=100), WORDS, seed, Refinements(**{name: False}))
+    return WITHOUT[name](DetectorConfig(particles=100), WORDS, seed, None)
 
 
 def test_guided_redraws_catch_a_short_crossing_of_a_long_map():
@@ -90,7 +125,7 @@ def test_belief_survives_a_fork_whichever_lap_was_being_followed():
 
     def belief_past_fork(fork, crossing):
         route = shared + forks[0] + shared + forks[1] + shared + fork[:2]
-        detector = CatSlam(DetectorConfig(), WORDS, 0, Refinements(crossing=crossing))
+        detector = (CatSlam if crossing else WithoutCrossing)(DetectorConfig(), WORDS, 0, None)
         return drive(keyframes(route, share=0.3), route, detector)[len(route) - 1].log_odds
 
     assert min(belief_past_fork(fork, True) for fork in forks) > np.log(99)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from catslam_ros.recognition.particles import Particles, log_sum
+from catslam_ros.recognition.particle_filter import Particles, log_sum
 
 
 def weighted(log_weights):

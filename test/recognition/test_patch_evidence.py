@@ -10,7 +10,7 @@ from support.made_places import WORDS, drive, keyframes
 from catslam_ros.config import Config
 from catslam_ros.pipeline.loop_detector import make_detector
 from catslam_ros.recognition import patch_map
-from catslam_ros.recognition.patch_index import PatchIndex
+from catslam_ros.recognition.patch_map import PatchIndex
 
 FIRST, BACK, ELSEWHERE = [*range(150)], [*range(40, 70)], [*range(400, 430)]
 

@@ -70,6 +70,6 @@ def test_turning_on_the_spot_and_standing_still():
 
 def test_backing_up_adds_to_the_distance_travelled():
     trajectory, path = driven([(3, 4, 0.5), (-2, 0, 0)])
-    np.testing.assert_allclose(trajectory.pose(2), path[2])
+    np.testing.assert_allclose(trajectory._path.rows[2, :3], path[2])
     assert trajectory.arcs_at(np.array([0.5, 1.5, 2])).tolist() == [2.5, 6, 7]
     assert [trajectory.is_backing(k) for k in range(3)] == [False, False, True]

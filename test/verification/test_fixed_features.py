@@ -13,7 +13,7 @@ from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.records.closures import Hypothesis
 from catslam_ros.records.keyframes import Landmarks
 from catslam_ros.records.stages import DescribedFrame, Detection
-from catslam_ros.verification.fixed_features import FixedFeatureFilter
+from catslam_ros.verification.keyframe_cache import FixedFeatureFilter
 
 LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
 

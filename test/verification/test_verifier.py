@@ -7,7 +7,9 @@ from support.rendered import assert_aligned, keyframe
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records.closures import Hypothesis
+from catslam_ros.records.closures import Alignment, Hypothesis
+from catslam_ros.records.keyframes import Features
+from catslam_ros.verification.methods import VERIFIERS, Verifier
 from catslam_ros.verification.verifier import GeometricVerifier
 
 OFFSET = (0.6, -0.4, 0.15)
@@ -47,7 +49,7 @@ def test_a_view_from_down_the_same_corridor_is_refused(monkeypatch, calibrated, 
     """Frame 100 is 5 m from frame 10 and sees the same walls. Frame 0 is its true revisit."""
     if not calibrated:
         # 19 or 21 matches fit, by OpenCV's release, so the refusal may not rest on their count.
-        monkeypatch.setattr("catslam_ros.verification.verifier.MIN_INLIERS", 15)
+        monkeypatch.setattr("catslam_ros.verification.methods.MIN_CLOSURE_INLIERS", 15)
 
     def fetch(frame):
         if not 0 <= frame <= 100:
@@ -81,3 +83,64 @@ def test_two_views_say_only_here():
     found = verify(IMPROBABLE, calibrated=False)
     assert (found.match, found.method, found.metric) == (10, "two_view", False)
     np.testing.assert_array_equal(found.match_from_query, np.eye(4))
+
+
+def without_image(seen):
+    return replace(seen, features=Features(), rig=())
+
+
+class Beacons(Verifier):
+    """Another sensor, which always measures the same pose, and may object to any other."""
+
+    method, sensor, needs_check = "icp", "beacons", True
+
+    def __init__(self, offset, objects=False):
+        self.pose, self.objects, self.calls = poses.from_planar(*offset), objects, 0
+
+    def measure(self, _pair):
+        self.calls += 1
+        return Alignment(self.pose, 1e-4 * np.eye(6), 50)
+
+    def contradicts(self, _pair, _found):
+        return self.objects
+
+
+def verifier_with(verifiers, query, blind=()):
+    known = {frame: keyframe("town", frame) for frame in range(8, 13)}
+    known[QUERY] = replace(query, index=QUERY, session=1)
+    known |= {index: without_image(known[index]) for index in blind}
+    return GeometricVerifier(Config(), known.get, verifiers)
+
+
+@pytest.mark.parametrize(
+    ("offset", "blind", "method"),
+    [(OFFSET, (), "icp"), ((2.6, -0.4, 0.15), (), "pnp"), ((0.6, -0.4, 3), (), "pnp")]
+    + [((0.6, -0.4, 3), blind, "icp") for blind in ([QUERY], [10], [10, QUERY])],
+)
+def test_one_more_verifier_gives_the_closure_unless_an_image_contradicts_it(offset, blind, method):
+    verifier = verifier_with([Beacons(offset), *VERIFIERS], keyframe("town", 10, OFFSET), blind)
+    assert verifier.verify(Hypothesis(QUERY, 10.0, IMPROBABLE)).method == method
+
+
+def test_images_of_different_places_spare_another_sensor_its_measurement():
+    beacons, seen = Beacons(OFFSET), keyframe("town", 10, OFFSET)
+    verifier = verifier_with([beacons, *VERIFIERS], replace(seen, features=Features()))
+    assert verifier.verify(Hypothesis(QUERY, 10.0, IMPROBABLE)) is None
+    assert not beacons.calls
+
+
+@pytest.mark.parametrize("objects", [False, True])
+def test_another_sensor_vetoes_the_camera_only_on_a_single_view(objects):
+    verifier = verifier_with([*VERIFIERS, Beacons(OFFSET, objects)], keyframe("town", 10, OFFSET))
+    assert verifier.verify(Hypothesis(QUERY, 10.0, IMPROBABLE)).method == "pnp"
+    assert (verifier.examine(QUERY, 10, measures=True).closure is None) == objects
+
+
+def test_keyframes_with_no_image_close_nothing_and_do_not_hinder_their_neighbours():
+    query = keyframe("town", 10, OFFSET)
+    for blind in [QUERY], range(8, 13):
+        verifier = verifier_with(VERIFIERS, query, blind)
+        assert verifier.verify(Hypothesis(QUERY, 10.0, PROBABLE)) is None
+        assert verifier.examine(QUERY, 10, measures=True).closure is None
+    found = verifier_with(VERIFIERS, query, [9, 11]).verify(Hypothesis(QUERY, 10.0, IMPROBABLE))
+    assert_aligned(found, OFFSET, within_m=0.15, within_deg=1)

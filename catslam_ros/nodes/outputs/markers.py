@@ -9,8 +9,7 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.recognition.particles import Particles
-from catslam_ros.records.closures import Hypothesis
+from catslam_ros.records.closures import Belief, Hypothesis
 
 MAX_SHOWN = 300
 SAME_WAY = (0.1, 0.5, 1.0)
@@ -47,17 +46,19 @@ def points(rows: Array) -> list[Point]:
 
 
 def particles(
-    header: Header, belief: Particles, best: Hypothesis, indices: Array, relaxed: Pose
+    header: Header, belief: Belief, best: Hypothesis, indices: Array, relaxed: Pose
 ) -> MarkerArray:
     """A stroke for each particle: it points the way the particle faces, and rises with its weight.
 
     `relaxed` has the poses of the keyframes with these `indices`.
     """
     size_m = 6 * line_width_m(relaxed)
-    shown = belief[np.arange(0, len(belief), -(-len(belief) // MAX_SHOWN))]
+    stride = -(-len(belief.weights) // MAX_SHOWN)
+    shown = Belief(belief.positions[::stride], belief.weights[::stride], belief.flipped[::stride])
     feet = _along(indices, relaxed, shown.positions)
     ahead = relaxed[indices.searchsorted(shown.positions).clip(max=len(relaxed) - 1), :3, 0]
-    height = np.clip(1 + (shown.log_weights - shown.log_weights.max()) / FAINTEST_NATS, 0, 1)
+    nats = np.log(np.maximum(shown.weights, np.finfo(float).tiny))
+    height = np.clip(1 + (nats - nats.max()) / FAINTEST_NATS, 0, 1)
     tips = feet + size_m * np.where(shown.flipped[:, None], -ahead, ahead)
     tips[:, 2] += 4 * size_m * height
     drawn = []

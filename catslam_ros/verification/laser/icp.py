@@ -8,9 +8,10 @@ import small_gicp
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.verification.alignment import Alignment
-from catslam_ros.verification.laser import planes, search, surfaces
-from catslam_ros.verification.laser.surfaces import Neighbourhood, Surface
+from catslam_ros.geometry.edge import block
+from catslam_ros.records.closures import Alignment
+from catslam_ros.verification.laser import search, surfaces
+from catslam_ros.verification.laser.surfaces import IcpCloud, Neighbourhood
 
 QUERY_POINTS, MATCH_POINTS, TRIAL_POINTS = 4000, 6000, 700
 CANDIDATES = 4
@@ -33,7 +34,7 @@ class _Fit:
     """A candidate ICP alignment, with its overlap and free-space conflict."""
 
     match_from_query: Pose
-    inliers: planes.Pairs
+    inliers: surfaces.Pairs
     overlap: float
     conflict: float
     """Like `overlap`, a share of the upright points."""
@@ -80,7 +81,7 @@ def _problem(query: Neighbourhood, match: Neighbourhood, guess: Pose) -> "_Probl
         kind = surfaces.PUSH_BROOM
     query, match = surfaces.overlapping(query, match, guess, kind, search.REACH_M)
     if kind.planar:
-        query, match = planes.stitch(query), planes.stitch(match)
+        query, match = surfaces.stitch(query), surfaces.stitch(match)
     moving = surfaces.join(query, kind, QUERY_POINTS)
     fixed = surfaces.join(match, kind, MATCH_POINTS)
     return None if moving is None or fixed is None else _Problem(moving, fixed)
@@ -94,8 +95,9 @@ def _refuse(reason: str) -> Alignment | None:
 class _Problem:
     """A registration problem between a query surface and a match surface."""
 
-    def __init__(self, query: Surface, match: Surface) -> None:
-        self._query, self._match, self.kind, self._axes = query, match, match.kind, match.kind.axes
+    def __init__(self, query: IcpCloud, match: IcpCloud) -> None:
+        self._query, self._match = query, match
+        self.kind = match.kind
         self._query_grid, self._match_grid = search.Grid(query), search.Grid(match)
 
     def trials(self, guess: Pose) -> list[_Fit]:
@@ -106,14 +108,13 @@ class _Problem:
         """Run ICP on a sample of the query."""
         stride = -(-len(self._query.points) // TRIAL_POINTS)
         sample = self._query.points[::stride]
-        return self._judge(
-            planes.converge(self._match, sample, start, planes.COARSE_TO_FINE), stride
-        )
+        pose = surfaces.converge(self._match, sample, start, surfaces.COARSE_TO_FINE)
+        return self._judge(pose, stride)
 
     def polish(self, fit: _Fit) -> _Fit:
         pose = fit.match_from_query
         if self.kind.planar:
-            pose = planes.converge(self._match, self._query.points, pose, (1.0,) * 4)
+            pose = surfaces.converge(self._match, self._query.points, pose, (1.0,) * 4)
         else:
             pose = small_gicp.align(
                 self._match.cloud,
@@ -128,10 +129,8 @@ class _Problem:
 
     def differ(self, one: _Fit, other: _Fit) -> bool:
         between = poses.invert(one.match_from_query) @ other.match_from_query
-        return (
-            poses.distance_m(between) > 2 * self.kind.cell_m
-            or poses.angle_rad(between) > 2 * search.STEP_RAD
-        )
+        is_shifted = poses.distance_m(between) > 2 * self.kind.cell_m
+        return is_shifted or poses.angle_rad(between) > 2 * search.STEP_RAD
 
     def constraint(self, fit: _Fit) -> float:
         """The least eigenvalue of the information of one point, with turns scaled to metres.
@@ -144,27 +143,24 @@ class _Problem:
         ours = ours * np.sign(np.sum(ours * theirs, axis=1, keepdims=True))
         points = points - points.mean(axis=0)
         points /= np.sqrt(np.mean(np.sum(points**2, axis=1)))
-        product = planes.jacobian(points, ours).T @ planes.jacobian(points, theirs) / len(points)
-        return float(
-            np.linalg.eigvalsh((product + product.T)[np.ix_(self._axes, self._axes)])[0] / 2
-        )
+        first, second = surfaces.jacobian(points, ours), surfaces.jacobian(points, theirs)
+        product = first.T @ second / len(points)
+        return float(np.linalg.eigvalsh(block(product + product.T, self.kind.axes))[0] / 2)
 
     def covariance(self, fit: _Fit) -> Array:
-        pairs = fit.inliers
-        jacobian = planes.jacobian(self._query.points[pairs.rows], pairs.normals)[:, self._axes]
+        pairs, axes = fit.inliers, self.kind.axes
+        jacobian = surfaces.jacobian(self._query.points[pairs.rows], pairs.normals)[:, axes]
         information = jacobian.T @ jacobian * INDEPENDENT_POINTS / len(jacobian)
         covariance = np.diag(UNMEASURED_SIGMAS**2)
         measured = np.mean(pairs.residuals_m**2) * np.linalg.inv(information)
-        warp = np.diag(np.repeat([self.kind.warp_m, self.kind.warp_rad], 3)[self._axes] ** 2)
-        covariance[np.ix_(self._axes, self._axes)] = (measured + measured.T) / 2 + warp
+        warp = np.diag(np.repeat([self.kind.warp_m, self.kind.warp_rad], 3)[axes] ** 2)
+        covariance[np.ix_(axes, axes)] = (measured + measured.T) / 2 + warp
         return covariance
 
     def _judge(self, pose: Pose, stride: int) -> _Fit:
         query, match = self._query, self._match
-        inliers, upright = (
-            planes.inliers(match, query.points[::stride], pose),
-            query.upright[::stride],
-        )
+        inliers = surfaces.inliers(match, query.points[::stride], pose)
+        upright = query.upright[::stride]
         overlap = upright[inliers.rows].sum() / max(upright.sum(), 1)
         ours = poses.transform(pose, query.points[query.upright])
         theirs = poses.transform(poses.invert(pose), match.points[match.upright])

@@ -4,14 +4,12 @@ ICP converges to the nearest local minimum. This finds the few promising starts,
 best can be compared with its rivals.
 """
 
-import numba
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.runtime.kernels import njit
-from catslam_ros.verification.laser.surfaces import RANGE_CELLS, Surface
+from catslam_ros.verification.laser.surfaces import RANGE_CELLS, IcpCloud
 
 REACH_M = 5.0
 REACH_RAD = np.pi / 2
@@ -28,7 +26,7 @@ class Grid:
     It is positive on a surface's upright parts, and negative where its rays passed freely.
     """
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: IcpCloud) -> None:
         kind = surface.kind
         self._cell_m = kind.cell_m
         self._reach = int(np.ceil(REACH_M / kind.cell_m))
@@ -50,8 +48,10 @@ class Grid:
         free[inside] = self._values[tuple(cells[inside].T)] == _FREE
         return free
 
-    def peaks(self, other: Surface, guess: Pose, count: int) -> list[Pose]:
+    def peaks(self, other: IcpCloud, guess: Pose, count: int) -> list[Pose]:
         """The best places for `other` around `guess`. None scores under half of the first."""
+        from scipy.ndimage import maximum_filter  # Slow to import, and only lasers need it.
+
         upright = other.points[other.upright]
         probes = upright[np.linspace(0, len(upright) - 1, min(PROBES, len(upright))).astype(int)]
         turns_rad = np.arange(-REACH_RAD, REACH_RAD + STEP_RAD / 2, STEP_RAD)
@@ -75,7 +75,7 @@ class Grid:
         ]
 
 
-@njit((numba.i1[:, :, ::1], numba.f8[:, ::1], numba.f8[:, ::1], numba.b1[::1]), cache=True)
+@njit("void(i1[:, :, ::1], f8[:, ::1], f8[:, ::1], b1[::1])", cache=True)
 def _fill(values: Array, points: Array, origins: Array, upright: Array) -> None:
     layers, width, _ = values.shape
     for row in range(len(points)):
@@ -97,7 +97,7 @@ def _fill(values: Array, points: Array, origins: Array, upright: Array) -> None:
                     values[layer, x + dx, y + dy] = max(values[layer, x + dx, y + dy], value)
 
 
-@njit((numba.i1[:, :, ::1], numba.i8[:, :, ::1], numba.i8), cache=True)
+@njit("i2[:, :, ::1](i1[:, :, ::1], i8[:, :, ::1], i8)", cache=True)
 def _correlate(values: Array, cells: Array, reach: int) -> Array:
     """For each turn and each shift, the sum of the grid's values under the probes."""
     side = 2 * reach + 1

@@ -1,4 +1,7 @@
-"""Join the clouds of neighbouring keyframes into the two surfaces that ICP aligns."""
+"""Joins the clouds of neighbouring keyframes, and aligns the results by point-to-plane ICP.
+
+That ICP is ours, since small_gicp's has no robust cost and cannot confine motion to a plane.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +13,7 @@ import small_gicp
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud, thin
+from catslam_ros.geometry.edge import PLANAR_AXES
 
 Neighbourhood: TypeAlias = Sequence[tuple[Pose, Cloud]]
 """Clouds, nearest first, each with the central keyframe's base from its own keyframe's base."""
@@ -20,6 +24,14 @@ LEAST_POINTS = 40
 RANGE_CELLS = 120
 """Points further away than this many cells are ignored, which bounds the search grid."""
 UPRIGHT_COSINE = 0.6
+COARSE_TO_FINE = (3.0, 3.0, 2.0, 2.0, 1.0, 1.0)
+"""For each step, the multiple of the usual distances within which points are paired."""
+MOST_STITCHED = 8
+NEWEST_M = 0.15
+STITCH_POINTS = 400
+MIN_STITCH_OVERLAP = 0.3
+MAX_STITCH_SHIFT_M = 0.2
+"""Odometry errs in heading far more than in distance, so a longer shift is a slide along a wall."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +53,9 @@ class Kind:
     """The error from a surface's own distortion, which no number of points averages away."""
 
     @property
-    def axes(self) -> list[int]:
+    def axes(self) -> Array:
         """Which of x, y, z, roll, pitch and yaw it measures."""
-        return [0, 1, 5] if self.planar else list(range(6))
+        return PLANAR_AXES if self.planar else np.arange(6)
 
 
 PLANAR = Kind(
@@ -61,7 +73,7 @@ SWEEP = Kind(
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class IcpCloud:
     """A downsampled local point cloud with normals and a k-d tree, ready for ICP."""
 
     points: Array
@@ -108,7 +120,7 @@ def overlapping(
     ]
 
 
-def join(side: Neighbourhood, kind: Kind, at_most: int) -> Surface | None:
+def join(side: Neighbourhood, kind: Kind, at_most: int) -> IcpCloud | None:
     """None if too little is in range."""
     if not side:
         return None
@@ -137,9 +149,8 @@ def join(side: Neighbourhood, kind: Kind, at_most: int) -> Surface | None:
     upright = np.abs(normals[:, 2]) < UPRIGHT_COSINE
     if upright.sum() < LEAST_POINTS:
         return None
-    return Surface(
-        points, normals, origins, upright, kind, 1.5 * max(voxel_m, kind.cell_m / 2), cloud, tree
-    )
+    near_m = 1.5 * max(voxel_m, kind.cell_m / 2)
+    return IcpCloud(points, normals, origins, upright, kind, near_m, cloud, tree)
 
 
 def _normals_in_plane(points: Array, tree: small_gicp.KdTree) -> Array:
@@ -147,3 +158,82 @@ def _normals_in_plane(points: Array, tree: small_gicp.KdTree) -> Array:
     # Squaring doubles each offset's angle, so that both ways along a line add up.
     along_rad = np.angle(((near - near.mean(axis=1, keepdims=True)) ** 2).sum(axis=1)) / 2
     return np.column_stack([-np.sin(along_rad), np.cos(along_rad), np.zeros(len(points))])
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Rows of the moving points, and the nearest fixed planes in the moving frame."""
+
+    rows: Array
+    normals: Array
+    residuals_m: Array
+
+
+def jacobian(points: Array, normals: Array) -> Array:
+    """Of each point's distance along its normal, by a small motion."""
+    return np.hstack([normals, np.cross(points, normals)])
+
+
+def inliers(fixed: IcpCloud, points: Array, fixed_from_moving: Pose) -> Pairs:
+    pairs = _pair(fixed, points, fixed_from_moving, fixed.near_m)
+    on = np.abs(pairs.residuals_m) < fixed.kind.tolerance_m
+    return Pairs(pairs.rows[on], pairs.normals[on], pairs.residuals_m[on])
+
+
+def converge(fixed: IcpCloud, points: Array, pose: Pose, scales: tuple[float, ...]) -> Pose:
+    """Improve `pose`, which is fixed from moving, by one Gauss-Newton step for each scale."""
+    axes = fixed.kind.axes
+    motion = np.zeros(6)
+    for scale in scales:
+        pairs = _pair(fixed, points, pose, scale * fixed.near_m)
+        slopes = jacobian(points[pairs.rows], pairs.normals)[:, axes]
+        weighted = slopes.T / (1 + (pairs.residuals_m / (scale * fixed.kind.tolerance_m)) ** 2)
+        # Damping keeps the directions that the geometry does not constrain unchanged.
+        damped = weighted @ slopes + np.eye(len(axes))
+        motion[axes] = -np.linalg.solve(damped, weighted @ pairs.residuals_m)
+        pose = pose @ poses.from_motion(motion)
+    return pose
+
+
+def stitch(side: Neighbourhood) -> Neighbourhood:
+    """Place a planar laser's clouds by matching each to its neighbour, and drop those that fail.
+
+    A few degrees of odometry's drift would smear distant walls by more than a doorway's depth.
+    """
+    placed: list[tuple[Pose, Pose, IcpCloud]] = []
+    stitched = []
+    for by_odometry, whole in side[:MOST_STITCHED]:
+        cloud, pose = _newest(whole), by_odometry
+        surface = join([(np.eye(4), cloud)], PLANAR, STITCH_POINTS)
+        if surface is None:
+            continue
+        if placed:
+            steps = [poses.invert(earlier) @ by_odometry for earlier, _, _ in placed]
+            nearest = np.argmin([poses.distance_m(s) + poses.angle_rad(s) for s in steps])
+            _, neighbour, fixed = placed[nearest]
+            start = poses.from_planar(*poses.to_planar(steps[nearest]))
+            step = converge(fixed, surface.points, start, COARSE_TO_FINE)
+            fitting = len(inliers(fixed, surface.points, step).rows)
+            needed = MIN_STITCH_OVERLAP * min(len(surface.points), len(fixed.points))
+            if fitting < needed or np.linalg.norm((step - start)[:3, 3]) > MAX_STITCH_SHIFT_M:
+                continue
+            pose = neighbour @ step
+        placed.append((by_odometry, pose, surface))
+        stitched.append((pose, cloud))
+    return stitched
+
+
+def _newest(cloud: Cloud) -> Cloud:
+    """What was seen from about where the last scan was taken."""
+    recent = np.linalg.norm(cloud.origins - cloud.origins[0], axis=1) < NEWEST_M
+    rows = recent[cloud.origin_rows]
+    return Cloud(cloud.points[rows], origins=cloud.origins, origin_rows=cloud.origin_rows[rows])
+
+
+def _pair(fixed: IcpCloud, points: Array, pose: Pose, within_m: float) -> Pairs:
+    moved = poses.transform(pose, points)
+    nearest, squares = map(np.array, fixed.tree.batch_nearest_neighbor_search(moved))
+    rows = np.flatnonzero(squares < within_m**2)
+    normals = fixed.normals[nearest[rows]]
+    residuals_m = np.sum(normals * (moved[rows] - fixed.points[nearest[rows]]), axis=1)
+    return Pairs(rows, normals @ pose[:3, :3], residuals_m)

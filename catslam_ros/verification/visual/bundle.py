@@ -39,7 +39,7 @@ def _normal_equations(
     shares: Array,
     width: float,
 ) -> tuple[Array, Array, Array, Array]:
-    """The blocks by view, mixed and by depth under a Cauchy loss, and each error in sigmas.
+    """The blocks by view, mixed and by depth under a Cauchy loss, and the errors in sigmas.
 
     The last column of `by_view` and of `by_depth` is the gradient. `shares` discounts each
     observation for the errors that it has in common with others.

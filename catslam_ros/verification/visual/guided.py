@@ -46,8 +46,7 @@ class Guide:
         )
 
     def match_landmarks(self, query: Landmarks, match: Landmarks) -> tuple[Array, Array]:
-        ours, theirs = (end.points - end.camera_centres[0] for end in (query, match))
-        allowed = self._allowed(*(v / np.linalg.norm(v, axis=1)[:, None] for v in (ours, theirs)))
+        allowed = self._allowed(query.bearings(), match.bearings())
         return hamming.match(query.descriptors, match.descriptors, allowed=allowed)
 
     def _allowed(self, *directions: Array) -> Array:

@@ -5,7 +5,6 @@ on the old path, where odometry supplies the scale, and the query is then placed
 keyframes before the query join last, and the odometry of both passes then holds the scale.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise, takewhile
 from typing import TypeAlias
@@ -18,8 +17,8 @@ from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import GATE
 from catslam_ros.odometry.wheels import step_covariance
+from catslam_ros.records.closures import Alignment
 from catslam_ros.records.keyframes import Keyframe
-from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.visual.bundle import Bundle
 from catslam_ros.verification.visual.rays import Rays
@@ -56,7 +55,8 @@ def align(
 
     A robot that has not driven has no baseline with which to check a weak pose `both_ways`.
     """
-    old, new = [_path(match, -1, fetch), _path(match, 1, fetch)], [_path(query, -1, fetch)]
+    old = [_path(match, -1, fetch), _path(match, 1, fetch)]
+    new = [_path(query, -1, fetch)]
     found = _place(new, old, pairs, noise)
     if found is None:
         return None
@@ -72,31 +72,25 @@ def align(
     return replace(found, covariance=covariance)
 
 
-def with_timing(
-    found: Alignment | None, query: Keyframe, match: Keyframe, fetch: Fetch
-) -> Alignment | None:
+def with_timing(found: Alignment, query: Keyframe, match: Keyframe, fetch: Fetch) -> Alignment:
     """Widen a stereo pose's covariance as ours is, by how far both cameras turn in `TIMING_S`."""
-    if found is None:
-        return None
     ours, theirs = (_skew_rad([end, *walk(end, -1, 1, fetch)]) for end in (query, match))
     return replace(found, covariance=found.covariance + _spherical(0.0, np.hypot(ours, theirs)))
 
 
 def _place(
-    placed: Sequence[Path],
-    anchored: Sequence[Path],
-    pairs: tuple[Array, Array],
-    noise: OdometryConfig,
+    placed: list[Path], fixed: list[Path], pairs: tuple[Array, Array], noise: OdometryConfig
 ) -> Alignment | None:
-    """Triangulate around the keyframe that starts the `anchored` paths, and place the other one."""
-    keyframe, anchor = placed[0][0], anchored[0][0]
-    bundle = Bundle(Rays.of(anchor.features, anchor.rig))
-    for path in anchored:
-        _add_path(bundle, anchor, path, 0, noise)
+    """Triangulate around the keyframe that starts the `fixed` paths, and place the other one."""
+    keyframe, origin = placed[0][0], fixed[0][0]
+    bundle = Bundle(Rays.of(origin.features, origin.rig))
+    for path in fixed:
+        _add_path(bundle, origin, path, 0, noise)
     if not len(bundle.landmarks_of()):
         return None
     bundle.adjust(WIDTHS)
-    landmarks, rays = pairs[1], Rays.of(keyframe.features, keyframe.rig)[pairs[0]]
+    landmarks = pairs[1]
+    rays = Rays.of(keyframe.features, keyframe.rig)[pairs[0]]
     view = resect(bundle, landmarks, rays)
     if view is None:
         return None
@@ -105,7 +99,7 @@ def _place(
     others = ~np.isin(landmarks, known)
     bundle.add_plausible(view, landmarks[others], rays[others], RANSAC_PX * rays.pixel_rad)
     for path in placed:
-        _add_path(bundle, anchor, path, view, noise)
+        _add_path(bundle, origin, path, view, noise)
     bundle.adjust(WIDTHS[1:])
     inverse_depths = bundle.inverse_depths[np.intersect1d(known, bundle.landmarks_of(view))]
     apart_m = poses.distance_m(bundle.views[view])
@@ -115,27 +109,27 @@ def _place(
 
 
 def _path(start: Keyframe, direction: int, fetch: Fetch) -> Path:
-    """It ends at the first keyframe that lacks metres or a calibration."""
+    """It ends where metres or a calibration are lacking, and skips keyframes with no image."""
     others = takewhile(
         lambda other: other.motion == "metric" and all(c.calibrated for c in other.rig),
         walk(start, direction, NEIGHBOURS, fetch),
     )
-    return [start, *others]
+    return [start, *(other for other in others if other.rig)]
 
 
 def _add_path(
-    bundle: Bundle, anchor: Keyframe, path: Path, view: int, noise: OdometryConfig
+    bundle: Bundle, origin: Keyframe, path: Path, view: int, noise: OdometryConfig
 ) -> None:
-    """Chain a path to `view`, its first keyframe, by odometry, while it sees the anchor's scene."""
+    """Chain a path to `view`, its first keyframe, by odometry, while it sees the origin's scene."""
     for last, other in pairwise(path):
         step = _step(last, other)
         wobble = _spherical(WOBBLE_M, np.hypot(WOBBLE_RAD, _skew_rad([last, other])))
-        ours, theirs = hamming.match(anchor.features.descriptors, other.features.descriptors)
+        ours, theirs = hamming.match(origin.features.descriptors, other.features.descriptors)
         rays = Rays.of(other.features, other.rig)[theirs]
         if bundle.fits(bundle.views[view] @ step, ours, rays, GATE_RAD).sum() < MIN_SHARED:
             return
         view = bundle.add_view(step, step_covariance(step, noise) + wobble, view)
-        # A view from the anchor's own spot would give its landmarks arbitrary depths.
+        # A view from the origin's own spot would give its landmarks arbitrary depths.
         if poses.distance_m(bundle.views[view]) >= MIN_BASELINE_M:
             bundle.add_plausible(view, ours, rays, GATE_RAD)
 

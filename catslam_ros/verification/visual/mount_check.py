@@ -53,7 +53,8 @@ def _fitting_matches(last: Keyframe, keyframe: Keyframe, number: int) -> list[in
         last.features.descriptors, keyframe.features.descriptors, hamming.DISTINCT_RATIO
     )
     own = (last.features.cameras[ours] == number) & (keyframe.features.cameras[theirs] == number)
-    step, counts = poses.invert(last.odom_from_base) @ keyframe.odom_from_base, []
+    step = poses.invert(last.odom_from_base) @ keyframe.odom_from_base
+    counts = []
     for rig in keyframe.rig, tuple(map(_with_optical_rotation, keyframe.rig)):
         rays = Rays.of(keyframe.features, rig)[theirs[own]]
         bundle = Bundle(Rays.of(last.features, rig))

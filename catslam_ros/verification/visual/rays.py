@@ -23,9 +23,9 @@ class Rays:
 
     @classmethod
     def of(cls, features: Features, rig: Rig) -> "Rays":
-        origins = np.array([camera.base_from_camera[:3, 3] for camera in rig])[features.cameras]
+        centres = np.array([camera.base_from_camera[:3, 3] for camera in rig])
         directions = bearings_in_base(rig, features.cameras, features.pixels)
-        return cls(origins, directions, pixel_angle_rad(rig[0]))
+        return cls(centres.take(features.cameras, axis=0), directions, pixel_angle_rad(rig[0]))
 
     def __getitem__(self, rows: Array) -> "Rays":
         return Rays(self.origins[rows], self.directions[rows], self.pixel_rad)

@@ -5,7 +5,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.verification.alignment import Alignment
+from catslam_ros.records.closures import Alignment
 from catslam_ros.verification.visual.bundle import Bundle
 from catslam_ros.verification.visual.rays import Rays, project, sectors
 
@@ -39,10 +39,12 @@ def alignment(bundle: Bundle, view: int) -> Alignment:
 
 
 def _ransac(points: Array, rays: Rays) -> Pose | None:
-    best, most, tolerance = None, 0, RANSAC_PX * rays.pixel_rad
+    best, most = None, 0
+    tolerance = RANSAC_PX * rays.pixel_rad
     # OpenCV's older RANSAC ends with EPnP, which fails on a wall, and on very distant points.
     settings = cv2.UsacParams()
-    settings.threshold, settings.maxIterations = RANSAC_PX, RANSAC_TRIALS
+    settings.threshold = RANSAC_PX
+    settings.maxIterations = RANSAC_TRIALS
     for rows, camera_from_base in sectors(rays.directions, LEAST_FOR_RANSAC)[:3]:
         try:
             found, _, turn, shift, _ = cv2.solvePnPRansac(  # type: ignore[call-overload]
@@ -57,10 +59,10 @@ def _ransac(points: Array, rays: Rays) -> Pose | None:
         if not found or not np.isfinite([turn, shift]).all():
             continue
         base_from_camera = poses.compose(camera_from_base.T, rays.origins[rows].mean(axis=0))
-        base_from_anchor = base_from_camera @ poses.from_motion(np.r_[shift[:, 0], turn[:, 0]])
-        seen = poses.transform(base_from_anchor, points) - rays.origins
+        base_from_origin = base_from_camera @ poses.from_motion(np.r_[shift[:, 0], turn[:, 0]])
+        seen = poses.transform(base_from_origin, points) - rays.origins
         seen /= np.linalg.norm(seen, axis=1, keepdims=True)
         agreeing = int(np.sum(np.linalg.norm(seen - rays.directions, axis=1) < 2 * tolerance))
         if agreeing > most:
-            best, most = poses.invert(base_from_anchor), agreeing
+            best, most = poses.invert(base_from_origin), agreeing
     return best

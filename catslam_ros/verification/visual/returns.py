@@ -1,7 +1,5 @@
 """Tests that a match is a revisit, and not a place that is still in view behind or ahead."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from catslam_ros.appearance import hamming
@@ -25,13 +23,14 @@ def is_still_leaving(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
     if query.motion != "metric" or query.index - match.index > RECENT_KEYFRAMES:
         return False
     path = [match, *walk(match, 1, query.index - match.index, fetch)]
-    driven_m = sum(_apart_m(*pair) for pair in pairwise(path))
-    return path[-1].index == query.index and _apart_m(match, query) > STRAIGHT_SHARE * driven_m
+    positions = np.array([keyframe.odom_from_base[:3, 3] for keyframe in path])
+    driven_m = np.linalg.norm(np.diff(positions, axis=0), axis=1).sum()
+    apart_m = poses.distance_m(query.odom_from_base - match.odom_from_base)
+    return path[-1].index == query.index and bool(apart_m > STRAIGHT_SHARE * driven_m)
 
 
-def fits_best_here(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
-    """Whether no keyframe a little way along either pass is clearly more like the other end."""
-    now = distinct_matches(query, match)
+def fits_best_here(query: Keyframe, match: Keyframe, fetch: Fetch, now: int) -> bool:
+    """Whether no nearby keyframe of either pass has clearly more distinct matches than `now`."""
     for side, direction, other in (query, -1, match), (match, -1, query), (match, 1, query):
         nearby = list(walk(side, direction, NEARBY_KEYFRAMES, fetch))[STRIDE - 1 :: STRIDE]
         if any(distinct_matches(near, other) > NEARER_RATIO * now for near in nearby):
@@ -41,12 +40,13 @@ def fits_best_here(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
 
 def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
     """The revisit test without distances: the view was lost in between, and matches best here."""
-    if not fits_best_here(query, match, fetch):
-        return False
     now = distinct_matches(query, match)
+    if not fits_best_here(query, match, fetch, now):
+        return False
     between = map(fetch, np.linspace(match.index, query.index, 5)[[2, 1, 3]].astype(int).tolist())
     return query.session != match.session or any(
-        other is None or distinct_matches(other, match) < AWAY_RATIO * now for other in between
+        other is None or (other.has_image and distinct_matches(other, match) < AWAY_RATIO * now)
+        for other in between
     )
 
 
@@ -55,7 +55,3 @@ def nearest_to(match_from_query: Pose, match: Keyframe, fetch: Fetch) -> int:
     there = match.odom_from_base @ match_from_query
     nearby = [match, *(k for way in (-1, 1) for k in walk(match, way, NEARBY_KEYFRAMES, fetch))]
     return min(nearby, key=lambda other: poses.distance_m(other.odom_from_base - there)).index
-
-
-def _apart_m(first: Keyframe, second: Keyframe) -> float:
-    return poses.distance_m(first.odom_from_base - second.odom_from_base)

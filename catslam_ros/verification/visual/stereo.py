@@ -11,20 +11,17 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import corners
 from catslam_ros.odometry.visual.depth_pair import INVERSE_DEPTH_SIGMA, pair_of
+from catslam_ros.records.closures import MAX_TURN_SIGMA_RAD, Alignment
 from catslam_ros.records.events import PairFrame
 from catslam_ros.records.keyframes import Features, Landmarks
-from catslam_ros.verification.alignment import Alignment
 from catslam_ros.verification.visual.bundle import NOISE_PX, Bundle
 from catslam_ros.verification.visual.rays import Rays, pixel_angle_rad
 from catslam_ros.verification.visual.resection import alignment, resect
 
 BORDER_PX = 16
 DISPARITY_NOISE_PX = 0.3
-LEVERS = 3
+MINIMAL_SAMPLE = 3
 """As many matches as it takes to fix a pose. Any so few may fit one by chance."""
-MAX_TURN_SIGMA_RAD = np.radians(2.0)
-"""A pose that is less sure rests on a strip or a spot of the scene, which a rolling shutter alone
-can tilt by as much. In a street, this is about the verifier's bound on the position."""
 
 
 def measure(
@@ -56,10 +53,10 @@ def align(
 ) -> Alignment | None:
     """`pairs` are matched rows of the two, if they are known."""
     ours, theirs = pairs or hamming.match(query.descriptors, match.descriptors)
-    bundle, every = Bundle(_rays(match, theirs, side=0)), np.arange(len(theirs))
-    bundle.inverse_depths = 1 / np.linalg.norm(
-        match.points[theirs] - match.camera_centres[0], axis=1
-    )
+    every = np.arange(len(theirs))
+    bundle = Bundle(_rays(match, theirs, side=0))
+    depths_m = np.linalg.norm(match.points[theirs] - match.camera_centres[0], axis=1)
+    bundle.inverse_depths = 1 / depths_m
     bundle.add_observations(0, every, _rays(match, theirs, side=1), DISPARITY_NOISE_PX)
     view = resect(bundle, every, _rays(query, ours, side=0))
     if view is None:
@@ -69,7 +66,7 @@ def align(
     bundle.adjust((3.0, 2.0, 2.0))
     # A small, flat patch fits a second, tilted pose in one eye. It then fails in the other.
     inliers = bundle.count_seen_twice(view)
-    bundle.drop_most_influential(view, LEVERS)
+    bundle.drop_most_influential(view, MINIMAL_SAMPLE)
     bundle.adjust((2.0, 2.0))
     found = replace(alignment(bundle, view), inliers=inliers)
     is_sure = np.linalg.eigvalsh(found.covariance[3:, 3:])[-1] < MAX_TURN_SIGMA_RAD**2
@@ -77,8 +74,5 @@ def align(
 
 
 def _rays(landmarks: Landmarks, rows: Array, side: int) -> Rays:
-    directions = landmarks.points[rows] - landmarks.camera_centres[side]
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return Rays(
-        np.tile(landmarks.camera_centres[side], (len(rows), 1)), directions, landmarks.pixel_rad
-    )
+    origins = np.tile(landmarks.camera_centres[side], (len(rows), 1))
+    return Rays(origins, landmarks.bearings(side)[rows], landmarks.pixel_rad)

@@ -1,25 +1,28 @@
-"""The epipolar test, for when there is no calibration or no metric odometry."""
+"""Tests of two views that need no distances: the epipolar test, and the heading."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from catslam_ros.appearance.features import working_scale
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.verification.visual.bundle import Bundle
 from catslam_ros.verification.visual.rays import Rays, project, sectors
+from catslam_ros.verification.visual.resection import GATE_RAD
 
 EPIPOLAR_PX = 1.5
-PATCH_PX, MAX_PER_PATCH = 24, 4
+CELL_PX, MAX_PER_CELL = 24, 4
 FREE_INLIERS = 10
 """A fundamental matrix fits about this many of any matches."""
+MIN_FITTING_SHARE = 0.5
+"""Of the matches that the cameras' own best geometry explains, another sensor's pose must."""
 
 
-@dataclass(frozen=True)
-class Agreement:
+class Agreement(NamedTuple):
     """The result of the epipolar test between two keyframes."""
 
     inliers: int
@@ -33,14 +36,30 @@ def compare(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> Agr
         return Agreement(0, None)
     turned: bool | None
     if all(camera.calibrated for camera in query.rig + match.rig):
-        ours = Rays.of(query.features, query.rig)[pairs[0]]
-        theirs = Rays.of(match.features, match.rig)[pairs[1]]
-        yaw_rad = commonest_turn(ours.directions, theirs.directions)
-        views, turned = _virtual_views(ours, theirs, yaw_rad), bool(abs(yaw_rad) > np.pi / 2)
+        ours, theirs = _rays(query, match, pairs)
+        turn_rad = commonest_turn(ours.directions, theirs.directions)
+        views = _virtual_views(ours, theirs, turn_rad)
+        turned = bool(abs(turn_rad) > np.pi / 2)
     else:
-        views, turned = _camera_views(query, match, pairs), None if len(query.rig) > 1 else False
+        views = _camera_views(query, match, pairs)
+        turned = None if len(query.rig) > 1 else False
     surplus = sum(max(_inliers(first, second) - FREE_INLIERS, 0) for first, second in views)
     return Agreement(FREE_INLIERS + surplus if surplus else 0, turned)
+
+
+def fits_pose(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array], pose: Pose) -> bool:
+    """Whether the matched rays meet if `pose` is `match_from_query`. It needs no depth."""
+    own = compare(query, match, pairs)
+    if not all(camera.calibrated for camera in query.rig + match.rig):
+        return own.reversed in (None, bool(pose[0, 0] < 0))
+    ours, theirs = _rays(query, match, pairs)
+    fitting = Bundle(theirs).fits(pose, np.arange(len(pairs[1])), ours, GATE_RAD)
+    return int(fitting.sum()) >= MIN_FITTING_SHARE * max(own.inliers, FREE_INLIERS)
+
+
+def yaw_rad(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> float:
+    """The query's heading from the match's, if the scene were far away."""
+    return commonest_turn(*(rays.directions for rays in _rays(query, match, pairs)))
 
 
 def commonest_turn(ours: Array, theirs: Array) -> float:
@@ -51,8 +70,13 @@ def commonest_turn(ours: Array, theirs: Array) -> float:
     return float(np.angle(turns[near[near.sum(axis=1).argmax()]].sum()))
 
 
-def _virtual_views(ours: Rays, theirs: Rays, yaw_rad: float) -> Iterator[tuple[Array, Array]]:
-    aligned = ours.directions @ poses.from_planar(0, 0, yaw_rad)[:3, :3].T
+def _rays(query: Keyframe, match: Keyframe, pairs: tuple[Array, Array]) -> tuple[Rays, Rays]:
+    ours, theirs = Rays.of(query.features, query.rig), Rays.of(match.features, match.rig)
+    return ours[pairs[0]], theirs[pairs[1]]
+
+
+def _virtual_views(ours: Rays, theirs: Rays, turn_rad: float) -> Iterator[tuple[Array, Array]]:
+    aligned = ours.directions @ poses.from_planar(0, 0, turn_rad)[:3, :3].T
     for rows, camera_from_base in sectors(theirs.directions, FREE_INLIERS + 1):
         yield (
             project(aligned[rows], camera_from_base) / ours.pixel_rad,
@@ -83,6 +107,6 @@ def _inliers(first: Array, second: Array) -> int:
         return 0
     if mask is None:
         return 0
-    # Features that crowd one patch, such as a repeated poster, are hardly more evidence than one.
-    patches = np.unique(first[mask[:, 0] > 0] // PATCH_PX, axis=0, return_counts=True)[1]
-    return int(np.minimum(patches, MAX_PER_PATCH).sum())
+    # Features that crowd one spot, such as a repeated poster, are hardly more evidence than one.
+    counts = np.unique(first[mask[:, 0] > 0] // CELL_PX, axis=0, return_counts=True)[1]
+    return int(np.minimum(counts, MAX_PER_CELL).sum())

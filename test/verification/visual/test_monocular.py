@@ -6,7 +6,7 @@ from support.rendered import assert_aligned, keyframe, pairs
 
 from catslam_ros.config import OdometryConfig
 from catslam_ros.records.keyframes import Features
-from catslam_ros.verification.verifier import MIN_INLIERS
+from catslam_ros.verification.methods import MIN_CLOSURE_INLIERS
 from catslam_ros.verification.visual import monocular
 
 
@@ -34,7 +34,7 @@ def align(query, scenario, frame):
 )
 def test_a_revisit_is_measured_whichever_way_it_faces(scenario, offset, frame):
     found = align(keyframe(scenario, frame, offset), scenario, frame)
-    assert found.inliers >= MIN_INLIERS
+    assert found.inliers >= MIN_CLOSURE_INLIERS
     assert_aligned(found, offset, within_m=0.15, within_deg=1)
 
 
@@ -42,7 +42,7 @@ def test_a_revisit_is_measured_whichever_way_it_faces(scenario, offset, frame):
 def test_other_places_are_refused(scenario):
     for other in (75, 100):
         found = align(keyframe(scenario, other), scenario, 10)
-        assert found is None or found.inliers < MIN_INLIERS
+        assert found is None or found.inliers < MIN_CLOSURE_INLIERS
 
 
 def test_blank_keyframes_and_lone_ones_measure_nothing():

@@ -8,7 +8,7 @@ from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import StereoFrame
 from catslam_ros.records.keyframes import Landmarks
-from catslam_ros.verification.verifier import MIN_INLIERS
+from catslam_ros.verification.methods import MIN_CLOSURE_INLIERS
 from catslam_ros.verification.visual import stereo
 from catslam_ros.verification.visual.bundle import Bundle
 from catslam_ros.verification.visual.rays import Rays
@@ -41,7 +41,7 @@ def test_landmarks_lie_on_the_world_s_surfaces():
 def test_a_revisit_is_measured(frame):
     offset = (0.6, -0.4, 0.15)
     found = stereo.align(landmarks(frame, offset), landmarks(frame))
-    assert found.inliers >= MIN_INLIERS
+    assert found.inliers >= MIN_CLOSURE_INLIERS
     rendered.assert_aligned(found, offset, within_m=0.06, within_deg=0.5)
 
 
@@ -54,7 +54,7 @@ def test_a_pair_taken_after_its_keyframe_is_carried_back():
 def test_other_places_and_covered_lenses_are_refused():
     for other in (landmarks(60), landmarks(10, gains=(0, 0)), landmarks(10, gains=(1, 0))):
         for found in (stereo.align(other, landmarks(10)), stereo.align(landmarks(10), other)):
-            assert found is None or found.inliers < MIN_INLIERS
+            assert found is None or found.inliers < MIN_CLOSURE_INLIERS
 
 
 def picture(size_m, seed):

@@ -6,7 +6,7 @@ from support.rendered import keyframe, pairs
 
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records.keyframes import Features
-from catslam_ros.verification.verifier import MIN_INLIERS
+from catslam_ros.verification.methods import MIN_CLOSURE_INLIERS
 from catslam_ros.verification.visual import two_view
 
 pytestmark = pytest.mark.parametrize("calibrated", [True, False])
@@ -25,7 +25,7 @@ def compare(query, match, calibrated):
 )
 def test_a_revisit_agrees(scenario, offset, calibrated):
     found = compare(keyframe(scenario, 10, offset), keyframe(scenario, 10), calibrated)
-    assert found.inliers >= MIN_INLIERS
+    assert found.inliers >= MIN_CLOSURE_INLIERS
     assert found.reversed is (None if scenario == "campus" and not calibrated else offset[2] > 3)
 
 
@@ -35,7 +35,7 @@ def test_a_revisit_agrees(scenario, offset, calibrated):
 def test_other_places_are_refused(scenario, others, calibrated):
     for other in others:
         found = compare(keyframe(scenario, other), keyframe(scenario, 10), calibrated)
-        assert found.inliers < MIN_INLIERS
+        assert found.inliers < MIN_CLOSURE_INLIERS
 
 
 def test_a_blank_image_agrees_with_nothing(calibrated):
