@@ -23,7 +23,10 @@ class LoopVerifierNode(StageNode):
         self._verified = self.advertise(Packet, topics.VERIFIED, topics.CHAIN)
 
     def connect(self) -> None:
-        self.listen(Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN, then=self.tick)
+        # It is loop_detector that reports a missing word_quantiser.
+        self.listen(
+            Packet, topics.DESCRIBED, self._on_frame, topics.CHAIN, self.tick, names_sender=False
+        )
         self.listen(Packet, topics.DETECTED, self._on_detection, topics.CHAIN, then=self.tick)
         self._in_flight.connect()
 

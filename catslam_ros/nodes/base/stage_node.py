@@ -154,6 +154,7 @@ class StageNode(LifecycleNode):
         callback: Callable[[Any], None],
         usual: QoSProfile | int,
         then: Callable[[], None] = lambda: None,
+        names_sender: bool = True,
     ) -> None:
         """Subscribe. `then` is called once all the messages that were queued have been given."""
         callback, then = self.guarded(callback), self.guarded(then)
@@ -164,7 +165,7 @@ class StageNode(LifecycleNode):
 
         profile = self._overrides.applied(topic, "subscription", usual)
         self._listeners.append(Reader(self, kind, topic, profile, on_batch))
-        if topic in topics.SENDERS:
+        if names_sender and topic in topics.SENDERS:
             self._senders[topics.SENDERS[topic]] = self._listeners[-1].name
 
     def poll(self, kind: type, topic: str, profile: QoSProfile, raw: bool = False) -> Reader:
