@@ -24,8 +24,8 @@ each lean toward infinity would outweigh the odometry, which alone gives the sca
 
 
 @njit(
-    "Tuple((f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1]))"
-    "(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8)",
+    "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8,"
+    " f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1])",
     cache=True,
     fastmath=True,
 )
@@ -38,15 +38,16 @@ def _normal_equations(
     sigmas: Array,
     shares: Array,
     width: float,
-) -> tuple[Array, Array, Array, Array]:
-    """The blocks by view, mixed and by depth under a Cauchy loss, and the errors in sigmas.
+    by_view: Array,
+    mixed: Array,
+    by_depth: Array,
+    errors: Array,
+) -> None:
+    """Fill the normal equations under a Cauchy loss, and the errors in sigmas.
 
     The last column of `by_view` and of `by_depth` is the gradient. `shares` discounts each
     observation for the errors that it has in common with others.
     """
-    by_view, mixed = np.zeros((6 * len(views), 7)), np.zeros((len(bearings), 6 * len(views)))
-    by_depth, errors = np.zeros((len(bearings), 2)), np.zeros(len(links))
-    by_depth[:, 0] = DAMPING
     offset, arm, seen = np.empty(3), np.empty(3), np.empty(3)
     jacobian = np.empty((3, 8))  # Translation, rotation, inverse depth, and the residual.
     for row in range(len(links)):
@@ -88,7 +89,6 @@ def _normal_equations(
                 mixed[landmark, 6 * view + a] += weighted * jacobian[i, 6]
             by_depth[landmark, 0] += weight * jacobian[i, 6] ** 2
             by_depth[landmark, 1] += weight * jacobian[i, 6] * jacobian[i, 7]
-    return by_view, mixed, by_depth, errors
 
 
 class Bundle:
@@ -202,8 +202,13 @@ class Bundle:
     def _linearise(self, width: float) -> tuple[Array, Array, Array, Array]:
         seen_by = self._links[:, 0]
         shares = 1 / (1 + ERROR_CORRELATION * (np.bincount(seen_by)[seen_by] - 1))
+        size, count = 6 * len(self.views), len(self._bearings)
+        by_depth = np.zeros((count, 2))
+        by_depth[:, 0] = DAMPING
+        blocks = np.zeros((size, 7)), np.zeros((count, size)), by_depth, np.zeros(len(self._links))
         state = self.views, self._bearings, self.inverse_depths
-        return _normal_equations(*state, self._links, self._rays, self._sigmas, shares, width)
+        _normal_equations(*state, self._links, self._rays, self._sigmas, shares, width, *blocks)
+        return blocks
 
     def _reduce(self, width: float) -> tuple[Array, Array, Array, Array]:
         """The normal equations of the free views, with the landmarks eliminated."""
@@ -213,12 +218,10 @@ class Bundle:
         blocks = information.reshape(len(self.views), 6, len(self.views), 6)
         every = np.arange(len(self.views))
         blocks[every, :, every] += by_view[:, :6].reshape(-1, 6, 6)
-        parents = [parent for parent, _, _ in self._priors]
-        steps = poses.invert(self.views[parents]) @ self.views[1:]
-        priors = zip(self._priors, steps, poses.invert(steps), strict=True)
-        for view, ((parent, expected, weight), step, back) in enumerate(priors, 1):
+        for view, (parent, expected, weight) in enumerate(self._priors, 1):
+            step = poses.invert(self.views[parent]) @ self.views[view]
             jacobian = np.eye(6, len(gradient), 6 * view)
-            jacobian[:, 6 * parent : 6 * parent + 6] = -poses.adjoint(back)
+            jacobian[:, 6 * parent : 6 * parent + 6] = -poses.adjoint(poses.invert(step))
             weighted = jacobian.T @ weight
             information += weighted @ jacobian
             gradient += weighted @ poses.to_motion(expected @ step)
