@@ -73,6 +73,15 @@ def _blobs(image: Array, border: int, least: float) -> Array:
     return found[:count]
 
 
+@njit(inline="always")
+def _strongest(keys: Array) -> int:
+    """The blob with the greatest key, or -1. Unlike Numba's `max`, this loop vectorises."""
+    most = 0
+    for slot in range(len(keys)):
+        most = max(most, keys[slot])
+    return (most & 0xFFFFFFFF) - 1
+
+
 @njit("f4[:, ::1](f4[:, ::1], f4, i8)", cache=True, nogil=True)
 def _spread(blobs: Array, cell_px: float, count: int) -> Array:
     """x and y of the strongest blobs, each discounted by how many in its cell are stronger."""
@@ -82,21 +91,24 @@ def _spread(blobs: Array, cell_px: float, count: int) -> Array:
     x = (blobs[:, 0] / np.float64(cell_px)).astype(np.int64)
     cells = (blobs[:, 1] / np.float64(cell_px)).astype(np.int64) * (x.max() + 1) + x
     sizes = np.bincount(cells)
-    members = np.zeros((len(sizes), sizes.max()), np.int64)
-    strengths = np.zeros(members.shape, np.float32)
+    # The bits of a positive float sort as it does, so a key packs the strength above the blob.
+    keys, slots = np.zeros((len(sizes), sizes.max()), np.int64), np.empty_like(cells)
+    bits = blobs.view(np.int32)
     for blob, cell in enumerate(cells):
         sizes[cell] -= 1
-        members[cell, sizes[cell]], strengths[cell, sizes[cell]] = blob, blobs[blob, 2]
+        slots[blob] = sizes[cell]
+        keys[cell, slots[blob]] = (np.int64(bits[blob, 2]) << 32) + blob + 1
     # Only each cell's strongest remaining blob competes, which saves sorting them all.
-    slots, taken = strengths.argmax(axis=1), np.zeros(len(sizes))
-    scores = np.array([float(row.max()) for row in strengths], np.float64)
+    strengths = np.append(blobs[:, 2], 0.0)  # An empty cell gets the last.
+    best = np.array([_strongest(row) for row in keys])
+    scores = strengths[best]
     for row in range(len(chosen)):
         cell = scores.argmax()
-        chosen[row] = blobs[members[cell, slots[cell]], :2]
-        strengths[cell, slots[cell]] = 0
-        taken[cell] += 1
-        slots[cell] = strengths[cell].argmax()
-        scores[cell] = strengths[cell, slots[cell]] / (1 + taken[cell])
+        chosen[row] = blobs[best[cell], :2]
+        keys[cell, slots[best[cell]]] = 0
+        sizes[cell] += 1
+        best[cell] = _strongest(keys[cell])
+        scores[cell] = strengths[best[cell]] / (1 + sizes[cell])
     return chosen
 
 

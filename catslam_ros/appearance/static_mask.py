@@ -222,7 +222,7 @@ def _smooth(values: Array) -> Array:
 
 def _grown(cells: Array) -> Array:
     """By half a window."""
-    return np.asarray(cv2.dilate(cells.astype(np.uint8), _WINDOW) > 0)
+    return np.asarray(cv2.dilate(cells.view(np.uint8), _WINDOW).view(bool))
 
 
 def _step(before: _GradientField, after: _GradientField) -> Pose | None:

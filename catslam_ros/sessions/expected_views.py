@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from statistics import median
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class ExpectedViews:
         """Take a step. Returns whether it is so short that the views at its ends should match."""
         moved_m = distance_m(step.parent_from_base)
         turned_rad = angle_rad(step.parent_from_base)
-        usual_m = float(np.median(self._steps_m or [0.0]))
+        usual_m = median(self._steps_m or [0.0])
         if moved_m > PARKED_M:
             self._steps_m.append(moved_m)
         self._has_moved = turned_rad > self._turn_rad / 2 or moved_m > max(usual_m / 2, PARKED_M)
