@@ -67,10 +67,10 @@ class Robot:
 
     def drawn(self):
         """The poses from which the stored map's grid would be drawn."""
-        back_end = self.slam.pose_graph
-        back_end.solve_pending()
-        relaxed = dict(zip(*back_end.poses(), strict=True))
-        places = anchored_keyframes(back_end.map.summaries(), back_end.map.closures())
+        pose_graph = self.slam.pose_graph
+        pose_graph.solve_pending()
+        relaxed = dict(zip(*pose_graph.poses(), strict=True))
+        places = anchored_keyframes(pose_graph.map.summaries(), pose_graph.map.closures())
         return {place.index: relaxed[place.index] for place in places}
 
 

@@ -85,8 +85,8 @@ def test_it_stays_out_when_the_odometry_is_then_reset(run):
     run.carry_off()
     run.robot = Wheeled(run.robot.world, (4, 3, np.pi), run.robot.stamp_ns + 10**8)
     run.go(CORNERS[3])
-    back_end = run.slam.pose_graph
-    assert back_end.poses()[0][back_end.anchored()].tolist() == run.drawn() >= before
+    pose_graph = run.slam.pose_graph
+    assert pose_graph.poses()[0][pose_graph.anchored()].tolist() == run.drawn() >= before
 
 
 @pytest.mark.parametrize("has_stalled", [False, True])

@@ -98,9 +98,9 @@ def test_kitti_03(data, tmp_path):
 def test_the_map_of_another_drive_is_set_aside_and_the_graphs_is_refused(tmp_path):
     config, path = Config(backend="landmarks"), tmp_path / "map.catslam"
     for source, count in (1, 5), (2, 3):
-        with closing(LandmarkSlam(config, "words", path)) as back_end:
+        with closing(LandmarkSlam(config, "words", path)) as stage:
             for number in range(count):
-                back_end.process(frame_at(number, source=source), None)
+                stage.process(frame_at(number, source=source), None)
     for name, count in ("map.1.catslam", 5), ("map.catslam", 3):
         with closing(MapReader(tmp_path / name)) as saved:
             assert len(saved.indices()) == count

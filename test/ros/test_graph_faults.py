@@ -91,7 +91,7 @@ class TestOnTheSecondLap:
         (worker,) = (
             pid
             for pid, command in children(ros.processes["pose_graph"].pid)
-            if b"catslam_ros back end" in command
+            if b"catslam_ros pose_graph worker" in command
         )
         first, done = robot.step, len(robot.acks)
         os.kill(worker, signal.SIGSTOP)
@@ -184,9 +184,7 @@ def test_a_false_closure_is_withdrawn_and_garbage_and_gaps_are_named(ros):
         return ate_m(poses.from_xyz_quat(rows), truth[list(map(messages.stamp_ns, stamped))])
 
     ros.wait_for(lambda: len(paths[-1].poses) > made.LAP + 20 and error_m() < 0.15)
-    later = replace(keyframe, index=index + 4, stamp_ns=index + 4)
-    verified.publish(
-        packets.pack(replace(step, keyframe=later, closure=None, serial=Serial(1, 0, 999)))
-    )
+    later = DescribedFrame(index + 4, pose, make_keyframe(index + 4, pose), Serial(1, 0, 999))
+    verified.publish(packets.pack(made_frames.verified(later, generations[-1])))
     ros.wait_for(lambda: ros.named("pose_graph", "dropped 3 so far: keyframes lost"))
     robot.close()

@@ -25,7 +25,7 @@ from support.paths import ROOT
 
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.outputs import closures as outputs
-from catslam_ros.records.closures import ClosureUpdate
+from catslam_ros.records.closures import ClosureUpdate, StampedClosure
 from catslam_ros.sessions.numbering import KeyframeIds
 from catslam_ros.storage.map_reader import MapReader
 
@@ -169,7 +169,8 @@ def test_an_endless_drive_on_known_ground_does_not_push_the_map_out_of_the_histo
     sender = publisher(ros, depth=20, journal=tmp_path / "journal")
     sender.restore([make_closure(query, 0) for query in range(50, 55)], ids(), "base")
     for query in range(100, 300):
-        sender.update(ClosureUpdate((make_closure(query, 0),)), ids(), "base")
+        unkept = StampedClosure(**vars(make_closure(query, 0)), query_session=0, query_stamp_ns=0)
+        sender.update(ClosureUpdate((unkept,)), ids(), "base")
     listener = Listener(ros)
     listener.comes_to((query, 0) for query in (*range(50, 55), 297, 298, 299))
     assert (tmp_path / "journal").stat().st_size < 20_000

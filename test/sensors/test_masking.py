@@ -1,4 +1,4 @@
-"""Masks as the front end applies them, for each kind of camera and odometry."""
+"""Masks as word_quantiser applies them, for each kind of camera and odometry."""
 
 from dataclasses import replace
 

@@ -43,8 +43,8 @@ def command(line):
 
 def save(source):
     """What `save_map` does with `overwrite`, on a map that is being written."""
-    with closing(PoseGraph(Config(), read_vocabulary().identity, Path(source))) as back_end:
-        back_end.save(Path("out/saved.catslam"))
+    with closing(PoseGraph(Config(), read_vocabulary().identity, Path(source))) as pose_graph:
+        pose_graph.save(Path("out/saved.catslam"))
 
 
 JOBS = {

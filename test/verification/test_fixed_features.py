@@ -19,7 +19,7 @@ LENS = Camera(320, 240, "pinhole", (250, 250), (159.5, 119.5))
 
 
 def drive(scenes, spoil=with_deck, first=0, session=0):
-    """Keyframes by index that are masked as the front end would, with a landmark for a feature."""
+    """Keyframes by index that are masked as word_quantiser would, with a landmark for a feature."""
     keyframes, learner = {}, StaticMask()
     for index, scene in enumerate(scenes, first):
         learner.update(image := spoil(clutter(240, 320, scene), index))
