@@ -91,7 +91,8 @@ class LoopCloser:
         """Take the next frame, and return the loops that it closes or withdraws."""
         if self._is_closed:
             raise CatslamError("this LoopCloser is closed; make another to continue its map")
-        given_stamp, stamp_ns = stamp_ns, _nanoseconds(stamp_ns, self._stamp)
+        given_stamp = stamp_ns
+        stamp_ns = _nanoseconds(stamp_ns, self._stamp)
         image = _grey("image", image, self._camera)
         second = self._second(right, depth)
         frames = []

@@ -30,7 +30,8 @@ class Growing:
 
     def add(self, count: int) -> Array:
         """Append `count` rows of zeros, and return them."""
-        start, stop = self._count, self._count + count
+        start = self._count
+        stop = self._count + count
         if stop > len(self._storage):
             # Growth by a quarter, not by doubling, bounds the memory held per keyframe.
             larger = np.zeros((stop + stop // 4, *self._storage.shape[1:]), self._storage.dtype)

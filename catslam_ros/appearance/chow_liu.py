@@ -53,9 +53,11 @@ def _span(row_starts: Array, row_words: Array, word_starts: Array, word_rows: Ar
     whole = np.arange(total + 1.0)
     entropy = whole * np.log(np.maximum(whole, 1))
     alone = entropy[counts] + entropy[total - counts]
-    parents, gains = np.arange(size).astype(np.int32), np.full(size, -1.0)
+    parents = np.arange(size).astype(np.int32)
+    gains = np.full(size, -1.0)
     outside = np.flatnonzero((counts > 0) & (counts < total))
-    together, newest = np.zeros(size, np.int32), 0
+    together = np.zeros(size, np.int32)
+    newest = 0
     for remaining in range(len(outside) - 1, 0, -1):
         word = outside[newest]
         outside[newest] = outside[remaining]
@@ -63,7 +65,9 @@ def _span(row_starts: Array, row_words: Array, word_starts: Array, word_rows: Ar
         for row in word_rows[word_starts[word] : word_starts[word + 1]]:
             for other in row_words[row_starts[row] : row_starts[row + 1]]:
                 together[other] += 1
-        mine, rest, best = counts[word], entropy[total] - alone[word], -1.0
+        mine = counts[word]
+        rest = entropy[total] - alone[word]
+        best = -1.0
         for slot in range(remaining):
             other = outside[slot]
             both, theirs = together[other], counts[other]
@@ -72,7 +76,8 @@ def _span(row_starts: Array, row_words: Array, word_starts: Array, word_rows: Ar
             if information > gains[other]:
                 gains[other], parents[other] = information, word
             if gains[other] > best:
-                best, newest = gains[other], slot
+                best = gains[other]
+                newest = slot
     return parents
 
 
@@ -81,7 +86,8 @@ def learn_tree(images: Sequence[Array], size: int) -> Tree:
     by_image = occurrences(images, size)
     by_word = by_image.tocsc()
     parents = _span(by_image.indptr, by_image.indices, by_word.indptr, by_word.indices)
-    counts, prior = np.diff(by_word.indptr), marginals(images, size)
+    counts = np.diff(by_word.indptr)
+    prior = marginals(images, size)
     both = np.asarray(by_word.multiply(by_word[:, parents]).sum(axis=0))[0]
     seen = np.array([counts - both, both])
     chances = np.array([len(images) - counts[parents], counts[parents]])

@@ -16,8 +16,11 @@ class WordIndex:
 
     def __init__(self, words: Array, cell_centres: Array, cell_starts: Array) -> None:
         """`words` are in cell order, cell c being `words[cell_starts[c]:cell_starts[c + 1]]`."""
-        self.words, self.cell_centres, self.cell_starts = words, cell_centres, cell_starts
-        self._words, self._centres = hamming.lanes(words), hamming.lanes(cell_centres)
+        self.words = words
+        self.cell_centres = cell_centres
+        self.cell_starts = cell_starts
+        self._words = hamming.lanes(words)
+        self._centres = hamming.lanes(cell_centres)
 
     @classmethod
     def build(cls, words: Array, rng: np.random.Generator) -> "WordIndex":
@@ -69,9 +72,12 @@ def k_means(descriptors: Array, count: int, rng: np.random.Generator) -> WordInd
 @njit("i8[::1](u8[:, ::1], i8, i8)", cache=True)
 def _leaders(rows: Array, radius: int, most: int) -> Array:
     """Rows further than `radius` from every earlier leader. Stops once there are over `most`."""
-    pool, leaders, count = np.empty((4, most + 1), np.uint64), np.empty(most + 1, np.int64), 0
+    pool = np.empty((4, most + 1), np.uint64)
+    leaders = np.empty(most + 1, np.int64)
+    count = 0
     for row in range(rows.shape[1]):
-        descriptor, least = hamming.column(rows, row), hamming.BITS + 1
+        descriptor = hamming.column(rows, row)
+        least = hamming.BITS + 1
         for start in range(0, count, 1024):
             for i in range(np.uint64(start), np.uint64(min(start + 1024, count))):
                 least = min(least, hamming.distance(descriptor, pool, i))

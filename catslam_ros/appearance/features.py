@@ -42,8 +42,10 @@ def _blobs(image: Array, border: int, least: float) -> Array:
     """x, y and strength of every local maximum of the Hessian's determinant."""
     height, width = image.shape
     response = np.zeros((3, width), np.float32)  # The last three rows, which stay in the cache.
-    found, count = np.empty((height * width // 4 + 1, 3), np.float32), 0
-    is_peak, columns = np.zeros(width, np.bool_), np.empty(width, np.int64)
+    found = np.empty((height * width // 4 + 1, 3), np.float32)
+    count = 0
+    is_peak = np.zeros(width, np.bool_)
+    columns = np.empty(width, np.int64)
     for y in range(border - 2, height - border):
         above, row, below, out = image[y], image[y + 1], image[y + 2], response[(y + 1) % 3]
         for x in range(width - 2):
@@ -53,7 +55,9 @@ def _blobs(image: Array, border: int, least: float) -> Array:
             out[x + 1] = along - mixed * mixed
         if y < border:
             continue
-        above, row, below = response[(y - 1) % 3], response[y % 3], out
+        above = response[(y - 1) % 3]
+        row = response[y % 3]
+        below = out
         # The peaks are marked and then listed with no branch, since one would often mispredict.
         for x in range(width - 2):
             earlier = max(least, row[x], above[x], above[x + 1], above[x + 2])
@@ -92,7 +96,8 @@ def _spread(blobs: Array, cell_px: float, count: int) -> Array:
     cells = (blobs[:, 1] / np.float64(cell_px)).astype(np.int64) * (x.max() + 1) + x
     sizes = np.bincount(cells)
     # The bits of a positive float sort as it does, so a key packs the strength above the blob.
-    keys, slots = np.zeros((len(sizes), sizes.max()), np.int64), np.empty_like(cells)
+    keys = np.zeros((len(sizes), sizes.max()), np.int64)
+    slots = np.empty_like(cells)
     bits = blobs.view(np.int32)
     for blob, cell in enumerate(cells):
         sizes[cell] -= 1

@@ -73,7 +73,8 @@ def nearest(query: Array, pool: Array, count: int) -> Array:
 def _nearest_within(query: Array, pool: Array, starts: Array, rows: Array, cells: Array) -> Array:
     best = np.full(query.shape[1], _NO_KEY)
     for visit, row in enumerate(rows):
-        descriptor, least = column(query, row), best[row]
+        descriptor = column(query, row)
+        least = best[row]
         # Unsigned, so that no test for a negative index stops the loop from vectorising.
         for i in range(np.uint64(starts[cells[visit]]), np.uint64(starts[cells[visit] + 1])):
             least = min(least, np.int32((distance(descriptor, pool, i) << _SHIFT) + np.int64(i)))

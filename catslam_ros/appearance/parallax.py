@@ -31,7 +31,8 @@ class ParallaxGauge:
         if len(rows[0]) < MIN_MATCHES:
             return
         step = poses.invert(previous.odom_from_base) @ keyframe.odom_from_base
-        before, after = _bearings(previous, rows[0]), _bearings(keyframe, rows[1]) @ step[:3, :3].T
+        before = _bearings(previous, rows[0])
+        after = _bearings(keyframe, rows[1]) @ step[:3, :3].T
         parallax_rad = median(np.linalg.norm(after - before, axis=1).tolist())
         self._steps.append((parallax_rad, poses.distance_m(step)))
         total_rad, moved_m = map(sum, zip(*self._steps, strict=True))

@@ -91,16 +91,19 @@ def _layout(grids: Grids) -> tuple[Array, Array]:
 def _correspond(cosines: Array, ours: Array, neighbours: Array, theirs: Array) -> Array:
     """`cosines` has a column for each of our patches, so that the search vectorises."""
     count = cosines.shape[1]
-    best, choice = np.zeros(count, np.float32), np.full(count, -1, np.int32)
+    best = np.zeros(count, np.float32)
+    choice = np.full(count, -1, np.int32)
     for row in range(len(cosines)):
         line = cosines[row]
         for column in range(count):
             is_better = line[column] > best[column]
             best[column] = line[column] if is_better else best[column]
             choice[column] = row if is_better else choice[column]
-    pairs, found = np.empty((count, 2), np.int64), 0
+    pairs = np.empty((count, 2), np.int64)
+    found = 0
     for patch in range(count):
-        partner, agreeing = choice[patch], 0
+        partner = choice[patch]
+        agreeing = 0
         for other in neighbours[patch]:
             if partner >= 0 and other >= 0 and choice[other] >= 0:
                 down = theirs[choice[other], 0] - theirs[partner, 0] - ours[other, 0]

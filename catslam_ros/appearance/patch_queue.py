@@ -122,7 +122,8 @@ class PatchQueue:
     def _extract(self, images: Sequence[Image], masks: Sequence[Array | None]) -> _Result:
         assert self._model
         patches = None
-        wall, cpu = time.perf_counter(), time.thread_time()
+        wall = time.perf_counter()
+        cpu = time.thread_time()
         with optional("finding patch features"):
             patches = self._model.extract(images, masks)
         cpu_s = time.thread_time() - cpu

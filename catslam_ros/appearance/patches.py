@@ -28,7 +28,8 @@ INT8_SCALE = 512
 
 def shrink(images: Sequence[Image]) -> list[Image]:
     """Each image at the size at which the model sees it."""
-    count, shrunk = PATCHES / np.sqrt(len(images)), []
+    count = PATCHES / np.sqrt(len(images))
+    shrunk = []
     for image in images:
         height, width = image.shape
         rows = int(np.clip(round(np.sqrt(count * height / width)), BANDS, count // BANDS))
@@ -72,7 +73,8 @@ class PatchExtractor:
             tokens.append(found.reshape(-1, SUMMARY_WIDTH))
             brightness.append(_averaged(image, rows, columns).ravel())
             bands.append(np.where(hidden, -1, np.arange(rows)[:, None] * BANDS // rows).ravel())
-        every, members = np.concatenate(tokens), np.concatenate(bands) == np.arange(BANDS)[:, None]
+        every = np.concatenate(tokens)
+        members = np.concatenate(bands) == np.arange(BANDS)[:, None]
         if not members.any():
             return None
         summary = members @ every / np.maximum(members.sum(axis=1, keepdims=True), 1)

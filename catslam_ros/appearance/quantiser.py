@@ -47,7 +47,8 @@ class ImageDescriber:
         is_metric = keyframe.motion == "metric"
         features = self._extractor.extract(live, frame.masks, rolls_deg if is_metric else [])
         self._last_images = [image.copy() for image in frame.images]
-        previous, matches = self._last, None
+        previous = self._last
+        matches = None
         if previous:
             descriptors = previous.features.descriptors, features.descriptors
             matches = hamming.match(*descriptors, hamming.DISTINCT_RATIO)

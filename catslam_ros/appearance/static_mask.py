@@ -93,7 +93,8 @@ class StaticMask:
         if not (view.texture > MIN_TEXTURE).any():
             return
         if not self._views:
-            self._mean, self._texture = view, view.texture
+            self._mean = view
+            self._texture = view.texture
             self._fixed = self._once_fixed = self._arcs = np.zeros(view.x.shape, bool)
         elif not self._is_new(view):
             return
@@ -140,7 +141,8 @@ class StaticMask:
         self._arcs = fixed & (self._arcs | arcs)
         self._fixed = fixed
         self._once_fixed = self._once_fixed | fixed
-        self.mask, self.rim = self._given, None
+        self.mask = self._given
+        self.rim = None
         self.has_found_any = bool(fixed.any())
         if self.has_found_any:
             learnt = _filled(fixed, plain=self._texture - mean.texture < MIN_TEXTURE)
@@ -153,7 +155,8 @@ class StaticMask:
     def _confirm(self, view: _GradientField) -> None:
         """Confirm the mask once it has held in later views, which scenery seldom does by chance."""
         if not self.has_found_any:
-            self.is_confirmed, self._unconfirmed = False, None
+            self.is_confirmed = False
+            self._unconfirmed = None
             return
         if self.is_confirmed:
             return
@@ -179,14 +182,16 @@ class StaticMask:
         cornered = steady & (xx + yy - np.abs(doubled) > 2 * MIN_TEXTURE)
         rim = _rim(steady & (xx > MIN_TEXTURE), doubled)
         # A body has straight edges beside its corners and below them. One above may be a kerb.
-        reach, corners = WINDOW_CELLS - 1, _reaching_ground(cornered).astype(np.uint8)
+        reach = WINDOW_CELLS - 1
+        corners = _reaching_ground(cornered).astype(np.uint8)
         around = np.ones((reach + 1, 2 * reach + 1), np.uint8)
         body = steady & (cv2.dilate(corners, around, anchor=(reach, reach)) > 0)
         return body, _reaching_ground(rim)
 
     def _held_through_a_turn(self, sharp: Array) -> Array:
         """The cells that stayed in a turn. Each is judged alone, to find a caption's letters."""
-        mean, view = self._mean, self._views[-1]
+        mean = self._mean
+        view = self._views[-1]
         found = np.zeros_like(sharp)
         if self._count < MEMORY_VIEWS:  # Over fewer views, a row of windows can repeat by chance.
             return found
@@ -263,7 +268,8 @@ def _rim(edges: Array, doubled: Array) -> Array:
     """The edges that bend round the image's centre. `doubled` has twice their gradient's angle."""
     rows, columns = np.nonzero(edges)
     outward = (columns - edges.shape[1] / 2) + 1j * (rows - edges.shape[0] / 2)
-    angles, around = np.angle(doubled[rows, columns]), np.zeros_like(edges)
+    angles = np.angle(doubled[rows, columns])
+    around = np.zeros_like(edges)
     around[rows, columns] = np.cos(angles - 2 * np.angle(outward)) > SAME
     labels, stats = _regions(around)
     sums = (np.bincount(labels[edges], part(angles), len(stats)) for part in (np.cos, np.sin))

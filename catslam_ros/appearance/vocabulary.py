@@ -80,7 +80,9 @@ def train(keyframes: Iterable[Keyframe], words: int, method: str, seed: int) -> 
 
 def _collect(keyframes: Iterable[Keyframe]) -> tuple[list[Array], Array]:
     """The descriptors of each image, and the mean step within a session."""
-    images, steps, stride = [], [], 1
+    images = []
+    steps = []
+    stride = 1
     previous: Keyframe | None = None
     for number, keyframe in enumerate(keyframes):
         if previous and previous.session == keyframe.session and keyframe.motion == "metric":
@@ -90,5 +92,6 @@ def _collect(keyframes: Iterable[Keyframe]) -> tuple[list[Array], Array]:
         if number % stride == 0 and len(keyframe.features):
             images.append(keyframe.features.descriptors)
         if len(images) > MAX_IMAGES:
-            images, stride = images[::2], 2 * stride
+            images = images[::2]
+            stride = 2 * stride
     return images, np.mean(steps, axis=0) if steps else np.zeros(0)

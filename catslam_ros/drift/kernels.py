@@ -35,17 +35,20 @@ def shortest_path(
             return np.zeros(0, np.int64)
         half = heads[here] if cost == costs[here] else -1
         while half >= 0:
-            edge, side = half // 2, half % 2
+            edge = half // 2
+            side = half % 2
             there = ends[edge, 1 - side]
             if usable[edge] and cost + weights[edge] < costs[there]:
                 costs[there], came_by[there] = cost + weights[edge], half
                 heapq.heappush(queue, (costs[there], there))
             half = after[edge, side]
     path = np.empty(len(heads), np.int64)
-    length, half = 0, came_by[target]
+    length = 0
+    half = came_by[target]
     while half >= 0:
         path[length] = half
-        length, half = length + 1, came_by[ends[half // 2, half % 2]]
+        length = length + 1
+        half = came_by[ends[half // 2, half % 2]]
     return path[:length]
 
 
@@ -62,7 +65,8 @@ def _add_product(total: Array, left: Array, right: Array) -> None:
 @njit("f8[:, ::1](f8[:, ::1], f8[:, ::1], b1)", cache=True)
 def _times(pose: Array, step: Array, inverted: bool) -> Array:
     if inverted:
-        forward, step = step, np.zeros((4, 4))
+        forward = step
+        step = np.zeros((4, 4))
         step[3, 3] = 1.0
         for i in range(3):
             for j in range(3):

@@ -129,8 +129,10 @@ class DriftModel:
 
     def _log_ratios(self, cycle: Cycle) -> Array:
         """For each Gaussian of the mixture, the error's log likelihood over a look-alike's."""
-        covariances, error = self._mixture(cycle), cycle.error
-        planar, planar_error = block(covariances, PLANAR_AXES), error[PLANAR_AXES]
+        covariances = self._mixture(cycle)
+        error = cycle.error
+        planar = block(covariances, PLANAR_AXES)
+        planar_error = error[PLANAR_AXES]
         # Look-alikes agree in height and tilt too, so those axes can only count against a closure.
         chi_squares = np.maximum(
             np.linalg.inv(planar) @ planar_error @ planar_error,

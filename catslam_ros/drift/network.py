@@ -53,11 +53,14 @@ class Network:
     """
 
     def __init__(self) -> None:
-        self._usable, self._is_odometry = Growing(bool), Growing(bool)
-        self._poses, self._covariances = Growing(float, 4, 4), Growing(float, 6, 6)
+        self._usable = Growing(bool)
+        self._is_odometry = Growing(bool)
+        self._poses = Growing(float, 4, 4)
+        self._covariances = Growing(float, 6, 6)
         self._weights = Growing(float)
         # Linked lists of half-edges: 2e leaves the first pose of edge e, and 2e + 1 its second.
-        self._ends, self._next = Growing(np.int64, 2), Growing(np.int64, 2)
+        self._ends = Growing(np.int64, 2)
+        self._next = Growing(np.int64, 2)
         self._heads = Growing(np.int64)
 
     @property
@@ -75,7 +78,9 @@ class Network:
         self._poses.add(count)[:], self._covariances.add(count)[:] = poses, covariances
         self._weights.add(count)[:] = vagueness_m2(self._covariances.rows[-count:])
         self._heads.add(max(max(firsts + seconds) + 1 - len(self._heads), 0))[:] = -1
-        ends, after, heads = self._ends.add(count), self._next.add(count), self._heads.rows
+        ends = self._ends.add(count)
+        after = self._next.add(count)
+        heads = self._heads.rows
         ends[:, 0], ends[:, 1] = firsts, seconds
         for half, pose in enumerate(ends.ravel().tolist()):
             after.flat[half], heads[pose] = heads[pose], 2 * numbers.start + half
@@ -93,7 +98,8 @@ class Network:
             return None
         tables = self._heads, self._next, self._ends, self._weights, self._usable
         halves = shortest_path(first, second, limit, *(table.rows for table in tables))
-        edges, columns = halves // 2, (self._poses, self._covariances, self._is_odometry)
+        edges = halves // 2
+        columns = (self._poses, self._covariances, self._is_odometry)
         poses, covariances, is_odometry = (column.rows[edges] for column in columns)
         return Path(halves % 2 == 0, poses, covariances, is_odometry, edges) if len(edges) else None
 

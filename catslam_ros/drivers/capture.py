@@ -104,7 +104,8 @@ class Capture:
                 raise CatslamError(f"no frame came for {SILENCE_S:g} s; check its cable and power")
 
     def _take(self, buffer: firewire.Buffer, decode: Decoder, more_waiting: bool) -> None:
-        now_ns, period_ns = time.time_ns(), self._request.period_ns
+        now_ns = time.time_ns()
+        period_ns = self._request.period_ns
         stamp_ns = buffer.stamp_ns or now_ns
         if not buffer.stamp_ns:
             self._faults.warn("stamps", "frames have no capture time, so their arrival is stamped")

@@ -34,7 +34,8 @@ class Device:
     """An open FireWire camera."""
 
     def __init__(self, library: dc1394.Library, camera: Any) -> None:
-        self._library, self._camera = library, camera
+        self._library = library
+        self._camera = camera
         self.guid = f"{camera.contents.guid:016x}"
         self.model: str = (camera.contents.model or b"").decode(errors="replace").strip()
         self._poll = select.poll()

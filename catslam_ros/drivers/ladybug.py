@@ -29,7 +29,8 @@ _JPEG_SIZE, _JPEG_PACKET_BYTES = (512, 3950), 8000
 
 def configure(device: Device, config: LadybugConfig) -> Decoder:
     device.set_bus(s800=True)
-    raw, mono8 = Constant.VIDEO_MODE_FORMAT7_0, Constant.COLOR_CODING_MONO8
+    raw = Constant.VIDEO_MODE_FORMAT7_0
+    mono8 = Constant.COLOR_CODING_MONO8
     if (size := device.max_size(raw)) != _RAW_SIZE:
         raise CatslamError(
             f"{device} has frames of {size[0]}x{size[1]}, so it is no Ladybug2; "

@@ -40,7 +40,8 @@ class Chart:
     @classmethod
     def around(cls, points: Array, names: tuple[str, str], size: Size) -> "Chart":
         """A chart to scale, which holds all the points that are not NaN."""
-        low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+        low = np.nanmin(points, axis=0)
+        high = np.nanmax(points, axis=0)
         return cls((low[0], high[0]), (low[1], high[1]), names, size, to_scale=True)
 
     def line(self, points: Array, style: str) -> None:

@@ -82,7 +82,8 @@ def _closure_panel(trial: Trial) -> Image.Image:
     else:
         span = 0, len(judge.revisits)
         chart = Chart(span, span, ("keyframe", "earlier keyframe"), (600, 500))
-        revisits, ends = np.outer(np.flatnonzero(judge.revisits), (1, 0)), np.c_[queries, matches]
+        revisits = np.outer(np.flatnonzero(judge.revisits), (1, 0))
+        ends = np.c_[queries, matches]
         chart.dots(revisits, _REVISIT)
         chart.line(np.c_[span, span], _UNJUDGED)
         legend = []

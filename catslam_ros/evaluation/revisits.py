@@ -55,13 +55,15 @@ class PoseJudge:
 
     def _last_beyond(self, query: int, radius_m: float) -> int:
         """The latest keyframe before `query` that is further from it than this, or -1."""
-        end, window = int(query), 64
+        end = int(query)
+        window = 64
         while end > 0:
             start = max(0, end - window)
             apart_m = np.linalg.norm(self._positions[start:end] - self._positions[query], axis=1)
             if len(beyond := np.flatnonzero(apart_m > radius_m)):
                 return start + int(beyond[-1])
-            end, window = start, 2 * window
+            end = start
+            window = 2 * window
         return -1
 
 

@@ -149,7 +149,9 @@ def _gps(table: text.Table) -> Truth:
 
 def _east_north(latitude: Array, longitude: Array) -> Array:
     """Points of the WGS 84 ellipsoid, on the plane that touches it at the first."""
-    sin, cos, turn = np.sin(latitude), np.cos(latitude), longitude - longitude[0]
+    sin = np.sin(latitude)
+    cos = np.cos(latitude)
+    turn = longitude - longitude[0]
     normal_m = _WGS84_RADIUS_M / np.sqrt(1 - _WGS84_ECCENTRICITY_SQUARED * sin**2)
     out, east = normal_m * cos * np.cos(turn), normal_m * cos * np.sin(turn)
     polar = normal_m * (1 - _WGS84_ECCENTRICITY_SQUARED) * sin
@@ -159,7 +161,8 @@ def _east_north(latitude: Array, longitude: Array) -> Array:
 
 def _sample(stamps_ns: Array, values: Pose, wanted_ns: Array) -> Pose:
     """Interpolated positions with the nearest attitude. Gaps are not bridged."""
-    times, wanted = (stamps_ns - stamps_ns[0]).astype(float), wanted_ns - stamps_ns[0]
+    times = (stamps_ns - stamps_ns[0]).astype(float)
+    wanted = wanted_ns - stamps_ns[0]
     interval = np.median(np.diff(times)) if len(times) > 1 else 0.0
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
     gaps = np.r_[np.inf, np.diff(times), np.inf][np.searchsorted(times, wanted)]

@@ -84,7 +84,8 @@ def read_g2o(path: Path) -> G2o:
         raise CatslamError(f"{path} mixes 2D and 3D lines; convert them all to one kind")
     if f"EDGE_{kind}" not in tables:
         raise CatslamError(f"{path} has no EDGE_SE2 or EDGE_SE3:QUAT line; check that it is g2o")
-    edges, vertices = tables[f"EDGE_{kind}"], tables.get(f"VERTEX_{kind}", _Table(path))
+    edges = tables[f"EDGE_{kind}"]
+    vertices = tables.get(f"VERTEX_{kind}", _Table(path))
     ids = sorted({name for names in edges.ids + vertices.ids for name in names})
     index = {name: number for number, name in enumerate(ids)}
     for name, line in fixed.items():
@@ -109,9 +110,11 @@ def read_g2o(path: Path) -> G2o:
 def write_g2o(path: Path, graph: G2o, poses: Pose, left_out: list[int]) -> None:
     """Write the graph with these poses. Edges that are left out stay in the file as comments."""
     if graph.planar:
-        tag, rows = "VERTEX_SE2", np.c_[poses[:, :2, 3], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])]
+        tag = "VERTEX_SE2"
+        rows = np.c_[poses[:, :2, 3], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])]
     else:
-        tag, rows = "VERTEX_SE3:QUAT", to_xyz_quat(poses)
+        tag = "VERTEX_SE3:QUAT"
+        rows = to_xyz_quat(poses)
     layout = f"{tag} %d" + " %.9f" * rows.shape[1]
     lines = [layout % (name, *row) for name, row in zip(graph.ids, rows.tolist(), strict=True)]
     lines += [f"FIX {graph.ids[number]}" for number in graph.fixed]

@@ -27,7 +27,8 @@ def read_ignored(name: str) -> Array:
         raise CatslamError(f"there is no mask image '{name}'; check the path in mask_images")
     if (image := read_rgba(path)) is None:
         raise CatslamError(f"cannot read the mask image {name}; give a PNG in mask_images")
-    grey, alpha = cv2.cvtColor(image, cv2.COLOR_RGBA2GRAY), image[..., 3]
+    grey = cv2.cvtColor(image, cv2.COLOR_RGBA2GRAY)
+    alpha = image[..., 3]
     is_coloured = np.ptp(image[..., :3], axis=2) > 64
     if not alpha.any():
         return np.zeros(grey.shape, bool)

@@ -48,7 +48,8 @@ class Pages:
 
     def table(self, root: int) -> set[int]:
         """The pages that a table's root leads to."""
-        found, waiting = set(), [root]
+        found = set()
+        waiting = [root]
         while waiting:
             if (number := waiting.pop()) not in found and number in self.numbers:
                 found.add(number)
@@ -107,7 +108,8 @@ def _values(payload: bytes) -> list[Any]:
             continue
         is_sized = serial_type >= 12
         size = (serial_type - 12) // 2 if is_sized else (_INTEGER_BYTES | {7: 8})[serial_type]
-        content, end = payload[end : end + size], end + size
+        content = payload[end : end + size]
+        end = end + size
         if is_sized:
             values.append(content.decode() if serial_type % 2 else content)
         elif serial_type == 7:

@@ -135,7 +135,8 @@ def read_table(
             if len(names) == columns and not rows:
                 headers.append(names)
             elif len(names) > columns and not rows and pick and (chosen := pick(names)):
-                picked, widths = chosen, range(max(chosen) + 1, len(names) + 1)
+                picked = chosen
+                widths = range(max(chosen) + 1, len(names) + 1)
                 headers.append([names[column] for column in picked])
             continue
         if len(fields) in widths:  # Empty cells at the end of a row are not counted.

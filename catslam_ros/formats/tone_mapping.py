@@ -100,7 +100,8 @@ def _spread(pixels: Array) -> _Spread:
     bulk = warm - cool
     is_thermal = low > max(bulk, MAX_BLACK_LEVEL * step) and 4 * bulk < _ceiling(warm)
     if is_thermal:  # A flame would take up the whole range.
-        low, high = max(low, cool - bulk // 2), min(high, warm + bulk // 2)
+        low = max(low, cool - bulk // 2)
+        high = min(high, warm + bulk // 2)
     return _Spread(low, lower_quartile, upper_quartile, high, step, is_thermal)
 
 

@@ -27,7 +27,8 @@ def read_odometry(path: Path) -> OdometryTrack:
     skipped = []
     table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'", partial(_pose_columns, path))
     time, *pose = _column_order(table)
-    stamps_ns, rows = table.stamps_ns(time), table.numbers()[:, pose].tolist()
+    stamps_ns = table.stamps_ns(time)
+    rows = table.numbers()[:, pose].tolist()
     for line, stamp_ns, row in zip(table.lines, stamps_ns, rows, strict=True):
         # Sorting would interleave two drives if the cause is a clock that was reset.
         if track.last_ns is not None and stamp_ns < track.last_ns:

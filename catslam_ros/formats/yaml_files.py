@@ -26,7 +26,8 @@ class _Loader(Composer, yaml.CSafeLoader):
     def __init__(self, text: str) -> None:
         yaml.CSafeLoader.__init__(self, text)
         Composer.__init__(self)
-        self._depth, self._values = 0, 0
+        self._depth = 0
+        self._values = 0
         self._sizes: dict[str, tuple[int, int]] = {}
         """For each finished anchor, how many values it holds and how deeply they nest."""
         self._deepest = 0
@@ -110,7 +111,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def _described(error: yaml.MarkedYAMLError, text: str) -> str:
-    problem, mark = str(error.problem), error.problem_mark
+    problem = str(error.problem)
+    mark = error.problem_mark
     found = "".join(text.split("\n")[mark.line : mark.line + 1])[mark.column :][:1] if mark else ""
     if "nesting depth" in problem:  # libyaml looks ahead, and may meet its own limit first.
         problem = _TOO_DEEP

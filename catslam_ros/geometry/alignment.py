@@ -52,7 +52,8 @@ def align_robustly(
     def inliers_of(guesses: Pose) -> Array:
         return agree(b @ np.swapaxes(guesses[:, :3, :3], 1, 2) + guesses[:, None, :3, 3])
 
-    best, inliers = np.eye(4), np.zeros(len(a), bool)
+    best = np.eye(4)
+    inliers = np.zeros(len(a), bool)
     for drawn in range(_BATCH, _MAX_SAMPLES + 1, _BATCH):
         # The three least of these keys are a weighted draw without replacement.
         keys = rng.exponential(size=(_BATCH, len(a))) / weights

@@ -53,13 +53,15 @@ class Camera:
 
     @property
     def matrix(self) -> Array:
-        (fx, fy), (cx, cy) = self.focal_px, self.centre_px
+        (fx, fy) = self.focal_px
+        (cx, cy) = self.centre_px
         return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
 
     def scaled(self, width: int, height: int, scale: float | None = None) -> "Camera":
         """The camera of its images when they are resized. By default nothing is cropped."""
         scales = np.array([scale or width / self.width, scale or height / self.height])
-        (fx, fy), (cx, cy) = scales * self.focal_px, scales * np.add(self.centre_px, 0.5) - 0.5
+        (fx, fy) = scales * self.focal_px
+        (cx, cy) = scales * np.add(self.centre_px, 0.5) - 0.5
         lens = {"focal_px": (float(fx), float(fy)), "centre_px": (float(cx), float(cy))}
         return replace(self, width=width, height=height, **lens)  # type: ignore[arg-type]
 

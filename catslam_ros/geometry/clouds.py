@@ -134,7 +134,9 @@ def thin(points: Array, voxel_m: float, at_most: int) -> tuple[Array, float]:
 def _first_in_voxel(points: Array, voxel_m: float) -> Array:
     """A hash set, which is ten times faster than the sort in `np.unique`."""
     bits = int(np.log2(len(points) + 1)) + 2
-    table, rows, count = np.full(1 << bits, -1, np.int64), np.empty(len(points), np.int64), 0
+    table = np.full(1 << bits, -1, np.int64)
+    rows = np.empty(len(points), np.int64)
+    count = 0
     per_m = 1 / voxel_m
     for row in range(len(points)):
         key = 0

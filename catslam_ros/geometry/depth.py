@@ -118,7 +118,8 @@ class DepthCamera(StereoCamera):
     @cached_property
     def _tilts(self) -> Array | None:
         """Each pixel's depth along the sensor's axis, over that along the image's. None is 1."""
-        axis, ideal = self.left_from_right[:3, 2], self.rectified
+        axis = self.left_from_right[:3, 2]
+        ideal = self.rectified
         if np.allclose(axis, (0, 0, 1), rtol=0, atol=1e-6):
             return None
         pixels = np.mgrid[: ideal.width, : ideal.height].T

@@ -32,7 +32,8 @@ class Edge(NamedTuple):
 def residual(measured: Pose, predicted: Pose) -> Array:
     """The twist from a predicted relative pose to a measured one: the logarithm of SE(3)."""
     motion = to_motion(invert(predicted) @ measured)
-    turn, angle = skew(motion[3:]), max(float(np.linalg.norm(motion[3:])), 1e-3)
+    turn = skew(motion[3:])
+    angle = max(float(np.linalg.norm(motion[3:])), 1e-3)
     second_order = (1 - angle / 2 / np.tan(angle / 2)) / angle**2
     motion[:3] = (np.eye(3) - turn / 2 + second_order * turn @ turn) @ motion[:3]
     return motion

@@ -42,7 +42,8 @@ class Unwrapper:
         """`elevations_deg` are seen at the ring's radii. `forward_deg` runs clockwise from the top
         of the image. `clockwise` says that what is further to the right lies clockwise in it.
         """
-        (inner_px, outer_px), (inner_rad, outer_rad) = ring.radii_px, np.radians(elevations_deg)
+        (inner_px, outer_px) = ring.radii_px
+        (inner_rad, outer_rad) = np.radians(elevations_deg)
         width = round(np.pi * (inner_px + outer_px))  # Keeps the resolution of the ring's middle.
         focal_px = width / (2 * np.pi)
         height = int(abs(outer_rad - inner_rad) * focal_px)

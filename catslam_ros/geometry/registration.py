@@ -61,9 +61,11 @@ def reproject(inverse: Array, lens: Array, new_from_old: Pose) -> Array:
     seen = np.zeros((height + 2) * (width + 2), np.float32)
     places, values = np.empty(width, np.int32), np.empty(width, np.float32)
     for row in range(height):
-        v, line = (f4(row) - cy) / fy, inverse[row]
+        v = (f4(row) - cy) / fy
+        line = inverse[row]
         for column in range(width):
-            u, nearness = (f4(np.int32(column)) - cx) / fx, line[column]
+            u = (f4(np.int32(column)) - cx) / fx
+            nearness = line[column]
             scale = f4(1) / max(r20 * u + r21 * v + r22 + tz * nearness, f4(1e-3))
             x = fx * (r00 * u + r01 * v + r02 + tx * nearness) * scale + cx + f4(1.5)
             y = fy * (r10 * u + r11 * v + r12 + ty * nearness) * scale + cy + f4(1.5)
@@ -74,7 +76,8 @@ def reproject(inverse: Array, lens: Array, new_from_old: Pose) -> Array:
             at = np.uint32(places[column])
             seen[at] = max(seen[at], values[column])
     # Where the view stretches, a crack of one pixel opens within a surface.
-    padded, filled = seen.reshape(height + 2, width + 2), np.empty_like(inverse)
+    padded = seen.reshape(height + 2, width + 2)
+    filled = np.empty_like(inverse)
     for row in range(height):
         above, line, below, out = padded[row], padded[row + 1], padded[row + 2], filled[row]
         for column in range(width):

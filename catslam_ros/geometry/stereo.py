@@ -114,7 +114,8 @@ class StereoCamera:
 
     @cached_property
     def _is_rectified(self) -> bool:
-        left, right = self.left, self.right
+        left = self.left
+        right = self.right
         ideal = poses.compose(np.eye(3), (self.baseline_m, 0, 0))
         return (
             left.model == right.model == "pinhole"
@@ -140,8 +141,10 @@ class StereoCamera:
 
     def _map_to(self, camera: Camera, rectified_from_raw: Array) -> tuple[Array, Array]:
         """The x and y in a raw image of each ideal pixel."""
-        lens, ideal = cv2.fisheye if camera.model == "fisheye" else cv2, self.rectified
-        distortion, size = np.array(camera.distortion or (0.0,) * 4), (ideal.width, ideal.height)
+        lens = cv2.fisheye if camera.model == "fisheye" else cv2
+        ideal = self.rectified
+        distortion = np.array(camera.distortion or (0.0,) * 4)
+        size = (ideal.width, ideal.height)
         xs, ys = lens.initUndistortRectifyMap(
             camera.matrix, distortion, rectified_from_raw, ideal.matrix, size, cv2.CV_32FC1
         )
@@ -167,7 +170,8 @@ class StereoCamera:
 def common_pinhole(views: Sequence[tuple[Camera, Array]]) -> Camera:
     """The widest ideal camera, of the first one's size, whose image all the cameras fill."""
     bounds = np.array([_inner_bounds(*view) for view in views])
-    low, high = bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)
+    low = bounds[:, 0].max(axis=0)
+    high = bounds[:, 1].min(axis=0)
     if not (low < high).all():
         raise CatslamError("the stereo cameras share no view; check their calibration")
     first = views[0][0]

@@ -57,7 +57,8 @@ class CameraInfo:
         return info
 
     def _as_captured(self) -> "CameraInfo":
-        (x, y, width, height), (across, down) = self.roi, (max(n, 1) for n in self.binning)
+        (x, y, width, height) = self.roi
+        (across, down) = (max(n, 1) for n in self.binning)
         # A binned pixel's centre is the middle of those that it joins.
         captured_from_full = np.array([
             [1 / across, 0, (0.5 - x) / across - 0.5],
@@ -217,9 +218,11 @@ def _baseline_m(left: CameraInfo, right: CameraInfo, tf_baseline_m: float | None
         return baseline_m
     fix = "set it to -fx times the baseline in metres"
     if right_tx == 0:
-        fault, fix = "is zero", f"calibrate the cameras as a pair, or {fix}"
+        fault = "is zero"
+        fix = f"calibrate the cameras as a pair, or {fix}"
     elif right_tx == left_tx:
-        fault, fix = "equals the left's", f"give each camera its own calibration, or {fix}"
+        fault = "equals the left's"
+        fix = f"give each camera its own calibration, or {fix}"
     elif right_tx > 0:
         fault = f"is {right_tx:g}, the wrong sign, which makes the baseline negative"
     else:

@@ -58,7 +58,8 @@ def check_saved(summaries: Sequence[KeyframeSummary], closures: Sequence[Closure
         is_metric[summary.index] = summary.motion == "metric"
         newest = summary.index
     for closure in closures:
-        query, match = closure.query, closure.match
+        query = closure.query
+        match = closure.match
         if not (match < query and match in is_metric and query in is_metric):
             raise CatslamError(
                 f"the closure from {query} to {match} does not join two kept keyframes; {DAMAGED}"

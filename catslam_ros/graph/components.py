@@ -33,7 +33,8 @@ class Components:
 
     def update(self, added: Iterable[Closure], removed: Iterable[Closure] = ()) -> bool:
         """Returns whether components have joined or split."""
-        before, first_trees = self._links, self._first_trees
+        before = self._links
+        first_trees = self._first_trees
         self._links = before + Counter(map(self.trees, added)) - Counter(map(self.trees, removed))
         if self._links.keys() != before.keys():
             labels = component_labels(len(self.roots), list(self._links))

@@ -26,7 +26,8 @@ class GraphDecimation:
     """
 
     def __init__(self, count: int, edges: Sequence[Edge]) -> None:
-        steps, covariances = np.tile(np.eye(4), (count, 1, 1)), np.zeros((count, 6, 6))
+        steps = np.tile(np.eye(4), (count, 1, 1))
+        covariances = np.zeros((count, 6, 6))
         follows = np.zeros(count, bool)
         if chained := [edge for edge in edges if edge.second == edge.first + 1]:
             seconds = [edge.second for edge in chained]
@@ -55,7 +56,8 @@ class GraphDecimation:
 
     def for_solver(self, edge: Edge) -> Edge | None:
         """The same measurement for the solver. None if it lies within one segment."""
-        (first, second), (pose, covariance) = map(Node, edge[:2]), edge[2:]
+        (first, second) = map(Node, edge[:2])
+        (pose, covariance) = edge[2:]
         if self.solver_node(first) == self.solver_node(second):
             return None
         if self._rides(first):
@@ -63,12 +65,15 @@ class GraphDecimation:
             pose = self._offsets[first] @ pose
         if self._rides(second):
             back = invert(self._offsets[second])
-            pose, covariance = pose @ back, carried(covariance + self._covariances[second], back)
+            pose = pose @ back
+            covariance = carried(covariance + self._covariances[second], back)
         return Edge(self.solver_node(first), self.solver_node(second), pose, covariance)
 
     def unary_for_solver(self, edge: UnaryEdge, map_from_base: Pose) -> UnaryEdge:
         """The same measurement for the solver, weakened by the odometry along the segment."""
-        node, in_base, information = Node(edge.pose), edge.in_base, edge.information
+        node = Node(edge.pose)
+        in_base = edge.in_base
+        information = edge.information
         if self._rides(node):
             jacobian = edge.linearised(map_from_base)[1] @ np.kron(np.eye(2), map_from_base[:3, :3])
             spread = jacobian @ self._covariances[node] @ jacobian.T
@@ -94,7 +99,8 @@ class GraphDecimation:
             return
         segments = self._segment_of[self._segment_ends - 1]
         spans = invert(solved[segments]) @ solved[segments + 1]
-        gaps, lengths = np.zeros((len(self._heads), 6)), np.ones(len(self._heads))
+        gaps = np.zeros((len(self._heads), 6))
+        lengths = np.ones(len(self._heads))
         gaps[segments, :3] = spans[:, :3, 3] - self._spans[:, :3, 3]
         gaps[segments, 3:] = to_motion(spans @ invert(self._spans))[:, 3:]
         lengths[segments] = self._depths[self._segment_ends - 1] + 1

@@ -90,7 +90,8 @@ class FactorGraph:
         if not self._next_solve:  # The first solve
             decimation.bend(solved)
         self._poses.rows[:] = decimation.poses(solved)
-        self._added, self._removed = [], []
+        self._added = []
+        self._removed = []
         self._is_stale = self._is_urgent = False
         self._next_solve = len(self.nodes) + _gap(len(self.nodes))
         self.revision += 1
@@ -124,7 +125,8 @@ class FactorGraph:
         return self.indices(), distances_m, poses[:, :3, 0] @ map_from_base[:3, 0]
 
     def odometry_edge(self, index: KeyframeIndex) -> Edge:
-        edge, nodes = self.odometry[index], self.nodes
+        edge = self.odometry[index]
+        nodes = self.nodes
         return Edge(nodes[edge.parent], nodes[index], edge.parent_from_base, edge.covariance)
 
     def closure_edge(self, closure: Closure) -> Edge:
@@ -168,7 +170,8 @@ class FactorGraph:
             self.covariance = np.zeros((6, 6))
 
     def _update_closures(self, update: GraphUpdate) -> None:
-        added, removed = update.closures, update.removed_closures
+        added = update.closures
+        removed = update.removed_closures
         thinned = set(map(self._link, removed))
         for closure in removed:
             self._last_sample.pop(self._link(closure), None)

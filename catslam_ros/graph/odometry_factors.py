@@ -32,7 +32,8 @@ class OdometryFactors:
 
     def step_to(self, keyframe: Keyframe) -> OdometryEdge | None:
         """From the keyframe before, kept or not. None if no odometry in metres relates the two."""
-        previous, self.previous = self.previous, keyframe
+        previous = self.previous
+        self.previous = keyframe
         if previous is None or previous.session != keyframe.session:
             return None
         if not previous.motion == keyframe.motion == "metric":
@@ -42,7 +43,8 @@ class OdometryFactors:
         if missed := keyframe.index - previous.index - 1:
             unseen_m = max(missed * self._pace_m + keyframe.unseen_m, distance_m(step))
         else:
-            covariance, unseen_m = _measured(keyframe, covariance), keyframe.unseen_m
+            covariance = _measured(keyframe, covariance)
+            unseen_m = keyframe.unseen_m
             self._pace_m = max(distance_m(step), self._config.keyframes.spacing_m)
         if unseen_m:
             covariance = covariance + self._detour(unseen_m, covariance)

@@ -93,7 +93,10 @@ def _solve_and_readmit(
             trial.push_back(graph)
             bent, strained = optimise(trial, poses)
             if 2 * (strained - error) <= GATE * max(noise.odometry, noise.closures):
-                graph, poses, error, doubted = trial, bent, strained, doubted - {best}
+                graph = trial
+                poses = bent
+                error = strained
+                doubted = doubted - {best}
         else:
             return poses, error, doubted
 

@@ -193,7 +193,8 @@ def _ranks(gauges: dict[int, Gauge]) -> dict[int, tuple[int, int]]:
 
 def _fix_open_axes(graph: gtsam.NonlinearFactorGraph, root: int, gauge: Gauge) -> None:
     """By two priors, since a single one on the pose would couple its turn into its position."""
-    pose, information = gauge.map_from_root, gauge.fixed_shifts / FIXED_SIGMA**2
+    pose = gauge.map_from_root
+    information = gauge.fixed_shifts / FIXED_SIGMA**2
     graph.add(_unary_factor(UnaryEdge(root, np.eye(4)[3], pose[:3, 3], information)))
     turns = np.pad(gauge.fixed_turns @ pose[:3, :3] / FIXED_SIGMA, (0, 3))
     graph.add(gtsam.PriorFactorPose3(root, gtsam.Pose3(pose), _noise(turns)))

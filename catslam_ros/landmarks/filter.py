@@ -59,7 +59,8 @@ class LandmarkFilter:
 
     def path(self) -> Pose:
         """The best particle's `map_from_base` at every update."""
-        path, particle = [], self._best
+        path = []
+        particle = self._best
         for particles, parents in reversed(self._ancestry):
             path.append(particles[particle])
             particle = parents[particle]
@@ -71,7 +72,8 @@ class LandmarkFilter:
         return stable[:, :3], gaussians.covariances(stable)
 
     def _move_and_weigh(self, last_from_base: Pose, covariance: Array, seen: Observations) -> None:
-        predicted, mature = self.particles @ last_from_base, self.maps.mature_rows()
+        predicted = self.particles @ last_from_base
+        mature = self.maps.mature_rows()
         noise = self._rng.standard_normal((len(predicted), 6))
         noise[self._best] = 0  # So that, until landmarks say otherwise, the path is the odometry's.
         found = self._explain(seen, predicted, mature)
@@ -84,7 +86,8 @@ class LandmarkFilter:
 
     def _resample(self) -> Array:
         """Systematically, if the effective sample size is under half. Returns the parents."""
-        weights, count = self.weights, len(self.particles)
+        weights = self.weights
+        count = len(self.particles)
         if 1 / np.square(weights).sum() >= count / 2:
             return np.arange(count)
         parents = weights.cumsum()[:-1].searchsorted(
@@ -98,5 +101,6 @@ class LandmarkFilter:
         return np.asarray(parents)
 
     def _explain(self, seen: Observations, map_from_base: Pose, rows: Array) -> Explanation:
-        maps, weights = self.maps, self._descriptor_noise.weights
+        maps = self.maps
+        weights = self._descriptor_noise.weights
         return explain(seen, map_from_base, maps.gaussians, maps.descriptors, rows, weights)

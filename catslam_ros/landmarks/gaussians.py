@@ -19,7 +19,8 @@ def covariances(gaussians: Array) -> Array:
 
 def place(map_from_base: Pose, points: Array, point_covariances: Array) -> Array:
     """Carry Gaussians from the base frame into the map of each particle."""
-    count, rotations = len(map_from_base), map_from_base[:, :3, :3]
+    count = len(map_from_base)
+    rotations = map_from_base[:, :3, :3]
     rows, columns = np.triu_indices(3)
     # Both R p + t and R C R' are linear in (p, 1, C), so one product serves every particle.
     linear = np.zeros((count, 9, 13))

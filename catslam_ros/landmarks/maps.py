@@ -48,7 +48,8 @@ class Maps:
     def update(self, seen: Observations, found: Explanation, weights: Array) -> None:
         """Each particle updates its own matches. A weighted vote adds and removes landmarks."""
         gaussians.fuse(self.gaussians, found.placed, found.matches)
-        history, matched = self._history.rows, found.matches >= 0
+        history = self._history.rows
+        matched = found.matches >= 0
         votes = np.bincount(found.matches[matched], (matched * weights)[matched], len(history))
         history["observations"][votes >= 0.5] += 1
         history["last"][votes >= 0.5] = self._now

@@ -91,7 +91,8 @@ class DescriptorNoise:
         return np.asarray(0.5 / (2 * tempered), np.float32)
 
     def add(self, last_from_base: Pose, seen: Observations) -> None:
-        last, self._last = self._last, seen
+        last = self._last
+        self._last = seen
         if not len(last) or not len(seen):
             return
         gaps = poses.transform(poses.invert(last_from_base), last.points) - seen.points[:, None]

@@ -84,7 +84,8 @@ class MapToOdom:
     @property
     def is_overdue(self) -> bool:
         """Whether the odometry is catching up with the last transform, as in a fast replay."""
-        newest, sent_ns = self._newest, self._sent_ns
+        newest = self._newest
+        sent_ns = self._sent_ns
         return bool(newest and sent_ns and 2 * (sent_ns - newest.stamp_ns) < self._tolerance_ns)
 
     def add_odometry(self, sample: OdometrySample) -> bool:
@@ -134,7 +135,9 @@ class MapToOdom:
     def transform(self, now_ns: int) -> Transform | None:
         """The transform to send at this time by the node's clock, if any. Call from one thread."""
         self.state.see_clock(now_ns)
-        fix, alignment, newest = self.state.fix, self._alignment, self._newest
+        fix = self.state.fix
+        alignment = self._alignment
+        newest = self._newest
         if not (fix and alignment and newest):
             return None
         stamp_ns = max(
@@ -142,7 +145,8 @@ class MapToOdom:
             for ns in (newest.stamp_ns, self._newest_wheels_ns, now_ns)
             if ns <= newest.stamp_ns + MAX_LAG_NS
         )
-        stamp_ns, last_ns = stamp_ns + self._tolerance_ns, self._sent_ns
+        stamp_ns = stamp_ns + self._tolerance_ns
+        last_ns = self._sent_ns
         # Every TF listener would warn of a stamp that is not new.
         if (
             last_ns is not None
@@ -156,7 +160,9 @@ class MapToOdom:
 
     def pose(self) -> tuple[Pose, Array] | None:
         """`map_from_base` at the last valid odometry, with its covariance; None if unknown."""
-        fix, alignment, now = self.state.fix, self._alignment, self.odom_from_base
+        fix = self.state.fix
+        alignment = self._alignment
+        now = self.odom_from_base
         if fix is None or now is None:
             return None
         pose = fix.map_from_odom @ now

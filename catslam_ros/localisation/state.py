@@ -189,7 +189,8 @@ class LocalisationState:
     @property
     def _is_interrupted(self) -> bool:
         """Whether the odometry is in a gap, or has had one since the last keyframe."""
-        fix, resumed_ns = self._fix, self._resumed_ns
+        fix = self._fix
+        resumed_ns = self._resumed_ns
         has_had_gap = bool(fix and resumed_ns is not None and fix.stamp_ns < resumed_ns)
         return fix is not None and (self._is_silent or has_had_gap)
 

@@ -31,7 +31,8 @@ def chain(clouds: Iterable[Cloud]) -> Iterator[Pose]:
             target = poses.transform(poses.invert(pose), np.vstack(recent))
             if (found := _align(target, points, step)) is None:
                 return
-            pose, step = pose @ found, found
+            pose = pose @ found
+            step = found
         recent.append(poses.transform(pose, points))
         yield pose
 

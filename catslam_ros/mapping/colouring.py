@@ -25,7 +25,8 @@ def colour(cloud: Cloud, rig: Rig, images: Sequence[Image]) -> Cloud:
         if camera.calibrated:
             rows, pixels, cosines = _visible(camera, cloud.points)
             better = cosines > best[rows]
-            rows, (x, y) = rows[better], pixels[better].T
+            rows = rows[better]
+            (x, y) = pixels[better].T
             colours[rows], best[rows] = opaque(image[y, x]), cosines[better]
     return replace(cloud, colours=colours) if colours.any() else cloud
 

@@ -46,7 +46,8 @@ class GridBuilder:
 
     def __init__(self, config: MappingConfig, max_cells: int) -> None:
         self.cell_m = config.cell_m
-        self._headroom_m, self._max_cells = config.headroom_m, max_cells
+        self._headroom_m = config.headroom_m
+        self._max_cells = max_cells
         self._evidence = np.zeros((0, 0), np.int8)
         self._corner = np.zeros(2, int)
 
@@ -133,7 +134,8 @@ class GridBuilder:
         self._pad(self._corner % 2, (self._corner + self._evidence.shape[::-1]) % 2)
         rows = np.maximum(self._evidence[::2], self._evidence[1::2])
         self._evidence = np.maximum(rows[:, ::2], rows[:, 1::2])
-        self._corner, self.cell_m = self._corner // 2, 2 * self.cell_m
+        self._corner = self._corner // 2
+        self.cell_m = 2 * self.cell_m
 
     def _pad(self, before: Array, after: Array) -> None:
         widths = np.c_[before, after][::-1]
@@ -151,7 +153,9 @@ def _trace(marks: Array, gaps: Array, starts: Array, ends: Array, level: Array, 
         x, y = starts[ray, 0], starts[ray, 1]
         dx, dy = ends[ray, 0] - x, ends[ray, 1] - y
         steps = int(max(abs(dx), abs(dy))) + 1
-        dx, dy, wary = dx / steps, dy / steps, 0 if level[ray] else steps - near
+        dx = dx / steps
+        dy = dy / steps
+        wary = 0 if level[ray] else steps - near
         for step in range(steps):
             row, column = int(y + step * dy), int(x + step * dx)
             if marks[row, column] == _HIT or (step < wary and gaps[row, column]):
@@ -165,6 +169,7 @@ def _accumulate(evidence: Array, marks: Array, left: int, bottom: int) -> None:
         for column in range(min(marks.shape[1], evidence.shape[1] - left)):
             if marks[row, column] != 0:
                 old = evidence[bottom + row, left + column]
-                mark, old = marks[row, column], 0 if old == _NO_EVIDENCE else old
+                mark = marks[row, column]
+                old = 0 if old == _NO_EVIDENCE else old
                 new = min(old, old // 2) + _MISS if mark == _CLEAR else old + mark
                 evidence[bottom + row, left + column] = min(max(new, MIN_EVIDENCE), MAX_EVIDENCE)

@@ -75,5 +75,6 @@ class CloudBuilder:
             rows, self.voxel_m = thin(nearby.take(order, axis=0), self.voxel_m, self._max_points)
             rows = order[rows]
             self._merged = MapCloud(*(column.take(rows, axis=0) for column in whole.columns()))
-        self._waiting, self._waiting_points = [], 0
+        self._waiting = []
+        self._waiting_points = 0
         return self._merged

@@ -106,7 +106,8 @@ def measure(
 def table(patches: Sequence[WallPatch]) -> dict[str, tuple[float, float]]:
     """The rows of Table 4, each as an angle in degrees and an offset in metres."""
     pairs = [np.c_[patch.angles_deg, patch.offsets_m] for patch in patches]
-    every, means = np.vstack(pairs), np.array([values.mean(axis=0) for values in pairs])
+    every = np.vstack(pairs)
+    means = np.array([values.mean(axis=0) for values in pairs])
     rows = {
         "mean": every.mean(axis=0),
         "best patch's mean": means.min(axis=0),

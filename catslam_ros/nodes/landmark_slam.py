@@ -38,7 +38,8 @@ class LandmarkSlamNode(LastStageNode):
         self._jobs: deque[Future[None]] = deque()
 
     def set_up(self) -> None:
-        config, ros = self.config, self.config.ros
+        config = self.config
+        ros = self.config.ros
         map_path = user_path(ros.map_file) if ros.map_file else None
         check_stereo(config, ros.has_pairs)
         check_new_map(config, None)
@@ -127,7 +128,9 @@ class LandmarkSlamNode(LastStageNode):
         self.health.worked(arrived)
 
     def _show(self) -> None:
-        started, stamps_ns, slam = time.monotonic(), self._stage.stamps_ns, self._stage.filter
+        started = time.monotonic()
+        stamps_ns = self._stage.stamps_ns
+        slam = self._stage.filter
         if self._shown != len(stamps_ns):
             self._shown = len(stamps_ns)
             frame = self.config.ros.map_frame

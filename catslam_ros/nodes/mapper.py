@@ -66,7 +66,8 @@ class MapperNode(StageNode):
 
     def _report_backlog(self) -> None:
         """Its time is rationed, so a backlog is usual after a large map was opened or has moved."""
-        live, unfetched = self._stage.live, self._stage.unfetched
+        live = self._stage.live
+        unfetched = self._stage.unfetched
         if live.is_whole:
             self._whole_at = time.monotonic()
         self.health.queued("keyframes to draw", live.undrawn, self._whole_at, quiet=True)

@@ -46,7 +46,8 @@ class MirrorUnwrapperNode(StageNode):
         if pixels is None:
             return
         if self._stage is None:
-            self._stage, self._shape = self._unwrapper(pixels), pixels.shape
+            self._stage = self._unwrapper(pixels)
+            self._shape = pixels.shape
         if pixels.shape != self._shape:
             raise CatslamError(
                 f"the mirror's images changed to {pixels.shape[1]}x{pixels.shape[0]}; "

@@ -88,7 +88,8 @@ class StereoOdometryNode(StageNode):
             if (sample := self._stage.process(pair)) is None:
                 continue
             if last and last.stamp_ns > sample.stamp_ns:  # The clock was reset.
-                last, self._covariance = None, CovarianceChain()
+                last = None
+                self._covariance = CovarianceChain()
             self._publish(sample, last)
             self.health.worked(arrived)
             if text := TRACKING_WARNINGS.get(self._stage.state):
@@ -96,7 +97,8 @@ class StereoOdometryNode(StageNode):
         self.health.report_drops(self._stage.dropped)
 
     def _should_wait(self, arrived: float, pair: PairFrame) -> bool:
-        ros, newest_ns = self.config.ros, self._stage.wheels.track.last_ns
+        ros = self.config.ros
+        newest_ns = self._stage.wheels.track.last_ns
         if ros.lossless and not self._stage.last and not self._is_heard(arrived):
             if time.monotonic() - arrived > SILENCE_S:
                 who = f"word_quantiser and the back end subscribe to {self._odometry.topic_name}"
@@ -120,7 +122,8 @@ class StereoOdometryNode(StageNode):
 
     def _publish(self, sample: OdometrySample, last: OdometrySample | None) -> None:
         # With wheels, `odom` is their frame, and ours needs another name.
-        frame, base = "visual_odom" if self.config.ros.wheels else "odom", self._feed.base_frame
+        frame = "visual_odom" if self.config.ros.wheels else "odom"
+        base = self._feed.base_frame
         message = convert.odometry(sample.stamp_ns, frame, base, sample.xyz_quat)
         if last and sample.step_covariance is not None:
             pose = poses.from_xyz_quat(sample.xyz_quat)

@@ -107,7 +107,8 @@ class WordQuantiserNode(StageNode):
         elif pause == self._paused:
             response.message = "already paused; call resume" if pause else "not paused"
         else:
-            self._paused, response.success = pause, True
+            self._paused = pause
+            response.success = True
             response.message = "paused" if pause else "resumed"
         return response
 
@@ -118,7 +119,8 @@ class WordQuantiserNode(StageNode):
             response.message = "no image has come yet; call it again once the camera runs"
         else:
             self._stage.synchroniser.start_session()
-            response.success, response.message = True, "the next image starts a session"
+            response.success = True
+            response.message = "the next image starts a session"
         return response
 
     def _on_keyframe_wanted(self, _message: Empty) -> None:

@@ -78,7 +78,8 @@ class BreakDetector:
         reason = "was lost and is back" if was_lost and elapsed_ns > MAX_LOST_NS else ""
         if elapsed_ns and self._has_jumped(xyz_quat, elapsed_ns / 1e9):
             reason = "jumped or was reset"
-        self.last_ns, self._last = stamp_ns, xyz_quat
+        self.last_ns = stamp_ns
+        self._last = xyz_quat
         is_gap = elapsed_ns > 0 and self.periods.add(elapsed_ns)
         return Continuity("", reason, is_gap and not was_lost)
 

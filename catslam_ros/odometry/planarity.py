@@ -66,11 +66,13 @@ class Heights:
     """The range of the heights that one odometry has reported."""
 
     def __init__(self) -> None:
-        self._low_m, self._high_m = math.inf, -math.inf
+        self._low_m = math.inf
+        self._high_m = -math.inf
 
     def add(self, height_m: float) -> bool:
         """Returns whether the odometry is still planar."""
-        self._low_m, self._high_m = min(self._low_m, height_m), max(self._high_m, height_m)
+        self._low_m = min(self._low_m, height_m)
+        self._high_m = max(self._high_m, height_m)
         return self._high_m - self._low_m < PLANAR_M
 
 

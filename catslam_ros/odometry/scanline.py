@@ -57,7 +57,8 @@ class ScanlineOdometry(Odometry):
         columns = _column_means(event.images[0], event.masks[0] if event.masks else None)[None]
         profile = cv2.resize(columns, (COLUMNS, 1), interpolation=cv2.INTER_AREA)[0]
         profile = np.interp(self._samples, np.arange(COLUMNS), profile)
-        step, information = np.eye(4), np.zeros((6, 6))
+        step = np.eye(4)
+        information = np.zeros((6, 6))
         if profile.std() >= BLANK_GREY_LEVELS:
             # Standardised, so that a change of exposure is not taken for speed.
             profile = (profile - profile.mean()) / max(profile.std(), 1.0)

@@ -94,7 +94,8 @@ def _blend(start: XyzQuat, end: XyzQuat, fraction: float) -> list[float]:
     cosine = sum(a * b for a, b in turns)
     angle = math.acos(min(abs(cosine), 1.0))
     # Shoemake's slerp. Its common divisor is left to the quaternion's normalisation.
-    early, late = 1 - fraction, fraction
+    early = 1 - fraction
+    late = fraction
     if angle > 0:
         early, late = math.sin(early * angle), math.sin(late * angle)
     late = math.copysign(late, cosine)

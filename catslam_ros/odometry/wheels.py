@@ -45,7 +45,8 @@ class ExternalOdometry(Odometry):
         if isinstance(event, OdometrySample):
             self._add_sample(event)
             return None
-        last_ns, last = self._last_ns, self._last
+        last_ns = self._last_ns
+        last = self._last
         self._last_ns = now_ns = event.stamp_ns
         self._last = now = self.track.at(now_ns)
         if now is None:
@@ -72,7 +73,8 @@ def step_covariance(step: Pose, config: OdometryConfig) -> Array:
 
     Variances grow in proportion to distance and turn, so cutting a path finer changes nothing.
     """
-    travel_m, turn_rad = max(distance_m(step), MIN_TRAVEL_M), angle_rad(step)
+    travel_m = max(distance_m(step), MIN_TRAVEL_M)
+    turn_rad = angle_rad(step)
     position = config.translation_noise_m**2 * (travel_m + POSITION_M_PER_RAD * turn_rad)
     heading = np.radians(config.rotation_noise_deg) ** 2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
     climbing, tilting = freedoms(step, position, heading)

@@ -50,7 +50,8 @@ def export_map(
     with closing(MapReader(map_file)) as saved, drafted_together(targets, index=grid) as drafts:
         saved.check_sound()
         config = change_settings(products.saved_config(saved)).mapping
-        keyframes, closures = products.relaxed_summaries(saved), saved.closures()
+        keyframes = products.relaxed_summaries(saved)
+        closures = saved.closures()
         joined = _joined(saved, keyframes) if cloud or grid or trajectory else []
         metric = sum(keyframe.motion == "metric" for keyframe in keyframes)
         if (graph or trajectory) and not metric:

@@ -40,7 +40,8 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     results: dict[int, KeyframeResult] = {}
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
         for summary, pose in zip(summaries, relaxed.poses(), strict=True):
-            index, edge = summary.index, summary.odometry_edge
+            index = summary.index
+            edge = summary.odometry_edge
             if (keyframe := second.keyframe(index)) is None:
                 continue
             stretch = keyframe.session, components.label(index) if index in relaxed.graph else None
@@ -131,7 +132,8 @@ def _add_revisits(second: MapReader, merged: MapWriter, results: dict[int, Keyfr
     merged.renumber(shifted)
     unplaced = 0
     for count, (revisit, last) in enumerate(zip(second.revisits(), follows, strict=True), 1):
-        edge, result = revisit.nearest, results.get(revisit.nearest.parent)
+        edge = revisit.nearest
+        result = results.get(revisit.nearest.parent)
         if result and result.kept:
             edge = replace(edge, parent=shifted(result.keyframe))
         elif result and (near := result.nearest):

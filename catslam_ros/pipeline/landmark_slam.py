@@ -103,7 +103,8 @@ class LandmarkSlam:
 
     def process(self, frame: DescribedFrame, posed_pair: PosedPair | None) -> Acknowledgement:
         """A keyframe with no `posed_pair` is placed by odometry alone."""
-        result, last = None, self._last
+        result = None
+        last = self._last
         if last and not last.live and last.serial.source != frame.serial.source:
             assert self._map
             assert self._path
@@ -135,7 +136,8 @@ class LandmarkSlam:
                     file.close()
 
     def _update(self, keyframe: Keyframe, seen: Observations) -> KeyframeResult:
-        last, edge = self._last, None
+        last = self._last
+        edge = None
         measured = NO_STEP if keyframe.motion_covariance is None else keyframe.motion_covariance
         if last and last.session == keyframe.session:
             before = self.filter.map_from_base
@@ -148,7 +150,8 @@ class LandmarkSlam:
             # Across a break in the odometry, the best guess is that the robot stayed put.
             self.filter.update(np.eye(4) if last else keyframe.odom_from_base, NO_STEP, seen)
         self.stamps_ns.append(keyframe.stamp_ns)
-        pose, covariance = self.filter.map_from_base, self.filter.covariance()
+        pose = self.filter.map_from_base
+        covariance = self.filter.covariance()
         result = KeyframeResult(keyframe.index, ClosureUpdate(), pose, covariance, revised=True)
         return replace(result, odometry_edge=edge, anchored=keyframe.session == 0)
 

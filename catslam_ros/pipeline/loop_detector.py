@@ -116,7 +116,8 @@ class LoopDetector:
             before = self._search.before(keyframe)
             if sheds:
                 return detection
-            guess, candidates = None, tuple[KeyframeIndex, ...]()
+            guess = None
+            candidates = tuple[KeyframeIndex, ...]()
             with optional("place recognition"):
                 guess = self.detector.locate(keyframe)
                 candidates = () if before is None else self._candidates(keyframe, before)

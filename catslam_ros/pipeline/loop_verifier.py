@@ -25,7 +25,8 @@ class LoopVerifier:
         frame.costs.update(detection.costs)
         if frame.keyframe:
             self._keyframes.add(frame.keyframe)
-        closure, candidates = None, tuple[Candidate, ...]()
+        closure = None
+        candidates = tuple[Candidate, ...]()
         if guess or detection.candidates:
             with timed(frame.costs, "verifier"), optional("verification"):
                 closure = self._verifier.verify(guess) if guess else None
@@ -33,7 +34,8 @@ class LoopVerifier:
         return VerifiedFrame(frame, detection, closure, candidates)
 
     def _examined(self, detection: Detection) -> tuple[Candidate, ...]:
-        examine, query = self._verifier.examine, detection.index
+        examine = self._verifier.examine
+        query = detection.index
         found = [examine(query, i, not detection.follows_break) for i in detection.candidates]
         if detection.follows_break:
             found.sort(key=lambda candidate: -candidate.distinct_matches)

@@ -162,7 +162,8 @@ class PoseGraph:
         return SharedMap(path, self._identity)
 
     def _restore(self) -> None:
-        summaries, closures = self.map.summaries(), self.map.closures()
+        summaries = self.map.summaries()
+        closures = self.map.closures()
         try:
             self._start_session(KeptMap(summaries, closures))
         except CatslamError as error:

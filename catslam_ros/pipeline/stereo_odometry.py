@@ -38,7 +38,8 @@ class StereoOdometry:
 
     def start(self, camera: StereoCamera) -> None:
         """Track afresh with this calibration, from the last pose."""
-        config, self._camera = self._config, camera
+        config = self._config
+        self._camera = camera
         mask = StaticMask(given_left_mask(config.mask_images, camera))
         self._odometry = VisualOdometry(config, Sensors((), camera), mask)
         self._origin = poses.from_xyz_quat(self.last.xyz_quat) if self.last else None

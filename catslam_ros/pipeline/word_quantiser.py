@@ -74,7 +74,8 @@ class WordQuantiser:
             if synchronised.broken:
                 self._describer.start_session()
             self._unseen_m += synchronised.unseen_m
-            stamp_ns, last = synchronised.frame.stamp_ns, self._serial
+            stamp_ns = synchronised.frame.stamp_ns
+            last = self._serial
             self._serial = Serial(last.source, last.breaks + synchronised.broken, last.frame + 1)
             if (
                 synchronised.broken
@@ -106,7 +107,8 @@ class WordQuantiser:
 
     def _is_requested(self, synchronised: SynchronisedFrame) -> bool:
         """By a caller, or for the map: a parked robot's first keyframe may precede any scan."""
-        since_ns, now_ns = self._rangeless_ns, synchronised.frame.stamp_ns
+        since_ns = self._rangeless_ns
+        now_ns = synchronised.frame.stamp_ns
         needs_ranges = since_ns is not None and now_ns - since_ns > PARKED_NS
         return self.is_keyframe_wanted or (needs_ranges and self._has_ranges(synchronised))
 
@@ -127,7 +129,8 @@ class WordQuantiser:
         return motion.odom_from_base
 
     def _keyframe(self, synchronised: SynchronisedFrame, pose: Pose) -> Keyframe:
-        frame, track = synchronised.frame, self.synchroniser.track
+        frame = synchronised.frame
+        track = self.synchroniser.track
         keyframe = replace(
             self._selector.select(frame.stamp_ns, pose, self._source.label),
             motion_covariance=self._covariance.at(pose),
@@ -158,7 +161,8 @@ class WordQuantiser:
     ) -> RectifiedPair | None:
         if not self.wants_rectified_pairs or keyframe.cloud or keyframe.motion != "metric":
             return None
-        camera, pair = self._sensors.stereo, synchronised.pair
+        camera = self._sensors.stereo
+        pair = synchronised.pair
         then = self.synchroniser.track.at(pair.stamp_ns) if pair else None
         if camera is None or pair is None or then is None:
             return None

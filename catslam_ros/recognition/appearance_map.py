@@ -23,9 +23,12 @@ _REORDERED = {"reassoc", "contract"}
 @njit(inline="always", fastmath=_REORDERED)
 def _log_product(gains: Array, share: float) -> float:
     """The sum of log(1 + share * gain), with one log for as many factors as a double can hold."""
-    total, start, length = 0.0, 0, len(gains)
+    total = 0.0
+    start = 0
+    length = len(gains)
     while start < len(gains):
-        product, run = 1.0, gains[start : start + length]
+        product = 1.0
+        run = gains[start : start + length]
         for i in range(len(run)):
             product *= 1.0 + share * run[i]
         if 1e-250 < product < 1e250 or length == 1:
@@ -43,11 +46,13 @@ def _log_gains(words: Array, bounds: Array, gains: Array, positions: Array) -> A
     last, known, shared = -1, 0, 0.0
     for row in np.argsort(positions):
         here = int(positions[row])
-        fraction, ahead = positions[row] - here, min(here + 1, len(bounds) - 1)
+        fraction = positions[row] - here
+        ahead = min(here + 1, len(bounds) - 1)
         first = bounds[here, 0]
         leaving, staying = bounds[here, 2] - first, bounds[here, 4] - first
         if here != last:
-            last, known = here, 0
+            last = here
+            known = 0
         needed = words[first + known : bounds[ahead if fraction > 0 else here, 4]]
         for slot in range(len(needed)):
             found[np.uint64(known + slot)] = gains[needed[slot]]
@@ -70,7 +75,8 @@ def _store(words: Array, bounds: Array, new: Array, marks: Array) -> None:
     previous = words[first:start].copy()
     for word in new:
         marks[word] = 1
-    runs, ends = np.empty(len(previous), np.uint8), np.zeros(5, np.int64)
+    runs = np.empty(len(previous), np.uint8)
+    ends = np.zeros(5, np.int64)
     for slot, word in enumerate(previous):
         was_inherited = int(first + slot >= inherited)
         runs[slot] = 3 - was_inherited if marks[word] else was_inherited

@@ -75,7 +75,8 @@ class CatSlam(ParticleFilter):
         density = np.full(count, count / query.horizon)
         guides = self._guides(query)
         if len(guides) and (each := count // 2 // len(guides)):
-            low, high = np.maximum(guides - 1, 0), np.minimum(guides + 1, query.horizon)
+            low = np.maximum(guides - 1, 0)
+            high = np.minimum(guides + 1, query.horizon)
             guided = self._rng.uniform(low, high, (each, len(guides))).ravel()
             positions[: len(guided)] = guided
             near = (positions[:, None] >= low) & (positions[:, None] <= high)

@@ -35,11 +35,14 @@ def _vote(
     last: int,
 ) -> Array:
     """Add each word's weight to its keyframes up to `last`. Returns those with several votes."""
-    several, found = np.empty(MAX_POSTINGS_PER_QUERY, np.int64), 0
+    several = np.empty(MAX_POSTINGS_PER_QUERY, np.int64)
+    found = 0
     # All the words' chains are followed a link at a time, so that their cache misses overlap.
     rows = np.flatnonzero(counts[words] > 0)
-    current, filled = heads[words], (counts[words] - 1) % _PER_BLOCK + 1
-    following, alive = current.copy(), len(rows)
+    current = heads[words]
+    filled = (counts[words] - 1) % _PER_BLOCK + 1
+    following = current.copy()
+    alive = len(rows)
     while alive:
         for row in rows[:alive]:
             following[row] = blocks[current[row], _PER_BLOCK]

@@ -82,7 +82,8 @@ class KeyframeDatabase:
 
     def query(self, keyframe: Keyframe) -> Query | None:
         """None while the whole map is still the recent past."""
-        previous, self._last_seen = self._last_seen, keyframe
+        previous = self._last_seen
+        self._last_seen = keyframe
         if previous is None or previous.session != keyframe.session:
             step = np.zeros(3)
             self._horizon = Row(len(self.trajectory))
@@ -106,7 +107,8 @@ class KeyframeDatabase:
 
         Neighbours of a better match are left out, so that one place cannot crowd out its rival.
         """
-        last, rows = self.rows.last_before(before), list[Row]()
+        last = self.rows.last_before(before)
+        rows = list[Row]()
         for row in self.index.best(keyframe.words, last, 4 * count).tolist() if last >= 0 else ():
             if all(abs(row - other) > 1 for other in rows):
                 rows.append(row)
@@ -116,7 +118,8 @@ class KeyframeDatabase:
         words = kept.words  # The kernels do not check bounds, and a map file may be damaged.
         if len(words) and (words[-1] >= self._size or (words[1:] <= words[:-1]).any()):
             raise CatslamError(f"the words of keyframe {kept.index} are damaged; use another map")
-        last, self._last_kept = self._last_kept, kept
+        last = self._last_kept
+        self._last_kept = kept
         follows = last and (last.session, last.index + 1) == (kept.session, kept.index)
         self.trajectory.append(_step(last, kept) if last and follows else GAP)
         row = self.rows.append(kept.index)
@@ -137,10 +140,12 @@ class KeyframeDatabase:
         if self._config.new_place == "mean_field":
             return 0.0
         if len(self._samples):
-            places, positions = self._samples, np.arange(len(self._samples))
+            places = self._samples
+            positions = np.arange(len(self._samples))
         else:
             spread = np.linspace(0, query.horizon, 10 * PROBES).round()
-            places, positions = self.appearance, np.setdiff1d(spread, suspects)
+            places = self.appearance
+            positions = np.setdiff1d(spread, suspects)
         # The mean field is one more sample, which keeps a small map from being overconfident.
         scores = np.append(places.log_likelihoods(query.observation, positions), 0.0)
         return float(np.logaddexp.reduce(scores) - np.log(len(scores)))

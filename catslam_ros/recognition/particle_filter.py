@@ -42,7 +42,8 @@ class Particles:
     @classmethod
     def drawn(cls, positions: Array, log_weights: Array, rng: np.random.Generator) -> "Particles":
         """New particles, each with a random direction (eq. 41)."""
-        flipped, zeros = rng.random(len(positions)) < 0.5, np.zeros(len(positions))
+        flipped = rng.random(len(positions)) < 0.5
+        zeros = np.zeros(len(positions))
         return cls(positions, flipped, log_weights, zeros, zeros.copy())
 
     def __len__(self) -> int:

@@ -28,7 +28,9 @@ def _slide(
     per_m2, per_rad2 = sigma_m**-2, sigma_rad**-2
     for i, position in enumerate(positions):
         home = min(int(position), len(path) - 2)
-        along, start, end = position - home, path[home], path[home + 1]
+        along = position - home
+        start = path[home]
+        end = path[home + 1]
         yaw = start[2] + along * (end[2] - start[2])
         arc = start[3] + along * (end[3] - start[3])
         # A robot that faces the other way sees the path's left turns as right turns. One that

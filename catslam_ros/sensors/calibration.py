@@ -102,7 +102,8 @@ class Calibration:
         """With no `cameras`, the stereo camera's left recognises places. It adds no devices."""
         first, *others = *stereo[:1], *cameras
         self._base = base
-        self._stereo, self._cameras = stereo[:1], cameras
+        self._stereo = stereo[:1]
+        self._cameras = cameras
         self._reference: tuple[str, Mount] | None = None
         """The frame and the mount of the first camera, for sensors that TF joins only to it."""
         found = [self._camera_mount(first)]

@@ -37,7 +37,8 @@ class ClockGuard(Generic[Item]):
 
     def add(self, stream: str, stamp_ns: int, item: Item) -> list[Item | None]:
         """The items that may pass now. None marks a reset, and those after it have the new time."""
-        last_ns, newest_ns = self._last_ns.get(stream), max(self._last_ns.values(), default=None)
+        last_ns = self._last_ns.get(stream)
+        newest_ns = max(self._last_ns.values(), default=None)
         has_leapt = last_ns is not None and newest_ns is not None and stamp_ns > newest_ns + LEAP_NS
         if not (has_leapt or has_looped(last_ns, stamp_ns)):
             # What leapt ahead was no stray if the other streams have since caught up with it.
@@ -54,7 +55,8 @@ class ClockGuard(Generic[Item]):
 
     def release(self) -> list[Item | None]:
         """Take any jump as confirmed."""
-        held, self._held = self._held, {}
+        held = self._held
+        self._held = {}
         is_reset = any(has_looped(self._last_ns[name], rows[0][0]) for name, rows in held.items())
         if is_reset:
             self._last_ns.clear()

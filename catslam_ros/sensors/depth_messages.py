@@ -66,7 +66,8 @@ def _raw(message: Any) -> Array:
 
 
 def _decompressed(message: Any) -> Array:
-    content, is_float = bytes(message.data), encoding_of(message) == "32FC1"
+    content = bytes(message.data)
+    is_float = encoding_of(message) == "32FC1"
     if "compressedDepth" not in message.format and content.startswith(_PNG):
         return _png(content)  # The `compressed` transport, set to PNG, keeps 16 bits too.
     _, scale, offset = _HEADER.unpack_from(content)
@@ -110,13 +111,15 @@ def _expand_runs(nibbles: Array, values: Array) -> bool:
         if nibble & 8:
             continue
         if pending < 0:
-            at, pending = at + number, 0
+            at = at + number
+            pending = 0
         elif pending == 0:
             pending = number if number else -1
         else:
             previous += (number >> 1) ^ -(number & 1)
             values[at] = previous & 0xFFFF
-            at, pending = at + 1, pending - 1 if pending > 1 else -1
+            at = at + 1
+            pending = pending - 1 if pending > 1 else -1
         number = shift = 0
         if at + max(pending, 0) > len(values):
             return False

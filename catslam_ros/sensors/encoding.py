@@ -32,7 +32,8 @@ class Layout:
         self.sensors = sensors
         self.moving = moving
         self.is_compact = is_compact
-        count, stereo = len(sensors.rig), sensors.stereo
+        count = len(sensors.rig)
+        stereo = sensors.stereo
         rig = ["camera"] if count == 1 else [f"camera_{number}" for number in range(count)]
         has_depth = isinstance(stereo, DepthCamera)
         self.cameras = [] if sensors.left_is_rig else rig
@@ -96,7 +97,8 @@ class Layout:
 
     def image(self, camera: str, pixels: Array, stamp_ns: int) -> Iterator[Outgoing]:
         """A camera's CameraInfo, and its image in grey, RGB or depth."""
-        stamped, info = self.header(camera, stamp_ns), self._infos[camera]
+        stamped = self.header(camera, stamp_ns)
+        info = self._infos[camera]
         matrices = (np.array(values, float) for values in (info.d, info.k, info.r, info.p))
         lens = info.height, info.width, info.distortion_model, *matrices
         whole = new("RegionOfInterest", 0, 0, 0, 0, False)

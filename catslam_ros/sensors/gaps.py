@@ -34,7 +34,8 @@ class GapDetector:
 
     def unseen_m(self, stamp_ns: int) -> float:
         """Ask once for each frame. It is 0 unless the frame ends a gap."""
-        last_ns, self._last_ns = self._last_ns, stamp_ns
+        last_ns = self._last_ns
+        self._last_ns = stamp_ns
         driven_m = 0.0
         while self._marks and self._marks[0][0] <= stamp_ns:
             driven_m += self._marks.popleft()[1]

@@ -76,7 +76,8 @@ class ImageCheck:
 
     def add(self, stamp_ns: int, image: Image, where: str) -> None:
         """`where` follows "the images", as in "on /camera/image_raw"."""
-        last, self._last = self._last, (stamp_ns, image.copy())
+        last = self._last
+        self._last = (stamp_ns, image.copy())
         if last and last[0] == stamp_ns:  # A slow camera's image serves in several frames.
             return
         self.images += 1

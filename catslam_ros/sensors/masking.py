@@ -88,7 +88,8 @@ class Masking:
 
     def applied(self, synchronised: SynchronisedFrame) -> SynchronisedFrame:
         """The same frame and pair, with their masks."""
-        frame, pair = synchronised.frame, synchronised.pair
+        frame = synchronised.frame
+        pair = synchronised.pair
         return replace(
             synchronised,
             frame=replace(frame, masks=self.rig_masks),
@@ -138,6 +139,7 @@ def _read(file: str, name: str, camera: Camera) -> Array | None:
 def _picture(image: Image, mask: Array | None) -> bytes:
     height = max(1, round(PICTURE_WIDTH_PX * image.shape[0] / image.shape[1]))
     small = cv2.resize(image, (PICTURE_WIDTH_PX, height), interpolation=cv2.INTER_AREA)
-    picture, hidden = cv2.cvtColor(small, cv2.COLOR_GRAY2BGR), masks.to_pixels(mask, small.shape)
+    picture = cv2.cvtColor(small, cv2.COLOR_GRAY2BGR)
+    hidden = masks.to_pixels(mask, small.shape)
     picture[hidden] = (picture[hidden] + np.array(TINT_BGR)) // 2
     return bytes(cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, 70])[1])

@@ -50,7 +50,8 @@ def pose_of(message: Any) -> tuple[float, ...]:
 
 def grey_image(message: Any, tone: ToneMap | None = None) -> Image:
     """Decode a sensor_msgs/Image or CompressedImage. `tone` is its camera's."""
-    message, tone = unpacked(message), tone or ToneMap()
+    message = unpacked(message)
+    tone = tone or ToneMap()
     if hasattr(message, "format"):
         return _decompressed(message, tone)
     check_size("the image", message.width, message.height)
@@ -58,7 +59,8 @@ def grey_image(message: Any, tone: ToneMap | None = None) -> Image:
     try:
         data = np.frombuffer(message.data, np.uint8)
         if encoding in _PLANAR_YUV:  # The first plane is the grey image.
-            encoding, data = "mono8", data[: message.height * message.step]
+            encoding = "mono8"
+            data = data[: message.height * message.step]
         rows = data.reshape(message.height, message.step)
         if not message.width * message.height:
             raise ValueError("it has no pixels")
@@ -128,7 +130,8 @@ def camera_info(message: Any) -> CameraInfo:
         tuple(np.asarray(getattr(message, name)).tolist())
         for name in ("kdrp" if hasattr(message, "k") else "KDRP")
     )
-    binning, roi = (message.binning_x, message.binning_y), message.roi
+    binning = (message.binning_x, message.binning_y)
+    roi = message.roi
     region = roi.x_offset, roi.y_offset, roi.width, roi.height
     return CameraInfo(
         message.width, message.height, message.distortion_model, k, d, r, p, binning, region
@@ -150,7 +153,8 @@ def unpacked(message: Any) -> Any:
     """The Image in a `zstd` CompressedImage. Any other message comes back as it is."""
     if not is_zstd(message):
         return message
-    content, encoding = bytes(message.data), zstd_encoding(message)
+    content = bytes(message.data)
+    encoding = zstd_encoding(message)
     try:
         height, width, is_bigendian, step, length = _ZSTD_HEADER.unpack_from(content)
         check_size("the image", max(width, step // _MAX_PIXEL_BYTES), height)

@@ -51,5 +51,6 @@ def _is_of_camera(path: Pose, base_from_camera: Pose) -> bool:
         vertical = axes[0]
         return bool(abs(vertical[1]) > ROLLED and abs((to_base @ vertical)[1]) < LEVEL)
     steps = (poses.invert(path[:-1]) @ path[1:])[:, :3, 3]
-    travel, least_m = steps.sum(axis=0), AHEAD * np.linalg.norm(steps, axis=1).sum()
+    travel = steps.sum(axis=0)
+    least_m = AHEAD * np.linalg.norm(steps, axis=1).sum()
     return bool(abs(travel[2]) > least_m and (to_base @ travel)[0] > least_m)

@@ -129,7 +129,8 @@ class Pairer(Generic[Item]):
 
     def _partner(self, camera: int, stamp_ns: int) -> tuple[int, Item] | None:
         """That camera's nearest image within the window. Those before it are forgotten."""
-        queue, last_ns = self._queues[camera], stamp_ns + self.window.after_ns
+        queue = self._queues[camera]
+        last_ns = stamp_ns + self.window.after_ns
         while len(queue) > 1 and queue[1][0] <= min(2 * stamp_ns - queue[0][0] - 1, last_ns):
             queue.popleft()
             if self.window == TRIGGERED:

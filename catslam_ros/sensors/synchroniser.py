@@ -131,7 +131,8 @@ class Synchroniser:
 
     def _buffer(self, event: Event) -> str:
         """Returns why this event or an older frame was dropped, or else nothing."""
-        stream, stamp_ns = table.stream_of(event), event.stamp_ns
+        stream = table.stream_of(event)
+        stamp_ns = event.stamp_ns
         if stream == self.pacer and stamp_ns <= self._newest_ns[stream]:
             return "frames that came out of order"
         if fault := self._buffers[table.kind_of(event)].add(event):
@@ -166,7 +167,8 @@ class Synchroniser:
             return None
         for buffer in self._buffers.values():
             buffer.advance(stamp_ns)
-        broken, self._broken = self._broken, False
+        broken = self._broken
+        self._broken = False
         unseen_m = odometry.odometer.unseen_m(stamp_ns)
         return SynchronisedFrame(
             self._frame(stamp_ns, pose),

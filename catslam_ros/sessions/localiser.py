@@ -60,7 +60,8 @@ class Track:
         return cls(edge, NO_PATH.then(edge.parent_from_base, edge.covariance, odometry=False))
 
     def advance(self, step: OdometryEdge, noise_factor: float) -> None:
-        edge, pose = self.odometry_edge, step.parent_from_base
+        edge = self.odometry_edge
+        pose = step.parent_from_base
         covariance = carried(edge.covariance, pose) + noise_factor * step.covariance
         self.odometry_edge = OdometryEdge(edge.parent, edge.parent_from_base @ pose, covariance)
         self.path = self.path.then(pose, step.covariance, odometry=True)
@@ -151,7 +152,8 @@ class Localiser:
                 break
         track = Track.at(self._fused(cycle if continued else by_belief, seen))
         if continued:
-            track.pending, track.support = continued.pending, continued.support
+            track.pending = continued.pending
+            track.support = continued.support
         track.pending.append(closure)
         track.support.add(closure.match, closure.odds_by_appearance, position)
         is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE

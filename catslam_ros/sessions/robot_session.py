@@ -133,7 +133,8 @@ class RobotSession:
 
     def _advance(self, keyframe: Keyframe, closure: Closure | None) -> OdometryEdge | None:
         """Check a keyframe, move the robot to it by odometry, and return that step."""
-        last, retention = self._odometry.previous, self._retention
+        last = self._odometry.previous
+        retention = self._retention
         check_keyframe(keyframe, closure, last.index if last else -1, self.map.session_of)
         if not last or (last.session, last.motion) != (keyframe.session, keyframe.motion):
             retention.start_session()
@@ -150,11 +151,13 @@ class RobotSession:
 
     def _fix(self, keyframe: Keyframe, candidates: Sequence[Candidate]) -> Closure | None:
         """The closure that places this keyframe outright: from a suggestion, or by its view."""
-        suggestion, self._suggestion = self._suggestion, None
+        suggestion = self._suggestion
+        self._suggestion = None
         if keyframe.motion != "metric" or not (suggestion or candidates):
             return None
         candidates = [each for each in candidates if each.match in self.map.session_of]
-        edge, graph = self._localiser.odometry_edge, self._graph
+        edge = self._localiser.odometry_edge
+        graph = self._graph
         is_carried = not self._retention.is_keeping and self._kidnaps.unkept.recent_nats >= 0
         is_placed = edge and graph.components.is_anchored(edge.parent) and not is_carried
         if suggestion is None:
@@ -177,7 +180,9 @@ class RobotSession:
         edge: OdometryEdge | None,
         trusted: bool = False,
     ) -> KeyframeResult:
-        index, graph, revision = keyframe.index, self._graph, self._graph.revision
+        index = keyframe.index
+        graph = self._graph
+        revision = self._graph.revision
         self.map.add(keyframe, edge or self._map_from_odom @ keyframe.odom_from_base)
         if index in graph:
             self._localiser.restart(index)
@@ -185,7 +190,8 @@ class RobotSession:
                 self._join = Join(self.map)
                 self._kidnaps.kept = KidnapOdds()
 
-        update, kidnap = ClosureUpdate(), None
+        update = ClosureUpdate()
+        kidnap = None
         if closure and index in graph and closure.match in graph:
             update, kidnap = self._judge(keyframe, closure, trusted)
         elif closure:
@@ -205,10 +211,12 @@ class RobotSession:
         graph.solve_if_due()
 
         if index in graph:
-            pose, covariance = graph.map_from_base(index), graph.covariance.copy()
+            pose = graph.map_from_base(index)
+            covariance = graph.covariance.copy()
             anchored = self.is_anchored(index)
         else:
-            pose, covariance = keyframe.odom_from_base, np.zeros((6, 6))
+            pose = keyframe.odom_from_base
+            covariance = np.zeros((6, 6))
             anchored = self.map.is_linked(keyframe.session)
         self._map_from_odom = pose @ invert(keyframe.odom_from_base)
         revised = graph.revision != revision
@@ -262,9 +270,11 @@ class RobotSession:
         elif not self._kidnaps.continuity.featureless:
             self._retention.misses += 1
 
-        pose, covariance = keyframe.odom_from_base, np.zeros((6, 6))
+        pose = keyframe.odom_from_base
+        covariance = np.zeros((6, 6))
         if edge := self._localiser.odometry_edge if metric else None:
-            pose, covariance = self._graph.map_from_end(edge), edge.covariance.copy()
+            pose = self._graph.map_from_end(edge)
+            covariance = edge.covariance.copy()
             anchored = self.is_anchored(edge.parent) and self.doubt is not Doubt.LOST
             self._map_from_odom = pose @ invert(keyframe.odom_from_base)
         else:
@@ -281,7 +291,9 @@ class RobotSession:
         localised: KeyframeResult,
     ) -> KeyframeResult:
         """Keep a keyframe that was only localised after all, if the robot has left the map."""
-        edge, doubt, retention = localised.odometry_edge, self.doubt, self._retention
+        edge = localised.odometry_edge
+        doubt = self.doubt
+        retention = self._retention
         has_left = retention.has_missed_enough(doubt) and not self._kidnaps.continuity.featureless
         if has_left and edge and step and not self._join.is_unsure:
             has_left = not retention.has_enough_passes(localised.map_from_base, step)

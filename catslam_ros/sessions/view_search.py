@@ -25,7 +25,8 @@ class ViewSearch:
     def before(self, keyframe: Keyframe) -> int | None:
         """Take each keyframe. Returns the index below which to search for it, if at all."""
         self._continuity.see(keyframe)
-        last, self._last = self._last or keyframe, keyframe
+        last = self._last or keyframe
+        self._last = keyframe
         if self._first is None or self._first.session != keyframe.session:
             self._first = keyframe
             self.is_at_start = keyframe.motion == "metric"

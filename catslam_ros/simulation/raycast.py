@@ -58,16 +58,20 @@ def sort_into_sectors(solids: Array, origin: Array, time_s: float) -> tuple[Arra
         gap_y = abs(north * solid.cos - east * solid.sin) - solid.half_y
         if max(gap_x, gap_y) > RANGE_M or not solid.from_s <= time_s < solid.until_s:
             continue
-        first, last = 0, _SECTORS - 1
+        first = 0
+        last = _SECTORS - 1
         if max(gap_x, gap_y) > 0.01:
-            middle, low, high = _turn(east, north), 0.0, 0.0
+            middle = _turn(east, north)
+            low = 0.0
+            high = 0.0
             for x in (-solid.half_x, solid.half_x):
                 for y in (-solid.half_y, solid.half_y):
                     corner = _turn(
                         east + x * solid.cos - y * solid.sin, north + x * solid.sin + y * solid.cos
                     )
                     offset = (corner - middle + 6) % 4 - 2
-                    low, high = min(low, offset), max(high, offset)
+                    low = min(low, offset)
+                    high = max(high, offset)
             first = math.floor((middle + low) * _SECTORS / 4)
             last = math.floor((middle + high) * _SECTORS / 4)
         spans[count, 0], spans[count, 1], spans[count, 2] = index, first, last
@@ -131,7 +135,8 @@ def _meet(solid: Any, start: tuple[float, ...], ray: tuple[float, ...]) -> tuple
     in_x, out_x = _slab(x, dx, solid.half_x)
     in_y, out_y = _slab(y, dy, solid.half_y)
     in_z, out_z = _slab(z, dz, solid.half_z)
-    enter, leave = max(in_x, in_y, in_z), min(out_x, out_y, out_z)
+    enter = max(in_x, in_y, in_z)
+    leave = min(out_x, out_y, out_z)
     side = 0 + (dx < 0) if enter == in_x else 2 + (dy < 0) if enter == in_y else 4 + (dz < 0)
     if solid.shape == ROOF:
         for positive in range(2):
@@ -141,7 +146,8 @@ def _meet(solid: Any, start: tuple[float, ...], ray: tuple[float, ...]) -> tuple
             if rate >= 0:
                 leave = min(leave, crossing)
             elif crossing > enter:
-                enter, side = crossing, 2 + positive
+                enter = crossing
+                side = 2 + positive
     return (enter if enter <= leave else -1.0), side
 
 
@@ -165,10 +171,14 @@ def trace(
         faces[index] = np.int32(min(_turn(x, y) * (_SECTORS / 4), _SECTORS - 1.0))
         ranges_m[index] = drop / z
     for index in range(len(rays)):
-        best, face = ranges_m[index] * 1.0, 5
+        best = ranges_m[index] * 1.0
+        face = 5
         if not 0 < best < RANGE_M:
-            best, face = RANGE_M, -1
-        slope, level, sector = slopes[index], levels[index], np.uint32(faces[index])
+            best = RANGE_M
+            face = -1
+        slope = slopes[index]
+        level = levels[index]
+        sector = np.uint32(faces[index])
         reach = np.float32(best * level)
         for row in range(np.uint64(starts[sector]), np.uint64(starts[sector + 1])):
             if rows[row, 0] > reach:
@@ -178,7 +188,8 @@ def trace(
                 ray = rays[index, 0], rays[index, 1], rays[index, 2]
                 distance, side = _meet(solids[number], start, ray)
                 if 0 < distance < best:
-                    best, face = distance, FACES * int(number) + side
+                    best = distance
+                    face = FACES * int(number) + side
                     reach = np.float32(best * level + 1e-12)
         ranges_m[index], faces[index] = best, face
     return ranges_m, faces

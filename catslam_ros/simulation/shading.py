@@ -51,7 +51,9 @@ def _axes(solid: Any, side: int) -> tuple[float, ...]:
     up, out = 0.0, 1.0
     if solid.shape == ROOF:
         slant = math.hypot(solid.half_y, height)
-        up, out, height = solid.half_y / slant, height / slant, slant
+        up = solid.half_y / slant
+        out = height / slant
+        height = slant
     return -sin * out, cos * out, up, -cos, -sin, sin * up, -cos * up, out, 2 * solid.half_x, height
 
 
@@ -96,8 +98,10 @@ def shade(
 ) -> Array:
     """Brightness, about 0 to 255, averaged over each ray's spread. See `Light` for the light."""
     values = np.empty(len(rays), np.float32)
-    taps, count = np.empty(7 * BATCH, np.float32), 0
-    index, sky = np.uint64(0), 1 - darkness * (1 - _NIGHT_SKY)
+    taps = np.empty(7 * BATCH, np.float32)
+    count = 0
+    index = np.uint64(0)
+    sky = 1 - darkness * (1 - _NIGHT_SKY)
     blur_u: Any  # NumPy 1 does not declare its float64 to be a float.
     blur_v: Any
 
@@ -114,13 +118,16 @@ def shade(
             index += np.uint64(1)
             continue
         # Neighbouring rays mostly meet one face, so what belongs to it is worked out once.
-        solid, side = solids[face // FACES], face % FACES
+        solid = solids[face // FACES]
+        side = face % FACES
         nx, ny, nz, ux, uy, vx, vy, vz, width, height = _axes(solid, side)
         east, north, above = origin[0] - solid.x, origin[1] - solid.y, origin[2] - solid.z
         bays, storeys = int(width / solid.bay_m + 0.5), int(height / solid.storey_m + 0.5)
         fitted = solid.decor > 0 and bays * storeys > 0 and (side < 4 or solid.shape == SHEET)
         bays_per_m, storeys_per_m, tiles_per_m = bays / width, storeys / height, 1 / solid.tile_m
-        seed, ball, tone = solid.seed + side, solid.shape == BALL, solid.tone
+        seed = solid.seed + side
+        ball = solid.shape == BALL
+        tone = solid.tone
         panel, tile, middle_u, middle_v, size_u, size_v = -1, 0, 0.0, 0.0, 0.0, 0.0
         per_u = per_v = glow = 0.0
         while index < len(rays) and faces[index] == face and count <= BATCH - 2:
@@ -156,7 +163,8 @@ def shade(
                     draw = _mix(seed, panel, solid.variant)
                     if draw & 255 >= _CHANGED_PANELS:
                         draw = _mix(seed, panel, -1)
-                    decor, row = solid.decor, (draw >> 8 & 7) + 8 * (storey > 0)
+                    decor = solid.decor
+                    row = (draw >> 8 & 7) + 8 * (storey > 0)
                     pick, shape = draw >> 11, draw >> 20
                     is_lit = fittings[decor, row, 2] and _mix(seed, panel, -2) % 3 == 0
                     glow = darkness * _LIT_WINDOW if is_lit else 0.0

@@ -43,7 +43,8 @@ def _material(material: Material, rng: Random) -> Image:
     if material == Material.LEAVES:
         for _ in range(420):
             centre = rng.randrange(TILE_PX), rng.randrange(TILE_PX)
-            axes, tone = (rng.randint(3, 8), rng.randint(2, 4)), rng.randint(50, 205)
+            axes = (rng.randint(3, 8), rng.randint(2, 4))
+            tone = rng.randint(50, 205)
             cv2.ellipse(tile, centre, axes, rng.uniform(0, 180), 0, 360, (tone,), -1, cv2.LINE_AA)
     coarse, fine = {
         Material.PLAIN: (0.5, 0.5),
@@ -59,7 +60,9 @@ def _material(material: Material, rng: Random) -> Image:
 def _shapes(area: Image, rng: Random, count: int, low: int = 15, high: int = 245) -> None:
     height, width = area.shape
     for _ in range(count):
-        x, y, size = rng.randrange(width), rng.randrange(height), rng.randint(6, 30)
+        x = rng.randrange(width)
+        y = rng.randrange(height)
+        size = rng.randint(6, 30)
         tone = (rng.randint(low, high),)
         kind = rng.random()
         if kind < 0.4:

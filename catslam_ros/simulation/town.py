@@ -89,7 +89,8 @@ def _line(
     edges = [edge for edge in edges if edge < length_m - front_m - 4]
     edges += [length_m - front_m, length_m + front_m]
     for plot in range(len(edges) - 1):
-        width_m, middle_m = edges[plot + 1] - edges[plot], (edges[plot] + edges[plot + 1]) / 2
+        width_m = edges[plot + 1] - edges[plot]
+        middle_m = (edges[plot] + edges[plot + 1]) / 2
         shared = middle_m < _ALIKE_M and details.random() < 0.93
         rng = Random(f"{design} {plot}") if shared else details
         _plot(site.at(middle_m, side * front_m, turn), width_m, style, rng)
@@ -119,9 +120,11 @@ def _plot(site: Site, width_m: float, style: Style, rng: Random) -> None:
             props.tree(site.at(rng.uniform(-0.5, 0.5) * width_m, rng.uniform(1.2, 5)), rng)
     if style == "park" and rng.random() < 0.6:
         return
-    setback_m, storeys = rng.uniform(0.05, 0.5), rng.randint(2, 4 if style == "shops" else 3)
+    setback_m = rng.uniform(0.05, 0.5)
+    storeys = rng.randint(2, 4 if style == "shops" else 3)
     if style in ("houses", "park"):
-        setback_m, storeys = rng.uniform(2.5, 5) + 5 * (style == "park"), rng.randint(1, 2)
+        setback_m = rng.uniform(2.5, 5) + 5 * (style == "park")
+        storeys = rng.randint(1, 2)
         width_m *= rng.uniform(0.65, 0.85)
     site = site.grouped()
     depth_m = rng.uniform(5.5, 7)
@@ -130,7 +133,8 @@ def _plot(site: Site, width_m: float, style: Style, rng: Random) -> None:
     panel_m = rng.uniform(2.1, 3.1)
     walls = finish(rng, rng.choice(_WALLS), (0.65, 1.55), rng.uniform(1, 2), decor)
     walls = replace(walls, bay_m=panel_m, storey_m=storey_m)
-    y_m, eaves_m = setback_m + depth_m / 2, storeys * storey_m
+    y_m = setback_m + depth_m / 2
+    eaves_m = storeys * storey_m
     site.add(BOX, (0, y_m, 0), (width_m, depth_m, eaves_m), walls)
     tiles = finish(rng, Material.STONE, (0.4, 0.9), 1.2)
     span = width_m + 0.4, depth_m + 0.4

@@ -39,7 +39,8 @@ class World:
 
     def image(self, camera: Camera, world_from_base: Pose, time_s: float, noise_seed: int) -> Image:
         world_from_camera = world_from_base @ camera.base_from_camera
-        origin, light = world_from_camera[:3, 3].copy(), self.daylight.at(time_s)
+        origin = world_from_camera[:3, 3].copy()
+        light = self.daylight.at(time_s)
         sectors = raycast.sort_into_sectors(self.solids, origin, time_s)
         bearings, spreads_rad = _pixel_rays(camera)
         rays = cv2.transform(bearings, np.asarray(world_from_camera[:3, :3], float))
@@ -80,7 +81,8 @@ def _pixel_rays(camera: Camera) -> tuple[Array, Array]:
 def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
     """The pixels that border on another face, and four rays within each."""
     height, width = faces.shape
-    outline, count = np.empty(faces.size, np.int64), 0
+    outline = np.empty(faces.size, np.int64)
+    count = 0
     for y in range(height):
         above, row, below = faces[max(y - 1, 0)], faces[y], faces[min(y + 1, height - 1)]
         for x in range(width):
@@ -104,7 +106,8 @@ def _outline_rays(faces: Array, rays: Array) -> tuple[Array, Array]:
 @njit((numba.f4[::1], numba.i4[::1], numba.i8, numba.i8[::1], numba.i4[::1]), cache=True)
 def _blend(values: Array, faces: Array, width: int, outline: Array, extra_faces: Array) -> Array:
     """Average each outline pixel's rays, each as bright as a neighbour that shows its face."""
-    means, rays = np.zeros(len(outline), np.float32), len(_SUBPIXELS)
+    means = np.zeros(len(outline), np.float32)
+    rays = len(_SUBPIXELS)
     for ray, face in enumerate(extra_faces):
         source = pixel = outline[ray // rays]
         for step in (width, -width, 1, -1, 0):

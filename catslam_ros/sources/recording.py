@@ -118,7 +118,8 @@ class Recording:
             yield from _with_samples(segment, (event for _, event in pairs))
 
     def _events(self) -> Iterator[tuple[Segment, Event]]:
-        any_read, left_is_rig = False, self.sensors.left_is_rig
+        any_read = False
+        left_is_rig = self.sensors.left_is_rig
         for segment, event in self._source.events(self.segments):
             any_read = any_read or stream_of(event) == self._pacer
             yield segment, event
@@ -176,7 +177,8 @@ def _nearest_recordings(paths: list[Path]) -> list[Path]:
     for _ in range(MAX_SEARCH_DEPTH):
         if found := list(filter(_looks_like_recording, paths)):
             return found
-        parents, paths = paths, []
+        parents = paths
+        paths = []
         for parent in parents:
             with suppress(OSError):
                 paths += entries(parent)
@@ -198,7 +200,8 @@ def _with_samples(segment: Segment, events: Iterator[Event]) -> Iterator[Event]:
     if not (track := segment.odometry):
         yield from events
         return
-    samples, lost_ns = track.samples(), deque(segment.lost_ns)
+    samples = track.samples()
+    lost_ns = deque(segment.lost_ns)
     sent: OdometrySample | None = None
     for event in events:
         while sent is None or sent.stamp_ns < event.stamp_ns:
@@ -229,7 +232,8 @@ def _trimmed(segments: list[Segment], pacer: str, pairs: str) -> list[Segment]:
 
 
 def _trim(segment: Segment, pacer: str, pairs: str) -> Segment:
-    streams, track = dict(segment.stamps_ns), segment.odometry
+    streams = dict(segment.stamps_ns)
+    track = segment.odometry
     if not streams[pacer] or streams.get(pairs) == [] or (track is not None and not track):
         raise CatslamError("a camera or the odometry has no messages there")
     if pairs_ns := streams.get(pairs):

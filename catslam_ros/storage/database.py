@@ -69,7 +69,8 @@ class Database:
         """The row with this primary key."""
         if table not in self.tables:
             return None
-        key, layout = _plain(key), self.tables[table]
+        key = _plain(key)
+        layout = self.tables[table]
         with self.snapshot():
             found = dict(self.scan(table, layout.where, *key))
             if key not in found and self._stored_checksum(table, key) is not None:
@@ -212,7 +213,8 @@ class Database:
         if self.rows("SELECT name FROM sqlite_master WHERE type IN ('view', 'trigger')"):
             raise ValueError("it holds views or triggers")
         self._read_layout()
-        version, stored = self.version, self._stored_checksum(SCHEMA, (0,))
+        version = self.version
+        stored = self._stored_checksum(SCHEMA, (0,))
         if version != map_schema.VERSION and stored == self._schema_checksum(map_schema.VERSION):
             raise ValueError("the format's version in its header has changed")
         if version > map_schema.VERSION:

@@ -35,7 +35,8 @@ class DriveLog:
         self._keyframe = -1
 
     def add(self, verified: VerifiedFrame, result: KeyframeResult | None) -> None:
-        db, frame = self._db, verified.frame
+        db = self._db
+        frame = verified.frame
         with db.transaction():
             if frame.keyframe and result:
                 self._keyframe = frame.keyframe.index
@@ -136,7 +137,8 @@ class RunReader:
     def belief(self, row: int) -> Belief | None:
         if not (found := self._log.read("beliefs", "WHERE query = ?", self.indices[row])):
             return None
-        at, signed = found[0][1], found[0][2].astype(float)
+        at = found[0][1]
+        signed = found[0][2].astype(float)
         positions = self.indices.searchsorted(at.round()) + (at - at.round())
         return Belief(positions, np.abs(signed), np.signbit(signed))
 

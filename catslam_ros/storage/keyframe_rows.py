@@ -32,7 +32,8 @@ from catslam_ros.storage.map_schema import rig_to_json
 
 
 def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> None:
-    index, features = keyframe.index, keyframe.features
+    index = keyframe.index
+    features = keyframe.features
     db.put(
         "keyframes", index, keyframe.session, keyframe.stamp_ns, keyframe.motion,
         keyframe.odom_from_base, *edge_columns(result.odometry_edge).values(), keyframe.words,
@@ -108,7 +109,8 @@ def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
 
 
 def put_last_keyframe(db: Database, last: LastKeyframe) -> None:
-    pose, serial = last.odom_from_base.ravel().tolist(), astuple(last.serial)
+    pose = last.odom_from_base.ravel().tolist()
+    serial = astuple(last.serial)
     db.put("meta", "cursor", json.dumps([last.index, last.session, last.stamp_ns, pose, serial]))
 
 
@@ -147,7 +149,8 @@ def landmarks_of(row: Row) -> Landmarks:
 
 
 def cloud_of(row: Row) -> Cloud:
-    index, cloud = row[0], Cloud(*row[1:])
+    index = row[0]
+    cloud = Cloud(*row[1:])
     optional = filter(len, (cloud.reflectance, cloud.colours))
     _check_lengths(index, len(cloud), cloud.origin_rows, *optional)
     finite = np.isfinite(cloud.points).all() and np.isfinite(cloud.origins).all()

@@ -76,7 +76,8 @@ class MapReader:
                     if not is_sound or (table == "views" and not fits_rig(self.db, row)):
                         where = layout.describe(key)
                         raise ValueError(f"`{table}` has impossible values at {where}")
-            summaries, closures = self.summaries(), self.closures()
+            summaries = self.summaries()
+            closures = self.closures()
             try:
                 check_saved(summaries, closures)
             except CatslamError as error:

@@ -24,7 +24,8 @@ def write_trajectories(relaxed: Path, raw: Path, saved: RunReader) -> None:
 
 def unjoined_note(saved: RunReader) -> str:
     """Says which of a metric run's poses are not in the map's frame. Empty if all are."""
-    stamps_ns, rows = saved.frames[0], saved.keyframe_of_frames
+    stamps_ns = saved.frames[0]
+    rows = saved.keyframe_of_frames
     in_map = {summary.index for summary in anchored_keyframes(saved.kept, saved.map.closures())}
     is_apart = ~np.isin(saved.nearest_kept[rows], list(in_map))
     edges = np.flatnonzero(np.diff(np.r_[False, is_apart, False])).reshape(-1, 2)

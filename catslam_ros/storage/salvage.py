@@ -55,7 +55,8 @@ def salvage(path: Path, out: Path) -> list[str]:
             db.close(tidy=True)
         with closing(MapReader(draft)) as saved:
             saved.check_sound()
-            summaries, closures = saved.summaries(), saved.closures()
+            summaries = saved.summaries()
+            closures = saved.closures()
         check_saved(summaries, closures)
     lines = [
         f"lost {len(labels):,} of `{table}`: {_named(labels)}"
@@ -114,7 +115,8 @@ def _mend_keyframes(db: Database, losses: Losses) -> None:
 
 def _bridge(before: KeyframeSummary, after: KeyframeSummary) -> OdometryEdge | None:
     """Only where the stored poses show that the odometry held across the gap."""
-    edge, steps = after.odometry_edge, after.index - before.index
+    edge = after.odometry_edge
+    steps = after.index - before.index
     if not (edge and edge.parent == after.index - 1 and steps <= MAX_BRIDGED + 1):
         return None
     if before.session != after.session or not before.motion == after.motion == "metric":

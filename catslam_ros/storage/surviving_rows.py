@@ -33,7 +33,8 @@ def copy_sound_rows(path: Path, db: Database) -> Losses:
     assert db.path
     losses = Losses()
     with _with_its_log(path, db.path.parent, losses) as whole, whole.open("rb") as file:
-        header, pages = file.read(100), Pages(file)
+        header = file.read(100)
+        pages = Pages(file)
         listed = _listed(pages, db)
         schema = [row for n in pages.table(1) for _, row in pages.rows(n) if len(row) == 5]
         _check_header(path, header, schema, listed.pop(SCHEMA, {}).get(0))

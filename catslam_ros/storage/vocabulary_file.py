@@ -54,7 +54,8 @@ def _checked(arrays: dict[str, Array]) -> Vocabulary:
     """The kernels do not check bounds, so every index in the file is checked here."""
     take = partial(take_array, arrays)
     words, centres = take("words", np.uint8, -1, 32), take("cell_centres", np.uint8, -1, 32)
-    size, starts = len(words), take("cell_starts", np.int64, len(centres) + 1)
+    size = len(words)
+    starts = take("cell_starts", np.int64, len(centres) + 1)
     marginals = take("marginals", np.float32, size).astype(float)
     tree = Tree(take("parents", np.int32, size), take("lifts", np.float32, 2, size))
     sampled, sizes = take("sample_words", np.uint16, -1), take("sample_sizes", np.int64, -1)

@@ -109,7 +109,8 @@ def _appearance(voxels: Voxels, rgba: Array) -> tuple[Array, Array]:
     # The hue of a near grey is noise, so it counts for little.
     np.add.at(sums, (owners, 4 + hues * HUE_BINS // 256), saturations / 255)
     np.add.at(sums, (owners, 4 + HUE_BINS + saturations * SATURATION_BINS // 256), 1.0)
-    colours, histograms = _per_known(sums[:, :4]), _per_known(voxels.around(sums))[:, 3:]
+    colours = _per_known(sums[:, :4])
+    histograms = _per_known(voxels.around(sums))[:, 3:]
     histograms[sums[:, 0] == 0] = np.nan
     return colours, histograms
 

@@ -55,7 +55,8 @@ def superpixels(voxels: Voxels, plane_of: Array, colours: Array) -> Array:
 def heights(centres: Array) -> tuple[Array, Array]:
     """Each voxel's height above the ground, and features of the columns around it."""
     columns = cells(centres[:, :2], COLUMN_M)
-    places, floors_m = means(columns, centres[:, :2]), -greatest(columns, -centres[:, 2])
+    places = means(columns, centres[:, :2])
+    floors_m = -greatest(columns, -centres[:, 2])
     distances_m, around = nearest(places, COLUMNS_AROUND)
     # A reflection in a car's paint or a puddle appears to lie beneath the ground.
     usual_m = np.sort(floors_m[around], axis=1)[:, around.shape[1] // 8]

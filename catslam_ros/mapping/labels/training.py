@@ -65,7 +65,8 @@ def train(examples: Iterable[tuple[Cloud, Array]], classes: Sequence[LabelClass]
         own = pool[passes == side]
         enough = np.bincount(own.labels, minlength=1).max() >= MIN_SAMPLES
         banks.update({(side, cues): bank for cues, bank in _banks(own if enough else pool)})
-    names, colours = tuple(c.name for c in classes), np.array([c.colour for c in classes], np.uint8)
+    names = tuple(c.name for c in classes)
+    colours = np.array([c.colour for c in classes], np.uint8)
     reflectance = mean_reflectance(pool.features)
     return LabelModel(names, colours, max_height_m, max_tilt, reflectance, banks)
 
@@ -165,7 +166,8 @@ def _score(samples: Samples, setting: tuple[float, float]) -> float:
 
 
 def _scaled(features: Array, width: float) -> tuple[Array, Array, Array]:
-    mean, spread = features.mean(axis=0), features.std(axis=0)
+    mean = features.mean(axis=0)
+    spread = features.std(axis=0)
     scale = np.where(spread > 1e-4, spread, 1) * width * features.shape[1] ** 0.5
     return mean, scale, (features - mean) / scale
 

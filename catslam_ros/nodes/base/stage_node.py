@@ -186,7 +186,8 @@ class StageNode(LifecycleNode):
     def on_configure(self, _state: Any) -> TransitionCallbackReturn:
         self.health = health.Health()
         try:
-            self.config, self._overrides = parameters.read(self), qos.Overrides(self)
+            self.config = parameters.read(self)
+            self._overrides = qos.Overrides(self)
             self.set_up()
         except Exception as error:
             self._unadvertise()
@@ -283,7 +284,8 @@ class StageNode(LifecycleNode):
 
     def _is_replay_paused(self) -> bool:
         """Whether /clock stands still or has only just started, so that silence is usual."""
-        now_ns, now = self.get_clock().now().nanoseconds, time.monotonic()
+        now_ns = self.get_clock().now().nanoseconds
+        now = time.monotonic()
         since = math.inf if now_ns == self._clock_ns else min(self._clock_runs_since, now)
         self._clock_ns = now_ns
         self._clock_runs_since = since

@@ -97,12 +97,14 @@ class CameraInput(ImageDecoder):
         self._node.health.dropped(f"corrupt images on {self.topic}", detail=detail)
 
     def on_resized(self, stamp_ns: int, lens: Camera) -> None:
-        what, size = "depth images" if self.units else "images", f"{lens.width}x{lens.height}"
+        what = "depth images" if self.units else "images"
+        size = f"{lens.width}x{lens.height}"
         self._node.health.dropped(f"{what} on {self.topic} that are no longer {size}")
 
     def _mend_stamp(self, message: Any) -> None:
         """A recording may well begin at zero, so only a zero that is repeated is replaced."""
-        was_unstamped, self._was_unstamped = self._was_unstamped, not messages.stamp_ns(message)
+        was_unstamped = self._was_unstamped
+        self._was_unstamped = not messages.stamp_ns(message)
         if was_unstamped and self._was_unstamped:
             message.header.stamp = self._node.get_clock().now().to_msg()
             self._node.health.warn(

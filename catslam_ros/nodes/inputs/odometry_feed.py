@@ -47,7 +47,8 @@ class OdometryFeed:
 
     def _on_odometry(self, message: Odometry) -> None:
         sample = self._read(message)
-        last_ns, self._last_ns = self._last_ns, sample.stamp_ns
+        last_ns = self._last_ns
+        self._last_ns = sample.stamp_ns
         # Other odometries' covariances are too often zero, huge or constant to be believed.
         if self._is_ours and last_ns is not None and sample.stamp_ns > last_ns:
             elapsed_s = (sample.stamp_ns - last_ns) / 1e9

@@ -56,7 +56,8 @@ class SensorFeed:
         on_event: Callable[[Event], None],
         stereo_only: bool = False,
     ) -> None:
-        config, ros = node.config, node.config.ros
+        config = node.config
+        ros = node.config.ros
         self._node = node
         self._on_sensors = on_sensors
         self._on_event = on_event
@@ -98,7 +99,8 @@ class SensorFeed:
             self._connect_devices(kind)
 
     def _connect_cameras(self, kind: Kind[Any], cameras: list[CameraInput]) -> None:
-        node, lossless = self._node, self._node.config.ros.lossless
+        node = self._node
+        lossless = self._node.config.ros.lossless
         length = LOSSLESS_QUEUE_LENGTH if lossless else QUEUE_LENGTH
         pairer = Pairer[Any]([camera.name for camera in cameras], kind.window, length)
         stream = Stream(kind, kind.name, cameras)
@@ -201,7 +203,8 @@ class SensorFeed:
 
 def _given_mounts(ros: RosConfig) -> dict[str, Mount]:
     """`ros.mounts` by camera. A stereo camera's name stands for its left side."""
-    given, left = given_mounts(ros.mounts), stereo_sides(ros.stereo)[:1]
+    given = given_mounts(ros.mounts)
+    left = stereo_sides(ros.stereo)[:1]
     names = [*ros.cameras, *([ros.stereo, *left] if left else [])]
     if not names:
         raise CatslamError("ros.cameras is empty; name a camera, or set ros.stereo")

@@ -140,7 +140,8 @@ class _Lockstep(Node):
         )
 
     def _listeners(self, topic: str) -> set[str]:
-        config, running = self._config, self._processes.running.keys()
+        config = self._config
+        running = self._processes.running.keys()
         if topic == topics.ODOMETRY:
             first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
             listeners = running & {first, "pose_graph", "landmark_slam"}

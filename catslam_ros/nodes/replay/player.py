@@ -60,7 +60,8 @@ class Player:
         self._now_ns = 0
 
     def publish(self, event: Event) -> None:
-        kind, stamp_ns = kind_of(event), event.stamp_ns
+        kind = kind_of(event)
+        stamp_ns = event.stamp_ns
         # The odometry runs ahead of the other sensors, so it does not set the clock.
         if kind is not ODOMETRY and (stamp_ns > self._now_ns or has_looped(self._now_ns, stamp_ns)):
             self._now_ns = stamp_ns
@@ -85,11 +86,14 @@ def replay(
         player = Player(node, recording, 100)
         _wait_until_active(node, awaited)
         time.sleep(DISCOVERY_S)
-        started, first_ns, last_ns = time.monotonic(), int(recording.stamps_ns[0]), None
+        started = time.monotonic()
+        first_ns = int(recording.stamps_ns[0])
+        last_ns = None
         for event in recording.events_with_odometry():
             if not isinstance(event, OdometrySample):
                 if has_looped(last_ns, event.stamp_ns):
-                    started, first_ns = time.monotonic(), event.stamp_ns
+                    started = time.monotonic()
+                    first_ns = event.stamp_ns
                 last_ns = event.stamp_ns
                 due = started + (event.stamp_ns - first_ns) / 1e9 / rate
                 time.sleep(max(due - time.monotonic(), 0))

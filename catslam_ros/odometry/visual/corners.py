@@ -133,7 +133,8 @@ class Corners:
 
 def project(camera: StereoCamera, points: Array) -> Array:
     """The x, y and disparity of points. Those behind the camera land far outside the image."""
-    (fx, fy), (cx, cy) = camera.rectified.focal_px, camera.rectified.centre_px
+    (fx, fy) = camera.rectified.focal_px
+    (cx, cy) = camera.rectified.centre_px
     nearness = 1 / np.maximum(points[..., 2], 1e-6)
     x, y = fx * points[..., 0] * nearness + cx, fy * points[..., 1] * nearness + cy
     return np.stack([x, y, camera.disparity_at_1m_px * nearness], axis=-1)
@@ -242,5 +243,7 @@ def _widen(covariances: Array) -> Array:
 
 
 def _inside(pair: Pair, pixels: Array) -> Array:
-    (height, width), x, y = pair.left.shape, pixels[:, 0], pixels[:, 1]
+    (height, width) = pair.left.shape
+    x = pixels[:, 0]
+    y = pixels[:, 1]
     return np.asarray(np.minimum.reduce([x, y, width - 1 - x, height - 1 - y]) >= patches.RADIUS)

@@ -97,7 +97,8 @@ def _look_up(inverse: Array, pixels: Array) -> tuple[Array, Array]:
             for column in range(max(x - _RADIUS, 0), min(x + _RADIUS + 1, width)):
                 value = inverse[row, column]
                 if value > 0:
-                    low, high = min(low, value), max(high, value)
+                    low = min(low, value)
+                    high = max(high, value)
                     total, count = total + value, count + 1
         if 2 * count > (2 * _RADIUS + 1) ** 2:
             means[index], spreads[index] = total / count, high - low

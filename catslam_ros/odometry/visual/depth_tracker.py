@@ -39,7 +39,8 @@ class DepthTracker(StereoTracker):
     def load(self, frame: PairFrame, step: Pose, elapsed_s: float) -> bool:
         """The depth is carried to the image's stamp by the expected step."""
         assert isinstance(frame, DepthFrame)
-        camera, image = self._camera, grey_copy("left", frame.left)
+        camera = self._camera
+        image = grey_copy("left", frame.left)
         self._resampled = camera.resample(frame.depth_m)
         self._lag_steps = frame.lag_ns / 1e9 / elapsed_s if elapsed_s else 0.0
         self._lag = poses.to_motion(camera.own_motion(step)) * self._lag_steps
@@ -55,7 +56,8 @@ class DepthTracker(StereoTracker):
         odom_from_keyframe = last.window.path[-1]
         keyframe_from_odom = poses.invert(odom_from_keyframe)
         before = keyframe_from_odom @ odom_from_last @ self._base_from_camera
-        aligned, found = self._align(last, keyframe_from_odom @ predicted, before), None
+        aligned = self._align(last, keyframe_from_odom @ predicted, before)
+        found = None
         if not (aligned and aligned.is_sure) and (found := self._find(last, predicted)):
             guess = keyframe_from_odom @ last.odom_from_camera @ found[0]
             aligned = self._align(last, guess, before)

@@ -64,7 +64,8 @@ class DenseFrame:
                 self.lenses.insert(0, lens)
             even = grey[: grey.shape[0] & ~1, : grey.shape[1] & ~1]
             grey = cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-            inverse, lens = direct_equations.halved(inverse), lens / 2 - (0, 0, 0.25, 0.25)
+            inverse = direct_equations.halved(inverse)
+            lens = lens / 2 - (0, 0, 0.25, 0.25)
 
     @cached_property
     def is_usable(self) -> bool:
@@ -89,7 +90,8 @@ def align(
     """None if the two have too little depth in common. A guess that `is_near` skips the pyramid."""
     if not (before.is_usable and after.is_usable):
         return None
-    pose, exposure = guess.copy(), np.array([1.0, 0.0])
+    pose = guess.copy()
+    exposure = np.array([1.0, 0.0])
     levels = list(zip(before.points, after.fields, after.lenses, strict=True))
     for level in [] if is_near else levels[:-1]:
         direct_equations.solve(*level, pose, exposure, guess, _DAMPING, _COARSE_STEP_PX, False)

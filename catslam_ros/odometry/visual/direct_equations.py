@@ -67,7 +67,10 @@ def field_of(image: Array, inverse: Array) -> Array:
     field = np.zeros((height, width, CHANNELS), np.float32)
     bend, half = f4(SAME_SURFACE * max(1.0, 40 / width)), f4(0.5)
     for y in range(1, height - 1):
-        up, grey, down, out = image[y - 1], image[y], image[y + 1], field[y].reshape(-1)
+        up = image[y - 1]
+        grey = image[y]
+        down = image[y + 1]
+        out = field[y].reshape(-1)
         above, near, below = inverse[y - 1], inverse[y], inverse[y + 1]
         for x in range(width - 2):
             a, b, c, d, middle = near[x], near[x + 2], above[x + 1], below[x + 1], near[x + 1]
@@ -87,10 +90,13 @@ def field_of(image: Array, inverse: Array) -> Array:
 def select(field: Array, lens: Array, cell: int) -> Array:
     """A row for each cell that has depth: the pixel whose brightness is steepest."""
     height, width, _ = field.shape
-    points, count = np.empty(((height // cell + 1) * (width // cell + 1), V + 1), np.float32), 0
+    points = np.empty(((height // cell + 1) * (width // cell + 1), V + 1), np.float32)
+    count = 0
     for top in range(1, height - cell, cell):
         for left in range(1, width - cell, cell):
-            best, best_x, best_y = f4(-1), 0, 0
+            best = f4(-1)
+            best_x = 0
+            best_y = 0
             for y in range(top, top + cell):
                 for x in range(left, left + cell):
                     across, down = field[y, x, GREY_X], field[y, x, GREY_Y]
@@ -128,14 +134,21 @@ def _linearise(
     tx, ty = -(r00 * px + r01 * py + r02 * pz), -(r10 * px + r11 * py + r12 * pz)
     tz = -(r20 * px + r21 * py + r22 * pz)
     gain, offset, half, one = f4(exposure[0]), f4(exposure[1]), f4(0.5), f4(1)
-    bright, shape, brights, shapes = rows[_BRIGHTNESS], rows[_SHAPE], 0, 0
-    flat, seen, right = field.reshape(-1), np.empty(CHANNELS, np.float32), np.uint64(CHANNELS)
+    bright = rows[_BRIGHTNESS]
+    shape = rows[_SHAPE]
+    brights = 0
+    shapes = 0
+    flat = field.reshape(-1)
+    seen = np.empty(CHANNELS, np.float32)
+    right = np.uint64(CHANNELS)
     for index in range(len(points)):
         u0, v0, near0 = points[index, U], points[index, V], points[index, NEAR]
         scale = one / max(r20 * u0 + r21 * v0 + r22 + tz * near0, f4(1e-3))
         u = (r00 * u0 + r01 * v0 + r02 + tx * near0) * scale
         v = (r10 * u0 + r11 * v0 + r12 + ty * near0) * scale
-        x, y, near = fx * u + cx, fy * v + cy, near0 * scale
+        x = fx * u + cx
+        y = fy * v + cy
+        near = near0 * scale
         if not (1 <= x < width - 2 and 1 <= y < height - 2 and scale < 3):
             continue
         left = np.uint32(min(max(int(x), 0), width - 2))
@@ -209,7 +222,9 @@ def _accumulate(rows: Array, weights: Array, factor: float, system: Array) -> No
     """Add the weighted products of each two rows."""
     for i in range(len(rows)):
         for j in range(i + 1):
-            a, b, total = rows[i], rows[j], f4(0)
+            a = rows[i]
+            b = rows[j]
+            total = f4(0)
             for index in range(len(weights)):
                 total += weights[index] * a[index] * b[index]
             system[i, j] += factor * total
@@ -258,7 +273,9 @@ def solve(
     """
     rows = np.empty((2, _NOISE + 6, len(points)), np.float32)
     weights, scales = np.zeros((2, len(points)), np.float32), np.zeros(2)
-    information, step, counts = np.zeros((6, 6)), np.zeros(_NOISE), (0, 0)
+    information = np.zeros((6, 6))
+    step = np.zeros(_NOISE)
+    counts = (0, 0)
     for _ in range(_ITERATIONS):
         counts = _linearise(points, field, lens, pose, exposure, rows, is_finest)
         system = np.zeros((_NOISE, _NOISE))

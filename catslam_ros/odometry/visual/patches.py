@@ -24,7 +24,9 @@ _IMAGE = u1[:, ::1]
 @njit(void(_IMAGE, f8[:, ::1], f4[:, ::1]), cache=True, fastmath=True, error_model="numpy")
 def _sample(image: Image, warp: Array, patch: Array) -> None:
     """Bilinear, with the image's border repeated. In three passes, so that two are vectorised."""
-    values, pixels, width = patch.reshape(-1), image.reshape(-1), np.uint32(image.shape[1])
+    values = patch.reshape(-1)
+    pixels = image.reshape(-1)
+    width = np.uint32(image.shape[1])
     corners, downs = np.empty(len(values), np.uint32), np.empty(len(values), np.float32)
     side, radius, zero = f4(len(patch)), f4(len(patch) // 2), f4(0)
     last_x, last_y = f4(width - 1.001), f4(len(image) - 1.001)
@@ -41,7 +43,9 @@ def _sample(image: Image, warp: Array, patch: Array) -> None:
         corners[at] = min(np.uint32(np.int32(top) * width + np.int32(left)), last_corner)
         values[at], downs[at] = x - left, y - top
     for at in range(len(values)):
-        above, below, one = np.uint64(corners[at]), np.uint64(corners[at]) + width, np.uint64(1)
+        above = np.uint64(corners[at])
+        below = np.uint64(corners[at]) + width
+        one = np.uint64(1)
         four = pixels[above] | pixels[above + one] << 8
         corners[at] = four | pixels[below] << 16 | pixels[below + one] << 24
     for at in range(len(values)):
@@ -120,7 +124,8 @@ def _fit(
 
     vectors = np.zeros((3, 6))
     pull, step, total = vectors[0], vectors[1], vectors[2]
-    square, correlation = seen.reshape(side, side), 0.0
+    square = seen.reshape(side, side)
+    correlation = 0.0
     for _ in range(10):
         _sample(image, warp, square)
         _remove_mean(seen)
@@ -150,7 +155,8 @@ def _fit(
 @njit(f4[:, :, ::1](_IMAGE, f8[:, ::1]), cache=True)
 def cut(image: Image, pixels: Array) -> Array:
     """The upright patch around each pixel."""
-    patches, warp = np.empty((len(pixels), SIDE, SIDE), np.float32), np.eye(2, 3)
+    patches = np.empty((len(pixels), SIDE, SIDE), np.float32)
+    warp = np.eye(2, 3)
     for index in range(len(pixels)):
         warp[0, 2], warp[1, 2] = pixels[index]
         _sample(image, warp, patches[index])
@@ -161,7 +167,9 @@ def cut(image: Image, pixels: Array) -> Array:
 def approach(before: Image, after: Image, scale: float, pixels: Array, warps: Array) -> None:
     """Shift each warp towards where its pixel went, in images reduced by `scale`."""
     patch = np.empty((2 * _COARSE_RADIUS + 3, 2 * _COARSE_RADIUS + 3), np.float32)
-    upright, warp, covariance = np.eye(2, 3), np.empty((2, 3)), np.empty((2, 2))
+    upright = np.eye(2, 3)
+    warp = np.empty((2, 3))
+    covariance = np.empty((2, 2))
     for index in range(len(pixels)):
         for axis in range(2):
             upright[axis, 2] = pixels[index, axis] / scale
@@ -214,7 +222,8 @@ def search_rows(left: Image, right: Image, pixels: Array, max_disparity: int) ->
         for shift in range(count):
             spread = max(squares[shift] - sums[shift] ** 2 / side**2, 0)
             scores[shift] /= np.sqrt(energy * spread + 1)
-        best, rival = scores.argmax(), -1.0
+        best = scores.argmax()
+        rival = -1.0
         for shift in range(count):
             if abs(shift - best) > 2:
                 rival = max(rival, scores[shift])

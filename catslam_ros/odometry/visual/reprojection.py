@@ -79,8 +79,10 @@ def refine_pose(
 
     `trusts` scales the error of each disparity.
     """
-    pose, inliers = start.copy(), np.empty(len(views), np.bool_)
-    rows, origin = np.empty((3, 10)), np.eye(4)
+    pose = start.copy()
+    inliers = np.empty(len(views), np.bool_)
+    rows = np.empty((3, 10))
+    origin = np.eye(4)
     for width in (4.0, 2.0, 1.0, 1.0):
         system = 1e-6 * np.eye(6, 10)
         for index in range(len(views)):
@@ -224,7 +226,8 @@ def add_link(
     path: Pose, index: int, measured: Pose, information: Array, matrix: Array, vector: Array
 ) -> None:
     """Add a measurement of pose `index + 1` from pose `index`, under a Cauchy loss."""
-    residual, jacobian = np.empty(6), np.zeros((6, 12))
+    residual = np.empty(6)
+    jacobian = np.zeros((6, 12))
     _compare(path[index], path[index + 1], measured, residual, jacobian[:, :6], jacobian[:, 6:])
     weighted = jacobian.T @ information / (1 + residual @ information @ residual / _LINK_CHI2)
     span = slice(6 * index, 6 * index + 12)
@@ -243,7 +246,8 @@ def add_prior(
     vector: Array,
 ) -> None:
     """Add the equations that held when the poses after the oldest were `expected` from it."""
-    residuals, jacobian = np.empty(len(gradient)), np.zeros((len(gradient), len(vector)))
+    residuals = np.empty(len(gradient))
+    jacobian = np.zeros((len(gradient), len(vector)))
     residuals[-1], jacobian[-1, -1] = -bias_change_px, 1
     for index in range(len(expected)):
         at = 6 * index

@@ -67,7 +67,9 @@ class VisualOdometry(Odometry):
     def add(self, event: Event, guess: Motion | None = None) -> VisualMotion | None:
         if not isinstance(event, PairFrame):
             return None
-        stamp_ns, last_ns, tracker = event.stamp_ns, self._stamp_ns, self._tracker
+        stamp_ns = event.stamp_ns
+        last_ns = self._stamp_ns
+        tracker = self._tracker
         if last_ns is not None and stamp_ns <= last_ns:
             raise CatslamError(
                 f"the stereo pair at {stamp_ns} ns is not after the last, at {last_ns} ns; "
@@ -85,11 +87,13 @@ class VisualOdometry(Odometry):
         if is_live and (solved := tracker.track(self._odom_from_base, step, prior)):
             motion = self._measured(stamp_ns, solved, guess, elapsed_s)
         else:
-            pose, covariance = self._odom_from_base @ step, self._coast(guess, elapsed_s)
+            pose = self._odom_from_base @ step
+            covariance = self._coast(guess, elapsed_s)
             state: State = "bridged" if guess else "lost"
             inliers = 0
             if is_live and (started := tracker.restart(pose)) and last_ns is None:
-                state, inliers = "tracking", len(started.corners)
+                state = "tracking"
+                inliers = len(started.corners)
             motion = VisualMotion(stamp_ns, pose, step, NO_INFORMATION, covariance, state, inliers)
         self._odom_from_base = motion.odom_from_base.copy()
         return motion
@@ -98,21 +102,26 @@ class VisualOdometry(Odometry):
         self, stamp_ns: int, solved: "Solution", guess: Motion | None, elapsed_s: float
     ) -> VisualMotion:
         """Give a tracked step its noise, and keep its velocity."""
-        tracker, pose = self._tracker, solved.odom_from_base
+        tracker = self._tracker
+        pose = solved.odom_from_base
         step = poses.invert(self._odom_from_base) @ pose
-        change, blind_s = poses.to_motion(step), self._blind_s + elapsed_s
+        change = poses.to_motion(step)
+        blind_s = self._blind_s + elapsed_s
         unseen = self._unseen_covariance(guess, blind_s, elapsed_s)
         information, covariance = tracker.noise(solved, step, unseen)
         if tracker.coasted.any():
             # This step also corrects the coasting error, so it does not measure the motion.
-            information, covariance = NO_INFORMATION, solved.covariance + tracker.coasted
+            information = NO_INFORMATION
+            covariance = solved.covariance + tracker.coasted
         elif (
             solved.has_corners
             and tracker.window_length > 1
             and squared_distance(change, solved.covariance) < _STILL_CHI2
         ):
             # Slow motion is not lost: the window keeps it, and it shows once above the noise.
-            pose, step, covariance = self._odom_from_base.copy(), np.eye(4), NO_STEP.copy()
+            pose = self._odom_from_base.copy()
+            step = np.eye(4)
+            covariance = NO_STEP.copy()
             self._velocity = np.zeros(6)
         else:
             self._velocity = change / elapsed_s

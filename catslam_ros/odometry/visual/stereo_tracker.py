@@ -97,7 +97,8 @@ class StereoTracker:
 
     def restart(self, odom_from_base: Pose) -> Reference | None:
         """Make the frame the reference, if it can be one. If not, the old reference stays."""
-        pair, odom_from_camera = self._pair, odom_from_base @ self._base_from_camera
+        pair = self._pair
+        odom_from_camera = odom_from_base @ self._base_from_camera
         window = Window(self._camera.lens, odom_from_camera, self.has_depth)
         corners = self._new_landmarks(np.empty((0, 3)), window)
         if len(corners) < 2 * MIN_CORNERS and not pair.has_dense_depth:
@@ -127,7 +128,8 @@ class StereoTracker:
 
     def _is_live(self, raw: Sequence[Image]) -> bool:
         """Identical images mean a frozen camera, since sensor noise never repeats."""
-        before, self._raw = self._raw, raw
+        before = self._raw
+        self._raw = raw
         return not any(map(np.array_equal, raw, before))
 
     def _find(
@@ -155,7 +157,8 @@ class StereoTracker:
         is_aligned: bool = False,
     ) -> Solution | None:
         """A frame that `is_aligned` has a link that places it, and so needs no corners."""
-        window, pose = last.window, last.odom_from_camera @ motion
+        window = last.window
+        pose = last.odom_from_camera @ motion
         # A Newton step towards the nearest rotation, or rounding would build up.
         pose[:3, :3] = pose[:3, :3] @ (3 * np.eye(3) - pose[:3, :3].T @ pose[:3, :3]) / 2
         window.add_pose(pose, corners.ids, corners.views, corners.covariances, links)
@@ -170,7 +173,9 @@ class StereoTracker:
         if len(corners) and self.window_length > 1:
             worth = min(max(corners.flow_px(last.corners) / self._keyframe_flow_px, _MIN_WORTH), 1)
         is_scaled = is_aligned or int(corners.is_measured.sum()) >= MIN_CORNERS
-        last.pair, last.corners, last.odom_from_camera = self._pair, corners, window.path[-1]
+        last.pair = self._pair
+        last.corners = corners
+        last.odom_from_camera = window.path[-1]
         odom_from_base = last.odom_from_camera @ self._camera_from_base
         self._advance(last)
         adjoint = poses.adjoint(self._base_from_camera)
@@ -178,7 +183,8 @@ class StereoTracker:
 
     def _advance(self, last: Reference) -> None:
         """Keep the newest pose if it is a keyframe. A still camera makes none, so cannot drift."""
-        window, corners = last.window, last.corners
+        window = last.window
+        corners = last.corners
         if last.pair.has_dense_depth and not last.keyframe_pair.has_dense_depth:
             # The scale that was assumed meanwhile would fight the depth that is back.
             self.restart(last.odom_from_camera @ self._camera_from_base)

@@ -54,8 +54,10 @@ class Window:
         self._walk_px = bias_share * _BIAS_WALK_PX
         self._links: list[Sequence[Link]] = []
         """Of each pose but the oldest."""
-        self._hosts, self._landmarks = np.empty((0, 4, 4)), np.empty((0, 3))
-        self._views, self._whiteners = np.empty((0, 1, 3)), np.empty((0, 1, 3, 3))
+        self._hosts = np.empty((0, 4, 4))
+        self._landmarks = np.empty((0, 3))
+        self._views = np.empty((0, 1, 3))
+        self._whiteners = np.empty((0, 1, 3, 3))
         # The prior is on poses relative to the oldest, so that no linearisation point gives it
         # spurious information about the window's absolute pose.
         self._prior_poses = np.empty((0, 4, 4))
@@ -132,7 +134,8 @@ class Window:
         matrix, vector = matrix[12:, 12:] - gain @ matrix[:6, 12:], vector[12:] - gain @ vector[:6]
         # The bias's random walk, in information form.
         gain = matrix[-1] / (matrix[-1, -1] + self._walk_px**-2)
-        matrix, self._prior_vector = matrix - np.outer(gain, matrix[-1]), vector - gain * vector[-1]
+        matrix = matrix - np.outer(gain, matrix[-1])
+        self._prior_vector = vector - gain * vector[-1]
         self._prior_matrix = (matrix + matrix.T) / 2
         self._prior_poses = poses.invert(self.path[1]) @ self.path[2:]
         self._prior_bias_px = self.bias_px

@@ -53,8 +53,10 @@ def _decode_stereo(reading: Reading) -> StereoFrame:
 
 
 def _decode_depth(reading: Reading) -> DepthFrame:
-    (image, depth_m), (stamp_ns, depth_ns) = reading.images, reading.stamps_ns
-    lag_ns, colour = depth_ns - stamp_ns, _colour(reading)
+    (image, depth_m) = reading.images
+    (stamp_ns, depth_ns) = reading.stamps_ns
+    lag_ns = depth_ns - stamp_ns
+    colour = _colour(reading)
     return DepthFrame(stamp_ns, image, depth_m, lag_ns, colour=colour, mount=reading.mounts[0])
 
 
@@ -89,7 +91,8 @@ def _encode_depth(pair: DepthFrame, layout: Layout) -> Iterator[Outgoing]:
 
 def _attach_landmarks(keyframe: Keyframe, _: object, context: Context) -> Keyframe:
     """It uses the context's pair, which has its masks."""
-    camera, pair = context.sensors.stereo, context.pair
+    camera = context.sensors.stereo
+    pair = context.pair
     if camera is None or pair is None:
         return keyframe
     is_simultaneous = pair.stamp_ns == keyframe.stamp_ns

@@ -23,7 +23,8 @@ _FLOAT32 = 7
 
 
 def _decode(reading: Reading) -> Scan:
-    (message,), (mount,) = reading.messages, reading.mounts
+    (message,) = reading.messages
+    (mount,) = reading.mounts
     assert mount
     start = reading.stamps_ns[0], reading.sensor, mount
     if hasattr(message, "ranges"):

@@ -105,7 +105,8 @@ class OdometryReader:
 
     def of_base(self, sample: OdometrySample, parent: str, child: str) -> OdometrySample:
         """`sample` is the pose of `child` in `parent`."""
-        self.frame, child = parent.lstrip("/") or "odom", child.lstrip("/")
+        self.frame = parent.lstrip("/") or "odom"
+        child = child.lstrip("/")
         if not self._is_base_given:
             self.base_frame = child or "base_link"
         child = child or self.base_frame
@@ -125,7 +126,8 @@ def _decode(reading: Reading) -> OdometrySample:
 
 
 def _encode(sample: OdometrySample, _: encoding.Layout) -> Iterator[encoding.Outgoing]:
-    stamp_ns, values = sample.stamp_ns, sample.xyz_quat
+    stamp_ns = sample.stamp_ns
+    values = sample.xyz_quat
     pose = new("Pose", new("Point", *values[:3]), new("Quaternion", *values[3:]))
     still = new("Twist", *[new("Vector3", 0.0, 0.0, 0.0)] * 2)
     state = new("PoseWithCovariance", pose, np.zeros(36))

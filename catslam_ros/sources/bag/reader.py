@@ -157,7 +157,8 @@ class Bag(Source):
         topic = selection.camera_info(self._bag, images)
         info_topic = topic.name if topic else topic_names.info_topic(images.name)
         info = messages.camera_info(topic.first) if topic else None
-        name, is_depth = images.name, images in self._units
+        name = images.name
+        is_depth = images in self._units
         return CameraTopic(name, name, images.frame, images.size, info_topic, info, mount, is_depth)
 
     def _fault(self, device: Topic) -> str:
@@ -172,7 +173,8 @@ class Bag(Source):
         frames = topic.first.header.frame_id, topic.frame
         rows = np.reshape(topic.poses, (-1, 7))
         for n, numbers in enumerate(topic.timeline.by_segment(camera.timeline)):
-            track, lost_ns = OdometryTrack(), []
+            track = OdometryTrack()
+            lost_ns = []
             stamps_ns = topic.timeline.stamps_ns[numbers].tolist()
             for stamp_ns, row in zip(stamps_ns, rows[numbers], strict=True):
                 sample = reader.of_base(OdometrySample(stamp_ns, tuple(row.tolist())), *frames)

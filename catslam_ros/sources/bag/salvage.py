@@ -71,7 +71,8 @@ def _sqlite(path: Path) -> Iterator[Record]:
         db.execute("PRAGMA writable_schema = ON")  # Accept a file shorter than its header says.
         topics = {row[0]: row[1:] for row in db.execute("SELECT id, name, type FROM topics")}
     with path.open("rb") as file:
-        pages, seen = Pages(file), set()
+        pages = Pages(file)
+        seen = set()
         for rowid, values in chain.from_iterable(map(pages.rows, pages.numbers)):
             match values:
                 case [None, int(topic), int(logged_ns), bytes(raw)] if rowid not in seen:
@@ -125,7 +126,8 @@ def _ros1(file: BinaryIO, connections: dict[bytes, tuple[str, str]]) -> Iterator
 
 
 def _fields(header: bytes) -> dict[str, bytes]:
-    file, fields = BytesIO(header), {}
+    file = BytesIO(header)
+    fields = {}
     while file.tell() < len(header):
         name, _, value = _sized(file).partition(b"=")
         fields[name.decode()] = value

@@ -44,7 +44,9 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
     """The images that recognise places, and the first one with its depth. None without depth."""
     if ros.depth == NO_DEPTH or ros.stereo:
         return None
-    rig, depths, images = _named_rig(bag, ros), [], _names(bag.of_type(*IMAGES))
+    rig = _named_rig(bag, ros)
+    depths = []
+    images = _names(bag.of_type(*IMAGES))
     if ros.depth:
         names = (name.strip("/") for name, _ in topic_names.depth_topics(ros.depth))
         if not (depths := [images[name] for name in names if name in images][:1]):
@@ -162,7 +164,8 @@ def _refuse_video(bag: BagSurvey, name: str = "") -> None:
 
 def _find_camera(bag: BagSurvey, name: str) -> Topic | None:
     """The topic that a node would subscribe to, or else the only images in that namespace."""
-    images, name = _names(bag.of_type(*IMAGES)), name.strip("/")
+    images = _names(bag.of_type(*IMAGES))
+    name = name.strip("/")
     named = (images[topic] for topic, _ in topic_names.image_topics(name) if topic in images)
     return next(named, None) or _cameras(bag).get(name)
 
@@ -231,7 +234,8 @@ def choose_devices(
 
 
 def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | None:
-    found, name = _names(bag.of_type(*ODOMETRY.types)), ros.odometry_topic
+    found = _names(bag.of_type(*ODOMETRY.types))
+    name = ros.odometry_topic
     what, setting = "odometry topics", "ros.odometry_topic"
     on_tf = list(bag.tf_odometry.values())
     if topic_names.is_tf(name):

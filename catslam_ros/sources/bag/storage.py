@@ -172,7 +172,8 @@ class Reorderer:
     def _advance(self) -> None:
         if (record := next(self._records, None)) is None:
             raise CatslamError("the bag changed while it was read; run again once it is complete")
-        number, uses = self._counts[record.topic], self._uses.get(record.topic)
+        number = self._counts[record.topic]
+        uses = self._uses.get(record.topic)
         self._counts[record.topic] += 1
         if uses is None or number >= len(uses) or not uses[number]:
             return

@@ -73,7 +73,8 @@ class Timeline:
 
 
 def _split(stamps_ns: Array) -> list[list[int]]:
-    guard, stretches = ClockGuard[int]([""], Counter()), [list[int]()]
+    guard = ClockGuard[int]([""], Counter())
+    stretches = [list[int]()]
     passed = [n for number, ns in enumerate(stamps_ns.tolist()) for n in guard.add("", ns, number)]
     for previous, number in pairwise([0, *passed, *guard.release()]):
         if number is None:

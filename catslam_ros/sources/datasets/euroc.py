@@ -79,7 +79,8 @@ def _required(folder: Path, name: str) -> Path:
 
 
 def _listing(folder: Path) -> tuple[list[int], list[Path]]:
-    path, rows = _required(folder, "data.csv"), []
+    path = _required(folder, "data.csv")
+    rows = []
     table = read_listing(path, _LAYOUT)
     for line, (time, name) in zip(table.lines, table.rows, strict=True):
         if not (re.fullmatch("[0-9]{1,19}", time) and int(time) < 2**62):

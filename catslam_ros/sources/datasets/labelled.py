@@ -86,7 +86,8 @@ def read_example(path: Path) -> tuple[Cloud, Array]:
         if "label" not in vertices:
             raise CatslamError(f"{path} has no vertex property `label`; add one to train on it")
         return _ply_cloud(path, vertices), vertices["label"]
-    cloud, file = _scan_cloud(path), _beside(path, "labels", ".label")
+    cloud = _scan_cloud(path)
+    file = _beside(path, "labels", ".label")
     if not file or file.stat().st_size != 4 * len(cloud):
         file = file or _sequence(path) / "labels" / f"{path.stem}.label"
         raise CatslamError(

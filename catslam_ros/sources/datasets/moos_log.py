@@ -65,10 +65,13 @@ class LoggedScans:
 def read_moos_log(path: Path) -> tuple[OdometryTrack | None, list[LoggedScans]]:
     """Records are not in time order, so each goes by the time in its payload."""
     lasers = {name: LoggedScans(path, name, _mount(*place)) for name, place in _LASERS.items()}
-    planar, bad_lines, offset = {}, [], 0
+    planar = {}
+    bad_lines = []
+    offset = 0
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
-            start, offset = offset, offset + len(line)
+            start = offset
+            offset = offset + len(line)
             if not (record := _RECORD.match(line)):
                 continue
             try:
@@ -82,7 +85,8 @@ def read_moos_log(path: Path) -> tuple[OdometryTrack | None, list[LoggedScans]]:
                 bad_lines.append(number)
     if bad_lines:
         log.warning("%s: skipped %d bad records, from line %d", path, len(bad_lines), bad_lines[0])
-    track, used = OdometryTrack(), [laser for laser in lasers.values() if laser.offsets]
+    track = OdometryTrack()
+    used = [laser for laser in lasers.values() if laser.offsets]
     for stamp_ns, (x_m, y_m, yaw_rad) in sorted(planar.items()):
         track.add(stamp_ns, (x_m, y_m, 0, 0, 0, np.sin(yaw_rad / 2), np.cos(yaw_rad / 2)))
     if not track and not used:

@@ -134,7 +134,8 @@ def open_rig_folder(root: Path, depth_unit_m: float = 0.0) -> Folder:
 
 def _depths(entry: _Depth, images: ImageFiles, rig_file: Path, unit_m: float) -> DepthFiles:
     folder, where = _located(entry, rig_file, "depth")
-    paths, (image,) = list_images(folder), images.rig
+    paths = list_images(folder)
+    (image,) = images.rig
     if len(paths) != len(images.stamps_ns):
         raise CatslamError(
             f"{where} has {len(paths)} images, but the first camera has {len(images.stamps_ns)}; "
@@ -171,7 +172,8 @@ def _laser(entry: _Laser, rig_file: Path) -> ScanFiles:
 
 def _located(entry: _Entry | _Laser, rig_file: Path, kind: str) -> tuple[Path, str]:
     """The sensor's folder, and its name for messages."""
-    folder, where = rig_file.parent / entry.folder, f"{rig_file}, {kind} {entry.folder!r}"
+    folder = rig_file.parent / entry.folder
+    where = f"{rig_file}, {kind} {entry.folder!r}"
     if not folder.is_dir():
         raise CatslamError(f"{where}: there is no such folder beside it; correct the name")
     return folder, where

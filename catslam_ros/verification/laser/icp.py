@@ -96,9 +96,11 @@ class _Problem:
     """A registration problem between a query surface and a match surface."""
 
     def __init__(self, query: IcpCloud, match: IcpCloud) -> None:
-        self._query, self._match = query, match
+        self._query = query
+        self._match = match
         self.kind = match.kind
-        self._query_grid, self._match_grid = search.Grid(query), search.Grid(match)
+        self._query_grid = search.Grid(query)
+        self._match_grid = search.Grid(match)
 
     def trials(self, guess: Pose) -> list[_Fit]:
         """One from each peak of the correlative search."""
@@ -138,7 +140,8 @@ class _Problem:
         Noise in the normals would seem to constrain even a flat wall. It is independent between the
         two sides, so it cancels in the product of their Jacobians.
         """
-        points, theirs = self._query.points[fit.inliers.rows], fit.inliers.normals
+        points = self._query.points[fit.inliers.rows]
+        theirs = fit.inliers.normals
         ours = self._query.normals[fit.inliers.rows]
         ours = ours * np.sign(np.sum(ours * theirs, axis=1, keepdims=True))
         points = points - points.mean(axis=0)
@@ -148,7 +151,8 @@ class _Problem:
         return float(np.linalg.eigvalsh(block(product + product.T, self.kind.axes))[0] / 2)
 
     def covariance(self, fit: _Fit) -> Array:
-        pairs, axes = fit.inliers, self.kind.axes
+        pairs = fit.inliers
+        axes = self.kind.axes
         jacobian = surfaces.jacobian(self._query.points[pairs.rows], pairs.normals)[:, axes]
         information = jacobian.T @ jacobian * INDEPENDENT_POINTS / len(jacobian)
         covariance = np.diag(UNMEASURED_SIGMAS**2)
@@ -158,7 +162,8 @@ class _Problem:
         return covariance
 
     def _judge(self, pose: Pose, stride: int) -> _Fit:
-        query, match = self._query, self._match
+        query = self._query
+        match = self._match
         inliers = surfaces.inliers(match, query.points[::stride], pose)
         upright = query.upright[::stride]
         overlap = upright[inliers.rows].sum() / max(upright.sum(), 1)

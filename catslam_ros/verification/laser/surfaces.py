@@ -137,7 +137,8 @@ def join(side: Neighbourhood, kind: Kind, at_most: int) -> IcpCloud | None:
     kept, voxel_m = thin(points[rows], kind.voxel_m, at_most)
     if len(kept) < LEAST_POINTS:
         return None
-    points, origins = points[rows[kept]].astype(float), stations[station_rows[rows[kept]]]
+    points = points[rows[kept]].astype(float)
+    origins = stations[station_rows[rows[kept]]]
 
     cloud = small_gicp.PointCloud(points)
     tree = small_gicp.KdTree(cloud)
@@ -203,7 +204,8 @@ def stitch(side: Neighbourhood) -> Neighbourhood:
     placed: list[tuple[Pose, Pose, IcpCloud]] = []
     stitched = []
     for by_odometry, whole in side[:MOST_STITCHED]:
-        cloud, pose = _newest(whole), by_odometry
+        cloud = _newest(whole)
+        pose = by_odometry
         surface = join([(np.eye(4), cloud)], PLANAR, STITCH_POINTS)
         if surface is None:
             continue

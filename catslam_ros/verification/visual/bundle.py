@@ -52,7 +52,9 @@ def _normal_equations(
     jacobian = np.empty((3, 8))  # Translation, rotation, inverse depth, and the residual.
     for row in range(len(links)):
         view, landmark = links[row]
-        pose, rho, norm = views[view], inverse_depths[landmark], 0.0
+        pose = views[view]
+        rho = inverse_depths[landmark]
+        norm = 0.0
         for i in range(3):
             offset[i], arm[i] = 0.0, 0.0
             for j in range(3):
@@ -202,7 +204,8 @@ class Bundle:
     def _linearise(self, width: float) -> tuple[Array, Array, Array, Array]:
         seen_by = self._links[:, 0]
         shares = 1 / (1 + ERROR_CORRELATION * (np.bincount(seen_by)[seen_by] - 1))
-        size, count = 6 * len(self.views), len(self._bearings)
+        size = 6 * len(self.views)
+        count = len(self._bearings)
         by_depth = np.zeros((count, 2))
         by_depth[:, 0] = DAMPING
         blocks = np.zeros((size, 7)), np.zeros((count, size)), by_depth, np.zeros(len(self._links))
@@ -214,7 +217,8 @@ class Bundle:
         """The normal equations of the free views, with the landmarks eliminated."""
         by_view, mixed, by_depth, _ = self._linearise(width)
         scaled = mixed.T / by_depth[:, 0]
-        information, gradient = -scaled @ mixed, by_view[:, 6] - scaled @ by_depth[:, 1]
+        information = -scaled @ mixed
+        gradient = by_view[:, 6] - scaled @ by_depth[:, 1]
         blocks = information.reshape(len(self.views), 6, len(self.views), 6)
         every = np.arange(len(self.views))
         blocks[every, :, every] += by_view[:, :6].reshape(-1, 6, 6)

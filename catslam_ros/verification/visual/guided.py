@@ -61,7 +61,8 @@ class Guide:
 def _bearings(keyframe: Keyframe, patches: Array) -> tuple[Array, Array]:
     """The unit ray through the centre of each patch, and the angle that the patch spans."""
     assert keyframe.patches
-    grids, rig = keyframe.patches.grids, keyframe.rig
+    grids = keyframe.patches.grids
+    rig = keyframe.rig
     cameras, rows, columns = cells(grids)[patches].T
     sizes_px = np.divide([(camera.width, camera.height) for camera in rig], np.flip(grids, 1))
     pixels = (np.column_stack([columns, rows]) + 0.5) * sizes_px[cameras] - 0.5

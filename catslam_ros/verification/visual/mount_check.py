@@ -28,7 +28,8 @@ class MountCheck:
         self._last: Keyframe | None = None
 
     def add(self, keyframe: Keyframe) -> None:
-        last, self._last = self._last, keyframe
+        last = self._last
+        self._last = keyframe
         if last is None or not self._leads or keyframe.motion != "metric":
             return
         if not all(camera.calibrated for camera in keyframe.rig):

@@ -41,7 +41,8 @@ def sectors(directions: Array, least: int) -> list[tuple[Array, Array]]:
 
     Gives the rows in each camera and its rotation `camera_from_base`, fullest first.
     """
-    found, left = [], np.arange(len(directions))
+    found = []
+    left = np.arange(len(directions))
     while len(left) >= least:
         near = directions[left[::4]] @ directions[left].T > np.cos(SECTOR_HALF_WIDTH_RAD)
         centre = int(near.sum(axis=1).argmax())

@@ -64,5 +64,6 @@ def _ransac(points: Array, rays: Rays) -> Pose | None:
         seen /= np.linalg.norm(seen, axis=1, keepdims=True)
         agreeing = int(np.sum(np.linalg.norm(seen - rays.directions, axis=1) < 2 * tolerance))
         if agreeing > most:
-            best, most = poses.invert(base_from_origin), agreeing
+            best = poses.invert(base_from_origin)
+            most = agreeing
     return best

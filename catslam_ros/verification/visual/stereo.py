@@ -35,7 +35,8 @@ def measure(
     rows = np.flatnonzero(((pixels >= BORDER_PX) & (pixels < limits)).all(axis=1))
     found = corners.start(pair_of(camera, frame), pixels[rows], rows)
     keyframe_from_camera = keyframe_from_base @ ideal.base_from_camera
-    baseline_m, pixel_rad = camera.baseline_m, pixel_angle_rad(ideal)
+    baseline_m = camera.baseline_m
+    pixel_rad = pixel_angle_rad(ideal)
     if isinstance(camera, DepthCamera):
         # The virtual right eye stands where a match in it is as sure as the depth.
         pixel_rad = pixel_angle_rad(camera.left)
