@@ -121,16 +121,19 @@ def _write_results(
 ) -> str:
     from catslam_ros.evaluation.report import write_report
     from catslam_ros.odometry.sources import source_of
+    from catslam_ros.records.refusals import summary_lines
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader
 
     has_wheels = source_of(config).has_own_node and len(recording.segments) == 1
     wheels = recording.odometry if has_wheels else None
     with closing(RunReader(map_path)) as saved:
+        refused = results.refusal_counts(saved)
         summary = {
             "frames": len(costs),
             "keyframes": len(saved.stamps_ns) - saved.first,
             "closures": len(saved.closures()),
+            "not_accepted": refused,
             "skipped": recording.skipped,
             "stages": summarise(costs),
         }
@@ -143,7 +146,8 @@ def _write_results(
             if note := results.unjoined_note(saved):
                 log.warning(note)
         lack = "" if saved.metric else " (no trajectory: there was no --odometry)"
-    return "{frames} frames, {keyframes} keyframes, {closures} closures".format(**summary) + lack
+    counts = "{frames} frames, {keyframes} keyframes, {closures} closures".format(**summary)
+    return "\n  ".join([counts + lack, *summary_lines(refused)])
 
 
 def simulate(

@@ -20,8 +20,9 @@ from catslam_ros.formats.drafts import write_text
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.closures import Closure
+from catslam_ros.records.refusals import Counts, advice
 from catslam_ros.storage.drive_log import RunReader
-from catslam_ros.storage.results import unjoined_note
+from catslam_ros.storage.results import refusal_counts, unjoined_note
 
 MAX_ACCEPTED_SHOWN = 24
 MAX_REFUSED_SHOWN = 6
@@ -48,6 +49,7 @@ def write_report(
         _belief(saved, loops),
         _evidence(saved, accepted, found_by),
         _closures(saved, accepted, refused, found_by),
+        _refusals(refusal_counts(saved)),
         _timing(summary["stages"]),
     ]
     assets = files("catslam_ros.evaluation")
@@ -169,12 +171,17 @@ def _evidence(saved: RunReader, accepted: list[Closure], found_by: dict[int, str
 def _closures(
     saved: RunReader, accepted: list[Closure], refused: list[Closure], found_by: dict[int, str]
 ) -> str:
+    reasons = {query: refusal.reason for query, refusal in saved.refusals().items()}
+
     def gallery(heading: str, closures: list[Closure], most: int, is_accepted: bool) -> str:
         shown = spread(len(closures), most)
         note = "The earlier visit is on the left."
         if len(shown) < len(closures):
             note = f"{len(shown)} of {len(closures):,}, spread over the run. {note}"
-        cards = "".join(_card(saved, closures[index], is_accepted, found_by) for index in shown)
+        cards = "".join(
+            _card(saved, closure, is_accepted, found_by, reasons.get(closure.query, ""))
+            for closure in (closures[index] for index in shown)
+        )
         return _section(heading, note, f'<div class="cards">{cards}</div>')
 
     page = _section("Closures", "No loop was closed.")
@@ -185,7 +192,24 @@ def _closures(
     return page
 
 
-def _card(saved: RunReader, closure: Closure, is_accepted: bool, found_by: dict[int, str]) -> str:
+def _refusals(counts: Counts) -> str:
+    rows = "".join(
+        f"<tr><th>{escape(reason)}</th><td>{standing}</td><td>{count:,}</td></tr>"
+        for standing, reasons in counts.items()
+        for reason, count in reasons.items()
+    )
+    head = "<tr><th>reason</th><td>hypothesis</td><td>keyframes</td></tr>"
+    return rows and _section(
+        "Why hypotheses were not accepted",
+        "A verified one passed the geometric test, and a probable one only looked right. "
+        f"Improbable ones are usual on new ground. {escape(advice(counts))}",
+        f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>",
+    )
+
+
+def _card(
+    saved: RunReader, closure: Closure, is_accepted: bool, found_by: dict[int, str], reason: str
+) -> str:
     facts = [
         f"found by {charts.EVIDENCE_NAMES.get(found_by.get(closure.query, ''), 'words')}",
         escape(charts.METHOD_NAMES.get(closure.method, closure.method)),
@@ -196,6 +220,8 @@ def _card(saved: RunReader, closure: Closure, is_accepted: bool, found_by: dict[
         facts.append(f"{_length(poses.distance_m(closure.match_from_query))} apart")
     if closure.reversed:
         facts.append("facing the other way")
+    if reason:
+        facts.insert(0, f"<b>{escape(reason)}</b>")
     return (
         f'<figure class="card {escape(closure.method) if is_accepted else "refused"}">'
         f"{_view(saved, closure.match)}{_view(saved, closure.query)}"

@@ -1,6 +1,7 @@
 """Decides which closures between the graph's keyframes are accepted. It never changes the graph."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -11,13 +12,18 @@ from catslam_ros.drift.network import Path
 from catslam_ros.graph.consistency.evidence import ENOUGH_NATS
 from catslam_ros.graph.consistency.filter import Cluster, ConsistencyFilter
 from catslam_ros.graph.factor_graph import FactorGraph
-from catslam_ros.records.closures import Closure, ClosureUpdate, Kidnap
+from catslam_ros.records.closures import Closure, ClosureUpdate, Kidnap, Reason
 from catslam_ros.records.keyframes import KeyframeIndex
 
 SUSPECT_NATS = 2.0
 """When a kidnap is found, each edge whose odds are within this of the likeliest one's is cut."""
 STOREY_M = 1.0
 """A reported change of height is believed, even though the view breaks in every lift."""
+
+
+def why_waiting(odometry_nats: float = 0.0) -> Reason:
+    """The reason to give for a closure whose cluster is not accepted."""
+    return "odometry disagrees" if odometry_nats <= -ENOUGH_NATS else "too little evidence"
 
 
 class Acceptance:
@@ -53,7 +59,7 @@ class Acceptance:
         number = self._filter.add_closure(edge, closure.odds_by_appearance, position, trusted)
         self._closures[number] = closure
         self._numbers[closure] = number
-        return self._changes()
+        return replace(self._changes(), reason=why_waiting(self.cluster_of(closure).odometry_nats))
 
     def withdraw(self, closure: Closure) -> ClosureUpdate:
         """Withdraw an accepted closure for good, with its cluster."""
@@ -96,4 +102,5 @@ class Acceptance:
 
     def _changes(self) -> ClosureUpdate:
         changes = self._filter.pop_changes()
-        return ClosureUpdate(*(tuple(self._closures[n] for n in numbers) for numbers in changes))
+        accepted, withdrawn = (tuple(self._closures[n] for n in numbers) for numbers in changes)
+        return ClosureUpdate(accepted, withdrawn)

@@ -26,6 +26,7 @@ from catslam_ros.nodes.outputs.last_stage import PATH_PERIOD_S, LastStageNode
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
 from catslam_ros.odometry.sources import source_of
+from catslam_ros.records import refusals
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.stages import DescribedFrame, GraphPoses, KeyframeResult, VerifiedFrame
 from catslam_ros.runtime.faults import WITHDRAWAL_WARNING
@@ -63,6 +64,8 @@ class PoseGraphNode(LastStageNode):
         """Of the frames among the jobs."""
         self._overview = Overview(self)
         self._drives = Drives()
+        self._refusals = refusals.RefusalCounter()
+        self._show_refusals()
         journal = restart_state.path_for(name)
         self._closures = ClosurePublisher(self, journal and journal.with_suffix(".closures"))
         self._poses = self.advertise(Packet, topics.POSES, topics.latched())
@@ -91,6 +94,8 @@ class PoseGraphNode(LastStageNode):
         self._jobs.put(None)
         self._thread.join()
         self._server.close()
+        for line in refusals.summary_lines(self._refusals.counts):
+            log.info("%s", line)
         if not self._server.localising:
             self._warn_of_left_out()
 
@@ -172,17 +177,24 @@ class PoseGraphNode(LastStageNode):
             self._closures.restore(
                 self._server.closures(), self._server.keyframe_ids, self._base_frame
             )
-        if (ack := self._server.process(verified.shed() if is_late else verified)) is None:
+        taken = verified.shed() if is_late else verified
+        if (ack := self._server.process(taken)) is None:
             return
         if is_late and not verified.detection.was_shed:
             self.health.shed()
         if ack.result:
             self._announce(frame, ack.result)
+            self._refusals.add(taken, ack.result)
+            self._show_refusals()
         self._acknowledge(frame.serial, ack)
         # After a kidnap has split a session, the pose still holds.
         if self._generation != self._server.generation:
             self._announce_generation()
         self.health.worked(arrived)
+
+    def _show_refusals(self) -> None:
+        for standing, counts in self._refusals.counts.items():
+            self.health.show(f"refused_{standing}", refusals.listed(counts), is_urgent=False)
 
     def _announce(self, frame: DescribedFrame, result: KeyframeResult) -> None:
         self._correction.state.update(frame.stamp_ns, frame.odom_from_base, result)

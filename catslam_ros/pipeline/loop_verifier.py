@@ -31,7 +31,7 @@ class LoopVerifier:
             with timed(frame.costs, "verifier"), optional("verification"):
                 closure = self._verifier.verify(guess) if guess else None
                 candidates = self._examined(detection)
-        return VerifiedFrame(frame, detection, closure, candidates)
+        return VerifiedFrame(frame, detection, closure, candidates, self._verifier.reason)
 
     def _examined(self, detection: Detection) -> tuple[Candidate, ...]:
         examine = self._verifier.examine

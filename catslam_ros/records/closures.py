@@ -11,6 +11,20 @@ Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "give
 """How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
 FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
 """The evidence that put a match above chance. `path` is neither: earlier keyframes led to it."""
+Reason: TypeAlias = Literal[
+    "not examined",
+    "too few matches",
+    "no pose fits",
+    "sensors disagree",
+    "pose too vague",
+    "too far",
+    "still in view",
+    "too little evidence",
+    "odometry disagrees",
+    "withdrawn",
+]
+"""Why a hypothesis is not an accepted closure. Where several hold, the last of them is given.
+Users read these in loops.csv, and docs/troubleshooting.md explains each."""
 MAX_TURN_SIGMA_RAD = math.radians(2.0)
 """A pose that is less sure of its rotation rests on one wall or one strip of the scene, which a
 second pose fits too."""
@@ -120,6 +134,8 @@ class ClosureUpdate:
 
     accepted: tuple[Closure, ...] = ()
     withdrawn: tuple[Closure, ...] = ()
+    reason: Reason = "not examined"
+    """Why that keyframe's own closure waits, if it is not among the accepted."""
 
 
 @dataclass(frozen=True, eq=False)

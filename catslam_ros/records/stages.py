@@ -10,6 +10,7 @@ from catslam_ros.records.closures import (
     ClosureUpdate,
     Hypothesis,
     Kidnap,
+    Reason,
 )
 from catslam_ros.records.events import MaskUpdate, RectifiedPair
 from catslam_ros.records.keyframes import Features, Keyframe, KeyframeIndex, OdometryEdge
@@ -112,6 +113,8 @@ class VerifiedFrame:
     detection: Detection = field(default_factory=Detection)
     closure: Closure | None = None
     candidates: tuple[Candidate, ...] = ()
+    reason: Reason = "not examined"
+    """Why the hypothesis gave no closure, if it did not."""
 
     def shed(self) -> "VerifiedFrame":
         return VerifiedFrame(self.frame, self.detection.shed())

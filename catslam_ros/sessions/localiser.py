@@ -11,7 +11,7 @@ from catslam_ros.drift.model import Cycle
 from catslam_ros.drift.network import NO_PATH, Path
 from catslam_ros.geometry.edge import carried
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
-from catslam_ros.graph.acceptance import STOREY_M, Acceptance
+from catslam_ros.graph.acceptance import STOREY_M, Acceptance, why_waiting
 from catslam_ros.graph.consistency.evidence import (
     ENOUGH_NATS,
     MAX_PENDING,
@@ -21,7 +21,7 @@ from catslam_ros.graph.consistency.evidence import (
 )
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.odometry.planarity import level_vote, levelled
-from catslam_ros.records.closures import Closure
+from catslam_ros.records.closures import Closure, ClosureUpdate
 from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge
 
 MIN_ODOMETRY_NATS = -24.0
@@ -132,9 +132,7 @@ class Localiser:
         """The cycle that the newest keyframe's closure makes with the belief."""
         return self._cycle(self._belief, self._seen(closure))
 
-    def add_closure(
-        self, closure: Closure, position: Array, doubt_nats: float
-    ) -> tuple[Closure, ...]:
+    def add_closure(self, closure: Closure, position: Array, doubt_nats: float) -> ClosureUpdate:
         """Take the newest keyframe's closure, and return those that are now accepted.
 
         The belief counts against it for at most `doubt_nats`, which is low if a kidnap is likely.
@@ -165,7 +163,7 @@ class Localiser:
         nats = track.support.nats + max(odometry_nats, least_nats)
         if not continues_belief and nats < ENOUGH_NATS:
             self._rivals = [track, *self._rivals][:OPEN_CLUSTERS]
-            return ()
+            return ClosureUpdate(reason=why_waiting(max(odometry_nats, least_nats)))
         self._belief = Track.at(track.odometry_edge)
         self._rivals = []
         if is_suggested:
@@ -173,7 +171,7 @@ class Localiser:
         elif odometry_nats < 0 and least_nats > MIN_ODOMETRY_NATS:
             self._doubt = Doubt.JUMPED
             self._steps_since_jump = 0
-        return tuple(track.pending)
+        return ClosureUpdate(tuple(track.pending))
 
     def _votes(self, index: KeyframeIndex) -> tuple[int, int]:
         return self._level_votes, self._graph.levelling.votes(self._graph.nodes[index])

@@ -10,6 +10,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry.poses import invert
+from catslam_ros.graph.acceptance import why_waiting
 from catslam_ros.graph.checks import check_keyframe
 from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
@@ -256,7 +257,7 @@ class RobotSession:
             position = keyframe.odom_from_base[:3, 3]
             is_lost = self.doubt is Doubt.LOST
             doubt_nats = 0.0 if is_lost else self._kidnaps.unkept.recent_nats - BREAK_NATS
-            update = ClosureUpdate(self._localiser.add_closure(closure, position, doubt_nats))
+            update = self._localiser.add_closure(closure, position, doubt_nats)
             for accepted in () if self.localising else update.accepted:
                 self._join.support(accepted, position)
         elif closure:
@@ -313,7 +314,7 @@ class RobotSession:
         accepted = self._sequences.add_closure(closure)
         for each in accepted:
             self.map.link(keyframe.session, each)
-        return ClosureUpdate(accepted)
+        return ClosureUpdate(accepted, reason=why_waiting())
 
     def _record(self, update: ClosureUpdate) -> ClosureUpdate:
         self._retention.record(update)

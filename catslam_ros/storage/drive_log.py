@@ -1,5 +1,5 @@
 """All of one run that the map leaves out, so that the map need not grow with the hours driven:
-frames, hypotheses, beliefs, masks, refused closures, and the keyframes that were not kept.
+frames, hypotheses, beliefs, masks, refusals, and the keyframes that were not kept.
 """
 
 import json
@@ -12,9 +12,11 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.records import refusals
 from catslam_ros.records.closures import Belief, Closure, FoundBy, Hypothesis
 from catslam_ros.records.events import MaskUpdate
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
+from catslam_ros.records.refusals import Refusal
 from catslam_ros.records.stages import KeyframeResult, VerifiedFrame
 from catslam_ros.storage import database, keyframe_rows
 from catslam_ros.storage.database import LOG_ID, Database
@@ -57,6 +59,11 @@ class DriveLog:
                     keyframe_rows.put_closure(db, closure, accepted=False)
                 for closure in result.closures.accepted:
                     keyframe_rows.put_closure(db, closure, accepted=True)
+                for query, refusal in refusals.changes(verified, result).items():
+                    if refusal:
+                        db.put("refusals", query, *refusal)
+                    else:
+                        db.delete("refusals", query)
             db.put("frames", self._keyframe, frame.stamp_ns, frame.odom_from_base)
 
     def close(self) -> None:
@@ -133,6 +140,11 @@ class RunReader:
             )
             for query, at, odds, turned in self._log.get("hypotheses", "ORDER BY query")
         ]
+
+    def refusals(self) -> dict[KeyframeIndex, Refusal]:
+        """By query, for each of this run's hypotheses that is not an accepted closure."""
+        rows = self._log.get("refusals", "WHERE query IN (SELECT query FROM hypotheses)")
+        return {self._row(query): Refusal(*rest) for query, *rest in rows}
 
     def belief(self, row: int) -> Belief | None:
         if not (found := self._log.read("beliefs", "WHERE query = ?", self.indices[row])):

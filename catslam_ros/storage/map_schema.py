@@ -109,6 +109,7 @@ CREATE TABLE hypotheses (
     reversed INTEGER NOT NULL
 );
 CREATE TABLE evidence (query INTEGER PRIMARY KEY, found_by TEXT NOT NULL);
+CREATE TABLE refusals (query INTEGER PRIMARY KEY, standing TEXT NOT NULL, reason TEXT NOT NULL);
 CREATE TABLE beliefs (query INTEGER PRIMARY KEY, positions BLOB NOT NULL, weights BLOB NOT NULL);
 CREATE TABLE masks (
     keyframe INTEGER NOT NULL, camera TEXT NOT NULL, share REAL NOT NULL, picture BLOB NOT NULL

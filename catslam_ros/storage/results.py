@@ -1,6 +1,7 @@
 """The tables that `catslam run` writes. They come from its map and its drive log."""
 
 import csv
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,13 @@ from catslam_ros.formats.drafts import drafted
 from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
 from catslam_ros.graph.components import anchored_keyframes
+from catslam_ros.records.refusals import Counts, by_standing
 from catslam_ros.storage.drive_log import RunReader
 
 MAP_FILE = "map.catslam"
-LOOP_COLUMNS = "query_time,match_time,match_session,log_odds,accepted,method,x,y,z,qx,qy,qz,qw"
+LOOP_COLUMNS = (
+    "query_time,match_time,match_session,log_odds,accepted,method,x,y,z,qx,qy,qz,qw,reason"
+)
 MAX_SPANS = 5
 
 
@@ -42,9 +46,15 @@ def unjoined_note(saved: RunReader) -> str:
     )
 
 
+def refusal_counts(saved: RunReader) -> Counts:
+    """Of the rows of loops.csv that are not accepted."""
+    return by_standing(Counter(saved.refusals().values()))
+
+
 def write_loops(path: Path, saved: RunReader) -> None:
     accepted = {closure.query: closure for closure in saved.closures()}
     verified = {closure.query: closure for closure in saved.closures(accepted=False)} | accepted
+    refusals = saved.refusals()
     with drafted(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(LOOP_COLUMNS.split(","))
@@ -62,4 +72,5 @@ def write_loops(path: Path, saved: RunReader) -> None:
                 int(hypothesis.query in accepted),
                 closure.method if closure else "",
                 *pose,
+                "" if hypothesis.query in accepted else refusals[hypothesis.query].reason,
             ])  # fmt: skip

@@ -11,7 +11,7 @@ from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records.closures import Alignment, Hypothesis, Method
+from catslam_ros.records.closures import Alignment, Hypothesis, Method, Reason
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
@@ -39,6 +39,8 @@ class Pair:
     """If set, corners are matched only where patches correspond."""
     has_path: bool = True
     """False if the query is a single view, of a robot that may not have driven."""
+    reasons: set[Reason] = field(default_factory=set)
+    """Each test that fails adds why."""
     _poses: dict["Verifier", Alignment | None] = field(default_factory=dict)
 
     @property
@@ -167,6 +169,7 @@ class TwoViewVerifier(Verifier):
             return None
         # Distant views of one street also pass the epipolar test, so this one must fit best.
         if not returns.is_seen_again(pair.query, pair.match, pair.fetch):
+            pair.reasons.add("still in view")
             return None
         return pair.same_place(pair.hypothesis.reversed if turned is None else turned, inliers)
 

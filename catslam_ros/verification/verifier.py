@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
 from catslam_ros.appearance import hamming
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records.closures import Alignment, Candidate, Closure, Hypothesis, Method
+from catslam_ros.records.closures import Alignment, Candidate, Closure, Hypothesis, Method, Reason
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification import methods
 from catslam_ros.verification.keyframe_cache import Fetch
@@ -35,9 +36,16 @@ class GeometricVerifier:
         self._config = config
         self._fetch = fetch
         self._verifiers = verifiers
+        self._reasons: set[Reason] = set()
+
+    @property
+    def reason(self) -> Reason:
+        """Why the last call of `verify` gave no closure."""
+        return max(self._reasons, key=get_args(Reason).index, default="not examined")
 
     def verify(self, hypothesis: Hypothesis) -> Closure | None:
         """Corners are matched over the whole image, and failing that where patches correspond."""
+        self._reasons = set()
         if (query := self._fetch(hypothesis.query)) is None:
             return None
         return self._by_nearby(query, hypothesis) or self._by_patches(query, hypothesis)
@@ -68,14 +76,19 @@ class GeometricVerifier:
             others = [other for other in self._verifiers if other.sensor != verifier.sensor]
             checks = others if verifier.needs_check else []
             found = None if any(v.rules_out(pair) for v in checks) else pair.pose_by(verifier)
-            if found is None or any(v.contradicts(pair, found) for v in checks):
+            if found is None:
                 continue
-            if verifier.method not in UNMEASURED and (self._is_far(found) or _is_vague(found)):
+            if any(v.contradicts(pair, found) for v in checks):
+                pair.reasons.add("sensors disagree")
+            elif verifier.method not in UNMEASURED and (self._is_far(found) or _is_vague(found)):
+                pair.reasons.add("too far" if self._is_far(found) else "pose too vague")
                 missed.append(found)
             elif not pair.has_path and any(v.contradicts(pair, found) for v in others):
                 break
             else:
                 return _closure(pair, verifier.method, found), missed
+        are_few = pair.has_images and not pair.has_matches
+        pair.reasons.add("too few matches" if are_few else "no pose fits")
         return None, missed
 
     def _by_nearby(self, query: Keyframe, hypothesis: Hypothesis) -> Closure | None:
@@ -84,16 +97,21 @@ class GeometricVerifier:
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
         for index in indices:
-            match = self._fetch(index)
-            if match is None or returns.is_still_leaving(query, match, self._fetch):
+            if (match := self._fetch(index)) is None:
                 continue
-            pair = Pair(query, match, hypothesis, self._fetch, self._config)
+            if returns.is_still_leaving(query, match, self._fetch):
+                self._reasons.add("still in view")
+                continue
+            pair = Pair(query, match, hypothesis, self._fetch, self._config, reasons=self._reasons)
             is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS and pair.has_images
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
+                self._reasons.add("too few matches")
                 continue
             closure, missed = self._combine(pair)
-            if closure and not self._is_from_afar(pair, closure):
-                return closure
+            if closure:
+                if not self._is_from_afar(pair, closure):
+                    return closure
+                self._reasons.add("still in view")
             # A deep scene looks the same from metres ahead. The pose says where to look next.
             for found in missed:
                 nearer = returns.nearest_to(found.match_from_query, match, self._fetch)
@@ -109,12 +127,13 @@ class GeometricVerifier:
         match = self._fetch(seen.keyframe)
         if not (match and match.patches):
             return None
-        pair = Pair(query, match, hypothesis, self._fetch, self._config)
+        pair = Pair(query, match, hypothesis, self._fetch, self._config, reasons=self._reasons)
         # In the same light, corners would have measured a true revisit, and words must agree.
         by_words = hypothesis.looks_probable or hypothesis.found_by == "both"
         if not (seen.is_relit or (by_words and not pair.is_measurable)):
             return None
         if returns.is_still_leaving(query, match, self._fetch):
+            self._reasons.add("still in view")
             return None
         turned = hypothesis.reversed and len(query.rig) > 1
         if pair.is_calibrated:
@@ -127,6 +146,7 @@ class GeometricVerifier:
             turned = abs(guide.turn_rad) > np.pi / 2
             unexplained_rad = abs(abs(guide.turn_rad) - np.pi * turned), guide.parallax_rad
             if max(unexplained_rad) > methods.UNMEASURED_SIGMA_RAD:
+                self._reasons.add("no pose fits")
                 return None
         return _closure(pair, "patches", pair.same_place(turned, len(seen.pairs)))
 

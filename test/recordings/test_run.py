@@ -1,6 +1,7 @@
 """`catslam run` from end to end, on real recordings."""
 
 import subprocess
+from collections import Counter
 
 import cv2
 import numpy as np
@@ -40,6 +41,10 @@ def test_a_run_writes_every_file(kitti_run):
     figures = summary(kitti_run)
     assert figures["frames"] == len(np.loadtxt(kitti_run / "trajectory.tum")) == 1700
     assert figures["closures"] == len(loops(kitti_run))
+    rows = loops(kitti_run, False)
+    assert all(bool(row["reason"]) == (row["accepted"] == "0") for row in rows)
+    counted = sum(map(Counter, figures["not_accepted"].values()), Counter())
+    assert counted == Counter(row["reason"] for row in rows if row["reason"])
     assert " ".join(figures["stages"]) == "odometry words patches detector verifier graph"
     used = Config().updated(yaml.safe_load((kitti_run / "config.yaml").read_text()))
     assert used == Config().updated({"odometry.source": "external"})

@@ -120,6 +120,7 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
     assert "empty" in ros.call(SetBool, "localize", data=True).message
     robot.drive(len(FIRST))
     robot.settle()
+    ros.wait_for(lambda: "still in view: " in ros.value("pose_graph", "refused_improbable"))
     assert ros.call(SaveMap, "save_map", path=str(saved)).success
     assert "overwrite" in ros.call(SaveMap, "save_map", path=str(saved)).message
     assert "home folder" in ros.call(SaveMap, "save_map", path="~office.catslam").message

@@ -256,7 +256,7 @@ def test_an_exported_graph_relaxes_to_the_same_map(tmp_path, caplog):
     drive.new_day()
     drive.index += 7
     drive.go(range(50, 70))
-    export_g2o(tmp_path / "map.g2o", drive.relaxed_places(), list(drive.current.values()))
+    export_g2o(tmp_path / "map.g2o", drive.relaxed_summaries(), list(drive.current.values()))
     figures = relax_g2o(tmp_path / "map.g2o", tmp_path / "relaxed.g2o")
     assert (figures["closures"], figures["left_out"]) == (40, 0)
     assert "unconnected" not in caplog.text

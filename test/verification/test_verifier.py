@@ -17,8 +17,15 @@ QUERY = 500
 PROBABLE, IMPROBABLE, CHANCE = 3.0, -3.0, -20.0
 
 
-def verify(log_odds, position=10.0, query=None, calibrated=True, distance_m=5.0):
-    """Against keyframes 9 to 11 of the town. The query is by default a revisit of the tenth."""
+def verify(*arguments, **options):
+    return examined(*arguments, **options)[0]
+
+
+def examined(log_odds, position=10.0, query=None, calibrated=True, distance_m=5.0):
+    """The closure and the reason for none.
+
+    Against keyframes 9 to 11 of the town. The query is by default a revisit of the tenth.
+    """
     query = query or replace(keyframe("town", 10, OFFSET), index=QUERY, session=1)
     known = {k.index: k for k in (query, *(keyframe("town", frame) for frame in (9, 10, 11)))}
     if not calibrated:
@@ -27,7 +34,7 @@ def verify(log_odds, position=10.0, query=None, calibrated=True, distance_m=5.0)
     verifier = GeometricVerifier(
         Config().updated({"verifier.max_distance_m": distance_m}), known.get
     )
-    return verifier.verify(Hypothesis(query.index, position, log_odds))
+    return verifier.verify(Hypothesis(query.index, position, log_odds)), verifier.reason
 
 
 @pytest.mark.parametrize("log_odds", [PROBABLE, IMPROBABLE, CHANCE])
@@ -39,8 +46,15 @@ def test_a_plain_revisit_is_measured_whatever_its_odds(log_odds):
 
 
 def test_another_place_and_a_distant_one_are_refused():
-    assert verify(PROBABLE, query=replace(keyframe("town", 75), session=1)) is None
-    assert verify(IMPROBABLE, distance_m=0.3) is None
+    elsewhere = replace(keyframe("town", 75), session=1)
+    assert examined(PROBABLE, query=elsewhere) == (None, "no pose fits")
+    assert examined(CHANCE, query=elsewhere) == (None, "too few matches")
+    assert examined(IMPROBABLE, distance_m=0.3) == (None, "too far")
+
+
+def test_a_vague_pose_is_refused(monkeypatch):
+    monkeypatch.setattr("catslam_ros.verification.verifier.MAX_POSITION_SIGMA_M", 1e-4)
+    assert examined(IMPROBABLE) == (None, "pose too vague")
 
 
 @pytest.mark.parametrize("log_odds", [PROBABLE, IMPROBABLE, CHANCE])
@@ -65,7 +79,7 @@ def test_a_view_from_down_the_same_corridor_is_refused(monkeypatch, calibrated, 
 
 def test_only_a_probable_hypothesis_reaches_the_keyframes_beside_it():
     assert verify(PROBABLE, position=8.0).match == 9
-    assert verify(IMPROBABLE, position=8.0) is None
+    assert examined(IMPROBABLE, position=8.0) == (None, "not examined")
 
 
 def test_a_keyframe_that_is_too_far_leads_to_the_nearest():
@@ -75,7 +89,7 @@ def test_a_keyframe_that_is_too_far_leads_to_the_nearest():
 def test_a_place_that_the_robot_has_only_driven_on_from_is_no_closure():
     ahead = keyframe("town", 11).odom_from_base @ poses.from_planar(1, 0, 0)
     query = replace(keyframe("town", 10, OFFSET), index=12, odom_from_base=ahead)
-    assert verify(IMPROBABLE, query=query) is None
+    assert examined(IMPROBABLE, query=query) == (None, "still in view")
     assert verify(IMPROBABLE, query=replace(query, session=1)).match == 10
 
 
@@ -127,6 +141,15 @@ def test_images_of_different_places_spare_another_sensor_its_measurement():
     verifier = verifier_with([beacons, *VERIFIERS], replace(seen, features=Features()))
     assert verifier.verify(Hypothesis(QUERY, 10.0, IMPROBABLE)) is None
     assert not beacons.calls
+    assert verifier.reason == "too few matches"
+
+
+def test_a_pose_that_only_another_sensor_finds_is_refused_for_that_and_the_reason_does_not_linger():
+    verifier = verifier_with([Beacons((0.6, -0.4, 3)), *VERIFIERS], keyframe("town", 75))
+    assert verifier.verify(Hypothesis(QUERY, 10.0, IMPROBABLE)) is None
+    assert verifier.reason == "sensors disagree"
+    assert verifier.verify(Hypothesis(QUERY, 10.0, CHANCE)) is None
+    assert verifier.reason == "too few matches"
 
 
 @pytest.mark.parametrize("objects", [False, True])

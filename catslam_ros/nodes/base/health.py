@@ -101,10 +101,11 @@ class Health:
             self.dropped(why, index - last_index - 1)
         self._numbered = source, max(index, last_index) if source == last_source else index
 
-    def show(self, key: str, value: str) -> None:
-        """Add a value to every status from now on."""
-        self._shown = self._shown | {key: value}
-        self.has_news = True
+    def show(self, key: str, value: str, is_urgent: bool = True) -> None:
+        """Add a value to every status from now on. An urgent one brings the next forward."""
+        with self._lock:
+            self._shown = self._shown | {key: value}
+            self.has_news |= is_urgent
 
     def warn(
         self, subject: str, text: str, cause: BaseException | None = None, quiet: bool = False
