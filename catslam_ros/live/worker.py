@@ -16,7 +16,7 @@ from setproctitle import setproctitle
 from catslam_ros.errors import CatslamError
 from catslam_ros.runtime.resources import release_freed, use_one_thread
 
-TITLE = "catslam_ros pose_graph worker"
+TITLE = "catslam_ros graph worker"
 
 
 class _Host:

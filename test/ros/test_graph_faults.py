@@ -90,7 +90,7 @@ class TestOnTheSecondLap:
         (worker,) = (
             pid
             for pid, command in children(ros.processes["pose_graph"].pid)
-            if b"catslam_ros pose_graph worker" in command
+            if b"catslam_ros graph worker" in command
         )
         first, done = robot.step, len(robot.acks)
         os.kill(worker, signal.SIGSTOP)
