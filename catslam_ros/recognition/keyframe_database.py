@@ -93,7 +93,7 @@ class KeyframeDatabase:
         newest = self._last_before(keyframe, MIN_RECENT_KEYFRAMES[keyframe.motion])
         if newest < 1:
             return None
-        observation = self._model.observe(keyframe.words if keyframe.has_image else None)
+        observation = self._model.observe(keyframe.words if len(keyframe.words) else None)
         evidence = Evidence(self.appearance, observation, newest)
         patch_evidence = self._patch_evidence(keyframe, newest)
         oldest = self._last_before(keyframe, MAX_RECENT_KEYFRAMES)
@@ -125,10 +125,10 @@ class KeyframeDatabase:
         row = self.rows.append(kept.index)
         self._session_starts.setdefault(kept.session, kept.index)
         # Words shared with the previous keyframe come last, so the index prefers them.
-        self.index.append(self.appearance.append(words, kept.has_image))
+        self.index.append(self.appearance.append(words, len(words) > 0))
         if self._patches:
             self._patches.append(row, kept)
-        if kept.has_image and not self._config.as_published:
+        if len(words) and not self._config.as_published:
             self._model.learn(words)
         return row
 

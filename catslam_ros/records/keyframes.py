@@ -148,7 +148,6 @@ class KeyframeSummary:
     words: Array
     patch_summary: Array | None = None
     factors: tuple[UnaryFactor, ...] = ()
-    has_image: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
-from typing import Literal
 
 import cv2
 import numpy as np
@@ -11,29 +10,21 @@ import numpy as np
 from catslam_ros.arrays import Array, Image
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records.events import Event, Frame, Sensors, StereoFrame
+from catslam_ros.sensors.blindness import BlindnessTest
 from catslam_ros.sensors.depth_units import once
 
 log = logging.getLogger(__name__)
 
-BLANK_SIGMA, BLACK, WHITE = 2.5, 25, 230
-"""In grey levels."""
 _FIXES = {
     "black": "check the lens cap, the light and the exposure",
     "saturated": "shorten the exposure",
+    "only noise": "the camera is blind, so check whether it is dark or covered",
     "frozen": "check the camera and its driver",
 }
 _PAIRS_PER_CHECK, _MAX_UNDECIDED = 15, 20
 _MIN_MATCHES = 30
 _MIN_DISPARITY_PX = 2
 _ROW_SLACK_PX = 8
-
-
-def blankness(image: Image) -> Literal["black", "saturated"] | None:
-    """Why an image shows nothing but the sensor's own noise, if that is so."""
-    mean, sigma = (value.item() for value in cv2.meanStdDev(image[::4, ::4].copy()))
-    if sigma >= BLANK_SIGMA or BLACK <= mean <= WHITE:
-        return None
-    return "black" if mean < BLACK else "saturated"
 
 
 class InputChecks:
@@ -66,11 +57,12 @@ class InputChecks:
 
 
 class ImageCheck:
-    """A check of one camera for images that are black, saturated or frozen."""
+    """A check of one camera for images that are black, saturated, only noise or frozen."""
 
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
         self._last: tuple[int, Image] | None = None
+        self._blindness = BlindnessTest()
         self.images = 0
         self.faults: Counter[str] = Counter()
 
@@ -82,7 +74,10 @@ class ImageCheck:
             return
         self.images += 1
         is_frozen = last and np.array_equal(image, last[1])  # A sensor's noise never repeats.
-        if fault := blankness(image) or ("frozen" if is_frozen else None):
+        blindness = self._blindness.add(self._last[1])
+        if blindness == "only noise" and not last:  # A fine texture has had no chance to move.
+            return
+        if fault := blindness or ("frozen" if is_frozen else None):
             self.faults[fault] += 1
             self._warn(f"the images {where} are {fault}; {_FIXES[fault]}")
 

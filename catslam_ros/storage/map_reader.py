@@ -118,10 +118,7 @@ class MapReader:
             for row in rows:
                 index = row[0]
                 _, pose = poses.get(index) or self._required("poses", index)
-                # Only the rig tells a keyframe with no image from a blank one.
-                wordless = None if len(row[-1]) else self.keyframe(index)
-                has_image = wordless is None or wordless.has_image
-                optional = pooled.get(index), factors.get(index, ()), has_image
+                optional = pooled.get(index), factors.get(index, ())
                 summaries.append(keyframe_rows.summary_of(row, pose, *optional))
         return summaries
 

@@ -10,7 +10,7 @@ from support.made_decks import clutter
 from support.made_recordings import frames_of
 
 from catslam_ros.records.events import Frame, Sensors, StereoFrame
-from catslam_ros.sensors.image_checks import blankness
+from catslam_ros.sensors.blindness import blankness
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.datasets.rig_writer import write_rig_folder
 from catslam_ros.sources.recording import open_recording

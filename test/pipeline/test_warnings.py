@@ -50,7 +50,13 @@ def pairs(lefts, rights, wheels=False, kind=StereoFrame):
 
 
 @pytest.mark.parametrize(
-    ("fault", "image"), [("black", BLACK), ("saturated", WHITE), ("frozen", panned(1))]
+    ("fault", "image"),
+    [
+        ("black", BLACK),
+        ("saturated", WHITE),
+        ("only noise", noisy(BLACK + 60, 0)),
+        ("frozen", panned(1)),
+    ],
 )
 def test_useless_images_are_named_once_and_counted(said, fault, image):
     seconds = [panned(0), panned(1), image, image, image, panned(5)]

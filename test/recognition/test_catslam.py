@@ -78,14 +78,14 @@ def without_images(made, indices):
 
 
 @pytest.mark.parametrize("absent", [range(140, 152), range(50, 62)], ids=["now", "in the map"])
-def test_keyframes_with_no_image_are_no_evidence_against_a_revisit_as_blank_ones_are(absent):
+def test_keyframes_with_no_image_or_a_blank_one_are_no_evidence_against_a_revisit(absent):
     made = without_images(keyframes(ROUTE), absent)
     found = drive(made, weighting="vision")
     assert found[139].log_odds > 2
     assert found[150].position == pytest.approx(ROUTE[150], abs=1.5)
     assert 0 < found[150].log_odds < drive(keyframes(ROUTE), weighting="vision")[150].log_odds
     blank = [replace(keyframe, rig=(Camera(320, 240),)) for keyframe in made]
-    assert drive(blank, weighting="vision")[150].log_odds < 0
+    assert drive(blank, weighting="vision")[150] == found[150]
 
 
 @pytest.mark.parametrize("variant", ["ours", "fabmap"])

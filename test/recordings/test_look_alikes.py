@@ -49,6 +49,20 @@ def test_a_railway_of_look_alikes_is_recognised_with_no_false_closure(data, tmp_
 
 
 @pytest.mark.usefixtures("with_model")
+def test_two_stretches_of_sensor_noise_are_reported_and_not_joined(data, tmp_path):
+    rng = np.random.default_rng(0)
+    (tmp_path / "in").mkdir()
+    for number, file in enumerate(sorted((data / "gardens-point/day_right").iterdir())[:90]):
+        image = cv2.imread(str(file), cv2.IMREAD_REDUCED_GRAYSCALE_2)
+        if number % 45 >= 30:
+            image = rng.normal(40, 12, image.shape).clip(0, 255).astype(np.uint8)
+        cv2.imwrite(str(tmp_path / f"in/{number:02d}.png"), image)
+    done = catslam("run", tmp_path / "in", "--out", tmp_path / "out")
+    assert not len(loops(tmp_path / "out"))
+    assert "30 of the 90 images of the camera were only noise" in done.stderr
+
+
+@pytest.mark.usefixtures("with_model")
 def test_no_closure_joins_two_data_sets(data, tmp_path):
     """The first 60 images of each. The corridor comes twice, so some loops do close."""
     folders = [

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from support.made_decks import panned
 
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Scan
@@ -71,6 +72,14 @@ def test_a_parked_robots_scans_are_bounded_by_their_points(monkeypatch):
     taken(synchroniser, *map(scan, range(10)))
     ((_, scans),) = synchroniser.take_events(10 * MS)
     assert [found.stamp_ns // MS for found in scans] == [7, 8, 9]
+
+
+def test_only_the_blind_camera_of_a_rig_is_blanked():
+    synchroniser = Synchroniser(Sensors((Camera(320, 240),) * 2), needs_odometry=False)
+    noise = np.random.default_rng(0).normal(60, 9, (3, 240, 320)).astype(np.uint8)
+    frames = [Frame(n * MS, (panned(n), noise[n])) for n in range(3)]
+    seeing = [[image.any() for image in f.frame.images] for f in taken(synchroniser, *frames)]
+    assert seeing == [[True, False]] * 3
 
 
 def test_noise_in_the_dark_is_blanked_and_a_dim_scene_is_not(synchroniser):

@@ -1,5 +1,6 @@
 """A rig of cameras, a stereo camera and a depth camera."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -8,10 +9,10 @@ from typing import Any
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import Colour, DepthFrame, Frame, PairFrame, StereoFrame
 from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.sensors.blindness import BlindnessTest
 from catslam_ros.sensors.buffers import LatestBuffer
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sensors.encoding import IMAGE, Layout, Outgoing
-from catslam_ros.sensors.image_checks import blankness
 from catslam_ros.sensors.kinds.kind import Context, Input, Kind, Reading
 from catslam_ros.sensors.messages import colour_image
 from catslam_ros.sensors.pairing import DEPTH_WINDOW, RIG_WINDOW, TOLERANCE_NS
@@ -23,10 +24,17 @@ MAX_FRAMES, MAX_PAIRS = 40, 100
 
 
 class _FrameBuffer(LatestBuffer[Frame]):
-    """It blanks images that show only the sensor's fixed noise, which would match in any dark."""
+    """It blanks images that show only the sensor's noise, which would match in any dark."""
+
+    def __init__(self) -> None:
+        super().__init__(MAX_FRAMES)
+        self._tests = defaultdict[int, BlindnessTest](BlindnessTest)
 
     def add(self, event: Frame) -> str:
-        images = tuple(0 * image if blankness(image) else image for image in event.images)
+        images = tuple(
+            0 * image if self._tests[camera].add(image) else image
+            for camera, image in enumerate(event.images)
+        )
         return super().add(replace(event, images=images))
 
 
@@ -107,8 +115,8 @@ def _attach_landmarks(keyframe: Keyframe, _: object, context: Context) -> Keyfra
 
 
 _INPUTS = tuple(map(Input, IMAGES))
-_FRAMES, _PAIRS = partial(_FrameBuffer, MAX_FRAMES), partial(LatestBuffer[Any], MAX_PAIRS)
-RIG = Kind("frames", Frame, _INPUTS, _decode_rig, _encode_rig, None, _FRAMES, RIG_WINDOW)
+_PAIRS = partial(LatestBuffer[Any], MAX_PAIRS)
+RIG = Kind("frames", Frame, _INPUTS, _decode_rig, _encode_rig, None, _FrameBuffer, RIG_WINDOW)
 """The word_quantiser stage itself gives a keyframe the words of these images."""
 STEREO: Kind[Any] = Kind(
     "stereo", StereoFrame, _INPUTS, _decode_stereo, _encode_stereo, _attach_landmarks, _PAIRS

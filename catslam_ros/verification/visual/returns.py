@@ -45,7 +45,7 @@ def is_seen_again(query: Keyframe, match: Keyframe, fetch: Fetch) -> bool:
         return False
     between = map(fetch, np.linspace(match.index, query.index, 5)[[2, 1, 3]].astype(int).tolist())
     return query.session != match.session or any(
-        other is None or (other.has_image and distinct_matches(other, match) < AWAY_RATIO * now)
+        other is None or (other.features and distinct_matches(other, match) < AWAY_RATIO * now)
         for other in between
     )
 
