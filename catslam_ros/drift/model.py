@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.drift.floors import STOREY_M, climb_m
 from catslam_ros.drift.kernels import chain
-from catslam_ros.drift.network import Path
+from catslam_ros.drift.network import NO_PATH, Path
 from catslam_ros.drift.noise_level import NoiseLevel
 from catslam_ros.geometry.edge import GATE, PLANAR_AXES, block, residual, squared_distance
 from catslam_ros.geometry.poses import invert
@@ -28,6 +29,8 @@ MAX_CREDIT_NATS = 10.0
 LONG_M = 5.0
 """Loops that leave the position this uncertain teach the mixture's weights, and use them."""
 MIN_LOG_WEIGHT = -12.0
+OTHER_FLOOR_NATS = -1e6
+"""Floors may look alike from end to end, so no number of views outweighs a change of floor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,8 @@ class Cycle:
     """Of the closures on the path, and of the one under test. Both are as stated."""
     slip_and_bias: Array
     spread_m2: float
+    changes_floor: bool = False
+    """If so, the error in height is the path's climb."""
 
     @property
     def is_long(self) -> bool:
@@ -79,7 +84,13 @@ class DriftModel:
         """The cycle that a closure makes with a path between its two poses."""
         back, sums, spread = chain(*path[:4])
         error = residual(measured, invert(back))
-        return Cycle(path, error, sums[0], sums[1] + covariance, sums[2], spread)
+        climb = 0.0
+        # Tilt noise can hide a lift from the error, so the steps' own heights are looked at too.
+        if self._look_alikes and abs(error[2]) + np.abs(path.poses[:, 2, 3]).sum() > STOREY_M:
+            closing = NO_PATH.then(invert(measured), covariance, odometry=False)
+            climb = climb_m(path.after(closing), float(np.hypot(*error[3:5])))
+            error[2] = -climb or error[2]
+        return Cycle(path, error, sums[0], sums[1] + covariance, sums[2], spread, bool(climb))
 
     def proximity(self, path: Path, radius_m: float) -> Cycle:
         """The cycle of the claim that the path ends within `radius_m` of its start."""
@@ -90,12 +101,14 @@ class DriftModel:
     def fits(self, cycle: Cycle, *, faulty: bool = False) -> bool:
         """A chi-square test, on healthy odometry or on faulty."""
         covariance = self._mixture(cycle)[-1] if faulty else self._healthy(cycle)
-        return squared_distance(cycle.error, covariance) <= GATE
+        return not cycle.changes_floor and squared_distance(cycle.error, covariance) <= GATE
 
     def evidence(self, cycle: Cycle | None) -> float:
         """In nats, for the closure being true. With no cycle, there is no evidence."""
         if cycle is None:
             return 0.0 if self._look_alikes else MAX_CREDIT_NATS
+        if cycle.changes_floor:
+            return OTHER_FLOOR_NATS
         log_weights = self._log_weights if cycle.is_long else LOG_PRIOR
         return float(np.logaddexp.reduce(log_weights + self._log_ratios(cycle)))
 

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.drift.floors import STOREY_M
 from catslam_ros.drift.model import DriftModel
 from catslam_ros.drift.network import Path
 from catslam_ros.graph.consistency.evidence import ENOUGH_NATS
@@ -17,8 +18,6 @@ from catslam_ros.records.keyframes import KeyframeIndex
 
 SUSPECT_NATS = 2.0
 """When a kidnap is found, each edge whose odds are within this of the likeliest one's is cut."""
-STOREY_M = 1.0
-"""A reported change of height is believed, even though the view breaks in every lift."""
 
 
 def why_waiting(odometry_nats: float = 0.0) -> Reason:

@@ -44,9 +44,14 @@ def flattened(pose: Pose) -> Pose:
     return from_planar(*to_planar(pose))
 
 
+def is_level(covariance: Array) -> Array:
+    """Whether a step of odometry with this covariance is level. Takes stacks too."""
+    tilt = covariance[..., 3, 3] + covariance[..., 4, 4]
+    return np.asarray(tilt < 2 * LEVEL_SHARE * covariance[..., 5, 5])
+
+
 def level_vote(covariance: Array) -> int:
-    """1 if a step of odometry with this covariance is level, and else -1."""
-    return 1 if covariance[3, 3] + covariance[4, 4] < 2 * LEVEL_SHARE * covariance[5, 5] else -1
+    return 1 if is_level(covariance) else -1
 
 
 def levelled(pose: Pose, covariance: Array, *votes: int) -> tuple[Pose, Array]:

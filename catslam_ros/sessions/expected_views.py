@@ -8,10 +8,10 @@ from statistics import median
 import numpy as np
 
 from catslam_ros.appearance import hamming
+from catslam_ros.drift.floors import STOREY_M
 from catslam_ros.drift.model import Cycle
 from catslam_ros.geometry.edge import position_sigma_m
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
-from catslam_ros.graph.acceptance import STOREY_M
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import Keyframe, OdometryEdge

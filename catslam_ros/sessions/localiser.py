@@ -7,11 +7,12 @@ from enum import IntEnum, auto
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.drift.floors import STOREY_M, climb_m
 from catslam_ros.drift.model import Cycle
 from catslam_ros.drift.network import NO_PATH, Path
 from catslam_ros.geometry.edge import carried
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
-from catslam_ros.graph.acceptance import STOREY_M, Acceptance, why_waiting
+from catslam_ros.graph.acceptance import Acceptance, why_waiting
 from catslam_ros.graph.consistency.evidence import (
     ENOUGH_NATS,
     MAX_PENDING,
@@ -92,8 +93,10 @@ class Localiser:
     @property
     def _has_climbed(self) -> bool:
         """Whether odometry has reported another floor. The view breaks in every lift."""
-        edge = self.odometry_edge
-        return edge is not None and bool(abs(edge.parent_from_base[2, 3]) > STOREY_M)
+        if (track := self._belief) is None:
+            return False
+        height_m = track.odometry_edge.parent_from_base[2, 3]
+        return bool(abs(height_m) > STOREY_M or climb_m(track.path))
 
     def restart(self, index: KeyframeIndex | None) -> None:
         """Be exactly at a kept keyframe, or nowhere."""
@@ -158,7 +161,7 @@ class Localiser:
         is_suggested = self._doubt is Doubt.SUGGESTED
         continues_belief = is_recent and odometry_nats > 0 and not (continued or is_suggested)
         least_nats = 0.0 if self.doubt else min(max(doubt_nats, MIN_ODOMETRY_NATS), 0.0)
-        if by_belief and self._has_climbed and abs(by_belief.error[2]) > STOREY_M:
+        if by_belief and abs(by_belief.error[2]) > STOREY_M and self._has_climbed:
             least_nats = -np.inf
         nats = track.support.nats + max(odometry_nats, least_nats)
         if not continues_belief and nats < ENOUGH_NATS:
