@@ -1,8 +1,8 @@
 """Blobs of the Hessian, spread over the image and described by TEBLID.
 
-The paper's SURF detects the same blobs, but is not in OpenCV's wheels. Descriptors are upright
-because a robot's camera stays level, and orientation then tells things apart. The image of a
-camera that looks up or down turns with the robot, so there each patch has its own orientation.
+The paper's SURF detects the same blobs, but is not in OpenCV's wheels. Descriptors are upright in
+the scene, since orientation then tells things apart, so a rolled camera's are all turned alike. The
+image of one that looks up or down turns with the robot, so there each has its own orientation.
 """
 
 from collections.abc import Sequence
@@ -154,8 +154,10 @@ class FeatureExtractor:
         """About `count` features, shared among a rig's images. A blank image gives none."""
         count = self._count / len(images)
         found = [
-            self._extract(image, count, mask, number in self._oriented, roll_deg or UPRIGHT)
-            for number, (image, mask, roll_deg) in enumerate(zip_longest(images, masks, rolls_deg))
+            self._extract(
+                image, count, mask, number in self._oriented, (roll or 0) % 360 or UPRIGHT
+            )
+            for number, (image, mask, roll) in enumerate(zip_longest(images, masks, rolls_deg))
         ]
         pixels, descriptors = zip(*found, strict=True)
         return Features(

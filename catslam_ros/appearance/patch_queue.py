@@ -8,11 +8,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from itertools import starmap, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from catslam_ros.appearance.patches import PatchExtractor, shrink
+from catslam_ros.appearance.roll import levelled
 from catslam_ros.arrays import Array, Image
 from catslam_ros.records.events import Frame
 from catslam_ros.records.keyframes import Keyframe, Patches
@@ -133,8 +135,9 @@ class PatchQueue:
 
 
 def _inputs(source: Frame, keyframe: Keyframe) -> tuple[list[Image], list[Array | None]]:
-    """A camera that gave no feature is blank or frozen, and is hidden whole."""
-    masks = source.masks or [None] * len(source.images)
+    """The images, turned level. A camera that gave no feature is blind, and is hidden whole."""
+    views = zip_longest(source.images, source.masks, keyframe.rolls_deg)
+    images, masks = zip(*starmap(levelled, views), strict=True)
     seeing = set(keyframe.features.cameras.tolist())
     hidden = [mask if n in seeing else np.ones((1, 1), bool) for n, mask in enumerate(masks)]
-    return shrink(source.images), hidden
+    return shrink(images), hidden

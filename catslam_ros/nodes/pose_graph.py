@@ -70,6 +70,7 @@ class PoseGraphNode(LastStageNode):
         self._closures = ClosurePublisher(self, journal and journal.with_suffix(".closures"))
         self._poses = self.advertise(Packet, topics.POSES, topics.latched())
         self._generations = self.advertise(Packet, topics.GENERATION, topics.latched())
+        self._levels_images = self.advertise(Packet, topics.LEVELS_IMAGES, topics.latched())
         self._generation = 0
         self._path_is_stale = False
         self._next_path = 0.0
@@ -163,6 +164,7 @@ class PoseGraphNode(LastStageNode):
         with closing(MapReader(self._server.path)) as saved:
             self._drives = Drives(saved.summaries())
             closures = saved.closures()
+            self._levels_images.publish(packets.pack(saved.levels_images()))
         self._overview.restore(closures)
         self._closures.restore(closures, self._server.keyframe_ids, self._base_frame)
 

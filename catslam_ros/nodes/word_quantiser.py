@@ -57,6 +57,7 @@ class WordQuantiserNode(StageNode):
         """By the frame's stamp."""
         self._in_flight = InFlight(self, topics.MADE)
         self._is_ending = False
+        self._levels_images = True
         self._described = self.advertise(Packet, topics.DESCRIBED, topics.CHAIN)
         self._words = self.advertise(Packet, topics.WORDS, topics.CHAIN)
         self._rectified_pairs = self.advertise(
@@ -66,6 +67,7 @@ class WordQuantiserNode(StageNode):
     def connect(self) -> None:
         self._feed.connect()
         self._in_flight.connect()
+        self.listen(Packet, topics.LEVELS_IMAGES, self._on_levels_images, topics.latched())
         if not self.config.ros.lossless:  # A replay's keyframes depend on the recording alone.
             self.listen(Empty, topics.KEYFRAME_WANTED, self._on_keyframe_wanted, 1)
         if source_of(self.config).is_metric:
@@ -127,6 +129,9 @@ class WordQuantiserNode(StageNode):
         if self._stage:
             self._stage.is_keyframe_wanted = True
 
+    def _on_levels_images(self, message: Packet) -> None:
+        self._levels_images = packets.unpack(message)
+
     def _on_sensors(self, sensors: Sensors) -> None:
         self._patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
         self._stage = WordQuantiser(self.config, self._vocabulary, sensors, self._patches)
@@ -160,6 +165,7 @@ class WordQuantiserNode(StageNode):
     def _work(self, stage: WordQuantiser) -> None:
         shows = self.config.ros.lossless or self._rectified_pairs.get_subscription_count() > 0
         stage.wants_rectified_pairs = shows
+        stage.describer.levels_images = self._levels_images
         for frame in stage.frames():
             if frame.keyframe:
                 self._in_flight.announce([frame.serial], self._is_ending)

@@ -47,6 +47,8 @@ class Slam:
         self._vocabulary = vocabulary
         self._is_logged = logged
         self.pose_graph = PoseGraph(config, vocabulary.identity, map_path, logged, self._restore)
+        if self._sensing:
+            self._sensing.describer.levels_images = self.pose_graph.map.levels_images()
 
     def add(self, event: Event) -> list[ProcessedFrame]:
         """Take an image, a stereo pair, a scan or odometry. Returns the frames now complete."""
@@ -128,6 +130,7 @@ class Sensing:
             config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)
         )
         self._word_quantiser.wants_rectified_pairs = dense and not config.localize
+        self.describer = self._word_quantiser.describer
         self._on_event = on_event
         self._checks = InputChecks(sensors)
 

@@ -52,7 +52,7 @@ class WordQuantiser:
         self._sensors = sensors
         self._patches = patches
         self._selector = KeyframeSelector(config)
-        self._describer = ImageDescriber(config, vocabulary, sensors.rig)
+        self.describer = ImageDescriber(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
         self._masking = Masking(config.mask_images, sensors)
         self._vocabulary = vocabulary
@@ -72,7 +72,7 @@ class WordQuantiser:
             keyframe = pair = None
             pose = self._pose(synchronised, costs)
             if synchronised.broken:
-                self._describer.start_session()
+                self.describer.start_session()
             self._unseen_m += synchronised.unseen_m
             stamp_ns = synchronised.frame.stamp_ns
             last = self._serial
@@ -81,7 +81,7 @@ class WordQuantiser:
                 synchronised.broken
                 or synchronised.follows_gap
                 or not self._source.measures_motion
-                or self._selector.is_due(stamp_ns, pose, self._describer.parallax.rad_per_m)
+                or self._selector.is_due(stamp_ns, pose, self.describer.parallax.rad_per_m)
                 or self._is_requested(synchronised)
             ):
                 self.is_keyframe_wanted = False
@@ -149,7 +149,7 @@ class WordQuantiser:
         return keyframe
 
     def _described(self, keyframe: Keyframe, frame: Frame) -> Keyframe:
-        keyframe = self._describer.describe(keyframe, frame)
+        keyframe = self.describer.describe(keyframe, frame)
         self._mount_check.add(keyframe)
         if not len(reflected := self._reflections.descriptors(frame.images, self._masking.rims)):
             return keyframe

@@ -113,6 +113,8 @@ class Keyframe:
     """Whether the odometry fell silent since the keyframe before. It is not stored."""
     factors: tuple[UnaryFactor, ...] = ()
     """They enter the graph if the keyframe is metric and the map keeps it."""
+    rolls_deg: tuple[float, ...] = ()
+    """By which each camera's descriptors and patches were turned level. Empty if none was."""
 
     @property
     def has_image(self) -> bool:

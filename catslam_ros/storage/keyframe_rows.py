@@ -50,6 +50,8 @@ def put_keyframe(db: Database, keyframe: Keyframe, result: KeyframeResult) -> No
         put_cloud(db, "clouds", index, cloud)
     if patches := keyframe.patches:
         put_patches(db, index, patches)
+    if keyframe.rolls_deg:
+        db.put("rolls", index, keyframe.rolls_deg)
     put_factors(db, index, keyframe.factors)
 
 

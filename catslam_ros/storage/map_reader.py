@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from catslam_ros.appearance.patches import MODEL_IDENTITY
+from catslam_ros.appearance.roll import were_left_rolled
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
@@ -33,6 +34,7 @@ from catslam_ros.storage.map_schema import rig_from_json, unpack
 from catslam_ros.storage.plausibility import fits_rig, is_plausible
 
 Record = TypeVar("Record")
+ROLL_SAMPLE = 50
 
 
 class MapReader:
@@ -149,7 +151,16 @@ class MapReader:
                 cloud=self._record("clouds", index, keyframe_rows.cloud_of),
                 patches=self._record("patches", index, keyframe_rows.patches_of),
                 factors=tuple(UnaryFactor(*factor[2:]) for factor in factors),
+                rolls_deg=self._record("rolls", index, lambda row: tuple(row[1].tolist())) or (),
             )
+
+    def levels_images(self) -> bool:
+        """Whether a rolled camera's views match this map once they are turned level."""
+        if "rolls" in self.db.tables and self.db.rows("SELECT 1 FROM rolls LIMIT 1"):
+            return True
+        indices = self.indices().tolist()
+        sample = map(self.keyframe, indices[:: len(indices) // ROLL_SAMPLE + 1])
+        return not were_left_rolled([keyframe for keyframe in sample if keyframe])
 
     def patches(self, indices: Sequence[int]) -> list[Patches | None]:
         return [self._record("patches", index, keyframe_rows.patches_of) for index in indices]

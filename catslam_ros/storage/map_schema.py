@@ -67,6 +67,7 @@ CREATE TABLE factors (
     keyframe INTEGER NOT NULL, number INTEGER NOT NULL, kind TEXT NOT NULL, in_base BLOB NOT NULL,
     in_map BLOB NOT NULL, information BLOB NOT NULL, PRIMARY KEY (keyframe, number)
 );
+CREATE TABLE rolls (keyframe INTEGER PRIMARY KEY, rolls_deg BLOB NOT NULL);
 """,
 }
 """The tables that each format adds. A writer creates any that its file lacks.
@@ -82,7 +83,7 @@ _ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     **dict.fromkeys(("covariance", "motion_covariance"), ("<f8", (6, 6))),
     **dict.fromkeys(("in_base", "in_map"), ("<f8", (3,))),
     **dict.fromkeys(("points", "origins"), ("<f4", (-1, 3))),
-    **dict.fromkeys(("reflectance", "positions"), ("<f4", (-1,))),
+    **dict.fromkeys(("reflectance", "positions", "rolls_deg"), ("<f4", (-1,))),
     **dict.fromkeys(("cameras", "origin_rows", "brightness"), ("u1", (-1,))),
     "information": ("<f8", (3, 3)),
     "words": ("<u2", (-1,)),

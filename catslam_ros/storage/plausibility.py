@@ -94,7 +94,7 @@ def _is_pose(pose: Array) -> bool:
 
 _TESTS: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(POSE_COLUMNS, _is_pose),
-    **dict.fromkeys(("pixels", "points", "origins", "eyes"), _is_near),
+    **dict.fromkeys(("pixels", "points", "origins", "eyes", "rolls_deg"), _is_near),
     **dict.fromkeys(("id", "session", "stamp_ns", "parent", "query", "match"), _is_integer),
     "inliers": _is_integer,
     "motion": get_args(MotionSource).__contains__,

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 from support import rendered
 from support.keyframe_maker import KeyframeMaker
+from support.made_decks import clutter, rolled
 
+from catslam_ros.appearance import hamming
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import Frame
@@ -39,3 +41,13 @@ def test_frozen_and_black_images_have_no_words(quantiser):
     assert [keyframe.index for keyframe in keyframes] == [0, 1, 2, 3]
     assert [min(len(keyframe.words), 300) for keyframe in keyframes] == [300, 0, 0, 300]
     assert cv2.imdecode(np.frombuffer(keyframes[0].thumbnail, np.uint8), 0).std() > 10
+
+
+def test_a_knocked_camera_is_levelled_and_the_leap_shows_no_break_in_the_view(quantiser):
+    scene = clutter(360, 900)
+    views = [rolled(scene[:, 8 * n :][:, :640], 30 * (n >= 3), (480, 360)) for n in range(14)]
+    made = [describe(quantiser, view, stamp) for stamp, view in enumerate(views)]
+    assert (made[3].rolls_deg, made[-1].rolls_deg) == ((), pytest.approx((30,), abs=2))
+    assert min(keyframe.overlap for keyframe in made[4:]) > 200
+    descriptors = made[0].features.descriptors, made[-1].features.descriptors
+    assert hamming.count_distinct(*descriptors) > 150

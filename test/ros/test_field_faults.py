@@ -11,9 +11,11 @@ import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
+from catslam_ros.msg import Packet
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, LaserScan
 from std_srvs.srv import Trigger
+from support.made_decks import rolled
 from support.made_recordings import zstd_data
 from support.made_robot import (
     LENS,
@@ -31,7 +33,7 @@ from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
-from catslam_ros.nodes.base import convert, topics
+from catslam_ros.nodes.base import convert, packets, topics
 
 NODE = "word_quantiser"
 BEST_EFFORT = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -465,3 +467,13 @@ def test_cameras_that_are_not_triggered_together_are_each_placed_by_odometry(ros
     first, second = robot.keyframes[-1].rig
     assert first.mount == pytest.approx(MOUNT)
     assert second.mount == pytest.approx((MOUNT[0], 0.4 * STEP_M, *MOUNT[2:]))
+
+
+def test_a_rolled_camera_is_levelled_unless_the_map_was_left_rolled(ros, driving):
+    def send(step):
+        driving.send_all(step, rolled(view(step), 25, (LENS.width, LENS.height)))
+
+    driving.drive(lambda: driving.keyframes and driving.keyframes[-1].rolls_deg, send)
+    assert driving.keyframes[-1].rolls_deg == pytest.approx((25,), abs=3)
+    driving.publisher(Packet, topics.LEVELS_IMAGES, topics.latched()).publish(packets.pack(False))
+    driving.drive(lambda: not driving.keyframes[-1].rolls_deg, send)

@@ -50,6 +50,7 @@ def keyframe(index):
         landmarks=Landmarks(points, codes, rng.random((2, 3)), 0.01),
         cloud=Cloud(points, points[:, 0], points[:1], np.zeros(9, np.uint8)),
         factors=(UnaryFactor.position(*points[:1], np.eye(3)), UnaryFactor.gravity(points[1], 0.1)),
+        rolls_deg=(-25.0,),
     )
 
 

@@ -37,3 +37,11 @@ def with_deck(image, seed=0, disparity_px=0, light=1.0):
 def panned(step):
     """A 320x240 view that slides sideways, as in a turn."""
     return noisy(clutter(240, 2400)[:, 24 * step : 24 * step + 320], step)
+
+
+def rolled(image, roll_deg, size=(360, 280)):
+    """The middle of an image, with its rows turned clockwise."""
+    middle = np.subtract(image.shape[::-1], 1) / 2
+    turn = cv2.getRotationMatrix2D(middle, -float(roll_deg), 1)
+    turn[:, 2] += np.subtract(size, 1) / 2 - middle
+    return cv2.warpAffine(image, turn, size, borderMode=cv2.BORDER_REFLECT)

@@ -10,6 +10,7 @@ from catslam_ros.appearance.features import FeatureExtractor
 from catslam_ros.appearance.patch_matching import PatchStatistics, compare
 from catslam_ros.appearance.patches import shrink
 from catslam_ros.config import Config
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records.closures import Hypothesis, PatchMatch
 from catslam_ros.records.keyframes import Features
@@ -68,6 +69,17 @@ def with_decoys(known):
 def test_the_patches_give_the_turn(scene):
     known, pairs = scene
     assert Guide(known[QUERY], known[10], pairs).turn_rad == pytest.approx(OFFSET[2], abs=0.05)
+
+
+def test_patches_that_were_turned_level_keep_their_bearings(scene):
+    known, pairs = scene
+    query = known[QUERY]
+    (camera,) = query.rig
+    mount = camera.base_from_camera @ poses.from_planar(0, 0, np.radians(30))
+    rig = (replace(camera, mount=tuple(poses.to_xyz_quat(mount))),)
+    level = Guide(query, known[10], pairs)
+    turned = Guide(replace(query, rig=rig, rolls_deg=(-30.0,)), known[10], pairs)
+    assert turned.parallax_rad == pytest.approx(level.parallax_rad, abs=1e-3)
 
 
 def test_guided_corners_give_a_metric_pose_where_a_search_of_the_whole_image_fails(scene):

@@ -8,6 +8,7 @@ import numpy as np
 
 from catslam_ros.appearance import hamming
 from catslam_ros.appearance.patch_matching import cells
+from catslam_ros.appearance.roll import level_from_image
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import bearings_in_base
@@ -66,5 +67,8 @@ def _bearings(keyframe: Keyframe, patches: Array) -> tuple[Array, Array]:
     cameras, rows, columns = cells(grids)[patches].T
     sizes_px = np.divide([(camera.width, camera.height) for camera in rig], np.flip(grids, 1))
     pixels = (np.column_stack([columns, rows]) + 0.5) * sizes_px[cameras] - 0.5
+    for number, roll_deg in enumerate(keyframe.rolls_deg):  # The model saw the image turned level.
+        back = level_from_image(rig[number].width, rig[number].height, -roll_deg)
+        pixels[cameras == number] = pixels[cameras == number] @ back[:, :2].T + back[:, 2]
     widths_rad = (sizes_px / [camera.focal_px for camera in rig]).max(axis=1)
     return bearings_in_base(rig, cameras, pixels), widths_rad[cameras]
