@@ -21,7 +21,7 @@ from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.pipeline.slam import Slam
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.sensors.image_checks import blankness
+from catslam_ros.sensors.blindness import blankness
 from catslam_ros.simulation.scenarios import realsense, simulate
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 

@@ -15,7 +15,9 @@ from catslam_ros.storage.vocabulary_file import read_vocabulary
 def images(folder, count):
     folder.mkdir()
     for number, image in enumerate(np.random.default_rng(0).integers(0, 255, (count, 60, 80))):
-        cv2.imwrite(str(folder / f"{number}.png"), image.astype(np.uint8))
+        # Noise alone is a blind camera's, so the scene is coarse.
+        coarse = cv2.resize(image[:12, :16].astype(np.uint8), (80, 60))
+        cv2.imwrite(str(folder / f"{number}.png"), coarse)
     return folder
 
 
