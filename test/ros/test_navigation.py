@@ -1,6 +1,7 @@
 """A robot that steers by what the nodes tell it, through one day: the tests follow each other."""
 
 import os
+import re
 import signal
 from contextlib import closing
 
@@ -181,11 +182,13 @@ def test_a_parked_robot_has_a_new_map_and_a_pose_after_a_reset(ros, robot):
     assert robot.occupancy(*robot.body.odometry[:2, 3]) == FREE
 
 
-def test_ctrl_c_logs_nothing(ros, robot):
+def test_ctrl_c_logs_only_the_summary_of_refusals(ros, robot):
     before = {name: len(ros.log(name)) for name in NODES}
     robot.body.move(0.3)
     robot.wait_for_pose()
     for process in ros.processes.values():
         os.kill(process.pid, signal.SIGINT)
     assert [ros.stop(name) for name in NODES] == [0] * len(NODES)
-    assert not any(ros.log(name)[before[name] :] for name in NODES)
+    said = "".join(ros.log(name)[before[name] :] for name in NODES).splitlines()
+    summary = r"\[INFO\] \S+ \[pose_graph\]: \d+ (probable but not accepted|improbable)"
+    assert [line for line in said if not re.match(summary, line)] == []
