@@ -162,7 +162,7 @@ def report(segway, watcher, cpu_shares, said):
         )
     lost = watcher.described - len(watcher.acks)
     print(f"keyframes lost: {lost} of {watcher.described} (target: none, and no panorama dropped)")
-    print(f"image to /loop_closure: {latency(watcher.closures, panoramas)} (target: p99 under 250)")
+    print(f"image to /loop_closure: {latency(watcher.closures, panoramas)} (target: p99 under 200)")
     print("  which includes closures that the graph held back until later ones agreed")
     print(f"image to graph, every keyframe: {latency(watcher.acks, panoramas)}")
     print("PSS in MB, the peak of each quarter of the run (target: at most 1300 for all):")

@@ -30,6 +30,10 @@ BURST_S = 0.5
 MAX_WAIT_S = 1.0
 """A keyframe goes on without its patches after this long."""
 NICENESS = 5
+DIM_GREY = 60
+"""The mean level below which an image is dim."""
+SAME_VIEW_SHARE = 0.15
+"""Of a keyframe's features, those that clearly match in the keyframe before."""
 
 _Result = tuple[Patches | None, tuple[float, float]]
 """With its wall and CPU milliseconds."""
@@ -47,7 +51,7 @@ class PatchQueue:
     """The frames that wait for their patches, and then leave in the order in which they came.
 
     If `is_live`, the model runs in a thread of low priority, and sheds the keyframes that it has no
-    time for. They are still recognised by their words. Otherwise every keyframe waits for it.
+    time for. They are still recognised by their words. Otherwise keyframes wait for it.
     """
 
     def __init__(
@@ -63,6 +67,7 @@ class PatchQueue:
         self._credit_s = BURST_S
         self._credited = time.monotonic()
         self._lock = threading.Lock()
+        self._was_due = False
         self._offered = self.shed = 0
 
     @property
@@ -72,8 +77,9 @@ class PatchQueue:
 
     def add(self, frame: DescribedFrame, source: Frame) -> None:
         job = None
-        if self._model and frame.keyframe and source.images:
-            job = self._submit(frame.keyframe, source)
+        keyframe = frame.keyframe
+        if self._model and keyframe and source.images and self._is_due(keyframe, source):
+            job = self._submit(keyframe, source)
         self._held.append(_Held(frame, job, time.monotonic() + MAX_WAIT_S))
 
     def ready(self) -> Iterator[DescribedFrame]:
@@ -89,6 +95,18 @@ class PatchQueue:
                 job.cancel()
                 self._shed()
             yield frame
+
+    def _is_due(self, keyframe: Keyframe, source: Frame) -> bool:
+        """A keyframe adds nothing to the patches of the one before, if it shows much the same.
+
+        It needs its own in dim light, where corners seldom close a loop unaided, and with no metric
+        odometry, which would place it by its neighbour's closure.
+        """
+        is_alike = (keyframe.overlap or 0) >= SAME_VIEW_SHARE * max(len(keyframe.features), 1)
+        is_dim = max(image[::8, ::8].mean() for image in source.images) < DIM_GREY
+        can_skip = is_alike and not is_dim and keyframe.motion == "metric"
+        self._was_due = not (self._was_due and can_skip)
+        return self._was_due
 
     def _submit(self, keyframe: Keyframe, source: Frame) -> Future[_Result] | None:
         if self._thread is None:

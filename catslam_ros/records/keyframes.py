@@ -106,7 +106,7 @@ class Keyframe:
     unseen_m: float = 0.0
     """How far the robot drove since the previous keyframe while no images came."""
     patches: Patches | None = None
-    """None if there is no model, or if it shed this keyframe."""
+    """None if there is no model, or if it shed or skipped this keyframe."""
     overlap: int | None = None
     """Its distinct matches with the keyframe before. It is not stored."""
     follows_gap: bool = False

@@ -106,3 +106,22 @@ def test_a_camera_with_no_features_is_hidden():
     add(PatchQueue(model, is_live=False), 0, cameras=2)
     assert model.masks[0] is None
     assert model.masks[1].all()
+
+
+@pytest.mark.parametrize(
+    ("fields", "grey", "modelled"),
+    [
+        ({"overlap": 1}, 120, [True, False, True, False]),
+        ({"overlap": 0}, 120, [True] * 4),
+        ({"overlap": 1}, 30, [True] * 4),
+        ({"overlap": 1, "motion": "steps"}, 120, [True] * 4),
+    ],
+)
+def test_every_second_of_alike_bright_metric_keyframes_is_spared_the_model(fields, grey, modelled):
+    queue = PatchQueue(model := SlowModel(), is_live=False)
+    model.go.set()
+    for index in range(4):
+        frame = DescribedFrame(index, np.eye(4), make_keyframe(index, features=SEEN, **fields))
+        queue.add(frame, Frame(index, (np.full((48, 64), grey, np.uint8),)))
+    assert [has_patches for _, has_patches in drain(queue, 4)] == modelled
+    assert not queue.shed
