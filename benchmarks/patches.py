@@ -107,9 +107,7 @@ def seasons(model: PatchExtractor, images: list[np.ndarray], places: np.ndarray)
         print(
             f"  {name:10} {np.mean(scores[same] > scores[other].max()):6.1%} above every false pair"
         )
-    print(
-        f"  {np.mean(light[same] > OTHER_LIGHT):.1%} of the true pairs are in quite another light"
-    )
+    print(f"  {np.mean(light[same] > OTHER_LIGHT):.1%} of the true pairs are in another light")
 
 
 def main() -> None:

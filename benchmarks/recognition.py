@@ -35,12 +35,8 @@ from catslam_ros.geometry import poses
 from catslam_ros.offline.playback import describe
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.recognition.catslam import (
-    MAX_SUPPORT_SIGMAS,
-    MIN_SIGMAS,
-    NATS_PER_SIGMA,
     CatSlam,
 )
-from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.records.closures import Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import DescribedFrame
@@ -139,21 +135,6 @@ def keyframes_of(name: str, world: int, most: int | None) -> tuple[list[Keyframe
         return recorded(Path(joined), None, truth)
 
 
-class PatchesAlone(CatSlam):
-    """The filter with no words, which trusts patches in any light."""
-
-    def _weigh_appearance(self, query: Query) -> None:
-        particles, sigmas = self._particles, MIN_SIGMAS
-        if evidence := query.patch_evidence:
-            evidence.follow(particles.positions, particles.log_weights, query.horizon)
-            sigmas = np.nan_to_num(evidence.at(particles.positions)[0], nan=MIN_SIGMAS)
-        particles.relit[:] = 1
-        particles.log_weights += NATS_PER_SIGMA * sigmas
-        particles.support = np.maximum(
-            particles.support + np.minimum(sigmas, MAX_SUPPORT_SIGMAS), 0
-        )
-
-
 class Route:
     """A route's keyframes and ground truth."""
 
@@ -183,12 +164,14 @@ class Route:
     def _verify(self, guess: Hypothesis) -> Closure | None:
         """Remembered, since the detectors mostly propose the same pairs."""
         key = guess.query, guess.match, guess.looks_probable, guess.log_odds < CHANCE_LOG_ODDS
-        if seen := guess.patch_match:
-            key += seen.keyframe, seen.is_relit
+        if guess.patch_match:
+            return self._verifier.verify(guess)
         if key not in self._verified:
             self._verified[key] = self._verifier.verify(guess)
-        odds = {"log_odds": guess.log_odds, "appearance_log_odds": guess.appearance_log_odds}
-        return self._verified[key] and replace(self._verified[key], **odds)
+        if (closure := self._verified[key]) is None:
+            return None
+        seen = replace(closure.appearance, lead_nats=guess.lead)
+        return replace(closure, log_odds=guess.log_odds, measured=seen)
 
 
 def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]]:
@@ -224,7 +207,6 @@ def contenders(route: Route) -> Iterator[tuple[str, bool, Callable[[int], dict]]
 
     with_model = {"model": Config().detector.model}
     yield "evidence of both kinds, the default", True, detector(with_model)
-    yield "evidence of patches alone", True, detector(with_model, kind=PatchesAlone)
     yield "evidence of words alone: CAT-SLAM", True, detector({})
     yield "CAT-SLAM, vision only", False, detector({"weighting": "vision"})
     yield "CAT-SLAM, odometry only", False, detector({"weighting": "odometry"})

@@ -45,17 +45,15 @@ class Acceptance:
         """Take the edges that the graph has gained, by the keyframes at which they end."""
         self._filter.network.add(list(map(self._graph.odometry_edge, ends)), odometry=True)
 
-    def judge(
-        self, closure: Closure, position: Array, trusted: bool, replaces: Closure | None
-    ) -> ClosureUpdate:
+    def judge(self, closure: Closure, position: Array, replaces: Closure | None) -> ClosureUpdate:
         """Take a closure of the newest keyframe, which odometry puts at `position`.
 
-        A `trusted` one joins two components at once, and may replace an earlier trusted one.
+        It may replace one that came from a suggested pose.
         """
         if replaces:
             self._filter.withdraw(self._numbers[replaces])
         edge = self._graph.closure_edge(closure)
-        number = self._filter.add_closure(edge, closure.odds_by_appearance, position, trusted)
+        number = self._filter.add_closure(edge, closure.appearance, position)
         self._closures[number] = closure
         self._numbers[closure] = number
         return replace(self._changes(), reason=why_waiting(self.cluster_of(closure).odometry_nats))
@@ -68,7 +66,7 @@ class Acceptance:
     def support(self, kept: Closure, closure: Closure, position: Array) -> None:
         """Credit a kept closure's cluster with a later closure, whose query was not kept."""
         match = self._graph.nodes[closure.match]
-        self.cluster_of(kept).support.add(match, closure.odds_by_appearance, position)
+        self.cluster_of(kept).support.add(match, closure.appearance, position)
 
     def cluster_of(self, closure: Closure) -> Cluster:
         return self._filter.cluster_of(self._numbers[closure])
@@ -83,7 +81,8 @@ class Acceptance:
         `suspects` has the log odds of a kidnap along the edge that ends at each of some keyframes.
         """
         cluster = self.cluster_of(closure)
-        is_sure = min(cluster.support.nats, -cluster.odometry_nats) >= ENOUGH_NATS
+        margin_nats = cluster.support.margin_nats()
+        is_sure = margin_nats >= 0 and cluster.odometry_nats <= -ENOUGH_NATS
         if cluster.is_accepted or not (suspects and is_sure):
             return None
         cycle = self._filter.cycle(cluster.closures[0])
@@ -92,7 +91,7 @@ class Acceptance:
         edges = map(self._filter.network.edge, cycle.path.numbers[cycle.path.is_odometry])
         crossed = suspects.keys() & self._graph.indices()[[edge.second for edge in edges]].tolist()
         best_nats = max((suspects[index] for index in crossed), default=-np.inf)
-        if best_nats + min(cluster.support.nats, ENOUGH_NATS - cluster.odometry_nats) < 0:
+        if best_nats + ENOUGH_NATS + min(margin_nats, -cluster.odometry_nats) < 0:
             return None
         likely = {index for index in crossed if suspects[index] >= best_nats - SUSPECT_NATS}
         # A stretch that was driven blind is cut out whole.

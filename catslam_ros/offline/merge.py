@@ -10,12 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
+from catslam_ros.appearance import hamming
 from catslam_ros.config import Config
 from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.poses import transform
 from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.pipeline.slam import Slam
-from catslam_ros.records.keyframes import KeyframeIndex, KeyframeSummary, OdometryEdge, Revisit
+from catslam_ros.records.keyframes import (
+    Keyframe,
+    KeyframeIndex,
+    KeyframeSummary,
+    OdometryEdge,
+    Revisit,
+)
 from catslam_ros.records.stages import DescribedFrame, KeyframeResult, Serial
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.storage.map_reader import MapReader
@@ -36,7 +43,8 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
     relaxed = KeptMap(summaries, second.closures())
     components = relaxed.graph.components
     serial = Serial(secrets.randbits(62))
-    last_stretch = last_index = None
+    last_stretch = None
+    last: Keyframe | None = None
     results: dict[int, KeyframeResult] = {}
     with closing(Slam(config, vocabulary, map_path=map_path)) as slam:
         for summary, pose in zip(summaries, relaxed.poses(), strict=True):
@@ -46,17 +54,25 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
                 continue
             stretch = keyframe.session, components.label(index) if index in relaxed.graph else None
             serial = replace(serial, breaks=serial.breaks + (stretch != last_stretch), frame=index)
+            overlap = None
+            if last and (last.index + 1, last_stretch) == (index, stretch):
+                overlap = hamming.count_distinct(
+                    last.features.descriptors, keyframe.features.descriptors
+                )
             keyframe = replace(
                 keyframe,
+                overlap=overlap,
                 odom_from_base=pose,
                 # The two maps may have been made with different words.
                 words=vocabulary.quantise(keyframe.features.descriptors),
                 # The stored edge also allows for gaps, and for keyframes that were not kept.
-                motion_covariance=edge.covariance if edge and edge.parent == last_index else None,
+                motion_covariance=edge.covariance
+                if edge and last and edge.parent == last.index
+                else None,
                 # Up is the same in every map. Positions must wait until the frames are related.
                 factors=tuple(factor for factor in keyframe.factors if factor.kind == "gravity"),
             )
-            last_stretch, last_index = stretch, index
+            last_stretch, last = stretch, keyframe
             result = slam.process(
                 DescribedFrame(keyframe.stamp_ns, pose, keyframe, serial=serial)
             ).result

@@ -9,7 +9,7 @@ from catslam_ros.arrays import Array
 from catslam_ros.recognition.keyframe_database import Query
 from catslam_ros.recognition.particle_filter import ParticleFilter, Particles, log_sum
 from catslam_ros.recognition.rows import Row
-from catslam_ros.records.closures import FoundBy, Hypothesis, PatchMatch
+from catslam_ros.records.closures import MAX_WORD_LEAD_NATS, FoundBy, Hypothesis, PatchMatch
 
 # The chance, per keyframe, of joining the known path and of leaving it.
 JOIN = 0.01
@@ -32,12 +32,11 @@ ODOMETRY_NATS = (-4.0, 2.0)
 """Bounds on what odometry adds to the cap. The graph weighs it in full."""
 MIN_CREDIT = 0.25
 """The share of its support that counts for a place where odometry says the robot cannot be."""
-LIGHT_MEMORY = 0.5
-"""Decay of a particle's running change of light, per keyframe."""
-MIN_RELIT = 0.5
-"""Above this, verification does not expect corners to match."""
-SAME_LIGHT_SHARE = 0.25
-"""Of the patches' evidence, in the same light. There it helps only to choose among places."""
+CHANCE_LEAD_SIGMAS, LEAD_SIGMAS_PER_NAT = 8.0, 3.5
+"""On routes that were not in their map, the best path by patches led by at most the first."""
+PACE_SIGMA = 0.08
+"""Of the change in a particle's log pace at each step."""
+MAX_PACE = 2.5
 
 
 class CatSlam(ParticleFilter):
@@ -49,6 +48,12 @@ class CatSlam(ParticleFilter):
         redrawn = int(size * np.clip(np.exp(self._log_new), *REDRAWN_SHARE)) if old else size
         kept = self._survivors(size - redrawn, query.horizon) if old else old
         fresh = self._redraw(redrawn, query)
+        if query.keyframe.motion == "metric":
+            kept.paces[:] = 1
+        else:
+            fresh.paces = MAX_PACE ** self._rng.triangular(-1, 0, 1, len(fresh))
+            changes = np.exp(self._rng.normal(0, PACE_SIGMA, len(kept)))
+            kept.paces = np.clip(kept.paces * changes, 1 / MAX_PACE, MAX_PACE)
         # Fresh particles are drawn at the query, so their motion error is that of a step back.
         cos, sin = np.cos(query.step[2]), np.sin(query.step[2])
         back = -np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ query.step
@@ -107,28 +112,21 @@ class CatSlam(ParticleFilter):
             self._weigh_appearance(query)
 
     def _weigh_appearance(self, query: Query) -> None:
-        """Words decide in the same light, since only they tell look-alikes apart.
+        """Words and patches each count for a place, and one of them against it.
 
-        Where the light has changed, words seldom match. A low score is then ignored, and the
-        patches' score is added.
+        That is the patches where only they have matched so far, as in another light or season.
         """
         particles = self._particles
         words = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
         patches = np.zeros(len(particles))
-        if evidence := query.patch_evidence:
-            evidence.follow(particles.positions, particles.log_weights, query.horizon)
-            patches, relit = evidence.at(particles.positions)
-            particles.relit += (1 - LIGHT_MEMORY) * np.nan_to_num(relit - particles.relit)
-            patches = np.nan_to_num(patches)
-        sigmas = words + particles.relit * (patches - np.minimum(words, 0.0))
-        hint = SAME_LIGHT_SHARE * (1 - particles.relit) * np.maximum(patches, 0.0)
+        if query.patch_evidence:
+            patches = query.patch_evidence.at(particles.positions)
+        is_forgiven = particles.word_support == 0
+        for support, sigmas in (particles.word_support, words), (particles.patch_support, patches):
+            support += np.clip(sigmas, -support, MAX_SUPPORT_SIGMAS)
+        against = np.where(is_forgiven & (particles.patch_support > 0), patches, words)
+        sigmas = np.maximum(words, 0) + np.maximum(patches, 0) + np.minimum(against, 0)
         particles.log_weights += NATS_PER_SIGMA * sigmas
-        if hint.any():  # It moves weight among the particles, and none from the new place.
-            before = log_sum(particles.log_weights)
-            particles.log_weights += NATS_PER_SIGMA * hint
-            particles.log_weights += before - log_sum(particles.log_weights)
-        particles.support += np.minimum(sigmas, MAX_SUPPORT_SIGMAS)
-        particles.support = np.maximum(particles.support, 0.0)
 
     def _hypothesis(self, query: Query) -> Hypothesis:
         inside = self._heaviest_place()
@@ -139,40 +137,45 @@ class CatSlam(ParticleFilter):
         linked = np.sort(self._links.same_place(row, self.database.radius_m))
         rows = np.rint(self._particles.positions)
         inside |= linked.take(linked.searchsorted(rows), mode="clip") == rows
-        log_odds, by_appearance = self._capped_odds(query, inside, row)
+        log_odds, lead_nats = self._capped_odds(query, inside, row)
         by_words = bool(query.evidence.sigmas(np.array([position]))[0] > 0)
-        patch_match = self._patch_match(query, row, place.mean(place.relit))
-        found_by = _FOUND_BY[by_words, bool(patch_match)]
+        patch_match = self._patch_match(query, row)
+        found_by = _FOUND_BY[by_words, bool(patch_match and patch_match.sigmas > 0)]
         turned = place.mean(place.flipped) > 0.5
         indices = query.keyframe.index, float(self._rows.indices_at(position))
-        return Hypothesis(*indices, log_odds, turned, by_appearance, found_by, patch_match)
+        return Hypothesis(*indices, log_odds, turned, lead_nats, found_by, patch_match)
 
-    def _patch_match(self, query: Query, row: Row, relit: float) -> PatchMatch | None:
-        """With the best of the keyframes at and beside this row, if it stands above chance."""
-        if (evidence := query.patch_evidence) is None:
+    def _patch_match(self, query: Query, row: Row) -> PatchMatch | None:
+        evidence = query.patch_evidence
+        if evidence is None or (best := evidence.nearest_match(row, query.horizon)) is None:
             return None
-        near = [Row(other) for other in range(row - 1, min(row + 1, query.horizon) + 1)]
-        evidence.compare(near)
-        for best in evidence.best(near):
-            pairs = evidence.scored[best].pairs
-            return PatchMatch(self._rows.index(best), pairs, relit > MIN_RELIT)
-        return None
+        pairs = evidence.scored[best].pairs
+        sigmas = evidence.view_sigmas(best)
+        return PatchMatch(self._rows.index(best), pairs, sigmas)
 
     def _capped_odds(self, query: Query, inside: Array, row: Row) -> tuple[float, float | None]:
-        """The log odds of a group of particles, and the same by appearance alone."""
+        """The log odds of a group of particles, and its lead by appearance alone."""
         log_odds = self._log_odds(inside)
         group = self._particles[inside]
         if self._config.weighting == "odometry":
             return log_odds, None
-        cap = group.mean(group.support) / SUPPORT_SIGMAS_PER_NAT
-        by_appearance = _soft_minimum(log_odds, cap)
-        # Lower odds are below any cap, and then the search for a path can be spared.
-        if self._weighs_motion(query) and log_odds > ODOMETRY_NATS[0]:
+        cap = group.mean(group.word_support) / SUPPORT_SIGMAS_PER_NAT
+        lead_nats = min(_soft_minimum(log_odds, cap), MAX_WORD_LEAD_NATS)
+        # Lower odds are below any cap, and then the searches can be spared.
+        if log_odds <= ODOMETRY_NATS[0]:
+            return _soft_minimum(log_odds, cap), lead_nats
+        if patches := self.database.patches:
+            lead_sigmas = patches.lead_sigmas(row, self._surroundings(row))
+            by_patches = (lead_sigmas - CHANCE_LEAD_SIGMAS) / LEAD_SIGMAS_PER_NAT
+            if by_patches > 0:
+                cap = max(cap, by_patches)
+                lead_nats = max(lead_nats, min(log_odds, by_patches))
+        if self._weighs_motion(query):
             nats = self._odometry_gate.evidence(query.keyframe, row, self.database.radius_m)
             if nats is not None:
                 cap *= MIN_CREDIT + (1 - MIN_CREDIT) * expit(nats)
                 cap += np.clip(nats, *ODOMETRY_NATS)
-        return _soft_minimum(log_odds, cap), by_appearance
+        return _soft_minimum(log_odds, cap), lead_nats
 
 
 _FOUND_BY: dict[tuple[bool, bool], FoundBy] = {

@@ -63,7 +63,7 @@ class KeyframeDatabase:
         for words in vocabulary.samples:
             self._samples.append(words)
         self._size = len(vocabulary)
-        self._patches = PatchMap(fetch, self.rows) if fetch else None
+        self.patches = PatchMap(fetch, self.rows) if fetch else None
         self._last_kept: Keyframe | KeyframeSummary | None = None
         self._last_seen: Keyframe | None = None
         self._session_starts: dict[int, int] = {}
@@ -100,6 +100,8 @@ class KeyframeDatabase:
         self._move_horizon(evidence, patch_evidence, newest, oldest)
         if self._horizon < 1:
             return None
+        if patch_evidence:
+            patch_evidence.follow(self._horizon)
         return Query(keyframe, observation, evidence, patch_evidence, step, self._horizon)
 
     def resembling(self, keyframe: Keyframe, count: int, before: int) -> list[KeyframeIndex]:
@@ -126,8 +128,8 @@ class KeyframeDatabase:
         self._session_starts.setdefault(kept.session, kept.index)
         # Words shared with the previous keyframe come last, so the index prefers them.
         self.index.append(self.appearance.append(words, len(words) > 0))
-        if self._patches:
-            self._patches.append(row, kept)
+        if self.patches:
+            self.patches.append(row, kept)
         if len(words) and not self._config.as_published:
             self._model.learn(words)
         return row
@@ -156,9 +158,9 @@ class KeyframeDatabase:
         return self.rows.last_before(max(keyframe.index - count + 1, start))
 
     def _patch_evidence(self, keyframe: Keyframe, last: Row) -> PatchEvidence | None:
-        if self._patches is None or keyframe.patches is None:
+        if self.patches is None or keyframe.patches is None:
             return None
-        evidence = PatchEvidence(self._patches, keyframe.patches, last)
+        evidence = PatchEvidence(self.patches, keyframe.patches, last)
         return evidence if evidence.has_scale else None
 
     def _move_horizon(
@@ -169,7 +171,7 @@ class KeyframeDatabase:
         horizon = newest
         while horizon > oldest:
             in_view = evidence.sigmas(np.arange(max(horizon - 2, 0), horizon + 1.0)) > 0
-            if not in_view.any() and not (patches and patches.sees_relit(horizon)):
+            if not in_view.any() and not (patches and patches.is_in_view(horizon)):
                 break
             horizon = Row(horizon - 3)
         # One blank image must not bring the horizon up to the robot.

@@ -34,17 +34,18 @@ class Particles:
     flipped: Array
     """Whether the robot faces the other way than it did there."""
     log_weights: Array
-    support: Array
-    """The evidence that each has gathered since it was drawn, in sigmas."""
-    relit: Array
-    """How much the light has changed since the robot was there, from 0 to 1."""
+    word_support: Array
+    """The evidence of words that each has gathered since it was drawn, in sigmas."""
+    patch_support: Array
+    paces: Array
+    """The scale of each step. It is 1 unless the odometry has no scale of its own."""
 
     @classmethod
     def drawn(cls, positions: Array, log_weights: Array, rng: np.random.Generator) -> "Particles":
         """New particles, each with a random direction (eq. 41)."""
         flipped = rng.random(len(positions)) < 0.5
         zeros = np.zeros(len(positions))
-        return cls(positions, flipped, log_weights, zeros, zeros.copy())
+        return cls(positions, flipped, log_weights, zeros, zeros.copy(), zeros + 1)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -130,6 +131,7 @@ class ParticleFilter(Detector):
         """Eq. 24 to 28. Returns each particle's squared Mahalanobis distance from the path."""
         sigmas = self._sigmas(query)
         steps = step + sigmas * self._rng.standard_normal((len(particles), 3))
+        steps[:, :2] *= particles.paces[:, None]
         particles.positions, errors = self.database.trajectory.slide(
             particles.positions, particles.flipped, steps, sigmas, query.horizon
         )

@@ -25,6 +25,10 @@ Reason: TypeAlias = Literal[
 ]
 """Why a hypothesis is not an accepted closure. Where several hold, the last of them is given.
 Users read these in loops.csv, and docs/troubleshooting.md explains each."""
+MAX_WORD_LEAD_NATS = 1.0
+"""Words alone never lead by enough, since an exact look-alike makes them sure too."""
+FULL_VIEW_NATS = 0.25
+"""The evidence of one view that agrees as well as a revisit's does."""
 MAX_TURN_SIGMA_RAD = math.radians(2.0)
 """A pose that is less sure of its rotation rests on one wall or one strip of the scene, which a
 second pose fits too."""
@@ -37,8 +41,8 @@ class PatchMatch:
     keyframe: KeyframeIndex
     pairs: Array
     """A row for each: the query's patch, and the keyframe's."""
-    is_relit: bool
-    """Whether the light has changed, so that words and corners are expected to fail."""
+    sigmas: float
+    """How far this one view stands above chance, or below it."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +55,8 @@ class Hypothesis:
     log_odds: float
     reversed: bool = False
     """Whether the robot faces the other way than it did then."""
-    appearance_log_odds: float | None = field(default=None, compare=False)
-    """Before the drift model was consulted, if it was. The drive log does not store it."""
+    lead_nats: float | None = field(default=None, compare=False)
+    """How far its path leads the best rival, by appearance alone. The drive log lacks it."""
     found_by: FoundBy = field(default="words", compare=False)
     patch_match: PatchMatch | None = field(default=None, compare=False)
 
@@ -61,10 +65,14 @@ class Hypothesis:
         return KeyframeIndex(round(self.position))
 
     @property
+    def lead(self) -> float:
+        """In nats. A detector that measures none has its odds taken for it."""
+        return min(self.log_odds, MAX_WORD_LEAD_NATS) if self.lead_nats is None else self.lead_nats
+
+    @property
     def looks_probable(self) -> bool:
         """Whether it is likelier than not by appearance, whatever the drift model says."""
-        odds = self.appearance_log_odds
-        return (self.log_odds if odds is None else odds) > 0
+        return self.lead > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +94,18 @@ class Alignment:
     inliers: int
 
 
+@dataclass(frozen=True)
+class Appearance:
+    """What the views say for a closure."""
+
+    lead_nats: float = MAX_WORD_LEAD_NATS
+    """How far the path that led to it leads the best rival."""
+    view_nats: float = FULL_VIEW_NATS
+    """How much of its two views agrees. It is negative if the rest contradicts that."""
+    clarity: float = 1.0
+    """From 1 up, this one view shows the place. Chance gives 0, or less."""
+
+
 @dataclass(frozen=True, eq=False)
 class Closure:
     """A hypothesis that passed a geometric test."""
@@ -100,13 +120,14 @@ class Closure:
     """Whether the pose was measured. If not, it says only "here, facing this way or the other"."""
     match_from_query: Pose
     covariance: Array
-    appearance_log_odds: float | None = None
-    """Of its hypothesis. It is not stored."""
+    measured: Appearance | None = None
+    """It is not stored."""
 
     @property
-    def odds_by_appearance(self) -> float:
-        """The detector's log odds, less its own use of odometry, which must not count twice."""
-        return self.log_odds if self.appearance_log_odds is None else self.appearance_log_odds
+    def appearance(self) -> Appearance:
+        """Failing a measurement, its odds stand for all of it."""
+        lead_nats = min(self.log_odds, MAX_WORD_LEAD_NATS)
+        return self.measured or Appearance(lead_nats, FULL_VIEW_NATS * max(lead_nats, 0.0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,13 +5,16 @@ from dataclasses import replace
 
 from catslam_ros.arrays import Array
 from catslam_ros.geometry.poses import invert
-from catslam_ros.records.closures import Closure, ClosureUpdate
+from catslam_ros.graph.consistency.evidence import ENOUGH_NATS
+from catslam_ros.records.closures import FULL_VIEW_NATS, Closure, ClosureUpdate
 from catslam_ros.records.keyframes import OdometryEdge
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.localiser import Localiser
 
 SURE_JOIN = 40
 """A join with fewer closures may be at a look-alike, so it must remain possible to undo it."""
+MISSED_VIEW_NATS = 3 * FULL_VIEW_NATS
+"""A look-alike often agrees, but a true place is seldom missed."""
 
 
 class Join:
@@ -25,6 +28,7 @@ class Join:
         self.given: Closure | None = None
         """The suggested pose among them, if there is one."""
         self._latest: Closure | None = None
+        self._missed_nats = 0.0
         self._resting_on: defaultdict[Closure, list[Closure]] = defaultdict(list)
         """The closures of keyframes that were not kept, by the kept closure that led to them."""
 
@@ -44,7 +48,22 @@ class Join:
         self.count += len(joining) - sum(c.match < self._root <= c.query for c in update.withdrawn)
         if joining or self._latest in update.withdrawn:
             self._latest = joining[-1] if joining else None
+            self._missed_nats = 0.0
         return update
+
+    def refuted(self, missed: float) -> list[Closure]:
+        """Take how far the view that the join predicts is missing, from -1 to 1.
+
+        A look-alike ends while the two paths still seem to overlap. Once the views missed in a row
+        outweigh all the join's evidence, this returns a closure of each of its clusters.
+        """
+        self._missed_nats = max(self._missed_nats + MISSED_VIEW_NATS * missed, 0.0)
+        if not self.is_unsure or self._missed_nats < ENOUGH_NATS:
+            return []
+        joining = (c for c in self._graph.closures if c.match < self._root <= c.query)
+        clusters = {self._acceptance.cluster_of(closure): closure for closure in joining}
+        nats = sum(cluster.support.margin_nats() + ENOUGH_NATS for cluster in clusters)
+        return [*clusters.values()] if self._missed_nats >= nats else []
 
     def restore_given(self) -> Closure | None:
         """Call it after recording a saved map's closures. A suggestion may be its only join."""

@@ -60,13 +60,19 @@ class KidnapDetector:
         if nats >= FAINT_NATS or not is_keeping:
             odds.suspect(keyframe.index, nats)
 
-    def weigh(self, keyframe: Keyframe, closures: Iterable[Closure], is_keeping: bool) -> None:
-        """Take what a keyframe shows. `closures` are all that were verified for it."""
+    def weigh(
+        self, keyframe: Keyframe, closures: Iterable[Closure], is_keeping: bool, is_unsure: bool
+    ) -> float:
+        """Take what a keyframe shows. `closures` are all that were verified for it.
+
+        Returns how far the expected view is missing, if the pose `is_unsure` or otherwise in doubt.
+        """
         # Repeated texture gives weak closures everywhere, so only the strongest has a say.
         closure = max(closures, key=lambda closure: closure.inliers, default=None)
-        if odds := self.odds(is_keeping):
+        missed = 0.0
+        if (odds := self.odds(is_keeping)) or is_unsure:
             overlaps = self.continuity.overlaps
-            is_doubted = odds.is_worth_testing
+            is_doubted = is_unsure or odds.is_worth_testing
             missed, has_rival = self._expected.compare(keyframe, overlaps, closure, is_doubted)
             if has_rival and missed <= 0 and closure and self._shown_before_break is not None:
                 # A place that was in view before the break as well is a look-alike.
@@ -75,6 +81,7 @@ class KidnapDetector:
             odds.weigh(missed, has_rival)
         if closure:
             self._shown = self._graph.map_from_query(closure) @ invert(keyframe.odom_from_base)
+        return missed
 
     def odds(self, is_keeping: bool) -> KidnapOdds:
         return self.kept if is_keeping else self.unkept

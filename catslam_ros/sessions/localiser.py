@@ -14,7 +14,6 @@ from catslam_ros.geometry.edge import carried
 from catslam_ros.geometry.poses import from_motion, invert, to_motion
 from catslam_ros.graph.acceptance import Acceptance, why_waiting
 from catslam_ros.graph.consistency.evidence import (
-    ENOUGH_NATS,
     MAX_PENDING,
     OPEN_CLUSTERS,
     PATIENCE,
@@ -156,15 +155,14 @@ class Localiser:
             track.pending = continued.pending
             track.support = continued.support
         track.pending.append(closure)
-        track.support.add(closure.match, closure.odds_by_appearance, position)
+        track.support.add(closure.match, closure.appearance, position)
         is_recent = self._belief is not None and len(self._belief.path.poses) <= PATIENCE
         is_suggested = self._doubt is Doubt.SUGGESTED
         continues_belief = is_recent and odometry_nats > 0 and not (continued or is_suggested)
         least_nats = 0.0 if self.doubt else min(max(doubt_nats, MIN_ODOMETRY_NATS), 0.0)
         if by_belief and abs(by_belief.error[2]) > STOREY_M and self._has_climbed:
             least_nats = -np.inf
-        nats = track.support.nats + max(odometry_nats, least_nats)
-        if not continues_belief and nats < ENOUGH_NATS:
+        if not continues_belief and track.support.margin_nats(max(odometry_nats, least_nats)) < 0:
             self._rivals = [track, *self._rivals][:OPEN_CLUSTERS]
             return ClosureUpdate(reason=why_waiting(max(odometry_nats, least_nats)))
         self._belief = Track.at(track.odometry_edge)

@@ -1,14 +1,22 @@
 """Places a robot that has not moved: by one view that has no rival, or by a suggested pose."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from catslam_ros.arrays import Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, yaw_rad
+from catslam_ros.graph.consistency.evidence import ENOUGH_NATS
 from catslam_ros.graph.factor_graph import FactorGraph
-from catslam_ros.records.closures import MAX_TURN_SIGMA_RAD, Candidate, Closure
+from catslam_ros.records.closures import (
+    FULL_VIEW_NATS,
+    MAX_TURN_SIGMA_RAD,
+    Appearance,
+    Candidate,
+    Closure,
+)
 from catslam_ros.records.keyframes import KeyframeIndex
 
 SUGGESTION_M, SUGGESTION_RAD = 1.0, np.radians(20)
@@ -22,6 +30,8 @@ MAX_SOLE_SIGMA_M = SUGGESTION_M / 3
 RIVAL_SHARE = 0.3
 """Of the chosen place's matches. With as many, another place is a rival even if it gave no pose,
 since the map may lack the parallax to give one there."""
+UNRIVALLED = Appearance(lead_nats=ENOUGH_NATS, view_nats=0.0)
+"""Such a closure leads by just enough, so that odometry or a stronger cluster can overrule it."""
 SAME_WAY_RAD = np.radians(60)
 """How far parallax can mislead a heading that is read from matched rays alone."""
 
@@ -47,7 +57,7 @@ def sole_place(
             is_placed and _may_show(candidate, there, graph, reach_m)
         ):
             return None
-    return best
+    return replace(best, measured=UNRIVALLED)
 
 
 def check_suggestion(map_from_base: Pose, placed: Pose) -> None:
@@ -78,7 +88,7 @@ def suggested_place(
         and agrees(candidate.closure, map_from_base, graph)
     ]
     if seen := _surest(near, graph):
-        return seen
+        return replace(seen, measured=UNRIVALLED)
     indices, distances_m, _ = graph.around(map_from_base)
     match = next(
         filter(graph.components.is_anchored, indices[np.argsort(distances_m)].tolist()), None
@@ -87,7 +97,8 @@ def suggested_place(
         return None
     covariance = np.diag([SUGGESTION_M] * 3 + [SUGGESTION_RAD] * 3) ** 2
     offset = invert(graph.map_from_base(match)) @ map_from_base
-    return Closure(query, match, 0.0, bool(offset[0, 0] < 0), "given", 0, True, offset, covariance)
+    turned = bool(offset[0, 0] < 0)
+    return Closure(query, match, 0.0, turned, "given", 0, True, offset, covariance, UNRIVALLED)
 
 
 def _surest(candidates: Sequence[Candidate], graph: FactorGraph) -> Closure | None:
@@ -102,7 +113,8 @@ def _surest(candidates: Sequence[Candidate], graph: FactorGraph) -> Closure | No
 
 def _is_well_measured(closure: Closure) -> bool:
     sigma_rad = np.sqrt(np.trace(closure.covariance[3:, 3:]))
-    return bool(_sigma_m(closure) <= MAX_SOLE_SIGMA_M and sigma_rad <= MAX_TURN_SIGMA_RAD)
+    is_sure = _sigma_m(closure) <= MAX_SOLE_SIGMA_M and sigma_rad <= MAX_TURN_SIGMA_RAD
+    return bool(is_sure and (closure.measured or Appearance()).view_nats >= FULL_VIEW_NATS)
 
 
 def agrees(closure: Closure, map_from_base: Pose, graph: FactorGraph) -> bool:

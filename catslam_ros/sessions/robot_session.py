@@ -101,9 +101,12 @@ class RobotSession:
         fix = self._fix(keyframe, candidates)
         is_keeping = self._retention.is_keeping
         seen = filter(None, (closure, *(candidate.closure for candidate in candidates)))
-        self._kidnaps.weigh(keyframe, (c for c in seen if c.match in self._graph), is_keeping)
+        seen = filter(lambda each: each.match in self._graph, seen)
+        missed = self._kidnaps.weigh(
+            keyframe, seen, is_keeping, is_keeping and self._join.is_unsure
+        )
         if is_keeping:
-            result = self._keep(keyframe, fix or closure, step, trusted=fix is not None)
+            result = self._keep(keyframe, fix or closure, step, fix is not None, missed)
         else:
             result = self._localise(keyframe, fix or closure, trusted=fix is not None)
             if not self.localising:
@@ -180,6 +183,7 @@ class RobotSession:
         closure: Closure | None,
         edge: OdometryEdge | None,
         trusted: bool = False,
+        missed: float = 0.0,
     ) -> KeyframeResult:
         index = keyframe.index
         graph = self._graph
@@ -197,12 +201,10 @@ class RobotSession:
             update, kidnap = self._judge(keyframe, closure, trusted)
         elif closure:
             update = self._judge_without_odometry(keyframe, closure)
-        if (given := self._join.given) and self.cut == given.query:  # The views have refuted it.
-            refuted = self.map.apply(self.map.acceptance.withdraw(given))
-            update = replace(update, withdrawn=update.withdrawn + refuted.withdrawn)
-            self._join.given = None
-            self._kidnaps.kept = KidnapOdds()
         update = self._record(update)
+        if refuted := self._withdraw_refuted(0.0 if update.accepted else missed):
+            accepted = tuple(each for each in update.accepted if each not in refuted)
+            update = replace(update, accepted=accepted, withdrawn=update.withdrawn + refuted)
         self._retention.count_kept(closure in update.accepted)
         if closure and closure in update.accepted and self.cut is None and not self.doubt:
             counts = closure.match in graph or index not in graph
@@ -225,6 +227,19 @@ class RobotSession:
             index, update, pose, covariance, revised, True, edge, anchored, kidnap=kidnap
         )
 
+    def _withdraw_refuted(self, missed: float) -> tuple[Closure, ...]:
+        """Undo a join or a suggested pose that the views have refuted."""
+        given = self._join.given
+        if self.cut is None:
+            refuted = self._join.refuted(missed)
+        else:
+            refuted = [given] if given and self.cut == given.query else []
+        if refuted:
+            self._join.given = None
+            self._kidnaps.kept = KidnapOdds()
+        updates = (self.map.apply(self.map.acceptance.withdraw(each)) for each in refuted)
+        return tuple(each for update in updates for each in self._record(update).withdrawn)
+
     def _judge(
         self, keyframe: Keyframe, closure: Closure, trusted: bool
     ) -> tuple[ClosureUpdate, Kidnap | None]:
@@ -234,7 +249,7 @@ class RobotSession:
         is_joining = label(closure.match) != label(keyframe.index)
         position = keyframe.odom_from_base[:3, 3]
         replaces = join.given if trusted else None
-        update = self.map.apply(acceptance.judge(closure, position, trusted, replaces))
+        update = self.map.apply(acceptance.judge(closure, position, replaces))
         if self.cut is not None and is_joining and closure in update.accepted:
             # A join closes no loop, so it cannot confirm the suspect edge.
             return update, Kidnap((self.cut,), update.accepted)

@@ -9,12 +9,22 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records.closures import Alignment, Candidate, Closure, Hypothesis, Method, Reason
+from catslam_ros.records.closures import (
+    FULL_VIEW_NATS,
+    MAX_WORD_LEAD_NATS,
+    Alignment,
+    Appearance,
+    Candidate,
+    Closure,
+    Hypothesis,
+    Method,
+    Reason,
+)
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification import methods
 from catslam_ros.verification.keyframe_cache import Fetch
 from catslam_ros.verification.methods import VERIFIERS, Pair, Verifier
-from catslam_ros.verification.visual import returns, two_view
+from catslam_ros.verification.visual import agreement, returns, two_view
 from catslam_ros.verification.visual.guided import Guide
 
 CHANCE_LOG_ODDS = -6.0
@@ -23,6 +33,8 @@ comes first, to save time."""
 MIN_DISTINCT_IF_CHANCE = 30
 MAX_POSITION_SIGMA_M = 0.7
 MIN_PATCH_PAIRS = 10
+CLEAR_SIGMAS = 4.0
+"""Patches that stand so far above chance show the place by one view."""
 UNMEASURED = ("two_view", "patches")
 
 
@@ -96,6 +108,7 @@ class GeometricVerifier:
         probable = hypothesis.looks_probable
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
+        rough = list[Closure]()
         for index in indices:
             if (match := self._fetch(index)) is None:
                 continue
@@ -108,35 +121,39 @@ class GeometricVerifier:
                 self._reasons.add("too few matches")
                 continue
             closure, missed = self._combine(pair)
-            if closure:
-                if not self._is_from_afar(pair, closure):
-                    return closure
+            if closure and self._is_from_afar(pair, closure):
                 self._reasons.add("still in view")
+            elif closure and closure.method == "pnp" and query.landmarks:
+                rough.append(closure)  # The depth may serve with a neighbour.
+            elif closure:
+                return closure
             # A deep scene looks the same from metres ahead. The pose says where to look next.
             for found in missed:
                 nearer = returns.nearest_to(found.match_from_query, match, self._fetch)
                 if len(indices) == len(nearby) and nearer not in indices:
                     indices.append(nearer)
-        return None
+        return min(rough, key=lambda closure: np.trace(closure.covariance), default=None)
 
     def _by_patches(self, query: Keyframe, hypothesis: Hypothesis) -> Closure | None:
         """A metric pose from guided corners, or else a closure on the patches alone."""
         seen = hypothesis.patch_match
-        if not seen or hypothesis.log_odds < CHANCE_LOG_ODDS or len(seen.pairs) < MIN_PATCH_PAIRS:
+        if not seen or hypothesis.log_odds < CHANCE_LOG_ODDS:
             return None
         match = self._fetch(seen.keyframe)
         if not (match and match.patches):
             return None
         pair = Pair(query, match, hypothesis, self._fetch, self._config, reasons=self._reasons)
-        # In the same light, corners would have measured a true revisit, and words must agree.
-        by_words = hypothesis.looks_probable or hypothesis.found_by == "both"
-        if not (seen.is_relit or (by_words and not pair.is_measurable)):
+        # Patches fit any place of the same kind, and odometry alone would accept one that is near.
+        least_sigmas = CLEAR_SIGMAS if pair.is_measurable else 0.0
+        if not (hypothesis.looks_probable or seen.sigmas > least_sigmas):
             return None
         if returns.is_still_leaving(query, match, self._fetch):
             self._reasons.add("still in view")
             return None
         turned = hypothesis.reversed and len(query.rig) > 1
         if pair.is_calibrated:
+            if len(seen.pairs) < MIN_PATCH_PAIRS:
+                return None
             pair.guide = guide = Guide(query, match, seen.pairs)
             closure, missed = self._combine(pair) if pair.is_measurable else (None, [])
             if any(map(self._is_far, missed)):
@@ -148,6 +165,8 @@ class GeometricVerifier:
             if max(unexplained_rad) > methods.UNMEASURED_SIGMA_RAD:
                 self._reasons.add("no pose fits")
                 return None
+        if pair.is_measurable and hypothesis.lead <= MAX_WORD_LEAD_NATS:
+            return None  # Words alone are no excuse for a pose that could not be measured.
         return _closure(pair, "patches", pair.same_place(turned, len(seen.pairs)))
 
     def _is_from_afar(self, pair: Pair, closure: Closure) -> bool:
@@ -177,5 +196,13 @@ def _closure(pair: Pair, method: Method, found: Alignment) -> Closure:
         metric=method not in UNMEASURED,
         match_from_query=found.match_from_query,
         covariance=found.covariance,
-        appearance_log_odds=pair.hypothesis.appearance_log_odds,
+        measured=_appearance(pair, method),
     )
+
+
+def _appearance(pair: Pair, method: Method) -> Appearance:
+    """Patches are already in the lead, so only corners add to the agreement."""
+    guess = pair.hypothesis
+    nats = 0.0 if method == "patches" else agreement.view_nats(pair.query, pair.match, pair.fetch)
+    by_patches = guess.patch_match.sigmas / CLEAR_SIGMAS if guess.patch_match else 1.0
+    return Appearance(guess.lead, nats, by_patches + 2 * max(nats, 0.0) / FULL_VIEW_NATS)

@@ -13,10 +13,10 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP
 from catslam_ros.pipeline.slam import Sensing, Slam
-from catslam_ros.records.closures import Candidate, Hypothesis
+from catslam_ros.records.closures import Appearance, Candidate, Hypothesis
 from catslam_ros.records.keyframes import Features, OdometryEdge
 from catslam_ros.sessions.kept_map import KeptMap
-from catslam_ros.sessions.relocalisation import sole_place
+from catslam_ros.sessions.relocalisation import UNRIVALLED, sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 from catslam_ros.verification.laser import icp
 from catslam_ros.verification.verifier import GeometricVerifier
@@ -77,7 +77,14 @@ def test_a_vague_pose_does_not_place_it_though_nothing_rivals_it(sigma_m, sigma_
     kept, covariance = KeptMap(), np.diag([sigma_m] * 3 + [sigma_rad] * 3) ** 2
     kept.add(make_keyframe(0), np.eye(4))
     closure = make_closure(1, 0, log_odds=0.0, inliers=60, covariance=covariance)
-    assert (sole_place([Candidate(0, 60, closure)], kept.graph, 5.0) is closure) == is_placed
+    assert (sole_place([Candidate(0, 60, closure)], kept.graph, 5.0) is not None) == is_placed
+
+
+def test_nor_does_a_view_of_which_only_a_part_agrees():
+    kept, seen = KeptMap(), Appearance(0.0, 0.0)
+    kept.add(make_keyframe(0), np.eye(4))
+    closure = make_closure(1, 0, inliers=200, covariance=1e-6 * np.eye(6), measured=seen)
+    assert sole_place([Candidate(0, 200, closure)], kept.graph, 5.0) is None
 
 
 def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one():
@@ -88,10 +95,11 @@ def test_a_join_that_a_vague_closure_began_takes_its_pose_from_the_measured_one(
         kept.add(make_keyframe(index), OdometryEdge(index - 1, poses.from_planar(0.5, 0, 0), exact))
     kept.add(make_keyframe(count), np.eye(4))
     vague = make_closure(count, 9, log_odds=0.1, method="patches", inliers=30, metric=False)
-    assert not kept.apply(kept.acceptance.judge(vague, np.zeros(3), False, None)).accepted
+    assert not kept.apply(kept.acceptance.judge(vague, np.zeros(3), None)).accepted
     kept.add(make_keyframe(count + 1), OdometryEdge(count, np.eye(4), exact))
     seen = make_closure(count + 1, 9, poses.from_planar(1.5, 0, 0), exact, log_odds=0.0, inliers=60)
-    assert len(kept.apply(kept.acceptance.judge(seen, np.zeros(3), True, None)).accepted) == 2
+    seen = replace(seen, measured=UNRIVALLED)
+    assert len(kept.apply(kept.acceptance.judge(seen, np.zeros(3), None)).accepted) == 2
     kept.graph.solve_if_due()
     assert kept.graph.map_from_base(count + 1)[0, 3] == pytest.approx(6, abs=0.05)
 

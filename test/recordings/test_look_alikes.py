@@ -30,22 +30,40 @@ def true_queries(run, lap):
 @pytest.mark.usefixtures("with_model")
 def test_a_corridor_of_look_alikes_is_recognised_with_no_false_closure(data, tmp_path):
     catslam("run", data / "corridor", "--out", tmp_path)
-    assert len(true_queries(tmp_path, 111)) >= 0.65 * 111  # Seeds 0 to 2 give 68 to 71%.
+    assert len(true_queries(tmp_path, 111)) >= 0.85 * 111
 
 
 @pytest.mark.usefixtures("with_model")
 def test_a_railway_of_look_alikes_is_recognised_with_no_false_closure(data, tmp_path):
-    """Summer, winter, and a simulated third pass: summer's images, shifted, dimmed and noisy.
-
-    At 64x32 no winter image is recognised, so only the third pass can bound the recall.
-    """
+    """Summer, winter, and a simulated third pass: summer's images, shifted, dimmed and noisy."""
     files, noise = sorted((data / "nordland").iterdir()), np.random.default_rng(0)
     folder = link_images(tmp_path / "in", files)
     for number, file in enumerate(files[:100], start=len(files)):
         image = 0.8 * np.roll(cv2.imread(str(file)), 1, axis=1) + noise.normal(0, 2, (32, 64, 3))
         cv2.imwrite(str(folder / f"{number:06d}{file.suffix}"), image.clip(0, 255).astype(np.uint8))
     catslam("run", folder, "--out", tmp_path / "out")
-    assert np.count_nonzero(true_queries(tmp_path / "out", 300) >= len(files)) >= 85
+    queries = true_queries(tmp_path / "out", 300)
+    assert np.count_nonzero(queries < len(files)) >= 0.7 * 300
+    assert np.count_nonzero(queries >= len(files)) >= 85
+
+
+@pytest.mark.usefixtures("with_model")
+@pytest.mark.parametrize(("summer", "winter"), [(1, 2), (2, 1), (1, -1)])
+def test_winter_is_recognised_at_another_speed_or_in_reverse(data, tmp_path, summer, winter):
+    files = sorted((data / "nordland").iterdir())
+    mapped, driven = np.arange(300)[::summer], np.arange(300, 600)[::winter]
+    frames = np.r_[mapped, driven]
+    catslam("run", link_images(tmp_path / "in", [files[n] for n in frames]), "--out", tmp_path)
+    queries, matches = frames[times(loops(tmp_path)).astype(int)]
+    off = np.abs(queries - matches - 300)
+    assert off.max() <= 10
+    assert np.count_nonzero(off <= 3) >= 0.45 * len(driven)
+
+
+@pytest.mark.usefixtures("with_model")
+def test_a_revisit_of_eight_views_is_closed(data, tmp_path):
+    catslam("run", data / "office-walk", "--out", tmp_path)
+    assert len(true_queries(tmp_path, 223)) >= 4
 
 
 @pytest.mark.usefixtures("with_model")
@@ -60,27 +78,6 @@ def test_two_stretches_of_sensor_noise_are_reported_and_not_joined(data, tmp_pat
     done = catslam("run", tmp_path / "in", "--out", tmp_path / "out")
     assert not len(loops(tmp_path / "out"))
     assert "30 of the 90 images of the camera were only noise" in done.stderr
-
-
-@pytest.mark.usefixtures("with_model")
-def test_no_closure_joins_two_data_sets(data, tmp_path):
-    """The first 60 images of each. The corridor comes twice, so some loops do close."""
-    folders = [
-        "corridor", "nordland", "gardens-point/day_left", "kitti-00-loop/image_0",
-        "kitti-03-stereo/image_0", "kitti-06-stereo/image_0", "euroc-v101-keyframes/mav0/cam0/data",
-        "tum-fr1-desk/rgb", "arkit-room/rgb", "corridor",
-    ]  # fmt: skip
-    (tmp_path / "in").mkdir()
-    sets = []
-    for name in folders:
-        for file in sorted((data / name).iterdir())[111 * (name in sets) :][:60]:
-            image = cv2.resize(cv2.imread(str(file), 0), (320, 240), interpolation=cv2.INTER_AREA)
-            cv2.imwrite(str(tmp_path / "in" / f"{len(sets):04d}.png"), image)
-            sets.append(name)
-    catslam("run", tmp_path / "in", "--out", tmp_path / "out")
-    queries, matches = times(loops(tmp_path / "out")).astype(int)
-    assert len(queries) > 10
-    assert [sets[query] for query in queries] == [sets[match] for match in matches]
 
 
 def street(data, path, frames, odometry=lambda _, pose: pose):

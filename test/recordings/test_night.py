@@ -35,7 +35,7 @@ def day_map(data, with_model, tmp_path_factory):
 def test_a_night_walk_closes_with_the_day_s_and_the_report_says_by_what(data, tmp_path):
     both = link_images(tmp_path / "in", walk(data, "day_right") + walk(data, "night_right"))
     assert not catslam("run", both, "--out", tmp_path).stderr
-    assert recall(tmp_path, 200, 100) >= 0.9
+    assert recall(tmp_path, 200, 100) >= 0.97
     assert {(row["method"], row["x"]) for row in loops(tmp_path)} == {
         ("patches", ""),
         ("two_view", ""),

@@ -382,3 +382,24 @@ def test_closures_withdraw_a_wrong_suggestion_while_mapping():
     results = drive.go(range(11, 25))
     assert [c.method for r in results for c in r.closures.withdrawn] == ["given"]
     assert drive.error_m(results[-1].keyframe, results[-1].map_from_base) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("length", [5, 12, 25])
+def test_a_join_is_withdrawn_when_the_look_alike_ends_and_the_expected_views_fail(length, seed):
+    drive = mapped(60, seed=seed)
+    drive.new_day()
+    assert drive.go(range(70, 70 + length), mistaken_by=-65)[-1].anchored
+    results = drive.go(range(70 + length, 85 + length))
+    assert not results[-1].anchored
+    assert not drive.current
+    assert set(drive.accepted) == set(drive.withdrawn)
+
+
+def test_a_short_true_join_stands_when_the_robot_drives_off_the_map():
+    drive = mapped(60)
+    drive.new_day()
+    drive.index += 30
+    drive.go(range(52, 60))
+    assert drive.go(range(60, 100), closes=False)[-1].anchored
+    assert not drive.withdrawn

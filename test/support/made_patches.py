@@ -22,9 +22,9 @@ def patches(place, visit=0, light=0):
     return Patches((GRID,), tokens, brightness, summary)
 
 
-def with_patches(keyframes, places, lights):
-    """A keyframe whose light is None gets no patches."""
+def with_patches(keyframes, places):
+    """A keyframe whose place is None gets no patches."""
     return [
-        replace(keyframe, patches=None if light is None else patches(place, keyframe.index, light))
-        for keyframe, place, light in zip(keyframes, places, lights, strict=True)
+        replace(keyframe, patches=None if place is None else patches(place, keyframe.index))
+        for keyframe, place in zip(keyframes, places, strict=True)
     ]

@@ -12,7 +12,7 @@ from catslam_ros.appearance.patches import shrink
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records.closures import Hypothesis, PatchMatch
+from catslam_ros.records.closures import Appearance, Hypothesis, PatchMatch
 from catslam_ros.records.keyframes import Features
 from catslam_ros.storage.model_file import load_model
 from catslam_ros.verification.verifier import GeometricVerifier
@@ -42,8 +42,8 @@ def scene(model):
     return known, found.pairs
 
 
-def verify(known, patch_match, log_odds=3.0):
-    hypothesis = Hypothesis(QUERY, 10.0, log_odds, patch_match=patch_match)
+def verify(known, patch_match, lead_nats=3.0):
+    hypothesis = Hypothesis(QUERY, 10.0, lead_nats, lead_nats=lead_nats, patch_match=patch_match)
     return GeometricVerifier(Config(), known.get).verify(hypothesis)
 
 
@@ -84,8 +84,8 @@ def test_patches_that_were_turned_level_keep_their_bearings(scene):
 
 def test_guided_corners_give_a_metric_pose_where_a_search_of_the_whole_image_fails(scene):
     known, pairs = with_decoys(scene[0]), scene[1]
-    assert verify(known, None, log_odds=-3.0) is None
-    found = verify(known, PatchMatch(10, pairs, is_relit=True), log_odds=-3.0)
+    assert verify(known, None, lead_nats=0.5) is None
+    found = verify(known, PatchMatch(10, pairs, 6.0), lead_nats=0.5)
     assert (found.match, found.method, found.metric) == (10, "pnp", True)
     assert_aligned(found, OFFSET, within_m=0.15, within_deg=1)
 
@@ -93,16 +93,20 @@ def test_guided_corners_give_a_metric_pose_where_a_search_of_the_whole_image_fai
 def test_where_no_corners_match_the_closure_says_that_it_is_not_metric(scene):
     known, pairs = blind(scene[0]), scene[1]
     assert verify(known, None) is None
-    found = verify(known, PatchMatch(10, pairs, is_relit=True))
+    found = verify(known, PatchMatch(10, pairs, 6.0))
     assert (found.match, found.method, found.metric) == (10, "patches", False)
     np.testing.assert_array_equal(found.match_from_query, np.eye(4))
-    assert verify(known, PatchMatch(10, pairs[:9], is_relit=True)) is None
+    assert verify(known, PatchMatch(10, pairs[:9], 6.0)) is None
 
 
-def test_in_the_same_light_patches_stand_in_only_where_no_pose_could_be_measured(scene):
-    known, same_light = blind(scene[0]), PatchMatch(10, scene[1], is_relit=False)
-    assert verify(known, same_light) is None
-    rig = (Camera(known[10].rig[0].width, known[10].rig[0].height),)
-    uncalibrated = {index: replace(k, rig=rig) for index, k in known.items()}
-    assert verify(uncalibrated, same_light).method == "patches"
-    assert verify(uncalibrated, same_light, log_odds=-3.0) is None
+def test_where_a_pose_could_be_measured_patches_stand_in_only_if_their_path_leads(scene):
+    known, seen = blind(scene[0]), PatchMatch(10, scene[1], 6.0)
+    assert verify(known, seen, lead_nats=1.0) is None
+    assert verify(known, seen, lead_nats=1.5).appearance == Appearance(1.5, 0.0, 1.5)
+
+
+def test_where_none_could_a_view_above_chance_is_offered_while_the_lead_grows(scene):
+    rig = (Camera(scene[0][10].rig[0].width, scene[0][10].rig[0].height),)
+    known = {index: replace(k, rig=rig) for index, k in blind(scene[0]).items()}
+    assert verify(known, PatchMatch(10, scene[1], 2.0), lead_nats=-3.0).method == "patches"
+    assert verify(known, PatchMatch(10, scene[1], -1.0), lead_nats=-3.0) is None

@@ -1,17 +1,13 @@
-"""The evidence of appearance and geometry for a cluster of closures, in nats."""
+"""The one rule for accepting closures: three kinds of evidence, in nats, must add up to enough."""
 
 import math
 
 from catslam_ros.arrays import Array
+from catslam_ros.records.closures import Appearance
 
 ENOUGH_NATS = 2.0
-"""A cluster is accepted once this evidence and the odometry's add up to so much."""
-MAX_ODDS_NATS = 1.0
-"""Odds alone are never enough, since an exact look-alike makes the detector sure too."""
-MIN_ODDS_NATS = -4.0
-"""The detector's odds at a place that it has not yet noticed. Lower ones say no more."""
-VIEW_NATS = 0.25
-"""For each independent view that passed verification, if the detector believed in it."""
+MIN_LEAD_NATS = -4.0
+"""The lead of a place that the detector has not yet noticed. A lower one says no more."""
 MIN_BASELINE_M = 0.25
 OPEN_CLUSTERS = 4
 """How many of the latest pending clusters a closure may continue."""
@@ -22,34 +18,28 @@ PATIENCE = 20
 
 
 class Support:
-    """The running sum of one cluster's evidence from the camera.
+    """The running sum of the evidence of appearance, for one cluster of closures that agree.
 
-    The detector's odds already accumulate along the path, so only their peak counts. Verification
-    adds nothing by itself, since look-alikes pass it too. False matches rarely persist over
-    several views.
+    The lead already accumulates along the path, so only its peak counts. Each independent view adds
+    its agreement. Verification adds nothing by itself, since look-alikes pass it too.
     """
 
     def __init__(self) -> None:
-        self._best_odds = MIN_ODDS_NATS
-        self._views = 0.0
+        self._lead_nats = MIN_LEAD_NATS
+        self._view_nats = 0.0
         self._matches: set[int] = set()
         self._position: Array | None = None
 
-    @property
-    def nats(self) -> float:
-        return self._best_odds + VIEW_NATS * self._views
-
-    def trust(self) -> None:
-        """Raise it to just enough for acceptance, so that a stronger cluster can overrule it."""
-        self._best_odds = max(self._best_odds, ENOUGH_NATS - VIEW_NATS * self._views)
-
-    def add(self, match: int, log_odds: float, position: Array | None = None) -> None:
+    def add(self, match: int, seen: Appearance, position: Array | None = None) -> None:
         """`position` is the robot's by odometry, if that is in metres."""
-        log_odds = min(log_odds, MAX_ODDS_NATS)
-        self._best_odds = max(self._best_odds, log_odds)
+        self._lead_nats = max(self._lead_nats, seen.lead_nats)
         last = self._position
         moved = position is None or last is None or math.dist(position, last) >= MIN_BASELINE_M
-        if log_odds > 0 and match not in self._matches and moved:
-            self._views += log_odds / MAX_ODDS_NATS
+        if match not in self._matches and moved:
+            self._view_nats += seen.view_nats
             self._matches.add(match)
             self._position = position
+
+    def margin_nats(self, odometry_nats: float = 0.0) -> float:
+        """The cluster is accepted if this is not negative."""
+        return self._lead_nats + self._view_nats + odometry_nats - ENOUGH_NATS

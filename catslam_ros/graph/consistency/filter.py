@@ -11,13 +11,8 @@ from catslam_ros.arrays import Array
 from catslam_ros.drift.model import Cycle, DriftModel
 from catslam_ros.drift.network import Network, Path
 from catslam_ros.geometry.edge import Edge
-from catslam_ros.graph.consistency.evidence import (
-    ENOUGH_NATS,
-    MAX_ODDS_NATS,
-    OPEN_CLUSTERS,
-    VIEW_NATS,
-    Support,
-)
+from catslam_ros.graph.consistency.evidence import OPEN_CLUSTERS, Support
+from catslam_ros.records.closures import FULL_VIEW_NATS, Appearance
 
 NEARBY_EDGES = 40
 """A closure continues a cluster only through a cycle of at most this many edges."""
@@ -36,8 +31,8 @@ class Cluster:
     is_accepted: bool = False
 
     @property
-    def lead_nats(self) -> float:
-        return self.support.nats + self.odometry_nats - ENOUGH_NATS
+    def margin_nats(self) -> float:
+        return self.support.margin_nats(self.odometry_nats)
 
 
 class ConsistencyFilter:
@@ -63,31 +58,22 @@ class ConsistencyFilter:
             )
             cluster = self._cluster_of[number] = next(near, Cluster(is_accepted=True))
             cluster.closures.append(number)
-            cluster.support.add(edge.first, MAX_ODDS_NATS)
+            cluster.support.add(edge.first, Appearance())
             others = (pair for pair in latest if pair[1] is not cluster)
             latest = [(edge, cluster), *others][:OPEN_CLUSTERS]
         self.network.usable[numbers.start : numbers.stop] = True
         return numbers
 
     def add_closure(
-        self,
-        edge: Edge,
-        log_odds: float = MAX_ODDS_NATS,
-        position: Array | None = None,
-        trusted: bool = False,
+        self, edge: Edge, seen: Appearance | None = None, position: Array | None = None
     ) -> int:
-        """Take a closure whose second pose is the newer, and return its number.
-
-        A `trusted` one needs no further evidence, unless odometry speaks against it.
-        """
+        """Take a closure whose second pose is the newer, and return its number."""
         (number,) = self.network.add([edge], odometry=False)
         cluster = self._cluster_of[number] = self._cluster_for(number)
         if cluster.closures:
             self._learn_noise(number, cluster)
         cluster.closures.append(number)
-        cluster.support.add(edge.first, log_odds, position)
-        if trusted:
-            cluster.support.trust()
+        cluster.support.add(edge.first, seen or Appearance(), position)
         if cluster.is_accepted:
             self._set_status([number], True)
         else:
@@ -166,13 +152,15 @@ class ConsistencyFilter:
             nats = [self.model.evidence(cycle) for cycle in cycles]
             cluster.odometry_nats = min(nats)
             cycle = cycles[nats.index(min(nats))]
-            if cluster.lead_nats >= sum(max(r.lead_nats, 0) + 2 * VIEW_NATS for r in rivals):
+            if cluster.margin_nats >= sum(
+                max(r.margin_nats, 0) + 2 * FULL_VIEW_NATS for r in rivals
+            ):
                 break
             if cycle is None or self.model.fits(cycle) or len(rivals) == OPEN_CLUSTERS:
                 return False
             if not (relied_on := [self._cluster_of[number] for number in cycle.path.closures]):
                 return False
-            rivals.append(min(relied_on, key=lambda rival: rival.lead_nats))
+            rivals.append(min(relied_on, key=lambda rival: rival.margin_nats))
         for rival in rivals:
             rival.is_accepted = False
             self._set_status(rival.closures, False)
