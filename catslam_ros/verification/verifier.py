@@ -205,4 +205,6 @@ def _appearance(pair: Pair, method: Method) -> Appearance:
     guess = pair.hypothesis
     nats = 0.0 if method == "patches" else agreement.view_nats(pair.query, pair.match, pair.fetch)
     by_patches = guess.patch_match.sigmas / CLEAR_SIGMAS if guess.patch_match else 1.0
-    return Appearance(guess.lead, nats, by_patches + 2 * max(nats, 0.0) / FULL_VIEW_NATS)
+    # A small map gives low odds to any place, which must not outweigh a full match in depth.
+    lead = max(guess.lead, 0.0) if method == "stereo" and nats >= FULL_VIEW_NATS else guess.lead
+    return Appearance(lead, nats, by_patches + 2 * max(nats, 0.0) / FULL_VIEW_NATS)

@@ -2,7 +2,9 @@
 
 import json
 from contextlib import closing
+from dataclasses import replace
 from functools import cache
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
@@ -10,10 +12,15 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from support.runs import Truth, catslam, loops, times
 
+from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
+from catslam_ros.offline.playback import describe, resolve
 from catslam_ros.offline.products import placed_clouds
+from catslam_ros.pipeline.slam import Slam
+from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.vocabulary_file import read_vocabulary
 
 DESK, ROOM = "tum-fr1-desk", "arkit-room"
 
@@ -45,6 +52,23 @@ def test_closures_are_within_ten_centimetres(run, name):
     measured = np.array([[row[axis] for axis in "xyz"] for row in rows], float)
     assert np.mean([row["method"] == "stereo" for row in rows]) > 0.5
     assert np.linalg.norm(measured - true, axis=1).max() < 0.1
+
+
+@pytest.mark.usefixtures("with_model")
+def test_a_short_loop_keeps_its_closures_when_the_odometry_has_turned_too_far(data):
+    """Thirty keyframes of the desk, with a made drift of 8° or 10° round their loop."""
+    recording, words = open_recording(data / DESK), read_vocabulary()
+    keyframes = (frame for frame in describe(recording, Config(), words) if frame.keyframe)
+    frames = list(islice(keyframes, 10, 40))
+    for error_deg in 8, -10:
+        slam, found = Slam(resolve(Config(), recording), words), []
+        pose, drift = frames[0].odom_from_base, poses.from_planar(0, 0, np.radians(error_deg) / 18)
+        for last, frame in pairwise([frames[0], *frames]):
+            pose = pose @ poses.invert(last.odom_from_base) @ frame.odom_from_base @ drift
+            keyframe = replace(frame.keyframe, odom_from_base=pose)
+            result = slam.process(replace(frame, odom_from_base=pose, keyframe=keyframe)).result
+            found += result.closures.accepted
+        assert len(found) >= 5
 
 
 def test_the_desks_two_passes_make_one_coloured_cloud(run):
