@@ -12,9 +12,9 @@ def files(data, name):
     return sorted((data / name).iterdir())
 
 
-@pytest.mark.parametrize("model", ["auto", "off"])
-def test_a_repeated_facade_is_verified_and_refused(data, tmp_path, model):
-    catslam("run", data / "two-walks", "--out", tmp_path, "--set", f"detector.model={model}")
+@pytest.mark.parametrize("setting", ["auto", "off"])
+def test_a_repeated_facade_is_verified_and_refused(data, tmp_path, setting):
+    catslam("run", data / "two-walks", "--out", tmp_path, "--set", f"detector.model={setting}")
     assert not loops(tmp_path)
     verified = [row for row in loops(tmp_path, accepted=False) if row["method"] == "two_view"]
     assert len(verified) >= 5
@@ -70,8 +70,8 @@ def test_closures_stop_where_winter_leaves_the_mapped_stretch(data, tmp_path):
     assert np.abs(queries - matches - 300).max() <= 10
 
 
-@pytest.mark.parametrize(("share", "model"), [(0.09, "auto"), (0.19, "auto"), (0.19, "off")])
-def test_the_same_film_on_two_screens_joins_nothing(data, tmp_path, share, model):
+@pytest.mark.parametrize(("share", "setting"), [(0.09, "auto"), (0.19, "auto"), (0.19, "off")])
+def test_the_same_film_on_two_screens_joins_nothing(data, tmp_path, share, setting):
     film = files(data, "tum-fr1-desk/rgb")[::4]
     (tmp_path / "in").mkdir()
     for number, file in enumerate(files(data, "gardens-point/day_right")[:130]):
@@ -84,6 +84,6 @@ def test_the_same_film_on_two_screens_joins_nothing(data, tmp_path, share, model
             )
             image[top : top + height, left : left + width] = screen
         cv2.imwrite(str(tmp_path / f"in/{number:03d}.pgm"), image)
-    catslam("run", tmp_path / "in", "--out", tmp_path / "out", "--set", f"detector.model={model}")
+    catslam("run", tmp_path / "in", "--out", tmp_path / "out", "--set", f"detector.model={setting}")
     assert not loops(tmp_path / "out")
     assert sum(bool(row["method"]) for row in loops(tmp_path / "out", accepted=False)) >= 20
