@@ -55,7 +55,7 @@ def test_a_lead_is_enough_by_itself_at_any_pace(pace):
 def test_a_faint_view_waits_for_clear_ones_after_it():
     clarities = [1.4, 0.2, -0.5, 1.4, 0.7, 0.3, -0.2]
     found = by_patches((100 + n, n, 3.0, clarity) for n, clarity in enumerate(clarities))
-    assert found == [[], [100], [], [101, 102, 103], [], [], []]
+    assert found == [[], [100], [], [], [101, 102, 103], [], []]
 
 
 def test_a_look_alike_beyond_the_end_of_a_clear_stretch_is_not_taken_for_more_of_it():
