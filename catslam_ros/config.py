@@ -55,13 +55,14 @@ class WordConfig(Section):
 class OdometryConfig(Section):
     """Settings of the odometry source and its noise model."""
 
-    source: Literal["auto", "stereo", "external", "scanline", "steps"] = Field(
+    source: Literal["auto", "stereo", "laser", "external", "scanline", "steps"] = Field(
         default="auto",
         description="`stereo` is our own, from a stereo or a depth camera. It is bridged by "
-        "`external`, which is the odometry file or topic. With neither, `scanline` estimates rough "
-        "motion from video, and `steps` makes every image a keyframe. `auto` takes the first that "
-        "suits a recording; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and "
-        "else `external`.",
+        "`external`, which is the odometry file or topic. So is `laser`, our own from planar "
+        "lasers. With none of those, `scanline` estimates rough motion from video, and `steps` "
+        "makes every image a keyframe. `auto` takes the first that suits a recording or a launch "
+        "file; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and else "
+        "`external`.",
     )
     file_frame: Literal["auto", "base", "camera"] = Field(
         default="auto",

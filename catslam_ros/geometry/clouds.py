@@ -14,6 +14,7 @@ MAX_POINTS = 16_000
 """At 21 bytes a point, and with the origins, a cloud stays under 340 kB."""
 MAX_ORIGINS = 256
 FINEST_VOXEL_M = 0.05
+MIN_LEVEL_COSINE = float(np.cos(np.radians(5)))
 
 
 def _no_points() -> Array:
@@ -36,6 +37,8 @@ class Scan:
     """Rows of float32 x, y, z in the sensor's frame."""
     reflectance: Array = field(default_factory=_no_values)
     """A float32 for each point in the sensor's own unit, or empty."""
+    times_s: Array = field(default_factory=_no_values)
+    """A float32 for each point: when it was measured, from the stamp. Empty if all at once."""
 
     def __post_init__(self) -> None:
         if self.points.ndim != 2 or self.points.shape[1] != 3:
@@ -44,6 +47,13 @@ class Scan:
                 "give rows of x, y, z."
             )
         _check_reflectance(self.sensor, len(self.reflectance), len(self.points))
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether it is of a line scanner that is mounted level, upright or upside down."""
+        x, y, z, w = self.mount[3:]
+        upright = abs(w * w + z * z - x * x - y * y) / (w * w + z * z + x * x + y * y)
+        return upright > MIN_LEVEL_COSINE and not np.count_nonzero(self.points[:, 2])
 
     @classmethod
     def from_ranges(
@@ -57,6 +67,7 @@ class Scan:
         range_min_m: float = 0.0,
         range_max_m: float = np.inf,
         intensities: ArrayLike = (),
+        time_increment_s: float = 0.0,
     ) -> "Scan":
         """Read the fields of a sensor_msgs/LaserScan.
 
@@ -76,9 +87,9 @@ class Scan:
         points = np.zeros((len(beams), 3), np.float32)
         points[:, 0] = ranges[beams] * np.cos(angles_rad)
         points[:, 1] = ranges[beams] * np.sin(angles_rad)
-        return cls(
-            stamp_ns, sensor, mount, points, reflectance[beams] if len(reflectance) else reflectance
-        )
+        reflectance = reflectance[beams] if len(reflectance) else reflectance
+        times_s = np.float32(time_increment_s) * beams if time_increment_s else _no_values()
+        return cls(stamp_ns, sensor, mount, points, reflectance, times_s.astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)

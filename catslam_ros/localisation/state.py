@@ -151,7 +151,7 @@ class LocalisationState:
                     self._resumed_ns = None
                     continue
                 is_new_clock = self._has_looped and self._breaks.last_ns is None
-                continuity = self._breaks.add(item.stamp_ns, item.xyz_quat)
+                continuity = self._breaks.add(item.stamp_ns, item.xyz_quat, item.is_unrelated)
                 if continuity.break_reason or is_new_clock:
                     self._take_break(item.stamp_ns)
                     passed.append(None)

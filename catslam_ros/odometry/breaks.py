@@ -66,7 +66,10 @@ class BreakDetector:
         self._speed_m_s = MAX_SPEED_M_S
         self._is_lost = False
 
-    def add(self, stamp_ns: int, xyz_quat: tuple[float, ...]) -> Continuity:
+    def add(
+        self, stamp_ns: int, xyz_quat: tuple[float, ...], is_unrelated: bool = False
+    ) -> Continuity:
+        """A sample `is_unrelated` if its source says that it lost its place before it."""
         if self.last_ns is not None and stamp_ns <= self.last_ns:
             return Continuity("odometry that came out of order")
         elapsed_ns = 0 if self.last_ns is None else stamp_ns - self.last_ns
@@ -78,6 +81,8 @@ class BreakDetector:
         reason = "was lost and is back" if was_lost and elapsed_ns > MAX_LOST_NS else ""
         if elapsed_ns and self._has_jumped(xyz_quat, elapsed_ns / 1e9):
             reason = "jumped or was reset"
+        if is_unrelated:
+            reason = "lost its place, as when the robot is carried"
         self.last_ns = stamp_ns
         self._last = xyz_quat
         is_gap = elapsed_ns > 0 and self.periods.add(elapsed_ns)

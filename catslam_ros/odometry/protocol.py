@@ -50,9 +50,11 @@ class Odometry(Protocol):
     is_external: ClassVar[bool] = False
     """Whether the robot computes it, so that its samples are read from a topic or a file."""
     has_own_node: ClassVar[bool] = False
-    """Whether the stereo_odometry stage computes it, and publishes it on `visual_odom`."""
+    """Whether a stage of ours computes it before word_quantiser, and publishes it."""
     needs_pairs: ClassVar[bool] = False
     """Whether it needs a stereo or a depth camera."""
+    needs_scans: ClassVar[bool] = False
+    """Whether it matches the scans of planar lasers."""
     measures_motion: ClassVar[bool] = True
     """If not, every frame is a keyframe."""
     label: ClassVar[MotionSource] = "metric"

@@ -2,6 +2,7 @@
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.odometry.laser.source import LaserOdometry
 from catslam_ros.odometry.protocol import Odometry
 from catslam_ros.odometry.scanline import ScanlineOdometry, StepOdometry
 from catslam_ros.odometry.visual.source import VisualOdometry
@@ -9,6 +10,7 @@ from catslam_ros.odometry.wheels import ExternalOdometry
 
 SOURCES: dict[str, type[Odometry]] = {
     "stereo": VisualOdometry,
+    "laser": LaserOdometry,
     "external": ExternalOdometry,
     "scanline": ScanlineOdometry,
     "steps": StepOdometry,

@@ -9,6 +9,7 @@ from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.odometry.sources import source_of
+from catslam_ros.pipeline.laser_odometry import LaserOdometryStage
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.pipeline.mapper import dense_cloud
@@ -124,8 +125,12 @@ class Sensing:
 
         `on_event` sees what word_quantiser is given, which includes our own odometry.
         """
-        is_tracked = sensors.stereo and source_of(config).has_own_node
-        self._odometry = StereoOdometry(config, sensors.stereo) if is_tracked else None
+        source = source_of(config)
+        self._odometry: LaserOdometryStage | StereoOdometry | None = None
+        if source.needs_scans:
+            self._odometry = LaserOdometryStage(config)
+        elif sensors.stereo and source.has_own_node:
+            self._odometry = StereoOdometry(config, sensors.stereo)
         self._word_quantiser = WordQuantiser(
             config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)
         )
@@ -136,14 +141,13 @@ class Sensing:
 
     def add(self, event: Event) -> Iterator[DescribedFrame]:
         self._checks.add(event)
-        for given in self._odometry.substitute(event) if self._odometry else [event]:
-            self._word_quantiser.synchroniser.add(given)
-            self._on_event(given)
-        return self._frames()
+        return self._take(self._odometry.substitute(event) if self._odometry else [event])
 
     def flush(self) -> Iterator[DescribedFrame]:
+        if isinstance(self._odometry, LaserOdometryStage):
+            yield from self._take(self._odometry.flush())
         self._word_quantiser.synchroniser.flush()
-        return self._frames()
+        yield from self._frames()
 
     def log_losses(self) -> None:
         self._checks.log_counts()
@@ -153,6 +157,14 @@ class Sensing:
             dropped = dropped + self._odometry.dropped
         for what, count in dropped.items():
             log.warning("dropped %d: %s", count, what)
+
+    def _take(self, events: list[Event]) -> Iterator[DescribedFrame]:
+        frames: list[DescribedFrame] = []
+        for event in events:
+            self._word_quantiser.synchroniser.add(event)
+            self._on_event(event)
+            frames += self._frames()
+        return iter(frames)
 
     def _frames(self) -> Iterator[DescribedFrame]:
         for frame in self._word_quantiser.frames():

@@ -1,5 +1,6 @@
 """What the sensors measure, as it enters the stages."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import zip_longest
@@ -138,7 +139,14 @@ class OdometrySample:
     xyz_quat: tuple[float, ...]
     """`odom_from_base`, as it was given."""
     step_covariance: Array | None = None
-    """Of the step since the previous sample. Only our own odometry's is believed."""
+    """Of the step since the previous sample. Only our own odometry's is believed.
+
+    It is infinite if that lost its place, so that the pose bears no relation to the last.
+    """
+
+    @property
+    def is_unrelated(self) -> bool:
+        return self.step_covariance is not None and math.isinf(self.step_covariance[0, 0])
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ class OdometryBuffer(Buffer[OdometrySample]):
 
     def add(self, event: OdometrySample) -> str:
         last_ns = self.track.last_ns or 0
-        continuity = self._breaks.add(event.stamp_ns, event.xyz_quat)
+        continuity = self._breaks.add(event.stamp_ns, event.xyz_quat, event.is_unrelated)
         if continuity.fault:
             return continuity.fault
         self.track.add(event.stamp_ns, event.xyz_quat)

@@ -1,0 +1,1 @@
+"""Odometry from planar lasers: each scan against a local map."""
