@@ -18,6 +18,7 @@ from pydantic import (
 from catslam_ros.errors import CatslamError
 
 NO_DEPTH = "none"
+NO_CAMERA = "none"
 
 
 class Section(BaseModel):
@@ -263,7 +264,8 @@ class RosConfig(Section):
     cameras: list[str] = Field(
         default=["camera"],
         max_length=16,
-        description="Each camera's namespace or image topic, raw or compressed.",
+        description="Each camera's namespace or image topic, raw or compressed. `none` means no "
+        "camera.",
     )
     stereo: str = Field(
         default="",
