@@ -68,7 +68,7 @@ def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, An
     }
     try:
         bag = Bag(survey, config, has_odometry_file=odometry is not None)
-        recording = Recording(path, bag, odometry, config.odometry.file_frame)
+        recording = Recording(path, bag, odometry, config)
         return facts | {"chosen": bag.chosen} | _recording(recording, config)
     except CatslamError as error:
         return facts | {"cannot_run": str(error)}

@@ -139,10 +139,11 @@ def _write_results(
         }
         write_text(drafts["config.yaml"], yaml.safe_dump(config.model_dump(), sort_keys=False))
         write_text(drafts["summary.json"], json.dumps(summary, indent=2) + "\n")
-        results.write_loops(drafts["loops.csv"], saved)
+        results.write_loops(drafts["loops.csv"], saved, recording.own_stamps_ns)
         write_report(drafts["report.html"], saved, summary, title, wheels)
         if saved.metric:
-            results.write_trajectories(drafts["trajectory.tum"], drafts["odometry.tum"], saved)
+            files = drafts["trajectory.tum"], drafts["odometry.tum"]
+            results.write_trajectories(*files, saved, recording.own_stamps_ns)
             if note := results.unjoined_note(saved):
                 log.warning(note)
         lack = "" if saved.metric else " (no trajectory: there was no --odometry)"

@@ -1,6 +1,7 @@
 """Laser scans, and the point cloud that a keyframe keeps of them."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numba
 import numpy as np
@@ -81,12 +82,13 @@ class Scan:
                 f"The laser '{sensor}' has range limits of {range_min_m} to {range_max_m} m: "
                 "set range_max above range_min in its driver."
             )
-        within = (ranges >= np.float32(range_min_m)) & (ranges < np.float32(range_max_m))
-        beams = np.flatnonzero(within & (ranges > 0))
-        angles_rad = angle_min_rad + angle_increment_rad * beams
+        is_far_enough = ranges >= np.float32(range_min_m) if range_min_m > 0 else ranges > 0
+        (beams,) = (is_far_enough & (ranges < np.float32(range_max_m))).nonzero()
+        cosines, sines = _directions(angle_min_rad, angle_increment_rad, len(ranges))
+        returns = ranges[beams]
         points = np.zeros((len(beams), 3), np.float32)
-        points[:, 0] = ranges[beams] * np.cos(angles_rad)
-        points[:, 1] = ranges[beams] * np.sin(angles_rad)
+        points[:, 0] = returns * cosines[beams]
+        points[:, 1] = returns * sines[beams]
         reflectance = reflectance[beams] if len(reflectance) else reflectance
         times_s = np.float32(time_increment_s) * beams if time_increment_s else _no_values()
         return cls(stamp_ns, sensor, mount, points, reflectance, times_s.astype(np.float32))
@@ -120,6 +122,12 @@ class LabelledCloud(Cloud):
 
     labels: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
     """Each point's class, counted from 1, or 0 if it has none."""
+
+
+@lru_cache(maxsize=32)
+def _directions(first_rad: float, step_rad: float, count: int) -> tuple[Array, Array]:
+    angles_rad = first_rad + step_rad * np.arange(count)
+    return np.cos(angles_rad), np.sin(angles_rad)
 
 
 def _check_reflectance(sensor: str, values: int, points: int) -> None:

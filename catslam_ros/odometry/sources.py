@@ -31,17 +31,28 @@ def resolved(config: Config, has_pairs: bool) -> Config:
 
 
 def choose(
-    setting: str, recording: object, has_pairs: bool, has_odometry: bool, is_video: bool
+    setting: str,
+    recording: object,
+    has_pairs: bool,
+    has_odometry: bool,
+    is_video: bool,
+    has_planar_laser: bool = False,
 ) -> str:
     """Replace `auto` for a recording, or check that it has what the named source needs."""
     if setting == "auto":
         if has_pairs and (is_video or not has_odometry):
             return "stereo"
+        if has_planar_laser:
+            return "laser"
         return "external" if has_odometry else "scanline" if is_video else "steps"
     if SOURCES[setting].is_external and not has_odometry:
         raise CatslamError(f"{recording} has no odometry; give it with --odometry FILE.tum")
     if SOURCES[setting].needs_pairs and not has_pairs:
         raise CatslamError(
             f"{recording} has no stereo camera, and no depth; leave odometry.source as auto"
+        )
+    if SOURCES[setting].needs_scans and not has_planar_laser:
+        raise CatslamError(
+            f"{recording} has no planar laser that is mounted level; leave odometry.source as auto"
         )
     return setting

@@ -100,15 +100,17 @@ class Calibration:
         self, base: str, stereo: Sequence[CameraTopic], cameras: Sequence[CameraTopic]
     ) -> Sensors:
         """With no `cameras`, the stereo camera's left recognises places. It adds no devices."""
-        first, *others = *stereo[:1], *cameras
         self._base = base
         self._stereo = stereo[:1]
         self._cameras = cameras
         self._reference: tuple[str, Mount] | None = None
         """The frame and the mount of the first camera, for sensors that TF joins only to it."""
+        self._device_mounts: dict[str, Mount | None] = {}
+        if not (stereo or cameras):
+            return Sensors(())
+        first, *others = *stereo[:1], *cameras
         found = [self._camera_mount(first)]
         self._reference = first.frame, found[0]
-        self._device_mounts: dict[str, Mount | None] = {}
         for camera in (*stereo, *cameras):
             if doubt := camera.scale_doubt:
                 self._warn(doubt)

@@ -14,9 +14,10 @@ import numpy as np
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.formats.carmen import is_carmen
 from catslam_ros.formats.image_files import entries, list_images
 from catslam_ros.formats.tum import format_stamp, read_odometry
-from catslam_ros.odometry.sources import choose
+from catslam_ros.odometry.sources import SOURCES, choose
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, PairFrame
 from catslam_ros.sensors.kinds.cameras import RIG
@@ -27,6 +28,7 @@ from catslam_ros.sources.bag.selection import choices_made
 from catslam_ros.sources.bag.storage import is_bag
 from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.datasets import video
+from catslam_ros.sources.datasets.carmen_log import open_carmen_log
 from catslam_ros.sources.datasets.euroc import is_euroc, open_euroc
 from catslam_ros.sources.datasets.image_folder import (
     is_stereo_folder,
@@ -45,8 +47,8 @@ MAX_VIDEO_PERIOD_NS = 300_000_000
 """Images further apart than this overlap too little to estimate motion from."""
 MAX_SEARCH_DEPTH, MAX_SEARCH_WIDTH = 3, 200
 _KINDS = (
-    "a bag, a KITTI odometry, EuRoC, TUM RGB-D, New College or rig folder, a folder of images or "
-    "a video"
+    "a bag, a CARMEN log, a KITTI odometry, EuRoC, TUM RGB-D, New College or rig folder, a folder "
+    "of images or a video"
 )
 _FOLDERS: dict[Callable[[Path], object], Callable[[Path, float], Source]] = {
     is_rig_folder: open_rig_folder,
@@ -67,14 +69,20 @@ class Recording:
     """
 
     def __init__(
-        self, path: Path, source: Source, odometry: OdometryTrack | None, file_frame: str = "auto"
+        self,
+        path: Path,
+        source: Source,
+        odometry: OdometryTrack | None,
+        config: Config | None = None,
     ) -> None:
-        """`odometry` is a file's, and `file_frame` the setting that says whose poses it holds."""
+        """`odometry` is a file's, and replaces the source's own."""
+        settings = (config or Config()).odometry
         self.path = path
         self.kind = source.kind
         self.sensors = source.sensors
         self.rig = source.sensors.rig
         self.moving = source.moving
+        self.own_stamps_ns = source.own_stamps_ns
         self._source = source
         self._pairs = pair_kind(self.sensors).name
         self._pacer = pacer_of(self.sensors)
@@ -83,10 +91,15 @@ class Recording:
         segments = source.segments
         if odometry is not None:
             if cameras := (self.sensors.stereo.left,) if self.sensors.stereo else self.rig:
-                odometry = of_base(odometry, cameras[0].mount, file_frame)
+                odometry = of_base(odometry, cameras[0].mount, settings.file_frame)
             segments = [replace(segment, odometry=odometry, lost_ns=()) for segment in segments]
-        self.segments = _trimmed(segments, self._pacer, self._pairs)
-        """Only those frames that the stereo pairs and the odometry span."""
+        by_laser = (
+            source.has_planar_laser and SOURCES[self._chosen(settings.source, segments)].needs_scans
+        )
+        if by_laser and odometry is None:
+            segments = [_without_stray_wheels(segment, self._pacer) for segment in segments]
+        self.segments = _trimmed(segments, self._pacer, self._pairs, needs_wheels=not by_laser)
+        """Only those frames that the stereo pairs span, and the odometry unless a laser steers."""
         self.odometry = self.segments[0].odometry
         """Up to the first reset of the clock, if there is one."""
         self.stamps_ns = [ns for each in self.segments for ns in each.stamps_ns[self._pacer]]
@@ -103,10 +116,13 @@ class Recording:
 
     def odometry_source(self, setting: str) -> str:
         """Resolve the setting `odometry.source` for this recording."""
-        stamps_ns = self.pair_stamps_ns or self.stamps_ns
-        is_video = len(stamps_ns) > 1 and np.median(np.diff(stamps_ns)) < MAX_VIDEO_PERIOD_NS
-        has_pairs, has_odometry = self.sensors.stereo is not None, self.odometry is not None
-        return choose(setting, self.path, has_pairs, has_odometry, bool(is_video))
+        chosen = self._chosen(setting, self.segments)
+        if not self.rig and not SOURCES[chosen].is_metric:
+            raise CatslamError(
+                f"{self.path} has no camera, so it needs a level planar laser or odometry, with "
+                "odometry.source as auto; a file of odometry goes with --odometry FILE.tum"
+            )
+        return chosen
 
     def events(self) -> Iterator[Event]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
@@ -117,6 +133,14 @@ class Recording:
         for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
             yield from _with_samples(segment, (event for _, event in pairs))
 
+    def _chosen(self, setting: str, segments: list[Segment]) -> str:
+        has_pairs, has_odometry = self.sensors.stereo is not None, segments[0].odometry is not None
+        stream = self._pairs if has_pairs else self._pacer
+        stamps_ns = [ns for segment in segments for ns in segment.stamps_ns[stream]]
+        is_video = len(stamps_ns) > 1 and bool(np.median(np.diff(stamps_ns)) < MAX_VIDEO_PERIOD_NS)
+        has_laser = self._source.has_planar_laser
+        return choose(setting, self.path, has_pairs, has_odometry, is_video, has_laser)
+
     def _events(self) -> Iterator[tuple[Segment, Event]]:
         any_read = False
         left_is_rig = self.sensors.left_is_rig
@@ -126,7 +150,8 @@ class Recording:
             if left_is_rig and isinstance(event, PairFrame):
                 yield segment, event.left_frame()
         if not any_read:
-            raise CatslamError(f"every frame of {self.path} has a corrupt image; copy it again")
+            what = "image" if self.rig else "scan"
+            raise CatslamError(f"every frame of {self.path} has a corrupt {what}; copy it again")
 
 
 def open_recording(
@@ -150,7 +175,7 @@ def open_recording(
                 )
     except OSError as error:
         raise CatslamError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    return Recording(path, source, track, config.odometry.file_frame)
+    return Recording(path, source, track, config)
 
 
 def _open_source(path: Path, depth_unit_m: float) -> Source:
@@ -159,6 +184,8 @@ def _open_source(path: Path, depth_unit_m: float) -> Source:
     if not path.is_dir():
         if path.is_file() and path.suffix.lower() in video.SUFFIXES:
             return video.Video(path)
+        if is_carmen(path):
+            return open_carmen_log(path)
         raise CatslamError(
             f"{path} is not a known kind of recording; give {_KINDS} ({', '.join(video.SUFFIXES)})"
         )
@@ -189,9 +216,9 @@ def _nearest_recordings(paths: list[Path]) -> list[Path]:
 def _looks_like_recording(path: Path) -> bool:
     try:
         if not path.is_dir():
-            return path.suffix.lower() in video.SUFFIXES or is_bag(path)
+            return path.suffix.lower() in video.SUFFIXES or is_bag(path) or is_carmen(path)
         return is_bag(path) or any(recognises(path) for recognises in _FOLDERS)
-    except OSError:
+    except (OSError, CatslamError):
         return False
 
 
@@ -216,12 +243,28 @@ def _with_samples(segment: Segment, events: Iterator[Event]) -> Iterator[Event]:
         yield event
 
 
-def _trimmed(segments: list[Segment], pacer: str, pairs: str) -> list[Segment]:
+def _without_stray_wheels(segment: Segment, pacer: str) -> Segment:
+    """A laser does without wheels that are on another clock."""
+    track = segment.odometry
+    if (
+        not track
+        or not segment.stamps_ns[pacer]
+        or any(map(track.covers, segment.stamps_ns[pacer]))
+    ):
+        return segment
+    log.warning(
+        "the odometry is not used: it spans %s and the frames %s; put both on one clock",
+        *(_span([track.first_ns or 0, track.last_ns or 0]), _span(segment.stamps_ns[pacer])),
+    )
+    return replace(segment, odometry=None, lost_ns=())
+
+
+def _trimmed(segments: list[Segment], pacer: str, pairs: str, needs_wheels: bool) -> list[Segment]:
     """A segment with no usable frame is left out. It is an error if all are."""
     kept, errors = [], []
     for segment in segments:
         try:
-            kept.append(_trim(segment, pacer, pairs))
+            kept.append(_trim(segment, pacer, pairs, needs_wheels))
         except CatslamError as error:
             errors.append(error)
     if not kept:
@@ -231,16 +274,21 @@ def _trimmed(segments: list[Segment], pacer: str, pairs: str) -> list[Segment]:
     return kept
 
 
-def _trim(segment: Segment, pacer: str, pairs: str) -> Segment:
+def _trim(segment: Segment, pacer: str, pairs: str, needs_wheels: bool) -> Segment:
     streams = dict(segment.stamps_ns)
     track = segment.odometry
-    if not streams[pacer] or streams.get(pairs) == [] or (track is not None and not track):
-        raise CatslamError("a camera or the odometry has no messages there")
+    lacks_wheels = needs_wheels and track is not None and not track
+    if not streams[pacer] or streams.get(pairs) == [] or lacks_wheels:
+        raise CatslamError("a sensor or the odometry has no messages there")
+    frames = "images" if pacer in (RIG.name, pairs) else "scans"
     if pairs_ns := streams.get(pairs):
-        streams[pacer] = _within(streams[pacer], "stereo camera", pairs_ns[0], pairs_ns[-1], 0)
+        streams[pacer] = _within(
+            streams[pacer], frames, "stereo camera", pairs_ns[0], pairs_ns[-1], 0
+        )
     if track and track.first_ns is not None and track.last_ns is not None:
         ends_ns = track.first_ns, track.last_ns
-        streams[pacer] = _within(streams[pacer], "odometry", *ends_ns, END_TOLERANCE_NS)
+        if needs_wheels or not any(map(track.covers, streams[pacer])):
+            streams[pacer] = _within(streams[pacer], frames, "odometry", *ends_ns, END_TOLERANCE_NS)
     if pairs_ns:
         # From the last pair up to the first frame, to the first pair from the last frame on.
         first = max(bisect_right(pairs_ns, streams[pacer][0]) - 1, 0)
@@ -249,14 +297,14 @@ def _trim(segment: Segment, pacer: str, pairs: str) -> Segment:
 
 
 def _within(
-    stamps_ns: list[int], what: str, first_ns: int, last_ns: int, slack_ns: int
+    stamps_ns: list[int], frames: str, what: str, first_ns: int, last_ns: int, slack_ns: int
 ) -> list[int]:
     inside = [ns for ns in stamps_ns if first_ns - slack_ns <= ns <= last_ns + slack_ns]
-    spans = f"the images span {_span(stamps_ns)} and the {what} {_span([first_ns, last_ns])}"
+    spans = f"the {frames} span {_span(stamps_ns)} and the {what} {_span([first_ns, last_ns])}"
     if not inside:
         raise CatslamError(
-            f"the {what} does not overlap the images in time: {spans}; "
-            "put both on one clock (a folder's times.txt gives its images their times)"
+            f"the {what} does not overlap the {frames} in time: {spans}; put both on one clock"
+            + " (a folder's times.txt gives its images their times)" * (frames == "images")
         )
     if outside := len(stamps_ns) - len(inside):
         log.warning("left out %d of %d frames with no %s: %s", outside, len(stamps_ns), what, spans)

@@ -40,6 +40,10 @@ class Source(ABC):
         self.segments = segments
         self.moving: set[Camera | str] = set()
         """The cameras, and the names of the devices, that are on moving joints."""
+        self.has_planar_laser = False
+        """Whether a laser is a level line scanner on a fixed mount, with at least one return."""
+        self.own_stamps_ns: dict[int, int] = {}
+        """What the recording itself says, by each stamp of a frame that had to be changed."""
         self.skipped: list[str] = []
 
     @abstractmethod

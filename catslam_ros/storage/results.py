@@ -2,6 +2,7 @@
 
 import csv
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,12 @@ LOOP_COLUMNS = (
 MAX_SPANS = 5
 
 
-def write_trajectories(relaxed: Path, raw: Path, saved: RunReader) -> None:
-    stamps_ns, odom_from_base, map_from_base = saved.frames
+def write_trajectories(
+    relaxed: Path, raw: Path, saved: RunReader, own_stamps_ns: Mapping[int, int]
+) -> None:
+    """`own_stamps_ns` has the recording's stamp for each that was changed to make them rise."""
+    used_ns, odom_from_base, map_from_base = saved.frames
+    stamps_ns = [own_stamps_ns.get(ns, ns) for ns in used_ns.tolist()]
     write_tum(relaxed, stamps_ns, map_from_base)
     write_tum(raw, stamps_ns, odom_from_base)
 
@@ -51,7 +56,9 @@ def refusal_counts(saved: RunReader) -> Counts:
     return by_standing(Counter(saved.refusals().values()))
 
 
-def write_loops(path: Path, saved: RunReader) -> None:
+def write_loops(path: Path, saved: RunReader, own_stamps_ns: Mapping[int, int]) -> None:
+    stamps_ns = saved.stamps_ns.tolist()
+    stamps_ns[saved.first :] = [own_stamps_ns.get(ns, ns) for ns in stamps_ns[saved.first :]]
     accepted = {closure.query: closure for closure in saved.closures()}
     verified = {closure.query: closure for closure in saved.closures(accepted=False)} | accepted
     refusals = saved.refusals()
@@ -65,8 +72,8 @@ def write_loops(path: Path, saved: RunReader) -> None:
             if closure and closure.metric:
                 pose = [f"{value:.6f}" for value in poses.to_xyz_quat(closure.match_from_query)]
             table.writerow([
-                format_stamp(int(saved.stamps_ns[hypothesis.query])),
-                format_stamp(int(saved.stamps_ns[match])),
+                format_stamp(stamps_ns[hypothesis.query]),
+                format_stamp(stamps_ns[match]),
                 saved.sessions[match],
                 f"{hypothesis.log_odds:.6f}",
                 int(hypothesis.query in accepted),

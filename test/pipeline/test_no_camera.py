@@ -20,7 +20,7 @@ MOUNT = (0.0, 0.0, 0.3, 0.0, 0.0, 0.0, 1.0)
 SCANS, PERIOD_NS, WALL_M = 200, 10**8, 25.0
 
 
-def drive(folder, start_ns):
+def drive(folder, start_ns, config):
     """Towards a wall at 1 m/s. The odometry begins ten scans late."""
     track, spans = OdometryTrack(), []
     stamps_ns = [start_ns + number * PERIOD_NS for number in range(SCANS)]
@@ -32,14 +32,15 @@ def drive(folder, start_ns):
         file = folder / f"{stamp_ns}.bin"
         spans.append((file, 0, file.write_bytes(pack_scan(Scan(stamp_ns, "", MOUNT, points)))))
     laser = ScanFiles("laser", MOUNT, stamps_ns, spans)
-    return Recording(folder, Folder("rig", folder, lasers=[laser], odometry=track), None)
+    return Recording(folder, Folder("rig", folder, lasers=[laser], odometry=track), None, config)
 
 
 @pytest.mark.parametrize("model", ["off", Config().detector.model])
 def test_keyframes_pass_every_stage_and_the_map_is_continued(tmp_path, caplog, model):
-    config, path, counts = Config().updated({"detector.model": model}), tmp_path / "map.catslam", []
+    config = Config().updated({"detector.model": model, "odometry.source": "external"})
+    path, counts = tmp_path / "map.catslam", []
     for start_ns in 10**18, 2 * 10**18:
-        recording = drive(tmp_path, start_ns)
+        recording = drive(tmp_path, start_ns, config)
         frames = list(playback.run(recording, config, read_vocabulary(), path))
         assert [frame.stamp_ns for frame in frames] == recording.stamps_ns
         assert len(frames) == SCANS - 10

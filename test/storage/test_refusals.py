@@ -73,7 +73,7 @@ def test_the_table_the_report_and_a_live_count_follow_each_closure_to_the_end(tm
             log.add(found, result)
             live.add(found, result)
     with closing(RunReader(path)) as saved:
-        results.write_loops(tmp_path / "loops.csv", saved)
+        results.write_loops(tmp_path / "loops.csv", saved, {})
         counts = results.refusal_counts(saved)
         summary = {"frames": 11, "keyframes": 11, "closures": 3, "stages": {}}
         write_report(tmp_path / "report.html", saved, summary, "")

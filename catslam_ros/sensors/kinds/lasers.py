@@ -20,6 +20,8 @@ SCAN, CLOUD = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/PointCloud2"
 MAX_HELD_POINTS = 20_000_000
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _FLOAT32 = 7
+MAX_SWEEP_S = 1.0
+"""Times that reach further from the stamp are in another unit, or were never set."""
 
 
 def _decode(reading: Reading) -> Scan:
@@ -30,13 +32,20 @@ def _decode(reading: Reading) -> Scan:
     if hasattr(message, "ranges"):
         angles = message.angle_min, message.angle_increment
         limits = message.range_min, message.range_max
-        return Scan.from_ranges(*start, *angles, message.ranges, *limits, message.intensities)
+        is_timed = abs(message.time_increment) * (len(message.ranges) - 1) <= MAX_SWEEP_S
+        rest = message.intensities, message.time_increment if is_timed else 0.0
+        return Scan.from_ranges(*start, *angles, message.ranges, *limits, *rest)
     fields = {field.name: field for field in message.fields}
     try:
         points = np.column_stack([_channel(message, fields[axis]) for axis in "xyz"])
-        if "intensity" not in fields:
-            return Scan(*start, points)
-        return Scan(*start, points, _channel(message, fields["intensity"]))
+        extras = {}
+        if "intensity" in fields:
+            extras["reflectance"] = _channel(message, fields["intensity"])
+        if "time" in fields and fields["time"].datatype == _FLOAT32:
+            times_s = _channel(message, fields["time"])
+            if (abs(times_s) <= MAX_SWEEP_S).all():
+                extras["times_s"] = times_s
+        return Scan(*start, points, **extras)
     except (KeyError, TypeError, ValueError):
         raise CatslamError(
             f"the PointCloud2 of {reading.sensor} lacks x, y and z, or its data is too short; "
@@ -55,9 +64,10 @@ def _channel(cloud: Any, field: Any) -> Array:
 def _encode(scan: Scan, layout: Layout) -> Iterator[Outgoing]:
     if scan.sensor in layout.moving:
         yield from layout.moved(scan.stamp_ns, [scan.sensor], [scan.mount])
-    columns = [scan.points, scan.reflectance] if len(scan.reflectance) else [scan.points]
-    rows = np.column_stack(columns).astype("<f4")
-    names = ("x", "y", "z", "intensity")[: rows.shape[1]]
+    extras = {"intensity": scan.reflectance, "time": scan.times_s}
+    extras = {name: values for name, values in extras.items() if len(values)}
+    rows = np.column_stack([scan.points, *extras.values()]).astype("<f4")
+    names = "x", "y", "z", *extras
     fields = [new("PointField", name, 4 * at, _FLOAT32, 1) for at, name in enumerate(names)]
     shape = 1, len(rows), fields, False, 4 * len(fields), rows.nbytes
     header = layout.header(scan.sensor, scan.stamp_ns)

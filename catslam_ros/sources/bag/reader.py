@@ -42,15 +42,15 @@ log = logging.getLogger(__name__)
 class _Groups:
     """Which messages of one sensor's topics go together."""
 
-    def __init__(self, kind: Kind[Any], topics: list[Topic], camera: Topic) -> None:
-        """The resets of `camera`'s clock divide the segments."""
+    def __init__(self, kind: Kind[Any], topics: list[Topic], pacer: Topic) -> None:
+        """The resets of `pacer`'s clock divide the segments."""
         self.kind = kind
         self.topics = topics
         self.name = topics[0].name if kind.topic else kind.name
         self.numbers: list[Array] = []
         """For each segment, a row for each topic: its message's number in each group, or -1."""
         stamps_ns = [topic.timeline.stamps_ns for topic in topics]
-        for rows in zip(*(t.timeline.by_segment(camera.timeline) for t in topics), strict=True):
+        for rows in zip(*(t.timeline.by_segment(pacer.timeline) for t in topics), strict=True):
             own_ns = [stamps[row].tolist() for stamps, row in zip(stamps_ns, rows, strict=True)]
             both = zip(rows, find_groups(own_ns, kind.window), strict=True)
             self.numbers.append(np.array([np.append(row, -1)[group] for row, group in both]))
@@ -91,7 +91,7 @@ class Bag(Source):
         cameras, sides = with_depth or selection.choose_cameras(bag, ros)
         rig = [] if cameras == sides[:1] else cameras
         odometry = selection.choose_odometry(bag, ros, needs_odometry)
-        base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
+        base, odometry = selection.choose_base(bag, ros, odometry, has_camera=bool(cameras))
         given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
         self._bag = bag
         self._units = {
@@ -109,29 +109,39 @@ class Bag(Source):
         lenses = [*([sensors.stereo.left] if sensors.stereo else []), *sensors.rig]
         placed: dict[Topic, Camera | str] = dict(zip(sides[:1] + rig, lenses, strict=False))
 
-        self._groups: list[_Groups] = []
+        devices: list[tuple[Kind[Any], Topic]] = []
         for kind in device_kinds().values():
             topics = selection.choose_devices(bag, ros, kind, self._fault, with_depth)
+            if not cameras:  # The first laser paces the frames.
+                topics.sort(key=lambda topic: not self._is_planar(topic))
             self.chosen[f"{kind.name}s"] = [topic.name for topic in topics]
             for topic in topics:
                 device = Device(kind.name, topic.name, self._calibration.device_mount(topic.frame))
                 sensors = replace(sensors, devices=(*sensors.devices, device))
-                self._groups.append(_Groups(kind, [topic], cameras[0]))
+                devices.append((kind, topic))
                 placed[topic] = topic.name
+        if not (cameras or sensors.lasers):
+            raise CatslamError(
+                f"{bag.path} has no laser that can be used, and no camera is; record a LaserScan "
+                "with its transform, or unset ros.cameras"
+            )
+        pacer = cameras[0] if cameras else devices[0][1]
+        self._groups = [_Groups(kind, [topic], pacer) for kind, topic in devices]
         if sides:
-            self._groups.append(_Groups(pair_kind(sensors), sides, cameras[0]))
-        if not sensors.left_is_rig:
-            self._groups.append(_Groups(RIG, cameras, cameras[0]))
+            self._groups.append(_Groups(pair_kind(sensors), sides, pacer))
+        if cameras and not sensors.left_is_rig:
+            self._groups.append(_Groups(RIG, cameras, pacer))
         segments = [
             Segment({groups.name: groups.stamps_ns[n] for groups in self._groups}, number=n)
-            for n in range(len(cameras[0].timeline.stretches))
+            for n in range(len(pacer.timeline.stretches))
         ]
         super().__init__("bag", sensors, segments)
+        self.has_planar_laser = any(self._is_planar(topic) for _, topic in devices)
         on_tf = placed.keys() - given
         self.moving = {placed[topic] for topic in on_tf if self._calibration.moves(topic.frame)}
         self.chosen["odometry"] = [odometry.name] if odometry and needs_odometry else []
         if odometry and needs_odometry:
-            self._add_odometry(odometry, base, cameras[0])
+            self._add_odometry(odometry, base, pacer)
 
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
         streams = list(map(self._stream, self._groups))
@@ -168,11 +178,16 @@ class Bag(Source):
             return str(error)
         return device.fault
 
-    def _add_odometry(self, topic: Topic, base: str, camera: Topic) -> None:
+    def _is_planar(self, device: Topic) -> bool:
+        if not device.scan or not len(device.scan.points) or self._calibration.moves(device.frame):
+            return False
+        return replace(device.scan, mount=self._calibration.device_mount(device.frame)).is_planar
+
+    def _add_odometry(self, topic: Topic, base: str, pacer: Topic) -> None:
         reader = OdometryReader(topic.name, self._bag.frames, base)
         frames = topic.first.header.frame_id, topic.frame
         rows = np.reshape(topic.poses, (-1, 7))
-        for n, numbers in enumerate(topic.timeline.by_segment(camera.timeline)):
+        for n, numbers in enumerate(topic.timeline.by_segment(pacer.timeline)):
             track = OdometryTrack()
             lost_ns = []
             stamps_ns = topic.timeline.stamps_ns[numbers].tolist()
@@ -181,8 +196,13 @@ class Bag(Source):
                 if not track.add(stamp_ns, sample.xyz_quat):
                     lost_ns.append(stamp_ns)
             self.segments[n] = replace(self.segments[n], odometry=track, lost_ns=lost_ns)
-        if not any(segment.odometry for segment in self.segments):
+        if any(segment.odometry for segment in self.segments):
+            return
+        if not self.has_planar_laser:
             raise CatslamError(f"{topic.name} has only NaN or zero quaternions; give --odometry")
+        log.warning("%s is not used: it has only NaN or zero quaternions", topic.name)
+        self.segments = [replace(segment, odometry=None, lost_ns=()) for segment in self.segments]
+        self.chosen["odometry"] = []
 
     def _stream(self, groups: _Groups) -> Stream:
         """A new one for each reading, since a tone map remembers the images before."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from itertools import permutations
 from typing import Any
 
-from catslam_ros.config import NO_DEPTH, RosConfig
+from catslam_ros.config import NO_CAMERA, NO_DEPTH, RosConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.calibration import given_mounts
@@ -15,6 +15,7 @@ from catslam_ros.sensors.encoding import CAMERA_INFO
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.kinds.cameras import IMAGES
 from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import device_kinds
 from catslam_ros.sources.bag.image_streams import (
@@ -42,7 +43,7 @@ def choices_made(ros: RosConfig) -> list[str]:
 
 def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]] | None:
     """The images that recognise places, and the first one with its depth. None without depth."""
-    if ros.depth == NO_DEPTH or ros.stereo:
+    if ros.depth == NO_DEPTH or ros.stereo or _wants_no_camera(ros):
         return None
     rig = _named_rig(bag, ros)
     depths = []
@@ -69,18 +70,32 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
     return rig or [image for image, _ in devices], [image, depth]
 
 
+def _wants_no_camera(ros: RosConfig) -> bool:
+    return ros.cameras == [NO_CAMERA] and not ros.has_pairs
+
+
 def _named_rig(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
-    is_named = bool(ros.cameras) and ros.cameras != _DEFAULTS.cameras
+    is_named = ros.cameras not in ([], [NO_CAMERA], _DEFAULTS.cameras)
     return [_camera(bag, name, "ros.cameras") for name in ros.cameras] if is_named else []
 
 
 def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]]:
-    """The images that recognise places, and a stereo camera's left and right or none."""
+    """The images that recognise places, and a stereo camera's left and right or none.
+
+    Both are empty for a robot that has only lasers.
+    """
+    if _wants_no_camera(ros):
+        return [], []
     found = _cameras(bag)
     if not found:
         _refuse_video(bag)
     if not bag.of_type(*IMAGES):
-        raise CatslamError(f"{bag.path} has no Image or CompressedImage topic; record a camera")
+        if not bag.of_type(*LASER.types):
+            raise CatslamError(
+                f"{bag.path} has no Image or CompressedImage topic, and no LaserScan or "
+                "PointCloud2; record a camera or a laser"
+            )
+        return _named_rig(bag, ros), _stereo(bag, ros, [])
     rig = _named_rig(bag, ros)
     stereo = _stereo(bag, ros, rig)
     if rig:
@@ -256,6 +271,30 @@ def choose_odometry(bag: BagSurvey, ros: RosConfig, is_needed: bool) -> Topic | 
     if len(found) > 1 and is_needed:
         raise _ambiguous(bag, what, found, setting)
     return next(iter(found.values())) if len(found) == 1 else None
+
+
+def choose_base(
+    bag: BagSurvey, ros: RosConfig, odometry: Topic | None, has_camera: bool
+) -> tuple[str, Topic | None]:
+    """The base's frame, and the odometry if it can still be used.
+
+    With no camera, a laser that TF does not join to the base is the base itself.
+    """
+    base = ros.base_frame.lstrip("/") or (odometry and odometry.frame) or "base_link"
+    named = {name.strip("/") for name in (*ros.scans, *ros.clouds)}
+    lasers = [
+        t for name, t in _names(bag.of_type(*LASER.types)).items() if name in named or not named
+    ]
+    is_joined = any(bag.frames.mount(base, laser.frame, jointed=True) for laser in lasers)
+    if has_camera or ros.base_frame or is_joined or not lasers:
+        return base, odometry
+    laser = min(lasers, key=lambda topic: topic.type != LASER.types[0])
+    if odometry:
+        log.warning(
+            "%s is not used: there is no static transform from '%s' to '%s'; record /tf_static",
+            *(odometry.name, base, laser.frame),
+        )
+    return laser.frame, None
 
 
 def _names(topics: list[Topic]) -> dict[str, Topic]:

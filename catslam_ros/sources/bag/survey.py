@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Scan
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.encoding import CAMERA_INFO, TRANSFORMS
 from catslam_ros.sensors.frames import FrameTree
@@ -43,6 +44,8 @@ class Topic:
     """Whether the bag holds its messages in no order."""
     first: Any = None
     """The first message that can be decoded."""
+    scan: Scan | None = None
+    """A laser's first that has a return, or else its last."""
     size: tuple[int, int] = (0, 0)
     """Of the first image that can be decoded."""
     fault: str = "it has no messages"
@@ -116,7 +119,8 @@ class BagSurvey:
             if topic.first is None:
                 with suppress(CatslamError):
                     topic.first = self.storage.decode(topic.type, record.raw)
-            if topic.fault and topic.type != CAMERA_INFO:
+            is_blank = topic.scan is not None and not len(topic.scan.points)
+            if (topic.fault or is_blank) and topic.type != CAMERA_INFO:
                 self._try_out(topic, record)
 
     def _try_out(self, topic: Topic, record: Record) -> None:
@@ -128,9 +132,10 @@ class BagSurvey:
                 height, width = decode(message).shape
                 topic.size = width, height
             else:
-                self._devices[topic.type].decode(Reading(topic.name, [message], [0]))
+                event = self._devices[topic.type].decode(Reading(topic.name, [message], [0]))
+                topic.scan = event if isinstance(event, Scan) else None
         except CatslamError as error:
-            topic.fault = str(error)
+            topic.fault = topic.fault and str(error)
         else:
             topic.fault = ""
 

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import SUFFIXES, ImageFiles, OnCorrupt
+from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import DepthFrame, Device, Event, Frame, Sensors, StereoFrame
@@ -52,6 +53,9 @@ class Folder(Source):
         except CatslamError as error:
             raise CatslamError(f"{root}: {error}") from None
         rig = cameras.rig if cameras else pairs.rig[:1] if pairs else ()
+        planar = list(filter(_is_planar, lasers))
+        if not rig:  # The first laser paces the frames.
+            lasers = sorted(lasers, key=lambda laser: laser not in planar)
         devices = tuple(Device(LASER.name, laser.name, laser.mount) for laser in lasers)
         sensors = Sensors(rig, stereo, devices)
         self._root = root
@@ -66,6 +70,7 @@ class Folder(Source):
             self._streams[RIG.name] = cameras.stamps_ns, partial(self._frames, cameras)
         stamps_ns = {name: stamps for name, (stamps, _) in self._streams.items()}
         super().__init__(kind, sensors, [Segment(stamps_ns, odometry)])
+        self.has_planar_laser = bool(planar)
 
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
         (segment,) = segments
@@ -98,3 +103,8 @@ class Folder(Source):
                 self.skip(name, "does not exist")
                 return
         self.skip(name)
+
+
+def _is_planar(laser: StoredEvents) -> bool:
+    scans = (event for event in laser.read(lambda _: None) if isinstance(event, Scan))
+    return next((scan.is_planar for scan in scans if len(scan.points)), False)

@@ -102,8 +102,10 @@ def is_rig_folder(path: Path) -> bool:
 def open_rig_folder(root: Path, depth_unit_m: float = 0.0) -> Folder:
     rig_file = find(root, RIG_FILE) or root / RIG_FILE
     content = validated(_RigFile, read_yaml(rig_file), rig_file)
-    if not content.cameras and not content.stereo:
-        raise CatslamError(f"{rig_file} has no camera; add 'cameras' or 'stereo'")
+    if not (content.cameras or content.stereo or content.lasers):
+        raise CatslamError(
+            f"{rig_file} has no camera or laser; add 'cameras', 'stereo' or 'lasers'"
+        )
     cameras = pairs = depths = None
     if content.cameras:
         rig, files = _images(content.cameras, rig_file)
