@@ -1,6 +1,7 @@
 """Laser scans, and the point cloud that a keyframe keeps of them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from functools import lru_cache
 
 import numba
@@ -49,7 +50,15 @@ class Scan:
             )
         _check_reflectance(self.sensor, len(self.reflectance), len(self.points))
 
-    @property
+    @cached_property
+    def span_s(self) -> tuple[float, float]:
+        """When the sweep began and ended, from the stamp. Both are 0 if that is not known."""
+        if not len(self.times_s):
+            return 0.0, 0.0
+        first_s, last_s = float(self.times_s.min()), float(self.times_s.max())
+        return (first_s, last_s) if -1 < first_s < last_s < 1 else (0.0, 0.0)
+
+    @cached_property
     def is_planar(self) -> bool:
         """Whether it is of a line scanner that is mounted level, upright or upside down."""
         x, y, z, w = self.mount[3:]

@@ -64,18 +64,23 @@ class OdometryTrack:
         Just past either end it is that end's pose. So on a growing track the answer is final only
         once `last_ns >= stamp_ns`.
         """
+        values = self.values_at(stamp_ns)
+        return None if values is None else poses.from_xyz_quat(values)
+
+    def values_at(self, stamp_ns: int) -> XyzQuat | None:
+        """The same, as a sample would give it."""
         if not self.covers(stamp_ns):
             return None
         stamps = self._stamps_ns
         before = max(bisect_right(stamps, stamp_ns) - 1, 0)
         if stamp_ns <= stamps[before] or before == len(stamps) - 1:
-            return poses.from_xyz_quat(self._values[before])
+            return self._values[before]
         if self._follows_gap[before + 1]:
             edges_ns = stamp_ns - stamps[before], stamps[before + 1] - stamp_ns
             if min(edges_ns) > END_TOLERANCE_NS:
                 return None
         fraction = (int(stamp_ns) - stamps[before]) / (stamps[before + 1] - stamps[before])
-        return poses.from_xyz_quat(_blend(self._values[before], self._values[before + 1], fraction))
+        return tuple(_blend(self._values[before], self._values[before + 1], fraction))
 
     def samples(self) -> Iterator[tuple[int, XyzQuat]]:
         """The stamps and values as they were given."""

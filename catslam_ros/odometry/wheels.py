@@ -1,5 +1,6 @@
 """The robot's own odometry, and our model of its noise. Drivers' covariances are often made up."""
 
+import math
 from collections import Counter, deque
 
 import numpy as np
@@ -51,11 +52,14 @@ class ExternalOdometry(Odometry):
         self._last = now = self.track.at(now_ns)
         if now is None:
             return None
-        if last is None or any(start < now_ns and last_ns < end for start, end in self._breaks_ns):
+        if last is None or self.has_broken(last_ns, now_ns):
             return Motion.of(now_ns, now, np.eye(4), NO_INFORMATION)
         step = invert(last) @ now
         covariance = step_covariance(step, self._noise)
         return Motion(now_ns, now, step, np.linalg.inv(covariance), covariance)
+
+    def has_broken(self, since_ns: int, until_ns: int) -> bool:
+        return any(start < until_ns and since_ns < end for start, end in self._breaks_ns)
 
     def _add_sample(self, sample: OdometrySample) -> None:
         continuity = self._detector.add(sample.stamp_ns, sample.xyz_quat)
@@ -68,15 +72,17 @@ class ExternalOdometry(Odometry):
         self.is_planar = self._heights.add(sample.xyz_quat[2])
 
 
-def step_covariance(step: Pose, config: OdometryConfig) -> Array:
-    """The 6x6 covariance of `step`, a previous-from-current pose.
-
-    Variances grow in proportion to distance and turn, so cutting a path finer changes nothing.
-    """
-    travel_m = max(distance_m(step), MIN_TRAVEL_M)
-    turn_rad = angle_rad(step)
+def step_variances(travel_m: float, turn_rad: float, config: OdometryConfig) -> tuple[float, float]:
+    """In position and in heading. They grow in proportion, so a path may be cut as finely as any."""
+    travel_m = max(travel_m, MIN_TRAVEL_M)
     position = config.translation_noise_m**2 * (travel_m + POSITION_M_PER_RAD * turn_rad)
-    heading = np.radians(config.rotation_noise_deg) ** 2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
+    noise_rad = math.radians(config.rotation_noise_deg)
+    return position, noise_rad**2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
+
+
+def step_covariance(step: Pose, config: OdometryConfig) -> Array:
+    """The 6x6 covariance of `step`, a previous-from-current pose."""
+    position, heading = step_variances(distance_m(step), angle_rad(step), config)
     climbing, tilting = freedoms(step, position, heading)
     turning = heading * np.diag([tilting, tilting, 1.0])
     # A heading error swings the part s of the step that is left: s averages 1/2, and s² 1/3.

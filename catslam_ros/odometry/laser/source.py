@@ -1,35 +1,171 @@
-"""Planar odometry from one or more level line scanners, with the wheels as a loose prior."""
+"""Odometry from level line scanners, with the wheels as a loose prior or with none.
 
+The lasers give x, y and yaw. Height and tilt are the wheels', if those report any.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from catslam_ros.arrays import Array
+import numpy as np
+
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
+from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.planar import se2
+from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
+from catslam_ros.odometry.planarity import flattened
 from catslam_ros.odometry.protocol import Motion, Odometry
-from catslam_ros.records.events import Event, Sensors
+from catslam_ros.odometry.wheels import ExternalOdometry, step_covariance, step_variances
+from catslam_ros.records.events import Event, OdometrySample, Sensors
 
 State: TypeAlias = Literal["tracking", "bridged", "lost", "carried"]
+
+UNRELATED = np.diag(np.full(6, np.inf))
+UNSEEN_SIGMAS = 1.0, 1.0
+"""Of the velocity and the rate of turn, while neither a scan nor the wheels measure them."""
+_NO_INFORMATION = np.zeros((3, 3))
+_OFF_PLANE = np.ix_([2, 3, 4], [2, 3, 4])
 
 
 @dataclass(frozen=True, eq=False)
 class LaserMotion(Motion):
-    """The motion to one scan's stamp, and what it rests on."""
+    """The motion to one event's stamp, and what it rests on."""
 
     state: State
-    scan: Scan
+    scan: Scan | None
     """Deskewed: as if every point had been measured at the stamp."""
 
 
 class LaserOdometry(Odometry):
-    """Scan-to-map matching."""
+    """Scan-to-map matching. It keeps the wheels' samples, which must come ahead of the scans."""
 
     is_metric = has_own_node = needs_scans = is_planar = True
 
     def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
-        self._config = config
+        # Every node reads the declarations above, and only one should pay for loading the kernels.
+        from catslam_ros.odometry.laser import noise, tracker
 
-    def add(
-        self, event: Event, guess: Motion | None = None, sweep: Array | None = None
-    ) -> LaserMotion | None:
-        return None
+        self._new_tracker = tracker.Tracker
+        self._in_space = noise.in_space
+        self._config = config.odometry
+        self._tracker = tracker.Tracker()
+        self.wheels = ExternalOdometry(config)
+        self._pose = IDENTITY
+        self._flat_from_base: Pose | None = None
+        """The height and the tilt, once the wheels have reported any."""
+        self._stamp_ns: int | None = None
+        self._reading: tuple[float, ...] | None = None
+        """The wheels' at that stamp."""
+        self._blind_s = 0.0
+
+    def restart(self) -> None:
+        """Forget all but the pose, as when the clock was reset."""
+        self._tracker = self._new_tracker(self._pose)
+        self.wheels.restart()
+        self._stamp_ns = self._reading = None
+
+    def add(self, event: Event, guess: Motion | None = None) -> LaserMotion | None:
+        if isinstance(event, OdometrySample):
+            self.wheels.add(event)
+        if not (isinstance(event, Scan) and event.is_planar):
+            return None
+        reading, wheels = self._by_wheels(event.stamp_ns)
+        wheels = se2.of(guess.step) if guess else wheels
+        step = self._tracker.add(event, wheels, self._sweep(event, reading))
+        state: State = "lost" if wheels is None else "bridged"
+        state = state if step.state == "unmatched" else step.state
+        information = step.fit.information if step.fit else _NO_INFORMATION
+        return self._motion(event.stamp_ns, reading, wheels, information, state, step.scan)
+
+    def coast(self, stamp_ns: int) -> LaserMotion:
+        """The motion by the wheels alone, to a stamp at which there is no scan."""
+        reading, wheels = self._by_wheels(stamp_ns)
+        self._tracker.coast(stamp_ns, wheels or IDENTITY)
+        state: State = "bridged"
+        if wheels is None and self._reading is not None:
+            state = "carried"  # The wheels jumped, and nothing else saw what the robot did.
+        return self._motion(stamp_ns, reading, wheels, _NO_INFORMATION, state, None)
+
+    def _by_wheels(self, stamp_ns: int) -> tuple[tuple[float, ...] | None, Pose2 | None]:
+        """Their reading at a stamp, and their step since the last event."""
+        reading = self.wheels.track.values_at(stamp_ns)
+        if reading and self._stamp_ns is None and self._pose == IDENTITY:
+            # The map's frame is the wheels' at the start, as it is without a laser.
+            self._pose = self._tracker.pose = se2.of_values(reading)
+        last_ns = self._stamp_ns or 0
+        if not (reading and self._reading) or self.wheels.has_broken(last_ns, stamp_ns):
+            return reading, None
+        return reading, se2.between(se2.of_values(self._reading), se2.of_values(reading))
+
+    def _sweep(self, scan: Scan, reading: tuple[float, ...] | None) -> Array | None:
+        """The wheels' path while the scan was taken."""
+        first_s, last_s = scan.span_s
+        if reading is None or first_s == last_s:
+            return None
+        stamps_ns = [
+            scan.stamp_ns + round(1e9 * s) for s in np.linspace(first_s, last_s, 5).tolist()
+        ]
+        knots = list(filter(None, map(self.wheels.track.values_at, stamps_ns)))
+        if len(knots) < len(stamps_ns) or self.wheels.has_broken(stamps_ns[0], stamps_ns[-1]):
+            return None
+        return np.array([se2.between(se2.of_values(reading), se2.of_values(k)) for k in knots])
+
+    def _motion(
+        self,
+        stamp_ns: int,
+        reading: tuple[float, ...] | None,
+        wheels: Pose2 | None,
+        information: Array,
+        state: State,
+        scan: Scan | None,
+    ) -> LaserMotion:
+        pose = self._tracker.pose
+        step = se2.between(self._pose, pose)
+        elapsed_s = 0.0 if self._stamp_ns is None else (stamp_ns - self._stamp_ns) / 1e9
+        blind_s = self._blind_s + elapsed_s
+        self._blind_s = blind_s if state == "lost" else 0.0
+        travel_m = math.hypot(step[0], step[1])
+        position, heading = step_variances(travel_m, abs(step[2]), self._config)
+        if wheels is None:
+            # A wrong velocity stays wrong, so the variance goes as t². Along a bare corridor, the
+            # whole of the travel is such a guess.
+            added_s2 = blind_s**2 - (blind_s - elapsed_s) ** 2
+            position += UNSEEN_SIGMAS[0] ** 2 * added_s2 + travel_m
+            heading += UNSEEN_SIGMAS[1] ** 2 * added_s2
+        matrices = self._in_space(pose, step, information, position, heading)
+        if self._flat_from_base is not None or (reading and any(reading[2:5])):
+            matrices = self._off_plane(*matrices, reading, is_unbroken=wheels is not None)
+        self._pose = pose
+        self._stamp_ns = stamp_ns
+        self._reading = reading
+        *measured, covariance = matrices
+        covariance = UNRELATED if state == "carried" else covariance
+        return LaserMotion(stamp_ns, *measured, covariance, state, scan)
+
+    def _off_plane(
+        self,
+        pose: Pose,
+        step: Pose,
+        information: Array,
+        covariance: Array,
+        reading: tuple[float, ...] | None,
+        is_unbroken: bool,
+    ) -> tuple[Pose, Pose, Array, Array]:
+        before = self._flat_from_base
+        if before is None and self._stamp_ns is not None:
+            before = np.eye(4)
+        now = before
+        if reading:
+            by_wheels = poses.from_xyz_quat(reading)
+            now = poses.invert(flattened(by_wheels)) @ by_wheels
+            if before is not None and self._stamp_ns is not None:
+                rise_m = reading[2] - self._reading[2] if is_unbroken and self._reading else 0.0
+                now[2, 3] = before[2, 3] + rise_m
+        assert now is not None
+        self._flat_from_base = now
+        self.is_planar = self.wheels.is_planar
+        step = poses.invert(now if before is None else before) @ step @ now
+        covariance[_OFF_PLANE] = step_covariance(step, self._config)[_OFF_PLANE]
+        return pose @ now, step, information, covariance

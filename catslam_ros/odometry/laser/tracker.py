@@ -1,0 +1,216 @@
+"""Follows the robot by matching each scan to the local map, and notices when that cannot be done."""
+
+import math
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.planar import se2, search
+from catslam_ros.geometry.planar.icp import Fit, PointMap
+from catslam_ros.geometry.planar.scans import MIN_POINTS, PlanarScan, moved
+from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
+from catslam_ros.odometry.laser.deskew import Deskewer
+from catslam_ros.odometry.laser.local_map import with_scan
+
+State: TypeAlias = Literal["tracking", "unmatched", "carried"]
+
+MAP_STEP_M, MAP_STEP_RAD = 0.4, math.radians(20)
+"""A scan is added to the local map after so much motion."""
+DOUBTFUL_SHARE, FAILED_SHARE = 0.8, 0.5
+"""Of the usual overlap. Below the first other guesses are tried, and below the second none fits."""
+OVERLAP_MEMORY = 0.7
+SAME_M, SAME_RAD = 0.1, math.radians(4)
+"""From guesses that are this near, ICP finds the same fit."""
+BETTER = 1.15
+"""How many times the inliers a less likely guess must have."""
+PRIOR_M, PRIOR_RAD = 0.05, 0.1
+"""The sigmas of a guess, with half of its step added."""
+SEARCH_M, SEARCH_RAD = 0.6, math.radians(45)
+MAX_SEARCH_M = 3.0
+SPEED_M_S, TURN_RAD_S = 1.0, 2.0
+"""The search widens at these rates with the time since the last match."""
+PATIENCE_SCANS, PATIENCE_S = 3, 0.5
+"""After both of these with no match, the local map starts afresh."""
+CARRIED_SHARE = 0.25
+"""This share of one scan's points in the other's free space shows that the robot is somewhere else."""
+COVERED_M = 0.8
+"""Returns that are nearer may be of a person, or of a cover over the laser."""
+
+
+class Step(NamedTuple):
+    """What one scan showed."""
+
+    state: State
+    fit: Fit | None
+    scan: Scan
+    """Deskewed."""
+
+
+@dataclass(eq=False)
+class _Laser:
+    """What is remembered of one laser."""
+
+    deskewer: Deskewer = field(default_factory=Deskewer)
+    overlap: float = 0.0
+    """The usual share of its points that fit. It is 0 until it has a scan in the local map."""
+    added_at: Pose2 = IDENTITY
+    pose: Pose2 = IDENTITY
+    """At its last scan."""
+    stamp_ns: int | None = None
+    periods_s: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    last_view: tuple[Pose2, PlanarScan] | None = None
+    """The last that was matched."""
+    misses: int = 0
+    matched_ns: int = 0
+
+
+class Tracker:
+    """The pose by the scans of any number of lasers, which share one local map."""
+
+    def __init__(self, pose: Pose2 = IDENTITY) -> None:
+        self.pose = pose
+        self._map: PointMap | None = None
+        self._lasers = defaultdict[str, _Laser](_Laser)
+        self._velocity = IDENTITY
+        """Per second."""
+        self._stamp_ns = 0
+
+    def coast(self, stamp_ns: int, step: Pose2) -> None:
+        """Take a step that no scan measured."""
+        self.pose = se2.compose(self.pose, step)
+        self._stamp_ns = stamp_ns
+
+    def add(self, scan: Scan, wheels: Pose2 | None, sweep: Array | None) -> Step:
+        """`wheels` is their step since the last call, and `sweep` their path during the scan."""
+        laser = self._lasers[scan.sensor]
+        period_s, steady = self._predict(laser, scan.stamp_ns)
+        steps = [steady] if wheels is None else [wheels, steady]
+        first_s, last_s = scan.span_s
+        skew_sigma_rad = 1e-6
+        if last_s > first_s:
+            skew_sigma_rad = 0.3 * (last_s - first_s) if sweep is None else 0.002
+            if sweep is None:
+                sweep = np.outer([first_s, last_s], self._velocity)
+            skew_sigma_rad += abs(sweep[-1, 2] - sweep[0, 2])
+        else:
+            sweep = None
+        view = laser.deskewer.view(scan, sweep)
+
+        fit = self._match(laser, view, steps, skew_sigma_rad, scan.stamp_ns)
+        self.pose = fit.pose if fit else se2.compose(self.pose, steps[0])
+        self._stamp_ns = scan.stamp_ns
+        if sweep is not None:
+            scan = laser.deskewer.corrected(scan, sweep, fit.skew_rad if fit else 0.0)
+            if fit:
+                laser.deskewer.learn(sweep, fit.skew_rad)
+                view = laser.deskewer.view(scan, None)
+        if period_s:
+            velocity = se2.scaled(se2.between(laser.pose, self.pose), 1 / period_s)
+            self._velocity = velocity if fit or wheels else se2.scaled(self._velocity, 0.5)
+        laser.pose = self.pose
+        return Step(self._update_map(laser, view, fit, scan.stamp_ns), fit, scan)
+
+    def _predict(self, laser: _Laser, stamp_ns: int) -> tuple[float, Pose2]:
+        """The time since this laser's last scan, and the step at a steady velocity."""
+        last_ns = laser.stamp_ns
+        laser.stamp_ns = stamp_ns
+        if last_ns is None or stamp_ns <= last_ns:
+            return 0.0, IDENTITY
+        elapsed_s = (stamp_ns - last_ns) / 1e9
+        laser.periods_s.append(elapsed_s)
+        # Stamps jitter far more than a mirror's speed does.
+        usual_s = sum(laser.periods_s) / len(laser.periods_s)
+        period_s = usual_s if elapsed_s < 1.8 * usual_s else elapsed_s
+        ahead_s = min(period_s, 3 * usual_s) * (stamp_ns - self._stamp_ns) / (stamp_ns - last_ns)
+        return period_s, se2.scaled(self._velocity, ahead_s)
+
+    def _match(
+        self,
+        laser: _Laser,
+        view: PlanarScan,
+        steps: list[Pose2],
+        skew_sigma_rad: float,
+        stamp_ns: int,
+    ) -> Fit | None:
+        local_map = self._map
+        if local_map is None or not laser.overlap or len(view) < MIN_POINTS:
+            return None
+        first = steps[0]
+        sigmas = PRIOR_M + math.hypot(*first[:2]) / 2, PRIOR_RAD + abs(first[2]) / 2, skew_sigma_rad
+        guess = se2.compose(self.pose, first)
+        best = local_map.align(view.points, guess, *sigmas)
+
+        def attempt(start: Pose2) -> None:
+            nonlocal best
+            if not se2.are_near(start, best.pose, SAME_M, SAME_RAD):
+                fit = local_map.align(view.points, start, *sigmas)
+                best = fit if fit.inliers > BETTER * best.inliers else best
+
+        # Wheels stall and then jump, and some count reversing as driving forward.
+        for step in steps[1:]:
+            attempt(se2.compose(self.pose, step))
+        usual = laser.overlap * len(view)
+        if best.inliers < DOUBTFUL_SHARE * usual:
+            attempt(se2.compose(self.pose, (-first[0], -first[1], first[2])))
+            attempt(self.pose)
+        if best.inliers < DOUBTFUL_SHARE * usual:
+            blind_s = (stamp_ns - laser.matched_ns) / 1e9
+            reach_m = min(SEARCH_M + SPEED_M_S * blind_s, MAX_SEARCH_M)
+            reach = (reach_m, reach_m), SEARCH_RAD + TURN_RAD_S * blind_s
+            found = search.peaks(local_map.points, view.points, guess, *reach, 3)
+            for peak in sorted(found, key=lambda peak: abs(se2.between(guess, peak)[2])):
+                attempt(peak)
+        return best if best.inliers >= max(FAILED_SHARE * usual, MIN_POINTS / 2) else None
+
+    def _update_map(self, laser: _Laser, view: PlanarScan, fit: Fit | None, stamp_ns: int) -> State:
+        """A scan that did not match is never added, since one wrong wall folds the map for good."""
+        state: State = "tracking"
+        if len(view) < MIN_POINTS:
+            return "unmatched"
+        if fit:
+            overlap = fit.inliers / len(view)
+            is_due = overlap < DOUBTFUL_SHARE * laser.overlap
+            laser.overlap += (1 - OVERLAP_MEMORY) * (overlap - laser.overlap)
+            is_due |= not se2.are_near(laser.added_at, self.pose, MAP_STEP_M, MAP_STEP_RAD)
+        elif is_due := not laser.overlap:
+            laser.overlap = DOUBTFUL_SHARE
+        else:
+            laser.misses += 1
+            is_early = (
+                laser.misses < PATIENCE_SCANS or stamp_ns - laser.matched_ns < 1e9 * PATIENCE_S
+            )
+            if is_early or self._is_covered(view):
+                return "unmatched"
+            state = self._start_afresh(laser, view, stamp_ns)
+            is_due = True
+            laser.overlap = DOUBTFUL_SHARE
+        if is_due:
+            self._map = with_scan(self._map, moved(view.points, self.pose))
+            laser.added_at = self.pose
+        laser.last_view = self.pose, view
+        laser.misses = 0
+        laser.matched_ns = stamp_ns
+        return state
+
+    def _start_afresh(self, laser: _Laser, view: PlanarScan, stamp_ns: int) -> State:
+        if any(stamp_ns - other.matched_ns < 1e9 * PATIENCE_S for other in self._lasers.values()):
+            return "unmatched"  # Another laser still holds the pose.
+        self._map = None
+        for other in self._lasers.values():
+            other.overlap = 0.0
+        assert laser.last_view
+        then, before = laser.last_view
+        conflicts = (
+            before.count_free(view, se2.between(then, self.pose)) / len(view),
+            view.count_free(before, se2.between(self.pose, then)) / len(before),
+        )
+        return "carried" if max(conflicts) > CARRIED_SHARE else "unmatched"
+
+    @staticmethod
+    def _is_covered(view: PlanarScan) -> bool:
+        ranges_m = np.hypot(*(view.points[:, :2] - view.origin).T)
+        return bool(np.count_nonzero(ranges_m > COVERED_M) < MIN_POINTS)
