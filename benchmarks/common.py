@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import os
+import resource
 import sys
 import tempfile
 from dataclasses import replace
@@ -24,6 +25,10 @@ def data_folder():
     if not os.environ.get("CATSLAM_DATA"):
         sys.exit("set CATSLAM_DATA to the folder of real recordings")
     return Path(os.environ["CATSLAM_DATA"]).resolve()
+
+
+def resident_mb():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 
 
 def drive_start(drive, frames):

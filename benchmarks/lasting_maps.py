@@ -5,7 +5,6 @@
 
 import multiprocessing
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import argument_parser, drive_start
+from common import argument_parser, drive_start, resident_mb
 from support.factories import make_closure
 from support.keyframe_maker import KeyframeMaker
 
@@ -54,10 +53,6 @@ def steps(
 def error_m(closure: Closure, truth: dict[int, np.ndarray]) -> float:
     true = poses.invert(truth[closure.match]) @ truth[closure.query]
     return poses.distance_m(poses.invert(true) @ closure.match_from_query)
-
-
-def resident_mb() -> float:
-    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 
 
 def laps(folder: Path, quick: bool) -> None:

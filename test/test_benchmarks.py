@@ -28,6 +28,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
     "kidnaps": ["first lap: # of #", "localising: # of #", "black: lost at # of # keyframes"],
     "labels": ["training: # s", "as a keyframe #%", "right: #% of #"],
     "landmarks": ["CPU # ms an update", "kitti-06-stereo: ... ATE # cm", "spread up to # mm"],
+    "laser": ["intel-lab: # scans", "CPU # s, and # s", "RSS in MB, by tenths: #", "error # m"],
     "lasting_maps": ["# # # # # # #", "# maps open, of # to # keyframes", "ready in # s and # MB"],
     "mapping": ["teddy: #% valid", "wheels/map.catslam: # keyframes, # ms each to draw"],
     "memory": ["pose_graph # MB", "all # MB"],

@@ -19,6 +19,7 @@ from catslam_ros.records.closures import Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import DescribedFrame, KeyframeResult, Serial
 from catslam_ros.storage.drive_log import RunReader
+from catslam_ros.storage.results import written_stamps_ns
 
 _COURSE_REACH_M = 3.0
 """A course is taken over this much path on each side, to average out the noise of GPS."""
@@ -92,7 +93,7 @@ class Scorer:
                 f"time goes back within {saved.path}, so one truth cannot describe it; "
                 "score each drive on its own"
             )
-        self._true = truth.at_frames(stamps_ns)
+        self._true = truth.at_frames(written_stamps_ns(saved))
         self._planar = truth.kind == "gps"
         self._odom_from_keyframes = saved.odom_from_keyframes
         self._keyframe_of_frames = (np.searchsorted(saved.stamps_ns, stamps_ns, "right") - 1).clip(
@@ -114,7 +115,7 @@ class Scorer:
         elif rig:
             mount = rig[0].base_from_camera
             self._base_from_body = body_of(true_poses, self._odom_from_keyframes, mount)
-        self.judge = PoseJudge(true_poses, near_m, far_m, sees_all_round(rig))
+        self.judge = PoseJudge(true_poses, near_m, far_m, sees_all_round(rig) or not rig)
 
     def score(self, result: Result, seed: int) -> Score:
         figures = measures.detector_figures(result.hypotheses, self.judge)

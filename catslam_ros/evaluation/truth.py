@@ -77,7 +77,7 @@ def read_truth(path: Path) -> Truth:
         return _matrix(path, np.array(marks))
     columns = mode(len(text.split_fields(line)) for line in lines[:100] or [""])
     if columns == 8:
-        stamps_ns, rows = zip(*read_odometry(path).samples(), strict=True)
+        stamps_ns, rows = zip(*read_odometry(path, may_jitter=True).samples(), strict=True)
         return Truth(path, "tum", poses.from_xyz_quat(rows), np.array(stamps_ns))
     if columns == 12:
         return _kitti(path)

@@ -18,18 +18,26 @@ from catslam_ros.odometry.track import OdometryTrack
 log = logging.getLogger(__name__)
 
 COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
+MAX_JITTER_NS = 5 * SECOND_NS
+"""A log's stamps may step back by this much. More is a stray stamp, or a reset of the clock."""
 _TIME = re.compile(r"time|stamp|^ts?$")
 
 
-def read_odometry(path: Path) -> OdometryTrack:
-    """Read a track, leaving out and reporting the rows that hold no pose or repeat a time."""
+def read_odometry(path: Path, may_jitter: bool = False) -> OdometryTrack:
+    """Read a track, leaving out and reporting the rows that hold no pose or repeat a time.
+
+    If the stamps `may_jitter`, as a CARMEN log's do, small steps back are sorted out.
+    """
     track = OdometryTrack()
     skipped = []
     table = read_table(path, len(COLUMNS), f"'{' '.join(COLUMNS)}'", partial(_pose_columns, path))
     time, *pose = _column_order(table)
     stamps_ns = table.stamps_ns(time)
     rows = table.numbers()[:, pose].tolist()
-    for line, stamp_ns, row in zip(table.lines, stamps_ns, rows, strict=True):
+    samples = list(zip(stamps_ns, table.lines, rows, strict=True))
+    if may_jitter and (np.maximum.accumulate(stamps_ns) - stamps_ns).max() <= MAX_JITTER_NS:
+        samples.sort()
+    for stamp_ns, line, row in samples:
         # Sorting would interleave two drives if the cause is a clock that was reset.
         if track.last_ns is not None and stamp_ns < track.last_ns:
             raise CatslamError(

@@ -1,8 +1,7 @@
 """Laser scans, and the point cloud that a keyframe keeps of them."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numba
 import numpy as np

@@ -3,11 +3,15 @@
 import csv
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from catslam_ros.arrays import Array
+from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import drafted
+from catslam_ros.formats.text import read_table
 from catslam_ros.formats.tum import format_stamp, write_tum
 from catslam_ros.geometry import poses
 from catslam_ros.graph.components import anchored_keyframes
@@ -29,6 +33,16 @@ def write_trajectories(
     stamps_ns = [own_stamps_ns.get(ns, ns) for ns in used_ns.tolist()]
     write_tum(relaxed, stamps_ns, map_from_base)
     write_tum(raw, stamps_ns, odom_from_base)
+
+
+def written_stamps_ns(saved: RunReader) -> Array:
+    """Each frame's stamp as the recording had it, which only the run's tables keep."""
+    used_ns = saved.frames[0]
+    with suppress(CatslamError):
+        own_ns = read_table(saved.path.with_name("odometry.tum"), 8, "a pose").stamps_ns(0)
+        if len(own_ns) == len(used_ns) and (np.diff(own_ns) <= 0).any():
+            return np.array(own_ns)
+    return used_ns
 
 
 def unjoined_note(saved: RunReader) -> str:

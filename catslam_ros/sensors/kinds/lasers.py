@@ -38,14 +38,12 @@ def _decode(reading: Reading) -> Scan:
     fields = {field.name: field for field in message.fields}
     try:
         points = np.column_stack([_channel(message, fields[axis]) for axis in "xyz"])
-        extras = {}
-        if "intensity" in fields:
-            extras["reflectance"] = _channel(message, fields["intensity"])
-        if "time" in fields and fields["time"].datatype == _FLOAT32:
-            times_s = _channel(message, fields["time"])
-            if (abs(times_s) <= MAX_SWEEP_S).all():
-                extras["times_s"] = times_s
-        return Scan(*start, points, **extras)
+        none = np.zeros(0, np.float32)
+        reflectance = _channel(message, fields["intensity"]) if "intensity" in fields else none
+        is_timed = "time" in fields and fields["time"].datatype == _FLOAT32
+        times_s = _channel(message, fields["time"]) if is_timed else none
+        is_timed = bool((abs(times_s) <= MAX_SWEEP_S).all())
+        return Scan(*start, points, reflectance, times_s if is_timed else none)
     except (KeyError, TypeError, ValueError):
         raise CatslamError(
             f"the PointCloud2 of {reading.sensor} lacks x, y and z, or its data is too short; "

@@ -25,7 +25,11 @@ FIELDS_OF_VIEW_DEG = {180: 180, 360: 180, 400: 100, 540: 270, 682: 240, 768: 270
 """Of SICK's and Hokuyo's scanners, by the steps in a sweep. Its last beam may be left out."""
 MAX_RANGE_M = 80.0
 """What CARMEN assumes for a line that does not say."""
+MAX_RATE_HZ = 100
+"""So a clock that counts whole seconds still serves."""
 TOP_SHARE, PILE_RATIO = 0.02, 10
+STRAYS = 10
+"""So few of the longest readings are passed over, since a damaged digit can make them."""
 MOUNT_TOLERANCE = 0.02
 """In metres and radians."""
 
@@ -45,7 +49,9 @@ class _Laser:
         assumed = {count: _assumed_beams(file, side, count) for count in set(counts)}
         self._beams = [beams or assumed[n] for beams, n in zip(lines.beams, counts, strict=True)]
         stated_m = max(beams.max_range_m for beams in self._beams)
-        self._max_range_m = _no_return_m(self._ranges_m, stated_m if stated_m > 0 else math.inf)
+        # This parameter is often only the reach of the robot's check for collisions.
+        no_return_m = _no_return_m(self._ranges_m) or file.number(f"robot_{side}_laser_max") or 0.0
+        self._max_range_m = min((m for m in (stated_m, no_return_m) if m > 0), default=math.inf)
 
     def read(self, on_corrupt: OnCorrupt) -> Iterator[Scan]:
         start = 0
@@ -78,9 +84,13 @@ def open_carmen_log(path: Path) -> Folder:
 
 
 def _own_stamps_ns(lines: Lines) -> Array:
-    """Converters leave the sender's time at zero. With no time at all, the lines are numbered."""
+    """Converters zero the times or round them to hours. Then the lines are a second apart."""
     clocks = (np.array(stamps_ns) for stamps_ns in (lines.stamps_ns, lines.logged_ns))
-    running = (stamps_ns for stamps_ns in clocks if np.ptp(stamps_ns))
+    running = (
+        stamps_ns
+        for stamps_ns in clocks
+        if len(np.unique(stamps_ns)) > 1 + len(lines) // MAX_RATE_HZ
+    )
     return next(running, lines.stamps_ns[0] + 10**9 * np.arange(len(lines)))
 
 
@@ -141,23 +151,22 @@ def _assumed_beams(file: CarmenFile, side: str, count: int) -> Beams:
             fov_deg = step_deg * steps
         fov_deg = (usual_deg if step_deg else fov_deg) or usual_deg or fov_deg or 180
         step_deg = fov_deg / steps
-    max_range_m = file.number(f"robot_{side}_laser_max") or MAX_RANGE_M
-    return Beams(-math.radians(fov_deg) / 2, math.radians(step_deg), max_range_m)
+    return Beams(-math.radians(fov_deg) / 2, math.radians(step_deg), MAX_RANGE_M)
 
 
-def _no_return_m(ranges_m: Array, stated_m: float) -> float:
-    """The range from which a reading is no return.
+def _no_return_m(ranges_m: Array) -> float | None:
+    """The range from which a reading is no return, if the readings show one.
 
     Scanners report codes near their limit, such as 8.183, 51.06 or 81.91, whatever limit the log
     states. Real ranges grow rarer towards the longest, so a pile of them there is such a code.
     """
-    ranges_m = ranges_m[ranges_m < stated_m]
+    ranges_m = ranges_m[np.isfinite(ranges_m)]
     if not len(ranges_m):
-        return stated_m
-    top_m = float(np.quantile(ranges_m, 0.9999))  # Not the longest, which may be a stray.
+        return None
+    top_m = float(np.partition(ranges_m, top := max(len(ranges_m) - STRAYS, 0))[top])
     piled, near = (np.count_nonzero(ranges_m >= top_m * (1 - n * TOP_SHARE)) for n in (1, 2))
     is_code = top_m > 0 and piled > PILE_RATIO * (near - piled + 1) and piled < len(ranges_m)
-    return top_m * (1 - TOP_SHARE) if is_code else stated_m
+    return top_m * (1 - TOP_SHARE) if is_code else None
 
 
 def _xyz_quat(x_m: float, y_m: float, yaw_rad: float) -> tuple[float, ...]:

@@ -3,33 +3,35 @@
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.formats.tum import MAX_JITTER_NS
 
-MAX_JITTER_NS = 5 * 10**9
-"""A longer step back is a stray stamp, or a reset of the clock."""
+BURST = 20
+"""The period is averaged over this many stamps, since late ones come in bursts."""
+LEAST_STEP = 0.75
+"""In periods. At a half, the pause before each of intel-lab's bursts still looks like a gap."""
 
 
 def rising(stamps_ns: Array) -> Array:
-    """Stamps that already rise are kept, and the others are spread evenly between them.
+    """Stamps that all rise are kept. Otherwise each is put at least `LEAST_STEP` before the next.
 
-    After a reset of the clock, all the rest are moved to follow on.
+    They move only back, since a message can be stamped late but never early.
+    After a reset of the clock, the rest are moved to follow on.
     """
     steps_ns = np.diff(stamps_ns)
     if (steps_ns > 0).all():
         return stamps_ns
-    period_ns = int(np.median(steps_ns[steps_ns > 0])) if (steps_ns > 0).any() else 10**9
-    repaired_ns = stamps_ns.copy()
+    lag = min(BURST, max(len(stamps_ns) // 4, 1))
+    periods_ns = (stamps_ns[lag:] - stamps_ns[:-lag]) // lag
+    period_ns = int(np.median(periods_ns[periods_ns > 0])) if (periods_ns > 0).any() else 10**9
     is_leap = abs(steps_ns) > MAX_JITTER_NS
-    returns = abs(stamps_ns[2:] - stamps_ns[:-2]) <= MAX_JITTER_NS + 2 * period_ns
     turns = np.sign(steps_ns[1:]) != np.sign(steps_ns[:-1])
+    returns = abs(stamps_ns[2:] - stamps_ns[:-2]) <= MAX_JITTER_NS + 2 * period_ns
     strays = 1 + np.flatnonzero(is_leap[1:] & is_leap[:-1] & turns & returns)
-    repaired_ns[strays] = stamps_ns[strays - 1]
+    repaired_ns = stamps_ns.copy()
+    repaired_ns[strays] = stamps_ns[strays + 1]
     steps_ns = np.diff(repaired_ns)
     steps_ns[steps_ns < -MAX_JITTER_NS] = period_ns
-    # One more, a period after the latest, so that the log's last stamps have an end to run to.
-    since_ns = np.r_[0, np.cumsum(steps_ns), 0]
-    since_ns[-1] = since_ns.max() + period_ns * (len(stamps_ns) - since_ns.argmax())
-    kept = np.flatnonzero(np.r_[True, since_ns[1:] > np.maximum.accumulate(since_ns)[:-1]])
-    rows = np.arange(len(stamps_ns))
-    spread_ns = np.interp(rows, kept, since_ns[kept]).round().astype(np.int64)
-    # Kept stamps that are only nanoseconds apart leave too little room between them.
-    return np.asarray(stamps_ns[0] + np.maximum.accumulate(spread_ns - rows) + rows)
+    repaired_ns[1:] = repaired_ns[0] + np.cumsum(steps_ns)
+    least_ns = max(int(LEAST_STEP * period_ns), 1) * np.arange(len(stamps_ns))
+    repaired_ns = np.minimum.accumulate((repaired_ns - least_ns)[::-1])[::-1] + least_ns
+    return np.asarray(repaired_ns - min(repaired_ns[0], 0))  # ROS has no time before zero.
