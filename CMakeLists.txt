@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.16)
 project(catslam_ros)
 
 # Each becomes an executable that calls catslam_ros.nodes.<name>:main.
-set(nodes bumblebee_driver ladybug_driver mirror_unwrapper static_tf
+set(nodes bumblebee_driver ladybug_driver mirror_unwrapper static_tf odometry
   stereo_odometry word_quantiser loop_detector loop_verifier pose_graph mapper landmark_slam)
 
 find_package(ament_cmake REQUIRED)

@@ -292,8 +292,9 @@ class RosConfig(Section):
     )
     wheels: bool = Field(
         default=False,
-        description="Beside stereo odometry, the robot publishes `odom` and its TF. If not, "
-        "stereo_odometry sends odom -> base itself.",
+        description="Beside our own odometry, the robot publishes `odom` and its TF. If false, "
+        "stereo_odometry sends odom -> base itself. The odometry node listens, and sends it only "
+        "if it hears no wheels.",
     )
     base_frame: str = Field(
         default="", description="Empty takes it from the odometry, or else means `base_link`."
@@ -316,12 +317,29 @@ class RosConfig(Section):
         "The player must then pace itself, as `catslam run --ros` does.",
     )
 
+    @field_validator("cameras")
+    @classmethod
+    def _is_none_alone(cls, cameras: list[str]) -> list[str]:
+        if NO_CAMERA in cameras and len(cameras) > 1:
+            raise ValueError(f"give cameras or {NO_CAMERA}, and not both")
+        return cameras
+
     @field_validator("depth")
     @classmethod
     def _is_alone(cls, depth: str, info: ValidationInfo) -> str:
         if depth not in ("", NO_DEPTH) and info.data.get("stereo"):
             raise ValueError("ros.stereo is set too; choose one of the two")
+        if depth not in ("", NO_DEPTH) and info.data.get("cameras") == [NO_CAMERA]:
+            raise ValueError("depth needs its camera; name that in ros.cameras")
         return depth
+
+    @property
+    def camera_names(self) -> list[str]:
+        return [name for name in self.cameras if name != NO_CAMERA]
+
+    @property
+    def has_camera(self) -> bool:
+        return bool(self.camera_names or self.stereo)
 
     @property
     def has_depth(self) -> bool:

@@ -29,12 +29,13 @@ EVERY_INPUT = {
     "ros.clouds": ["points"],
     "mirror.camera": "mirror",
 }
-ONLY_FOR = {"landmark_slam": {"backend": "landmarks"}}
+ONLY_FOR = {"landmark_slam": {"backend": "landmarks"}, "odometry": {"odometry.source": "laser"}}
 ROS_PACKAGES = "rcl_interfaces", "lifecycle_msgs", "type_description_interfaces"
 MEANINGS = {
     "/diagnostics": "State, [load](troubleshooting.md#overload), and what each node waits for.",
-    "/tf": "map -> odom. With stereo and no wheels, also odom -> base.",
+    "/tf": "map -> odom. With our odometry and no wheels, also odom -> base.",
     "closure_markers": "Accepted closures, coloured by method; every drive, and the robot.",
+    "fused_odom": "[Laser odometry](robots.md#a-laser), with covariance.",
     "initialpose": "Where the robot is, as RViz's 2D Pose Estimate says it.",
     "localization_state": "`mapping`, `localised`, `searching` or `lost`.",
     "loop_candidates": "The detector's best guess for each keyframe, unverified.",
@@ -48,7 +49,7 @@ MEANINGS = {
     "map": "The occupancy grid.",
     "load_map": "Localise in a map file, or continue from a copy of it.",
     "localize": "True stops adding to the map, and false resumes.",
-    "new_session": "Start a session at the next image, as after a lift that odometry cannot feel.",
+    "new_session": "Start a session at the next frame, as after a lift that odometry cannot feel.",
     "pause": "Make no keyframes.",
     "reset": "Begin a new map.",
     "resume": "Make keyframes again.",

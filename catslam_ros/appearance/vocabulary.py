@@ -35,6 +35,20 @@ class Vocabulary:
     """The mean x, y and yaw from one keyframe to the next, or empty if not known."""
     samples: tuple[Array, ...] = ()
     """The words of training images, which stand for places not yet visited."""
+    stands_for: str = ""
+    """In a blank vocabulary, the identity of the real one."""
+
+    @classmethod
+    def blank(cls, identity: str) -> "Vocabulary":
+        """A stand-in for a robot that has no camera, whose map must still name its words."""
+        word = np.zeros((1, 32), np.uint8)
+        index = clustering.WordIndex(word, word, np.arange(2))
+        tree = chow_liu.Tree.independent(1)
+        return cls(index, np.full(1, 0.5), 1, tree, np.zeros(0), stands_for=identity)
+
+    @property
+    def is_blank(self) -> bool:
+        return bool(self.stands_for)
 
     def __len__(self) -> int:
         return len(self.index.words)
@@ -42,7 +56,7 @@ class Vocabulary:
     @cached_property
     def identity(self) -> str:
         """Equal for two vocabularies exactly when their word numbers mean the same."""
-        return hashlib.sha256(self.index.words.tobytes()).hexdigest()
+        return self.stands_for or hashlib.sha256(self.index.words.tobytes()).hexdigest()
 
     def quantise(self, descriptors: Array) -> Array:
         """The words present, ascending (eq. 5)."""

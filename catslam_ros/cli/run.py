@@ -84,12 +84,12 @@ def process(
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.sensors import masking
     from catslam_ros.storage.run_folder import RunFolder
-    from catslam_ros.storage.vocabulary_file import read_vocabulary
+    from catslam_ros.storage.vocabulary_file import vocabulary_for
 
     use_one_thread()
     gc.freeze()  # Or each full collection, and the exit, walks all that was imported.
     config = playback.resolve(config, recording)
-    vocabulary = read_vocabulary(config.words.vocabulary)
+    vocabulary = vocabulary_for(config.words.vocabulary, bool(recording.rig))
     masking.given_masks(config.mask_images, recording.sensors)  # Before a large map is copied.
     if ros:
         options.require_ros()

@@ -34,7 +34,7 @@ from catslam_ros.storage.database_files import spare_name
 from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_source import MapSource
 from catslam_ros.storage.map_writer import MapWriter, replacing
-from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.storage.vocabulary_file import identity_of
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ class MapServer(MapSource):
         """With `state_path`, it carries on in the mode and from the pose that it last had there."""
         super().__init__()
         self._config = config
-        self._identity = read_vocabulary(config.words.vocabulary).identity
+        self._identity = identity_of(config.words.vocabulary)
         self._scratch = None if config.ros.map_file else tempfile.TemporaryDirectory()
         name = Path(self._scratch.name, "map.catslam") if self._scratch else config.ros.map_file
         self._launch_path = user_path(name)

@@ -1,5 +1,6 @@
 """The transform map -> odom of REP 105, and the robot's pose that follows from it."""
 
+import math
 from collections import deque
 from itertools import takewhile
 from typing import NamedTuple
@@ -56,7 +57,8 @@ class MapToOdom:
         self.tf = FrameTree()
         """To be filled from /tf and /tf_static."""
         source = source_of(config)
-        self.beside_wheels = source.has_own_node and config.ros.wheels
+        self.beside_wheels = source.needs_scans or (source.has_own_node and config.ros.wheels)
+        """Whether TF may have the wheels, and not ours. Beside a laser they may come late."""
         self._source_on_tf = ExternalOdometry if self.beside_wheels else source
         is_read_from_tf = topic_names.is_tf(config.ros.odometry_topic)
         self.follows_tf = self.beside_wheels or not (source.has_own_node or is_read_from_tf)
@@ -120,8 +122,9 @@ class MapToOdom:
         for tree in self.tf, self._wheels:
             above = list(takewhile(self._map_frame.__ne__, tree.lineage(base)[1:]))
             root = frame if frame in above else next(filter(topic_names.is_odom_frame, above), "")
-            if joints := tree.joints_between(root, base):
-                reached_ns = min(joint.last_ns for joint in joints.values())
+            if root:
+                joints = tree.joints_between(root, base).values()
+                reached_ns = min((joint.last_ns for joint in joints), default=math.inf)
                 sample = next(
                     (s for s in reversed(self._samples) if s.stamp_ns <= reached_ns), None
                 )

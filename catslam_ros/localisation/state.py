@@ -92,7 +92,7 @@ class LocalisationState:
                 return "no pose is sent until the next keyframe has been placed"
             if self._fix is None:
                 return (
-                    "its view is not in the map or has a rival, so it must move, or be given "
+                    "what it sees is not in the map or has a rival, so it must move, or be given "
                     "initialpose"
                 )
             if self._fix.is_unconfirmed:
@@ -101,7 +101,7 @@ class LocalisationState:
                 limit_m = MAX_SIGMA_M if self._sigma_m > MAX_SIGMA_M else WARNING_SIGMA_M
                 return (
                     f"it has driven so far without recognising the map that its position is unsure "
-                    f"by over {limit_m:g} m; check the camera, or map this area"
+                    f"by over {limit_m:g} m; check its sensors, or map this area"
                 )
             return ""
 

@@ -11,7 +11,7 @@ from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, spin
 from catslam_ros.nodes.outputs import markers
 from catslam_ros.records.stages import DescribedFrame, Detection, GraphPoses
-from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.storage.vocabulary_file import vocabulary_for
 
 
 class LoopDetectorNode(StageNode):
@@ -21,7 +21,7 @@ class LoopDetectorNode(StageNode):
         super().__init__("loop_detector")
 
     def set_up(self) -> None:
-        vocabulary = read_vocabulary(self.config.words.vocabulary)
+        vocabulary = vocabulary_for(self.config.words.vocabulary, self.config.ros.has_camera)
         self._map = map_client.connect(self, "loop_detector")
         self._detector = ResumingDetector(self.config, vocabulary, self._map, topics.CHAIN.depth)
         self._graph: GraphPoses | None = None

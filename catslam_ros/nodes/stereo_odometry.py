@@ -3,21 +3,16 @@
 import time
 from collections import deque
 
-import numpy as np
-from geometry_msgs.msg import Vector3
-from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry import poses
-from catslam_ros.msg import Packet
-from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import reaches
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
-from catslam_ros.odometry.protocol import CovarianceChain
+from catslam_ros.nodes.outputs.odometry_publisher import OdometryPublisher
 from catslam_ros.pipeline.stereo_odometry import StereoOdometry
 from catslam_ros.records.events import Event, OdometrySample, PairFrame, Sensors
 from catslam_ros.runtime.faults import TRACKING_WARNINGS
@@ -45,12 +40,10 @@ class StereoOdometryNode(StageNode):
         self._feed = SensorFeed(self, self._on_sensors, self._on_event, stereo_only=True)
         self._wheel_feed = OdometryFeed(self, self._on_wheels, wheels=True)
         self._stage = StereoOdometry(self.config)
-        self._covariance = CovarianceChain()
         self._waiting: deque[tuple[float, PairFrame]] = deque()
         self._quiet_ticks = 0
-        queue = topics.LOSSLESS if self.config.ros.lossless else 100
-        self._odometry = self.advertise(Odometry, topics.VISUAL_ODOMETRY, queue)
-        self._costs = self.advertise(Packet, topics.ODOMETRY_COSTS, 100)
+        self._output = OdometryPublisher(self, topics.VISUAL_ODOMETRY)
+        self._odometry = self._output.publisher
         self._tf = None if self.config.ros.wheels else self.advertise(TFMessage, topics.TF, 100)
 
     def connect(self) -> None:
@@ -84,13 +77,9 @@ class StereoOdometryNode(StageNode):
     def _work(self) -> None:
         while self._waiting and not self._should_wait(*self._waiting[0]):
             arrived, pair = self._waiting.popleft()
-            last = self._stage.last
             if (sample := self._stage.process(pair)) is None:
                 continue
-            if last and last.stamp_ns > sample.stamp_ns:  # The clock was reset.
-                last = None
-                self._covariance = CovarianceChain()
-            self._publish(sample, last)
+            self._publish(sample)
             self.health.worked(arrived)
             if text := TRACKING_WARNINGS.get(self._stage.state):
                 self.health.warn("lost", text)
@@ -120,27 +109,11 @@ class StereoOdometryNode(StageNode):
         }
         return len(names) >= LISTENERS and reaches(self, self._odometry, names)
 
-    def _publish(self, sample: OdometrySample, last: OdometrySample | None) -> None:
+    def _publish(self, sample: OdometrySample) -> None:
         # With wheels, `odom` is their frame, and ours needs another name.
         frame = "visual_odom" if self.config.ros.wheels else "odom"
         base = self._feed.base_frame
-        message = convert.odometry(sample.stamp_ns, frame, base, sample.xyz_quat)
-        if last and sample.step_covariance is not None:
-            pose = poses.from_xyz_quat(sample.xyz_quat)
-            elapsed_s = (sample.stamp_ns - last.stamp_ns) / 1e9
-            self._covariance.add(pose, sample.step_covariance)
-            drift = np.asarray(self._covariance.at(pose))
-            message.pose.covariance = convert.pose_with_covariance(pose, drift).covariance
-            step = poses.invert(poses.from_xyz_quat(last.xyz_quat)) @ pose
-            twist = message.twist.twist
-            twist.linear, twist.angular = (
-                Vector3(x=x, y=y, z=z)
-                for x, y, z in (poses.to_motion(step) / elapsed_s).reshape(2, 3).tolist()
-            )
-            message.twist.covariance = sample.step_covariance.ravel() / elapsed_s**2
-        if self.config.ros.lossless:
-            self._costs.publish(packets.pack(self._stage.costs))
-        self._odometry.publish(message)
+        self._output.publish(sample, frame, base, self._stage.costs)
         if self._tf:
             motion = convert.transform(sample.stamp_ns, frame, base, sample.xyz_quat)
             self._tf.publish(TFMessage(transforms=[motion]))

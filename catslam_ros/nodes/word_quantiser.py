@@ -1,4 +1,4 @@
-"""The word_quantiser node: images and odometry in, keyframes out."""
+"""The word_quantiser node: images, scans and odometry in, keyframes out."""
 
 import logging
 from collections import Counter
@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from rclpy.exceptions import InvalidHandle
 from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
@@ -24,11 +25,12 @@ from catslam_ros.sensors.kinds.cameras import DEPTH, STEREO
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import stream_of
 from catslam_ros.storage.model_file import load_model
-from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.storage.vocabulary_file import vocabulary_for
 
 log = logging.getLogger(__name__)
 
 MAX_ARRIVALS = 1000
+UNRELATED = np.full((6, 6), np.inf)
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
 """How long a frame waits for a laser or a stereo camera that has gone quiet."""
 
@@ -45,10 +47,13 @@ class WordQuantiserNode(StageNode):
         self.create_service(Trigger, "new_session", self._on_new_session)
 
     def set_up(self) -> None:
-        self._vocabulary = read_vocabulary(self.config.words.vocabulary)
-        self._model = load_model(self.config)
+        has_camera = self.config.ros.has_camera
+        self._vocabulary = vocabulary_for(self.config.words.vocabulary, has_camera)
+        self._model = load_model(self.config) if has_camera else None
         self._feed = SensorFeed(self, self._on_sensors, self._on_event)
         self._odometry = OdometryFeed(self, self._on_odometry)
+        self._odometry_run: int | None = None
+        """That of the odometry node's last sample."""
         self._stage: WordQuantiser | None = None
         self._quiet_ticks: Counter[str] = Counter()
         self._held_ticks = 0
@@ -70,7 +75,10 @@ class WordQuantiserNode(StageNode):
         self.listen(Packet, topics.LEVELS_IMAGES, self._on_levels_images, topics.latched())
         if not self.config.ros.lossless:  # A replay's keyframes depend on the recording alone.
             self.listen(Empty, topics.KEYFRAME_WANTED, self._on_keyframe_wanted, 1)
-        if source_of(self.config).is_metric:
+        if source_of(self.config).needs_scans:
+            queue = topics.tracked(self.config.ros.lossless)
+            self.listen(Packet, topics.TRACKED, self._on_tracked, queue)
+        elif source_of(self.config).is_metric:
             self._odometry.connect()
 
     def tick(self) -> None:
@@ -118,11 +126,11 @@ class WordQuantiserNode(StageNode):
         if self.state != "active":
             response.message = f"word_quantiser is {self.state}; activate it first"
         elif self._stage is None:
-            response.message = "no image has come yet; call it again once the camera runs"
+            response.message = "no image or scan has come yet; call it again once they do"
         else:
             self._stage.synchroniser.start_session()
             response.success = True
-            response.message = "the next image starts a session"
+            response.message = "the next frame starts a session"
         return response
 
     def _on_keyframe_wanted(self, _message: Empty) -> None:
@@ -133,6 +141,8 @@ class WordQuantiserNode(StageNode):
         self._levels_images = packets.unpack(message)
 
     def _on_sensors(self, sensors: Sensors) -> None:
+        if not sensors.rig and len(sensors.lasers) > 1 and not self.config.ros.lossless:
+            sensors = replace(sensors, pacer=ODOMETRY.name)  # So that either laser may fail.
         self._patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
         self._stage = WordQuantiser(self.config, self._vocabulary, sensors, self._patches)
 
@@ -147,6 +157,18 @@ class WordQuantiserNode(StageNode):
     def _on_odometry(self, sample: OdometrySample) -> None:
         self._feed.base_frame = self._odometry.reader.base_frame
         self._feed.pass_on(sample)
+
+    def _on_tracked(self, message: Packet) -> None:
+        run, self._feed.base_frame, events = packets.unpack(message)
+        for event in events:
+            if not isinstance(event, OdometrySample) or run == self._odometry_run:
+                self._feed.pass_on(event)
+                continue
+            is_restart = self._odometry_run is not None
+            self._odometry_run = run
+            if is_restart:
+                log.warning("the odometry node has started again")
+            self._feed.pass_on(replace(event, step_covariance=UNRELATED) if is_restart else event)
 
     def _on_event(self, event: Event) -> None:
         assert self._stage

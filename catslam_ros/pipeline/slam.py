@@ -131,9 +131,8 @@ class Sensing:
             self._odometry = LaserOdometryStage(config)
         elif sensors.stereo and source.has_own_node:
             self._odometry = StereoOdometry(config, sensors.stereo)
-        self._word_quantiser = WordQuantiser(
-            config, vocabulary, sensors, PatchQueue(load_model(config), is_live=False)
-        )
+        patches = PatchQueue(load_model(config) if sensors.rig else None, is_live=False)
+        self._word_quantiser = WordQuantiser(config, vocabulary, sensors, patches)
         self._word_quantiser.wants_rectified_pairs = dense and not config.localize
         self.describer = self._word_quantiser.describer
         self._on_event = on_event

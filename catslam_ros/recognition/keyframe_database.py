@@ -63,6 +63,7 @@ class KeyframeDatabase:
         for words in vocabulary.samples:
             self._samples.append(words)
         self._size = len(vocabulary)
+        self._ignores_words = vocabulary.is_blank
         self.patches = PatchMap(fetch, self.rows) if fetch else None
         self._last_kept: Keyframe | KeyframeSummary | None = None
         self._last_seen: Keyframe | None = None
@@ -117,7 +118,8 @@ class KeyframeDatabase:
         return [self.rows.index(row) for row in rows[:count]]
 
     def append(self, kept: Keyframe | KeyframeSummary) -> Row:
-        words = kept.words  # The kernels do not check bounds, and a map file may be damaged.
+        words = kept.words[:0] if self._ignores_words else kept.words
+        # The kernels do not check bounds, and a map file may be damaged.
         if len(words) and (words[-1] >= self._size or (words[1:] <= words[:-1]).any()):
             raise CatslamError(f"the words of keyframe {kept.index} are damaged; use another map")
         last = self._last_kept

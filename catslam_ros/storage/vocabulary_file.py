@@ -15,6 +15,7 @@ from catslam_ros.storage.archive import read_archive, take_array, write_archive
 
 VERSION = 1
 SHIPPED = Path(catslam_ros.appearance.__file__).with_name("words.catwords")
+SHIPPED_IDENTITY = "38c5f1f3072dbc9c77b6e9c08371a6c9550944f802584381aaae0c29a69c5af4"
 
 
 def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
@@ -38,6 +39,15 @@ def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
 def read_vocabulary(name: str = "") -> Vocabulary:
     """Read the named file, or with no name the shipped words."""
     return _read(user_path(name)) if name else _read_shipped()
+
+
+def identity_of(name: str) -> str:
+    return read_vocabulary(name).identity if name else SHIPPED_IDENTITY
+
+
+def vocabulary_for(name: str, has_camera: bool) -> Vocabulary:
+    """As `read_vocabulary`, but a robot with no camera gets a blank one."""
+    return read_vocabulary(name) if has_camera else Vocabulary.blank(identity_of(name))
 
 
 @cache

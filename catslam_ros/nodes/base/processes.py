@@ -13,12 +13,13 @@ from catslam_ros.odometry.sources import source_of
 
 
 def node_names(config: Config) -> list[str]:
-    stereo = ["stereo_odometry"] if source_of(config).has_own_node else []
+    source = source_of(config)
+    first = ["odometry" if source.needs_scans else "stereo_odometry"] * source.has_own_node
     has_depth = config.ros.has_pairs or config.ros.scans or config.ros.clouds
-    mapper = ["mapper"] if has_depth and source_of(config).is_metric else []
+    mapper = ["mapper"] if has_depth and source.is_metric else []
     if config.backend == "landmarks":
-        return [*stereo, "word_quantiser", "landmark_slam"]
-    return [*stereo, "word_quantiser", "loop_detector", "loop_verifier", "pose_graph", *mapper]
+        return [*first, "word_quantiser", "landmark_slam"]
+    return [*first, "word_quantiser", "loop_detector", "loop_verifier", "pose_graph", *mapper]
 
 
 def ros_parameters(config: Config) -> dict[str, Any]:

@@ -147,6 +147,11 @@ class StageNode(LifecycleNode):
         for source in self._inputs:
             source.wake()
 
+    def read_inputs(self) -> None:
+        """Deliver what every sensor has queued. Do not call it from a sensor's callback."""
+        for source in list(self._inputs):
+            source.read()
+
     def listen(
         self,
         kind: type,

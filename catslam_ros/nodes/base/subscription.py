@@ -52,6 +52,8 @@ class Input:
         self._lazy = lazy
         self.choices = choices
         """Types and topics. The first that has a publisher is taken."""
+        self.fix = ""
+        """What else to try if it has never been heard."""
         self._heard = time.monotonic()
         self._ever_heard = False
         self._subscribe(*(self._on_offer() or (*choices[0], True, False)))
@@ -63,14 +65,25 @@ class Input:
         """Let a lazy input deliver what it has, or else its next message."""
         self._reader.gate.is_open = True
 
+    def read(self) -> None:
+        """Deliver what it has now."""
+        if batch := self._reader.take():
+            self._receive(batch)
+
+    def expect(self) -> None:
+        """Report its silence from now on, though it was optional."""
+        if self._optional:
+            self._optional = False
+            self._heard = time.monotonic()
+
     @property
     def is_awaited(self) -> bool:
         return not self._optional and (not self._ever_heard or self._silent_s() > SILENCE_S)
 
     def follow_publishers(self) -> None:
         # Messages may be queued because this node was busy, and then the topic is not silent.
-        if self._silent_s() >= 1.0 and (batch := self._reader.take()):
-            self._receive(batch)
+        if self._silent_s() >= 1.0:
+            self.read()
         if self._ever_heard and self._silent_s() < 1.0 and self._current[:2] in self.choices:
             return
         wanted = self._on_offer()
@@ -92,6 +105,8 @@ class Input:
             hint = f"check its publisher, {offers[0].node_name}{also}"
         else:
             hint = f"it is a {offers[0].topic_type}" if offers else "nothing publishes it"
+        if self.fix and not self._ever_heard:
+            hint += f"; {self.fix}"
         others = [
             name
             for name, types in node.get_topic_names_and_types()

@@ -6,6 +6,7 @@ from catslam_ros.sensors import topic_names
 
 ODOMETRY = "odom"
 VISUAL_ODOMETRY = "visual_odom"
+FUSED_ODOMETRY = "fused_odom"
 LOOP_CANDIDATES = "loop_candidates"
 LOOP_CLOSURE = "loop_closure"
 PARTICLES = "particles"
@@ -26,6 +27,7 @@ DIAGNOSTICS = "/diagnostics"
 CLOCK = "/clock"
 
 # Hidden topics. A whole keyframe is on DESCRIBED and VERIFIED, and its appearance on WORDS.
+TRACKED = "_tracked"
 DESCRIBED = "_described"
 WORDS = "_words"
 DETECTED = "_detected"
@@ -46,6 +48,7 @@ ODOMETRY_COSTS = "_odometry_costs"
 
 
 SENDERS = {
+    TRACKED: "odometry",
     DESCRIBED: "word_quantiser",
     WORDS: "word_quantiser",
     DETECTED: "loop_detector",
@@ -71,6 +74,11 @@ def latched(depth: int = 1) -> QoSProfile:
 def rectified_pairs(lossless: bool) -> QoSProfile:
     """On a robot, a slow or distant mapper must not hold up the node that sends it pairs."""
     return latched(50) if lossless else QoSProfile(depth=5)
+
+
+def tracked(lossless: bool) -> QoSProfile:
+    """It is not latched, or a word_quantiser that starts again would map the same scans twice."""
+    return LOSSLESS if lossless else QoSProfile(depth=200)
 
 
 CHAIN = latched(200)

@@ -19,7 +19,7 @@ from launch_ros.actions import Node
 
 from catslam_ros import workspace
 from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, STOP_TIMEOUT_S
-from catslam_ros.nodes.bringup.plan import Plan, make_plan
+from catslam_ros.nodes.bringup.plan import NO_CAMERA_FLAG, Plan, make_plan
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
 
 # mypy takes our own launch/ folder for this package.
@@ -64,6 +64,7 @@ def _actions(context: LaunchContext, robot: str, beside: Beside) -> list[object]
         nodes = [node(package="catslam_ros", executable=name) for name in plan.nodes]
     else:  # As a Node, the launcher is given the remappings and parameters of an including file.
         words = ["-m", "catslam_ros.nodes.bringup.launcher", *plan.nodes]
+        words += [] if plan.has_camera else [NO_CAMERA_FLAG]
         nodes = [node(executable=workspace.python(), exec_name="catslam", arguments=words)]
     tools = [
         ExecuteProcess(cmd=cmd, name=name, output="screen") for name, cmd in plan.tools.items()

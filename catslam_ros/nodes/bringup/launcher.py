@@ -19,7 +19,7 @@ from setproctitle import setproctitle
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.children import RESPAWN_DELAY_S, Child, die_with_parent, stop
-from catslam_ros.nodes.bringup.plan import Plan
+from catslam_ros.nodes.bringup.plan import NO_CAMERA_FLAG, Plan
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def run(plan: Plan) -> None:
             signal.signal(number, lambda received, _frame: stopping.append(received))
     running: dict[str, Child] = {}
     due = dict.fromkeys([*plan.tools, *plan.nodes], 0.0)
-    _preload(plan.nodes)
+    _preload(plan)
     try:
         while not stopping:
             for name in [name for name, when in due.items() if when <= time.monotonic()]:
@@ -53,13 +53,14 @@ def run(plan: Plan) -> None:
         stop(running.values())
 
 
-def _preload(names: Sequence[str]) -> None:
+def _preload(plan: Plan) -> None:
     """Load what every node would. This does not touch DDS, so a fork after it is safe."""
     from catslam_ros.storage.vocabulary_file import read_vocabulary  # Slow, so Ctrl-C comes first.
 
-    for name in names:
+    for name in plan.nodes:
         importlib.import_module(f"catslam_ros.nodes.{name}")
-    read_vocabulary()
+    if plan.has_camera:
+        read_vocabulary()
     for name, module in list(sys.modules.items()):
         for kind in vars(module).values() if name.endswith((".msg", ".srv")) else ():
             if hasattr(type(kind), "__import_type_support__"):
@@ -124,9 +125,10 @@ def _run(name: str, ros_arguments: Sequence[str]) -> None:
     importlib.import_module(module).main()
 
 
-if __name__ == "__main__":  # From `ros2 launch`: NODE... --ros-args ARGUMENT...
+if __name__ == "__main__":  # From `ros2 launch`: NODE... [--no-camera] --ros-args ARGUMENT...
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     logging.basicConfig(format="%(message)s")
     split = sys.argv.index("--ros-args")
     setproctitle("catslam_ros launcher")  # Or a search for one node by name would find it too.
-    run(Plan("", sys.argv[1:split], sys.argv[split + 1 :], {}))
+    nodes = [word for word in sys.argv[1:split] if word != NO_CAMERA_FLAG]
+    run(Plan("", nodes, sys.argv[split + 1 :], {}, has_camera=NO_CAMERA_FLAG not in sys.argv))

@@ -46,6 +46,8 @@ class Nav2Robot:
         odometry = settings["ros.odometry_topic"]
         if "stereo_odometry" in plan.nodes and not settings["ros.wheels"]:
             odometry = topics.VISUAL_ODOMETRY
+        elif "odometry" in plan.nodes and (odometry == topics.TF or not settings["ros.wheels"]):
+            odometry = topics.FUSED_ODOMETRY  # It is there with wheels and without.
         elif odometry == topics.TF:
             odometry = topics.ODOMETRY
         return cls(

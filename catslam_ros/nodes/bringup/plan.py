@@ -14,6 +14,9 @@ from pathlib import Path
 from catslam_ros import workspace
 from catslam_ros.errors import CatslamError
 
+NO_CAMERA_FLAG = "--no-camera"
+"""How `ros2 launch` tells the launcher that a plan has none."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -23,6 +26,7 @@ class Plan:
     nodes: list[str]
     ros_arguments: list[str]
     tools: dict[str, list[str]]
+    has_camera: bool
 
 
 def make_plan(
@@ -53,7 +57,8 @@ def _answer(path: Path) -> None:
     except (CatslamError, OSError) as error:
         fields = {"fault": str(error)}
     else:
-        plan = Plan(graph.config.ros.map_file, graph.nodes, graph.ros_arguments, graph.tools)
+        ros = graph.config.ros
+        plan = Plan(ros.map_file, graph.nodes, graph.ros_arguments, graph.tools, ros.has_camera)
         fields = asdict(plan)
     path.write_text(json.dumps(fields), "utf-8")
 

@@ -16,7 +16,7 @@ import numpy as np
 import yaml
 
 from catslam_ros.arrays import Array
-from catslam_ros.config import Config, flatten, split_list
+from catslam_ros.config import NO_CAMERA, Config, flatten, split_list
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import user_path
 from catslam_ros.formats.yaml_files import read_yaml
@@ -24,10 +24,12 @@ from catslam_ros.nodes.base import parameters, topics
 from catslam_ros.nodes.base.processes import node_names, ros_parameters
 from catslam_ros.nodes.bringup.robots import ROBOTS, shared_folder
 from catslam_ros.nodes.bringup.rviz_view import rviz_config
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.sensors.topic_names import image_topics
 
 _ALL_NODES = "/**"
 _PARAMETERS = "ros__parameters"
+_NO_SCAN = "none"
 _SHORT_FOR = {"map": "ros.map_file", "odom": "ros.odometry_topic"}
 
 
@@ -60,6 +62,8 @@ def describe(robot: str, given: Mapping[str, str], folder: Path) -> Graph:
         if _flag(arguments, "replay"):
             tools["replay"] = [*command, "--namespace", namespace, *["--namespace-tf"] * own_tf]
     if _flag(arguments, "mirror") and not config.mirror.camera:
+        if not config.ros.camera_names:
+            raise CatslamError("a mirror needs a camera; add image:=TOPIC, or leave out mirror:=")
         config = config.updated({"mirror.camera": config.ros.cameras[0]})
     shared_remaps = [f"__ns:={namespace}", *topics.TF_IN_NAMESPACE * own_tf]
     remaps = [*shared_remaps, *_camera_info_remap(config, arguments)]
@@ -131,18 +135,41 @@ def _configure(
             changes[name] = split_list(value)
         elif name == "image" and value:
             changes["ros.cameras"] = [_ros_name(name, value)]
+        elif name == "scan" and value:
+            scans = [] if value == _NO_SCAN else split_list(value)
+            changes["ros.scans"] = [_ros_name(name, topic) for topic in scans]
         elif name == "depth" and value:
             changes["ros.depth"] = _ros_name(name, value)
         elif name in settings or (name in _SHORT_FOR and value):
             changes[_SHORT_FOR.get(name, name)] = value
     config = config.updated(changes)
+    if robot != "bag":  # A recording has sensors of its own.
+        config = _for_sensors(config)
     # A robot that is known to have wheels publishes odom -> base itself.
     has_wheels = robot == "pioneer" or bool(given.get("odom"))
-    if config.ros.has_depth and has_wheels and "ros.wheels" not in changes | shared:
+    has_two = config.ros.has_depth or source_of(config).needs_scans
+    if has_two and has_wheels and "ros.wheels" not in changes | shared:
         config = config.updated({"ros.wheels": True})
     if not config.ros.cameras:
-        raise CatslamError("ros.cameras is empty; name at least one camera")
+        raise CatslamError(f"ros.cameras is empty; name at least one camera, or {NO_CAMERA}")
     return config, for_ros, content if is_for_ros else {}
+
+
+def _for_sensors(config: Config) -> Config:
+    """Let a laser steer, unless the settings or a stereo or depth camera say otherwise."""
+    ros = config.ros
+    if ros.cameras and not (ros.has_camera or ros.scans or ros.clouds):
+        raise CatslamError("there is no camera and no laser; add image:=TOPIC or scan:=TOPIC")
+    if config.odometry.source == "auto" and ros.scans and not ros.has_pairs:
+        config = config.updated({"odometry.source": "laser"})
+    source = source_of(config)
+    if source.needs_scans and not (ros.scans or ros.clouds):
+        raise CatslamError("odometry.source is laser, and there is no laser; add scan:=TOPIC")
+    if ros.cameras and not (ros.has_camera or source.is_metric):
+        raise CatslamError(
+            f"odometry.source cannot be {config.odometry.source} with no camera; leave it as auto"
+        )
+    return config
 
 
 def _camera_info_remap(config: Config, arguments: Mapping[str, str]) -> list[str]:

@@ -33,17 +33,20 @@ COMMON = {
     "localize": Argument("false", "Find the robot in `map`, and add nothing to it."),
 }
 _ODOM = {"odom": Argument("", "The Odometry topic, or /tf. Short for `ros.odometry_topic`.")}
+_SCAN = {"scan": Argument("", "LaserScan topics, as `a,b`, or `none`. Short for `ros.scans`.")}
 _CAMERA = {
-    "image": Argument("", "The image topic, raw or compressed. Short for `ros.cameras`."),
+    "image": Argument(
+        "", "The image topic, raw or compressed, or `none`. Short for `ros.cameras`."
+    ),
     "camera_info": Argument("", "Its CameraInfo topic, if that is not beside `image`."),
     "depth": Argument("", "Its depth topic, if it is a depth camera. Short for `ros.depth`."),
 }
 
 ROBOTS = {
-    "generic": Robot("Any camera and any odometry.", COMMON | _CAMERA | _ODOM),
+    "generic": Robot("Any camera or laser, and any odometry.", COMMON | _CAMERA | _SCAN | _ODOM),
     "pioneer": Robot(
-        "A Pioneer with wheel odometry, and one camera or a panoramic mirror.",
-        COMMON | _CAMERA | _ODOM
+        "A Pioneer with wheel odometry, a laser, and one camera or a panoramic mirror.",
+        COMMON | _CAMERA | _SCAN | _ODOM
         | {"mirror": Argument("false", "The camera looks into a panoramic mirror.")},
     ),
     "segway": Robot(

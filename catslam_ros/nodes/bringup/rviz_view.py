@@ -34,6 +34,9 @@ def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
         if _topic(display) not in unfed
         and (display["Name"] != "Labels" or config.mapping.label_model)
     ]
+    manager["Displays"] = [
+        shown for display in manager["Displays"] for shown in _for_each_laser(display, config)
+    ]
     manager["Tools"] = [tool for tool in manager["Tools"] if _topic(tool) not in unfed]
     manager["Global Options"]["Fixed Frame"] = config.ros.map_frame
     for display in manager["Displays"]:
@@ -54,9 +57,21 @@ def rviz_config(config: Config, route: Array | None) -> dict[str, Any]:
     return content
 
 
+def _for_each_laser(display: dict[str, Any], config: Config) -> list[dict[str, Any]]:
+    if display["Name"] != "Scan":
+        return [display]
+    scans = config.ros.scans
+    return [
+        display
+        | {"Name": f"Scan {number}" if len(scans) > 1 else "Scan"}
+        | {"Topic": display["Topic"] | {"Value": topic}}
+        for number, topic in enumerate(scans, 1)
+    ]
+
+
 def _unfed_topics(config: Config) -> set[str]:
     nodes = node_names(config)
-    unfed = set()
+    unfed = set() if config.ros.camera_names else {topics.image("camera")}
     if "mapper" not in nodes:
         unfed |= {topics.MAP, topics.CLOUD_MAP, "goal_pose"}
     if "pose_graph" not in nodes or not source_of(config).is_metric:

@@ -12,6 +12,7 @@ from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
+from catslam_ros.nodes.inputs.stamps import StampMender
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import CameraTopic
 from catslam_ros.sensors.decoding import ImageDecoder
@@ -39,12 +40,12 @@ class CameraInput(ImageDecoder):
         self._node = node
         self._info_by_topic: dict[str, msg.CameraInfo] = {}
         self._check = ImageCheck(warn)
-        self._was_unstamped = False
+        self._stamps = StampMender(node, "images")
 
     def connect(self, on_image: Callable[[Any], None]) -> None:
         def receive(message: Any) -> None:
             self.frame = message.header.frame_id
-            self._mend_stamp(message)
+            self._stamps.mend(self.topic, message)
             if self.size is None and not depth_messages.is_placeholder(message):
                 self._follow_images()
                 if ImageDecoder.pixels(self, message, messages.stamp_ns(message)) is None:
@@ -57,6 +58,9 @@ class CameraInput(ImageDecoder):
             for topic, is_compressed in topics_of(self.name)
         )
         self._images = self._node.take_input(*first, receive, QUEUE_LENGTH, alternatives=others)
+        ros = self._node.config.ros
+        if (ros.scans or ros.clouds) and not ros.has_pairs:
+            self._images.fix = "if the robot has no camera, add image:=none"
         self._infos = self._node.take_input(
             msg.CameraInfo, self.info_topic, self._on_info, 1, optional=True, lazy=True
         )
@@ -100,18 +104,6 @@ class CameraInput(ImageDecoder):
         what = "depth images" if self.units else "images"
         size = f"{lens.width}x{lens.height}"
         self._node.health.dropped(f"{what} on {self.topic} that are no longer {size}")
-
-    def _mend_stamp(self, message: Any) -> None:
-        """A recording may well begin at zero, so only a zero that is repeated is replaced."""
-        was_unstamped = self._was_unstamped
-        self._was_unstamped = not messages.stamp_ns(message)
-        if was_unstamped and self._was_unstamped:
-            message.header.stamp = self._node.get_clock().now().to_msg()
-            self._node.health.warn(
-                f"stamps of {self.topic}",
-                f"the images on {self.topic} are stamped zero, so their time of arrival is used; "
-                "have the driver stamp them",
-            )
 
     def _follow_images(self) -> None:
         if self._infos.choices != (choices := [(msg.CameraInfo, self.info_topic)]):

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,12 @@ class OdometryFeed:
         self._node = node
         self._on_sample = on_sample
         self._frames = FrameTree()
-        self._is_ours = source_of(node.config).has_own_node and not wheels
-        self.topic = topics.VISUAL_ODOMETRY if self._is_ours else node.config.ros.odometry_topic
+        source = source_of(node.config)
+        self._is_ours = source.has_own_node and not wheels
+        self._is_optional = wheels and source.needs_scans
+        """The odometry node finds out whether there are wheels, and reports their silence."""
+        ours = topics.FUSED_ODOMETRY if source.needs_scans else topics.VISUAL_ODOMETRY
+        self.topic = ours if self._is_ours else node.config.ros.odometry_topic
         self.reader = OdometryReader(self.topic, self._frames, node.config.ros.base_frame)
         self._last_ns: int | None = None
 
@@ -40,10 +45,11 @@ class OdometryFeed:
         if self._node.config.ros.base_frame:
             TfListener(self._node, self._frames)
         length = ODOMETRY.inputs[0].queue_length
+        take = partial(self._node.take_input, optional=self._is_optional, lazy=self._is_optional)
         if topic_names.is_tf(self.topic):
-            self._node.take_input(TFMessage, self.topic, self._on_transforms, length)
+            take(TFMessage, self.topic, self._on_transforms, length)
         else:
-            self._node.take_input(Odometry, self.topic, self._on_odometry, length)
+            take(Odometry, self.topic, self._on_odometry, length)
 
     def _on_odometry(self, message: Odometry) -> None:
         sample = self._read(message)

@@ -8,7 +8,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-from catslam_ros.config import RosConfig
+from catslam_ros.config import NO_CAMERA, RosConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import tone_maps
 from catslam_ros.nodes.base.stage_node import StageNode
@@ -24,6 +24,7 @@ from catslam_ros.sensors.frames import FrameTree, Mount
 from catslam_ros.sensors.image_checks import SideCheck
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
 from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.table import device_kinds
 from catslam_ros.sensors.pairing import QUEUE_LENGTH, Pairer
 from catslam_ros.sensors.topic_names import stereo_sides
@@ -35,6 +36,7 @@ MAX_HELD_IMAGES, MAX_HELD_READINGS, MAX_HELD_SAMPLES = 20, 100, 5000
 PATIENCE_TICKS = 20
 """How long after the first images a CameraInfo or a static transform is waited for."""
 TICKS_PER_CHECK = 5
+NO_LASER_FIX = "if the robot has no laser, add scan:=none"
 
 
 def message_class(type_name: str) -> Any:
@@ -58,15 +60,18 @@ class SensorFeed:
     ) -> None:
         config = node.config
         ros = node.config.ros
+        if not (ros.has_camera or ros.scans or ros.clouds) and ros.cameras:
+            raise CatslamError("there is no camera and no laser; set ros.cameras or ros.scans")
         self._node = node
         self._on_sensors = on_sensors
         self._on_event = on_event
-        sides = ros.cameras[:1] if ros.has_depth else stereo_sides(ros.stereo)
-        left_is_rig = bool(sides) and (stereo_only or ros.cameras in (sides[:1], []))
+        names = ros.camera_names
+        sides = names[:1] if ros.has_depth else stereo_sides(ros.stereo)
+        left_is_rig = bool(sides) and (stereo_only or names in (sides[:1], []))
         tones = tone_maps(2, is_stereo=True)
         self._stereo = [CameraInput(node, *side) for side in zip(sides, tones, strict=False)]
         self._depth = CameraInput(node, ros.depth, is_depth=True) if ros.has_depth else None
-        self._cameras = [] if left_is_rig else [CameraInput(node, name) for name in ros.cameras]
+        self._cameras = [] if left_is_rig else [CameraInput(node, name) for name in names]
         self._device_kinds = [] if stereo_only else list(device_kinds().values())
         self._devices: dict[Device, bool] = {}
         """Whether each is expected. One that no setting names is, if it is published at first."""
@@ -75,8 +80,11 @@ class SensorFeed:
         self._frames = FrameTree()
         self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
         self._sides = SideCheck(lambda text: node.health.warn(text, text))
-        has_wheels = ros.wheels or source_of(config).is_external
-        self.base_frame = ros.base_frame.lstrip("/") or ("" if has_wheels else "base_link")
+        source = source_of(config)
+        self._is_tracked = source.needs_scans and not stereo_only
+        """Whether the odometry node reads the lasers, and names the base."""
+        is_named_later = ros.wheels or source.is_external or self._is_tracked
+        self.base_frame = ros.base_frame.lstrip("/") or ("" if is_named_later else "base_link")
         """Set it from the odometry. It is `base_link` if that is not heard in time."""
         self._sensors: Sensors | None = None
         self._held_images, self._held_readings, self._held_samples = (
@@ -87,7 +95,8 @@ class SensorFeed:
         self._joint_wait = JointWait(node, self._frames)
 
     def connect(self) -> None:
-        TfListener(self._node, self._frames, self._joint_wait.release)
+        if self._node.config.ros.has_camera or not self._is_tracked:
+            TfListener(self._node, self._frames, self._joint_wait.release)
         self._pairings.clear()
         if self._depth:
             self._connect_cameras(DEPTH, [*self._stereo, self._depth])
@@ -116,16 +125,20 @@ class SensorFeed:
             topics = getattr(node.config.ros, setting) if setting else [kind.topic.format(0)]
             for topic in dict.fromkeys(topics):
                 self._devices.setdefault(Device(kind.name, topic), bool(setting))
+                if kind is LASER and self._is_tracked:
+                    continue
                 on_message = partial(self._on_message, Stream(kind, topic))
-                node.take_input(
+                device = node.take_input(
                     message_class(type_name), topic, on_message, length, not setting, lazy=True
                 )
+                if setting == "scans" and node.config.ros.has_camera:
+                    device.fix = NO_LASER_FIX
 
     def tick(self) -> None:
         for pairing in self._pairings:
             pairing.tick()
         self._joint_wait.tick()
-        if not all(camera.size for camera in self._stereo + self._cameras):
+        if not self._is_heard():
             return
         self._ticks += 1
         if self._sensors is None:
@@ -137,13 +150,22 @@ class SensorFeed:
         """Hold an event from another feed, too, until the calibration is known."""
         self._when_ready(self._held_samples, self._on_event, event)
 
+    def _is_heard(self) -> bool:
+        """Whether there is anything to calibrate yet."""
+        if self._is_tracked and not self.base_frame:
+            return False
+        if cameras := self._stereo + self._cameras:
+            return all(camera.size for camera in cameras)
+        return bool(self._sensors or self._held_samples or self._held_readings)
+
     def _when_ready(
         self, held: deque[Callable[[], None]], deliver: Callable[..., None], *arguments: Any
     ) -> None:
         if self._sensors:
             deliver(*arguments)
             return
-        if held is self._held_images and len(held) == held.maxlen:
+        awaits_odometry = self._is_tracked and not self.base_frame
+        if held is self._held_images and len(held) == held.maxlen and not awaits_odometry:
             self._node.health.dropped("images that came before every camera was ready")
         held.append(partial(deliver, *arguments))
 
@@ -207,7 +229,7 @@ def _given_mounts(ros: RosConfig) -> dict[str, Mount]:
     left = stereo_sides(ros.stereo)[:1]
     names = [*ros.cameras, *([ros.stereo, *left] if left else [])]
     if not names:
-        raise CatslamError("ros.cameras is empty; name a camera, or set ros.stereo")
+        raise CatslamError(f"ros.cameras is empty; name a camera or {NO_CAMERA}, or set ros.stereo")
     for name in given.keys() - names:
         nearest = get_close_matches(name, names, 1, 0)[0]
         raise CatslamError(f"ros.mounts names no camera '{name}'; did you mean '{nearest}'?")

@@ -16,13 +16,15 @@ from rclpy.signals import SignalHandlerOptions
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.clouds import Scan
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.dds import make_room_for_images, reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, is_active, topic_settings
 from catslam_ros.odometry.sources import source_of
-from catslam_ros.records.events import Frame
+from catslam_ros.pipeline.laser_odometry import LaserOdometryStage
+from catslam_ros.records.events import Event, Frame, OdometrySample
 from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.kinds.table import stream_of
@@ -91,23 +93,34 @@ class _Lockstep(Node):
     def play(self) -> Generator[Acknowledgement, None, None]:
         self._wait(self._is_connected, "start")
         # A copy of word_quantiser's synchroniser tells which frames it will pass on, and when.
-        ahead = Synchroniser(self._recording.sensors, source_of(self._config).is_external)
+        source = source_of(self._config)
+        ahead = Synchroniser(self._recording.sensors, source.is_external or source.needs_scans)
+        # That depends on when the odometry node lets each scan go, so its stage is copied too.
+        laser = LaserOdometryStage(self._config, is_patient=True) if source.needs_scans else None
         last_ns = None
         for event in self._recording.events_with_odometry():
             if has_looped(last_ns, event.stamp_ns):
                 yield from self._drain(0)  # Or the new clock could overtake the old on a topic.
             last_ns = event.stamp_ns
             self._player.publish(event)
-            ahead.add(Frame(event.stamp_ns, ()) if isinstance(event, Frame) else event)
-            self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
+            is_tracked = isinstance(event, Scan | OdometrySample)
+            self._foresee(ahead, laser.substitute(event) if laser and is_tracked else [event])
             if stream_of(event) == ahead.pacer:
                 yield from self._drain(FRAMES_IN_FLIGHT)
+        if laser:
+            self._foresee(ahead, laser.flush())
+            laser.log_losses()
         ahead.flush()
         self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
-        for what, count in ahead.dropped.items():
+        for what, count in (ahead.dropped + laser.dropped if laser else ahead.dropped).items():
             log.warning("dropped %d: %s", count, what)
         yield from self._drain(0)
         time.sleep(LINGER_S)
+
+    def _foresee(self, ahead: Synchroniser, events: list[Event]) -> None:
+        for event in events:
+            ahead.add(Frame(event.stamp_ns, ()) if isinstance(event, Frame) else event)
+            self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
 
     def _drain(self, most: int) -> Generator[Acknowledgement, None, None]:
         self._wait(lambda: len(self._in_flight_ns) <= most, "finish a frame")
@@ -134,7 +147,8 @@ class _Lockstep(Node):
             raise CatslamError(
                 "other catslam nodes are running here; stop them, or set another ROS_DOMAIN_ID"
             )
-        return all(
+        first = {"odometry" if "odometry" in self._processes.running else "word_quantiser"}
+        return reaches(self, self._player.tf_static, first) and all(
             reaches(self, publisher, self._listeners(topic))
             for topic, publisher in self._player.publishers.items()
         )
@@ -142,6 +156,8 @@ class _Lockstep(Node):
     def _listeners(self, topic: str) -> set[str]:
         config = self._config
         running = self._processes.running.keys()
+        if "odometry" in running and topic in (topics.ODOMETRY, *config.ros.clouds):
+            return {"odometry"}
         if topic == topics.ODOMETRY:
             first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
             listeners = running & {first, "pose_graph", "landmark_slam"}

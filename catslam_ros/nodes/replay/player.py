@@ -13,15 +13,16 @@ from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
 
+from catslam_ros.config import NO_CAMERA
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.inputs.sensor_feed import message_class
-from catslam_ros.records.events import Event, Frame, OdometrySample
+from catslam_ros.records.events import Event, OdometrySample
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.encoding import serialise
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
-from catslam_ros.sensors.kinds.table import kind_of, layout_of
+from catslam_ros.sensors.kinds.table import kind_of, layout_of, pacer_of, stream_of
 from catslam_ros.sources.recording import Recording
 
 DISCOVERY_S = 2.0
@@ -30,8 +31,11 @@ DISCOVERY_S = 2.0
 
 def topic_settings(recording: Recording) -> dict[str, Any]:
     """The settings with which nodes hear this recording."""
-    return layout_of(recording.sensors).settings | {
-        "ros.wheels": recording.sensors.stereo is not None and recording.odometry is not None,
+    settings = layout_of(recording.sensors).settings
+    has_own_odometry = recording.sensors.stereo is not None or bool(recording.sensors.lasers)
+    return settings | {
+        "ros.cameras": settings["ros.cameras"] or [NO_CAMERA],
+        "ros.wheels": has_own_odometry and recording.odometry is not None,
         "ros.odometry_topic": topics.ODOMETRY,
     }
 
@@ -55,8 +59,8 @@ class Player:
         """Of the sensors, by topic."""
         self._clock = node.create_publisher(Clock, topics.CLOCK, 1)
         self._tf = node.create_publisher(TFMessage, topics.TF, 100)
-        self._tf_static = node.create_publisher(TFMessage, topics.TF_STATIC, topics.latched())
-        self._tf_static.publish(serialise(self._layout.fixed_mounts(0)))
+        self.tf_static = node.create_publisher(TFMessage, topics.TF_STATIC, topics.latched())
+        self.tf_static.publish(serialise(self._layout.fixed_mounts(0)))
         self._now_ns = 0
 
     def publish(self, event: Event) -> None:
@@ -76,7 +80,7 @@ def replay(
     namespace: str = "",
     awaited: Collection[str] = (),
     namespace_tf: bool = False,
-) -> Iterator[Frame]:
+) -> Iterator[Event]:
     """Yields each frame once it is published. Begins when the `awaited` nodes are active."""
     make_room_for_images()
     remaps = [word for rule in topics.TF_IN_NAMESPACE * namespace_tf for word in ("-r", rule)]
@@ -89,6 +93,7 @@ def replay(
         started = time.monotonic()
         first_ns = int(recording.stamps_ns[0])
         last_ns = None
+        pacer = pacer_of(recording.sensors)
         for event in recording.events_with_odometry():
             if not isinstance(event, OdometrySample):
                 if has_looped(last_ns, event.stamp_ns):
@@ -98,7 +103,7 @@ def replay(
                 due = started + (event.stamp_ns - first_ns) / 1e9 / rate
                 time.sleep(max(due - time.monotonic(), 0))
             player.publish(event)
-            if isinstance(event, Frame):
+            if stream_of(event) == pacer:
                 yield event
         time.sleep(DISCOVERY_S)
     finally:

@@ -1,0 +1,5 @@
+# A Pioneer with wheel odometry and a laser.
+/**:
+  ros__parameters:
+    ros:
+      scans: [scan]
