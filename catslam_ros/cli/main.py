@@ -10,7 +10,7 @@ from catslam_ros.cli import evaluate, info, label, maps, ros, run, setup, train
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
-    help="Loop closure and mapping from a camera and any odometry.",
+    help="Loop closure and mapping from a camera or a laser, and any odometry.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -25,7 +25,7 @@ Input = Annotated[
 ]
 OdometryFile = Annotated[
     Path | None,
-    typer.Option("--odometry", metavar="FILE.tum", help="Poses of the base, on the images' clock."),
+    typer.Option("--odometry", metavar="FILE.tum", help="Poses of the base, on the frames' clock."),
 ]
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="Settings, in YAML.")

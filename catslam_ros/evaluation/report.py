@@ -14,7 +14,7 @@ from scipy.special import expit
 from catslam_ros.arrays import Array
 from catslam_ros.evaluation import report_charts as charts
 from catslam_ros.evaluation.chart import spread
-from catslam_ros.evaluation.report_maps import map_sections
+from catslam_ros.evaluation.report_maps import map_sections, scans_image
 from catslam_ros.evaluation.report_player import player
 from catslam_ros.formats.drafts import write_text
 from catslam_ros.geometry import poses
@@ -36,7 +36,7 @@ def write_report(
     title: str,
     wheels: OdometryTrack | None = None,
 ) -> None:
-    """`summary` is the content of summary.json. `wheels` are drawn beside a visual odometry."""
+    """`summary` is the content of summary.json. `wheels` are drawn beside our own odometry."""
     accepted, refused = saved.closures(), saved.closures(accepted=False)
     guesses = saved.hypotheses()
     loops = charts.Loops(guesses, accepted, refused)
@@ -160,10 +160,11 @@ def _evidence(saved: RunReader, accepted: list[Closure], found_by: dict[int, str
     if not accepted:
         return ""
     shown = {closure.query: found_by.get(closure.query, "words") for closure in accepted}
+    has_images = bool(saved.keyframe(accepted[0].query).thumbnail)
     return _section(
         "Evidence",
         "What put each closure's place above chance, from the first keyframe on the left to the "
-        "last on the right. Words need much the same light, and patches do not.",
+        "last on the right." + " Words need much the same light, and patches do not." * has_images,
         charts.evidence_chart(len(saved.stamps_ns), shown),
     )
 
@@ -176,6 +177,8 @@ def _closures(
     def gallery(heading: str, closures: list[Closure], most: int, is_accepted: bool) -> str:
         shown = spread(len(closures), most)
         note = "The earlier visit is on the left."
+        if not saved.keyframe(closures[0].query).thumbnail:
+            note = "The earlier visit's scans are blue, and the closure places the orange ones."
         if len(shown) < len(closures):
             note = f"{len(shown)} of {len(closures):,}, spread over the run. {note}"
         cards = "".join(
@@ -224,9 +227,18 @@ def _card(
         facts.insert(0, f"<b>{escape(reason)}</b>")
     return (
         f'<figure class="card {escape(closure.method) if is_accepted else "refused"}">'
-        f"{_view(saved, closure.match)}{_view(saved, closure.query)}"
+        f"{_scans(saved, closure)}{_view(saved, closure.match)}{_view(saved, closure.query)}"
         f"<figcaption>{' &middot; '.join(facts)}</figcaption></figure>"
     )
+
+
+def _scans(saved: RunReader, closure: Closure) -> str:
+    """They stand in for the images of a robot that has no camera."""
+    match, query = saved.keyframe(closure.match), saved.keyframe(closure.query)
+    if query.thumbnail or not (closure.metric and match.cloud and query.cloud):
+        return ""
+    placed = poses.transform(closure.match_from_query, query.cloud.points)
+    return scans_image(match.cloud.points, placed)
 
 
 def _view(saved: RunReader, index: int) -> str:

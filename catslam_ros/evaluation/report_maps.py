@@ -17,6 +17,10 @@ from catslam_ros.offline import products
 from catslam_ros.storage.map_reader import MapReader
 
 MAX_POINTS, MAX_CELLS = 600_000, 16_000_000
+FLAT_M = 0.01
+"""A cloud that is flatter, and has no colour, shows nothing that the grid does not."""
+PAIR_PX = 330, 220
+PAIR_COLOURS = (86, 180, 233), (230, 159, 0)
 
 
 def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
@@ -30,12 +34,13 @@ def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
         drawing.add(map_from_base, cloud)
     if not (whole := drawing.points.cloud()):
         return
-    yield (
-        "Cloud",
-        "Seen from above at a slant. Points that no camera saw are blue. "
-        "<code>catslam export map.catslam --cloud map.ply</code> writes it in more detail.",
-        _image(cloud_picture(whole, drawing.points.voxel_m), "jpeg", "the point cloud"),
-    )
+    if whole.seen.any() or np.ptp(whole.points[:, 2]) > FLAT_M:
+        yield (
+            "Cloud",
+            "Seen from above at a slant. Points that no camera saw are blue. "
+            "<code>catslam export map.catslam --cloud map.ply</code> writes it in more detail.",
+            _image(cloud_picture(whole, drawing.points.voxel_m), "jpeg", "the point cloud"),
+        )
     grid = drawing.cells.grid()
     path_m = np.array([p.map_from_base[:2, 3] for p in places])
     height_m, width_m = np.multiply(grid.cells.shape, grid.cell_m)
@@ -46,6 +51,21 @@ def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
         _image(grid_picture(grid, path_m), "png", "the occupancy grid"),
     )
     yield "Map quality", *_quality(quality.measure(places, saved.cloud))
+
+
+def scans_image(match: Array, query: Array) -> str:
+    """The points of a closure's two keyframes, in one frame, seen from above."""
+    low, high = np.percentile(np.vstack([match, query])[:, :2], [2, 98], axis=0)
+    px_per_m = 0.9 * (PAIR_PX / np.maximum(high - low, 1.0)).min()
+    picture = np.full((*PAIR_PX[::-1], 3), BACKGROUND, np.uint8)
+    # The earlier dots are larger, so that they still show where the two agree.
+    for points, colour, dot_px in zip((match, query), PAIR_COLOURS, (3, 1), strict=True):
+        pixels = (points[:, :2] - (low + high) / 2) * [px_per_m, -px_per_m] + np.divide(PAIR_PX, 2)
+        x, y = pixels[((pixels >= 0) & (pixels < PAIR_PX)).all(axis=1)].astype(int).T
+        marks = np.zeros(picture.shape[:2], np.uint8)
+        marks[y, x] = 1
+        picture[cv2.dilate(marks, np.ones((dot_px, dot_px), np.uint8)) > 0] = colour
+    return _image(picture, "png", "the scans of both visits")
 
 
 def _quality(found: quality.Quality) -> tuple[str, str]:

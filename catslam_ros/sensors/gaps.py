@@ -32,8 +32,8 @@ class GapDetector:
             self._marks.append((sample.stamp_ns, step_m))
             self._position = position
 
-    def unseen_m(self, stamp_ns: int) -> float:
-        """Ask once for each frame. It is 0 unless the frame ends a gap."""
+    def unseen_m(self, stamp_ns: int, frames: str) -> float:
+        """Ask once for each frame. It is 0 unless the frame ends a gap in what `frames` names."""
         last_ns = self._last_ns
         self._last_ns = stamp_ns
         driven_m = 0.0
@@ -45,6 +45,6 @@ class GapDetector:
         if not self._periods.add(period_ns) or driven_m < MIN_GAP_M:
             return 0.0
         log.warning(
-            "no images came for %.0f s, while the robot drove %.0f m", period_ns / 1e9, driven_m
+            "no %s came for %.0f s, while the robot drove %.0f m", frames, period_ns / 1e9, driven_m
         )
         return driven_m

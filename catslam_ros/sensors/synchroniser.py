@@ -169,7 +169,7 @@ class Synchroniser:
             buffer.advance(stamp_ns)
         broken = self._broken
         self._broken = False
-        unseen_m = odometry.odometer.unseen_m(stamp_ns)
+        unseen_m = odometry.odometer.unseen_m(stamp_ns, "images" if self._sensors.rig else "scans")
         return SynchronisedFrame(
             self._frame(stamp_ns, pose),
             pose,

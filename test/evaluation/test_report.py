@@ -7,6 +7,7 @@ from support.made_reports import SECOND_LAP, report
 
 from catslam_ros.evaluation.chart import Chart
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.odometry.track import OdometryTrack
 
 
@@ -15,6 +16,15 @@ def test_shows_the_run_and_needs_no_other_file(tmp_path):
     for words in ("PnP (98)", "refused or withdrawn (2)", "24 of 98", "375.0 m", "8.25", "Before"):
         assert words in page
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * 2 * (24 + 2)
+
+
+def test_with_no_camera_a_closure_shows_its_scans(tmp_path):
+    wall = np.float32(np.c_[np.linspace(-3, 3, 40), np.full(40, 2), np.zeros(40)])
+    cloud = Cloud(wall, origins=wall[:1] * 0, origin_rows=np.zeros(40, np.uint8))
+    page = report(tmp_path, laps(), matches=SECOND_LAP, rig=(), thumbnail=b"", cloud=cloud)
+    assert page.count('alt="the scans of both visits"') == 24
+    assert "<h2>Grid" in page
+    assert not re.search("<h2>Cloud|on the left\\.|same light", page)
 
 
 def test_without_metric_odometry_there_is_a_matrix_and_no_path(tmp_path):

@@ -34,15 +34,14 @@ def laps(count=2 * LAP, radius_m=30.0):
     )
 
 
-def make_map(path, odometry, relaxed=None, matches=(), refused=(), motion="metric", rig=FORWARD):
+def make_map(path, odometry, relaxed=None, matches=(), refused=(), **fields):
     """`matches` maps a query to its match. Each is a closure, accepted unless `refused`."""
+    fields = {"rig": FORWARD, "thumbnail": THUMBNAIL} | fields
     relaxed = odometry if relaxed is None else relaxed
     writer = MapWriter(path, Config(), read_vocabulary().identity)
     log = DriveLog(path, Config())
     for index, pose in enumerate(odometry):
-        keyframe = make_keyframe(
-            index, pose, stamp_ns=index * 10**9, motion=motion, rig=rig, thumbnail=THUMBNAIL
-        )
+        keyframe = make_keyframe(index, pose, stamp_ns=index * 10**9, **fields)
         guess = closure = belief = None
         if index in matches:
             match, odds = matches[index], index / 10

@@ -40,20 +40,20 @@ class Timeline:
         if repeats := sum(map(len, stretches)) - sum(map(len, self.stretches)):
             log.warning("left out %d messages of %s that repeat a stamp", repeats, name)
 
-    def by_segment(self, camera: "Timeline") -> list[Array]:
-        """The numbers of the messages that go with each of a camera's stretches."""
-        if len(self.stretches) == len(camera.stretches):
+    def by_segment(self, pacer: "Timeline") -> list[Array]:
+        """The numbers of the messages that go with each stretch of the frames' topic."""
+        if len(self.stretches) == len(pacer.stretches):
             return self.stretches
         # One of the two missed a reset, so their places in the file must decide.
-        starts = [camera._positions[numbers].min() for numbers in camera.stretches[1:]]
-        segments = [np.zeros(0, int) for _ in camera.stretches]
+        starts = [pacer._positions[numbers].min() for numbers in pacer.stretches[1:]]
+        segments = [np.zeros(0, int) for _ in pacer.stretches]
         for segment, numbers in self._divided(starts):
             last_ns = self.stamps_ns[segments[segment]].max(initial=np.iinfo(np.int64).min)
             later = numbers[self.stamps_ns[numbers] > last_ns]
             segments[segment] = np.r_[segments[segment], later]
             if overlapping := len(numbers) - len(later):
                 log.warning(
-                    "the stamps of %s go back where the camera's do not, so %d messages that "
+                    "the stamps of %s go back where the frames' do not, so %d messages that "
                     "overlap earlier ones are left out; put both on one clock",
                     *(self._name, overlapping),
                 )
