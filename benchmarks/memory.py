@@ -1,7 +1,8 @@
-"""The memory of a one-camera robot's whole graph, launcher included, late in kitti-00-loop.
+"""The memory of a robot's whole graph, launcher included, at the end of a drive.
 
-    CATSLAM_DATA=FOLDER ./run python benchmarks/memory.py [--rate R] [--ros2]
+    CATSLAM_DATA=FOLDER ./run python benchmarks/memory.py [--laser] [--rate R] [--ros2]
 
+One camera drives kitti-00-loop. With --laser, a robot with no camera drives intel-lab.
 The replay stands for the robot's drivers, and is not counted. Run nothing else of ours meanwhile:
 PSS divides a shared library among all the processes that have it loaded.
 """
@@ -29,10 +30,15 @@ def measure(arguments, ros2):
 def main():
     parser = argument_parser(__doc__)
     parser.add_argument("--rate", default="1", help="of the replay, relative to real time")
+    parser.add_argument("--laser", action="store_true", help="a laser and wheels, and no camera")
     parser.add_argument("--ros2", action="store_true", help="use `ros2 launch`")
     options = parser.parse_args()
     folder = data_folder() / "kitti-00-loop"
     keep_traffic_local()
+    if options.laser:
+        log = data_folder() / ("turtlebot4-bag" if options.quick else "intel-lab/intel.clf.bz2")
+        measure([f"input:={log}", f"rate:={options.rate}"], options.ros2)
+        return
     with tempfile.TemporaryDirectory() as scratch:
         images = kitti_start(folder, 40, scratch) if options.quick else folder
         arguments = f"input:={images}", f"odometry:={folder}/odometry.tum", f"rate:={options.rate}"
