@@ -14,7 +14,7 @@ from typing import Any, Literal
 from setproctitle import setproctitle
 
 from catslam_ros.errors import CatslamError
-from catslam_ros.runtime.resources import release_freed, use_one_thread
+from catslam_ros.runtime.resources import release_code, release_freed, use_one_thread
 
 TITLE = "catslam_ros graph worker"
 
@@ -136,6 +136,7 @@ def _host(pipe: Connection, parent_s_end: Connection | None) -> None:
 def _serve(pipe: Connection, target: Any) -> None:
     """Answers calls until it is sent None or the pipe breaks, and then closes the object."""
     release_freed()
+    release_code()
     try:
         pipe.send(None)
         while call := pipe.recv():

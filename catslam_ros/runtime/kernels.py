@@ -5,14 +5,52 @@ import logging
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
-from numba import njit
+import numba
 from numba.core import config, event
-
-__all__ = ["njit"]
+from numba.extending import typeof_impl
 
 log = logging.getLogger(__name__)
+
+_deferred: list[str] = []
+
+
+def njit(*signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """As Numba's. A kernel with a signature is loaded on import, unless it has been deferred."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        load = partial(numba.njit(*signature, **options), function)
+        is_deferred = signature and function.__module__.startswith(tuple(_deferred))
+        return _Deferred(load) if is_deferred else load()
+
+    return decorate
+
+
+def defer(*prefixes: str) -> None:
+    """Have the modules whose names begin so load each kernel only when it is first called."""
+    _deferred.extend(prefixes)
+
+
+class _Deferred:
+    """A kernel that takes no memory until it is used."""
+
+    def __init__(self, load: Callable[[], Any]) -> None:
+        self._load = load
+
+    @cached_property
+    def kernel(self) -> Any:
+        return self._load()
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.kernel(*arguments, **named)
+
+
+# So that another kernel can call it.
+typeof_impl.register(_Deferred)(lambda deferred, context: typeof_impl(deferred.kernel, context))
 
 
 class _Notice(event.Listener):

@@ -24,6 +24,7 @@ from catslam_ros.nodes.bringup.plan import NO_CAMERA_FLAG, Plan
 log = logging.getLogger(__name__)
 
 POLL_S = 0.1
+CAMERA_KERNELS = "appearance.", "odometry.visual.", "recognition.patch_", "verification.visual."
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
@@ -55,12 +56,18 @@ def run(plan: Plan) -> None:
 
 def _preload(plan: Plan) -> None:
     """Load what every node would. This does not touch DDS, so a fork after it is safe."""
-    from catslam_ros.storage.vocabulary_file import read_vocabulary  # Slow, so Ctrl-C comes first.
+    # These are slow to import, so Ctrl-C comes first.
+    from catslam_ros.runtime import kernels
+    from catslam_ros.runtime.resources import release_code, release_freed
 
+    if plan.has_camera:
+        from catslam_ros.storage.vocabulary_file import read_vocabulary
+
+        read_vocabulary()
+    else:
+        kernels.defer(*(f"catslam_ros.{name}" for name in CAMERA_KERNELS))
     for name in plan.nodes:
         importlib.import_module(f"catslam_ros.nodes.{name}")
-    if plan.has_camera:
-        read_vocabulary()
     for name, module in list(sys.modules.items()):
         for kind in vars(module).values() if name.endswith((".msg", ".srv")) else ():
             if hasattr(type(kind), "__import_type_support__"):
@@ -68,6 +75,8 @@ def _preload(plan: Plan) -> None:
     inspect.stack()  # It indexes every module, as rclpy's first line of log would in each node.
     gc.collect()
     gc.freeze()  # A collection writes to every object that it visits, which would copy their pages.
+    release_freed()
+    release_code()
 
 
 def _start(name: str, plan: Plan) -> Child:
