@@ -8,6 +8,7 @@ from functools import partial
 from catslam_ros.errors import CatslamError
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import packets, topics
+from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.motion_feed import MotionFeed
 from catslam_ros.nodes.outputs.odometry_publisher import OdometryPublisher
@@ -39,6 +40,7 @@ class OdometryNode(StageNode):
         self._stage = LaserOdometryStage(self.config, is_patient=ros.lossless)
         self._output = OdometryPublisher(self, topics.FUSED_ODOMETRY)
         self._tracked = self.advertise(Packet, topics.TRACKED, topics.tracked(ros.lossless))
+        self._in_flight = InFlight(self)
         self._run = secrets.randbits(62)
         """It tells word_quantiser when the poses have started afresh."""
         self._queues: defaultdict[str, list[tuple[float, Event]]] = defaultdict(list)
@@ -49,13 +51,17 @@ class OdometryNode(StageNode):
 
     def connect(self) -> None:
         self._feed.connect()
+        if self.config.ros.lossless:
+            self._in_flight.connect()
 
     def tick(self) -> None:
         self.guarded(self._feed.tick)()
         self._work()
+        is_lossless = self.config.ros.lossless
+        if is_lossless and self._in_flight.pending()[1]:
+            return  # The player is waiting for the later stages, and has more to send.
         self._quiet_ticks += 1
-        patience = LOSSLESS_PATIENCE_TICKS if self.config.ros.lossless else PATIENCE_TICKS
-        if self._quiet_ticks == patience:
+        if self._quiet_ticks == (LOSSLESS_PATIENCE_TICKS if is_lossless else PATIENCE_TICKS):
             self._send(self._stage.flush())
 
     def has_drained(self) -> bool:

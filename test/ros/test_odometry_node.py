@@ -1,0 +1,150 @@
+"""The odometry node alone: who owns odom -> base, and the faults of a laser."""
+
+import array
+import math
+
+import numpy as np
+import pytest
+
+pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
+
+from support.laser_robot import LaserRobot
+from support.ros_harness import shared_ros
+from tf2_msgs.msg import TFMessage
+
+from catslam_ros.geometry import poses
+from catslam_ros.nodes.base import convert
+from catslam_ros.sensors import messages
+
+NODE = "odometry"
+HASTE = """
+from catslam_ros.nodes.inputs import wheel_finder
+wheel_finder.LISTENING_S = 1.0
+wheel_finder.TOPIC_FIRST_S = 0.3
+"""
+
+
+@pytest.fixture(scope="module")
+def ros(tmp_path_factory):
+    with shared_ros(tmp_path_factory.mktemp("odometry")) as ros:
+        ros.start(NODE, settings={"ros.autostart": False}, prelude=HASTE)
+        yield ros
+
+
+@pytest.fixture
+def robot(ros):
+    ros.unconfigure(NODE)
+    ros.spin(0.05)
+    robot = LaserRobot(ros)
+    yield robot
+    robot.close()
+    assert "Traceback" not in ros.log(NODE)
+
+
+def start(robot, **settings):
+    robot.move()  # So that its publishers exist.
+    assert robot.ros.reconfigure(NODE, robot.settings(**settings))
+    robot.wait(lambda: robot.fused)
+
+
+def fused_pose(message):
+    return poses.from_xyz_quat(messages.pose_of(message))
+
+
+@pytest.mark.parametrize(
+    ("wheels", "topic"), [(["topic"], None), (["tf"], None), (["tf"], "/tf")]
+)
+def test_wheels_are_found_wherever_they_are_and_keep_their_tf(ros, robot, wheels, topic):
+    robot.wheels = wheels
+    start(robot, ros__odometry_topic=topic or robot.odom)
+    robot.wait(lambda: len(robot.fused) > 30)
+    robot.catch_up()
+    before = fused_pose(robot.fused[-1])
+    robot.scans = []
+    for _ in range(20):
+        robot.move(0.05)
+    robot.catch_up()
+    by_wheels = poses.invert(before) @ fused_pose(robot.fused[-1])
+    assert poses.distance_m(by_wheels) == pytest.approx(1.02, abs=0.03)
+    assert robot.links == []
+    assert {(m.header.frame_id, m.child_frame_id) for m in robot.fused} == {
+        ("fused_odom", robot.base)
+    }
+
+
+@pytest.mark.parametrize("late", ["topic", "tf"])
+def test_with_no_wheels_it_sends_tf_to_the_top_of_the_robot_until_some_appear(ros, robot, late):
+    robot.wheels = []
+    lift = convert.transform(0, robot.base, "base_link", (0, 0, 0.1, 0, 0, 0, 1))
+    laser = convert.transform(0, "base_link", robot.name, (0, 0, 0.2, 0, 0, 0, 1))
+    robot.send("/tf_static", TFMessage(transforms=[lift, laser]))
+    start(robot)
+    robot.wait(lambda: robot.links)
+    robot.go((1, 0))
+    robot.catch_up()
+    ros.wait_for(lambda: messages.stamp_ns(robot.links[-1]) == robot.stamp_ns)
+    link = robot.links[-1]
+    assert (link.header.frame_id, link.child_frame_id) == ("odom", robot.base)
+    assert messages.pose_of(link)[:3] == pytest.approx((robot.truth[0, 3], 0, -0.1), abs=0.02)
+    assert robot.fused[-1].header.frame_id == "odom"
+    robot.wheels = [late]
+    robot.wait(lambda: robot.fused[-1].header.frame_id == "fused_odom")
+    handed_over_ns = messages.stamp_ns(robot.fused[-1])
+    robot.go((2, 0))
+    assert messages.stamp_ns(robot.links[-1]) < handed_over_ns
+    assert robot.fused[-1].child_frame_id == "base_link"
+    assert messages.pose_of(robot.fused[-1])[0] == pytest.approx(robot.truth[0, 3], abs=0.3)
+
+
+def test_a_kidnap_is_an_infinite_step_that_leaves_the_pose_s_covariance_finite(robot):
+    start(robot)
+    robot.go((1, 0))
+    robot.truth = poses.from_planar(6.3, 3.5, 2.0)
+    robot.wait(lambda: any(math.isinf(m.twist.covariance[0]) for m in robot.fused))
+    robot.go((6, 4))
+    assert all(np.isfinite(m.pose.covariance).all() for m in robot.fused)
+    assert 0 < robot.fused[-1].pose.covariance[0] < 0.1
+
+
+def test_each_fault_of_a_laser_is_named_and_the_node_goes_on(ros, robot):
+    (topic,) = robot.scans
+    start(robot, ros__scans=[topic, "absent"], ros__cameras=["camera"])
+
+    def is_named(text, spoil):
+        def send():
+            scan = robot.scan()
+            spoil(scan)
+            robot.send(topic, scan)
+            return ros.named(NODE, text)
+
+        robot.wait(send)
+
+    def stamp(stamp_ns):
+        return lambda scan: setattr(scan.header, "stamp", convert.time(stamp_ns()))
+
+    is_named("out of order", stamp(lambda: robot.stamp_ns - 300_000_000))
+    is_named("no static transform", lambda scan: setattr(scan.header, "frame_id", "unknown"))
+    robot.scans = []
+    nans = array.array("f", [math.nan] * 360)
+    is_named("no scan matches", lambda scan: setattr(scan, "ranges", nans))
+    robot.wait(lambda: messages.stamp_ns(robot.fused[-1]) > robot.stamp_ns - 10**9 // 2)
+    resumed_ns = robot.stamp_ns + 5 * 10**9
+    robot.wait(lambda: robot.stamp_ns > resumed_ns)
+    is_named("too late", stamp(lambda: robot.stamp_ns - 2 * 10**9))
+    robot.wait(lambda: ros.named(NODE, "/absent is silent", "scan:=none"))
+    robot.scans = [topic]
+    robot.stamp_ns -= 1000 * 10**9  # The clock is reset.
+    robot.wait(lambda: messages.stamp_ns(robot.fused[-1]) <= robot.stamp_ns)
+    robot.go((1, 0))
+    assert messages.pose_of(robot.fused[-1])[:2] == pytest.approx((0.9, 0), abs=0.3)
+    robot.scans = []
+    is_named("stamped zero", stamp(lambda: 0))
+
+
+@pytest.mark.parametrize(
+    ("settings", "fix"),
+    [({}, "odometry.source is not laser"), ({"odometry.source": "laser"}, "ros.scans is empty")],
+)
+def test_it_refuses_to_run_with_no_laser(ros, robot, settings, fix):
+    assert not ros.reconfigure(NODE, settings)
+    ros.wait_for(lambda: ros.named(NODE, fix))
