@@ -99,9 +99,9 @@ def test_with_no_wheels_it_sends_tf_to_the_top_of_the_robot_until_some_appear(ro
 def test_a_kidnap_is_an_infinite_step_that_leaves_the_pose_s_covariance_finite(robot):
     start(robot)
     robot.go((1, 0))
-    robot.truth = poses.from_planar(6.3, 3.5, 2.0)
+    robot.truth = poses.from_planar(6, 2, 1.5)
     robot.wait(lambda: any(math.isinf(m.twist.covariance[0]) for m in robot.fused))
-    robot.go((6, 4))
+    robot.go((6, 3))
     assert all(np.isfinite(m.pose.covariance).all() for m in robot.fused)
     assert 0 < robot.fused[-1].pose.covariance[0] < 0.1
 
