@@ -136,6 +136,18 @@ def test_beside_wheels_it_is_against_the_wheels_and_as_level_as_they_are(rise_m)
     assert_allclose(poses.from_xyz_quat(transform.xyz_quat) @ then, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("is_static", [False, True])
+def test_beside_a_laser_it_follows_whatever_comes_to_be_on_tf(is_static):
+    correction = placed(**{"odometry.source": "laser"})
+    assert sent(correction, 10.5) is None
+    ours = ODOM_FROM_KEYFRAME
+    theirs = poses.from_planar(1, 2, 3)
+    for seconds, on_tf, static in (11, ours, False), (12, theirs, is_static):
+        correction.tf.add("odom", "base", values(on_tf), static, ns(seconds))
+        map_from_odom = poses.from_xyz_quat(sent(correction, seconds).xyz_quat)
+        assert_allclose(map_from_odom @ on_tf, MAP_FROM_KEYFRAME, atol=1e-12)
+
+
 def test_odometry_in_the_maps_own_frame_is_refused():
     correction = placed()
     with pytest.raises(CatslamError, match=r"ros\.map_frame"):

@@ -121,6 +121,11 @@ def test_every_laser_is_watched_and_a_silent_one_stops_the_robot(fit):
     assert nodes["local_costmap"]["global_frame"] == "odom"
 
 
+def test_beside_a_laser_the_speed_is_ours_unless_the_wheels_are_named(robot):
+    assert robot("scan:=/scan", "image:=none").odometry == "/fused_odom"
+    assert robot("scan:=/scan", "odom:=/wheels").odometry == "/wheels"
+
+
 def test_the_frames_and_topics_are_the_robots(fit):
     frames = "ros.base_frame:=r1/base", "ros.map_frame:=site"
     nodes = fit("namespace:=r1", "ros.scans:=scan", "odom:=wheels", *frames)

@@ -51,9 +51,7 @@ def fused_pose(message):
     return poses.from_xyz_quat(messages.pose_of(message))
 
 
-@pytest.mark.parametrize(
-    ("wheels", "topic"), [(["topic"], None), (["tf"], None), (["tf"], "/tf")]
-)
+@pytest.mark.parametrize(("wheels", "topic"), [(["topic"], None), (["tf"], None), (["tf"], "/tf")])
 def test_wheels_are_found_wherever_they_are_and_keep_their_tf(ros, robot, wheels, topic):
     robot.wheels = wheels
     start(robot, ros__odometry_topic=topic or robot.odom)

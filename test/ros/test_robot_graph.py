@@ -99,6 +99,14 @@ def test_rviz_follows_the_robot_and_shows_only_what_it_can_feed(rviz):
     assert set(shown.values()) == {"particles", "closure_markers", "/a/image/compressed"}
 
 
+def test_rviz_shows_each_laser_and_no_camera_where_there_is_none(rviz):
+    shown = rviz("generic", "scan:=/front,/rear", "image:=none")[1]
+    assert (shown["Scan 1"], shown["Scan 2"]) == ("/front", "/rear")
+    assert "Camera" not in shown
+    assert rviz("pioneer")[1]["Scan"] == "scan"
+    assert "Scan" not in rviz("generic")[1]
+
+
 def test_rviz_starts_at_the_scale_of_a_saved_map(rviz, tmp_path):
     paths = [write_corridor(tmp_path / f"{count}.catslam", (count,)) for count in (10, 400)]
     room, street = (rviz("generic", f"map:={path}")[2]["Distance"] for path in paths)
@@ -126,6 +134,13 @@ def test_tf_stays_in_the_namespace_for_the_nodes_and_rviz_only_if_asked(describe
         ("generic localize:=true", "add map:=FILE"),
         ("generic namespace:=2-robots", "not a ROS name"),
         ("segway static_tf.laser_left:=1,2,3", "give 6 numbers"),
+        ("generic image:=none", "add image:=TOPIC or scan:=TOPIC"),
+        ("pioneer image:=none mirror:=true", "a mirror needs a camera"),
+        ("pioneer image:=none depth:=/d", "depth needs its camera"),
+        ("pioneer image:=none odometry.source:=steps", "with no camera"),
+        ("pioneer ros.cameras:=front,none", "not both"),
+        ("generic odometry.source:=laser", "add scan:=TOPIC"),
+        ("generic scan:=a,2b", "not a ROS name"),
         ("bag", "add input:=PATH"),
         ("bag input:=x rate:=0", "rate cannot be"),
     ],
@@ -143,3 +158,22 @@ def test_depth_starts_our_odometry_which_takes_the_wheels_where_there_are_any(de
     assert (alone.config.ros.depth, alone.config.ros.wheels) == (camera[1][7:], False)
     assert describe("generic", *camera, "odom:=/odom").config.ros.wheels
     assert describe("pioneer", *camera).config.ros.wheels
+
+
+@pytest.mark.parametrize(
+    ("words", "source", "first", "wheels"),
+    [
+        ("generic scan:=/scan image:=none", "laser", "odometry", False),
+        ("generic ros.scans:=/scan odom:=/wheels", "laser", "odometry", True),
+        ("pioneer", "laser", "odometry", True),
+        ("pioneer scan:=none", "auto", "word_quantiser", False),
+        ("pioneer odometry.source:=external", "external", "word_quantiser", False),
+        ("pioneer depth:=/depth", "auto", "stereo_odometry", True),
+    ],
+)
+def test_a_laser_steers_unless_a_setting_or_a_depth_camera_does(
+    describe, words, source, first, wheels
+):
+    graph = describe(*words.split())
+    config = graph.config
+    assert (config.odometry.source, graph.nodes[0], config.ros.wheels) == (source, first, wheels)

@@ -54,3 +54,18 @@ def test_setup_names_what_is_missing(monkeypatch):
         "the Python module gtsam is missing",
         "cv2 has no xfeatures2d, so another build of it hides the one that we need",
     ]
+
+
+DEFERRED = """
+from catslam_ros import kernels
+kernels.defer("catslam_ros.small")
+from catslam_ros import small
+assert kernels.notice.is_due
+assert small.four_times(3) == 12 and not kernels.notice.is_due
+"""
+
+
+def test_a_deferred_kernel_is_compiled_at_its_first_call_with_those_that_it_calls(package):
+    caller = '@njit("i8(i8)", cache=True)\ndef four_times(x):\n    return twice(twice(x))\n'
+    (package / "small.py").write_text(KERNEL + caller)
+    subprocess.run([sys.executable, "-c", DEFERRED], cwd=package.parent, check=True)

@@ -105,3 +105,11 @@ def test_inconsistent_arrays_are_refused(tmp_path, name, spoil):
     arrays = stored()
     with pytest.raises(CatslamError, match="damaged"):
         read_vocabulary(saved(tmp_path, arrays | {name: spoil(arrays[name])}))
+
+
+@pytest.mark.parametrize("name", ["", str(FORMATS / "vocabulary-1.catwords")])
+def test_with_no_camera_the_words_are_blank_but_keep_their_identity(name):
+    blank = vocabulary_file.vocabulary_for(name, has_camera=False)
+    real = vocabulary_file.vocabulary_for(name, has_camera=True)
+    assert (blank.is_blank, len(blank), real.is_blank) == (True, 1, False)
+    assert blank.identity == real.identity
