@@ -477,3 +477,8 @@ def test_a_rolled_camera_is_levelled_unless_the_map_was_left_rolled(ros, driving
     assert driving.keyframes[-1].rolls_deg == pytest.approx((25,), abs=3)
     driving.publisher(Packet, topics.LEVELS_IMAGES, topics.latched()).publish(packets.pack(False))
     driving.drive(lambda: not driving.keyframes[-1].rolls_deg, send)
+
+
+def test_a_robot_with_a_laser_is_told_how_to_do_without_its_silent_camera(ros, robot):
+    assert ros.reconfigure(NODE, robot.settings(ros__scans=["scan"], odometry__source="laser"))
+    ros.wait_for(lambda: ros.named(NODE, "add image:=none", "waiting for odometry"))

@@ -26,7 +26,10 @@ def test_the_page_is_current(ros, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "display", [d for d in RVIZ["Displays"] if d["Name"] != "Grid"], ids=lambda d: d["Name"]
+    "display",
+    # No node of ours publishes a scan. The launchers give that display each laser's topic.
+    [d for d in RVIZ["Displays"] if d["Name"] not in ("Grid", "Scan")],
+    ids=lambda d: d["Name"],
 )
 def test_each_display_subscribes_to_a_published_topic(display):
     topic = display["Topic"]
