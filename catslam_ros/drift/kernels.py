@@ -52,6 +52,40 @@ def shortest_path(
     return path[:length]
 
 
+@njit(
+    "f8[::1](i8, i8[::1], f8[:, :], i8[::1], i8[:, ::1], i8[:, ::1], f8[:, :, ::1], b1[::1])",
+    cache=True,
+)
+def path_variances(
+    source: int, targets: Array, positions: Array,
+    heads: Array, after: Array, ends: Array, covariances: Array, usable: Array,
+) -> Array:  # fmt: skip
+    """Dijkstra's search to all targets. An edge's error in yaw counts by its distance from `source`."""
+    costs = np.full(len(positions), np.inf)
+    is_target = np.zeros(len(positions), np.bool_)
+    is_target[targets] = True
+    left = len(targets)
+    costs[source] = 0.0
+    queue = [(0.0, source)]
+    while queue and left:
+        cost, here = heapq.heappop(queue)
+        if cost > costs[here]:
+            continue
+        left -= is_target[here]
+        x, y = positions[here, 0] - positions[source, 0], positions[here, 1] - positions[source, 1]
+        half = heads[here]
+        while half >= 0:
+            edge, side = half // 2, half % 2
+            there = ends[edge, 1 - side]
+            shift = covariances[edge, 0, 0] + covariances[edge, 1, 1]
+            total = cost + shift + covariances[edge, 5, 5] * (x * x + y * y)
+            if usable[edge] and total < costs[there]:
+                costs[there] = total
+                heapq.heappush(queue, (total, there))
+            half = after[edge, side]
+    return costs[targets]
+
+
 @njit("void(f8[:, ::1], f8[:, ::1], f8[:, ::1])", cache=True)
 def _add_product(total: Array, left: Array, right: Array) -> None:
     """At these sizes a loop beats a call to BLAS, and adjoints are half zeros."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from catslam_ros.arrays import Array, Growing, Pose
-from catslam_ros.drift.kernels import shortest_path
+from catslam_ros.drift.kernels import path_variances, shortest_path
 from catslam_ros.geometry.edge import Edge
 
 LEVER_M = 10.0
@@ -102,6 +102,13 @@ class Network:
         columns = (self._poses, self._covariances, self._is_odometry)
         poses, covariances, is_odometry = (column.rows[edges] for column in columns)
         return Path(halves % 2 == 0, poses, covariances, is_odometry, edges) if len(edges) else None
+
+    def variances_m2(self, source: int, targets: Array, positions: Array) -> Array:
+        """Of the position of `source`, by the surest path from each target."""
+        if source >= len(self._heads):
+            return np.where(targets == source, 0.0, np.inf)
+        tables = self._heads, self._next, self._ends, self._covariances, self._usable
+        return np.asarray(path_variances(source, targets, positions, *(t.rows for t in tables)))
 
     @contextmanager
     def supposing(self, numbers: Sequence[int], usable: bool) -> Iterator[None]:

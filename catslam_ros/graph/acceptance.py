@@ -75,6 +75,12 @@ class Acceptance:
         """The most certain one between two keyframes; None if they are in different components."""
         return self._filter.network.path(self._graph.nodes[first], self._graph.nodes[second])
 
+    def variances_m2(self, source: KeyframeIndex, nodes: Array) -> Array:
+        """Of a keyframe's position relative to each of these nodes. Infinite if nothing joins them."""
+        graph = self._graph
+        stated = self._filter.network.variances_m2(graph.nodes[source], nodes, graph.positions())
+        return self.drift.noise.odometry * stated
+
     def kidnap(self, closure: Closure, suspects: Mapping[KeyframeIndex, float]) -> Kidnap | None:
         """There was a kidnap if the closure's pending cluster contradicts a suspect edge enough.
 

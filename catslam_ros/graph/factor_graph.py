@@ -118,6 +118,10 @@ class FactorGraph:
     def poses(self) -> Pose:
         return self._poses.rows.copy()
 
+    def positions(self) -> Array:
+        """By node. It is a view, like `indices`."""
+        return self._poses.rows[:, :3, 3]
+
     def around(self, map_from_base: Pose) -> tuple[Array, Array, Array]:
         """Every keyframe's index, its distance from a pose, and the cosine of the angle to it."""
         poses = self._poses.rows

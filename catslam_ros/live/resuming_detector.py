@@ -66,7 +66,9 @@ class ResumingDetector:
         stage = LoopDetector(
             self._config, self._vocabulary, self._config.ros.lossless, self._patches
         )
-        stage.restore(summaries, self._source.closures(), progress.last_keyframe)
+        stage.restore(
+            summaries, self._source.closures(), progress.last_keyframe, self._source.cloud
+        )
         self.generation = progress.generation
         self.stage = stage
         self._done = progress.done

@@ -1,5 +1,6 @@
 """Chooses keyframes by the robot's motion, whichever sensor paces the frames."""
 
+import math
 from collections import deque
 from itertools import pairwise
 from statistics import median
@@ -9,25 +10,36 @@ import numpy as np
 from catslam_ros.arrays import Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.planar import se2
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, MotionSource
 
 SPARSE_PERIOD_NS = 600_000_000
 SPARSE_SPACING_SHARE = 0.1
+LASER_SPACINGS, LASER_TURNS = 1.5, 4.0
+"""With no camera, keyframes are so many times further apart, since a scan changes more slowly."""
 
 
 class KeyframeSelector:
     """It decides when a keyframe is due, and numbers the keyframes."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, has_camera: bool = True) -> None:
         self._config = config.keyframes
+        self._has_camera = has_camera
         self._last: Keyframe | None = None
         self._stamps_ns: deque[int] = deque(maxlen=100)
 
     def is_due(self, stamp_ns: int, odom_from_base: Pose, parallax_rad_per_m: float = 0.0) -> bool:
         """Whether the robot has moved enough for a new keyframe. Ask once for every frame."""
-        self._stamps_ns.append(stamp_ns)
         if self._last is None:
+            self._stamps_ns.append(stamp_ns)
             return True
+        if not self._has_camera:
+            config = self._config
+            limits = LASER_SPACINGS * config.spacing_m, math.radians(LASER_TURNS * config.turn_deg)
+            return not se2.are_near(
+                se2.of(self._last.odom_from_base), se2.of(odom_from_base), *limits
+            )
+        self._stamps_ns.append(stamp_ns)
         step = poses.invert(self._last.odom_from_base) @ odom_from_base
         # Spacing grows with speed: a fast robot covers a large area, where dense keyframes add only
         # cost.

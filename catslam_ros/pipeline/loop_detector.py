@@ -12,6 +12,7 @@ from catslam_ros.recognition.baselines import FabMap, PublishedCatSlam
 from catslam_ros.recognition.catslam import CatSlam
 from catslam_ros.recognition.detector import Detector
 from catslam_ros.recognition.patch_map import FetchPatches
+from catslam_ros.recognition.scan_map import FetchCloud
 from catslam_ros.records.closures import Belief, Closure
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
 from catslam_ros.records.stages import (
@@ -85,8 +86,9 @@ class LoopDetector:
         kept: Sequence[KeyframeSummary],
         closures: Sequence[Closure],
         last: LastKeyframe | None,
+        fetch: FetchCloud | None = None,
     ) -> None:
-        self.detector.restore(kept, closures)
+        self.detector.restore(kept, closures, fetch)
         self.keyframe_ids = KeyframeIds(kept)
         self._last = last
         self._newest_result = last.index if last else -1

@@ -84,7 +84,7 @@ class Slam:
                 self.keyframe_ids.add(frame.keyframe)
             if cloud := dense_cloud(frame.rectified_pair, result):
                 self.pose_graph.add_cloud(result, cloud)
-        found = detection.hypothesis, verified.closure, result
+        found = detection.hypothesis, (result and result.closure) or verified.closure, result
         return ProcessedFrame(
             frame.stamp_ns, frame.odom_from_base, frame.keyframe, *found, frame.costs
         )
@@ -105,7 +105,7 @@ class Slam:
             self._is_logged,
             lambda i: self.pose_graph.map.patches(i),
         )
-        self._detector.restore(summaries, closures, last)
+        self._detector.restore(summaries, closures, last, lambda i: self.pose_graph.map.cloud(i))
         self._verifier = LoopVerifier(self._config, lambda i: self.pose_graph.map.keyframe(i))
         self.keyframe_ids = KeyframeIds(summaries)
 

@@ -51,7 +51,7 @@ class WordQuantiser:
         """The stamp of the last keyframe, if it had nothing from which to draw the map."""
         self._sensors = sensors
         self._patches = patches
-        self._selector = KeyframeSelector(config)
+        self._selector = KeyframeSelector(config, bool(sensors.rig) or not self._source.needs_scans)
         self.describer = ImageDescriber(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
         self._masking = Masking(config.mask_images, sensors)

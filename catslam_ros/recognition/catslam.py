@@ -91,11 +91,13 @@ class CatSlam(ParticleFilter):
         return Particles.drawn(positions, log_weights, self._rng)
 
     def _guides(self, query: Query) -> Array:
-        """The rows that are most like the query, by words or by patches."""
+        """The rows that are most like the query, by words, by patches or by its scan."""
         if self._config.weighting == "odometry":
             return np.zeros(0, int)
         guides = self.database.index.best(query.keyframe.words, query.horizon, GUIDES)
         seen = query.patch_evidence.guides(query.horizon) if query.patch_evidence else []
+        if query.scan_evidence:
+            guides = np.union1d(guides, query.scan_evidence.guides(query.horizon, GUIDES))
         return np.union1d(guides, seen) if seen else guides
 
     def _weigh(self, query: Query, errors: Array) -> None:
@@ -112,21 +114,29 @@ class CatSlam(ParticleFilter):
             self._weigh_appearance(query)
 
     def _weigh_appearance(self, query: Query) -> None:
-        """Words and patches each count for a place, and one of them against it.
+        """Words, patches and scans each count for a place, and one of them against it.
 
-        That is the patches where only they have matched so far, as in another light or season.
+        That is the first of them to have matched so far: patches in another light or season, and
+        scans in the dark or from the other direction.
         """
         particles = self._particles
         words = np.maximum(query.evidence.sigmas(particles.positions), MIN_SIGMAS)
         patches = np.zeros(len(particles))
         if query.patch_evidence:
             patches = query.patch_evidence.at(particles.positions)
+        scans = np.zeros(len(particles))
+        if query.scan_evidence:
+            scans = np.maximum(query.scan_evidence.at(particles.positions), MIN_SIGMAS)
         is_forgiven = particles.word_support == 0
-        for support, sigmas in (particles.word_support, words), (particles.patch_support, patches):
+        supports = particles.word_support, particles.patch_support, particles.scan_support
+        for support, sigmas in zip(supports, (words, patches, scans), strict=True):
             support += np.clip(sigmas, -support, MAX_SUPPORT_SIGMAS)
-        against = np.where(is_forgiven & (particles.patch_support > 0), patches, words)
+        against = np.where(
+            is_forgiven & ((particles.scan_support > 0) | (words == 0)), scans, words
+        )
+        against = np.where(is_forgiven & (particles.patch_support > 0), patches, against)
         sigmas = np.maximum(words, 0) + np.maximum(patches, 0) + np.minimum(against, 0)
-        particles.log_weights += NATS_PER_SIGMA * sigmas
+        particles.log_weights += NATS_PER_SIGMA * (sigmas + np.maximum(scans, 0))
 
     def _hypothesis(self, query: Query) -> Hypothesis:
         inside = self._heaviest_place()
@@ -141,9 +151,13 @@ class CatSlam(ParticleFilter):
         by_words = bool(query.evidence.sigmas(np.array([position]))[0] > 0)
         patch_match = self._patch_match(query, row)
         found_by = _FOUND_BY[by_words, bool(patch_match and patch_match.sigmas > 0)]
+        if found_by == "path" and query.scan_evidence and query.scan_evidence.sigmas[row] > 0:
+            found_by = "scans"
         turned = place.mean(place.flipped) > 0.5
         indices = query.keyframe.index, float(self._rows.indices_at(position))
-        return Hypothesis(*indices, log_odds, turned, lead_nats, found_by, patch_match)
+        return Hypothesis(
+            *indices, log_odds, turned, lead_nats, found_by, patch_match, self._tracked is not None
+        )
 
     def _patch_match(self, query: Query, row: Row) -> PatchMatch | None:
         evidence = query.patch_evidence
@@ -159,7 +173,9 @@ class CatSlam(ParticleFilter):
         group = self._particles[inside]
         if self._config.weighting == "odometry":
             return log_odds, None
-        cap = group.mean(group.word_support) / SUPPORT_SIGMAS_PER_NAT
+        cap = (
+            group.mean(np.maximum(group.word_support, group.scan_support)) / SUPPORT_SIGMAS_PER_NAT
+        )
         lead_nats = min(_soft_minimum(log_odds, cap), MAX_WORD_LEAD_NATS)
         # Lower odds are below any cap, and then the searches can be spared.
         if log_odds <= ODOMETRY_NATS[0]:

@@ -17,6 +17,7 @@ from catslam_ros.recognition.links import Links
 from catslam_ros.recognition.odometry_gate import OdometryGate
 from catslam_ros.recognition.patch_map import FetchPatches
 from catslam_ros.recognition.rows import Row
+from catslam_ros.recognition.scan_map import FetchCloud
 from catslam_ros.records.closures import Belief, Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
@@ -36,6 +37,8 @@ class Detector(ABC):
         self._rows = self.database.rows
         self._links = Links(self.database.trajectory)
         self._odometry_gate = OdometryGate()
+        self._tracked: Row | None = None
+        """The match of the last keyframe with a result, if a laser closed its loop."""
         self._uses_links = not config.as_published
 
     def locate(self, keyframe: Keyframe) -> Hypothesis | None:
@@ -50,12 +53,21 @@ class Detector(ABC):
             self._remember(keyframe, edge)
             edge = OdometryEdge(keyframe.index, np.eye(4), np.zeros((6, 6)))
         self._apply(result.closures.accepted, result.closures.withdrawn)
+        closure = result.closure if result.closure in result.closures.accepted else None
+        self._tracked = self._rows.find(closure.match) if closure else None
         parent = self._rows.find(edge.parent) if edge else None
         self._odometry_gate.place_robot(keyframe, parent, edge)
         if result.drift_state:
             self._odometry_gate.drift.state = result.drift_state
 
-    def restore(self, kept: Iterable[KeyframeSummary], closures: Sequence[Closure]) -> None:
+    def restore(
+        self,
+        kept: Iterable[KeyframeSummary],
+        closures: Sequence[Closure],
+        fetch: FetchCloud | None = None,
+    ) -> None:
+        """Without `fetch`, the scans of these keyframes are ignored."""
+        self.database.scans.fetch = fetch
         for keyframe in kept:
             self._remember(keyframe, keyframe.odometry_edge)
         self._apply(closures, ())

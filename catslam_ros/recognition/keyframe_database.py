@@ -17,6 +17,7 @@ from catslam_ros.recognition.inverted_index import InvertedIndex
 from catslam_ros.recognition.patch_evidence import PatchEvidence
 from catslam_ros.recognition.patch_map import FetchPatches, PatchMap
 from catslam_ros.recognition.rows import Row, Rows
+from catslam_ros.recognition.scan_map import ScanEvidence, ScanMap
 from catslam_ros.recognition.trajectory import Trajectory
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
 
@@ -42,6 +43,7 @@ class Query:
     """x, y and yaw from the previous keyframe."""
     horizon: Row
     """The last row that it may be matched to; at least 1."""
+    scan_evidence: ScanEvidence | None = None
 
 
 class KeyframeDatabase:
@@ -65,6 +67,7 @@ class KeyframeDatabase:
         self._size = len(vocabulary)
         self._ignores_words = vocabulary.is_blank
         self.patches = PatchMap(fetch, self.rows) if fetch else None
+        self.scans = ScanMap(self.rows)
         self._last_kept: Keyframe | KeyframeSummary | None = None
         self._last_seen: Keyframe | None = None
         self._session_starts: dict[int, int] = {}
@@ -98,12 +101,15 @@ class KeyframeDatabase:
         evidence = Evidence(self.appearance, observation, newest)
         patch_evidence = self._patch_evidence(keyframe, newest)
         oldest = self._last_before(keyframe, MAX_RECENT_KEYFRAMES)
+        scan_evidence = self.scans.evidence(keyframe.scan_descriptor, newest)
         self._move_horizon(evidence, patch_evidence, newest, oldest)
         if self._horizon < 1:
             return None
         if patch_evidence:
             patch_evidence.follow(self._horizon)
-        return Query(keyframe, observation, evidence, patch_evidence, step, self._horizon)
+        return Query(
+            keyframe, observation, evidence, patch_evidence, step, self._horizon, scan_evidence
+        )
 
     def resembling(self, keyframe: Keyframe, count: int, before: int) -> list[KeyframeIndex]:
         """The keyframes, below the index `before`, that share the most words with this one.
@@ -130,6 +136,8 @@ class KeyframeDatabase:
         self._session_starts.setdefault(kept.session, kept.index)
         # Words shared with the previous keyframe come last, so the index prefers them.
         self.index.append(self.appearance.append(words, len(words) > 0))
+        descriptor = kept.scan_descriptor if isinstance(kept, Keyframe) else None
+        self.scans.append(row, descriptor, is_saved=isinstance(kept, KeyframeSummary))
         if self.patches:
             self.patches.append(row, kept)
         if len(words) and not self._config.as_published:

@@ -21,8 +21,8 @@ class OdometryGate:
         self.drift = DriftModel()
         self._network = Network()
         self._levelling = Levelling()
-        self._closures: dict[Row, int] = {}
-        """The number of each query's closure."""
+        self._closures: dict[tuple[Row, Row], int] = {}
+        """The number of each closure, by its query and its match."""
         self._robot: tuple[Keyframe, Row, OdometryEdge] | None = None
 
     def add_odometry(self, edge: Edge) -> None:
@@ -31,13 +31,13 @@ class OdometryGate:
 
     def apply(self, accepted: Sequence[RowClosure], withdrawn: Sequence[RowClosure] = ()) -> None:
         for query, match, pose, covariance, _ in accepted:
-            if query not in self._closures:
+            if (query, match) not in self._closures:
                 edge = self._levelling.closure(Edge(match, query, pose, covariance))
-                (self._closures[query],) = self._network.add([edge], odometry=False)
-            self._network.usable[self._closures[query]] = True
+                (self._closures[query, match],) = self._network.add([edge], odometry=False)
+            self._network.usable[self._closures[query, match]] = True
         for closure in withdrawn:
-            if closure.query in self._closures:  # After a restart it may never have been seen.
-                self._network.usable[self._closures[closure.query]] = False
+            if closure[:2] in self._closures:  # After a restart it may never have been seen.
+                self._network.usable[self._closures[closure.query, closure.match]] = False
 
     def place_robot(self, last: Keyframe, parent: Row | None, edge: OdometryEdge | None) -> None:
         """Where the latest keyframe with a result is from a row, if that is known."""

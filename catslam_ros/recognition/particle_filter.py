@@ -37,6 +37,7 @@ class Particles:
     word_support: Array
     """The evidence of words that each has gathered since it was drawn, in sigmas."""
     patch_support: Array
+    scan_support: Array
     paces: Array
     """The scale of each step. It is 1 unless the odometry has no scale of its own."""
 
@@ -45,7 +46,7 @@ class Particles:
         """New particles, each with a random direction (eq. 41)."""
         flipped = rng.random(len(positions)) < 0.5
         zeros = np.zeros(len(positions))
-        return cls(positions, flipped, log_weights, zeros, zeros.copy(), zeros + 1)
+        return cls(positions, flipped, log_weights, zeros, zeros.copy(), zeros.copy(), zeros + 1)
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -9,8 +9,8 @@ from catslam_ros.records.keyframes import KeyframeIndex
 
 Method: TypeAlias = Literal["two_view", "pnp", "stereo", "icp", "patches", "given"]
 """How a closure was verified. A `given` one is a pose from `initialpose`, and was not."""
-FoundBy: TypeAlias = Literal["words", "patches", "both", "path"]
-"""The evidence that put a match above chance. `path` is neither: earlier keyframes led to it."""
+FoundBy: TypeAlias = Literal["words", "patches", "both", "scans", "path"]
+"""The evidence that put a match above chance. `path` is none: earlier keyframes led to it."""
 Reason: TypeAlias = Literal[
     "not examined",
     "too few matches",
@@ -59,6 +59,8 @@ class Hypothesis:
     """How far its path leads the best rival, by appearance alone. The drive log lacks it."""
     found_by: FoundBy = field(default="words", compare=False)
     patch_match: PatchMatch | None = field(default=None, compare=False)
+    is_tracked: bool = field(default=False, compare=False)
+    """Whether laser closures already follow the robot, so that no search is needed."""
 
     @property
     def match(self) -> KeyframeIndex:
@@ -92,6 +94,8 @@ class Alignment:
     match_from_query: Pose
     covariance: Array
     inliers: int
+    view_nats: float | None = None
+    """How much of the two views agrees, if the cameras have no say in that."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,8 @@ class Appearance:
     """How much of its two views agrees. It is negative if the rest contradicts that."""
     clarity: float = 1.0
     """From 1 up, this one view shows the place. Chance gives 0, or less."""
+    is_predicted: bool = False
+    """Whether the graph's own prediction proposed it. Agreeing with that then earns nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +153,8 @@ class Candidate:
     closure: Closure | None = None
     yaw_rad: float = 0.0
     """Of the query from the match, roughly, by those matches. Zero if they are too few."""
+    is_near_suggestion: bool = False
+    """Whether it is the one fit of a scan in the area around a suggested pose."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +165,16 @@ class ClosureUpdate:
     withdrawn: tuple[Closure, ...] = ()
     reason: Reason = "not examined"
     """Why that keyframe's own closure waits, if it is not among the accepted."""
+
+    def then(self, later: "ClosureUpdate") -> "ClosureUpdate":
+        """The two as one. A closure that the later one changes back is in neither list."""
+        accepted = self.accepted + later.accepted
+        withdrawn = self.withdrawn + later.withdrawn
+        return ClosureUpdate(
+            tuple(each for each in accepted if each not in withdrawn),
+            tuple(each for each in withdrawn if each not in accepted),
+            later.reason,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,6 +115,8 @@ class Keyframe:
     """They enter the graph if the keyframe is metric and the map keeps it."""
     rolls_deg: tuple[float, ...] = ()
     """By which each camera's descriptors and patches were turned level. Empty if none was."""
+    scan_descriptor: Array | None = None
+    """What the detector gets in place of a planar laser's cloud. It is not stored."""
 
     @property
     def has_image(self) -> bool:

@@ -32,7 +32,7 @@ def changes(verified: VerifiedFrame, result: KeyframeResult) -> dict[KeyframeInd
     """By query, the refusals that one keyframe brings. None ends that of an accepted closure."""
     update = result.closures
     changed: dict[KeyframeIndex, Refusal | None] = {}
-    if verified.closure:
+    if verified.closure or result.closure:
         changed[result.keyframe] = Refusal("verified", update.reason)
     elif guess := verified.detection.hypothesis:
         standing: Standing = "probable" if guess.looks_probable else "improbable"

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.planar.descriptor import describe
+from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.records.closures import (
     Belief,
     Candidate,
@@ -73,9 +75,12 @@ class DescribedFrame:
 
     def for_detector(self) -> "DescribedFrame":
         """Without the geometry, which is most of a keyframe's size."""
-        keyframe = self.keyframe and replace(
-            self.keyframe, features=Features(), landmarks=None, cloud=None
-        )
+        if keyframe := self.keyframe:
+            descriptor = keyframe.scan_descriptor
+            if keyframe.cloud and keyframe.motion == "metric":
+                descriptor = describe(PlanarScan.of(keyframe.cloud))
+            bare = replace(keyframe, features=Features(), landmarks=None, cloud=None)
+            keyframe = replace(bare, scan_descriptor=descriptor)
         where = self.stamp_ns, self.odom_from_base
         return DescribedFrame(*where, keyframe, self.serial, self.base_frame)
 
@@ -143,6 +148,8 @@ class KeyframeResult:
     """Set if the keyframe was not kept, and its cloud is to be stored as a `Revisit`."""
     is_unconfirmed: bool = False
     """Whether the pose rests on a suggested one that no view has confirmed."""
+    closure: Closure | None = None
+    """The keyframe's own, if the graph found it by matching its scan to the map."""
 
 
 @dataclass(frozen=True, eq=False)

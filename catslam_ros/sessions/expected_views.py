@@ -14,7 +14,7 @@ from catslam_ros.geometry.edge import position_sigma_m
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, OdometryEdge
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, OdometryEdge
 from catslam_ros.sessions.continuity import is_relit
 from catslam_ros.sessions.localiser import Localiser
 from catslam_ros.sessions.relocalisation import SUGGESTION_M, SUGGESTION_RAD
@@ -79,21 +79,42 @@ class ExpectedViews:
                 return -1.0, False
             has_rival = _is_elsewhere(cycle) and not drift.fits(cycle)
         is_due = is_doubted or has_rival
-        if not (overlaps and is_due and (views := self._expected(keyframe, overlaps[0]))):
+        edge = self._localiser.odometry_edge
+        if not (overlaps and is_due and edge):
             return 0.0, has_rival
-        matches = max(_matches(keyframe, view) for view in views)
+        if not (views := self._expected(keyframe, overlaps[0], edge, self._is_sure)):
+            return 0.0, has_rival
         # A repeated floor matches fairly well everywhere, so the view must stand up to a rival too.
         rival = self._fetch(closure.match) if closure and has_rival else None
         least = _matches(keyframe, rival) if rival else 0
-        low, high = (math.log(EVEN_RATIO * max(each, least) / matches, SPREAD) for each in overlaps)
-        return min(max(low, min(high, 0.0), -1.0), 1.0), has_rival
+        return _missed(keyframe, views, overlaps, least), has_rival
 
-    def _expected(self, keyframe: Keyframe, overlap: float) -> list[Keyframe]:
+    def refutes(
+        self, keyframe: Keyframe, overlaps: tuple[float, float] | None, closure: Closure
+    ) -> bool:
+        """Whether the camera sees nothing of what it should, if a laser's closure is true."""
+        edge = OdometryEdge(closure.match, closure.match_from_query, closure.covariance)
+        if overlaps is None:
+            return False
+        views = self._expected(
+            keyframe, overlaps[0], edge, lambda i: abs(i - closure.match) < PASS_GAP
+        )
+        return bool(views) and _missed(keyframe, views, overlaps) == 1
+
+    def _is_sure(self, index: KeyframeIndex) -> bool:
+        path = self._localiser.path_from(index)
+        drift = self._localiser.drift
+        return path is not None and position_sigma_m(drift.predict(path)[1]) <= MAX_SIGMA_M
+
+    def _expected(
+        self,
+        keyframe: Keyframe,
+        overlap: float,
+        edge: OdometryEdge,
+        is_sure: Callable[[KeyframeIndex], bool],
+    ) -> list[Keyframe]:
         """The nearest keyframes of earlier passes that face the same way, in the same light."""
         graph = self._graph
-        edge = self._localiser.odometry_edge
-        if edge is None:
-            return []
         map_from_base = graph.map_from_end(edge)
         indices, distances_m, cosines = graph.around(map_from_base)
         max_turn_rad = REACH_STEPS * self._turn_rad
@@ -103,17 +124,23 @@ class ExpectedViews:
         for index in indices[rows[np.argsort(distances_m[rows])]].tolist():
             if angle_rad(invert(graph.map_from_base(index)) @ map_from_base) > max_turn_rad:
                 continue
-            path = self._localiser.path_from(index)
-            view = self._fetch(index)
-            if path is None or view is None or len(view.rig) != len(keyframe.rig):
+            view = self._fetch(index) if is_sure(index) else None
+            if view is None or len(view.rig) != len(keyframe.rig):
                 continue
             is_recent = view.session == keyframe.session and index > keyframe.index - PASS_GAP
-            is_sure = position_sigma_m(self._localiser.drift.predict(path)[1]) <= MAX_SIGMA_M
-            if is_sure and not (is_recent or is_relit(view, keyframe, overlap)):
+            if not (is_recent or is_relit(view, keyframe, overlap)):
                 views.append(view)
             if len(views) == VIEWS:
                 break
         return views
+
+
+def _missed(
+    keyframe: Keyframe, views: list[Keyframe], overlaps: tuple[float, float], least: int = 0
+) -> float:
+    matches = max(_matches(keyframe, view) for view in views)
+    low, high = (math.log(EVEN_RATIO * max(each, least) / matches, SPREAD) for each in overlaps)
+    return min(max(low, min(high, 0.0), -1.0), 1.0)
 
 
 def _matches(first: Keyframe, second: Keyframe) -> int:

@@ -61,7 +61,12 @@ class KidnapDetector:
             odds.suspect(keyframe.index, nats)
 
     def weigh(
-        self, keyframe: Keyframe, closures: Iterable[Closure], is_keeping: bool, is_unsure: bool
+        self,
+        keyframe: Keyframe,
+        closures: Iterable[Closure],
+        is_keeping: bool,
+        is_unsure: bool,
+        scan_conflicts: bool = False,
     ) -> float:
         """Take what a keyframe shows. `closures` are all that were verified for it.
 
@@ -78,10 +83,15 @@ class KidnapDetector:
                 # A place that was in view before the break as well is a look-alike.
                 there = self._shown_before_break @ keyframe.odom_from_base
                 has_rival = not agrees(closure, there, self._graph)
+            if scan_conflicts and missed >= 0:  # Furniture moves, but walls do not.
+                missed, has_rival = 1.0, True
             odds.weigh(missed, has_rival)
         if closure:
             self._shown = self._graph.map_from_query(closure) @ invert(keyframe.odom_from_base)
         return missed
+
+    def camera_refutes(self, keyframe: Keyframe, closure: Closure) -> bool:
+        return self._expected.refutes(keyframe, self.continuity.overlaps, closure)
 
     def odds(self, is_keeping: bool) -> KidnapOdds:
         return self.kept if is_keeping else self.unkept

@@ -130,6 +130,13 @@ class Localiser:
         """From a kept keyframe to the robot, by the belief. None if nothing joins the two."""
         return self._path(self._belief, index)
 
+    def sigmas_m(self, nodes: Array) -> Array:
+        """Roughly, of the robot's position relative to each of these nodes of the graph."""
+        edge = self.odometry_edge
+        assert edge
+        since_m2 = edge.covariance[0, 0] + edge.covariance[1, 1]
+        return np.asarray(np.sqrt(self._acceptance.variances_m2(edge.parent, nodes) + since_m2))
+
     def cycle(self, closure: Closure) -> Cycle | None:
         """The cycle that the newest keyframe's closure makes with the belief."""
         return self._cycle(self._belief, self._seen(closure))

@@ -48,6 +48,7 @@ def sole_place(
         return None
     there = graph.map_from_query(best)
     matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)
+    matches = matches or MIN_SOLE_INLIERS / RIVAL_SHARE  # The laser alone has found the place.
     for candidate in candidates:
         is_placed = graph.components.is_anchored(candidate.match)
         if closure := candidate.closure:
@@ -85,7 +86,7 @@ def suggested_place(
         for candidate in candidates
         if candidate.closure
         and candidate.match in graph
-        and agrees(candidate.closure, map_from_base, graph)
+        and (candidate.is_near_suggestion or agrees(candidate.closure, map_from_base, graph))
     ]
     if seen := _surest(near, graph):
         return replace(seen, measured=UNRIVALLED)

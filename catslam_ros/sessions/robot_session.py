@@ -9,6 +9,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
+from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.acceptance import why_waiting
 from catslam_ros.graph.checks import check_keyframe
@@ -24,12 +25,15 @@ from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.kidnap_detector import KidnapDetector
 from catslam_ros.sessions.kidnap_odds import KidnapOdds
 from catslam_ros.sessions.localiser import Doubt, Localiser
+from catslam_ros.sessions.map_matcher import MapMatcher, combined
 from catslam_ros.sessions.retention import Retention, from_nearest
 
 log = logging.getLogger(__name__)
 
 UNKNOWN = np.diag([1e3, 1e3, 1e3, np.pi, np.pi, np.pi]) ** 2
 """The covariance of a pose that bears no relation to the map."""
+SEARCHES_WHILE_MAPPING = 10
+"""After so many keyframes a new session has a path, and the particles search for it."""
 
 
 class RobotSession:
@@ -52,6 +56,10 @@ class RobotSession:
         self._odometry = OdometryFactors(config, kept_map.newest)
         self._localiser = Localiser(graph, kept_map.acceptance)
         self._kidnaps = KidnapDetector(graph, self._localiser, fetch, config.keyframes.turn_deg)
+        self._matcher = MapMatcher(graph, self._localiser, fetch)
+        self._searches = 0
+        """Keyframes with a scan since the robot was last placed in the map's frame."""
+        self._is_blind = False
         self._retention = Retention(graph, config.keyframes.spacing_m)
         self._join = Join(kept_map)
         self._sequences = SequenceFilter()
@@ -98,21 +106,37 @@ class RobotSession:
         if closure and closure.match < closure.query and closure.match not in self.map.session_of:
             closure = None  # The verifier tries a match's neighbours, which may not have been kept.
         step = self._advance(keyframe, closure)
-        fix = self._fix(keyframe, candidates)
         is_keeping = self._retention.is_keeping
-        seen = filter(None, (closure, *(candidate.closure for candidate in candidates)))
+        scan = PlanarScan.of(keyframe.cloud) if keyframe.motion == "metric" else None
+        self._is_blind = self._kidnaps.continuity.featureless and not scan
+        own = rival = None
+        conflicts = is_refuted = False
+        if scan:
+            own, conflicts, candidates = self._by_scan(keyframe, scan, candidates)
+            if own and (is_refuted := self._kidnaps.camera_refutes(keyframe, own)):
+                candidates = [each for each in candidates if each.closure is not own]
+            elif own:
+                own, rival = combined(own, closure, self._graph)
+                closure = own
+        fix = self._fix(keyframe, candidates)
+        seen = filter(None, (closure, rival, *(candidate.closure for candidate in candidates)))
         seen = filter(lambda each: each.match in self._graph, seen)
         missed = self._kidnaps.weigh(
-            keyframe, seen, is_keeping, is_keeping and self._join.is_unsure
+            keyframe, seen, is_keeping, is_keeping and self._join.is_unsure, conflicts
         )
         if is_keeping:
-            result = self._keep(keyframe, fix or closure, step, fix is not None, missed)
+            result = self._keep(
+                keyframe, fix or closure, step, fix is not None, missed, None if fix else rival
+            )
         else:
             result = self._localise(keyframe, fix or closure, trusted=fix is not None)
             if not self.localising:
                 result = self._keep_if_new(keyframe, closure, step, result)
         if keyframe.motion == "metric" and not result.anchored:
             result = replace(result, covariance=UNKNOWN.copy())
+        if own and not (is_refuted and closure):
+            reason = "sensors disagree" if is_refuted else result.closures.reason
+            result = replace(result, closure=own, closures=replace(result.closures, reason=reason))
         drift_state = self.map.acceptance.drift.state
         return replace(
             result, drift_state=drift_state, is_unconfirmed=self.doubt is Doubt.SUGGESTED
@@ -153,18 +177,44 @@ class RobotSession:
         self._kidnaps.advance(keyframe, step, retention.is_keeping)
         return step
 
+    def _by_scan(
+        self, keyframe: Keyframe, scan: PlanarScan, candidates: Sequence[Candidate]
+    ) -> tuple[Closure | None, bool, Sequence[Candidate]]:
+        """The scan's closure, whether it contradicts the pose, and all places for a fix."""
+        is_keeping = self._retention.is_keeping
+        suggested = self._suggested(keyframe)
+        self._searches = 0 if self._is_placed else self._searches + 1
+        is_due = self._searches and (self.localising or self._searches <= SEARCHES_WHILE_MAPPING)
+        if is_due or suggested is not None:
+            anchored = self.map.indices()[self.anchored()]
+            if found := self._matcher.anywhere(keyframe, scan, anchored, suggested):
+                place = Candidate(found.match, 0, found, is_near_suggestion=suggested is not None)
+                return found, False, [*candidates, place]
+        return *self._matcher.nearby(keyframe, scan, is_keeping), candidates
+
+    @property
+    def _is_placed(self) -> bool:
+        edge = self._localiser.odometry_edge
+        is_carried = not self._retention.is_keeping and self._kidnaps.unkept.recent_nats >= 0
+        return bool(edge and self._graph.components.is_anchored(edge.parent) and not is_carried)
+
+    def _suggested(self, keyframe: Keyframe) -> Pose | None:
+        """Where a pending suggestion puts this keyframe."""
+        if self._suggestion is None:
+            return None
+        pose, then = self._suggestion
+        return pose if then is None else pose @ invert(then) @ keyframe.odom_from_base
+
     def _fix(self, keyframe: Keyframe, candidates: Sequence[Candidate]) -> Closure | None:
         """The closure that places this keyframe outright: from a suggestion, or by its view."""
-        suggestion = self._suggestion
+        pose = self._suggested(keyframe)
         self._suggestion = None
-        if keyframe.motion != "metric" or not (suggestion or candidates):
+        if keyframe.motion != "metric" or (pose is None and not candidates):
             return None
         candidates = [each for each in candidates if each.match in self.map.session_of]
-        edge = self._localiser.odometry_edge
         graph = self._graph
-        is_carried = not self._retention.is_keeping and self._kidnaps.unkept.recent_nats >= 0
-        is_placed = edge and graph.components.is_anchored(edge.parent) and not is_carried
-        if suggestion is None:
+        is_placed = self._is_placed
+        if pose is None:
             reach_m = self._config.verifier.max_distance_m
             return None if is_placed else relocalisation.sole_place(candidates, graph, reach_m)
         if is_placed and not (self.localising or self.doubt):
@@ -173,8 +223,6 @@ class RobotSession:
                 "was carried, call new_session first"
             )
             return None
-        pose, then = suggestion
-        pose = pose if then is None else pose @ invert(then) @ keyframe.odom_from_base
         return relocalisation.suggested_place(keyframe.index, pose, candidates, graph)
 
     def _keep(
@@ -184,6 +232,7 @@ class RobotSession:
         edge: OdometryEdge | None,
         trusted: bool = False,
         missed: float = 0.0,
+        rival: Closure | None = None,
     ) -> KeyframeResult:
         index = keyframe.index
         graph = self._graph
@@ -199,6 +248,9 @@ class RobotSession:
         kidnap = None
         if closure and index in graph and closure.match in graph:
             update, kidnap = self._judge(keyframe, closure, trusted)
+            if rival and rival.match in graph and not kidnap:
+                later, kidnap = self._judge(keyframe, rival, trusted=False)
+                update = replace(update.then(later), reason=update.reason)
         elif closure:
             update = self._judge_without_odometry(keyframe, closure)
         update = self._record(update)
@@ -283,7 +335,7 @@ class RobotSession:
             odds = KidnapOdds.of_suggestion(keyframe.index) if is_given else KidnapOdds()
             self._kidnaps.unkept = odds
             self._retention.misses = 0
-        elif not self._kidnaps.continuity.featureless:
+        elif not self._is_blind:
             self._retention.misses += 1
 
         pose = keyframe.odom_from_base
@@ -310,7 +362,7 @@ class RobotSession:
         edge = localised.odometry_edge
         doubt = self.doubt
         retention = self._retention
-        has_left = retention.has_missed_enough(doubt) and not self._kidnaps.continuity.featureless
+        has_left = retention.has_missed_enough(doubt) and not self._is_blind
         if has_left and edge and step and not self._join.is_unsure:
             has_left = not retention.has_enough_passes(localised.map_from_base, step)
         if not has_left:

@@ -44,7 +44,12 @@ class DriveLog:
                 self._keyframe = frame.keyframe.index
                 if not result.kept:
                     keyframe_rows.put_keyframe(db, frame.keyframe, result)
-                if guess := verified.detection.hypothesis:
+                guess = verified.detection.hypothesis
+                if guess is None and (own := result.closure):  # Every closure has a row.
+                    guess = Hypothesis(
+                        own.query, own.match, own.log_odds, own.reversed, found_by="scans"
+                    )
+                if guess:
                     db.put(
                         "hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed
                     )
@@ -55,7 +60,8 @@ class DriveLog:
                     db.put("beliefs", self._keyframe, belief.positions, signed)
                 for mask in frame.mask_updates:
                     db.put("masks", self._keyframe, mask.camera, mask.share, mask.picture)
-                for closure in filter(None, (verified.closure, *result.closures.withdrawn)):
+                own = result.closure or verified.closure
+                for closure in filter(None, (own, *result.closures.withdrawn)):
                     keyframe_rows.put_closure(db, closure, accepted=False)
                 for closure in result.closures.accepted:
                     keyframe_rows.put_closure(db, closure, accepted=True)

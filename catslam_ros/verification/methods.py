@@ -1,6 +1,6 @@
 """The verifiers, each of which measures the pose between two keyframes by one method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Protocol
@@ -11,10 +11,15 @@ from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.records.closures import Alignment, Hypothesis, Method, Reason
+from catslam_ros.geometry.planar import se2
+from catslam_ros.geometry.planar.scans import PlanarScan
+from catslam_ros.geometry.planar.se2 import IDENTITY
+from catslam_ros.geometry.planar.search import Window
+from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment, Hypothesis, Method, Reason
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
+from catslam_ros.verification.laser.planar import RECENT_KEYFRAMES, ScanMatcher
 from catslam_ros.verification.laser.surfaces import Neighbourhood
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 from catslam_ros.verification.visual.guided import Guide
@@ -22,6 +27,8 @@ from catslam_ros.verification.visual.guided import Guide
 MIN_CLOSURE_INLIERS = 20
 UNMEASURED_SIGMA_RAD = 0.3
 CLOUD_KEYFRAMES = 30
+SEARCH_M, SEARCHED_KEYFRAMES = 4.0, 8
+SAME_VIEW_COSINE = 0.7
 SLACK_M, SLACK_RAD, SIGMAS = 0.3, 0.1, 3.0
 """Two poses differ if they are further apart than the slack and so many of the camera's sigmas."""
 
@@ -41,6 +48,7 @@ class Pair:
     """False if the query is a single view, of a robot that may not have driven."""
     reasons: set[Reason] = field(default_factory=set)
     """Each test that fails adds why."""
+    scans: ScanMatcher | None = None
     _poses: dict["Verifier", Alignment | None] = field(default_factory=dict)
 
     @property
@@ -66,6 +74,12 @@ class Pair:
     @property
     def has_matches(self) -> bool:
         return len(self.matches[0]) >= MIN_CLOSURE_INLIERS
+
+    def shares_view(self, found: Alignment) -> bool:
+        """Whether both cameras can see, and at this pose would see the same."""
+        seen = min(len(self.query.features), len(self.match.features))
+        is_facing = len(self.query.rig) > 1 or found.match_from_query[0, 0] > SAME_VIEW_COSINE
+        return bool(seen >= MIN_CLOSURE_INLIERS and is_facing)
 
     def pose_by(self, verifier: "Verifier") -> Alignment | None:
         """What a verifier measures, if it has enough inliers."""
@@ -116,8 +130,48 @@ class StereoVerifier(Verifier):
         return found and monocular.with_timing(found, pair.query, pair.match, pair.fetch)
 
 
+class PlanarVerifier(Verifier):
+    """A metric pose from planar scans, at any heading. A camera that should agree has its say."""
+
+    method: Method = "icp"
+    sensor = "laser"
+
+    def measure(self, pair: Pair) -> Alignment | None:
+        guess = pair.hypothesis
+        scan = PlanarScan.of(pair.query.cloud)
+        # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
+        is_due = guess.looks_probable and pair.match.index == guess.match and not guess.is_tracked
+        if not (is_due and scan and pair.scans and pair.query.motion == "metric"):
+            return None
+        before = max(_first_recent(pair), pair.match.index + 1)
+        if not (placed := pair.scans.along(pair.match.index, SEARCHED_KEYFRAMES, before)):
+            return None
+        window = Window(IDENTITY, SEARCH_M, SEARCH_M, np.pi)
+        best = pair.scans.search(scan, placed, window, before)
+        if not (best and best.stands and best.view_nats >= FULL_VIEW_NATS):
+            return None
+        found = best.alignment(placed[best.match])
+        if not pair.shares_view(found):
+            return found
+        if _PNP.contradicts(pair, found) or _TWO_VIEW.contradicts(pair, found):
+            pair.reasons.add("sensors disagree")
+            return None
+        return replace(found, view_nats=None)
+
+    def contradicts(self, pair: Pair, found: Alignment) -> bool:
+        if not (pair.scans and (scan := PlanarScan.of(pair.query.cloud))):
+            return False
+        guess = se2.of(found.match_from_query)
+        window = Window(guess, SLACK_M, SLACK_M, SLACK_RAD)
+        match = pair.match.index
+        before = max(_first_recent(pair), match + 1)
+        best = pair.scans.search(scan, {match: IDENTITY}, window, before)
+        best = best or pair.scans.fit(scan, match, guess, before)
+        return bool(best and best.is_contradicted)
+
+
 class IcpVerifier(Verifier):
-    """A metric pose from laser clouds. It needs a check, since a corridor is symmetric to it."""
+    """A metric pose from 3D laser clouds. It needs a check, since a corridor is symmetric to it."""
 
     method: Method = "icp"
     sensor = "laser"
@@ -182,13 +236,19 @@ class TwoViewVerifier(Verifier):
         return not two_view.fits_pose(pair.query, pair.match, pair.matches, found.match_from_query)
 
 
-VERIFIERS = StereoVerifier(), IcpVerifier(), PnpVerifier(), TwoViewVerifier()
+_PNP, _TWO_VIEW = PnpVerifier(), TwoViewVerifier()
+VERIFIERS = StereoVerifier(), PlanarVerifier(), IcpVerifier(), _PNP, _TWO_VIEW
 """The most exact first."""
 
 
+def _first_recent(pair: Pair) -> int:
+    return pair.query.index - RECENT_KEYFRAMES * (pair.query.session == pair.match.session)
+
+
 def _clouds(pair: Pair) -> tuple[Neighbourhood, Neighbourhood] | None:
-    """None unless both have a cloud, and odometry in metres by which to join their neighbours'."""
-    if not all(end.cloud and end.motion == "metric" for end in (pair.query, pair.match)):
+    """None unless both have a 3D cloud, and odometry in metres by which to join their neighbours'."""
+    ends = pair.query, pair.match
+    if not all(e.cloud and e.motion == "metric" and not PlanarScan.of(e.cloud) for e in ends):
         return None
     return _neighbourhood(pair.query, pair.fetch), _neighbourhood(pair.match, pair.fetch)
 

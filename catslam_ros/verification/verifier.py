@@ -23,6 +23,7 @@ from catslam_ros.records.closures import (
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification import methods
 from catslam_ros.verification.keyframe_cache import Fetch
+from catslam_ros.verification.laser.planar import ScanMatcher
 from catslam_ros.verification.methods import VERIFIERS, Pair, Verifier
 from catslam_ros.verification.visual import agreement, returns, two_view
 from catslam_ros.verification.visual.guided import Guide
@@ -48,6 +49,7 @@ class GeometricVerifier:
         self._config = config
         self._fetch = fetch
         self._verifiers = verifiers
+        self._scans = ScanMatcher(fetch)
         self._reasons: set[Reason] = set()
 
     @property
@@ -71,7 +73,7 @@ class GeometricVerifier:
         if ours is None or theirs is None:
             return Candidate(match)
         even_odds = Hypothesis(query, match, 0.0)
-        pair = Pair(ours, theirs, even_odds, self._fetch, self._config, has_path=False)
+        pair = replace(self._pair(ours, theirs, even_odds), has_path=False, reasons=set())
         descriptors = ours.features.descriptors, theirs.features.descriptors
         distinct = hamming.match(*descriptors, hamming.DISTINCT_RATIO)
         candidate = Candidate(match, len(distinct[0]))
@@ -80,6 +82,10 @@ class GeometricVerifier:
                 return candidate
             candidate = replace(candidate, yaw_rad=two_view.yaw_rad(ours, theirs, distinct))
         return replace(candidate, closure=self._combine(pair)[0]) if measures else candidate
+
+    def _pair(self, query: Keyframe, match: Keyframe, hypothesis: Hypothesis) -> Pair:
+        shared = self._fetch, self._config
+        return Pair(query, match, hypothesis, *shared, reasons=self._reasons, scans=self._scans)
 
     def _combine(self, pair: Pair) -> tuple[Closure | None, list[Alignment]]:
         """The closure of the first verifier whose pose stands, and the far or vague ones before."""
@@ -108,6 +114,8 @@ class GeometricVerifier:
         probable = hypothesis.looks_probable
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
+        if not query.has_image:  # A laser's search covers the neighbours.
+            indices = indices[: probable and not hypothesis.is_tracked]
         rough = list[Closure]()
         for index in indices:
             if (match := self._fetch(index)) is None:
@@ -115,7 +123,7 @@ class GeometricVerifier:
             if returns.is_still_leaving(query, match, self._fetch):
                 self._reasons.add("still in view")
                 continue
-            pair = Pair(query, match, hypothesis, self._fetch, self._config, reasons=self._reasons)
+            pair = self._pair(query, match, hypothesis)
             is_chance = hypothesis.log_odds < CHANCE_LOG_ODDS and pair.has_images
             if is_chance and returns.distinct_matches(query, match) < MIN_DISTINCT_IF_CHANCE:
                 self._reasons.add("too few matches")
@@ -142,7 +150,7 @@ class GeometricVerifier:
         match = self._fetch(seen.keyframe)
         if not (match and match.patches):
             return None
-        pair = Pair(query, match, hypothesis, self._fetch, self._config, reasons=self._reasons)
+        pair = self._pair(query, match, hypothesis)
         # Patches fit any place of the same kind, and odometry alone would accept one that is near.
         least_sigmas = CLEAR_SIGMAS if pair.is_measurable else 0.0
         if not (hypothesis.looks_probable or seen.sigmas > least_sigmas):
@@ -196,14 +204,17 @@ def _closure(pair: Pair, method: Method, found: Alignment) -> Closure:
         metric=method not in UNMEASURED,
         match_from_query=found.match_from_query,
         covariance=found.covariance,
-        measured=_appearance(pair, method),
+        measured=_appearance(pair, method, found.view_nats),
     )
 
 
-def _appearance(pair: Pair, method: Method) -> Appearance:
+def _appearance(pair: Pair, method: Method, nats: float | None) -> Appearance:
     """Patches are already in the lead, so only corners add to the agreement."""
     guess = pair.hypothesis
-    nats = 0.0 if method == "patches" else agreement.view_nats(pair.query, pair.match, pair.fetch)
+    if nats is None:
+        nats = (
+            0.0 if method == "patches" else agreement.view_nats(pair.query, pair.match, pair.fetch)
+        )
     by_patches = guess.patch_match.sigmas / CLEAR_SIGMAS if guess.patch_match else 1.0
     # A small map gives low odds to any place, which must not outweigh a full match in depth.
     lead = max(guess.lead, 0.0) if method == "stereo" and nats >= FULL_VIEW_NATS else guess.lead

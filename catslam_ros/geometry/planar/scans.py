@@ -5,7 +5,7 @@ sweep that had passed when it was measured.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -177,23 +177,23 @@ class PlanarScan:
     def __len__(self) -> int:
         return len(self.points)
 
-    @classmethod
-    def of(cls, cloud: Cloud | None) -> "PlanarScan | None":
+    @staticmethod
+    def of(cloud: Cloud | None) -> "PlanarScan | None":
         """What level line scanners gave a keyframe's cloud. None if that is next to nothing."""
-        if not cloud:
-            return None
-        arrays = (
-            np.require(a, requirements="CW")
-            for a in (cloud.points, cloud.origins, cloud.origin_rows)
-        )
-        points = _newest_view(*arrays)
-        x, y, _ = cloud.origins[0].tolist()
-        return cls(points, (x, y)) if len(points) >= MIN_POINTS else None
+        return _of_cloud(cloud) if cloud and len(cloud.origins) else None
 
-    def count_free(self, other: "PlanarScan", pose: Pose2) -> int:
-        """How many points of another scan, taken at `pose` from this one, lie where it saw none."""
-        return int(_count_free(self._free_ranges, *self.origin, other.points, pose))
+    def count_free(self, points: Array, pose: Pose2) -> int:
+        """How many points, in a frame at `pose` from this one, lie where the beams passed."""
+        return int(_count_free(self._free_ranges, *self.origin, points, pose))
 
     @cached_property
     def _free_ranges(self) -> Array:
         return np.asarray(_free_ranges(self.points, *self.origin))
+
+
+@lru_cache(maxsize=4)  # Several stages ask about the newest keyframe.
+def _of_cloud(cloud: Cloud) -> PlanarScan | None:
+    arrays = np.array(cloud.points, np.float32), np.array(cloud.origins, np.float32)
+    points = _newest_view(*arrays, np.array(cloud.origin_rows, np.uint8))
+    x, y, _ = cloud.origins[0].tolist()
+    return PlanarScan(points, (x, y)) if len(points) >= MIN_POINTS else None

@@ -5,6 +5,7 @@ can be compared with its rivals.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,15 @@ MIN_SHARE = 0.7
 """Of the best peak's score."""
 STRIPE = 16_384
 """So many sums stay in the processor's cache."""
+
+
+class Window(NamedTuple):
+    """The poses to search: those within a reach of the centre, in x, y and yaw."""
+
+    centre: Pose2
+    reach_x_m: float
+    reach_y_m: float
+    reach_rad: float
 
 
 @njit(inline="always")
@@ -99,15 +109,9 @@ def _correlate(grid: Array, probes: Array, yaws: Array, margin: int) -> Array:
     return np.array(found).reshape(-1, 4)
 
 
-def peaks(
-    fixed: Array,
-    points: Array,
-    centre: Pose2,
-    reach_m: tuple[float, float],
-    reach_rad: float,
-    count: int,
-) -> list[Pose2]:
-    """The best places for `points` among the `fixed` ones, within a reach in x, y and yaw."""
+def peaks(fixed: Array, points: Array, window: Window, count: int) -> list[Pose2]:
+    """The best places for `points` among the `fixed` ones, best first."""
+    centre, *reach_m, reach_rad = window
     ranges_m = np.hypot(points[:, 0], points[:, 1])
     rows = np.flatnonzero(ranges_m < MAX_RANGE_M)
     if not len(rows):

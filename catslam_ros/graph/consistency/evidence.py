@@ -29,10 +29,13 @@ class Support:
         self._view_nats = 0.0
         self._matches: set[int] = set()
         self._position: Array | None = None
+        self._is_predicted = True
+        """Whether the graph's own prediction proposed every closure."""
 
     def add(self, match: int, seen: Appearance, position: Array | None = None) -> None:
         """`position` is the robot's by odometry, if that is in metres."""
         self._lead_nats = max(self._lead_nats, seen.lead_nats)
+        self._is_predicted &= seen.is_predicted
         last = self._position
         moved = position is None or last is None or math.dist(position, last) >= MIN_BASELINE_M
         if match not in self._matches and moved:
@@ -42,4 +45,5 @@ class Support:
 
     def margin_nats(self, odometry_nats: float = 0.0) -> float:
         """The cluster is accepted if this is not negative."""
+        odometry_nats = min(odometry_nats, 0.0) if self._is_predicted else odometry_nats
         return self._lead_nats + self._view_nats + odometry_nats - ENOUGH_NATS

@@ -14,7 +14,7 @@ from catslam_ros.geometry.planar.icp import Fit, PointMap
 from catslam_ros.geometry.planar.scans import MIN_POINTS, PlanarScan, moved
 from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
 from catslam_ros.odometry.laser.deskew import Deskewer
-from catslam_ros.odometry.laser.local_map import with_scan
+from catslam_ros.geometry.planar.merging import with_scan
 
 State: TypeAlias = Literal["tracking", "unmatched", "carried"]
 
@@ -160,8 +160,8 @@ class Tracker:
         if best.inliers < DOUBTFUL_SHARE * usual:
             blind_s = (stamp_ns - laser.matched_ns) / 1e9
             reach_m = min(SEARCH_M + SPEED_M_S * blind_s, MAX_SEARCH_M)
-            reach = (reach_m, reach_m), SEARCH_RAD + TURN_RAD_S * blind_s
-            found = search.peaks(local_map.points, view.points, guess, *reach, 3)
+            window = search.Window(guess, reach_m, reach_m, SEARCH_RAD + TURN_RAD_S * blind_s)
+            found = search.peaks(local_map.points, view.points, window, 3)
             for peak in sorted(found, key=lambda peak: abs(se2.between(guess, peak)[2])):
                 attempt(peak)
         return best if best.inliers >= max(FAILED_SHARE * usual, MIN_POINTS / 2) else None
@@ -205,8 +205,8 @@ class Tracker:
         assert laser.last_view
         then, before = laser.last_view
         conflicts = (
-            before.count_free(view, se2.between(then, self.pose)) / len(view),
-            view.count_free(before, se2.between(self.pose, then)) / len(before),
+            before.count_free(view.points, se2.between(then, self.pose)) / len(view),
+            view.count_free(before.points, se2.between(self.pose, then)) / len(before),
         )
         return "carried" if max(conflicts) > CARRIED_SHARE else "unmatched"
 

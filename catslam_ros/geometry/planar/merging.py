@@ -1,4 +1,4 @@
-"""The walls that the lasers have seen lately, in the odometry's frame."""
+"""Merges scans into a map that holds each piece of wall once."""
 
 import math
 

@@ -1,0 +1,211 @@
+"""Aligns a keyframe's planar scan with the scans around an earlier keyframe."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from catslam_ros.arrays import Array
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.edge import PLANAR_AXES
+from catslam_ros.geometry.planar import se2, search
+from catslam_ros.geometry.planar.icp import Fit, PointMap
+from catslam_ros.geometry.planar.merging import with_scan
+from catslam_ros.geometry.planar.scans import PlanarScan, moved
+from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
+from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment
+from catslam_ros.records.keyframes import KeyframeIndex
+from catslam_ros.verification.keyframe_cache import Fetch
+
+NEIGHBOURS = 3
+"""A submap has so many keyframes on each side of its own."""
+RECENT_KEYFRAMES = 12
+"""The odometry has already matched the query with so many keyframes before it."""
+MAX_STITCH_M, MAX_STITCH_RAD = 0.3, math.radians(15)
+"""Wheels err in heading far more than in distance, so a longer shift is a slide along a wall."""
+CACHED_SCANS, CACHED_SUBMAPS = 1000, 50
+PEAKS = 6
+BASIN_M, BASIN_RAD = 0.4, math.radians(8)
+"""From a guess that is this near, ICP finds the fit. Two fits that are further apart are rivals."""
+HALF_TURN_M = 2.0
+"""Facing the other way makes a scan as different as standing this far off."""
+
+MIN_INLIERS = 20
+MIN_OVERLAP, FULL_OVERLAP = 0.35, 0.7
+"""Of the query's points. The rest may be of what the map has not seen."""
+MAX_CONFLICT = 0.25
+"""Limit on the points in the other side's free space, per point that fits. Some things move."""
+CONFLICT_WEIGHT = 2.0
+FULL_CONSTRAINT = 4.0
+"""So many points must resist the weakest motion, or the fit would do as well a step further on."""
+RIVAL_SHARE = 0.8
+"""Of the best fit's score."""
+WARP_SIGMAS = np.array([0.01, 0.01, math.radians(0.15)])
+"""The error from a submap's own distortion, which no number of points averages away."""
+UNMEASURED_SIGMAS = np.array([5.0, 5.0, 1.0, 0.3, 0.3, 1.0])
+
+
+class _Stored(NamedTuple):
+    """What matching needs of a keyframe."""
+
+    scan: PlanarScan | None
+    session: int
+    odom_from_base: Pose2
+    is_by_wheels: bool
+
+
+class _Submap(NamedTuple):
+    """The scans around a keyframe, in its frame."""
+
+    scans: list[tuple[Pose2, PlanarScan]]
+    merged: PointMap
+
+
+@dataclass(frozen=True, eq=False)
+class ScanMatch:
+    """A scan's fit to the submap of the keyframe `match`."""
+
+    match: KeyframeIndex
+    fit: Fit
+    overlap: float
+    conflict: float
+    """Like `overlap`, a share of the query's points."""
+    has_rival: bool = False
+    """Whether the scan fits nearly as well elsewhere in the area that was searched."""
+
+    @property
+    def score(self) -> float:
+        return self.overlap - CONFLICT_WEIGHT * self.conflict
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether too many points of either side lie where the other saw through."""
+        return self.conflict > MAX_CONFLICT * max(self.overlap, MIN_OVERLAP)
+
+    @property
+    def stands(self) -> bool:
+        is_enough = self.fit.inliers >= MIN_INLIERS and self.overlap >= MIN_OVERLAP
+        return is_enough and not (self.is_contradicted or self.has_rival)
+
+    @property
+    def view_nats(self) -> float:
+        """A bare corridor fits any other, so it counts for nothing however well it fits."""
+        shares = self.score / FULL_OVERLAP, self.fit.constraint / FULL_CONSTRAINT
+        return FULL_VIEW_NATS * math.prod(min(max(share, 0.0), 1.0) for share in shares)
+
+    def alignment(self, other_from_match: Pose2 = IDENTITY) -> Alignment:
+        covariance = np.diag(UNMEASURED_SIGMAS**2)
+        unmeasured = np.diag(UNMEASURED_SIGMAS[PLANAR_AXES] ** -2)
+        measured = np.linalg.inv(self.fit.information + unmeasured) + np.diag(WARP_SIGMAS**2)
+        covariance[PLANAR_AXES[:, None], PLANAR_AXES] = (measured + measured.T) / 2
+        pose = poses.from_planar(*se2.compose(other_from_match, self.fit.pose))
+        return Alignment(pose, covariance, self.fit.inliers, self.view_nats)
+
+
+class ScanMatcher:
+    """Matches scans to the keyframes that `fetch` gives, and keeps the latest in memory."""
+
+    def __init__(self, fetch: Fetch) -> None:
+        self._fetch = fetch
+        self._stored = lru_cache(CACHED_SCANS)(self._read)
+        self._submap = lru_cache(CACHED_SUBMAPS)(self._join)
+
+    def has_scan(self, index: int) -> bool:
+        return bool((stored := self._stored(index)) and stored.scan)
+
+    def along(self, index: KeyframeIndex, count: int, before: int) -> dict[KeyframeIndex, Pose2]:
+        """By odometry, the poses from a keyframe of itself and its neighbours below `before`."""
+        if (centre := self._stored(index)) is None:
+            return {}
+        placed = {index: IDENTITY}
+        for others in (
+            range(index - 1, max(index - count, 0) - 1, -1),
+            range(index + 1, min(index + count + 1, before)),
+        ):
+            for other in others:
+                if (stored := self._stored(other)) is None or stored.session != centre.session:
+                    break
+                placed[KeyframeIndex(other)] = se2.between(
+                    centre.odom_from_base, stored.odom_from_base
+                )
+        return placed
+
+    def points(self, placed: Mapping[KeyframeIndex, Pose2]) -> Array:
+        """The oriented points of these keyframes at these poses."""
+        stored = ((self._stored(index), pose) for index, pose in placed.items())
+        parts = [moved(each.scan.points, pose) for each, pose in stored if each and each.scan]
+        return np.concatenate([np.zeros((0, 5)), *parts])
+
+    def fit(
+        self, scan: PlanarScan, match: KeyframeIndex, guess: Pose2, before: int
+    ) -> ScanMatch | None:
+        """The fit nearest to a guess. None if there is no scan there, below the index `before`."""
+        if (submap := self._submap(match, min(match + NEIGHBOURS + 1, before))) is None:
+            return None
+        fit = submap.merged.align(scan.points, guess)
+        ours = max(
+            other.count_free(scan.points, se2.between(at, fit.pose)) for at, other in submap.scans
+        )
+        theirs = scan.count_free(submap.merged.points, se2.between(fit.pose, IDENTITY))
+        return ScanMatch(match, fit, fit.inliers / len(scan), (ours + theirs) / 2 / len(scan))
+
+    def search(
+        self,
+        scan: PlanarScan,
+        placed: Mapping[KeyframeIndex, Pose2],
+        window: search.Window,
+        before: int,
+        points: Array | None = None,
+    ) -> ScanMatch | None:
+        """The best fit in a window, among keyframes with these poses and these `points`."""
+        indices = list(placed)
+        stations = np.array(list(placed.values()))
+        fits: list[tuple[ScanMatch, Pose2]] = []
+        fixed = self.points(placed) if points is None else points
+        for peak in search.peaks(fixed, scan.points, window, PEAKS):
+            apart_m = np.hypot(stations[:, 0] - peak[0], stations[:, 1] - peak[1])
+            match = indices[
+                np.argmin(apart_m + HALF_TURN_M * (1 - np.cos(stations[:, 2] - peak[2])) / 2)
+            ]
+            if found := self.fit(scan, match, se2.between(placed[match], peak), before):
+                fits.append((found, se2.compose(placed[match], found.fit.pose)))
+        if not fits:
+            return None
+        best, there = max(fits, key=lambda pair: pair[0].score)
+        rivals = (fit for fit, pose in fits if not se2.are_near(there, pose, BASIN_M, BASIN_RAD))
+        is_slack = best.fit.constraint < FULL_CONSTRAINT
+        return replace(
+            best, has_rival=is_slack or any(r.score > RIVAL_SHARE * best.score for r in rivals)
+        )
+
+    def _read(self, index: int) -> _Stored | None:
+        keyframe = self._fetch(index)
+        if keyframe is None or keyframe.motion != "metric":
+            return None
+        where = keyframe.session, se2.of(keyframe.odom_from_base)
+        return _Stored(PlanarScan.of(keyframe.cloud), *where, keyframe.motion_covariance is None)
+
+    def _join(self, index: KeyframeIndex, before: int) -> _Submap | None:
+        """Wheels smear distant walls, so scans that only they placed are matched to each other."""
+        scans: list[tuple[Pose2, PlanarScan]] = []
+        merged = None
+        placed = self.along(index, NEIGHBOURS, before)
+        stitched = dict(placed)
+        for other in sorted(placed, key=lambda other: abs(other - index)):
+            inner = KeyframeIndex(other + int(np.sign(index - other)))
+            pose = se2.compose(stitched[inner], se2.between(placed[inner], placed[other]))
+            stitched[other] = pose
+            if not ((stored := self._stored(other)) and stored.scan):
+                continue
+            if merged and stored.is_by_wheels:
+                fit = merged.align(stored.scan.points, pose)
+                is_near = se2.are_near(pose, fit.pose, MAX_STITCH_M, MAX_STITCH_RAD)
+                if not is_near or fit.inliers < MIN_OVERLAP * len(stored.scan):
+                    continue
+                pose = stitched[other] = fit.pose
+            scans.append((pose, stored.scan))
+            merged = with_scan(merged, moved(stored.scan.points, pose))
+        return _Submap(scans, merged) if merged else None
