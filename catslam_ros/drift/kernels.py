@@ -60,7 +60,7 @@ def path_variances(
     source: int, targets: Array, positions: Array,
     heads: Array, after: Array, ends: Array, covariances: Array, usable: Array,
 ) -> Array:  # fmt: skip
-    """Dijkstra's search to all targets. An edge's error in yaw counts by its distance from `source`."""
+    """Dijkstra's search to all targets. An error in yaw counts by its distance from `source`."""
     costs = np.full(len(positions), np.inf)
     is_target = np.zeros(len(positions), np.bool_)
     is_target[targets] = True

@@ -23,6 +23,7 @@ EVIDENCE_NAMES = {
     "words": "words",
     "both": "words and patches",
     "patches": "patches",
+    "scans": "scans",
     "path": "the path so far",
 }
 

@@ -76,7 +76,7 @@ class Acceptance:
         return self._filter.network.path(self._graph.nodes[first], self._graph.nodes[second])
 
     def variances_m2(self, source: KeyframeIndex, nodes: Array) -> Array:
-        """Of a keyframe's position relative to each of these nodes. Infinite if nothing joins them."""
+        """Of a keyframe's position relative to each of these nodes. Infinite if not joined."""
         graph = self._graph
         stated = self._filter.network.variances_m2(graph.nodes[source], nodes, graph.positions())
         return self.drift.noise.odometry * stated

@@ -73,7 +73,7 @@ class ExternalOdometry(Odometry):
 
 
 def step_variances(travel_m: float, turn_rad: float, config: OdometryConfig) -> tuple[float, float]:
-    """In position and in heading. They grow in proportion, so a path may be cut as finely as any."""
+    """In position and in heading. They grow in proportion, so cutting a path changes nothing."""
     travel_m = max(travel_m, MIN_TRAVEL_M)
     position = config.translation_noise_m**2 * (travel_m + POSITION_M_PER_RAD * turn_rad)
     noise_rad = math.radians(config.rotation_noise_deg)

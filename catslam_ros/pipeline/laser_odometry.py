@@ -16,7 +16,7 @@ from catslam_ros.sensors.clock import ClockGuard
 log = logging.getLogger(__name__)
 
 PATIENCE_NS = 500_000_000
-"""A stream that is further behind is not waited for. Between scans so far apart, the wheels lead."""
+"""A stream that is further behind is not waited for. The wheels fill so long a gap."""
 SILENCE_NS = 3 * 10**9
 """After so long with no scan, the wheels' samples are no longer held back for one."""
 MIN_PERIOD_NS = 15_000_000
@@ -34,7 +34,7 @@ WARNINGS: dict[State, str] = {
 class LaserOdometryStage:
     """The stage that turns scans into odometry, and bridges their gaps with the wheels.
 
-    Each scan waits until the wheels have passed the end of its sweep, and the other lasers its stamp.
+    Each scan waits until the wheels have passed its sweep, and the other lasers its stamp.
     """
 
     def __init__(self, config: Config, is_patient: bool = False) -> None:
@@ -136,7 +136,8 @@ class LaserOdometryStage:
         self._scan_ns = scan.stamp_ns
         with timed(self.costs, "odometry"):
             motion = self._odometry.add(scan)
-        assert motion and motion.scan
+        assert motion
+        assert motion.scan
         self._state_counts[motion.state] += 1
         return [*given, *self._samples(motion), motion.scan]
 

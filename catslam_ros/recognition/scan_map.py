@@ -47,7 +47,7 @@ class ScanEvidence:
 
 
 class ScanMap:
-    """The store of descriptors. Those of a saved map are made from its clouds, when first needed."""
+    """The store of descriptors. Those of a saved map are made from its clouds when needed."""
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows

@@ -105,7 +105,8 @@ class MapMatcher:
             low, high = stations.min(axis=0) - NEAR_M, stations.max(axis=0) + NEAR_M
             if np.prod(high - low) > MAX_AREA_M2:
                 return None
-            window = Window((*((low + high) / 2).tolist(), 0.0), *((high - low) / 2), math.pi)
+            (x, y), (reach_x_m, reach_y_m) = (low + high) / 2, (high - low) / 2
+            window = Window((x, y, 0.0), reach_x_m, reach_y_m, math.pi)
         else:
             window = Window(se2.of(near), 2 * SUGGESTION_M, 2 * SUGGESTION_M, 3 * SUGGESTION_RAD)
         found = self._matcher.search(scan, placed, window, keyframe.index, points)

@@ -48,13 +48,13 @@ def sole_place(
         return None
     there = graph.map_from_query(best)
     matches = max(candidate.distinct_matches for candidate in candidates if candidate.closure)
-    matches = matches or MIN_SOLE_INLIERS / RIVAL_SHARE  # The laser alone has found the place.
+    rival_matches = RIVAL_SHARE * matches or MIN_SOLE_INLIERS  # None if the laser alone found it.
     for candidate in candidates:
         is_placed = graph.components.is_anchored(candidate.match)
         if closure := candidate.closure:
             if not (is_placed and agrees(closure, there, graph)):
                 return None
-        elif candidate.distinct_matches >= RIVAL_SHARE * matches and not (
+        elif candidate.distinct_matches >= rival_matches and not (
             is_placed and _may_show(candidate, there, graph, reach_m)
         ):
             return None

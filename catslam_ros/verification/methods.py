@@ -246,7 +246,7 @@ def _first_recent(pair: Pair) -> int:
 
 
 def _clouds(pair: Pair) -> tuple[Neighbourhood, Neighbourhood] | None:
-    """None unless both have a 3D cloud, and odometry in metres by which to join their neighbours'."""
+    """None unless both have a 3D cloud, and metric odometry by which to join their neighbours'."""
     ends = pair.query, pair.match
     if not all(e.cloud and e.motion == "metric" and not PlanarScan.of(e.cloud) for e in ends):
         return None

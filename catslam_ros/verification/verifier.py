@@ -9,6 +9,7 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.records.closures import (
     FULL_VIEW_NATS,
     MAX_WORD_LEAD_NATS,
@@ -114,7 +115,7 @@ class GeometricVerifier:
         probable = hypothesis.looks_probable
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
-        if not query.has_image:  # A laser's search covers the neighbours.
+        if not query.has_image and PlanarScan.of(query.cloud):  # Its search covers the neighbours.
             indices = indices[: probable and not hypothesis.is_tracked]
         rough = list[Closure]()
         for index in indices:

@@ -1,4 +1,4 @@
-"""Point-to-line ICP between oriented points, with information that shows what it did not measure."""
+"""Point-to-line ICP between oriented points, whose information shows what it did not measure."""
 
 import math
 from typing import NamedTuple
@@ -17,6 +17,10 @@ WIDEST_M, NARROWEST_M, SHRINK = 0.25, 0.08, 0.6
 """The scale of the Geman-McClure kernel, from the first step to the last."""
 POINT_SIGMA_M = 0.05
 """Wider than a laser's noise, since the errors of neighbouring points are correlated."""
+SIGHTINGS = 4
+"""The column of a map that counts the scans in which a point was seen."""
+UNCONFIRMED_WEIGHT = 0.1
+"""Of a point that was seen only once. It may be of a person, whom ICP would follow."""
 MAX_STEPS = 25
 SETTLED_M = 0.001
 WEAK_POINTS = 0.4, 1.2
@@ -30,6 +34,8 @@ class Fit(NamedTuple):
     skew_rad: float
     """The further turn from the sweep's start to its end."""
     inliers: int
+    support: float
+    """The sum of the points' weights."""
     constraint: float
     """How many points' worth resist the weakest motion. It is next to 0 in a bare corridor."""
     information: Array
@@ -108,7 +114,7 @@ def _solve(matrix: Array, vector: Array) -> Array:
 def _align(
     fixed: Array, starts: Array, layout: tuple[float, float, int],
     points: Array, guess: Pose2, sigmas: tuple[float, float, float],
-) -> tuple[Pose2, float, int, float, Array]:  # fmt: skip
+) -> tuple[Pose2, float, int, float, float, Array]:  # fmt: skip
     state = np.array([guess[0], guess[1], guess[2], 0.0])
     start = state.copy()
     prior = (POINT_SIGMA_M / np.array([sigmas[0], sigmas[0], sigmas[1], sigmas[2]])) ** 2
@@ -117,7 +123,7 @@ def _align(
     scale = WIDEST_M
     stride = np.inf
     inliers = 0
-    spread = 0.0
+    support = spread = 0.0
     cos = sin = radius = 1.0
     for _ in range(MAX_STEPS):
         hessian.fill(0.0)
@@ -126,7 +132,7 @@ def _align(
             hessian[axis, axis] = prior[axis]
             gradient[axis] = prior[axis] * (start[axis] - state[axis])
         inliers = 0
-        spread = 0.0
+        support = spread = 0.0
         cos, sin = math.cos(state[2]), math.sin(state[2])
         pairs_anew = stride > 10 * SETTLED_M
         for row in range(len(points)):
@@ -147,6 +153,8 @@ def _align(
             normal_x, normal_y = fixed[other, 2], fixed[other, 3]
             error = normal_x * (x - fixed[other, 0]) + normal_y * (y - fixed[other, 1])
             weight = (scale**2 / (scale**2 + error**2)) ** 2
+            weight *= 1.0 if fixed[other, SIGHTINGS] > 1 else UNCONFIRMED_WEIGHT
+            support += weight
             lever = arm_x * normal_y - arm_y * normal_x
             slopes = normal_x, normal_y, lever, lever * phase
             own = own_x, own_y, arm_x * own_y - arm_y * own_x
@@ -184,11 +192,11 @@ def _align(
             state[i] -= unseen * axes[i, axis] / units[i]
             for j in range(3):
                 information[i, j] += trust * strengths[axis] / POINT_SIGMA_M**2 * own[i] * own[j]
-    return (state[0], state[1], state[2]), state[3], inliers, strengths[0], information
+    return (state[0], state[1], state[2]), state[3], inliers, support, strengths[0], information
 
 
 class PointMap:
-    """Oriented points with an index, against which scans are aligned. Further columns are kept."""
+    """Oriented points with an index, against which scans are aligned. See `merging`."""
 
     def __init__(self, points: Array) -> None:
         self.index = _index(points)

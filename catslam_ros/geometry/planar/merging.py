@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.geometry.planar.icp import PointMap, nearest
+from catslam_ros.geometry.planar.icp import SIGHTINGS, PointMap, nearest
 from catslam_ros.geometry.planar.scans import MAX_RANGE_M, SPACING_M
 from catslam_ros.runtime.kernels import njit
 
 MEMORY_SCANS = 30
 """A point is forgotten once so many scans have been added without it."""
-MAX_WEIGHT = 8
-_WEIGHT, _AGE = 4, 5
+MAX_SIGHTINGS = 8
+_AGE = SIGHTINGS + 1
 
 
 @njit("f8[:, ::1](f8[:, ::1], i4[::1], Tuple((f8, f8, i8)), f8[:, ::1])", cache=True)
@@ -28,11 +28,11 @@ def _merged(fixed: Array, starts: Array, layout: tuple[float, float, int], point
             count += 1
             continue
         old = result[row]
-        old[_WEIGHT] = min(old[_WEIGHT] + 1, MAX_WEIGHT)
+        old[SIGHTINGS] = min(old[SIGHTINGS] + 1, MAX_SIGHTINGS)
         old[_AGE] = 0
-        across = (old[2] * (x - old[0]) + old[3] * (y - old[1])) / old[_WEIGHT]
-        normal_x += (old[_WEIGHT] - 1) * old[2]
-        normal_y += (old[_WEIGHT] - 1) * old[3]
+        across = (old[2] * (x - old[0]) + old[3] * (y - old[1])) / old[SIGHTINGS]
+        normal_x += (old[SIGHTINGS] - 1) * old[2]
+        normal_y += (old[SIGHTINGS] - 1) * old[3]
         length = math.sqrt(normal_x**2 + normal_y**2)
         old[0] += across * old[2]
         old[1] += across * old[3]
@@ -51,5 +51,6 @@ def _merged(fixed: Array, starts: Array, layout: tuple[float, float, int], point
 def with_scan(local_map: PointMap | None, points: Array) -> PointMap:
     """The map after a scan has been added, whose points are in the map's frame."""
     if local_map is None:
-        return PointMap(np.column_stack([points[:, :4], np.ones((len(points), 2))]))
+        # With nothing else to go by, the first scan counts as confirmed.
+        return PointMap(np.column_stack([points[:, :4], np.full((len(points), 2), [2.0, 1.0])]))
     return PointMap(_merged(*local_map.index, points))

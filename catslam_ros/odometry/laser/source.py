@@ -140,9 +140,9 @@ class LaserOdometry(Odometry):
         self._pose = pose
         self._stamp_ns = stamp_ns
         self._reading = reading
-        *measured, covariance = matrices
+        odom_from_base, last_from_base, own, covariance = matrices
         covariance = UNRELATED if state == "carried" else covariance
-        return LaserMotion(stamp_ns, *measured, covariance, state, scan)
+        return LaserMotion(stamp_ns, odom_from_base, last_from_base, own, covariance, state, scan)
 
     def _off_plane(
         self,

@@ -1,4 +1,4 @@
-"""Follows the robot by matching each scan to the local map, and notices when that cannot be done."""
+"""Follows the robot by matching each scan to the local map, and notices when none fits."""
 
 import math
 from collections import defaultdict, deque
@@ -11,10 +11,10 @@ from catslam_ros.arrays import Array
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.planar import se2, search
 from catslam_ros.geometry.planar.icp import Fit, PointMap
+from catslam_ros.geometry.planar.merging import with_scan
 from catslam_ros.geometry.planar.scans import MIN_POINTS, PlanarScan, moved
 from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
 from catslam_ros.odometry.laser.deskew import Deskewer
-from catslam_ros.geometry.planar.merging import with_scan
 
 State: TypeAlias = Literal["tracking", "unmatched", "carried"]
 
@@ -25,8 +25,8 @@ DOUBTFUL_SHARE, FAILED_SHARE = 0.8, 0.5
 OVERLAP_MEMORY = 0.7
 SAME_M, SAME_RAD = 0.1, math.radians(4)
 """From guesses that are this near, ICP finds the same fit."""
-BETTER = 1.15
-"""How many times the inliers a less likely guess must have."""
+BETTER, BETTER_PER_M = 1.1, 0.15
+"""How many times the support a fit must have, if it lies so much further from the guess."""
 PRIOR_M, PRIOR_RAD = 0.05, 0.1
 """The sigmas of a guess, with half of its step added."""
 SEARCH_M, SEARCH_RAD = 0.6, math.radians(45)
@@ -35,8 +35,8 @@ SPEED_M_S, TURN_RAD_S = 1.0, 2.0
 """The search widens at these rates with the time since the last match."""
 PATIENCE_SCANS, PATIENCE_S = 3, 0.5
 """After both of these with no match, the local map starts afresh."""
-CARRIED_SHARE = 0.25
-"""This share of one scan's points in the other's free space shows that the robot is somewhere else."""
+CARRIED_SHARE = 0.15
+"""With this share of one scan's points in the other's free space, the robot is somewhere else."""
 COVERED_M = 0.8
 """Returns that are nearer may be of a person, or of a cover over the laser."""
 
@@ -148,13 +148,13 @@ class Tracker:
             nonlocal best
             if not se2.are_near(start, best.pose, SAME_M, SAME_RAD):
                 fit = local_map.align(view.points, start, *sigmas)
-                best = fit if fit.inliers > BETTER * best.inliers else best
+                best = fit if _is_better(fit, best, guess) else best
 
         # Wheels stall and then jump, and some count reversing as driving forward.
         for step in steps[1:]:
             attempt(se2.compose(self.pose, step))
         usual = laser.overlap * len(view)
-        if best.inliers < DOUBTFUL_SHARE * usual:
+        if is_searched := best.inliers < DOUBTFUL_SHARE * usual:
             attempt(se2.compose(self.pose, (-first[0], -first[1], first[2])))
             attempt(self.pose)
         if best.inliers < DOUBTFUL_SHARE * usual:
@@ -164,6 +164,10 @@ class Tracker:
             found = search.peaks(local_map.points, view.points, window, 3)
             for peak in sorted(found, key=lambda peak: abs(se2.between(guess, peak)[2])):
                 attempt(peak)
+        # A door or a crowd changes much of a scan too, but then the rest fits just where expected.
+        is_doubtful = is_searched and not se2.are_near(guess, best.pose, SAME_M, SAME_RAD)
+        if is_doubtful and _conflict(laser, view, best.pose) > CARRIED_SHARE:
+            return None
         return best if best.inliers >= max(FAILED_SHARE * usual, MIN_POINTS / 2) else None
 
     def _update_map(self, laser: _Laser, view: PlanarScan, fit: Fit | None, stamp_ns: int) -> State:
@@ -202,15 +206,25 @@ class Tracker:
         self._map = None
         for other in self._lasers.values():
             other.overlap = 0.0
-        assert laser.last_view
-        then, before = laser.last_view
-        conflicts = (
-            before.count_free(view.points, se2.between(then, self.pose)) / len(view),
-            view.count_free(before.points, se2.between(self.pose, then)) / len(before),
-        )
-        return "carried" if max(conflicts) > CARRIED_SHARE else "unmatched"
+        return "carried" if _conflict(laser, view, self.pose) > CARRIED_SHARE else "unmatched"
 
     @staticmethod
     def _is_covered(view: PlanarScan) -> bool:
         ranges_m = np.hypot(*(view.points[:, :2] - view.origin).T)
         return bool(np.count_nonzero(ranges_m > COVERED_M) < MIN_POINTS)
+
+
+def _is_better(fit: Fit, best: Fit, guess: Pose2) -> bool:
+    """In a corridor any shift fits the walls, and one backwards even overlaps the map more."""
+    further_m = math.dist(fit.pose[:2], guess[:2]) - math.dist(best.pose[:2], guess[:2])
+    is_firmer = fit.constraint > 2 * best.constraint + 1
+    factor = 1.0 if is_firmer else BETTER + BETTER_PER_M * max(further_m, 0.0)
+    return fit.support > factor * best.support
+
+
+def _conflict(laser: _Laser, view: PlanarScan, pose: Pose2) -> float:
+    """The greater share of this scan and the last matched one that lies in the other's free space."""
+    assert laser.last_view
+    then, before = laser.last_view
+    ours = before.count_free(view.points, se2.between(then, pose)) / len(view)
+    return max(ours, view.count_free(before.points, se2.between(pose, then)) / len(before))
