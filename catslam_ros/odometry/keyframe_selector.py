@@ -15,7 +15,7 @@ from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, MotionSource
 
 SPARSE_PERIOD_NS = 600_000_000
 SPARSE_SPACING_SHARE = 0.1
-LASER_SPACINGS, LASER_TURNS = 1.5, 4.0
+LASER_SPACINGS, LASER_TURNS = 2.0, 5.0
 """With no camera, keyframes are so many times further apart, since a scan changes more slowly."""
 
 

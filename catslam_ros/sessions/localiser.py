@@ -153,7 +153,8 @@ class Localiser:
         for rival in self._rivals:
             cycle = self._cycle(rival, seen)
             fits = cycle and self.drift.fits(cycle, faulty=True)
-            if fits and (odometry_nats <= 0 or self.drift.evidence(cycle) > odometry_nats):
+            is_free = odometry_nats <= 0 or closure.appearance.is_predicted
+            if fits and (is_free or self.drift.evidence(cycle) > odometry_nats):
                 continued = rival
                 self._rivals.remove(rival)
                 break

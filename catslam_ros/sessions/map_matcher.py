@@ -18,6 +18,7 @@ from catslam_ros.geometry.planar import se2
 from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.geometry.planar.se2 import Pose2
 from catslam_ros.geometry.planar.search import CELL_M, Window
+from catslam_ros.geometry.poses import distance_m
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import MAX_WORD_LEAD_NATS, Appearance, Closure, StampedClosure
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
@@ -28,16 +29,18 @@ from catslam_ros.verification.laser.planar import (
     BASIN_RAD,
     HALF_TURN_M,
     NEIGHBOURS,
-    RECENT_KEYFRAMES,
     ScanMatch,
     ScanMatcher,
 )
 
 NEAR_M = 2.5
 """A keyframe that is further from the robot is no revisit, though its walls may be in view."""
+RECENT_M, MAX_RECENT_KEYFRAMES = 3 * NEAR_M, 200
 SIGMAS = 3.0
 MAX_REACH_M = 15.0
 """Of a search. A vaguer pose is left to the particles."""
+NEARBY_VIEWS = 1.6
+"""A scan that has no rival nearby counts as so many views, so that three accept a crossing."""
 PASSES = 2
 """So many passes are tried for one keyframe."""
 MAX_AREA_M2 = 200_000.0
@@ -65,7 +68,7 @@ class MapMatcher:
 
     def nearby(self, keyframe: Keyframe, scan: PlanarScan, is_keeping: bool) -> Proposal:
         """Match against the earlier passes near the robot."""
-        before = keyframe.index - RECENT_KEYFRAMES * is_keeping
+        before = self._first_recent(keyframe) if is_keeping else keyframe.index
         contradicted = []
         for match in self._passes(before, is_keeping):
             if (path := self._localiser.path_from(match)) is None:
@@ -111,6 +114,18 @@ class MapMatcher:
             window = Window(se2.of(near), 2 * SUGGESTION_M, 2 * SUGGESTION_M, 3 * SUGGESTION_RAD)
         found = self._matcher.search(scan, placed, window, keyframe.index, points)
         return _closure(keyframe, found, is_predicted=False) if found and found.stands else None
+
+    def _first_recent(self, keyframe: Keyframe) -> int:
+        """From this index on, the keyframes are of the stretch that the robot is still on."""
+        index = keyframe.index
+        edge = self._localiser.odometry_edge
+        driven_m = 0.0
+        while edge and (driven_m := driven_m + distance_m(edge.parent_from_base)) < RECENT_M:
+            if index - edge.parent > NEIGHBOURS or keyframe.index - index > MAX_RECENT_KEYFRAMES:
+                break  # The keyframes between were not kept, or the robot only turns.
+            index = edge.parent
+            edge = self._graph.odometry.get(index)
+        return index
 
     def _passes(self, before: int, is_keeping: bool) -> Iterator[KeyframeIndex]:
         """The most similar keyframe of each pass within reach.
@@ -175,7 +190,8 @@ def _closure(query: Keyframe, found: ScanMatch, is_predicted: bool) -> StampedCl
     aligned = found.alignment()
     pose = aligned.match_from_query
     lead_nats = MAX_WORD_LEAD_NATS
-    seen = Appearance(lead_nats, found.view_nats, is_predicted=is_predicted)
+    view_nats = found.view_nats * (NEARBY_VIEWS if is_predicted else 1.0)
+    seen = Appearance(lead_nats, view_nats, is_predicted=is_predicted)
     return StampedClosure(
         query.index, found.match, lead_nats, bool(pose[0, 0] < 0), "icp", aligned.inliers, True,
         pose, aligned.covariance, seen, query_session=query.session, query_stamp_ns=query.stamp_ns,

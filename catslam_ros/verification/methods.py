@@ -19,7 +19,7 @@ from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment, Hypothesis, 
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
-from catslam_ros.verification.laser.planar import RECENT_KEYFRAMES, ScanMatcher
+from catslam_ros.verification.laser.planar import NEIGHBOURS, ScanMatcher
 from catslam_ros.verification.laser.surfaces import Neighbourhood
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 from catslam_ros.verification.visual.guided import Guide
@@ -143,7 +143,7 @@ class PlanarVerifier(Verifier):
         is_due = guess.looks_probable and pair.match.index == guess.match and not guess.is_tracked
         if not (is_due and scan and pair.scans and pair.query.motion == "metric"):
             return None
-        before = max(_first_recent(pair), pair.match.index + 1)
+        before = _first_recent(pair)
         if not (placed := pair.scans.along(pair.match.index, SEARCHED_KEYFRAMES, before)):
             return None
         window = Window(IDENTITY, SEARCH_M, SEARCH_M, np.pi)
@@ -164,7 +164,7 @@ class PlanarVerifier(Verifier):
         guess = se2.of(found.match_from_query)
         window = Window(guess, SLACK_M, SLACK_M, SLACK_RAD)
         match = pair.match.index
-        before = max(_first_recent(pair), match + 1)
+        before = _first_recent(pair)
         best = pair.scans.search(scan, {match: IDENTITY}, window, before)
         best = best or pair.scans.fit(scan, match, guess, before)
         return bool(best and best.is_contradicted)
@@ -242,7 +242,9 @@ VERIFIERS = StereoVerifier(), PlanarVerifier(), IcpVerifier(), _PNP, _TWO_VIEW
 
 
 def _first_recent(pair: Pair) -> int:
-    return pair.query.index - RECENT_KEYFRAMES * (pair.query.session == pair.match.session)
+    """The query's own neighbours would fit it wherever the match is."""
+    own = NEIGHBOURS * (pair.query.session == pair.match.session)
+    return max(pair.query.index - own, pair.match.index + 1)
 
 
 def _clouds(pair: Pair) -> tuple[Neighbourhood, Neighbourhood] | None:

@@ -71,7 +71,7 @@ def _correlate(grid: Array, probes: Array, yaws: Array, margin: int) -> Array:
     cells = grid.ravel()
     lines = BLOCK * max(STRIPE // (BLOCK * width), 1)
     sums = np.empty(lines * width, np.uint8)
-    found = []
+    found = [(0.0, 0.0, 0.0, 0.0)]
     best = 1.0
     for yaw in yaws:
         cos, sin = math.cos(yaw), math.sin(yaw)
@@ -106,7 +106,7 @@ def _correlate(grid: Array, probes: Array, yaws: Array, margin: int) -> Array:
                                 yaw,
                             )
                         )
-    return np.array(found).reshape(-1, 4)
+    return np.array(found)[1:]
 
 
 def peaks(fixed: Array, points: Array, window: Window, count: int) -> list[Pose2]:

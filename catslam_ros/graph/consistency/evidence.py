@@ -38,7 +38,8 @@ class Support:
         self._is_predicted &= seen.is_predicted
         last = self._position
         moved = position is None or last is None or math.dist(position, last) >= MIN_BASELINE_M
-        if match not in self._matches and moved:
+        # A scan is matched with all the keyframes around its match, so only its own place counts.
+        if moved and (seen.is_predicted or match not in self._matches):
             self._view_nats += seen.view_nats
             self._matches.add(match)
             self._position = position

@@ -64,9 +64,11 @@ class Deskewer:
         origin = mount[0, 2], mount[1, 2]
         return PlanarScan(oriented(self._returns(scan, sweep), *origin), origin)
 
-    def corrected(self, scan: Scan, sweep: Array, skew_rad: float) -> Scan:
-        """The whole scan, given the turn that ICP found on top of the sweep's."""
-        sweep = self._as_felt(sweep) + np.outer(np.linspace(0, 1, len(sweep)), [0, 0, skew_rad])
+    def corrected_sweep(self, sweep: Array, skew_rad: float) -> Array:
+        """With the turn that ICP found on top of it."""
+        return self._as_felt(sweep) + np.outer(np.linspace(0, 1, len(sweep)), [0, 0, skew_rad])
+
+    def deskewed(self, scan: Scan, sweep: Array) -> Scan:
         mount = _base_from_laser(scan.mount)
         returns = _returns(_floats(scan), mount, self._phases(scan), sweep)
         points = np.zeros(scan.points.shape, np.float32)

@@ -31,12 +31,15 @@ PRIOR_M, PRIOR_RAD = 0.05, 0.1
 """The sigmas of a guess, with half of its step added."""
 SEARCH_M, SEARCH_RAD = 0.6, math.radians(45)
 MAX_SEARCH_M = 3.0
+PEAKS = 3
 SPEED_M_S, TURN_RAD_S = 1.0, 2.0
 """The search widens at these rates with the time since the last match."""
 PATIENCE_SCANS, PATIENCE_S = 3, 0.5
 """After both of these with no match, the local map starts afresh."""
-CARRIED_SHARE = 0.15
-"""With this share of one scan's points in the other's free space, the robot is somewhere else."""
+WRONG_SHARE, CARRIED_SHARE = 0.06, 0.15
+"""Of conflict with the last scan: a fit may be wrong, or the robot is somewhere else."""
+STRAY_SHARE = 0.025
+"""So much conflicts between any two scans."""
 COVERED_M = 0.8
 """Returns that are nearer may be of a person, or of a cover over the laser."""
 
@@ -58,8 +61,8 @@ class _Laser:
     overlap: float = 0.0
     """The usual share of its points that fit. It is 0 until it has a scan in the local map."""
     added_at: Pose2 = IDENTITY
-    pose: Pose2 = IDENTITY
-    """At its last scan."""
+    middle: Pose2 = IDENTITY
+    """The pose half way through its last sweep. A wrong velocity moves it least."""
     stamp_ns: int | None = None
     periods_s: deque[float] = field(default_factory=lambda: deque(maxlen=9))
     last_view: tuple[Pose2, PlanarScan] | None = None
@@ -103,15 +106,18 @@ class Tracker:
         fit = self._match(laser, view, steps, skew_sigma_rad, scan.stamp_ns)
         self.pose = fit.pose if fit else se2.compose(self.pose, steps[0])
         self._stamp_ns = scan.stamp_ns
+        middle = self.pose
         if sweep is not None:
-            scan = laser.deskewer.corrected(scan, sweep, fit.skew_rad if fit else 0.0)
+            found = laser.deskewer.corrected_sweep(sweep, fit.skew_rad if fit else 0.0)
+            middle = se2.compose(middle, tuple(found.mean(axis=0).tolist()))
+            scan = laser.deskewer.deskewed(scan, found)
             if fit:
                 laser.deskewer.learn(sweep, fit.skew_rad)
                 view = laser.deskewer.view(scan, None)
         if period_s:
-            velocity = se2.scaled(se2.between(laser.pose, self.pose), 1 / period_s)
+            velocity = se2.scaled(se2.between(laser.middle, middle), 1 / period_s)
             self._velocity = velocity if fit or wheels else se2.scaled(self._velocity, 0.5)
-        laser.pose = self.pose
+        laser.middle = middle
         return Step(self._update_map(laser, view, fit, scan.stamp_ns), fit, scan)
 
     def _predict(self, laser: _Laser, stamp_ns: int) -> tuple[float, Pose2]:
@@ -142,7 +148,7 @@ class Tracker:
         first = steps[0]
         sigmas = PRIOR_M + math.hypot(*first[:2]) / 2, PRIOR_RAD + abs(first[2]) / 2, skew_sigma_rad
         guess = se2.compose(self.pose, first)
-        best = local_map.align(view.points, guess, *sigmas)
+        best = nearest = local_map.align(view.points, guess, *sigmas)
 
         def attempt(start: Pose2) -> None:
             nonlocal best
@@ -154,19 +160,28 @@ class Tracker:
         for step in steps[1:]:
             attempt(se2.compose(self.pose, step))
         usual = laser.overlap * len(view)
-        if is_searched := best.inliers < DOUBTFUL_SHARE * usual:
+
+        def is_wrong(fit: Fit) -> bool:
+            """Round a corner little fits, even at the true pose. But then nothing conflicts."""
+            is_poor = fit.inliers < DOUBTFUL_SHARE * usual
+            return is_poor and _conflict(laser, view, fit.pose) > WRONG_SHARE
+
+        if is_searched := is_wrong(best):
             attempt(se2.compose(self.pose, (-first[0], -first[1], first[2])))
             attempt(self.pose)
-        if best.inliers < DOUBTFUL_SHARE * usual:
+        if is_searched and is_wrong(best):
             blind_s = (stamp_ns - laser.matched_ns) / 1e9
             reach_m = min(SEARCH_M + SPEED_M_S * blind_s, MAX_SEARCH_M)
             window = search.Window(guess, reach_m, reach_m, SEARCH_RAD + TURN_RAD_S * blind_s)
-            found = search.peaks(local_map.points, view.points, window, 3)
-            for peak in sorted(found, key=lambda peak: abs(se2.between(guess, peak)[2])):
+            for peak in search.peaks(local_map.points, view.points, window, PEAKS):
                 attempt(peak)
         # A door or a crowd changes much of a scan too, but then the rest fits just where expected.
-        is_doubtful = is_searched and not se2.are_near(guess, best.pose, SAME_M, SAME_RAD)
-        if is_doubtful and _conflict(laser, view, best.pose) > CARRIED_SHARE:
+        if is_searched and not se2.are_near(guess, best.pose, SAME_M, SAME_RAD):
+            limit = CARRIED_SHARE * (best.inliers / usual) ** 2
+            if _conflict(laser, view, best.pose) > limit:
+                best = nearest
+        is_near = se2.are_near(guess, best.pose, SAME_M, SAME_RAD)
+        if best is nearest and not is_near and is_wrong(best):
             return None
         return best if best.inliers >= max(FAILED_SHARE * usual, MIN_POINTS / 2) else None
 
@@ -223,8 +238,12 @@ def _is_better(fit: Fit, best: Fit, guess: Pose2) -> bool:
 
 
 def _conflict(laser: _Laser, view: PlanarScan, pose: Pose2) -> float:
-    """The greater share of this scan and the last matched one that lies in the other's free space."""
+    """How much of this scan and of the last matched one lies in the other's free space.
+
+    It is a geometric mean, since a door or a crowd conflicts one way, and another place both ways.
+    """
     assert laser.last_view
     then, before = laser.last_view
     ours = before.count_free(view.points, se2.between(then, pose)) / len(view)
-    return max(ours, view.count_free(before.points, se2.between(pose, then)) / len(before))
+    theirs = view.count_free(before.points, se2.between(pose, then)) / len(before)
+    return math.sqrt((ours + STRAY_SHARE) * (theirs + STRAY_SHARE))

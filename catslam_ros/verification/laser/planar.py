@@ -20,10 +20,8 @@ from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment
 from catslam_ros.records.keyframes import KeyframeIndex
 from catslam_ros.verification.keyframe_cache import Fetch
 
-NEIGHBOURS = 3
+NEIGHBOURS = 5
 """A submap has so many keyframes on each side of its own."""
-RECENT_KEYFRAMES = 12
-"""The odometry has already matched the query with so many keyframes before it."""
 MAX_STITCH_M, MAX_STITCH_RAD = 0.3, math.radians(15)
 """Wheels err in heading far more than in distance, so a longer shift is a slide along a wall."""
 CACHED_SCANS, CACHED_SUBMAPS = 1000, 50
@@ -34,11 +32,16 @@ HALF_TURN_M = 2.0
 """Facing the other way makes a scan as different as standing this far off."""
 
 MIN_INLIERS = 20
-MIN_OVERLAP, FULL_OVERLAP = 0.35, 0.7
+MIN_OVERLAP = 0.35
 """Of the query's points. The rest may be of what the map has not seen."""
 MAX_CONFLICT = 0.25
 """Limit on the points in the other side's free space, per point that fits. Some things move."""
 CONFLICT_WEIGHT = 2.0
+CHANCE_SCORE, FULL_SCORE = 0.4, 0.8
+"""On real logs, the best fit in a map that lacked the place scored up to 0.55, and three in four
+true fits over 0.8."""
+SEARCH_GAIN = 0.2
+"""By how much chance scores higher in a search than at one pose."""
 FULL_CONSTRAINT = 4.0
 """So many points must resist the weakest motion, or the fit would do as well a step further on."""
 RIVAL_SHARE = 0.8
@@ -73,6 +76,7 @@ class ScanMatch:
     overlap: float
     conflict: float
     """Like `overlap`, a share of the query's points."""
+    is_searched: bool = False
     has_rival: bool = False
     """Whether the scan fits nearly as well elsewhere in the area that was searched."""
 
@@ -93,7 +97,9 @@ class ScanMatch:
     @property
     def view_nats(self) -> float:
         """A bare corridor fits any other, so it counts for nothing however well it fits."""
-        shares = self.score / FULL_OVERLAP, self.fit.constraint / FULL_CONSTRAINT
+        score = self.score + SEARCH_GAIN * (not self.is_searched)
+        by_score = (score - CHANCE_SCORE) / (FULL_SCORE - CHANCE_SCORE)
+        shares = by_score, self.fit.constraint / FULL_CONSTRAINT
         return FULL_VIEW_NATS * math.prod(min(max(share, 0.0), 1.0) for share in shares)
 
     def alignment(self, other_from_match: Pose2 = IDENTITY) -> Alignment:
@@ -178,7 +184,7 @@ class ScanMatcher:
         rivals = (fit for fit, pose in fits if not se2.are_near(there, pose, BASIN_M, BASIN_RAD))
         is_slack = best.fit.constraint < FULL_CONSTRAINT
         return replace(
-            best, has_rival=is_slack or any(r.score > RIVAL_SHARE * best.score for r in rivals)
+            best, is_searched=True, has_rival=is_slack or any(r.score > RIVAL_SHARE * best.score for r in rivals)
         )
 
     def _read(self, index: int) -> _Stored | None:
