@@ -1,6 +1,5 @@
-"""Accuracy, refusals and CPU time of ICP. CATSLAM_DATA names the folder of real recordings."""
+"""Accuracy, refusals and CPU time of 3D ICP. CATSLAM_DATA names the folder of real recordings."""
 
-import bz2
 import time
 from functools import cache
 from itertools import combinations, islice, starmap
@@ -57,47 +56,6 @@ def velodyne_cases(data):
         "KITTI, different places",
         [(clouds[a], clouds[b], turned, None) for a, b in others for turned in (False, True)],
     )
-
-
-def intel_cases(data):
-    with bz2.open(data / "intel-lab/intel.clf.bz2", "rt") as log:
-        lines = [line.split() for line in log if line.startswith("FLASER")]
-    stamps_s = np.array([float(line[-3]) for line in lines])
-    odometry = np.array([poses.from_planar(*map(float, line[-6:-3])) for line in lines])
-    keyframes = keyframes_of(odometry)
-
-    @cache
-    def cloud_between(previous, index):
-        # The log's clock jitters, so the line number stands for the stamp.
-        scans = [
-            Scan.from_ranges(at, "laser", AT_BASE, -np.pi / 2, np.pi / 180, lines[at][2:-9], 0, 80)
-            for at in range(previous + 1, index + 1)
-        ]
-        return gather(scans, odometry.__getitem__, odometry[index])
-
-    def case(query, match, turned, truth):
-        query_side = neighbourhood(odometry, keyframes, cloud_between, query, False)
-        match_side = neighbourhood(odometry, keyframes, cloud_between, match, True)
-        return query_side, match_side, turned, truth
-
-    def revisit(row):
-        match, query = (np.abs(stamps_s - stamp_s).argmin() for stamp_s in row[:2])
-        truth = poses.from_planar(*row[[2, 3, 7]])
-        if query < match:
-            query, match, truth = match, query, poses.invert(truth)
-        return query, match, truth[0, 0] < 0, truth
-
-    relations = np.loadtxt(data / "intel-lab/intel.relations")
-    revisits = [revisit(row) for row in relations if abs(row[1] - row[0]) > 60]
-    yield "Intel, revisits", (case(*row) for row in revisits)
-    # Odometry is good enough to say that a place 40 keyframes back is over 10 m away.
-    apart = [
-        (query, match, turned, None)
-        for query, match in zip(keyframes[41::2], keyframes[1::2], strict=False)
-        if np.linalg.norm((odometry[query] - odometry[match])[:3, 3]) > 10
-        for turned in (False, True)
-    ]
-    yield "Intel, different places", (case(*row) for row in apart)
 
 
 def segway(drive, truth, odometry):
@@ -168,7 +126,7 @@ def main():
     simulated = {"town": range(26, 200, 7), "campus": range(14, 125, 6)}
     if quick:
         simulated = {"town": [26]}
-    groups = [velodyne_cases(data), intel_cases(data), *starmap(simulated_cases, simulated.items())]
+    groups = [velodyne_cases(data), *starmap(simulated_cases, simulated.items())]
     for group in groups:
         for name, cases in group:
             report(name, islice(cases, 2 if quick else None))

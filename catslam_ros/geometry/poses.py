@@ -37,15 +37,19 @@ def transform(pose: Pose, points: Array) -> Array:
 
 def is_pose(xyz_quat: tuple[float, ...]) -> bool:
     """False for the NaNs and the zero quaternion with which drivers say that they are lost."""
-    return all(map(math.isfinite, xyz_quat)) and math.hypot(*xyz_quat[3:]) > 1e-6
+    return math.isfinite(sum(xyz_quat)) and math.hypot(*xyz_quat[3:]) > 1e-6
 
 
 def from_xyz_quat(values: ArrayLike) -> Pose:
     """Convert x, y, z, qx, qy, qz, qw, or rows of them."""
-    values = np.array(values, dtype=float)
-    if values.shape == (7,) and is_pose(row := tuple(values.tolist())):
-        norm = math.hypot(*row[3:])
-        return np.array(_entries(*row[:3], *(part / norm for part in row[3:]))).reshape(4, 4)
+    if not (isinstance(values, tuple) and len(values) == 7 and isinstance(values[0], float)):
+        values = np.array(values, dtype=float)
+        values = tuple(values.tolist()) if values.shape == (7,) else values
+    if isinstance(values, tuple) and is_pose(values):
+        tx, ty, tz, x, y, z, w = values
+        norm = math.hypot(x, y, z, w)
+        return np.array(_entries(tx, ty, tz, x / norm, y / norm, z / norm, w / norm)).reshape(4, 4)
+    values = np.asarray(values)
     return compose(Rotation.from_quat(values[..., 3:]).as_matrix(), values[..., :3])
 
 
@@ -82,9 +86,10 @@ def _exponential(tx: float, ty: float, tz: float, x: float, y: float, z: float) 
     return _entries(tx, ty, tz, scale * x, scale * y, scale * z, math.cos(angle / 2))
 
 
-def _entries(*xyz_quat: float) -> list[float]:
+def _entries(
+    tx: float, ty: float, tz: float, x: float, y: float, z: float, w: float
+) -> list[float]:
     """A pose's 16 entries. The quaternion is of unit length."""
-    tx, ty, tz, x, y, z, w = xyz_quat
     return [
         1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), tx,
         2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), ty,

@@ -5,6 +5,7 @@ After a gap they still have, but the path in between is unknown.
 """
 
 import math
+import operator
 from collections import deque
 from statistics import median
 from typing import NamedTuple
@@ -91,7 +92,7 @@ class BreakDetector:
     def _has_jumped(self, xyz_quat: tuple[float, ...], elapsed_s: float) -> bool:
         """Whether no robot could have got here from the last sample."""
         moved_m = math.dist(xyz_quat[:3], self._last[:3])
-        cosine = sum(a * b for a, b in zip(xyz_quat[3:], self._last[3:], strict=True))
+        cosine = sum(map(operator.mul, xyz_quat[3:], self._last[3:]))
         cosine /= math.hypot(*xyz_quat[3:]) * math.hypot(*self._last[3:])
         if math.hypot(*xyz_quat[:3]) < AT_ORIGIN_M and abs(xyz_quat[5]) < 0.01:
             # Landing on the origin is no coincidence, unless the robot was about to anyway.

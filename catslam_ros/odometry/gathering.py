@@ -1,10 +1,12 @@
 """Gather the scans between two keyframes into one cloud."""
 
+import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
@@ -12,6 +14,7 @@ from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_ORIGINS, MAX_POINTS,
 
 ORIGIN_VOXEL_M = 0.02
 MAX_AGE_NS = 100_000_000
+MAX_LEVEL_SCANS = 6
 
 _base_from_sensor = lru_cache(maxsize=16)(poses.from_xyz_quat)
 
@@ -32,7 +35,7 @@ def gather(
     keyframe_from_odom = poses.invert(odom_from_keyframe)
     placed, values, stations = [], [], []
     # The first point in a voxel is kept, and the newest scans have drifted least.
-    for scan in sorted(scans, key=lambda scan: (-scan.stamp_ns, scan.sensor)):
+    for scan in sorted(_sampled(scans), key=lambda scan: (-scan.stamp_ns, scan.sensor)):
         odom_from_base = odom_from_base_at(scan.stamp_ns)
         if odom_from_base is None:
             continue
@@ -57,5 +60,17 @@ def gather(
     scan_of_point = np.searchsorted(np.cumsum([len(part) for part in placed]), kept, side="right")
     origins = np.array(stations, np.float32)
     origins = origins[thin(origins, ORIGIN_VOXEL_M, MAX_ORIGINS)[0]]
-    origin_of_scan = cKDTree(origins).query(stations)[1].astype(np.uint8)
+    origin_of_scan = cdist(stations, origins).argmin(axis=1).astype(np.uint8)
     return Cloud(points[kept], reflectance, origins, origin_of_scan[scan_of_point])
+
+
+def _sampled(scans: Iterable[Scan]) -> list[Scan]:
+    """A level laser sees the same walls in each scan, so a few of its scans are enough."""
+    level = defaultdict[str, list[Scan]](list)
+    sampled: list[Scan] = []
+    for scan in scans:
+        (level[scan.sensor] if scan.is_planar else sampled).append(scan)
+    for own in level.values():
+        own.sort(key=lambda scan: -scan.stamp_ns)
+        sampled += own[:: math.ceil(len(own) / MAX_LEVEL_SCANS)]
+    return sampled

@@ -8,6 +8,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.edge import carried
 from catslam_ros.records.events import Event, Sensors
 from catslam_ros.records.keyframes import MotionSource
 
@@ -16,6 +17,7 @@ UNMEASURED = np.diag([100.0, 100.0, 100.0, 1.0, 1.0, 1.0]) ** 2
 NO_STEP = 1e-12 * np.eye(6)
 """The covariance of standing still: next to nothing, but invertible."""
 NO_INFORMATION = np.zeros((6, 6))
+MAX_UNSUMMED = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +77,29 @@ class CovarianceChain:
     """An accumulator of odometry covariance over independent steps."""
 
     def __init__(self) -> None:
-        self._odom_from_last = np.eye(4)
-        self._covariance: Array | None = None
+        self._poses: list[Pose | tuple[float, ...]] = []
+        self._covariances: list[Array] = []
+        """Each in the axes of its pose. They are summed only when asked for, and all at once."""
 
-    def add(self, odom_from_base: Pose, step_covariance: Array) -> None:
-        """Take the step that ends at this pose."""
-        before = self.at(odom_from_base)
-        self._covariance = step_covariance if before is None else before + step_covariance
-        self._odom_from_last = odom_from_base
+    def add(self, odom_from_base: Pose | tuple[float, ...], step_covariance: Array) -> None:
+        """Take the step that ends at this pose, which may be x, y, z and a quaternion."""
+        if len(self._poses) == MAX_UNSUMMED:
+            self.at(self._stacked()[-1])
+        self._poses.append(odom_from_base)
+        self._covariances.append(step_covariance)
 
     def at(self, odom_from_base: Pose) -> Array | None:
         """The covariance so far, in the axes of a pose near the last. None before any step."""
-        if self._covariance is None:
+        if not self._poses:
             return None
-        carry = poses.adjoint(poses.invert(odom_from_base) @ self._odom_from_last)
-        carried = carry @ self._covariance @ carry.T
-        return np.asarray((carried + carried.T) / 2)
+        total = carried(
+            np.array(self._covariances), poses.invert(self._stacked()) @ odom_from_base
+        ).sum(axis=0)
+        self._poses = [odom_from_base]
+        self._covariances = [(total + total.T) / 2]
+        return self._covariances[0].copy()
+
+    def _stacked(self) -> Pose:
+        return np.array(
+            [poses.from_xyz_quat(p) if isinstance(p, tuple) else p for p in self._poses]
+        )

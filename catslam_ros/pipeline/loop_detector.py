@@ -33,6 +33,7 @@ parallel processes give the same closures as in one."""
 MAX_AWAITING_RESULT = 2000
 BELIEF_SIZE = 100
 CANDIDATES = 12
+TRACKED_PERIOD = 4
 
 
 def make_detector(
@@ -116,7 +117,7 @@ class LoopDetector:
             self._apply_results(index - FEEDBACK_LAG)
             self._awaiting_result.append(keyframe)
             before = self._search.before(keyframe)
-            if sheds:
+            if sheds or self._rests(keyframe):
                 return detection
             guess = None
             candidates = tuple[KeyframeIndex, ...]()
@@ -127,6 +128,13 @@ class LoopDetector:
             follows_break = bool(candidates) and not self._search.is_at_start
             found = replace(detection, hypothesis=guess, belief=belief)
             return replace(found, candidates=candidates, follows_break=follows_break)
+
+    def _rests(self, keyframe: Keyframe) -> bool:
+        """While laser closures follow a robot that has no camera, there is little to find."""
+        is_followed = self.detector.is_tracked and not (
+            keyframe.has_image or self._search.is_at_start
+        )
+        return is_followed and keyframe.index % TRACKED_PERIOD != 0
 
     def _candidates(self, keyframe: Keyframe, before: int) -> tuple[KeyframeIndex, ...]:
         # The robot may stand at keyframes that have not reached the database yet.

@@ -19,13 +19,21 @@ from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.events import Event, Sensors
 from catslam_ros.records.keyframes import KeyframeSummary
-from catslam_ros.records.stages import DescribedFrame, LastKeyframe, ProcessedFrame
+from catslam_ros.records.stages import (
+    DescribedFrame,
+    Detection,
+    LastKeyframe,
+    ProcessedFrame,
+    VerifiedFrame,
+)
 from catslam_ros.runtime.faults import KIDNAP_WARNING, WITHDRAWAL_WARNING
 from catslam_ros.sensors.image_checks import InputChecks
 from catslam_ros.sessions.numbering import KeyframeIds
 from catslam_ros.storage.model_file import load_model
 
 log = logging.getLogger(__name__)
+
+_NO_DETECTION = Detection()
 
 
 class Slam:
@@ -64,10 +72,13 @@ class Slam:
 
     def process(self, frame: DescribedFrame) -> ProcessedFrame:
         """A keyframe comes back with a `result`: its pose, and the closures that changed."""
-        # Slide the particles along the past path, and name the likeliest earlier place.
-        detection = self._detector.process(frame)
-        # Test that hypothesis by geometry, and measure the relative pose.
-        verified = self._verifier.process(frame, detection)
+        if frame.keyframe:
+            # Slide the particles along the past path, and name the likeliest earlier place.
+            detection = self._detector.process(frame)
+            # Test that hypothesis by geometry, and measure the relative pose.
+            verified = self._verifier.process(frame, detection)
+        else:
+            verified = VerifiedFrame(frame, detection := _NO_DETECTION)
         # Accept the closure if it is consistent with the graph, optimise, and store.
         ack = self.pose_graph.process(verified)
         frame = verified.frame
@@ -162,7 +173,8 @@ class Sensing:
         for event in events:
             self._word_quantiser.synchroniser.add(event)
             self._on_event(event)
-            frames += self._frames()
+            if self._word_quantiser.synchroniser.has_waiting:
+                frames += self._frames()
         return iter(frames)
 
     def _frames(self) -> Iterator[DescribedFrame]:

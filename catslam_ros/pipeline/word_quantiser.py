@@ -119,7 +119,7 @@ class WordQuantiser:
     def _pose(self, synchronised: SynchronisedFrame, costs: Costs) -> Pose:
         for sample in synchronised.samples:
             assert sample.step_covariance is not None
-            self._covariance.add(poses.from_xyz_quat(sample.xyz_quat), sample.step_covariance)
+            self._covariance.add(sample.xyz_quat, sample.step_covariance)
         if synchronised.odom_from_base is not None:
             return synchronised.odom_from_base
         assert self._odometry

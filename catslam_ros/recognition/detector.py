@@ -37,8 +37,8 @@ class Detector(ABC):
         self._rows = self.database.rows
         self._links = Links(self.database.trajectory)
         self._odometry_gate = OdometryGate()
-        self._tracked: Row | None = None
-        """The match of the last keyframe with a result, if a laser closed its loop."""
+        self.is_tracked = False
+        """Whether a scan closed a loop at the last keyframe that has a result."""
         self._uses_links = not config.as_published
 
     def locate(self, keyframe: Keyframe) -> Hypothesis | None:
@@ -53,8 +53,7 @@ class Detector(ABC):
             self._remember(keyframe, edge)
             edge = OdometryEdge(keyframe.index, np.eye(4), np.zeros((6, 6)))
         self._apply(result.closures.accepted, result.closures.withdrawn)
-        closure = result.closure if result.closure in result.closures.accepted else None
-        self._tracked = self._rows.find(closure.match) if closure else None
+        self.is_tracked = result.closure in result.closures.accepted
         parent = self._rows.find(edge.parent) if edge else None
         self._odometry_gate.place_robot(keyframe, parent, edge)
         if result.drift_state:

@@ -70,8 +70,9 @@ class DescribedFrame:
 
     def numbered(self, index: KeyframeIndex, session: int) -> "DescribedFrame":
         """With the numbers that its keyframe has in the map."""
-        keyframe = self.keyframe and replace(self.keyframe, index=index, session=session)
-        return replace(self, keyframe=keyframe)
+        if self.keyframe is None:
+            return self
+        return replace(self, keyframe=replace(self.keyframe, index=index, session=session))
 
     def for_detector(self) -> "DescribedFrame":
         """Without the geometry, which is most of a keyframe's size."""

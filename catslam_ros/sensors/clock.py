@@ -38,6 +38,9 @@ class ClockGuard(Generic[Item]):
     def add(self, stream: str, stamp_ns: int, item: Item) -> list[Item | None]:
         """The items that may pass now. None marks a reset, and those after it have the new time."""
         last_ns = self._last_ns.get(stream)
+        if last_ns is not None and last_ns <= stamp_ns <= last_ns + LEAP_NS and not self._held:
+            self._last_ns[stream] = stamp_ns
+            return [item]
         newest_ns = max(self._last_ns.values(), default=None)
         has_leapt = last_ns is not None and newest_ns is not None and stamp_ns > newest_ns + LEAP_NS
         if not (has_leapt or has_looped(last_ns, stamp_ns)):

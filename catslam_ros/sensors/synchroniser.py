@@ -88,6 +88,10 @@ class Synchroniser:
         self.confirm_jump()
         self._is_flushing = True
 
+    @property
+    def has_waiting(self) -> bool:
+        return bool(self._waiting_ns or self._after_reset)
+
     def awaited(self) -> list[str]:
         """The streams that the oldest frame is waiting for."""
         if not self._waiting_ns or self._after_reset or self._is_flushing:
@@ -106,7 +110,7 @@ class Synchroniser:
 
     def take(self) -> SynchronisedFrame | None:
         """The oldest frame, if it is ready."""
-        while (self._waiting_ns or self._after_reset) and not self.awaited():
+        while self.has_waiting and not self.awaited():
             if not self._waiting_ns:
                 self._start_new_clock()
             elif synchronised := self._synchronised(self._waiting_ns.popleft()):

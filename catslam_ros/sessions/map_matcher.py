@@ -15,7 +15,6 @@ from catslam_ros.drift.floors import STOREY_M
 from catslam_ros.geometry.clouds import thin
 from catslam_ros.geometry.edge import position_sigma_m
 from catslam_ros.geometry.planar import se2
-from catslam_ros.geometry.planar.icp import WEAK_POINTS
 from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.geometry.planar.se2 import Pose2
 from catslam_ros.geometry.planar.search import CELL_M, Window
@@ -81,9 +80,7 @@ class MapMatcher:
             found = None
             if reach_m <= BASIN_M and reach_rad <= BASIN_RAD:
                 found = self._matcher.fit(scan, match, guess, before)
-                # Bare walls keep a robot on the map, but could join its keyframe to the wrong one.
-                is_bare = found is not None and found.fit.constraint < WEAK_POINTS[1]
-                if found and found.stands and _is_near(found) and not (is_bare and is_keeping):
+                if found and found.stands and _is_near(found):
                     return Proposal(_closure(keyframe, found, is_predicted=True))
                 if not (found and found.is_contradicted):
                     continue

@@ -2,7 +2,7 @@
 
 import shlex
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -112,6 +112,14 @@ class Database:
             f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row
         )
         self._store_checksum(table, layout.key_of(row, added.lastrowid or 0), checksum(table, row))
+
+    def append(self, table: str, rows: Sequence[Row]) -> None:
+        """A quick `put` of many rows, as they are stored, in a table that has no key of its own."""
+        first = self.rows(f"SELECT ifnull(max(rowid), 0) + 1 FROM {table}")[0][0]
+        marks = ", ".join("?" * len(self.tables[table].columns))
+        self.connection.executemany(f"INSERT INTO {table} VALUES ({marks})", rows)
+        crcs = ((key, table, checksum(table, row)) for key, row in enumerate(rows, first))
+        self.connection.executemany(_STORE_CHECKSUM, crcs)
 
     def overwrite(self, table: str, column: str, rows: Iterable[Row]) -> None:
         """A quick `update` of many rows of a table that has only a key and this column."""

@@ -19,11 +19,14 @@ from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.records.refusals import Refusal
 from catslam_ros.records.stages import KeyframeResult, VerifiedFrame
 from catslam_ros.storage import database, keyframe_rows
+from catslam_ros.storage.checksums import Row
 from catslam_ros.storage.database import LOG_ID, Database
 from catslam_ros.storage.database_files import lock
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_schema import pack
 
 LOG_SUFFIX = ".catlog"
+MAX_UNWRITTEN_FRAMES = 200
 
 
 class DriveLog:
@@ -35,46 +38,64 @@ class DriveLog:
         self._lock = lock(path)
         self._db = Database(path, LOG_ID, writable=True)
         self._keyframe = -1
+        self._frames: list[Row] = []
 
     def add(self, verified: VerifiedFrame, result: KeyframeResult | None) -> None:
-        db = self._db
         frame = verified.frame
-        with db.transaction():
-            if frame.keyframe and result:
-                self._keyframe = frame.keyframe.index
-                if not result.kept:
-                    keyframe_rows.put_keyframe(db, frame.keyframe, result)
-                guess = verified.detection.hypothesis
-                if guess is None and (own := result.closure):  # Every closure has a row.
-                    guess = Hypothesis(
-                        own.query, own.match, own.log_odds, own.reversed, found_by="scans"
-                    )
-                if guess:
-                    db.put(
-                        "hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed
-                    )
-                    db.put("evidence", guess.query, guess.found_by)
-                if belief := verified.detection.belief:
-                    # A weight's sign is the particle's direction.
-                    signed = np.where(belief.flipped, -belief.weights, belief.weights)
-                    db.put("beliefs", self._keyframe, belief.positions, signed)
-                for mask in frame.mask_updates:
-                    db.put("masks", self._keyframe, mask.camera, mask.share, mask.picture)
-                own = result.closure or verified.closure
-                for closure in filter(None, (own, *result.closures.withdrawn)):
-                    keyframe_rows.put_closure(db, closure, accepted=False)
-                for closure in result.closures.accepted:
-                    keyframe_rows.put_closure(db, closure, accepted=True)
-                for query, refusal in refusals.changes(verified, result).items():
-                    if refusal:
-                        db.put("refusals", query, *refusal)
-                    else:
-                        db.delete("refusals", query)
-            db.put("frames", self._keyframe, frame.stamp_ns, frame.odom_from_base)
+        keyframe = frame.keyframe if result else None
+        self._keyframe = keyframe.index if keyframe else self._keyframe
+        pose = pack("odom_from_base", frame.odom_from_base)
+        self._frames.append((int(self._keyframe), int(frame.stamp_ns), pose))
+        if keyframe or len(self._frames) >= MAX_UNWRITTEN_FRAMES:
+            with self._db.transaction():
+                if keyframe and result:
+                    self._put_keyframe(keyframe, verified, result)
+                self._put_frames()
 
     def close(self) -> None:
-        self._db.close(tidy=True)
-        self._lock.close()
+        try:
+            with self._db.transaction():
+                self._put_frames()
+        finally:
+            self._db.close(tidy=True)
+            self._lock.close()
+
+    def _put_frames(self) -> None:
+        frames = self._frames
+        self._frames = []
+        if frames:
+            self._db.append("frames", frames)
+
+    def _put_keyframe(
+        self, keyframe: Keyframe, verified: VerifiedFrame, result: KeyframeResult
+    ) -> None:
+        db = self._db
+        if not result.kept:
+            keyframe_rows.put_keyframe(db, keyframe, result)
+        own = result.closure or verified.closure
+        guess = verified.detection.hypothesis
+        if own and guess is None:  # Every closure has a row in loops.csv.
+            guess = Hypothesis(own.query, own.match, own.log_odds, own.reversed)
+        if guess:
+            db.put("hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed)
+            is_predicted = own and own.appearance.is_predicted
+            db.put("evidence", guess.query, "scans" if is_predicted else guess.found_by)
+        if belief := verified.detection.belief:
+            # A weight's sign is the particle's direction.
+            signed = np.where(belief.flipped, -belief.weights, belief.weights)
+            db.put("beliefs", keyframe.index, belief.positions, signed)
+        for mask in verified.frame.mask_updates:
+            db.put("masks", keyframe.index, mask.camera, mask.share, mask.picture)
+        for closure in filter(None, (own, *result.closures.withdrawn)):
+            if closure not in result.closures.accepted:
+                keyframe_rows.put_closure(db, closure, accepted=False)
+        for closure in result.closures.accepted:
+            keyframe_rows.put_closure(db, closure, accepted=True)
+        for query, refusal in refusals.changes(verified, result).items():
+            if refusal:
+                db.put("refusals", query, *refusal)
+            else:
+                db.delete("refusals", query)
 
 
 class RunReader:

@@ -8,6 +8,7 @@ import pytest
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
+from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.odometry.planarity import level_vote
 from catslam_ros.odometry.protocol import UNMEASURED, Motion
@@ -29,7 +30,8 @@ def test_any_event_is_taken_and_the_steps_lead_to_the_pose(source):
         stamp_ns, image = step * 10**8, scene[:, step : step + 64].copy()
         depth = DepthFrame(stamp_ns, image, np.full(image.shape, 2, np.float32))
         sample = OdometrySample(stamp_ns, (1 + 0.1 * step, 0, 0, 0, 0, 0, 1))
-        found = [odometry.add(event) for event in (sample, depth, Frame(stamp_ns, (image,)))]
+        scan = Scan.from_ranges(stamp_ns, "laser", (0, 0, 0, 0, 0, 0, 1), 0, 0.1, [])
+        found = [odometry.add(e) for e in (sample, depth, Frame(stamp_ns, (image,)), scan)]
         motions.append(next(filter(None, found)))
     path = np.array([motion.odom_from_base for motion in motions])
     steps = [motion.step for motion in motions[1:]]

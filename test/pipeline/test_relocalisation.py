@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.graph.factor_graph import KEYFRAMES_PER_GAP
 from catslam_ros.pipeline.slam import Sensing, Slam
 from catslam_ros.records.closures import Appearance, Candidate, Hypothesis
@@ -18,7 +19,7 @@ from catslam_ros.records.keyframes import Features, OdometryEdge
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.relocalisation import UNRIVALLED, sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.verification.laser import icp
+from catslam_ros.verification.laser.planar import ScanMatcher
 from catslam_ros.verification.verifier import GeometricVerifier
 
 CONFIG = Config().updated({"words.features": 400})
@@ -127,12 +128,12 @@ def test_laser_shape_does_not_overrule_a_camera_that_faces_the_other_way():
             (frame,) = sense(sensing, robot)
             keyframes.append(replace(frame.keyframe, index=len(keyframes), session=session))
             robot.move(0.3)
-    clouds = [[(np.eye(4), keyframes[index].cloud)] for index in (7, 3)]
-    assert poses.angle_rad(icp.align(*clouds, reversed=True).match_from_query) > 3
+    matcher, scan = ScanMatcher(dict(enumerate(keyframes)).get), PlanarScan.of(keyframes[7].cloud)
+    assert matcher.fit(scan, 3, (0, 0, np.pi), 7).stands
     verifier = GeometricVerifier(CONFIG, dict(enumerate(keyframes)).get)
     closures = [verifier.verify(Hypothesis(7, 3, 9.0, turned)) for turned in (False, True)]
-    assert [closure.method for closure in closures] == ["icp", "pnp"]
+    assert [closure.method for closure in closures] == ["pnp", "pnp"]
     assert all(poses.angle_rad(closure.match_from_query) < 0.05 for closure in closures)
     keyframes[7] = replace(keyframes[7], features=Features(), rig=(), words=keyframes[7].words[:0])
     verifier = GeometricVerifier(CONFIG, dict(enumerate(keyframes)).get)
-    assert verifier.verify(Hypothesis(7, 3, 9.0)).method == "icp", "no image, so no objection"
+    assert verifier.verify(Hypothesis(7, 3, 9.0)) is None, "with no image, nothing tells the two"

@@ -5,7 +5,7 @@ The lasers give x, y and yaw. Height and tilt are the wheels', if those report a
 
 import math
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
@@ -20,11 +20,17 @@ from catslam_ros.odometry.protocol import Motion, Odometry
 from catslam_ros.odometry.wheels import ExternalOdometry, step_covariance, step_variances
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 
+if TYPE_CHECKING:
+    from catslam_ros.geometry.planar.icp import Fit
+
 State: TypeAlias = Literal["tracking", "bridged", "lost", "carried"]
 
 UNRELATED = np.diag(np.full(6, np.inf))
 UNSEEN_SIGMAS = 1.0, 1.0
 """Of the velocity and the rate of turn, while neither a scan nor the wheels measure them."""
+FEW_POINTS = 15
+"""So few may be of a person, or of the floor at a ramp. If they overrule the wheels, either of the
+two may be wrong."""
 _NO_INFORMATION = np.zeros((3, 3))
 _OFF_PLANE = np.ix_([2, 3, 4], [2, 3, 4])
 
@@ -76,8 +82,7 @@ class LaserOdometry(Odometry):
         step = self._tracker.add(event, wheels, self._sweep(event, reading))
         state: State = "lost" if wheels is None else "bridged"
         state = state if step.state == "unmatched" else step.state
-        information = step.fit.information if step.fit else _NO_INFORMATION
-        return self._motion(event.stamp_ns, reading, wheels, information, state, step.scan)
+        return self._motion(event.stamp_ns, reading, wheels, step.fit, state, step.scan)
 
     def coast(self, stamp_ns: int) -> LaserMotion:
         """The motion by the wheels alone, to a stamp at which there is no scan."""
@@ -86,7 +91,7 @@ class LaserOdometry(Odometry):
         state: State = "bridged"
         if wheels is None and self._reading is not None:
             state = "carried"  # The wheels jumped, and nothing else saw what the robot did.
-        return self._motion(stamp_ns, reading, wheels, _NO_INFORMATION, state, None)
+        return self._motion(stamp_ns, reading, wheels, None, state, None)
 
     def _by_wheels(self, stamp_ns: int) -> tuple[tuple[float, ...] | None, Pose2 | None]:
         """Their reading at a stamp, and their step since the last event."""
@@ -117,7 +122,7 @@ class LaserOdometry(Odometry):
         stamp_ns: int,
         reading: tuple[float, ...] | None,
         wheels: Pose2 | None,
-        information: Array,
+        fit: "Fit | None",
         state: State,
         scan: Scan | None,
     ) -> LaserMotion:
@@ -134,7 +139,9 @@ class LaserOdometry(Odometry):
             added_s2 = blind_s**2 - (blind_s - elapsed_s) ** 2
             position += UNSEEN_SIGMAS[0] ** 2 * added_s2 + travel_m
             heading += UNSEEN_SIGMAS[1] ** 2 * added_s2
-        matrices = self._in_space(pose, step, information, position, heading)
+        information = fit.information if fit else _NO_INFORMATION
+        rival = wheels if wheels and fit and fit.constraint < FEW_POINTS else step
+        matrices = self._in_space(pose, step, rival, information, position, heading)
         if self._flat_from_base is not None or (reading and any(reading[2:5])):
             matrices = self._off_plane(*matrices, reading, is_unbroken=wheels is not None)
         self._pose = pose

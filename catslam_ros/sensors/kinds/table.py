@@ -21,7 +21,10 @@ def device_kinds() -> dict[str, Kind[Any]]:
 
 
 def kind_of(event: Event) -> Kind[Any]:
-    return next(kind for kind in KINDS if isinstance(event, kind.event))
+    for kind in KINDS:
+        if isinstance(event, kind.event):
+            return kind
+    raise TypeError(f"{type(event).__name__} is the event of no kind of sensor")
 
 
 def stream_of(event: Event) -> str:

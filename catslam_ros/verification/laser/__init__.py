@@ -1,1 +1,1 @@
-"""Geometric verification from laser clouds: correlative search, then ICP."""
+"""Geometric verification by planar scans and by 3D clouds: correlative search, then ICP."""

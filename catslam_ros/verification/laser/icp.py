@@ -1,4 +1,4 @@
-"""Align two keyframes by their laser clouds, as in Newman et al. 2009, section 4.2."""
+"""Align two keyframes by their 3D laser clouds, as in Newman et al. 2009, section 4.2."""
 
 import logging
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import small_gicp
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.edge import block
 from catslam_ros.records.closures import Alignment
 from catslam_ros.verification.laser import search, surfaces
 from catslam_ros.verification.laser.surfaces import IcpCloud, Neighbourhood
@@ -24,7 +23,6 @@ MIN_CONSTRAINT = 0.09
 """Of the weakest motion, where 1 would mean that the points were shared evenly among the axes."""
 INDEPENDENT_POINTS = 30
 """Errors of neighbouring points are correlated, so a surface counts as this many measurements."""
-UNMEASURED_SIGMAS = np.array([1.0] * 3 + [0.3] * 3)
 
 _log = logging.getLogger(__name__)
 
@@ -48,7 +46,7 @@ def align(query: Neighbourhood, match: Neighbourhood, reversed: bool) -> Alignme
     """Measure `match_from_query` from the direction of travel alone, or refuse to."""
     guess = poses.from_planar(0, 0, np.pi * reversed)
     if (problem := _problem(query, match, guess)) is None:
-        return _refuse("the clouds have too few upright points, or only one is planar")
+        return _refuse("the clouds have too few upright points, or are planar")
     kind = problem.kind
     fits = sorted(problem.trials(guess), key=lambda fit: -fit.score)
     if not fits:
@@ -59,7 +57,7 @@ def align(query: Neighbourhood, match: Neighbourhood, reversed: bool) -> Alignme
     rival = max((fit.score for fit in fits[1:] if problem.differ(fit, best)), default=0.0)
     if fits[0].score - rival < MIN_LEAD:
         return _refuse(f"ambiguous, with scores of {fits[0].score:.2f} and {rival:.2f}")
-    constraint = problem.constraint(best) * len(kind.axes)
+    constraint = problem.constraint(best) * 6
     if constraint < MIN_CONSTRAINT:
         return _refuse(f"unconstrained, at {constraint:.4f}")
     return Alignment(best.match_from_query, problem.covariance(best), len(best.inliers.rows))
@@ -75,13 +73,11 @@ def contradicts(query: Neighbourhood, match: Neighbourhood, match_from_query: Po
 
 def _problem(query: Neighbourhood, match: Neighbourhood, guess: Pose) -> "_Problem | None":
     kind, match_kind = surfaces.kind_of(query), surfaces.kind_of(match)
-    if kind is None or match_kind is None or kind.planar != match_kind.planar:
+    if kind is None or match_kind is None:
         return None
     if kind is not match_kind:
         kind = surfaces.PUSH_BROOM
     query, match = surfaces.overlapping(query, match, guess, kind, search.REACH_M)
-    if kind.planar:
-        query, match = surfaces.stitch(query), surfaces.stitch(match)
     moving = surfaces.join(query, kind, QUERY_POINTS)
     fixed = surfaces.join(match, kind, MATCH_POINTS)
     return None if moving is None or fixed is None else _Problem(moving, fixed)
@@ -114,19 +110,15 @@ class _Problem:
         return self._judge(pose, stride)
 
     def polish(self, fit: _Fit) -> _Fit:
-        pose = fit.match_from_query
-        if self.kind.planar:
-            pose = surfaces.converge(self._match, self._query.points, pose, (1.0,) * 4)
-        else:
-            pose = small_gicp.align(
-                self._match.cloud,
-                self._query.cloud,
-                self._match.tree,
-                pose,
-                max_correspondence_distance=self._match.near_m,
-                max_iterations=8,
-                translation_epsilon=0.005,
-            ).T_target_source.copy()
+        pose = small_gicp.align(
+            self._match.cloud,
+            self._query.cloud,
+            self._match.tree,
+            fit.match_from_query,
+            max_correspondence_distance=self._match.near_m,
+            max_iterations=8,
+            translation_epsilon=0.005,
+        ).T_target_source.copy()
         return self._judge(pose, stride=1)
 
     def differ(self, one: _Fit, other: _Fit) -> bool:
@@ -148,18 +140,15 @@ class _Problem:
         points /= np.sqrt(np.mean(np.sum(points**2, axis=1)))
         first, second = surfaces.jacobian(points, ours), surfaces.jacobian(points, theirs)
         product = first.T @ second / len(points)
-        return float(np.linalg.eigvalsh(block(product + product.T, self.kind.axes))[0] / 2)
+        return float(np.linalg.eigvalsh(product + product.T)[0] / 2)
 
     def covariance(self, fit: _Fit) -> Array:
         pairs = fit.inliers
-        axes = self.kind.axes
-        jacobian = surfaces.jacobian(self._query.points[pairs.rows], pairs.normals)[:, axes]
+        jacobian = surfaces.jacobian(self._query.points[pairs.rows], pairs.normals)
         information = jacobian.T @ jacobian * INDEPENDENT_POINTS / len(jacobian)
-        covariance = np.diag(UNMEASURED_SIGMAS**2)
         measured = np.mean(pairs.residuals_m**2) * np.linalg.inv(information)
-        warp = np.diag(np.repeat([self.kind.warp_m, self.kind.warp_rad], 3)[axes] ** 2)
-        covariance[np.ix_(axes, axes)] = (measured + measured.T) / 2 + warp
-        return covariance
+        warp = np.diag(np.repeat([self.kind.warp_m, self.kind.warp_rad], 3) ** 2)
+        return np.asarray((measured + measured.T) / 2 + warp)
 
     def _judge(self, pose: Pose, stride: int) -> _Fit:
         query = self._query

@@ -42,7 +42,7 @@ CHANCE_SCORE, FULL_SCORE = 0.4, 0.8
 true fits over 0.8."""
 SEARCH_GAIN = 0.2
 """By how much chance scores higher in a search than at one pose."""
-FULL_CONSTRAINT = 4.0
+MIN_CONSTRAINT, FULL_CONSTRAINT = 1.2, 4.0
 """So many points must resist the weakest motion, or the fit would do as well a step further on."""
 RIVAL_SHARE = 0.8
 """Of the best fit's score."""
@@ -92,11 +92,11 @@ class ScanMatch:
     @property
     def stands(self) -> bool:
         is_enough = self.fit.inliers >= MIN_INLIERS and self.overlap >= MIN_OVERLAP
-        return is_enough and not (self.is_contradicted or self.has_rival)
+        is_bare = self.fit.constraint < MIN_CONSTRAINT
+        return is_enough and not (is_bare or self.is_contradicted or self.has_rival)
 
     @property
     def view_nats(self) -> float:
-        """A bare corridor fits any other, so it counts for nothing however well it fits."""
         score = self.score + SEARCH_GAIN * (not self.is_searched)
         by_score = (score - CHANCE_SCORE) / (FULL_SCORE - CHANCE_SCORE)
         shares = by_score, self.fit.constraint / FULL_CONSTRAINT
@@ -184,7 +184,9 @@ class ScanMatcher:
         rivals = (fit for fit, pose in fits if not se2.are_near(there, pose, BASIN_M, BASIN_RAD))
         is_slack = best.fit.constraint < FULL_CONSTRAINT
         return replace(
-            best, is_searched=True, has_rival=is_slack or any(r.score > RIVAL_SHARE * best.score for r in rivals)
+            best,
+            is_searched=True,
+            has_rival=is_slack or any(r.score > RIVAL_SHARE * best.score for r in rivals),
         )
 
     def _read(self, index: int) -> _Stored | None:

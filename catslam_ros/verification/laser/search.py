@@ -31,7 +31,7 @@ class Grid:
         self._cell_m = kind.cell_m
         self._reach = int(np.ceil(REACH_M / kind.cell_m))
         width = 2 * (RANGE_CELLS + 2 * self._reach) + 1
-        self._values = np.zeros((1 if kind.planar else LAYERS, width, width), np.int8)
+        self._values = np.zeros((LAYERS, width, width), np.int8)
         self._centre = np.array([len(self._values) // 3, width // 2, width // 2]) + 0.5
         points, origins = self._in_cells(surface.points), self._in_cells(surface.origins)
         _fill(self._values, points, origins, surface.upright)

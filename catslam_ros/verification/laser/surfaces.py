@@ -1,6 +1,6 @@
 """Joins the clouds of neighbouring keyframes, and aligns the results by point-to-plane ICP.
 
-That ICP is ours, since small_gicp's has no robust cost and cannot confine motion to a plane.
+That ICP is ours, since small_gicp's has no robust cost.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,6 @@ import small_gicp
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud, thin
-from catslam_ros.geometry.edge import PLANAR_AXES
 
 Neighbourhood: TypeAlias = Sequence[tuple[Pose, Cloud]]
 """Clouds, nearest first, each with the central keyframe's base from its own keyframe's base."""
@@ -26,19 +25,12 @@ RANGE_CELLS = 120
 UPRIGHT_COSINE = 0.6
 COARSE_TO_FINE = (3.0, 3.0, 2.0, 2.0, 1.0, 1.0)
 """For each step, the multiple of the usual distances within which points are paired."""
-MOST_STITCHED = 8
-NEWEST_M = 0.15
-STITCH_POINTS = 400
-MIN_STITCH_OVERLAP = 0.3
-MAX_STITCH_SHIFT_M = 0.2
-"""Odometry errs in heading far more than in distance, so a longer shift is a slide along a wall."""
 
 
 @dataclass(frozen=True)
 class Kind:
     """The registration parameters for one type of laser."""
 
-    planar: bool
     stretch_m: float
     """Keyframes this near the query are joined to it. More would bring in odometry's drift."""
     voxel_m: float
@@ -52,22 +44,13 @@ class Kind:
     warp_rad: float
     """The error from a surface's own distortion, which no number of points averages away."""
 
-    @property
-    def axes(self) -> Array:
-        """Which of x, y, z, roll, pitch and yaw it measures."""
-        return PLANAR_AXES if self.planar else np.arange(6)
 
-
-PLANAR = Kind(
-    planar=True, stretch_m=2.0, voxel_m=0.08, cell_m=0.2,
-    tolerance_m=0.08, min_overlap=0.5, warp_m=0.025, warp_rad=0.015,
-)  # fmt: skip
 PUSH_BROOM = Kind(
-    planar=False, stretch_m=10.0, voxel_m=0.25, cell_m=0.3,
+    stretch_m=10.0, voxel_m=0.25, cell_m=0.3,
     tolerance_m=0.12, min_overlap=0.5, warp_m=0.06, warp_rad=0.012,
 )  # fmt: skip
 SWEEP = Kind(
-    planar=False, stretch_m=0.0, voxel_m=0.5, cell_m=0.5,
+    stretch_m=0.0, voxel_m=0.5, cell_m=0.5,
     tolerance_m=0.15, min_overlap=0.35, warp_m=0.03, warp_rad=0.003,
 )  # fmt: skip
 
@@ -90,14 +73,14 @@ class IcpCloud:
 
 
 def kind_of(side: Neighbourhood) -> Kind | None:
-    """Tell the sensor from its rays. None if no cloud has enough of them."""
+    """Tell the sensor from its rays. None if no cloud has enough of them, or they are level."""
     cloud = next((cloud for _, cloud in side if len(cloud) >= LEAST_POINTS), None)
     if cloud is None:
         return None
     rays = cloud.points - cloud.origins[cloud.origin_rows]
     rays = rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-6)
     if np.mean(rays[:, 2] ** 2) < FLAT_RAD**2:
-        return PLANAR
+        return None
     fan = rays[cloud.origin_rows == np.bincount(cloud.origin_rows).argmax()]
     return PUSH_BROOM if np.linalg.eigvalsh(fan.T @ fan / len(fan))[0] < FLAT_RAD**2 else SWEEP
 
@@ -111,12 +94,10 @@ def overlapping(
         return query[:1], match[:1]
     query = query[:1] + [part for part in query[1:] if poses.distance_m(part[0]) <= kind.stretch_m]
     path = poses.transform(guess, np.array([pose[:3, 3] for pose, _ in query]))
-    # A planar laser sees far along the route, so it needs no keyframes from further away.
-    margin_m = kind.stretch_m if kind.planar else reach_m
     return query, match[:1] + [
         (pose, cloud)
         for pose, cloud in match[1:]
-        if np.linalg.norm(path - pose[:3, 3], axis=1).min() <= margin_m
+        if np.linalg.norm(path - pose[:3, 3], axis=1).min() <= reach_m
     ]
 
 
@@ -130,8 +111,6 @@ def join(side: Neighbourhood, kind: Kind, at_most: int) -> IcpCloud | None:
     station_rows = np.concatenate(
         [c.origin_rows.astype(np.int32) + first for (_, c), first in zip(side, firsts, strict=True)]
     )
-    if kind.planar:
-        points[:, 2] = stations[:, 2] = 0
     rows, _ = thin(points, kind.voxel_m, len(points))
     rows = rows[np.linalg.norm(points[rows], axis=1) < RANGE_CELLS * kind.cell_m]
     kept, voxel_m = thin(points[rows], kind.voxel_m, at_most)
@@ -142,23 +121,13 @@ def join(side: Neighbourhood, kind: Kind, at_most: int) -> IcpCloud | None:
 
     cloud = small_gicp.PointCloud(points)
     tree = small_gicp.KdTree(cloud)
-    if kind.planar:
-        normals = _normals_in_plane(points, tree)
-    else:
-        small_gicp.estimate_normals_covariances(cloud, tree, num_neighbors=10)
-        normals = cloud.normals()[:, :3]
+    small_gicp.estimate_normals_covariances(cloud, tree, num_neighbors=10)
+    normals = cloud.normals()[:, :3]
     upright = np.abs(normals[:, 2]) < UPRIGHT_COSINE
     if upright.sum() < LEAST_POINTS:
         return None
     near_m = 1.5 * max(voxel_m, kind.cell_m / 2)
     return IcpCloud(points, normals, origins, upright, kind, near_m, cloud, tree)
-
-
-def _normals_in_plane(points: Array, tree: small_gicp.KdTree) -> Array:
-    near = (points[:, 0] + 1j * points[:, 1])[np.array(tree.batch_knn_search(points, 7)[0])]
-    # Squaring doubles each offset's angle, so that both ways along a line add up.
-    along_rad = np.angle(((near - near.mean(axis=1, keepdims=True)) ** 2).sum(axis=1)) / 2
-    return np.column_stack([-np.sin(along_rad), np.cos(along_rad), np.zeros(len(points))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,53 +152,15 @@ def inliers(fixed: IcpCloud, points: Array, fixed_from_moving: Pose) -> Pairs:
 
 def converge(fixed: IcpCloud, points: Array, pose: Pose, scales: tuple[float, ...]) -> Pose:
     """Improve `pose`, which is fixed from moving, by one Gauss-Newton step for each scale."""
-    axes = fixed.kind.axes
-    motion = np.zeros(6)
     for scale in scales:
         pairs = _pair(fixed, points, pose, scale * fixed.near_m)
-        slopes = jacobian(points[pairs.rows], pairs.normals)[:, axes]
+        slopes = jacobian(points[pairs.rows], pairs.normals)
         weighted = slopes.T / (1 + (pairs.residuals_m / (scale * fixed.kind.tolerance_m)) ** 2)
         # Damping keeps the directions that the geometry does not constrain unchanged.
-        damped = weighted @ slopes + np.eye(len(axes))
-        motion[axes] = -np.linalg.solve(damped, weighted @ pairs.residuals_m)
+        damped = weighted @ slopes + np.eye(6)
+        motion = -np.linalg.solve(damped, weighted @ pairs.residuals_m)
         pose = pose @ poses.from_motion(motion)
     return pose
-
-
-def stitch(side: Neighbourhood) -> Neighbourhood:
-    """Place a planar laser's clouds by matching each to its neighbour, and drop those that fail.
-
-    A few degrees of odometry's drift would smear distant walls by more than a doorway's depth.
-    """
-    placed: list[tuple[Pose, Pose, IcpCloud]] = []
-    stitched = []
-    for by_odometry, whole in side[:MOST_STITCHED]:
-        cloud = _newest(whole)
-        pose = by_odometry
-        surface = join([(np.eye(4), cloud)], PLANAR, STITCH_POINTS)
-        if surface is None:
-            continue
-        if placed:
-            steps = [poses.invert(earlier) @ by_odometry for earlier, _, _ in placed]
-            nearest = np.argmin([poses.distance_m(s) + poses.angle_rad(s) for s in steps])
-            _, neighbour, fixed = placed[nearest]
-            start = poses.from_planar(*poses.to_planar(steps[nearest]))
-            step = converge(fixed, surface.points, start, COARSE_TO_FINE)
-            fitting = len(inliers(fixed, surface.points, step).rows)
-            needed = MIN_STITCH_OVERLAP * min(len(surface.points), len(fixed.points))
-            if fitting < needed or np.linalg.norm((step - start)[:3, 3]) > MAX_STITCH_SHIFT_M:
-                continue
-            pose = neighbour @ step
-        placed.append((by_odometry, pose, surface))
-        stitched.append((pose, cloud))
-    return stitched
-
-
-def _newest(cloud: Cloud) -> Cloud:
-    """What was seen from about where the last scan was taken."""
-    recent = np.linalg.norm(cloud.origins - cloud.origins[0], axis=1) < NEWEST_M
-    rows = recent[cloud.origin_rows]
-    return Cloud(cloud.points[rows], origins=cloud.origins, origin_rows=cloud.origin_rows[rows])
 
 
 def _pair(fixed: IcpCloud, points: Array, pose: Pose, within_m: float) -> Pairs:

@@ -14,30 +14,8 @@ AT_BASE = (0, 0, 0, 0, 0, 0, 1)
 HERE = np.eye(4)
 
 
-def outline(*corners):
-    corners = np.array([complex(*corner) for corner in corners])
-    return np.column_stack([corners, np.roll(corners, 1)])
-
-
-ROOM = outline((-4, -3), (6, -3), (6, 1), (3, 1), (3, 4), (-2, 4), (-4, 2))
-CORRIDOR = outline((-99, -1), (99, -1), (99, 1.2), (-99, 1.2))
-PILLARS = [outline((x, 0.8), (x + 0.5, 0.8), (x + 0.5, 1.2), (x, 1.2)) for x in range(-20, 20, 2)]
-
-
 def alone(scan):
     return [(HERE, gather([scan], lambda _: HERE, HERE))]
-
-
-def planar(walls, pose, seed=0):
-    """A full turn of a level laser among line segments."""
-    x, y, yaw = poses.to_planar(pose)
-    rays = np.exp(1j * (yaw + np.radians(np.arange(0, 360, 0.5))))
-    start, end = (walls.T[:, :, None] - complex(x, y)) / rays
-    with np.errstate(all="ignore"):
-        ranges = start.real - start.imag * (end - start).real / (end - start).imag
-    ranges = np.where((start.imag * end.imag <= 0) & (ranges > 0), ranges, np.inf).min(axis=0)
-    ranges += np.random.default_rng(seed).normal(0, 0.01, len(ranges))
-    return alone(Scan.from_ranges(0, "laser", AT_BASE, 0, np.radians(0.5), ranges, 0, 12))
 
 
 def assert_near(found, truth, distance_m, angle_deg):
@@ -54,41 +32,6 @@ def refusals(caplog):
     return caplog
 
 
-@pytest.mark.parametrize("turned", [False, True])
-def test_a_planar_laser_measures_three_axes_and_leaves_the_rest_wide(turned):
-    truth = poses.from_planar(2.1, -1.3, 0.6 + np.pi * turned)
-    found = align(planar(ROOM, truth, 1), planar(ROOM, HERE), turned)
-    assert_near(found, truth, 0.02, 0.3)
-    sigmas = np.sqrt(np.diag(found.covariance))
-    assert sigmas[[0, 1, 5]].max() < 0.05 < 0.2 < sigmas[[2, 3, 4]].min()
-
-
-def test_stitching_takes_the_drift_out_of_a_planar_neighbour():
-    truth, behind = poses.from_planar(1, 0.5, 0.2), poses.from_planar(-1, 0, 0)
-    drifted = behind @ poses.from_planar(0.05, 0, 0.06)
-    query = [*planar(ROOM, truth, 1), (drifted, planar(ROOM, truth @ behind, 2)[0][1])]
-    found = align(query, planar(ROOM, HERE), False)
-    assert_near(found, truth, 0.02, 0.3)
-    assert found.inliers > align(query[:1], planar(ROOM, HERE), False).inliers
-
-
-def test_a_bare_corridor_is_refused():
-    moved = poses.from_planar(1, 0.1, 0.1)
-    assert align(planar(CORRIDOR, moved, 1), planar(CORRIDOR, HERE), False) is None
-
-
-def test_a_row_of_like_pillars_is_ambiguous(refusals):
-    walls = np.vstack([CORRIDOR, *PILLARS])
-    assert align(planar(walls, poses.from_planar(1, 0, 0), 1), planar(walls, HERE), False) is None
-    assert "ambiguous" in refusals.text
-
-
-def test_a_round_room_does_not_constrain_the_heading():
-    angles = np.radians(np.arange(0, 360, 2))
-    walls = outline(*zip(4 * np.cos(angles), 4 * np.sin(angles), strict=True))
-    assert align(planar(walls, HERE, 1), planar(walls, HERE), False) is None
-
-
 def test_a_flat_wall_is_unconstrained(refusals):
     def wall_and_ground(seed):
         rng = np.random.default_rng(seed)
@@ -100,10 +43,10 @@ def test_a_flat_wall_is_unconstrained(refusals):
     assert "unconstrained" in refusals.text
 
 
-def test_other_rooms_and_empty_clouds_are_refused():
-    other = outline((-2, -5), (3, -4), (5, 5), (-3, 2))
-    for query in planar(other, HERE), [(HERE, Cloud())], []:
-        assert align(query, planar(ROOM, HERE), False) is None
+def test_empty_and_level_clouds_are_refused():
+    level = alone(Scan.from_ranges(0, "laser", AT_BASE, 0, 0.02, np.linspace(2, 6, 300)))
+    for query in level, [(HERE, Cloud())], []:
+        assert align(query, level, False) is None
 
 
 def test_vertical_lasers_align_a_pass_in_the_opposite_direction():
