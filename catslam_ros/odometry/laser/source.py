@@ -143,7 +143,7 @@ class LaserOdometry(Odometry):
         rival = wheels if wheels and fit and fit.constraint < FEW_POINTS else step
         matrices = self._in_space(pose, step, rival, information, position, heading)
         if self._flat_from_base is not None or (reading and any(reading[2:5])):
-            matrices = self._off_plane(*matrices, reading, is_unbroken=wheels is not None)
+            matrices = self._off_plane(matrices, reading, is_unbroken=wheels is not None)
         self._pose = pose
         self._stamp_ns = stamp_ns
         self._reading = reading
@@ -153,13 +153,11 @@ class LaserOdometry(Odometry):
 
     def _off_plane(
         self,
-        pose: Pose,
-        step: Pose,
-        information: Array,
-        covariance: Array,
+        matrices: tuple[Pose, Pose, Array, Array],
         reading: tuple[float, ...] | None,
         is_unbroken: bool,
     ) -> tuple[Pose, Pose, Array, Array]:
+        pose, step, information, covariance = matrices
         before = self._flat_from_base
         if before is None and self._stamp_ns is not None:
             before = np.eye(4)
