@@ -14,9 +14,9 @@ from catslam_ros.recognition.rows import Row, Rows
 FetchCloud: TypeAlias = Callable[[int], Cloud | None]
 
 PROBES = 100
-CHANCE_SIGMAS = 1.5
-MIN_SIGMA = 0.25
-"""Of the log distance between descriptors, for maps too small or too uniform to show it."""
+CHANCE_SIGMAS = 2.0
+SIGMA = 0.5
+"""Of the log distance between the descriptors of unrelated scans, in three real buildings."""
 MIN_DISTANCE = 0.005
 """Two scans from one spot differ by this much."""
 
@@ -29,8 +29,7 @@ class ScanEvidence:
         scores = -np.log(np.maximum(1 - cosines, MIN_DISTANCE))
         probes = scores[has_scan]
         probes = np.sort(probes[:: len(probes) // PROBES + 1])
-        middle, high = probes[len(probes) // 2], probes[int(0.84 * len(probes))]
-        sigmas = (scores - middle) / max(high - middle, MIN_SIGMA) - CHANCE_SIGMAS
+        sigmas = (scores - probes[len(probes) // 2]) / SIGMA - CHANCE_SIGMAS
         self.sigmas: Array = np.where(has_scan, sigmas, 0.0)
 
     def at(self, positions: Array) -> Array:

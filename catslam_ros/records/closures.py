@@ -110,6 +110,8 @@ class Appearance:
     """From 1 up, this one view shows the place. Chance gives 0, or less."""
     is_predicted: bool = False
     """Whether the graph's own prediction proposed it. Agreeing with that then earns nothing."""
+    is_shape_only: bool = False
+    """Whether only a planar laser's search nearby has verified it, which any twin passes."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,8 +43,8 @@ NEARBY_VIEWS = 1.6
 """A scan that has no rival nearby counts as so many views, so that three accept a crossing."""
 PASSES = 2
 """So many passes are tried for one keyframe."""
-MAX_AREA_M2 = 200_000.0
-"""A larger map takes seconds to search whole, and is left to the particles too."""
+MAX_SIDE_M = 400.0
+"""A larger map takes seconds to search whole."""
 
 
 class Proposal(NamedTuple):
@@ -97,16 +97,27 @@ class MapMatcher:
         return Proposal(None, bool(contradicted) and all(contradicted))
 
     def anywhere(
-        self, keyframe: Keyframe, scan: PlanarScan, anchored: Array, near: Pose | None = None
+        self,
+        keyframe: Keyframe,
+        scan: PlanarScan,
+        anchored: Array,
+        near: Pose | None,
+        around: KeyframeIndex | None,
     ) -> StampedClosure | None:
-        """The one place where the scan fits, among the `anchored` keyframes or `near` a pose."""
+        """The one place where the scan fits, among the `anchored` keyframes or `near` a pose.
+
+        In a very large map, only the district `around` a keyframe is searched, if one is given.
+        """
         placed, points = self._whole_map(anchored)
         if not len(points):
             return None
         if near is None:
             stations = np.array(list(placed.values()))[:, :2]
             low, high = stations.min(axis=0) - NEAR_M, stations.max(axis=0) + NEAR_M
-            if np.prod(high - low) > MAX_AREA_M2:
+            if around is not None and around in placed:
+                low = np.maximum(low, np.subtract(placed[around][:2], MAX_SIDE_M / 2))
+                high = np.minimum(high, np.add(placed[around][:2], MAX_SIDE_M / 2))
+            elif np.prod(high - low) > MAX_SIDE_M**2:
                 return None
             (x, y), (reach_x_m, reach_y_m) = (low + high) / 2, (high - low) / 2
             window = Window((x, y, 0.0), reach_x_m, reach_y_m, math.pi)

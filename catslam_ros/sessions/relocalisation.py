@@ -113,7 +113,9 @@ def _surest(candidates: Sequence[Candidate], graph: FactorGraph) -> Closure | No
 
 
 def _is_well_measured(closure: Closure) -> bool:
-    sigma_rad = np.sqrt(np.trace(closure.covariance[3:, 3:]))
+    variances = closure.covariance.diagonal()
+    # A planar laser measures no tilt, and needs none.
+    sigma_rad = np.sqrt(variances[5] if closure.method == "icp" else variances[3:].sum())
     is_sure = _sigma_m(closure) <= MAX_SOLE_SIGMA_M and sigma_rad <= MAX_TURN_SIGMA_RAD
     return bool(is_sure and (closure.measured or Appearance()).view_nats >= FULL_VIEW_NATS)
 

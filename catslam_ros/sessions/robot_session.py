@@ -112,7 +112,10 @@ class RobotSession:
         own = rival = None
         conflicts = is_refuted = False
         if scan:
-            own, conflicts, candidates = self._by_scan(keyframe, scan, candidates)
+            around = None
+            if closure and closure.appearance.is_shape_only and self._lacks_odometry(closure):
+                around, closure = closure.match, None  # It must first be shown to have no twin.
+            own, conflicts, candidates = self._by_scan(keyframe, scan, candidates, around)
             if own and (is_refuted := self._kidnaps.camera_refutes(keyframe, own)):
                 candidates = [each for each in candidates if each.closure is not own]
             elif own:
@@ -178,19 +181,29 @@ class RobotSession:
         return step
 
     def _by_scan(
-        self, keyframe: Keyframe, scan: PlanarScan, candidates: Sequence[Candidate]
+        self,
+        keyframe: Keyframe,
+        scan: PlanarScan,
+        candidates: Sequence[Candidate],
+        around: KeyframeIndex | None,
     ) -> tuple[Closure | None, bool, Sequence[Candidate]]:
         """The scan's closure, whether it contradicts the pose, and all places for a fix."""
-        is_keeping = self._retention.is_keeping
         suggested = self._suggested(keyframe)
+        own, conflicts = self._matcher.nearby(keyframe, scan, self._retention.is_keeping)
         self._searches = 0 if self._is_placed else self._searches + 1
         is_due = self._searches and (self.localising or self._searches <= SEARCHES_WHILE_MAPPING)
-        if is_due or suggested is not None:
+        is_in_doubt = self.doubt is Doubt.SUGGESTED and own is None
+        if is_due or is_in_doubt or suggested is not None or around is not None:
             anchored = self.map.indices()[self.anchored()]
-            if found := self._matcher.anywhere(keyframe, scan, anchored, suggested):
+            if found := self._matcher.anywhere(keyframe, scan, anchored, suggested, around):
                 place = Candidate(found.match, 0, found, is_near_suggestion=suggested is not None)
-                return found, False, [*candidates, place]
-        return *self._matcher.nearby(keyframe, scan, is_keeping), candidates
+                return found, conflicts, [*candidates, place]
+        return own, conflicts, candidates
+
+    def _lacks_odometry(self, closure: Closure) -> bool:
+        """Whether no odometry that can be believed would refute it, if it were at a look-alike."""
+        is_in_doubt = self.doubt >= Doubt.JUMPED or self.cut is not None
+        return is_in_doubt or self._localiser.path_from(closure.match) is None
 
     @property
     def _is_placed(self) -> bool:

@@ -148,7 +148,7 @@ class PlanarVerifier(Verifier):
             return None
         window = Window(IDENTITY, SEARCH_M, SEARCH_M, np.pi)
         best = pair.scans.search(scan, placed, window, before)
-        if not (best and best.stands and best.view_nats >= FULL_VIEW_NATS):
+        if not (best and best.stands and best.view_nats >= FULL_VIEW_NATS / 2):
             return None
         found = best.alignment(placed[best.match])
         if not pair.shares_view(found):

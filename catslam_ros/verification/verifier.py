@@ -212,6 +212,7 @@ def _closure(pair: Pair, method: Method, found: Alignment) -> Closure:
 def _appearance(pair: Pair, method: Method, nats: float | None) -> Appearance:
     """Patches are already in the lead, so only corners add to the agreement."""
     guess = pair.hypothesis
+    is_shape_only = nats is not None
     if nats is None:
         nats = (
             0.0 if method == "patches" else agreement.view_nats(pair.query, pair.match, pair.fetch)
@@ -219,4 +220,5 @@ def _appearance(pair: Pair, method: Method, nats: float | None) -> Appearance:
     by_patches = guess.patch_match.sigmas / CLEAR_SIGMAS if guess.patch_match else 1.0
     # A small map gives low odds to any place, which must not outweigh a full match in depth.
     lead = max(guess.lead, 0.0) if method == "stereo" and nats >= FULL_VIEW_NATS else guess.lead
-    return Appearance(lead, nats, by_patches + 2 * max(nats, 0.0) / FULL_VIEW_NATS)
+    clarity = by_patches + 2 * max(nats, 0.0) / FULL_VIEW_NATS
+    return Appearance(lead, nats, clarity, is_shape_only=is_shape_only)

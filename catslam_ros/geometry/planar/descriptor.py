@@ -10,7 +10,7 @@ from catslam_ros.runtime.kernels import njit
 
 PROBES = 64
 MAX_SPAN_M = 20.0
-BINS = 8, 10, 3
+BINS = 6, 18, 3
 """Of a pair's distance; of one point's height over the other's wall; of the normals' angle."""
 SIZE = math.prod(BINS)
 
@@ -29,7 +29,7 @@ def _histogram(points: Array) -> Array:
             # Roots give short lengths the finer bins. Few points lie far behind a wall.
             span = (spans - 1) * math.sqrt(span_m / MAX_SPAN_M)
             over = (x * probes[i, 2] + y * probes[i, 3]) / MAX_SPAN_M
-            height = 2 + (heights - 1) * math.copysign(math.sqrt(abs(over)), over)
+            height = (heights - 1) * (0.25 + 0.9 * math.copysign(math.sqrt(abs(over)), over))
             height = min(max(height, 0.0), heights - 1.0)
             cosine = probes[i, 2] * probes[j, 2] + probes[i, 3] * probes[j, 3]
             angle = int(cosine < 0.7) + int(cosine < -0.7)

@@ -133,13 +133,16 @@ def _count_free(ranges: Array, origin_x: float, origin_y: float, points: Array, 
     return count
 
 
-@njit("f8[:, ::1](f4[:, ::1], f4[:, ::1], u1[::1])", cache=True)
-def _newest_view(points: Array, origins: Array, origin_rows: Array) -> Array:
-    """Each bearing from the newest scan that covers it. Scans that are not level are left out."""
+@njit("(f4[:, ::1], f4[:, ::1], u1[::1])", cache=True)
+def _newest_view(points: Array, origins: Array, origin_rows: Array) -> tuple[Array, int, int]:
+    """Each bearing from the newest scan that covers it. Scans that are not level are left out.
+
+    Also returns how many of the points are of the newest, and the row of its origin.
+    """
     view = np.empty((len(points), 5))
     is_covered = np.zeros(SECTORS, np.bool_)
     returns = np.zeros((len(points), 3))
-    count = start = 0
+    count = start = direct = first = 0
     while start < len(points):
         origin = origins[origin_rows[start]]
         end = start
@@ -159,20 +162,26 @@ def _newest_view(points: Array, origins: Array, origin_rows: Array) -> Array:
             found = oriented(returns[:new], origin[0], origin[1])
             view[count : count + len(found)] = found
             count += len(found)
+            if not direct:
+                direct, first = count, origin_rows[start]
             for row in range(new):
                 sector = _sector(returns[row, 0] - origins[0, 0], returns[row, 1] - origins[0, 1])
                 for near in range(sector - 2, sector + 3):
                     is_covered[near % SECTORS] = True
         start = end
-    return view[:count].copy()
+    return view[:count].copy(), direct, first
 
 
 class PlanarScan:
     """Oriented points in the robot's frame, as seen from one origin."""
 
-    def __init__(self, points: Array, origin: tuple[float, float]) -> None:
+    def __init__(
+        self, points: Array, origin: tuple[float, float], direct: int | None = None
+    ) -> None:
+        """If only the first `direct` points were seen from there, the rest show no free space."""
         self.points = points
         self.origin = origin
+        self._direct = direct
 
     def __len__(self) -> int:
         return len(self.points)
@@ -188,12 +197,12 @@ class PlanarScan:
 
     @cached_property
     def _free_ranges(self) -> Array:
-        return np.asarray(_free_ranges(self.points, *self.origin))
+        return np.asarray(_free_ranges(self.points[: self._direct], *self.origin))
 
 
 @lru_cache(maxsize=4)  # Several stages ask about the newest keyframe.
 def _of_cloud(cloud: Cloud) -> PlanarScan | None:
     arrays = np.array(cloud.points, np.float32), np.array(cloud.origins, np.float32)
-    points = _newest_view(*arrays, np.array(cloud.origin_rows, np.uint8))
-    x, y, _ = cloud.origins[0].tolist()
-    return PlanarScan(points, (x, y)) if len(points) >= MIN_POINTS else None
+    points, direct, first = _newest_view(*arrays, np.array(cloud.origin_rows, np.uint8))
+    x, y, _ = cloud.origins[first].tolist()
+    return PlanarScan(points, (x, y), direct) if len(points) >= MIN_POINTS else None

@@ -28,12 +28,12 @@ SAME_M, SAME_RAD = 0.1, math.radians(4)
 BETTER, BETTER_PER_M = 1.1, 0.15
 """How many times the support a fit must have, if it lies so much further from the guess."""
 PRIOR_M, PRIOR_RAD = 0.05, 0.1
-"""The sigmas of a guess, with half of its step added."""
+"""The sigmas of a guess, before what is unmeasured is added."""
 SEARCH_M, SEARCH_RAD = 0.6, math.radians(45)
 MAX_SEARCH_M = 3.0
 PEAKS = 3
 SPEED_M_S, TURN_RAD_S = 1.0, 2.0
-"""The search widens at these rates with the time since the last match."""
+"""How fast a robot without wheels may stray from the guess."""
 PATIENCE_SCANS, PATIENCE_S = 3, 0.5
 """After both of these with no match, the local map starts afresh."""
 WRONG_SHARE, CARRIED_SHARE = 0.06, 0.15
@@ -81,9 +81,12 @@ class Tracker:
         self._velocity = IDENTITY
         """Per second."""
         self._stamp_ns = 0
+        self._unmeasured = 0.0, 0.0
+        """By how many metres and radians the pose may be off, since the last match."""
 
     def coast(self, stamp_ns: int, step: Pose2) -> None:
         """Take a step that no scan measured."""
+        self._widen(step, 0.0)
         self.pose = se2.compose(self.pose, step)
         self._stamp_ns = stamp_ns
 
@@ -103,7 +106,10 @@ class Tracker:
             sweep = None
         view = laser.deskewer.view(scan, sweep)
 
-        fit = self._match(laser, view, steps, skew_sigma_rad, scan.stamp_ns)
+        self._widen(steps[0], period_s if wheels is None else 0.0)
+        fit = self._match(laser, view, steps, skew_sigma_rad)
+        if fit:
+            self._unmeasured = 0.0, 0.0
         self.pose = fit.pose if fit else se2.compose(self.pose, steps[0])
         self._stamp_ns = scan.stamp_ns
         middle = self.pose
@@ -120,6 +126,12 @@ class Tracker:
         laser.middle = middle
         return Step(self._update_map(laser, view, fit, scan.stamp_ns), fit, scan)
 
+    def _widen(self, step: Pose2, blind_s: float) -> None:
+        """Half of a step may be wrong, and with no wheels the robot may have done anything."""
+        metres, radians = self._unmeasured
+        metres += math.hypot(step[0], step[1]) / 2 + SPEED_M_S * blind_s
+        self._unmeasured = metres, radians + abs(step[2]) / 2 + TURN_RAD_S * blind_s
+
     def _predict(self, laser: _Laser, stamp_ns: int) -> tuple[float, Pose2]:
         """The time since this laser's last scan, and the step at a steady velocity."""
         last_ns = laser.stamp_ns
@@ -135,18 +147,13 @@ class Tracker:
         return period_s, se2.scaled(self._velocity, ahead_s)
 
     def _match(
-        self,
-        laser: _Laser,
-        view: PlanarScan,
-        steps: list[Pose2],
-        skew_sigma_rad: float,
-        stamp_ns: int,
+        self, laser: _Laser, view: PlanarScan, steps: list[Pose2], skew_sigma_rad: float
     ) -> Fit | None:
         local_map = self._map
         if local_map is None or not laser.overlap or len(view) < MIN_POINTS:
             return None
         first = steps[0]
-        sigmas = PRIOR_M + math.hypot(*first[:2]) / 2, PRIOR_RAD + abs(first[2]) / 2, skew_sigma_rad
+        sigmas = PRIOR_M + self._unmeasured[0], PRIOR_RAD + self._unmeasured[1], skew_sigma_rad
         guess = se2.compose(self.pose, first)
         best = nearest = local_map.align(view.points, guess, *sigmas)
 
@@ -170,9 +177,10 @@ class Tracker:
             attempt(se2.compose(self.pose, (-first[0], -first[1], first[2])))
             attempt(self.pose)
         if is_searched and is_wrong(best):
-            blind_s = (stamp_ns - laser.matched_ns) / 1e9
-            reach_m = min(SEARCH_M + SPEED_M_S * blind_s, MAX_SEARCH_M)
-            window = search.Window(guess, reach_m, reach_m, SEARCH_RAD + TURN_RAD_S * blind_s)
+            reach_m, reach_rad = self._unmeasured
+            window = search.Window(
+                guess, *[min(SEARCH_M + reach_m, MAX_SEARCH_M)] * 2, SEARCH_RAD + reach_rad
+            )
             for peak in search.peaks(local_map.points, view.points, window, PEAKS):
                 attempt(peak)
         # A door or a crowd changes much of a scan too, but then the rest fits just where expected.
@@ -219,6 +227,7 @@ class Tracker:
         if any(stamp_ns - other.matched_ns < 1e9 * PATIENCE_S for other in self._lasers.values()):
             return "unmatched"  # Another laser still holds the pose.
         self._map = None
+        self._unmeasured = 0.0, 0.0
         for other in self._lasers.values():
             other.overlap = 0.0
         return "carried" if _conflict(laser, view, self.pose) > CARRIED_SHARE else "unmatched"

@@ -44,8 +44,10 @@ SEARCH_GAIN = 0.2
 """By how much chance scores higher in a search than at one pose."""
 MIN_CONSTRAINT, FULL_CONSTRAINT = 1.2, 4.0
 """So many points must resist the weakest motion, or the fit would do as well a step further on."""
-RIVAL_SHARE = 0.8
-"""Of the best fit's score."""
+RIVAL_CONFLICTS = 0.015, 0.07
+"""A rival's conflict beyond the best fit's counts from the first, and rules it out at the second."""
+RIVAL_OVERLAPS = 0.75, 0.55
+"""The same for its share of the best fit's overlap. The true place may just be less well mapped."""
 WARP_SIGMAS = np.array([0.01, 0.01, math.radians(0.15)])
 """The error from a submap's own distortion, which no number of points averages away."""
 UNMEASURED_SIGMAS = np.array([5.0, 5.0, 1.0, 0.3, 0.3, 1.0])
@@ -77,8 +79,8 @@ class ScanMatch:
     conflict: float
     """Like `overlap`, a share of the query's points."""
     is_searched: bool = False
-    has_rival: bool = False
-    """Whether the scan fits nearly as well elsewhere in the area that was searched."""
+    lead: float = 1.0
+    """Over the other fits in the area that was searched: from 0 for a twin, to 1 for no rival."""
 
     @property
     def score(self) -> float:
@@ -93,14 +95,19 @@ class ScanMatch:
     def stands(self) -> bool:
         is_enough = self.fit.inliers >= MIN_INLIERS and self.overlap >= MIN_OVERLAP
         is_bare = self.fit.constraint < MIN_CONSTRAINT
-        return is_enough and not (is_bare or self.is_contradicted or self.has_rival)
+        return is_enough and not (is_bare or self.is_contradicted or not self.lead)
 
     @property
     def view_nats(self) -> float:
         score = self.score + SEARCH_GAIN * (not self.is_searched)
         by_score = (score - CHANCE_SCORE) / (FULL_SCORE - CHANCE_SCORE)
-        shares = by_score, self.fit.constraint / FULL_CONSTRAINT
+        shares = by_score, self.fit.constraint / FULL_CONSTRAINT, self.lead
         return FULL_VIEW_NATS * math.prod(min(max(share, 0.0), 1.0) for share in shares)
+
+    def lead_over(self, rival: "ScanMatch") -> float:
+        by_conflict = np.interp(rival.conflict - self.conflict, RIVAL_CONFLICTS, (0, 1))
+        share = rival.overlap / max(self.overlap, MIN_OVERLAP)
+        return float(max(by_conflict, np.interp(share, RIVAL_OVERLAPS[::-1], (1, 0))))
 
     def alignment(self, other_from_match: Pose2 = IDENTITY) -> Alignment:
         covariance = np.diag(UNMEASURED_SIGMAS**2)
@@ -182,11 +189,9 @@ class ScanMatcher:
             return None
         best, there = max(fits, key=lambda pair: pair[0].score)
         rivals = (fit for fit, pose in fits if not se2.are_near(there, pose, BASIN_M, BASIN_RAD))
-        is_slack = best.fit.constraint < FULL_CONSTRAINT
+        is_firm = best.fit.constraint >= FULL_CONSTRAINT
         return replace(
-            best,
-            is_searched=True,
-            has_rival=is_slack or any(r.score > RIVAL_SHARE * best.score for r in rivals),
+            best, is_searched=True, lead=is_firm * min(map(best.lead_over, rivals), default=1.0)
         )
 
     def _read(self, index: int) -> _Stored | None:
