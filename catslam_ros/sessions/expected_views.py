@@ -29,6 +29,8 @@ MAX_SIGMA_M = 1.5
 EVEN_RATIO, SPREAD = 0.45, 1.8
 """Matches with the expected view, over those with the previous keyframe. At the right pose this is
 nearly always above their product, and at a wrong one below their quotient."""
+MAX_OBJECTION, FORGIVEN_PER_VIEW = 3.0, 0.25
+"""An objection fades by the second at each keyframe where the camera has nothing to compare."""
 
 
 class ExpectedViews:
@@ -47,6 +49,8 @@ class ExpectedViews:
         self._turn_rad = math.radians(turn_deg)
         self._steps_m: deque[float] = deque(maxlen=PASS_GAP)
         self._has_moved = False
+        self._objection = 0.0
+        """The camera's against the laser, in missed views."""
 
     def advance(self, step: OdometryEdge) -> bool:
         """Take a step. Returns whether it is so short that the views at its ends should match."""
@@ -92,14 +96,16 @@ class ExpectedViews:
     def refutes(
         self, keyframe: Keyframe, overlaps: tuple[float, float] | None, closure: Closure
     ) -> bool:
-        """Whether the camera sees nothing of what it should, if a laser's closure is true."""
+        """Whether the camera has lately missed what it should see, if a laser's closure is true."""
         edge = OdometryEdge(closure.match, closure.match_from_query, closure.covariance)
-        if overlaps is None:
-            return False
-        views = self._expected(
-            keyframe, overlaps[0], edge, lambda i: abs(i - closure.match) < PASS_GAP
-        )
-        return bool(views) and _missed(keyframe, views, overlaps) == 1
+
+        def is_near(index: KeyframeIndex) -> bool:
+            return abs(index - closure.match) < PASS_GAP
+
+        views = self._expected(keyframe, overlaps[0], edge, is_near) if overlaps else []
+        missed = _missed(keyframe, views, overlaps) if overlaps and views else -FORGIVEN_PER_VIEW
+        self._objection = min(max(self._objection + missed, 0.0), MAX_OBJECTION)
+        return self._objection >= 1
 
     def _is_sure(self, index: KeyframeIndex) -> bool:
         path = self._localiser.path_from(index)

@@ -104,7 +104,8 @@ def test_the_turtlebots_walls_are_single_and_straight(data, tmp_path):
     )
     (image,) = tmp_path.glob("grid.p*")
     walls = np.uint8(cv2.imread(str(image), 0) == 0)
-    lines = cv2.HoughLinesP(walls, 1, np.radians(0.5), 40, minLineLength=60, maxLineGap=3)[:, 0]
+    lines = cv2.HoughLinesP(walls, 1, np.radians(0.5), 40, minLineLength=60, maxLineGap=3)
+    lines = lines.reshape(-1, 4)
     x0, y0, x1, y1 = lines[np.hypot(*(lines[:, 2:] - lines[:, :2]).T).argmax()]
     along = (np.argwhere(walls) @ [1j, 1] - complex(x0, y0)) / complex(x1 - x0, y1 - y0)
     length = abs(complex(x1 - x0, y1 - y0))
