@@ -226,6 +226,7 @@ def test_the_camera_refuses_a_floor_of_the_same_plan_that_odometry_cannot_tell()
         downstairs = len(ring_lap(slam, robot, [*CORNERS[1:], CORNERS[0]]))
         robot.world._paper = np.roll(robot.world._paper[::-1], 333, axis=1)
         results = ring_lap(slam, robot, CORNERS[1:])
-    across = [c for r, _ in results[2:] for c in r.closures.accepted if c.match < downstairs - 5]
+    # The robot still turns at the first three, where the camera has no view to compare.
+    across = [c for r, _ in results[3:] for c in r.closures.accepted if c.match < downstairs - 5]
     assert not across
     assert sum(result.closures.reason == "sensors disagree" for result, _ in results) > 20

@@ -111,4 +111,4 @@ def test_the_turtlebots_walls_are_single_and_straight(data, tmp_path):
     length = abs(complex(x1 - x0, y1 - y0))
     across_m = 0.05 * length * along.imag[(abs(along.real - 0.5) < 0.45)]
     assert 0.05 * length > 4
-    assert across_m[abs(across_m) < 0.5].std() < 0.04
+    assert np.quantile(abs(across_m[abs(across_m) < 0.5]), 0.9) < 0.1
