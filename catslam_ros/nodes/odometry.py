@@ -12,7 +12,7 @@ from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.motion_feed import MotionFeed
 from catslam_ros.nodes.outputs.odometry_publisher import OdometryPublisher
-from catslam_ros.odometry.laser import tracker  # noqa: F401 (So that it loads before a fork.)
+from catslam_ros.odometry.laser import noise, tracker  # noqa: F401 (They load before a fork.)
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.pipeline.laser_odometry import LaserOdometryStage
 from catslam_ros.records.events import Event, OdometrySample
