@@ -9,6 +9,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, Cloud, LabelledCloud, thin
 
 UNSEEN_GREY = 128
+MIN_BATCH = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,8 @@ class CloudBuilder:
     def add(self, part: MapCloud) -> None:
         self._waiting.append(part)
         self._waiting_points += len(part)
-        if self._waiting_points > self._max_points:
+        # Most points repeat others, and a merge copies them all. So they wait only in proportion.
+        if self._waiting_points > min(self._max_points, max(len(self._merged), MIN_BATCH)):
             self.cloud()
 
     def cloud(self) -> MapCloud:
