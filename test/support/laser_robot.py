@@ -46,6 +46,7 @@ class LaserRobot(Robot):
         self.wheels = wheels
         self.scans = [f"{self.name}/scan"]
         """The topics on which it sends."""
+        self.reach_m = 20.0
         self.truth = self.odometry = np.eye(4)
         self.stamp_ns = 10**18
         self.mount(self.name, LASER_MOUNT)
@@ -122,7 +123,7 @@ class LaserRobot(Robot):
             self.send(topic, self.scan())
 
     def scan(self):
-        scan = LaserScan(header=convert.header(self.stamp_ns, self.name), range_max=20.0)
+        scan = LaserScan(header=convert.header(self.stamp_ns, self.name), range_max=self.reach_m)
         scan.angle_min = BEAMS[0]
         scan.angle_increment = BEAMS[1] - BEAMS[0]
         scan.ranges = array.array("f", self.world.ranges_m(*poses.to_planar(self.truth)))
