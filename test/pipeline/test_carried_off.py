@@ -38,7 +38,7 @@ class Run:
 
     def carry_off(self):
         self.robot.truth = poses.from_planar(0.3, 0, 0)
-        self.go((3.3, 0))
+        self.go((1.8, 0))
         assert not self.results[-1].anchored
 
     def drawn(self):
