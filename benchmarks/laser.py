@@ -23,7 +23,7 @@ from catslam_ros.pipeline.slam import Slam
 from catslam_ros.runtime.resources import release_freed, use_one_thread
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.drive_log import RunReader
-from catslam_ros.storage.vocabulary_file import read_vocabulary
+from catslam_ros.storage.vocabulary_file import vocabulary_for
 
 LOGS = "intel-lab", "fr079", "mit-killian"
 WARM_UP_EVENTS, QUICK_EVENTS = 4000, 1000
@@ -32,7 +32,7 @@ WARM_UP_EVENTS, QUICK_EVENTS = 4000, 1000
 def drive(recording, events, map_path, logged):
     """The CPU seconds in all, and in each tenth the milliseconds a scan and the MB at its end."""
     config = playback.resolve(Config(), recording)
-    slam = Slam(config, read_vocabulary(), recording.sensors, map_path, logged)
+    slam = Slam(config, vocabulary_for("", has_camera=False), recording.sensors, map_path, logged)
     gc.collect()
     release_freed()
     tenths = []

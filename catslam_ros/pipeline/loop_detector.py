@@ -131,7 +131,7 @@ class LoopDetector:
 
     def _rests(self, keyframe: Keyframe) -> bool:
         """While laser closures follow a robot that has no camera, there is little to find."""
-        is_followed = self.detector.is_tracked and not (
+        is_followed = self.detector.is_tracked(keyframe) and not (
             keyframe.has_image or self._search.is_at_start
         )
         return is_followed and keyframe.index % TRACKED_PERIOD != 0

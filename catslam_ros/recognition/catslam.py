@@ -156,7 +156,13 @@ class CatSlam(ParticleFilter):
         turned = place.mean(place.flipped) > 0.5
         indices = query.keyframe.index, float(self._rows.indices_at(position))
         return Hypothesis(
-            *indices, log_odds, turned, lead_nats, found_by, patch_match, self.is_tracked
+            *indices,
+            log_odds,
+            turned,
+            lead_nats,
+            found_by,
+            patch_match,
+            self.is_tracked(query.keyframe),
         )
 
     def _patch_match(self, query: Query, row: Row) -> PatchMatch | None:

@@ -22,6 +22,7 @@ from catslam_ros.records.closures import Belief, Closure, Hypothesis
 from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 
+TRACKED_KEYFRAMES = 20
 IN_VIEW_RADII = 5.0
 """A place may be in view from this many place radii away."""
 
@@ -37,14 +38,20 @@ class Detector(ABC):
         self._rows = self.database.rows
         self._links = Links(self.database.trajectory)
         self._odometry_gate = OdometryGate()
-        self.is_tracked = False
-        """Whether a scan closed a loop at the last keyframe that has a result."""
+        self._scan_closed: Keyframe | None = None
+        """The last keyframe whose scan the graph accepted as a closure."""
         self._uses_links = not config.as_published
 
     def locate(self, keyframe: Keyframe) -> Hypothesis | None:
         """Find the likeliest earlier place."""
         query = self.database.query(keyframe)
         return self._locate(query) if query else None
+
+    def is_tracked(self, keyframe: Keyframe) -> bool:
+        """Whether a scan closed a loop so lately that the graph will find the next by proximity."""
+        last = self._scan_closed
+        is_same_drive = last is not None and last.session == keyframe.session
+        return bool(last and is_same_drive and keyframe.index - last.index <= TRACKED_KEYFRAMES)
 
     def apply_result(self, keyframe: Keyframe, result: KeyframeResult) -> None:
         """Learn whether a keyframe was kept, where it was, and which closures are accepted."""
@@ -53,7 +60,8 @@ class Detector(ABC):
             self._remember(keyframe, edge)
             edge = OdometryEdge(keyframe.index, np.eye(4), np.zeros((6, 6)))
         self._apply(result.closures.accepted, result.closures.withdrawn)
-        self.is_tracked = result.closure in result.closures.accepted
+        if result.closure in result.closures.accepted:
+            self._scan_closed = keyframe
         parent = self._rows.find(edge.parent) if edge else None
         self._odometry_gate.place_robot(keyframe, parent, edge)
         if result.drift_state:

@@ -66,6 +66,9 @@ class MapMatcher:
         self._matcher = ScanMatcher(fetch)
         self._whole: tuple[dict[KeyframeIndex, Pose2], Array] = {}, np.zeros((0, 5))
 
+    def remember(self, kept: Keyframe) -> None:
+        self._matcher.remember(kept)
+
     def nearby(self, keyframe: Keyframe, scan: PlanarScan, is_keeping: bool) -> Proposal:
         """Match against the earlier passes near the robot."""
         before = self._first_recent(keyframe) if is_keeping else keyframe.index

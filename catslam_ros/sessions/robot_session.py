@@ -137,6 +137,8 @@ class RobotSession:
                 result = self._keep_if_new(keyframe, closure, step, result)
         if keyframe.motion == "metric" and not result.anchored:
             result = replace(result, covariance=UNKNOWN.copy())
+        if scan and result.kept:
+            self._matcher.remember(keyframe)
         if own and not (is_refuted and closure):
             reason = "sensors disagree" if is_refuted else result.closures.reason
             result = replace(result, closure=own, closures=replace(result.closures, reason=reason))

@@ -17,7 +17,7 @@ from catslam_ros.geometry.planar.merging import with_scan
 from catslam_ros.geometry.planar.scans import PlanarScan, moved
 from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
 from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment
-from catslam_ros.records.keyframes import KeyframeIndex
+from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification.keyframe_cache import Fetch
 
 NEIGHBOURS = 5
@@ -123,8 +123,12 @@ class ScanMatcher:
 
     def __init__(self, fetch: Fetch) -> None:
         self._fetch = fetch
-        self._stored = lru_cache(CACHED_SCANS)(self._read)
+        self._cache: dict[int, _Stored | None] = {}
         self._submap = lru_cache(CACHED_SUBMAPS)(self._join)
+
+    def remember(self, keyframe: Keyframe) -> None:
+        """Take one that `fetch` is about to give, to spare reading it."""
+        self._store(keyframe.index, keyframe)
 
     def has_scan(self, index: int) -> bool:
         return bool((stored := self._stored(index)) and stored.scan)
@@ -194,12 +198,22 @@ class ScanMatcher:
             best, is_searched=True, lead=is_firm * min(map(best.lead_over, rivals), default=1.0)
         )
 
-    def _read(self, index: int) -> _Stored | None:
-        keyframe = self._fetch(index)
-        if keyframe is None or keyframe.motion != "metric":
-            return None
-        where = keyframe.session, se2.of(keyframe.odom_from_base)
-        return _Stored(PlanarScan.of(keyframe.cloud), *where, keyframe.motion_covariance is None)
+    def _stored(self, index: int) -> _Stored | None:
+        if index in self._cache:
+            return self._cache[index]
+        return self._store(index, self._fetch(index))
+
+    def _store(self, index: int, keyframe: Keyframe | None) -> _Stored | None:
+        stored = None
+        if keyframe and keyframe.motion == "metric":
+            where = keyframe.session, se2.of(keyframe.odom_from_base)
+            stored = _Stored(
+                PlanarScan.of(keyframe.cloud), *where, keyframe.motion_covariance is None
+            )
+        if len(self._cache) >= CACHED_SCANS:
+            del self._cache[next(iter(self._cache))]
+        self._cache[index] = stored
+        return stored
 
     def _join(self, index: KeyframeIndex, before: int) -> _Submap | None:
         """Wheels smear distant walls, so scans that only they placed are matched to each other."""
