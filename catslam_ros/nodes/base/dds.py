@@ -1,6 +1,7 @@
 """What keeps DDS from losing messages: room for a burst of images, and a wait for discovery."""
 
 import os
+import re
 from collections.abc import Set
 from pathlib import Path
 
@@ -11,21 +12,26 @@ from rclpy.utilities import get_rmw_implementation_identifier
 PROFILES = Path(__file__).parents[1] / "fastdds.xml"
 """The manual gives this path to users, so the file must stay there."""
 PROFILES_3 = PROFILES.with_name("fastdds3.xml")
+SMALL_SEGMENT_BYTES = 2**20
 _DEFAULT_FILES = "DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml"
 
 
-def make_room_for_images() -> None:
+def make_room_for_images(smaller_copy: Path | None = None) -> None:
     """Fast DDS's defaults lose a burst of images. Call it before `rclpy.init`.
 
     Whoever has configured Fast DDS keeps their own settings, and other middleware ignores ours.
+    Each process fills its room at once, so with no camera, name a file for a `smaller_copy`.
     """
     is_configured = any(name.startswith(("FASTRTPS_", "FASTDDS_")) for name in os.environ)
     if is_configured or any(Path(name).exists() for name in _DEFAULT_FILES):
         return
-    if _is_fast_dds_3():
-        os.environ["FASTDDS_DEFAULT_PROFILES_FILE"] = str(PROFILES_3)
-    else:
-        os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(PROFILES)
+    is_3 = _is_fast_dds_3()
+    profiles = PROFILES_3 if is_3 else PROFILES
+    if smaller_copy:
+        size = f"<segment_size>{SMALL_SEGMENT_BYTES}"
+        smaller_copy.write_text(re.sub(r"<segment_size>\d+", size, profiles.read_text("utf-8")))
+    name = "FASTDDS_DEFAULT_PROFILES_FILE" if is_3 else "FASTRTPS_DEFAULT_PROFILES_FILE"
+    os.environ[name] = str(smaller_copy or profiles)
 
 
 def _is_fast_dds_3() -> bool:

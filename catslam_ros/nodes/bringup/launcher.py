@@ -12,8 +12,10 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 from setproctitle import setproctitle
 
@@ -36,7 +38,8 @@ def run(plan: Plan) -> None:
             signal.signal(number, lambda received, _frame: stopping.append(received))
     running: dict[str, Child] = {}
     due = dict.fromkeys([*plan.tools, *plan.nodes], 0.0)
-    _preload(plan)
+    scratch = tempfile.TemporaryDirectory(prefix="catslam")
+    _preload(plan, Path(scratch.name))
     try:
         while not stopping:
             for name in [name for name, when in due.items() if when <= time.monotonic()]:
@@ -52,11 +55,13 @@ def run(plan: Plan) -> None:
             time.sleep(POLL_S)
     finally:
         stop(running.values())
+        scratch.cleanup()
 
 
-def _preload(plan: Plan) -> None:
-    """Load what every node would. This does not touch DDS, so a fork after it is safe."""
+def _preload(plan: Plan, folder: Path) -> None:
+    """Load what every node would. This does not start DDS, so a fork after it is safe."""
     # These are slow to import, so Ctrl-C comes first.
+    from catslam_ros.nodes.base.dds import make_room_for_images
     from catslam_ros.runtime import kernels
     from catslam_ros.runtime.resources import release_code, release_freed
 
@@ -66,6 +71,7 @@ def _preload(plan: Plan) -> None:
         read_vocabulary()
     else:
         kernels.defer(*(f"catslam_ros.{name}" for name in CAMERA_KERNELS))
+        make_room_for_images(smaller_copy=folder / "fastdds.xml")
     for name in plan.nodes:
         importlib.import_module(f"catslam_ros.nodes.{name}")
     for name, module in list(sys.modules.items()):
