@@ -62,7 +62,7 @@ class Scan:
         """Whether it is of a line scanner that is mounted level, upright or upside down."""
         x, y, z, w = self.mount[3:]
         upright = abs(w * w + z * z - x * x - y * y) / (w * w + z * z + x * x + y * y)
-        return upright > MIN_LEVEL_COSINE and not np.count_nonzero(self.points[:, 2])
+        return upright > MIN_LEVEL_COSINE and not np.count_nonzero(abs(self.points[:, 2]) > 0)
 
     @classmethod
     def from_ranges(

@@ -25,6 +25,8 @@ class KeyframeSelector:
     def __init__(self, config: Config, has_camera: bool = True) -> None:
         self._config = config.keyframes
         self._has_camera = has_camera
+        self._turns = 0
+        """Keyframes in a row at one spot. After a whole turn, a laser has seen all there is."""
         self._last: Keyframe | None = None
         self._stamps_ns: deque[int] = deque(maxlen=100)
 
@@ -36,6 +38,7 @@ class KeyframeSelector:
         if not self._has_camera:
             config = self._config
             limits = LASER_SPACINGS * config.spacing_m, math.radians(LASER_TURNS * config.turn_deg)
+            limits = limits[0], (math.inf if self._turns * limits[1] >= math.tau else limits[1])
             return not se2.are_near(
                 se2.of(self._last.odom_from_base), se2.of(odom_from_base), *limits
             )
@@ -56,6 +59,8 @@ class KeyframeSelector:
 
     def select(self, stamp_ns: int, odom_from_base: Pose, motion: MotionSource) -> Keyframe:
         """The next keyframe, with nothing yet from any sensor but the odometry."""
+        moved_m = poses.distance_m(odom_from_base - self._last.odom_from_base) if self._last else 0
+        self._turns = self._turns + 1 if moved_m < self._config.spacing_m / 2 else 0
         index = KeyframeIndex(self._last.index + 1 if self._last else 0)
         self._last = Keyframe(index, stamp_ns, odom_from_base, motion)
         return self._last

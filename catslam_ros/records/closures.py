@@ -108,10 +108,8 @@ class Appearance:
     """How much of its two views agrees. It is negative if the rest contradicts that."""
     clarity: float = 1.0
     """From 1 up, this one view shows the place. Chance gives 0, or less."""
-    is_predicted: bool = False
-    """Whether the graph's own prediction proposed it. Agreeing with that then earns nothing."""
     is_shape_only: bool = False
-    """Whether only a planar laser's search nearby has verified it, which any twin passes."""
+    """Whether it rests on a planar scan alone."""
 
 
 @dataclass(frozen=True, eq=False)

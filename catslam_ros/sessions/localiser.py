@@ -153,7 +153,7 @@ class Localiser:
         for rival in self._rivals:
             cycle = self._cycle(rival, seen)
             fits = cycle and self.drift.fits(cycle, faulty=True)
-            is_free = odometry_nats <= 0 or closure.appearance.is_predicted
+            is_free = odometry_nats <= 0 or closure.appearance.is_shape_only
             if fits and (is_free or self.drift.evidence(cycle) > odometry_nats):
                 continued = rival
                 self._rivals.remove(rival)

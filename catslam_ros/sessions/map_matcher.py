@@ -19,10 +19,12 @@ from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.geometry.planar.se2 import Pose2
 from catslam_ros.geometry.planar.search import CELL_M, Window
 from catslam_ros.geometry.poses import distance_m
+from catslam_ros.graph.acceptance import Acceptance
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.records.closures import MAX_WORD_LEAD_NATS, Appearance, Closure, StampedClosure
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.sessions.localiser import Localiser
+from catslam_ros.sessions.parallel_paths import ran_beside
 from catslam_ros.sessions.relocalisation import SUGGESTION_M, SUGGESTION_RAD, agrees
 from catslam_ros.verification.laser.planar import (
     BASIN_M,
@@ -37,6 +39,10 @@ NEAR_M = 2.5
 """A keyframe that is further from the robot is no revisit, though its walls may be in view."""
 RECENT_M, MAX_RECENT_KEYFRAMES = 3 * NEAR_M, 200
 SIGMAS = 3.0
+SLIP_M = 1.0
+"""A search reaches this much further, since odometry may slip by more than it knows."""
+MAX_CONTRADICTED_M = 3.0
+"""From a vaguer pose, the robot may as well be on new ground."""
 MAX_REACH_M = 15.0
 """Of a search. A vaguer pose is left to the particles."""
 NEARBY_VIEWS = 1.6
@@ -51,6 +57,8 @@ class Proposal(NamedTuple):
     """What a keyframe's scan shows about the supposed pose."""
 
     closure: StampedClosure | None = None
+    is_strained: bool = False
+    """Whether its fit here conflicts enough for another place to fit better."""
     is_contradicted: bool = False
     """Whether the robot should be on a mapped path, and sees through that map's walls."""
 
@@ -59,9 +67,14 @@ class MapMatcher:
     """The source of the laser closures that no detector named."""
 
     def __init__(
-        self, graph: FactorGraph, localiser: Localiser, fetch: Callable[[int], Keyframe | None]
+        self,
+        graph: FactorGraph,
+        acceptance: Acceptance,
+        localiser: Localiser,
+        fetch: Callable[[int], Keyframe | None],
     ) -> None:
         self._graph = graph
+        self._acceptance = acceptance
         self._localiser = localiser
         self._matcher = ScanMatcher(fetch)
         self._whole: tuple[dict[KeyframeIndex, Pose2], Array] = {}, np.zeros((0, 5))
@@ -71,7 +84,7 @@ class MapMatcher:
 
     def nearby(self, keyframe: Keyframe, scan: PlanarScan, is_keeping: bool) -> Proposal:
         """Match against the earlier passes near the robot."""
-        before = self._first_recent(keyframe) if is_keeping else keyframe.index
+        before = self._first_recent(keyframe, is_keeping)
         contradicted = []
         for match in self._passes(before, is_keeping):
             if (path := self._localiser.path_from(match)) is None:
@@ -80,59 +93,91 @@ class MapMatcher:
             guess = se2.of(predicted)
             reach_m = min(SIGMAS * position_sigma_m(covariance), MAX_REACH_M)
             reach_rad = SIGMAS * math.sqrt(covariance[5, 5])
-            found = None
-            if reach_m <= BASIN_M and reach_rad <= BASIN_RAD:
-                found = self._matcher.fit(scan, match, guess, before)
-                if found and found.stands and _is_near(found):
-                    return Proposal(_closure(keyframe, found, is_predicted=True))
-                if not (found and found.is_contradicted):
-                    continue
-            # The odometry may have slipped by more than it knows.
-            reach_m += SUGGESTION_M
-            window = Window(guess, reach_m, reach_m, reach_rad + BASIN_RAD)
-            placed = self._matcher.along(match, NEIGHBOURS + int(2 * reach_m), before)
-            best = self._matcher.search(scan, placed, window, before)
-            if best and best.stands and _is_near(best):
-                return Proposal(_closure(keyframe, best, is_predicted=True))
-            contradicted.append(
-                reach_m <= 3 * SUGGESTION_M and (best is None or best.is_contradicted)
+            is_sure = reach_m <= BASIN_M and reach_rad <= BASIN_RAD
+            found = self._matcher.fit(scan, match, guess, before) if is_sure else None
+            if found is None or found.is_contradicted:
+                reach_m += SLIP_M
+                window = Window(guess, reach_m, reach_m, reach_rad + BASIN_RAD)
+                placed = self._matcher.along(match, NEIGHBOURS + int(2 * reach_m), before)
+                found = self._matcher.search(scan, placed, window, before)
+                is_wrong = found is None or found.is_contradicted
+                contradicted.append(is_wrong and reach_m <= MAX_CONTRADICTED_M)
+            if found and found.stands and math.hypot(*found.fit.pose[:2]) <= NEAR_M + BASIN_M:
+                closure = _closure(keyframe, found, NEARBY_VIEWS)
+                if not self.is_next_door(keyframe, scan, closure, is_keeping):
+                    return Proposal(closure, found.is_strained)
+        is_contradicted = bool(contradicted) and all(contradicted)
+        return Proposal(None, is_contradicted, is_contradicted)
+
+    def is_next_door(
+        self, keyframe: Keyframe, scan: PlanarScan, closure: Closure, is_keeping: bool
+    ) -> bool:
+        """Whether a closure that moves the robot far may be to a twin, such as the next aisle."""
+        graph = self._graph
+        if (edge := self._localiser.odometry_edge) is None:
+            return False
+        here, there = graph.map_from_end(edge), graph.map_from_query(closure)
+        shift = (there - here)[:2, 3]
+        if not SLIP_M < (shift_m := math.hypot(*shift)) < MAX_REACH_M + NEAR_M:
+            return False
+        if is_keeping and ran_beside(graph, self._acceptance, graph.nodes[closure.match], shift):
+            return True
+        before = self._first_recent(keyframe, is_keeping)
+        indices, distances_m, _ = graph.around(here)
+        near = indices[(distances_m < 2 * shift_m + NEAR_M) & (indices < before)].tolist()
+        label = graph.components.label
+        placed = {
+            i: se2.of(graph.map_from_base(i)) for i in near if label(i) == label(closure.match)
+        }
+        window = Window(se2.of(there), 2 * shift_m, 2 * shift_m, BASIN_RAD)
+        best = self._matcher.search(scan, placed, window, before) if placed else None
+        return not (
+            best
+            and best.lead
+            and agrees(
+                closure, graph.map_from_base(best.match) @ best.alignment().match_from_query, graph
             )
-        return Proposal(None, bool(contradicted) and all(contradicted))
+        )
 
     def anywhere(
-        self,
-        keyframe: Keyframe,
-        scan: PlanarScan,
-        anchored: Array,
-        near: Pose | None,
-        around: KeyframeIndex | None,
-    ) -> StampedClosure | None:
-        """The one place where the scan fits, among the `anchored` keyframes or `near` a pose.
+        self, keyframe: Keyframe, scan: PlanarScan, anchored: Array, around: KeyframeIndex | None
+    ) -> Proposal:
+        """The one place among these keyframes where the scan fits.
 
         In a very large map, only the district `around` a keyframe is searched, if one is given.
         """
-        placed, points = self._whole_map(anchored)
-        if not len(points):
-            return None
-        if near is None:
-            stations = np.array(list(placed.values()))[:, :2]
-            low, high = stations.min(axis=0) - NEAR_M, stations.max(axis=0) + NEAR_M
-            if around is not None and around in placed:
-                low = np.maximum(low, np.subtract(placed[around][:2], MAX_SIDE_M / 2))
-                high = np.minimum(high, np.add(placed[around][:2], MAX_SIDE_M / 2))
-            elif np.prod(high - low) > MAX_SIDE_M**2:
-                return None
-            (x, y), (reach_x_m, reach_y_m) = (low + high) / 2, (high - low) / 2
-            window = Window((x, y, 0.0), reach_x_m, reach_y_m, math.pi)
-        else:
-            window = Window(se2.of(near), 2 * SUGGESTION_M, 2 * SUGGESTION_M, 3 * SUGGESTION_RAD)
-        found = self._matcher.search(scan, placed, window, keyframe.index, points)
-        return _closure(keyframe, found, is_predicted=False) if found and found.stands else None
+        placed, _ = self._whole_map(anchored)
+        if not placed:
+            return Proposal()
+        stations = np.array(list(placed.values()))[:, :2]
+        low, high = stations.min(axis=0) - NEAR_M, stations.max(axis=0) + NEAR_M
+        if around is not None and around in placed:
+            low = np.maximum(low, np.subtract(placed[around][:2], MAX_SIDE_M / 2))
+            high = np.minimum(high, np.add(placed[around][:2], MAX_SIDE_M / 2))
+        elif np.prod(high - low) > MAX_SIDE_M**2:
+            return Proposal()
+        (x, y), (reach_x_m, reach_y_m) = (low + high) / 2, (high - low) / 2
+        return self._search(keyframe, scan, Window((x, y, 0.0), reach_x_m, reach_y_m, math.pi))
 
-    def _first_recent(self, keyframe: Keyframe) -> int:
+    def near(
+        self, keyframe: Keyframe, scan: PlanarScan, anchored: Array, suggested: Pose
+    ) -> Proposal:
+        """The same, in the area around a suggested pose."""
+        self._whole_map(anchored)
+        window = Window(se2.of(suggested), 2 * SUGGESTION_M, 2 * SUGGESTION_M, 3 * SUGGESTION_RAD)
+        return self._search(keyframe, scan, window)
+
+    def _search(self, keyframe: Keyframe, scan: PlanarScan, window: Window) -> Proposal:
+        placed, points = self._whole
+        found = self._matcher.search(scan, placed, window, keyframe.index, points)
+        if found is None or not found.stands:
+            return Proposal()
+        return Proposal(_closure(keyframe, found, 1.0), found.is_strained)
+
+    def _first_recent(self, keyframe: Keyframe, is_keeping: bool) -> int:
         """From this index on, the keyframes are of the stretch that the robot is still on."""
         index = keyframe.index
-        edge = self._localiser.odometry_edge
+        edge = self._localiser.odometry_edge if is_keeping else None
         driven_m = 0.0
         while edge and (driven_m := driven_m + distance_m(edge.parent_from_base)) < RECENT_M:
             if index - edge.parent > NEIGHBOURS or keyframe.index - index > MAX_RECENT_KEYFRAMES:
@@ -191,21 +236,16 @@ def combined(
     ours, theirs = own.appearance, verified.appearance
     lead_nats = max(ours.lead_nats, theirs.lead_nats)
     view_nats = theirs.view_nats if theirs.view_nats < 0 else max(ours.view_nats, theirs.view_nats)
-    seen = Appearance(lead_nats, view_nats, theirs.clarity)
+    seen = Appearance(lead_nats, view_nats, theirs.clarity, theirs.is_shape_only)
     return replace(own, log_odds=max(own.log_odds, verified.log_odds), measured=seen), None
 
 
-def _is_near(found: ScanMatch) -> bool:
-    return math.hypot(*found.fit.pose[:2]) <= NEAR_M + BASIN_M
-
-
-def _closure(query: Keyframe, found: ScanMatch, is_predicted: bool) -> StampedClosure:
+def _closure(query: Keyframe, found: ScanMatch, views: float) -> StampedClosure:
     """Like words, a scan alone never leads by enough, since an exact look-alike fits too."""
     aligned = found.alignment()
     pose = aligned.match_from_query
     lead_nats = MAX_WORD_LEAD_NATS
-    view_nats = found.view_nats * (NEARBY_VIEWS if is_predicted else 1.0)
-    seen = Appearance(lead_nats, view_nats, is_predicted=is_predicted)
+    seen = Appearance(lead_nats, views * found.view_nats, is_shape_only=True)
     return StampedClosure(
         query.index, found.match, lead_nats, bool(pose[0, 0] < 0), "icp", aligned.inliers, True,
         pose, aligned.covariance, seen, query_session=query.session, query_stamp_ns=query.stamp_ns,

@@ -15,7 +15,7 @@ from catslam_ros.graph.acceptance import why_waiting
 from catslam_ros.graph.checks import check_keyframe
 from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
-from catslam_ros.records.closures import Candidate, Closure, ClosureUpdate, Kidnap
+from catslam_ros.records.closures import FULL_VIEW_NATS, Candidate, Closure, ClosureUpdate, Kidnap
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions import relocalisation
@@ -56,7 +56,7 @@ class RobotSession:
         self._odometry = OdometryFactors(config, kept_map.newest)
         self._localiser = Localiser(graph, kept_map.acceptance)
         self._kidnaps = KidnapDetector(graph, self._localiser, fetch, config.keyframes.turn_deg)
-        self._matcher = MapMatcher(graph, self._localiser, fetch)
+        self._matcher = MapMatcher(graph, kept_map.acceptance, self._localiser, fetch)
         self._searches = 0
         """Keyframes with a scan since the robot was last placed in the map's frame."""
         self._is_blind = False
@@ -113,8 +113,11 @@ class RobotSession:
         conflicts = is_refuted = False
         if scan:
             around = None
-            if closure and closure.appearance.is_shape_only and self._lacks_odometry(closure):
-                around, closure = closure.match, None  # It must first be shown to have no twin.
+            if closure and closure.appearance.is_shape_only:
+                if self._lacks_odometry(closure):
+                    around, closure = closure.match, None  # It must first be shown to have no twin.
+                elif self._matcher.is_next_door(keyframe, scan, closure, is_keeping):
+                    closure = None
             own, conflicts, candidates = self._by_scan(keyframe, scan, candidates, around)
             if own and (is_refuted := self._kidnaps.camera_refutes(keyframe, own)):
                 candidates = [each for each in candidates if each.closure is not own]
@@ -190,17 +193,38 @@ class RobotSession:
         around: KeyframeIndex | None,
     ) -> tuple[Closure | None, bool, Sequence[Candidate]]:
         """The scan's closure, whether it contradicts the pose, and all places for a fix."""
+        matcher = self._matcher
         suggested = self._suggested(keyframe)
-        own, conflicts = self._matcher.nearby(keyframe, scan, self._retention.is_keeping)
-        self._searches = 0 if self._is_placed else self._searches + 1
+        if suggested is None:
+            own, is_strained, conflicts = matcher.nearby(keyframe, scan, self._retention.is_keeping)
+        else:
+            own, is_strained, conflicts = matcher.near(keyframe, scan, self._older(), suggested)
+        self._searches = 0 if self._is_placed or suggested is not None else self._searches + 1
         is_due = self._searches and (self.localising or self._searches <= SEARCHES_WHILE_MAPPING)
-        is_in_doubt = self.doubt is Doubt.SUGGESTED and own is None
-        if is_due or is_in_doubt or suggested is not None or around is not None:
-            anchored = self.map.indices()[self.anchored()]
-            if found := self._matcher.anywhere(keyframe, scan, anchored, suggested, around):
-                place = Candidate(found.match, 0, found, is_near_suggestion=suggested is not None)
-                return found, conflicts, [*candidates, place]
+        is_due = is_due or around is not None or (self.doubt is Doubt.SUGGESTED and own is None)
+        # The walls fit at a twin too, and only the furniture shows that another place fits better.
+        is_suspect = is_strained and (self.localising or suggested is not None)
+        found = (
+            matcher.anywhere(keyframe, scan, self._older(), around).closure
+            if is_due or is_suspect
+            else None
+        )
+        if found and is_due:
+            return found, conflicts, [*candidates, Candidate(found.match, 0, found)]
+        if found and found.appearance.view_nats >= FULL_VIEW_NATS:
+            here = self._graph.map_from_query(own) if own else None
+            if here is None or not relocalisation.agrees(found, here, self._graph):
+                self._kidnaps.unkept.suspect(keyframe.index, BREAK_NATS)
+                return found, True, candidates
+        if own and suggested is not None:
+            candidates = [*candidates, Candidate(own.match, 0, own, is_near_suggestion=True)]
         return own, conflicts, candidates
+
+    def _older(self) -> Array:
+        """The anchored keyframes, less those of a session that only a suggestion has placed."""
+        indices = self.map.indices()[self.anchored()]
+        given = self._join.given if self._join.is_only_given else None
+        return indices[indices < given.query] if given else indices
 
     def _lacks_odometry(self, closure: Closure) -> bool:
         """Whether no odometry that can be believed would refute it, if it were at a look-alike."""

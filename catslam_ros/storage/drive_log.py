@@ -78,8 +78,8 @@ class DriveLog:
             guess = Hypothesis(own.query, own.match, own.log_odds, own.reversed)
         if guess:
             db.put("hypotheses", guess.query, guess.position, guess.log_odds, guess.reversed)
-            is_predicted = own and own.appearance.is_predicted
-            db.put("evidence", guess.query, "scans" if is_predicted else guess.found_by)
+            is_shape_only = own and own.appearance.is_shape_only
+            db.put("evidence", guess.query, "scans" if is_shape_only else guess.found_by)
         if belief := verified.detection.belief:
             # A weight's sign is the particle's direction.
             signed = np.where(belief.flipped, -belief.weights, belief.weights)

@@ -20,7 +20,7 @@ from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
 from catslam_ros.verification.laser.planar import NEIGHBOURS, ScanMatcher
-from catslam_ros.verification.laser.surfaces import Neighbourhood
+from catslam_ros.verification.laser.surfaces import Neighbourhood, kind_of
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 from catslam_ros.verification.visual.guided import Guide
 
@@ -250,7 +250,7 @@ def _first_recent(pair: Pair) -> int:
 def _clouds(pair: Pair) -> tuple[Neighbourhood, Neighbourhood] | None:
     """None unless both have a 3D cloud, and metric odometry by which to join their neighbours'."""
     ends = pair.query, pair.match
-    if not all(e.cloud and e.motion == "metric" and not PlanarScan.of(e.cloud) for e in ends):
+    if not all(e.cloud and e.motion == "metric" and kind_of([(np.eye(4), e.cloud)]) for e in ends):
         return None
     return _neighbourhood(pair.query, pair.fetch), _neighbourhood(pair.match, pair.fetch)
 

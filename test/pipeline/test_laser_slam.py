@@ -69,13 +69,46 @@ def maps(tmp_path_factory):
     return folder
 
 
-def test_a_predicted_closure_earns_nothing_from_the_odometry_that_predicted_it():
+def test_scans_earn_nothing_from_the_odometry_and_never_outweigh_it():
     support = Support()
-    support.add(0, Appearance(1.0, 0.25, is_predicted=True), np.zeros(3))
+    support.add(0, Appearance(1.0, 0.25, is_shape_only=True), np.zeros(3))
     assert support.margin_nats(10.0) == 1.25 - ENOUGH_NATS
-    assert support.margin_nats(-3.0) == 1.25 - ENOUGH_NATS - 3
-    support.add(1, Appearance(0.0, 0.25), np.ones(3))
-    assert support.margin_nats(10.0) > 0
+    for match in range(1, 100):
+        support.add(match, Appearance(1.0, 0.4, is_shape_only=True), np.full(3, match))
+    assert support.margin_nats(0.0) > 0 > support.margin_nats(-1.2)
+
+
+@pytest.mark.parametrize(
+    ("source", "length_m"), [("external", 20), ("external", 60), ("laser", 40), ("laser", 120)]
+)
+def test_identical_aisles_do_not_fold(source, length_m):
+    shelves = [(1.5, y + 1, length_m - 1.5, y + 2) for y in range(0, 9, 3)]
+    posts = [
+        (x, y - 1, x + 0.3, y - 0.7) for x in range(3, length_m - 3, 4) for y in range(0, 12, 3)
+    ]
+    walls = boxes((-1.5, -1, length_m + 1.5, 10), *shelves, *posts)
+    ends = [0, length_m]
+    stops = [(ends[(aisle + end) % 2], 3 * aisle) for aisle in range(4) for end in (0, 1)][1:]
+    drive = Drive(walls, lasers=(Laser(ticks=15, range_m=8),)).go(*stops)
+    frames = run(drive, config=CONFIG.updated({"odometry.source": source}))
+    true_closures(drive, frames)
+    assert max(errors_m(drive, frames)) < 0.3
+
+
+@pytest.mark.parametrize("start_s", [11.5, 19, 33])
+def test_with_no_wheels_a_gap_at_a_corner_gives_no_wrong_pose(start_s):
+    drive = Drive(FLAT, lasers=(HALF,), has_wheels=False).go(*LAP, *LAP[:2])
+    frames = run(
+        drive, events=[e for e in drive.events() if not 0 < e.stamp_ns / 1e9 - start_s < 4]
+    )
+    true_closures(drive, frames)
+    assert max(errors_m(drive, frames)) < 0.15
+    assert frames[-1].result.anchored
+
+
+def test_a_robot_that_only_spins_stops_making_keyframes():
+    drive = Drive(ROOM).go(*[(1e-3, 0), (0, 1e-3), (-1e-3, 0), (0, -1e-3)] * 5)
+    assert 4 < len(run(drive)) < 10
 
 
 @pytest.mark.parametrize("lasers", [(Laser(),), (HALF,)], ids=["whole", "half"])
@@ -163,6 +196,21 @@ def test_a_wrong_hint_is_given_up_for_the_true_place(maps):
     frames = run(drive, maps / "flat", LOCALISING, hint=(0, 3, 1.5))
     assert frames[0].result.is_unconfirmed
     assert len(errors := errors_m(drive, frames[6:])) == len(frames) - 6
+    assert max(errors) < 0.08
+
+
+def test_a_hint_at_a_place_with_the_same_walls_is_given_up_by_its_furniture(maps):
+    drive = Drive(FLAT, (5, 0, 0)).go(*LAP)
+    frames = run(drive, maps / "flat", LOCALISING, hint=(7, 6, np.pi))
+    assert frames[0].result.is_unconfirmed
+    assert len(errors := errors_m(drive, frames[6:])) == len(frames) - 6
+    assert max(errors) < 0.08
+
+
+def test_so_is_such_a_place_to_which_the_robot_was_carried_unnoticed(maps):
+    drive = Drive(FLAT, (1, 0, 0)).go((5, 0)).carry(7, 6, np.pi).go((0, 6), (0, 0), (8, 0))
+    frames = run(drive, maps / "flat", LOCALISING)
+    assert len(errors := errors_m(drive, frames[10:])) == len(frames) - 10
     assert max(errors) < 0.08
 
 

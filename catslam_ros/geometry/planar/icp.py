@@ -41,6 +41,10 @@ class Fit(NamedTuple):
     information: Array
     """3x3, in the scan's frame, from the points alone."""
 
+    @property
+    def is_degenerate(self) -> bool:
+        return self.constraint < WEAK_POINTS[1]
+
 
 @njit("(f8[:, ::1],)", cache=True)
 def _index(points: Array) -> tuple[Array, Array, tuple[float, float, int]]:

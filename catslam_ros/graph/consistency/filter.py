@@ -70,7 +70,7 @@ class ConsistencyFilter:
         """Take a closure whose second pose is the newer, and return its number."""
         (number,) = self.network.add([edge], odometry=False)
         seen = seen or Appearance()
-        cluster = self._cluster_of[number] = self._cluster_for(number, seen.is_predicted)
+        cluster = self._cluster_of[number] = self._cluster_for(number, seen.is_shape_only)
         if cluster.closures:
             self._learn_noise(number, cluster)
         cluster.closures.append(number)
@@ -108,7 +108,7 @@ class ConsistencyFilter:
         path = self.network.path(first, second)
         return None if path is None else self.model.cycle(path, pose, covariance)
 
-    def _cluster_for(self, number: int, is_predicted: bool) -> Cluster:
+    def _cluster_for(self, number: int, is_shape_only: bool) -> Cluster:
         """The cluster that explains a new closure best, or else a new one."""
         best = Cluster()
         cycle = self.cycle(number)
@@ -123,7 +123,7 @@ class ConsistencyFilter:
                 continue
             if self.model.fits(cycle := self.model.cycle(path, pose, covariance), faulty=True):
                 nats = self.model.evidence(cycle)
-                if nats > most_nats or ((most_nats <= 0 or is_predicted) and not best.closures):
+                if nats > most_nats or ((most_nats <= 0 or is_shape_only) and not best.closures):
                     best, most_nats = cluster, nats
         return best
 

@@ -73,6 +73,7 @@ class Deskewer:
         returns = _returns(_floats(scan), mount, self._phases(scan), sweep)
         points = np.zeros(scan.points.shape, np.float32)
         points[:, :2] = (returns[:, :2] - mount[:, 2]) @ np.linalg.inv(mount[:, :2]).T
+        points[~scan.points.any(axis=1)] = 0  # Some drivers mark a missing return so.
         return replace(scan, points=points, times_s=scan.times_s[:0])
 
     def learn(self, sweep: Array, skew_rad: float) -> None:

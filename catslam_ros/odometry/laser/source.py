@@ -81,7 +81,8 @@ class LaserOdometry(Odometry):
         wheels = se2.of(guess.step) if guess else wheels
         step = self._tracker.add(event, wheels, self._sweep(event, reading))
         state: State = "lost" if wheels is None else "bridged"
-        state = state if step.state == "unmatched" else step.state
+        is_guess = wheels is None and step.fit is not None and step.fit.is_degenerate
+        state = state if step.state == "unmatched" or is_guess else step.state
         return self._motion(event.stamp_ns, reading, wheels, step.fit, state, step.scan)
 
     def coast(self, stamp_ns: int) -> LaserMotion:
@@ -134,10 +135,9 @@ class LaserOdometry(Odometry):
         travel_m = math.hypot(step[0], step[1])
         position, heading = step_variances(travel_m, abs(step[2]), self._config)
         if wheels is None:
-            # A wrong velocity stays wrong, so the variance goes as t². Along a bare corridor, the
-            # whole of the travel is such a guess.
+            # A wrong velocity stays wrong, so the variance goes as t².
             added_s2 = blind_s**2 - (blind_s - elapsed_s) ** 2
-            position += UNSEEN_SIGMAS[0] ** 2 * added_s2 + travel_m
+            position += UNSEEN_SIGMAS[0] ** 2 * added_s2
             heading += UNSEEN_SIGMAS[1] ** 2 * added_s2
         information = fit.information if fit else _NO_INFORMATION
         rival = wheels if wheels and fit and fit.constraint < FEW_POINTS else step

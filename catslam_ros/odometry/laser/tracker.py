@@ -34,6 +34,9 @@ MAX_SEARCH_M = 3.0
 PEAKS = 3
 SPEED_M_S, TURN_RAD_S = 1.0, 2.0
 """How fast a robot without wheels may stray from the guess."""
+MAX_BLIND_S = 1.0
+COAST_S = 10.0
+"""With no wheels, a velocity that the scans do not measure decays over this time."""
 PATIENCE_SCANS, PATIENCE_S = 3, 0.5
 """After both of these with no match, the local map starts afresh."""
 WRONG_SHARE, CARRIED_SHARE = 0.06, 0.15
@@ -108,6 +111,13 @@ class Tracker:
 
         self._widen(steps[0], period_s if wheels is None else 0.0)
         fit = self._match(laser, view, steps, skew_sigma_rad)
+        if wheels is None and self._has_lost_track(laser, view, fit, scan.stamp_ns):
+            self._forget()
+            self._velocity = IDENTITY
+            laser.middle = self.pose
+            self._update_map(laser, view, None, scan.stamp_ns)
+            self._stamp_ns = scan.stamp_ns
+            return Step("carried", None, scan)
         if fit:
             self._unmeasured = 0.0, 0.0
         self.pose = fit.pose if fit else se2.compose(self.pose, steps[0])
@@ -123,8 +133,33 @@ class Tracker:
         if period_s:
             velocity = se2.scaled(se2.between(laser.middle, middle), 1 / period_s)
             self._velocity = velocity if fit or wheels else se2.scaled(self._velocity, 0.5)
+            if wheels is None and fit and fit.is_degenerate:  # The robot may have stopped.
+                self._velocity = se2.scaled(velocity, math.exp(-period_s / COAST_S))
         laser.middle = middle
         return Step(self._update_map(laser, view, fit, scan.stamp_ns), fit, scan)
+
+    def _has_lost_track(
+        self, laser: _Laser, view: PlanarScan, fit: Fit | None, stamp_ns: int
+    ) -> bool:
+        """Whether a robot with no wheels was blind for so long that a fit may be any corridor's."""
+        if (
+            self._map is None
+            or laser.last_view is None
+            or not laser.periods_s
+            or len(view) < MIN_POINTS
+        ):
+            return False
+        blind_s = (stamp_ns - max(each.matched_ns for each in self._lasers.values())) / 1e9
+        if blind_s < MAX_BLIND_S + 2 * sorted(laser.periods_s)[len(laser.periods_s) // 2]:
+            return False
+        is_unmoved = fit and se2.are_near(laser.last_view[0], fit.pose, SAME_M, SAME_RAD)
+        return not (fit and is_unmoved and not fit.is_degenerate) and not self._is_covered(view)
+
+    def _forget(self) -> None:
+        self._map = None
+        self._unmeasured = 0.0, 0.0
+        for laser in self._lasers.values():
+            laser.overlap = 0.0
 
     def _widen(self, step: Pose2, blind_s: float) -> None:
         """Half of a step may be wrong, and with no wheels the robot may have done anything."""
@@ -226,10 +261,7 @@ class Tracker:
     def _start_afresh(self, laser: _Laser, view: PlanarScan, stamp_ns: int) -> State:
         if any(stamp_ns - other.matched_ns < 1e9 * PATIENCE_S for other in self._lasers.values()):
             return "unmatched"  # Another laser still holds the pose.
-        self._map = None
-        self._unmeasured = 0.0, 0.0
-        for other in self._lasers.values():
-            other.overlap = 0.0
+        self._forget()
         return "carried" if _conflict(laser, view, self.pose) > CARRIED_SHARE else "unmatched"
 
     @staticmethod

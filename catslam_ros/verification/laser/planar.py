@@ -42,10 +42,10 @@ CHANCE_SCORE, FULL_SCORE = 0.4, 0.8
 true fits over 0.8."""
 SEARCH_GAIN = 0.2
 """By how much chance scores higher in a search than at one pose."""
-MIN_CONSTRAINT, FULL_CONSTRAINT = 1.2, 4.0
+FULL_CONSTRAINT = 4.0
 """So many points must resist the weakest motion, or the fit would do as well a step further on."""
 RIVAL_CONFLICTS = 0.015, 0.07
-"""A rival's conflict beyond the best fit's counts from the first, and rules it out at the second."""
+"""A rival's further conflict counts from the first, and rules it out at the second."""
 RIVAL_OVERLAPS = 0.75, 0.55
 """The same for its share of the best fit's overlap. The true place may just be less well mapped."""
 WARP_SIGMAS = np.array([0.01, 0.01, math.radians(0.15)])
@@ -92,10 +92,13 @@ class ScanMatch:
         return self.conflict > MAX_CONFLICT * max(self.overlap, MIN_OVERLAP)
 
     @property
+    def is_strained(self) -> bool:
+        return self.conflict > RIVAL_CONFLICTS[1]
+
+    @property
     def stands(self) -> bool:
         is_enough = self.fit.inliers >= MIN_INLIERS and self.overlap >= MIN_OVERLAP
-        is_bare = self.fit.constraint < MIN_CONSTRAINT
-        return is_enough and not (is_bare or self.is_contradicted or not self.lead)
+        return is_enough and not (self.fit.is_degenerate or self.is_contradicted or not self.lead)
 
     @property
     def view_nats(self) -> float:
@@ -192,6 +195,9 @@ class ScanMatcher:
         if not fits:
             return None
         best, there = max(fits, key=lambda pair: pair[0].score)
+        (x, y, _), reach_x_m, reach_y_m, _ = window
+        if max(abs(there[0] - x) - reach_x_m, abs(there[1] - y) - reach_y_m) > BASIN_M:
+            return None  # ICP has slid out of the window, to where no rival was sought.
         rivals = (fit for fit, pose in fits if not se2.are_near(there, pose, BASIN_M, BASIN_RAD))
         is_firm = best.fit.constraint >= FULL_CONSTRAINT
         return replace(

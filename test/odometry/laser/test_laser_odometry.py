@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.made_scans import CORRIDOR, FLAT, LAP, ROOM, Drive, Laser, sample
+from support.made_scans import CORRIDOR, FLAT, LAP, ROOM, Drive, Laser, boxes, sample
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
@@ -187,3 +187,26 @@ def test_a_scan_stamped_zero_or_out_of_order_is_named_and_changes_nothing():
     stage = LaserOdometryStage(Config())
     assert samples(faulty, stage)[-1].xyz_quat == samples(events)[-1].xyz_quat
     assert stage.dropped == {"scans that came out of order": 1, "scan with a stray stamp": 1}
+
+
+@pytest.mark.parametrize("mark", [np.nan, 0])
+def test_returns_that_are_marked_as_missing_stay_so(mark):
+    def marked(scan):
+        points = scan.points.copy()
+        points[::20] = mark
+        return replace(scan, points=points)
+
+    drive = Drive(ROOM, lasers=(Laser(sweep=1),), veer_deg_m=5).go(*ZIGZAG)
+    events = [marked(e) if isinstance(e, Scan) else e for e in drive.events()]
+    assert error_m(drive, samples(events)) < 0.05
+    for scan in (each for each in given(events) if isinstance(each, Scan)):
+        np.testing.assert_equal(scan.points[::20, 0], mark)
+
+
+def test_with_no_wheels_a_bare_corridor_is_named_and_the_guess_is_bounded():
+    walls = boxes((-2, -1, 99, 1.2))
+    drive = Drive(walls, lasers=(Laser(ticks=10, range_m=5),), has_wheels=False).go((6, 0)).wait(60)
+    stage = LaserOdometryStage(Config())
+    found = samples(drive.events(), stage)
+    assert "the pose is a guess" in stage.warning
+    assert error_m(drive, found) < 12 < np.sqrt(sum(each.step_covariance[0, 0] for each in found))
