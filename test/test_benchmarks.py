@@ -22,7 +22,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
         *(f"grouped {method} keeps # of # false" for method in ("ours", "gnc", "cauchy", "pcm")),
     ],
     "icp": [
-        "reverse loop: # of # accepted, # ms; median # m", "Intel, revisits: # of #",
+        "reverse loop: # of # accepted, # ms; median # m",
         "(simulated), opposite pass: # of #",
     ],
     "kidnaps": ["first lap: # of #", "localising: # of #", "black: lost at # of # keyframes"],

@@ -189,7 +189,8 @@ class MapMatcher:
     def _passes(self, before: int, is_keeping: bool) -> Iterator[KeyframeIndex]:
         """The most similar keyframe of each pass within reach.
 
-        A graph gains most from the pass to which the robot's relation is vaguest.
+        A graph gains most from the pass to which the robot's relation is vaguest. Among sure ones
+        the oldest comes first, so that later passes are seen to add nothing.
         """
         graph = self._graph
         if (edge := self._localiser.odometry_edge) is None:
@@ -208,7 +209,8 @@ class MapMatcher:
         passes = np.cumsum(np.diff(rows, prepend=rows[:1]) > NEIGHBOURS)
         order = np.lexsort((unlike_m, passes))
         best = order[np.diff(passes, prepend=-1) > 0]
-        best = best[np.argsort(-sigmas_m[best] if is_keeping else unlike_m[best], kind="stable")]
+        vagueness_m = np.maximum(sigmas_m[best], BASIN_M / SIGMAS)
+        best = best[np.argsort(-vagueness_m if is_keeping else unlike_m[best], kind="stable")]
         matches = [index for index in indices[rows[best]].tolist() if self._matcher.has_scan(index)]
         yield from matches[:PASSES]
 

@@ -35,6 +35,8 @@ PEAKS = 3
 SPEED_M_S, TURN_RAD_S = 1.0, 2.0
 """How fast a robot without wheels may stray from the guess."""
 MAX_BLIND_S = 1.0
+PERIODS, SILENCE_S = 50, 3.0
+"""The period is the mean of so many, to which one pause adds no more than this."""
 COAST_S = 10.0
 """With no wheels, a velocity that the scans do not measure decays over this time."""
 PATIENCE_SCANS, PATIENCE_S = 3, 0.5
@@ -67,11 +69,16 @@ class _Laser:
     middle: Pose2 = IDENTITY
     """The pose half way through its last sweep. A wrong velocity moves it least."""
     stamp_ns: int | None = None
-    periods_s: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    periods_s: deque[float] = field(default_factory=lambda: deque(maxlen=PERIODS))
     last_view: tuple[Pose2, PlanarScan] | None = None
     """The last that was matched."""
     misses: int = 0
     matched_ns: int = 0
+
+    @property
+    def period_s(self) -> float:
+        """A mean, since stamps may come in bursts while the mirror turns evenly."""
+        return sum(self.periods_s) / max(len(self.periods_s), 1)
 
 
 class Tracker:
@@ -142,18 +149,16 @@ class Tracker:
         self, laser: _Laser, view: PlanarScan, fit: Fit | None, stamp_ns: int
     ) -> bool:
         """Whether a robot with no wheels was blind for so long that a fit may be any corridor's."""
-        if (
-            self._map is None
-            or laser.last_view is None
-            or not laser.periods_s
-            or len(view) < MIN_POINTS
-        ):
+        if self._map is None or laser.last_view is None or len(view) < MIN_POINTS:
             return False
         blind_s = (stamp_ns - max(each.matched_ns for each in self._lasers.values())) / 1e9
-        if blind_s < MAX_BLIND_S + 2 * sorted(laser.periods_s)[len(laser.periods_s) // 2]:
+        if blind_s < MAX_BLIND_S + 2 * laser.period_s or self._is_covered(view):
             return False
-        is_unmoved = fit and se2.are_near(laser.last_view[0], fit.pose, SAME_M, SAME_RAD)
-        return not (fit and is_unmoved and not fit.is_degenerate) and not self._is_covered(view)
+        if fit is None or fit.inliers < DOUBTFUL_SHARE * laser.overlap * len(view):
+            return True
+        # It may have stood still, or only the stamps may have paused.
+        is_near = se2.are_near(laser.last_view[0], fit.pose, MAP_STEP_M, MAP_STEP_RAD)
+        return not is_near or _conflict(laser, view, fit.pose) > WRONG_SHARE
 
     def _forget(self) -> None:
         self._map = None
@@ -174,9 +179,8 @@ class Tracker:
         if last_ns is None or stamp_ns <= last_ns:
             return 0.0, IDENTITY
         elapsed_s = (stamp_ns - last_ns) / 1e9
-        laser.periods_s.append(elapsed_s)
-        # Stamps jitter far more than a mirror's speed does.
-        usual_s = sum(laser.periods_s) / len(laser.periods_s)
+        laser.periods_s.append(min(elapsed_s, laser.period_s + SILENCE_S))
+        usual_s = laser.period_s
         period_s = usual_s if elapsed_s < 1.8 * usual_s else elapsed_s
         ahead_s = min(period_s, 3 * usual_s) * (stamp_ns - self._stamp_ns) / (stamp_ns - last_ns)
         return period_s, se2.scaled(self._velocity, ahead_s)
@@ -213,9 +217,8 @@ class Tracker:
             attempt(self.pose)
         if is_searched and is_wrong(best):
             reach_m, reach_rad = self._unmeasured
-            window = search.Window(
-                guess, *[min(SEARCH_M + reach_m, MAX_SEARCH_M)] * 2, SEARCH_RAD + reach_rad
-            )
+            reach_m = min(SEARCH_M + reach_m, MAX_SEARCH_M)
+            window = search.Window(guess, reach_m, reach_m, SEARCH_RAD + reach_rad)
             for peak in search.peaks(local_map.points, view.points, window, PEAKS):
                 attempt(peak)
         # A door or a crowd changes much of a scan too, but then the rest fits just where expected.
