@@ -13,6 +13,7 @@ pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built message
 
 from support.laser_robot import LAP, LaserRobot
 from support.ring_robot import RingRobot
+from support.ring_world import RingWorld
 from support.ros_harness import shared_ros
 from support.runs import catslam
 
@@ -92,10 +93,15 @@ def test_it_is_placed_in_that_map_by_initialpose_and_after_a_kidnap_with_no_hint
         robot.go((5, 0))
         assert robot.error_m() < NEAR_M
 
-        robot.truth = poses.from_planar(6, 2, 1.5)
+        # To another building first, since in this one it is found again at once.
+        flat = robot.world
+        robot.world = RingWorld()
+        robot.truth = poses.from_planar(0, 3, 0.8)
         for _ in range(10):  # One second of the robot's time.
             robot.move()
-        robot.ros.wait_for(lambda: "lost" in robot.states)
+        robot.ros.wait_for(lambda: robot.state == "lost")
+        robot.world = flat
+        robot.truth = poses.from_planar(6, 2, 1.5)
         robot.wait(lambda: robot.state == "localised")
         assert robot.error_m() < NEAR_M
 

@@ -72,7 +72,8 @@ class CorrectionPublisher:
         is_newest = self.map_to_odom.add_odometry(sample)
         if self.map_to_odom.needs_alignment:
             self._align()
-        if self.map_to_odom.is_overdue:
+        # A laser may find the robot again within one period, and the loss must still be announced.
+        if self.map_to_odom.is_overdue or self.state.state != self._said:
             self._loop.wake()
         is_wanted = is_newest and self._pose.get_subscription_count()
         if is_wanted and (estimate := self.map_to_odom.pose()):
