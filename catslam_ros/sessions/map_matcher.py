@@ -5,7 +5,6 @@ With no pose to go by, it searches the whole map.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -225,21 +224,6 @@ class MapMatcher:
             )
             self._whole = placed, points[thin(spots, CELL_M / 2, len(spots))[0]]
         return self._whole
-
-
-def combined(
-    own: Closure, verified: Closure | None, graph: FactorGraph
-) -> tuple[Closure, Closure | None]:
-    """A scan's closure, with the evidence of a verified one of the same place. Or else both."""
-    if verified is None or verified.match not in graph:
-        return own, None
-    if verified.match != own.match and not agrees(verified, graph.map_from_query(own), graph):
-        return own, verified
-    ours, theirs = own.appearance, verified.appearance
-    lead_nats = max(ours.lead_nats, theirs.lead_nats)
-    view_nats = theirs.view_nats if theirs.view_nats < 0 else max(ours.view_nats, theirs.view_nats)
-    seen = Appearance(lead_nats, view_nats, theirs.clarity, theirs.is_shape_only)
-    return replace(own, log_odds=max(own.log_odds, verified.log_odds), measured=seen), None
 
 
 def _closure(query: Keyframe, found: ScanMatch, views: float) -> StampedClosure:

@@ -15,7 +15,7 @@ from catslam_ros.graph.acceptance import why_waiting
 from catslam_ros.graph.checks import check_keyframe
 from catslam_ros.graph.consistency.sequences import SequenceFilter
 from catslam_ros.graph.odometry_factors import OdometryFactors
-from catslam_ros.records.closures import FULL_VIEW_NATS, Candidate, Closure, ClosureUpdate, Kidnap
+from catslam_ros.records.closures import Candidate, Closure, ClosureUpdate, Kidnap
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions import relocalisation
@@ -25,15 +25,13 @@ from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.kidnap_detector import KidnapDetector
 from catslam_ros.sessions.kidnap_odds import KidnapOdds
 from catslam_ros.sessions.localiser import Doubt, Localiser
-from catslam_ros.sessions.map_matcher import MapMatcher, combined
 from catslam_ros.sessions.retention import Retention, from_nearest
+from catslam_ros.sessions.scan_closures import Findings, ScanClosures, Situation
 
 log = logging.getLogger(__name__)
 
 UNKNOWN = np.diag([1e3, 1e3, 1e3, np.pi, np.pi, np.pi]) ** 2
 """The covariance of a pose that bears no relation to the map."""
-SEARCHES_WHILE_MAPPING = 10
-"""After so many keyframes a new session has a path, and the particles search for it."""
 
 
 class RobotSession:
@@ -56,9 +54,7 @@ class RobotSession:
         self._odometry = OdometryFactors(config, kept_map.newest)
         self._localiser = Localiser(graph, kept_map.acceptance)
         self._kidnaps = KidnapDetector(graph, self._localiser, fetch, config.keyframes.turn_deg)
-        self._matcher = MapMatcher(graph, kept_map.acceptance, self._localiser, fetch)
-        self._searches = 0
-        """Keyframes with a scan since the robot was last placed in the map's frame."""
+        self._scans = ScanClosures(kept_map, self._localiser, self._kidnaps, fetch)
         self._is_blind = False
         self._retention = Retention(graph, config.keyframes.spacing_m)
         self._join = Join(kept_map)
@@ -109,21 +105,10 @@ class RobotSession:
         is_keeping = self._retention.is_keeping
         scan = PlanarScan.of(keyframe.cloud) if keyframe.motion == "metric" else None
         self._is_blind = self._kidnaps.continuity.featureless and not scan
-        own = rival = None
-        conflicts = is_refuted = False
+        found = Findings(closure, candidates)
         if scan:
-            around = None
-            if closure and closure.appearance.is_shape_only:
-                if self._lacks_odometry(closure):
-                    around, closure = closure.match, None  # It must first be shown to have no twin.
-                elif self._matcher.is_next_door(keyframe, scan, closure, is_keeping):
-                    closure = None
-            own, conflicts, candidates = self._by_scan(keyframe, scan, candidates, around)
-            if own and (is_refuted := self._kidnaps.camera_refutes(keyframe, own)):
-                candidates = [each for each in candidates if each.closure is not own]
-            elif own:
-                own, rival = combined(own, closure, self._graph)
-                closure = own
+            found = self._scans.add(keyframe, scan, found, self._situation(keyframe))
+        closure, candidates, rival, by_scan, conflicts, refusal = found
         fix = self._fix(keyframe, candidates)
         seen = filter(None, (closure, rival, *(candidate.closure for candidate in candidates)))
         seen = filter(lambda each: each.match in self._graph, seen)
@@ -141,10 +126,10 @@ class RobotSession:
         if keyframe.motion == "metric" and not result.anchored:
             result = replace(result, covariance=UNKNOWN.copy())
         if scan and result.kept:
-            self._matcher.remember(keyframe)
-        if own and not (is_refuted and closure):
-            reason = "sensors disagree" if is_refuted else result.closures.reason
-            result = replace(result, closure=own, closures=replace(result.closures, reason=reason))
+            self._scans.matcher.remember(keyframe)
+        if by_scan:
+            closures = replace(result.closures, reason=refusal or result.closures.reason)
+            result = replace(result, closure=by_scan, closures=closures)
         drift_state = self.map.acceptance.drift.state
         return replace(
             result, drift_state=drift_state, is_unconfirmed=self.doubt is Doubt.SUGGESTED
@@ -185,51 +170,16 @@ class RobotSession:
         self._kidnaps.advance(keyframe, step, retention.is_keeping)
         return step
 
-    def _by_scan(
-        self,
-        keyframe: Keyframe,
-        scan: PlanarScan,
-        candidates: Sequence[Candidate],
-        around: KeyframeIndex | None,
-    ) -> tuple[Closure | None, bool, Sequence[Candidate]]:
-        """The scan's closure, whether it contradicts the pose, and all places for a fix."""
-        matcher = self._matcher
-        suggested = self._suggested(keyframe)
-        if suggested is None:
-            own, is_strained, conflicts = matcher.nearby(keyframe, scan, self._retention.is_keeping)
-        else:
-            own, is_strained, conflicts = matcher.near(keyframe, scan, self._older(), suggested)
-        self._searches = 0 if self._is_placed or suggested is not None else self._searches + 1
-        is_due = self._searches and (self.localising or self._searches <= SEARCHES_WHILE_MAPPING)
-        is_due = is_due or around is not None or (self.doubt is Doubt.SUGGESTED and own is None)
-        # The walls fit at a twin too, and only the furniture shows that another place fits better.
-        is_suspect = is_strained and (self.localising or suggested is not None)
-        found = (
-            matcher.anywhere(keyframe, scan, self._older(), around).closure
-            if is_due or is_suspect
-            else None
-        )
-        if found and is_due:
-            return found, conflicts, [*candidates, Candidate(found.match, 0, found)]
-        if found and found.appearance.view_nats >= FULL_VIEW_NATS:
-            here = self._graph.map_from_query(own) if own else None
-            if here is None or not relocalisation.agrees(found, here, self._graph):
-                self._kidnaps.unkept.suspect(keyframe.index, BREAK_NATS)
-                return found, True, candidates
-        if own and suggested is not None:
-            candidates = [*candidates, Candidate(own.match, 0, own, is_near_suggestion=True)]
-        return own, conflicts, candidates
+    def _situation(self, keyframe: Keyframe) -> Situation:
+        doubt = self.doubt if self.cut is None else Doubt.LOST
+        mode = self._retention.is_keeping, self.localising
+        return Situation(*mode, self._is_placed, doubt, self._suggested(keyframe), self._older)
 
     def _older(self) -> Array:
         """The anchored keyframes, less those of a session that only a suggestion has placed."""
         indices = self.map.indices()[self.anchored()]
         given = self._join.given if self._join.is_only_given else None
         return indices[indices < given.query] if given else indices
-
-    def _lacks_odometry(self, closure: Closure) -> bool:
-        """Whether no odometry that can be believed would refute it, if it were at a look-alike."""
-        is_in_doubt = self.doubt >= Doubt.JUMPED or self.cut is not None
-        return is_in_doubt or self._localiser.path_from(closure.match) is None
 
     @property
     def _is_placed(self) -> bool:
