@@ -88,6 +88,7 @@ def test_it_is_placed_in_that_map_by_initialpose_and_after_a_kidnap_with_no_hint
         robot.wait(lambda: robot.ros.said("pose_graph", "must move"))
         robot.hint(0.3, 0.2, 0.1)
         robot.wait(lambda: robot.state == "localised")
+        robot.wait(lambda: robot.ros.said("pose_graph", "no view has yet confirmed"))
         assert robot.error_m() > 0.3
         robot.reach_m = 20.0
         robot.go((5, 0))

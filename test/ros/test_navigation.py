@@ -167,7 +167,8 @@ def test_mapping_goes_on_from_an_unknown_start_only_once_it_is_given(ros, robot,
     assert len(robot.transforms) == count
     robot.hint(2.7, 0.3, 1.7)
     robot.wait_for_pose()
-    robot.wait(lambda: says(ros, "mapping", "confirmed the initialpose"))
+    assert robot.errors[-1][0] < 0.2  # Its scan confirms the hint, and corrects it.
+    robot.wait(lambda: ros.statuses["pose_graph"][-1].message == "active")
     first = len(robot.acks)
     robot.go((4, 0), LAP[0])
     assert (robot.state, robot.acks[first].result.kept) == ("mapping", True)
@@ -190,5 +191,5 @@ def test_ctrl_c_logs_only_the_summary_of_refusals(ros, robot):
         os.kill(process.pid, signal.SIGINT)
     assert [ros.stop(name) for name in NODES] == [0] * len(NODES)
     said = "".join(ros.log(name)[before[name] :] for name in NODES).splitlines()
-    summary = r"\[INFO\] \S+ \[pose_graph\]: \d+ (probable but not accepted|improbable)"
+    summary = r"\[INFO\] \S+ \[pose_graph\]: \d+ ((verified|probable) but not accepted|improbable)"
     assert [line for line in said if not re.match(summary, line)] == []
