@@ -32,7 +32,7 @@ def test_every_record_arrives_with_each_field_in_its_place(kind):
 
 def test_the_detector_is_sent_no_geometry():
     points = np.random.default_rng(0).normal(size=(20_000, 3))
-    cloud = Cloud(**{field.name: points for field in fields(Cloud)})
+    cloud = Cloud(points, points[:, 0], points[:200], np.zeros(len(points), np.uint8), points)
     keyframe = make_keyframe(cloud=cloud, rig=(Camera(640, 480),), words=np.arange(500))
     frame = DescribedFrame(0, np.eye(4), keyframe)
     assert np.array_equal(packets.unpack(packets.pack(frame)).keyframe.cloud.points, points)
