@@ -9,6 +9,7 @@ import pytest
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
 from support.laser_robot import LaserRobot
+from support.made_robot import fresh_robot
 from support.ros_harness import shared_ros
 from tf2_msgs.msg import TFMessage
 
@@ -33,12 +34,8 @@ def ros(tmp_path_factory):
 
 @pytest.fixture
 def robot(ros):
-    ros.unconfigure(NODE)
-    ros.spin(0.05)
-    robot = LaserRobot(ros)
-    yield robot
-    robot.close()
-    assert "Traceback" not in ros.log(NODE)
+    with fresh_robot(ros, NODE, LaserRobot) as robot:
+        yield robot
 
 
 def start(robot, **settings):

@@ -146,11 +146,11 @@ class Robot:
 
 
 @contextmanager
-def fresh_robot(ros, node):
+def fresh_robot(ros, node, kind=Robot):
     """For a node that tests share: it starts unconfigured, and must end with no traceback."""
     ros.unconfigure(node)
     ros.spin(0.05)
-    robot = Robot(ros)
+    robot = kind(ros)
     yield robot
     robot.close()
     assert "Traceback" not in ros.log(node)
