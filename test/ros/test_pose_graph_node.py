@@ -118,8 +118,9 @@ def test_a_map_is_saved_reset_loaded_and_localised_in(ros, street, tmp_path):
         tmp_path / "a",
     )
     assert "empty" in ros.call(SetBool, "localize", data=True).message
-    robot.drive(len(FIRST))
-    robot.settle()
+    for _ in FIRST:  # A verifier that fell behind would shed keyframes, and refuse none of them.
+        robot.drive(1)
+        robot.settle()
     ros.wait_for(lambda: "still in view: " in ros.value("pose_graph", "refused_improbable"))
     assert ros.call(SaveMap, "save_map", path=str(saved)).success
     assert "overwrite" in ros.call(SaveMap, "save_map", path=str(saved)).message
