@@ -149,6 +149,19 @@ class OdometrySample:
         return self.step_covariance is not None and math.isinf(self.step_covariance[0, 0])
 
 
+@dataclass(frozen=True, eq=False)
+class ImuSample:
+    """One message of an IMU, in its own axes and units. A half that it lacks is all zeros."""
+
+    stamp_ns: int
+    sensor: str
+    mount: tuple[float, ...]
+    """`base_from_sensor`."""
+    angular_velocity: tuple[float, float, float]
+    acceleration: tuple[float, float, float]
+    """Specific force: at rest it points up."""
+
+
 @dataclass(frozen=True)
 class Device:
     """A sensor with one topic and a mount, such as a laser."""

@@ -1,0 +1,1 @@
+"""Calibration while driving: what is wrong between one sensor and another."""
