@@ -19,6 +19,7 @@ from catslam_ros.odometry.keyframe_selector import KeyframeSelector
 from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame, MaskUpdate, RectifiedPair, Sensors
+from catslam_ros.records.findings import Findings
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.faults import optional
@@ -43,6 +44,8 @@ class WordQuantiser:
     ) -> None:
         self._source = source_of(config)
         self.synchroniser = Synchroniser(sensors, needs_odometry=self._source.is_metric)
+        self.findings = Findings()
+        """What the camera has found out about the robot's odometry, and about its own mount."""
         self.wants_rectified_pairs = False
         """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
         self.is_keyframe_wanted = False
