@@ -19,6 +19,7 @@ from catslam_ros.errors import CatslamError
 
 NO_DEPTH = "none"
 NO_CAMERA = "none"
+NO_IMU = "none"
 
 
 class Section(BaseModel):
@@ -285,6 +286,12 @@ class RosConfig(Section):
     )
     scans: list[str] = Field(default=[], description="Topics of type LaserScan.")
     clouds: list[str] = Field(default=[], description="Topics of type PointCloud2.")
+    imu: list[str] = Field(
+        default=[],
+        max_length=2,
+        description="The topic of type Imu, or two if the gyro and the accelerometer each have "
+        "one. In a recording, empty finds it and `none` leaves it unused.",
+    )
     odometry_topic: str = Field(
         default="odom",
         min_length=1,
@@ -324,6 +331,13 @@ class RosConfig(Section):
             raise ValueError(f"give cameras or {NO_CAMERA}, and not both")
         return cameras
 
+    @field_validator("imu")
+    @classmethod
+    def _is_no_imu_alone(cls, topics: list[str]) -> list[str]:
+        if NO_IMU in topics and len(topics) > 1:
+            raise ValueError(f"give topics or {NO_IMU}, and not both")
+        return topics
+
     @field_validator("depth")
     @classmethod
     def _is_alone(cls, depth: str, info: ValidationInfo) -> str:
@@ -336,6 +350,10 @@ class RosConfig(Section):
     @property
     def camera_names(self) -> list[str]:
         return [name for name in self.cameras if name != NO_CAMERA]
+
+    @property
+    def imu_topics(self) -> list[str]:
+        return [topic for topic in dict.fromkeys(self.imu) if topic != NO_IMU]
 
     @property
     def has_camera(self) -> bool:

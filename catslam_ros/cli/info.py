@@ -23,6 +23,7 @@ def info(
     path: Annotated[Path, typer.Argument(metavar="INPUT_OR_MAP", help="A recording or a map.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")] = False,
     odometry: options.OdometryFile = None,
+    imu: options.ImuFile = None,
     config_file: options.ConfigFile = None,
     settings: options.Settings = None,
 ) -> None:
@@ -32,11 +33,11 @@ def info(
 
     config = options.load_config(config_file, settings, None)
     if is_bag(path):
-        facts = _bag(path, odometry, config)
+        facts = _bag(path, odometry, imu, config)
     elif path.is_file() and (path.suffix == ".catslam" or is_database(path)):
         facts = _map(path)
     else:
-        facts = _recording(open_recording(path, odometry, config), config)
+        facts = _recording(open_recording(path, odometry, config, imu), config)
         if odometry is None and (beside := path / "odometry.tum").is_file():
             facts["hint"] = f"add --odometry {beside} to use that file"
     if as_json:
@@ -51,7 +52,9 @@ def info(
         typer.echo(text, nl=False)
 
 
-def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, Any]:
+def _bag(
+    path: Path, odometry_file: Path | None, imu: Path | None, config: Config
+) -> dict[str, Any]:
     from catslam_ros.formats.tum import read_odometry
     from catslam_ros.sources.bag.reader import Bag
     from catslam_ros.sources.bag.survey import BagSurvey
@@ -67,8 +70,8 @@ def _bag(path: Path, odometry_file: Path | None, config: Config) -> dict[str, An
         "topics": {name: {"type": topic.type, "messages": topic.count} for name, topic in topics},
     }
     try:
-        bag = Bag(survey, config, has_odometry_file=odometry is not None)
-        recording = Recording(path, bag, odometry, config)
+        bag = Bag(survey, config, odometry is not None, imu is not None)
+        recording = Recording(path, bag, odometry, config, imu)
         return facts | {"chosen": bag.chosen} | _recording(recording, config)
     except CatslamError as error:
         return facts | {"cannot_run": str(error)}
@@ -92,9 +95,22 @@ def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
             "pairs": len(recording.pair_stamps_ns),
         },
         "lasers": [laser.name for laser in recording.sensors.lasers],
+        **({"imu": imus} if (imus := _imus(recording)) else {}),
         "odometry_poses": sum(len(segment.odometry or ()) for segment in recording.segments),
         "odometry_source": recording.odometry_source(config.odometry.source),
     }  # fmt: skip
+
+
+def _imus(recording: "Recording") -> dict[str, dict[str, Any]]:
+    import numpy as np
+
+    facts = {}
+    for imu in recording.sensors.imus:
+        tracks = [it for each in recording.segments for it in each.imus if it.name == imu.name]
+        steps_ns = np.concatenate([np.diff(track.stamps_ns) for track in tracks])
+        rate_hz = round(1e9 / float(np.median(steps_ns)), 1) if len(steps_ns) else None
+        facts[imu.name] = {"samples": sum(map(len, tracks)), "rate_hz": rate_hz}
+    return facts
 
 
 def _camera(camera: "Camera") -> dict[str, Any]:

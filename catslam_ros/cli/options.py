@@ -27,6 +27,10 @@ OdometryFile = Annotated[
     Path | None,
     typer.Option("--odometry", metavar="FILE.tum", help="Poses of the base, on the frames' clock."),
 ]
+ImuFile = Annotated[
+    Path | None,
+    typer.Option("--imu", metavar="FILE.csv", help="An IMU's samples, in EuRoC's columns."),
+]
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="Settings, in YAML.")
 ]

@@ -37,6 +37,7 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
     ros: Annotated[bool, typer.Option("--ros", help="Go through the ROS nodes.")] = False,
     odometry: options.OdometryFile = None,
+    imu: options.ImuFile = None,
     map_file: Annotated[
         Path | None, typer.Option("--map", metavar="FILE", help="Continue a copy of this map.")
     ] = None,
@@ -63,8 +64,11 @@ def run(
     if config.ros.map_file:
         log.warning("ignored ros.map_file, which is for the nodes; continue a map with --map FILE")
     check_folder(out)
-    recording = open_recording(path, odometry, config)
-    own_files = [file for file in (odometry, config_file) if file]
+    recording = open_recording(path, odometry, config, imu)
+    if recording.kind == "bag" and not (imu or config.ros.imu) and recording.sensors.imus:
+        names = " and ".join(device.name for device in recording.sensors.imus)
+        typer.echo(f"Using the IMU on {names}; ros.imu chooses another, or none")
+    own_files = [file for file in (odometry, imu, config_file) if file]
     if out.exists() and out.samefile(path) and not (out / MAP_FILE).exists():
         own_files += [out / name for name in RESULT_FILES]
     process(recording, config, out, ros, path.resolve().name, map_file, own_files)

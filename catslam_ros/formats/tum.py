@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -78,6 +78,12 @@ def format_stamp(stamp_ns: int) -> str:
     """Seconds, with all nine decimals."""
     seconds, fraction_ns = divmod(abs(int(stamp_ns)), SECOND_NS)
     return f"{'-' if stamp_ns < 0 else ''}{seconds}.{fraction_ns:09d}"
+
+
+def format_span(stamps_ns: Sequence[int]) -> str:
+    """From the first to the last, for people."""
+    first, last = (format_stamp(stamps_ns[end])[:-6] for end in (0, -1))
+    return f"{first} to {last} s"
 
 
 def _pose_columns(path: Path, headings: list[str]) -> list[int]:

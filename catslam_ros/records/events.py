@@ -192,6 +192,10 @@ class Sensors:
     def lasers(self) -> tuple[Device, ...]:
         return self.of_kind("laser")
 
+    @property
+    def imus(self) -> tuple[Device, ...]:
+        return self.of_kind("imu")
+
     def of_kind(self, kind: str) -> tuple[Device, ...]:
         return tuple(device for device in self.devices if device.kind == kind)
 

@@ -1,6 +1,7 @@
 """A robot's calibrated cameras and mounts, from CameraInfo, TF and `ros.mounts`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -130,6 +131,26 @@ class Calibration:
                 "or correct ros.base_frame"
             )
         self._device_mounts[frame] = mount
+        return mount
+
+    def is_placed(self, frame: str) -> bool:
+        """Whether `device_mount` has an answer."""
+        return bool(locate(self._frames, self._base, frame, self._reference))
+
+    def imu_mount(self, topic: str, frame: str) -> Mount:
+        """As `device_mount`, but with a guess if TF has none, since drivers often leave it out."""
+        with suppress(CatslamError):
+            return self.device_mount(frame)
+        if "optical" not in frame.lower():
+            mount, axes = IDENTITY, "the base's axes"
+        elif self._reference:
+            mount, axes = self._reference[1], "the camera's axes"
+        else:
+            mount, axes = LOOKING_FORWARD, "the axes of a camera that looks forward"
+        self._warn(
+            f"there is no static transform from '{self._base}' to '{frame}', so the IMU on "
+            f"{topic} is taken to have {axes}; publish one"
+        )
         return mount
 
     def moves(self, frame: str) -> bool:

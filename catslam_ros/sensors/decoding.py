@@ -1,7 +1,7 @@
 """Our events from ROS messages, for a bag and live topics alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,9 @@ from catslam_ros.records.events import Event, Sensors
 from catslam_ros.sensors import depth_messages, messages
 from catslam_ros.sensors.calibration import Calibration
 from catslam_ros.sensors.depth_units import DepthUnits, no_depth
+from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.kinds.cameras import RIG
+from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Kind, Reading
 
 
@@ -62,7 +64,7 @@ class ImageDecoder(ABC):
 class Stream:
     """One sensor, as a source of events."""
 
-    kind: Kind[Event]
+    kind: Kind[Any]
     name: str
     cameras: Sequence[ImageDecoder] = ()
     """One for each topic, unless it is a device."""
@@ -76,18 +78,24 @@ class Stream:
         segment: int = -1,
     ) -> Event | None:
         """`group` has a message or None for each topic. Returns None if an image is unusable."""
+        decode: Callable[[Reading], Event] = self.kind.decode
         if not self.cameras:
             frame = group[0].header.frame_id
-            try:
-                fixed = calibration.device_mount(frame)
-            except CatslamError as error:
-                raise CatslamError(f"{self.name} is not used: {error}") from None
+            fixed = self._device_mount(frame, calibration)
             mount = calibration.moved_mount(frame, stamps_ns[0], segment) or fixed
-            return self.kind.decode(Reading(self.name, group, stamps_ns, [mount]))
+            return decode(Reading(self.name, group, stamps_ns, [mount]))
         stereo = None if self.kind.name == RIG.name else sensors.stereo
         lenses = (stereo.left, stereo.right) if stereo else sensors.rig
         decoded = list(map(ImageDecoder.calibrated, self.cameras, group, stamps_ns, lenses))
         if len(images := [image for image in decoded if image is not None]) < len(decoded):
             return None
         mounts = calibration.camera_mounts(bool(stereo), stamps_ns[0], segment)
-        return self.kind.decode(Reading(self.name, group, stamps_ns, mounts, images))
+        return decode(Reading(self.name, group, stamps_ns, mounts, images))
+
+    def _device_mount(self, frame: str, calibration: Calibration) -> Mount:
+        if self.kind.name == IMU.name:
+            return calibration.imu_mount(self.name, frame)
+        try:
+            return calibration.device_mount(frame)
+        except CatslamError as error:
+            raise CatslamError(f"{self.name} is not used: {error}") from None

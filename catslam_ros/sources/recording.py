@@ -12,15 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.config import Config
+from catslam_ros.config import NO_IMU, Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.carmen import is_carmen
 from catslam_ros.formats.image_files import entries, list_images
-from catslam_ros.formats.tum import format_stamp, read_odometry
+from catslam_ros.formats.tum import format_span, read_odometry
 from catslam_ros.odometry.sources import SOURCES, choose
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
-from catslam_ros.records.events import Event, OdometrySample, PairFrame
+from catslam_ros.records.events import Device, Event, OdometrySample, PairFrame
 from catslam_ros.sensors.kinds.cameras import RIG
+from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.table import pacer_of, pair_kind, stream_of
 from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.bag.reader import Bag
@@ -35,10 +36,12 @@ from catslam_ros.sources.datasets.image_folder import (
     open_image_folder,
     open_stereo_folder,
 )
+from catslam_ros.sources.datasets.imu_files import given_mount, read_imu
 from catslam_ros.sources.datasets.kitti import is_kitti, open_kitti
 from catslam_ros.sources.datasets.new_college import is_new_college, open_new_college
 from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.datasets.tum_rgbd import is_tum_rgbd, open_tum_rgbd
+from catslam_ros.sources.imu_track import ImuTrack, usable, with_imu
 from catslam_ros.sources.source import Segment, Source
 
 log = logging.getLogger(__name__)
@@ -74,9 +77,11 @@ class Recording:
         source: Source,
         odometry: OdometryTrack | None,
         config: Config | None = None,
+        imu: Path | None = None,
     ) -> None:
-        """`odometry` is a file's, and replaces the source's own."""
-        settings = (config or Config()).odometry
+        """`odometry` is a file's, and replaces the source's own. So does the file `imu`."""
+        config = config or Config()
+        settings = config.odometry
         self.path = path
         self.kind = source.kind
         self.sensors = source.sensors
@@ -98,8 +103,11 @@ class Recording:
         )
         if by_laser and odometry is None:
             segments = [_without_stray_wheels(segment, self._pacer) for segment in segments]
-        self.segments = _trimmed(segments, self._pacer, self._pairs, needs_wheels=not by_laser)
+        segments = _trimmed(segments, self._pacer, self._pairs, needs_wheels=not by_laser)
+        self.segments = self._with_usable_imus(segments, imu, config)
         """Only those frames that the stereo pairs span, and the odometry unless a laser steers."""
+        imus = (Device(IMU.name, it.name, it.mount) for s in self.segments for it in s.imus)
+        self.sensors = replace(self.sensors, devices=(*self.sensors.devices, *dict.fromkeys(imus)))
         self.odometry = self.segments[0].odometry
         """Up to the first reset of the clock, if there is one."""
         self.stamps_ns = [ns for each in self.segments for ns in each.stamps_ns[self._pacer]]
@@ -126,12 +134,28 @@ class Recording:
 
     def events(self) -> Iterator[Event]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
-        return (event for _, event in self._events())
+        for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
+            yield from with_imu(segment.imus, (event for _, event in pairs), ahead=False)
 
     def events_with_odometry(self) -> Iterator[Event]:
-        """The events, each after enough odometry to interpolate at its stamp."""
+        """The events, each after enough odometry and IMU samples to interpolate at its stamp."""
         for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
-            yield from _with_samples(segment, (event for _, event in pairs))
+            events = _with_samples(segment, (event for _, event in pairs))
+            yield from with_imu(segment.imus, events, ahead=True)
+
+    def _with_usable_imus(
+        self, segments: list[Segment], file: Path | None, config: Config
+    ) -> list[Segment]:
+        given: list[ImuTrack] | None = [] if config.ros.imu == [NO_IMU] else None
+        if file:
+            track = read_imu(file, file.name)
+            given = [replace(track, mount=given_mount(file, track, self.sensors, segments[0].imus))]
+        kept = []
+        for segment in segments:
+            frames_ns = segment.stamps_ns[self._pacer]
+            tracks = (usable(it, frames_ns) for it in (segment.imus if given is None else given))
+            kept.append(replace(segment, imus=list(filter(None, tracks))))
+        return kept
 
     def _chosen(self, setting: str, segments: list[Segment]) -> str:
         has_pairs, has_odometry = self.sensors.stereo is not None, segments[0].odometry is not None
@@ -155,17 +179,18 @@ class Recording:
 
 
 def open_recording(
-    path: Path, odometry: Path | None = None, config: Config | None = None
+    path: Path, odometry: Path | None = None, config: Config | None = None, imu: Path | None = None
 ) -> Recording:
     """Detect what `path` is, and keep the frames that its odometry covers.
 
-    A TUM file of odometry replaces the recording's own. `config.ros` chooses a bag's topics.
+    Files of odometry and of an IMU replace the recording's own. `config.ros` chooses a bag's
+    topics.
     """
     track = None if odometry is None else read_odometry(odometry)
     config = config or Config()
     try:
         if is_bag(path):
-            source: Source = Bag(BagSurvey(path), config, has_odometry_file=track is not None)
+            source: Source = Bag(BagSurvey(path), config, track is not None, imu is not None)
         else:
             source = _open_source(path, config.depth_unit_m)
             if unused := choices_made(config.ros):
@@ -175,7 +200,7 @@ def open_recording(
                 )
     except OSError as error:
         raise CatslamError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    return Recording(path, source, track, config)
+    return Recording(path, source, track, config, imu)
 
 
 def _open_source(path: Path, depth_unit_m: float) -> Source:
@@ -254,7 +279,8 @@ def _without_stray_wheels(segment: Segment, pacer: str) -> Segment:
         return segment
     log.warning(
         "the odometry is not used: it spans %s and the frames %s; put both on one clock",
-        *(_span([track.first_ns or 0, track.last_ns or 0]), _span(segment.stamps_ns[pacer])),
+        format_span([track.first_ns or 0, track.last_ns or 0]),
+        format_span(segment.stamps_ns[pacer]),
     )
     return replace(segment, odometry=None, lost_ns=())
 
@@ -300,7 +326,8 @@ def _within(
     stamps_ns: list[int], frames: str, what: str, first_ns: int, last_ns: int, slack_ns: int
 ) -> list[int]:
     inside = [ns for ns in stamps_ns if first_ns - slack_ns <= ns <= last_ns + slack_ns]
-    spans = f"the {frames} span {_span(stamps_ns)} and the {what} {_span([first_ns, last_ns])}"
+    theirs = format_span([first_ns, last_ns])
+    spans = f"the {frames} span {format_span(stamps_ns)} and the {what} {theirs}"
     if not inside:
         raise CatslamError(
             f"the {what} does not overlap the {frames} in time: {spans}; put both on one clock"
@@ -309,8 +336,3 @@ def _within(
     if outside := len(stamps_ns) - len(inside):
         log.warning("left out %d of %d frames with no %s: %s", outside, len(stamps_ns), what, spans)
     return inside
-
-
-def _span(stamps_ns: list[int]) -> str:
-    first, last = (format_stamp(stamps_ns[end])[:-6] for end in (0, -1))
-    return f"{first} to {last} s"

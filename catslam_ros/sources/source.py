@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, Sensors
+from catslam_ros.sources.imu_track import ImuTrack
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ class Segment:
     lost_ns: Sequence[int] = ()
     """The stamps at which the odometry was NaN or had a zero quaternion."""
     number: int = 0
+    imus: Sequence[ImuTrack] = ()
 
     def indices(self, stream: str, stamps_ns: Sequence[int]) -> range:
         """Which of a stream's stamps this segment has kept."""
@@ -50,7 +52,7 @@ class Source(ABC):
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
         """The events of these segments, which may have been trimmed, but for corrupt ones.
 
-        They come by stamp, and then in the order of `streams_of`.
+        They are those of `streams_of`, and come by stamp and then in its order.
         """
 
     def skip(self, name: str, why: str = "is corrupt or unreadable") -> None:

@@ -43,6 +43,20 @@ def test_a_mirror_comes_between_the_camera_and_the_words(describe):
     assert (graph.config.mirror.camera, graph.config.ros.cameras) == ("/up/image", ["panorama"])
 
 
+@pytest.mark.parametrize("robot", ["generic", "pioneer", "segway"])
+def test_an_imu_is_one_topic_or_two(describe, robot):
+    assert describe(robot).config.ros.imu_topics == []
+    assert describe(robot, "imu:=none").config.ros.imu_topics == []
+    assert describe(robot, "imu:=/gyro,/accel").config.ros.imu_topics == ["/gyro", "/accel"]
+
+
+def test_a_recording_takes_a_file_as_its_imu(describe, data):
+    file = data / "kitti-00-imu/imu.csv"
+    graph = describe("bag", f"input:={data / 'kitti-00-loop'}", f"imu:={file}")
+    assert graph.config.ros.imu == ["imu_0/data_raw"]
+    assert f"--imu {file}" in " ".join(graph.tools["replay"])
+
+
 def test_any_topics_can_be_named(describe):
     topics = "image:=/a/image/compressed", "camera_info:=/b/info", "odom:=/tf"
     graph = describe("generic", *topics, "ros.mounts:=['/a 0 0 1 0 0 0']")

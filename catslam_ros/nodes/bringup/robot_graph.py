@@ -138,6 +138,8 @@ def _configure(
         elif name == "scan" and value:
             scans = [] if value == _NO_SCAN else split_list(value)
             changes["ros.scans"] = [_ros_name(name, topic) for topic in scans]
+        elif name == "imu" and value and robot != "bag":  # A bag's is a file.
+            changes["ros.imu"] = [_ros_name(name, topic) for topic in split_list(value)]
         elif name == "depth" and value:
             changes["ros.depth"] = _ros_name(name, value)
         elif name in settings or (name in _SHORT_FOR and value):
@@ -203,11 +205,13 @@ def _replay(
         raise CatslamError(f"rate cannot be '{arguments['rate']}'; give a number from 0.001 up")
     path = user_path(arguments["input"]).absolute()
     odometry = user_path(arguments["odometry"]) if arguments["odometry"] else None
-    recording = open_recording(path, odometry, config)
+    imu = user_path(arguments["imu"]) if arguments["imu"] else None
+    recording = open_recording(path, odometry, config, imu)
     start = "import sys; from catslam_ros.cli.main import main; sys.exit(main())"
     command = [sys.executable, "-c", start, "replay", str(path), "--wait", "--rate", str(rate)]
     command += ["--config", _write(folder / "replay.yaml", config.model_dump())]
     command += ["--odometry", str(odometry)] if odometry else []
+    command += ["--imu", str(imu)] if imu else []
     heard = {
         "odometry.source": resolve(config, recording).odometry.source,
         "ros.odometry_topic": topics.ODOMETRY,

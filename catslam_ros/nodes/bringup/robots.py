@@ -34,6 +34,7 @@ COMMON = {
 }
 _ODOM = {"odom": Argument("", "The Odometry topic, or /tf. Short for `ros.odometry_topic`.")}
 _SCAN = {"scan": Argument("", "LaserScan topics, as `a,b`, or `none`. Short for `ros.scans`.")}
+_IMU = {"imu": Argument("", "The Imu topic, or two as `gyro,accel`. Short for `ros.imu`.")}
 _CAMERA = {
     "image": Argument(
         "", "The image topic, raw or compressed, or `none`. Short for `ros.cameras`."
@@ -43,15 +44,17 @@ _CAMERA = {
 }
 
 ROBOTS = {
-    "generic": Robot("Any camera or laser, and any odometry.", COMMON | _CAMERA | _SCAN | _ODOM),
+    "generic": Robot(
+        "Any camera or laser, and any odometry.", COMMON | _CAMERA | _SCAN | _ODOM | _IMU
+    ),
     "pioneer": Robot(
         "A Pioneer with wheel odometry, a laser, and one camera or a panoramic mirror.",
-        COMMON | _CAMERA | _SCAN | _ODOM
+        COMMON | _CAMERA | _SCAN | _ODOM | _IMU
         | {"mirror": Argument("false", "The camera looks into a panoramic mirror.")},
     ),
     "segway": Robot(
         "A Segway with a Bumblebee, a Ladybug, two lasers and wheel odometry.",
-        COMMON | _ODOM | {
+        COMMON | _ODOM | _IMU | {
             "drivers": Argument("true", "Start the Bumblebee's and the Ladybug's drivers."),
             "static_tf": Argument("true", "Publish where the sensors sit. False if a URDF does."),
         },
@@ -63,6 +66,7 @@ ROBOTS = {
             "use_sim_time": Argument("true", COMMON["use_sim_time"].meaning),
             "input": Argument("", "The recording."),
             "odometry": Argument("", "A TUM file of poses, in place of the recording's own."),
+            "imu": Argument("", "A file of IMU samples, in place of the recording's own."),
             "rate": Argument("1", "Speed, relative to real time."),
             "replay": Argument("true", "Start `catslam replay`. False if you start it yourself."),
         },

@@ -25,7 +25,7 @@ from catslam_ros.sensors.image_checks import SideCheck
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.lasers import LASER
-from catslam_ros.sensors.kinds.table import device_kinds
+from catslam_ros.sensors.kinds.table import keyframe_device_kinds
 from catslam_ros.sensors.pairing import QUEUE_LENGTH, Pairer
 from catslam_ros.sensors.topic_names import stereo_sides
 
@@ -72,7 +72,7 @@ class SensorFeed:
         self._stereo = [CameraInput(node, *side) for side in zip(sides, tones, strict=False)]
         self._depth = CameraInput(node, ros.depth, is_depth=True) if ros.has_depth else None
         self._cameras = [] if left_is_rig else [CameraInput(node, name) for name in names]
-        self._device_kinds = [] if stereo_only else list(device_kinds().values())
+        self._device_kinds = [] if stereo_only else keyframe_device_kinds()
         self._devices: dict[Device, bool] = {}
         """Whether each is expected. One that no setting names is, if it is published at first."""
         self._pairings: list[Pairing] = []

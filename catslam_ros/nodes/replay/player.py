@@ -18,15 +18,18 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.inputs.sensor_feed import message_class
-from catslam_ros.records.events import Event, OdometrySample
+from catslam_ros.records.events import Event, ImuSample, OdometrySample
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.encoding import serialise
+from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import kind_of, layout_of, pacer_of, stream_of
 from catslam_ros.sources.recording import Recording
 
 DISCOVERY_S = 2.0
 """Time for subscribers to find the topics before the first message, and to take the last."""
+_SENT_AHEAD = OdometrySample, ImuSample
+"""These run ahead of the other sensors, so they set neither the clock nor the pace."""
 
 
 def topic_settings(recording: Recording) -> dict[str, Any]:
@@ -52,26 +55,34 @@ class Player:
         types = dict(self._layout.types)
         if recording.odometry is not None:
             types[topics.ODOMETRY] = ODOMETRY.inputs[0].type
+        imu = IMU.inputs[0]
         self.publishers = {
             topic: node.create_publisher(message_class(name), topic, qos)
             for topic, name in types.items()
+            if name != imu.type
         }
-        """Of the sensors, by topic."""
+        """Of the sensors but the IMU, by topic."""
+        # A second of samples goes out at once before the first frame.
+        imu_qos = imu.queue_length if isinstance(qos, int) else qos
+        self.imu_publishers = {
+            topic: node.create_publisher(message_class(imu.type), topic, imu_qos)
+            for topic in self._layout.settings["ros.imu"]
+        }
         self._clock = node.create_publisher(Clock, topics.CLOCK, 1)
         self._tf = node.create_publisher(TFMessage, topics.TF, 100)
         self.tf_static = node.create_publisher(TFMessage, topics.TF_STATIC, topics.latched())
         self.tf_static.publish(serialise(self._layout.fixed_mounts(0)))
+        self._by_topic = self.publishers | self.imu_publishers | {"tf": self._tf}
         self._now_ns = 0
 
     def publish(self, event: Event) -> None:
-        kind = kind_of(event)
         stamp_ns = event.stamp_ns
-        # The odometry runs ahead of the other sensors, so it does not set the clock.
-        if kind is not ODOMETRY and (stamp_ns > self._now_ns or has_looped(self._now_ns, stamp_ns)):
+        is_news = stamp_ns > self._now_ns or has_looped(self._now_ns, stamp_ns)
+        if is_news and not isinstance(event, _SENT_AHEAD):
             self._now_ns = stamp_ns
             self._clock.publish(Clock(clock=convert.time(stamp_ns)))
-        for topic, message in kind.encode(event, self._layout):
-            (self._tf if topic == "tf" else self.publishers[topic]).publish(serialise(message))
+        for topic, message in kind_of(event).encode(event, self._layout):
+            self._by_topic[topic].publish(serialise(message))
 
 
 def replay(
@@ -95,7 +106,7 @@ def replay(
         last_ns = None
         pacer = pacer_of(recording.sensors)
         for event in recording.events_with_odometry():
-            if not isinstance(event, OdometrySample):
+            if not isinstance(event, _SENT_AHEAD):
                 if has_looped(last_ns, event.stamp_ns):
                     started = time.monotonic()
                     first_ns = event.stamp_ns

@@ -8,16 +8,22 @@ from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.records.events import Event, Sensors
 from catslam_ros.sensors.encoding import Layout
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
+from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 
-KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER]
+KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER, IMU]
 
 
 def device_kinds() -> dict[str, Kind[Any]]:
     """By name."""
     return {kind.name: kind for kind in KINDS if kind.topic}
+
+
+def keyframe_device_kinds() -> list[Kind[Any]]:
+    """Those that keyframes wait for. An IMU is for the odometry stage alone."""
+    return [kind for kind in device_kinds().values() if kind is not IMU]
 
 
 def kind_of(event: Event) -> Kind[Any]:
@@ -37,9 +43,10 @@ def pair_kind(sensors: Sensors) -> Kind[Any]:
 
 
 def streams_of(sensors: Sensors) -> list[str]:
-    """All but the odometry, in the order in which a recording gives events of equal stamps."""
+    """All but the odometry and the IMU, in the order in which a recording gives equal stamps."""
     pair = [pair_kind(sensors).name] if sensors.stereo else []
-    return [*(device.name for device in sensors.devices), *pair, *[RIG.name] * bool(sensors.rig)]
+    devices = [device.name for device in sensors.devices if device.kind != IMU.name]
+    return [*devices, *pair, *[RIG.name] * bool(sensors.rig)]
 
 
 def pacer_of(sensors: Sensors) -> str:

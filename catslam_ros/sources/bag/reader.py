@@ -29,9 +29,10 @@ from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.kinds.cameras import RIG, STEREO
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.odometry import OdometryReader
-from catslam_ros.sensors.kinds.table import device_kinds, pair_kind
+from catslam_ros.sensors.kinds.table import keyframe_device_kinds, pair_kind
 from catslam_ros.sensors.pairing import check_groups, find_groups
 from catslam_ros.sources.bag import selection
+from catslam_ros.sources.bag.imu_topics import choose_imu, imu_tracks
 from catslam_ros.sources.bag.storage import Reorderer
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
 from catslam_ros.sources.source import Segment, Source
@@ -84,7 +85,9 @@ class _BagImages(ImageDecoder):
 class Bag(Source):
     """A bag's chosen topics, read through the same sensor layer as a live robot's."""
 
-    def __init__(self, bag: BagSurvey, config: Config, has_odometry_file: bool) -> None:
+    def __init__(
+        self, bag: BagSurvey, config: Config, has_odometry_file: bool, has_imu_file: bool = False
+    ) -> None:
         ros = config.ros
         needs_odometry = source_of(config).is_metric and not has_odometry_file
         with_depth = selection.choose_depth(bag, ros)
@@ -110,7 +113,7 @@ class Bag(Source):
         placed: dict[Topic, Camera | str] = dict(zip(sides[:1] + rig, lenses, strict=False))
 
         devices: list[tuple[Kind[Any], Topic]] = []
-        for kind in device_kinds().values():
+        for kind in keyframe_device_kinds():
             topics = selection.choose_devices(bag, ros, kind, self._fault, with_depth)
             if not cameras:  # The first laser paces the frames.
                 topics.sort(key=lambda topic: not self._is_planar(topic))
@@ -142,6 +145,8 @@ class Bag(Source):
         self.chosen["odometry"] = [odometry.name] if odometry and needs_odometry else []
         if odometry and needs_odometry:
             self._add_odometry(odometry, base, pacer)
+        if not has_imu_file:
+            self._add_imu(choose_imu(bag, ros, pacer, self._calibration), pacer)
 
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
         streams = list(map(self._stream, self._groups))
@@ -186,7 +191,7 @@ class Bag(Source):
     def _add_odometry(self, topic: Topic, base: str, pacer: Topic) -> None:
         reader = OdometryReader(topic.name, self._bag.frames, base)
         frames = topic.first.header.frame_id, topic.frame
-        rows = np.reshape(topic.poses, (-1, 7))
+        rows = np.reshape(topic.values, (-1, 7))
         for n, numbers in enumerate(topic.timeline.by_segment(pacer.timeline)):
             track = OdometryTrack()
             lost_ns = []
@@ -203,6 +208,14 @@ class Bag(Source):
         log.warning("%s is not used: it has only NaN or zero quaternions", topic.name)
         self.segments = [replace(segment, odometry=None, lost_ns=()) for segment in self.segments]
         self.chosen["odometry"] = []
+
+    def _add_imu(self, topics: list[Topic], pacer: Topic) -> None:
+        if topics:
+            self.chosen["imu"] = [topic.name for topic in topics]
+        self.moving |= {topic.name for topic in topics if self._calibration.moves(topic.frame)}
+        tracks = [imu_tracks(topic, pacer, self._calibration) for topic in topics]
+        for n, segment in enumerate(self.segments):
+            self.segments[n] = replace(segment, imus=[each[n] for each in tracks])
 
     def _stream(self, groups: _Groups) -> Stream:
         """A new one for each reading, since a tone map remembers the images before."""

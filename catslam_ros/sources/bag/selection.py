@@ -38,7 +38,8 @@ def choices_made(ros: RosConfig) -> list[str]:
     """The settings that choose or place a bag's sensors, and are not at their defaults."""
     devices = [i.setting for kind in device_kinds().values() for i in kind.inputs if i.setting]
     names = "cameras", "stereo", "depth", "mounts", *devices, "odometry_topic", "base_frame"
-    return [f"ros.{name}" for name in names if getattr(ros, name) != getattr(_DEFAULTS, name)]
+    made = [name for name in names if getattr(ros, name) != getattr(_DEFAULTS, name)]
+    return [f"ros.{name}" for name in made if name != "imu" or ros.imu_topics]
 
 
 def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]] | None:

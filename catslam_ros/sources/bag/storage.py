@@ -59,6 +59,8 @@ class BagStorage:
         self._in_metadata = _declared(path / _METADATA) if path.is_dir() else None
         self._in_files: dict[Path, int] = {}
         self._salvaged: set[Path] = set()
+        self.empty: set[tuple[str, str]] = set()
+        """The name and type of each topic of which a file lists no message, once it is read."""
 
     @property
     def declared(self) -> int | None:
@@ -86,6 +88,7 @@ class BagStorage:
         # On a damaged file rosbags raises its own errors, SQLite's, zstd's and built-in ones.
         with suppress(Exception), (rosbag1 if self.is_ros1 else rosbag2).Reader(plain) as reader:
             unread = reader.message_count
+            self.empty |= {(c.topic, c.msgtype) for c in reader.connections if not c.msgcount}
             if not write_ahead_log(plain):
                 self._in_files[file] = unread
             for connection, logged_ns, raw in reader.messages():

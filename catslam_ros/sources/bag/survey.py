@@ -17,6 +17,7 @@ from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.encoding import CAMERA_INFO, TRANSFORMS
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sensors.kinds.cameras import IMAGES
+from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Reading
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import device_kinds
@@ -25,6 +26,10 @@ from catslam_ros.sources.bag.storage import BagStorage
 from catslam_ros.sources.bag.timeline import Timeline, is_shuffled
 
 log = logging.getLogger(__name__)
+
+MAX_LATENCY_SPREAD_S = 0.25
+MIN_LIVE_SPAN_S = 1.0
+"""A bag that a program converted may have any times of recording. These tell a live one."""
 
 
 @dataclass(eq=False)
@@ -38,8 +43,8 @@ class Topic:
     logged_ns: "array[int]" = field(default_factory=lambda: array("q"))
     positions: "array[int]" = field(default_factory=lambda: array("q"))
     """Of each message, among all those of the bag."""
-    poses: "array[float]" = field(default_factory=lambda: array("d"))
-    """Of odometry: x, y, z, qx, qy, qz, qw for each stamp."""
+    values: "array[float]" = field(default_factory=lambda: array("d"))
+    """For each stamp, odometry's `xyz_quat`, or an IMU's angular velocity and acceleration."""
     shuffled: bool = False
     """Whether the bag holds its messages in no order."""
     first: Any = None
@@ -56,6 +61,15 @@ class Topic:
         """The sensor's frame, or the one that odometry moves."""
         name = getattr(self.first, "child_frame_id", self.first.header.frame_id)
         return str(name).lstrip("/")
+
+    @property
+    def latency_s(self) -> float | None:
+        """How long after its stamp a message was usually recorded. None if that is not steady."""
+        logged_ns = np.array(self.logged_ns, np.int64)
+        if not len(logged_ns) or np.ptp(logged_ns) < MIN_LIVE_SPAN_S * 1e9:
+            return None
+        low, usual, high = np.percentile((logged_ns - self.timeline.stamps_ns) / 1e9, (25, 50, 75))
+        return float(usual) if high - low < MAX_LATENCY_SPREAD_S else None
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -82,7 +96,8 @@ class BagSurvey:
             self._add(record)
             self.messages += 1
         topics = [*self.topics.values(), *self.tf_odometry.values()]
-        if is_shuffled(topic.stamps_ns for topic in topics):
+        # An IMU has the most messages by far, so its order alone would decide.
+        if is_shuffled(topic.stamps_ns for topic in topics if topic.type not in IMU.types):
             for topic in topics:
                 topic.shuffled = True
         declared = self.storage.declared
@@ -114,6 +129,8 @@ class BagSurvey:
                 self._add_transforms(message, record)
             else:
                 self._add_pose(topic, message, record)
+        elif topic.type in IMU.types:
+            self._add_imu(topic, record)
         elif topic.type in (*IMAGES, CAMERA_INFO, *self._devices):
             self._add_stamp(topic, self._header_stamp_ns(record), record)
             if topic.first is None:
@@ -160,7 +177,19 @@ class BagSurvey:
     def _add_pose(self, topic: Topic, message: Any, record: Record) -> None:
         topic.first = message if topic.first is None else topic.first
         self._add_stamp(topic, messages.stamp_ns(message), record)
-        topic.poses.extend(messages.pose_of(message))
+        topic.values.extend(messages.pose_of(message))
+
+    def _add_imu(self, topic: Topic, record: Record) -> None:
+        try:
+            message = self.storage.decode(topic.type, record.raw)
+            topic.first = message if topic.first is None else topic.first
+            sample = IMU.decode(Reading(topic.name, [message], [messages.stamp_ns(message)]))
+        except CatslamError as error:
+            topic.fault = topic.fault and str(error)
+            return
+        topic.fault = ""
+        self._add_stamp(topic, sample.stamp_ns, record)
+        topic.values.extend(sample.angular_velocity + sample.acceleration)
 
     def _add_stamp(self, topic: Topic, stamp_ns: int, record: Record) -> None:
         topic.stamps_ns.append(stamp_ns)

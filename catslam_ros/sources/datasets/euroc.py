@@ -1,5 +1,6 @@
 """A EuRoC (ASL) folder. The base is at cam0, not at the IMU that the files call the body."""
 
+import logging
 import re
 from dataclasses import replace
 from itertools import pairwise
@@ -20,6 +21,10 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
 from catslam_ros.sensors.pairing import TRIGGERED, group_stamps
 from catslam_ros.sources.datasets.folder import Folder
+from catslam_ros.sources.datasets.imu_files import read_imu
+from catslam_ros.sources.imu_track import ImuTrack
+
+log = logging.getLogger(__name__)
 
 _ROS_NAMES = {"radial-tangential": "plumb_bob", "radtan": "plumb_bob", "none": "plumb_bob"}
 _LAYOUT = "'time,image' with the time in whole nanoseconds"
@@ -32,10 +37,18 @@ class _Transform(BaseModel):
     data: tuple[float, ...] = Field(min_length=16, max_length=16)
 
 
-class _Sensor(BaseModel):
-    """The schema of a EuRoC camera's sensor.yaml."""
+class _Mounted(BaseModel):
+    """The schema of what every sensor.yaml has."""
 
     T_BS: _Transform
+
+    def body_from_sensor(self, path: Path) -> Pose:
+        return rigid(np.reshape(self.T_BS.data, (4, 4)), f"{path}: T_BS")
+
+
+class _Sensor(_Mounted):
+    """The schema of a EuRoC camera's sensor.yaml."""
+
     resolution: tuple[int, int]
     camera_model: Literal["pinhole"] = "pinhole"
     intrinsics: tuple[float, float, float, float]
@@ -51,18 +64,35 @@ def open_euroc(path: Path) -> Folder:
     first, second = _level(path) / "cam0", _level(path) / "cam1"
     stamps_ns, files = _listing(first)
     left, body_from_left = _camera(first, files)
+    base_from_body = left.base_from_camera @ poses.invert(body_from_left)
+    imus = _imu(_level(path) / "imu0", base_from_body)
     if not second.is_dir():
-        return Folder("euroc", path, ImageFiles((left,), [files], stamps_ns))
+        return Folder("euroc", path, ImageFiles((left,), [files], stamps_ns), imus=imus)
     right_stamps_ns, right_files = _listing(second)
     right, body_from_right = _camera(second, right_files)
-    pose = left.base_from_camera @ poses.invert(body_from_left) @ body_from_right
+    pose = base_from_body @ body_from_right
     right = replace(right, mount=tuple(poses.to_xyz_quat(pose).tolist()))
     lefts, rights = group_stamps(
         [stamps_ns, right_stamps_ns], TRIGGERED, f"{first} and {second.name}"
     )
     paired = [[files[index] for index in lefts], [right_files[index] for index in rights]]
     pairs = ImageFiles((left, right), paired, [stamps_ns[index] for index in lefts])
-    return Folder("euroc", path, pairs=pairs)
+    return Folder("euroc", path, pairs=pairs, imus=imus)
+
+
+def _imu(folder: Path, base_from_body: Pose) -> list[ImuTrack]:
+    """With no sensor.yaml it is the body. The cameras are of use without it."""
+    if not folder.is_dir():
+        return []
+    try:
+        pose = base_from_body
+        if path := find(folder, "sensor.yaml"):
+            pose = pose @ validated(_Mounted, read_yaml(path), path).body_from_sensor(path)
+        mount = tuple(poses.to_xyz_quat(pose).tolist())
+        return [read_imu(find(folder, "data.csv") or folder / "data.csv", folder.name, mount)]
+    except CatslamError as error:
+        log.warning("the IMU %s is not used: %s", folder.name, error)
+        return []
 
 
 def _level(path: Path) -> Path:
@@ -101,5 +131,4 @@ def _camera(folder: Path, files: list[Path]) -> tuple[Camera, Pose]:
     k = fx, 0, cx, 0, fy, cy, 0, 0, 1
     info = CameraInfo(*sensor.resolution, model, k, sensor.distortion_coefficients, (), ())
     info.check_size(*first_size(folder / "data", files), str(path))
-    body_from_camera = rigid(np.reshape(sensor.T_BS.data, (4, 4)), f"{path}: T_BS")
-    return camera_from_info(info, str(path)), body_from_camera
+    return camera_from_info(info, str(path)), sensor.body_from_sensor(path)

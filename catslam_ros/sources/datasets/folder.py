@@ -19,6 +19,7 @@ from catslam_ros.sensors.kinds.cameras import RIG
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.table import pair_kind
 from catslam_ros.sources.datasets.depth_files import DepthFiles
+from catslam_ros.sources.imu_track import ImuTrack
 from catslam_ros.sources.source import Segment, Source
 
 
@@ -46,6 +47,7 @@ class Folder(Source):
         lasers: Sequence[StoredEvents] = (),
         depths: DepthFiles | None = None,
         odometry: OdometryTrack | None = None,
+        imus: Sequence[ImuTrack] = (),
     ) -> None:
         """With `depths`, the `pairs` hold only a depth camera's images."""
         try:
@@ -69,7 +71,7 @@ class Folder(Source):
         if cameras and not sensors.left_is_rig:
             self._streams[RIG.name] = cameras.stamps_ns, partial(self._frames, cameras)
         stamps_ns = {name: stamps for name, (stamps, _) in self._streams.items()}
-        super().__init__(kind, sensors, [Segment(stamps_ns, odometry)])
+        super().__init__(kind, sensors, [Segment(stamps_ns, odometry, imus=imus)])
         self.has_planar_laser = bool(planar)
 
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:

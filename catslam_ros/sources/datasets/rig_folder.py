@@ -21,8 +21,10 @@ from catslam_ros.formats.scan_files import ScanFiles, open_scan_folder
 from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera, Model, Rig
 from catslam_ros.geometry.stereo_info import checked
+from catslam_ros.sensors.frames import IDENTITY
 from catslam_ros.sources.datasets.depth_files import DepthFiles
 from catslam_ros.sources.datasets.folder import Folder
+from catslam_ros.sources.datasets.imu_files import read_imu
 
 RIG_FILE = "rig.yaml"
 
@@ -86,6 +88,13 @@ class _Laser(_Strict):
     mount: _Mount
 
 
+class _Imu(_Strict):
+    """The schema of an IMU, or of its gyro or its accelerometer alone."""
+
+    file: str = Field(min_length=1)
+    mount: _Mount = IDENTITY
+
+
 class _RigFile(_Strict):
     """The schema of rig.yaml."""
 
@@ -93,6 +102,7 @@ class _RigFile(_Strict):
     stereo: _Stereo | None = None
     depth: _Depth | None = None
     lasers: list[_Laser] = Field(default=[], max_length=16)
+    imu: list[_Imu] = Field(default=[], max_length=2)
 
 
 def is_rig_folder(path: Path) -> bool:
@@ -131,7 +141,8 @@ def open_rig_folder(root: Path, depth_unit_m: float = 0.0) -> Folder:
     if len({laser.folder for laser in content.lasers}) < len(content.lasers):
         raise CatslamError(f"{rig_file} lists a laser twice; give each its own folder")
     lasers = [_laser(item, rig_file) for item in content.lasers]
-    return Folder("rig", root, cameras, pairs, lasers, depths)
+    imus = {item.file: read_imu(root / item.file, item.file, item.mount) for item in content.imu}
+    return Folder("rig", root, cameras, pairs, lasers, depths, imus=list(imus.values()))
 
 
 def _depths(entry: _Depth, images: ImageFiles, rig_file: Path, unit_m: float) -> DepthFiles:

@@ -11,6 +11,7 @@ import PIL.Image
 import yaml
 
 from catslam_ros.arrays import Image, Pose
+from catslam_ros.formats import imu_file
 from catslam_ros.formats.drafts import drafted_folder
 from catslam_ros.formats.scan_files import POINTS_FILE, SCANS_FILE, pack_scan
 from catslam_ros.formats.tum import format_stamp, write_tum
@@ -22,10 +23,12 @@ from catslam_ros.records.events import (
     DepthFrame,
     Event,
     Frame,
+    ImuSample,
     Sensors,
 )
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
+from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import kind_of
@@ -48,6 +51,7 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     count = 0 if sensors.left_is_rig and not depth else len(sensors.rig)
     cameras = [f"camera_{number}" for number in range(count)]
     lasers = {laser.name: f"laser_{number}" for number, laser in enumerate(sensors.lasers)}
+    imus = {imu.name: f"imu_{number}.csv" for number, imu in enumerate(sensors.imus)}
     pair = [_DEPTH] if depth else _SIDES if sensors.stereo else ()
     for folder in *cameras, *lasers.values(), *pair:
         (path / folder).mkdir(parents=True)
@@ -79,12 +83,20 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
             points.write(pack_scan(scan))
         lines[f"{folder}/{SCANS_FILE}"].append(f"{format_stamp(scan.stamp_ns)} {len(scan.points)}")
 
+    def save_imu(sample: ImuSample) -> None:
+        if (file := imus[sample.sensor]) not in mounts:
+            mounts[file] = list(map(float, sample.mount))
+            lines[file].append(imu_file.HEADER)
+        values = *sample.angular_velocity, *sample.acceleration
+        lines[file].append(imu_file.format_row(sample.stamp_ns, *values))
+
     savers: dict[object, Callable[[Any], None]] = {
         ODOMETRY: lambda s: samples.update({s.stamp_ns: poses.from_xyz_quat(s.xyz_quat)}),
         RIG: save_frame,
         STEREO: lambda pair: save(_SIDES, (pair.left, pair.right), _STEREO_TIMES, pair.stamp_ns),
         DEPTH: save_depth,
         LASER: save_scan,
+        IMU: save_imu,
     }
     for event in events:
         savers[kind_of(event)](event)
@@ -101,10 +113,9 @@ def _write(path: Path, sensors: Sensors, events: Iterable[Event]) -> None:
     elif stereo := sensors.stereo:
         left, right = map(_describe, (stereo.left, stereo.right), _SIDES)
         content["stereo"] = {"left": left, "right": right, "times": _STEREO_TIMES}
-    if mounts:
-        content["lasers"] = [
-            {"folder": f, "mount": mounts[f]} for f in lasers.values() if f in mounts
-        ]
+    for key, place, names in ("lasers", "folder", lasers), ("imu", "file", imus):
+        if heard := [name for name in names.values() if name in mounts]:
+            content[key] = [{place: name, "mount": mounts[name]} for name in heard]
     text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None)
     (path / RIG_FILE).write_text(text, encoding="utf-8")
 
