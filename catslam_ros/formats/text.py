@@ -131,7 +131,8 @@ def read_table(
         content = without_comment(text)
         fields = split_fields(content)
         if not fields or (not rows and _is_heading(fields, columns)):
-            names = fields or split_fields(_COMMENT.sub("", text))
+            # A heading such as EuRoC's #timestamp begins no comment, wherever it stands.
+            names = fields if len(fields) >= columns else split_fields(_COMMENT.sub("", text))
             if len(names) == columns and not rows:
                 headers.append(names)
             elif len(names) > columns and not rows and pick and (chosen := pick(names)):

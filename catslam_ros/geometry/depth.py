@@ -47,6 +47,12 @@ class DepthCamera(StereoCamera):
         return VIRTUAL_BASELINE_M
 
     @cached_property
+    def is_registered(self) -> bool:
+        """Whether the depth shows the image's own view."""
+        size = self.right.width, self.right.height
+        return self.right in (self.left, self.left.scaled(*size))
+
+    @cached_property
     def rectified(self) -> Camera:
         """The ideal camera, in which the image and the depth are both given."""
         return self._reduced if self._is_ideal else common_pinhole([(self._reduced, np.eye(3))])

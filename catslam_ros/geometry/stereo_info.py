@@ -43,6 +43,13 @@ class CameraInfo:
     roi: tuple[int, int, int, int] = (0, 0, 0, 0)
     """x, y, width and height, in pixels before binning. Zeros mean the whole sensor."""
 
+    @property
+    def sizes(self) -> list[tuple[int, int]]:
+        """Of the images for which it can be `fitted`."""
+        (across, down) = (max(n, 1) for n in self.binning)
+        captured = (self.roi[2] or self.width) // across, (self.roi[3] or self.height) // down
+        return [(self.width, self.height), captured]
+
     def check_size(self, width: int, height: int, where: str) -> None:
         if (self.width, self.height) != (width, height):
             raise CatslamError(
@@ -57,7 +64,7 @@ class CameraInfo:
         return info
 
     def _as_captured(self) -> "CameraInfo":
-        (x, y, width, height) = self.roi
+        (x, y, _, _) = self.roi
         (across, down) = (max(n, 1) for n in self.binning)
         # A binned pixel's centre is the middle of those that it joins.
         captured_from_full = np.array([
@@ -69,8 +76,7 @@ class CameraInfo:
             tuple((captured_from_full @ np.reshape(matrix, (3, -1))).ravel().tolist())
             for matrix in (self.k, self.p)
         )
-        size = (width or self.width) // across, (height or self.height) // down
-        return CameraInfo(*size, self.distortion_model, k, self.d, self.r, p)
+        return CameraInfo(*self.sizes[1], self.distortion_model, k, self.d, self.r, p)
 
     def rectified(self) -> "CameraInfo":
         """Of the rectified images, which P alone describes."""

@@ -15,7 +15,7 @@ from catslam_ros.geometry.depth import DepthCamera, registered_lens
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info, stereo_from_infos
 from catslam_ros.records.events import Sensors
-from catslam_ros.sensors import topic_names
+from catslam_ros.sensors.camera_infos import as_sent
 from catslam_ros.sensors.frames import IDENTITY, FrameTree, Mount
 
 STALE_JOINT_NS = 250_000_000
@@ -44,10 +44,7 @@ class CameraTopic:
 
     def image_info(self) -> CameraInfo | None:
         """The calibration of the images as they are sent: binned, cropped or rectified."""
-        if self.info is None or not self.info.k[0]:
-            return None
-        info = self.info.fitted(*self.size, self.info_topic)
-        return info.rectified() if topic_names.is_rectified(self.topic) else info
+        return as_sent(self.info, self.size, self.topic, self.info_topic)
 
     @property
     def scale_doubt(self) -> str:

@@ -1,22 +1,48 @@
-"""Our events from ROS messages, for a bag and live topics alike."""
+"""Our events from ROS messages, for a bag and live topics alike.
 
+A camera that changes its resolution is resampled to the calibration in use, so that no later stage
+notices, and neither tracking nor the session starts again.
+"""
+
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Image
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import ToneMap
+from catslam_ros.formats.tum import format_stamp
 from catslam_ros.geometry.camera import Camera
-from catslam_ros.records.events import Event, Sensors
-from catslam_ros.sensors import depth_messages, messages
+from catslam_ros.geometry.depth import DepthCamera, registered_lens
+from catslam_ros.geometry.resampling import Resampler
+from catslam_ros.geometry.stereo_info import camera_from_info
+from catslam_ros.records.events import Colour, Event, Sensors
+from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import Calibration
+from catslam_ros.sensors.camera_infos import CameraInfos, Size, as_sent
 from catslam_ros.sensors.depth_units import DepthUnits, no_depth
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.kinds.cameras import RIG
 from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Kind, Reading
+
+log = logging.getLogger(__name__)
+
+
+class UnfittingImageError(CatslamError):
+    """An image has a size for which there is no calibration, or none yet."""
+
+
+class _Decoded(NamedTuple):
+    """An image or its depth, as the lens in use would have taken it."""
+
+    pixels: Array
+    colour: Colour | None
+    lens: Camera
+    """That which really took it."""
 
 
 class ImageDecoder(ABC):
@@ -25,15 +51,28 @@ class ImageDecoder(ABC):
     def __init__(self, tone: ToneMap | None = None, units: DepthUnits | None = None) -> None:
         """With `units`, the images are depth."""
         self.units = units
-        self.size: tuple[int, int] | None = None
-        """The width and height of the last image that could be decoded."""
+        self.size: Size | None = None
+        """Of the last image that could be decoded."""
+        self.size_in_use: Size | None = None
+        """That of the lens, once an image has fitted it."""
+        self.is_unfitting = False
+        """Whether the last image had a size with no calibration."""
         self._tone = tone or ToneMap()
+        self._resampler: Resampler | None = None
+
+    @property
+    @abstractmethod
+    def topic(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def infos(self) -> CameraInfos: ...
 
     @abstractmethod
     def on_corrupt(self, stamp_ns: int, error: CatslamError) -> None: ...
 
     @abstractmethod
-    def on_resized(self, stamp_ns: int, lens: Camera) -> None: ...
+    def on_unfitting(self, error: CatslamError) -> None: ...
 
     def pixels(self, message: Any, stamp_ns: int) -> Array | None:
         """The grey image or the depth's own values. None if the message is corrupt."""
@@ -48,16 +87,63 @@ class ImageDecoder(ABC):
         self.size = image.shape[1], image.shape[0]
         return image
 
-    def calibrated(self, message: Any | None, stamp_ns: int, lens: Camera) -> Array | None:
-        """The image if it fits the lens. Depth is in metres, and all unknown if it is unusable."""
+    def calibrated(
+        self, message: Any, stamp_ns: int, lens: Camera, shown: Camera | None, may_wait: bool
+    ) -> _Decoded | None:
+        """None if the image is unusable. Depth is in metres, and then is all unknown.
+
+        `shown` is the lens that took the image to which this depth is registered, if it is.
+        """
         is_missing = message is None or (self.units and depth_messages.is_placeholder(message))
         image = None if is_missing else self.pixels(message, stamp_ns)
-        if image is not None and self.size != (lens.width, lens.height):
-            self.on_resized(stamp_ns, lens)
-            image = None
+        resampler = None
+        if image is not None:
+            try:
+                resampler = self._resampler_to(lens, shown)
+                self.is_unfitting = False
+            except CatslamError as error:
+                if may_wait:
+                    raise UnfittingImageError(str(error)) from None
+                self.is_unfitting = True
+                self.on_unfitting(error)
+                image = None
         if self.units:
-            return self.units.in_metres(no_depth(lens) if image is None else image)
-        return image
+            depths_m = self.units.in_metres(no_depth(lens) if image is None else image)
+            if resampler:
+                return _Decoded(resampler.depth(depths_m), None, resampler.lenses[0])
+            return _Decoded(depths_m, None, lens)
+        if image is None:
+            return None
+        colour = partial(messages.colour_image, message, image)
+        if resampler:
+            resampled = partial(_resampled_colour, resampler, colour)
+            return _Decoded(resampler.image(image), resampled, resampler.lenses[0])
+        return _Decoded(image, colour, lens)
+
+    def _resampler_to(self, lens: Camera, shown: Camera | None) -> Resampler | None:
+        """None if the last image fits the lens as it is."""
+        assert self.size
+        if self.size == (wanted := (lens.width, lens.height)):
+            self.size_in_use = wanted
+            return None
+        if self.size_in_use != wanted:
+            raise CatslamError("the calibration has yet to follow their size")
+        source = self._own_lens(self.size, shown) if lens.calibrated else Camera(*self.size)
+        if self._resampler is None or self._resampler.lenses != (source, lens):
+            self._resampler = Resampler(source, lens)
+        return self._resampler
+
+    def _own_lens(self, size: Size, shown: Camera | None) -> Camera:
+        if shown and not self.infos.fits(size):
+            return registered_lens(shown, *size)
+        where = topic_names.info_topic(self.topic)
+        if (info := as_sent(self.infos.best(size), size, self.topic, where)) is None:
+            raise CatslamError(f"{where} has no calibration for that size; publish one")
+        return camera_from_info(info, where)
+
+
+def _resampled_colour(resampler: Resampler, colour: Colour) -> Image | None:
+    return None if (pixels := colour()) is None else resampler.image(pixels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +154,8 @@ class Stream:
     name: str
     cameras: Sequence[ImageDecoder] = ()
     """One for each topic, unless it is a device."""
+    _named: set[Size] = field(default_factory=set, init=False)
+    """The sizes to which it has been said to change."""
 
     def decode(
         self,
@@ -76,8 +164,12 @@ class Stream:
         sensors: Sensors,
         calibration: Calibration,
         segment: int = -1,
+        may_wait: bool = False,
     ) -> Event | None:
-        """`group` has a message or None for each topic. Returns None if an image is unusable."""
+        """`group` has a message or None for each topic. Returns None if an image is unusable.
+
+        If the caller `may_wait` for a CameraInfo, an image with none raises `UnfittingImageError`.
+        """
         decode: Callable[[Reading], Event] = self.kind.decode
         if not self.cameras:
             frame = group[0].header.frame_id
@@ -86,11 +178,27 @@ class Stream:
             return decode(Reading(self.name, group, stamps_ns, [mount]))
         stereo = None if self.kind.name == RIG.name else sensors.stereo
         lenses = (stereo.left, stereo.right) if stereo else sensors.rig
-        decoded = list(map(ImageDecoder.calibrated, self.cameras, group, stamps_ns, lenses))
-        if len(images := [image for image in decoded if image is not None]) < len(decoded):
-            return None
+        is_registered = isinstance(stereo, DepthCamera) and stereo.is_registered
+        decoded: list[_Decoded] = []
+        for camera, message, stamp_ns, lens in zip(
+            self.cameras, group, stamps_ns, lenses, strict=False
+        ):
+            shown = decoded[0].lens if decoded and is_registered else None
+            if not (image := camera.calibrated(message, stamp_ns, lens, shown, may_wait)):
+                return None
+            self._name_change(camera.topic, stamp_ns, image.lens, lens)
+            decoded.append(image)
+        images, colours, _ = zip(*decoded, strict=True)
         mounts = calibration.camera_mounts(bool(stereo), stamps_ns[0], segment)
-        return decode(Reading(self.name, group, stamps_ns, mounts, images))
+        return decode(Reading(self.name, group, stamps_ns, mounts, images, colours))
+
+    def _name_change(self, topic: str, stamp_ns: int, own: Camera, lens: Camera) -> None:
+        if own is not lens and (size := (own.width, own.height)) not in self._named:
+            self._named.add(size)
+            log.warning(
+                "%s changed to %dx%d at %s s, and is resampled to the %dx%d that is in use",
+                *(topic, *size, format_stamp(stamp_ns)[:-6], lens.width, lens.height),
+            )
 
     def _device_mount(self, frame: str, calibration: Calibration) -> Mount:
         if self.kind.name == IMU.name:

@@ -242,6 +242,46 @@ def test_depth_from_a_frame_and_a_lens_of_its_own(ros, robot, named):
 
 
 @pytest.mark.parametrize(
+    ("has_depth", "lead", "size", "crop_px"),
+    [(False, -1, (160, 107), 0), (False, 1, (360, 180), 20), (True, -2, (400, 200), 20)],
+)
+def test_a_change_of_size_loses_no_frame(ros, robot, has_depth, lead, size, crop_px):
+    """The new CameraInfo comes `lead` frames before the new images."""
+    cropped = replace(LENS, height=LENS.height - 2 * crop_px, centre_px=(119.5, 79.5 - crop_px))
+    new_lens, change = cropped.scaled(*size), np.inf
+    names = [robot.camera] if has_depth else [f"{robot.stereo}/{s}" for s in ("left", "right")]
+
+    def send(step):
+        lens = new_lens if step + lead >= change else LENS
+        for side, name in enumerate(names):
+            robot.send_info(name, -side * lens.focal_px[0] * BASELINE_M, lens)
+            pixels = view(step, side)
+            if step >= change:
+                pixels = cv2.resize(pixels[crop_px : LENS.height - crop_px], size)
+            robot.send(topics.image(name), robot.image(step, pixels, name))
+        if has_depth:
+            depth = robot.image(step, pixels)
+            depth.encoding, depth.step = "32FC1", 4 * depth.width
+            depth.data = np.full(pixels.shape, WALL_M, "f4").tobytes()
+            robot.send(f"{robot.name}/depth/image_raw", depth)
+
+    (start_depth if has_depth else start)(robot)
+    robot.drive(lambda: len(robot.track) > 3, send)
+    assert_tracks(robot, send)
+    before, change = len(robot.track) - 1, robot.step + 1
+    for step in range(robot.step, change + 15):
+        send(step)
+        if not change <= step < change - lead:  # Those images await their CameraInfo.
+            ros.wait_for(lambda step=step: robot.track[-1][0] == step)
+        ros.spin(0.03)
+    steps, ys_m = np.transpose(robot.track[before:])
+    assert np.diff(steps) == pytest.approx(1)
+    assert ys_m - ys_m[0] == pytest.approx(-STEP_M * (steps - steps[0]), abs=0.02)
+    assert ros.log(NODE).count(f"changed to {size[0]}x{size[1]}") == 1
+    assert "is now in use" not in ros.log(NODE)
+
+
+@pytest.mark.parametrize(
     ("how", "causes"),
     [
         ({"form": "32FC1"}, ("its unit seems wrong", "set depth_unit_m", "0.001")),

@@ -1,5 +1,6 @@
 """One camera: its images or depth, raw or compressed, and its CameraInfo."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,11 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.formats.tum import format_stamp
-from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.stamps import StampMender
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import CameraTopic
+from catslam_ros.sensors.camera_infos import CameraInfos
 from catslam_ros.sensors.decoding import ImageDecoder
 from catslam_ros.sensors.depth_units import DepthUnits
 from catslam_ros.sensors.frames import Mount
@@ -38,7 +39,7 @@ class CameraInput(ImageDecoder):
         self.name = name
         self.frame = ""
         self._node = node
-        self._info_by_topic: dict[str, msg.CameraInfo] = {}
+        self._infos_by_topic = defaultdict[str, CameraInfos](CameraInfos)
         self._check = ImageCheck(warn)
         self._stamps = StampMender(node, "images")
 
@@ -74,15 +75,20 @@ class CameraInput(ImageDecoder):
     def info_topic(self) -> str:
         return topic_names.info_topic(self._images.topic)
 
+    @property
+    def infos(self) -> CameraInfos:
+        return self._infos_by_topic[self.info_topic]
+
     def described(self, mount: Mount | None) -> CameraTopic:
-        """What has been heard so far, which must include an image."""
+        """What has been heard so far, which must include an image.
+
+        The size in use stays, unless only the latest has a calibration.
+        """
         assert self.size
         self._follow_images()
-        heard = self._info_by_topic.get(self.info_topic)
-        info = messages.camera_info(heard) if heard else None
-        return CameraTopic(
-            self.name, self.topic, self.frame, self.size, self.info_topic, info, mount
-        )
+        size = max(self.size_in_use or self.size, self.size, key=self.infos.fits)
+        info = self.infos.best(size)
+        return CameraTopic(self.name, self.topic, self.frame, size, self.info_topic, info, mount)
 
     def described_as_depth(self, image: CameraTopic) -> CameraTopic:
         """Until some depth has been heard, it is taken to be registered to the image."""
@@ -100,10 +106,8 @@ class CameraInput(ImageDecoder):
         detail = f"at {format_stamp(stamp_ns)}, {error}"
         self._node.health.dropped(f"corrupt images on {self.topic}", detail=detail)
 
-    def on_resized(self, stamp_ns: int, lens: Camera) -> None:
-        what = "depth images" if self.units else "images"
-        size = f"{lens.width}x{lens.height}"
-        self._node.health.dropped(f"{what} on {self.topic} that are no longer {size}")
+    def on_unfitting(self, error: CatslamError) -> None:
+        self._node.health.dropped(f"images on {self.topic} of another size", detail=str(error))
 
     def _follow_images(self) -> None:
         if self._infos.choices != (choices := [(msg.CameraInfo, self.info_topic)]):
@@ -111,7 +115,7 @@ class CameraInput(ImageDecoder):
             self._infos.follow_publishers()
 
     def _on_info(self, message: msg.CameraInfo) -> None:
-        self._info_by_topic[self._infos.topic] = message
+        self._infos_by_topic[self._infos.topic].add(messages.camera_info(message))
 
     def _check_for_video(self) -> None:
         """A bag that is played may hold a camera only as video."""

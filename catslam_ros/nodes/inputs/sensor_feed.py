@@ -13,6 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import tone_maps
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.camera_input import CameraInput
+from catslam_ros.nodes.inputs.info_wait import InfoWait
 from catslam_ros.nodes.inputs.pairing import Pairing
 from catslam_ros.nodes.inputs.tf_listener import JointWait, TfListener
 from catslam_ros.odometry.sources import source_of
@@ -76,6 +77,7 @@ class SensorFeed:
         self._devices: dict[Device, bool] = {}
         """Whether each is expected. One that no setting names is, if it is published at first."""
         self._pairings: list[Pairing] = []
+        self._info_waits: dict[Stream, InfoWait] = {}
         self._given = _given_mounts(ros)
         self._frames = FrameTree()
         self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
@@ -98,6 +100,7 @@ class SensorFeed:
         if self._node.config.ros.has_camera or not self._is_tracked:
             TfListener(self._node, self._frames, self._joint_wait.release)
         self._pairings.clear()
+        self._info_waits.clear()
         if self._depth:
             self._connect_cameras(DEPTH, [*self._stereo, self._depth])
         elif self._stereo:
@@ -113,6 +116,7 @@ class SensorFeed:
         length = LOSSLESS_QUEUE_LENGTH if lossless else QUEUE_LENGTH
         pairer = Pairer[Any]([camera.name for camera in cameras], kind.window, length)
         stream = Stream(kind, kind.name, cameras)
+        self._info_waits[stream] = InfoWait(cameras, partial(self._decode, stream))
         on_group = node.guarded(partial(self._when_ready, self._held_images, self._place, stream))
         patience_ticks = LOSSLESS_PAIRING_TICKS if lossless else PAIRING_TICKS
         self._pairings.append(Pairing(pairer, on_group, node.health, patience_ticks))
@@ -138,6 +142,8 @@ class SensorFeed:
         for pairing in self._pairings:
             pairing.tick()
         self._joint_wait.tick()
+        for wait in self._info_waits.values():
+            wait.tick()
         if not self._is_heard():
             return
         self._ticks += 1
@@ -174,12 +180,15 @@ class SensorFeed:
 
     def _place(self, stream: Stream, group: Sequence[Any]) -> None:
         heard = [message for message in group if message]
-        self._joint_wait.add(self.base_frame, heard, partial(self._decode, stream, group))
+        wait = self._info_waits.get(stream)
+        decode = partial(wait.add, group) if wait else partial(self._decode, stream, group, False)
+        self._joint_wait.add(self.base_frame, heard, decode)
 
-    def _decode(self, stream: Stream, group: Sequence[Any]) -> None:
+    def _decode(self, stream: Stream, group: Sequence[Any], may_wait: bool) -> None:
         assert self._sensors
         stamps_ns = [messages.stamp_ns(message or group[0]) for message in group]
-        if not (event := stream.decode(group, stamps_ns, self._sensors, self._calibration)):
+        event = stream.decode(group, stamps_ns, self._sensors, self._calibration, may_wait=may_wait)
+        if not event:
             return
         if isinstance(event, StereoFrame) and self._sensors.stereo:
             self._sides.add(self._sensors.stereo, event.left, event.right)

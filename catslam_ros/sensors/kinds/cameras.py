@@ -7,14 +7,13 @@ from functools import partial
 from typing import Any
 
 from catslam_ros.geometry import poses
-from catslam_ros.records.events import Colour, DepthFrame, Frame, PairFrame, StereoFrame
+from catslam_ros.records.events import DepthFrame, Frame, PairFrame, StereoFrame
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.sensors.blindness import BlindnessTest
 from catslam_ros.sensors.buffers import LatestBuffer
 from catslam_ros.sensors.depth_units import in_millimetres
 from catslam_ros.sensors.encoding import IMAGE, Layout, Outgoing
 from catslam_ros.sensors.kinds.kind import Context, Input, Kind, Reading
-from catslam_ros.sensors.messages import colour_image
 from catslam_ros.sensors.pairing import DEPTH_WINDOW, RIG_WINDOW, TOLERANCE_NS
 from catslam_ros.verification.visual import stereo
 
@@ -38,17 +37,13 @@ class _FrameBuffer(LatestBuffer[Frame]):
         return super().add(replace(event, images=images))
 
 
-def _colour(reading: Reading, camera: int = 0) -> Colour:
-    return partial(colour_image, reading.messages[camera], reading.images[camera])
-
-
 def _decode_rig(reading: Reading) -> Frame:
     stamp_ns = reading.stamps_ns[0]
     lags_ns = [ns - stamp_ns if ns < stamp_ns - TOLERANCE_NS else 0 for ns in reading.stamps_ns]
     return Frame(
         stamp_ns,
         tuple(reading.images),
-        colours=tuple(_colour(reading, camera) for camera in range(len(reading.images))),
+        colours=tuple(reading.colours),
         mounts=tuple(reading.mounts),
         lags_ns=tuple(lags_ns) if any(lags_ns) else (),
     )
@@ -57,14 +52,14 @@ def _decode_rig(reading: Reading) -> Frame:
 def _decode_stereo(reading: Reading) -> StereoFrame:
     left, right = reading.images
     stamp_ns = reading.stamps_ns[0]
-    return StereoFrame(stamp_ns, left, right, colour=_colour(reading), mount=reading.mounts[0])
+    return StereoFrame(stamp_ns, left, right, colour=reading.colours[0], mount=reading.mounts[0])
 
 
 def _decode_depth(reading: Reading) -> DepthFrame:
     (image, depth_m) = reading.images
     (stamp_ns, depth_ns) = reading.stamps_ns
     lag_ns = depth_ns - stamp_ns
-    colour = _colour(reading)
+    colour = reading.colours[0]
     return DepthFrame(stamp_ns, image, depth_m, lag_ns, colour=colour, mount=reading.mounts[0])
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from catslam_ros.arrays import Array
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Frame, PairFrame, Sensors
+from catslam_ros.records.events import Colour, Frame, PairFrame, Sensors
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.sensors.buffers import Buffer, E
 from catslam_ros.sensors.encoding import Layout, Outgoing
@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     mounts: Sequence[Mount | None] = (IDENTITY,)
     """`base_from_sensor` at the stamp. A camera's is None unless it is on a moving joint."""
     images: Sequence[Array] = ()
+    colours: Sequence[Colour | None] = ()
 
 
 class Context(NamedTuple):

@@ -2,7 +2,7 @@
 
 import heapq
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -21,8 +21,9 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Device, Event, OdometrySample
-from catslam_ros.sensors import messages, topic_names
+from catslam_ros.sensors import topic_names
 from catslam_ros.sensors.calibration import Calibration, CameraTopic
+from catslam_ros.sensors.camera_infos import CameraInfos
 from catslam_ros.sensors.decoding import ImageDecoder, Stream
 from catslam_ros.sensors.depth_units import DepthUnits, once
 from catslam_ros.sensors.frames import Mount
@@ -63,23 +64,41 @@ class _Groups:
 
 
 class _BagImages(ImageDecoder):
-    """The decoder of a recorded camera, which may not change its size."""
+    """The decoder of a recorded camera."""
 
     def __init__(
-        self, topic: str, skip: Callable[[str, int], None], tone: ToneMap, units: DepthUnits | None
+        self,
+        source: Source,
+        images: Topic,
+        infos: Topic | None,
+        tone: ToneMap,
+        units: DepthUnits | None,
     ) -> None:
         super().__init__(tone, units)
-        self._topic = topic
-        self._skip = skip
+        self.size_in_use = images.size
+        self._source = source
+        self._topic = images.name
+        self._infos = infos.infos if infos else CameraInfos()
+
+    @property
+    def topic(self) -> str:
+        return self._topic
+
+    @property
+    def infos(self) -> CameraInfos:
+        return self._infos
 
     def on_corrupt(self, stamp_ns: int, error: CatslamError) -> None:
-        self._skip(self._topic, stamp_ns)
+        self._source.skip(_message_name(self._topic, stamp_ns))
 
-    def on_resized(self, stamp_ns: int, lens: Camera) -> None:
-        raise CatslamError(
-            f"the images of {self._topic} change size at {format_stamp(stamp_ns)} s; "
-            "split the bag there"
-        )
+    def on_unfitting(self, error: CatslamError) -> None:
+        assert self.size
+        width, height = self.size
+        self._source.skip(f"{self._topic} in {width}x{height}", f"has changed size, and {error}")
+
+
+def _message_name(topic: str, stamp_ns: int) -> str:
+    return f"{topic} at {format_stamp(stamp_ns)}"
 
 
 class Bag(Source):
@@ -171,7 +190,7 @@ class Bag(Source):
             raise CatslamError(f"{images.name}: {images.fault}")
         topic = selection.camera_info(self._bag, images)
         info_topic = topic.name if topic else topic_names.info_topic(images.name)
-        info = messages.camera_info(topic.first) if topic else None
+        info = topic.infos.best(images.size) if topic else None
         name = images.name
         is_depth = images in self._units
         return CameraTopic(name, name, images.frame, images.size, info_topic, info, mount, is_depth)
@@ -222,8 +241,8 @@ class Bag(Source):
         topics = [] if groups.kind.topic else groups.topics
         tones = tone_maps(len(topics), is_stereo=groups.kind is STEREO)
         cameras = [
-            _BagImages(topic.name, self._skip_message, tone, self._units.get(topic))
-            for topic, tone in zip(topics, tones, strict=False)
+            _BagImages(self, t, selection.camera_info(self._bag, t), tone, self._units.get(t))
+            for t, tone in zip(topics, tones, strict=False)
         ]
         return Stream(groups.kind, groups.name, cameras)
 
@@ -258,4 +277,4 @@ class Bag(Source):
             return None
 
     def _skip_message(self, topic: str, stamp_ns: int) -> None:
-        self.skip(f"{topic} at {format_stamp(stamp_ns)}")
+        self.skip(_message_name(topic, stamp_ns))

@@ -14,6 +14,7 @@ import numpy as np
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.sensors import depth_messages, messages, topic_names
+from catslam_ros.sensors.camera_infos import CameraInfos
 from catslam_ros.sensors.encoding import CAMERA_INFO, TRANSFORMS
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sensors.kinds.cameras import IMAGES
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 MAX_LATENCY_SPREAD_S = 0.25
 MIN_LIVE_SPAN_S = 1.0
 """A bag that a program converted may have any times of recording. These tell a live one."""
+_STAMP_END = 12
 
 
 @dataclass(eq=False)
@@ -53,6 +55,8 @@ class Topic:
     """A laser's first that has a return, or else its last."""
     size: tuple[int, int] = (0, 0)
     """Of the first image that can be decoded."""
+    infos: CameraInfos = field(default_factory=lambda: CameraInfos(keeps_first=True))
+    """Of a CameraInfo topic."""
     fault: str = "it has no messages"
     """Why none of a camera's or a device's messages can be used. Empty once one can."""
 
@@ -91,6 +95,7 @@ class BagSurvey:
         """The transforms on /tf that lead from an odom frame, as if each were a topic."""
         self.frames = FrameTree(keeps_all=True)
         self._corrupt = self.messages = 0
+        self._last_infos: dict[Topic, bytes] = {}
         self._devices = {t: kind for kind in device_kinds().values() for t in kind.types}
         for record in self.storage.records():
             self._add(record)
@@ -137,8 +142,17 @@ class BagSurvey:
                 with suppress(CatslamError):
                     topic.first = self.storage.decode(topic.type, record.raw)
             is_blank = topic.scan is not None and not len(topic.scan.points)
-            if (topic.fault or is_blank) and topic.type != CAMERA_INFO:
+            if topic.type == CAMERA_INFO:
+                self._add_info(topic, record)
+            elif topic.fault or is_blank:
                 self._try_out(topic, record)
+
+    def _add_info(self, topic: Topic, record: Record) -> None:
+        """Only one that differs from the last is decoded."""
+        if (content := record.raw[_STAMP_END:]) != self._last_infos.get(topic):
+            self._last_infos[topic] = content
+            with suppress(CatslamError):
+                topic.infos.add(messages.camera_info(self.storage.decode(topic.type, record.raw)))
 
     def _try_out(self, topic: Topic, record: Record) -> None:
         try:
@@ -158,7 +172,7 @@ class BagSurvey:
 
     def _header_stamp_ns(self, record: Record) -> int:
         """It follows CDR's four-byte preamble, or ROS 1's sequence number."""
-        if len(record.raw) < 12:
+        if len(record.raw) < _STAMP_END:
             return record.logged_ns
         order = "<" if self.storage.is_ros1 or record.raw[1] & 1 else ">"
         seconds, nanoseconds = struct.unpack_from(order + "iI", record.raw, 4)

@@ -85,6 +85,7 @@ def test_info_shows_the_imu(data):
         "0.01 0.1 0.2 0.3 1.5 2.5 9.5\n0.02 0.4 0.5 0.6 1.5 2.5 9.5",
         ROWS.replace(",", ";").replace(".", ","),
         "t,acc_x,acc_y,acc_z,gyro_x,gyro_y,gyro_z\n0.01,1.5,2.5,9.5,.1,.2,.3\n0.02,1.5,2.5,9.5,.4,.5,.6",
+        "wx,wy,wz,ax,ay,az,#timestamp\n.1,.2,.3,1.5,2.5,9.5,0.01\n.4,.5,.6,1.5,2.5,9.5,0.02",
         "time,wx,wy,wz,ax,ay,az,celsius\n" + ROWS.replace("\n", ",20\n"),
     ],
 )
