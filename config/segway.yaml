@@ -12,6 +12,8 @@
       scans: [laser_left/scan, laser_right/scan]
       wheels: true
       base_frame: base_link
+    odometry:
+      source: stereo  # The lasers are not level, so they cannot steer.
     # x, y, z in metres, then roll, pitch, yaw in degrees. Measure your own.
     static_tf:
       # New College's: each laser sweeps a vertical plane, and its beam at angle 0 points sideways.

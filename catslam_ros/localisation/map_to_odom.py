@@ -13,7 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.localisation.state import MAX_LAG_NS, Fix, LocalisationState
 from catslam_ros.odometry.planarity import Heights, flattened
-from catslam_ros.odometry.sources import source_of
+from catslam_ros.odometry.sources import is_fused, source_of
 from catslam_ros.odometry.track import XyzQuat
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import OdometrySample
@@ -57,7 +57,7 @@ class MapToOdom:
         self.tf = FrameTree()
         """To be filled from /tf and /tf_static."""
         source = source_of(config)
-        self.beside_wheels = source.needs_scans or (source.has_own_node and config.ros.wheels)
+        self.beside_wheels = is_fused(config) and (config.ros.wheels or not source.needs_pairs)
         """Whether TF may have the wheels, and not ours. Beside a laser they may come late."""
         self._source_on_tf = ExternalOdometry if self.beside_wheels else source
         is_read_from_tf = topic_names.is_tf(config.ros.odometry_topic)

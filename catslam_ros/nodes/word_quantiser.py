@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 from rclpy.exceptions import InvalidHandle
 from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
@@ -18,9 +17,11 @@ from catslam_ros.nodes.base.in_flight import InFlight
 from catslam_ros.nodes.base.stage_node import StageNode, spin
 from catslam_ros.nodes.inputs.odometry_feed import OdometryFeed
 from catslam_ros.nodes.inputs.sensor_feed import SensorFeed
-from catslam_ros.odometry.sources import source_of
+from catslam_ros.odometry.protocol import UNRELATED
+from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.events import Event, OdometrySample, Sensors
+from catslam_ros.sensors.clock import RESET_NS
 from catslam_ros.sensors.kinds.cameras import DEPTH, STEREO
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import stream_of
@@ -30,7 +31,6 @@ from catslam_ros.storage.vocabulary_file import vocabulary_for
 log = logging.getLogger(__name__)
 
 MAX_ARRIVALS = 1000
-UNRELATED = np.full((6, 6), np.inf)
 PATIENCE_TICKS, LOSSLESS_PATIENCE_TICKS = 10, 30
 """How long a frame waits for a laser or a stereo camera that has gone quiet."""
 
@@ -54,6 +54,8 @@ class WordQuantiserNode(StageNode):
         self._odometry = OdometryFeed(self, self._on_odometry)
         self._odometry_run: int | None = None
         """That of the odometry node's last sample."""
+        self._followed_ns = 0
+        """The stamp of the last sample that came on a topic of type Odometry."""
         self._stage: WordQuantiser | None = None
         self._quiet_ticks: Counter[str] = Counter()
         self._held_ticks = 0
@@ -75,15 +77,23 @@ class WordQuantiserNode(StageNode):
         self.listen(Packet, topics.LEVELS_IMAGES, self._on_levels_images, topics.latched())
         if not self.config.ros.lossless:  # A replay's keyframes depend on the recording alone.
             self.listen(Empty, topics.KEYFRAME_WANTED, self._on_keyframe_wanted, 1)
-        if source_of(self.config).needs_scans:
-            queue = topics.tracked(self.config.ros.lossless)
-            self.listen(Packet, topics.TRACKED, self._on_tracked, queue)
-        elif source_of(self.config).is_metric:
+        source = source_of(self.config)
+        is_lossless = self.config.ros.lossless
+        # Any node may send visual_odom, which is followed until our own is heard.
+        self._follows_topic = source.needs_pairs and not is_lossless
+        if is_fused(self.config):
+            queue = topics.tracked(is_lossless)
+            is_named = not tracks_pairs(self.config)
+            self.listen(Packet, topics.TRACKED, self._on_tracked, queue, names_sender=is_named)
+        if self._follows_topic or (source.is_metric and not is_fused(self.config)):
             self._odometry.connect()
 
     def tick(self) -> None:
         if self._paused:
             self.health.warn("paused", "paused: no keyframes are made until resume is called")
+        if self._follows_topic and self._odometry_run is not None:
+            self._follows_topic = False
+            self.drop_input(self._odometry.input)
         self.guarded(self._feed.tick)()
         if self._stage is None:
             return
@@ -155,12 +165,18 @@ class WordQuantiserNode(StageNode):
             self._work(self._stage)
 
     def _on_odometry(self, sample: OdometrySample) -> None:
-        self._feed.base_frame = self._odometry.reader.base_frame
-        self._feed.pass_on(sample)
+        if self._odometry_run is None:
+            self._followed_ns = sample.stamp_ns
+            self._feed.base_frame = self._odometry.reader.base_frame
+            self._feed.pass_on(sample)
 
     def _on_tracked(self, message: Packet) -> None:
         run, self._feed.base_frame, events = packets.unpack(message)
         for event in events:
+            if self._followed_ns and 0 <= self._followed_ns - event.stamp_ns < RESET_NS:
+                self._odometry_run = run  # It has come on the topic already.
+                continue
+            self._followed_ns = 0
             if not isinstance(event, OdometrySample) or run == self._odometry_run:
                 self._feed.pass_on(event)
                 continue
@@ -201,6 +217,7 @@ class WordQuantiserNode(StageNode):
             self.health.worked(self._arrivals.pop(frame.stamp_ns, self.health.arrival))
         if held := self._patches.held:
             self._in_flight.announce(held, self._is_ending)
+        self.health.show_faults(stage.findings)
         self.health.report_drops(stage.synchroniser.dropped)
         if set(stage.synchroniser.awaited()) - {ODOMETRY.name, STEREO.name, DEPTH.name}:
             self.hurry()  # Devices are otherwise read only once a tick.

@@ -19,7 +19,7 @@ MIN_FREEDOM = 1e-4
 """Keeps the covariance invertible for a robot that stays in its plane."""
 BOUNCE_SHARE = 0.04
 """The freedom in height of a robot that reports tilt but does not climb."""
-PLANAR_M = 0.001
+PLANAR_M, LEVEL_RAD = 0.001, 1e-4
 LEVEL_SHARE = 0.02
 """A step is level if its variance in tilt is below this share of that in heading."""
 # A flattened closure's freedom in height, roll and pitch: between two level paths, which may still

@@ -17,6 +17,8 @@ UNMEASURED = np.diag([100.0, 100.0, 100.0, 1.0, 1.0, 1.0]) ** 2
 NO_STEP = 1e-12 * np.eye(6)
 """The covariance of standing still: next to nothing, but invertible."""
 NO_INFORMATION = np.zeros((6, 6))
+UNRELATED = np.diag(np.full(6, np.inf))
+"""The covariance of a step after which the pose bears no relation to the last."""
 MAX_UNSUMMED = 200
 
 

@@ -22,6 +22,19 @@ def source_of(config: Config) -> type[Odometry]:
     return SOURCES[resolved(config, config.ros.has_pairs).odometry.source]
 
 
+def is_fused(config: Config, has_imu: bool | None = None) -> bool:
+    """Whether the odometry stage runs. `has_imu` is by default that of the settings."""
+    source = source_of(config)
+    has_imu = bool(config.ros.imu_topics) if has_imu is None else has_imu
+    return source.has_own_node or (source.is_external and has_imu)
+
+
+def tracks_pairs(config: Config) -> bool:
+    """Whether that stage reads a live stereo or depth camera, and so is called stereo_odometry."""
+    source = source_of(config)
+    return source.needs_pairs or (source.has_own_node and config.ros.has_pairs)
+
+
 def resolved(config: Config, has_pairs: bool) -> Config:
     """Replace `auto` for a live robot, which has a stereo or depth camera or its own odometry."""
     if config.odometry.source != "auto":
@@ -40,10 +53,10 @@ def choose(
 ) -> str:
     """Replace `auto` for a recording, or check that it has what the named source needs."""
     if setting == "auto":
-        if has_pairs and (is_video or not has_odometry):
-            return "stereo"
         if has_planar_laser:
             return "laser"
+        if has_pairs and (is_video or not has_odometry):
+            return "stereo"
         return "external" if has_odometry else "scanline" if is_video else "steps"
     if SOURCES[setting].is_external and not has_odometry:
         raise CatslamError(f"{recording} has no odometry; give it with --odometry FILE.tum")

@@ -9,7 +9,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config, OdometryConfig
 from catslam_ros.geometry.poses import angle_rad, distance_m, invert, skew
 from catslam_ros.odometry.breaks import BreakDetector
-from catslam_ros.odometry.planarity import Heights, freedoms
+from catslam_ros.odometry.planarity import BOUNCE_SHARE, LEVEL_RAD, Heights, freedoms
 from catslam_ros.odometry.protocol import NO_INFORMATION, Motion, Odometry
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, OdometrySample, Sensors
@@ -35,6 +35,8 @@ class ExternalOdometry(Odometry):
         """Forget all samples, as when the clock was reset."""
         self.track = OdometryTrack()
         self._heights = Heights()
+        self.is_level = True
+        """Whether it has reported no roll or pitch."""
         self._detector = BreakDetector()
         self._breaks_ns: deque[tuple[int, int]] = deque(maxlen=100)
         """The stamps of the samples on each side of a break."""
@@ -62,7 +64,7 @@ class ExternalOdometry(Odometry):
         return any(start < until_ns and since_ns < end for start, end in self._breaks_ns)
 
     def _add_sample(self, sample: OdometrySample) -> None:
-        continuity = self._detector.add(sample.stamp_ns, sample.xyz_quat)
+        continuity = self._detector.add(sample.stamp_ns, sample.xyz_quat, sample.is_unrelated)
         if continuity.fault:
             self.dropped[continuity.fault] += 1
             return
@@ -70,6 +72,7 @@ class ExternalOdometry(Odometry):
             self._breaks_ns.append((self.track.last_ns or 0, sample.stamp_ns))
         self.track.add(sample.stamp_ns, sample.xyz_quat)
         self.is_planar = self._heights.add(sample.xyz_quat[2])
+        self.is_level &= abs(sample.xyz_quat[3]) + abs(sample.xyz_quat[4]) < LEVEL_RAD
 
 
 def step_variances(travel_m: float, turn_rad: float, config: OdometryConfig) -> tuple[float, float]:
@@ -80,10 +83,10 @@ def step_variances(travel_m: float, turn_rad: float, config: OdometryConfig) -> 
     return position, noise_rad**2 * (travel_m + HEADING_M_PER_RAD * turn_rad)
 
 
-def step_covariance(step: Pose, config: OdometryConfig) -> Array:
+def step_covariance(step: Pose, config: OdometryConfig, follows_slopes: bool = False) -> Array:
     """The 6x6 covariance of `step`, a previous-from-current pose."""
     position, heading = step_variances(distance_m(step), angle_rad(step), config)
-    climbing, tilting = freedoms(step, position, heading)
+    climbing, tilting = (BOUNCE_SHARE, 1) if follows_slopes else freedoms(step, position, heading)
     turning = heading * np.diag([tilting, tilting, 1.0])
     # A heading error swings the part s of the step that is left: s averages 1/2, and s² 1/3.
     lever = -skew(step[:3, :3].T @ step[:3, 3])

@@ -8,13 +8,12 @@ from catslam_ros.appearance.patch_queue import PatchQueue
 from catslam_ros.appearance.vocabulary import Vocabulary
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
-from catslam_ros.odometry.sources import source_of
-from catslam_ros.pipeline.laser_odometry import LaserOdometryStage
+from catslam_ros.odometry.sources import is_fused
 from catslam_ros.pipeline.loop_detector import LoopDetector
 from catslam_ros.pipeline.loop_verifier import LoopVerifier
 from catslam_ros.pipeline.mapper import dense_cloud
+from catslam_ros.pipeline.odometry import OdometryStage
 from catslam_ros.pipeline.pose_graph import PoseGraph
-from catslam_ros.pipeline.stereo_odometry import StereoOdometry
 from catslam_ros.pipeline.word_quantiser import WordQuantiser
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.events import Event, Sensors
@@ -136,16 +135,19 @@ class Sensing:
 
         `on_event` sees what word_quantiser is given, which includes our own odometry.
         """
-        source = source_of(config)
-        self._odometry: LaserOdometryStage | StereoOdometry | None = None
-        if source.needs_scans:
-            self._odometry = LaserOdometryStage(config)
-        elif sensors.stereo and source.has_own_node:
-            self._odometry = StereoOdometry(config, sensors.stereo)
+        self._odometry = None
+        if is_fused(config, has_imu := bool(sensors.of_kind("imu"))):
+            self._odometry = OdometryStage(config, bool(sensors.stereo), has_imu)
+            if sensors.stereo:
+                self._odometry.use_camera(sensors.stereo)
         patches = PatchQueue(load_model(config) if sensors.rig else None, is_live=False)
         self._word_quantiser = WordQuantiser(config, vocabulary, sensors, patches)
         self._word_quantiser.wants_rectified_pairs = dense and not config.localize
         self.describer = self._word_quantiser.describer
+        self.findings = self._word_quantiser.findings
+        """What the sensors have found out about each other."""
+        if self._odometry:
+            self._odometry.findings = self.findings
         self._on_event = on_event
         self._checks = InputChecks(sensors)
 
@@ -154,7 +156,7 @@ class Sensing:
         return self._take(self._odometry.substitute(event) if self._odometry else [event])
 
     def flush(self) -> Iterator[DescribedFrame]:
-        if isinstance(self._odometry, LaserOdometryStage):
+        if self._odometry:
             yield from self._take(self._odometry.flush())
         self._word_quantiser.synchroniser.flush()
         yield from self._frames()

@@ -18,9 +18,9 @@ from catslam_ros.mapping import dense_stereo
 from catslam_ros.odometry.keyframe_selector import KeyframeSelector
 from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.odometry.sources import source_of
-from catslam_ros.records.events import Frame, MaskUpdate, RectifiedPair, Sensors
+from catslam_ros.records.events import Frame, Gravity, MaskUpdate, RectifiedPair, Sensors
 from catslam_ros.records.findings import Findings
-from catslam_ros.records.keyframes import Keyframe
+from catslam_ros.records.keyframes import Keyframe, UnaryFactor
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import Costs, timed
@@ -65,6 +65,7 @@ class WordQuantiser:
         self._covariance = CovarianceChain()
         self._unseen_m = 0.0
         self._mount_check = MountCheck(sensors.rig)
+        self._gravity: Gravity | None = None
         self._serial = Serial(source=secrets.randbits(62))
 
     def frames(self) -> Iterator[DescribedFrame]:
@@ -76,6 +77,7 @@ class WordQuantiser:
             pose = self._pose(synchronised, costs)
             if synchronised.broken:
                 self.describer.start_session()
+                self._gravity = None
             self._unseen_m += synchronised.unseen_m
             stamp_ns = synchronised.frame.stamp_ns
             last = self._serial
@@ -123,6 +125,7 @@ class WordQuantiser:
         for sample in synchronised.samples:
             assert sample.step_covariance is not None
             self._covariance.add(sample.xyz_quat, sample.step_covariance)
+            self._gravity = sample.gravity
         if synchronised.odom_from_base is not None:
             return synchronised.odom_from_base
         assert self._odometry
@@ -140,6 +143,11 @@ class WordQuantiser:
             unseen_m=self._unseen_m,
             follows_gap=synchronised.follows_gap,
         )
+        if self._gravity:
+            up = self._gravity.up_in_odom @ pose[:3, :3]
+            keyframe = replace(
+                keyframe, factors=(UnaryFactor.gravity(up, self._gravity.sigma_rad),)
+            )
         self._covariance = CovarianceChain()
         self._unseen_m = 0.0
         if frame.images:

@@ -132,6 +132,27 @@ class MaskUpdate:
 
 
 @dataclass(frozen=True, eq=False)
+class CameraCorrection:
+    """What calibration has found of the stereo or depth camera, for the pair with this stamp."""
+
+    stamp_ns: int
+    change: Pose
+    """It carries the given mount to where the image was taken, from the base at the stamp."""
+    depth_factor: float
+
+    def mount(self, camera: Camera) -> tuple[float, ...]:
+        return tuple(poses.to_xyz_quat(self.change @ camera.base_from_camera).tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Gravity:
+    """Which way is up, by an IMU."""
+
+    up_in_odom: Array
+    sigma_rad: float
+
+
+@dataclass(frozen=True, eq=False)
 class OdometrySample:
     """One reading of the odometry. It holds NaN or a zero quaternion while that is lost."""
 
@@ -143,6 +164,8 @@ class OdometrySample:
 
     It is infinite if that lost its place, so that the pose bears no relation to the last.
     """
+    camera: CameraCorrection | None = None
+    gravity: Gravity | None = None
 
     @property
     def is_unrelated(self) -> bool:

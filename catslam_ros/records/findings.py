@@ -20,6 +20,10 @@ class Finding:
     """A clause that names the sensor, with the error's size."""
     fix: str = ""
 
+    def named_if(self, is_fault: object) -> "Finding":
+        """Without its fix, unless it is a fault."""
+        return self if is_fault else Finding(self.key, self.measured)
+
     @property
     def text(self) -> str:
         return f"{self.measured}; {self.fix}" if self.fix else self.measured

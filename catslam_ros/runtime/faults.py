@@ -12,12 +12,6 @@ log = logging.getLogger(__name__)
 KIDNAP_WARNING = "the robot was carried off while mapping, so a new session starts where it landed"
 UNANCHORED_WARNING = "the odometry broke off, so the pose may be wrong"
 WITHDRAWAL_WARNING = "withdrew %d closures that later ones contradict; two places may look alike"
-TRACKING_WARNINGS = {
-    "lost": "stereo odometry was lost: too few corners can be followed; coasting",
-    "bridged": "stereo odometry was lost: too few corners can be followed; wheels bridge the gap",
-    "unscaled": "the scale is only assumed: no depth is in view, and there are no wheels",
-}
-"""By the state of `StereoOdometry`."""
 
 
 @contextmanager

@@ -9,9 +9,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
-from catslam_ros.records.events import DepthFrame, Event, Frame, OdometrySample, PairFrame, Sensors
+from catslam_ros.records.events import (
+    CameraCorrection,
+    DepthFrame,
+    Event,
+    Frame,
+    OdometrySample,
+    PairFrame,
+    Sensors,
+)
 from catslam_ros.sensors.buffers import MEMORY_NS
 from catslam_ros.sensors.clock import ClockGuard
 from catslam_ros.sensors.kinds import table
@@ -68,6 +78,7 @@ class Synchroniser:
         assert isinstance(odometry, OdometryBuffer)
         self._odometry = odometry
         self.track = odometry.track
+        self._correction: CameraCorrection | None = None
         self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
 
     def add(self, event: Event) -> None:
@@ -174,15 +185,34 @@ class Synchroniser:
         broken = self._broken
         self._broken = False
         unseen_m = odometry.odometer.unseen_m(stamp_ns, "images" if self._sensors.rig else "scans")
+        samples = odometry.take(stamp_ns)
+        frame, pair = self._corrected(self._frame(stamp_ns, pose), self._pair(stamp_ns), samples)
         return SynchronisedFrame(
-            self._frame(stamp_ns, pose),
+            frame,
             pose,
-            self._pair(stamp_ns),
-            odometry.take(stamp_ns),
+            pair,
+            samples,
             broken,
             0.0 if broken else unseen_m,
             odometry.pass_gaps(stamp_ns),
         )
+
+    def _corrected(
+        self, frame: Frame, pair: PairFrame | None, samples: list[OdometrySample]
+    ) -> tuple[Frame, PairFrame | None]:
+        """With the mount, the delay and the unit that the odometry has found for the camera."""
+        for sample in samples:
+            self._correction = sample.camera or self._correction
+        correction = self._correction
+        stereo = self._sensors.stereo
+        if not (correction and pair and stereo) or correction.stamp_ns != pair.stamp_ns:
+            return frame, pair
+        pair = replace(pair, mount=pair.mount or correction.mount(stereo.left))
+        if isinstance(pair, DepthFrame) and correction.depth_factor != 1:
+            pair = replace(pair, depth_m=pair.depth_m * np.float32(correction.depth_factor))
+        if self._sensors.left_is_rig and frame.images and frame.stamp_ns == pair.stamp_ns:
+            frame = replace(frame, mounts=(pair.mount,))
+        return frame, pair
 
     def _frame(self, stamp_ns: int, odom_from_base: Pose | None) -> Frame:
         """The rig's recent images, if any. Each camera is mounted where it was at its own stamp."""

@@ -138,7 +138,7 @@ def test_each_fault_of_a_laser_is_named_and_the_node_goes_on(ros, robot):
 
 @pytest.mark.parametrize(
     ("settings", "fix"),
-    [({}, "odometry.source is not laser"), ({"odometry.source": "laser"}, "ros.scans is empty")],
+    [({}, "set odometry.source to laser"), ({"odometry.source": "laser"}, "ros.scans is empty")],
 )
 def test_it_refuses_to_run_with_no_laser(ros, robot, settings, fix):
     assert not ros.reconfigure(NODE, settings)

@@ -182,10 +182,11 @@ def test_depth_starts_our_odometry_which_takes_the_wheels_where_there_are_any(de
         ("pioneer", "laser", "odometry", True),
         ("pioneer scan:=none", "auto", "word_quantiser", False),
         ("pioneer odometry.source:=external", "external", "word_quantiser", False),
-        ("pioneer depth:=/depth", "auto", "stereo_odometry", True),
+        ("pioneer depth:=/depth", "laser", "stereo_odometry", True),
+        ("generic imu:=/imu", "auto", "odometry", False),
     ],
 )
-def test_a_laser_steers_unless_a_setting_or_a_depth_camera_does(
+def test_a_laser_steers_unless_a_setting_says_otherwise(
     describe, words, source, first, wheels
 ):
     graph = describe(*words.split())

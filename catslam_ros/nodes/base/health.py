@@ -14,6 +14,7 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from catslam_ros.errors import CatslamError
 from catslam_ros.live.backlog import is_behind
 from catslam_ros.nodes.base.reader import Batch
+from catslam_ros.records.findings import FAULT_PREFIX, Findings
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Health:
         self._drops: Counter[str] = Counter()
         self._faults: dict[str, _Fault] = {}
         self._shown: dict[str, str] = {}
+        self._lasting: list[str] = []
         self._lock = threading.Lock()
         self._numbered = (0, -1)
         self._processed = 0
@@ -107,6 +109,15 @@ class Health:
             self._shown = self._shown | {key: value}
             self.has_news |= is_urgent
 
+    def show_faults(self, findings: Findings) -> None:
+        """Each gets a key, and is a warning for as long as it lasts. `Findings` logs it."""
+        if findings.faults or self._lasting:
+            named = {FAULT_PREFIX + key: fault.text for key, fault in findings.faults.items()}
+            with self._lock:
+                self.has_news |= not named.keys() <= self._shown.keys()
+                self._shown = self._shown | named
+                self._lasting = [each.text for each in findings.latest.values() if each.fix]
+
     def warn(
         self, subject: str, text: str, cause: BaseException | None = None, quiet: bool = False
     ) -> None:
@@ -154,11 +165,12 @@ class Health:
             "waiting_for": ", ".join(waiting_for),
             **self._shown,
         }
+        level = DiagnosticStatus.WARN if self._lasting else DiagnosticStatus.OK
         return DiagnosticStatus(
             name=name,
             hardware_id="catslam_ros",
-            level=faults[0].level if faults else DiagnosticStatus.OK,
-            message=" | ".join(fault.text for fault in faults) or state,
+            level=faults[0].level if faults else level,
+            message=" | ".join(dict.fromkeys([*(f.text for f in faults), *self._lasting])) or state,
             values=[KeyValue(key=key, value=value) for key, value in values.items()],
         )
 

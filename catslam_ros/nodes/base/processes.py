@@ -9,12 +9,12 @@ import yaml
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base.children import die_with_parent, node_command, stop
-from catslam_ros.odometry.sources import source_of
+from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
 
 
 def node_names(config: Config) -> list[str]:
     source = source_of(config)
-    first = ["odometry" if source.needs_scans else "stereo_odometry"] * source.has_own_node
+    first = ["stereo_odometry" if tracks_pairs(config) else "odometry"] * is_fused(config)
     has_depth = config.ros.has_pairs or config.ros.scans or config.ros.clouds
     mapper = ["mapper"] if has_depth and source.is_metric else []
     if config.backend == "landmarks":

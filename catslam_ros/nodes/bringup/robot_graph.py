@@ -158,11 +158,11 @@ def _configure(
 
 
 def _for_sensors(config: Config) -> Config:
-    """Let a laser steer, unless the settings or a stereo or depth camera say otherwise."""
+    """Let a laser steer, unless the settings say otherwise."""
     ros = config.ros
     if ros.cameras and not (ros.has_camera or ros.scans or ros.clouds):
         raise CatslamError("there is no camera and no laser; add image:=TOPIC or scan:=TOPIC")
-    if config.odometry.source == "auto" and ros.scans and not ros.has_pairs:
+    if config.odometry.source == "auto" and ros.scans and config.backend == "graph":
         config = config.updated({"odometry.source": "laser"})
     source = source_of(config)
     if source.needs_scans and not (ros.scans or ros.clouds):

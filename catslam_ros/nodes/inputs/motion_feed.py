@@ -1,4 +1,4 @@
-"""Subscribes to the lasers and the wheels, and turns their messages into events."""
+"""Subscribes to the lasers, the wheels and the IMU, and turns their messages into events."""
 
 from collections import deque
 from collections.abc import Callable
@@ -10,16 +10,18 @@ from catslam_ros.nodes.inputs.sensor_feed import NO_LASER_FIX, PATIENCE_TICKS, m
 from catslam_ros.nodes.inputs.stamps import StampMender
 from catslam_ros.nodes.inputs.tf_listener import JointWait, TfListener
 from catslam_ros.nodes.inputs.wheel_finder import WheelFinder
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 from catslam_ros.sensors import messages
 from catslam_ros.sensors.calibration import Calibration
 from catslam_ros.sensors.decoding import Stream
 from catslam_ros.sensors.encoding import BASE_FRAME
 from catslam_ros.sensors.frames import FrameTree
-from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.imu import IMU
+from catslam_ros.sensors.kinds.kind import Input, Kind
 from catslam_ros.sensors.kinds.lasers import LASER
 
-MAX_HELD = 500
+MAX_HELD = 2000
 
 
 class MotionFeed:
@@ -35,10 +37,12 @@ class MotionFeed:
         self.wheels = WheelFinder(node, self._on_wheels)
         self.base_frame = ""
         """That of every event. It is empty while messages are held."""
-        self._inputs = {
-            topic: each for each in LASER.inputs for topic in getattr(ros, each.setting)
+        lasers = LASER.inputs if source_of(node.config).needs_scans else ()
+        self._inputs: dict[str, tuple[Kind[Any], Input]] = {
+            topic: (LASER, each) for each in lasers for topic in getattr(ros, each.setting)
         }
-        self._laser_frames: dict[str, str] = {}
+        self._inputs |= dict.fromkeys(ros.imu_topics, (IMU, IMU.inputs[0]))
+        self._sensor_frames: dict[str, str] = {}
         """By topic, once it has been heard."""
         self._frames = FrameTree()
         self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
@@ -51,11 +55,20 @@ class MotionFeed:
     def connect(self) -> None:
         TfListener(self._node, self._frames, self._joint_wait.release)
         self.wheels.connect()
-        kind: Kind[Any] = LASER
-        for topic, (type_name, _, length) in self._inputs.items():
-            on_scan = partial(self._on_scan, Stream(kind, topic))
-            laser = self._node.take_input(message_class(type_name), topic, on_scan, length)
-            laser.fix = NO_LASER_FIX if self._node.config.ros.has_camera else ""
+        for topic, (kind, (type_name, _, length)) in self._inputs.items():
+            on_message = partial(self._on_message, Stream(kind, topic))
+            device = self._node.take_input(
+                message_class(type_name), topic, on_message, length, lazy=kind is IMU
+            )
+            if kind is LASER and self._node.config.ros.has_camera:
+                device.fix = NO_LASER_FIX
+
+    def pass_on(self, event: Event) -> None:
+        """Hold a camera's event with the rest, if any of those might be left behind."""
+        if self._inputs or self._node.config.ros.lossless:
+            self._when_ready(partial(self._deliver, event))
+        else:
+            self._on_event(event)
 
     def tick(self) -> None:
         self.wheels.tick()
@@ -68,9 +81,9 @@ class MotionFeed:
 
     def _is_complete(self) -> bool:
         base = self.wheels.base_frame
-        if not base or (self._node.config.ros.wheels and not self._has_heard_wheels):
+        if not base or (self.wheels.is_expected and not self._has_heard_wheels):
             return False
-        frames = self._laser_frames
+        frames = self._sensor_frames
         return len(frames) == len(self._inputs) and all(
             self._frames.mount(base, frame, jointed=True) for frame in frames.values()
         )
@@ -85,9 +98,14 @@ class MotionFeed:
             self._use_base(self.wheels.base_frame)  # The guess fitted no laser.
         self._when_ready(partial(self._deliver, sample))
 
-    def _on_scan(self, stream: Stream, message: Any) -> None:
-        self._stamps.mend(self._node.resolve_topic_name(stream.name), message)
-        self._laser_frames[stream.name] = self.wheels.laser_frame = message.header.frame_id
+    def _on_message(self, stream: Stream, message: Any) -> None:
+        self._sensor_frames[stream.name] = message.header.frame_id
+        if stream.kind is LASER:
+            self._stamps.mend(self._node.resolve_topic_name(stream.name), message)
+            self.wheels.laser_frame = message.header.frame_id
+        elif not messages.stamp_ns(message):  # Its time of arrival is too rough to integrate by.
+            self._node.health.dropped(f"samples of {stream.name} that are stamped zero")
+            return
         decode = partial(self._decode, stream, message)
         self._when_ready(lambda: self._joint_wait.add(self.base_frame, [message], decode))
 
@@ -99,8 +117,8 @@ class MotionFeed:
 
     def _decode(self, stream: Stream, message: Any) -> None:
         stamps_ns = [messages.stamp_ns(message)]
-        if scan := stream.decode([message], stamps_ns, Sensors(()), self._calibration):
-            self._deliver(scan)
+        if event := stream.decode([message], stamps_ns, Sensors(()), self._calibration):
+            self._deliver(event)
 
     def _deliver(self, event: Event) -> None:
         if not self._is_base_kept:

@@ -14,7 +14,7 @@ from catslam_ros.nodes.base import topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.base.subscription import SILENCE_S
 from catslam_ros.nodes.inputs.tf_listener import TfListener
-from catslam_ros.odometry.sources import source_of
+from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.frames import FrameTree
@@ -32,10 +32,10 @@ class OdometryFeed:
         self._on_sample = on_sample
         self._frames = FrameTree()
         source = source_of(node.config)
-        self._is_ours = source.has_own_node and not wheels
+        self._is_ours = is_fused(node.config) and not wheels
         self._is_optional = wheels and source.needs_scans
         """The odometry node finds out whether there are wheels, and reports their silence."""
-        ours = topics.FUSED_ODOMETRY if source.needs_scans else topics.VISUAL_ODOMETRY
+        ours = topics.VISUAL_ODOMETRY if tracks_pairs(node.config) else topics.FUSED_ODOMETRY
         self.topic = ours if self._is_ours else node.config.ros.odometry_topic
         self.reader = OdometryReader(self.topic, self._frames, node.config.ros.base_frame)
         self._last_ns: int | None = None
@@ -47,9 +47,9 @@ class OdometryFeed:
         length = ODOMETRY.inputs[0].queue_length
         take = partial(self._node.take_input, optional=self._is_optional, lazy=self._is_optional)
         if topic_names.is_tf(self.topic):
-            take(TFMessage, self.topic, self._on_transforms, length)
+            self.input = take(TFMessage, self.topic, self._on_transforms, length)
         else:
-            take(Odometry, self.topic, self._on_odometry, length)
+            self.input = take(Odometry, self.topic, self._on_odometry, length)
 
     def _on_odometry(self, message: Odometry) -> None:
         sample = self._read(message)

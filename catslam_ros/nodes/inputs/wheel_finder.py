@@ -12,9 +12,10 @@ from catslam_ros.geometry import poses
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.base.subscription import Input
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.sensors import messages, topic_names
-from catslam_ros.sensors.encoding import ODOM_FRAME
+from catslam_ros.sensors.encoding import BASE_FRAME, ODOM_FRAME
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sensors.kinds.odometry import ODOMETRY, OdometryReader
 
@@ -35,7 +36,10 @@ class WheelFinder:
         self._frames = FrameTree()
         """Without what we send ourselves."""
         self._reader = OdometryReader(self._topic, self._frames, ros.base_frame)
-        self._has_wheels = ros.wheels
+        source = source_of(node.config)
+        self.is_expected = self._has_wheels = ros.wheels or source.is_external
+        self._is_sought = source.needs_scans
+        """Beside a camera alone, `ros.wheels` says whether there are any."""
         self.laser_frame = ""
         """Set it from a scan. It tells our robot from the others on TF."""
         self._tf = node.advertise(TFMessage, topics.TF, 100)
@@ -45,7 +49,8 @@ class WheelFinder:
     @property
     def base_frame(self) -> str:
         """Empty until the settings, the wheels or `keep_base` have named it."""
-        return self._reader.base_frame
+        is_open = self._is_sought or self.is_expected
+        return self._reader.base_frame or ("" if is_open else BASE_FRAME)
 
     def keep_base(self, frame: str) -> None:
         """From now on the samples are of this frame, whichever one the wheels move."""
@@ -57,16 +62,19 @@ class WheelFinder:
         length = ODOMETRY.inputs[0].queue_length
         is_tf = topic_names.is_tf(self._topic)
         node.listen(TFMessage, topics.TF_STATIC, self._on_static, topics.latched(100))
-        self._moving: Input | None = node.take_input(
+        self._moving: Input | None = None
+        self._wheels = None
+        self._is_topic_heard = False
+        if not (self._is_sought or self.is_expected):
+            return
+        self._moving = node.take_input(
             TFMessage, self._topic if is_tf else topics.TF, self._on_transforms, length,
             optional=not (is_tf and self._has_wheels), lazy=True,
         )  # fmt: skip
-        self._wheels = None
         if not is_tf:
             self._wheels = node.take_input(
                 Odometry, self._topic, self._on_odometry, length, not self._has_wheels, lazy=True
             )
-        self._is_topic_heard = False
 
     def tick(self) -> None:
         if self._wheels and not self._has_wheels and self._node.count_publishers(self._wheels.name):
@@ -78,7 +86,7 @@ class WheelFinder:
 
     def send_tf(self, sample: OdometrySample, base: str) -> bool:
         """Send this pose on TF, unless that is the robot's job. Says whether it was sent."""
-        if self._has_wheels or time.monotonic() - self._since < LISTENING_S:
+        if self._has_wheels or (self._is_sought and time.monotonic() - self._since < LISTENING_S):
             return False
         # A frame has one parent, so the link goes to the top of the robot, as to base_footprint.
         top = self._frames.lineage(base)[-1]

@@ -1,11 +1,12 @@
 """`catslam run --ros`: a recording through the nodes, as fast as they go and with nothing lost."""
 
 import logging
+import math
 import os
 import tempfile
 import time
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 
 import rclpy
@@ -22,12 +23,20 @@ from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.dds import make_room_for_images, reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, is_active, topic_settings
-from catslam_ros.odometry.sources import source_of
-from catslam_ros.pipeline.laser_odometry import LaserOdometryStage
-from catslam_ros.records.events import Event, Frame, OdometrySample
+from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
+from catslam_ros.records.events import Event, Frame, ImuSample, OdometrySample, PairFrame
 from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
+from catslam_ros.sensors.frames import IDENTITY
 from catslam_ros.sensors.kinds.table import stream_of
+from catslam_ros.sensors.sequencer import (
+    PATIENCE_NS,
+    Guide,
+    Item,
+    Measurement,
+    Sequencer,
+    is_odometry_input,
+)
 from catslam_ros.sensors.synchroniser import Synchroniser
 from catslam_ros.sources.recording import Recording
 
@@ -83,6 +92,7 @@ class _Lockstep(Node):
         self._in_flight_ns: deque[int] = deque()
         self._done: deque[Acknowledgement] = deque()
         self._unmapped = 0
+        self._posed_ns: int | None = None
         self._active: set[str] = set()
         self._odometry_costs: dict[str, tuple[float, float]] = {}
         self.create_subscription(Packet, topics.ACKS, self._on_ack, topics.CHAIN)
@@ -93,37 +103,60 @@ class _Lockstep(Node):
     def play(self) -> Generator[Acknowledgement, None, None]:
         self._wait(self._is_connected, "start")
         # A copy of word_quantiser's synchroniser tells which frames it will pass on, and when.
-        source = source_of(self._config)
-        ahead = Synchroniser(self._recording.sensors, source.is_external or source.needs_scans)
-        # That depends on when the odometry node lets each scan go, so its stage is copied too.
-        laser = LaserOdometryStage(self._config, is_patient=True) if source.needs_scans else None
+        config = self._config
+        source = source_of(config)
+        ahead = Synchroniser(self._recording.sensors, source.is_metric)
+        # That depends on when the odometry node gives each pose, so its sequencer is copied too.
+        uses = source.needs_scans, tracks_pairs(config)
+        sequencer = Sequencer(*uses, on_late=ahead.add) if is_fused(config) else None
         last_ns = None
         for event in self._recording.events_with_odometry():
-            if has_looped(last_ns, event.stamp_ns):
+            if has_looped(last_ns, event.stamp_ns) and not isinstance(event, ImuSample):
                 yield from self._drain(0)  # Or the new clock could overtake the old on a topic.
-            last_ns = event.stamp_ns
+            last_ns = last_ns if isinstance(event, ImuSample) else event.stamp_ns
             self._player.publish(event)
-            is_tracked = isinstance(event, Scan | OdometrySample)
-            self._foresee(ahead, laser.substitute(event) if laser and is_tracked else [event])
+            if sequencer and is_odometry_input(event, *uses):
+                assert isinstance(event, Guide | Measurement)
+                self._foresee(ahead, self._poses(sequencer.add(event)))
+                self._foresee(ahead, [event] if isinstance(event, PairFrame) else [])
+            elif not isinstance(event, ImuSample):
+                self._foresee(ahead, [event])
             if stream_of(event) == ahead.pacer:
-                yield from self._drain(FRAMES_IN_FLIGHT)
-        if laser:
-            self._foresee(ahead, laser.flush())
-            laser.log_losses()
+                # A sensor whose stamps are off makes the node wait for more than the copy does.
+                yield from self._drain(FRAMES_IN_FLIGHT, event.stamp_ns if sequencer else None)
+        if sequencer:
+            self._foresee(ahead, self._poses(sequencer.flush()))
         ahead.flush()
         self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
-        for what, count in (ahead.dropped + laser.dropped if laser else ahead.dropped).items():
+        dropped = ahead.dropped + sequencer.dropped if sequencer else ahead.dropped
+        for what, count in dropped.items():
             log.warning("dropped %d: %s", count, what)
         yield from self._drain(0)
         time.sleep(LINGER_S)
 
-    def _foresee(self, ahead: Synchroniser, events: list[Event]) -> None:
+    def _poses(self, items: Iterable[Item]) -> Iterator[Event]:
+        """What the odometry node will send for these, but for the values."""
+        for item in items:
+            if item is None:
+                self._posed_ns = None
+            elif not isinstance(item, Guide):
+                stamp_ns = item if isinstance(item, int) else item.stamp_ns
+                if stamp_ns != self._posed_ns:
+                    yield OdometrySample(stamp_ns, IDENTITY)
+                self._posed_ns = stamp_ns
+                if isinstance(item, Scan):
+                    yield item
+
+    def _foresee(self, ahead: Synchroniser, events: Iterable[Event]) -> None:
         for event in events:
             ahead.add(Frame(event.stamp_ns, ()) if isinstance(event, Frame) else event)
             self._in_flight_ns += (ready.frame.stamp_ns for ready in iter(ahead.take, None))
 
-    def _drain(self, most: int) -> Generator[Acknowledgement, None, None]:
-        self._wait(lambda: len(self._in_flight_ns) <= most, "finish a frame")
+    def _drain(self, most: int, now_ns: int | None = None) -> Iterator[Acknowledgement]:
+        """Given `now_ns`, the frames of the last half second need not be done."""
+        flying = self._in_flight_ns
+        due_ns = math.inf if now_ns is None else now_ns - PATIENCE_NS
+        self._wait(lambda: len(flying) <= most or flying[0] >= due_ns, "finish a frame")
         self._wait(lambda: self._unmapped <= most, "map a keyframe")
         while self._done:
             yield self._done.popleft()
@@ -147,22 +180,27 @@ class _Lockstep(Node):
             raise CatslamError(
                 "other catslam nodes are running here; stop them, or set another ROS_DOMAIN_ID"
             )
-        first = {"odometry" if "odometry" in self._processes.running else "word_quantiser"}
-        return reaches(self, self._player.tf_static, first) and all(
+        player = self._player
+        readers = self._odometry_node | ({"word_quantiser"} if self._recording.rig else set())
+        return reaches(self, player.tf_static, readers or {"word_quantiser"}) and all(
             reaches(self, publisher, self._listeners(topic))
-            for topic, publisher in self._player.publishers.items()
+            for topic, publisher in (player.publishers | player.imu_publishers).items()
         )
 
+    @property
+    def _odometry_node(self) -> set[str]:
+        return self._processes.running.keys() & {"odometry", "stereo_odometry"}
+
     def _listeners(self, topic: str) -> set[str]:
-        config = self._config
+        ros = self._config.ros
+        source = source_of(self._config)
         running = self._processes.running.keys()
-        if "odometry" in running and topic in (topics.ODOMETRY, *config.ros.clouds):
-            return {"odometry"}
+        if topic in ros.imu or (source.needs_scans and topic in (topics.ODOMETRY, *ros.clouds)):
+            return self._odometry_node
         if topic == topics.ODOMETRY:
-            first = "stereo_odometry" if "stereo_odometry" in running else "word_quantiser"
-            listeners = running & {first, "pose_graph", "landmark_slam"}
-            return listeners if source_of(config).is_metric else set()
-        if topic.startswith(f"{config.ros.cameras[0] if config.ros.depth else config.ros.stereo}/"):
+            first = self._odometry_node or {"word_quantiser"}
+            return first | running & {"pose_graph", "landmark_slam"} if source.is_metric else set()
+        if topic.startswith(f"{ros.cameras[0] if ros.depth else ros.stereo}/"):
             return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
         return {"word_quantiser"}
 

@@ -13,7 +13,7 @@ parameters have been fitted to it, so the kernel starts wide (graduated non-conv
 MAD_TO_SIGMA = 1.48
 SIGMAS = 3.0
 MIN_SUPPORT, LASTING_SUPPORT = 2.5, 6.0
-MIN_AGREEMENT = 0.6
+MIN_AGREEMENT, LASTING_AGREEMENT = 0.6, 0.72
 
 Model = Callable[[Array], tuple[Array, Array]]
 """From the parameters to residuals (spans, rows) and their Jacobians (spans, rows, parameters),
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
 
     @property
     def is_lasting(self) -> Array:
-        return np.asarray(self.is_measured & (self.support >= LASTING_SUPPORT))
+        return np.asarray((self.support >= LASTING_SUPPORT) & (self.agreement >= LASTING_AGREEMENT))
 
     @property
     def significant(self) -> Array:
@@ -52,8 +52,8 @@ class Estimate(NamedTuple):
 def fit(model: Model, start: Array, prior_sigmas: Array, is_usual: Array) -> Estimate:
     """Iteratively reweighted least squares with Geman and McClure's kernel, span by span.
 
-    The prior's mean is zero, and a sigma of zero fixes a parameter. The noise of the spans that
-    are marked `is_usual` is raised to their scatter.
+    The prior's mean is zero, and a sigma of zero fixes a parameter. The spans that are marked
+    `is_usual`, and the rest, each have their noise raised to their scatter.
     """
     free = np.flatnonzero(prior_sigmas)
     prior = prior_sigmas[free] ** -2.0
@@ -61,9 +61,9 @@ def fit(model: Model, start: Array, prior_sigmas: Array, is_usual: Array) -> Est
     for width in WIDTHS:
         residuals, jacobians = model(values)
         scales = np.ones_like(residuals)
-        if is_usual.any():
-            scatter = MAD_TO_SIGMA * np.median(abs(residuals[is_usual]), axis=0)
-            scales[is_usual] = np.maximum(scatter, 1.0)
+        for group in filter(np.any, (is_usual, ~is_usual)):
+            scatter = MAD_TO_SIGMA * np.median(abs(residuals[group]), axis=0)
+            scales[group] = np.maximum(scatter, 1.0)
         residuals = residuals / scales
         jacobians = jacobians[..., free] / scales[..., None]
         weights = (1 + np.square(residuals).sum(axis=1) / (2 * width**2)) ** -2.0
@@ -71,8 +71,7 @@ def fit(model: Model, start: Array, prior_sigmas: Array, is_usual: Array) -> Est
         errors = (residuals * np.sqrt(weights)[:, None]).ravel()
         covariance = np.linalg.inv(rows.T @ rows + np.diag(prior))
         values[free] -= covariance @ (rows.T @ errors + prior * values[free])
-    # A span's pull on a parameter, once the others have taken what they can explain.
-    influence = np.square(jacobians @ covariance).sum(axis=1) + 1e-300
+    influence = np.square(jacobians).sum(axis=1) + 1e-300
     influence /= influence.max(axis=0)
     counted = weights[:, None] * influence
     sigmas, support, agreement = np.zeros((3, len(values)))

@@ -15,9 +15,10 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.planar import se2
 from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
+from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.planarity import flattened
-from catslam_ros.odometry.protocol import Motion, Odometry
-from catslam_ros.odometry.wheels import ExternalOdometry, step_covariance, step_variances
+from catslam_ros.odometry.protocol import UNRELATED, Motion, Odometry
+from catslam_ros.odometry.wheels import step_covariance, step_variances
 from catslam_ros.records.events import Event, OdometrySample, Sensors
 
 if TYPE_CHECKING:
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 
 State: TypeAlias = Literal["tracking", "bridged", "lost", "carried"]
 
-UNRELATED = np.diag(np.full(6, np.inf))
 UNSEEN_SIGMAS = 1.0, 1.0
 """Of the velocity and the rate of turn, while neither a scan nor the wheels measure them."""
 FEW_POINTS = 15
@@ -42,14 +42,20 @@ class LaserMotion(Motion):
     state: State
     scan: Scan | None
     """Deskewed: as if every point had been measured at the stamp."""
+    is_firm: bool
+    """Whether the scan measured all of x, y and yaw."""
+    moved: float
+    """The size of this step or of its guess, in metres and radians together."""
 
 
 class LaserOdometry(Odometry):
-    """Scan-to-map matching. It keeps the wheels' samples, which must come ahead of the scans."""
+    """Scan-to-map matching. The wheels' samples must come ahead of the scans."""
 
     is_metric = has_own_node = needs_scans = is_planar = True
 
-    def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
+    def __init__(
+        self, config: Config, sensors: Sensors | None = None, reckoning: Reckoning | None = None
+    ) -> None:
         # Every node reads the declarations above, and only one should pay for loading the kernels.
         from catslam_ros.odometry.laser import noise, tracker
 
@@ -57,7 +63,7 @@ class LaserOdometry(Odometry):
         self._in_space = noise.in_space
         self._config = config.odometry
         self._tracker = tracker.Tracker()
-        self.wheels = ExternalOdometry(config)
+        self._reckoning = reckoning or Reckoning(config)
         self._pose = IDENTITY
         self._flat_from_base: Pose | None = None
         """The height and the tilt, once the wheels have reported any."""
@@ -69,60 +75,68 @@ class LaserOdometry(Odometry):
     def restart(self) -> None:
         """Forget all but the pose, as when the clock was reset."""
         self._tracker = self._new_tracker(self._pose)
-        self.wheels.restart()
         self._stamp_ns = self._reading = None
 
     def add(self, event: Event, guess: Motion | None = None) -> LaserMotion | None:
         if isinstance(event, OdometrySample):
-            self.wheels.add(event)
+            self._reckoning.wheels.add(event)
         if not (isinstance(event, Scan) and event.is_planar):
             return None
-        reading, wheels = self._by_wheels(event.stamp_ns)
-        wheels = se2.of(guess.step) if guess else wheels
-        step = self._tracker.add(event, wheels, self._sweep(event, reading))
+        now_ns = event.stamp_ns
+        reading, wheels = self._guessed(now_ns, guess)
+        turn_rad = None
+        if wheels is None and self._stamp_ns is not None:
+            turn_rad = self._reckoning.gyro_turn(self._stamp_ns, now_ns)
+        step = self._tracker.add(event, wheels, self._sweep(event), turn_rad)
         state: State = "lost" if wheels is None else "bridged"
         is_guess = wheels is None and step.fit is not None and step.fit.is_degenerate
         state = state if step.state == "unmatched" or is_guess else step.state
-        return self._motion(event.stamp_ns, reading, wheels, step.fit, state, step.scan)
+        return self._motion(now_ns, reading, wheels, guess, step.fit, state, step.scan)
 
-    def coast(self, stamp_ns: int) -> LaserMotion:
-        """The motion by the wheels alone, to a stamp at which there is no scan."""
-        reading, wheels = self._by_wheels(stamp_ns)
+    def coast(self, stamp_ns: int, guess: Motion | None = None) -> LaserMotion:
+        """The motion by the guess or the wheels alone, to a stamp at which there is no scan."""
+        reading, wheels = self._guessed(stamp_ns, guess)
         self._tracker.coast(stamp_ns, wheels or IDENTITY)
         state: State = "bridged"
         if wheels is None and self._reading is not None:
             state = "carried"  # The wheels jumped, and nothing else saw what the robot did.
-        return self._motion(stamp_ns, reading, wheels, None, state, None)
+        return self._motion(stamp_ns, reading, wheels, guess, None, state, None)
 
-    def _by_wheels(self, stamp_ns: int) -> tuple[tuple[float, ...] | None, Pose2 | None]:
-        """Their reading at a stamp, and their step since the last event."""
-        reading = self.wheels.track.values_at(stamp_ns)
+    def _guessed(
+        self, stamp_ns: int, guess: Motion | None
+    ) -> tuple[tuple[float, ...] | None, Pose2 | None]:
+        """The pose of the guess or else of the wheels, and its step since the last event."""
+        reading = self._reckoning.wheels.track.values_at(stamp_ns)
+        if guess:
+            reading = tuple(poses.to_xyz_quat(guess.odom_from_base).tolist())
         if reading and self._stamp_ns is None and self._pose == IDENTITY:
             # The map's frame is the wheels' at the start, as it is without a laser.
             self._pose = self._tracker.pose = se2.of_values(reading)
-        last_ns = self._stamp_ns or 0
-        if not (reading and self._reading) or self.wheels.has_broken(last_ns, stamp_ns):
+        if not (reading and self._reading) or self._stamp_ns is None:
             return reading, None
-        return reading, se2.between(se2.of_values(self._reading), se2.of_values(reading))
+        if guess and not guess.information.any():
+            return reading, None
+        if guess:
+            return reading, se2.between(se2.of_values(self._reading), se2.of_values(reading))
+        return reading, self._reckoning.planar_step(self._stamp_ns, stamp_ns)
 
-    def _sweep(self, scan: Scan, reading: tuple[float, ...] | None) -> Array | None:
+    def _sweep(self, scan: Scan) -> Array | None:
         """The wheels' path while the scan was taken."""
         first_s, last_s = scan.span_s
-        if reading is None or first_s == last_s:
+        if first_s == last_s:
             return None
-        stamps_ns = [
-            scan.stamp_ns + round(1e9 * s) for s in np.linspace(first_s, last_s, 5).tolist()
+        knots = [
+            self._reckoning.planar_step(scan.stamp_ns, scan.stamp_ns + round(1e9 * knot_s))
+            for knot_s in np.linspace(first_s, last_s, 5).tolist()
         ]
-        knots = list(filter(None, map(self.wheels.track.values_at, stamps_ns)))
-        if len(knots) < len(stamps_ns) or self.wheels.has_broken(stamps_ns[0], stamps_ns[-1]):
-            return None
-        return np.array([se2.between(se2.of_values(reading), se2.of_values(k)) for k in knots])
+        return np.array(knots) if all(knots) else None
 
     def _motion(
         self,
         stamp_ns: int,
         reading: tuple[float, ...] | None,
         wheels: Pose2 | None,
+        guess: Motion | None,
         fit: "Fit | None",
         state: State,
         scan: Scan | None,
@@ -139,17 +153,27 @@ class LaserOdometry(Odometry):
             added_s2 = blind_s**2 - (blind_s - elapsed_s) ** 2
             position += UNSEEN_SIGMAS[0] ** 2 * added_s2
             heading += UNSEEN_SIGMAS[1] ** 2 * added_s2
+        elif guess:
+            position, heading = guess.covariance.diagonal()[:2].max(), guess.covariance[5, 5]
         information = fit.information if fit else _NO_INFORMATION
         rival = wheels if wheels and fit and fit.constraint < FEW_POINTS else step
         matrices = self._in_space(pose, step, rival, information, position, heading)
         if self._flat_from_base is not None or (reading and any(reading[2:5])):
             matrices = self._off_plane(matrices, reading, is_unbroken=wheels is not None)
+            if guess and wheels:
+                matrices[3][_OFF_PLANE] = guess.covariance[_OFF_PLANE]
         self._pose = pose
         self._stamp_ns = stamp_ns
         self._reading = reading
         odom_from_base, last_from_base, own, covariance = matrices
-        covariance = UNRELATED if state == "carried" else covariance
-        return LaserMotion(stamp_ns, odom_from_base, last_from_base, own, covariance, state, scan)
+        return LaserMotion(
+            *(stamp_ns, odom_from_base, last_from_base, own),
+            UNRELATED if state == "carried" else covariance,
+            state,
+            scan,
+            is_firm=fit is not None and not fit.is_degenerate,
+            moved=max(math.hypot(*step), math.hypot(*wheels or step)),
+        )
 
     def _off_plane(
         self,
@@ -170,7 +194,7 @@ class LaserOdometry(Odometry):
                 now[2, 3] = before[2, 3] + rise_m
         assert now is not None
         self._flat_from_base = now
-        self.is_planar = self.wheels.is_planar
+        self.is_planar = self._reckoning.wheels.is_planar
         step = poses.invert(now if before is None else before) @ step @ now
         covariance[_OFF_PLANE] = step_covariance(step, self._config)[_OFF_PLANE]
         return pose @ now, step, information, covariance

@@ -100,11 +100,18 @@ class Tracker:
         self.pose = se2.compose(self.pose, step)
         self._stamp_ns = stamp_ns
 
-    def add(self, scan: Scan, wheels: Pose2 | None, sweep: Array | None) -> Step:
-        """`wheels` is their step since the last call, and `sweep` their path during the scan."""
+    def add(
+        self, scan: Scan, wheels: Pose2 | None, sweep: Array | None, turn_rad: float | None = None
+    ) -> Step:
+        """`wheels` is their step since the last call, and `sweep` their path during the scan.
+
+        With no wheels, a gyro may give the step's `turn_rad`.
+        """
         laser = self._lasers[scan.sensor]
         period_s, steady = self._predict(laser, scan.stamp_ns)
         steps = [steady] if wheels is None else [wheels, steady]
+        if turn_rad is not None:
+            steps.insert(0, (*steady[:2], turn_rad))
         first_s, last_s = scan.span_s
         skew_sigma_rad = 1e-6
         if last_s > first_s:

@@ -11,15 +11,16 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.planar import se2
 from catslam_ros.odometry.protocol import CovarianceChain
-from catslam_ros.pipeline.laser_odometry import LaserOdometryStage
+from catslam_ros.pipeline.odometry import OdometryStage
 from catslam_ros.records.events import OdometrySample
 
+LASER = Config().updated({"odometry.source": "laser"})
 ZIGZAG = [(2, 0), (2, 2), (-1, 2), (-1, -1), (4, -1)]
 FRONT, REAR = Laser("front", (0.3, 0, 0), 180), Laser("rear", (-0.3, 0.1, np.pi), 180, 4, 1)
 
 
 def given(events, stage=None):
-    stage = stage or LaserOdometryStage(Config())
+    stage = stage or OdometryStage(LASER)
     return [each for event in events for each in stage.substitute(event)] + stage.flush()
 
 
@@ -159,20 +160,20 @@ def test_without_a_level_laser_the_wheels_are_passed_on():
     drive = Drive(ROOM).go(*ZIGZAG)
     upright = (0, 0, 1, 0.5**0.5, 0, 0, 0.5**0.5)
     events = [replace(e, mount=upright) if isinstance(e, Scan) else e for e in drive.events()]
-    stage = LaserOdometryStage(Config())
+    stage = OdometryStage(LASER)
     passed = [each for event in events for each in stage.substitute(event)]
     assert [e for e in passed if isinstance(e, Scan)] == [e for e in events if isinstance(e, Scan)]
     found = [each for each in passed if isinstance(each, OdometrySample)]
     assert error_m(drive, found) < 1e-6
     assert found[-1].stamp_ns / 1e9 > drive.end_s - 0.1
-    assert "the wheels carry the pose" in stage.warning
+    assert "the wheels carry the pose" in stage.warnings["laser"]
 
 
 @pytest.mark.parametrize("lag_s", [0.1, 0.4, 1.5])
 def test_scans_that_come_late_give_the_same_poses(lag_s):
     events = list(Drive(ROOM, veer_deg_m=4).wait(2).go(*ZIGZAG).events())
     late = sorted(events, key=lambda e: e.stamp_ns + 1e9 * lag_s * isinstance(e, Scan))
-    stage = LaserOdometryStage(Config())
+    stage = OdometryStage(LASER)
     first, second = (samples(events)[-1], samples(late, stage)[-1])
     assert second.xyz_quat == pytest.approx(first.xyz_quat, abs=0.005)
     assert sum(stage.dropped.values()) <= 15 * lag_s
@@ -184,7 +185,7 @@ def test_a_scan_stamped_zero_or_out_of_order_is_named_and_changes_nothing():
     faulty = events.copy()
     faulty.insert(scans[25], replace(events[scans[25]], stamp_ns=0))
     faulty.insert(scans[20], events[scans[17]])
-    stage = LaserOdometryStage(Config())
+    stage = OdometryStage(LASER)
     assert samples(faulty, stage)[-1].xyz_quat == samples(events)[-1].xyz_quat
     assert stage.dropped == {"scans that came out of order": 1, "scan with a stray stamp": 1}
 
@@ -206,7 +207,7 @@ def test_returns_that_are_marked_as_missing_stay_so(mark):
 def test_with_no_wheels_a_bare_corridor_is_named_and_the_guess_is_bounded():
     walls = boxes((-2, -1, 99, 1.2))
     drive = Drive(walls, lasers=(Laser(ticks=10, range_m=5),), has_wheels=False).go((6, 0)).wait(60)
-    stage = LaserOdometryStage(Config())
+    stage = OdometryStage(LASER)
     found = samples(drive.events(), stage)
-    assert "the pose is a guess" in stage.warning
+    assert "the pose is a guess" in stage.warnings["laser"]
     assert error_m(drive, found) < 12 < np.sqrt(sum(each.step_covariance[0, 0] for each in found))

@@ -1,0 +1,77 @@
+"""What to tell the user of a sensor's mount and its clock."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry import poses
+from catslam_ros.odometry.calibration.comparison import DELAY, LEVER, MOUNT, Comparison
+from catslam_ros.odometry.calibration.regression import Estimate
+from catslam_ros.odometry.calibration.wheel_errors import is_fault
+from catslam_ros.records.findings import Finding
+
+MOUNT_TOLERANCE_RAD, PLACE_TOLERANCE_M = math.radians(1.5), 0.15
+DELAY_TOLERANCE_S = 0.03
+HARMLESS = np.array([0.02, 0.02, 0.02, *[math.radians(0.25)] * 3])
+"""A smaller error of a mount is left alone."""
+HARMLESS_DELAY_S = 0.01
+LASTING_MISFITS = 9
+"""Of the recent spans."""
+
+
+def mount_change(estimate: Estimate, mount: Pose) -> Pose | None:
+    """What carries a `mount` to the true one, in the base's axes. None if that is no change."""
+    change = np.r_[estimate.significant[LEVER], 0, estimate.significant[MOUNT]]
+    change[abs(change) < HARMLESS] = 0
+    if not change.any():
+        return None
+    moved = poses.from_motion(change)
+    moved[:3, 3] += mount[:3, 3] - moved[:3, :3] @ mount[:3, 3]
+    return moved
+
+
+def delay_ns(estimate: Estimate) -> int:
+    delay_s = float(estimate.significant[DELAY])
+    return round(1e9 * delay_s) if abs(delay_s) > HARMLESS_DELAY_S else 0
+
+
+def mount_findings(
+    name: str, estimate: Estimate, mount: Pose, reference: str, tolerance_rad: float
+) -> Iterator[Finding]:
+    """`mount` is that of the sensor's body, with x ahead and z up, as a URDF has it."""
+    if not estimate.is_measured[MOUNT].any():
+        return
+    turned = any(is_fault(estimate, i, tolerance_rad) for i in range(MOUNT.start, MOUNT.stop))
+    shifted = any(is_fault(estimate, i, PLACE_TOLERANCE_M) for i in range(LEVER.start, LEVER.stop))
+    seen = np.where(estimate.is_measured, estimate.values, 0)
+    roll, pitch, yaw = np.degrees(seen[MOUNT]).round(1) + 0.0
+    measured = (
+        f"by {reference}, the {name}'s mount is off by {roll:g} degrees of roll, {pitch:g} of "
+        f"pitch and {yaw:g} of yaw"
+    )
+    if shifted:
+        measured += ", and by {:.2f} m ahead and {:.2f} m to the left".format(*seen[LEVER])
+    true = Rotation.from_rotvec(seen[MOUNT]) * Rotation.from_matrix(mount[:3, :3])
+    xyz = mount[:3, 3] + shifted * np.append(seen[LEVER], 0)
+    xyz_text, rpy_text = (
+        " ".join(f"{value:g}" for value in values.round(3) + 0.0)
+        for values in (xyz, true.as_euler("xyz"))
+    )
+    fix = f'in the URDF, place it on the base at xyz="{xyz_text}" rpy="{rpy_text}"'
+    yield Finding(f"{name.lower()}_mount", measured, fix).named_if(turned or shifted)
+
+
+def delay_finding(name: str, delay_s: float, reference: str, is_named: bool) -> Finding:
+    whose = f"{name}'" if name.endswith("s") else f"{name}'s"
+    when = f"{abs(delay_s):.3f} s {'late' if delay_s > 0 else 'early'}"
+    fix = f"synchronise the clocks, or have the driver add {-delay_s:.3f} s to its stamps"
+    measured = f"by {reference}, the {whose} stamps are {when}"
+    return Finding(f"{name.lower()}_delay", measured, fix).named_if(is_named)
+
+
+def disagrees(comparison: Comparison) -> bool:
+    """Whether no calibration explains what two sensors have lately said."""
+    return sum(comparison.misfits) >= LASTING_MISFITS

@@ -1,0 +1,1 @@
+"""One odometry from all the sensors that measure motion."""

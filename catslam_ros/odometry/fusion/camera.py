@@ -1,0 +1,162 @@
+"""A stereo or depth camera as a witness: tracked, calibrated, and weighed against the guess."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from catslam_ros.appearance.static_mask import StaticMask
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.depth import DepthCamera
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.calibration import sensor_errors
+from catslam_ros.odometry.calibration.comparison import LEVER, MOUNT, Comparison, Witness
+from catslam_ros.odometry.calibration.depth_scale import DepthScale
+from catslam_ros.odometry.calibration.wheel_errors import TRAVEL, TURN, VEER
+from catslam_ros.odometry.protocol import NO_INFORMATION, Motion
+from catslam_ros.odometry.visual.source import VisualMotion, VisualOdometry
+from catslam_ros.records.events import DepthFrame, PairFrame, Sensors
+
+M = TypeVar("M", bound=Motion)
+
+WITNESS = Witness(
+    np.array([10, 1, 0.1, 0.01, 3, 3, 3, 0.5, 0.5, 0.3, 0, 0]), np.repeat([2e-3, 1e-3], 3)
+)
+UNCALIBRATED = np.array([1, 0.1, 0.05, 0, 0.05, 0.05, 0.05, 0.1, 0.1, 0, 0, 0])
+"""The sigma of each parameter until it has been measured."""
+LASTING_STEPS = 30
+"""An error of calibration adds up, so it counts as noise does over so many steps."""
+ROCKING = np.diag([0, 0, 0.02, 0.02, 0.02, 0]) ** 2
+"""The sway that wheels miss in a second."""
+GATE = 22.5
+"""Noise alone stays below this in 999 steps of 1,000."""
+SEEN_WRONG_RAD = 0.01
+FLOOR_PERIOD_NS = 10**9
+
+
+class CameraWitness:
+    """Visual odometry of the true base, in metres, although the camera's mount or unit is off."""
+
+    def __init__(self, config: Config, camera: StereoCamera, mask: StaticMask) -> None:
+        self.mount = camera.left.base_from_camera
+        """As it was given."""
+        self.comparison = Comparison(WITNESS, self.mount[:3, 3])
+        self.scale = DepthScale(config.depth_unit_m) if isinstance(camera, DepthCamera) else None
+        self.change: Pose | None = None
+        """What carries the given mount to the true one."""
+        self.delay_ns = 0
+        self._camera = camera
+        self._new_odometry = lambda: VisualOdometry(config, Sensors((), camera), mask)
+        self.restart()
+
+    def restart(self) -> None:
+        """Track afresh, and keep the calibration."""
+        self._odometry = self._new_odometry()
+        self.comparison.restart()
+        self._stamp_ns: int | None = None
+        self._floor_ns = -np.inf
+
+    def track(self, pair: PairFrame, guess: Motion | None) -> VisualMotion:
+        """The step between the last two exposures, by the camera alone where it can see."""
+        self._elapsed_s = 0.0 if self._stamp_ns is None else (pair.stamp_ns - self._stamp_ns) / 1e9
+        is_first = self._stamp_ns is None
+        self._stamp_ns = pair.stamp_ns
+        if isinstance(pair, DepthFrame):
+            pair = self._in_metres(pair)
+        change = self.change
+        given = guess if guess is None or change is None else _moved(guess, poses.invert(change))
+        seen = self._odometry.add(pair, given)
+        assert seen
+        if seen.state == "tracking" and (seen.information.any() or is_first) and not pair.mount:
+            moved = (guess and _size(guess.step)) or _size(seen.step)
+            if self.comparison.is_due(pair.stamp_ns, moved):
+                self.comparison.mark(pair.stamp_ns, seen.odom_from_base)
+        else:
+            self.comparison.interrupt()
+        if is_first and guess and guess.information.any():
+            return replace(seen, step=guess.step, covariance=guess.covariance)
+        return seen if change is None else _moved(seen, change)
+
+    def fused(self, seen: VisualMotion, wheels: Motion, is_confirmed: bool) -> VisualMotion:
+        """The camera's step and the wheels', weighed by their noise and by what is uncalibrated.
+
+        If they disagree the camera is believed, since wheels slip, unless a gyro confirms those.
+        """
+        if not seen.information.any():
+            return seen
+        gap = poses.to_motion(poses.invert(wheels.step) @ seen.step)
+        camera_doubt, wheels_doubt = self._doubts(seen.step)
+        theirs = wheels.covariance + ROCKING * self._elapsed_s
+        theirs[5, 5] += wheels_doubt
+        gain = theirs @ (weight := np.linalg.inv(theirs + seen.covariance + camera_doubt))
+        if gap @ weight @ gap < GATE:
+            step = wheels.step @ poses.from_motion(gain @ gap)
+            return replace(seen, step=step, covariance=seen.covariance + _even(gain @ camera_doubt))
+        if is_confirmed and gap[5] ** 2 > GATE * wheels.covariance[5, 5] + SEEN_WRONG_RAD**2:
+            return replace(seen, step=wheels.step, information=NO_INFORMATION, covariance=theirs)
+        return seen
+
+    def calibrate(self, laser_travel: float | None) -> None:
+        """Apply the comparison's estimate. `laser_travel` is a laser's over the wheels'."""
+        estimate = self.comparison.estimate
+        if self.scale and estimate.is_measured[TRAVEL]:
+            travel = 1 + estimate.values[TRAVEL]
+            rescaled = self.scale.revise(travel, travel / laser_travel if laser_travel else None)
+            if rescaled != 1:
+                self.comparison.rescale(rescaled)
+                self.restart()
+        estimate = self.comparison.estimate
+        self.change = sensor_errors.mount_change(estimate, self.mount)
+        self.delay_ns = sensor_errors.delay_ns(estimate)
+
+    def _in_metres(self, frame: DepthFrame) -> DepthFrame:
+        assert self.scale
+        if frame.stamp_ns > self._floor_ns + FLOOR_PERIOD_NS:
+            self._floor_ns = frame.stamp_ns
+            mount = self._camera.right.base_from_camera
+            mount = mount if self.change is None else self.change @ mount
+            self.scale.see_floor(frame.depth_m, self._camera.right, mount)
+        if self.scale.factor == 1:
+            return frame
+        return replace(frame, depth_m=frame.depth_m * np.float32(self.scale.factor))
+
+    def _doubts(self, step: Pose) -> tuple[Array, float]:
+        """What calibration leaves open: of the camera's step, and of the wheels' turn."""
+        estimate = self.comparison.estimate
+        sigmas = np.where(estimate.is_measured, estimate.sigmas, UNCALIBRATED)
+        if not self.scale or self.scale.fits_floor:
+            sigmas[TRAVEL] = 0
+        motion = poses.to_motion(step)
+        by_travel, by_turn = poses.skew(motion.reshape(2, 3))
+        spread = np.zeros((6, 6))
+        spread[:3, 0] = sigmas[TRAVEL] * motion[:3]
+        spread[:3, 1:3] = sigmas[LEVER] * by_turn[:, :2]
+        spread[:3, 3:] = sigmas[MOUNT] * by_travel
+        spread[3:, 3:] = sigmas[MOUNT] * by_turn
+        turning = (sigmas[TURN] * motion[5]) ** 2 + (sigmas[VEER] * motion[0]) ** 2
+        return LASTING_STEPS * spread @ spread.T, LASTING_STEPS * turning
+
+
+def _moved(motion: M, new_from_old: Pose) -> M:
+    """The same motion, of another frame on the same body."""
+    old_from_new = poses.invert(new_from_old)
+    forth, back = poses.adjoint(new_from_old), poses.adjoint(old_from_new)
+    return replace(
+        motion,
+        odom_from_base=motion.odom_from_base @ old_from_new,
+        step=new_from_old @ motion.step @ old_from_new,
+        information=back.T @ motion.information @ back,
+        covariance=forth @ motion.covariance @ forth.T,
+    )
+
+
+def _size(step: Pose) -> float:
+    return poses.distance_m(step) + poses.angle_rad(step)
+
+
+def _even(matrix: Array) -> Array:
+    """Its symmetric part, less any negative variance."""
+    values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray((axes * values.clip(0)) @ axes.T)

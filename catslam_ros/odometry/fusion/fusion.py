@@ -1,0 +1,233 @@
+"""One pose from the wheels, an IMU, a camera and lasers, in which each refines the one before.
+
+The wheels and the gyro make a guess. The camera's step is weighed against that, and the result is
+the lasers' guess. With no wheels, the IMU makes the camera's guess.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from catslam_ros.appearance.static_mask import StaticMask
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.config import Config
+from catslam_ros.geometry import poses
+from catslam_ros.geometry.clouds import Scan
+from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.calibration.comparison import DELAY, Comparison, Witness
+from catslam_ros.odometry.calibration.wheel_errors import TRAVEL
+from catslam_ros.odometry.fusion.backbone import Backbone
+from catslam_ros.odometry.fusion.camera import CameraWitness
+from catslam_ros.odometry.fusion.diagnosis import Witnesses
+from catslam_ros.odometry.fusion.reckoning import Reckoning
+from catslam_ros.odometry.laser.source import LaserMotion, LaserOdometry
+from catslam_ros.odometry.protocol import NO_STEP, Motion
+from catslam_ros.odometry.wheels import ExternalOdometry
+from catslam_ros.records.events import CameraCorrection, ImuSample, OdometrySample, PairFrame
+from catslam_ros.records.findings import Finding
+
+LASER = Witness(
+    np.array([1, 1, 0.1, 0.01, 0, 0, 3, 0.5, 0.5, 0.3, 0, 0]),
+    np.array([3e-3, 3e-3, np.inf, np.inf, np.inf, 1.5e-3]),
+)
+MEMORY_NS = 3 * 10**9
+LASER_SILENCE_NS = 500_000_000
+"""After so long with no scan, the laser's pose is carried on by the others."""
+
+
+class Fusion:
+    """Give it the wheels' and the IMU's samples ahead of time, and the rest in order of stamps."""
+
+    def __init__(self, config: Config, has_laser: bool, has_camera: bool, has_imu: bool) -> None:
+        self._findings: list[Finding] = []
+        self.camera_state = self.laser_state = "tracking"
+        self._config = config
+        self._reckoning = reckoning = Reckoning(config)
+        self.wheels = reckoning.wheels
+        self._witnesses = Witnesses(is_imu_alone=not (has_laser or has_camera))
+        if has_imu:  # GTSAM and the kernels cost memory.
+            from catslam_ros.odometry.inertial.source import Imu
+
+            reckoning.imu = self._witnesses.imu = Imu(self._witnesses.is_imu_alone)
+        self._laser = LaserOdometry(config, reckoning=reckoning) if has_laser else None
+        self._backbone = None
+        if has_camera or has_imu or not has_laser:
+            self._backbone = Backbone(
+                config, reckoning, starts_at_wheels=has_laser or not has_camera
+            )
+        self._has_camera = has_camera
+        self._own = ExternalOdometry(config)
+        """What was given out, if any sensor is compared with that."""
+        self._keeps_own = (has_laser and has_camera) or (has_imu and (has_laser or has_camera))
+        self._scan_ns: float | None = None
+        self._given_to_laser: tuple[Pose, Array] | None = None
+        """The backbone's pose when the laser last had a guess, and its covariance since."""
+        self._laser_pose = np.eye(4)
+        self._correction: CameraCorrection | None = None
+        self._forgotten_ns = 0
+        self._last: Pose | None = None
+
+    @property
+    def lookahead_ns(self) -> int:
+        """How far beyond a stamp the wheels and the IMU are needed."""
+        camera, imu = self._witnesses.camera, self._witnesses.imu
+        return max(-camera.delay_ns if camera else 0, 0) + max(imu.checks.delay_ns if imu else 0, 0)
+
+    def take_findings(self) -> list[Finding]:
+        findings = self._findings
+        self._findings = []
+        return findings
+
+    def use_camera(self, camera: StereoCamera, mask: StaticMask) -> None:
+        self._witnesses.camera = CameraWitness(self._config, camera, mask)
+
+    def restart(self) -> None:
+        """Forget the stamps, as when the clock was reset. The pose and the calibration stay."""
+        witnesses = self._witnesses
+        parts = witnesses.camera, witnesses.laser, witnesses.imu, self._laser, self._backbone
+        for part in self.wheels, self._own, *parts:
+            if part:
+                part.restart()
+        self._scan_ns = None if self._scan_ns is None else -math.inf
+        self._given_to_laser = None
+        self._forgotten_ns = 0
+
+    def add_guide(self, sample: OdometrySample | ImuSample) -> None:
+        if isinstance(sample, OdometrySample):
+            self.wheels.add(sample)
+        elif self._witnesses.imu:
+            self._witnesses.imu.samples.add(sample)
+
+    def add_pair(self, pair: PairFrame, awaits_scan: bool = False) -> OdometrySample | None:
+        """None if it `awaits_scan` of the same stamp, whose sample will serve."""
+        camera = self._witnesses.camera
+        assert camera
+        assert self._backbone
+        now_ns = pair.stamp_ns
+        motion = self._backbone.track(pair, camera)
+        self.camera_state = motion.state
+        self._correction = self._camera_correction(camera, now_ns)
+        self._pass_on(motion)
+        if awaits_scan:
+            return None
+        if self._scan_ns is None:
+            return self._sample(motion, bool(motion.information.any()))
+        if now_ns - self._scan_ns > LASER_SILENCE_NS:
+            return self._by_laser(now_ns, None)[0]
+        # The next scan's covariance is of the whole step since the last scan.
+        assert self._given_to_laser
+        pose = self._laser_pose @ poses.invert(self._given_to_laser[0]) @ motion.odom_from_base
+        return self._sample(replace(motion, odom_from_base=pose, covariance=NO_STEP), True)
+
+    def add_scan(self, scan: Scan) -> tuple[OdometrySample, Scan]:
+        """With the scan deskewed."""
+        self._scan_ns = scan.stamp_ns
+        if self._witnesses.laser is None:
+            self._witnesses.laser_mount = mount = poses.from_xyz_quat(scan.mount)
+            self._witnesses.laser = Comparison(LASER, mount[:3, 3])
+        sample, motion = self._by_laser(scan.stamp_ns, scan)
+        assert motion.scan
+        return sample, motion.scan
+
+    def coast(self, stamp_ns: int) -> OdometrySample:
+        """To a stamp of the wheels', with no camera or laser to check them."""
+        if self._laser and (self._scan_ns is not None or not self._has_camera):
+            if self._backbone:
+                self._pass_on(self._backbone.coast(stamp_ns))
+            return self._by_laser(stamp_ns, None)[0]
+        assert self._backbone
+        return self._sample(self._backbone.coast(stamp_ns), self._witnesses.is_imu_alone)
+
+    def _pass_on(self, motion: Motion) -> None:
+        if self._given_to_laser:
+            pose, covariance = self._given_to_laser
+            self._given_to_laser = pose, covariance + motion.covariance
+
+    def _by_laser(self, now_ns: int, scan: Scan | None) -> tuple[OdometrySample, LaserMotion]:
+        assert self._laser
+        guess = self._laser_guess(now_ns) if self._backbone else None
+        motion = self._laser.add(scan, guess) if scan else self._laser.coast(now_ns, guess)
+        assert motion
+        self.laser_state = motion.state
+        self._laser_pose = motion.odom_from_base
+        if comparison := self._witnesses.laser:
+            if not motion.is_firm:
+                comparison.interrupt()
+            elif comparison.is_due(now_ns, motion.moved):
+                comparison.mark(now_ns, motion.odom_from_base)
+        return self._sample(motion, motion.state == "tracking"), motion
+
+    def _laser_guess(self, now_ns: int) -> Motion | None:
+        """The backbone's motion since the laser's last. None if nothing in it measured that."""
+        assert self._backbone
+        if not self._has_camera:
+            self._pass_on(self._backbone.coast(now_ns))
+        pose, covariance = self._backbone.peek(now_ns)
+        last = self._given_to_laser
+        self._given_to_laser = pose, 0 * NO_STEP
+        is_lost = self.camera_state == "lost" or not (
+            self._has_camera or self._reckoning.has_wheels
+        )
+        if is_lost:
+            return None
+        if last is None or np.isinf(total := last[1] + covariance + NO_STEP).any():
+            return Motion.of(now_ns, pose, np.eye(4), 0 * NO_STEP)
+        return Motion(now_ns, pose, poses.invert(last[0]) @ pose, np.linalg.inv(total), total)
+
+    def _camera_correction(self, camera: CameraWitness, now_ns: int) -> CameraCorrection | None:
+        """Where the image was taken, from the base at its stamp. A laser's clock is the map's."""
+        assert self._backbone
+        laser_s = self._witnesses.laser_value(DELAY) if self._reckoning.has_wheels else None
+        delay_ns = camera.delay_ns and camera.delay_ns - round(1e9 * (laser_s or 0))
+        change = camera.change
+        factor = camera.scale.factor if camera.scale else 1.0
+        if delay_ns:
+            back = self._reckoning.step(
+                now_ns - camera.delay_ns + delay_ns, now_ns - camera.delay_ns
+            )
+            back = self._backbone.steady_step(-delay_ns) if back is None else back
+            change = back if change is None else back @ change
+        if change is None and factor == 1:
+            return None
+        return CameraCorrection(now_ns, np.eye(4) if change is None else change, factor)
+
+    def _sample(self, motion: Motion, is_measured: bool) -> OdometrySample:
+        now_ns = motion.stamp_ns
+        xyz_quat = tuple(poses.to_xyz_quat(motion.odom_from_base).tolist())
+        gravity = self._backbone.gravity(motion.odom_from_base) if self._backbone else None
+        sample = OdometrySample(now_ns, xyz_quat, motion.covariance, self._correction, gravity)
+        self._correction = None
+        if self._keeps_own:
+            self._own.add(sample)
+        self._calibrate(motion, is_measured)
+        if now_ns > self._forgotten_ns + MEMORY_NS // 3:
+            self._forgotten_ns = now_ns
+            self.wheels.track.forget_before(now_ns - MEMORY_NS)
+            self._own.track.forget_before(now_ns - MEMORY_NS)
+            if self._witnesses.imu:
+                self._witnesses.imu.samples.forget_before(now_ns - MEMORY_NS)
+        return sample
+
+    def _calibrate(self, motion: Motion, is_measured: bool) -> None:
+        witnesses = self._witnesses
+        now_ns = motion.stamp_ns
+        has_wheels = self._reckoning.has_wheels
+        has_news = bool(witnesses.laser and witnesses.laser.update(self.wheels, now_ns))
+        if camera := witnesses.camera:
+            reference = self._own if self._scan_ns is not None and not has_wheels else self.wheels
+            if camera.comparison.update(reference, now_ns):
+                travel = witnesses.laser_value(TRAVEL) if has_wheels else 0.0
+                camera.calibrate(None if travel is None else 1 + travel)
+                has_news = True
+        if witnesses.imu:
+            last = motion.odom_from_base if self._last is None else self._last
+            self._last = motion.odom_from_base
+            step = poses.invert(last) @ motion.odom_from_base
+            moved = poses.distance_m(step) + poses.angle_rad(step) if is_measured else None
+            reference = self.wheels if witnesses.is_imu_alone else self._own
+            is_level = self.wheels.is_level if has_wheels else self._scan_ns is not None
+            has_news |= witnesses.imu.checks.update(now_ns, moved, reference, is_level)
+        if has_news:
+            self._reckoning.errors = witnesses.wheel_errors()
+            self._findings += witnesses.findings(has_wheels)
