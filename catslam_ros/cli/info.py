@@ -102,15 +102,12 @@ def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
 
 
 def _imus(recording: "Recording") -> dict[str, dict[str, Any]]:
-    import numpy as np
-
-    facts = {}
-    for imu in recording.sensors.imus:
-        tracks = [it for each in recording.segments for it in each.imus if it.name == imu.name]
-        steps_ns = np.concatenate([np.diff(track.stamps_ns) for track in tracks])
-        rate_hz = round(1e9 / float(np.median(steps_ns)), 1) if len(steps_ns) else None
-        facts[imu.name] = {"samples": sum(map(len, tracks)), "rate_hz": rate_hz}
-    return facts
+    names = [imu.name for imu in recording.sensors.imus]
+    return {
+        timing.name: {"samples": timing.count, "rate_hz": round(timing.rate_hz or 0, 1)}
+        for timing in (recording.timings() if names else ())
+        if timing.name in names
+    }
 
 
 def _camera(camera: "Camera") -> dict[str, Any]:

@@ -6,7 +6,7 @@ from io import TextIOWrapper
 
 import typer
 
-from catslam_ros.cli import evaluate, info, label, maps, ros, run, setup, train
+from catslam_ros.cli import check, evaluate, info, label, maps, ros, run, setup, train
 from catslam_ros.errors import CatslamError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 for command in (
     run.run, ros.replay, run.simulate, run.demo, train.train, maps.relax, setup.setup,
-    info.info, maps.merge, maps.export, maps.salvage, ros.launch,
+    info.info, check.check, maps.merge, maps.export, maps.salvage, ros.launch,
 ):  # fmt: skip
     app.command()(command)
 app.add_typer(label.app, name="label")

@@ -18,6 +18,7 @@ from catslam_ros.cli import options
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import drafted_folder, write_text
+from catslam_ros.records.findings import Findings, collected
 from catslam_ros.runtime.timing import Costs, summarise
 
 if TYPE_CHECKING:
@@ -64,14 +65,15 @@ def run(
     if config.ros.map_file:
         log.warning("ignored ros.map_file, which is for the nodes; continue a map with --map FILE")
     check_folder(out)
-    recording = open_recording(path, odometry, config, imu)
+    with collected() as findings:
+        recording = open_recording(path, odometry, config, imu)
     if recording.kind == "bag" and not (imu or config.ros.imu) and recording.sensors.imus:
         names = " and ".join(device.name for device in recording.sensors.imus)
         typer.echo(f"Using the IMU on {names}; ros.imu chooses another, or none")
     own_files = [file for file in (odometry, imu, config_file) if file]
     if out.exists() and out.samefile(path) and not (out / MAP_FILE).exists():
         own_files += [out / name for name in RESULT_FILES]
-    process(recording, config, out, ros, path.resolve().name, map_file, own_files)
+    process(recording, config, out, ros, path.resolve().name, map_file, own_files, findings)
 
 
 def process(
@@ -82,8 +84,12 @@ def process(
     title: str,
     map_file: Path | None = None,
     own_files: Sequence[Path] = (),
+    findings: Findings | None = None,
 ) -> None:
-    """Any of the user's `own_files` that a result replaces is kept under another name."""
+    """Any of the user's `own_files` that a result replaces is kept under another name.
+
+    `findings` are those of opening the recording.
+    """
     from catslam_ros.offline import playback
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.sensors import masking
@@ -106,11 +112,11 @@ def process(
             done = lockstep.run(recording, config, map_path)
         else:
             done = playback.run(recording, config, vocabulary, map_path)
-        with closing(done):
+        with collected(findings) as findings, closing(done):
             each = (item.costs for item in done)
             costs = list(options.with_progress(each, len(recording), "Closing loops"))
         with folder.results() as drafts:
-            outcome = _write_results(drafts, map_path, recording, config, costs, title)
+            outcome = _write_results(drafts, map_path, recording, config, costs, findings, title)
     typer.echo(outcome)
     typer.echo(f"Report: {(out / 'report.html').resolve()}")
 
@@ -121,6 +127,7 @@ def _write_results(
     recording: "Recording",
     config: Config,
     costs: list[Costs],
+    findings: Findings,
     title: str,
 ) -> str:
     from catslam_ros.evaluation.report import write_report
@@ -139,6 +146,7 @@ def _write_results(
             "closures": len(saved.closures()),
             "not_accepted": refused,
             "skipped": recording.skipped,
+            "faults": {key: fault.text for key, fault in findings.faults.items()},
             "stages": summarise(costs),
         }
         write_text(drafts["config.yaml"], yaml.safe_dump(config.model_dump(), sort_keys=False))

@@ -42,6 +42,7 @@ def write_report(
     loops = charts.Loops(guesses, accepted, refused)
     found_by: dict[int, str] = {guess.query: guess.found_by for guess in guesses}
     sections = [
+        _faults(summary.get("faults", {})),
         _paths(saved, loops, wheels) if saved.metric else _match_matrix(saved, loops),
         _section("Step through the drive", *player(saved, guesses, accepted, refused)),
         *(_section(*parts) for parts in map_sections(saved.map)),
@@ -78,6 +79,18 @@ def _headline(saved: RunReader, summary: dict[str, Any], refused: int) -> str:
         figures["travelled"] = _length(steps_m.sum())
         figures["largest correction"] = _length(np.linalg.norm(after - before, axis=1).max())
     return "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
+
+
+def _faults(faults: dict[str, str]) -> str:
+    items = ""
+    for key, text in faults.items():
+        measured, _, fix = text.partition("; ")
+        items += f"<li><code>{escape(key)}</code><b>{escape(measured)}</b>{escape(fix)}</li>"
+    return items and _section(
+        "Faults",
+        "What is wrong with the robot's sensors or the recording, and how to mend it.",
+        f'<ul class="faults">{items}</ul>',
+    )
 
 
 def _paths(saved: RunReader, loops: charts.Loops, wheels: OdometryTrack | None) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.arrays import Pose
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import write_text
 from catslam_ros.formats.text import SECOND_NS, Table, read_table
@@ -80,7 +80,7 @@ def format_stamp(stamp_ns: int) -> str:
     return f"{'-' if stamp_ns < 0 else ''}{seconds}.{fraction_ns:09d}"
 
 
-def format_span(stamps_ns: Sequence[int]) -> str:
+def format_span(stamps_ns: Sequence[int] | Array) -> str:
     """From the first to the last, for people."""
     first, last = (format_stamp(stamps_ns[end])[:-6] for end in (0, -1))
     return f"{first} to {last} s"

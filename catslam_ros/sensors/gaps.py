@@ -1,13 +1,11 @@
 """Measures how far the robot drives while its camera is silent."""
 
-import logging
 import math
 from collections import deque
 
 from catslam_ros.odometry.breaks import Periods
 from catslam_ros.records.events import OdometrySample
-
-log = logging.getLogger(__name__)
+from catslam_ros.records.findings import name_fault
 
 MARK_M = 1.0
 """The path is measured in steps of this length, so that jitter adds nothing to it."""
@@ -44,7 +42,9 @@ class GapDetector:
         period_ns = stamp_ns - last_ns
         if not self._periods.add(period_ns) or driven_m < MIN_GAP_M:
             return 0.0
-        log.warning(
-            "no %s came for %.0f s, while the robot drove %.0f m", frames, period_ns / 1e9, driven_m
+        name_fault(
+            f"{frames}_silent",
+            f"no {frames} came for {period_ns / 1e9:.0f} s, while the robot drove {driven_m:.0f} "
+            "m; check the driver and its cable",
         )
         return driven_m

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import cv2
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Image
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records.events import Event, Frame, Sensors, StereoFrame
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.blindness import BlindnessTest
 from catslam_ros.sensors.depth_units import once
 
@@ -21,6 +23,8 @@ _FIXES = {
     "only noise": "the camera is blind, so check whether it is dark or covered",
     "frozen": "check the camera and its driver",
 }
+MIN_FAULTY_IMAGES, MIN_FAULTY_SHARE = 3, 0.01
+"""Fewer images than either are no fault, since a camera's first few are often black."""
 _PAIRS_PER_CHECK, _MAX_UNDECIDED = 15, 20
 _MIN_MATCHES = 30
 _MIN_DISPARITY_PX = 2
@@ -37,7 +41,7 @@ class InputChecks:
         warn = once(log.warning)
         self._stereo = sensors.stereo
         self._checks = [(f"of {name}", ImageCheck(warn)) for name in sensors.named_cameras()]
-        self._sides = SideCheck(warn)
+        self._sides = SideCheck(once(partial(name_fault, "stereo_sides")))
 
     def add(self, event: Event) -> None:
         if isinstance(event, Frame):
@@ -53,7 +57,11 @@ class InputChecks:
     def log_counts(self) -> None:
         for where, check in self._checks:
             for fault, count in check.faults.items():
-                log.warning("%d of the %d images %s were %s", count, check.images, where, fault)
+                text = f"{count} of the {check.images} images {where} were {fault}"
+                if count >= max(MIN_FAULTY_IMAGES, MIN_FAULTY_SHARE * check.images):
+                    name_fault("camera_blind", f"{text}; {_FIXES[fault]}")
+                else:
+                    log.warning(text)
 
 
 class ImageCheck:

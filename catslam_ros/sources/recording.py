@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,8 @@ from catslam_ros.formats.tum import format_span, read_odometry
 from catslam_ros.odometry.sources import SOURCES, choose
 from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records.events import Device, Event, OdometrySample, PairFrame
+from catslam_ros.records.findings import name_fault
+from catslam_ros.sensors.buffers import MEMORY_NS
 from catslam_ros.sensors.kinds.cameras import RIG
 from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.table import pacer_of, pair_kind, stream_of
@@ -42,7 +44,8 @@ from catslam_ros.sources.datasets.new_college import is_new_college, open_new_co
 from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.datasets.tum_rgbd import is_tum_rgbd, open_tum_rgbd
 from catslam_ros.sources.imu_track import ImuTrack, usable, with_imu
-from catslam_ros.sources.source import Segment, Source
+from catslam_ros.sources.source import Segment, Source, track_timings
+from catslam_ros.sources.timing import START_NS, Timing, check_heard
 
 log = logging.getLogger(__name__)
 
@@ -106,6 +109,8 @@ class Recording:
         segments = _trimmed(segments, self._pacer, self._pairs, needs_wheels=not by_laser)
         self.segments = self._with_usable_imus(segments, imu, config)
         """Only those frames that the stereo pairs span, and the odometry unless a laser steers."""
+        self._given = odometry, self.segments[0].imus if imu else ()
+        self._check_lasers()
         imus = (Device(IMU.name, it.name, it.mount) for s in self.segments for it in s.imus)
         self.sensors = replace(self.sensors, devices=(*self.sensors.devices, *dict.fromkeys(imus)))
         self.odometry = self.segments[0].odometry
@@ -121,6 +126,11 @@ class Recording:
     def skipped(self) -> list[str]:
         """The names of the unreadable images and scans that have been met."""
         return self._source.skipped
+
+    def timings(self) -> list[Timing]:
+        """Of each sensor, before any frame is left out. A file's replaces one of the same name."""
+        timings = *self._source.timings(), *track_timings(*self._given)
+        return list({timing.name: timing for timing in timings}.values())
 
     def odometry_source(self, setting: str) -> str:
         """Resolve the setting `odometry.source` for this recording."""
@@ -142,6 +152,13 @@ class Recording:
         for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
             events = _with_samples(segment, (event for _, event in pairs))
             yield from with_imu(segment.imus, events, ahead=True)
+
+    def _check_lasers(self) -> None:
+        for segment, laser in product(self.segments, self.sensors.lasers):
+            scans_ns, frames_ns = (
+                np.array(segment.stamps_ns[n]) for n in (laser.name, self._pacer)
+            )
+            check_heard(laser.kind, laser.name, scans_ns, frames_ns, MEMORY_NS)
 
     def _with_usable_imus(
         self, segments: list[Segment], file: Path | None, config: Config
@@ -277,10 +294,11 @@ def _without_stray_wheels(segment: Segment, pacer: str) -> Segment:
         or any(map(track.covers, segment.stamps_ns[pacer]))
     ):
         return segment
-    log.warning(
-        "the odometry is not used: it spans %s and the frames %s; put both on one clock",
-        format_span([track.first_ns or 0, track.last_ns or 0]),
-        format_span(segment.stamps_ns[pacer]),
+    ours = format_span([track.first_ns or 0, track.last_ns or 0])
+    name_fault(
+        "odometry_clock",
+        f"the odometry is not used: it spans {ours} and the frames "
+        f"{format_span(segment.stamps_ns[pacer])}; put both on one clock",
     )
     return replace(segment, odometry=None, lost_ns=())
 
@@ -334,5 +352,9 @@ def _within(
             + " (a folder's times.txt gives its images their times)" * (frames == "images")
         )
     if outside := len(stamps_ns) - len(inside):
-        log.warning("left out %d of %d frames with no %s: %s", outside, len(stamps_ns), what, spans)
+        text = f"left out {outside} of {len(stamps_ns)} frames with no {what}: {spans}"
+        if max(inside[0] - stamps_ns[0], stamps_ns[-1] - inside[-1]) > START_NS:
+            name_fault("overlap", f"{text}; record both throughout, on one clock")
+        else:
+            log.warning(text)
     return inside

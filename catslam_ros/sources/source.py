@@ -10,6 +10,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Event, Sensors
 from catslam_ros.sources.imu_track import ImuTrack
+from catslam_ros.sources.timing import Timing, timing_of
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +56,18 @@ class Source(ABC):
         They are those of `streams_of`, and come by stamp and then in its order.
         """
 
+    def timings(self) -> list[Timing]:
+        """Of each of its sensors. Only a bag has several segments, and it has its own answer."""
+        (segment,) = self.segments
+        timings = [timing_of(name, [stamps_ns]) for name, stamps_ns in segment.stamps_ns.items()]
+        return timings + track_timings(segment.odometry, segment.imus)
+
     def skip(self, name: str, why: str = "is corrupt or unreadable") -> None:
         if name not in self.skipped:
             self.skipped.append(name)
             log.warning("skipped %s: it %s", name, why)
+
+
+def track_timings(odometry: OdometryTrack | None, imus: Sequence[ImuTrack]) -> list[Timing]:
+    wheels = [timing_of("odometry", [[ns for ns, _ in odometry.samples()]])] if odometry else []
+    return wheels + [timing_of(imu.name, [imu.stamps_ns]) for imu in imus]

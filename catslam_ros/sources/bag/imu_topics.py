@@ -1,6 +1,5 @@
 """Which of a bag's IMU topics to use, and their samples. No fault of theirs refuses the bag."""
 
-import logging
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -10,12 +9,12 @@ import numpy as np
 
 from catslam_ros.arrays import Array
 from catslam_ros.config import NO_IMU, RosConfig
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.calibration import Calibration
 from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
-from catslam_ros.sources.imu_track import ImuTrack, is_heard_at
-
-log = logging.getLogger(__name__)
+from catslam_ros.sources.imu_track import NEAR_NS, ImuTrack
+from catslam_ros.sources.timing import is_heard_at
 
 GRAVITIES, GRAVITY_TOLERANCE = (9.81, 1.0), 0.2
 """In m/s² and in g. A filter may have taken gravity out of the acceleration."""
@@ -54,28 +53,30 @@ def choose_imu(
         faults |= {each.topic: "it has no angular velocity; record the gyro" for each in candidates}
     for topic, fault in faults.items():
         if fault and (ros.imu or not best):
-            log.warning("the IMU %s is not used: %s", topic.name, fault)
+            name_fault("imu_unused", f"the IMU {topic.name} is not used: {fault}")
     if not (ros.imu or topics):
         for name in sorted(name for name, kind in bag.storage.empty if kind in IMU.types):
-            log.warning("the IMU %s is silent: it has no messages; check its driver", name)
+            name_fault(
+                "imu_silent", f"the IMU {name} is silent: it has no messages; check its driver"
+            )
     return [each.topic for each in best]
 
 
 def imu_tracks(topic: Topic, pacer: Topic, calibration: Calibration) -> list[ImuTrack]:
     """One for each segment."""
     if lost := topic.count - len(topic.stamps_ns):
-        log.warning(
-            "left out %d of the %d samples of the IMU %s, which are corrupt, NaN or infinite; "
-            "check its driver",
-            *(lost, topic.count, topic.name),
+        name_fault(
+            "imu_samples",
+            f"left out {lost} of the {topic.count} samples of the IMU {topic.name}, which are "
+            "corrupt, NaN or infinite; check its driver",
         )
     timeline = topic.timeline
     back = sum(np.count_nonzero(np.diff(numbers) < 0) for numbers in timeline.stretches)
     if back and not topic.shuffled:
-        log.warning(
-            "%d samples of the IMU %s are out of order, so they are sorted; check how its driver "
-            "stamps them",
-            *(back, topic.name),
+        name_fault(
+            "imu_order",
+            f"{back} samples of the IMU {topic.name} are out of order, so they are sorted; "
+            "check how its driver stamps them",
         )
     mount = calibration.imu_mount(topic.name, topic.frame)
     whole = ImuTrack(topic.name, mount, timeline.stamps_ns, _values(topic))
@@ -92,7 +93,7 @@ def _named(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
     names = dict.fromkeys(name.strip("/") for name in ros.imu)
     for name in (name for name in names if name not in found):
         fix = f"choose from {', '.join(found)}" if found else "record it, or unset ros.imu"
-        log.warning("the IMU /%s is silent: it has no messages in %s; %s", name, bag.path, fix)
+        name_fault("imu_silent", f"the IMU /{name} is silent: it has no messages; {fix}")
     return [found[name] for name in names if name in found]
 
 
@@ -103,21 +104,15 @@ def _values(topic: Topic) -> Array:
 def _fault(topic: Topic, pacer: Topic) -> str:
     if not _values(topic).any():
         return "it sends only zeros; check its driver"
-    ours, theirs = topic.latency_s, pacer.latency_s
-    if ours is None or theirs is None or min(abs(ours), abs(ours - theirs)) <= MAX_LATENCY_S:
-        return ""
-    side = "behind" if ours > theirs else "ahead of"
-    return (
-        f"its stamps are {abs(ours - theirs):.1f} s {side} those of {pacer.name}; "
-        "put both on one clock"
-    )
+    is_on_time = abs(topic.latency_s or 0) <= MAX_LATENCY_S
+    return "" if is_on_time else topic.clock_fault(pacer, MAX_LATENCY_S)
 
 
 def _candidate(topic: Topic, pacer: Topic) -> _Candidate:
     turns, forces = np.hsplit(_values(topic), 2)
     force = np.median(np.linalg.norm(forces, axis=1))
     has_gravity = any(abs(force / gravity - 1) < GRAVITY_TOLERANCE for gravity in GRAVITIES)
-    heard = is_heard_at(np.sort(topic.timeline.stamps_ns), pacer.timeline.stamps_ns).mean()
+    heard = is_heard_at(np.sort(topic.timeline.stamps_ns), pacer.timeline.stamps_ns, NEAR_NS).mean()
     return _Candidate(topic, bool(turns.any()), bool(forces.any()), has_gravity, float(heard))
 
 

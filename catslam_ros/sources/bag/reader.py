@@ -1,7 +1,6 @@
 """A bag as a recording."""
 
 import heapq
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -21,6 +20,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.events import Device, Event, OdometrySample
+from catslam_ros.records.findings import keep_fault, name_fault
 from catslam_ros.sensors import topic_names
 from catslam_ros.sensors.calibration import Calibration, CameraTopic
 from catslam_ros.sensors.camera_infos import CameraInfos
@@ -37,8 +37,10 @@ from catslam_ros.sources.bag.imu_topics import choose_imu, imu_tracks
 from catslam_ros.sources.bag.storage import Reorderer
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
 from catslam_ros.sources.source import Segment, Source
+from catslam_ros.sources.timing import Timing, timing_of
 
-log = logging.getLogger(__name__)
+MAX_CLOCK_OFFSET_S = 1.0
+"""Topics whose stamps differ by more than this, when they are recorded, have different clocks."""
 
 
 class _Groups:
@@ -95,6 +97,7 @@ class _BagImages(ImageDecoder):
         assert self.size
         width, height = self.size
         self._source.skip(f"{self._topic} in {width}x{height}", f"has changed size, and {error}")
+        keep_fault("camera_size", f"{self._topic} changes size, and {error}")
 
 
 def _message_name(topic: str, stamp_ns: int) -> str:
@@ -117,10 +120,12 @@ class Bag(Source):
         given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
         self._bag = bag
         self._units = {
-            depth: DepthUnits(depth.name, config.depth_unit_m, once(log.warning))
+            depth: DepthUnits(
+                depth.name, config.depth_unit_m, once(partial(name_fault, "depth_values"))
+            )
             for depth in (sides[1:] if with_depth else [])
         }
-        self._calibration = Calibration(bag.frames, once(partial(log.warning, "%s: %s", bag.path)))
+        self._calibration = Calibration(bag.frames, once(partial(name_fault, "calibration")))
         described = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
         sensors = self._calibration.sensors(base, *described)
         self.chosen = {
@@ -162,10 +167,23 @@ class Bag(Source):
         on_tf = placed.keys() - given
         self.moving = {placed[topic] for topic in on_tf if self._calibration.moves(topic.frame)}
         self.chosen["odometry"] = [odometry.name] if odometry and needs_odometry else []
+        used = [topic for groups in reversed(self._groups) for topic in groups.topics]
         if odometry and needs_odometry:
             self._add_odometry(odometry, base, pacer)
-        if not has_imu_file:
-            self._add_imu(choose_imu(bag, ros, pacer, self._calibration), pacer)
+            used.append(odometry)
+        imus = [] if has_imu_file else choose_imu(bag, ros, pacer, self._calibration)
+        self._add_imu(imus, pacer)
+        self._used = list(dict.fromkeys(used + imus))
+        for topic in self._used:
+            if fault := topic.clock_fault(pacer, MAX_CLOCK_OFFSET_S):
+                name_fault("clock", fault)
+
+    def timings(self) -> list[Timing]:
+        """By topic."""
+        return [
+            timing_of(t.name, [t.timeline.stamps_ns[n] for n in t.timeline.stretches], t.latency_s)
+            for t in self._used
+        ]
 
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
         streams = list(map(self._stream, self._groups))
@@ -224,7 +242,8 @@ class Bag(Source):
             return
         if not self.has_planar_laser:
             raise CatslamError(f"{topic.name} has only NaN or zero quaternions; give --odometry")
-        log.warning("%s is not used: it has only NaN or zero quaternions", topic.name)
+        fault = "it has only NaN or zero quaternions; check its publisher"
+        name_fault("odometry_unused", f"{topic.name} is not used: {fault}")
         self.segments = [replace(segment, odometry=None, lost_ns=()) for segment in self.segments]
         self.chosen["odometry"] = []
 

@@ -1,6 +1,5 @@
 """Which of a bag's topics to use. Settings choose; left at their defaults, the types do."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -9,6 +8,7 @@ from typing import Any
 
 from catslam_ros.config import NO_CAMERA, NO_DEPTH, RosConfig
 from catslam_ros.errors import CatslamError
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors import messages, topic_names
 from catslam_ros.sensors.calibration import given_mounts
 from catslam_ros.sensors.encoding import CAMERA_INFO
@@ -28,8 +28,6 @@ from catslam_ros.sources.bag.image_streams import (
     video_faults,
 )
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
-
-log = logging.getLogger(__name__)
 
 _DEFAULTS = RosConfig()
 
@@ -66,7 +64,8 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
     image, depth = max(devices, key=lambda pair: len(pair[1].name)) if rig else devices[0]
     info = camera_info(bag, image)
     if not ros.depth and not (info and messages.camera_info(info.first).k[0]):
-        log.warning("%s is not used: %s has no calibrated CameraInfo", depth.name, image.name)
+        fault = f"{image.name} has no calibrated CameraInfo; record one"
+        name_fault("depth_unused", f"{depth.name} is not used: {fault}")
         return None
     return rig or [image for image, _ in devices], [image, depth]
 
@@ -102,7 +101,7 @@ def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[To
     if rig:
         return rig, stereo
     for topic, fault in video_faults(bag).items():
-        log.warning("%s is not used: %s", topic, fault)
+        name_fault("camera_unused", f"{topic} is not used: {fault}")
     others = {name: topic for name, topic in found.items() if topic not in stereo}
     if usual := others.get(_DEFAULTS.cameras[0]):
         return [usual], stereo
@@ -242,7 +241,7 @@ def choose_devices(
         elif named:
             raise CatslamError(f"{topic.name} cannot be used: {fault}")
         else:
-            log.warning("%s is not used: %s", topic.name, fault)
+            name_fault(f"{kind.name}_unused", f"{topic.name} is not used: {fault}")
     if settings and not named and len({topic.frame for topic in chosen}) < len(chosen):
         choosers = "=NAME or ".join(f"ros.{setting}" for setting in settings)
         raise _ambiguous(bag, f"{kind.name} topics, some from one sensor", _names(chosen), choosers)
@@ -291,9 +290,10 @@ def choose_base(
         return base, odometry
     laser = min(lasers, key=lambda topic: topic.type != LASER.types[0])
     if odometry:
-        log.warning(
-            "%s is not used: there is no static transform from '%s' to '%s'; record /tf_static",
-            *(odometry.name, base, laser.frame),
+        name_fault(
+            "odometry_unused",
+            f"{odometry.name} is not used: there is no static transform from '{base}' to "
+            f"'{laser.frame}'; record /tf_static",
         )
     return laser.frame, None
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.camera_infos import CameraInfos
 from catslam_ros.sensors.encoding import CAMERA_INFO, TRANSFORMS
@@ -66,7 +67,7 @@ class Topic:
         name = getattr(self.first, "child_frame_id", self.first.header.frame_id)
         return str(name).lstrip("/")
 
-    @property
+    @cached_property
     def latency_s(self) -> float | None:
         """How long after its stamp a message was usually recorded. None if that is not steady."""
         logged_ns = np.array(self.logged_ns, np.int64)
@@ -75,11 +76,23 @@ class Topic:
         low, usual, high = np.percentile((logged_ns - self.timeline.stamps_ns) / 1e9, (25, 50, 75))
         return float(usual) if high - low < MAX_LATENCY_SPREAD_S else None
 
+    def clock_fault(self, other: "Topic", tolerance_s: float) -> str:
+        """What to say if the times of recording show that two topics have different clocks."""
+        ours, theirs = self.latency_s, other.latency_s
+        if ours is None or theirs is None or abs(ours - theirs) <= tolerance_s:
+            return ""
+        side = "behind" if ours > theirs else "ahead of"
+        return (
+            f"the stamps of {self.name} are {abs(ours - theirs):.1f} s {side} those of "
+            f"{other.name}; put both on one clock"
+        )
+
     @cached_property
     def timeline(self) -> Timeline:
         stamps_ns = np.array(self.stamps_ns, np.int64)
         if len(stamps_ns) > 1 and not np.ptp(stamps_ns):
-            log.warning("%s never changes its stamp; using the times of recording", self.name)
+            text = f"{self.name} never changes its stamp; using the times of recording"
+            name_fault("stamps", f"{text}, so have its driver stamp it")
             stamps_ns = np.array(self.logged_ns, np.int64)
         return Timeline(self.name, stamps_ns, np.array(self.positions, np.int64), self.shuffled)
 

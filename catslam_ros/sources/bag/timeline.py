@@ -8,6 +8,7 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from catslam_ros.arrays import Array
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.clock import RESET_NS, ClockGuard
 
 log = logging.getLogger(__name__)
@@ -52,10 +53,11 @@ class Timeline:
             later = numbers[self.stamps_ns[numbers] > last_ns]
             segments[segment] = np.r_[segments[segment], later]
             if overlapping := len(numbers) - len(later):
-                log.warning(
-                    "the stamps of %s go back where the frames' do not, so %d messages that "
-                    "overlap earlier ones are left out; put both on one clock",
-                    *(self._name, overlapping),
+                name_fault(
+                    "stamps",
+                    f"the stamps of {self._name} go back where the frames' do not, so "
+                    f"{overlapping} messages that overlap earlier ones are left out; "
+                    "put both on one clock",
                 )
         return segments
 

@@ -1,7 +1,7 @@
 """A depth camera's stored depth images."""
 
-import logging
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,8 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.image_files import OnCorrupt, check_any_exist, read_depth
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera, registered_lens
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.depth_units import MILLIMETRE_M, DepthUnits, no_depth, once
-
-log = logging.getLogger(__name__)
 
 _SAMPLES = 8
 _SHORT_RANGE_M = 1.0
@@ -53,7 +52,7 @@ class DepthFiles:
         if not unit_m and samples[0].dtype.kind != "f":
             unit_m = usual_unit_m
             self._check_range(samples, unit_m)
-        self._units = DepthUnits(str(root), unit_m, once(log.warning))
+        self._units = DepthUnits(str(root), unit_m, once(partial(name_fault, "depth_values")))
 
     def read(self, index: int, on_corrupt: OnCorrupt) -> tuple[Array, int]:
         """The depth in metres, and its lag. It is all unknown if its file is missing or corrupt."""
@@ -78,8 +77,8 @@ class DepthFiles:
         if unit_m >= MILLIMETRE_M or not len(known):
             return
         if (range_m := unit_m * np.percentile(known, 95)) < _SHORT_RANGE_M:
-            log.warning(
-                "at %.0f units a metre, the depth in %s reaches only %.2f m; "
-                "if its unit is millimetres, add --set depth_unit_m=0.001",
-                *(1 / unit_m, self._root, range_m),
+            name_fault(
+                "depth_values",
+                f"at {1 / unit_m:.0f} units a metre, the depth in {self._root} reaches only "
+                f"{range_m:.2f} m; if its unit is millimetres, add --set depth_unit_m=0.001",
             )

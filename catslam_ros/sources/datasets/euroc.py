@@ -1,6 +1,5 @@
 """A EuRoC (ASL) folder. The base is at cam0, not at the IMU that the files call the body."""
 
-import logging
 import re
 from dataclasses import replace
 from itertools import pairwise
@@ -19,12 +18,11 @@ from catslam_ros.formats.yaml_files import read_yaml
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.stereo_info import CameraInfo, camera_from_info
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.pairing import TRIGGERED, group_stamps
 from catslam_ros.sources.datasets.folder import Folder
 from catslam_ros.sources.datasets.imu_files import read_imu
 from catslam_ros.sources.imu_track import ImuTrack
-
-log = logging.getLogger(__name__)
 
 _ROS_NAMES = {"radial-tangential": "plumb_bob", "radtan": "plumb_bob", "none": "plumb_bob"}
 _LAYOUT = "'time,image' with the time in whole nanoseconds"
@@ -91,7 +89,7 @@ def _imu(folder: Path, base_from_body: Pose) -> list[ImuTrack]:
         mount = tuple(poses.to_xyz_quat(pose).tolist())
         return [read_imu(find(folder, "data.csv") or folder / "data.csv", folder.name, mount)]
     except CatslamError as error:
-        log.warning("the IMU %s is not used: %s", folder.name, error)
+        name_fault("imu_unused", f"the IMU {folder.name} is not used: {error}")
         return []
 
 

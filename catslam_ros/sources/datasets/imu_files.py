@@ -1,6 +1,5 @@
 """An IMU's track from a file: a data set's own, or that of `--imu`."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,10 +12,9 @@ from catslam_ros.formats.imu_file import read_imu_file
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.records.events import Sensors
+from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.frames import IDENTITY, Mount
 from catslam_ros.sources.imu_track import ImuTrack
-
-log = logging.getLogger(__name__)
 
 CALIBRATION_FILE, LABEL = "calib_imu.txt", "Tr_imu"
 
@@ -28,15 +26,16 @@ def read_imu(path: Path, name: str, mount: Mount = IDENTITY) -> ImuTrack:
     if not len(track := track.rows(np.flatnonzero(np.isfinite(track.values).all(axis=1)))):
         raise CatslamError(f"{path} has NaN or infinity in every row; export it again")
     if back := np.count_nonzero(np.diff(track.stamps_ns) < 0):
-        log.warning(
-            "%s: the time goes back at %d rows, so they are sorted; check the IMU's clock",
-            *(path, back),
+        name_fault(
+            "imu_order",
+            f"{path}: the time goes back at {back} rows, so they are sorted; check the IMU's clock",
         )
     track = track.rows(np.unique(track.stamps_ns, return_index=True)[1])
     if skipped := count - len(track):
-        log.warning(
-            "%s: skipped %d of %d rows for NaN or a repeated time; check the IMU's driver",
-            *(path, skipped, count),
+        name_fault(
+            "imu_samples",
+            f"{path}: skipped {skipped} of {count} rows for NaN or a repeated time; "
+            "check the IMU's driver",
         )
     return track
 
