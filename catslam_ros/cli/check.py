@@ -1,6 +1,8 @@
 """`catslam check`."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import typer
@@ -27,7 +29,7 @@ def check(
     from catslam_ros.sources.recording import open_recording
 
     config = options.load_config(config_file, settings, seed).updated({"detector.model": "off"})
-    with collected(is_quiet=True) as findings:
+    with collected(is_quiet=True) as findings, _noted() as notes:
         try:
             recording = open_recording(path, odometry, config, imu)
             typer.echo(_table(recording.timings()))
@@ -42,10 +44,32 @@ def check(
             for _ in options.with_progress(frames, len(recording), "Checking"):
                 pass
         finally:  # A fault may be why the recording is refused.
-            _show(findings)
+            _show(findings, notes)
     if findings.faults:
         raise typer.Exit(FAULT_STATUS)
     typer.echo("\nNo fault found.")
+
+
+@contextmanager
+def _noted() -> Iterator[list[str]]:
+    """The warnings of the input that are no faults, in place of the log."""
+    notes: list[str] = []
+
+    def is_logged(record: logging.LogRecord) -> bool:
+        if record.name.startswith("catslam_ros.runtime."):  # Of this computer, or with a traceback
+            return True
+        if record.getMessage() not in notes:
+            notes.append(record.getMessage())
+        return False
+
+    handlers = logging.root.handlers.copy()
+    for handler in handlers:
+        handler.addFilter(is_logged)
+    try:
+        yield notes
+    finally:
+        for handler in handlers:
+            handler.removeFilter(is_logged)
 
 
 def _table(timings: Sequence["Timing"]) -> str:
@@ -69,9 +93,13 @@ def _row(timing: "Timing") -> tuple[str, ...]:
     )
 
 
-def _show(findings: Findings) -> None:
-    sound = {key: each for key, each in findings.latest.items() if key not in findings.faults}
-    for heading, found in ("Measured", sound), ("Faults", findings.faults):
-        if found:
-            lines = (f"  {key}: {finding.text}" for key, finding in found.items())
-            typer.echo("\n".join([f"\n{heading}:", *lines]))
+def _show(findings: Findings, notes: list[str]) -> None:
+    faults = findings.faults
+    sections = {
+        "Measured": [it.text for key, it in sorted(findings.latest.items()) if key not in faults],
+        "Notes": notes,
+        "Faults": [f"{key}: {fault.text}" for key, fault in faults.items()],
+    }
+    for heading, lines in sections.items():
+        if lines:
+            typer.echo("\n  ".join([f"\n{heading}:", *lines]))

@@ -39,9 +39,13 @@ class Findings:
         self.latest: dict[str, Finding] = {}
         self.faults: dict[str, Finding] = {}
         """All that there have been, each as it was last measured."""
+        self.of_readers: set[str] = set()
+        """The keys that `name_fault` gave. A reader sees a whole recording, so its word stands."""
 
     def update(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
+            if any(finding.key in each.of_readers for each in _collecting):
+                continue
             if finding.fix and finding.key not in self.faults:
                 _log(finding.text)
             for each in self, *_collecting:
@@ -77,13 +81,15 @@ def name_fault(key: str, text: str) -> None:
         is_known = any(fault.text == text for fault in findings.faults.values())
         if not is_known and (free := next((it for it in keys if it not in findings.faults), "")):
             keep_fault(free, text)
+            findings.of_readers.add(free)
 
 
 def keep_fault(key: str, text: str) -> None:
     """Give `collected` a fault that has been logged already, as by a node."""
     measured, _, fix = text.partition("; ")
     for findings in _collecting:
-        findings.latest[key] = findings.faults[key] = Finding(key, measured, fix)
+        if key not in findings.of_readers:
+            findings.latest[key] = findings.faults[key] = Finding(key, measured, fix)
 
 
 def _log(text: str) -> None:

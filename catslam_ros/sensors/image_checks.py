@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import cv2
@@ -11,7 +11,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Image
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.records.events import Event, Frame, Sensors, StereoFrame
-from catslam_ros.records.findings import name_fault
+from catslam_ros.records.findings import Finding, name_fault
 from catslam_ros.sensors.blindness import BlindnessTest
 from catslam_ros.sensors.depth_units import once
 
@@ -56,12 +56,11 @@ class InputChecks:
 
     def log_counts(self) -> None:
         for where, check in self._checks:
-            for fault, count in check.faults.items():
-                text = f"{count} of the {check.images} images {where} were {fault}"
-                if count >= max(MIN_FAULTY_IMAGES, MIN_FAULTY_SHARE * check.images):
-                    name_fault("camera_blind", f"{text}; {_FIXES[fault]}")
+            for finding in check.findings(where):
+                if finding.fix:
+                    name_fault(finding.key, finding.text)
                 else:
-                    log.warning(text)
+                    log.warning(finding.text)
 
 
 class ImageCheck:
@@ -88,6 +87,13 @@ class ImageCheck:
         if fault := blindness or ("frozen" if is_frozen else None):
             self.faults[fault] += 1
             self._warn(f"the images {where} are {fault}; {_FIXES[fault]}")
+
+    def findings(self, where: str) -> Iterator[Finding]:
+        """The counts so far."""
+        for fault, count in self.faults.items():
+            is_lasting = count >= max(MIN_FAULTY_IMAGES, MIN_FAULTY_SHARE * self.images)
+            measured = f"{count} of the {self.images} images {where} were {fault}"
+            yield Finding("camera_blind", measured, _FIXES[fault] if is_lasting else "")
 
 
 class SideCheck:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from rosbags.rosbag2 import StoragePlugin, Writer
-from support import depth_room
+from support import depth_room, runs
 from support.made_recordings import START_NS, STORE
 from typer.testing import CliRunner
 
@@ -78,6 +78,10 @@ def late(by_s):
     return lambda event: replace(event, stamp_ns=event.stamp_ns + round(by_s * 1e9))
 
 
+def blind(frame):
+    return replace(frame, left=0 * frame.left)
+
+
 def test_a_healthy_bag_has_rates_gaps_and_offsets_and_no_warning(events, tmp_path, caplog):
     result = catslam("check", record(tmp_path / "b", events, only(Scan, lambda _: None, 4, 5)))
     assert (result.exit_code, caplog.text) == (0, "")
@@ -85,6 +89,7 @@ def test_a_healthy_bag_has_rates_gaps_and_offsets_and_no_warning(events, tmp_pat
     assert "/camera/depth/image_raw 50 5.0 Hz 0 0.020 s\n" in text
     assert "/laser_0/points 45 5.0 Hz 1 1.20 s 0.020 s\n" in text
     assert "/imu_0/data_raw 500 50.0 Hz 0 0.020 s\n" in text
+    assert "Notes" not in text
     assert text.endswith("No fault found.\n")
 
 
@@ -96,7 +101,7 @@ def test_a_healthy_bag_has_rates_gaps_and_offsets_and_no_warning(events, tmp_pat
         (only(Scan, lambda _: None, 2), "laser_silent: the laser /laser_0/points is silent"),
         (only(ImuSample, lambda _: None, 4, 6), "imu_silent: the IMU /imu_0/data_raw is silent"),
         (only(OdometrySample, lambda _: None, 5), "overlap: left out 25 of 50 frames"),
-        (only(DepthFrame, lambda f: replace(f, left=0 * f.left), 8), "camera_blind: 10 of the 50"),
+        (only(DepthFrame, blind, 8), "camera_blind: 10 of the 50"),
         (only(DepthFrame, lambda f: replace(f, depth_m=1000 * f.depth_m)), "set depth_unit_m"),
     ],
 )
@@ -109,7 +114,7 @@ def test_a_fault_is_named_and_fails_the_check(events, tmp_path, change, fault):
 def test_a_run_has_the_faults_in_its_log_summary_and_report(events, tmp_path, caplog):
     first, second = (
         only(Scan, late(-100)),
-        only(DepthFrame, lambda f: replace(f, left=0 * f.left), 8),
+        only(DepthFrame, blind, 8),
     )
     bag = record(tmp_path / "b", events, lambda event: first(second(event)))
     catslam("run", bag, "--out", tmp_path / "out", "--set", "detector.model=off")
@@ -122,7 +127,31 @@ def test_a_run_has_the_faults_in_its_log_summary_and_report(events, tmp_path, ca
 
 
 def test_a_real_robot_is_healthy(data, caplog):
-    assert (catslam("check", data / "turtlebot4-bag").exit_code, caplog.text) == (0, "")
+    result = catslam("check", data / "turtlebot4-bag")
+    assert (result.exit_code, caplog.text) == (0, "")
+    assert "Notes" not in result.stdout
+    assert "times the true distance" in result.stdout.partition("Measured:")[2]
+
+
+def test_what_needs_no_mending_is_a_note(events, tmp_path, caplog):
+    result = catslam(
+        "check", record(tmp_path / "b", events, only(OdometrySample, lambda _: None, 9))
+    )
+    assert (result.exit_code, caplog.text) == (0, "")
+    assert "Notes:\n  left out 5 of 50 frames" in result.stdout
+
+
+def test_the_nodes_hand_their_faults_to_the_run(events, tmp_path, ros):
+    def overstated(sample):
+        return replace(sample, xyz_quat=(2 * sample.xyz_quat[0], *sample.xyz_quat[1:]))
+
+    first, second = only(OdometrySample, overstated), only(DepthFrame, blind, 9)
+    bag = record(tmp_path / "b", events, lambda event: first(second(event)))
+    found = []
+    for how in [], ["--ros"]:
+        runs.catslam("run", bag, "--out", tmp_path / "out", "--set", "detector.model=off", *how)
+        found.append(json.loads((tmp_path / "out/summary.json").read_text())["faults"].keys())
+    assert found[0] == found[1] > {"camera_blind"}
 
 
 def test_every_stage_and_reader_is_heard_while_findings_are_collected(caplog):
@@ -132,6 +161,7 @@ def test_every_stage_and_reader_is_heard_while_findings_are_collected(caplog):
             stage.update([Finding("veer", f"{size} degrees", "mend it"), Finding("scale", "1%")])
         for text in "a; b", "a; b", "c":
             name_fault("clock", text)
+        stage.update([Finding("clock", "the same fault", "seen by a stage")])
     name_fault("later", "d")
     texts = {key: fault.text for key, fault in found.faults.items()}
     assert texts == {"veer": "4 degrees; mend it", "clock": "a; b", "clock_2": "c"}

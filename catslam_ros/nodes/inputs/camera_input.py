@@ -13,6 +13,7 @@ from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.formats.tum import format_stamp
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.stamps import StampMender
+from catslam_ros.records.findings import FAULT_PREFIX
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import CameraTopic
 from catslam_ros.sensors.camera_infos import CameraInfos
@@ -66,6 +67,7 @@ class CameraInput(ImageDecoder):
             msg.CameraInfo, self.info_topic, self._on_info, 1, optional=True, lazy=True
         )
         self._node.on_each_report(self._check_for_video)
+        self._node.on_each_report(self._show_faults)
 
     @property
     def topic(self) -> str:
@@ -116,6 +118,11 @@ class CameraInput(ImageDecoder):
 
     def _on_info(self, message: msg.CameraInfo) -> None:
         self._infos_by_topic[self._infos.topic].add(messages.camera_info(message))
+
+    def _show_faults(self) -> None:
+        for finding in self._check.findings(f"on {self.topic}"):
+            if finding.fix:
+                self._node.health.show(FAULT_PREFIX + finding.key, finding.text, is_urgent=False)
 
     def _check_for_video(self) -> None:
         """A bag that is played may hold a camera only as video."""

@@ -18,6 +18,7 @@ from catslam_ros.nodes.inputs.pairing import Pairing
 from catslam_ros.nodes.inputs.tf_listener import JointWait, TfListener
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Device, Event, PairFrame, Sensors, StereoFrame
+from catslam_ros.records.findings import FAULT_PREFIX
 from catslam_ros.sensors import messages
 from catslam_ros.sensors.calibration import Calibration, CameraTopic, given_mounts
 from catslam_ros.sensors.decoding import Stream
@@ -81,7 +82,7 @@ class SensorFeed:
         self._given = _given_mounts(ros)
         self._frames = FrameTree()
         self._calibration = Calibration(self._frames, lambda text: node.health.warn(text, text))
-        self._sides = SideCheck(lambda text: node.health.warn(text, text))
+        self._sides = SideCheck(self._on_exchanged_sides)
         source = source_of(config)
         self._is_tracked = source.needs_scans and not stereo_only
         """Whether the odometry node reads the lasers, and names the base."""
@@ -195,6 +196,10 @@ class SensorFeed:
         self._on_event(event)
         if isinstance(event, PairFrame) and not self._cameras:
             self._on_event(event.left_frame())
+
+    def _on_exchanged_sides(self, text: str) -> None:
+        self._node.health.warn(text, text)
+        self._node.health.show(f"{FAULT_PREFIX}stereo_sides", text)
 
     def _try_to_start(self) -> None:
         is_complete = self._calibration.is_complete(self.base_frame, *self._described())

@@ -25,6 +25,7 @@ from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, is_active, topic_settings
 from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
 from catslam_ros.records.events import Event, Frame, ImuSample, OdometrySample, PairFrame
+from catslam_ros.records.findings import FAULT_PREFIX, keep_fault
 from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import IDENTITY
@@ -132,7 +133,11 @@ class _Lockstep(Node):
         for what, count in dropped.items():
             log.warning("dropped %d: %s", count, what)
         yield from self._drain(0)
-        time.sleep(LINGER_S)
+        # The last statuses have the final figures of each fault.
+        self._active.clear()
+        end = time.monotonic() + LINGER_S
+        finders = self._odometry_node | {"word_quantiser"}
+        self._wait(lambda: self._active >= finders and time.monotonic() > end, "report")
 
     def _poses(self, items: Iterable[Item]) -> Iterator[Event]:
         """What the odometry node will send for these, but for the values."""
@@ -227,3 +232,6 @@ class _Lockstep(Node):
                     raise CatslamError(status.message)
                 if is_active(status):
                     self._active.add(name)
+                for item in status.values:
+                    if item.key.startswith(FAULT_PREFIX):
+                        keep_fault(item.key.removeprefix(FAULT_PREFIX), item.value)
