@@ -186,9 +186,7 @@ def test_depth_starts_our_odometry_which_takes_the_wheels_where_there_are_any(de
         ("generic imu:=/imu", "auto", "odometry", False),
     ],
 )
-def test_a_laser_steers_unless_a_setting_says_otherwise(
-    describe, words, source, first, wheels
-):
+def test_a_laser_steers_unless_a_setting_says_otherwise(describe, words, source, first, wheels):
     graph = describe(*words.split())
     config = graph.config
     assert (config.odometry.source, graph.nodes[0], config.ros.wheels) == (source, first, wheels)

@@ -12,7 +12,7 @@ WIDTHS = 100.0, 30.0, 10.0, 5.0, 3.0, 3.0
 parameters have been fitted to it, so the kernel starts wide (graduated non-convexity)."""
 MAD_TO_SIGMA = 1.48
 SIGMAS = 3.0
-MIN_SUPPORT, LASTING_SUPPORT = 2.5, 6.0
+MIN_SUPPORT, LASTING_SUPPORT = 2.5, 5.0
 MIN_AGREEMENT, LASTING_AGREEMENT = 0.6, 0.72
 
 Model = Callable[[Array], tuple[Array, Array]]

@@ -1,5 +1,6 @@
 """A stereo or depth camera as a witness: tracked, calibrated, and weighed against the guess."""
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -12,8 +13,9 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.calibration import sensor_errors
-from catslam_ros.odometry.calibration.comparison import LEVER, MOUNT, Comparison, Witness
+from catslam_ros.odometry.calibration.comparison import Comparison
 from catslam_ros.odometry.calibration.depth_scale import DepthScale
+from catslam_ros.odometry.calibration.twist_model import LEVER, MOUNT, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TRAVEL, TURN, VEER
 from catslam_ros.odometry.protocol import NO_INFORMATION, Motion
 from catslam_ros.odometry.visual.source import VisualMotion, VisualOdometry
@@ -22,11 +24,11 @@ from catslam_ros.records.events import DepthFrame, PairFrame, Sensors
 M = TypeVar("M", bound=Motion)
 
 WITNESS = Witness(
-    np.array([10, 1, 0.1, 0.01, 3, 3, 3, 0.5, 0.5, 0.3, 0, 0]), np.repeat([2e-3, 1e-3], 3)
+    np.array([10, 1, 0.1, 0.01, 0.2, 0.2, 0.2, 0.5, 0.5, 0.3, 0, 0]), np.repeat([2e-3, 1e-3], 3)
 )
 UNCALIBRATED = np.array([1, 0.1, 0.05, 0, 0.05, 0.05, 0.05, 0.1, 0.1, 0, 0, 0])
 """The sigma of each parameter until it has been measured."""
-LASTING_STEPS = 30
+LASTING_STEPS = 100
 """An error of calibration adds up, so it counts as noise does over so many steps."""
 ROCKING = np.diag([0, 0, 0.02, 0.02, 0.02, 0]) ** 2
 """The sway that wheels miss in a second."""
@@ -94,7 +96,8 @@ class CameraWitness:
         if gap @ weight @ gap < GATE:
             step = wheels.step @ poses.from_motion(gain @ gap)
             return replace(seen, step=step, covariance=seen.covariance + _even(gain @ camera_doubt))
-        if is_confirmed and gap[5] ** 2 > GATE * wheels.covariance[5, 5] + SEEN_WRONG_RAD**2:
+        is_outvoted = gap[5] ** 2 > GATE * wheels.covariance[5, 5] + SEEN_WRONG_RAD**2
+        if (is_confirmed and is_outvoted) or self._may_be_turned(seen.step, wheels.step):
             return replace(seen, step=wheels.step, information=NO_INFORMATION, covariance=theirs)
         return seen
 
@@ -108,8 +111,15 @@ class CameraWitness:
                 self.comparison.rescale(rescaled)
                 self.restart()
         estimate = self.comparison.estimate
-        self.change = sensor_errors.mount_change(estimate, self.mount)
+        self.change = sensor_errors.mount_change(self.comparison, self.mount)
         self.delay_ns = sensor_errors.delay_ns(estimate)
+
+    def _may_be_turned(self, seen: Pose, wheels: Pose) -> bool:
+        """The same motion in another direction is a camera that does not look where TF says."""
+        ours, theirs = poses.to_motion(np.array([seen, wheels]))
+        sizes = math.hypot(*ours), math.hypot(*theirs)
+        is_across = math.isclose(*sizes, rel_tol=0.3) and ours @ theirs < 0.95 * math.prod(sizes)
+        return bool(is_across and not self.comparison.estimate.is_measured[MOUNT].all())
 
     def _in_metres(self, frame: DepthFrame) -> DepthFrame:
         assert self.scale

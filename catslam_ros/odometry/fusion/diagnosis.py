@@ -11,8 +11,9 @@ from catslam_ros.arrays import Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
 from catslam_ros.odometry.calibration import sensor_errors
-from catslam_ros.odometry.calibration.comparison import DELAY, Comparison
+from catslam_ros.odometry.calibration.comparison import Comparison
 from catslam_ros.odometry.calibration.sensor_errors import DELAY_TOLERANCE_S
+from catslam_ros.odometry.calibration.twist_model import DELAY
 from catslam_ros.odometry.calibration.wheel_errors import (
     CREEP,
     TRAVEL,
@@ -28,9 +29,13 @@ from catslam_ros.records.findings import Finding
 if TYPE_CHECKING:
     from catslam_ros.odometry.inertial.source import Imu
 
-LASER_MOUNT_TOLERANCE_RAD, LASER_DELAY_TOLERANCE_S = math.radians(3), 0.2
-"""Drivers stamp a sweep at its start, its middle or its end."""
+LASER_MOUNT_TOLERANCE_RAD = math.radians(3)
+LASER_DELAY_TOLERANCE_S, LONE_LASER_DELAY_TOLERANCE_S = 0.12, 0.35
+"""Drivers stamp a sweep at its start or its end. With no camera the map is on the laser's clock,
+and only the guess suffers."""
 SCALE_TOLERANCE = 0.05
+MAX_VEER_RAD_M = 0.2
+"""Before its first turn, a gyro that shows more may be in the wrong unit."""
 
 
 @dataclass(eq=False)
@@ -53,8 +58,10 @@ class Witnesses:
         """For each of the wheels' errors, the best sensor that has measured it."""
         every = TRAVEL, TURN, VEER, CREEP
         offers: list[tuple[str, Comparison, tuple[int, ...]]] = []
-        if self.imu and self.is_imu_alone and self.imu.checks.is_confirmed:
-            offers.append(("the gyro", self.imu.checks.comparison, (TURN, VEER)))
+        if self.imu and self.is_imu_alone and not self.imu.checks.is_wrong:
+            gyro = self.imu.checks.comparison
+            if self.imu.checks.is_confirmed or abs(gyro.estimate.values[VEER]) < MAX_VEER_RAD_M:
+                offers.append(("the gyro", gyro, (TURN, VEER)))
         if self.camera:
             offers.append(("the camera", self.camera.comparison, every))
         if self.laser:
@@ -122,10 +129,11 @@ class Witnesses:
             return
         estimate = self.laser.estimate
         yield from sensor_errors.mount_findings(
-            "laser", estimate, self.laser_mount, "the wheels", LASER_MOUNT_TOLERANCE_RAD
+            "laser", self.laser, self.laser_mount, "the wheels", LASER_MOUNT_TOLERANCE_RAD
         )
         if estimate.is_measured[DELAY] and not wheels_delay_s:
-            is_named = is_fault(estimate, DELAY, LASER_DELAY_TOLERANCE_S)
+            tolerance_s = LASER_DELAY_TOLERANCE_S if self.camera else LONE_LASER_DELAY_TOLERANCE_S
+            is_named = is_fault(estimate, DELAY, tolerance_s)
             yield sensor_errors.delay_finding(
                 "laser", estimate.values[DELAY], "the wheels", is_named
             )
@@ -137,7 +145,7 @@ class Witnesses:
         reference = "the wheels" if has_wheels else "the laser"
         body = camera.mount @ poses.invert(poses.from_xyz_quat(LOOKING_FORWARD))
         yield from sensor_errors.mount_findings(
-            "camera", estimate, body, reference, sensor_errors.MOUNT_TOLERANCE_RAD
+            "camera", camera.comparison, body, reference, sensor_errors.MOUNT_TOLERANCE_RAD
         )
         if estimate.is_measured[DELAY]:
             delay_s = estimate.values[DELAY] + wheels_delay_s

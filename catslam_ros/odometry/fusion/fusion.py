@@ -15,20 +15,22 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.calibration.comparison import DELAY, Comparison, Witness
+from catslam_ros.odometry.calibration.comparison import Comparison
+from catslam_ros.odometry.calibration.twist_model import DELAY, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TRAVEL
 from catslam_ros.odometry.fusion.backbone import Backbone
 from catslam_ros.odometry.fusion.camera import CameraWitness
 from catslam_ros.odometry.fusion.diagnosis import Witnesses
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.laser.source import LaserMotion, LaserOdometry
+from catslam_ros.odometry.planarity import flattened
 from catslam_ros.odometry.protocol import NO_STEP, Motion
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import CameraCorrection, ImuSample, OdometrySample, PairFrame
 from catslam_ros.records.findings import Finding
 
 LASER = Witness(
-    np.array([1, 1, 0.1, 0.01, 0, 0, 3, 0.5, 0.5, 0.3, 0, 0]),
+    np.array([1, 1, 0.1, 0.01, 0, 0, 0.2, 0.5, 0.5, 0.3, 0, 0]),
     np.array([3e-3, 3e-3, np.inf, np.inf, np.inf, 1.5e-3]),
 )
 MEMORY_NS = 3 * 10**9
@@ -58,8 +60,8 @@ class Fusion:
             )
         self._has_camera = has_camera
         self._own = ExternalOdometry(config)
-        """What was given out, if any sensor is compared with that."""
-        self._keeps_own = (has_laser and has_camera) or (has_imu and (has_laser or has_camera))
+        self._flat = ExternalOdometry(config)
+        """What was given out, to check the IMU by; and its planar part, which is the laser's."""
         self._scan_ns: float | None = None
         self._given_to_laser: tuple[Pose, Array] | None = None
         """The backbone's pose when the laser last had a guess, and its covariance since."""
@@ -86,7 +88,7 @@ class Fusion:
         """Forget the stamps, as when the clock was reset. The pose and the calibration stay."""
         witnesses = self._witnesses
         parts = witnesses.camera, witnesses.laser, witnesses.imu, self._laser, self._backbone
-        for part in self.wheels, self._own, *parts:
+        for part in self.wheels, self._own, self._flat, *parts:
             if part:
                 part.restart()
         self._scan_ns = None if self._scan_ns is None else -math.inf
@@ -198,13 +200,16 @@ class Fusion:
         gravity = self._backbone.gravity(motion.odom_from_base) if self._backbone else None
         sample = OdometrySample(now_ns, xyz_quat, motion.covariance, self._correction, gravity)
         self._correction = None
-        if self._keeps_own:
+        if self._witnesses.imu and not self._witnesses.is_imu_alone:
             self._own.add(sample)
+        if self._has_camera and self._scan_ns is not None and not self._reckoning.has_wheels:
+            flat = poses.to_xyz_quat(flattened(motion.odom_from_base))
+            self._flat.add(replace(sample, xyz_quat=tuple(flat.tolist())))
         self._calibrate(motion, is_measured)
         if now_ns > self._forgotten_ns + MEMORY_NS // 3:
             self._forgotten_ns = now_ns
-            self.wheels.track.forget_before(now_ns - MEMORY_NS)
-            self._own.track.forget_before(now_ns - MEMORY_NS)
+            for odometry in self.wheels, self._own, self._flat:
+                odometry.track.forget_before(now_ns - MEMORY_NS)
             if self._witnesses.imu:
                 self._witnesses.imu.samples.forget_before(now_ns - MEMORY_NS)
         return sample
@@ -214,12 +219,11 @@ class Fusion:
         now_ns = motion.stamp_ns
         has_wheels = self._reckoning.has_wheels
         has_news = bool(witnesses.laser and witnesses.laser.update(self.wheels, now_ns))
-        if camera := witnesses.camera:
-            reference = self._own if self._scan_ns is not None and not has_wheels else self.wheels
-            if camera.comparison.update(reference, now_ns):
-                travel = witnesses.laser_value(TRAVEL) if has_wheels else 0.0
-                camera.calibrate(None if travel is None else 1 + travel)
-                has_news = True
+        camera = witnesses.camera
+        if camera and camera.comparison.update(self.wheels if has_wheels else self._flat, now_ns):
+            travel = witnesses.laser_value(TRAVEL) if has_wheels else 0.0
+            camera.calibrate(None if travel is None else 1 + travel)
+            has_news = True
         if witnesses.imu:
             last = motion.odom_from_base if self._last is None else self._last
             self._last = motion.odom_from_base

@@ -8,21 +8,16 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.calibration import sensor_errors
-from catslam_ros.odometry.calibration.comparison import (
-    DELAY,
-    MOUNT,
-    Comparison,
-    Reference,
-    Witness,
-)
+from catslam_ros.odometry.calibration.comparison import Comparison, Reference
+from catslam_ros.odometry.calibration.twist_model import DELAY, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TURN, is_fault
 from catslam_ros.odometry.inertial.equations import GRAVITY_M_S2
 from catslam_ros.odometry.inertial.samples import ImuSamples
 from catslam_ros.records.findings import Finding
 
 _NOISE = np.array([np.inf, np.inf, np.inf, 1e-3, 1e-3, 1e-3])
-_PRIORS = np.array([0, 100, 0, 10, 3, 3, 3, 0, 0, 0.3, 10, 10.0])
-BESIDE_WHEELS = Witness(_PRIORS + 0.1 * (np.arange(12) == 2), _NOISE)
+BESIDE_OURS = Witness(np.array([0, 100, 0, 10, 0.2, 0.2, 0.2, 0, 0, 0.3, 10, 10]), _NOISE, 0.5)
+BESIDE_WHEELS = Witness(np.array([0, 100, 0.1, 0.05, 0.2, 0.2, 0.2, 0, 0, 0.3, 10, 10]), _NOISE)
 """The wheels may veer, which our own odometry does not."""
 MAX_TURNED_RAD = math.radians(20)
 """A mount that is further off is not mended, since the motion seldom shows all of its axes."""
@@ -32,6 +27,7 @@ WHEELS_GAIN, OWN_GAIN = math.log(1.8), math.log(1.15)
 MAX_LEAN_RAD = math.radians(40)
 """Of a robot whose wheels are level."""
 FIRST_FORCE_NS, FORCE_NS, SILENCE_NS = 40_000_000, 10**9, 2 * 10**9
+STUCK_NS, MISFIT_NS = 3 * 10**9, 8 * 10**9
 UNUSED = "the IMU is not used"
 
 
@@ -40,9 +36,7 @@ class ImuChecks:
 
     def __init__(self, samples: ImuSamples, is_beside_wheels: bool) -> None:
         """`is_beside_wheels` if only they can check it, with no camera or laser."""
-        self.comparison = Comparison(
-            BESIDE_WHEELS if is_beside_wheels else Witness(_PRIORS, _NOISE)
-        )
+        self.comparison = Comparison(BESIDE_WHEELS if is_beside_wheels else BESIDE_OURS)
         self.delay_ns = 0
         self.gyro_scale = 1.0
         self.force_scale = 0.0
@@ -58,18 +52,18 @@ class ImuChecks:
         """Its recent mean, in the base's axes as they were given."""
         self._doubts = 0
         """The seconds in a row for which that has been wrong."""
-        self._is_upset = self._is_misfit = False
+        self._is_upset = self._is_misfit = self._is_stuck = False
         self.restart()
 
     def restart(self) -> None:
         self.comparison.restart()
         self._last_ns: int | None = None
         self._force_ns: int | None = None
-        self._heard_ns = 0
+        self._heard_ns = self._fitted_ns = 0
 
     @property
     def is_wrong(self) -> bool:
-        return self._is_upset or self._is_misfit
+        return self._is_upset or self._is_misfit or self._is_stuck
 
     @property
     def is_confirmed(self) -> bool:
@@ -91,6 +85,8 @@ class ImuChecks:
         is_covered = gyro.covers(now_ns if last_ns is None else last_ns, now_ns)
         if is_covered or last_ns is None:
             self._heard_ns = now_ns
+        if not self._is_misfit or last_ns is None:
+            self._fitted_ns = now_ns
         if moved is None or not is_covered:
             self.comparison.interrupt()
         elif self.comparison.is_due(now_ns, moved):
@@ -98,6 +94,7 @@ class ImuChecks:
             self.comparison.mark(now_ns, self.gyro_scale * integral)
         if has_news := self.comparison.update(reference, now_ns):
             self._apply()
+            self._is_stuck = any(self.comparison.misfits) and gyro.is_frozen(now_ns, STUCK_NS)
         return self._weigh(now_ns, is_level) or has_news
 
     def findings(self, reference: str) -> Iterator[Finding]:
@@ -110,22 +107,32 @@ class ImuChecks:
             yield Finding("imu_unit", f"by {reference}, the gyro gives degrees a second", fix)
         if self._force is not None:
             yield self._force_finding(self._force)
-        if estimate.is_measured[TURN] or self._is_misfit:
-            gain = 1 + estimate.values[TURN]
-            measured = f"the gyro turns {gain:.3f} times as far as {reference} shows"
-            if is_erratic := sensor_errors.disagrees(self.comparison):
-                measured = f"the gyro's turns do not fit those that {reference} shows"
-            is_named = is_erratic or (estimate.is_lasting[TURN] and self._is_out_of_scale())
-            fix = f"check the axes, signs and unit of {topic}; meanwhile {UNUSED}"
-            yield Finding("imu_gyro", measured, fix).named_if(is_named)
-        if not self._is_upset and not sensor_errors.disagrees(self.comparison):
-            yield from sensor_errors.mount_findings(
-                "IMU", estimate, self._given, reference, MOUNT_TOLERANCE_RAD
+        mount: list[Finding] = []
+        if not (self._is_upset or sensor_errors.disagrees(self.comparison)):
+            mount += sensor_errors.mount_findings(
+                "IMU", self.comparison, self._given, reference, MOUNT_TOLERANCE_RAD
             )
+        yield from mount
+        if estimate.is_measured[TURN] or self.is_wrong:
+            yield self._gyro_finding(reference, is_explained=any(each.fix for each in mount))
         if estimate.is_measured[DELAY]:
             delay_s = estimate.values[DELAY]
             is_named = is_fault(estimate, DELAY, DELAY_TOLERANCE_S)
             yield sensor_errors.delay_finding("IMU", delay_s, reference, is_named)
+
+    def _gyro_finding(self, reference: str, is_explained: bool) -> Finding:
+        topic = self._samples.gyro.sensor
+        if self._is_stuck:
+            fix = f"restart the driver of {topic}; meanwhile {UNUSED}"
+            return Finding("imu_gyro", "the gyro repeats one value while the robot turns", fix)
+        gain = 1 + self.comparison.estimate.values[TURN]
+        measured = f"the gyro turns {gain:.3f} times as far as {reference} shows"
+        is_named = (self._last_ns or 0) - self._fitted_ns > MISFIT_NS
+        is_named &= not (is_explained or self._is_upset)
+        if is_named and not self._is_out_of_scale():
+            measured = f"the gyro's turns do not fit those that {reference} shows"
+        fix = f"check the axes, signs and unit of {topic}; meanwhile {UNUSED}"
+        return Finding("imu_gyro", measured, fix).named_if(is_named)
 
     def _silence(self) -> Finding:
         gyro = self._samples.gyro
@@ -164,13 +171,13 @@ class ImuChecks:
             self.gyro_scale = math.radians(1)
             self.comparison.rescale(1.0, self.gyro_scale)
             estimate = self.comparison.estimate
-        turned = estimate.significant[MOUNT]
+        turned = self.comparison.rotation(estimate.significant)
         self._is_misfit = bool(
-            np.linalg.norm(turned) > MAX_TURNED_RAD
+            poses.angle_rad(turned) > MAX_TURNED_RAD
             or (estimate.is_measured[TURN] and self._is_out_of_scale())
             or sensor_errors.disagrees(self.comparison)
         )
-        self.rotation = poses.from_motion([0, 0, 0, *turned])[:3, :3] @ self._given[:3, :3]
+        self.rotation = turned @ self._given[:3, :3]
         self.delay_ns = sensor_errors.delay_ns(estimate)
 
     def _weigh(self, now_ns: int, is_level: bool) -> bool:

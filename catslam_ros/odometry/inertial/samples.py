@@ -72,9 +72,12 @@ class Channel:
         past_s = past_ns / 1e9
         return sum_x + past_s * x, sum_y + past_s * y, sum_z + past_s * z
 
-    def is_frozen(self, stamp_ns: int) -> bool:
-        """Whether it only repeats one value, which a working sensor's noise never does."""
-        first, last = (bisect_right(self.stamps_ns, stamp_ns - ns) for ns in (FROZEN_NS, 0))
+    def is_frozen(self, stamp_ns: int, for_ns: int = FROZEN_NS) -> bool:
+        """Whether it has only repeated one value, which a working sensor's noise never does."""
+        last = bisect_right(self.stamps_ns, stamp_ns)
+        if last < 2 or self._rows[last - 1][:3] != self._rows[last - 2][:3]:
+            return False
+        first = bisect_right(self.stamps_ns, stamp_ns - for_ns)
         return len({row[:3] for row in self._rows[first:last]}) == 1
 
 

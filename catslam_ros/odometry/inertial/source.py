@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.odometry.calibration.twist_model import BIAS, DELAY
 from catslam_ros.odometry.calibration.wheel_errors import CREEP
 from catslam_ros.odometry.inertial.checks import ImuChecks
 from catslam_ros.odometry.inertial.kalman import GYRO_NOISE, InertialFilter
@@ -25,16 +26,24 @@ MAX_BLIND_S = 5.0
 """After this, the integral of the acceleration is worse than no motion."""
 RETIMED_NS = 15_000_000
 MAX_TILT_SIGMA_RAD, UPRIGHT_RAD = 0.03, math.radians(10)
+GYRO_BIAS = [BIAS.start, BIAS.start + 1, CREEP]
+BIAS_DRIFT = 3e-4
+"""In rad/s, since it was last measured."""
 BIAS_MEMORY_S = 30.0
 """The error of a bias adds up, so it counts as white noise does over this time."""
 
 
 class Turn(NamedTuple):
-    """About the base's z axis, by the gyro."""
+    """A short rotation, by the gyro."""
 
-    angle_rad: float
+    rotation: Array
+    """About the base's axes."""
     variance: float
     can_overrule: bool
+
+    @property
+    def angle_rad(self) -> float:
+        return float(self.rotation[2])
 
 
 class Imu:
@@ -47,7 +56,10 @@ class Imu:
         self._fits: deque[bool] = deque(maxlen=RECENT_STEPS)
         self._streak = 0
         """Of steps that fitted, or if it is negative that did not."""
-        self._step_ns = self._reached_ns = self._seen_ns = self._delay_ns = 0
+        self._step_ns = self._reached_ns = self._seen_ns = 0
+        self._delay_ns = 0
+        self._gyro_scale = 1.0
+        """These two are the calibration with which the filter was started."""
 
     def restart(self) -> None:
         self.samples.clear()
@@ -64,14 +76,14 @@ class Imu:
         gyro = self.samples.gyro
         since_ns += checks.delay_ns
         until_ns += checks.delay_ns
-        if checks.is_wrong or not gyro.covers(since_ns, until_ns):
+        if checks.is_wrong or not gyro.covers(since_ns, until_ns) or gyro.is_frozen(until_ns):
             return None
         elapsed_s = (until_ns - since_ns) / 1e9
-        about = np.subtract(gyro.integral(until_ns), gyro.integral(since_ns)) @ checks.rotation[2]
-        angle_rad = checks.gyro_scale * about - estimate.values[CREEP] * elapsed_s
-        density = GYRO_NOISE**2 + BIAS_MEMORY_S * estimate.sigmas[CREEP] ** 2
-        can_overrule = checks.is_confirmed and not gyro.is_frozen(until_ns)
-        return Turn(float(angle_rad), float(density * abs(elapsed_s)), can_overrule)
+        turned = checks.rotation @ np.subtract(gyro.integral(until_ns), gyro.integral(since_ns))
+        rotation = checks.gyro_scale * turned - estimate.values[GYRO_BIAS] * elapsed_s
+        density = GYRO_NOISE**2 + BIAS_MEMORY_S * (estimate.sigmas[CREEP] ** 2 + BIAS_DRIFT**2)
+        can_overrule = checks.is_confirmed and bool(estimate.is_measured[DELAY])
+        return Turn(rotation, float(density * abs(elapsed_s)), can_overrule)
 
     def predict(self, now_ns: int) -> tuple[Pose, Array] | None:
         """The base's motion since the last step ended, and its covariance."""
@@ -106,13 +118,16 @@ class Imu:
         return (up, sigma_rad) if is_believed and sigma_rad < MAX_TILT_SIGMA_RAD else None
 
     def findings(self, reference: str) -> Iterator[Finding]:
+        self._advance(self._reached_ns)
         if len(self._fits) == RECENT_STEPS and not self.checks.is_wrong:
             share = sum(self._fits) / RECENT_STEPS
             measured = f"the IMU foresees {share:.0%} of the steps that {reference} shows"
             fix = (
                 "check its mount in the URDF, the signs of its axes, and that it does not saturate"
             )
-            yield Finding("imu_motion", measured, fix).named_if(share < 0.4)
+            yield Finding("imu_motion", measured, fix).named_if(
+                share < 0.4 and self.checks.is_confirmed
+            )
 
     def _correct(self, inertial: InertialFilter, step: Pose, covariance: Array) -> None:
         """A bump may have saturated the accelerometer, so the others are believed over it."""
@@ -128,6 +143,7 @@ class Imu:
     def _start(self, now_ns: int) -> None:
         checks = self.checks
         self._delay_ns = checks.delay_ns
+        self._gyro_scale = checks.gyro_scale
         then_ns = now_ns + checks.delay_ns
         force = self.samples.mean_force(then_ns - CHUNK_NS // 3, then_ns)
         if force is not None and force.any() and checks.force_scale and not checks.is_wrong:
@@ -138,7 +154,10 @@ class Imu:
     def _advance(self, now_ns: int) -> None:
         checks = self.checks
         is_retimed = abs(checks.delay_ns - self._delay_ns) > RETIMED_NS
-        if checks.is_wrong or not checks.force_scale or is_retimed:
+        if checks.is_wrong or is_retimed or checks.gyro_scale != self._gyro_scale:
+            self._fits.clear()
+            self.filter = None
+        elif not checks.force_scale:
             self.filter = None
         while self.filter and self._reached_ns < now_ns:
             since_ns = self._reached_ns
