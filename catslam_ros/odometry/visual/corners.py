@@ -14,6 +14,8 @@ from catslam_ros.odometry.visual import patches
 
 UNMEASURED_PX2 = 1e6
 """The variance of a disparity that was not measured."""
+MIN_CORNERS = 12
+"""A motion needs this many that agree on it."""
 LEVELS = 3
 _CELLS = 400
 _MARGIN_PX = patches.RADIUS + 2
@@ -108,6 +110,14 @@ class Corners:
     def __add__(self, other: "Corners") -> "Corners":
         columns = zip(vars(self).values(), vars(other).values(), strict=True)
         return Corners(*map(np.concatenate, columns))
+
+    def merged(self, other: "Corners") -> "Corners":
+        """With others, whose ids may lie between these."""
+        if not len(other):
+            return self
+        both = self + other
+        order = np.argsort(both.ids)
+        return Corners(*[values.take(order, axis=0) for values in vars(both).values()])
 
     def among(self, ids: Array) -> "Corners":
         """Those whose id is one of these, which are sorted."""

@@ -10,9 +10,10 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.visual import direct
-from catslam_ros.odometry.visual.corners import Corners, Pair
+from catslam_ros.odometry.visual.corners import MIN_CORNERS, Corners, Pair
 from catslam_ros.odometry.visual.depth_pair import DepthPair
-from catslam_ros.odometry.visual.stereo_motion import MIN_CORNERS
+from catslam_ros.odometry.visual.rivals import Guess
+from catslam_ros.odometry.visual.stereo_motion import Found
 from catslam_ros.odometry.visual.stereo_tracker import Reference, Solution, StereoTracker, grey_copy
 from catslam_ros.odometry.visual.window import Link
 from catslam_ros.records.events import DepthFrame, PairFrame
@@ -20,6 +21,8 @@ from catslam_ros.records.events import DepthFrame, PairFrame
 _USUAL_RANGE_M, _FARTHEST_M = 2.0, 20.0
 """Of a scene that has no depth: the first guess, and the furthest that later ones go."""
 _RETIME_PX = 1.0
+_REACH_PX = 2.0
+"""How far from its predicted place a corner is found without the pyramid."""
 _SCATTER_MEMORY = 0.8
 """Per keyframe. The scatter fades slowly, since two depth images may be wrong and yet agree."""
 _INFLATION = 4.0
@@ -48,29 +51,53 @@ class DepthTracker(StereoTracker):
         self._pair = DepthPair(camera.rectify_left(image), inverse, camera, self._mask.mask)
         return self._is_live([image])
 
-    def track(self, odom_from_last: Pose, step: Pose, prior: Array) -> Solution | None:
-        """The direct alignment predicts the corners. If it fails, they give it a second start."""
+    def track(
+        self, odom_from_last: Pose, step: Pose, prior: Array, is_guided: bool
+    ) -> Solution | None:
         if (last := self.reference) is None:
             return None
         predicted = odom_from_last @ step @ self._base_from_camera
-        odom_from_keyframe = last.window.path[-1]
-        keyframe_from_odom = poses.invert(odom_from_keyframe)
-        before = keyframe_from_odom @ odom_from_last @ self._base_from_camera
-        aligned = self._align(last, keyframe_from_odom @ predicted, before)
-        found = None
-        if not (aligned and aligned.is_sure) and (found := self._find(last, predicted)):
-            guess = keyframe_from_odom @ last.odom_from_camera @ found[0]
-            aligned = self._align(last, guess, before)
+        before = poses.invert(last.window.path[-1]) @ odom_from_last @ self._base_from_camera
+        guess = self._guess(last, predicted, prior, is_guided)
+        aligned, found = self._place(last, guess, before)
+        found, is_contested = self._judge(last, found, guess)
 
         self._prior = prior + self.coasted
         inward = poses.adjoint(self._camera_from_base)
-        information = np.linalg.inv(inward @ self._prior @ inward.T)
-        links = [Link(keyframe_from_odom @ predicted, information)]
-        if aligned:
-            pose = odom_from_keyframe @ aligned.before_from_after
-            found = found or self._find(last, pose, is_sure=True)
+        links = [Link(guess.pose, np.linalg.inv(inward @ self._prior @ inward.T))]
+        if aligned and not is_contested:
             links.append(Link(aligned.before_from_after, aligned.information))
-        return self._solve(last, *found, links, bool(aligned)) if found else None
+        return self._solve(last, found, links, len(links) > 1)
+
+    def _place(
+        self, last: Reference, guess: Guess, before: Pose
+    ) -> tuple[direct.Alignment | None, Found]:
+        """The direct alignment predicts the corners. If it fails, they give it a second start."""
+        odom_from_keyframe = last.window.path[-1]
+        predicted = odom_from_keyframe @ guess.pose
+        held = self.movers.hold(last.corners.views)
+        if 2 * np.count_nonzero(held) > len(held):
+            # Direct alignment weighs all that it sees, so it would follow what fills the view.
+            return None, self._find(last, predicted)
+        is_crowded = self._is_crowded
+        aligned = self._align(last, guess.pose, before)
+        may_stray = is_crowded or guess.covariance is not None
+        if not (aligned and aligned.is_sure) or (may_stray and self._strays(aligned, guess.pose)):
+            found = self._find(last, predicted)
+            if found.support >= MIN_CORNERS:
+                pose = poses.invert(odom_from_keyframe) @ last.odom_from_camera @ found.motion
+                if not (aligned and aligned.is_sure):
+                    aligned = self._align(last, pose, before)
+                return None if aligned and is_crowded and self._strays(
+                    aligned, pose
+                ) else aligned, found
+            if aligned is None:
+                return None, found
+        assert aligned
+        return aligned, self._find(last, odom_from_keyframe @ aligned.before_from_after, True)
+
+    def _strays(self, aligned: direct.Alignment, pose: Pose) -> bool:
+        return self._camera.shift_px(poses.invert(pose) @ aligned.before_from_after) > _REACH_PX
 
     def noise(self, solved: Solution, step: Pose, unseen: Array) -> tuple[Array, Array]:
         """What the scene leaves free, as along a bare wall, has no information."""

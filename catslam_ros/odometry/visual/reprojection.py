@@ -25,7 +25,7 @@ def landmarks_of(lens: Array, views: Array) -> Array:
 
 
 @njit(void(_1D, _2D, _2D, _1D, _1D, _2D), cache=True, fastmath=True, error_model="numpy")
-def _linearise(
+def linearise(
     lens: Array, pose: Pose, host: Pose, landmark: Array, view: Array, out: Array
 ) -> None:
     """Fill 3x10: the derivatives by the pose (6) and by the landmark (3), then the residual."""
@@ -86,7 +86,7 @@ def refine_pose(
     for width in (4.0, 2.0, 1.0, 1.0):
         system = 1e-6 * np.eye(6, 10)
         for index in range(len(views)):
-            _linearise(lens, pose, origin, landmarks[index], views[index], rows)
+            linearise(lens, pose, origin, landmarks[index], views[index], rows)
             for j in range(10):
                 rows[2, j] *= trusts[index]
             square = (rows[0, 9] ** 2 + rows[1, 9] ** 2 + rows[2, 9] ** 2) / inlier_px**2
@@ -147,7 +147,7 @@ def window_equations(
             white, view = whiteners[index, frame], views[index, frame]
             if white[0, 0] == 0:
                 continue
-            _linearise(lens, path[frame], hosts[index], landmarks[index], view, rows)
+            linearise(lens, path[frame], hosts[index], landmarks[index], view, rows)
             rows[2, 9] -= bias_px
             by_disparity = white[2, 2] / np.sqrt(
                 1 + (white[2, 2] * rows[2, 9] / disparity_width) ** 2

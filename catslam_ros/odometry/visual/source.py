@@ -12,7 +12,8 @@ from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.edge import squared_distance
+from catslam_ros.geometry.edge import position_sigma_m, squared_distance
+from catslam_ros.odometry.planarity import is_level
 from catslam_ros.odometry.protocol import NO_INFORMATION, NO_STEP, Motion, Odometry
 from catslam_ros.records.events import Event, PairFrame, Sensors
 
@@ -26,10 +27,13 @@ _STILL_CHI2 = 22.5
 """Noise alone stays below this in 999 steps of 1,000."""
 _COAST_S = 2.0
 """The time for which the last velocity is extrapolated after tracking is lost."""
-_MEMORY_S = 0.5
-"""After a longer loss, finding the old corners again would make the pose jump too far."""
+_MEMORY_S, _MAX_JUMP_M = 0.5, 0.1
+"""After a loss that is both longer and less sure, finding the old corners again would make the
+pose jump too far."""
 _VELOCITY_SIGMAS = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
 """Of an extrapolated velocity, in m/s and rad/s."""
+_SLACK = 0.02
+"""In metres and radians, after a second."""
 _ROCKING = np.array([0, 0, 0.02, 0.02, 0.02, 0])
 """The sway that wheels miss in a second, in metres and radians."""
 
@@ -82,9 +86,10 @@ class VisualOdometry(Odometry):
         step = guess.step if guess else poses.from_motion(self._velocity * min(elapsed_s, _COAST_S))
         is_live = tracker.load(event, step, elapsed_s)
         self._stamp_ns = stamp_ns
+        tracker.movers.advance(elapsed_s)
 
-        prior = self._unseen_covariance(guess, elapsed_s, elapsed_s)
-        if is_live and (solved := tracker.track(self._odom_from_base, step, prior)):
+        prior = self._prior(guess, elapsed_s, elapsed_s)
+        if is_live and (solved := tracker.track(self._odom_from_base, step, prior, bool(guess))):
             motion = self._measured(stamp_ns, solved, guess, elapsed_s)
         else:
             pose = self._odom_from_base @ step
@@ -107,7 +112,7 @@ class VisualOdometry(Odometry):
         step = poses.invert(self._odom_from_base) @ pose
         change = poses.to_motion(step)
         blind_s = self._blind_s + elapsed_s
-        unseen = self._unseen_covariance(guess, blind_s, elapsed_s)
+        unseen = self._prior(guess, blind_s, elapsed_s)
         information, covariance = tracker.noise(solved, step, unseen)
         if tracker.coasted.any():
             # This step also corrects the coasting error, so it does not measure the motion.
@@ -145,14 +150,27 @@ class VisualOdometry(Odometry):
         else:
             self._velocity *= np.exp(-elapsed_s / _COAST_S)
         self._tracker.coasted += covariance
-        if self._blind_s > _MEMORY_S:
+        if self._blind_s > _MEMORY_S and position_sigma_m(self._tracker.coasted) > _MAX_JUMP_M:
             self._tracker.reference = None
+        return covariance
+
+    def _prior(self, guess: Motion | None, blind_s: float, elapsed_s: float) -> Array:
+        """How firmly a tracked step is held to its prediction.
+
+        An IMU is surer than the images over one step, and would get its own guess back.
+        """
+        covariance = self._unseen_covariance(guess, blind_s, elapsed_s)
+        if guess and not is_level(guess.covariance):
+            return np.asarray(covariance + _SLACK**2 * elapsed_s * np.eye(6))
         return covariance
 
     def _unseen_covariance(self, guess: Motion | None, blind_s: float, elapsed_s: float) -> Array:
         """The covariance of a step that the images have not measured."""
         if guess:
-            return np.asarray(guess.covariance + np.diag(_ROCKING**2 * elapsed_s))
+            is_blind_to_sway = is_level(guess.covariance)
+            return np.asarray(
+                guess.covariance + is_blind_to_sway * np.diag(_ROCKING**2 * elapsed_s)
+            )
         variances = np.diag(_VELOCITY_SIGMAS**2 + self._velocity**2)
         return np.asarray(variances * _added_s2(blind_s, elapsed_s) + NO_STEP)
 

@@ -1,6 +1,7 @@
 """The camera's motion between two stereo pairs, and its inlier corners."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,11 +9,18 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align_robustly
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual.corners import LEVELS, Corners, Pair, follow, match, project
+from catslam_ros.odometry.visual.corners import (
+    LEVELS,
+    MIN_CORNERS,
+    Corners,
+    Pair,
+    follow,
+    match,
+    project,
+)
+from catslam_ros.odometry.visual.movers import Movers
 from catslam_ros.odometry.visual.reprojection import landmarks_of, refine_pose
 
-MIN_CORNERS = 12
-"""A motion needs this many that agree on it."""
 _CONVINCING_SHARE = 0.35
 _UNRIVALLED_SHARE = 0.75
 _RANSAC_PX = 4.0
@@ -29,6 +37,21 @@ _MIN_SPAN = 0.5
 """Of the image's width. A passer-by covers less."""
 
 
+class Found(NamedTuple):
+    """The camera's motion between two pairs, and the corners as the later one shows them."""
+
+    motion: Pose
+    corners: Corners
+    agree: Array
+    """Which of them support the motion."""
+    doubted: Array
+    """Which of them were among the movers."""
+
+    @property
+    def support(self) -> int:
+        return int(np.count_nonzero(self.agree))
+
+
 def find_motion(
     camera: StereoCamera,
     corners: Corners,
@@ -37,43 +60,48 @@ def find_motion(
     guess: Pose,
     rng: np.random.Generator,
     is_scene: Callable[[Corners, Corners | None], Array],
+    movers: Movers,
     is_sure: bool = False,
-) -> tuple[Pose, Corners] | None:
-    """`before_from_after` and the corners as `after` shows them, or None if too few agree.
+) -> Found:
+    """The motion that most corners agree on, however few. Those among the `movers` have no say.
 
     `is_scene` picks the usable corners. It gets them as they are, and as they were if matched anew.
     A guess that `is_sure` is not searched round, and stands even if no corner is found.
     """
 
-    def attempt(start: Pose) -> tuple[Pose, Corners]:
+    def attempt(start: Pose) -> Found:
         found = follow(camera, corners, before, after, start, 0 if is_sure else LEVELS)
         found = found[is_scene(found, None)]
         old = corners.among(found.ids)
-        motion, inliers = _consensus(camera, old, found, start, rng)
+        doubted = movers.hold(old.views)
+        agree = ~doubted
+        old, new = old[agree], found[agree]
+        motion, inliers = _consensus(camera, old, new, start, rng)
         if is_sure and np.count_nonzero(inliers) < MIN_CORNERS:
-            points = poses.transform(poses.invert(start), old.points(camera))
-            errors_px = np.linalg.norm(project(camera, points)[:, :2] - found.pixels, axis=1)
-            return start, found[errors_px < _INLIER_PX]
-        # A corner whose depth is only assumed may be right and still disagree. The window decides.
-        return motion, found[inliers | (inliers.any() & ~old.is_measured & ~found.is_measured)]
+            motion, points = start, poses.transform(poses.invert(start), old.points(camera))
+            errors_px = np.linalg.norm(project(camera, points)[:, :2] - new.pixels, axis=1)
+            inliers = errors_px < _INLIER_PX
+        elif inliers.any():
+            # A corner whose depth is only assumed may be right yet disagree. The window decides.
+            inliers |= ~old.is_measured & ~new.is_measured
+        agree[agree] = inliers
+        return Found(motion, found, agree, doubted)
 
-    def support(result: tuple[Pose, Corners]) -> int:
-        return len(result[1])
-
-    enough = max(_CONVINCING_SHARE * len(corners), MIN_CORNERS)
     best = attempt(guess)
     if is_sure:
         return best
-    if MIN_CORNERS <= support(best) < enough:
-        best = max(best, attempt(best[0]), key=support)
-    if support(best) < enough:
+    voters = np.count_nonzero(~movers.hold(corners.views))
+    enough = max(_CONVINCING_SHARE * voters, MIN_CORNERS)
+    if MIN_CORNERS <= best.support < enough:
+        best = max(best, attempt(best.motion), key=lambda found: found.support)
+    if best.support < enough <= voters:
         # The guess was far out, as at the start of a fast turn.
         old, new = match(before, after)
-        usable = is_scene(new, old)
+        usable = is_scene(new, old) & ~movers.hold(old.views)
         motion, inliers = _consensus(camera, old[usable], new[usable], guess, rng)
         if inliers.any():
-            best = max(best, attempt(motion), key=support)
-    return best if support(best) >= MIN_CORNERS else None
+            best = max(best, attempt(motion), key=lambda found: found.support)
+    return best
 
 
 def _consensus(

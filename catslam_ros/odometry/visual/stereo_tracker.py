@@ -13,8 +13,11 @@ from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual.corners import MIN_DISPARITY_PX, Corners, Pair, detect
-from catslam_ros.odometry.visual.stereo_motion import MIN_CORNERS, find_motion, is_carried
+from catslam_ros.odometry.visual.corners import MIN_CORNERS, MIN_DISPARITY_PX, Corners, Pair, detect
+from catslam_ros.odometry.visual.movers import Movers
+from catslam_ros.odometry.visual.rivals import Guess
+from catslam_ros.odometry.visual.scene import static_motion
+from catslam_ros.odometry.visual.stereo_motion import Found, find_motion, is_carried
 from catslam_ros.odometry.visual.window import Link, Window
 from catslam_ros.records.events import PairFrame, StereoFrame
 
@@ -37,6 +40,8 @@ class Reference:
     window: Window
     keyframe: Corners
     keyframe_pair: Pair
+    proven_id: int = -1
+    """The last of the corners that have been tracked at all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,7 @@ class StereoTracker:
         self.coasted: Array = np.zeros((6, 6))
         """The covariance of the steps since the reference, none of which the images measured."""
         self.odom_from_wheels: Pose | None = None
+        self.movers = Movers(camera)
         self._camera = camera
         self._rng = np.random.default_rng(seed)
         self._base_from_camera = camera.rectified.base_from_camera
@@ -78,6 +84,8 @@ class StereoTracker:
         self._mask = mask or StaticMask()
         self._carried = deque([np.empty((0, 2))], maxlen=MEMORY_VIEWS)
         """For each recent keyframe, the pixels that proved to be on the robot's body."""
+        self._is_crowded = False
+        """Whether the reference's movers have corners enough to pass for the scene."""
         self._next_id = 0
         self._raw: Sequence[Image] = ()
 
@@ -88,22 +96,33 @@ class StereoTracker:
         self._pair = Pair(*self._camera.rectify(*raw))
         return self._is_live(raw)
 
-    def track(self, odom_from_last: Pose, step: Pose, prior: Array) -> Solution | None:
-        """`step` is the base's predicted motion, and `prior` the covariance of that."""
+    def track(
+        self, odom_from_last: Pose, step: Pose, prior: Array, is_guided: bool
+    ) -> Solution | None:
+        """`step` is the base's predicted motion, and `prior` the covariance of that.
+
+        A step that `is_guided` was measured by another sensor.
+        """
         if (last := self.reference) is None:
             return None
-        found = self._find(last, odom_from_last @ step @ self._base_from_camera)
-        return self._solve(last, *found) if found else None
+        predicted = odom_from_last @ step @ self._base_from_camera
+        guess = self._guess(last, predicted, prior, is_guided)
+        found, _ = self._judge(last, self._find(last, predicted), guess)
+        return self._solve(last, found)
 
     def restart(self, odom_from_base: Pose) -> Reference | None:
         """Make the frame the reference, if it can be one. If not, the old reference stays."""
         pair = self._pair
         odom_from_camera = odom_from_base @ self._base_from_camera
+        if self.odom_from_wheels is None and not self._is_crowded:
+            # Nothing hid the scene, so the camera may have turned away from it.
+            self.movers.forget_scene()
         window = Window(self._camera.lens, odom_from_camera, self.has_depth)
         corners = self._new_landmarks(np.empty((0, 3)), window)
         if len(corners) < 2 * MIN_CORNERS and not pair.has_dense_depth:
             return None
         self.reference = Reference(pair, corners, odom_from_camera, window, corners, pair)
+        self._count_movers(corners)
         self.coasted = np.zeros((6, 6))
         return self.reference
 
@@ -126,19 +145,41 @@ class StereoTracker:
         covariance *= max(misalignment_px / _HARMLESS_MISALIGNMENT_PX, 1.0) ** 2
         return np.linalg.inv(covariance), covariance
 
+    def _count_movers(self, corners: Corners) -> None:
+        self._is_crowded = int(np.count_nonzero(self.movers.hold(corners.views))) >= MIN_CORNERS
+
     def _is_live(self, raw: Sequence[Image]) -> bool:
         """Identical images mean a frozen camera, since sensor noise never repeats."""
         before = self._raw
         self._raw = raw
         return not any(map(np.array_equal, raw, before))
 
-    def _find(
-        self, last: Reference, odom_from_camera: Pose, is_sure: bool = False
-    ) -> tuple[Pose, Corners] | None:
+    def _guess(
+        self, last: Reference, odom_from_camera: Pose, prior: Array, is_guided: bool
+    ) -> Guess:
+        pose = poses.invert(last.window.path[-1]) @ odom_from_camera
+        inward = poses.adjoint(self._camera_from_base)
+        return Guess(pose, inward @ (prior + self.coasted) @ inward.T if is_guided else None)
+
+    def _find(self, last: Reference, odom_from_camera: Pose, is_sure: bool = False) -> Found:
         guess = poses.invert(last.odom_from_camera) @ odom_from_camera
         is_scene = partial(self._is_scene, last, guess)
         return find_motion(
-            self._camera, last.corners, last.pair, self._pair, guess, self._rng, is_scene, is_sure
+            self._camera,
+            last.corners,
+            last.pair,
+            self._pair,
+            guess,
+            self._rng,
+            is_scene,
+            self.movers,
+            is_sure,
+        )
+
+    def _judge(self, last: Reference, found: Found, guess: Guess) -> tuple[Found, bool]:
+        last_pose = poses.invert(last.window.path[-1]) @ last.odom_from_camera
+        return static_motion(
+            self._camera, self.movers, found, last.keyframe, last.proven_id, last_pose, guess
         )
 
     def _is_scene(self, last: Reference, guess: Pose, now: Corners, then: Corners | None) -> Array:
@@ -151,14 +192,16 @@ class StereoTracker:
     def _solve(
         self,
         last: Reference,
-        motion: Pose,
-        corners: Corners,
+        found: Found,
         links: Sequence[Link] = (),
         is_aligned: bool = False,
     ) -> Solution | None:
         """A frame that `is_aligned` has a link that places it, and so needs no corners."""
+        if found.support < MIN_CORNERS and not is_aligned:
+            return None
         window = last.window
-        pose = last.odom_from_camera @ motion
+        corners = found.corners[found.agree]
+        pose = last.odom_from_camera @ found.motion
         # A Newton step towards the nearest rotation, or rounding would build up.
         pose[:3, :3] = pose[:3, :3] @ (3 * np.eye(3) - pose[:3, :3].T @ pose[:3, :3]) / 2
         window.add_pose(pose, corners.ids, corners.views, corners.covariances, links)
@@ -174,36 +217,42 @@ class StereoTracker:
             worth = min(max(corners.flow_px(last.corners) / self._keyframe_flow_px, _MIN_WORTH), 1)
         is_scaled = is_aligned or int(corners.is_measured.sum()) >= MIN_CORNERS
         last.pair = self._pair
-        last.corners = corners
+        last.proven_id = self._next_id - 1
+        # Movers are followed too, to see where they go and whether they stop.
+        watched = ~found.agree & (found.doubted | self.movers.hold(found.corners.views))
+        last.corners = corners.merged(found.corners[watched])
         last.odom_from_camera = window.path[-1]
         odom_from_base = last.odom_from_camera @ self._camera_from_base
-        self._advance(last)
+        self.movers.see_scene(corners, last.odom_from_camera)
+        self._advance(last, corners)
+        self._count_movers(last.corners)
         adjoint = poses.adjoint(self._base_from_camera)
         return Solution(odom_from_base, adjoint @ covariance @ adjoint.T, corners, worth, is_scaled)
 
-    def _advance(self, last: Reference) -> None:
+    def _advance(self, last: Reference, corners: Corners) -> None:
         """Keep the newest pose if it is a keyframe. A still camera makes none, so cannot drift."""
         window = last.window
-        corners = last.corners
+        static = np.count_nonzero(~self.movers.hold(last.keyframe.views))
         if last.pair.has_dense_depth and not last.keyframe_pair.has_dense_depth:
             # The scale that was assumed meanwhile would fight the depth that is back.
             self.restart(last.odom_from_camera @ self._camera_from_base)
         elif (
             self.window_length > 1
-            and len(corners) > max(_KEYFRAME_SHARE * len(last.keyframe), 2 * MIN_CORNERS)
+            and len(corners) > max(_KEYFRAME_SHARE * static, 2 * MIN_CORNERS)
             and corners.flow_px(last.keyframe) < self._keyframe_flow_px
         ):
             window.drop_newest()
         else:
             if len(window.path) > self.window_length:
                 window.marginalise_oldest()
-            kept = corners.among(window.ids)
+            kept = last.corners.among(window.ids)
             last.keyframe_pair = last.pair
             last.corners = last.keyframe = kept + self._new_landmarks(kept.views, window)
 
     def _new_landmarks(self, tracked_views: Array, window: Window) -> Corners:
         self._mask.update(self._pair.left, self.odom_from_wheels)
         corners = self._detect(self._pair, tracked_views)
+        self.movers.suspect_intruders(corners.views, tracked_views, window.path[-1])
         self._carried.append(np.empty((0, 2)))
         self._next_id = int(corners.ids.max(initial=self._next_id)) + 1
         window.add_landmarks(corners.ids, corners.views, corners.covariances)

@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 from support.visual_odometry import Tracked
 
+from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.alignment import align
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.protocol import Motion
+from catslam_ros.odometry.visual.source import VisualOdometry
+from catslam_ros.records.events import Sensors, StereoFrame
 from catslam_ros.simulation.scenarios import simulate
 
 PERIOD_NS = 100_000_000
@@ -158,9 +162,28 @@ def test_a_long_loss_coasts_or_is_bridged_by_wheels(walk):
     assert np.linalg.norm(np.diff(path(coasted)[:, :3, 3], axis=0), axis=1).max() < 0.17
     assert mean_nees(coasted, truth, 29) < 12
     bridged = run(pairs, wheels=poses.from_planar(40, -7, 2) @ truth)
-    assert states(bridged) == "t" * 8 + "b" * 13 + "t" * 9
+    assert states(bridged) == "t" * 8 + "b" * 12 + "t" * 10
     assert errors_m(bridged, truth).max() < 0.02
     assert [e.information.any() for e in bridged[7:22]] == [True] + [False] * 13 + [True]
+
+
+@pytest.mark.parametrize(("sigma_m", "is_found"), [(0.008, True), (0.05, False)])
+def test_the_old_corners_are_found_after_a_blackout_if_the_guess_stayed_sure(
+    walk, sigma_m, is_found
+):
+    """The guess has six degrees of freedom, as an IMU's has, and drifts by 4 cm in the dark."""
+    truth, pairs = walk[0][:22], walk[1][:22]
+    pairs[8:18] = [(BLACK, BLACK)] * 10
+    odometry = VisualOdometry(Config(), Sensors((), CAMERA))
+    covariance = np.diag([sigma_m] * 3 + [1e-4] * 3) ** 2
+    drift, estimates = poses.from_planar(0, 0.004, 0), []
+    for index, pair in enumerate(pairs):
+        step = poses.invert(truth[index - 1]) @ truth[index] @ drift
+        guess = Motion(index * PERIOD_NS, truth[index], step, np.linalg.inv(covariance), covariance)
+        estimates.append(odometry.add(StereoFrame(guess.stamp_ns, *pair), guess))
+    assert np.array_equal(estimates[12].covariance, covariance)
+    assert (estimates[18].state == "tracking") == is_found
+    assert (errors_m(estimates, truth)[-1] < 0.015) == is_found
 
 
 def test_wheels_that_reset_or_fail_bridge_nothing(walk):
