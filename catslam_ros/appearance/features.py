@@ -13,6 +13,7 @@ import numpy as np
 
 from catslam_ros.appearance.masks import is_clear
 from catslam_ros.arrays import Array, Image
+from catslam_ros.geometry.camera import Camera
 from catslam_ros.records.keyframes import Features
 from catslam_ros.runtime.kernels import njit
 
@@ -35,6 +36,11 @@ _TONE = (255 * np.sqrt((np.arange(256) + 8) / 263)).astype(np.float32)
 def working_scale(width: int, height: int) -> float:
     """Working pixels for each pixel of an image of this size."""
     return min(float(np.sqrt(WORKING_AREA_PX / (width * height))), MAX_ENLARGEMENT)
+
+
+def pixel_angle_rad(camera: Camera) -> float:
+    """At the working size. Enlarging a small image makes its features no more exact."""
+    return 1 / (camera.focal_px[0] * min(working_scale(camera.width, camera.height), 1.0))
 
 
 @njit("f4[:, ::1](f4[:, ::1], i8, f4)", cache=True, nogil=True, fastmath=True)

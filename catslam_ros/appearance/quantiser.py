@@ -24,6 +24,8 @@ class ImageDescriber:
 
     def __init__(self, config: Config, vocabulary: Vocabulary, rig: Rig) -> None:
         self.parallax = ParallaxGauge()
+        self.matches: tuple[Array, Array] | None = None
+        """The rows of the distinct matches between the last two keyframes that had images."""
         self.levels_images = True
         """Whether a roll that the edges show is undone. See `roll.were_left_rolled`."""
         self._edge_rolls = [EdgeRoll() for _ in rig]
@@ -57,6 +59,7 @@ class ImageDescriber:
                 alike = self._extractor.extract(live, frame.masks, previous.rolls_deg)
             descriptors = previous.features.descriptors, alike.descriptors
             matches = hamming.match(*descriptors, hamming.DISTINCT_RATIO)
+        self.matches = matches
         self._last = replace(
             keyframe,
             words=self._vocabulary.quantise(features.descriptors),

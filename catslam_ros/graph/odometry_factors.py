@@ -46,6 +46,8 @@ class OdometryFactors:
             covariance = _measured(keyframe, covariance)
             unseen_m = keyframe.unseen_m
             self._pace_m = max(distance_m(step), self._config.keyframes.spacing_m)
+        if keyframe.mending:
+            covariance[5, 5] += keyframe.mending.heading_variance
         if unseen_m:
             covariance = covariance + self._detour(unseen_m, covariance)
         return OdometryEdge(previous.index, step, covariance)

@@ -101,7 +101,7 @@ class MapServer(MapSource):
             self._last = LastKeyframe.of(frame.keyframe, frame.serial)
             self._done = frame.serial
             last = None if ack.result.kept else (_summary(frame.keyframe, ack.result), frame.serial)
-            self._set_state(self._state._replace(last=last))
+            self._set_state(self._state._replace(last=last, unmended=frame.keyframe.unmended))
             if kidnap := ack.result.kidnap:
                 log.warning(KIDNAP_WARNING)
                 session = frame.keyframe.session + len(kidnap.keyframes)
@@ -253,7 +253,7 @@ class MapServer(MapSource):
             if summary.index >= self._last.index:
                 self._worker.call("resume", summary)
                 where = summary.index, summary.session, summary.stamp_ns, summary.odom_from_base
-                self._last = LastKeyframe(*where, serial, live=False)
+                self._last = LastKeyframe(*where, serial, live=False, unmended=self._state.unmended)
                 self._done = serial
 
     def _set_state(self, state: RestartState) -> None:

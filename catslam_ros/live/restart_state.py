@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from catslam_ros.arrays import Pose
 from catslam_ros.records.keyframes import KeyframeSummary, OdometryEdge
 from catslam_ros.records.stages import Serial
 
@@ -28,6 +29,8 @@ class RestartState(NamedTuple):
     is_loaded: bool = False
     """Whether this is the very file that `load_map` was given, which is never written."""
     last: tuple[KeyframeSummary, Serial] | None = None
+    unmended: Pose | None = None
+    """That keyframe's."""
 
 
 def path_for(identity: str) -> Path | None:
@@ -58,7 +61,8 @@ def write(path: Path, state: RestartState) -> None:
     if state.last:
         summary, serial = state.last
         content += [summary.index, summary.session, summary.stamp_ns, summary.motion]
-        content += [summary.odom_from_base.tolist(), astuple(serial)]
+        unmended = None if state.unmended is None else state.unmended.tolist()
+        content += [summary.odom_from_base.tolist(), unmended, astuple(serial)]
         if edge := summary.odometry_edge:
             content += [edge.parent, edge.parent_from_base.tolist(), edge.covariance.tolist()]
     try:
@@ -77,12 +81,13 @@ def read(path: Path) -> RestartState | None:
         state = RestartState(Path(name), bool(localising), bool(keeps_name), bool(is_loaded))
         if not last:
             return state
-        index, session, stamp_ns, motion, pose, serial, *link = last
+        index, session, stamp_ns, motion, pose, unmended, serial, *link = last
         edge = OdometryEdge(link[0], np.array(link[1]), np.array(link[2])) if link else None
         words = np.zeros(0, np.uint16)
         pose = np.reshape(pose, (4, 4))
         summary = KeyframeSummary(index, session, stamp_ns, motion, pose, np.eye(4), edge, words)
-        return state._replace(last=(summary, Serial(*serial)))
+        unmended = None if unmended is None else np.reshape(unmended, (4, 4))
+        return state._replace(last=(summary, Serial(*serial)), unmended=unmended)
     except (OSError, ValueError, TypeError, IndexError):
         return None
 

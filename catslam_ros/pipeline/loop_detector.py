@@ -109,10 +109,13 @@ class LoopDetector:
         if frame.keyframe is None:
             return Detection(frame.serial)
         index, session = numbering.numbers(frame.keyframe, frame.serial, self._last)
-        keyframe = frame.for_detector().numbered(index, session).keyframe
+        mended = numbering.mended_pose(frame.keyframe, session, self._last)
+        keyframe = frame.for_detector().numbered(index, session, mended).keyframe
         assert keyframe is not None
         self._last = LastKeyframe.of(keyframe, frame.serial)
-        detection = Detection(frame.serial, index=index, session=session, was_shed=sheds)
+        detection = Detection(
+            frame.serial, index=index, session=session, was_shed=sheds, mended=mended
+        )
         with timed(detection.costs, "detector"):
             self._apply_results(index - FEEDBACK_LAG)
             self._awaiting_result.append(keyframe)

@@ -20,7 +20,7 @@ class LoopVerifier:
         self._verifier = GeometricVerifier(config, FixedFeatureFilter(self._keyframes.get).get)
 
     def process(self, frame: DescribedFrame, detection: Detection) -> VerifiedFrame:
-        frame = frame.numbered(detection.index, detection.session)
+        frame = frame.numbered(detection.index, detection.session, detection.mended)
         guess = detection.hypothesis
         frame.costs.update(detection.costs)
         if frame.keyframe:

@@ -16,6 +16,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.mapping import dense_stereo
 from catslam_ros.odometry.keyframe_selector import KeyframeSelector
+from catslam_ros.odometry.one_camera.witness import CameraWitness
 from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import Frame, Gravity, MaskUpdate, RectifiedPair, Sensors
@@ -66,6 +67,7 @@ class WordQuantiser:
         self._unseen_m = 0.0
         self._mount_check = MountCheck(sensors.rig)
         self._gravity: Gravity | None = None
+        self._witness = CameraWitness(config.odometry, self.findings)
         self._serial = Serial(source=secrets.randbits(62))
 
     def frames(self) -> Iterator[DescribedFrame]:
@@ -78,6 +80,7 @@ class WordQuantiser:
             if synchronised.broken:
                 self.describer.start_session()
                 self._gravity = None
+                self._witness.start_session()
             self._unseen_m += synchronised.unseen_m
             stamp_ns = synchronised.frame.stamp_ns
             last = self._serial
@@ -88,6 +91,7 @@ class WordQuantiser:
                 or not self._source.measures_motion
                 or self._selector.is_due(stamp_ns, pose, self.describer.parallax.rad_per_m)
                 or self._is_requested(synchronised)
+                or self._witness.wants_keyframe(stamp_ns, pose)
             ):
                 self.is_keyframe_wanted = False
                 self._rangeless_ns = None if self._has_ranges(synchronised) else stamp_ns
@@ -152,6 +156,7 @@ class WordQuantiser:
         self._unseen_m = 0.0
         if frame.images:
             keyframe = self._described(keyframe, frame)
+        keyframe = self._witnessed(keyframe)
         context = Context(self._sensors, frame, synchronised.pair, track, self._extractor)
         for kind, events in self.synchroniser.take_events(frame.stamp_ns):
             assert kind.attach
@@ -166,6 +171,16 @@ class WordQuantiser:
             return keyframe
         words = np.union1d(keyframe.words, self._vocabulary.quantise(reflected))
         return replace(keyframe, words=words)
+
+    def _witnessed(self, keyframe: Keyframe) -> Keyframe:
+        """Odometry that comes with a covariance is our own, and has been checked already."""
+        if not self._source.is_external or keyframe.motion_covariance is not None:
+            self._witness.start_session()
+            return keyframe
+        with optional("checking the odometry by the camera"):
+            mending = self._witness.add(keyframe, self.describer.matches, self.synchroniser.track)
+            return replace(keyframe, mending=mending)
+        return keyframe
 
     def _rectified_pair(
         self, synchronised: SynchronisedFrame, keyframe: Keyframe

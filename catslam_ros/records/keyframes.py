@@ -84,12 +84,23 @@ class UnaryFactor:
 
 
 @dataclass(frozen=True, eq=False)
+class Mending:
+    """What a camera has to say of the odometry's step from the keyframe before."""
+
+    correction: Pose | None
+    """The true step is the reported one times this."""
+    heading_variance: float
+    """To be added to the step's."""
+
+
+@dataclass(frozen=True, eq=False)
 class Keyframe:
     """A frame chosen for recognition and mapping."""
 
     index: KeyframeIndex
     stamp_ns: int
     odom_from_base: Pose
+    """Once it has been numbered, this includes every `mending` of its session so far."""
     motion: MotionSource = "metric"
     """Where that pose came from. Only `metric` poses are in metres and make a trajectory."""
     words: Array = field(default_factory=lambda: np.zeros(0, np.uint16))
@@ -117,6 +128,10 @@ class Keyframe:
     """By which each camera's descriptors and patches were turned level. Empty if none was."""
     scan_descriptor: Array | None = None
     """What the detector gets in place of a planar laser's cloud. It is not stored."""
+    mending: Mending | None = None
+    """It is not stored."""
+    unmended: Pose | None = None
+    """The robot's own `odom_from_base`, if that differs. It is not stored."""
 
     @property
     def has_image(self) -> bool:

@@ -45,11 +45,13 @@ class LastKeyframe:
     serial: Serial
     live: bool = True
     """False if it was read from a file, and so may be from another day."""
+    unmended: Pose | None = None
+    """The robot's own `odom_from_base`, if that differs."""
 
     @classmethod
     def of(cls, keyframe: Keyframe, serial: Serial) -> "LastKeyframe":
         when = keyframe.index, keyframe.session, keyframe.stamp_ns
-        return cls(*when, keyframe.odom_from_base, serial)
+        return cls(*when, keyframe.odom_from_base, serial, unmended=keyframe.unmended)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ class DescribedFrame:
 
     stamp_ns: int
     odom_from_base: Pose
+    """Always the robot's own, as on TF."""
     keyframe: Keyframe | None = None
     serial: Serial = Serial()
     base_frame: str = "base_link"
@@ -68,11 +71,16 @@ class DescribedFrame:
     rectified_pair: RectifiedPair | None = None
     """For the mapper, to which it travels on a topic of its own."""
 
-    def numbered(self, index: KeyframeIndex, session: int) -> "DescribedFrame":
-        """With the numbers that its keyframe has in the map."""
+    def numbered(
+        self, index: KeyframeIndex, session: int, mended: Pose | None = None
+    ) -> "DescribedFrame":
+        """With the numbers and any `mended` pose that its keyframe has in the map."""
         if self.keyframe is None:
             return self
-        return replace(self, keyframe=replace(self.keyframe, index=index, session=session))
+        keyframe = replace(self.keyframe, index=index, session=session)
+        if mended is not None:
+            keyframe = replace(keyframe, odom_from_base=mended, unmended=self.odom_from_base)
+        return replace(self, keyframe=keyframe)
 
     def for_detector(self) -> "DescribedFrame":
         """Without the geometry, which is most of a keyframe's size."""
@@ -105,6 +113,8 @@ class Detection:
     was_shed: bool = False
     """Whether an overloaded node passed the frame on unexamined."""
     costs: Costs = field(default_factory=dict)
+    mended: Pose | None = None
+    """The keyframe's `odom_from_base`, if any step of its session has been mended."""
 
     def shed(self) -> "Detection":
         """With nothing left to examine. The keyframe still goes into the map."""

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from catslam_ros.arrays import Pose
+from catslam_ros.geometry import poses
 from catslam_ros.odometry.breaks import seems_unbroken
 from catslam_ros.records.closures import Closure, StampedClosure
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary
@@ -22,10 +24,27 @@ def numbers(
     return KeyframeIndex(last.index + 1), last.session + is_new_session
 
 
+def mended_pose(keyframe: Keyframe, session: int, last: LastKeyframe | None) -> Pose | None:
+    """The keyframe's pose with its session's corrections. None if there have been none.
+
+    They are summed here, since word_quantiser forgets all when it restarts within a session.
+    """
+    if last is None or last.session != session:
+        return None
+    pose = None
+    if last.unmended is not None:
+        pose = last.odom_from_base @ poses.invert(last.unmended) @ keyframe.odom_from_base
+    if keyframe.mending and (correction := keyframe.mending.correction) is not None:
+        pose = (keyframe.odom_from_base if pose is None else pose) @ correction
+    # Each pose is built on the last, so rounding errors would otherwise grow.
+    return None if pose is None else poses.from_xyz_quat(poses.to_xyz_quat(pose))
+
+
 def _follows(keyframe: Keyframe, last: LastKeyframe) -> bool:
     """Whether a restarted word_quantiser carries the session on."""
     pause_s = (keyframe.stamp_ns - last.stamp_ns) / 1e9
-    is_unbroken = seems_unbroken(last.odom_from_base, keyframe.odom_from_base, pause_s)
+    then = last.odom_from_base if last.unmended is None else last.unmended
+    is_unbroken = seems_unbroken(then, keyframe.odom_from_base, pause_s)
     return last.live and keyframe.motion == "metric" and is_unbroken
 
 

@@ -192,7 +192,8 @@ class RobotSession:
         if self._suggestion is None:
             return None
         pose, then = self._suggestion
-        return pose if then is None else pose @ invert(then) @ keyframe.odom_from_base
+        now = keyframe.odom_from_base if keyframe.unmended is None else keyframe.unmended
+        return pose if then is None else pose @ invert(then) @ now
 
     def _fix(self, keyframe: Keyframe, candidates: Sequence[Candidate]) -> Closure | None:
         """The closure that places this keyframe outright: from a suggestion, or by its view."""

@@ -120,7 +120,7 @@ class RunReader:
         self.indices = np.array([summary.index for summary in summaries], int)
         self.stamps_ns = np.array([summary.stamp_ns for summary in summaries], np.int64)
         self.sessions = np.array([summary.session for summary in summaries], int)
-        self.odom_from_keyframes = np.reshape([p.odom_from_base for p in summaries], (-1, 4, 4))
+        self._stored_odometry = np.reshape([p.odom_from_base for p in summaries], (-1, 4, 4))
         edges = {
             s.index: s.odometry_edge for s in summaries if s.index not in kept and s.odometry_edge
         }
@@ -145,6 +145,17 @@ class RunReader:
         """The row of each frame's latest keyframe."""
         found = self._log.rows("SELECT keyframe FROM frames ORDER BY rowid")
         return self.indices.searchsorted([index for (index,) in found])
+
+    @cached_property
+    def odom_from_keyframes(self) -> Pose:
+        """This run's are the robot's own, like its frames'. A map has the mended ones."""
+        odom_from_keyframes = self._stored_odometry.copy()
+        firsts = (
+            "WHERE rowid IN (SELECT min(rowid) FROM frames WHERE keyframe >= 0 GROUP BY keyframe)"
+        )
+        for index, _, pose in self._log.read("frames", firsts):
+            odom_from_keyframes[self._row(index)] = pose
+        return odom_from_keyframes
 
     @cached_property
     def frames(self) -> tuple[Array, Pose, Pose]:

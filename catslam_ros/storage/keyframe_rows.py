@@ -112,13 +112,17 @@ def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
 
 def put_last_keyframe(db: Database, last: LastKeyframe) -> None:
     pose = last.odom_from_base.ravel().tolist()
-    serial = astuple(last.serial)
-    db.put("meta", "cursor", json.dumps([last.index, last.session, last.stamp_ns, pose, serial]))
+    values = [last.index, last.session, last.stamp_ns, pose, astuple(last.serial)]
+    if last.unmended is not None:
+        values.append(last.unmended.ravel().tolist())
+    db.put("meta", "cursor", json.dumps(values))
 
 
 def last_keyframe_of(row: Row) -> LastKeyframe:
-    index, session, stamp_ns, pose, serial = json.loads(row[1])
-    return LastKeyframe(index, session, stamp_ns, np.reshape(pose, (4, 4)), Serial(*serial), False)
+    index, session, stamp_ns, pose, serial, *more = json.loads(row[1])
+    unmended = np.reshape(more, (4, 4)) if more else None
+    when = index, session, stamp_ns
+    return LastKeyframe(*when, np.reshape(pose, (4, 4)), Serial(*serial), False, unmended)
 
 
 def edge_of(keyframe: Row) -> OdometryEdge | None:

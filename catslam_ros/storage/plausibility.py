@@ -47,7 +47,8 @@ def _fits_together(table: str, row: Row) -> bool:
         case "meta" if row[0] == "cursor":
             last = keyframe_rows.last_keyframe_of(row)
             numbers = last.index, last.session, last.stamp_ns
-            return all(map(_is_integer, numbers)) and _is_pose(last.odom_from_base)
+            given = [pose for pose in (last.odom_from_base, last.unmended) if pose is not None]
+            return all(map(_is_integer, numbers)) and all(map(_is_pose, given))
         case "meta":
             return isinstance(json.loads(row[1]), dict if row[0] == "config" else str)
         case "rigs":

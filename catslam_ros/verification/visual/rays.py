@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catslam_ros.appearance.features import working_scale
+from catslam_ros.appearance.features import pixel_angle_rad
 from catslam_ros.arrays import Array
-from catslam_ros.geometry.camera import Camera, Rig, bearings_in_base
+from catslam_ros.geometry.camera import Rig, bearings_in_base
 from catslam_ros.records.keyframes import Features
 
 SECTOR_HALF_WIDTH_RAD = np.radians(55)
@@ -29,11 +29,6 @@ class Rays:
 
     def __getitem__(self, rows: Array) -> "Rays":
         return Rays(self.origins[rows], self.directions[rows], self.pixel_rad)
-
-
-def pixel_angle_rad(camera: Camera) -> float:
-    """At the working size. Enlarging a small image makes its features no more exact."""
-    return 1 / (camera.focal_px[0] * min(working_scale(camera.width, camera.height), 1.0))
 
 
 def sectors(directions: Array, least: int) -> list[tuple[Array, Array]]:

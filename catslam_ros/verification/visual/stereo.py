@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from catslam_ros.appearance import hamming
+from catslam_ros.appearance.features import pixel_angle_rad
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.depth import DepthCamera
@@ -15,7 +16,7 @@ from catslam_ros.records.closures import MAX_TURN_SIGMA_RAD, Alignment
 from catslam_ros.records.events import PairFrame
 from catslam_ros.records.keyframes import Features, Landmarks
 from catslam_ros.verification.visual.bundle import NOISE_PX, Bundle
-from catslam_ros.verification.visual.rays import Rays, pixel_angle_rad
+from catslam_ros.verification.visual.rays import Rays
 from catslam_ros.verification.visual.resection import alignment, resect
 
 BORDER_PX = 16

@@ -1,0 +1,1 @@
+"""One camera as a witness of the robot's own odometry."""
