@@ -101,7 +101,8 @@ class MapServer(MapSource):
             self._last = LastKeyframe.of(frame.keyframe, frame.serial)
             self._done = frame.serial
             last = None if ack.result.kept else (_summary(frame.keyframe, ack.result), frame.serial)
-            self._set_state(self._state._replace(last=last, unmended=frame.keyframe.unmended))
+            unmended = frame.keyframe.unmended if last else None
+            self._set_state(self._state._replace(last=last, unmended=unmended))
             if kidnap := ack.result.kidnap:
                 log.warning(KIDNAP_WARNING)
                 session = frame.keyframe.session + len(kidnap.keyframes)

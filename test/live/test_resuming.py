@@ -12,10 +12,12 @@ from support.paths import FORMATS
 
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry import poses
 from catslam_ros.live.map_server import MapServer
 from catslam_ros.live.resuming_detector import ResumingDetector
 from catslam_ros.live.resuming_verifier import ResumingVerifier
 from catslam_ros.records.closures import Hypothesis
+from catslam_ros.records.keyframes import Mending
 from catslam_ros.records.stages import Detection, VerifiedFrame
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -165,3 +167,22 @@ def test_a_verifier_that_fails_still_passes_the_keyframe_on(server, monkeypatch,
     assert passed.detection.was_shed
     assert "no answer" in caplog.text
     assert ("Traceback" in caplog.text) == (error is TypeError)
+
+
+@pytest.mark.parametrize("localises", [False, True])
+def test_mended_steps_are_summed_through_restarts_of_every_node(tmp_path, localises):
+    """Each step is 0.5 m by the odometry, and 0.4 m once mended."""
+    config = Config().updated({"ros.map_file": str(tmp_path / "m")})
+    mending = Mending(poses.from_planar(-0.1, 0, 0), 0.0)
+    for numbers in range(3), range(3, 6), range(6, 9):
+        with closing(MapServer(config, tmp_path / "note.json")) as server:
+            detection = started(server)
+            for number in numbers:
+                if localises and number == 2:
+                    server.localise(True)
+                detection.add(frame_at(number, source=1 + (number >= 7), mending=mending))
+                ((_, frame, found),) = detection.detections()
+                frame = frame.numbered(found.index, found.session, found.mended)
+                detection.acknowledge(ack := server.process(VerifiedFrame(frame, found)))
+                assert ack.result.map_from_base[0, 3] == pytest.approx(0.4 * number)
+                assert (frame.odom_from_base[0, 3], found.session) == (number / 2, 0)

@@ -9,25 +9,24 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry import poses
+from catslam_ros.odometry.calibration.comparison import DELAY, MOUNT
 from catslam_ros.odometry.calibration.wheel_errors import CREEP, TURN, VEER
 from catslam_ros.odometry.one_camera.view_motion import ViewMotion
 from catslam_ros.odometry.wheels import step_variances
 
 HEADING = slice(TURN, CREEP + 1)
 """The wheels' errors that a camera can see."""
-MOUNT = slice(4, 7)
-"""The rotation vector, in the base's axes, that takes the given mount to the true one."""
-DELAY = 7
-"""How long after its exposure an image is stamped."""
-FOCAL = 8
+FOCAL = DELAY + 1
 """By what share the given focal length is too long."""
-PRIOR_SIGMAS = np.zeros(9)
+PRIOR_SIGMAS = np.zeros(FOCAL + 1)
+"""Two views give no distance, so the wheels' scale and the camera's place are fixed."""
 PRIOR_SIGMAS[[TURN, VEER, CREEP]] = 0.1, math.radians(3.0), math.radians(0.05)
 PRIOR_SIGMAS[MOUNT] = 0.1
 PRIOR_SIGMAS[[DELAY, FOCAL]] = 0.1, 0.005
-DOUBTING_SIGMAS = PRIOR_SIGMAS.copy()
-"""For a camera whose images have contradicted its calibration."""
-DOUBTING_SIGMAS[FOCAL] = 0.1
+FREE_FOCAL = 0.1
+"""The sigma for a camera whose images have contradicted its calibration."""
+FREE_CREEP_RAD_S = math.radians(1.0)
+"""The sigma once the robot has stood. At a steady speed, creep cannot be told from veer."""
 
 DELAY_STEP_S = 0.04
 DELAYS_S = DELAY_STEP_S * np.arange(8)

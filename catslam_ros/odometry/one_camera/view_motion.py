@@ -21,8 +21,9 @@ MIN_SHARE, CLEAR_SHARE = 0.4, 0.7
 """Of the matches, those that must fit; and those after which no other motion is sought."""
 NEARNESS_PER_M = 0.5
 """A typical inverse depth, which says how far a translation moves features along their lines."""
-MOVING_SIGMAS = 200.0
-"""With less parallax than this, to refuse features behind the camera would bias its turn."""
+STILL_SIGMAS, MOVING_SIGMAS = 10.0, 200.0
+"""Of that movement. Below the first the camera only turned. Below the second, to refuse features
+that lie behind it would bias its turn."""
 GUESS_RAD = 0.2
 """The most by which the guess's rotation or direction is taken to be out."""
 VAGUENESS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.3])
@@ -64,17 +65,20 @@ def measure(
     direction = guess[:3] / travel_m if travel_m > 1e-9 else np.eye(3)[0]
     axes = np.vstack([direction, np.linalg.svd(direction[None])[2][1:]])
     start = np.array([poses.from_motion(guess)[:3, :3], axes])
-    steadying = np.array([GUESS_RAD] * 3 + [min(sway_rad, GUESS_RAD)] * 2) ** -2
+    # Only a camera that stays in its place shows its focal length well enough to search for it.
+    zoom = VAGUENESS[5] if along_sigma < STILL_SIGMAS * sigma else 1e-6
+    steadying = np.array([GUESS_RAD] * 3 + [min(sway_rad, GUESS_RAD)] * 2 + [zoom]) ** -2
     found = _search(first, second, start, steadying, sigma, along_sigma, NEAR_WIDTHS)
     if found[0] < CLEAR_SHARE * count or sway_rad > GUESS_RAD / 2:
         rival = _search(first, second, start, steadying, sigma, along_sigma, FAR_WIDTHS)
         found = max(found, rival, key=lambda each: each[0])
-    fitting, (rotation, axes), sums = found
+    fitting, (rotation, axes), focal, sums = found
     if fitting < MIN_SHARE * max(count, 2 * MIN_MATCHES):
         return None
     covariance = np.linalg.inv(sums[:6, :6] + np.diag(VAGUENESS**-2))
     vector = poses.to_motion(poses.compose(rotation, 0))[3:]
-    return ViewMotion(vector, axes[1:], -covariance @ sums[:6, 6], covariance)
+    offsets = np.r_[np.zeros(5), focal] - covariance @ sums[:6, 6]
+    return ViewMotion(vector, axes[1:], offsets, covariance)
 
 
 @njit(inline="always")
@@ -171,40 +175,54 @@ def _normal_equations(
     return total
 
 
+@njit("f8[:, ::1](f8[:, ::1], f8)", cache=True, fastmath=True)
+def _zoomed(rays: Array, share: float) -> Array:
+    """The rays of a pinhole camera whose focal length was too long by this share."""
+    zoomed = np.empty_like(rays)
+    axis = _row(rays, -1)
+    for row in range(len(rays)):
+        ray = _mix(1 + share, _row(rays, row), -share * _dot(_row(rays, row), axis), axis)
+        scale = 1 / np.sqrt(_dot(ray, ray))
+        for i in range(3):
+            zoomed[row, i] = scale * ray[i]
+    return zoomed
+
+
 @njit("(f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[::1], f8, f8, f8[::1])", cache=True)
 def _search(
     first: Array, second: Array, start: Array, steadying: Array, sigma: float, along_sigma: float,
     widths: Array,
-) -> tuple[float, Array, Array]:  # fmt: skip
+) -> tuple[float, Array, float, Array]:  # fmt: skip
     """Gauss-Newton steps under Geman and McClure's kernel. Returns how many matches fit, the
-    motion, and the normal equations there.
+    motion, the focal length's error, and the normal equations there.
 
     A motion is a rotation matrix, and the direction of travel with the two axes across it.
     """
     motion = start.copy()
-    moved = np.zeros(5)
+    moved = np.zeros(6)
     sums = np.zeros((7, 7))
     fitting = 0.0
     for number, width in enumerate(widths):
         sums[:] = 0.0
-        fitting = _normal_equations(first, second, motion, sigma, along_sigma, width, sums)
+        ours, theirs = _zoomed(first, moved[5]), _zoomed(second, moved[5])
+        fitting = _normal_equations(ours, theirs, motion, sigma, along_sigma, width, sums)
         sums /= 1 + len(first) / MAX_INDEPENDENT
         if number == len(widths) - 1:
             break
         # Gaussian elimination, since Numba's LAPACK is slow to compile.
-        rows = np.empty((5, 6))
-        for i in range(5):
-            for j in range(5):
+        rows = np.empty((6, 7))
+        for i in range(6):
+            for j in range(6):
                 rows[i, j] = sums[i, j] + (i == j) * steadying[i]
-            rows[i, 5] = -sums[i, 6] - steadying[i] * moved[i]
-        for i in range(5):
-            for other in range(5):
+            rows[i, 6] = -sums[i, 6] - steadying[i] * moved[i]
+        for i in range(6):
+            for other in range(6):
                 share = (other != i) * rows[other, i] / rows[i, i]
-                for j in range(6):
+                for j in range(7):
                     rows[other, j] -= share * rows[i, j]
-        step = np.empty(5)
-        for i in range(5):
-            step[i] = rows[i, 5] / rows[i, i]
+        step = np.empty(6)
+        for i in range(6):
+            step[i] = rows[i, 6] / rows[i, i]
             moved[i] += step[i]
         axes = motion[1]
         swing = _cross(_row(axes, 0), _mix(step[3], _row(axes, 1), step[4], _row(axes, 2)))
@@ -214,4 +232,4 @@ def _search(
             for j in range(3):
                 motion[0, j, i] = column[j]
                 axes[i, j] = axis[j]
-    return fitting, motion, sums
+    return fitting, motion, moved[5], sums

@@ -13,14 +13,16 @@ from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.calibration import regression
+from catslam_ros.odometry.calibration.comparison import MOUNT
 from catslam_ros.odometry.calibration.regression import SIGMAS, Estimate
-from catslam_ros.odometry.calibration.wheel_errors import WheelErrors
+from catslam_ros.odometry.calibration.wheel_errors import CREEP, WheelErrors
 from catslam_ros.odometry.one_camera import comparison, view_motion
 from catslam_ros.odometry.one_camera.comparison import (
     DELAYS_S,
-    DOUBTING_SIGMAS,
+    FOCAL,
+    FREE_CREEP_RAD_S,
+    FREE_FOCAL,
     HEADING,
-    MOUNT,
     PRIOR_SIGMAS,
     Span,
 )
@@ -34,12 +36,15 @@ from catslam_ros.records.findings import Findings
 from catslam_ros.records.keyframes import Keyframe, Mending
 
 MAX_MATCHES = 200
+"""More would add cost, and hardly any information."""
 SPANS_OF_A_KIND = 60
 """Turns, runs and stands are remembered apart, so that a long run does not erase the turns."""
 REFIT_GROWTH = 0.15
 """The fit is repeated when the spans of one kind have grown, or been replaced, by this share."""
 CATCH_UP_STEPS = 30
 """What is learnt applies to so many earlier steps too. Closures may have mended older ones."""
+DENSE_SAMPLES, DENSE_S = 8, 2.0
+"""Between sparser samples of the odometry, their own noise would pass for a delay."""
 STAND_S = 3.0
 STAND_TURN_RAD, STAND_TURN_SHARE = math.radians(0.5), 0.1
 """A slow turn is looked at after this angle, or this share of all since the robot last moved."""
@@ -64,7 +69,7 @@ class CameraWitness:
         self.errors = WheelErrors()
         """Those that are being mended."""
         self._noise = noise
-        self._priors = PRIOR_SIGMAS
+        self._priors = PRIOR_SIGMAS.copy()
         self._findings = findings
         self._spans: dict[str, deque[Span]] = {}
         self._unfitted: Counter[str] = Counter()
@@ -146,6 +151,8 @@ class CameraWitness:
         kind = _kind(span.causes)
         alike = self._spans.setdefault(kind, deque(maxlen=SPANS_OF_A_KIND))
         alike.append(span)
+        if kind == "stand":
+            self._priors[CREEP] = FREE_CREEP_RAD_S
         self._unfitted[kind] += 1
         if self._unfitted[kind] < REFIT_GROWTH * len(alike):
             return
@@ -154,8 +161,8 @@ class CameraWitness:
         model = partial(comparison.compare, spans)
         is_usual = np.ones(len(spans.causes), bool)
         self.estimate = regression.fit(model, self._believed, self._priors, is_usual)
-        if self._priors is PRIOR_SIGMAS and contradicts_focal_length(self.estimate):
-            self._priors = DOUBTING_SIGMAS
+        if self._priors[FOCAL] < FREE_FOCAL and contradicts_focal_length(self.estimate):
+            self._priors[FOCAL] = FREE_FOCAL
             self.estimate = regression.fit(model, self._believed, self._priors, is_usual)
         self.errors = errors_to_mend(self.estimate, camera, self.errors)
         self._findings.update(findings_of(self.estimate, camera))
@@ -173,7 +180,7 @@ def _witness(keyframe: Keyframe) -> int | None:
 
 
 def _kind(causes: Array) -> str:
-    """By which error of the usual size would show most."""
+    """A stand shows creep, a turn shows the turn's scale, and a run shows veer."""
     turn_rad, ahead_m, elapsed_s = abs(causes)
     if elapsed_s >= STAND_S and ahead_m < 0.01 * elapsed_s:
         return "stand"
@@ -191,8 +198,8 @@ def _cameras(keyframe: Keyframe, track: OdometryTrack) -> Pose:
         return np.zeros((0, 4, 4))
     found = [keyframe.odom_from_base]
     stamps_ns = [keyframe.stamp_ns - round(1e9 * delay_s) for delay_s in DELAYS_S[1:].tolist()]
-    is_dense = any(stamps_ns[-1] <= ns <= stamps_ns[0] for ns, _ in track.samples())
-    for stamp_ns in stamps_ns if is_dense else ():
+    recent = sum(0 <= keyframe.stamp_ns - ns < 1e9 * DENSE_S for ns, _ in track.samples())
+    for stamp_ns in stamps_ns if recent >= DENSE_SAMPLES else ():
         pose = track.at(stamp_ns)
         found.append(found[-1] if pose is None else pose)
     return np.array(found) @ poses.compose(np.eye(3), keyframe.rig[number].mount[:3])
