@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from catslam_ros.arrays import Pose
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.calibration.comparison import Comparison
 from catslam_ros.odometry.calibration.regression import Estimate
@@ -22,6 +23,14 @@ HARMLESS_M, HARMLESS_RAD = 0.02, math.radians(0.25)
 HARMLESS_DELAY_S = 0.01
 LASTING_MISFITS = 9
 """Of the recent spans."""
+
+
+class MountFit(Protocol):
+    """An estimate of a sensor's errors, and the rotation of its mount that given values imply."""
+
+    estimate: Estimate
+
+    def rotation(self, values: Array) -> Array: ...
 
 
 def mount_change(comparison: Comparison, mount: Pose) -> Pose | None:
@@ -40,7 +49,7 @@ def delay_ns(estimate: Estimate) -> int:
 
 
 def mount_findings(
-    name: str, comparison: Comparison, mount: Pose, reference: str, tolerance_rad: float
+    name: str, comparison: MountFit, mount: Pose, reference: str, tolerance_rad: float
 ) -> Iterator[Finding]:
     """`mount` is that of the sensor's body, with x ahead and z up, as a URDF has it."""
     estimate = comparison.estimate

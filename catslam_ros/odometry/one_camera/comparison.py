@@ -9,7 +9,7 @@ import numpy as np
 from catslam_ros.arrays import Array
 from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry import poses
-from catslam_ros.odometry.calibration.comparison import DELAY, MOUNT
+from catslam_ros.odometry.calibration.twist_model import DELAY, MOUNT
 from catslam_ros.odometry.calibration.wheel_errors import CREEP, TURN, VEER
 from catslam_ros.odometry.one_camera.view_motion import ViewMotion
 from catslam_ros.odometry.wheels import step_variances
@@ -77,6 +77,11 @@ def sway_rad(step: Array) -> float:
     return WOBBLE_RAD + off_m / max(math.hypot(*step[:3]), 1e-4)
 
 
+def mount_error(values: Array) -> Array:
+    """The rotation, in the base's axes, that takes the given mount to the true one."""
+    return poses.from_motion([0, 0, 0, *values[MOUNT]])[:3, :3]
+
+
 def expected(reported: Array, causes: Array, values: Array) -> tuple[Array, Array, Array]:
     """The steps that the camera should see; their change with the delay; and the mount's error."""
     place = values[DELAY] / DELAY_STEP_S
@@ -87,7 +92,7 @@ def expected(reported: Array, causes: Array, values: Array) -> tuple[Array, Arra
     steps[..., 5] += added
     # The chord of an arc turns by half of what its end does.
     steps[..., :2] += added[..., None] / 2 * steps[..., 1::-1] * (-1, 1)
-    mount = poses.from_motion([0, 0, 0, *values[MOUNT]])[:3, :3]
+    mount = mount_error(values)
     both = np.zeros((6, 6))
     both[:3, :3] = both[3:, 3:] = mount
     return steps @ both, change @ both / DELAY_STEP_S, mount

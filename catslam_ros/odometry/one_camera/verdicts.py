@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
-from catslam_ros.odometry.calibration.comparison import DELAY
 from catslam_ros.odometry.calibration.regression import Estimate
 from catslam_ros.odometry.calibration.sensor_errors import (
     DELAY_TOLERANCE_S,
@@ -15,6 +15,7 @@ from catslam_ros.odometry.calibration.sensor_errors import (
     delay_finding,
     mount_findings,
 )
+from catslam_ros.odometry.calibration.twist_model import DELAY
 from catslam_ros.odometry.calibration.wheel_errors import (
     CREEP,
     TURN,
@@ -23,7 +24,7 @@ from catslam_ros.odometry.calibration.wheel_errors import (
     is_fault,
     wheel_findings,
 )
-from catslam_ros.odometry.one_camera.comparison import FOCAL, HEADING, PRIOR_SIGMAS
+from catslam_ros.odometry.one_camera.comparison import FOCAL, HEADING, PRIOR_SIGMAS, mount_error
 from catslam_ros.records.findings import Finding
 
 FLOORS = np.array([0.015, math.radians(0.2), math.radians(0.005)])
@@ -34,6 +35,14 @@ UNPLACED_FLOOR = 0.1
 DOUBT_SIGMAS = 2.5
 MAX_TURN_ERROR = 0.6
 """Beyond this the wheels are spinning, which is no error of scale."""
+
+
+@dataclass
+class _Fit:
+    """An estimate as `mount_findings` takes it."""
+
+    estimate: Estimate
+    rotation = staticmethod(mount_error)
 
 
 def errors_to_mend(estimate: Estimate, camera: Camera, so_far: WheelErrors) -> WheelErrors:
@@ -56,7 +65,7 @@ def findings_of(estimate: Estimate, camera: Camera) -> Iterator[Finding]:
     first = TURN if _is_turn_believed(estimate, camera) else VEER
     yield from wheel_findings(estimate, "the camera", range(first, CREEP + 1))
     body = camera.base_from_camera @ poses.invert(poses.from_xyz_quat(LOOKING_FORWARD))
-    yield from mount_findings("camera", estimate, body, "the wheels", MOUNT_TOLERANCE_RAD)
+    yield from mount_findings("camera", _Fit(estimate), body, "the wheels", MOUNT_TOLERANCE_RAD)
     if estimate.is_measured[DELAY]:
         is_named = is_fault(estimate, DELAY, DELAY_TOLERANCE_S)
         yield delay_finding("camera", estimate.values[DELAY], "the wheels", is_named)

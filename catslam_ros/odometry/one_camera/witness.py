@@ -13,8 +13,8 @@ from catslam_ros.config import OdometryConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.calibration import regression
-from catslam_ros.odometry.calibration.comparison import MOUNT
 from catslam_ros.odometry.calibration.regression import SIGMAS, Estimate
+from catslam_ros.odometry.calibration.twist_model import MOUNT
 from catslam_ros.odometry.calibration.wheel_errors import CREEP, WheelErrors
 from catslam_ros.odometry.one_camera import comparison, view_motion
 from catslam_ros.odometry.one_camera.comparison import (
