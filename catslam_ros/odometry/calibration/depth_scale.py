@@ -10,8 +10,9 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.records.findings import Finding
 
-GROSS = math.log(1.4)
-"""Wheels are seldom wrong by more, and a unit is seldom wrong by less."""
+TOO_SHORT, TOO_LONG = math.log(1 / 3), math.log(1.4)
+"""With no third witness, the depth is blamed beyond these. Wheels that slip, or that have their
+diameter for a radius, make it seem short."""
 SAME = math.log(1.08)
 USUAL_FACTORS = np.array([1 / 32, 0.1, 0.125, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10])
 """Between the units that cameras use. One that is within `SNAP` is taken to be exact."""
@@ -65,7 +66,7 @@ class DepthScale:
         elif self._floor_ratios and abs(floor - raw) < SAME < abs(raw):
             is_wrong = True
         else:
-            is_wrong = abs(raw) > GROSS
+            is_wrong = not TOO_SHORT < raw < TOO_LONG
         factor = math.exp(-raw) if is_wrong else 1.0
         nearest = USUAL_FACTORS[abs(np.log(USUAL_FACTORS / factor)).argmin()]
         if abs(math.log(nearest / factor)) < SNAP:

@@ -49,6 +49,7 @@ class CameraWitness:
         self.change: Pose | None = None
         """What carries the given mount to the true one."""
         self.delay_ns = 0
+        self._agrees = False
         self._camera = camera
         self._new_odometry = lambda: VisualOdometry(config, Sensors((), camera), mask)
         self.restart()
@@ -64,6 +65,7 @@ class CameraWitness:
         """The step between the last two exposures, by the camera alone where it can see."""
         self._elapsed_s = 0.0 if self._stamp_ns is None else (pair.stamp_ns - self._stamp_ns) / 1e9
         is_first = self._stamp_ns is None
+        self._agrees = False
         self._stamp_ns = pair.stamp_ns
         if isinstance(pair, DepthFrame):
             pair = self._in_metres(pair)
@@ -93,13 +95,18 @@ class CameraWitness:
         theirs = wheels.covariance + ROCKING * self._elapsed_s
         theirs[5, 5] += wheels_doubt
         gain = theirs @ (weight := np.linalg.inv(theirs + seen.covariance + camera_doubt))
-        if gap @ weight @ gap < GATE:
+        self._agrees = bool(gap @ weight @ gap < GATE)
+        if self._agrees:
             step = wheels.step @ poses.from_motion(gain @ gap)
             return replace(seen, step=step, covariance=seen.covariance + _even(gain @ camera_doubt))
         is_outvoted = gap[5] ** 2 > GATE * wheels.covariance[5, 5] + SEEN_WRONG_RAD**2
         if (is_confirmed and is_outvoted) or self._may_be_turned(seen.step, wheels.step):
             return replace(seen, step=wheels.step, information=NO_INFORMATION, covariance=theirs)
         return seen
+
+    def agrees_at(self, now_ns: int) -> bool:
+        """Whether it has just seen the last step as the wheels did."""
+        return self._agrees and now_ns - (self._stamp_ns or 0) <= 2e9 * self._elapsed_s
 
     def calibrate(self, laser_travel: float | None) -> None:
         """Apply the comparison's estimate. `laser_travel` is a laser's over the wheels'."""

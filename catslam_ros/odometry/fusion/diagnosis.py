@@ -34,6 +34,8 @@ LASER_DELAY_TOLERANCE_S, LONE_LASER_DELAY_TOLERANCE_S = 0.12, 0.35
 """Drivers stamp a sweep at its start or its end. With no camera the map is on the laser's clock,
 and only the guess suffers."""
 SCALE_TOLERANCE = 0.05
+LEAST_GAIN = 0.25
+"""Wheels that drive a robot less than this share of what they report are spinning."""
 MAX_VEER_RAD_M = 0.2
 """Before its first turn, a gyro that shows more may be in the wrong unit."""
 
@@ -71,6 +73,7 @@ class Witnesses:
             for name, comparison, indices in offers
             for index in indices
             if comparison.estimate.is_measured[index]
+            and comparison.estimate.values[index] > LEAST_GAIN - 1
         }
 
     def wheel_errors(self) -> WheelErrors:

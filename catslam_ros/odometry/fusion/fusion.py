@@ -149,6 +149,8 @@ class Fusion:
     def _by_laser(self, now_ns: int, scan: Scan | None) -> tuple[OdometrySample, LaserMotion]:
         assert self._laser
         guess = self._laser_guess(now_ns) if self._backbone else None
+        camera = self._witnesses.camera
+        self._laser.is_seconded = bool(camera and camera.agrees_at(now_ns))
         motion = self._laser.add(scan, guess) if scan else self._laser.coast(now_ns, guess)
         assert motion
         self.laser_state = motion.state

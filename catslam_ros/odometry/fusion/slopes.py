@@ -7,20 +7,19 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 
-SLOPE_RAD, STRETCH_M = math.radians(2), 1.0
-"""The ground is not flat once the mean tilt over such a stretch is so far from the first's."""
+SLOPE_RAD = math.radians(2.5)
+"""The ground is not flat once the mean pitch is so far from the first's."""
+STRETCH_M, STRETCH_S = 1.0, 2.0
+"""The mean is over both of these, since a threshold and a car's braking are no slopes."""
 GYRO_MEMORY_S = 10.0
 
 
 class Slopes:
-    """On a flat floor an accelerometer's bias would only make the robot seem to climb."""
+    """On ground that is nearly flat, an IMU's errors add more to the height than they remove."""
 
     def __init__(self) -> None:
         self.is_sloped = False
-        self._first: Array | None = None
-        self._recent = np.zeros(3)
-        self._travel_m = 0.0
-        self._tilted = np.zeros(2)
+        self._first_rad = self._recent_rad = self._pitched_rad = self._stretches = 0.0
 
     def add(self, force_at_rest: Array, rotation: Array, travel_m: float, elapsed_s: float) -> None:
         """The force keeps its direction on a flat floor, whatever the IMU's bias and mount.
@@ -28,16 +27,15 @@ class Slopes:
         The gyro's `rotation` must show the slope too, since a mount that is turned about the
         vertical makes braking look like one.
         """
-        self._tilted = math.exp(-elapsed_s / GYRO_MEMORY_S) * self._tilted + rotation[:2]
-        up = force_at_rest / np.linalg.norm(force_at_rest)
-        if self._first is None or self._travel_m < STRETCH_M / 2:
-            self._first = self._recent = up
-        self._travel_m += travel_m
-        self._recent = self._recent + (1 - math.exp(-travel_m / STRETCH_M)) * (up - self._recent)
-        has_tilted = np.linalg.norm(self._tilted) > SLOPE_RAD / 2
-        self.is_sloped |= bool(
-            has_tilted and np.linalg.norm(self._recent - self._first) > SLOPE_RAD
-        )
+        pitch_rad = math.atan2(-force_at_rest[0], force_at_rest[2])
+        share = min(travel_m / STRETCH_M, elapsed_s / STRETCH_S)
+        if self._stretches < 0.5:
+            self._first_rad = self._recent_rad = pitch_rad
+        self._stretches += share
+        self._recent_rad += (1 - math.exp(-share)) * (pitch_rad - self._recent_rad)
+        self._pitched_rad = math.exp(-elapsed_s / GYRO_MEMORY_S) * self._pitched_rad + rotation[1]
+        is_steep = abs(self._recent_rad - self._first_rad) > SLOPE_RAD
+        self.is_sloped |= is_steep and bool(abs(self._pitched_rad) > SLOPE_RAD / 3)
 
     @staticmethod
     def levelled(odom_from_base: Pose, up_in_base: Array) -> Pose:

@@ -99,9 +99,8 @@ class ImuChecks:
 
     def findings(self, reference: str) -> Iterator[Finding]:
         estimate = self.comparison.estimate
-        topic = self._samples.gyro.sensor
         is_silent = (self._last_ns or 0) - self._heard_ns > SILENCE_NS
-        yield self._silence() if is_silent else Finding("imu_silent", f"the IMU is on {topic}")
+        yield self._silence() if is_silent else Finding("imu_silent", "the IMU is in step")
         if self.gyro_scale != 1:
             fix = "have its driver publish radians a second; until then they are converted"
             yield Finding("imu_unit", f"by {reference}, the gyro gives degrees a second", fix)

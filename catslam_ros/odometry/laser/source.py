@@ -28,9 +28,6 @@ State: TypeAlias = Literal["tracking", "bridged", "lost", "carried"]
 
 UNSEEN_SIGMAS = 1.0, 1.0
 """Of the velocity and the rate of turn, while neither a scan nor the wheels measure them."""
-FEW_POINTS = 15
-"""So few may be of a person, or of the floor at a ramp. If they overrule the wheels, either of the
-two may be wrong."""
 _NO_INFORMATION = np.zeros((3, 3))
 _OFF_PLANE = np.ix_([2, 3, 4], [2, 3, 4])
 
@@ -43,7 +40,7 @@ class LaserMotion(Motion):
     scan: Scan | None
     """Deskewed: as if every point had been measured at the stamp."""
     is_firm: bool
-    """Whether the scan measured all of x, y and yaw."""
+    """Whether the scan measured all of x, y and yaw well enough to judge the wheels by."""
     moved: float
     """The size of this step or of its guess, in metres and radians together."""
 
@@ -57,10 +54,13 @@ class LaserOdometry(Odometry):
         self, config: Config, sensors: Sensors | None = None, reckoning: Reckoning | None = None
     ) -> None:
         # Every node reads the declarations above, and only one should pay for loading the kernels.
-        from catslam_ros.odometry.laser import noise, tracker
+        from catslam_ros.odometry.laser import noise, slip, tracker
 
         self._new_tracker = tracker.Tracker
         self._in_space = noise.in_space
+        self._few_points = slip.FEW_POINTS
+        self.is_seconded = False
+        """Set it while a camera and the wheels agree on the guess."""
         self._config = config.odometry
         self._tracker = tracker.Tracker()
         self._reckoning = reckoning or Reckoning(config)
@@ -87,6 +87,7 @@ class LaserOdometry(Odometry):
         turn_rad = None
         if wheels is None and self._stamp_ns is not None:
             turn_rad = self._reckoning.gyro_turn(self._stamp_ns, now_ns)
+        self._tracker.is_seconded = self.is_seconded
         step = self._tracker.add(event, wheels, self._sweep(event), turn_rad)
         state: State = "lost" if wheels is None else "bridged"
         is_guess = wheels is None and step.fit is not None and step.fit.is_degenerate
@@ -156,7 +157,8 @@ class LaserOdometry(Odometry):
         elif guess:
             position, heading = guess.covariance.diagonal()[:2].max(), guess.covariance[5, 5]
         information = fit.information if fit else _NO_INFORMATION
-        rival = wheels if wheels and fit and fit.constraint < FEW_POINTS else step
+        # If few points overrule the wheels, either of the two may be wrong.
+        rival = wheels if wheels and fit and fit.constraint < self._few_points else step
         matrices = self._in_space(pose, step, rival, information, position, heading)
         if self._flat_from_base is not None or (reading and any(reading[2:5])):
             matrices = self._off_plane(matrices, reading, is_unbroken=wheels is not None)
@@ -171,7 +173,7 @@ class LaserOdometry(Odometry):
             UNRELATED if state == "carried" else covariance,
             state,
             scan,
-            is_firm=fit is not None and not fit.is_degenerate,
+            is_firm=fit is not None and 2 * fit.constraint > self._few_points,
             moved=max(math.hypot(*step), math.hypot(*wheels or step)),
         )
 

@@ -15,6 +15,7 @@ from catslam_ros.geometry.planar.merging import with_scan
 from catslam_ros.geometry.planar.scans import MIN_POINTS, PlanarScan, moved
 from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
 from catslam_ros.odometry.laser.deskew import Deskewer
+from catslam_ros.odometry.laser.slip import SlipCheck
 
 State: TypeAlias = Literal["tracking", "unmatched", "carried"]
 
@@ -86,6 +87,9 @@ class Tracker:
 
     def __init__(self, pose: Pose2 = IDENTITY) -> None:
         self.pose = pose
+        self.is_seconded = False
+        """Set it while two sensors agree on the steps that are given as the wheels'."""
+        self._slip = SlipCheck()
         self._map: PointMap | None = None
         self._lasers = defaultdict[str, _Laser](_Laser)
         self._velocity = IDENTITY
@@ -132,6 +136,8 @@ class Tracker:
             self._update_map(laser, view, None, scan.stamp_ns)
             self._stamp_ns = scan.stamp_ns
             return Step("carried", None, scan)
+        if fit and wheels:
+            fit = self._slip.checked(fit, self.pose, wheels, self.is_seconded)
         if fit:
             self._unmeasured = 0.0, 0.0
         self.pose = fit.pose if fit else se2.compose(self.pose, steps[0])

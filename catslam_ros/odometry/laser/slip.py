@@ -1,0 +1,51 @@
+"""Notices a match that is being dragged along by something that moves."""
+
+import math
+
+from catslam_ros.geometry.planar import se2
+from catslam_ros.geometry.planar.icp import Fit
+from catslam_ros.geometry.planar.se2 import Pose2
+
+FEW_POINTS = 15
+"""So few may be of a person, or of the floor at a ramp."""
+MAX_SLIP_M, MEMORY_M = 0.25, 1.5
+"""The matches may leave the guesses by the first, over a path as long as the second."""
+
+
+class SlipCheck:
+    """The recent sum of what the matches have added to the guesses, where those could be right.
+
+    That is along a direction that few points resist, or along any if two sensors made the guess.
+    Late stamps and wheels that stall add much to one step, and take it back in the next.
+    """
+
+    def __init__(self) -> None:
+        self._slip = 0j
+        self._taken = 0j
+        """The part of it that is in the pose."""
+
+    def checked(self, fit: Fit, last: Pose2, guess: Pose2, is_seconded: bool) -> Fit:
+        """The fit, or the fit as if it had not measured that direction."""
+        if fit.constraint >= FEW_POINTS and not is_seconded:
+            self._slip = self._taken = 0j
+            return fit
+        start = complex(*last[:2])
+        by_guess = complex(*se2.compose(last, guess)[:2]) - start
+        by_fit = complex(*fit.pose[:2]) - start
+        gap = by_fit - by_guess
+        if not is_seconded:
+            (xx, xy, _), (_, yy, _) = fit.information[:2].tolist()
+            angle = fit.pose[2] + math.atan2(-2 * xy, yy - xx) / 2
+            weakest = complex(math.cos(angle), math.sin(angle))
+            gap = (gap / weakest).real * weakest
+            if abs(by_fit + by_guess) < abs(by_guess) / 2:  # Some wheels count reversing as ahead.
+                gap = 0j
+        kept = math.exp(-max(abs(by_guess), abs(by_fit)) / MEMORY_M)
+        self._slip = kept * self._slip + gap
+        self._taken = kept * self._taken + gap
+        if abs(self._slip) < MAX_SLIP_M:
+            return fit
+        place = start + by_fit - self._taken
+        self._taken = 0j
+        pose = place.real, place.imag, fit.pose[2]
+        return fit._replace(pose=pose, constraint=0.0, information=0 * fit.information)
