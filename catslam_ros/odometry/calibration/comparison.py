@@ -23,13 +23,13 @@ from catslam_ros.odometry.calibration.wheel_errors import CREEP, TRAVEL
 from catslam_ros.odometry.track import OdometryTrack
 
 _DELAYS_NS = (1e9 * DELAYS_S).round().astype(int).tolist()
-FIRST_SPAN, LONGEST_SPAN, GROWTH = 0.05, 0.5, 1.15
+FIRST_SPAN, LONGEST_SPAN, GROWTH = 0.05, 0.8, 1.15
 """In metres and radians together. The first are short, so that a gross fault is soon known."""
 FIRST_REST_S, LONGEST_REST_S, REST_GROWTH = 0.25, 15.0, 1.25
-MOVING_SPANS, RESTING_SPANS, RECENT_SPANS = 160, 16, 12
-SETTLED_FITS, SETTLED_SHARE = 3, 0.2
+MOVING_SPANS, RESTING_SPANS, RECENT_SPANS = 200, 16, 12
+SETTLED_FITS, SETTLED_SHARE = 3, 0.1
 """What has changed by more in the last fits is mended, but not yet named."""
-PAUSE = 3.0
+PAUSE = 2.0
 """Once there are enough spans, so many are skipped after each run of them, to save time."""
 REFIT_SHARE = 0.12
 RESOLUTION = np.array([0.05, 0.05, 0.03, 0.005, 0.03, 0.03, 0.03, 0.05, 0.05, 0.03, 0.02, 0.02])
@@ -76,6 +76,11 @@ class Comparison:
         self._marked_ns: int | None = None
         self._moved = 0.0
         self._unfitted = 0
+
+    @property
+    def span(self) -> float:
+        """The size of the next."""
+        return self._span
 
     def rotation(self, values: Array) -> Array:
         """The mount's whole error, by the estimate's values or by some of them."""
@@ -156,7 +161,9 @@ class Comparison:
         elapsed_s = (mark.stamp_ns - start.stamp_ns) / 1e9
         by_reference = references[NO_DELAY]
         is_resting = max(abs(by_reference[:3]).max(), abs(twist[:3]).max()) < SLIGHT / 2
-        is_resting &= abs(by_reference[3:]).max() < SLIGHT / 2 + MAX_CREEP_RAD_S * elapsed_s
+        # A gyro's bias may be far larger than any creep.
+        turns = by_reference[3:] if mark.state.ndim == 1 else np.r_[by_reference[3:], twist[3:]]
+        is_resting &= abs(turns).max() < SLIGHT / 2 + MAX_CREEP_RAD_S * elapsed_s
         span = Spans(twist, references, np.array(elapsed_s), ~is_resting)
         (self._resting if is_resting else self._moving).append(span)
         self._unfitted += 3 if is_resting else 1
@@ -167,6 +174,9 @@ class Comparison:
             return
         spans = Spans(*map(np.array, zip(*self._resting, *self._moving, strict=True)))
         model = TwistModel(spans, self._witness, self._place, self.turned)
+        model.carries_creep |= (
+            self.estimate.is_lasting[CREEP] and self.estimate.significant[CREEP] != 0
+        )
         priors = self._witness.prior_sigmas
         start = self.estimate.values.copy()
         start[:2] = np.where(self.estimate.is_measured[:2], start[:2], model.rough_gains())
@@ -185,7 +195,7 @@ class Comparison:
             values[MOUNT] = 0
         self._recent.append(values)
         scatter = np.ptp(self._recent, axis=0)
-        is_settled = scatter < np.maximum(2 * estimate.sigmas, SETTLED_SHARE * abs(values))
+        is_settled = scatter < np.maximum(estimate.sigmas, SETTLED_SHARE * abs(values))
         is_settled &= _IS_OF_REST | (model.sizes.sum() > self._witness.lasting_path)
         self.estimate = estimate._replace(
             support=np.where(is_settled, support, support.clip(0, MIN_SUPPORT))

@@ -74,6 +74,8 @@ class TwistModel:
         is_gyro = 0 not in rows
         is_in_motion = is_gyro and (spans.is_moving.all() or not witness.prior_sigmas[VEER])
         self._creeping_s = spans.elapsed_s * (is_in_motion | ~spans.is_moving)
+        self.carries_creep = is_gyro
+        """Whether that is taken off the spans in motion too. Set it once the creep is sure."""
         self._is_telling = self._is_clear[:, 5] if is_gyro else spans.is_moving
         self.turned = self._rough_mount(turned)
 
@@ -87,7 +89,9 @@ class TwistModel:
         residuals[:, :3] -= residuals[:, 3:] @ poses.skew(self._place + np.append(values[LEVER], 0))
         gains = np.repeat(1 + values[[TRAVEL, TURN]], 3)
         residuals -= gains * theirs
-        residuals[:, 5] -= values[VEER] * theirs[:, 0] + values[CREEP] * elapsed_s
+        residuals[:, 5] -= values[VEER] * theirs[:, 0] + values[CREEP] * self._creeping_s
+        if self.carries_creep:
+            residuals[:, 5] -= values[CREEP] * (elapsed_s - self._creeping_s)
         residuals[:, 3:5] -= values[BIAS] * elapsed_s[:, None]
 
         clear = self._is_clear * theirs

@@ -15,7 +15,7 @@ from catslam_ros.records.findings import Finding
 
 TRAVEL, TURN, VEER, CREEP = range(4)
 """The first parameters of every estimate that compares the wheels with another sensor."""
-TOLERANCES = np.array([0.05, 0.05, math.radians(1.25), math.radians(0.01)])
+TOLERANCES = np.array([0.065, 0.05, math.radians(1.25), math.radians(0.01)])
 """Smaller errors are mended, and are no fault."""
 NAMING_SIGMAS = 8.0
 """A fault is named once, so not until its size is known this well."""

@@ -79,7 +79,8 @@ class Witnesses:
     def wheel_errors(self) -> WheelErrors:
         values = [0.0] * 4
         for index, (_, comparison) in self.judges().items():
-            values[index] = float(comparison.estimate.significant[index])
+            if index != CREEP or comparison.estimate.is_lasting[CREEP]:
+                values[index] = float(comparison.estimate.significant[index])
         return WheelErrors(*values)
 
     def findings(self, has_wheels: bool) -> Iterator[Finding]:

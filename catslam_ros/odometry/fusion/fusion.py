@@ -156,7 +156,7 @@ class Fusion:
         self.laser_state = motion.state
         self._laser_pose = motion.odom_from_base
         if comparison := self._witnesses.laser:
-            if not motion.is_firm:
+            if comparison.span < motion.shortest_span:
                 comparison.interrupt()
             elif comparison.is_due(now_ns, motion.moved):
                 comparison.mark(now_ns, motion.odom_from_base)

@@ -12,6 +12,12 @@ MAX_SLIP_M, MEMORY_M = 0.25, 1.5
 """The matches may leave the guesses by the first, over a path as long as the second."""
 
 
+def shortest_span(fit: Fit) -> float:
+    if fit.is_degenerate:
+        return math.inf
+    return 2 * MAX_SLIP_M if 2 * fit.constraint < FEW_POINTS else 0.0
+
+
 class SlipCheck:
     """The recent sum of what the matches have added to the guesses, where those could be right.
 

@@ -39,8 +39,8 @@ class LaserMotion(Motion):
     state: State
     scan: Scan | None
     """Deskewed: as if every point had been measured at the stamp."""
-    is_firm: bool
-    """Whether the scan measured all of x, y and yaw well enough to judge the wheels by."""
+    shortest_span: float
+    """Over so much motion it can judge the wheels, since a drag would by then be noticed."""
     moved: float
     """The size of this step or of its guess, in metres and radians together."""
 
@@ -58,7 +58,7 @@ class LaserOdometry(Odometry):
 
         self._new_tracker = tracker.Tracker
         self._in_space = noise.in_space
-        self._few_points = slip.FEW_POINTS
+        self._slip = slip
         self.is_seconded = False
         """Set it while a camera and the wheels agree on the guess."""
         self._config = config.odometry
@@ -158,7 +158,7 @@ class LaserOdometry(Odometry):
             position, heading = guess.covariance.diagonal()[:2].max(), guess.covariance[5, 5]
         information = fit.information if fit else _NO_INFORMATION
         # If few points overrule the wheels, either of the two may be wrong.
-        rival = wheels if wheels and fit and fit.constraint < self._few_points else step
+        rival = wheels if wheels and fit and fit.constraint < self._slip.FEW_POINTS else step
         matrices = self._in_space(pose, step, rival, information, position, heading)
         if self._flat_from_base is not None or (reading and any(reading[2:5])):
             matrices = self._off_plane(matrices, reading, is_unbroken=wheels is not None)
@@ -173,7 +173,7 @@ class LaserOdometry(Odometry):
             UNRELATED if state == "carried" else covariance,
             state,
             scan,
-            is_firm=fit is not None and 2 * fit.constraint > self._few_points,
+            shortest_span=math.inf if fit is None else self._slip.shortest_span(fit),
             moved=max(math.hypot(*step), math.hypot(*wheels or step)),
         )
 
