@@ -9,7 +9,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual import direct
+from catslam_ros.odometry.visual import direct, noise
 from catslam_ros.odometry.visual.corners import MIN_CORNERS, Corners, Pair
 from catslam_ros.odometry.visual.depth_pair import DepthPair
 from catslam_ros.odometry.visual.rivals import Guess
@@ -23,11 +23,12 @@ _USUAL_RANGE_M, _FARTHEST_M = 2.0, 20.0
 _RETIME_PX = 1.0
 _REACH_PX = 2.0
 """How far from its predicted place a corner is found without the pyramid."""
+_STRAY_PX = 4.0
+"""An alignment that is further from the corners' pose has followed a mover."""
+_ALIGNMENT_WEIGHT = 2.0
 _SCATTER_MEMORY = 0.8
 """Per keyframe. The scatter fades slowly, since two depth images may be wrong and yet agree."""
 _INFLATION = 4.0
-_SWEEP_RAD = 0.007
-"""The error after the view has swept through a radian. Measured on real, hand-held cameras."""
 
 
 class DepthTracker(StereoTracker):
@@ -38,6 +39,7 @@ class DepthTracker(StereoTracker):
     has_depth = True
     _camera: DepthCamera
     _pair: DepthPair
+    _misfit = 1.0
 
     def load(self, frame: PairFrame, step: Pose, elapsed_s: float) -> bool:
         """The depth is carried to the image's stamp by the expected step."""
@@ -60,13 +62,19 @@ class DepthTracker(StereoTracker):
         before = poses.invert(last.window.path[-1]) @ odom_from_last @ self._base_from_camera
         guess = self._guess(last, predicted, prior, is_guided)
         aligned, found = self._place(last, guess, before)
-        found, is_contested = self._judge(last, found, guess)
+        found = self._judge(last, found, guess)
+        self._misfit = found.misfit or self._misfit
 
         self._prior = prior + self.coasted
-        inward = poses.adjoint(self._camera_from_base)
+        inward = self._inward
         links = [Link(guess.pose, np.linalg.inv(inward @ self._prior @ inward.T))]
-        if aligned and not is_contested:
-            links.append(Link(aligned.before_from_after, aligned.information))
+        if aligned and found.is_contested and found.support < MIN_CORNERS:
+            aligned = None
+        if aligned and not (
+            (found.is_contested or self._is_crowded)
+            and self._apart_px(aligned, self._pose(last, found)) > _STRAY_PX
+        ):
+            links.append(Link(aligned.before_from_after, _ALIGNMENT_WEIGHT * aligned.information))
         return self._solve(last, found, links, len(links) > 1)
 
     def _place(
@@ -75,41 +83,50 @@ class DepthTracker(StereoTracker):
         """The direct alignment predicts the corners. If it fails, they give it a second start."""
         odom_from_keyframe = last.window.path[-1]
         predicted = odom_from_keyframe @ guess.pose
-        held = self.movers.hold(last.corners.views)
-        if 2 * np.count_nonzero(held) > len(held):
-            # Direct alignment weighs all that it sees, so it would follow what fills the view.
-            return None, self._find(last, predicted)
-        is_crowded = self._is_crowded
-        aligned = self._align(last, guess.pose, before)
-        may_stray = is_crowded or guess.covariance is not None
-        if not (aligned and aligned.is_sure) or (may_stray and self._strays(aligned, guess.pose)):
+        if self._is_crowded:
+            # Direct alignment weighs all that it sees, so only the corners can tell the scene.
             found = self._find(last, predicted)
             if found.support >= MIN_CORNERS:
-                pose = poses.invert(odom_from_keyframe) @ last.odom_from_camera @ found.motion
-                if not (aligned and aligned.is_sure):
-                    aligned = self._align(last, pose, before)
-                return None if aligned and is_crowded and self._strays(
-                    aligned, pose
-                ) else aligned, found
+                return self._align(last, self._pose(last, found), before), found
+            if guess.covariance is not None or self.movers.hold(last.corners.views).mean() > 0.5:
+                return None, found
+        aligned = self._align(last, guess.pose, before)
+        is_sure = aligned is not None and aligned.is_sure
+        # If it has followed a new mover, the scene is found only from where the guess puts it.
+        is_guided = guess.covariance is not None
+        if not (aligned and is_sure) or (
+            is_guided and self._apart_px(aligned, guess.pose) > _REACH_PX
+        ):
+            found = self._find(last, predicted)
+            if found.support >= MIN_CORNERS:
+                return aligned if is_sure else self._align(
+                    last, self._pose(last, found), before
+                ), found
             if aligned is None:
                 return None, found
-        assert aligned
         return aligned, self._find(last, odom_from_keyframe @ aligned.before_from_after, True)
 
-    def _strays(self, aligned: direct.Alignment, pose: Pose) -> bool:
-        return self._camera.shift_px(poses.invert(pose) @ aligned.before_from_after) > _REACH_PX
+    @staticmethod
+    def _pose(last: Reference, found: Found) -> Pose:
+        """Relative to the keyframe."""
+        return np.asarray(poses.invert(last.window.path[-1]) @ last.odom_from_camera @ found.motion)
 
-    def noise(self, solved: Solution, step: Pose, unseen: Array) -> tuple[Array, Array]:
+    def _apart_px(self, aligned: direct.Alignment, pose: Pose) -> float:
+        return self._camera.shift_px(poses.invert(pose) @ aligned.before_from_after)
+
+    def noise(
+        self, solved: Solution, step: Array, change: Array, unseen: Array
+    ) -> tuple[Array, Array]:
         """What the scene leaves free, as along a bare wall, has no information."""
         values, axes = np.linalg.eigh(np.linalg.inv(solved.covariance) - np.linalg.inv(self._prior))
         information = (axes * values.clip(0)) @ axes.T / (_INFLATION * solved.worth)
-        # Rolling shutters and warped depth give errors that follow the change of view.
         range_m = self._camera.disparity_at_1m_px / self._typical_disparity_px(solved.corners.views)
-        swept_rad = poses.angle_rad(step) + poses.distance_m(step) / range_m
-        swept = np.diag([range_m**2] * 3 + [1.0] * 3) * _SWEEP_RAD**2 * swept_rad
-        covariance = np.linalg.inv(information + np.linalg.inv(unseen)) + swept
-        # This adds `swept` to the inverse of the information, which may have no inverse.
-        information = np.linalg.solve(np.eye(6) + information @ swept, information)
+        warped = noise.of_sweep(self._inward @ step, range_m)
+        warped += noise.of_shutter(self._inward @ change, range_m, self._misfit)
+        warped = self._outward @ warped @ self._outward.T
+        covariance = np.linalg.inv(information + np.linalg.inv(unseen)) + warped
+        # This adds `warped` to the inverse of the information, which may have no inverse.
+        information = np.linalg.solve(np.eye(6) + information @ warped, information)
         return information, (covariance + covariance.T) / 2
 
     def _align(self, last: Reference, guess: Pose, before: Pose) -> direct.Alignment | None:

@@ -17,6 +17,8 @@ from catslam_ros.runtime.kernels import njit
 
 _PAUSE_S = 1.0
 """A person who pauses for less stays a mover."""
+_SPREAD_S = 0.25
+"""What is only beside a mover is doubted for less, or a glossy screen would hide its whole wall."""
 _MEMORY_S = 8.0
 """How long the scene may be hidden. What is in view after that is taken for the scene."""
 _SCENES = 10
@@ -59,7 +61,7 @@ class Movers:
     def mark(self, views: Array, moved: Array) -> None:
         """Take all the corners of a frame, and which of them `moved`."""
         if self._now_s - self._seen_s < _MEMORY_S:
-            _mark(self._until_s, self._cells(views), moved, self._before_s, self._now_s + _PAUSE_S)
+            _mark(self._until_s, self._cells(views), moved, self._before_s, self._now_s)
 
     def clear(self) -> None:
         """For when the scene was taken for the mover."""
@@ -147,7 +149,7 @@ def _mark_in_front(until_s: Array, cells: Array, scene: Array, end_s: float) -> 
 
 
 @njit(void(_GRID, _CELL_ROWS, b1[::1], f8, f8), cache=True)
-def _mark(until_s: Array, cells: Array, moved: Array, since_s: float, end_s: float) -> None:
+def _mark(until_s: Array, cells: Array, moved: Array, since_s: float, now_s: float) -> None:
     """Mark the surroundings of each corner that moved, if most of the corners there did."""
     for index in range(len(cells)):
         if not moved[index]:
@@ -163,4 +165,5 @@ def _mark(until_s: Array, cells: Array, moved: Array, since_s: float, end_s: flo
             for i in range(max(row - 1, 0), min(row + 2, until_s.shape[0])):
                 for j in range(max(column - 1, 0), min(column + 2, until_s.shape[1])):
                     for k in range(max(layer - 1, 0), min(layer + 2, _LAYERS)):
-                        until_s[i, j, k] = max(until_s[i, j, k], end_s)
+                        until_s[i, j, k] = max(until_s[i, j, k], now_s + _SPREAD_S)
+            until_s[row, column, layer] = now_s + _PAUSE_S

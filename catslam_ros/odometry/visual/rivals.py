@@ -21,7 +21,7 @@ _AGREES_CHI2, _MOVED_CHI2 = 7.8, 16.3
 """Of a corner's three residuals: their 95% and 99.9% points."""
 _CALM_CHI2 = 0.15
 """The lower quartile in a sharp image. It is small, as a corner's sigma also covers drift."""
-_MAX_NOISE = 16.0
+_MAX_MISFIT = 16.0
 _PLAUSIBLE_CHI2 = 22.5
 """Of a pose's six residuals: their 99.9% point."""
 _ROUGH = np.diag([0.005] * 3 + [0.002] * 3) ** 2
@@ -51,6 +51,12 @@ class Guess(NamedTuple):
             return np.inf
         error = poses.to_motion(poses.invert(self.pose) @ pose)
         return squared_distance(error, self.covariance + _ROUGH)
+
+    def allows(self, pose: Pose) -> bool:
+        """The last velocity allows a move that is more like its own than unlike it."""
+        if self.covariance is None:
+            return 2 * poses.distance_m(poses.invert(self.pose) @ pose) < poses.distance_m(pose)
+        return self.surprise(pose) < _PLAUSIBLE_CHI2
 
 
 class Verdict(NamedTuple):
@@ -87,7 +93,8 @@ class Rivals:
         self._now = now
         self._voters = ~doubted
         self._guess = guess
-        self._noise = 1.0
+        self.misfit = 1.0
+        """The corners' variance as a multiple of a sharp image's, once they are judged."""
         landmarks = landmarks_of(camera.lens, then.views)
         self._corners = camera.lens, landmarks, then.covariances, now.views, now.covariances
 
@@ -103,8 +110,8 @@ class Rivals:
         fits.append(self._fit(voters, seed, _CLOSE))
         # Blur and rolling shutters make all the corners noisier than their patches tell.
         quartile = min(_quantile(fit.errors[voters], 0.25) for fit in fits)
-        self._noise = min(max(quartile / _CALM_CHI2, 1.0), _MAX_NOISE)
-        first, *rivals = (_Fit(pose, errors / self._noise) for pose, errors in fits)
+        self.misfit = min(max(quartile / _CALM_CHI2, 1.0), _MAX_MISFIT)
+        first, *rivals = (_Fit(pose, errors / self.misfit) for pose, errors in fits)
         best = first
         if np.count_nonzero(dissent := best.errors > _MOVED_CHI2) >= _MIN_BACKERS:
             rivals.append(self._fit(dissent, guess.pose, _WIDE))
@@ -120,12 +127,14 @@ class Rivals:
             best, is_contested = steady, True
         backers = voters[best.errors < _AGREES_CHI2]
         is_movers = np.count_nonzero(backers) < _MIN_TRUSTED_SHARE * len(backers)
-        if is_movers and best is first and guess.surprise(best.pose) > _PLAUSIBLE_CHI2:
+        if is_movers and best is first and not guess.allows(best.pose):
             return self.by_guess()
         return Verdict(best.pose, best.errors > _MOVED_CHI2, is_contested, best is not first)
 
     def by_guess(self) -> Verdict:
         """For when the scene is hidden: which of the doubted corners still move."""
+        if self._guess.covariance is None:
+            return Verdict(None, np.zeros_like(self._voters), True)
         errors = self._fit(self._voters, self._guess.pose, np.empty(0)).errors
         return Verdict(None, ~self._voters & (errors > _MOVED_CHI2), True)
 
@@ -165,8 +174,8 @@ class Rivals:
         return _quantile(np.linalg.norm(points - np.median(points, axis=0), axis=1), 0.5)
 
     def _fit(self, voters: Array, start: Pose, widths: Array) -> _Fit:
-        pose, errors = _fit(*self._corners, voters, start, self._noise * widths)
-        return _Fit(pose, errors / self._noise)
+        pose, errors = _fit(*self._corners, voters, start, self.misfit * widths)
+        return _Fit(pose, errors / self.misfit)
 
 
 def _quantile(values: Array, share: float) -> float:

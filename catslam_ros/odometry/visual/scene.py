@@ -22,8 +22,8 @@ def static_motion(
     proven_id: int,
     keyframe_from_last: Pose,
     guess: Guess,
-) -> tuple[Found, bool]:
-    """`found` as the static scene has it, and whether that had a rival. It updates the `movers`.
+) -> Found:
+    """`found` as the static scene has it. It updates the `movers`.
 
     Corners with an id above `proven_id` were first seen in the last frame.
     """
@@ -34,20 +34,20 @@ def static_motion(
         doubted = doubted | (corners.views[:, 2] * _NEAR_M > camera.disparity_at_1m_px)
     rivals = Rivals(camera, keyframe.among(corners.ids), corners, doubted, guess)
     if found.support < MIN_CORNERS:
-        if guess.covariance is not None:
-            movers.mark(corners.views, rivals.by_guess().moved)
-        return found, False
+        movers.mark(corners.views, rivals.by_guess().moved)
+        return found
     pose, moved, is_contested, is_upset = rivals.judge(
         keyframe_from_last @ found.motion, corners.ids <= proven_id
     )
+    found = found._replace(is_contested=is_contested, misfit=rivals.misfit)
     if not is_contested:
         # Corners that disagree with no motion of their own are mistakes, as along an outline.
         movers.mark(corners.views, moved & doubted)
-        return found._replace(agree=found.agree & ~moved), False
+        return found._replace(agree=found.agree & ~moved)
     if is_upset and 2 * np.count_nonzero(doubted[~moved]) > np.count_nonzero(~moved):
         movers.clear()
     movers.mark(corners.views, moved)
     if pose is None:
-        return found._replace(agree=np.zeros_like(moved)), True
+        return found._replace(agree=np.zeros_like(moved))
     agree = ~moved & ~movers.hold(corners.views)
-    return found._replace(motion=poses.invert(keyframe_from_last) @ pose, agree=agree), True
+    return found._replace(motion=poses.invert(keyframe_from_last) @ pose, agree=agree)

@@ -65,6 +65,8 @@ class VisualOdometry(Odometry):
         self._stamp_ns: int | None = None
         self._odom_from_base = np.eye(4)
         self._velocity = np.zeros(6)
+        self._held = 0
+        """For how many frames the pose has been held."""
         self._blind_s = 0.0
         """The time since the images last measured the whole motion."""
 
@@ -113,20 +115,20 @@ class VisualOdometry(Odometry):
         change = poses.to_motion(step)
         blind_s = self._blind_s + elapsed_s
         unseen = self._prior(guess, blind_s, elapsed_s)
-        information, covariance = tracker.noise(solved, step, unseen)
+        jolt = change - self._velocity * elapsed_s
+        information, covariance = tracker.noise(solved, change, jolt, unseen)
+        is_still = self._is_still(solved, change)
+        self._held = self._held + 1 if is_still else 0
         if tracker.coasted.any():
             # This step also corrects the coasting error, so it does not measure the motion.
             information = NO_INFORMATION
             covariance = solved.covariance + tracker.coasted
-        elif (
-            solved.has_corners
-            and tracker.window_length > 1
-            and squared_distance(change, solved.covariance) < _STILL_CHI2
-        ):
+        elif is_still:
             # Slow motion is not lost: the window keeps it, and it shows once above the noise.
             pose = self._odom_from_base.copy()
             step = np.eye(4)
-            covariance = NO_STEP.copy()
+            # The camera may only be turning back. If it stays, the sum of these is bounded.
+            covariance = solved.covariance * _STILL_CHI2 / 6 / self._held**2 + NO_STEP
             self._velocity = np.zeros(6)
         else:
             self._velocity = change / elapsed_s
@@ -140,6 +142,13 @@ class VisualOdometry(Odometry):
         state: State = "tracking" if solved.is_scaled or guess else "unscaled"
         inliers = len(solved.corners)
         return VisualMotion(stamp_ns, pose, step, information, covariance, state, inliers)
+
+    def _is_still(self, solved: "Solution", change: Array) -> bool:
+        return (
+            solved.has_corners
+            and self._tracker.window_length > 1
+            and squared_distance(change, solved.covariance) < _STILL_CHI2
+        )
 
     def _coast(self, guess: Motion | None, elapsed_s: float) -> Array:
         """Take the predicted step as it is, and return its covariance."""

@@ -46,6 +46,10 @@ class Found(NamedTuple):
     """Which of them support the motion."""
     doubted: Array
     """Which of them were among the movers."""
+    is_contested: bool = False
+    """Whether they also held another motion."""
+    misfit: float | None = None
+    """Their variance as a multiple of a sharp image's, if there were enough to tell."""
 
     @property
     def support(self) -> int:

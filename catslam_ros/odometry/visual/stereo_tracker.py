@@ -13,6 +13,7 @@ from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
+from catslam_ros.odometry.visual import noise
 from catslam_ros.odometry.visual.corners import MIN_CORNERS, MIN_DISPARITY_PX, Corners, Pair, detect
 from catslam_ros.odometry.visual.movers import Movers
 from catslam_ros.odometry.visual.rivals import Guess
@@ -26,8 +27,6 @@ _KEYFRAME_SHARE = 0.7
 _LASTING_SHARE = 0.4
 """Of a keyframe's variance. The next step takes back the rest. Measured on the simulator."""
 _MIN_WORTH = 0.3
-_DISPARITY_DRIFT_PX = 0.004
-_HARMLESS_MISALIGNMENT_PX = 0.018
 
 
 @dataclass(eq=False)
@@ -80,6 +79,9 @@ class StereoTracker:
         self._rng = np.random.default_rng(seed)
         self._base_from_camera = camera.rectified.base_from_camera
         self._camera_from_base = poses.invert(self._base_from_camera)
+        self._outward = poses.adjoint(self._base_from_camera)
+        self._inward = poses.adjoint(self._camera_from_base)
+        """These take a motion from the camera's axes to the base's, and back."""
         self._keyframe_flow_px = self.keyframe_flow_rad * camera.rectified.focal_px[0]
         self._mask = mask or StaticMask()
         self._carried = deque([np.empty((0, 2))], maxlen=MEMORY_VIEWS)
@@ -107,8 +109,7 @@ class StereoTracker:
             return None
         predicted = odom_from_last @ step @ self._base_from_camera
         guess = self._guess(last, predicted, prior, is_guided)
-        found, _ = self._judge(last, self._find(last, predicted), guess)
-        return self._solve(last, found)
+        return self._solve(last, self._judge(last, self._find(last, predicted), guess))
 
     def restart(self, odom_from_base: Pose) -> Reference | None:
         """Make the frame the reference, if it can be one. If not, the old reference stays."""
@@ -126,23 +127,17 @@ class StereoTracker:
         self.coasted = np.zeros((6, 6))
         return self.reference
 
-    def noise(self, solved: Solution, step: Pose, unseen: Array) -> tuple[Array, Array]:
+    def noise(
+        self, solved: Solution, step: Array, change: Array, unseen: Array
+    ) -> tuple[Array, Array]:
         """A step's information and covariance, for chaining steps as if they were independent.
 
-        `unseen` is the covariance that it would have had without the images.
+        It differs by `change` from the last velocity's, and without the images it would have had
+        the covariance `unseen`.
         """
-        covariance = solved.covariance * _LASTING_SHARE * solved.worth
-        # What is left of the disparities' bias is an error of scale, which lasts as long as the
-        # landmarks do: about as far as they are away.
-        disparity_px = max(float(solved.corners.views[:, 2].mean()), 1.0)
-        depth_m = self._camera.disparity_at_1m_px / disparity_px
-        travel = step[:3, :3].T @ step[:3, 3]
-        steps = max(depth_m / max(poses.distance_m(step), 1e-9), 1.0)
-        scale_variance = steps * (_DISPARITY_DRIFT_PX / disparity_px) ** 2
-        covariance[:3, :3] += scale_variance * np.outer(travel, travel)
-        # Errors of calibration do not average out over corners or frames.
-        misalignment_px = _misalignment_px(self._camera, solved.corners)
-        covariance *= max(misalignment_px / _HARMLESS_MISALIGNMENT_PX, 1.0) ** 2
+        own = self._inward @ solved.covariance @ self._inward.T * _LASTING_SHARE * solved.worth
+        covariance = noise.of_stereo(self._camera, solved.corners, own, self._inward @ step)
+        covariance = self._outward @ covariance @ self._outward.T
         return np.linalg.inv(covariance), covariance
 
     def _count_movers(self, corners: Corners) -> None:
@@ -158,7 +153,7 @@ class StereoTracker:
         self, last: Reference, odom_from_camera: Pose, prior: Array, is_guided: bool
     ) -> Guess:
         pose = poses.invert(last.window.path[-1]) @ odom_from_camera
-        inward = poses.adjoint(self._camera_from_base)
+        inward = self._inward
         return Guess(pose, inward @ (prior + self.coasted) @ inward.T if is_guided else None)
 
     def _find(self, last: Reference, odom_from_camera: Pose, is_sure: bool = False) -> Found:
@@ -176,7 +171,7 @@ class StereoTracker:
             is_sure,
         )
 
-    def _judge(self, last: Reference, found: Found, guess: Guess) -> tuple[Found, bool]:
+    def _judge(self, last: Reference, found: Found, guess: Guess) -> Found:
         last_pose = poses.invert(last.window.path[-1]) @ last.odom_from_camera
         return static_motion(
             self._camera, self.movers, found, last.keyframe, last.proven_id, last_pose, guess
@@ -226,8 +221,8 @@ class StereoTracker:
         self.movers.see_scene(corners, last.odom_from_camera)
         self._advance(last, corners)
         self._count_movers(last.corners)
-        adjoint = poses.adjoint(self._base_from_camera)
-        return Solution(odom_from_base, adjoint @ covariance @ adjoint.T, corners, worth, is_scaled)
+        covariance = self._outward @ covariance @ self._outward.T
+        return Solution(odom_from_base, covariance, corners, worth, is_scaled)
 
     def _advance(self, last: Reference, corners: Corners) -> None:
         """Keep the newest pose if it is a keyframe. A still camera makes none, so cannot drift."""
@@ -270,13 +265,3 @@ def grey_copy(side: str, image: Image) -> Image:
             f"the {side} image is {image.dtype} of shape {image.shape}; convert it to 8-bit grey"
         )
     return np.array(image, order="C")
-
-
-def _misalignment_px(camera: StereoCamera, corners: Corners) -> float:
-    """The part of the row errors that is smooth across the image, and so due to calibration."""
-    x, y = ((corners.pixels - camera.rectified.centre_px) / camera.rectified.focal_px).T
-    terms = np.column_stack([np.ones(len(x)), x, y, x * y])
-    weights = 1 / corners.covariances[:, 1, 1]
-    weighted = terms.T * weights
-    fit = np.linalg.solve(weighted @ terms + 1e-6 * np.eye(4), weighted @ corners.row_errors)
-    return float(np.sqrt(weights @ (terms @ fit) ** 2 / weights.sum()))
