@@ -17,6 +17,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
     "depth_load": ["image to graph: p50 #", "peak PSS: # MB", "free cells that are free: #%"],
     "depth_odometry": ["tum-fr1-desk ... ATE # m CPU # ms NEES #", "arkit-room ... ATE # m"],
     "detector_speed": ["# words # # # #", "# + patches # # # #", "# FAB-MAP # # #"],
+    "fusion": ["with its IMU: tracker # ms a step, stage # ms, ratio #", "intel-lab: tracker #"],
     "graph": [
         "restored in # s", "ATE # m falls to # m", "written in # s",
         *(f"grouped {method} keeps # of # false" for method in ("ours", "gnc", "cauchy", "pcm")),

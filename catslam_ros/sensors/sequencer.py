@@ -18,6 +18,7 @@ SILENCE_NS = 3 * 10**9
 MIN_PERIOD_NS = 15_000_000
 """Of the wheels' stamps that fill a gap."""
 SLOW_PERIODS = 2.5
+MAX_UNUSED = 10_000
 WHEELS, PAIRS = "odometry", "pairs"
 
 Guide: TypeAlias = OdometrySample | ImuSample
@@ -48,6 +49,7 @@ class Sequencer:
         """By what they were, and why."""
         self.lookahead_ns = 0
         """How far beyond a stamp the wheels and the IMU are needed."""
+        self._has_laser = has_laser
         self._has_camera = has_camera
         self._is_paced_by_wheels = not (has_laser or has_camera)
         self._is_patient = is_patient
@@ -87,6 +89,11 @@ class Sequencer:
     @property
     def holds_pairs(self) -> bool:
         return any(event and not stream for _, stream, event in self._queue)
+
+    @property
+    def _may_coast(self) -> bool:
+        """A camera's odometry starts at its first pair, and a laser's at the wheels' origin."""
+        return self._has_laser or self._measured_ns > -math.inf
 
     def has_scan_at(self, stamp_ns: int) -> bool:
         return bool(self._queue) and self._queue[0][0] == stamp_ns
@@ -176,7 +183,7 @@ class Sequencer:
 
     def _release(self) -> Iterator[Item]:
         stamp_ns, stream, event = self._queue.pop(0)
-        if stamp_ns - self._measured_ns > self._gap_ns:
+        if stamp_ns - self._measured_ns > self._gap_ns and self._may_coast:
             yield from self._coast(stamp_ns - MIN_PERIOD_NS)
         usual_ns = 0.0 if stream else min(self._gap_ns, stamp_ns - self._measured_ns)
         if not stream and self._measured_ns == -math.inf:
@@ -189,7 +196,9 @@ class Sequencer:
 
     def _bridge_silence(self) -> Iterator[Item]:
         stamps_ns = self._wheel_stamps_ns
-        if len(stamps_ns) < 2 or self._heard_ns is None:
+        if not self._may_coast and len(stamps_ns) > MAX_UNUSED:
+            stamps_ns.popleft()
+        if len(stamps_ns) < 2 or self._heard_ns is None or not self._may_coast:
             return
         if stamps_ns[-1] - self._heard_ns > SILENCE_NS:
             yield from self._coast(stamps_ns[-2] - MIN_PERIOD_NS - self.lookahead_ns)

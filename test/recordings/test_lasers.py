@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 from support.relations import errors_of_file
-from support.runs import catslam
+from support.runs import catslam, number_after, summary
 
 from catslam_ros.config import Config
 from catslam_ros.formats.text import read_table
@@ -62,6 +62,14 @@ def test_no_closure_contradicts_the_nearest_relation(data, runs, name):
             errors_m.append(poses.distance_m(there - odometry[match] @ closure.match_from_query))
     assert len(errors_m) > 100
     assert max(errors_m) < (0.8 if name == "mit-killian" else 0.35)
+
+
+def test_the_veer_of_intel_s_pioneer_is_the_only_fault(runs):
+    faults = {name: summary(runs / name)["faults"] for name in BOUNDS_M}
+    assert [list(each) for each in faults.values()] == [["wheels_veer"], [], []]
+    text = faults["intel-lab"]["wheels_veer"]
+    assert number_after("veer", text) == pytest.approx(3.75, abs=0.4)
+    assert "to the right" in text
 
 
 def localised(data, runs, log, name, rows):

@@ -8,9 +8,11 @@ import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
+from sensor_msgs.msg import Imu
 from support.laser_robot import LaserRobot
 from support.made_robot import fresh_robot
 from support.ros_harness import shared_ros
+from support.runs import number_after
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
@@ -143,3 +145,39 @@ def test_each_fault_of_a_laser_is_named_and_the_node_goes_on(ros, robot):
 def test_it_refuses_to_run_with_no_laser(ros, robot, settings, fix):
     assert not ros.reconfigure(NODE, settings)
     ros.wait_for(lambda: ros.named(NODE, fix))
+
+
+def test_a_veer_is_logged_once_and_stays_on_diagnostics(ros, robot):
+    start(robot)
+    robot.go((6, 0), (6, 4), (0, 4))
+    robot.wait(lambda: ros.said(NODE, "the wheels veer"))
+    text = ros.value(NODE, "fault_wheels_veer")
+    assert number_after("veer", text) == pytest.approx(3.75, abs=0.3)
+    assert ros.log(NODE).count("the wheels veer") == 1
+
+
+def test_an_imu_s_faults_are_named_and_the_wheels_carry_on(ros, robot):
+    topic = f"{robot.name}/imu"
+
+    def move(stamp_ns=None, rate=0.0, is_heard=True):
+        robot.move(0.02)
+        imu = Imu(header=convert.header(robot.stamp_ns if stamp_ns is None else stamp_ns, "chip"))
+        imu.angular_velocity.z, imu.linear_acceleration.z = rate, 1.0
+        if is_heard:
+            robot.send(topic, imu)
+        ros.spin(0.03)
+
+    def drive(*words, **how):
+        ros.wait_for(lambda: move(**how) or (robot.fused and ros.named(NODE, *words)))
+
+    robot.scans = []
+    move()
+    assert ros.reconfigure(NODE, robot.settings(odometry__source="external", ros__imu=[topic]))
+    drive("no static transform", "'chip'")
+    drive("sends NaN", rate=math.nan)
+    drive("stamped zero", stamp_ns=0)
+    drive("the IMU has been silent", is_heard=False)
+    assert "silent" in ros.value(NODE, "fault_imu_silent")
+    robot.catch_up()
+    assert fused_pose(robot.fused[-1]) == pytest.approx(robot.odometry, abs=0.05)
+    assert robot.links == []

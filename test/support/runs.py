@@ -3,6 +3,7 @@
 import csv
 import json
 import logging
+import re
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -122,3 +123,8 @@ def link_images(folder, images):
     for number, image in enumerate(images):
         (folder / f"{number:06d}{image.suffix}").symlink_to(image)
     return folder
+
+
+def number_after(words, text):
+    """The first number that follows these words."""
+    return float(re.search(re.escape(words) + r"\D*?(-?\d+\.?\d*)", text)[1])

@@ -25,6 +25,8 @@ from catslam_ros.odometry.track import OdometryTrack
 _DELAYS_NS = (1e9 * DELAYS_S).round().astype(int).tolist()
 FIRST_SPAN, LONGEST_SPAN, GROWTH = 0.05, 0.8, 1.15
 """In metres and radians together. The first are short, so that a gross fault is soon known."""
+TOP_PACE = 1.2
+"""In a second. A faster robot's spans are longer, so that those kept still cover minutes."""
 FIRST_REST_S, LONGEST_REST_S, REST_GROWTH = 0.25, 15.0, 1.25
 MOVING_SPANS, RESTING_SPANS, RECENT_SPANS = 200, 16, 12
 SETTLED_FITS, SETTLED_SHARE = 3, 0.1
@@ -91,7 +93,10 @@ class Comparison:
         self._moved += moved
         if self._marked_ns is None:
             return self._moved >= 0
-        return self._moved >= self._span or stamp_ns - self._marked_ns >= 1e9 * self._rest_s
+        elapsed_s = (stamp_ns - self._marked_ns) / 1e9
+        if self._moved < self._span:
+            return elapsed_s >= self._rest_s
+        return elapsed_s * TOP_PACE >= self._span
 
     def mark(self, stamp_ns: int, state: Array) -> None:
         """`state` is the base's pose by the sensor, or a gyro's integral."""

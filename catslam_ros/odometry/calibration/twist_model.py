@@ -72,9 +72,8 @@ class TwistModel:
         # At a steady speed a creep looks like a veer, so it is measured at rest. A gyro's bias is
         # too large to wait for that.
         is_gyro = 0 not in rows
-        is_in_motion = is_gyro and (spans.is_moving.all() or not witness.prior_sigmas[VEER])
-        self._creeping_s = spans.elapsed_s * (is_in_motion | ~spans.is_moving)
-        self.carries_creep = is_gyro
+        self._creeping_s = spans.elapsed_s * (is_gyro | ~spans.is_moving)
+        self.carries_creep = False
         """Whether that is taken off the spans in motion too. Set it once the creep is sure."""
         self._is_telling = self._is_clear[:, 5] if is_gyro else spans.is_moving
         self.turned = self._rough_mount(turned)

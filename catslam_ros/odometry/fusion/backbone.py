@@ -51,6 +51,8 @@ class Backbone:
     def track(self, pair: PairFrame, camera: CameraWitness) -> VisualMotion:
         now_ns = pair.stamp_ns
         self._start(now_ns)
+        if self._coasted.any():  # What it last saw is long gone.
+            camera.restart()
         # A late image shows an earlier pose, from which the wheels lead on to its stamp.
         led = self._reckoning.step(now_ns - camera.delay_ns, now_ns) if camera.delay_ns else None
         lead = np.eye(4) if led is None else led

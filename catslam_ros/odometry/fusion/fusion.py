@@ -34,8 +34,8 @@ LASER = Witness(
     np.array([3e-3, 3e-3, np.inf, np.inf, np.inf, 1.5e-3]),
 )
 MEMORY_NS = 3 * 10**9
-LASER_SILENCE_NS = 500_000_000
-"""After so long with no scan, the laser's pose is carried on by the others."""
+LASER_SILENCE_NS, CAMERA_SILENCE_NS = 500_000_000, 1_500_000_000
+"""After so long with no scan or pair, that sensor's pose is carried on by the others."""
 
 
 class Fusion:
@@ -63,6 +63,7 @@ class Fusion:
         self._flat = ExternalOdometry(config)
         """What was given out, to check the IMU by; and its planar part, which is the laser's."""
         self._scan_ns: float | None = None
+        self._pair_ns: float = -math.inf
         self._given_to_laser: tuple[Pose, Array] | None = None
         """The backbone's pose when the laser last had a guess, and its covariance since."""
         self._laser_pose = np.eye(4)
@@ -92,6 +93,7 @@ class Fusion:
             if part:
                 part.restart()
         self._scan_ns = None if self._scan_ns is None else -math.inf
+        self._pair_ns = -math.inf
         self._given_to_laser = None
         self._forgotten_ns = 0
 
@@ -106,7 +108,7 @@ class Fusion:
         camera = self._witnesses.camera
         assert camera
         assert self._backbone
-        now_ns = pair.stamp_ns
+        self._pair_ns = now_ns = pair.stamp_ns
         motion = self._backbone.track(pair, camera)
         self.camera_state = motion.state
         self._correction = self._camera_correction(camera, now_ns)
@@ -165,7 +167,8 @@ class Fusion:
     def _laser_guess(self, now_ns: int) -> Motion | None:
         """The backbone's motion since the laser's last. None if nothing in it measured that."""
         assert self._backbone
-        if not self._has_camera:
+        is_silent = now_ns - self._pair_ns > CAMERA_SILENCE_NS and self._reckoning.has_wheels
+        if is_silent or not self._has_camera:
             self._pass_on(self._backbone.coast(now_ns))
         pose, covariance = self._backbone.peek(now_ns)
         last = self._given_to_laser

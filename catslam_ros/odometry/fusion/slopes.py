@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 

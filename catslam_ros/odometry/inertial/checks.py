@@ -52,7 +52,7 @@ class ImuChecks:
         """Its recent mean, in the base's axes as they were given."""
         self._doubts = 0
         """The seconds in a row for which that has been wrong."""
-        self._is_upset = self._is_misfit = self._is_stuck = False
+        self._is_upset = self._is_misfit = self._is_stuck = self._is_explained = False
         self.restart()
 
     def restart(self) -> None:
@@ -94,7 +94,9 @@ class ImuChecks:
             self.comparison.mark(now_ns, self.gyro_scale * integral)
         if has_news := self.comparison.update(reference, now_ns):
             self._apply()
-            self._is_stuck = any(self.comparison.misfits) and gyro.is_frozen(now_ns, STUCK_NS)
+            self._is_stuck = gyro.is_frozen(now_ns, STUCK_NS) and (
+                self._is_stuck or any(self.comparison.misfits)
+            )
         return self._weigh(now_ns, is_level) or has_news
 
     def findings(self, reference: str) -> Iterator[Finding]:
@@ -107,19 +109,22 @@ class ImuChecks:
         if self._force is not None:
             yield self._force_finding(self._force)
         mount: list[Finding] = []
-        if not (self._is_upset or sensor_errors.disagrees(self.comparison)):
+        # A mount that would stand a level robot on its head is a gyro with the wrong signs.
+        up = self.comparison.turned @ (np.zeros(3) if self._force is None else self._force)
+        if not (self._is_upset or up[2] < 0 or sensor_errors.disagrees(self.comparison)):
             mount += sensor_errors.mount_findings(
                 "IMU", self.comparison, self._given, reference, MOUNT_TOLERANCE_RAD
             )
         yield from mount
+        self._is_explained = self._is_misfit and (self._is_explained or any(e.fix for e in mount))
         if estimate.is_measured[TURN] or self.is_wrong:
-            yield self._gyro_finding(reference, is_explained=any(each.fix for each in mount))
+            yield self._gyro_finding(reference)
         if estimate.is_measured[DELAY]:
             delay_s = estimate.values[DELAY]
             is_named = is_fault(estimate, DELAY, DELAY_TOLERANCE_S)
             yield sensor_errors.delay_finding("IMU", delay_s, reference, is_named)
 
-    def _gyro_finding(self, reference: str, is_explained: bool) -> Finding:
+    def _gyro_finding(self, reference: str) -> Finding:
         topic = self._samples.gyro.sensor
         if self._is_stuck:
             fix = f"restart the driver of {topic}; meanwhile {UNUSED}"
@@ -127,7 +132,7 @@ class ImuChecks:
         gain = 1 + self.comparison.estimate.values[TURN]
         measured = f"the gyro turns {gain:.3f} times as far as {reference} shows"
         is_named = (self._last_ns or 0) - self._fitted_ns > MISFIT_NS
-        is_named &= not (is_explained or self._is_upset)
+        is_named &= not (self._is_explained or self._is_upset)
         if is_named and not self._is_out_of_scale():
             measured = f"the gyro's turns do not fit those that {reference} shows"
         fix = f"check the axes, signs and unit of {topic}; meanwhile {UNUSED}"

@@ -40,7 +40,7 @@ class LaserMotion(Motion):
     scan: Scan | None
     """Deskewed: as if every point had been measured at the stamp."""
     shortest_span: float
-    """Over so much motion it can judge the wheels, since a drag would by then be noticed."""
+    """Over which it can judge the wheels."""
     moved: float
     """The size of this step or of its guess, in metres and radians together."""
 

@@ -137,7 +137,7 @@ class Tracker:
             self._stamp_ns = scan.stamp_ns
             return Step("carried", None, scan)
         if fit and wheels:
-            fit = self._slip.checked(fit, self.pose, wheels, self.is_seconded)
+            fit = self._slip.checked(fit, view, self.pose, wheels, self.is_seconded)
         if fit:
             self._unmeasured = 0.0, 0.0
         self.pose = fit.pose if fit else se2.compose(self.pose, steps[0])

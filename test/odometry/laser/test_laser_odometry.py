@@ -211,3 +211,28 @@ def test_with_no_wheels_a_bare_corridor_is_named_and_the_guess_is_bounded():
     found = samples(drive.events(), stage)
     assert "the pose is a guess" in stage.warnings["laser"]
     assert error_m(drive, found) < 12 < np.sqrt(sum(each.step_covariance[0, 0] for each in found))
+
+
+@pytest.mark.parametrize(("gap_m", "pace"), [(1, 1), (2, 1), (4, 0.7), (0.7, 1.3)])
+def test_a_person_who_walks_ahead_in_a_bare_corridor_does_not_stop_the_robot(gap_m, pace):
+    drive = Drive(CORRIDOR).go((10, 0))
+
+    def person(time_s):
+        x_m = gap_m + pace * drive.pose_at(time_s)[0]
+        return [(x_m, -0.25, x_m + 0.3, 0.25)]
+
+    stage = OdometryStage(LASER)
+    assert error_m(drive, samples(drive.events(person), stage)) < 0.5
+    assert stage.findings.faults == {}
+
+
+@pytest.mark.parametrize("walls", [ROOM, boxes((-9, -0.7, 10, 0.7))], ids=["room", "corridor"])
+def test_wheels_that_spin_are_overruled_by_walls_however_few_points_those_have(walls):
+    drive = Drive(walls).wait(8)
+    spun = [
+        sample(e.stamp_ns, (0.4 * (e.stamp_ns / 1e9 - 1), 0, 0))
+        if isinstance(e, OdometrySample)
+        else e
+        for e in drive.events()
+    ]
+    assert error_m(drive, samples(spun)) < 0.05
