@@ -11,6 +11,7 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from support.runs import Truth, catslam, loops, times
+from support.visual_odometry import MOTION_CAPTURE_SIGMAS, share_within
 
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
@@ -52,6 +53,22 @@ def test_closures_are_within_ten_centimetres(run, name):
     measured = np.array([[row[axis] for axis in "xyz"] for row in rows], float)
     assert np.mean([row["method"] == "stereo" for row in rows]) > 0.5
     assert np.linalg.norm(measured - true, axis=1).max() < 0.1
+
+
+def test_most_of_the_desks_keyframe_edges_but_not_all_lie_within_their_ellipsoid(run):
+    out, truth = run(DESK)
+    with closing(MapReader(out / "map.catslam")) as saved:
+        places = {place.index: place for place in saved.summaries()}
+    rows = truth.rows(np.array([place.stamp_ns / 1e9 for place in places.values()]))
+    true = poses.from_xyz_quat(np.c_[truth.places[rows], truth.attitudes[rows].as_quat()])
+    true = dict(zip(places, true @ poses.invert(poses.from_xyz_quat(LOOKING_FORWARD)), strict=True))
+    edges = [
+        (edge.parent_from_base, poses.invert(true[edge.parent]) @ true[index], edge.covariance)
+        for index, place in places.items()
+        if (edge := place.odometry_edge)
+    ]
+    columns = map(np.array, zip(*edges, strict=True))
+    assert 0.9 <= share_within(*columns, MOTION_CAPTURE_SIGMAS) <= 0.99
 
 
 @pytest.mark.usefixtures("with_model")

@@ -10,7 +10,7 @@ from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.visual import patches
+from catslam_ros.odometry.visual import detection, patches
 
 UNMEASURED_PX2 = 1e6
 """The variance of a disparity that was not measured."""
@@ -20,6 +20,9 @@ LEVELS = 3
 _CELLS = 400
 _MARGIN_PX = patches.RADIUS + 2
 _MIN_CORRELATION = 0.88
+_SURE_CORRELATION = 0.93
+_COARSE_CORRELATION = 0.7
+"""A poorer match at one scale, as at an outline, should not spoil a good prediction."""
 _MAX_ROW_ERROR_PX = 2.5
 _MAX_STRETCH = 1.8
 MIN_DISPARITY_PX = 0.1
@@ -62,7 +65,7 @@ class Pair:
     def search(self, pixels: Array) -> Array:
         """A first disparity for each pixel, or -1."""
         widest = self.left.shape[1] // 5
-        return np.asarray(patches.search_rows(self.left, self.right, pixels, widest))
+        return np.asarray(detection.search_rows(self.left, self.right, pixels, widest))
 
     def measure(
         self, pixels: Array, disparities: Array, templates: Array | None = None
@@ -153,26 +156,12 @@ def project(camera: StereoCamera, points: Array) -> Array:
 def detect(pair: Pair, taken: Array, first_id: int, mask: Array | None = None) -> Corners:
     """The best corner of each cell of a grid, away from the `taken` pixels and outside the mask."""
     half = pair.pyramid[1]
-    strength = cv2.cornerMinEigenVal(half, 3)
-    cell = max(round(np.sqrt(half.size / pair.cells)), 4)
-    margin = _MARGIN_PX // 2 + 1
-    rows, columns = (max((size - 2 * margin) // cell, 0) for size in half.shape)
-    top, left = (half.shape[0] - rows * cell) // 2, (half.shape[1] - columns * cell) // 2
-    crowded = np.zeros(half.shape, np.uint8)
-    x, y = (taken / 2).astype(int).T
-    crowded[y, x] = 1
-    strength[cv2.dilate(crowded, np.ones((cell | 1, cell | 1), np.uint8)) > 0] = 0
+    strengths = detection.strengths(half)
     if mask is not None:
-        strength[masks.to_pixels(mask, half.shape)] = 0
-    grid = strength[top : top + rows * cell, left : left + columns * cell]
-    grid = grid.reshape(rows, cell, columns, cell).swapaxes(1, 2).reshape(rows, columns, cell**2)
-    free = grid.max(axis=2) > pair.min_strength
-    row, column = (y - top) // cell, (x - left) // cell
-    on_grid = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-    free[row[on_grid], column[on_grid]] = False
-    row, column = np.nonzero(free)
-    down, across = np.divmod(grid[free].argmax(axis=1), cell)
-    pixels = 2.0 * np.column_stack([left + column * cell + across, top + row * cell + down])
+        strengths[masks.to_pixels(mask, half.shape)] = 0
+    cell = max(round(np.sqrt(half.size / pair.cells)), 4)
+    crowd = np.ascontiguousarray(taken / 2, np.int64)
+    pixels = 2 * detection.strongest(strengths, crowd, cell, _MARGIN_PX // 2 + 1, pair.min_strength)
     return start(pair, pixels, first_id + np.arange(len(pixels)))
 
 
@@ -212,9 +201,13 @@ def follow(
     shapes = rotation[:2, :2] - (moved[:, :2] / moved[:, 2:])[:, :, None] * rotation[2, :2]
     shapes *= (points[:, 2] / moved[:, 2])[:, None, None]
     warps = np.concatenate([shapes, expected[:, :2, None]], axis=2)
+    pixels, chosen = corners.pixels, np.ones(len(corners), bool)
+    if levels:  # Most corners are near their predicted place, and need no coarser level.
+        images = before.pyramid[1], after.pyramid[1]
+        chosen = patches.approach(*images, 2.0, pixels, warps, chosen, _SURE_CORRELATION)
     for level in range(levels, 0, -1):
         images = before.pyramid[level], after.pyramid[level]
-        patches.approach(*images, 2.0**level, corners.pixels, warps)
+        patches.approach(*images, 2.0**level, pixels, warps, chosen, _COARSE_CORRELATION)
     warps[:, :, :2] = shapes @ corners.shapes
     correlations, spreads = patches.fit(corners.templates, after.left, warps, False)
 

@@ -12,13 +12,13 @@ from catslam_ros.odometry.visual.corners import Corners
 
 _DISPARITY_DRIFT_PX = 0.004
 _HARMLESS_MISALIGNMENT_PX = 0.018
-"""What noise alone gives."""
-_WARP_GAIN, _STRETCH_GAIN = 9.0, 16.0
+"""What noise alone gives on average. It seldom gives twice that."""
+_WARP_GAIN, _STRETCH_GAIN = 10.0, 15.0
 """A move as long as the scene's range errs by so many times the angle of the misalignment: in any
 direction, and along itself."""
 _SWEEP_RAD = 0.007
 """The error after the view has swept through a radian."""
-_JOLT_SHARE, _SLIDE_SHARE, _SHAKE_SHARE = 0.45, 0.1, 0.03
+_JOLT_SHARE, _SLIDE_SHARE, _SHAKE_SHARE = 0.45, 0.15, 0.02
 """Of a change in velocity: along it, in any slide that a turn hides, and in any motion."""
 
 
@@ -33,8 +33,9 @@ def of_stereo(camera: StereoCamera, corners: Corners, own: Array, step: Array) -
     steps = max(camera.disparity_at_1m_px / disparity_px / travel_m, 1.0)
     covariance = own.copy()
     covariance[:3, :3] += steps * (_DISPARITY_DRIFT_PX / disparity_px) ** 2 * along
-    excess_px2 = max(_misalignment_px(camera, corners) ** 2 - _HARMLESS_MISALIGNMENT_PX**2, 0)
-    covariance *= 1 + excess_px2 / _HARMLESS_MISALIGNMENT_PX**2
+    misalignment_px = _misalignment_px(camera, corners)
+    covariance *= max(misalignment_px / _HARMLESS_MISALIGNMENT_PX, 1.0) ** 2
+    excess_px2 = max(misalignment_px**2 - (2 * _HARMLESS_MISALIGNMENT_PX) ** 2, 0)
     range_m = camera.disparity_at_1m_px / max(float(np.median(corners.views[:, 2])), 1.0)
     warp = _WARP_GAIN**2 * _swept_rad(step, range_m) * range_m**2 * np.eye(3)
     stretch = _STRETCH_GAIN**2 * range_m / travel_m * along

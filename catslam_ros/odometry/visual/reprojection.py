@@ -5,6 +5,8 @@ keeps distant ones well behaved. A view is x, y and disparity. No rig is exactly
 calibrated: a slight toe-in adds the same bias to every disparity, which would distort the scale.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import f8, i8, void
 
@@ -16,6 +18,7 @@ HUBER = 1.5
 _LINK_CHI2 = 50.0
 """A link that is this far from the rest counts half."""
 _1D, _2D, _3D, _4D = f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1]
+_INNER: dict[str, Any] = {"cache": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
 
 
 def landmarks_of(lens: Array, views: Array) -> Array:
@@ -24,7 +27,7 @@ def landmarks_of(lens: Array, views: Array) -> Array:
     return np.asarray((views - (cx, cy, 0)) / (fx, fy, fx * baseline_m))
 
 
-@njit(void(_1D, _2D, _2D, _1D, _1D, _2D), cache=True, fastmath=True, error_model="numpy")
+@njit(void(_1D, _2D, _2D, _1D, _1D, _2D), **_INNER)
 def linearise(
     lens: Array, pose: Pose, host: Pose, landmark: Array, view: Array, out: Array
 ) -> None:
@@ -99,7 +102,7 @@ def refine_pose(
     return pose, inliers
 
 
-@njit(void(_2D, _2D), cache=True, fastmath=True, error_model="numpy")
+@njit(void(_2D, _2D), **_INNER)
 def _solve_in_place(matrix: Array, columns: Array) -> None:
     """Gauss-Jordan elimination of a positive definite 3x3 matrix."""
     for pivot in range(3):
@@ -142,6 +145,11 @@ def window_equations(
     errors = np.zeros(views.shape[:2])
     rows, own, cross = np.empty((3, 10)), np.empty((3, 3)), np.empty((3, size + 1))
     for index in range(len(views)):
+        seen = 0
+        for frame in range(len(path)):
+            seen += whiteners[index, frame, 0, 0] != 0
+        if seen == 0:
+            continue
         own[:], cross[:] = 0, 0
         for frame in range(len(path)):
             white, view = whiteners[index, frame], views[index, frame]
@@ -176,8 +184,6 @@ def window_equations(
                 cross[i, bias_at] += c * by_disparity
             system[bias_at, bias_at] += weight * by_disparity**2
             system[bias_at, size] += weight * by_disparity * rows[2, 9]
-        if own[0, 0] == 0:
-            continue
         gain = gains[index]
         for i in range(3):
             for j in range(size + 1):
@@ -186,8 +192,9 @@ def window_equations(
         for i in range(size):
             a, b, c = cross[0, i], cross[1, i], cross[2, i]
             if a or b or c:
-                for j in range(size + 1):
-                    system[i, j] -= a * gain[0, j] + b * gain[1, j] + c * gain[2, j]
+                row, x, y, z = system[i, i:], gain[0, i:], gain[1, i:], gain[2, i:]
+                for j in range(len(row)):
+                    row[j] -= a * x[j] + b * y[j] + c * z[j]
     for i in range(size):
         for j in range(i):
             system[i, j] = system[j, i]

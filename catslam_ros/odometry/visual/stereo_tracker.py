@@ -24,9 +24,11 @@ from catslam_ros.records.events import PairFrame, StereoFrame
 
 _KEYFRAME_SHARE = 0.7
 """A frame that tracks less of the last keyframe's corners becomes a keyframe."""
-_LASTING_SHARE = 0.4
+_LASTING_SHARE = 0.3
 """Of a keyframe's variance. The next step takes back the rest. Measured on the simulator."""
 _MIN_WORTH = 0.3
+_MASK_PERIOD = 4
+"""In keyframes, after the first few. What is fixed in the image seldom changes."""
 
 
 @dataclass(eq=False)
@@ -88,6 +90,7 @@ class StereoTracker:
         """For each recent keyframe, the pixels that proved to be on the robot's body."""
         self._is_crowded = False
         """Whether the reference's movers have corners enough to pass for the scene."""
+        self._keyframes = 0
         self._next_id = 0
         self._raw: Sequence[Image] = ()
 
@@ -147,7 +150,11 @@ class StereoTracker:
         """Identical images mean a frozen camera, since sensor noise never repeats."""
         before = self._raw
         self._raw = raw
-        return not any(map(np.array_equal, raw, before))
+        # One row nearly always settles it.
+        return not any(
+            np.array_equal(new[len(new) // 2], old[len(old) // 2]) and np.array_equal(new, old)
+            for new, old in zip(raw, before, strict=False)
+        )
 
     def _guess(
         self, last: Reference, odom_from_camera: Pose, prior: Array, is_guided: bool
@@ -245,7 +252,9 @@ class StereoTracker:
             last.corners = last.keyframe = kept + self._new_landmarks(kept.views, window)
 
     def _new_landmarks(self, tracked_views: Array, window: Window) -> Corners:
-        self._mask.update(self._pair.left, self.odom_from_wheels)
+        self._keyframes += 1
+        if self._keyframes <= MEMORY_VIEWS or self._keyframes % _MASK_PERIOD == 0:
+            self._mask.update(self._pair.left, self.odom_from_wheels)
         corners = self._detect(self._pair, tracked_views)
         self.movers.suspect_intruders(corners.views, tracked_views, window.path[-1])
         self._carried.append(np.empty((0, 2)))

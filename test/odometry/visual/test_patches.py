@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from catslam_ros.odometry.visual import patches
+from catslam_ros.odometry.visual import detection, patches
 
 _NOISE = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(160, 200)), (0, 0), 2)
 IMAGE = np.clip(128 + 35 * _NOISE / _NOISE.std(), 0, 255).astype(np.uint8)
@@ -31,7 +31,20 @@ def test_an_affine_warp_is_found_despite_a_change_of_exposure():
     assert np.linalg.norm(warps[:, :, 2] - expected, axis=1).mean() < 0.06
 
 
+def test_corner_strengths_are_shi_and_tomasis():
+    inner = np.s_[2:-2, 2:-2]
+    expected = cv2.cornerMinEigenVal(IMAGE, 3)[inner]
+    np.testing.assert_allclose(detection.strengths(IMAGE)[inner], expected, atol=1e-7)
+
+
+def test_each_free_cell_gives_its_strongest_pixel_away_from_those_taken():
+    scores = np.zeros((10, 30), np.float32)
+    scores[4, [2, 11, 17, 25]] = 9, 8, 3, 0.5
+    found = detection.strongest(scores, np.array([[8, 5]]), 10, 0, 1.0)
+    assert found.tolist() == [[17, 4]]
+
+
 def test_rows_are_searched_and_repeating_texture_is_refused():
-    assert (patches.search_rows(IMAGE, np.roll(IMAGE, -17, axis=1), PIXELS, 40) == 17).all()
+    assert (detection.search_rows(IMAGE, np.roll(IMAGE, -17, axis=1), PIXELS, 40) == 17).all()
     fence = np.tile(IMAGE[:, :10], 20)
-    assert (patches.search_rows(fence, np.roll(fence, -17, axis=1), PIXELS, 40) == -1).all()
+    assert (detection.search_rows(fence, np.roll(fence, -17, axis=1), PIXELS, 40) == -1).all()
