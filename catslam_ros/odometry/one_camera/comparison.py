@@ -33,8 +33,8 @@ DELAYS_S = DELAY_STEP_S * np.arange(8)
 """The wheels' step is tabulated at these, since speed can change within one delay."""
 WOBBLE_M, WOBBLE_RAD = 0.005, 0.01
 """Suspension moves the camera in ways that odometry does not report."""
-LEVER_M = 1.0
-"""How far the camera may be from where it is said to be. It shows only in turns."""
+LEVER_M = 3.0
+"""How far the camera may be from where it is said to be, as on a car. It shows only in turns."""
 
 
 class Span(NamedTuple):
@@ -49,6 +49,7 @@ class Span(NamedTuple):
     across: Array
     whitening: Array
     """The inverse root of the covariance of the difference between the two."""
+    focal_sigma: Array
 
     @staticmethod
     def of(reported: Array, causes: Array, seen: ViewMotion, noise: OdometryConfig) -> "Span":
@@ -64,7 +65,7 @@ class Span(NamedTuple):
         measured[:3] += seen.rotation
         covariance = to_vector @ seen.covariance @ to_vector.T + np.diag(variances)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        return Span(reported, causes, measured, seen.across, whitening)
+        return Span(reported, causes, measured, seen.across, whitening, np.sqrt(covariance[5, 5]))
 
     @staticmethod
     def stacked(spans: Sequence["Span"]) -> "Span":

@@ -21,9 +21,10 @@ MIN_SHARE, CLEAR_SHARE = 0.4, 0.7
 """Of the matches, those that must fit; and those after which no other motion is sought."""
 NEARNESS_PER_M = 0.5
 """A typical inverse depth, which says how far a translation moves features along their lines."""
-STILL_SIGMAS, MOVING_SIGMAS = 10.0, 200.0
-"""Of that movement. Below the first the camera only turned. Below the second, to refuse features
-that lie behind it would bias its turn."""
+MOVING_SIGMAS = 200.0
+"""If they move less, to refuse those that lie behind the camera would bias its turn."""
+TURNING_RAD = 0.1
+"""A smaller turn shows the focal length too faintly to search for it."""
 GUESS_RAD = 0.2
 """The most by which the guess's rotation or direction is taken to be out."""
 VAGUENESS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.3])
@@ -65,8 +66,7 @@ def measure(
     direction = guess[:3] / travel_m if travel_m > 1e-9 else np.eye(3)[0]
     axes = np.vstack([direction, np.linalg.svd(direction[None])[2][1:]])
     start = np.array([poses.from_motion(guess)[:3, :3], axes])
-    # Only a camera that stays in its place shows its focal length well enough to search for it.
-    zoom = VAGUENESS[5] if along_sigma < STILL_SIGMAS * sigma else 1e-6
+    zoom = VAGUENESS[5] if math.hypot(*guess[3:]) > TURNING_RAD else 1e-6
     steadying = np.array([GUESS_RAD] * 3 + [min(sway_rad, GUESS_RAD)] * 2 + [zoom]) ** -2
     found = _search(first, second, start, steadying, sigma, along_sigma, NEAR_WIDTHS)
     if found[0] < CLEAR_SHARE * count or sway_rad > GUESS_RAD / 2:

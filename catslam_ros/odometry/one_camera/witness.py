@@ -27,9 +27,11 @@ from catslam_ros.odometry.one_camera.comparison import (
     Span,
 )
 from catslam_ros.odometry.one_camera.verdicts import (
-    contradicts_focal_length,
+    FocalCheck,
+    can_witness,
     errors_to_mend,
     findings_of,
+    is_turn_believed,
 )
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.records.findings import Findings
@@ -160,12 +162,12 @@ class CameraWitness:
         spans = Span.stacked([span for each in self._spans.values() for span in each])
         model = partial(comparison.compare, spans)
         is_usual = np.ones(len(spans.causes), bool)
+        focal = FocalCheck.of(spans)
+        self._priors[FOCAL] = FREE_FOCAL if focal.is_wrong else PRIOR_SIGMAS[FOCAL]
         self.estimate = regression.fit(model, self._believed, self._priors, is_usual)
-        if self._priors[FOCAL] < FREE_FOCAL and contradicts_focal_length(self.estimate):
-            self._priors[FOCAL] = FREE_FOCAL
-            self.estimate = regression.fit(model, self._believed, self._priors, is_usual)
-        self.errors = errors_to_mend(self.estimate, camera, self.errors)
-        self._findings.update(findings_of(self.estimate, camera))
+        believes_turn = is_turn_believed(self.estimate, camera, focal)
+        self.errors = errors_to_mend(self.estimate, believes_turn, self.errors)
+        self._findings.update(findings_of(self.estimate, believes_turn, camera))
 
     def _disagreement_rad(self, span: Span) -> float:
         """Between the camera's turn and the mended one. One step cannot tell which is wrong."""
@@ -176,7 +178,7 @@ class CameraWitness:
 
 
 def _witness(keyframe: Keyframe) -> int | None:
-    return next((number for number, camera in enumerate(keyframe.rig) if camera.calibrated), None)
+    return next((number for number, camera in enumerate(keyframe.rig) if can_witness(camera)), None)
 
 
 def _kind(causes: Array) -> str:

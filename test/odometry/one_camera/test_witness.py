@@ -152,10 +152,20 @@ def test_a_camera_on_another_clock_is_named(late_ticks):
         (LENS, replace(LENS, model="unknown")),
         (LENS, replace(LENS, focal_px=(215.0, 215.0))),
         (LENS, replace(LENS, focal_px=(180.0, 180.0))),
+        (LENS, replace(LENS, focal_px=(250.0, 250.0))),
+        (LENS, replace(LENS, focal_px=(100.0, 100.0), centre_px=(79.5, 59.5))),
         (replace(LENS, mount=(0.2, *LENS.mount[1:])), replace(LENS, mount=LOOKING_FORWARD)),
         (replace(LENS, mount=(0.2, *LENS.mount[1:])),) * 2,
     ],
-    ids=["uncalibrated", "too long", "too short", "place not given", "ahead of the axle"],
+    ids=[
+        "uncalibrated",
+        "too long",
+        "too short",
+        "far too long",
+        "of half the size",
+        "place not given",
+        "ahead of the axle",
+    ],
 )
 def test_what_is_wrong_with_the_camera_is_not_blamed_on_the_wheels(true, given):
     done = drive(Wheels(), true=true, given=given)
@@ -175,3 +185,11 @@ def test_wheels_that_spin_teach_no_scale():
     done = drive(Spinning(), (path[0] + 1e-9 * np.arange(len(path[0])), path[1]))
     assert abs(done.turn_errors_deg[-1]) < 2
     assert not done.faults
+
+
+@pytest.mark.parametrize("turn_scale", [0.85, 1.15])
+def test_a_camera_ahead_of_the_axle_measures_the_turn_too(turn_scale):
+    ahead = replace(LENS, mount=(0.2, *LENS.mount[1:]))
+    done = drive(Wheels(turn_scale), true=ahead, given=ahead)
+    assert done.worst_m < 0.2
+    assert done.numbers("wheels_turn")[0] == pytest.approx(turn_scale, abs=0.01)
