@@ -19,23 +19,33 @@ from catslam_ros.odometry.visual.source import VisualOdometry
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.offline.playback import resolve
 from catslam_ros.pipeline.odometry import OdometryStage
-from catslam_ros.records.events import Frame, ImuSample, PairFrame
+from catslam_ros.records.events import Frame, ImuSample, OdometrySample, PairFrame
 from catslam_ros.runtime.resources import use_one_thread
+from catslam_ros.runtime.timing import timed
+from catslam_ros.sensors.sequencer import Sequencer
 from catslam_ros.sources.recording import open_recording
 
 TURN_EVENTS = 100
 
 
 def bare_tracker(config, sensors):
-    """It takes an event, and gives a pose as a sample holds it."""
+    """It takes events and gives samples, with no sensor checked against another."""
+    sequencer = Sequencer(not sensors.stereo, bool(sensors.stereo))
     wheels = ExternalOdometry(config)
     tracker = VisualOdometry(config, sensors) if sensors.stereo else LaserOdometry(config)
 
     def add(event):
-        if not isinstance(event, ImuSample):
-            motion = tracker.add(event, wheels.add(event) if sensors.stereo else None)
-            return motion and poses.to_xyz_quat(motion.odom_from_base).tolist()
-        return None
+        for item in [] if isinstance(event, ImuSample) else sequencer.add(event):
+            if isinstance(item, OdometrySample):
+                (wheels if sensors.stereo else tracker).add(item)
+                continue
+            with timed({}, "odometry"):
+                if isinstance(item, int):
+                    motion = tracker.coast(item)
+                else:
+                    motion = tracker.add(item, wheels.add(item) if sensors.stereo else None)
+                xyz_quat = tuple(poses.to_xyz_quat(motion.odom_from_base).tolist())
+                OdometrySample(motion.stamp_ns, xyz_quat, motion.covariance)
 
     return add
 
@@ -44,6 +54,10 @@ def measure(name, recording, most):
     config, sensors = resolve(Config(), recording), recording.sensors
     events = (event for event in recording.events_with_odometry() if not isinstance(event, Frame))
     events = [event for event, _ in zip(events, range(most), strict=False)]
+    for event in events:
+        if isinstance(event, Scan):  # These are cached, so only the first side would pay.
+            assert event.is_planar
+            assert event.span_s
     has_imu = bool(sensors.of_kind("imu"))
     stage = OdometryStage(config, bool(sensors.stereo), has_imu)
     if sensors.stereo:

@@ -61,7 +61,8 @@ class ExternalOdometry(Odometry):
         return Motion(now_ns, now, step, np.linalg.inv(covariance), covariance)
 
     def has_broken(self, since_ns: int, until_ns: int) -> bool:
-        return any(start < until_ns and since_ns < end for start, end in self._breaks_ns)
+        breaks_ns = self._breaks_ns
+        return bool(breaks_ns) and any(a < until_ns and since_ns < b for a, b in breaks_ns)
 
     def _add_sample(self, sample: OdometrySample) -> None:
         continuity = self._detector.add(sample.stamp_ns, sample.xyz_quat, sample.is_unrelated)

@@ -120,8 +120,9 @@ class OdometryStage:
             else:
                 with timed(self.costs, "odometry"):
                     self._step(item)
-                self.findings.update(fusion.take_findings())
-                self._sequencer.lookahead_ns = fusion.lookahead_ns
+                if findings := fusion.take_findings():
+                    self.findings.update(findings)
+                    self._sequencer.lookahead_ns = fusion.lookahead_ns
 
     def _step(self, item: Measurement | int) -> None:
         fusion = self._fusion

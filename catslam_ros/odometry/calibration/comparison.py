@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from catslam_ros.arrays import Array, Pose
+from catslam_ros.arrays import Array
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.calibration.regression import MIN_SUPPORT, Estimate, fit
 from catslam_ros.odometry.calibration.twist_model import (
@@ -19,6 +19,7 @@ from catslam_ros.odometry.calibration.twist_model import (
     TwistModel,
     Witness,
 )
+from catslam_ros.odometry.calibration.twists import twists_between
 from catslam_ros.odometry.calibration.wheel_errors import CREEP, TRAVEL
 from catslam_ros.odometry.track import OdometryTrack
 
@@ -31,9 +32,10 @@ FIRST_REST_S, LONGEST_REST_S, REST_GROWTH = 0.25, 15.0, 1.25
 MOVING_SPANS, RESTING_SPANS, RECENT_SPANS = 200, 16, 12
 SETTLED_FITS, SETTLED_SHARE = 3, 0.1
 """What has changed by more in the last fits is mended, but not yet named."""
-PAUSE = 2.0
-"""Once there are enough spans, so many are skipped after each run of them, to save time."""
-REFIT_SHARE = 0.12
+PAUSE = 1.5
+"""Once there are enough spans, so many are skipped for each that is used, to save time."""
+MATURE_SPANS, REFIT_SHARES = 60, (0.12, 0.2)
+"""It is fitted again when this share of the spans is new, before and after that many."""
 RESOLUTION = np.array([0.05, 0.05, 0.03, 0.005, 0.03, 0.03, 0.03, 0.05, 0.05, 0.03, 0.02, 0.02])
 """A parameter with a larger sigma has not been measured."""
 MAX_CREEP_RAD_S = 0.005
@@ -69,10 +71,11 @@ class Comparison:
         self._recent: deque[Array] = deque(maxlen=SETTLED_FITS)
         self._witness = witness
         self._place = np.zeros(3) if place is None else place
+        self._swing = -poses.skew(self._place)
         self._moving: deque[Spans] = deque(maxlen=MOVING_SPANS)
         self._resting: deque[Spans] = deque(maxlen=RESTING_SPANS)
         self._marks: deque[_Mark] = deque()
-        self._last: tuple[_Mark, Pose] | None = None
+        self._last: tuple[_Mark, Array] | None = None
         self._span = FIRST_SPAN
         self._rest_s = FIRST_REST_S
         self._marked_ns: int | None = None
@@ -100,6 +103,7 @@ class Comparison:
 
     def mark(self, stamp_ns: int, state: Array) -> None:
         """`state` is the base's pose by the sensor, or a gyro's integral."""
+        state = poses.to_xyz_quat(state) if state.ndim == 2 else state
         self._marks.append(_Mark(stamp_ns, state, self._marked_ns is None))
         if self._marked_ns is not None and self._moved >= self._span:
             self._span = min(GROWTH * self._span, LONGEST_SPAN)
@@ -129,11 +133,13 @@ class Comparison:
         """Use the marks that the reference has passed. Says whether there is a new estimate."""
         while self._marks and self._marks[0].stamp_ns - _DELAYS_NS[0] <= now_ns:
             self._close(self._marks.popleft(), reference)
-        if self._unfitted <= REFIT_SHARE * len(self._moving):
+        is_mature = len(self._moving) > MATURE_SPANS
+        if not self._unfitted or self._unfitted <= REFIT_SHARES[is_mature] * len(self._moving):
             return False
+        skipped = PAUSE * self._unfitted * LONGEST_SPAN
         self._fit()
-        if len(self._moving) == MOVING_SPANS and not any(self.misfits):
-            self._moved = -PAUSE * REFIT_SHARE * MOVING_SPANS * LONGEST_SPAN
+        if is_mature and not any(self.misfits):
+            self._moved = -skipped
             self.interrupt()
         return True
 
@@ -147,29 +153,26 @@ class Comparison:
         values = [track.values_at(max(mark.stamp_ns - ns, first_ns)) for ns in _DELAYS_NS]
         if not all(values):
             return
-        now = poses.from_xyz_quat(np.array(values))
+        now = np.array(values)
         self._last = mark, now
         if last is None or mark.is_first:
             return
         start, before = last
         if reference.has_broken(start.stamp_ns - _DELAYS_NS[-1], mark.stamp_ns - _DELAYS_NS[0]):
             return
-        steps = poses.invert(before) @ now
-        if mark.state.ndim == 1:
-            references = _twists(steps)
-            twist = np.r_[0, 0, 0, mark.state - start.state]
+        references = twists_between(before, now)
+        is_gyro = len(mark.state) == 3
+        if is_gyro:
+            twist = np.concatenate([np.zeros(3), mark.state - start.state])
         else:
-            own = poses.invert(start.state) @ mark.state
-            twist, references = np.split(_twists(np.concatenate([own[None], steps])), [1])
-            twist = twist[0]
-            twist[:3] -= poses.skew(self._place) @ twist[3:]
+            (twist,) = twists_between(start.state[None], mark.state[None])
+            twist[:3] += self._swing @ twist[3:]
         elapsed_s = (mark.stamp_ns - start.stamp_ns) / 1e9
-        by_reference = references[NO_DELAY]
-        is_resting = max(abs(by_reference[:3]).max(), abs(twist[:3]).max()) < SLIGHT / 2
         # A gyro's bias may be far larger than any creep.
-        turns = by_reference[3:] if mark.state.ndim == 1 else np.r_[by_reference[3:], twist[3:]]
-        is_resting &= abs(turns).max() < SLIGHT / 2 + MAX_CREEP_RAD_S * elapsed_s
-        span = Spans(twist, references, np.array(elapsed_s), ~is_resting)
+        sizes = abs(references[NO_DELAY])
+        sizes = (sizes if is_gyro else np.maximum(sizes, abs(twist))).tolist()
+        is_resting = max(*sizes[:3], max(sizes[3:]) - MAX_CREEP_RAD_S * elapsed_s) < SLIGHT / 2
+        span = Spans(twist, references, np.array(elapsed_s), np.array(not is_resting))
         (self._resting if is_resting else self._moving).append(span)
         self._unfitted += 3 if is_resting else 1
 
@@ -205,12 +208,3 @@ class Comparison:
         self.estimate = estimate._replace(
             support=np.where(is_settled, support, support.clip(0, MIN_SUPPORT))
         )
-
-
-def _twists(steps: Pose) -> Array:
-    """The logarithms of stacked poses, to second order in the turn."""
-    twists = poses.to_motion(steps)
-    turning = poses.skew(twists[:, 3:])
-    swung = turning @ twists[:, :3, None]
-    twists[:, :3] += (turning @ swung / 12 - swung / 2)[..., 0]
-    return twists

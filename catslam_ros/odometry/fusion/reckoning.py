@@ -36,7 +36,7 @@ class Reckoning:
     def planar_step(self, since_ns: int, until_ns: int) -> Pose2 | None:
         if not (ends := self._ends(since_ns, until_ns)):
             return None
-        return self._mended(se2.between(*map(se2.of_values, ends)), since_ns, until_ns)
+        return self.mended(se2.between(*map(se2.of_values, ends)), since_ns, until_ns)
 
     def step(self, since_ns: int, until_ns: int) -> Pose | None:
         """With whatever height and tilt the wheels report."""
@@ -44,9 +44,7 @@ class Reckoning:
             return None
         step = poses.invert(poses.from_xyz_quat(ends[0])) @ poses.from_xyz_quat(ends[1])
         flat = se2.of(step)
-        change = se2.compose(
-            self._mended(flat, since_ns, until_ns), se2.between(flat, se2.IDENTITY)
-        )
+        change = se2.compose(self.mended(flat, since_ns, until_ns), se2.between(flat, se2.IDENTITY))
         return poses.from_planar(*change) @ step
 
     def gyro_turn(self, since_ns: int, until_ns: int) -> float | None:
@@ -59,7 +57,8 @@ class Reckoning:
             return None
         return first, last
 
-    def _mended(self, step: Pose2, since_ns: int, until_ns: int) -> Pose2:
+    def mended(self, step: Pose2, since_ns: int, until_ns: int) -> Pose2:
+        """A step of the wheels', less their errors, and with the gyro's turn weighed in."""
         self.is_confirmed = False
         if any(self.errors):
             step = self.errors.mended(step, (until_ns - since_ns) / 1e9)

@@ -190,6 +190,7 @@ class ImuChecks:
         if self._force_ns and self._force is not None and now_ns - since_ns < FORCE_NS:
             return False
         self._force_ns = now_ns
+        last_force = self._force if self.force_scale else None
         if (force := self._samples.mean_force(since_ns, now_ns)) is None:
             self.force_scale = 0.0
             return now_ns - self._heard_ns > SILENCE_NS
@@ -200,5 +201,6 @@ class ImuChecks:
         # Once the gyro has shown that the axes are right, a hand-held camera may lean any way.
         least = math.cos(MAX_LEAN_RAD) if is_level else -1 if self.is_confirmed else -0.5
         self._is_upset = bool(scales and force[2] < least * size)
-        self._doubts = self._doubts + 1 if self._is_upset or not scales else 0
-        return True
+        doubts = self._doubts
+        self._doubts = doubts + 1 if self._is_upset or not scales else 0
+        return bool(doubts or self._doubts or self._is_misfit or last_force is None)

@@ -115,11 +115,12 @@ class LaserOdometry(Odometry):
             self._pose = self._tracker.pose = se2.of_values(reading)
         if not (reading and self._reading) or self._stamp_ns is None:
             return reading, None
-        if guess and not guess.information.any():
-            return reading, None
+        step = se2.between(se2.of_values(self._reading), se2.of_values(reading))
         if guess:
-            return reading, se2.between(se2.of_values(self._reading), se2.of_values(reading))
-        return reading, self._reckoning.planar_step(self._stamp_ns, stamp_ns)
+            return reading, step if guess.information.any() else None
+        if self._reckoning.wheels.has_broken(self._stamp_ns, stamp_ns):
+            return reading, None
+        return reading, self._reckoning.mended(step, self._stamp_ns, stamp_ns)
 
     def _sweep(self, scan: Scan) -> Array | None:
         """The wheels' path while the scan was taken."""
@@ -169,7 +170,10 @@ class LaserOdometry(Odometry):
         self._reading = reading
         odom_from_base, last_from_base, own, covariance = matrices
         return LaserMotion(
-            *(stamp_ns, odom_from_base, last_from_base, own),
+            stamp_ns,
+            odom_from_base,
+            last_from_base,
+            own,
             UNRELATED if state == "carried" else covariance,
             state,
             scan,

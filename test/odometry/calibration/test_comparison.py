@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import logm
 from scipy.spatial.transform import Rotation
 from support.made_motion import ROUND, Path, turned
 
@@ -11,6 +12,7 @@ from catslam_ros.geometry.planar import se2
 from catslam_ros.odometry.calibration.comparison import Comparison
 from catslam_ros.odometry.calibration.regression import fit
 from catslam_ros.odometry.calibration.twist_model import DELAY, LEVER, MOUNT
+from catslam_ros.odometry.calibration.twists import twists_between
 from catslam_ros.odometry.calibration.wheel_errors import CREEP, TURN, WheelErrors, wheel_findings
 from catslam_ros.odometry.fusion.camera import WITNESS
 from catslam_ros.odometry.wheels import ExternalOdometry
@@ -114,3 +116,12 @@ def test_without_outliers_the_fit_is_least_squares_and_its_sigmas_are_those_of_t
     assert estimate.sigmas == pytest.approx(
         np.linalg.inv(rows.T @ rows).diagonal() ** 0.5, rel=0.02
     )
+
+
+def test_a_twist_is_the_matrix_logarithm():
+    rng = np.random.default_rng(0)
+    starts = poses.from_motion(rng.normal(0, 2, (20, 6)))
+    steps = poses.from_motion(rng.normal(0, 0.3, (20, 6)))
+    found = twists_between(poses.to_xyz_quat(starts), poses.to_xyz_quat(starts @ steps))
+    logarithms = np.array([logm(step) for step in steps])
+    assert found == pytest.approx(logarithms[:, [0, 1, 2, 2, 0, 1], [3, 3, 3, 1, 2, 0]], abs=1e-3)
