@@ -148,7 +148,7 @@ def window_equations(
         seen = 0
         for frame in range(len(path)):
             seen += whiteners[index, frame, 0, 0] != 0
-        if seen == 0:
+        if seen < 2:  # One view places the landmark, and says nothing about the poses.
             continue
         own[:], cross[:] = 0, 0
         for frame in range(len(path)):
