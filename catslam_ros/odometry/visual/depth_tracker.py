@@ -25,7 +25,8 @@ _REACH_PX = 2.0
 """How far from its predicted place a corner is found without the pyramid."""
 _STRAY_PX = 4.0
 """An alignment that is further from the corners' pose has followed a mover."""
-_ALIGNMENT_WEIGHT = 2.0
+_ALIGNMENT_WEIGHT = 4.0
+"""Against the corners. Real, hand-held cameras drift more with less."""
 _SCATTER_MEMORY = 0.8
 """Per keyframe. The scatter fades slowly, since two depth images may be wrong and yet agree."""
 _INFLATION = 4.0

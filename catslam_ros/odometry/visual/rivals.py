@@ -32,6 +32,9 @@ _MIN_TRUSTED_SHARE = 0.25
 """A motion with more of its corners on known movers is theirs."""
 _WIDER = 1.5
 """The scene reaches at least this much further than a mover does."""
+_FAR_WIDER = 4.0
+"""For a rival that breaks with the last velocity. The view through a window reaches far too, and
+shows no parallax, since its depth is the pane's."""
 _CLOSE = np.array([0.5, 0.25, 0.25])
 _NARROW = np.array([2.0, 1.0, 1.0])
 _WIDE = np.array([100.0, 30.0, 10.0, 3.0, 1.0])
@@ -159,8 +162,10 @@ class Rivals:
     def _beats(self, rival: _Fit, best: _Fit) -> bool:
         """The guess decides if it suits either. If not, the scene is what reaches further."""
         backing = rival.backing(best)
+        is_abrupt = self._guess.allows(best.pose) and not self._guess.allows(rival.pose)
+        factor = _FAR_WIDER if is_abrupt else _WIDER
         is_wider = backing.sum() >= MIN_CORNERS and (
-            self._reach_m(backing) > _WIDER * self._reach_m(best.backing(rival))
+            self._reach_m(backing) > factor * self._reach_m(best.backing(rival))
         )
         theirs, ours = map(self._guess.surprise, (rival.pose, best.pose))
         if min(theirs, ours) > _PLAUSIBLE_CHI2:
