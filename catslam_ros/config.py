@@ -59,11 +59,11 @@ class OdometryConfig(Section):
 
     source: Literal["auto", "stereo", "laser", "external", "scanline", "steps"] = Field(
         default="auto",
-        description="`stereo` is our own, from a stereo or a depth camera. It is bridged by "
-        "`external`, which is the odometry file or topic. So is `laser`, our own from planar "
-        "lasers. With none of those, `scanline` estimates rough motion from video, and `steps` "
-        "makes every image a keyframe. `auto` takes the first that suits a recording or a launch "
-        "file; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and else "
+        description="The sensor that has the last word. `external` is the odometry file or topic, "
+        "with any IMU. `stereo` adds a stereo or a depth camera to those, and `laser` adds planar "
+        "lasers to all three. With none of them, `scanline` estimates rough motion from video, and "
+        "`steps` makes every image a keyframe. `auto` uses all that a recording or a launch file "
+        "has; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and else "
         "`external`.",
     )
     file_frame: Literal["auto", "base", "camera"] = Field(
@@ -300,7 +300,7 @@ class RosConfig(Section):
     wheels: bool = Field(
         default=False,
         description="Beside our own odometry, the robot publishes `odom` and its TF. If false, "
-        "stereo_odometry sends odom -> base itself. The odometry node listens, and sends it only "
+        "our odometry sends odom -> base itself. With a laser it listens first, and sends it only "
         "if it hears no wheels.",
     )
     base_frame: str = Field(

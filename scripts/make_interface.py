@@ -27,15 +27,20 @@ EVERY_INPUT = {
     "ros.wheels": True,
     "ros.scans": ["scan"],
     "ros.clouds": ["points"],
+    "ros.imu": ["imu"],
     "mirror.camera": "mirror",
 }
-ONLY_FOR = {"landmark_slam": {"backend": "landmarks"}, "odometry": {"odometry.source": "laser"}}
+ONLY_FOR = {
+    "landmark_slam": {"backend": "landmarks"},
+    "odometry": {"odometry.source": "laser", "ros.stereo": ""},
+}
 ROS_PACKAGES = "rcl_interfaces", "lifecycle_msgs", "type_description_interfaces"
 MEANINGS = {
-    "/diagnostics": "State, [load](troubleshooting.md#overload), and what each node waits for.",
+    "/diagnostics": "State, [load](troubleshooting.md#overload), what each node waits for, and "
+    "[faults](odometry.md#faults).",
     "/tf": "map -> odom. With our odometry and no wheels, also odom -> base.",
     "closure_markers": "Accepted closures, coloured by method; every drive, and the robot.",
-    "fused_odom": "[Laser odometry](robots.md#a-laser), with covariance.",
+    "fused_odom": "[Our odometry](odometry.md), with covariance.",
     "initialpose": "Where the robot is, as RViz's 2D Pose Estimate says it.",
     "localization_state": "`mapping`, `localised`, `searching` or `lost`.",
     "loop_candidates": "The detector's best guess for each keyframe, unverified.",
@@ -44,7 +49,7 @@ MEANINGS = {
     "pose": "The base in the map.",
     "raw_trajectory": "The same drive as `trajectory`, by odometry alone.",
     "trajectory": "The relaxed keyframes of the map's [latest drive](#trajectory).",
-    "visual_odom": "Stereo odometry, with covariance.",
+    "visual_odom": "[The same](odometry.md), if a stereo or depth camera is in it.",
     "cloud_map": "The 3D map.",
     "map": "The occupancy grid.",
     "load_map": "Localise in a map file, or continue from a copy of it.",

@@ -38,8 +38,6 @@ class OdometryNode(StageNode):
         self._has_input = self.create_guard_condition(self.guarded(self._work))
 
     def set_up(self) -> None:
-        if self.get_name() == "stereo_odometry" and not source_of(self.config).has_own_node:
-            self.config = self.config.updated({"odometry.source": "stereo"})
         config = self.config
         ros = config.ros
         self._check_settings()
