@@ -67,6 +67,7 @@ class WordQuantiser:
         self._unseen_m = 0.0
         self._mount_check = MountCheck(sensors.rig)
         self._gravity: Gravity | None = None
+        self._is_checked = False
         self._witness = CameraWitness(config.odometry, self.findings)
         self._serial = Serial(source=secrets.randbits(62))
 
@@ -130,6 +131,7 @@ class WordQuantiser:
             assert sample.step_covariance is not None
             self._covariance.add(sample.xyz_quat, sample.step_covariance)
             self._gravity = sample.gravity
+            self._is_checked = sample.is_checked
         if synchronised.odom_from_base is not None:
             return synchronised.odom_from_base
         assert self._odometry
@@ -173,8 +175,7 @@ class WordQuantiser:
         return replace(keyframe, words=words)
 
     def _witnessed(self, keyframe: Keyframe) -> Keyframe:
-        """Odometry that comes with a covariance is our own, and has been checked already."""
-        if not self._source.is_external or keyframe.motion_covariance is not None:
+        if not self._source.is_external or self._is_checked:
             self._witness.start_session()
             return keyframe
         with optional("checking the odometry by the camera"):

@@ -166,6 +166,8 @@ class OdometrySample:
     """
     camera: CameraCorrection | None = None
     gravity: Gravity | None = None
+    is_checked: bool = False
+    """Whether a camera, a laser or a working gyro has a say in it."""
 
     @property
     def is_unrelated(self) -> bool:

@@ -11,7 +11,7 @@ from catslam_ros.api import LoopCloser
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.pipeline.slam import Sensing, Slam
-from catslam_ros.records.events import Sensors
+from catslam_ros.records.events import Device, Sensors
 from catslam_ros.storage.drive_log import RunReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
 
@@ -80,3 +80,11 @@ def test_a_restarted_word_quantiser_carries_on_from_the_mended_pose(images):
     true = poses_of(PATH, [last.stamp_ns])[0]
     assert poses.distance_m(last.odom_from_base - true) < 0.25
     assert poses.distance_m(last.unmended - true) > 1
+
+
+def test_the_camera_takes_over_from_an_imu_that_is_silent(images):
+    sensors = Sensors((LENS,), devices=(Device("imu", "imu"),))
+    with closing(Slam(Config().updated(SETTINGS), read_vocabulary(), sensors)) as slam:
+        frames = [frame for event in robot.events(REPORTED, images) for frame in slam.add(event)]
+        stamps_ns = [frame.stamp_ns for frame in frames + slam.flush() if frame.keyframe]
+        assert worst_m(slam.pose_graph.poses()[1], stamps_ns) < 0.3

@@ -7,7 +7,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.odometry.fusion.camera import CameraWitness
+from catslam_ros.odometry.fusion.camera import StereoWitness
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.fusion.slopes import Slopes
 from catslam_ros.odometry.protocol import NO_INFORMATION, NO_STEP, UNRELATED, Motion
@@ -48,7 +48,7 @@ class Backbone:
         self._inertial = 0, self._pose
         """Where the IMU's last step ended."""
 
-    def track(self, pair: PairFrame, camera: CameraWitness) -> VisualMotion:
+    def track(self, pair: PairFrame, camera: StereoWitness) -> VisualMotion:
         now_ns = pair.stamp_ns
         self._start(now_ns)
         if self._coasted.any():  # What it last saw is long gone.

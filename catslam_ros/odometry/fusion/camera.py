@@ -38,7 +38,7 @@ SEEN_WRONG_RAD = 0.01
 FLOOR_PERIOD_NS = 10**9
 
 
-class CameraWitness:
+class StereoWitness:
     """Visual odometry of the true base, in metres, although the camera's mount or unit is off."""
 
     def __init__(self, config: Config, camera: StereoCamera, mask: StaticMask) -> None:

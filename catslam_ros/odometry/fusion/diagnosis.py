@@ -23,7 +23,7 @@ from catslam_ros.odometry.calibration.wheel_errors import (
     is_fault,
     wheel_findings,
 )
-from catslam_ros.odometry.fusion.camera import CameraWitness
+from catslam_ros.odometry.fusion.camera import StereoWitness
 from catslam_ros.records.findings import Finding
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ MAX_VEER_RAD_M = 0.2
 class Witnesses:
     """The sensors that are compared with the wheels, or with our own odometry if there are none."""
 
-    camera: CameraWitness | None = None
+    camera: StereoWitness | None = None
     laser: Comparison | None = None
     laser_mount: Pose | None = None
     imu: "Imu | None" = None
@@ -143,7 +143,7 @@ class Witnesses:
             )
 
     def _of_camera(
-        self, camera: CameraWitness, has_wheels: bool, wheels_delay_s: float
+        self, camera: StereoWitness, has_wheels: bool, wheels_delay_s: float
     ) -> Iterator[Finding]:
         estimate = camera.comparison.estimate
         reference = "the wheels" if has_wheels else "the laser"

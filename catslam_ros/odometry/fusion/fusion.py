@@ -19,7 +19,7 @@ from catslam_ros.odometry.calibration.comparison import Comparison
 from catslam_ros.odometry.calibration.twist_model import DELAY, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TRAVEL
 from catslam_ros.odometry.fusion.backbone import Backbone
-from catslam_ros.odometry.fusion.camera import CameraWitness
+from catslam_ros.odometry.fusion.camera import StereoWitness
 from catslam_ros.odometry.fusion.diagnosis import Witnesses
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.laser.source import LaserMotion, LaserOdometry
@@ -83,7 +83,7 @@ class Fusion:
         return findings
 
     def use_camera(self, camera: StereoCamera, mask: StaticMask) -> None:
-        self._witnesses.camera = CameraWitness(self._config, camera, mask)
+        self._witnesses.camera = StereoWitness(self._config, camera, mask)
 
     def restart(self) -> None:
         """Forget the stamps, as when the clock was reset. The pose and the calibration stay."""
@@ -182,7 +182,7 @@ class Fusion:
             return Motion.of(now_ns, pose, np.eye(4), 0 * NO_STEP)
         return Motion(now_ns, pose, poses.invert(last[0]) @ pose, np.linalg.inv(total), total)
 
-    def _camera_correction(self, camera: CameraWitness, now_ns: int) -> CameraCorrection | None:
+    def _camera_correction(self, camera: StereoWitness, now_ns: int) -> CameraCorrection | None:
         """Where the image was taken, from the base at its stamp. A laser's clock is the map's."""
         assert self._backbone
         laser_s = self._witnesses.laser_value(DELAY) if self._reckoning.has_wheels else None
@@ -203,7 +203,10 @@ class Fusion:
         now_ns = motion.stamp_ns
         xyz_quat = tuple(poses.to_xyz_quat(motion.odom_from_base).tolist())
         gravity = self._backbone.gravity(motion.odom_from_base) if self._backbone else None
-        sample = OdometrySample(now_ns, xyz_quat, motion.covariance, self._correction, gravity)
+        imu = self._witnesses.imu
+        is_checked = not self._witnesses.is_imu_alone or bool(imu and imu.checks.is_in_use)
+        extras = self._correction, gravity, is_checked
+        sample = OdometrySample(now_ns, xyz_quat, motion.covariance, *extras)
         self._correction = None
         if self._witnesses.imu and not self._witnesses.is_imu_alone:
             self._own.add(sample)

@@ -66,6 +66,10 @@ class ImuChecks:
         return self._is_upset or self._is_misfit or self._is_stuck
 
     @property
+    def is_in_use(self) -> bool:
+        return not self.is_wrong and (self._last_ns or 0) - self._heard_ns < FORCE_NS
+
+    @property
     def is_confirmed(self) -> bool:
         """Whether it has agreed on a turn."""
         return bool(self.comparison.estimate.is_measured[TURN]) and not self.is_wrong
