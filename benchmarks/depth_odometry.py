@@ -7,26 +7,18 @@ It runs on tum-fr1-desk and arkit-room. The peer, another system, is run as
 Neither system is charged for reading the files.
 """
 
-from itertools import islice
 
 import numpy as np
 from common import argument_parser, data_folder
-from stereo_odometry import SPANS, describe, run_peer, track
+from stereo_odometry import LEGEND, describe, read_recording, run_peer, track
 
-from catslam_ros.geometry import poses
-from catslam_ros.records.events import DepthFrame
 from catslam_ros.runtime.resources import use_one_thread
-from catslam_ros.sources.recording import open_recording
 
 NAMES = "tum-fr1-desk", "arkit-room"
 
 
 def measure(folder, rows, peer, count):
-    recording = open_recording(folder)
-    camera = recording.sensors.stereo
-    pairs = (event for event in recording.events() if isinstance(event, DepthFrame))
-    frames = list(islice(pairs, count))
-    truth = poses.from_xyz_quat(rows[:count, 1:]) @ poses.invert(camera.left.base_from_camera)
+    camera, frames, truth = read_recording(folder.parent, folder.name, count)
     track(camera, frames[:10])  # This loads the kernels.
     estimates, cpu_ms = track(camera, frames)
     describe(folder.name, estimates, cpu_ms, truth)
@@ -39,7 +31,7 @@ if __name__ == "__main__":
     parser.add_argument("--peer")
     arguments = parser.parse_args()
     use_one_thread()
-    print(f"NEES is over {' / '.join(map(str, SPANS))} frames, and should be near 6.")
+    print(LEGEND)
     for name in NAMES:
         rows = np.loadtxt(data_folder() / "truth" / f"{name}.tum")
         measure(data_folder() / name, rows, arguments.peer, 5 if arguments.quick else None)

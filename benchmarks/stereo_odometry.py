@@ -2,8 +2,8 @@
 
     CATSLAM_DATA=FOLDER ./run python benchmarks/stereo_odometry.py [--peer COMMAND]
 
-It runs on the simulator, and on KITTI if CATSLAM_DATA is set. The peer, another system, is run as
-`COMMAND SEQUENCE OUT.tum`, and its last line must be JSON with `cpu_ms` and `tracked`.
+It runs on the simulator, and on KITTI and EuRoC if CATSLAM_DATA is set. The peer, another system,
+is run as `COMMAND SEQUENCE OUT.tum`, and its last line must be JSON with `cpu_ms` and `tracked`.
 """
 
 import json
@@ -13,12 +13,13 @@ import subprocess
 import tempfile
 import time
 from dataclasses import replace
-from itertools import starmap
+from itertools import islice, starmap
 from pathlib import Path
 
 import cv2
 import numpy as np
 from common import argument_parser, data_folder
+from scipy.stats import chi2
 
 from catslam_ros.config import Config
 from catslam_ros.evaluation.measures import ate_m
@@ -27,10 +28,12 @@ from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.track import OdometryTrack
 from catslam_ros.odometry.visual.source import VisualOdometry
-from catslam_ros.records.events import Sensors, StereoFrame
+from catslam_ros.records.events import PairFrame, Sensors, StereoFrame
 from catslam_ros.simulation.scenarios import simulate
+from catslam_ros.sources.recording import open_recording
 
 SPANS = (1, 10, 40)
+LEGEND = f"`within` is the share in the 95% ellipsoid, over {' / '.join(map(str, SPANS))} frames."
 SIMULATED = (("town", 20, 0.12), ("indoor", 20, 0.12), ("suburb", 12, 0.3))
 """Scenario, frames a second and baseline."""
 
@@ -56,8 +59,8 @@ def tracked(estimates):
     return sum(estimate.state == "tracking" for estimate in estimates)
 
 
-def mean_nees(estimates, truth, span):
-    """Of the motion over `span` frames, with the steps' covariances compounded."""
+def share_within(estimates, truth, span):
+    """Of the motions over `span` frames, in the 95% ellipsoid of their compounded covariance."""
     path = path_of(estimates)
     adjoints = [poses.adjoint(back) for back in poses.invert(path[1:]) @ path[:-1]]
     values = []
@@ -69,16 +72,16 @@ def mean_nees(estimates, truth, span):
         true = poses.invert(truth[first]) @ truth[last]
         error = poses.to_motion(poses.invert(path[last]) @ path[first] @ true)
         values.append(error @ np.linalg.solve(covariance, error))
-    return np.mean(values)
+    return np.mean(np.less(values, chi2.ppf(0.95, 6)))
 
 
 def describe(label, estimates, cpu_ms, truth):
-    nees = " / ".join(
-        f"{mean_nees(estimates, truth, span):.1f}" for span in SPANS if span < len(truth)
+    within = " / ".join(
+        f"{share_within(estimates, truth, span):.0%}" for span in SPANS if span < len(truth)
     )
     print(
         f"{label:32} tracked {tracked(estimates)}/{len(truth)}  "
-        f"ATE {ate_m(path_of(estimates), truth):.4f} m  CPU {cpu_ms:.1f} ms  NEES {nees}"
+        f"ATE {ate_m(path_of(estimates), truth):.4f} m  CPU {cpu_ms:.1f} ms  within {within}"
     )
 
 
@@ -126,6 +129,15 @@ def on_kitti(data, peer, count):
         print(f"against the peer: {error:.2f} of its summed ATE, {cpu:.2f} of its CPU")
 
 
+def read_recording(data, name, count):
+    """The camera, its first pairs, and the base's true poses."""
+    recording = open_recording(data / name)
+    camera = recording.sensors.stereo
+    frames = list(islice((e for e in recording.events() if isinstance(e, PairFrame)), count))
+    truth = poses.from_xyz_quat(np.loadtxt(data / "truth" / f"{name}.tum")[:count, 1:])
+    return camera, frames, truth @ poses.invert(camera.left.base_from_camera)
+
+
 def on_simulator(count):
     mount = (0.2, 0.06, 1.2, *LOOKING_FORWARD[3:])
     left = Camera(512, 384, "pinhole", (400.0, 400.0), (255.5, 191.5), mount=mount)
@@ -153,7 +165,10 @@ if __name__ == "__main__":
     parser.add_argument("--peer")
     arguments = parser.parse_args()
     cv2.setNumThreads(1)
-    print(f"NEES is over {' / '.join(map(str, SPANS))} frames, and should be near 6.")
+    print(LEGEND)
     on_simulator(5 if arguments.quick else 240)
     if arguments.peer or os.environ.get("CATSLAM_DATA"):
-        on_kitti(data_folder(), arguments.peer, 5 if arguments.quick else None)
+        limit = 5 if arguments.quick else None
+        on_kitti(data_folder(), arguments.peer, limit)
+        rig, pairs, true = read_recording(data_folder(), "euroc-mh01-imu", limit)
+        describe("euroc-mh01-imu", *track(rig, pairs), true)
