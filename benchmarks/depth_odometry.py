@@ -7,7 +7,6 @@ It runs on tum-fr1-desk and arkit-room. The peer, another system, is run as
 Neither system is charged for reading the files.
 """
 
-
 import numpy as np
 from common import argument_parser, data_folder
 from stereo_odometry import LEGEND, describe, read_recording, run_peer, track
