@@ -172,8 +172,9 @@ class OdometryNode(StageNode):
             self._out_ns = event.stamp_ns
             if isinstance(event, OdometrySample):
                 # With wheels, `odom` is their frame, and ours needs another name.
-                is_on_tf = self._feed.wheels.send_tf(event, base)
-                frame = ODOM_FRAME if is_on_tf else self._topic
+                is_ours = self._feed.wheels.send_tf(event, base)
+                is_ours |= bool(self._camera) and not self._feed.wheels.has_wheels
+                frame = ODOM_FRAME if is_ours else self._topic
                 self._output.publish(event, frame, base, self._stage.costs)
         if self._out_ns < self._in_ns:
             self.hurry()  # The wheels are otherwise read only with a scan, or once a tick.

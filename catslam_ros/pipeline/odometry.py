@@ -37,7 +37,7 @@ LASER_WARNINGS = {
     "and sees walls",
     "lost": "no scan matches and there are no wheels, so the pose is a guess; check that the laser "
     "is level and sees walls",
-    "carried": "the scans show another place than the last did, so the robot was carried",
+    "carried": "the robot was carried: the scans show another place, or the wheels jumped alone",
 }
 
 

@@ -17,7 +17,7 @@ SILENCE_NS = 3 * 10**9
 """After so long with no scan or pair, the wheels' samples are no longer held back for one."""
 MIN_PERIOD_NS = 15_000_000
 """Of the wheels' stamps that fill a gap."""
-SLOW_PERIODS = 2.5
+SLOW_PERIODS, MAX_LEAD_NS = 2.5, 10**9
 MAX_UNUSED = 10_000
 WHEELS, PAIRS = "odometry", "pairs"
 
@@ -64,14 +64,16 @@ class Sequencer:
         self._guides_ns: dict[str, int] = {}
         self._periods_ns: dict[str, int] = {}
         self._given_up: set[str] = set()
-        self._wheel_stamps_ns: deque[int] = deque()
+        self._came_ns: dict[str, int] = {}
+        """The newest stamp of any scan or pair when each stream was last heard."""
+        self._wheel_stamps_ns: deque[int] = deque(maxlen=MAX_UNUSED)
         """Those after the last item that was given."""
         self._sent_ns = self._measured_ns = -math.inf
         self._gap_ns: float = PATIENCE_NS
         """A longer time after the last scan or pair is a gap."""
         self._heard_ns: int | None = None
         """The wheels' stamp when a scan or a pair last came, or else their first."""
-        self._lag_ns = 0
+        self._lag_ns = self._latest_ns = 0
         """How far that was behind them."""
 
     def add(self, event: Guide | Measurement) -> Iterator[Item]:
@@ -123,6 +125,7 @@ class Sequencer:
         if isinstance(sample, OdometrySample) and not poses.is_pose(sample.xyz_quat):
             return
         self._guides_ns[stream] = stamp_ns
+        self._came_ns[stream] = self._latest_ns
         self._given_up.discard(stream)
         if is_wheels and self._is_paced_by_wheels:
             self._newest_ns[""] = stamp_ns
@@ -144,6 +147,9 @@ class Sequencer:
         if last_ns is not None:
             self._periods_ns[stream] = min(stamp_ns - last_ns, SILENCE_NS)
         self._newest_ns[stream] = stamp_ns
+        self._came_ns[stream] = self._latest_ns = max(self._newest_ns.values())
+        if last_ns is None:  # Its clock may be ahead, which does not make the others silent.
+            self._came_ns = dict.fromkeys(self._came_ns, self._latest_ns)
         self._given_up.discard(stream)
         if stamp_ns > self._sent_ns or (stream and stamp_ns == self._sent_ns):
             insort(self._queue, (stamp_ns, stream, event), key=lambda each: each[:2])
@@ -173,6 +179,11 @@ class Sequencer:
             return True
         now_ns = max(self._newest_ns.values())
         is_overdue = now_ns - stamp_ns >= PATIENCE_NS + self.lookahead_ns
+        if backed_ns := [ns for name, ns in behind if self._is_backed(name)]:
+            if stamp_ns - max(backed_ns) > MAX_LEAD_NS:
+                what = "scans" if self._queue.pop(0)[1] else PAIRS
+                self.dropped[f"{what} that are stamped over a second ahead of the rest"] += 1
+            return True
         for name, newest_ns in behind:
             patience_ns = max(PATIENCE_NS, SLOW_PERIODS * self._periods_ns.get(name, 0))
             if now_ns - newest_ns >= patience_ns:
@@ -180,6 +191,14 @@ class Sequencer:
             elif not is_overdue:
                 return True
         return False
+
+    def _is_backed(self, stream: str) -> bool:
+        """Whether a camera or a laser still sends, on the same clock as a guide that does."""
+        live = {name for name, ns in self._came_ns.items() if self._latest_ns - ns < PATIENCE_NS}
+        return stream in live & self._newest_ns.keys() and any(
+            name in live and abs(ns - self._newest_ns[stream]) < PATIENCE_NS
+            for name, ns in self._guides_ns.items()
+        )
 
     def _release(self) -> Iterator[Item]:
         stamp_ns, stream, event = self._queue.pop(0)
@@ -196,12 +215,12 @@ class Sequencer:
 
     def _bridge_silence(self) -> Iterator[Item]:
         stamps_ns = self._wheel_stamps_ns
-        if not self._may_coast and len(stamps_ns) > MAX_UNUSED:
-            stamps_ns.popleft()
         if len(stamps_ns) < 2 or self._heard_ns is None or not self._may_coast:
             return
         if stamps_ns[-1] - self._heard_ns > SILENCE_NS:
-            yield from self._coast(stamps_ns[-2] - MIN_PERIOD_NS - self.lookahead_ns)
+            yield from self._coast(
+                stamps_ns[-2] - MIN_PERIOD_NS - max(self.lookahead_ns, self._lag_ns)
+            )
             return
         until_ns = stamps_ns[-2] - self._lag_ns - PATIENCE_NS // 2
         if until_ns > self._measured_ns + self._gap_ns:

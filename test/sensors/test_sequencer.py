@@ -1,5 +1,7 @@
 """The order in which the odometry takes its input."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -49,3 +51,15 @@ def test_a_patient_one_gives_up_on_a_dead_imu_only_when_hurried_and_then_for_goo
     assert len(released(wheels + imu[:100] + pairs[:20], sequencer)) == 4
     assert list(sequencer.hurry()) == pairs[4:20]
     assert list(sequencer.add(pairs[20])) == [pairs[20]]
+
+
+@pytest.mark.parametrize(("lead_ms", "pairs"), [(600, 22), (100_000, 0)])
+def test_a_camera_whose_clock_is_ahead_does_not_shut_the_laser_out(lead_ms, pairs):
+    wheels, _, frames, scans = streams()
+    events = sorted(wheels + scans + frames, key=lambda each: each.stamp_ns)
+    events = [replace(e, stamp_ns=e.stamp_ns + lead_ms * MS) if e in frames else e for e in events]
+    sequencer = Sequencer(True, True)
+    items = [item for item, _ in released(events, sequencer)]
+    assert [item for item in items if isinstance(item, Scan)] == scans
+    assert len(items) - len(scans) == pairs
+    assert any("ahead" in why for why in sequencer.dropped) == (not pairs)

@@ -37,7 +37,7 @@ class WheelFinder:
         """Without what we send ourselves."""
         self._reader = OdometryReader(self._topic, self._frames, ros.base_frame)
         source = source_of(node.config)
-        self.is_expected = self._has_wheels = ros.wheels or source.is_external
+        self.is_expected = self.has_wheels = ros.wheels or source.is_external
         self._is_sought = source.needs_scans
         """Beside a camera alone, `ros.wheels` says whether there are any."""
         self.laser_frame = ""
@@ -69,16 +69,16 @@ class WheelFinder:
             return
         self._moving = node.take_input(
             TFMessage, self._topic if is_tf else topics.TF, self._on_transforms, length,
-            optional=not (is_tf and self._has_wheels), lazy=True,
+            optional=not (is_tf and self.has_wheels), lazy=True,
         )  # fmt: skip
         if not is_tf:
             self._wheels = node.take_input(
-                Odometry, self._topic, self._on_odometry, length, not self._has_wheels, lazy=True
+                Odometry, self._topic, self._on_odometry, length, not self.has_wheels, lazy=True
             )
 
     def tick(self) -> None:
-        if self._wheels and not self._has_wheels and self._node.count_publishers(self._wheels.name):
-            self._has_wheels = True
+        if self._wheels and not self.has_wheels and self._node.count_publishers(self._wheels.name):
+            self.has_wheels = True
             self._wheels.expect()
         if self._moving and self._is_topic_heard:  # /tf is costly to follow in Python.
             self._node.drop_input(self._moving)
@@ -86,7 +86,7 @@ class WheelFinder:
 
     def send_tf(self, sample: OdometrySample, base: str) -> bool:
         """Send this pose on TF, unless that is the robot's job. Says whether it was sent."""
-        if self._has_wheels or (self._is_sought and time.monotonic() - self._since < LISTENING_S):
+        if self.has_wheels or (self._is_sought and time.monotonic() - self._since < LISTENING_S):
             return False
         # A frame has one parent, so the link goes to the top of the robot, as to base_footprint.
         top = self._frames.lineage(base)[-1]
@@ -106,7 +106,7 @@ class WheelFinder:
     def _on_odometry(self, message: Odometry) -> None:
         assert self._wheels
         self._wheels.expect()
-        self._has_wheels = self._is_topic_heard = True
+        self.has_wheels = self._is_topic_heard = True
         self._on_sample(self._read(message))
 
     def _on_transforms(self, message: TFMessage) -> None:
@@ -118,13 +118,13 @@ class WheelFinder:
                 continue
             self._frames.add(parent, item.child_frame_id, pose, False, stamp_ns)
             if topic_names.is_odom_frame(parent) and self._is_our_robot(item.child_frame_id):
-                self._has_wheels = True
+                self.has_wheels = True
                 self._follow(item)
 
     def _is_our_robot(self, frame: str) -> bool:
         if known := self.base_frame or self.laser_frame:
             return self._frames.mount(frame, known, jointed=True) is not None
-        return self._has_wheels or self._wheels is None
+        return self.has_wheels or self._wheels is None
 
     def _follow(self, link: Any) -> None:
         if self._is_topic_heard:

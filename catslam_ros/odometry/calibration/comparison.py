@@ -1,17 +1,19 @@
 """Compares one sensor's motion with a reference's, span by span, and fits what differs."""
 
+import math
 from collections import deque
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.odometry.calibration.regression import MIN_SUPPORT, Estimate, fit
 from catslam_ros.odometry.calibration.twist_model import (
     DELAY,
     DELAYS_S,
     FAR_RAD,
+    MISFIT_SHARE,
     MOUNT,
     NO_DELAY,
     SLIGHT,
@@ -25,9 +27,9 @@ from catslam_ros.odometry.track import OdometryTrack
 
 _DELAYS_NS = (1e9 * DELAYS_S).round().astype(int).tolist()
 FIRST_SPAN, LONGEST_SPAN, GROWTH = 0.05, 0.8, 1.15
-"""In metres and radians together. The first are short, so that a gross fault is soon known."""
-TOP_PACE = 1.2
-"""In a second. A faster robot's spans are longer, so that those kept still cover minutes."""
+"""In metres or radians. The first are short, so that a gross fault is soon known."""
+TOP_SPEED_M_S = 1.2
+"""A faster robot's spans are longer, so that those kept still cover minutes."""
 FIRST_REST_S, LONGEST_REST_S, REST_GROWTH = 0.25, 15.0, 1.25
 MOVING_SPANS, RESTING_SPANS, RECENT_SPANS = 200, 16, 12
 SETTLED_FITS, SETTLED_SHARE = 3, 0.1
@@ -68,6 +70,8 @@ class Comparison:
         """For each recent span in motion, whether the estimate leaves much of it unexplained."""
         self.turned: Array = np.eye(3)
         """The mount's rough rotation, if it is grossly off. The estimate's comes on top."""
+        self.is_far_out_of_step = False
+        """Whether the delay seems to be beyond those that are tried."""
         self._recent: deque[Array] = deque(maxlen=SETTLED_FITS)
         self._witness = witness
         self._place = np.zeros(3) if place is None else place
@@ -76,41 +80,49 @@ class Comparison:
         self._resting: deque[Spans] = deque(maxlen=RESTING_SPANS)
         self._marks: deque[_Mark] = deque()
         self._last: tuple[_Mark, Array] | None = None
-        self._span = FIRST_SPAN
+        self.span_m = FIRST_SPAN
+        self._span_rad = 2 * FIRST_SPAN
         self._rest_s = FIRST_REST_S
         self._marked_ns: int | None = None
-        self._moved = 0.0
+        self._travel_m = self._turn_rad = 0.0
         self._unfitted = 0
 
     @property
-    def span(self) -> float:
-        """The size of the next."""
-        return self._span
+    def signs(self) -> Array:
+        """Of each axis, if the mount seems half a turn off. Miswired encoders look the same."""
+        diagonal = self.turned.diagonal()
+        return np.sign(diagonal) if abs(diagonal).min() > math.cos(2 * FAR_RAD) else np.ones(3)
 
     def rotation(self, values: Array) -> Array:
         """The mount's whole error, by the estimate's values or by some of them."""
         return np.asarray(poses.from_motion([0, 0, 0, *values[MOUNT]])[:3, :3] @ self.turned)
 
-    def is_due(self, stamp_ns: int, moved: float) -> bool:
+    def is_due(self, stamp_ns: int, travel_m: float, turn_rad: float) -> bool:
         """Take a step's size by either sensor, and say whether to `mark` its end."""
-        self._moved += moved
+        self._travel_m += travel_m
+        self._turn_rad += turn_rad
         if self._marked_ns is None:
-            return self._moved >= 0
+            return self._travel_m + self._turn_rad >= 0
         elapsed_s = (stamp_ns - self._marked_ns) / 1e9
-        if self._moved < self._span:
-            return elapsed_s >= self._rest_s
-        return elapsed_s * TOP_PACE >= self._span
+        if self._turn_rad >= self._span_rad:
+            return True
+        if self._travel_m >= self.span_m:
+            return elapsed_s * TOP_SPEED_M_S >= self.span_m
+        return elapsed_s >= self._rest_s
 
     def mark(self, stamp_ns: int, state: Array) -> None:
         """`state` is the base's pose by the sensor, or a gyro's integral."""
         state = poses.to_xyz_quat(state) if state.ndim == 2 else state
         self._marks.append(_Mark(stamp_ns, state, self._marked_ns is None))
-        if self._marked_ns is not None and self._moved >= self._span:
-            self._span = min(GROWTH * self._span, LONGEST_SPAN)
-        elif self._marked_ns is not None:
-            self._rest_s = min(REST_GROWTH * self._rest_s, LONGEST_REST_S)
+        if self._marked_ns is not None:
+            if self._turn_rad >= self._span_rad:
+                self._span_rad = min(GROWTH * self._span_rad, LONGEST_SPAN)
+            elif self._travel_m >= self.span_m:
+                self.span_m = min(GROWTH * self.span_m, LONGEST_SPAN)
+            else:
+                self._rest_s = min(REST_GROWTH * self._rest_s, LONGEST_REST_S)
         self._marked_ns = stamp_ns
-        self._moved = 0.0
+        self._travel_m = self._turn_rad = 0.0
 
     def interrupt(self) -> None:
         """The sensor did not measure the last step."""
@@ -138,8 +150,8 @@ class Comparison:
             return False
         skipped = PAUSE * self._unfitted * LONGEST_SPAN
         self._fit()
-        if is_mature and not any(self.misfits):
-            self._moved = -skipped
+        if is_mature and self._witness.may_pause and not any(self.misfits):
+            self._travel_m = -skipped
             self.interrupt()
         return True
 
@@ -175,6 +187,14 @@ class Comparison:
         span = Spans(twist, references, np.array(elapsed_s), np.array(not is_resting))
         (self._resting if is_resting else self._moving).append(span)
         self._unfitted += 3 if is_resting else 1
+        if not (is_resting or self._witness.may_pause) and self._is_odd(twist, references):
+            self._unfitted = MOVING_SPANS
+
+    def _is_odd(self, twist: Array, references: Array) -> bool:
+        """A rough test of a span, which brings the next fit forward."""
+        gains = np.repeat(1 + self.estimate.significant[:2], 3) * np.isfinite(self._witness.noise)
+        ours, theirs = math.hypot(*twist), math.hypot(*gains * references[NO_DELAY])
+        return theirs > 2 * SLIGHT and not math.isclose(ours, theirs, rel_tol=MISFIT_SHARE)
 
     def _fit(self) -> None:
         self._unfitted = 0
@@ -193,7 +213,9 @@ class Comparison:
         estimate = fit(model, start * (priors > 0), priors, spans.is_moving)
         values = estimate.values
         is_resolved = estimate.sigmas < np.maximum(RESOLUTION, abs(values) / 10)
-        is_resolved[DELAY] &= DELAYS_S[0] - 0.02 < values[DELAY] < DELAYS_S[-1] + 0.02
+        is_within = DELAYS_S[0] - 0.02 < values[DELAY] < DELAYS_S[-1] + 0.02
+        self.is_far_out_of_step = not is_within and estimate.support[DELAY] > MIN_SUPPORT
+        is_resolved[DELAY] &= is_within
         is_resolved &= values[TRAVEL] > -1  # The mount is reversed, as the next spans will show.
         support = is_resolved * estimate.support
         self.misfits.clear()
@@ -208,3 +230,7 @@ class Comparison:
         self.estimate = estimate._replace(
             support=np.where(is_settled, support, support.clip(0, MIN_SUPPORT))
         )
+
+
+def step_sizes(step: Pose) -> tuple[float, float]:
+    return poses.distance_m(step), poses.angle_rad(step)

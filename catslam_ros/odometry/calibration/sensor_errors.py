@@ -33,13 +33,15 @@ class MountFit(Protocol):
     def rotation(self, values: Array) -> Array: ...
 
 
-def mount_change(comparison: Comparison, mount: Pose) -> Pose | None:
+def mount_change(comparison: Comparison, mount: Pose, signs: Array) -> Pose | None:
     """What carries a `mount` to the true one, in the base's axes. None if that is no change."""
     values = comparison.estimate.significant
     values[MOUNT] *= abs(values[MOUNT]) > HARMLESS_RAD
     values[LEVER] *= abs(values[LEVER]) > HARMLESS_M
-    rotation = comparison.rotation(values)
-    change = poses.compose(rotation, mount[:3, 3] - rotation @ mount[:3, 3] + [*values[LEVER], 0])
+    rotation = signs[:, None] * comparison.rotation(values)
+    place = mount[:3, 3].copy()
+    place[:2] = signs[:2] * (place[:2] + values[LEVER])
+    change = poses.compose(rotation, place - rotation @ mount[:3, 3])
     return None if np.array_equal(change, np.eye(4)) else change
 
 

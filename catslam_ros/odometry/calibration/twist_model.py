@@ -40,6 +40,8 @@ class Witness(NamedTuple):
     """The least in each of a twist's six values. It is infinite for what is not measured."""
     lasting_path: float = 3.5
     """What holds over a shorter path may be one slip. It is mended, but not yet named."""
+    may_pause: bool = False
+    """Whether spans are skipped once there are many. It saves time, and delays a new fault."""
 
 
 class Spans(NamedTuple):

@@ -59,6 +59,10 @@ def wheel_findings(estimate: Estimate, witness: str, indices: range) -> Iterator
     turn_scale = 1 / math.copysign(max(abs(1 + turn), 1e-3), 1 + turn)
     veer_deg = -math.degrees(veer) * turn_scale * travel_scale
     creep_deg = -math.degrees(creep) * turn_scale
+    # The radius scales the turns too, so mending it may be enough.
+    separation = turn_scale / (
+        travel_scale if is_fault(estimate, TRAVEL, TOLERANCES[TRAVEL]) else 1
+    )
     texts = {
         TRAVEL: (
             "wheels_scale",
@@ -68,8 +72,7 @@ def wheel_findings(estimate: Estimate, witness: str, indices: range) -> Iterator
         TURN: (
             "wheels_turn",
             f"the wheels report {turn_scale:.3f} times the true turn",
-            f"multiply the wheel separation in the base's driver by {turn_scale:.3f}, "
-            "with the radius as it is now",
+            f"multiply the wheel separation in the base's driver by {separation:.3f}",
         ),
         VEER: (
             "wheels_veer",
@@ -88,6 +91,7 @@ def wheel_findings(estimate: Estimate, witness: str, indices: range) -> Iterator
         if estimate.is_measured[index]:
             key, measured, fix = texts[index]
             is_named = is_fault(estimate, index, TOLERANCES[index])
+            is_named &= index != TURN or abs(separation - 1) > TOLERANCES[TURN] / 2
             yield Finding(key, f"by {witness}, {measured}", fix).named_if(is_named)
 
 

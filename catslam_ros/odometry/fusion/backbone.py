@@ -1,5 +1,6 @@
 """The pose in six axes by the wheels, the IMU and the camera. Lasers then refine three of them."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,8 @@ FREE_TILT = np.diag([0, 0, 1e-4, 1.0, 1.0, 0])
 """Level wheels say nothing of tilt."""
 SHARED_TILT = 5.0
 """On the sigma of up, since the keyframes of many seconds share one error."""
+DISPUTE_NS, JITTER_RAD = 3 * 10**9, 0.15
+"""Wheels and a gyro that differ by less over this time only have rough stamps."""
 MAX_STEADY_NS = 500_000_000
 
 
@@ -33,6 +36,7 @@ class Backbone:
         self._imu = reckoning.imu
         self._starts_at_wheels = starts_at_wheels
         self._slopes = Slopes()
+        self._overruled_rad = 0.0
         self._pose: Pose = np.eye(4)
         self._up: tuple[Array, float] | None = None
         """In the base's axes at `_inertial`, unless the pose is level without it."""
@@ -89,13 +93,17 @@ class Backbone:
             return Motion(now_ns, self._pose, np.eye(4), NO_INFORMATION, NO_STEP)
         wheels = self._by_wheels(now_ns)
         step, covariance = wheels or (np.eye(4), UNRELATED)
+        if wheels:
+            covariance[5, 5] += self._added_doubt(now_ns)
         before = self._pose
         self._move(now_ns, _orthonormal(before @ step))
         if self._imu and (now_ns - self._inertial[0] > INERTIAL_PERIOD_NS or not wheels):
             self._end_inertial_step(None, by_wheels=bool(wheels))
         if wheels and self._slopes.is_sloped:
             step = poses.invert(before) @ self._pose
+            heading = covariance[5, 5]
             covariance = step_covariance(step, self._noise, follows_slopes=True)
+            covariance[5, 5] = heading
         self._coasted = self._coasted + covariance
         return Motion(now_ns, self._pose, step, NO_INFORMATION, covariance)
 
@@ -137,6 +145,13 @@ class Backbone:
         assert self._stamp_ns is not None
         step = self._reckoning.step(self._stamp_ns, now_ns)
         return None if step is None else (step, step_covariance(step, self._noise))
+
+    def _added_doubt(self, now_ns: int) -> float:
+        """The gyro may be the one that is wrong, so the heading's variance reaches the wheels'."""
+        assert self._stamp_ns is not None
+        before_rad = self._overruled_rad * math.exp((self._stamp_ns - now_ns) / DISPUTE_NS)
+        self._overruled_rad = before_rad + self._reckoning.overruled_rad
+        return max(self._overruled_rad**2 - max(abs(before_rad), JITTER_RAD) ** 2, 0.0)
 
     def _move(self, now_ns: int, pose: Pose) -> Pose:
         assert self._stamp_ns is not None

@@ -13,7 +13,7 @@ from catslam_ros.geometry import poses
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.calibration import sensor_errors
-from catslam_ros.odometry.calibration.comparison import Comparison
+from catslam_ros.odometry.calibration.comparison import Comparison, step_sizes
 from catslam_ros.odometry.calibration.depth_scale import DepthScale
 from catslam_ros.odometry.calibration.twist_model import LEVER, MOUNT, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TRAVEL, TURN, VEER
@@ -49,6 +49,8 @@ class StereoWitness:
         self.change: Pose | None = None
         """What carries the given mount to the true one."""
         self.delay_ns = 0
+        self.signs: Array = np.ones(3)
+        """Those that make the wheels' axes agree with it."""
         self._agrees = False
         self._camera = camera
         self._new_odometry = lambda: VisualOdometry(config, Sensors((), camera), mask)
@@ -74,8 +76,9 @@ class StereoWitness:
         seen = self._odometry.add(pair, given)
         assert seen
         if seen.state == "tracking" and (seen.information.any() or is_first) and not pair.mount:
-            moved = (guess and _size(guess.step)) or _size(seen.step)
-            if self.comparison.is_due(pair.stamp_ns, moved):
+            sizes = guess and step_sizes(guess.step)
+            sizes = sizes if sizes and any(sizes) else step_sizes(seen.step)
+            if self.comparison.is_due(pair.stamp_ns, *sizes):
                 self.comparison.mark(pair.stamp_ns, seen.odom_from_base)
         else:
             self.comparison.interrupt()
@@ -105,11 +108,18 @@ class StereoWitness:
         return seen
 
     def agrees_at(self, now_ns: int) -> bool:
-        """Whether it has just seen the last step as the wheels did."""
-        return self._agrees and now_ns - (self._stamp_ns or 0) <= 2e9 * self._elapsed_s
+        """Whether it has just seen the last step as the wheels did, and not by being made to."""
+        comparison = self.comparison
+        is_own_word = comparison.estimate.is_measured[TRAVEL] and comparison.signs.min() > 0
+        is_recent = now_ns - (self._stamp_ns or 0) <= 2e9 * self._elapsed_s
+        return bool(self._agrees and is_recent and is_own_word)
 
-    def calibrate(self, laser_travel: float | None) -> None:
-        """Apply the comparison's estimate. `laser_travel` is a laser's over the wheels'."""
+    def calibrate(self, laser_travel: float | None, are_signs_sure: bool) -> None:
+        """Apply the comparison's estimate. `laser_travel` is a laser's over the wheels'.
+
+        Unless the reference's signs are sure, half a turn is put down to those.
+        """
+        self.signs = np.ones(3) if are_signs_sure else self.comparison.signs
         estimate = self.comparison.estimate
         if self.scale and estimate.is_measured[TRAVEL]:
             travel = 1 + estimate.values[TRAVEL]
@@ -118,14 +128,16 @@ class StereoWitness:
                 self.comparison.rescale(rescaled)
                 self.restart()
         estimate = self.comparison.estimate
-        self.change = sensor_errors.mount_change(self.comparison, self.mount)
+        self.change = sensor_errors.mount_change(self.comparison, self.mount, self.signs)
         self.delay_ns = sensor_errors.delay_ns(estimate)
 
     def _may_be_turned(self, seen: Pose, wheels: Pose) -> bool:
         """The same motion in another direction is a camera that does not look where TF says."""
         ours, theirs = poses.to_motion(np.array([seen, wheels]))
         sizes = math.hypot(*ours), math.hypot(*theirs)
-        is_across = math.isclose(*sizes, rel_tol=0.3) and ours @ theirs < 0.95 * math.prod(sizes)
+        is_across = math.isclose(*sizes, rel_tol=0.3) and abs(ours @ theirs) < 0.95 * math.prod(
+            sizes
+        )
         return bool(is_across and not self.comparison.estimate.is_measured[MOUNT].all())
 
     def _in_metres(self, frame: DepthFrame) -> DepthFrame:
@@ -167,10 +179,6 @@ def _moved(motion: M, new_from_old: Pose) -> M:
         information=back.T @ motion.information @ back,
         covariance=forth @ motion.covariance @ forth.T,
     )
-
-
-def _size(step: Pose) -> float:
-    return poses.distance_m(step) + poses.angle_rad(step)
 
 
 def _even(matrix: Array) -> Array:

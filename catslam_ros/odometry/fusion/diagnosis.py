@@ -56,6 +56,12 @@ class Witnesses:
             return float(self.laser.estimate.values[index])
         return None
 
+    @property
+    def laser_confirms_signs(self) -> bool:
+        return bool(
+            self.laser and self.laser_value(TRAVEL) is not None and self.laser.signs.min() > 0
+        )
+
     def judges(self) -> dict[int, tuple[str, Comparison]]:
         """For each of the wheels' errors, the best sensor that has measured it."""
         every = TRAVEL, TURN, VEER, CREEP
@@ -85,10 +91,12 @@ class Witnesses:
 
     def findings(self, has_wheels: bool) -> Iterator[Finding]:
         wheels_delay_s = self._wheels_delay_s() if has_wheels else 0.0
-        if has_wheels:
+        if self.camera and self.camera.signs.min() < 0:
+            yield from self._of_signs(self.camera)
+        elif has_wheels:
             yield from self._of_wheels(wheels_delay_s)
             yield from self._of_laser(wheels_delay_s)
-        if self.camera:
+        if self.camera and self.camera.signs.min() > 0:
             yield from self._of_camera(self.camera, has_wheels, wheels_delay_s)
         if self.imu:
             reference = "the laser" if self.laser else "the camera"
@@ -104,6 +112,16 @@ class Witnesses:
         camera_s = float(self.camera.comparison.estimate.values[DELAY])
         is_shared = abs(camera_s - laser_s) < min(abs(camera_s), abs(laser_s))
         return -laser_s if is_shared else 0.0
+
+    def _of_signs(self, camera: StereoWitness) -> Iterator[Finding]:
+        ahead, _, turn = camera.signs < 0
+        what = " and ".join(["distance"] * bool(ahead) + ["turn"] * bool(turn))
+        yield Finding(
+            "wheels_signs",
+            f"by the camera, the wheels' {what} has the wrong sign",
+            "check the signs and sides of the encoders, or else whether the camera faces "
+            "backwards or is upside down without TF saying so",
+        ).named_if(camera.comparison.estimate.is_lasting[TRAVEL])
 
     def _of_wheels(self, delay_s: float) -> Iterator[Finding]:
         for index, (name, comparison) in self.judges().items():
@@ -132,9 +150,15 @@ class Witnesses:
         if self.laser is None or self.laser_mount is None:
             return
         estimate = self.laser.estimate
-        yield from sensor_errors.mount_findings(
-            "laser", self.laser, self.laser_mount, "the wheels", LASER_MOUNT_TOLERANCE_RAD
-        )
+        if self.laser.signs.min() > 0:
+            yield from sensor_errors.mount_findings(
+                "laser", self.laser, self.laser_mount, "the wheels", LASER_MOUNT_TOLERANCE_RAD
+            )
+        else:
+            how = "upside down" if self.laser.signs[2] < 0 else "facing backwards"
+            fix = "turn it by half a turn in the URDF, or else check the signs of the encoders"
+            finding = Finding("laser_mount", f"by the wheels, the laser is {how}", fix)
+            yield finding.named_if(estimate.is_lasting[TRAVEL])
         if estimate.is_measured[DELAY] and not wheels_delay_s:
             tolerance_s = LASER_DELAY_TOLERANCE_S if self.camera else LONE_LASER_DELAY_TOLERANCE_S
             is_named = is_fault(estimate, DELAY, tolerance_s)

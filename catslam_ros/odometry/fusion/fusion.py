@@ -15,7 +15,7 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.calibration.comparison import Comparison
+from catslam_ros.odometry.calibration.comparison import Comparison, step_sizes
 from catslam_ros.odometry.calibration.twist_model import DELAY, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TRAVEL
 from catslam_ros.odometry.fusion.backbone import Backbone
@@ -24,7 +24,7 @@ from catslam_ros.odometry.fusion.diagnosis import Witnesses
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.laser.source import LaserMotion, LaserOdometry
 from catslam_ros.odometry.planarity import flattened
-from catslam_ros.odometry.protocol import NO_STEP, Motion
+from catslam_ros.odometry.protocol import NO_STEP, UNRELATED, Motion
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import CameraCorrection, ImuSample, OdometrySample, PairFrame
 from catslam_ros.records.findings import Finding
@@ -32,8 +32,9 @@ from catslam_ros.records.findings import Finding
 LASER = Witness(
     np.array([1, 1, 0.1, 0.01, 0, 0, 0.2, 0.5, 0.5, 0.3, 0, 0]),
     np.array([3e-3, 3e-3, np.inf, np.inf, np.inf, 1.5e-3]),
+    may_pause=True,
 )
-MEMORY_NS = 3 * 10**9
+MEMORY_NS, MAX_SAMPLES = 3 * 10**9, 60_000
 LASER_SILENCE_NS, CAMERA_SILENCE_NS = 500_000_000, 1_500_000_000
 """After so long with no scan or pair, that sensor's pose is carried on by the others."""
 
@@ -60,8 +61,9 @@ class Fusion:
             )
         self._has_camera = has_camera
         self._own = ExternalOdometry(config)
+        """What was given out, by which the IMU is checked."""
         self._flat = ExternalOdometry(config)
-        """What was given out, to check the IMU by; and its planar part, which is the laser's."""
+        """The same in the plane, at matched scans. With no wheels, the camera is checked by it."""
         self._scan_ns: float | None = None
         self._pair_ns: float = -math.inf
         self._given_to_laser: tuple[Pose, Array] | None = None
@@ -100,6 +102,8 @@ class Fusion:
     def add_guide(self, sample: OdometrySample | ImuSample) -> None:
         if isinstance(sample, OdometrySample):
             self.wheels.add(sample)
+            if len(self.wheels.track) > MAX_SAMPLES:  # Nothing is reading them.
+                self.wheels.track.forget_before(sample.stamp_ns - 10 * MEMORY_NS)
         elif self._witnesses.imu:
             self._witnesses.imu.samples.add(sample)
 
@@ -108,6 +112,8 @@ class Fusion:
         camera = self._witnesses.camera
         assert camera
         assert self._backbone
+        if self._scan_ns is not None and pair.stamp_ns - self._pair_ns > CAMERA_SILENCE_NS:
+            camera.restart()
         self._pair_ns = now_ns = pair.stamp_ns
         motion = self._backbone.track(pair, camera)
         self.camera_state = motion.state
@@ -121,7 +127,13 @@ class Fusion:
             return self._by_laser(now_ns, None)[0]
         # The next scan's covariance is of the whole step since the last scan.
         assert self._given_to_laser
+        if np.isinf(self._given_to_laser[1]).any():  # The camera is back, and the laser has led.
+            self._given_to_laser = motion.odom_from_base, UNRELATED
+            return None
         pose = self._laser_pose @ poses.invert(self._given_to_laser[0]) @ motion.odom_from_base
+        if not self._reckoning.has_wheels:  # The camera and the laser have both corrected a guess.
+            step = self._backbone.steady_step(now_ns - int(self._scan_ns))
+            pose = flattened(self._laser_pose @ step) @ poses.invert(flattened(pose)) @ pose
         return self._sample(replace(motion, odom_from_base=pose, covariance=NO_STEP), True)
 
     def add_scan(self, scan: Scan) -> tuple[OdometrySample, Scan]:
@@ -158,9 +170,9 @@ class Fusion:
         self.laser_state = motion.state
         self._laser_pose = motion.odom_from_base
         if comparison := self._witnesses.laser:
-            if comparison.span < motion.shortest_span:
+            if comparison.span_m < motion.shortest_span:
                 comparison.interrupt()
-            elif comparison.is_due(now_ns, motion.moved):
+            elif comparison.is_due(now_ns, *motion.sizes):
                 comparison.mark(now_ns, motion.odom_from_base)
         return self._sample(motion, motion.state == "tracking"), motion
 
@@ -172,7 +184,7 @@ class Fusion:
             self._pass_on(self._backbone.coast(now_ns))
         pose, covariance = self._backbone.peek(now_ns)
         last = self._given_to_laser
-        self._given_to_laser = pose, 0 * NO_STEP
+        self._given_to_laser = pose, UNRELATED if np.isinf(covariance[0, 0]) else 0 * NO_STEP
         is_lost = self.camera_state == "lost" or not (
             self._has_camera or self._reckoning.has_wheels
         )
@@ -210,7 +222,7 @@ class Fusion:
         self._correction = None
         if self._witnesses.imu and not self._witnesses.is_imu_alone:
             self._own.add(sample)
-        if self._has_camera and self._scan_ns is not None and not self._reckoning.has_wheels:
+        if self._has_camera and self._scan_ns == now_ns and not self._reckoning.has_wheels:
             flat = poses.to_xyz_quat(flattened(motion.odom_from_base))
             self._flat.add(replace(sample, xyz_quat=tuple(flat.tolist())))
         self._calibrate(motion, is_measured)
@@ -230,16 +242,18 @@ class Fusion:
         camera = witnesses.camera
         if camera and camera.comparison.update(self.wheels if has_wheels else self._flat, now_ns):
             travel = witnesses.laser_value(TRAVEL) if has_wheels else 0.0
-            camera.calibrate(None if travel is None else 1 + travel)
+            are_signs_sure = not has_wheels or witnesses.laser_confirms_signs
+            camera.calibrate(None if travel is None else 1 + travel, are_signs_sure)
+            self._reckoning.signs = camera.signs.tolist() if camera.signs.min() < 0 else []
             has_news = True
         if witnesses.imu:
             last = motion.odom_from_base if self._last is None else self._last
             self._last = motion.odom_from_base
             step = poses.invert(last) @ motion.odom_from_base
-            moved = poses.distance_m(step) + poses.angle_rad(step) if is_measured else None
+            sizes = step_sizes(step) if is_measured else None
             reference = self.wheels if witnesses.is_imu_alone else self._own
             is_level = self.wheels.is_level if has_wheels else self._scan_ns is not None
-            has_news |= witnesses.imu.checks.update(now_ns, moved, reference, is_level)
+            has_news |= witnesses.imu.checks.update(now_ns, sizes, reference, is_level)
         if has_news:
             self._reckoning.errors = witnesses.wheel_errors()
             self._findings += witnesses.findings(has_wheels)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 SIGMAS = 5.0
 """Wheels and a gyro that are further apart disagree."""
+MAX_SLIP_RAD_S = 4.0
+SKID_SHARES = 0.35, 1.0
+"""A gyro that shows such a share of the wheels' turn is believed before it has been checked."""
 
 
 class Reckoning:
@@ -27,6 +30,10 @@ class Reckoning:
         self.imu: Imu | None = None
         self.is_confirmed = False
         """Whether the gyro agreed with the wheels on the last step that was asked for."""
+        self.overruled_rad = 0.0
+        """What it added to that step against them."""
+        self.signs: list[float] = []
+        """Of the wheels' x, y and yaw, if any is reversed."""
         self._config = config.odometry
 
     @property
@@ -60,8 +67,11 @@ class Reckoning:
     def mended(self, step: Pose2, since_ns: int, until_ns: int) -> Pose2:
         """A step of the wheels', less their errors, and with the gyro's turn weighed in."""
         self.is_confirmed = False
+        self.overruled_rad = 0.0
         if any(self.errors):
             step = self.errors.mended(step, (until_ns - since_ns) / 1e9)
+        if self.signs:
+            step = self.signs[0] * step[0], self.signs[1] * step[1], self.signs[2] * step[2]
         if not (self.imu and (turn := self.imu.turn(since_ns, until_ns))):
             return step
         # Wheels that stall in a turn are no surer for that, but wheels at rest are sure.
@@ -70,7 +80,10 @@ class Reckoning:
         variance = step_variances(travel_m, turned_rad, self._config)[1]
         gap_rad = turn.angle_rad - step[2]
         if gap_rad**2 > SIGMAS**2 * (variance + turn.variance):
-            share = float(turn.can_overrule)
+            is_glitch = abs(gap_rad) > MAX_SLIP_RAD_S * abs(until_ns - since_ns) / 1e9
+            is_skid = step[2] != 0 and SKID_SHARES[0] < turn.angle_rad / step[2] < SKID_SHARES[1]
+            share = float((turn.can_overrule or is_skid) and not is_glitch)
+            self.overruled_rad = share * gap_rad
         else:
             self.is_confirmed = turn.can_overrule
             share = variance / (variance + turn.variance) if travel_m or turned_rad else 0.0

@@ -22,12 +22,12 @@ BESIDE_WHEELS = Witness(np.array([0, 100, 0.1, 0.05, 0.2, 0.2, 0.2, 0, 0, 0.3, 1
 MAX_TURNED_RAD = math.radians(20)
 """A mount that is further off is not mended, since the motion seldom shows all of its axes."""
 MOUNT_TOLERANCE_RAD, DELAY_TOLERANCE_S = math.radians(3), 0.04
-WHEELS_GAIN, OWN_GAIN = math.log(1.8), math.log(1.15)
-"""How far the turns of the wheels, and of our own odometry, may be from a gyro's that is right."""
+WHEELS_GAINS, OWN_GAINS = (0.35, 1.8), (0.87, 1.15)
+"""A working gyro's turn over that of the wheels, which may skid, and of our own odometry."""
 MAX_LEAN_RAD = math.radians(40)
 """Of a robot whose wheels are level."""
 FIRST_FORCE_NS, FORCE_NS, SILENCE_NS = 40_000_000, 10**9, 2 * 10**9
-STUCK_NS, MISFIT_NS = 3 * 10**9, 8 * 10**9
+STUCK_NS, MISFIT_NS = 3 * 10**9, 6 * 10**9
 UNUSED = "the IMU is not used"
 
 
@@ -45,7 +45,7 @@ class ImuChecks:
         """From the IMU's axes to the base's, as calibrated."""
         self.place = np.zeros(3)
         self._samples = samples
-        self._max_gain = WHEELS_GAIN if is_beside_wheels else OWN_GAIN
+        self._gains = WHEELS_GAINS if is_beside_wheels else OWN_GAINS
         self._mount: tuple[float, ...] = ()
         self._given = np.eye(4)
         self._force: Array | None = None
@@ -75,9 +75,9 @@ class ImuChecks:
         return bool(self.comparison.estimate.is_measured[TURN]) and not self.is_wrong
 
     def update(
-        self, now_ns: int, moved: float | None, reference: Reference, is_level: bool
+        self, now_ns: int, sizes: tuple[float, float] | None, reference: Reference, is_level: bool
     ) -> bool:
-        """`moved` is None unless others measured the step. Says whether there is news."""
+        """The step has no `sizes` unless others measured it. Says whether there is news."""
         gyro = self._samples.gyro
         last_ns = self._last_ns
         self._last_ns = now_ns
@@ -91,9 +91,9 @@ class ImuChecks:
             self._heard_ns = now_ns
         if not self._is_misfit or last_ns is None:
             self._fitted_ns = now_ns
-        if moved is None or not is_covered:
+        if sizes is None or not is_covered:
             self.comparison.interrupt()
-        elif self.comparison.is_due(now_ns, moved):
+        elif self.comparison.is_due(now_ns, *sizes):
             integral = self._given[:3, :3] @ gyro.integral(now_ns)
             self.comparison.mark(now_ns, self.gyro_scale * integral)
         if has_news := self.comparison.update(reference, now_ns):
@@ -139,7 +139,7 @@ class ImuChecks:
         is_named &= not (self._is_explained or self._is_upset)
         if is_named and not self._is_out_of_scale():
             measured = f"the gyro's turns do not fit those that {reference} shows"
-        fix = f"check the axes, signs and unit of {topic}; meanwhile {UNUSED}"
+        fix = f"check the axes, signs, unit and clock of {topic}; meanwhile {UNUSED}"
         return Finding("imu_gyro", measured, fix).named_if(is_named)
 
     def _silence(self) -> Finding:
@@ -148,8 +148,10 @@ class ImuChecks:
         fix = "check its driver and its topic"
         if gyro.stamps_ns and self._last_ns is not None:
             behind_s = (self._last_ns - gyro.stamps_ns[-1]) / 1e9
-            measured = f"the IMU has gaps, or its clock is {-behind_s:.1f} s ahead"
-            if behind_s > 0:
+            measured = "the IMU is too slow, or has gaps"
+            if gyro.stamps_ns[0] > self._last_ns:
+                measured = f"the IMU's clock is {-behind_s:.1f} s ahead"
+            elif behind_s > 1:
                 measured = f"the IMU has been silent, or its clock is behind, for {behind_s:.1f} s"
             fix = f"check that {gyro.sensor} runs, at 20 Hz or more, and on their clock"
         return Finding("imu_silent", measured, f"{fix}; meanwhile {UNUSED}")
@@ -170,12 +172,12 @@ class ImuChecks:
 
     def _is_out_of_scale(self) -> bool:
         gain = 1 + self.comparison.estimate.values[TURN]
-        return bool(gain <= 0 or abs(math.log(gain)) > self._max_gain)
+        return not self._gains[0] < gain < self._gains[1]
 
     def _apply(self) -> None:
         estimate = self.comparison.estimate
         gain = 1 + estimate.significant[TURN]
-        if self.gyro_scale == 1 and gain > 0 and abs(math.log(math.radians(gain))) < WHEELS_GAIN:
+        if self.gyro_scale == 1 and WHEELS_GAINS[0] < math.radians(gain) < WHEELS_GAINS[1]:
             self.gyro_scale = math.radians(1)
             self.comparison.rescale(1.0, self.gyro_scale)
             estimate = self.comparison.estimate
@@ -184,6 +186,7 @@ class ImuChecks:
             poses.angle_rad(turned) > MAX_TURNED_RAD
             or (estimate.is_measured[TURN] and self._is_out_of_scale())
             or sensor_errors.disagrees(self.comparison)
+            or self.comparison.is_far_out_of_step
         )
         self.rotation = turned @ self._given[:3, :3]
         self.delay_ns = sensor_errors.delay_ns(estimate)

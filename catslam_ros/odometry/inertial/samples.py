@@ -12,6 +12,8 @@ from catslam_ros.records.events import ImuSample
 MAX_GAP_NS = 100_000_000
 """Nothing is integrated over a longer gap."""
 MAX_SAMPLES = 20_000
+MAX_VALUE = 1e5
+"""In any unit. One such sample would swamp the integrals for good."""
 FROZEN_NS = 200_000_000
 
 
@@ -94,6 +96,8 @@ class ImuSamples:
 
     def add(self, sample: ImuSample) -> None:
         """A split topic may fill its other half with zeros, and so does an ideal gyro at rest."""
+        if math.hypot(*sample.angular_velocity, *sample.acceleration) > MAX_VALUE:
+            return
         is_gyro = not any(sample.acceleration)
         if is_gyro and not self._is_split and sample.sensor != self.accelerometer.sensor:
             self._is_split = True

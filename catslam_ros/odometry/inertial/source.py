@@ -101,7 +101,10 @@ class Imu:
         self._advance(now_ns)
         self._step_ns = now_ns
         if self.filter and covariance is not None:
-            self._correct(self.filter, step, covariance + JITTER)
+            try:
+                self._correct(self.filter, step, covariance + JITTER)
+            except np.linalg.LinAlgError:  # A wild sample has ruined the covariance.
+                self.filter = None
             self._seen_ns = now_ns
         if self.filter:
             self.filter.anchor()

@@ -41,8 +41,8 @@ class LaserMotion(Motion):
     """Deskewed: as if every point had been measured at the stamp."""
     shortest_span: float
     """Over which it can judge the wheels."""
-    moved: float
-    """The size of this step or of its guess, in metres and radians together."""
+    sizes: tuple[float, float]
+    """The travel and the turn of its guess, or its own if that has none."""
 
 
 class LaserOdometry(Odometry):
@@ -169,6 +169,7 @@ class LaserOdometry(Odometry):
         self._stamp_ns = stamp_ns
         self._reading = reading
         odom_from_base, last_from_base, own, covariance = matrices
+        moved = wheels if wheels and any(wheels) else step
         return LaserMotion(
             stamp_ns,
             odom_from_base,
@@ -178,7 +179,7 @@ class LaserOdometry(Odometry):
             state,
             scan,
             shortest_span=math.inf if fit is None else self._slip.shortest_span(fit),
-            moved=max(math.hypot(*step), math.hypot(*wheels or step)),
+            sizes=(math.hypot(moved[0], moved[1]), abs(moved[2])),
         )
 
     def _off_plane(

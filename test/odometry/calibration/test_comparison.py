@@ -28,9 +28,9 @@ def compared(path, samples, error=None, late_s=0.0, seed=0):
     times_s = path.times_s[:-40:10]
     noise = np.random.default_rng(seed).normal(0, 5e-4, (len(times_s), 6))
     seen = path.at(times_s - late_s) @ (np.eye(4) if error is None else error)
-    sizes = np.linalg.norm(path.rates[:-40:10], axis=1) / 10
+    sizes = abs(path.rates[:-40:10]) / 10
     for time_s, pose, size in zip(times_s, seen @ poses.from_motion(noise), sizes, strict=True):
-        if comparison.is_due(stamp_ns := round(1e9 * time_s), size):
+        if comparison.is_due(stamp_ns := round(1e9 * time_s), *size):
             comparison.mark(stamp_ns, pose)
         comparison.update(wheels, stamp_ns)
     return comparison

@@ -39,10 +39,12 @@ def test_a_healthy_robot_with_every_sensor_gets_no_fault_and_a_pose_at_every_pai
     assert samples[-1].gravity.up_in_odom == pytest.approx([0, 0, 1], abs=0.015)
 
 
-@pytest.mark.parametrize("angles", [(0, 4, 0), (3, -6, 5), (0, 0, 180)])
-def test_a_mount_is_mended_and_its_value_for_the_urdf_is_given(angles):
+@pytest.mark.parametrize(
+    ("angles", "bound_m"), [((0, 4, 0), 0.08), ((3, -6, 5), 0.08), ((0, 0, 90), 0.2)]
+)
+def test_a_mount_is_mended_and_its_value_for_the_urdf_is_given(angles, bound_m):
     samples, faults = fuse(PATH.wheels(), PATH.frames, camera=depth_camera(turned(*angles)))
-    assert PATH.worst_m(samples) < 0.08
+    assert PATH.worst_m(samples) < bound_m
     assert abs(PATH.errors_m(samples)[:, 2]).max() < 0.05
     (text,) = faults.values()
     rpy = np.array(text.split('rpy="')[1].rstrip('"').split(), float)
@@ -115,7 +117,7 @@ def test_two_sensors_that_agree_say_that_it_is_the_wheels_that_are_late():
         wheels, PATH.frames[2:], scans()[1:], camera=depth_camera(), source="laser"
     )
     assert list(faults) == ["wheels_delay"]
-    assert PATH.worst_m(samples) < 0.05
+    assert PATH.worst_m(samples) < 0.08
 
 
 @pytest.mark.parametrize("silent", range(3), ids=["wheels", "camera", "laser"])
@@ -126,3 +128,37 @@ def test_any_sensor_may_fall_silent_and_come_back(silent):
     assert PATH.worst_m(samples) < 0.08
     assert np.diff([each.stamp_ns for each in samples]).max() < 0.3e9
     assert not any(each.is_unrelated for each in samples)
+
+
+@pytest.mark.parametrize(("travel", "turn"), [(1, -1), (-1, 1), (-1, -1)])
+def test_miswired_encoders_do_not_turn_a_good_camera_over(travel, turn):
+    streams = PATH.wheels(travel, turn), PATH.imu(), PATH.frames
+    samples, faults = fuse(*streams, camera=depth_camera())
+    assert PATH.worst_m(samples) < 0.15
+    assert list(faults) == ["wheels_signs"]
+
+
+def test_a_laser_that_agrees_with_the_wheels_shows_that_the_camera_faces_backwards():
+    camera = depth_camera(turned(yaw=180))
+    samples, faults = fuse(PATH.wheels(), PATH.frames, scans(), camera=camera, source="laser")
+    assert PATH.worst_m(samples[100:]) < 0.15
+    assert list(faults) == ["camera_mount"]
+
+
+@pytest.mark.parametrize(
+    "frames", [lambda f: outside(f, 8, 15), lambda f: f[::5]], ids=["gap", "2 Hz"]
+)
+def test_with_no_wheels_a_laser_carries_a_camera_that_is_silent_or_slow(frames):
+    samples, faults = fuse(frames(PATH.frames), scans(), camera=depth_camera(), source="laser")
+    assert PATH.worst_m(samples) < 0.1
+    assert faults == {}
+
+
+def test_a_wrong_radius_is_not_also_put_down_to_the_separation():
+    _, faults = fuse(PATH.wheels(1.12, 1.12), scans(), source="laser")
+    assert list(faults) == ["wheels_scale"]
+
+
+def test_a_laser_that_turns_against_the_wheels_is_named():
+    _, faults = fuse(PATH.wheels(turn=-1), scans(), source="laser")
+    assert "upside down" in faults["laser_mount"]

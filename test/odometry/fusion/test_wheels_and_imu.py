@@ -22,7 +22,7 @@ def test_a_healthy_robot_gets_no_fault_and_stays_on_its_flat_floor(seed, mount):
     assert len(samples) == len(PATH.wheels())
 
 
-@pytest.mark.parametrize(("veer_deg_m", "turn"), [(3.75, 1.1), (-5, 0.8)])
+@pytest.mark.parametrize(("veer_deg_m", "turn"), [(3.75, 1.1), (-5, 0.8), (6, 1.9)])
 def test_the_gyro_mends_and_names_the_wheels(veer_deg_m, turn):
     wheels = PATH.wheels(turn=turn, veer_deg_m=veer_deg_m)
     samples, faults = fuse(wheels, PATH.imu())
@@ -55,6 +55,12 @@ def test_a_ramp_is_climbed(slope_deg):
     assert faults == {}
 
 
+def glitched(value):
+    imu = PATH.imu()
+    imu[3000] = replace(imu[3000], angular_velocity=(value,) * 3)
+    return imu
+
+
 def changed(imu, since_s=0.0, **halves):
     since_ns = 1e9 * (START_S + since_s)
     return [
@@ -79,6 +85,10 @@ def changed(imu, since_s=0.0, **halves):
         (lambda: PATH.imu(OPTICAL, told=np.eye(4)), "imu_gravity", "degrees from the robot's"),
         (lambda: changed(PATH.imu(), acceleration=lambda a: a * 1000), "imu_gravity", "m/s²"),
         (lambda: changed(PATH.imu(), 12, angular_velocity=np.zeros_like), "imu_gyro", "one value"),
+        (lambda: PATH.imu()[::11], "imu_silent", "too slow"),
+        (lambda: glitched(35), None, ""),
+        (lambda: glitched(1e3), None, ""),
+        (lambda: glitched(1e20), None, ""),
         (lambda: PATH.imu()[:1500], "imu_silent", "silent"),
         (lambda: PATH.imu(late_s=-5000), "imu_silent", "clock is behind"),
     ],
@@ -96,3 +106,17 @@ def test_a_reset_of_the_wheels_is_passed_on_as_a_break():
     shifted = [OdometrySample(e.stamp_ns, (e.xyz_quat[0] + 50, *e.xyz_quat[1:])) for e in wheels]
     samples, _ = fuse(wheels[:500] + shifted[500:], PATH.imu())
     assert [each.stamp_ns for each in samples if each.is_unrelated] == [wheels[500].stamp_ns]
+
+
+def test_a_gyro_that_dies_late_is_named_and_the_covariance_owns_up_to_the_harm():
+    path, rng = Path(4 * ROUND), np.random.default_rng(0)
+    dead = changed(path.imu(), 48, angular_velocity=lambda _: rng.normal(0, 0.003, 3))
+    samples, faults = fuse(path.wheels(), dead)
+    assert "imu_gyro" in faults
+    assert sum(each.step_covariance[5, 5] for each in samples) > 1
+
+
+@pytest.mark.parametrize("late_s", [0.7, -0.5])
+def test_an_imu_that_is_too_far_out_of_step_to_mend_is_named(late_s):
+    _, faults = fuse(PATH.wheels(), PATH.imu(late_s=late_s))
+    assert "clock" in faults["imu_gyro"]
