@@ -15,7 +15,7 @@ NEED_MODEL = {"patches", "recognition"}
 NEED_ROS = {"depth_load", "memory", "segway_load"}
 FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and `...` is any text.
     "depth_load": ["image to graph: p50 #", "peak PSS: # MB", "free cells that are free: #%"],
-    "depth_odometry": ["tum-fr1-desk ... ATE # m CPU # ms NEES #", "arkit-room ... ATE # m"],
+    "depth_odometry": ["tum-fr1-desk ... ATE # m CPU # ms within #", "arkit-room ... ATE # m"],
     "detector_speed": ["# words # # # #", "# + patches # # # #", "# FAB-MAP # # #"],
     "fusion": ["with its IMU: tracker # ms a step, stage # ms, ratio #", "intel-lab: tracker #"],
     "graph": [
