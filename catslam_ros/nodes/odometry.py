@@ -162,7 +162,8 @@ class OdometryNode(StageNode):
             events.clear()
         if not isinstance(event, Guide):
             self._in_ns = event.stamp_ns
-            self.health.worked(arrived)
+            if isinstance(event, PairFrame) or not self._camera:
+                self.health.worked(arrived)
 
     def _send(self, events: list[Event]) -> None:
         base = self._feed.base_frame or (self._camera.base_frame if self._camera else "")

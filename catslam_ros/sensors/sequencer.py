@@ -34,8 +34,11 @@ def is_odometry_input(event: Event, has_laser: bool, has_camera: bool) -> bool:
 
 
 class Sequencer:
-    """Samples of the wheels and the IMU pass at once. A scan or a pair waits until they have
-    passed it, and until the other lasers and the camera have reached it."""
+    """The queue of scans and pairs. The guides, which are the wheels and the IMU, pass at once.
+
+    A scan or a pair waits until the guides have passed it, and the other lasers and the camera
+    have reached it.
+    """
 
     def __init__(
         self,
@@ -73,8 +76,9 @@ class Sequencer:
         """A longer time after the last scan or pair is a gap."""
         self._heard_ns: int | None = None
         """The wheels' stamp when a scan or a pair last came, or else their first."""
-        self._lag_ns = self._latest_ns = 0
+        self._lag_ns = 0
         """How far that was behind them."""
+        self._latest_ns = 0
 
     def add(self, event: Guide | Measurement) -> Iterator[Item]:
         stream = WHEELS if isinstance(event, OdometrySample) else getattr(event, "sensor", PAIRS)

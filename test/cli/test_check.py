@@ -142,16 +142,16 @@ def test_what_needs_no_mending_is_a_note(events, tmp_path, caplog):
 
 
 def test_the_nodes_hand_their_faults_to_the_run(events, tmp_path, ros):
-    def overstated(sample):
-        return replace(sample, xyz_quat=(2 * sample.xyz_quat[0], *sample.xyz_quat[1:]))
+    def upset(sample):
+        return replace(sample, acceleration=tuple(-value for value in sample.acceleration))
 
-    first, second = only(OdometrySample, overstated), only(DepthFrame, blind, 9)
+    first, second = only(ImuSample, upset), only(DepthFrame, blind, 9)
     bag = record(tmp_path / "b", events, lambda event: first(second(event)))
     found = []
     for how in [], ["--ros"]:
         runs.catslam("run", bag, "--out", tmp_path / "out", "--set", "detector.model=off", *how)
         found.append(json.loads((tmp_path / "out/summary.json").read_text())["faults"].keys())
-    assert found[0] == found[1] > {"camera_blind"}
+    assert found[0] == found[1] == {"camera_blind", "imu_gravity"}
 
 
 def test_every_stage_and_reader_is_heard_while_findings_are_collected(caplog):

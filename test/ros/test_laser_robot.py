@@ -76,7 +76,8 @@ def test_it_maps_beside_wheels_that_veer_and_closes_the_loop(tmp_path, map_file)
         assert robot.error_m() < NEAR_M
         assert {link.header.frame_id for link in robot.links} == {"map"}
         assert {messages.pose_of(link)[2:5] for link in robot.links} == {(0, 0, 0)}
-        assert "WARN" not in robot.ros.log("launch")[before:]
+        (warning,) = (ln for ln in robot.ros.log("launch")[before:].splitlines() if "WARN" in ln)
+        assert "the wheels veer" in warning
     with closing(MapReader(map_file)) as saved:
         assert saved.closures()
 

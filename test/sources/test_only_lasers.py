@@ -102,7 +102,7 @@ def test_cameras_can_be_left_unused(opened):
         opened(rig=(made.LEFT,), settings=none)
 
 
-def test_stereo_comes_before_a_laser(tmp_path):
+def test_a_laser_has_the_last_word_unless_stereo_is_named(tmp_path):
     sensors = replace(made.SENSORS, devices=(replace(LEVEL, name="laser"),))
     flat = (
         replace(e, mount=LEVEL.mount, points=e.points * np.float32([1, 1, 0]))
@@ -112,7 +112,7 @@ def test_stereo_comes_before_a_laser(tmp_path):
     )
     write_bag(tmp_path / "b", sensors, flat)
     recording = open_recording(tmp_path / "b")
-    assert [recording.odometry_source(name) for name in ("auto", "laser")] == ["stereo", "laser"]
+    assert [recording.odometry_source(name) for name in ("auto", "stereo")] == ["laser", "stereo"]
 
 
 def test_a_real_turtlebot(data):

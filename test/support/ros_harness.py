@@ -171,6 +171,7 @@ class Ros:
         for process in self.processes.values():
             process.kill()
             process.wait()
+        self._executor.shutdown()  # Or its finaliser runs during a later test, on a dead context.
         self.node.destroy_node()
         rclpy.shutdown()
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from catslam_ros.geometry import clouds
 from catslam_ros.msg import Packet
-from catslam_ros.records import closures, events, keyframes, stages
+from catslam_ros.records import closures, events, findings, keyframes, stages
 
 _ARRAY = 1
 _RECORD = 2
 _KINDS: dict[str, Any] = {
     name: kind
-    for module in (clouds, closures, events, keyframes, stages)
+    for module in (clouds, closures, events, findings, keyframes, stages)
     for name, kind in vars(module).items()
     if is_dataclass(kind)
 }

@@ -175,9 +175,10 @@ class Backbone:
         self._up = imu.up()
         if self._up and imu.filter and is_level and self._exposure is None:
             since_ns = self._inertial[0]
-            if not self._slopes.is_sloped and (turn := imu.turn(since_ns, self._stamp_ns)):
+            if not self._slopes.is_sloped:
+                turn = imu.turn(since_ns, self._stamp_ns)
                 way = poses.distance_m(step), (self._stamp_ns - since_ns) / 1e9
-                self._slopes.add(imu.filter.force_at_rest, turn.rotation, *way)
+                self._slopes.add(imu.filter.force_at_rest, turn.rotation[1] if turn else 0.0, *way)
             if self._slopes.is_sloped:
                 self._pose = self._slopes.levelled(self._pose, self._up[0])
             self._up = None

@@ -61,6 +61,7 @@ class StereoWitness:
         self._odometry = self._new_odometry()
         self.comparison.restart()
         self._stamp_ns: int | None = None
+        self._elapsed_s = 0.0
         self._floor_ns = -np.inf
 
     def track(self, pair: PairFrame, guess: Motion | None) -> VisualMotion:

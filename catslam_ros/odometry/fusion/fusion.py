@@ -15,26 +15,19 @@ from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
 from catslam_ros.geometry.stereo import StereoCamera
-from catslam_ros.odometry.calibration.comparison import Comparison, step_sizes
-from catslam_ros.odometry.calibration.twist_model import DELAY, Witness
-from catslam_ros.odometry.calibration.wheel_errors import TRAVEL
+from catslam_ros.odometry.calibration.twist_model import DELAY
 from catslam_ros.odometry.fusion.backbone import Backbone
 from catslam_ros.odometry.fusion.camera import StereoWitness
+from catslam_ros.odometry.fusion.cross_checks import CrossChecks
 from catslam_ros.odometry.fusion.diagnosis import Witnesses
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.laser.source import LaserMotion, LaserOdometry
 from catslam_ros.odometry.planarity import flattened
 from catslam_ros.odometry.protocol import NO_STEP, UNRELATED, Motion
-from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import CameraCorrection, ImuSample, OdometrySample, PairFrame
 from catslam_ros.records.findings import Finding
 
-LASER = Witness(
-    np.array([1, 1, 0.1, 0.01, 0, 0, 0.2, 0.5, 0.5, 0.3, 0, 0]),
-    np.array([3e-3, 3e-3, np.inf, np.inf, np.inf, 1.5e-3]),
-    may_pause=True,
-)
-MEMORY_NS, MAX_SAMPLES = 3 * 10**9, 60_000
+MAX_SAMPLES, KEPT_NS = 60_000, 30 * 10**9
 LASER_SILENCE_NS, CAMERA_SILENCE_NS = 500_000_000, 1_500_000_000
 """After so long with no scan or pair, that sensor's pose is carried on by the others."""
 
@@ -60,18 +53,13 @@ class Fusion:
                 config, reckoning, starts_at_wheels=has_laser or not has_camera
             )
         self._has_camera = has_camera
-        self._own = ExternalOdometry(config)
-        """What was given out, by which the IMU is checked."""
-        self._flat = ExternalOdometry(config)
-        """The same in the plane, at matched scans. With no wheels, the camera is checked by it."""
+        self._checks = CrossChecks(config, self._witnesses, reckoning)
         self._scan_ns: float | None = None
         self._pair_ns: float = -math.inf
         self._given_to_laser: tuple[Pose, Array] | None = None
         """The backbone's pose when the laser last had a guess, and its covariance since."""
         self._laser_pose = np.eye(4)
         self._correction: CameraCorrection | None = None
-        self._forgotten_ns = 0
-        self._last: Pose | None = None
 
     @property
     def lookahead_ns(self) -> int:
@@ -91,19 +79,18 @@ class Fusion:
         """Forget the stamps, as when the clock was reset. The pose and the calibration stay."""
         witnesses = self._witnesses
         parts = witnesses.camera, witnesses.laser, witnesses.imu, self._laser, self._backbone
-        for part in self.wheels, self._own, self._flat, *parts:
+        for part in self.wheels, self._checks, *parts:
             if part:
                 part.restart()
         self._scan_ns = None if self._scan_ns is None else -math.inf
         self._pair_ns = -math.inf
         self._given_to_laser = None
-        self._forgotten_ns = 0
 
     def add_guide(self, sample: OdometrySample | ImuSample) -> None:
         if isinstance(sample, OdometrySample):
             self.wheels.add(sample)
             if len(self.wheels.track) > MAX_SAMPLES:  # Nothing is reading them.
-                self.wheels.track.forget_before(sample.stamp_ns - 10 * MEMORY_NS)
+                self.wheels.track.forget_before(sample.stamp_ns - KEPT_NS)
         elif self._witnesses.imu:
             self._witnesses.imu.samples.add(sample)
 
@@ -139,9 +126,6 @@ class Fusion:
     def add_scan(self, scan: Scan) -> tuple[OdometrySample, Scan]:
         """With the scan deskewed."""
         self._scan_ns = scan.stamp_ns
-        if self._witnesses.laser is None:
-            self._witnesses.laser_mount = mount = poses.from_xyz_quat(scan.mount)
-            self._witnesses.laser = Comparison(LASER, mount[:3, 3])
         sample, motion = self._by_laser(scan.stamp_ns, scan)
         assert motion.scan
         return sample, motion.scan
@@ -169,11 +153,10 @@ class Fusion:
         assert motion
         self.laser_state = motion.state
         self._laser_pose = motion.odom_from_base
-        if comparison := self._witnesses.laser:
-            if comparison.span_m < motion.shortest_span:
-                comparison.interrupt()
-            elif comparison.is_due(now_ns, *motion.sizes):
-                comparison.mark(now_ns, motion.odom_from_base)
+        if scan:
+            self._checks.add_scan(scan, motion)
+        elif self._witnesses.laser:
+            self._witnesses.laser.interrupt()
         return self._sample(motion, motion.state == "tracking"), motion
 
     def _laser_guess(self, now_ns: int) -> Motion | None:
@@ -220,40 +203,5 @@ class Fusion:
         extras = self._correction, gravity, is_checked
         sample = OdometrySample(now_ns, xyz_quat, motion.covariance, *extras)
         self._correction = None
-        if self._witnesses.imu and not self._witnesses.is_imu_alone:
-            self._own.add(sample)
-        if self._has_camera and self._scan_ns == now_ns and not self._reckoning.has_wheels:
-            flat = poses.to_xyz_quat(flattened(motion.odom_from_base))
-            self._flat.add(replace(sample, xyz_quat=tuple(flat.tolist())))
-        self._calibrate(motion, is_measured)
-        if now_ns > self._forgotten_ns + MEMORY_NS // 3:
-            self._forgotten_ns = now_ns
-            for odometry in self.wheels, self._own, self._flat:
-                odometry.track.forget_before(now_ns - MEMORY_NS)
-            if self._witnesses.imu:
-                self._witnesses.imu.samples.forget_before(now_ns - MEMORY_NS)
+        self._findings += self._checks.update(sample, motion.odom_from_base, is_measured)
         return sample
-
-    def _calibrate(self, motion: Motion, is_measured: bool) -> None:
-        witnesses = self._witnesses
-        now_ns = motion.stamp_ns
-        has_wheels = self._reckoning.has_wheels
-        has_news = bool(witnesses.laser and witnesses.laser.update(self.wheels, now_ns))
-        camera = witnesses.camera
-        if camera and camera.comparison.update(self.wheels if has_wheels else self._flat, now_ns):
-            travel = witnesses.laser_value(TRAVEL) if has_wheels else 0.0
-            are_signs_sure = not has_wheels or witnesses.laser_confirms_signs
-            camera.calibrate(None if travel is None else 1 + travel, are_signs_sure)
-            self._reckoning.signs = camera.signs.tolist() if camera.signs.min() < 0 else []
-            has_news = True
-        if witnesses.imu:
-            last = motion.odom_from_base if self._last is None else self._last
-            self._last = motion.odom_from_base
-            step = poses.invert(last) @ motion.odom_from_base
-            sizes = step_sizes(step) if is_measured else None
-            reference = self.wheels if witnesses.is_imu_alone else self._own
-            is_level = self.wheels.is_level if has_wheels else self._scan_ns is not None
-            has_news |= witnesses.imu.checks.update(now_ns, sizes, reference, is_level)
-        if has_news:
-            self._reckoning.errors = witnesses.wheel_errors()
-            self._findings += witnesses.findings(has_wheels)

@@ -19,19 +19,21 @@ class Slopes:
         self.is_sloped = False
         self._first_rad = self._recent_rad = self._pitched_rad = self._stretches = 0.0
 
-    def add(self, force_at_rest: Array, rotation: Array, travel_m: float, elapsed_s: float) -> None:
-        """The force keeps its direction on a flat floor, whatever the IMU's bias and mount.
+    def add(
+        self, force: Array, pitched_rad: float, travel_m: float, elapsed_s: float
+    ) -> None:
+        """On a flat floor the `force` at rest keeps its direction, whatever the bias and mount.
 
-        The gyro's `rotation` must show the slope too, since a mount that is turned about the
+        The gyro must agree, since a mount that is turned about the
         vertical makes braking look like one.
         """
-        pitch_rad = math.atan2(-force_at_rest[0], force_at_rest[2])
+        pitch_rad = math.atan2(-force[0], force[2])
         share = min(travel_m / STRETCH_M, elapsed_s / STRETCH_S)
         if self._stretches < 0.5:
             self._first_rad = self._recent_rad = pitch_rad
         self._stretches += share
         self._recent_rad += (1 - math.exp(-share)) * (pitch_rad - self._recent_rad)
-        self._pitched_rad = math.exp(-elapsed_s / GYRO_MEMORY_S) * self._pitched_rad + rotation[1]
+        self._pitched_rad = math.exp(-elapsed_s / GYRO_MEMORY_S) * self._pitched_rad + pitched_rad
         is_steep = abs(self._recent_rad - self._first_rad) > SLOPE_RAD
         self.is_sloped |= is_steep and bool(abs(self._pitched_rad) > SLOPE_RAD / 3)
 
