@@ -107,8 +107,9 @@ def stereo_cloud(pair: RectifiedPair) -> Cloud:
     inverse = pair.inverse_depth
     found, usable = _matched(pair) if inverse is None else _sensed(pair, inverse)
     y, x = np.nonzero(usable)
-    clear = masks.is_clear(pair.masks[0], np.c_[x, y], found.shape, BLOCK_PX / 2)
-    clear &= masks.is_clear(pair.masks[1], np.c_[x - found[y, x], y], found.shape, BLOCK_PX / 2)
+    # Half of the margin is the block's, and half is for a learnt mask, whose outline has notches.
+    clear = masks.is_clear(pair.masks[0], np.c_[x, y], found.shape, BLOCK_PX)
+    clear &= masks.is_clear(pair.masks[1], np.c_[x - found[y, x], y], found.shape, BLOCK_PX)
     x, y = x[clear], y[clear]
     if not len(x):
         return Cloud()

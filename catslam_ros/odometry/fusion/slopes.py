@@ -19,9 +19,7 @@ class Slopes:
         self.is_sloped = False
         self._first_rad = self._recent_rad = self._pitched_rad = self._stretches = 0.0
 
-    def add(
-        self, force: Array, pitched_rad: float, travel_m: float, elapsed_s: float
-    ) -> None:
+    def add(self, force: Array, pitched_rad: float, travel_m: float, elapsed_s: float) -> None:
         """On a flat floor the `force` at rest keeps its direction, whatever the bias and mount.
 
         The gyro must agree, since a mount that is turned about the
