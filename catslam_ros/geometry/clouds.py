@@ -1,5 +1,6 @@
 """Laser scans, and the point cloud that a keyframe keeps of them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -9,17 +10,23 @@ from numpy.typing import ArrayLike
 
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
+from catslam_ros.geometry.no_returns import FADING_SHARE, free_ranges
 from catslam_ros.runtime.kernels import njit
 
 MAX_POINTS = 16_000
 """At 21 bytes a point, and with the origins, a cloud stays under 340 kB."""
-MAX_ORIGINS = 256
+MAX_ORIGINS = 240
+"""Of lasers. A byte numbers the origins, and the rest are for depth cameras."""
 FINEST_VOXEL_M = 0.05
 MIN_LEVEL_COSINE = float(np.cos(np.radians(5)))
 
 
 def _no_points() -> Array:
     return np.zeros((0, 3), np.float32)
+
+
+def _no_rows() -> Array:
+    return np.zeros(0, np.uint8)
 
 
 def _no_values() -> Array:
@@ -40,6 +47,8 @@ class Scan:
     """A float32 for each point in the sensor's own unit, or empty."""
     times_s: Array = field(default_factory=_no_values)
     """A float32 for each point: when it was measured, from the stamp. Empty if all at once."""
+    misses: Array = field(default_factory=_no_points)
+    """Like `points`: how far each beam with no return is known to be free."""
 
     def __post_init__(self) -> None:
         if self.points.ndim != 2 or self.points.shape[1] != 3:
@@ -91,7 +100,8 @@ class Scan:
                 "set range_max above range_min in its driver."
             )
         is_far_enough = ranges >= np.float32(range_min_m) if range_min_m > 0 else ranges > 0
-        (beams,) = (is_far_enough & (ranges < np.float32(range_max_m))).nonzero()
+        is_return = is_far_enough & (ranges < np.float32(range_max_m))
+        (beams,) = is_return.nonzero()
         cosines, sines = _directions(angle_min_rad, angle_increment_rad, len(ranges))
         returns = ranges[beams]
         points = np.zeros((len(beams), 3), np.float32)
@@ -99,7 +109,13 @@ class Scan:
         points[:, 1] = returns * sines[beams]
         reflectance = reflectance[beams] if len(reflectance) else reflectance
         times_s = np.float32(time_increment_s) * beams if time_increment_s else _no_values()
-        return cls(stamp_ns, sensor, mount, points, reflectance, times_s.astype(np.float32))
+        misses = _no_points()
+        if 0 < len(beams) < len(ranges) and returns.max() > FADING_SHARE * range_max_m:
+            is_round = (len(ranges) + 1) * abs(angle_increment_rad) > 2 * np.pi
+            free_m = free_ranges(ranges, is_return, range_max_m, is_round)
+            misses = np.c_[free_m * cosines, free_m * sines, 0 * free_m][free_m > 0]
+        rest = times_s.astype(np.float32), misses.astype(np.float32)
+        return cls(stamp_ns, sensor, mount, points, reflectance, *rest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +128,13 @@ class Cloud:
     """A float32 for each point, NaN if its sensor gave none. Empty if no sensor did."""
     origins: Array = field(default_factory=_no_points)
     """Rows of float32 x, y, z: where the sensors stood, latest first."""
-    origin_rows: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
+    origin_rows: Array = field(default_factory=_no_rows)
     """Each point's ray starts at `origins[origin_rows]`."""
     colours: Array = field(default_factory=lambda: np.zeros((0, 4), np.uint8))
     """Rows of red, green, blue and alpha, which is 0 if no camera saw the point. Or empty."""
+    misses: Array = field(default_factory=_no_points)
+    """Like `points`, but the ends of rays that met nothing."""
+    miss_origin_rows: Array = field(default_factory=_no_rows)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -128,8 +147,44 @@ class LabelledCloud(Cloud):
     Labels are never stored in a map, so that another model can be applied to it.
     """
 
-    labels: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
+    labels: Array = field(default_factory=_no_rows)
     """Each point's class, counted from 1, or 0 if it has none."""
+
+
+def joined(clouds: Iterable[Cloud | None]) -> Cloud:
+    """Several sensors' clouds in one frame, as one."""
+    parts = [cloud for cloud in clouds if cloud]
+    if len(parts) < 2:
+        return parts[0] if parts else Cloud()
+    firsts = np.cumsum([0, *(len(part.origins) for part in parts)])
+
+    def stacked(name: str) -> Array:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    def renumbered(name: str) -> Array:
+        rows = [getattr(part, name).astype(int) + firsts[n] for n, part in enumerate(parts)]
+        return np.concatenate(rows).astype(np.min_scalar_type(max(firsts[-1] - 1, 0)))
+
+    def filled(name: str, blank: float) -> Array:
+        given = [getattr(part, name) for part in parts]
+        if not any(map(len, given)):
+            return np.asarray(given[0])
+        return np.concatenate(
+            [
+                own if len(own) else np.full((len(part), *own.shape[1:]), blank, own.dtype)
+                for part, own in zip(parts, given, strict=True)
+            ]
+        )
+
+    return Cloud(
+        stacked("points"),
+        filled("reflectance", np.nan),
+        stacked("origins"),
+        renumbered("origin_rows"),
+        filled("colours", 0),
+        stacked("misses"),
+        renumbered("miss_origin_rows"),
+    )
 
 
 @lru_cache(maxsize=32)

@@ -22,6 +22,9 @@ MIN_TEXTURE = 2.0
 MAX_JUMP_PX = 1.5
 DEPTH_RANGE_M = 4.0
 """Here the error of the usual depth cameras reaches a cell of the grid."""
+FAR_SHARE = 1.05
+MISS_VOXEL_M = 0.1
+MAX_MISSES = 1500
 MAX_JUMP_SHARE = 0.12
 """Of a depth, within three pixels. A floor that is seen from knee height changes by less."""
 
@@ -86,8 +89,7 @@ def _is_depth(image: Array) -> bool:
 def _sensed(pair: RectifiedPair, inverse: Array) -> tuple[Array, Array]:
     """A depth camera's disparities, and which to use. Those at outlines are the least sure."""
     jumps = cv2.morphologyEx(inverse, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-    usable = (inverse > 1 / DEPTH_RANGE_M) & (jumps < MAX_JUMP_SHARE * inverse)
-    return pair.focal_px[0] * pair.baseline_m * inverse, usable
+    return pair.focal_px[0] * pair.baseline_m * inverse, jumps < MAX_JUMP_SHARE * inverse
 
 
 def _matched(pair: RectifiedPair) -> tuple[Array, Array]:
@@ -99,8 +101,13 @@ def _matched(pair: RectifiedPair) -> tuple[Array, Array]:
     smooth = cv2.morphologyEx(found, cv2.MORPH_GRADIENT, square) < MAX_JUMP_PX
     slopes = np.abs(cv2.Sobel(pair.left, cv2.CV_32F, 1, 0, scale=1 / 4))
     textured = cv2.blur(slopes, (BLOCK_PX, BLOCK_PX)) > MIN_TEXTURE
-    least_px = max(pair.focal_px[0] / RANGE_BASELINES, MIN_DISPARITY_PX)
-    return found, smooth & textured & (found > least_px) & (found < DISPARITIES - 1)
+    return found, smooth & textured & (found > 0) & (found < DISPARITIES - 1)
+
+
+def _range_m(pair: RectifiedPair) -> float:
+    if pair.inverse_depth is not None:
+        return DEPTH_RANGE_M
+    return float(pair.baseline_m * min(RANGE_BASELINES, pair.focal_px[0] / MIN_DISPARITY_PX))
 
 
 def stereo_cloud(pair: RectifiedPair) -> Cloud:
@@ -111,16 +118,23 @@ def stereo_cloud(pair: RectifiedPair) -> Cloud:
     clear = masks.is_clear(pair.masks[0], np.c_[x, y], found.shape, BLOCK_PX)
     clear &= masks.is_clear(pair.masks[1], np.c_[x - found[y, x], y], found.shape, BLOCK_PX)
     x, y = x[clear], y[clear]
-    if not len(x):
-        return Cloud()
     rays = np.c_[(np.c_[x, y] - pair.centre_px) / pair.focal_px, np.ones(len(x))]
     depths_m = pair.focal_px[0] * pair.baseline_m / found[y, x]
-    points = poses.transform(pair.keyframe_from_camera, rays * depths_m[:, None]).astype(np.float32)
-    rows, _ = thin(points, FINEST_VOXEL_M, MAX_POINTS)
+    range_m = _range_m(pair)
+    ends = rays * np.minimum(depths_m, range_m)[:, None]
+    points = poses.transform(pair.keyframe_from_camera, ends).astype(np.float32)
+    if not len(near := np.flatnonzero(depths_m < range_m)):
+        return Cloud()
+    rows = near[thin(points[near], FINEST_VOXEL_M, MAX_POINTS)[0]]
+    # What lies well beyond the range is too vague to draw, but the way to it is free.
+    misses = points[depths_m > FAR_SHARE * range_m]
+    misses = misses[thin(misses, MISS_VOXEL_M, MAX_MISSES)[0]]
     image = pair.left if pair.colour is None else pair.colour
     return Cloud(
         points=points[rows],
         origins=pair.keyframe_from_camera[None, :3, 3].astype(np.float32),
         origin_rows=np.zeros(len(rows), np.uint8),
         colours=opaque(image[y[rows], x[rows]]),
+        misses=misses,
+        miss_origin_rows=np.zeros(len(misses), np.uint8),
     )

@@ -122,5 +122,5 @@ class LiveMap:
 
 def every(cloud: Cloud, stride: int) -> Cloud:
     """A copy with every `stride`th point."""
-    names = vars(cloud).keys() - {"origins"}
+    names = vars(cloud).keys() - {"origins", "misses", "miss_origin_rows"}
     return replace(cloud, **{name: getattr(cloud, name)[::stride].copy() for name in names})

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from catslam_ros.arrays import Pose
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_ORIGINS, MAX_POINTS, Cloud, Scan, thin
 
@@ -34,6 +34,7 @@ def gather(
     """Place each scan at its own pose. A scan that has no pose is left out."""
     keyframe_from_odom = poses.invert(odom_from_keyframe)
     placed, values, stations = [], [], []
+    misses: dict[str, tuple[int, Array]] = {}  # Those of each sensor's newest scan are enough.
     # The first point in a voxel is kept, and the newest scans have drifted least.
     for scan in sorted(_sampled(scans), key=lambda scan: (-scan.stamp_ns, scan.sensor)):
         odom_from_base = odom_from_base_at(scan.stamp_ns)
@@ -47,6 +48,9 @@ def gather(
             placed.append(poses.transform(pose.astype(np.float32), scan.points.take(rows, axis=0)))
             given = len(scan.reflectance) > 0
             values.append(scan.reflectance[rows] if given else np.full(len(rows), np.nan))
+            if scan.sensor not in misses:
+                ends = poses.transform(pose.astype(np.float32), scan.misses)
+                misses[scan.sensor] = len(stations), ends
             stations.append(pose[:3, 3])
     if not placed:
         return Cloud()
@@ -61,7 +65,16 @@ def gather(
     origins = np.array(stations, np.float32)
     origins = origins[thin(origins, ORIGIN_VOXEL_M, MAX_ORIGINS)[0]]
     origin_of_scan = cdist(stations, origins).argmin(axis=1).astype(np.uint8)
-    return Cloud(points[kept], reflectance, origins, origin_of_scan[scan_of_point])
+    return Cloud(
+        points[kept],
+        reflectance,
+        origins,
+        origin_of_scan[scan_of_point],
+        misses=np.concatenate([ends for _, ends in misses.values()], dtype=np.float32),
+        miss_origin_rows=np.concatenate(
+            [origin_of_scan[number].repeat(len(ends)) for number, ends in misses.values()]
+        ),
+    )
 
 
 def _sampled(scans: Iterable[Scan]) -> list[Scan]:

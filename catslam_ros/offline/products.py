@@ -40,7 +40,7 @@ def placed_clouds(
 ) -> Iterator[tuple[Pose, Cloud]]:
     """The clouds of these keyframes and their revisits, oldest first, with `map_from_base`."""
     poses = {summary.index: summary.map_from_base for summary in summaries}
-    kept = ((p.index, p.map_from_base, saved.cloud(p.index)) for p in summaries)
+    kept = ((p.index, p.map_from_base, saved.whole_cloud(p.index)) for p in summaries)
     later = (
         (revisit.index, poses[edge.parent] @ edge.parent_from_base, revisit.cloud)
         for revisit in saved.revisits()

@@ -48,7 +48,7 @@ class WordQuantiser:
         self.findings = Findings()
         """What the camera has found out about the robot's odometry, and about its own mount."""
         self.wants_rectified_pairs = False
-        """Whether a keyframe with no laser cloud is to come with its pair, for dense stereo."""
+        """Whether a keyframe is to come with its pair, for dense stereo."""
         self.is_keyframe_wanted = False
         """Set it to make the next frame a keyframe, even if the robot has not moved."""
         self._rangeless_ns: int | None = None
@@ -186,7 +186,7 @@ class WordQuantiser:
     def _rectified_pair(
         self, synchronised: SynchronisedFrame, keyframe: Keyframe
     ) -> RectifiedPair | None:
-        if not self.wants_rectified_pairs or keyframe.cloud or keyframe.motion != "metric":
+        if not self.wants_rectified_pairs or keyframe.motion != "metric":
             return None
         camera = self._sensors.stereo
         pair = synchronised.pair

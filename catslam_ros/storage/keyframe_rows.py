@@ -5,13 +5,13 @@ The functions named `..._of` take a row that `Database.read` has decoded.
 
 import json
 from collections.abc import Sequence, Sized
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 
 from catslam_ros.appearance.patches import MODEL_IDENTITY
-from catslam_ros.arrays import Pose
+from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.camera import Rig
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Closure
@@ -84,6 +84,23 @@ def put_patches(db: Database, index: int, patches: Patches) -> None:
 def put_cloud(db: Database, table: str, index: int, cloud: Cloud) -> None:
     rays = cloud.origins, cloud.origin_rows
     db.put(table, index, cloud.points, cloud.reflectance, *rays, cloud.colours)
+    if len(cloud.misses):
+        db.put("misses", index, table, cloud.misses, cloud.miss_origin_rows)
+    else:
+        db.delete("misses", index, table)
+
+
+def get_cloud(db: Database, table: str, index: int) -> Cloud | None:
+    with db.snapshot():
+        if not (row := db.find(table, index)):
+            return None
+        cloud = cloud_of(db.decoded(table, row))
+        if not (row := db.find("misses", index, table)):
+            return cloud
+        *_, misses, origin_rows = db.decoded("misses", row)
+        _check_lengths(index, len(misses), origin_rows)
+        _check_rays(index, misses, cloud.origins, origin_rows)
+        return replace(cloud, misses=misses, miss_origin_rows=origin_rows)
 
 
 def put_revisit(db: Database, revisit: Revisit) -> None:
@@ -100,6 +117,7 @@ def delete_revisits(db: Database, clause: str, *values: object) -> None:
     for parent, *_ in db.get("revisits", clause, *values):
         db.delete("revisits", parent)
         db.delete("revisit_clouds", parent)
+        db.delete("misses", parent, "revisit_clouds")
 
 
 def put_closure(db: Database, closure: Closure, accepted: bool) -> None:
@@ -159,10 +177,14 @@ def cloud_of(row: Row) -> Cloud:
     cloud = Cloud(*row[1:])
     optional = filter(len, (cloud.reflectance, cloud.colours))
     _check_lengths(index, len(cloud), cloud.origin_rows, *optional)
-    finite = np.isfinite(cloud.points).all() and np.isfinite(cloud.origins).all()
-    if not finite or (cloud.origin_rows >= len(cloud.origins)).any():
-        raise ValueError(f"the cloud of keyframe {index} is not whole")
+    _check_rays(index, cloud.points, cloud.origins, cloud.origin_rows)
     return cloud
+
+
+def _check_rays(index: int, ends: Array, origins: Array, origin_rows: Array) -> None:
+    is_finite = np.isfinite(ends).all() and np.isfinite(origins).all()
+    if not is_finite or (origin_rows >= len(origins)).any():
+        raise ValueError(f"the cloud of keyframe {index} is not whole")
 
 
 def closure_of(row: Row) -> Closure:

@@ -13,7 +13,7 @@ from catslam_ros.appearance.patches import MODEL_IDENTITY
 from catslam_ros.appearance.roll import were_left_rolled
 from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
-from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.geometry.clouds import Cloud, joined
 from catslam_ros.graph.checks import check_saved
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import (
@@ -148,7 +148,7 @@ class MapReader:
                 session=session,
                 motion_covariance=measured,
                 landmarks=self._record("landmarks", index, keyframe_rows.landmarks_of),
-                cloud=self._record("clouds", index, keyframe_rows.cloud_of),
+                cloud=keyframe_rows.get_cloud(self.db, "clouds", index),
                 patches=self._record("patches", index, keyframe_rows.patches_of),
                 factors=tuple(UnaryFactor(*factor[2:]) for factor in factors),
                 rolls_deg=self._record("rolls", index, lambda row: tuple(row[1].tolist())) or (),
@@ -167,10 +167,15 @@ class MapReader:
 
     def cloud(self, index: int) -> Cloud | None:
         """The lasers', or else that of dense stereo."""
-        return self._record("clouds", index, keyframe_rows.cloud_of) or self.stereo_cloud(index)
+        return keyframe_rows.get_cloud(self.db, "clouds", index) or self.stereo_cloud(index)
+
+    def whole_cloud(self, index: int) -> Cloud:
+        """What all of its range sensors gave. It may be empty."""
+        tables = "clouds", "stereo_clouds"
+        return joined(keyframe_rows.get_cloud(self.db, table, index) for table in tables)
 
     def stereo_cloud(self, index: int) -> Cloud | None:
-        return self._record("stereo_clouds", index, keyframe_rows.cloud_of)
+        return keyframe_rows.get_cloud(self.db, "stereo_clouds", index)
 
     def revisits(self, after: int = -1, limit: int = -1) -> Iterator[Revisit]:
         """In order, from the first whose index is above `after`. No covariance is stored."""
@@ -181,7 +186,9 @@ class MapReader:
                 ):
                     return
                 parent, after, pose = rows[0]
-                cloud = keyframe_rows.cloud_of(self._required("revisit_clouds", parent))
+                self._required("revisit_clouds", parent)
+                cloud = keyframe_rows.get_cloud(self.db, "revisit_clouds", parent)
+                assert cloud is not None
             limit -= 1
             yield Revisit(KeyframeIndex(after), OdometryEdge(parent, pose, np.zeros((6, 6))), cloud)
 

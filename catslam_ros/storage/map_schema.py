@@ -68,6 +68,10 @@ CREATE TABLE factors (
     in_map BLOB NOT NULL, information BLOB NOT NULL, PRIMARY KEY (keyframe, number)
 );
 CREATE TABLE rolls (keyframe INTEGER PRIMARY KEY, rolls_deg BLOB NOT NULL);
+CREATE TABLE misses (
+    keyframe INTEGER NOT NULL, cloud TEXT NOT NULL, points BLOB NOT NULL,
+    origin_rows BLOB NOT NULL, PRIMARY KEY (keyframe, cloud)
+);
 """,
 }
 """The tables that each format adds. A writer creates any that its file lacks.

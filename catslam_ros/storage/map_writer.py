@@ -11,7 +11,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import draft_of
-from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.geometry.clouds import Cloud, joined
 from catslam_ros.records.keyframes import (
     Keyframe,
     KeyframeIndex,
@@ -101,8 +101,11 @@ class MapWriter(MapReader):
             keyframe_rows.put_cloud(self.db, "stereo_clouds", index, cloud)
 
     def add_revisit(self, revisit: Revisit) -> None:
-        """For dense stereo, which comes after its keyframe. `add` stores a laser's."""
+        """For dense stereo, which comes after its keyframe. It joins a laser's from `add`."""
         with self.db.transaction():
+            stored = next(self.revisits(revisit.index - 1, 1), None)
+            if stored and stored.index == revisit.index:
+                revisit = replace(revisit, cloud=joined([stored.cloud, revisit.cloud]))
             keyframe_rows.put_revisit(self.db, revisit)
             if (last := self.last_keyframe()) and last.index < revisit.index:
                 keyframe_rows.put_last_keyframe(self.db, replace(last, index=revisit.index))

@@ -20,6 +20,8 @@ SCAN, CLOUD = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/PointCloud2"
 MAX_HELD_POINTS = 20_000_000
 _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 1))
 _FLOAT32 = 7
+_MISS_FIELDS = "miss_x", "miss_y", "miss_z"
+"""Our replays give a scan's misses in these, in last rows that others take for invalid points."""
 MAX_SWEEP_S = 1.0
 """Times that reach further from the stamp are in another unit, or were never set."""
 
@@ -43,12 +45,20 @@ def _decode(reading: Reading) -> Scan:
         is_timed = "time" in fields and fields["time"].datatype == _FLOAT32
         times_s = _channel(message, fields["time"]) if is_timed else none
         is_timed = bool((abs(times_s) <= MAX_SWEEP_S).all())
-        return Scan(*start, points, reflectance, times_s if is_timed else none)
+        scan = Scan(*start, points, reflectance, times_s if is_timed else none)
+        return _with_misses(scan, message, fields) if _MISS_FIELDS[0] in fields else scan
     except (KeyError, TypeError, ValueError):
         raise CatslamError(
             f"the PointCloud2 of {reading.sensor} lacks x, y and z, or its data is too short; "
             "check its driver"
         ) from None
+
+
+def _with_misses(scan: Scan, message: Any, fields: dict[str, Any]) -> Scan:
+    misses = np.column_stack([_channel(message, fields[name]) for name in _MISS_FIELDS])
+    count = np.count_nonzero(np.isnan(misses[:, 0]))
+    returns = {name: getattr(scan, name)[:count] for name in ("points", "reflectance", "times_s")}
+    return replace(scan, **returns, misses=misses[count:])
 
 
 def _channel(cloud: Any, field: Any) -> Array:
@@ -65,11 +75,15 @@ def _encode(scan: Scan, layout: Layout) -> Iterator[Outgoing]:
     extras = {"intensity": scan.reflectance, "time": scan.times_s}
     extras = {name: values for name, values in extras.items() if len(values)}
     rows = np.column_stack([scan.points, *extras.values()]).astype("<f4")
-    names = "x", "y", "z", *extras
+    names = ["x", "y", "z", *extras]
+    if count := len(scan.misses):
+        rows = np.pad(rows, ((0, count), (0, 3)), constant_values=np.nan)
+        rows[-count:, 3:] = np.pad(scan.misses, ((0, 0), (len(extras), 0)))
+        names += _MISS_FIELDS
     fields = [new("PointField", name, 4 * at, _FLOAT32, 1) for at, name in enumerate(names)]
     shape = 1, len(rows), fields, False, 4 * len(fields), rows.nbytes
     header = layout.header(scan.sensor, scan.stamp_ns)
-    yield layout.topics[scan.sensor], new("PointCloud2", header, *shape, as_bytes(rows), True)
+    yield layout.topics[scan.sensor], new("PointCloud2", header, *shape, as_bytes(rows), not count)
 
 
 def _attach(keyframe: Keyframe, scans: list[Scan], context: Context) -> Keyframe:
