@@ -33,7 +33,9 @@ def gather(
 ) -> Cloud:
     """Place each scan at its own pose. A scan that has no pose is left out."""
     keyframe_from_odom = poses.invert(odom_from_keyframe)
-    placed, values, stations = [], [], []
+    placed = []
+    values = []
+    stations: list[Array] = []
     misses: dict[str, tuple[int, Array]] = {}  # Those of each sensor's newest scan are enough.
     # The first point in a voxel is kept, and the newest scans have drifted least.
     for scan in sorted(_sampled(scans), key=lambda scan: (-scan.stamp_ns, scan.sensor)):
