@@ -11,7 +11,6 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
-    ValidationInfo,
     field_validator,
 )
 
@@ -256,13 +255,22 @@ def _checked_mount(entry: str) -> str:
     return entry
 
 
+def _alone(none: str, what: str) -> AfterValidator:
+    def check(names: list[str]) -> list[str]:
+        if none in names and len(names) > 1:
+            raise ValueError(f"give {what} or {none}, and not both")
+        return names
+
+    return AfterValidator(check)
+
+
 class RosConfig(Section):
     """Settings of the nodes' topics, frames and life cycle."""
 
     autostart: bool = Field(
         default=True, description="Configure and activate at start, with no lifecycle manager."
     )
-    cameras: list[str] = Field(
+    cameras: Annotated[list[str], _alone(NO_CAMERA, "cameras")] = Field(
         default=["camera"],
         max_length=16,
         description="Each camera's namespace or image topic, raw or compressed. `none` means no "
@@ -275,18 +283,20 @@ class RosConfig(Section):
     )
     depth: str = Field(
         default="",
-        description="The depth topic of the first of `ros.cameras`, raw or compressedDepth. In a "
-        "bag, empty finds it and `none` leaves it unused.",
+        description="Depth topics, raw or compressedDepth, as `A,B`. The first is that of the "
+        "first of `ros.cameras`, or `none`. The rest only draw the map, as all do beside "
+        "`ros.stereo` or with no camera. In a bag, empty finds them and `none` leaves them unused.",
     )
     mounts: list[Annotated[str, AfterValidator(_checked_mount)]] = Field(
         default=[],
         description="Where cameras sit on the base, overruling TF and publishing nothing. Each is "
         "`NAME X Y Z ROLL PITCH YAW` in metres and degrees, with NAME as in `ros.cameras` or "
-        "`ros.stereo`. Zero angles look forward; the optical rotation is added.",
+        "`ros.stereo`, or a topic of `ros.depth` that only draws the map. Zero angles look "
+        "forward; the optical rotation is added.",
     )
     scans: list[str] = Field(default=[], description="Topics of type LaserScan.")
     clouds: list[str] = Field(default=[], description="Topics of type PointCloud2.")
-    imu: list[str] = Field(
+    imu: Annotated[list[str], _alone(NO_IMU, "topics")] = Field(
         default=[],
         max_length=2,
         description="The topic of type Imu, or two if the gyro and the accelerometer each have "
@@ -324,27 +334,17 @@ class RosConfig(Section):
         "The player must then pace itself, as `catslam run --ros` does.",
     )
 
-    @field_validator("cameras")
+    @field_validator("depth", mode="before")
     @classmethod
-    def _is_none_alone(cls, cameras: list[str]) -> list[str]:
-        if NO_CAMERA in cameras and len(cameras) > 1:
-            raise ValueError(f"give cameras or {NO_CAMERA}, and not both")
-        return cameras
-
-    @field_validator("imu")
-    @classmethod
-    def _is_no_imu_alone(cls, topics: list[str]) -> list[str]:
-        if NO_IMU in topics and len(topics) > 1:
-            raise ValueError(f"give topics or {NO_IMU}, and not both")
-        return topics
+    def _joined(cls, value: object) -> object:
+        """Several topics may come as a list too, as `ros.scans` does."""
+        return ",".join(map(str, value)) if isinstance(value, list) else value
 
     @field_validator("depth")
     @classmethod
-    def _is_alone(cls, depth: str, info: ValidationInfo) -> str:
-        if depth not in ("", NO_DEPTH) and info.data.get("stereo"):
-            raise ValueError("ros.stereo is set too; choose one of the two")
-        if depth not in ("", NO_DEPTH) and info.data.get("cameras") == [NO_CAMERA]:
-            raise ValueError("depth needs its camera; name that in ros.cameras")
+    def _has_none_first(cls, depth: str) -> str:
+        if NO_DEPTH in split_list(depth)[1:]:
+            raise ValueError(f"only the first topic may be {NO_DEPTH}")
         return depth
 
     @property
@@ -360,8 +360,21 @@ class RosConfig(Section):
         return bool(self.camera_names or self.stereo)
 
     @property
+    def own_depth(self) -> str:
+        """The depth topic of the first camera, or else nothing."""
+        first, *_ = *split_list(self.depth), NO_DEPTH
+        return "" if first == NO_DEPTH or self.stereo or self.cameras == [NO_CAMERA] else first
+
+    @property
+    def depth_cameras(self) -> list[str]:
+        """The depth topics that only draw the map."""
+        topics = dict.fromkeys(split_list(self.depth))
+        return [topic for topic in topics if topic not in (NO_DEPTH, self.own_depth)]
+
+    @property
     def has_depth(self) -> bool:
-        return self.depth not in ("", NO_DEPTH)
+        """Whether the first camera has."""
+        return bool(self.own_depth)
 
     @property
     def has_pairs(self) -> bool:

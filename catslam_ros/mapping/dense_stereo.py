@@ -1,16 +1,21 @@
 """A keyframe's cloud from a stereo pair (Newman et al. 2009, section 6.2), or from its depth."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import cv2
 import numpy as np
 
 from catslam_ros.appearance import masks
 from catslam_ros.arrays import Array, Image, Pose
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.camera import LOOKING_FORWARD, Camera
 from catslam_ros.geometry.clouds import FINEST_VOXEL_M, MAX_POINTS, Cloud, thin
+from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.mapping.colouring import opaque
 from catslam_ros.odometry.visual.depth_pair import pair_of
-from catslam_ros.records.events import DepthFrame, PairFrame, RectifiedPair
+from catslam_ros.records.events import DepthFrame, DepthView, PairFrame, RectifiedPair
 
 MAX_AREA_PX = 80_000
 DISPARITIES, BLOCK_PX = 64, 5
@@ -32,8 +37,7 @@ MAX_JUMP_SHARE = 0.12
 def reduce(camera: StereoCamera, pair: PairFrame, keyframe_from_base: Pose) -> RectifiedPair:
     """Rectify and shrink a pair. `keyframe_from_base` is the robot's pose when it was taken."""
     ideal = camera.rectified
-    scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
-    size = round(scale * ideal.width), round(scale * ideal.height)
+    size = _reduced_size(ideal)
     rectified = pair_of(camera, pair)
     images = [rectified.left, rectified.right]
     if pair.colour and (rgb := pair.colour()) is not None:
@@ -58,6 +62,35 @@ def reduce(camera: StereoCamera, pair: PairFrame, keyframe_from_base: Pose) -> R
         masks=masks.rectified(camera, pair.masks),
         inverse_depth=second if has_depth else None,
     )
+
+
+def reduce_depth(view: DepthView, keyframe_from_base: Pose) -> RectifiedPair:
+    """The same for depth that has no image."""
+    camera = _depth_camera(replace(view.lens, mount=LOOKING_FORWARD))
+    size = _reduced_size(camera.rectified)
+    inverse = camera.resample(view.depth_m)
+    small = camera.rectified.scaled(*size)
+    return RectifiedPair(
+        None,
+        None,
+        None,
+        focal_px=np.array(small.focal_px),
+        centre_px=np.array(small.centre_px),
+        baseline_m=camera.baseline_m,
+        keyframe_from_camera=keyframe_from_base @ view.lens.base_from_camera,
+        inverse_depth=cv2.resize(inverse, size, interpolation=cv2.INTER_NEAREST_EXACT),
+    )
+
+
+@lru_cache(maxsize=16)
+def _depth_camera(lens: Camera) -> DepthCamera:
+    """It holds the maps that undistort, which are slow to make."""
+    return DepthCamera(lens, lens)
+
+
+def _reduced_size(ideal: Camera) -> tuple[int, int]:
+    scale = min(1.0, (MAX_AREA_PX / (ideal.width * ideal.height)) ** 0.5)
+    return round(scale * ideal.width), round(scale * ideal.height)
 
 
 def disparities(left: Image, right: Image) -> Array:
@@ -94,6 +127,7 @@ def _sensed(pair: RectifiedPair, inverse: Array) -> tuple[Array, Array]:
 
 def _matched(pair: RectifiedPair) -> tuple[Array, Array]:
     """A stereo camera's disparities, and which to use."""
+    assert pair.left is not None
     assert pair.right is not None
     found = np.nan_to_num(disparities(pair.left, pair.right))
     square = np.ones((3, 3), np.uint8)
@@ -110,7 +144,7 @@ def _range_m(pair: RectifiedPair) -> float:
     return float(pair.baseline_m * min(RANGE_BASELINES, pair.focal_px[0] / MIN_DISPARITY_PX))
 
 
-def stereo_cloud(pair: RectifiedPair) -> Cloud:
+def stereo_cloud(pair: RectifiedPair, at_most: int = MAX_POINTS) -> Cloud:
     inverse = pair.inverse_depth
     found, usable = _matched(pair) if inverse is None else _sensed(pair, inverse)
     y, x = np.nonzero(usable)
@@ -125,16 +159,17 @@ def stereo_cloud(pair: RectifiedPair) -> Cloud:
     points = poses.transform(pair.keyframe_from_camera, ends).astype(np.float32)
     if not len(near := np.flatnonzero(depths_m < range_m)):
         return Cloud()
-    rows = near[thin(points[near], FINEST_VOXEL_M, MAX_POINTS)[0]]
+    rows = near[thin(points[near], FINEST_VOXEL_M, at_most)[0]]
     # What lies well beyond the range is too vague to draw, but the way to it is free.
     misses = points[depths_m > FAR_SHARE * range_m]
     misses = misses[thin(misses, MISS_VOXEL_M, MAX_MISSES)[0]]
     image = pair.left if pair.colour is None else pair.colour
+    unseen = np.zeros((len(rows), 4), np.uint8)
     return Cloud(
         points=points[rows],
         origins=pair.keyframe_from_camera[None, :3, 3].astype(np.float32),
         origin_rows=np.zeros(len(rows), np.uint8),
-        colours=opaque(image[y[rows], x[rows]]),
+        colours=unseen if image is None else opaque(image[y[rows], x[rows]]),
         misses=misses,
         miss_origin_rows=np.zeros(len(misses), np.uint8),
     )

@@ -35,7 +35,7 @@ class MapperNode(StageNode):
     def set_up(self) -> None:
         self._map = map_client.connect(self, "mapper")
         self._stage = Mapper(self.config.mapping, self._map)
-        self._rectified_pairs: dict[int, RectifiedPair | None] = {}
+        self._rectified_pairs: dict[int, tuple[RectifiedPair, ...]] = {}
         self._waiting: deque[tuple[float, Acknowledgement]] = deque()
         self._credit_s = self._next_publication = self._poses_arrived = self._behind_since = 0.0
         self._cloud = self.advertise(PointCloud2, topics.CLOUD_MAP, topics.latched())
@@ -108,8 +108,8 @@ class MapperNode(StageNode):
         if self.config.ros.lossless and self._waiting[0][1].stamp_ns not in self._rectified_pairs:
             return False
         arrived, ack = self._waiting.popleft()
-        pair = self._rectified_pairs.pop(ack.stamp_ns, None)
-        if ack.result and self._stage.add_pair(ack.generation, ack.result, pair):
+        pairs = self._rectified_pairs.pop(ack.stamp_ns, ())
+        if ack.result and self._stage.add_pairs(ack.generation, ack.result, pairs):
             self.health.worked(arrived)
         self._mapped.publish(packets.pack(ack.stamp_ns))
         return True

@@ -153,8 +153,9 @@ class WordQuantiserNode(StageNode):
     def _on_sensors(self, sensors: Sensors) -> None:
         if not sensors.rig and len(sensors.lasers) > 1 and not self.config.ros.lossless:
             sensors = replace(sensors, pacer=ODOMETRY.name)  # So that either laser may fail.
-        self._patches = PatchQueue(self._model, not self.config.ros.lossless, self._wake)
-        self._stage = WordQuantiser(self.config, self._vocabulary, sensors, self._patches)
+        is_live = not self.config.ros.lossless
+        self._patches = PatchQueue(self._model, is_live, self._wake)
+        self._stage = WordQuantiser(self.config, self._vocabulary, sensors, self._patches, is_live)
 
     def _wake(self) -> None:
         with suppress(InvalidHandle):  # The model may finish after the node has ended.
@@ -208,10 +209,10 @@ class WordQuantiserNode(StageNode):
             if frame.keyframe:
                 self._in_flight.announce([frame.serial], self._is_ending)
             if frame.keyframe and shows:
-                self._rectified_pairs.publish(packets.pack((frame.stamp_ns, frame.rectified_pair)))
+                self._rectified_pairs.publish(packets.pack((frame.stamp_ns, frame.rectified_pairs)))
             # Only a replay's drive log has a use for the frames between keyframes.
             if frame.keyframe or self.config.ros.lossless:
-                frame = replace(frame, base_frame=self._feed.base_frame, rectified_pair=None)
+                frame = replace(frame, base_frame=self._feed.base_frame, rectified_pairs=())
                 self._described.publish(packets.pack(frame))
                 self._words.publish(packets.pack(frame.for_detector()))
             self.health.worked(self._arrivals.pop(frame.stamp_ns, self.health.arrival))

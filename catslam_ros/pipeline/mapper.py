@@ -1,10 +1,11 @@
 """The mapper: dense stereo for each keyframe, and a drawing that follows the graph."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 from catslam_ros.config import MappingConfig
-from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.geometry.clouds import MAX_POINTS, Cloud, joined
 from catslam_ros.mapping.dense_stereo import stereo_cloud
 from catslam_ros.mapping.live_map import LiveMap
 from catslam_ros.records.events import RectifiedPair
@@ -14,9 +15,11 @@ from catslam_ros.storage.label_file import read_label_model
 from catslam_ros.storage.map_source import REVISITS_PAGE, MapSource
 
 
-def dense_cloud(pair: RectifiedPair | None, result: KeyframeResult) -> Cloud | None:
-    """A keyframe's stereo cloud, if the map will store it."""
-    return stereo_cloud(pair) if pair and (result.kept or result.nearest) else None
+def dense_cloud(pairs: Sequence[RectifiedPair], result: KeyframeResult) -> Cloud | None:
+    """A keyframe's cloud from all its stereo and depth cameras, if the map will store it."""
+    if not pairs or not (result.kept or result.nearest):
+        return None
+    return joined([stereo_cloud(pair, MAX_POINTS // len(pairs)) for pair in pairs])
 
 
 class Mapper:
@@ -44,9 +47,11 @@ class Mapper:
         self._last_index = -1
         self._last_revisit = -1
 
-    def add_pair(self, generation: int, result: KeyframeResult, pair: RectifiedPair | None) -> bool:
+    def add_pairs(
+        self, generation: int, result: KeyframeResult, pairs: Sequence[RectifiedPair]
+    ) -> bool:
         """Store and draw a keyframe's stereo cloud. Returns whether it has one."""
-        if not (cloud := dense_cloud(pair, result)):
+        if not (cloud := dense_cloud(pairs, result)):
             return False
         if generation != self.generation:
             self._start_over(generation)

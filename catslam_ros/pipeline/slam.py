@@ -92,7 +92,7 @@ class Slam:
                 log.warning(KIDNAP_WARNING)
             elif result.kept and frame.keyframe:
                 self.keyframe_ids.add(frame.keyframe)
-            if cloud := dense_cloud(frame.rectified_pair, result):
+            if cloud := dense_cloud(frame.rectified_pairs, result):
                 self.pose_graph.add_cloud(result, cloud)
         found = detection.hypothesis, (result and result.closure) or verified.closure, result
         return ProcessedFrame(

@@ -19,12 +19,20 @@ from catslam_ros.odometry.keyframe_selector import KeyframeSelector
 from catslam_ros.odometry.one_camera.witness import CameraWitness
 from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.odometry.sources import source_of
-from catslam_ros.records.events import Frame, Gravity, MaskUpdate, RectifiedPair, Sensors
+from catslam_ros.records.events import (
+    DepthImage,
+    Frame,
+    Gravity,
+    MaskUpdate,
+    RectifiedPair,
+    Sensors,
+)
 from catslam_ros.records.findings import Findings
 from catslam_ros.records.keyframes import Keyframe, UnaryFactor
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import Costs, timed
+from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
 from catslam_ros.sensors.kinds.kind import Context
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.masking import Masking
@@ -41,10 +49,15 @@ class WordQuantiser:
     """
 
     def __init__(
-        self, config: Config, vocabulary: Vocabulary, sensors: Sensors, patches: PatchQueue
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        sensors: Sensors,
+        patches: PatchQueue,
+        is_live: bool = False,
     ) -> None:
         self._source = source_of(config)
-        self.synchroniser = Synchroniser(sensors, needs_odometry=self._source.is_metric)
+        self.synchroniser = Synchroniser(sensors, self._source.is_metric, is_live)
         self.findings = Findings()
         """What the camera has found out about the robot's odometry, and about its own mount."""
         self.wants_rectified_pairs = False
@@ -53,9 +66,15 @@ class WordQuantiser:
         """Set it to make the next frame a keyframe, even if the robot has not moved."""
         self._rangeless_ns: int | None = None
         """The stamp of the last keyframe, if it had nothing from which to draw the map."""
+        self._undrawn = {camera.name for camera in sensors.depth_cameras}
+        """The further depth cameras that no keyframe has had an image of."""
+        self._tried_ns = 0
+        """When their images were last decoded."""
         self._sensors = sensors
         self._patches = patches
-        self._selector = KeyframeSelector(config, bool(sensors.rig) or not self._source.needs_scans)
+        # A depth camera's view is as narrow as any camera's, so a laser's spacing would leave gaps.
+        has_camera = bool(sensors.rig or sensors.depth_cameras)
+        self._selector = KeyframeSelector(config, has_camera or not self._source.needs_scans)
         self.describer = ImageDescriber(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
         self._masking = Masking(config.mask_images, sensors)
@@ -76,7 +95,8 @@ class WordQuantiser:
         while synchronised := self.synchroniser.take():
             costs: Costs = {}
             mask_updates: tuple[MaskUpdate, ...] = ()
-            keyframe = pair = None
+            keyframe = None
+            pairs: list[RectifiedPair] = []
             pose = self._pose(synchronised, costs)
             if synchronised.broken:
                 self.describer.start_session()
@@ -100,14 +120,16 @@ class WordQuantiser:
                     mask_updates = self._masking.learn(synchronised)
                     synchronised = self._masking.applied(synchronised)
                     keyframe = self._keyframe(synchronised, pose)
-                    pair = self._rectified_pair(synchronised, keyframe)
+                    if pair := self._rectified_pair(synchronised, keyframe):
+                        pairs.append(pair)
+                    pairs += self._depth_views(keyframe)
             frame = DescribedFrame(
                 stamp_ns,
                 pose,
                 keyframe,
                 costs=costs,
                 serial=self._serial,
-                rectified_pair=pair,
+                rectified_pairs=tuple(pairs),
                 stereo_masks=self._masking.stereo_masks,
                 mask_updates=mask_updates,
             )
@@ -120,7 +142,30 @@ class WordQuantiser:
         since_ns = self._rangeless_ns
         now_ns = synchronised.frame.stamp_ns
         needs_ranges = since_ns is not None and now_ns - since_ns > PARKED_NS
-        return self.is_keyframe_wanted or (needs_ranges and self._has_ranges(synchronised))
+        if self.is_keyframe_wanted or (needs_ranges and self._has_ranges(synchronised)):
+            return True
+        if not self._undrawn or abs(now_ns - self._tried_ns) <= PARKED_NS:
+            return False
+        # Trying them also keeps a fault on show while no keyframes are made.
+        return any(it.view() for it in self._depth_images(now_ns) if it.sensor in self._undrawn)
+
+    def _depth_images(self, stamp_ns: int) -> list[DepthImage]:
+        """The last of each further depth camera, if the odometry can place it."""
+        self._tried_ns = stamp_ns
+        if not self.wants_rectified_pairs:
+            return []
+        images = self.synchroniser.events_of(DEPTH_CAMERA, stamp_ns)
+        placed = {it.sensor: it for it in images if self.synchroniser.track.values_at(it.stamp_ns)}
+        return [placed[it.name] for it in self._sensors.depth_cameras if it.name in placed]
+
+    def _depth_views(self, keyframe: Keyframe) -> Iterator[RectifiedPair]:
+        for image in self._depth_images(keyframe.stamp_ns):
+            then = self.synchroniser.track.at(image.stamp_ns)
+            if then is not None and (view := image.view()):
+                self._undrawn.discard(image.sensor)
+                with optional(f"using the depth on {image.sensor}"):
+                    keyframe_from_then = poses.invert(keyframe.odom_from_base) @ then
+                    yield dense_stereo.reduce_depth(view, keyframe_from_then)
 
     def _has_ranges(self, synchronised: SynchronisedFrame) -> bool:
         has_pair = self.wants_rectified_pairs and synchronised.pair is not None

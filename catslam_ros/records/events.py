@@ -105,10 +105,30 @@ PairFrame: TypeAlias = StereoFrame | DepthFrame
 
 
 @dataclass(frozen=True, eq=False)
+class DepthView:
+    """What a depth camera saw, and the lens that saw it, on its mount at that stamp."""
+
+    lens: Camera
+    depth_m: Array
+    """Float32, and zero where it is unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class DepthImage:
+    """One message of a depth camera that only draws the map."""
+
+    stamp_ns: int
+    sensor: str
+    view: Callable[[], DepthView | None]
+    """Decodes it, when it is wanted. It gives None if that is of no use, and names the fault."""
+
+
+@dataclass(frozen=True, eq=False)
 class RectifiedPair:
     """A keyframe's pair, rectified and reduced for dense stereo."""
 
-    left: Image
+    left: Image | None
+    """None if there is only depth."""
     right: Image | None
     colour: Image | None
     focal_px: Array
@@ -216,6 +236,11 @@ class Sensors:
     @property
     def lasers(self) -> tuple[Device, ...]:
         return self.of_kind("laser")
+
+    @property
+    def depth_cameras(self) -> tuple[Device, ...]:
+        """Those that only draw the map."""
+        return self.of_kind("depth_camera")
 
     @property
     def imus(self) -> tuple[Device, ...]:

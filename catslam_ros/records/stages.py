@@ -68,8 +68,8 @@ class DescribedFrame:
     mask_updates: tuple[MaskUpdate, ...] = ()
     stereo_masks: tuple[Array | None, Array | None] = (None, None)
     """For landmark_slam, which takes its pairs from the camera."""
-    rectified_pair: RectifiedPair | None = None
-    """For the mapper, to which it travels on a topic of its own."""
+    rectified_pairs: tuple[RectifiedPair, ...] = ()
+    """One for each camera. They travel to the mapper on a topic of their own."""
 
     def numbered(
         self, index: KeyframeIndex, session: int, mended: Pose | None = None

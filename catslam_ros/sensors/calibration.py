@@ -130,6 +130,22 @@ class Calibration:
         self._device_mounts[frame] = mount
         return mount
 
+    def depth_mount(self, name: str, frame: str) -> Mount:
+        """Of a depth camera that only draws the map. A guess would draw obstacles in the air."""
+        fix = f"or set ros.mounts to ['{name} X Y Z ROLL PITCH YAW']"
+        if frame.lstrip("/") == self._base or not self.is_placed(frame):
+            raise CatslamError(
+                f"there is no static transform from '{self._base}' to an optical frame '{frame}'; "
+                f"publish one, {fix}"
+            )
+        mount = self.device_mount(frame)
+        if _may_lack_optical_rotation(mount, frame):
+            raise CatslamError(
+                f"its frame '{frame}' has it look straight up, so it may lack the optical "
+                f"rotation; stamp the images with an optical frame (z ahead, x right), {fix}"
+            )
+        return mount
+
     def is_placed(self, frame: str) -> bool:
         """Whether `device_mount` has an answer."""
         return bool(locate(self._frames, self._base, frame, self._reference))
@@ -290,8 +306,12 @@ def camera_mount(
     if mount is None or frame == base:
         guess = f"{name} is taken to look forward from the base"
         return LOOKING_FORWARD, f"there is no {link}, so {guess}; publish one, {fix}"
-    # A frame that is named as optical (REP 103) is believed, until `MountCheck` has seen it move.
-    if poses.from_xyz_quat(mount)[2, 2] > _UPRIGHT and "optical" not in frame.lower():
+    if _may_lack_optical_rotation(mount, frame):
         doubt = f"the {link} has {name} look straight up, so it may lack the optical rotation"
         return mount, f"{doubt}; stamp the images with an optical frame (z ahead, x right), {fix}"
     return mount, ""
+
+
+def _may_lack_optical_rotation(mount: Mount, frame: str) -> bool:
+    """A frame that is named as optical (REP 103) is believed, until `MountCheck` sees it move."""
+    return bool(poses.from_xyz_quat(mount)[2, 2] > _UPRIGHT) and "optical" not in frame.lower()

@@ -7,7 +7,8 @@ notices, and neither tracking nor the session starts again.
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera, registered_lens
 from catslam_ros.geometry.resampling import Resampler
 from catslam_ros.geometry.stereo_info import camera_from_info
-from catslam_ros.records.events import Colour, Event, Sensors
+from catslam_ros.records.events import Colour, DepthView, Event, Sensors
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import Calibration
 from catslam_ros.sensors.camera_infos import CameraInfos, Size, as_sent
@@ -73,6 +74,25 @@ class ImageDecoder(ABC):
 
     @abstractmethod
     def on_unfitting(self, error: CatslamError) -> None: ...
+
+    @abstractmethod
+    def on_unusable(self, error: CatslamError) -> None:
+        """Depth that stands alone has no calibration or no mount."""
+
+    def view(self, message: Any, stamp_ns: int, mount: Callable[[], Mount]) -> DepthView | None:
+        """Of depth that stands alone, where each image has a lens of its own size."""
+        assert self.units
+        if depth_messages.is_placeholder(message):
+            return None
+        if (values := self.pixels(message, stamp_ns)) is None:
+            return None
+        try:
+            lens = replace(self.own_lens(values.shape[::-1]), mount=mount())
+        except CatslamError as error:
+            self.on_unusable(error)
+            return None
+        depth_m = self.units.in_metres(values)
+        return DepthView(lens, depth_m) if depth_m.any() else None
 
     def pixels(self, message: Any, stamp_ns: int) -> Array | None:
         """The grey image or the depth's own values. None if the message is corrupt."""
@@ -128,12 +148,12 @@ class ImageDecoder(ABC):
             return None
         if self.size_in_use != wanted:
             raise CatslamError("the calibration has yet to follow their size")
-        source = self._own_lens(self.size, shown) if lens.calibrated else Camera(*self.size)
+        source = self.own_lens(self.size, shown) if lens.calibrated else Camera(*self.size)
         if self._resampler is None or self._resampler.lenses != (source, lens):
             self._resampler = Resampler(source, lens)
         return self._resampler
 
-    def _own_lens(self, size: Size, shown: Camera | None) -> Camera:
+    def own_lens(self, size: Size, shown: Camera | None = None) -> Camera:
         if shown and not self.infos.fits(size):
             return registered_lens(shown, *size)
         where = topic_names.info_topic(self.topic)
@@ -153,7 +173,9 @@ class Stream:
     kind: Kind[Any]
     name: str
     cameras: Sequence[ImageDecoder] = ()
-    """One for each topic, unless it is a device."""
+    """One for each topic of images."""
+    mount: Mount | None = None
+    """A device's from `ros.mounts`, which overrules TF."""
     _named: set[Size] = field(default_factory=set, init=False)
     """The sizes to which it has been said to change."""
 
@@ -176,6 +198,14 @@ class Stream:
             fixed = self._device_mount(frame, calibration)
             mount = calibration.moved_mount(frame, stamps_ns[0], segment) or fixed
             return decode(Reading(self.name, group, stamps_ns, [mount]))
+        if self.kind.topic:
+            frame = group[0].header.frame_id
+            if not self.mount:
+                with suppress(CatslamError):  # Asking is what keeps a node listening to /tf.
+                    calibration.device_mount(frame)
+            place = partial(self._depth_mount, frame, stamps_ns[0], segment, calibration)
+            view = partial(self.cameras[0].view, group[0], stamps_ns[0], place)
+            return decode(Reading(self.name, group, stamps_ns, view=view))
         stereo = None if self.kind.name == RIG.name else sensors.stereo
         lenses = (stereo.left, stereo.right) if stereo else sensors.rig
         is_registered = isinstance(stereo, DepthCamera) and stereo.is_registered
@@ -199,6 +229,14 @@ class Stream:
                 "%s changed to %dx%d at %s s, and is resampled to the %dx%d that is in use",
                 *(topic, *size, format_stamp(stamp_ns)[:-6], lens.width, lens.height),
             )
+
+    def _depth_mount(
+        self, frame: str, stamp_ns: int, segment: int, calibration: Calibration
+    ) -> Mount:
+        if self.mount:
+            return self.mount
+        fixed = calibration.depth_mount(self.name, frame)
+        return calibration.moved_mount(frame, stamp_ns, segment) or fixed
 
     def _device_mount(self, frame: str, calibration: Calibration) -> Mount:
         if self.kind.name == IMU.name:

@@ -27,8 +27,14 @@ def in_millimetres(depths_m: Array) -> Array:
 class DepthUnits:
     """The converter of one camera's depth. An image that cannot be right comes back as unknown."""
 
-    def __init__(self, name: str, unit_m: float, warn: Callable[[str], None]) -> None:
-        """With a `unit_m` of 0, integers are millimetres and floats are metres (REP 118)."""
+    def __init__(
+        self, name: str, unit_m: float, warn: Callable[[str], None], is_alone: bool = False
+    ) -> None:
+        """With a `unit_m` of 0, integers are millimetres and floats are metres (REP 118).
+
+        Depth that `is_alone` belongs to no image.
+        """
+        self._loss = "it draws nothing" if is_alone else "the image is used alone"
         self._name = name
         self._unit_m = unit_m
         self._warn = warn
@@ -47,8 +53,8 @@ class DepthUnits:
         self._empty = 0 if len(known) else self._empty + 1
         if self._empty >= EMPTY_IMAGES:
             self._warn(
-                f"the depth of {self._name} is all zero, NaN or missing, so the image is used "
-                "alone; unless the scene is out of range, check the depth stream and its emitter"
+                f"the depth of {self._name} is all zero, NaN or missing, so {self._loss}; "
+                "unless the scene is out of range, check the depth stream and its emitter"
             )
         if not len(known):
             return depths_m

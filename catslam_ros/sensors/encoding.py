@@ -95,17 +95,25 @@ class Layout:
         if links := {self._frames[name]: (BASE_FRAME, mount) for name, mount in both if mount}:
             yield "tf", transforms(stamp_ns, links)
 
-    def image(self, camera: str, pixels: Array, stamp_ns: int) -> Iterator[Outgoing]:
-        """A camera's CameraInfo, and its image in grey, RGB or depth."""
+    def image(
+        self, camera: str, pixels: Array, stamp_ns: int, own: Camera | None = None
+    ) -> Iterator[Outgoing]:
+        """A camera's CameraInfo, and its image. A device gives its `own` lens each time."""
         stamped = self.header(camera, stamp_ns)
-        info = self._infos[camera]
+        info = info_from_camera(own) if own else self._infos[camera]
         matrices = (np.array(values, float) for values in (info.d, info.k, info.r, info.p))
         lens = info.height, info.width, info.distortion_model, *matrices
         whole = new("RegionOfInterest", 0, 0, 0, 0, False)
-        yield f"{camera}/camera_info", new("CameraInfo", stamped, *lens, 0, 0, whole)
+        topic = topic_names.info_topic(self.topics[camera])
+        yield topic, new("CameraInfo", stamped, *lens, 0, 0, whole)
+        yield self.pixels(camera, pixels, stamp_ns)
+
+    def pixels(self, camera: str, pixels: Array, stamp_ns: int) -> Outgoing:
+        """The image alone, in grey, RGB or depth."""
+        stamped = self.header(camera, stamp_ns)
         encoding = "rgb8" if pixels.ndim == 3 else _ENCODINGS[pixels.dtype.name]
         shape = *pixels.shape[:2], encoding, 0, pixels[:1].nbytes
-        yield self.topics[camera], new("Image", stamped, *shape, as_bytes(pixels))
+        return self.topics[camera], new("Image", stamped, *shape, as_bytes(pixels))
 
 
 @cache

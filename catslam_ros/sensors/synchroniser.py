@@ -4,6 +4,7 @@ What goes with a frame depends on stamps alone, never on the order of arrival.
 """
 
 import logging
+import math
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,8 +23,8 @@ from catslam_ros.records.events import (
     PairFrame,
     Sensors,
 )
-from catslam_ros.sensors.buffers import MEMORY_NS
-from catslam_ros.sensors.clock import ClockGuard
+from catslam_ros.sensors.buffers import MEMORY_NS, E
+from catslam_ros.sensors.clock import RESET_NS, ClockGuard
 from catslam_ros.sensors.kinds import table
 from catslam_ros.sensors.kinds.cameras import MAX_FRAMES, RIG
 from catslam_ros.sensors.kinds.kind import Kind
@@ -57,13 +58,21 @@ class Synchroniser:
     Call `take` until it gives None after each `add`.
     """
 
-    def __init__(self, sensors: Sensors, needs_odometry: bool) -> None:
+    def __init__(self, sensors: Sensors, needs_odometry: bool, is_live: bool = False) -> None:
+        """If it `is_live`, it does not wait for every kind of sensor."""
         self.dropped: Counter[str] = Counter()
         """By what they were, and why."""
         self.pacer = table.pacer_of(sensors)
         self._sensors = sensors
         self._needs_odometry = needs_odometry
-        self._streams = [*table.streams_of(sensors), *[ODOMETRY.name] * needs_odometry]
+        kinds = table.device_kinds()
+        self._unawaited = {
+            each.name
+            for each in sensors.devices
+            if is_live and not kinds[each.kind].is_awaited_live
+        }
+        streams = [*table.streams_of(sensors), *[ODOMETRY.name] * needs_odometry]
+        self._streams = [stream for stream in streams if stream not in self._unawaited]
         self.clock = ClockGuard[Event](self._streams, self.dropped)
         self._after_reset: deque[Event | None] = deque()
         """From a reset of the clock on, until the frames before it have been taken."""
@@ -82,9 +91,21 @@ class Synchroniser:
         self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
 
     def add(self, event: Event) -> None:
+        if (stream := table.stream_of(event)) in self._unawaited:
+            self._add_unawaited(stream, event)
+            return
         self._is_flushing = False
-        if (stream := table.stream_of(event)) != ODOMETRY.name or self._needs_odometry:
+        if stream != ODOMETRY.name or self._needs_odometry:
             self._admit(self.clock.add(stream, event.stamp_ns, event))
+
+    def _add_unawaited(self, stream: str, event: Event) -> None:
+        """It has no say in the clock, so stamps that jump cannot end the session."""
+        gaps_ns = [abs(event.stamp_ns - ns) for ns in self._newest_ns.values() if math.isfinite(ns)]
+        if min(gaps_ns, default=0) <= RESET_NS:
+            self._buffers[table.kind_of(event)].add(event)
+        else:
+            why = "that are stamped over a second from every other sensor; put all on one clock"
+            self.dropped[f"messages on {stream} {why}"] += 1
 
     def confirm_jump(self) -> None:
         """Stop waiting for the other streams to confirm that the stamps have jumped."""
@@ -130,6 +151,10 @@ class Synchroniser:
 
     def holds(self, kind: Kind[Any], until_ns: int) -> bool:
         return any(event.stamp_ns <= until_ns for event in self._buffers[kind].events)
+
+    def events_of(self, kind: Kind[E], until_ns: int) -> list[E]:
+        """What a kind with no `attach` has for a keyframe with this stamp."""
+        return self._buffers[kind].take(until_ns)
 
     def take_events(self, until_ns: int) -> Iterator[tuple[Kind[Any], list[Any]]]:
         """What each kind of sensor has for a keyframe with this stamp."""

@@ -110,7 +110,7 @@ class Recording:
         self.segments = self._with_usable_imus(segments, imu, config)
         """Only those frames that the stereo pairs span, and the odometry unless a laser steers."""
         self._given = odometry, self.segments[0].imus if imu else ()
-        self._check_lasers()
+        self._check_devices()
         imus = (Device(IMU.name, it.name, it.mount) for s in self.segments for it in s.imus)
         self.sensors = replace(self.sensors, devices=(*self.sensors.devices, *dict.fromkeys(imus)))
         self.odometry = self.segments[0].odometry
@@ -153,12 +153,11 @@ class Recording:
             events = _with_samples(segment, (event for _, event in pairs))
             yield from with_imu(segment.imus, events, ahead=True)
 
-    def _check_lasers(self) -> None:
-        for segment, laser in product(self.segments, self.sensors.lasers):
-            scans_ns, frames_ns = (
-                np.array(segment.stamps_ns[n]) for n in (laser.name, self._pacer)
-            )
-            check_heard(laser.kind, laser.name, scans_ns, frames_ns, MEMORY_NS)
+    def _check_devices(self) -> None:
+        devices = *self.sensors.lasers, *self.sensors.depth_cameras
+        for segment, device in product(self.segments, devices):
+            own_ns, frames_ns = (np.array(segment.stamps_ns[n]) for n in (device.name, self._pacer))
+            check_heard(device.kind, device.name, own_ns, frames_ns, MEMORY_NS)
 
     def _with_usable_imus(
         self, segments: list[Segment], file: Path | None, config: Config

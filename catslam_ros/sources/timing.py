@@ -50,10 +50,11 @@ def is_heard_at(stamps_ns: Array, frames_ns: Array, near_ns: int) -> Array:
 def check_heard(kind: str, name: str, stamps_ns: Array, frames_ns: Array, near_ns: int) -> bool:
     """Name a sensor that is on another clock, or falls silent. False if it is of no use."""
     is_heard = is_heard_at(stamps_ns, frames_ns, near_ns)
+    sensor = f"the {kind.replace('_', ' ')} {name}"
     if len(stamps_ns) and not is_heard.any():
         name_fault(
             f"{kind.lower()}_clock",
-            f"the {kind} {name} is not used: it spans {format_span(stamps_ns)} and the frames "
+            f"{sensor} is not used: it spans {format_span(stamps_ns)} and the frames "
             f"{format_span(frames_ns)}; put both on one clock",
         )
         return False
@@ -61,7 +62,7 @@ def check_heard(kind: str, name: str, stamps_ns: Array, frames_ns: Array, near_n
     if (is_inner & ~is_heard).any():
         name_fault(
             f"{kind.lower()}_silent",
-            f"the {kind} {name} is silent at {np.count_nonzero(~is_heard)} of {len(frames_ns)} "
+            f"{sensor} is silent at {np.count_nonzero(~is_heard)} of {len(frames_ns)} "
             f"frames, within {format_span(frames_ns[~is_heard])}; check its driver and its cable",
         )
     return bool(is_heard.any())

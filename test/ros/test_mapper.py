@@ -60,7 +60,7 @@ def test_after_a_burst_the_graph_has_stored_every_pair_that_was_matched(ros, tmp
     lens = np.array([250.0, 250]), np.array([160.0, 120])
     pair = RectifiedPair(wall[:, :320], wall[:, 10:], None, *lens, 0.12, np.eye(4))
     for index in range(30):
-        rectified_pairs.publish(packets.pack((index, pair)))
+        rectified_pairs.publish(packets.pack((index, [pair])))
         ros.spin(0.05)
     for index in range(30):
         keyframe = make_keyframe(index, poses.from_planar(index, 0, 0))

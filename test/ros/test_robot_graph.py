@@ -150,7 +150,8 @@ def test_tf_stays_in_the_namespace_for_the_nodes_and_rviz_only_if_asked(describe
         ("segway static_tf.laser_left:=1,2,3", "give 6 numbers"),
         ("generic image:=none", "add image:=TOPIC or scan:=TOPIC"),
         ("pioneer image:=none mirror:=true", "a mirror needs a camera"),
-        ("pioneer image:=none depth:=/d", "depth needs its camera"),
+        ("generic image:=none depth:=/d", "add image:=TOPIC or scan:=TOPIC"),
+        ("pioneer depth:=/d,none", "only the first topic may be none"),
         ("pioneer image:=none odometry.source:=steps", "with no camera"),
         ("pioneer ros.cameras:=front,none", "not both"),
         ("generic odometry.source:=laser", "add scan:=TOPIC"),
@@ -172,6 +173,23 @@ def test_depth_starts_our_odometry_which_takes_the_wheels_where_there_are_any(de
     assert (alone.config.ros.depth, alone.config.ros.wheels) == (camera[1][7:], False)
     assert describe("generic", *camera, "odom:=/odom").config.ros.wheels
     assert describe("pioneer", *camera).config.ros.wheels
+
+
+@pytest.mark.parametrize(
+    ("words", "own", "further", "first"),
+    [
+        ("generic depth:=/a,/b", "/a", ["/b"], "stereo_odometry"),
+        ("generic ros.depth:=[/a,/b,/b]", "/a", ["/b"], "stereo_odometry"),
+        ("generic depth:=none,/b", "", ["/b"], "word_quantiser"),
+        ("generic depth:=/a,/b ros.stereo:=/stereo", "", ["/a", "/b"], "stereo_odometry"),
+        ("pioneer depth:=/a,/b image:=none", "", ["/a", "/b"], "odometry"),
+    ],
+)
+def test_further_depth_cameras_only_draw_the_map(describe, words, own, further, first):
+    graph = describe(*words.split())
+    ros = graph.config.ros
+    assert (ros.own_depth, ros.depth_cameras) == (own, further)
+    assert (graph.nodes[0], graph.nodes[-1]) == (first, "mapper")
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def products(events, *mask_images):
     last = sense(Sensors((LENS,), STEREO), events, "stereo", mask_images)[-1]
     pairs = PairBuffer(STEREO)
     pairs.add(events[-2])
-    cloud, seen = stereo_cloud(last.rectified_pair), observe(*pairs.take(last))
+    cloud, seen = stereo_cloud(last.rectified_pairs[0]), observe(*pairs.take(last))
     return last.keyframe.landmarks.points, cloud.points, seen.points
 
 
@@ -124,7 +124,7 @@ def test_masks_survive_the_trip_between_nodes(tmp_path):
     (sent,) = sense(Sensors((LENS,), STEREO), passing_a_wall(1), "stereo", files)
     received = packets.unpack(packets.pack(sent))
     assert received.mask_updates[0].picture == sent.mask_updates[0].picture
-    for left, right in received.stereo_masks, received.rectified_pair.masks:
+    for left, right in received.stereo_masks, received.rectified_pairs[0].masks:
         assert left.mean() == pytest.approx(75 / 240, abs=0.01)
         assert right is None
 

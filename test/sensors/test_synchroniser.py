@@ -165,3 +165,11 @@ def test_any_stream_can_pace_the_frames(rig, devices, pacer, period_ms):
         if synchronised.frame.images:
             (camera,) = synchronised.frame.mounted(sensors.rig)
             assert camera.mount[0] == pytest.approx(-(ms % 500) / 1000)
+
+
+@pytest.mark.parametrize("is_live", [False, True])
+def test_only_a_replay_waits_for_a_further_depth_camera(is_live):
+    sensors = Sensors((Camera(4, 4),), devices=(Device("depth_camera", "rear"),))
+    synchroniser = Synchroniser(sensors, needs_odometry=False, is_live=is_live)
+    synchroniser.add(Frame(10**9, ()))
+    assert synchroniser.awaited() == ([] if is_live else ["rear"])

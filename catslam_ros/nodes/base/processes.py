@@ -15,7 +15,8 @@ from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
 def node_names(config: Config) -> list[str]:
     source = source_of(config)
     first = ["stereo_odometry" if tracks_pairs(config) else "odometry"] * is_fused(config)
-    has_depth = config.ros.has_pairs or config.ros.scans or config.ros.clouds
+    ros = config.ros
+    has_depth = ros.has_pairs or ros.depth_cameras or ros.scans or ros.clouds
     mapper = ["mapper"] if has_depth and source.is_metric else []
     if config.backend == "landmarks":
         return [*first, "word_quantiser", "landmark_slam"]

@@ -141,7 +141,7 @@ def _configure(
         elif name == "imu" and value and robot != "bag":  # A bag's is a file.
             changes["ros.imu"] = [_ros_name(name, topic) for topic in split_list(value)]
         elif name == "depth" and value:
-            changes["ros.depth"] = _ros_name(name, value)
+            changes["ros.depth"] = ",".join(_ros_name(name, topic) for topic in split_list(value))
         elif name in settings or (name in _SHORT_FOR and value):
             changes[_SHORT_FOR.get(name, name)] = value
     config = config.updated(changes)

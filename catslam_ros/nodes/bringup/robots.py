@@ -40,7 +40,9 @@ _CAMERA = {
         "", "The image topic, raw or compressed, or `none`. Short for `ros.cameras`."
     ),
     "camera_info": Argument("", "Its CameraInfo topic, if that is not beside `image`."),
-    "depth": Argument("", "Its depth topic, if it is a depth camera. Short for `ros.depth`."),
+    "depth": Argument(
+        "", "Its depth topic, and those of further depth cameras, as `a,b`. Short for `ros.depth`."
+    ),
 }
 
 ROBOTS = {

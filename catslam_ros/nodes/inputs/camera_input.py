@@ -11,32 +11,41 @@ from catslam_ros.arrays import Array
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.tone_mapping import ToneMap
 from catslam_ros.formats.tum import format_stamp
+from catslam_ros.geometry.camera import Camera
 from catslam_ros.nodes.base.stage_node import StageNode
 from catslam_ros.nodes.inputs.stamps import StampMender
 from catslam_ros.records.findings import FAULT_PREFIX
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.calibration import CameraTopic
-from catslam_ros.sensors.camera_infos import CameraInfos
+from catslam_ros.sensors.camera_infos import CameraInfos, Size
 from catslam_ros.sensors.decoding import ImageDecoder
 from catslam_ros.sensors.depth_units import DepthUnits
 from catslam_ros.sensors.frames import Mount
 from catslam_ros.sensors.image_checks import ImageCheck
 
-QUEUE_LENGTH = 5
+QUEUE_LENGTH, LAZY_QUEUE_LENGTH = 5, 20
 
 
 class CameraInput(ImageDecoder):
     """The subscriptions to one camera. It also reports images that are corrupt or of no use."""
 
     def __init__(
-        self, node: StageNode, name: str, tone: ToneMap | None = None, is_depth: bool = False
+        self,
+        node: StageNode,
+        name: str,
+        tone: ToneMap | None = None,
+        is_depth: bool = False,
+        is_alone: bool = False,
     ) -> None:
+        """Depth that `is_alone` belongs to no image, and is read only once a tick."""
+
         def warn(text: str) -> None:
             node.health.warn(text, text)
 
         super().__init__(
-            tone, DepthUnits(name, node.config.depth_unit_m, warn) if is_depth else None
+            tone, DepthUnits(name, node.config.depth_unit_m, warn, is_alone) if is_depth else None
         )
+        self._is_alone = is_alone
         self.name = name
         self.frame = ""
         self._node = node
@@ -59,13 +68,17 @@ class CameraInput(ImageDecoder):
             (msg.CompressedImage if is_compressed else msg.Image, topic)
             for topic, is_compressed in topics_of(self.name)
         )
-        self._images = self._node.take_input(*first, receive, QUEUE_LENGTH, alternatives=others)
+        length = LAZY_QUEUE_LENGTH if self._is_alone else QUEUE_LENGTH
+        self._images = self._node.take_input(
+            *first, receive, length, lazy=self._is_alone, alternatives=others
+        )
         ros = self._node.config.ros
-        if (ros.scans or ros.clouds) and not ros.has_pairs:
+        if (ros.scans or ros.clouds) and not (ros.has_pairs or self._is_alone):
             self._images.fix = "if the robot has no camera, add image:=none"
         self._infos = self._node.take_input(
             msg.CameraInfo, self.info_topic, self._on_info, 1, optional=True, lazy=True
         )
+        self._node.on_each_report(self._follow_images)
         self._node.on_each_report(self._check_for_video)
         self._node.on_each_report(self._show_faults)
 
@@ -110,6 +123,14 @@ class CameraInput(ImageDecoder):
 
     def on_unfitting(self, error: CatslamError) -> None:
         self._node.health.dropped(f"images on {self.topic} of another size", detail=str(error))
+
+    def on_unusable(self, error: CatslamError) -> None:
+        self._node.health.warn(f"depth on {self.topic}", f"{self.topic} is not used: {error}")
+
+    def own_lens(self, size: Size, shown: Camera | None = None) -> Camera:
+        if self._is_alone and not self.infos.fits(size):
+            self._infos.read()  # Nothing has waited for it, and it may be queued.
+        return super().own_lens(size, shown)
 
     def _follow_images(self) -> None:
         if self._infos.choices != (choices := [(msg.CameraInfo, self.info_topic)]):

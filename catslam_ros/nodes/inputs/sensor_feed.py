@@ -25,6 +25,7 @@ from catslam_ros.sensors.decoding import Stream
 from catslam_ros.sensors.frames import FrameTree, Mount
 from catslam_ros.sensors.image_checks import SideCheck
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
+from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.table import keyframe_device_kinds
@@ -72,8 +73,9 @@ class SensorFeed:
         left_is_rig = bool(sides) and (stereo_only or names in (sides[:1], []))
         tones = tone_maps(2, is_stereo=True)
         self._stereo = [CameraInput(node, *side) for side in zip(sides, tones, strict=False)]
-        self._depth = CameraInput(node, ros.depth, is_depth=True) if ros.has_depth else None
+        self._depth = CameraInput(node, ros.own_depth, is_depth=True) if ros.has_depth else None
         self._cameras = [] if left_is_rig else [CameraInput(node, name) for name in names]
+        self._depth_cameras = [] if stereo_only else ros.depth_cameras
         self._device_kinds = [] if stereo_only else keyframe_device_kinds()
         self._devices: dict[Device, bool] = {}
         """Whether each is expected. One that no setting names is, if it is published at first."""
@@ -96,10 +98,12 @@ class SensorFeed:
         )
         self._ticks = 0
         self._joint_wait = JointWait(node, self._frames)
+        self._depth_waits = {name: JointWait(node, self._frames) for name in self._depth_cameras}
+        """Each has a queue of its own, so that a joint that is late holds up no other sensor."""
 
     def connect(self) -> None:
-        if self._node.config.ros.has_camera or not self._is_tracked:
-            TfListener(self._node, self._frames, self._joint_wait.release)
+        if self._node.config.ros.has_camera or self._depth_cameras or not self._is_tracked:
+            TfListener(self._node, self._frames, self._release_joints)
         self._pairings.clear()
         self._info_waits.clear()
         if self._depth:
@@ -109,7 +113,26 @@ class SensorFeed:
         if self._cameras:
             self._connect_cameras(RIG, self._cameras)
         for kind in self._device_kinds:
-            self._connect_devices(kind)
+            if kind is DEPTH_CAMERA:
+                self._connect_depth_cameras()
+            else:
+                self._connect_devices(kind)
+
+    def _release_joints(self) -> None:
+        for wait in self._joint_wait, *self._depth_waits.values():
+            wait.release()
+
+    def _connect_depth_cameras(self) -> None:
+        for name in self._depth_cameras:
+            self._devices[Device(DEPTH_CAMERA.name, name)] = True
+            camera = CameraInput(self._node, name, is_depth=True, is_alone=True)
+            stream = Stream(DEPTH_CAMERA, name, [camera], self._given.get(name))
+            camera.connect(partial(self._on_depth, stream))
+
+    def _on_depth(self, stream: Stream, message: Any) -> None:
+        """Only a replay needs those that come before the calibration, and they are large."""
+        if self._sensors or self._node.config.ros.lossless:
+            self._on_message(stream, message)
 
     def _connect_cameras(self, kind: Kind[Any], cameras: list[CameraInput]) -> None:
         node = self._node
@@ -142,7 +165,8 @@ class SensorFeed:
     def tick(self) -> None:
         for pairing in self._pairings:
             pairing.tick()
-        self._joint_wait.tick()
+        for joint_wait in self._joint_wait, *self._depth_waits.values():
+            joint_wait.tick()
         for wait in self._info_waits.values():
             wait.tick()
         if not self._is_heard():
@@ -183,7 +207,7 @@ class SensorFeed:
         heard = [message for message in group if message]
         wait = self._info_waits.get(stream)
         decode = partial(wait.add, group) if wait else partial(self._decode, stream, group, False)
-        self._joint_wait.add(self.base_frame, heard, decode)
+        self._depth_waits.get(stream.name, self._joint_wait).add(self.base_frame, heard, decode)
 
     def _decode(self, stream: Stream, group: Sequence[Any], may_wait: bool) -> None:
         assert self._sensors
@@ -244,6 +268,7 @@ def _given_mounts(ros: RosConfig) -> dict[str, Mount]:
     names = [*ros.cameras, *([ros.stereo, *left] if left else [])]
     if not names:
         raise CatslamError(f"ros.cameras is empty; name a camera or {NO_CAMERA}, or set ros.stereo")
+    names += ros.depth_cameras
     for name in given.keys() - names:
         nearest = get_close_matches(name, names, 1, 0)[0]
         raise CatslamError(f"ros.mounts names no camera '{name}'; did you mean '{nearest}'?")

@@ -186,7 +186,8 @@ class _Lockstep(Node):
                 "other catslam nodes are running here; stop them, or set another ROS_DOMAIN_ID"
             )
         player = self._player
-        readers = self._odometry_node | ({"word_quantiser"} if self._recording.rig else set())
+        has_camera = self._recording.rig or self._recording.sensors.depth_cameras
+        readers = self._odometry_node | ({"word_quantiser"} if has_camera else set())
         return reaches(self, player.tf_static, readers or {"word_quantiser"}) and all(
             reaches(self, publisher, self._listeners(topic))
             for topic, publisher in (player.publishers | player.imu_publishers).items()
@@ -205,7 +206,7 @@ class _Lockstep(Node):
         if topic == topics.ODOMETRY:
             first = self._odometry_node or {"word_quantiser"}
             return first | running & {"pose_graph", "landmark_slam"} if source.is_metric else set()
-        if topic.startswith(f"{ros.cameras[0] if ros.depth else ros.stereo}/"):
+        if topic.startswith(f"{ros.cameras[0] if ros.has_depth else ros.stereo}/"):
             return running & {"stereo_odometry", "word_quantiser", "landmark_slam"}
         return {"word_quantiser"}
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from catslam_ros.arrays import Array
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Colour, Frame, PairFrame, Sensors
+from catslam_ros.records.events import Colour, DepthView, Frame, PairFrame, Sensors
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.sensors.buffers import Buffer, E
 from catslam_ros.sensors.encoding import Layout, Outgoing
@@ -37,6 +37,8 @@ class Reading(NamedTuple):
     """`base_from_sensor` at the stamp. A camera's is None unless it is on a moving joint."""
     images: Sequence[Array] = ()
     colours: Sequence[Colour | None] = ()
+    view: Callable[[], DepthView | None] | None = None
+    """In place of the mounts and the images, for a device that is decoded only on demand."""
 
 
 class Context(NamedTuple):
@@ -68,6 +70,8 @@ class Kind(Generic[E]):
     """How the stamps of a sensor with several topics must agree."""
     topic: str = ""
     """Makes it a kind of `Device`, which is replayed on this topic, with `{}` for its number."""
+    is_awaited_live: bool = True
+    """If not, a live frame takes what has come, and only a replay waits."""
 
     @property
     def types(self) -> list[str]:

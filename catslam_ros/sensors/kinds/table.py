@@ -3,17 +3,20 @@
 from collections.abc import Iterable
 from typing import Any
 
+from catslam_ros.config import NO_DEPTH
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.records.events import Event, Sensors
-from catslam_ros.sensors.encoding import Layout
+from catslam_ros.sensors import topic_names
+from catslam_ros.sensors.encoding import CAMERA_INFO, Layout
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
+from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
 from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 
-KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER, IMU]
+KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER, DEPTH_CAMERA, IMU]
 
 
 def device_kinds() -> dict[str, Kind[Any]]:
@@ -68,4 +71,7 @@ def layout_of(
             layout.add_device(device, topic, f"{kind.name}_{number}", written.type)
             if written.setting:
                 layout.settings[f"ros.{written.setting}"].append(topic)
+    if depths := [layout.topics[device.name] for device in sensors.depth_cameras]:
+        layout.types |= dict.fromkeys(map(topic_names.info_topic, depths), CAMERA_INFO)
+        layout.settings["ros.depth"] = ",".join([layout.settings["ros.depth"] or NO_DEPTH, *depths])
     return layout

@@ -27,7 +27,8 @@ from catslam_ros.sensors.camera_infos import CameraInfos
 from catslam_ros.sensors.decoding import ImageDecoder, Stream
 from catslam_ros.sensors.depth_units import DepthUnits, once
 from catslam_ros.sensors.frames import Mount
-from catslam_ros.sensors.kinds.cameras import RIG, STEREO
+from catslam_ros.sensors.kinds.cameras import IMAGES, RIG, STEREO
+from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.odometry import OdometryReader
 from catslam_ros.sensors.kinds.table import keyframe_device_kinds, pair_kind
@@ -99,6 +100,10 @@ class _BagImages(ImageDecoder):
         self._source.skip(f"{self._topic} in {width}x{height}", f"has changed size, and {error}")
         keep_fault("camera_size", f"{self._topic} changes size, and {error}")
 
+    def on_unusable(self, error: CatslamError) -> None:
+        """The first image was usable, so this one differs in its size or its frame."""
+        self._source.skip(f"some images of {self._topic}", f"has changed, and {error}")
+
 
 def _message_name(topic: str, stamp_ns: int) -> str:
     return f"{topic} at {format_stamp(stamp_ns)}"
@@ -110,21 +115,18 @@ class Bag(Source):
     def __init__(
         self, bag: BagSurvey, config: Config, has_odometry_file: bool, has_imu_file: bool = False
     ) -> None:
-        ros = config.ros
+        ros = selection.without_absent_camera(bag, config.ros)
         needs_odometry = source_of(config).is_metric and not has_odometry_file
         with_depth = selection.choose_depth(bag, ros)
         cameras, sides = with_depth or selection.choose_cameras(bag, ros)
         rig = [] if cameras == sides[:1] else cameras
         odometry = selection.choose_odometry(bag, ros, needs_odometry)
         base, odometry = selection.choose_base(bag, ros, odometry, has_camera=bool(cameras))
-        given = selection.placed_by_settings(bag, ros, sides[:1] + cameras)
+        self._given = given = selection.placed_by_settings(bag, ros, sides, cameras)
         self._bag = bag
-        self._units = {
-            depth: DepthUnits(
-                depth.name, config.depth_unit_m, once(partial(name_fault, "depth_values"))
-            )
-            for depth in (sides[1:] if with_depth else [])
-        }
+        warn = once(partial(name_fault, "depth_values"))
+        units = partial(DepthUnits, unit_m=config.depth_unit_m, warn=warn)
+        self._units = {depth: units(depth.name) for depth in (sides[1:] if with_depth else [])}
         self._calibration = Calibration(bag.frames, once(partial(name_fault, "calibration")))
         described = ([self._described(t, given.get(t)) for t in topics] for topics in (sides, rig))
         sensors = self._calibration.sensors(base, *described)
@@ -137,13 +139,19 @@ class Bag(Source):
         placed: dict[Topic, Camera | str] = dict(zip(sides[:1] + rig, lenses, strict=False))
 
         devices: list[tuple[Kind[Any], Topic]] = []
+        depths = selection.choose_depth_cameras(bag, ros, sides, bool(cameras), self._depth_fault)
+        self._units |= {depth: units(depth.name, is_alone=True) for depth in depths}
         for kind in keyframe_device_kinds():
-            topics = selection.choose_devices(bag, ros, kind, self._fault, with_depth)
+            if kind is not DEPTH_CAMERA:
+                topics = selection.choose_devices(bag, ros, kind, self._fault, with_depth, depths)
+            elif not (topics := depths):
+                continue
             if not cameras:  # The first laser paces the frames.
                 topics.sort(key=lambda topic: not self._is_planar(topic))
             self.chosen[f"{kind.name}s"] = [topic.name for topic in topics]
             for topic in topics:
-                device = Device(kind.name, topic.name, self._calibration.device_mount(topic.frame))
+                mount = given.get(topic) or self._calibration.device_mount(topic.frame)
+                device = Device(kind.name, topic.name, mount)
                 sensors = replace(sensors, devices=(*sensors.devices, device))
                 devices.append((kind, topic))
                 placed[topic] = topic.name
@@ -220,6 +228,18 @@ class Bag(Source):
             return str(error)
         return device.fault
 
+    def _depth_fault(self, depth: Topic) -> str:
+        if depth.fault:
+            return depth.fault
+        infos = selection.camera_info(self._bag, depth)
+        try:
+            _BagImages(self, depth, infos, ToneMap(), None).own_lens(depth.size)
+            if depth not in self._given:
+                self._calibration.depth_mount(depth.name, depth.frame)
+        except CatslamError as error:
+            return str(error)
+        return ""
+
     def _is_planar(self, device: Topic) -> bool:
         if not device.scan or not len(device.scan.points) or self._calibration.moves(device.frame):
             return False
@@ -257,13 +277,13 @@ class Bag(Source):
 
     def _stream(self, groups: _Groups) -> Stream:
         """A new one for each reading, since a tone map remembers the images before."""
-        topics = [] if groups.kind.topic else groups.topics
+        topics = [topic for topic in groups.topics if topic.type in IMAGES]
         tones = tone_maps(len(topics), is_stereo=groups.kind is STEREO)
         cameras = [
             _BagImages(self, t, selection.camera_info(self._bag, t), tone, self._units.get(t))
             for t, tone in zip(topics, tones, strict=False)
         ]
-        return Stream(groups.kind, groups.name, cameras)
+        return Stream(groups.kind, groups.name, cameras, self._given.get(groups.topics[0]))
 
     def _merged(
         self, segments: Sequence[Segment]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from itertools import permutations
 from typing import Any
 
-from catslam_ros.config import NO_CAMERA, NO_DEPTH, RosConfig
+from catslam_ros.config import NO_CAMERA, RosConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors import messages, topic_names
@@ -18,6 +18,7 @@ from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import device_kinds
+from catslam_ros.sources.bag.housings import face_apart, most_forward, repeats_any, share_housing
 from catslam_ros.sources.bag.image_streams import (
     depth_cameras,
     image_streams,
@@ -42,16 +43,11 @@ def choices_made(ros: RosConfig) -> list[str]:
 
 def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]] | None:
     """The images that recognise places, and the first one with its depth. None without depth."""
-    if ros.depth == NO_DEPTH or ros.stereo or _wants_no_camera(ros):
+    if (ros.depth and not ros.own_depth) or ros.stereo or _wants_no_camera(ros):
         return None
     rig = _named_rig(bag, ros)
-    depths = []
     images = _names(bag.of_type(*IMAGES))
-    if ros.depth:
-        names = (name.strip("/") for name, _ in topic_names.depth_topics(ros.depth))
-        if not (depths := [images[name] for name in names if name in images][:1]):
-            choices = (name for name, topic in images.items() if is_depth(topic))
-            raise _absent(bag, "ros.depth", ros.depth, choices)
+    depths = [_depth(bag, ros.own_depth)] if ros.depth else []
     streams = image_streams(bag, rig + depths)
     devices = list(depth_cameras(streams, rig[:1], depths).values())
     if not devices:
@@ -59,8 +55,12 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
             _refuse_video(bag)
             raise _ambiguous(bag, "images", images, "ros.cameras")
         return None
+    devices = [two for two in devices if not face_apart(bag, *two)] or devices
     if len({re.sub("[0-9]+", "0", image.name) for image, _ in devices}) > 1:
-        raise _ambiguous(bag, "depth cameras", (depth.name for _, depth in devices), "ros.depth")
+        if not (ahead := most_forward(bag, ros, [depth for _, depth in devices])):
+            names = (depth.name for _, depth in devices)
+            raise _ambiguous(bag, "depth cameras", names, "ros.depth")
+        devices = [two for two in devices if two[1] is ahead]
     image, depth = max(devices, key=lambda pair: len(pair[1].name)) if rig else devices[0]
     info = camera_info(bag, image)
     if not ros.depth and not (info and messages.camera_info(info.first).k[0]):
@@ -68,6 +68,57 @@ def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topi
         name_fault("depth_unused", f"{depth.name} is not used: {fault}")
         return None
     return rig or [image for image, _ in devices], [image, depth]
+
+
+def _depth(bag: BagSurvey, name: str) -> Topic:
+    images = _names(bag.of_type(*IMAGES))
+    for choice, _ in topic_names.depth_topics(name):
+        if topic := images.get(choice.strip("/")):
+            return topic
+    raise _absent(bag, "ros.depth", name, (n for n, topic in images.items() if is_depth(topic)))
+
+
+def choose_depth_cameras(
+    bag: BagSurvey,
+    ros: RosConfig,
+    sides: list[Topic],
+    has_camera: bool,
+    fault_of: Callable[[Topic], str],
+) -> list[Topic]:
+    """Those that only draw the map. `sides` are the topics of the stereo or depth camera.
+
+    One with a fault is an error if it was asked for, and is otherwise passed over.
+    """
+    chosen: list[Topic] = []
+    if ros.depth:
+        for topic in dict.fromkeys(_depth(bag, name) for name in ros.depth_cameras):
+            if fault := fault_of(topic):
+                raise CatslamError(f"{topic.name} cannot be used: {fault}")
+            chosen += [topic] * (topic not in sides)
+        return chosen
+    # A sensor's own depth has a wider view than its copy that is aligned to an image.
+    found = sorted(filter(is_depth, image_streams(bag)), key=lambda topic: len(topic.name))
+    faults = {topic: fault_of(topic) for topic in found}
+    named: list[Topic] = []
+    for topic in sorted(found, key=lambda topic: bool(faults[topic])):
+        if any(share_housing(bag, topic, other) for other in (*sides, *chosen, *named)):
+            continue
+        if faults[topic]:
+            name_fault("depth_unused", f"{topic.name} is not used: {faults[topic]}")
+        (named if faults[topic] else chosen).append(topic)
+    lasers = bag.of_type(*LASER.types)
+    if not has_camera and all(repeats_any(bag, laser, chosen) for laser in lasers):
+        return []  # Only their clouds can pace the keyframes.
+    return sorted(chosen, key=lambda topic: topic.name)
+
+
+def without_absent_camera(bag: BagSurvey, ros: RosConfig) -> RosConfig:
+    """The settings, with no camera if the bag's images are all depth and it has a laser."""
+    streams = image_streams(bag)
+    is_all_depth = streams and all(map(is_depth, streams)) and not video_faults(bag)
+    if ros.cameras == _DEFAULTS.cameras and is_all_depth and bag.of_type(*LASER.types):
+        return ros.model_copy(update={"cameras": [NO_CAMERA]})
+    return ros
 
 
 def _wants_no_camera(ros: RosConfig) -> bool:
@@ -202,10 +253,20 @@ def camera_info(bag: BagSurvey, images: Topic) -> Topic | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def placed_by_settings(bag: BagSurvey, ros: RosConfig, used: list[Topic]) -> dict[Topic, Mount]:
+def placed_by_settings(
+    bag: BagSurvey, ros: RosConfig, sides: list[Topic], cameras: list[Topic]
+) -> dict[Topic, Mount]:
     """`ros.mounts` by image topic. A stereo camera's name stands for its left side."""
     placed = {}
+    used = sides[:1] + cameras
+    named = [_depth(bag, name) for name in ros.depth_cameras]
+    found = [] if ros.depth else filter(is_depth, image_streams(bag))
+    depths = _names([topic for topic in (*named, *found) if topic not in sides])
     for name, mount in given_mounts(ros.mounts).items():
+        meant = (depths.get(choice.strip("/")) for choice, _ in topic_names.depth_topics(name))
+        if depth := next(filter(None, meant), None):
+            placed[depth] = mount
+            continue
         left = _find_camera(bag, topic_names.stereo_sides(name)[0])
         images = left if left in used else _camera(bag, name, "ros.mounts")
         if images is None or images not in used:
@@ -221,10 +282,12 @@ def choose_devices(
     kind: Kind[Any],
     fault_of: Callable[[Topic], str],
     with_depth: tuple[list[Topic], list[Topic]] | None,
+    depths: list[Topic],
 ) -> list[Topic]:
     """One with a fault is an error if it was asked for, and is otherwise passed over.
 
-    `with_depth` is from `choose_depth`. That camera's own cloud is not used as well.
+    `with_depth` is from `choose_depth`, and `depths` from `choose_depth_cameras`. Those cameras'
+    own clouds are not used as well.
     """
     settings = {each.setting: each.type for each in kind.inputs if each.setting}
     named = [
@@ -234,7 +297,8 @@ def choose_devices(
     ]
     chosen = []
     for topic in named or bag.of_type(*kind.types):
-        if not named and with_depth and is_own_cloud(bag, topic, *with_depth[1]):
+        is_repeat = with_depth and is_own_cloud(bag, topic, *with_depth[1])
+        if not named and (is_repeat or repeats_any(bag, topic, depths)):
             continue
         if not (fault := fault_of(topic)):
             chosen.append(topic)

@@ -11,6 +11,8 @@ from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.depth import DepthCamera
 from catslam_ros.records.events import DepthFrame, Frame, Sensors
+from catslam_ros.sensors.calibration import given_mounts
+from catslam_ros.sensors.encoding import transforms
 from catslam_ros.sources.bag.reader import Bag
 from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.bag.writer import write_bag
@@ -137,12 +139,14 @@ def rows_of(listing):
 
 @pytest.fixture
 def opened(samples, tmp_path_factory):
-    def open_listing(listing, late_ms=None, tx=None, **ros):
-        """`late_ms` and `tx`, which is P[3], are by frame."""
+    def open_listing(listing, late_ms=None, tx=None, mounts=(), **ros):
+        """`late_ms` and `tx`, which is P[3], are by frame. `mounts` are as in `ros.mounts`."""
         lines = rows_of(listing)
         info, static = samples["/stereo/left/camera_info"], samples["/tf_static"]
         link = next(t for t in static.transforms if t.child_frame_id == "stereo_left")
         links = [replace(link, child_frame_id=frame) for frame in {line[1] for line in lines}]
+        placed = {frame: ("base_link", mount) for frame, mount in given_mounts(mounts).items()}
+        links += transforms(0, placed).transforms
         rows = [("/tf_static", replace(static, transforms=links))]
         for tick in range(4):
             for topic, frame, kind in lines:
@@ -264,6 +268,27 @@ def test_two_depth_cameras_are_not_guessed_between(opened):
     with pytest.raises(CatslamError, match=r"these depth cameras.*--set ros\.depth="):
         opened(both)
     assert opened(both, depth="/oak/stereo").chosen["cameras"] == ["/oak/rgb/image_rect"]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_camera_that_looks_ahead_leads_and_another_only_draws(opened, caplog, driver):
+    rear = [
+        (f"/back{topic}", f"back_{frame}", kind) for topic, frame, kind in rows_of(DRIVERS[driver])
+    ]
+    listing = "\n".join([REALSENSE, "/lidar/points lidar cloud", *map(" ".join, rear)])
+    mounts = [f"{frame} -0.3 0 0.5 0 0 180" for _, frame, _ in rear]
+    chosen = opened(listing, mounts=mounts).chosen
+    assert chosen["depth"] == ["/camera/camera/depth/image_rect_raw"]
+    (further,) = chosen["depth_cameras"]
+    assert further.startswith("/back/")
+    assert chosen["lasers"] == ["/lidar/points"]
+    assert not caplog.text
+
+
+def test_with_no_camera_and_no_other_laser_a_depth_cameras_cloud_is_the_laser(opened):
+    chosen = opened(REALSENSE, cameras=["none"]).chosen
+    assert chosen["lasers"] == ["/camera/camera/depth/color/points"]
+    assert "depth_cameras" not in chosen
 
 
 @pytest.mark.parametrize(
