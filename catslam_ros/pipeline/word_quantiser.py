@@ -1,5 +1,6 @@
 """The first stage: synchronise the sensors, choose keyframes and describe them."""
 
+import logging
 import secrets
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,10 +21,12 @@ from catslam_ros.odometry.one_camera.witness import CameraWitness
 from catslam_ros.odometry.protocol import CovarianceChain
 from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import (
+    DepthFrame,
     DepthImage,
     Frame,
     Gravity,
     MaskUpdate,
+    PairFrame,
     RectifiedPair,
     Sensors,
 )
@@ -32,6 +35,7 @@ from catslam_ros.records.keyframes import Keyframe, UnaryFactor
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import Costs, timed
+from catslam_ros.sensors.depth_units import once
 from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
 from catslam_ros.sensors.kinds.kind import Context
 from catslam_ros.sensors.kinds.lasers import LASER
@@ -39,7 +43,17 @@ from catslam_ros.sensors.masking import Masking
 from catslam_ros.sensors.synchroniser import SynchronisedFrame, Synchroniser
 from catslam_ros.verification.visual.mount_check import MountCheck
 
+log = logging.getLogger(__name__)
+
 PARKED_NS = 10**9
+DOUBTED_UNIT_WARNING = (
+    "the floor seems far below the base, so the depth draws no map until a short drive has checked "
+    "its unit; check depth_unit_m, and the camera's height on TF"
+)
+
+
+def _is_doubted(pair: PairFrame) -> bool:
+    return isinstance(pair, DepthFrame) and pair.is_unit_doubted
 
 
 class WordQuantiser:
@@ -70,6 +84,7 @@ class WordQuantiser:
         """The further depth cameras that no keyframe has had an image of."""
         self._tried_ns = 0
         """When their images were last decoded."""
+        self._warn = once(log.warning)
         self._sensors = sensors
         self._patches = patches
         # A depth camera's view is as narrow as any camera's, so a laser's spacing would leave gaps.
@@ -168,7 +183,8 @@ class WordQuantiser:
                     yield dense_stereo.reduce_depth(view, keyframe_from_then)
 
     def _has_ranges(self, synchronised: SynchronisedFrame) -> bool:
-        has_pair = self.wants_rectified_pairs and synchronised.pair is not None
+        pair = synchronised.pair
+        has_pair = self.wants_rectified_pairs and pair is not None and not _is_doubted(pair)
         return has_pair or self.synchroniser.holds(LASER, synchronised.frame.stamp_ns)
 
     def _pose(self, synchronised: SynchronisedFrame, costs: Costs) -> Pose:
@@ -237,6 +253,9 @@ class WordQuantiser:
         pair = synchronised.pair
         then = self.synchroniser.track.at(pair.stamp_ns) if pair else None
         if camera is None or pair is None or then is None:
+            return None
+        if _is_doubted(pair):
+            self._warn(DOUBTED_UNIT_WARNING)
             return None
         then = pair.carrier_at(then, camera.left)
         return dense_stereo.reduce(camera, pair, poses.invert(keyframe.odom_from_base) @ then)

@@ -99,6 +99,8 @@ class DepthFrame(_LeftImage):
     """The depth's stamp less the image's."""
     lag_motion: Pose | None = None
     """The base's motion over that time, once the odometry has told it."""
+    is_unit_doubted: bool = False
+    """If so, it must not draw the map."""
 
 
 PairFrame: TypeAlias = StereoFrame | DepthFrame
@@ -159,6 +161,7 @@ class CameraCorrection:
     change: Pose
     """It carries the given mount to where the image was taken, from the base at the stamp."""
     depth_factor: float
+    is_unit_doubted: bool = False
 
     def mount(self, camera: Camera) -> tuple[float, ...]:
         return tuple(poses.to_xyz_quat(self.change @ camera.base_from_camera).tolist())

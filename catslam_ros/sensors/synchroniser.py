@@ -235,6 +235,8 @@ class Synchroniser:
         pair = replace(pair, mount=pair.mount or correction.mount(stereo.left))
         if isinstance(pair, DepthFrame) and correction.depth_factor != 1:
             pair = replace(pair, depth_m=pair.depth_m * np.float32(correction.depth_factor))
+        if isinstance(pair, DepthFrame) and correction.is_unit_doubted:
+            pair = replace(pair, is_unit_doubted=True)
         if self._sensors.left_is_rig and frame.images and frame.stamp_ns == pair.stamp_ns:
             frame = replace(frame, mounts=(pair.mount,))
         return frame, pair

@@ -13,6 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import MAX_POINTS
 from catslam_ros.offline import playback
+from catslam_ros.records.events import DepthFrame, DepthImage
 from catslam_ros.sensors import depth_messages, encoding
 from catslam_ros.sources.bag.writer import write_bag
 from catslam_ros.sources.recording import open_recording
@@ -125,6 +126,24 @@ def test_a_camera_on_a_joint_is_placed_at_its_own_stamp(rows, tmp_path):
             message = replace(message, data=depth.ravel().view("u1"))
         new.append((topic, fixed if topic == "/tf_static" else message))
     assert_crate(mapped(made.write_messages(tmp_path / "bag", new)))
+
+
+@pytest.mark.parametrize("factor", [4, 10])
+def test_depth_in_a_wrong_unit_draws_nothing_until_it_is_mended(tmp_path, caplog, factor):
+    def scaled(event):
+        is_depth = isinstance(event, DepthFrame)
+        return replace(event, depth_m=factor * event.depth_m) if is_depth else event
+
+    def ahead(time_s):
+        return poses.from_planar(0.3 * time_s, 0.0, 0.0)
+
+    sensors = replace(room.sensors("depth"), devices=(room.LASER,))
+    events = (e for e in room.events("depth", 5.0, ahead) if not isinstance(e, DepthImage))
+    write_bag(tmp_path / "bag", sensors, map(scaled, events))
+    points = room.dense_points(mapped(tmp_path / "bag"))
+    assert len(points) > 1000
+    assert abs((abs(points - (0, 0, 1)) - room.REACH_M).max(axis=1)).max() < 0.1
+    assert "the depth draws no map until" in caplog.text
 
 
 def in_frame(frame):

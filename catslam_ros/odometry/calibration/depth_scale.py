@@ -17,6 +17,8 @@ SAME = math.log(1.08)
 USUAL_FACTORS = np.array([1 / 32, 0.1, 0.125, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10])
 """Between the units that cameras use. One that is within `SNAP` is taken to be exact."""
 SNAP = math.log(1.04)
+FAR_FLOOR = math.log(3)
+"""A base above the ground puts the floor beyond the camera's height too, but seldom so far."""
 MIN_HEIGHT_M = 0.15
 FLOOR_ROWS, FLOOR_SPREAD = 0.2, 0.1
 """The lowest share of the image, and how level it must be to count as the floor."""
@@ -33,6 +35,13 @@ class DepthScale:
         self._unit_m = unit_m
         self._floor_ratios: deque[float] = deque(maxlen=9)
         """Logarithms of its raw distance over that height."""
+        self._is_measured = False
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether the floor seems far too distant, and no drive has yet settled why."""
+        ratios = self._floor_ratios
+        return not self._is_measured and bool(ratios) and median(ratios) > FAR_FLOOR
 
     @property
     def fits_floor(self) -> bool:
@@ -57,6 +66,7 @@ class DepthScale:
         """Take the camera's distance over that of the others. Returns the change of `factor`."""
         if by_wheels <= 0 or (by_laser is not None and by_laser <= 0):
             return 1.0
+        self._is_measured = True
         error = math.log(by_laser or by_wheels)
         raw = error - math.log(self.factor)
         if by_laser is not None:

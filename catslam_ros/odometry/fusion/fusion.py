@@ -190,9 +190,13 @@ class Fusion:
             )
             back = self._backbone.steady_step(-delay_ns) if back is None else back
             change = back if change is None else back @ change
-        if change is None and factor == 1:
+        # With neither wheels nor a laser, nothing would ever settle the doubt.
+        is_doubted = bool(camera.scale and camera.scale.is_doubted) and (
+            self._reckoning.has_wheels or self._scan_ns is not None
+        )
+        if change is None and factor == 1 and not is_doubted:
             return None
-        return CameraCorrection(now_ns, np.eye(4) if change is None else change, factor)
+        return CameraCorrection(now_ns, np.eye(4) if change is None else change, factor, is_doubted)
 
     def _sample(self, motion: Motion, is_measured: bool) -> OdometrySample:
         now_ns = motion.stamp_ns
