@@ -10,7 +10,7 @@ from catslam_ros.geometry.poses import invert, skew, to_motion
 
 PLANAR_AXES = np.array([0, 1, 5])
 GATE = float(chdtri(6, 1e-3))
-"""The chi-square that one true closure in a thousand exceeds."""
+"""The chi-square that one true measurement of a pose in a thousand exceeds."""
 
 
 class Edge(NamedTuple):

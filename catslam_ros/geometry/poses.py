@@ -30,6 +30,14 @@ def invert(pose: Pose) -> Pose:
     return compose(rotation, -(rotation @ pose[..., :3, 3:])[..., 0])
 
 
+def orthonormal(pose: Pose) -> Pose:
+    """A Newton step toward the nearest rotation, or rounding would build up along a chain."""
+    rotation = pose[:3, :3]
+    mended = pose.copy()
+    mended[:3, :3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
+    return mended
+
+
 def transform(pose: Pose, points: Array) -> Array:
     """Apply one pose to points that are stored as rows."""
     return np.asarray(points @ pose[:3, :3].T + pose[:3, 3])

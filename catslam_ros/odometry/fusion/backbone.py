@@ -76,7 +76,7 @@ class Backbone:
         if self._exposure is None:
             self._exposure = self._pose @ (wheels[0] if wheels else np.eye(4)) @ poses.invert(lead)
         else:
-            self._exposure = _orthonormal(self._exposure @ motion.step)
+            self._exposure = poses.orthonormal(self._exposure @ motion.step)
         is_seen = motion.information.any() and not self._coasted.any()
         self._coasted = 0 * NO_STEP
         step = self._move(now_ns, self._exposure @ lead)
@@ -96,7 +96,7 @@ class Backbone:
         if wheels:
             covariance[5, 5] += self._added_doubt(now_ns)
         before = self._pose
-        self._move(now_ns, _orthonormal(before @ step))
+        self._move(now_ns, poses.orthonormal(before @ step))
         if self._imu and (now_ns - self._inertial[0] > INERTIAL_PERIOD_NS or not wheels):
             self._end_inertial_step(None, by_wheels=bool(wheels))
         if wheels and self._slopes.is_sloped:
@@ -183,10 +183,3 @@ class Backbone:
                 self._pose = self._slopes.levelled(self._pose, self._up[0])
             self._up = None
         self._inertial = self._stamp_ns, self._pose
-
-
-def _orthonormal(pose: Pose) -> Pose:
-    """A Newton step toward the nearest rotation, or rounding would build up."""
-    rotation = pose[:3, :3]
-    pose[:3, :3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
-    return pose

@@ -11,6 +11,7 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.depth import DepthCamera
+from catslam_ros.geometry.edge import GATE
 from catslam_ros.geometry.stereo import StereoCamera
 from catslam_ros.odometry.calibration import sensor_errors
 from catslam_ros.odometry.calibration.comparison import Comparison, step_sizes
@@ -18,7 +19,7 @@ from catslam_ros.odometry.calibration.depth_scale import DepthScale
 from catslam_ros.odometry.calibration.twist_model import LEVER, MOUNT, Witness
 from catslam_ros.odometry.calibration.wheel_errors import TRAVEL, TURN, VEER
 from catslam_ros.odometry.protocol import NO_INFORMATION, Motion
-from catslam_ros.odometry.visual.source import VisualMotion, VisualOdometry
+from catslam_ros.odometry.visual.source import ROCKING, VisualMotion, VisualOdometry
 from catslam_ros.records.events import DepthFrame, PairFrame, Sensors
 
 M = TypeVar("M", bound=Motion)
@@ -30,10 +31,6 @@ UNCALIBRATED = np.array([1, 0.1, 0.05, 0, 0.05, 0.05, 0.05, 0.1, 0.1, 0, 0, 0])
 """The sigma of each parameter until it has been measured."""
 LASTING_STEPS = 100
 """An error of calibration adds up, so it counts as noise does over so many steps."""
-ROCKING = np.diag([0, 0, 0.02, 0.02, 0.02, 0]) ** 2
-"""The sway that wheels miss in a second."""
-GATE = 22.5
-"""Noise alone stays below this in 999 steps of 1,000."""
 SEEN_WRONG_RAD = 0.01
 FLOOR_PERIOD_NS = 10**9
 

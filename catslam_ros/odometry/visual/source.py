@@ -34,8 +34,8 @@ _VELOCITY_SIGMAS = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
 """Of an extrapolated velocity, in m/s and rad/s."""
 _SLACK = 0.02
 """In metres and radians, after a second."""
-_ROCKING = np.array([0, 0, 0.02, 0.02, 0.02, 0])
-"""The sway that wheels miss in a second, in metres and radians."""
+ROCKING = np.diag([0, 0, 0.02, 0.02, 0.02, 0]) ** 2
+"""The covariance of the sway that wheels miss in a second."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,9 +177,7 @@ class VisualOdometry(Odometry):
         """The covariance of a step that the images have not measured."""
         if guess:
             is_blind_to_sway = is_level(guess.covariance)
-            return np.asarray(
-                guess.covariance + is_blind_to_sway * np.diag(_ROCKING**2 * elapsed_s)
-            )
+            return np.asarray(guess.covariance + is_blind_to_sway * ROCKING * elapsed_s)
         variances = np.diag(_VELOCITY_SIGMAS**2 + self._velocity**2)
         return np.asarray(variances * _added_s2(blind_s, elapsed_s) + NO_STEP)
 

@@ -203,9 +203,7 @@ class StereoTracker:
             return None
         window = last.window
         corners = found.corners[found.agree]
-        pose = last.odom_from_camera @ found.motion
-        # A Newton step towards the nearest rotation, or rounding would build up.
-        pose[:3, :3] = pose[:3, :3] @ (3 * np.eye(3) - pose[:3, :3].T @ pose[:3, :3]) / 2
+        pose = poses.orthonormal(last.odom_from_camera @ found.motion)
         window.add_pose(pose, corners.ids, corners.views, corners.covariances, links)
         inliers, covariance = window.solve()
         if len(inliers) < MIN_CORNERS and not is_aligned:
