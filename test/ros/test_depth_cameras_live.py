@@ -2,13 +2,14 @@
 
 import subprocess
 
+import cv2
 import numpy as np
 import pytest
 
 pytest.importorskip("catslam_ros.msg", reason="needs ROS 2 and the built messages: use ./run")
 
 from catslam_ros.msg import Packet
-from sensor_msgs.msg import Image, PointCloud2
+from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from support import crate_room as room
 from support import made_robot as made
 from support.laser_robot import LaserRobot
@@ -29,6 +30,12 @@ def depth_message(depth_m, stamp_ns, frame):
     shape = {"height": height, "width": width, "step": 2 * width, "encoding": "16UC1"}
     data = in_millimetres(depth_m).tobytes()
     return Image(header=convert.header(stamp_ns, frame), data=data, **shape)
+
+
+def packed(depth_m, stamp_ns, frame):
+    data = bytes(12) + cv2.imencode(".png", in_millimetres(depth_m))[1].tobytes()
+    header = convert.header(stamp_ns, frame)
+    return CompressedImage(header=header, format="16UC1; compressedDepth", data=data)
 
 
 def test_a_bag_gives_the_same_clouds_through_the_nodes(ros, tmp_path):
@@ -126,7 +133,7 @@ def test_a_faulty_one_is_named_and_holds_up_nothing_and_is_used_once_mended(quan
         def send(step, fault=fault):
             stamp_ns = made.stamp_ns(step - 0.5)
             robot.send_info(good)
-            robot.send(topics.image(good), depth_message(wall_m, stamp_ns, good))
+            robot.send(f"{topics.image(good)}/compressedDepth", packed(wall_m, stamp_ns, good))
             if fault != "uncalibrated":
                 robot.send_info(bad)
             message = depth_message(
