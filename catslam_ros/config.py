@@ -56,11 +56,12 @@ class WordConfig(Section):
 class OdometryConfig(Section):
     """Settings of the odometry source and its noise model."""
 
-    source: Literal["auto", "stereo", "laser", "external", "scanline", "steps"] = Field(
+    source: Literal["auto", "stereo", "laser", "lidar", "external", "scanline", "steps"] = Field(
         default="auto",
         description="The sensor that has the last word. `external` is the odometry file or topic, "
         "with any IMU. `stereo` adds a stereo or a depth camera to those, and `laser` adds planar "
-        "lasers to all three. With none of them, `scanline` estimates rough motion from video, and "
+        "lasers to all three, as `lidar` does 3D ones. With none of them, `scanline` estimates "
+        "rough motion from video, and "
         "`steps` makes every image a keyframe. `auto` uses all that a recording or a launch file "
         "has; for a node it is `stereo` if `ros.stereo` or `ros.depth` is set, and else "
         "`external`.",

@@ -19,6 +19,10 @@ MAX_ORIGINS = 240
 """Of lasers. A byte numbers the origins, and the rest are for depth cameras."""
 FINEST_VOXEL_M = 0.05
 MIN_LEVEL_COSINE = float(np.cos(np.radians(5)))
+FLAT_RAD = 0.05
+"""Rays that stray from a plane by less than this come from a line scanner."""
+CAMERA_COSINE, CAMERA_RANGE_M = 0.75, 25.0
+"""A depth camera's rays have a higher mean cosine with their middle, and are shorter."""
 
 
 def _no_points() -> Array:
@@ -72,6 +76,11 @@ class Scan:
         x, y, z, w = self.mount[3:]
         upright = abs(w * w + z * z - x * x - y * y) / (w * w + z * z + x * x + y * y)
         return upright > MIN_LEVEL_COSINE and not np.count_nonzero(abs(self.points[:, 2]) > 0)
+
+    @cached_property
+    def is_lidar(self) -> bool:
+        """Whether it is of a 3D lidar, and neither of a line scanner nor of a depth camera."""
+        return are_lidar_rays(self.points, is_timed=self.span_s != (0.0, 0.0))
 
     @classmethod
     def from_ranges(
@@ -191,6 +200,20 @@ def joined(clouds: Iterable[Cloud | None]) -> Cloud:
 def _directions(first_rad: float, step_rad: float, count: int) -> tuple[Array, Array]:
     angles_rad = first_rad + step_rad * np.arange(count)
     return np.cos(angles_rad), np.sin(angles_rad)
+
+
+def are_lidar_rays(rays: Array, is_timed: bool = False) -> bool:
+    """Whether they fill a volume, and are too widely spread or too long for a depth camera's."""
+    rays = rays[np.random.default_rng(0).integers(len(rays), size=500)] if len(rays) > 500 else rays
+    ranges_m = np.linalg.norm(rays.astype(float), axis=1)
+    is_return = np.isfinite(ranges_m) & (ranges_m > 0)
+    if is_return.sum() < 20:
+        return False
+    rays = rays[is_return] / ranges_m[is_return, None]
+    if np.linalg.eigvalsh(rays.T @ rays / len(rays))[0] < FLAT_RAD**2:
+        return False
+    is_wide = np.linalg.norm(rays.mean(axis=0)) < CAMERA_COSINE
+    return bool(is_wide or is_timed or np.percentile(ranges_m[is_return], 95) > CAMERA_RANGE_M)
 
 
 def _check_reflectance(sensor: str, values: int, points: int) -> None:

@@ -99,6 +99,8 @@ class OdometryNode(StageNode):
                 "there is nothing to fuse; set odometry.source to laser, or set ros.imu, for all "
                 "the nodes"
             )
+        if source.needs_lidar and not ros.clouds:
+            raise CatslamError("ros.clouds is empty; set it to the lidar's topic")
         if source.needs_scans and not (ros.scans or ros.clouds):
             raise CatslamError("ros.scans is empty; set it to the laser's topic")
 

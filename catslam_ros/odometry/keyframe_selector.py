@@ -22,9 +22,10 @@ LASER_SPACINGS, LASER_TURNS = 2.0, 5.0
 class KeyframeSelector:
     """It decides when a keyframe is due, and numbers the keyframes."""
 
-    def __init__(self, config: Config, has_camera: bool = True) -> None:
+    def __init__(self, config: Config, has_camera: bool = True, has_lidar: bool = False) -> None:
         self._config = config.keyframes
         self._has_camera = has_camera
+        self._has_lidar = has_lidar
         self._turns = 0
         """Keyframes in a row at one spot. After a whole turn, a laser has seen all there is."""
         self._last: Keyframe | None = None
@@ -39,6 +40,12 @@ class KeyframeSelector:
             config = self._config
             limits = LASER_SPACINGS * config.spacing_m, math.radians(LASER_TURNS * config.turn_deg)
             limits = limits[0], (math.inf if self._turns * limits[1] >= math.tau else limits[1])
+            if self._has_lidar:  # It may climb, and a fast one's clouds would fill the disk.
+                step = poses.invert(self._last.odom_from_base) @ odom_from_base
+                moved_m = poses.distance_m(step)
+                speed_m_s = moved_m / max(1e-9 * (stamp_ns - self._last.stamp_ns), 1e-9)
+                spacing_m = limits[0] * max(math.sqrt(speed_m_s), 1.0)
+                return moved_m > spacing_m or poses.angle_rad(step) > limits[1]
             return not se2.are_near(
                 se2.of(self._last.odom_from_base), se2.of(odom_from_base), *limits
             )

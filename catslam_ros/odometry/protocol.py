@@ -58,7 +58,9 @@ class Odometry(Protocol):
     needs_pairs: ClassVar[bool] = False
     """Whether it needs a stereo or a depth camera."""
     needs_scans: ClassVar[bool] = False
-    """Whether it matches the scans of planar lasers."""
+    """Whether it matches the scans of lasers."""
+    needs_lidar: ClassVar[bool] = False
+    """Whether those are 3D lidars, and not planar."""
     measures_motion: ClassVar[bool] = True
     """If not, every frame is a keyframe."""
     label: ClassVar[MotionSource] = "metric"

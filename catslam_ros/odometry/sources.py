@@ -3,6 +3,7 @@
 from catslam_ros.config import Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.odometry.laser.source import LaserOdometry
+from catslam_ros.odometry.lidar.source import LidarOdometry
 from catslam_ros.odometry.protocol import Odometry
 from catslam_ros.odometry.scanline import ScanlineOdometry, StepOdometry
 from catslam_ros.odometry.visual.source import VisualOdometry
@@ -11,6 +12,7 @@ from catslam_ros.odometry.wheels import ExternalOdometry
 SOURCES: dict[str, type[Odometry]] = {
     "stereo": VisualOdometry,
     "laser": LaserOdometry,
+    "lidar": LidarOdometry,
     "external": ExternalOdometry,
     "scanline": ScanlineOdometry,
     "steps": StepOdometry,
@@ -50,11 +52,14 @@ def choose(
     has_odometry: bool,
     is_video: bool,
     has_planar_laser: bool = False,
+    has_lidar: bool = False,
 ) -> str:
     """Replace `auto` for a recording, or check that it has what the named source needs."""
     if setting == "auto":
         if has_planar_laser:
             return "laser"
+        if has_lidar:
+            return "lidar"
         if has_pairs and (is_video or not has_odometry):
             return "stereo"
         return "external" if has_odometry else "scanline" if is_video else "steps"
@@ -64,7 +69,11 @@ def choose(
         raise CatslamError(
             f"{recording} has no stereo camera, and no depth; leave odometry.source as auto"
         )
-    if SOURCES[setting].needs_scans and not has_planar_laser:
+    if setting == "lidar" and not has_lidar:
+        raise CatslamError(
+            f"{recording} has no 3D lidar on a fixed mount; leave odometry.source as auto"
+        )
+    if setting == "laser" and not has_planar_laser:
         raise CatslamError(
             f"{recording} has no planar laser that is mounted level; leave odometry.source as auto"
         )

@@ -16,14 +16,7 @@ from catslam_ros.records.events import Event, OdometrySample, PairFrame
 from catslam_ros.records.findings import Findings
 from catslam_ros.runtime.timing import Costs, timed
 from catslam_ros.sensors.masking import given_left_mask
-from catslam_ros.sensors.sequencer import (
-    SILENCE_NS,
-    Guide,
-    Item,
-    Measurement,
-    Sequencer,
-    is_odometry_input,
-)
+from catslam_ros.sensors.sequencer import SILENCE_NS, Guide, Item, Measurement, Sequencer
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +32,8 @@ LASER_WARNINGS = {
     "is level and sees walls",
     "carried": "the robot was carried: the scans show another place, or the wheels jumped alone",
 }
+LEVEL_ADVICE = "is level and sees walls"
+LIDAR_WARNING = "the lidar's scene is degenerate in {}, as in a tunnel or an open field, so {}"
 
 
 class OdometryStage:
@@ -54,10 +49,11 @@ class OdometryStage:
         """Unless it `is_patient`, it soon stops waiting for a stream that has fallen silent."""
         source = source_of(config)
         self._config = config
+        self._is_lidar = source.needs_lidar
         self._uses = source.needs_scans, has_pairs and source.has_own_node
         self._fusion = Fusion(config, *self._uses, has_imu)
         self._given: list[Event] = []
-        self._sequencer = Sequencer(*self._uses, is_patient, self._given.append)
+        self._sequencer = Sequencer(*self._uses, is_patient, self._given.append, source.needs_lidar)
         self.findings = Findings()
         self.warnings: dict[str, str] = {}
         """What is wrong with the tracking now, by sensor."""
@@ -78,7 +74,7 @@ class OdometryStage:
 
     def substitute(self, event: Event) -> list[Event]:
         """The events for the later stages. Images pass at once, and may wait there for a pose."""
-        if not is_odometry_input(event, *self._uses):
+        if not self._sequencer.takes(event):
             return [event]
         assert isinstance(event, Guide | Measurement)
         self._run(self._sequencer.add(event))
@@ -130,6 +126,7 @@ class OdometryStage:
             sample, scan = fusion.add_scan(item)
             self._scan_ns = item.stamp_ns
             self._note("laser", fusion.laser_state)
+            self._note("lidar", ", ".join(fusion.unmeasured) or "tracking")
             self._send(sample)
             self._given.append(scan)
             return
@@ -163,4 +160,12 @@ class OdometryStage:
         has_wheels = len(self._fusion.wheels.track) > 0
         if sensor == "camera":
             return CAMERA_WARNINGS[state].format("wheels" if has_wheels else "the IMU's samples")
-        return LASER_WARNINGS[state].format("the wheels" if has_wheels else "the other sensors")
+        others = "the wheels" if has_wheels else "the other sensors"
+        if sensor == "lidar":
+            is_guided = has_wheels or self._uses[1]
+            result = (
+                f"{others} carry that" if is_guided else "that is a guess; add wheels or stereo"
+            )
+            return LIDAR_WARNING.format(state, result)
+        text = LASER_WARNINGS[state].format(others)
+        return text.replace(LEVEL_ADVICE, "sees more than the ground") if self._is_lidar else text

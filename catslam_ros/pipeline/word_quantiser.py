@@ -88,8 +88,8 @@ class WordQuantiser:
         self._sensors = sensors
         self._patches = patches
         # A depth camera's view is as narrow as any camera's, so a laser's spacing would leave gaps.
-        has_camera = bool(sensors.rig or sensors.depth_cameras)
-        self._selector = KeyframeSelector(config, has_camera or not self._source.needs_scans)
+        has_camera = bool(sensors.rig or sensors.depth_cameras) or not self._source.needs_scans
+        self._selector = KeyframeSelector(config, has_camera, self._source.needs_lidar)
         self.describer = ImageDescriber(config, vocabulary, sensors.rig)
         self._extractor = FeatureExtractor(config.words.features)
         self._masking = Masking(config.mask_images, sensors)

@@ -7,8 +7,8 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Growing
 from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.geometry.laser_scans import scan_of
 from catslam_ros.geometry.planar.descriptor import SIZE, describe
-from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.recognition.rows import Row, Rows
 
 FetchCloud: TypeAlias = Callable[[int], Cloud | None]
@@ -73,5 +73,5 @@ class ScanMap:
         """Fill in the rows before this one. A robot with no laser never pays for them."""
         for row in map(Row, range(len(self._descriptors), end)):
             cloud = self.fetch(self._rows.index(row)) if self.fetch and row < self._saved else None
-            descriptor = describe(PlanarScan.of(cloud))
+            descriptor = describe(scan_of(cloud))
             self._descriptors.append(0.0 if descriptor is None else descriptor)

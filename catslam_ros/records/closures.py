@@ -109,7 +109,7 @@ class Appearance:
     clarity: float = 1.0
     """From 1 up, this one view shows the place. Chance gives 0, or less."""
     is_shape_only: bool = False
-    """Whether it rests on a planar scan alone."""
+    """Whether it rests on a laser's scan alone."""
 
 
 @dataclass(frozen=True, eq=False)

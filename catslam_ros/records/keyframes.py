@@ -127,7 +127,7 @@ class Keyframe:
     rolls_deg: tuple[float, ...] = ()
     """By which each camera's descriptors and patches were turned level. Empty if none was."""
     scan_descriptor: Array | None = None
-    """What the detector gets in place of a planar laser's cloud. It is not stored."""
+    """What the detector gets in place of a laser's cloud. It is not stored."""
     mending: Mending | None = None
     """It is not stored."""
     unmended: Pose | None = None

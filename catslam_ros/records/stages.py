@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.laser_scans import scan_of
 from catslam_ros.geometry.planar.descriptor import describe
-from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.records.closures import (
     Belief,
     Candidate,
@@ -87,7 +87,7 @@ class DescribedFrame:
         if keyframe := self.keyframe:
             descriptor = keyframe.scan_descriptor
             if keyframe.cloud and keyframe.motion == "metric":
-                descriptor = describe(PlanarScan.of(keyframe.cloud))
+                descriptor = describe(scan_of(keyframe.cloud))
             bare = replace(keyframe, features=Features(), landmarks=None, cloud=None)
             keyframe = replace(bare, scan_descriptor=descriptor)
         where = self.stamp_ns, self.odom_from_base

@@ -27,12 +27,6 @@ Item: TypeAlias = Guide | Measurement | int | None
 """A stamp is one of the wheels', to which to coast. None is a reset of the clock."""
 
 
-def is_odometry_input(event: Event, has_laser: bool, has_camera: bool) -> bool:
-    if isinstance(event, Scan):
-        return has_laser and event.is_planar
-    return isinstance(event, Guide) or (has_camera and isinstance(event, PairFrame))
-
-
 class Sequencer:
     """The queue of scans and pairs. The guides, which are the wheels and the IMU, pass at once.
 
@@ -46,6 +40,7 @@ class Sequencer:
         has_camera: bool,
         is_patient: bool = False,
         on_late: Callable[[Scan], None] = lambda _: None,
+        is_lidar: bool = False,
     ) -> None:
         """If it `is_patient`, it stops waiting for a stream only in `hurry`."""
         self.dropped: Counter[str] = Counter()
@@ -54,6 +49,7 @@ class Sequencer:
         """How far beyond a stamp the wheels and the IMU are needed."""
         self._has_laser = has_laser
         self._has_camera = has_camera
+        self._lidars: set[str] | None = set() if is_lidar else None
         self._is_paced_by_wheels = not (has_laser or has_camera)
         self._is_patient = is_patient
         self._on_late = on_late
@@ -79,6 +75,16 @@ class Sequencer:
         self._lag_ns = 0
         """How far that was behind them."""
         self._latest_ns = 0
+
+    def takes(self, event: Event) -> bool:
+        """Whether it is the odometry's input. A lidar stays one while it is covered."""
+        if not isinstance(event, Scan):
+            return isinstance(event, Guide) or (self._has_camera and isinstance(event, PairFrame))
+        if self._lidars is None:
+            return self._has_laser and event.is_planar
+        if event.sensor not in self._lidars and event.is_lidar:
+            self._lidars.add(event.sensor)
+        return event.sensor in self._lidars
 
     def add(self, event: Guide | Measurement) -> Iterator[Item]:
         stream = WHEELS if isinstance(event, OdometrySample) else getattr(event, "sensor", PAIRS)

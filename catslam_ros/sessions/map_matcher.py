@@ -1,4 +1,4 @@
-"""Closes loops by proximity: matches each keyframe's planar scan where the graph says it is.
+"""Closes loops by proximity: matches each keyframe's scan where the graph says it is.
 
 With no pose to go by, it searches the whole map.
 """
@@ -13,8 +13,8 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.drift.floors import STOREY_M
 from catslam_ros.geometry.clouds import thin
 from catslam_ros.geometry.edge import position_sigma_m
+from catslam_ros.geometry.laser_scans import LaserScan
 from catslam_ros.geometry.planar import se2
-from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.geometry.planar.se2 import Pose2
 from catslam_ros.geometry.planar.search import CELL_M, Window
 from catslam_ros.geometry.poses import distance_m
@@ -25,7 +25,7 @@ from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.sessions.localiser import Localiser
 from catslam_ros.sessions.parallel_paths import ran_beside
 from catslam_ros.sessions.relocalisation import SUGGESTION_M, SUGGESTION_RAD, agrees
-from catslam_ros.verification.laser.planar import (
+from catslam_ros.verification.laser.matcher import (
     BASIN_M,
     BASIN_RAD,
     HALF_TURN_M,
@@ -36,6 +36,8 @@ from catslam_ros.verification.laser.planar import (
 
 NEAR_M = 2.5
 """A keyframe that is further from the robot is no revisit, though its walls may be in view."""
+MAX_SCALE = 2.0
+"""Out of doors that grows with the scene, up to so many times: to the far lane of a road."""
 RECENT_M, MAX_RECENT_KEYFRAMES = 3 * NEAR_M, 200
 SIGMAS = 3.0
 SLIP_M = 1.0
@@ -81,18 +83,19 @@ class MapMatcher:
     def remember(self, kept: Keyframe) -> None:
         self._matcher.remember(kept)
 
-    def nearby(self, keyframe: Keyframe, scan: PlanarScan, is_keeping: bool) -> Proposal:
+    def nearby(self, keyframe: Keyframe, scan: LaserScan, is_keeping: bool) -> Proposal:
         """Match against the earlier passes near the robot."""
-        before = self._first_recent(keyframe, is_keeping)
+        before = self._first_recent(keyframe, scan, is_keeping)
+        near_m = NEAR_M * min(scan.scale, MAX_SCALE)
         contradicted = []
-        for match in self._passes(before, is_keeping):
+        for match in self._passes(before, near_m, is_keeping):
             if (path := self._localiser.path_from(match)) is None:
                 continue
             predicted, covariance = self._localiser.drift.predict(path)
             guess = se2.of(predicted)
             reach_m = min(SIGMAS * position_sigma_m(covariance), MAX_REACH_M)
             reach_rad = SIGMAS * math.sqrt(covariance[5, 5])
-            is_sure = reach_m <= BASIN_M and reach_rad <= BASIN_RAD
+            is_sure = reach_m <= BASIN_M * scan.scale and reach_rad <= BASIN_RAD
             found = self._matcher.fit(scan, match, guess, before) if is_sure else None
             if found is None or found.is_contradicted:
                 reach_m += SLIP_M
@@ -101,7 +104,7 @@ class MapMatcher:
                 found = self._matcher.search(scan, placed, window, before)
                 is_wrong = found is None or found.is_contradicted
                 contradicted.append(is_wrong and reach_m <= MAX_CONTRADICTED_M)
-            if found and found.stands and math.hypot(*found.fit.pose[:2]) <= NEAR_M + BASIN_M:
+            if found and found.stands and math.hypot(*found.fit.pose[:2]) <= near_m + BASIN_M:
                 closure = _closure(keyframe, found, NEARBY_VIEWS)
                 if not self.is_next_door(keyframe, scan, closure, is_keeping):
                     return Proposal(closure, found.is_strained)
@@ -109,7 +112,7 @@ class MapMatcher:
         return Proposal(None, is_contradicted, is_contradicted)
 
     def is_next_door(
-        self, keyframe: Keyframe, scan: PlanarScan, closure: Closure, is_keeping: bool
+        self, keyframe: Keyframe, scan: LaserScan, closure: Closure, is_keeping: bool
     ) -> bool:
         """Whether a closure that moves the robot far may be to a twin, such as the next aisle."""
         graph = self._graph
@@ -121,7 +124,7 @@ class MapMatcher:
             return False
         if is_keeping and ran_beside(graph, self._acceptance, graph.nodes[closure.match], shift):
             return True
-        before = self._first_recent(keyframe, is_keeping)
+        before = self._first_recent(keyframe, scan, is_keeping)
         indices, distances_m, _ = graph.around(here)
         near = indices[(distances_m < 2 * shift_m + NEAR_M) & (indices < before)].tolist()
         label = graph.components.label
@@ -139,7 +142,7 @@ class MapMatcher:
         )
 
     def anywhere(
-        self, keyframe: Keyframe, scan: PlanarScan, anchored: Array, around: KeyframeIndex | None
+        self, keyframe: Keyframe, scan: LaserScan, anchored: Array, around: KeyframeIndex | None
     ) -> Proposal:
         """The one place among these keyframes where the scan fits.
 
@@ -150,42 +153,45 @@ class MapMatcher:
             return Proposal()
         stations = np.array(list(placed.values()))[:, :2]
         low, high = stations.min(axis=0) - NEAR_M, stations.max(axis=0) + NEAR_M
+        side_m = MAX_SIDE_M * scan.scale
         if around is not None and around in placed:
-            low = np.maximum(low, np.subtract(placed[around][:2], MAX_SIDE_M / 2))
-            high = np.minimum(high, np.add(placed[around][:2], MAX_SIDE_M / 2))
-        elif np.prod(high - low) > MAX_SIDE_M**2:
+            low = np.maximum(low, np.subtract(placed[around][:2], side_m / 2))
+            high = np.minimum(high, np.add(placed[around][:2], side_m / 2))
+        elif np.prod(high - low) > side_m**2:
             return Proposal()
         (x, y), (reach_x_m, reach_y_m) = (low + high) / 2, (high - low) / 2
         return self._search(keyframe, scan, Window((x, y, 0.0), reach_x_m, reach_y_m, math.pi))
 
     def near(
-        self, keyframe: Keyframe, scan: PlanarScan, anchored: Array, suggested: Pose
+        self, keyframe: Keyframe, scan: LaserScan, anchored: Array, suggested: Pose
     ) -> Proposal:
         """The same, in the area around a suggested pose."""
         self._whole_map(anchored)
         window = Window(se2.of(suggested), 2 * SUGGESTION_M, 2 * SUGGESTION_M, 3 * SUGGESTION_RAD)
         return self._search(keyframe, scan, window)
 
-    def _search(self, keyframe: Keyframe, scan: PlanarScan, window: Window) -> Proposal:
+    def _search(self, keyframe: Keyframe, scan: LaserScan, window: Window) -> Proposal:
         placed, points = self._whole
-        found = self._matcher.search(scan, placed, window, keyframe.index, points)
+        heights_m = self._graph.positions()[[self._graph.nodes[index] for index in placed], 2]
+        found = self._matcher.search(scan, placed, window, keyframe.index, points, heights_m)
         if found is None or not found.stands:
             return Proposal()
         return Proposal(_closure(keyframe, found, 1.0), found.is_strained)
 
-    def _first_recent(self, keyframe: Keyframe, is_keeping: bool) -> int:
+    def _first_recent(self, keyframe: Keyframe, scan: LaserScan, is_keeping: bool) -> int:
         """From this index on, the keyframes are of the stretch that the robot is still on."""
         index = keyframe.index
         edge = self._localiser.odometry_edge if is_keeping else None
         driven_m = 0.0
-        while edge and (driven_m := driven_m + distance_m(edge.parent_from_base)) < RECENT_M:
+        recent_m = RECENT_M * min(scan.scale, MAX_SCALE)
+        while edge and (driven_m := driven_m + distance_m(edge.parent_from_base)) < recent_m:
             if index - edge.parent > NEIGHBOURS or keyframe.index - index > MAX_RECENT_KEYFRAMES:
                 break  # The keyframes between were not kept, or the robot only turns.
             index = edge.parent
             edge = self._graph.odometry.get(index)
         return index
 
-    def _passes(self, before: int, is_keeping: bool) -> Iterator[KeyframeIndex]:
+    def _passes(self, before: int, near_m: float, is_keeping: bool) -> Iterator[KeyframeIndex]:
         """The most similar keyframe of each pass within reach.
 
         A graph gains most from the pass to which the robot's relation is vaguest. Among sure ones
@@ -196,11 +202,11 @@ class MapMatcher:
             return
         map_from_base = graph.map_from_end(edge)
         indices, distances_m, cosines = graph.around(map_from_base)
-        rows = np.flatnonzero((distances_m < NEAR_M + MAX_REACH_M) & (indices < before))
+        rows = np.flatnonzero((distances_m < near_m + MAX_REACH_M) & (indices < before))
         if not len(rows):
             return
         sigmas_m = self._localiser.sigmas_m(rows)
-        is_near = distances_m[rows] < NEAR_M + np.minimum(SIGMAS * sigmas_m, MAX_REACH_M)
+        is_near = distances_m[rows] < near_m + np.minimum(SIGMAS * sigmas_m, MAX_REACH_M)
         is_near &= np.abs(graph.positions()[rows, 2] - map_from_base[2, 3]) < STOREY_M + sigmas_m
         is_near &= np.isfinite(sigmas_m)
         rows, sigmas_m = rows[is_near], sigmas_m[is_near]

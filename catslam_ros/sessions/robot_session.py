@@ -9,7 +9,7 @@ import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import Config
-from catslam_ros.geometry.planar.scans import PlanarScan
+from catslam_ros.geometry.laser_scans import scan_of
 from catslam_ros.geometry.poses import invert
 from catslam_ros.graph.acceptance import why_waiting
 from catslam_ros.graph.checks import check_keyframe
@@ -103,7 +103,7 @@ class RobotSession:
             closure = None  # The verifier tries a match's neighbours, which may not have been kept.
         step = self._advance(keyframe, closure)
         is_keeping = self._retention.is_keeping
-        scan = PlanarScan.of(keyframe.cloud) if keyframe.motion == "metric" else None
+        scan = scan_of(keyframe.cloud) if keyframe.motion == "metric" else None
         self._is_blind = self._kidnaps.continuity.featureless and not scan
         found = Findings(closure, candidates)
         if scan:

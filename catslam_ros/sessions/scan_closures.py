@@ -1,11 +1,11 @@
-"""Decides where to match a keyframe's planar scan, and combines that with what was verified."""
+"""Decides where to match a keyframe's scan, and combines that with what was verified."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.geometry.planar.scans import PlanarScan
+from catslam_ros.geometry.laser_scans import LaserScan
 from catslam_ros.records.closures import FULL_VIEW_NATS, Appearance, Candidate, Closure, Reason
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.sessions.continuity import BREAK_NATS
@@ -64,7 +64,7 @@ class ScanClosures:
         """Keyframes with a scan since the robot was last placed in the map's frame."""
 
     def add(
-        self, keyframe: Keyframe, scan: PlanarScan, verified: Findings, now: Situation
+        self, keyframe: Keyframe, scan: LaserScan, verified: Findings, now: Situation
     ) -> Findings:
         """Take what the verifier found for a keyframe, and add what its scan shows."""
         closure = verified.closure
@@ -85,7 +85,7 @@ class ScanClosures:
         return Findings(own, [*verified.candidates, *filter(None, [place])], rival, own, conflicts)
 
     def _match(
-        self, keyframe: Keyframe, scan: PlanarScan, now: Situation, around: KeyframeIndex | None
+        self, keyframe: Keyframe, scan: LaserScan, now: Situation, around: KeyframeIndex | None
     ) -> tuple[Closure | None, bool, Candidate | None]:
         """The scan's closure, whether it contradicts the pose, and its place for a fix."""
         matcher = self.matcher

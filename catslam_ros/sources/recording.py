@@ -51,6 +51,7 @@ log = logging.getLogger(__name__)
 
 MAX_VIDEO_PERIOD_NS = 300_000_000
 """Images further apart than this overlap too little to estimate motion from."""
+MAX_LIDAR_PERIOD_NS = 600_000_000
 MAX_SEARCH_DEPTH, MAX_SEARCH_WIDTH = 3, 200
 _KINDS = (
     "a bag, a CARMEN log, a KITTI odometry, EuRoC, TUM RGB-D, New College or rig folder, a folder "
@@ -101,9 +102,8 @@ class Recording:
             if cameras := (self.sensors.stereo.left,) if self.sensors.stereo else self.rig:
                 odometry = of_base(odometry, cameras[0].mount, settings.file_frame)
             segments = [replace(segment, odometry=odometry, lost_ns=()) for segment in segments]
-        by_laser = (
-            source.has_planar_laser and SOURCES[self._chosen(settings.source, segments)].needs_scans
-        )
+        has_laser = source.has_planar_laser or bool(source.lidars)
+        by_laser = has_laser and SOURCES[self._chosen(settings.source, segments)].needs_scans
         if by_laser and odometry is None:
             segments = [_without_stray_wheels(segment, self._pacer) for segment in segments]
         segments = _trimmed(segments, self._pacer, self._pairs, needs_wheels=not by_laser)
@@ -137,7 +137,8 @@ class Recording:
         chosen = self._chosen(setting, self.segments)
         if not self.rig and not SOURCES[chosen].is_metric:
             raise CatslamError(
-                f"{self.path} has no camera, so it needs a level planar laser or odometry, with "
+                f"{self.path} has no camera, so it needs a level planar laser or odometry, or a 3D "
+                "lidar, with "
                 "odometry.source as auto; a file of odometry goes with --odometry FILE.tum"
             )
         return chosen
@@ -179,7 +180,11 @@ class Recording:
         stamps_ns = [ns for segment in segments for ns in segment.stamps_ns[stream]]
         is_video = len(stamps_ns) > 1 and bool(np.median(np.diff(stamps_ns)) < MAX_VIDEO_PERIOD_NS)
         has_laser = self._source.has_planar_laser
-        return choose(setting, self.path, has_pairs, has_odometry, is_video, has_laser)
+        has_lidar = bool(self._source.lidars)
+        if setting == "auto" and (self.rig or has_odometry):
+            lidars_ns = (s.stamps_ns[name] for s in segments for name in self._source.lidars)
+            has_lidar = any(_can_track(scans_ns, stamps_ns) for scans_ns in lidars_ns)
+        return choose(setting, self.path, has_pairs, has_odometry, is_video, has_laser, has_lidar)
 
     def _events(self) -> Iterator[tuple[Segment, Event]]:
         any_read = False
@@ -261,6 +266,13 @@ def _looks_like_recording(path: Path) -> bool:
         return is_bag(path) or any(recognises(path) for recognises in _FOLDERS)
     except (OSError, CatslamError):
         return False
+
+
+def _can_track(scans_ns: list[int], frames_ns: list[int]) -> bool:
+    """Whether a lidar's scans come often enough to be matched, and on the frames' clock."""
+    if len(scans_ns) < 3 or np.median(np.diff(scans_ns)) > MAX_LIDAR_PERIOD_NS:
+        return False
+    return bool(frames_ns) and scans_ns[0] < max(frames_ns) and min(frames_ns) < scans_ns[-1]
 
 
 def _with_samples(segment: Segment, events: Iterator[Event]) -> Iterator[Event]:

@@ -45,6 +45,8 @@ class Source(ABC):
         """The cameras, and the names of the devices, that are on moving joints."""
         self.has_planar_laser = False
         """Whether a laser is a level line scanner on a fixed mount, with at least one return."""
+        self.lidars: list[str] = []
+        """The lasers that are 3D lidars on fixed mounts."""
         self.own_stamps_ns: dict[int, int] = {}
         """What the recording itself says, by each stamp of a frame that had to be changed."""
         self.skipped: list[str] = []

@@ -11,15 +11,16 @@ from catslam_ros.appearance import hamming
 from catslam_ros.arrays import Array
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
+from catslam_ros.geometry.laser_scans import scan_of
+from catslam_ros.geometry.lidar.scans import LidarScan
 from catslam_ros.geometry.planar import se2
-from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.geometry.planar.se2 import IDENTITY
 from catslam_ros.geometry.planar.search import Window
 from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment, Hypothesis, Method, Reason
 from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.verification.keyframe_cache import Fetch, walk
 from catslam_ros.verification.laser import icp
-from catslam_ros.verification.laser.planar import NEIGHBOURS, ScanMatcher
+from catslam_ros.verification.laser.matcher import NEIGHBOURS, ScanMatcher
 from catslam_ros.verification.laser.surfaces import Neighbourhood, kind_of
 from catslam_ros.verification.visual import monocular, returns, stereo, two_view
 from catslam_ros.verification.visual.guided import Guide
@@ -130,15 +131,15 @@ class StereoVerifier(Verifier):
         return found and monocular.with_timing(found, pair.query, pair.match, pair.fetch)
 
 
-class PlanarVerifier(Verifier):
-    """A metric pose from planar scans, at any heading. A camera that should agree has its say."""
+class ScanVerifier(Verifier):
+    """A metric pose from scans, at any heading. A camera that should agree has its say."""
 
     method: Method = "icp"
     sensor = "laser"
 
     def measure(self, pair: Pair) -> Alignment | None:
         guess = pair.hypothesis
-        scan = PlanarScan.of(pair.query.cloud)
+        scan = scan_of(pair.query.cloud)
         # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
         is_due = guess.looks_probable and pair.match.index == guess.match and not guess.is_tracked
         if not (is_due and scan and pair.scans and pair.query.motion == "metric"):
@@ -146,11 +147,14 @@ class PlanarVerifier(Verifier):
         before = _first_recent(pair)
         if not (placed := pair.scans.along(pair.match.index, SEARCHED_KEYFRAMES, before)):
             return None
-        window = Window(IDENTITY, SEARCH_M, SEARCH_M, np.pi)
+        window = Window(IDENTITY, SEARCH_M * scan.scale, SEARCH_M * scan.scale, np.pi)
         best = pair.scans.search(scan, placed, window, before)
         if not (best and best.stands and best.view_nats >= FULL_VIEW_NATS / 2):
             return None
-        found = best.alignment(placed[best.match])
+        match_from_best = poses.from_planar(*placed[best.match])
+        if best.in_space and (other := pair.fetch(best.match)):
+            match_from_best = poses.invert(pair.match.odom_from_base) @ other.odom_from_base
+        found = best.alignment(match_from_best)
         if not pair.shares_view(found):
             return found
         if _PNP.contradicts(pair, found) or _TWO_VIEW.contradicts(pair, found):
@@ -159,7 +163,7 @@ class PlanarVerifier(Verifier):
         return replace(found, view_nats=None)
 
     def contradicts(self, pair: Pair, found: Alignment) -> bool:
-        if not (pair.scans and (scan := PlanarScan.of(pair.query.cloud))):
+        if not (pair.scans and (scan := scan_of(pair.query.cloud))):
             return False
         guess = se2.of(found.match_from_query)
         window = Window(guess, SLACK_M, SLACK_M, SLACK_RAD)
@@ -181,6 +185,8 @@ class IcpVerifier(Verifier):
         # Laser geometry is too alike from place to place to confirm an improbable hypothesis.
         if not pair.hypothesis.looks_probable or pair.match.index != pair.hypothesis.match:
             return None
+        if not pair.has_images and LidarScan.of(pair.query.cloud):
+            return None  # Nothing would check it, and `ScanVerifier` has had its say.
         clouds = _clouds(pair)
         return clouds and icp.align(*clouds, pair.hypothesis.reversed)
 
@@ -237,7 +243,7 @@ class TwoViewVerifier(Verifier):
 
 
 _PNP, _TWO_VIEW = PnpVerifier(), TwoViewVerifier()
-VERIFIERS = StereoVerifier(), PlanarVerifier(), IcpVerifier(), _PNP, _TWO_VIEW
+VERIFIERS = StereoVerifier(), ScanVerifier(), IcpVerifier(), _PNP, _TWO_VIEW
 """The most exact first."""
 
 

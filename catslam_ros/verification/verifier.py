@@ -9,7 +9,7 @@ import numpy as np
 from catslam_ros.appearance import hamming
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.planar.scans import PlanarScan
+from catslam_ros.geometry.laser_scans import scan_of
 from catslam_ros.records.closures import (
     FULL_VIEW_NATS,
     MAX_WORD_LEAD_NATS,
@@ -24,7 +24,7 @@ from catslam_ros.records.closures import (
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification import methods
 from catslam_ros.verification.keyframe_cache import Fetch
-from catslam_ros.verification.laser.planar import ScanMatcher
+from catslam_ros.verification.laser.matcher import ScanMatcher
 from catslam_ros.verification.methods import VERIFIERS, Pair, Verifier
 from catslam_ros.verification.visual import agreement, returns, two_view
 from catslam_ros.verification.visual.guided import Guide
@@ -115,7 +115,7 @@ class GeometricVerifier:
         probable = hypothesis.looks_probable
         nearby = range(max(hypothesis.match - probable, 0), hypothesis.match + probable + 1)
         indices = sorted(nearby, key=lambda index: abs(index - hypothesis.position))
-        if not query.has_image and PlanarScan.of(query.cloud):  # Its search covers the neighbours.
+        if not query.has_image and scan_of(query.cloud):  # Its search covers the neighbours.
             indices = indices[: probable and not hypothesis.is_tracked]
         rough = list[Closure]()
         for index in indices:

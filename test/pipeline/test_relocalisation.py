@@ -19,7 +19,7 @@ from catslam_ros.records.keyframes import Features, OdometryEdge
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.relocalisation import UNRIVALLED, sole_place
 from catslam_ros.storage.vocabulary_file import read_vocabulary
-from catslam_ros.verification.laser.planar import ScanMatcher
+from catslam_ros.verification.laser.matcher import ScanMatcher
 from catslam_ros.verification.verifier import GeometricVerifier
 
 CONFIG = Config().updated({"words.features": 400})

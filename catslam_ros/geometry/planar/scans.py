@@ -175,6 +175,9 @@ def _newest_view(points: Array, origins: Array, origin_rows: Array) -> tuple[Arr
 class PlanarScan:
     """Oriented points in the robot's frame, as seen from one origin."""
 
+    scale = 1.0
+    """As a lidar's."""
+
     def __init__(
         self, points: Array, origin: tuple[float, float], direct: int | None = None
     ) -> None:

@@ -109,9 +109,20 @@ def _correlate(grid: Array, probes: Array, yaws: Array, margin: int) -> Array:
     return np.array(found)[1:]
 
 
-def peaks(fixed: Array, points: Array, window: Window, count: int) -> list[Pose2]:
-    """The best places for `points` among the `fixed` ones, best first."""
+def peaks(
+    fixed: Array, points: Array, window: Window, count: int, scale: float = 1.0
+) -> list[Pose2]:
+    """The best places for `points` among the `fixed` ones, best first.
+
+    Out of doors, a `scale` makes the cells and the range so many times larger.
+    """
     centre, *reach_m, reach_rad = window
+    if scale != 1:
+        units = np.array([scale, scale, 1, 1, 1])
+        centre = centre[0] / scale, centre[1] / scale, centre[2]
+        window = Window(centre, reach_m[0] / scale, reach_m[1] / scale, reach_rad)
+        shrunk = peaks(fixed / units, points / units, window, count)
+        return [(scale * x, scale * y, yaw) for x, y, yaw in shrunk]
     ranges_m = np.hypot(points[:, 0], points[:, 1])
     rows = np.flatnonzero(ranges_m < MAX_RANGE_M)
     if not len(rows):

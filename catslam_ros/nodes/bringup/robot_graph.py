@@ -138,6 +138,8 @@ def _configure(
         elif name == "scan" and value:
             scans = [] if value == _NO_SCAN else split_list(value)
             changes["ros.scans"] = [_ros_name(name, topic) for topic in scans]
+        elif name == "lidar" and value:
+            changes["ros.clouds"] = [_ros_name(name, topic) for topic in split_list(value)]
         elif name == "imu" and value and robot != "bag":  # A bag's is a file.
             changes["ros.imu"] = [_ros_name(name, topic) for topic in split_list(value)]
         elif name == "depth" and value:
@@ -146,7 +148,7 @@ def _configure(
             changes[_SHORT_FOR.get(name, name)] = value
     config = config.updated(changes)
     if robot != "bag":  # A recording has sensors of its own.
-        config = _for_sensors(config)
+        config = _for_sensors(config, has_lidar=bool(given.get("lidar")))
     # A robot that is known to have wheels publishes odom -> base itself.
     has_wheels = robot == "pioneer" or bool(given.get("odom"))
     has_two = config.ros.has_depth or source_of(config).needs_scans
@@ -157,14 +159,16 @@ def _configure(
     return config, for_ros, content if is_for_ros else {}
 
 
-def _for_sensors(config: Config) -> Config:
-    """Let a laser steer, unless the settings say otherwise."""
+def _for_sensors(config: Config, has_lidar: bool) -> Config:
+    """Let a laser steer, unless the settings say otherwise. A bare cloud may be a camera's."""
     ros = config.ros
     if ros.cameras and not (ros.has_camera or ros.scans or ros.clouds):
         raise CatslamError("there is no camera and no laser; add image:=TOPIC or scan:=TOPIC")
-    if config.odometry.source == "auto" and ros.scans and config.backend == "graph":
-        config = config.updated({"odometry.source": "laser"})
+    if config.odometry.source == "auto" and (ros.scans or has_lidar) and config.backend == "graph":
+        config = config.updated({"odometry.source": "lidar" if has_lidar else "laser"})
     source = source_of(config)
+    if source.needs_lidar and not ros.clouds:
+        raise CatslamError("odometry.source is lidar, and there is no lidar; add lidar:=TOPIC")
     if source.needs_scans and not (ros.scans or ros.clouds):
         raise CatslamError("odometry.source is laser, and there is no laser; add scan:=TOPIC")
     if ros.cameras and not (ros.has_camera or source.is_metric):

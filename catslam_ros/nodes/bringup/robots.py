@@ -34,6 +34,11 @@ COMMON = {
 }
 _ODOM = {"odom": Argument("", "The Odometry topic, or /tf. Short for `ros.odometry_topic`.")}
 _SCAN = {"scan": Argument("", "LaserScan topics, as `a,b`, or `none`. Short for `ros.scans`.")}
+_LIDAR = {
+    "lidar": Argument(
+        "", "3D lidars' PointCloud2 topics, as `a,b`. It sets `ros.clouds`, and lets them steer."
+    )
+}
 _IMU = {"imu": Argument("", "The Imu topic, or two as `gyro,accel`. Short for `ros.imu`.")}
 _CAMERA = {
     "image": Argument(
@@ -47,11 +52,11 @@ _CAMERA = {
 
 ROBOTS = {
     "generic": Robot(
-        "Any camera or laser, and any odometry.", COMMON | _CAMERA | _SCAN | _ODOM | _IMU
+        "Any camera or laser, and any odometry.", COMMON | _CAMERA | _SCAN | _LIDAR | _ODOM | _IMU
     ),
     "pioneer": Robot(
         "A Pioneer with wheel odometry, a laser, and one camera or a panoramic mirror.",
-        COMMON | _CAMERA | _SCAN | _ODOM | _IMU
+        COMMON | _CAMERA | _SCAN | _LIDAR | _ODOM | _IMU
         | {"mirror": Argument("false", "The camera looks into a panoramic mirror.")},
     ),
     "segway": Robot(

@@ -30,14 +30,7 @@ from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.frames import IDENTITY
 from catslam_ros.sensors.kinds.table import stream_of
-from catslam_ros.sensors.sequencer import (
-    PATIENCE_NS,
-    Guide,
-    Item,
-    Measurement,
-    Sequencer,
-    is_odometry_input,
-)
+from catslam_ros.sensors.sequencer import PATIENCE_NS, Guide, Item, Measurement, Sequencer
 from catslam_ros.sensors.synchroniser import Synchroniser
 from catslam_ros.sources.recording import Recording
 
@@ -109,14 +102,16 @@ class _Lockstep(Node):
         ahead = Synchroniser(self._recording.sensors, source.is_metric)
         # That depends on when the odometry node gives each pose, so its sequencer is copied too.
         uses = source.needs_scans, tracks_pairs(config)
-        sequencer = Sequencer(*uses, on_late=ahead.add) if is_fused(config) else None
+        sequencer = None
+        if is_fused(config):
+            sequencer = Sequencer(*uses, on_late=ahead.add, is_lidar=source.needs_lidar)
         last_ns = None
         for event in self._recording.events_with_odometry():
             if has_looped(last_ns, event.stamp_ns) and not isinstance(event, ImuSample):
                 yield from self._drain(0)  # Or the new clock could overtake the old on a topic.
             last_ns = last_ns if isinstance(event, ImuSample) else event.stamp_ns
             self._player.publish(event)
-            if sequencer and is_odometry_input(event, *uses):
+            if sequencer and sequencer.takes(event):
                 assert isinstance(event, Guide | Measurement)
                 self._foresee(ahead, self._poses(sequencer.add(event)))
                 self._foresee(ahead, [event] if isinstance(event, PairFrame) else [])

@@ -1,4 +1,4 @@
-"""The pose in six axes by the wheels, the IMU and the camera. Lasers then refine three of them."""
+"""The pose in six axes by the wheels, the IMU and the camera. Lasers then refine it."""
 
 import math
 from dataclasses import replace
@@ -106,6 +106,20 @@ class Backbone:
             covariance[5, 5] = heading
         self._coasted = self._coasted + covariance
         return Motion(now_ns, self._pose, step, NO_INFORMATION, covariance)
+
+    def follow(self, motion: Motion) -> None:
+        """With no camera, a lidar's steps tell the IMU its velocity, and so which way is up."""
+        if self._stamp_ns is None:
+            self._starts_at_wheels = False
+            self._pose = motion.odom_from_base
+            self._start(motion.stamp_ns)
+        self._exposure = motion.odom_from_base
+        self._move(motion.stamp_ns, motion.odom_from_base)
+        self._coasted = self._coasted + motion.covariance
+        if self._imu and motion.stamp_ns - self._inertial[0] > INERTIAL_PERIOD_NS:
+            is_seen = np.isfinite(self._coasted).all()
+            self._end_inertial_step(self._coasted if is_seen else None, by_wheels=False)
+            self._coasted = 0 * NO_STEP
 
     def peek(self, now_ns: int) -> tuple[Pose, Array]:
         """The pose at a later stamp, and the covariance of the way there, without moving on."""

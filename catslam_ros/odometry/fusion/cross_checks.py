@@ -13,6 +13,7 @@ from catslam_ros.odometry.fusion.diagnosis import Witnesses
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.laser.source import LaserMotion
 from catslam_ros.odometry.planarity import flattened
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.odometry.wheels import ExternalOdometry
 from catslam_ros.records.events import OdometrySample
 from catslam_ros.records.findings import Finding
@@ -33,7 +34,8 @@ class CrossChecks:
         self._reckoning = reckoning
         self._fused = ExternalOdometry(config)
         self._matched = ExternalOdometry(config)
-        """The laser's poses in the plane, by which a camera is checked if there are no wheels."""
+        """The laser's poses, by which a camera is checked if there are no wheels."""
+        self._is_planar = not source_of(config).needs_lidar
         self._last: Pose | None = None
         self._forgotten_ns = 0
 
@@ -52,8 +54,9 @@ class CrossChecks:
         elif witnesses.laser.is_due(scan.stamp_ns, *motion.sizes):
             witnesses.laser.mark(scan.stamp_ns, motion.odom_from_base)
         if witnesses.camera and not self._reckoning.has_wheels:
-            flat = tuple(poses.to_xyz_quat(flattened(motion.odom_from_base)).tolist())
-            self._matched.add(OdometrySample(scan.stamp_ns, flat, motion.covariance))
+            pose = flattened(motion.odom_from_base) if self._is_planar else motion.odom_from_base
+            values = tuple(poses.to_xyz_quat(pose).tolist())
+            self._matched.add(OdometrySample(scan.stamp_ns, values, motion.covariance))
 
     def update(self, sample: OdometrySample, pose: Pose, is_measured: bool) -> list[Finding]:
         """Take each result, which `is_measured` unless the IMU had a hand in it."""
@@ -100,4 +103,5 @@ class CrossChecks:
         self._last = pose
         sizes = step_sizes(poses.invert(last) @ pose) if is_measured else None
         is_level = wheels.is_level if self._reckoning.has_wheels else bool(witnesses.laser)
+        is_level &= self._is_planar
         return witnesses.imu.checks.update(sample.stamp_ns, sizes, reference, is_level)

@@ -22,8 +22,10 @@ from catslam_ros.odometry.fusion.cross_checks import CrossChecks
 from catslam_ros.odometry.fusion.diagnosis import Witnesses
 from catslam_ros.odometry.fusion.reckoning import Reckoning
 from catslam_ros.odometry.laser.source import LaserMotion, LaserOdometry
+from catslam_ros.odometry.lidar.source import LidarOdometry
 from catslam_ros.odometry.planarity import flattened
 from catslam_ros.odometry.protocol import NO_STEP, UNRELATED, Motion
+from catslam_ros.odometry.sources import source_of
 from catslam_ros.records.events import CameraCorrection, ImuSample, OdometrySample, PairFrame
 from catslam_ros.records.findings import Finding
 
@@ -38,6 +40,8 @@ class Fusion:
     def __init__(self, config: Config, has_laser: bool, has_camera: bool, has_imu: bool) -> None:
         self._findings: list[Finding] = []
         self.camera_state = self.laser_state = "tracking"
+        self.unmeasured: tuple[str, ...] = ()
+        """The axes that the lidar's last scan left to the others."""
         self._config = config
         self._reckoning = reckoning = Reckoning(config)
         self.wheels = reckoning.wheels
@@ -46,7 +50,11 @@ class Fusion:
             from catslam_ros.odometry.inertial.source import Imu
 
             reckoning.imu = self._witnesses.imu = Imu(self._witnesses.is_imu_alone)
-        self._laser = LaserOdometry(config, reckoning=reckoning) if has_laser else None
+        is_lidar = source_of(config).needs_lidar
+        laser = LidarOdometry if is_lidar else LaserOdometry
+        self._laser = laser(config, reckoning=reckoning) if has_laser else None
+        self._is_led_by_lidar = is_lidar and not has_camera
+        """If so the backbone follows the lidar, and makes no guess for it."""
         self._backbone = None
         if has_camera or has_imu or not has_laser:
             self._backbone = Backbone(
@@ -120,7 +128,9 @@ class Fusion:
         pose = self._laser_pose @ poses.invert(self._given_to_laser[0]) @ motion.odom_from_base
         if not self._reckoning.has_wheels:  # The camera and the laser have both corrected a guess.
             step = self._backbone.steady_step(now_ns - int(self._scan_ns))
-            pose = flattened(self._laser_pose @ step) @ poses.invert(flattened(pose)) @ pose
+            steady = self._laser_pose @ step
+            by_lidar = isinstance(self._laser, LidarOdometry)
+            pose = steady if by_lidar else flattened(steady) @ poses.invert(flattened(pose)) @ pose
         return self._sample(replace(motion, odom_from_base=pose, covariance=NO_STEP), True)
 
     def add_scan(self, scan: Scan) -> tuple[OdometrySample, Scan]:
@@ -133,7 +143,7 @@ class Fusion:
     def coast(self, stamp_ns: int) -> OdometrySample:
         """To a stamp of the wheels', with no camera or laser to check them."""
         if self._laser and (self._scan_ns is not None or not self._has_camera):
-            if self._backbone:
+            if self._backbone and not self._is_led_by_lidar:
                 self._pass_on(self._backbone.coast(stamp_ns))
             return self._by_laser(stamp_ns, None)[0]
         assert self._backbone
@@ -146,12 +156,16 @@ class Fusion:
 
     def _by_laser(self, now_ns: int, scan: Scan | None) -> tuple[OdometrySample, LaserMotion]:
         assert self._laser
-        guess = self._laser_guess(now_ns) if self._backbone else None
+        guess = self._laser_guess(now_ns) if self._backbone and not self._is_led_by_lidar else None
         camera = self._witnesses.camera
-        self._laser.is_seconded = bool(camera and camera.agrees_at(now_ns))
+        if isinstance(self._laser, LaserOdometry):
+            self._laser.is_seconded = bool(camera and camera.agrees_at(now_ns))
         motion = self._laser.add(scan, guess) if scan else self._laser.coast(now_ns, guess)
         assert motion
+        if self._backbone and self._is_led_by_lidar:
+            self._backbone.follow(motion)
         self.laser_state = motion.state
+        self.unmeasured = motion.unmeasured
         self._laser_pose = motion.odom_from_base
         if scan:
             self._checks.add_scan(scan, motion)

@@ -43,6 +43,8 @@ class LaserMotion(Motion):
     """Over which it can judge the wheels."""
     sizes: tuple[float, float]
     """The travel and the turn of its guess, or its own if that has none."""
+    unmeasured: tuple[str, ...] = ()
+    """The axes of the base along which a lidar's match says next to nothing."""
 
 
 class LaserOdometry(Odometry):

@@ -15,6 +15,7 @@ from catslam_ros.records.keyframes import Keyframe
 from catslam_ros.sensors.buffers import Buffer
 from catslam_ros.sensors.encoding import Layout, Outgoing, as_bytes, new
 from catslam_ros.sensors.kinds.kind import Context, Input, Kind, Reading
+from catslam_ros.sensors.point_times import FIELDS, MAX_SWEEP_S, times_from_stamp
 
 SCAN, CLOUD = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/PointCloud2"
 MAX_HELD_POINTS = 20_000_000
@@ -22,8 +23,6 @@ _POINT_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], 
 _FLOAT32 = 7
 _MISS_FIELDS = "miss_x", "miss_y", "miss_z"
 """Our replays give a scan's misses in these, in last rows that others take for invalid points."""
-MAX_SWEEP_S = 1.0
-"""Times that reach further from the stamp are in another unit, or were never set."""
 
 
 def _decode(reading: Reading) -> Scan:
@@ -42,10 +41,11 @@ def _decode(reading: Reading) -> Scan:
         points = np.column_stack([_channel(message, fields[axis]) for axis in "xyz"])
         none = np.zeros(0, np.float32)
         reflectance = _channel(message, fields["intensity"]) if "intensity" in fields else none
-        is_timed = "time" in fields and fields["time"].datatype == _FLOAT32
-        times_s = _channel(message, fields["time"]) if is_timed else none
-        is_timed = bool((abs(times_s) <= MAX_SWEEP_S).all())
-        scan = Scan(*start, points, reflectance, times_s if is_timed else none)
+        times_s = none
+        if name := next(filter(fields.__contains__, FIELDS), None):
+            values = _channel(message, fields[name], as_sent=True)
+            times_s = times_from_stamp(name, values, points, reading.stamps_ns[0])
+        scan = Scan(*start, points, reflectance, times_s)
         return _with_misses(scan, message, fields) if _MISS_FIELDS[0] in fields else scan
     except (KeyError, TypeError, ValueError):
         raise CatslamError(
@@ -61,12 +61,13 @@ def _with_misses(scan: Scan, message: Any, fields: dict[str, Any]) -> Scan:
     return replace(scan, **returns, misses=misses[count:])
 
 
-def _channel(cloud: Any, field: Any) -> Array:
+def _channel(cloud: Any, field: Any, as_sent: bool = False) -> Array:
     dtype = "<>"[bool(cloud.is_bigendian)] + _POINT_TYPES[field.datatype]
     if not cloud.width * cloud.height:
         return np.zeros(0, np.float32)
     shape, strides = (cloud.height, cloud.width), (cloud.row_step, cloud.point_step)
-    return np.ndarray(shape, dtype, cloud.data, field.offset, strides).astype(np.float32).ravel()
+    values = np.ndarray(shape, dtype, cloud.data, field.offset, strides)
+    return values.astype(dtype[1:] if as_sent else np.float32).ravel()
 
 
 def _encode(scan: Scan, layout: Layout) -> Iterator[Outgoing]:

@@ -147,7 +147,9 @@ class Bag(Source):
             elif not (topics := depths):
                 continue
             if not cameras:  # The first laser paces the frames.
-                topics.sort(key=lambda topic: not self._is_planar(topic))
+                topics.sort(
+                    key=lambda topic: (not self._is_planar(topic), not self._is_lidar(topic))
+                )
             self.chosen[f"{kind.name}s"] = [topic.name for topic in topics]
             for topic in topics:
                 mount = given.get(topic) or self._calibration.device_mount(topic.frame)
@@ -172,6 +174,7 @@ class Bag(Source):
         ]
         super().__init__("bag", sensors, segments)
         self.has_planar_laser = any(self._is_planar(topic) for _, topic in devices)
+        self.lidars = [topic.name for _, topic in devices if self._is_lidar(topic)]
         on_tf = placed.keys() - given
         self.moving = {placed[topic] for topic in on_tf if self._calibration.moves(topic.frame)}
         self.chosen["odometry"] = [odometry.name] if odometry and needs_odometry else []
@@ -245,6 +248,11 @@ class Bag(Source):
             return False
         return replace(device.scan, mount=self._calibration.device_mount(device.frame)).is_planar
 
+    def _is_lidar(self, device: Topic) -> bool:
+        return bool(
+            device.scan and device.scan.is_lidar and not self._calibration.moves(device.frame)
+        )
+
     def _add_odometry(self, topic: Topic, base: str, pacer: Topic) -> None:
         reader = OdometryReader(topic.name, self._bag.frames, base)
         frames = topic.first.header.frame_id, topic.frame
@@ -260,7 +268,7 @@ class Bag(Source):
             self.segments[n] = replace(self.segments[n], odometry=track, lost_ns=lost_ns)
         if any(segment.odometry for segment in self.segments):
             return
-        if not self.has_planar_laser:
+        if not (self.has_planar_laser or self.lidars):
             raise CatslamError(f"{topic.name} has only NaN or zero quaternions; give --odometry")
         fault = "it has only NaN or zero quaternions; check its publisher"
         name_fault("odometry_unused", f"{topic.name} is not used: {fault}")

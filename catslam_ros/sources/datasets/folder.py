@@ -55,9 +55,11 @@ class Folder(Source):
         except CatslamError as error:
             raise CatslamError(f"{root}: {error}") from None
         rig = cameras.rig if cameras else pairs.rig[:1] if pairs else ()
-        planar = list(filter(_is_planar, lasers))
+        firsts = list(filter(None, map(_first_scan, lasers)))
+        planar = [scan.sensor for scan in firsts if scan.is_planar]
+        lidars = [scan.sensor for scan in firsts if scan.is_lidar]
         if not rig:  # The first laser paces the frames.
-            lasers = sorted(lasers, key=lambda laser: laser not in planar)
+            lasers = sorted(lasers, key=lambda it: (it.name not in planar, it.name not in lidars))
         devices = tuple(Device(LASER.name, laser.name, laser.mount) for laser in lasers)
         sensors = Sensors(rig, stereo, devices)
         self._root = root
@@ -73,6 +75,7 @@ class Folder(Source):
         stamps_ns = {name: stamps for name, (stamps, _) in self._streams.items()}
         super().__init__(kind, sensors, [Segment(stamps_ns, odometry, imus=imus)])
         self.has_planar_laser = bool(planar)
+        self.lidars = lidars
 
     def events(self, segments: Sequence[Segment]) -> Iterator[tuple[Segment, Event]]:
         (segment,) = segments
@@ -107,6 +110,6 @@ class Folder(Source):
         self.skip(name)
 
 
-def _is_planar(laser: StoredEvents) -> bool:
+def _first_scan(laser: StoredEvents) -> Scan | None:
     scans = (event for event in laser.read(lambda _: None) if isinstance(event, Scan))
-    return next((scan.is_planar for scan in scans if len(scan.points)), False)
+    return next((scan for scan in scans if len(scan.points)), None)

@@ -1,4 +1,4 @@
-"""A sequence of the KITTI odometry benchmark. The base is at its left camera."""
+"""A sequence of the KITTI odometry benchmark. The base is at its left camera, or else its laser."""
 
 import logging
 from dataclasses import replace
@@ -35,10 +35,16 @@ _GREY, _COLOUR = _LEFT_CAMERAS = 0, 2
 
 
 def is_kitti(path: Path) -> bool:
+    return _has_camera(path) or (path / "velodyne").is_dir()
+
+
+def _has_camera(path: Path) -> bool:
     return any((path / f"image_{number}").is_dir() for number in _LEFT_CAMERAS)
 
 
 def open_kitti(path: Path) -> Folder:
+    if not _has_camera(path):
+        return _open_laser_alone(path)
     folders = [path / f"image_{number}" for number in range(4)]
     images = [list_images(folder) if folder.is_dir() else [] for folder in folders]
     left = max(
@@ -76,15 +82,22 @@ def open_kitti(path: Path) -> Folder:
     return Folder("kitti", path, cameras, pairs, lasers)
 
 
+def _open_laser_alone(path: Path) -> Folder:
+    if not (files := files_in(path / "velodyne", ".bin")):
+        raise CatslamError(f"{path} has no images, and no .bin files in velodyne/; add either")
+    laser = _scan_files(files, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0), _Clock(path, files))
+    return Folder("kitti", path, lasers=[laser])
+
+
 class _Clock:
     """The time of each frame, by the name of its file."""
 
-    def __init__(self, root: Path, images: list[Path]) -> None:
+    def __init__(self, root: Path, frames: list[Path]) -> None:
         self._path = find(root, "times.txt")
         self._times_ns = read_times(self._path) if self._path else []
         self._of_stem: dict[str, int] = {}
-        if len(self._times_ns) == len(images):
-            self._of_stem = {f.stem: ns for f, ns in zip(images, self._times_ns, strict=True)}
+        if len(self._times_ns) == len(frames):
+            self._of_stem = {f.stem: ns for f, ns in zip(frames, self._times_ns, strict=True)}
         if not self._path:
             log.warning("%s has no times.txt; the files' numbers are taken as 10 Hz frames", root)
 
@@ -146,6 +159,9 @@ def _velodyne(folder: Path, calib: Path, left: int, clock: _Clock) -> list[ScanF
         return []
     offset = from_camera_0(calib, left)  # Tr leads to camera 0.
     pose = poses.from_xyz_quat(LOOKING_FORWARD) @ offset @ rigid(matrix, f"{calib} row Tr")
-    mount = tuple(poses.to_xyz_quat(pose).tolist())
+    return [_scan_files(files, tuple(poses.to_xyz_quat(pose).tolist()), clock)]
+
+
+def _scan_files(files: list[Path], mount: tuple[float, ...], clock: _Clock) -> ScanFiles:
     spans = [(file, 0, file.stat().st_size) for file in files]
-    return [ScanFiles(folder.name, mount, clock.stamps_ns(files), spans)]
+    return ScanFiles(files[0].parent.name, mount, clock.stamps_ns(files), spans)

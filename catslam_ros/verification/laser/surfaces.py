@@ -12,13 +12,11 @@ import small_gicp
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
-from catslam_ros.geometry.clouds import Cloud, thin
+from catslam_ros.geometry.clouds import FLAT_RAD, Cloud, thin
 
 Neighbourhood: TypeAlias = Sequence[tuple[Pose, Cloud]]
 """Clouds, nearest first, each with the central keyframe's base from its own keyframe's base."""
 
-FLAT_RAD = 0.05
-"""Rays that stray from a plane by less than this come from a line scanner."""
 LEAST_POINTS = 40
 RANGE_CELLS = 120
 """Points further away than this many cells are ignored, which bounds the search grid."""

@@ -11,7 +11,7 @@ from catslam_ros.geometry.planar import se2
 from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.records.closures import Hypothesis
 from catslam_ros.records.keyframes import Keyframe
-from catslam_ros.verification.laser.planar import ScanMatcher
+from catslam_ros.verification.laser.matcher import ScanMatcher
 from catslam_ros.verification.verifier import GeometricVerifier
 
 QUERY = 50

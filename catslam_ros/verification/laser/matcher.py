@@ -1,4 +1,4 @@
-"""Aligns a keyframe's planar scan with the scans around an earlier keyframe."""
+"""Aligns a keyframe's scan with the scans around an earlier keyframe, and weighs rival fits."""
 
 import math
 from collections.abc import Mapping
@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from catslam_ros.arrays import Array
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.drift.floors import STOREY_M
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.edge import PLANAR_AXES
+from catslam_ros.geometry.laser_scans import LaserScan, scan_of
+from catslam_ros.geometry.lidar.scans import LidarScan
 from catslam_ros.geometry.planar import se2, search
 from catslam_ros.geometry.planar.icp import Fit, PointMap
 from catslam_ros.geometry.planar.merging import with_scan
@@ -19,12 +22,13 @@ from catslam_ros.geometry.planar.se2 import IDENTITY, Pose2
 from catslam_ros.records.closures import FULL_VIEW_NATS, Alignment
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex
 from catslam_ros.verification.keyframe_cache import Fetch
+from catslam_ros.verification.laser.lidar import LidarFit, fit_scans
 
 NEIGHBOURS = 5
 """A submap has so many keyframes on each side of its own."""
 MAX_STITCH_M, MAX_STITCH_RAD = 0.3, math.radians(15)
 """Wheels err in heading far more than in distance, so a longer shift is a slide along a wall."""
-CACHED_SCANS, CACHED_SUBMAPS = 1000, 50
+CACHED_SCANS, CACHED_SUBMAPS, CACHED_LIDAR_SCANS = 1000, 50, 12
 PEAKS = 6
 BASIN_M, BASIN_RAD = 0.4, math.radians(8)
 """From a guess that is this near, ICP finds the fit. Two fits that are further apart are rivals."""
@@ -57,6 +61,8 @@ class _Stored(NamedTuple):
     """What matching needs of a keyframe."""
 
     scan: PlanarScan | None
+    """A lidar's is too large to keep, so this is only its view from above."""
+    is_lidar: bool
     session: int
     odom_from_base: Pose2
     is_by_wheels: bool
@@ -81,6 +87,7 @@ class ScanMatch:
     is_searched: bool = False
     lead: float = 1.0
     """Over the other fits in the area that was searched: from 0 for a twin, to 1 for no rival."""
+    in_space: LidarFit | None = None
 
     @property
     def score(self) -> float:
@@ -112,12 +119,15 @@ class ScanMatch:
         share = rival.overlap / max(self.overlap, MIN_OVERLAP)
         return float(max(by_conflict, np.interp(share, RIVAL_OVERLAPS[::-1], (1, 0))))
 
-    def alignment(self, other_from_match: Pose2 = IDENTITY) -> Alignment:
+    def alignment(self, other_from_match: Pose | None = None) -> Alignment:
+        start = np.eye(4) if other_from_match is None else other_from_match
+        if found := self.in_space:
+            return Alignment(start @ found.pose, found.covariance, self.fit.inliers, self.view_nats)
         covariance = np.diag(UNMEASURED_SIGMAS**2)
         unmeasured = np.diag(UNMEASURED_SIGMAS[PLANAR_AXES] ** -2)
         measured = np.linalg.inv(self.fit.information + unmeasured) + np.diag(WARP_SIGMAS**2)
         covariance[PLANAR_AXES[:, None], PLANAR_AXES] = (measured + measured.T) / 2
-        pose = poses.from_planar(*se2.compose(other_from_match, self.fit.pose))
+        pose = start @ poses.from_planar(*self.fit.pose)
         return Alignment(pose, covariance, self.fit.inliers, self.view_nats)
 
 
@@ -128,6 +138,7 @@ class ScanMatcher:
         self._fetch = fetch
         self._cache: dict[int, _Stored | None] = {}
         self._submap = lru_cache(CACHED_SUBMAPS)(self._join)
+        self._lidar_scan = lru_cache(CACHED_LIDAR_SCANS)(self._read_lidar_scan)
 
     def remember(self, keyframe: Keyframe) -> None:
         """Take one that `fetch` is about to give, to spare reading it."""
@@ -160,9 +171,14 @@ class ScanMatcher:
         return np.concatenate([np.zeros((0, 5)), *parts])
 
     def fit(
-        self, scan: PlanarScan, match: KeyframeIndex, guess: Pose2, before: int
+        self, scan: LaserScan, match: KeyframeIndex, guess: Pose2, before: int
     ) -> ScanMatch | None:
         """The fit nearest to a guess. None if there is no scan there, below the index `before`."""
+        if isinstance(scan, LidarScan):  # One sees all around, and needs no neighbours.
+            if (fixed := self._lidar_scan(match) if match < before else None) is None:
+                return None
+            found = fit_scans(fixed, scan, guess)
+            return ScanMatch(match, found.from_above, found.overlap, found.conflict, in_space=found)
         if (submap := self._submap(match, min(match + NEIGHBOURS + 1, before))) is None:
             return None
         fit = submap.merged.align(scan.points, guess)
@@ -174,31 +190,44 @@ class ScanMatcher:
 
     def search(
         self,
-        scan: PlanarScan,
+        scan: LaserScan,
         placed: Mapping[KeyframeIndex, Pose2],
         window: search.Window,
         before: int,
         points: Array | None = None,
+        heights_m: Array | None = None,
     ) -> ScanMatch | None:
-        """The best fit in a window, among keyframes with these poses and these `points`."""
+        """The best fit in a window, among keyframes with these poses and these `points`.
+
+        With their `heights_m`, each floor is tried, and is a rival of the others.
+        """
         indices = list(placed)
         stations = np.array(list(placed.values()))
-        fits: list[tuple[ScanMatch, Pose2]] = []
+        levels_m = np.zeros(len(indices)) if heights_m is None else heights_m
+        basin_m = BASIN_M * scan.scale
+        fits: list[tuple[ScanMatch, Pose2, float]] = []
         fixed = self.points(placed) if points is None else points
-        for peak in search.peaks(fixed, scan.points, window, PEAKS):
+        for peak in search.peaks(fixed, scan.points, window, PEAKS, scan.scale):
             apart_m = np.hypot(stations[:, 0] - peak[0], stations[:, 1] - peak[1])
-            match = indices[
-                np.argmin(apart_m + HALF_TURN_M * (1 - np.cos(stations[:, 2] - peak[2])) / 2)
-            ]
-            if found := self.fit(scan, match, se2.between(placed[match], peak), before):
-                fits.append((found, se2.compose(placed[match], found.fit.pose)))
+            unlike_m = apart_m + HALF_TURN_M * (1 - np.cos(stations[:, 2] - peak[2])) / 2
+            limit_m = unlike_m.min() + HALF_TURN_M * scan.scale
+            while unlike_m[row := int(unlike_m.argmin())] < limit_m:
+                match = indices[row]
+                if found := self.fit(scan, match, se2.between(placed[match], peak), before):
+                    fits.append((found, se2.compose(placed[match], found.fit.pose), levels_m[row]))
+                unlike_m[abs(levels_m - levels_m[row]) < 2 * STOREY_M] = np.inf
         if not fits:
             return None
-        best, there = max(fits, key=lambda pair: pair[0].score)
+        best, there, level_m = max(fits, key=lambda each: each[0].score)
         (x, y, _), reach_x_m, reach_y_m, _ = window
-        if max(abs(there[0] - x) - reach_x_m, abs(there[1] - y) - reach_y_m) > BASIN_M:
+        if max(abs(there[0] - x) - reach_x_m, abs(there[1] - y) - reach_y_m) > basin_m:
             return None  # ICP has slid out of the window, to where no rival was sought.
-        rivals = (fit for fit, pose in fits if not se2.are_near(there, pose, BASIN_M, BASIN_RAD))
+        rivals = (
+            fit
+            for fit, pose, other_m in fits
+            if abs(other_m - level_m) >= 2 * STOREY_M
+            or not se2.are_near(there, pose, basin_m, BASIN_RAD)
+        )
         is_firm = best.fit.constraint >= FULL_CONSTRAINT
         return replace(
             best, is_searched=True, lead=is_firm * min(map(best.lead_over, rivals), default=1.0)
@@ -213,13 +242,17 @@ class ScanMatcher:
         stored = None
         if keyframe and keyframe.motion == "metric":
             where = keyframe.session, se2.of(keyframe.odom_from_base)
-            stored = _Stored(
-                PlanarScan.of(keyframe.cloud), *where, keyframe.motion_covariance is None
-            )
+            scan = scan_of(keyframe.cloud)
+            flat = PlanarScan(scan.points, (0.0, 0.0)) if isinstance(scan, LidarScan) else scan
+            stored = _Stored(flat, flat is not scan, *where, keyframe.motion_covariance is None)
         if len(self._cache) >= CACHED_SCANS:
             del self._cache[next(iter(self._cache))]
         self._cache[index] = stored
         return stored
+
+    def _read_lidar_scan(self, index: KeyframeIndex) -> LidarScan | None:
+        keyframe = self._fetch(index)
+        return LidarScan.of(keyframe.cloud) if keyframe and keyframe.motion == "metric" else None
 
     def _join(self, index: KeyframeIndex, before: int) -> _Submap | None:
         """Wheels smear distant walls, so scans that only they placed are matched to each other."""
@@ -231,7 +264,7 @@ class ScanMatcher:
             inner = KeyframeIndex(other + int(np.sign(index - other)))
             pose = se2.compose(stitched[inner], se2.between(placed[inner], placed[other]))
             stitched[other] = pose
-            if not ((stored := self._stored(other)) and stored.scan):
+            if not ((stored := self._stored(other)) and stored.scan) or stored.is_lidar:
                 continue
             if merged and stored.is_by_wheels:
                 fit = merged.align(stored.scan.points, pose)

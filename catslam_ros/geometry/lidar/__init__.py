@@ -1,0 +1,1 @@
+"""The scans of a 3D lidar, and their alignment."""

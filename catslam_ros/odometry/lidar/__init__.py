@@ -1,0 +1,1 @@
+"""Odometry from 3D lidars."""
