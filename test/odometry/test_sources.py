@@ -37,7 +37,7 @@ def test_any_event_is_taken_and_the_steps_lead_to_the_pose(source):
     steps = [motion.step for motion in motions[1:]]
     np.testing.assert_allclose(path[:-1] @ steps, path[1:], atol=1e-9)
     assert not np.allclose(path[0], path[-1])
-    assert odometry.is_planar == (not source.needs_pairs)
+    assert odometry.is_planar == (not (source.needs_pairs or source.needs_lidar))
 
 
 def test_singular_information_gives_a_covariance_that_is_wide_only_along_the_corridor():
