@@ -42,3 +42,9 @@ class Growing:
 
     def append(self, row: ArrayLike) -> None:
         self.add(1)[0] = row
+
+    def drop_first(self, count: int) -> None:
+        kept = self.rows[count:].copy()
+        self.rows[:] = 0
+        self._count = 0
+        self.add(len(kept))[:] = kept

@@ -19,6 +19,7 @@ from catslam_ros.errors import CatslamError
 NO_DEPTH = "none"
 NO_CAMERA = "none"
 NO_IMU = "none"
+NO_GNSS = "none"
 
 
 class Section(BaseModel):
@@ -303,6 +304,17 @@ class RosConfig(Section):
         description="The topic of type Imu, or two if the gyro and the accelerometer each have "
         "one. In a recording, empty finds it and `none` leaves it unused.",
     )
+    gnss: list[str] = Field(
+        default=[],
+        max_length=1,
+        description="The topic of type NavSatFix. In a bag, empty finds it and `none` leaves it "
+        "unused.",
+    )
+    gnss_antenna_m: list[float] = Field(
+        default=[],
+        description="Where the antenna sits on the base, as x, y and z. It overrules TF, and also "
+        "serves `--gnss`.",
+    )
     odometry_topic: str = Field(
         default="odom",
         min_length=1,
@@ -341,6 +353,13 @@ class RosConfig(Section):
         """Several topics may come as a list too, as `ros.scans` does."""
         return ",".join(map(str, value)) if isinstance(value, list) else value
 
+    @field_validator("gnss_antenna_m")
+    @classmethod
+    def _is_a_point(cls, values: list[float]) -> list[float]:
+        if len(values) not in (0, 3):
+            raise ValueError("give x, y and z in metres")
+        return values
+
     @field_validator("depth")
     @classmethod
     def _has_none_first(cls, depth: str) -> str:
@@ -355,6 +374,10 @@ class RosConfig(Section):
     @property
     def imu_topics(self) -> list[str]:
         return [topic for topic in dict.fromkeys(self.imu) if topic != NO_IMU]
+
+    @property
+    def gnss_topics(self) -> list[str]:
+        return [topic for topic in self.gnss if topic != NO_GNSS]
 
     @property
     def has_camera(self) -> bool:

@@ -28,6 +28,7 @@ EVERY_INPUT = {
     "ros.scans": ["scan"],
     "ros.clouds": ["points"],
     "ros.imu": ["imu"],
+    "ros.gnss": ["fix"],
     "mirror.camera": "mirror",
 }
 ONLY_FOR = {
@@ -40,6 +41,7 @@ MEANINGS = {
     "[faults](odometry.md#faults).",
     "/tf": "map -> odom. With our odometry and no wheels, also odom -> base.",
     "closure_markers": "Accepted closures, coloured by method; every drive, and the robot.",
+    "corrected_fix": "The base [on Earth](gnss.md), once there are fixes or the map has had them.",
     "fused_odom": "[Our odometry](odometry.md), with covariance.",
     "initialpose": "Where the robot is, as RViz's 2D Pose Estimate says it.",
     "localization_state": "`mapping`, `localised`, `searching` or `lost`.",

@@ -18,6 +18,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
     "depth_odometry": ["tum-fr1-desk ... ATE # m CPU # ms within #", "arkit-room ... ATE # m"],
     "detector_speed": ["# words # # # #", "# + patches # # # #", "# FAB-MAP # # #"],
     "fusion": ["with its IMU: tracker # ms a step, stage # ms, ratio #", "intel-lab: tracker #"],
+    "gnss": ["RTK, no fault: fixes #, ours #, live #", "# km: # ms of CPU a keyframe"],
     "graph": [
         "restored in # s", "ATE # m falls to # m", "written in # s",
         *(f"grouped {method} keeps # of # false" for method in ("ours", "gnc", "cauchy", "pcm")),

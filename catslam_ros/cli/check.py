@@ -21,6 +21,7 @@ def check(
     path: options.Input,
     odometry: options.OdometryFile = None,
     imu: options.ImuFile = None,
+    gnss: options.GnssFile = None,
     config_file: options.ConfigFile = None,
     settings: options.Settings = None,
     seed: options.Seed = None,
@@ -31,7 +32,7 @@ def check(
     config = options.load_config(config_file, settings, seed).updated({"detector.model": "off"})
     with collected(is_quiet=True) as findings, _noted() as notes:
         try:
-            recording = open_recording(path, odometry, config, imu)
+            recording = open_recording(path, odometry, config, imu, gnss)
             typer.echo(_table(recording.timings()))
 
             from catslam_ros.offline.playback import describe

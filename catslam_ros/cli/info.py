@@ -24,6 +24,7 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")] = False,
     odometry: options.OdometryFile = None,
     imu: options.ImuFile = None,
+    gnss: options.GnssFile = None,
     config_file: options.ConfigFile = None,
     settings: options.Settings = None,
 ) -> None:
@@ -33,11 +34,11 @@ def info(
 
     config = options.load_config(config_file, settings, None)
     if is_bag(path):
-        facts = _bag(path, odometry, imu, config)
+        facts = _bag(path, odometry, imu, gnss, config)
     elif path.is_file() and (path.suffix == ".catslam" or is_database(path)):
         facts = _map(path)
     else:
-        facts = _recording(open_recording(path, odometry, config, imu), config)
+        facts = _recording(open_recording(path, odometry, config, imu, gnss), config)
         if odometry is None and (beside := path / "odometry.tum").is_file():
             facts["hint"] = f"add --odometry {beside} to use that file"
     if as_json:
@@ -53,7 +54,7 @@ def info(
 
 
 def _bag(
-    path: Path, odometry_file: Path | None, imu: Path | None, config: Config
+    path: Path, odometry_file: Path | None, imu: Path | None, gnss: Path | None, config: Config
 ) -> dict[str, Any]:
     from catslam_ros.formats.tum import read_odometry
     from catslam_ros.sources.bag.reader import Bag
@@ -70,8 +71,8 @@ def _bag(
         "topics": {name: {"type": topic.type, "messages": topic.count} for name, topic in topics},
     }
     try:
-        bag = Bag(survey, config, odometry is not None, imu is not None)
-        recording = Recording(path, bag, odometry, config, imu)
+        bag = Bag(survey, config, odometry is not None, imu is not None, gnss is not None)
+        recording = Recording(path, bag, odometry, config, imu, gnss)
         return facts | {"chosen": bag.chosen} | _recording(recording, config)
     except CatslamError as error:
         return facts | {"cannot_run": str(error)}
@@ -96,6 +97,7 @@ def _recording(recording: "Recording", config: Config) -> dict[str, Any]:
         },
         "lasers": [laser.name for laser in recording.sensors.lasers],
         **({"imu": imus} if (imus := _imus(recording)) else {}),
+        **({"fixes": fixes} if (fixes := sum(len(it.fixes) for it in recording.segments)) else {}),
         "odometry_poses": sum(len(segment.odometry or ()) for segment in recording.segments),
         "odometry_source": recording.odometry_source(config.odometry.source),
     }  # fmt: skip
@@ -119,7 +121,9 @@ def _map(path: Path) -> dict[str, Any]:
 
     with closing(MapReader(path)) as saved:
         saved.check_sound()
-        places = [(place.session, place.motion) for place in saved.summaries()]
+        summaries = saved.summaries()
+        places = [(place.session, place.motion) for place in summaries]
+        tie = next((place.geo_pose for place in summaries if place.geo_pose), None)
         return {
             "kind": "map",
             "version": saved.version,
@@ -127,6 +131,7 @@ def _map(path: Path) -> dict[str, Any]:
             "sessions": len({session for session, _ in places}),
             "closures": len(saved.closures()),
             "metric": all(motion == "metric" for _, motion in places),
+            **({"on_earth": [round(tie.latitude, 6), round(tie.longitude, 6)]} if tie else {}),
             "vocabulary": saved.vocabulary_identity,
             "model": saved.model_identity,
         }

@@ -59,12 +59,15 @@ def export(
     trajectory: Annotated[
         Path | None, typer.Option(metavar="F.tum", help="The keyframes' relaxed poses.")
     ] = None,
+    geojson: Annotated[
+        Path | None, typer.Option(metavar="F.geojson", help="The path on Earth, if it had fixes.")
+    ] = None,
     settings: options.Settings = None,
 ) -> None:
     """Write a map's cloud, grid, graph or trajectory for other tools."""
-    if not (cloud or grid or graph or trajectory):
+    if not (cloud or grid or graph or trajectory or geojson):
         raise CatslamError(
-            "there is nothing to export; give --cloud, --grid, --graph or --trajectory"
+            "there is nothing to export; give --cloud, --grid, --graph, --trajectory or --geojson"
         )
     options.check_suffix(cloud, ".ply")
     options.check_suffix(grid, ".yaml", ".yml")
@@ -80,7 +83,9 @@ def export(
         return config
 
     use_one_thread()
-    typer.echo("\n".join(export_map(map_file, change_settings, cloud, grid, graph, trajectory)))
+    typer.echo(
+        "\n".join(export_map(map_file, change_settings, cloud, grid, graph, trajectory, geojson))
+    )
 
 
 def salvage(

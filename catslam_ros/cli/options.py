@@ -31,6 +31,10 @@ ImuFile = Annotated[
     Path | None,
     typer.Option("--imu", metavar="FILE.csv", help="An IMU's samples, in EuRoC's columns."),
 ]
+GnssFile = Annotated[
+    Path | None,
+    typer.Option("--gnss", metavar="FILE.csv", help="Fixes: time, latitude, longitude, altitude."),
+]
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="Settings, in YAML.")
 ]

@@ -43,6 +43,7 @@ def replay(
     path: options.Input,
     odometry: options.OdometryFile = None,
     imu: options.ImuFile = None,
+    gnss: options.GnssFile = None,
     rate: Annotated[float, typer.Option(min=0.001, help="Speed, relative to real time.")] = 1.0,
     namespace: Annotated[str, typer.Option(metavar="NAME", help="Of the topics.")] = "",
     namespace_tf: Annotated[
@@ -56,12 +57,18 @@ def replay(
     from catslam_ros.sources.recording import open_recording
 
     config = options.load_config(config_file, settings, None)
-    recording = open_recording(path, odometry, config, imu)
+    recording = open_recording(path, odometry, config, imu, gnss)
     options.require_ros()
     from catslam_ros.nodes.base.processes import node_names
     from catslam_ros.nodes.replay import player
 
-    given = {"input": path, "odometry": odometry, "imu": imu, "params_file": config_file}
+    given = {
+        "input": path,
+        "odometry": odometry,
+        "imu": imu,
+        "gnss": gnss,
+        "params_file": config_file,
+    }
     given_too = [setting.replace("=", ":=", 1) for setting in settings or ()]
     given_too += [f"namespace:={namespace}"] if namespace.strip("/") else []
     given_too += ["namespace_tf:=true"] * namespace_tf

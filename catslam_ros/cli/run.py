@@ -39,6 +39,7 @@ def run(
     ros: Annotated[bool, typer.Option("--ros", help="Go through the ROS nodes.")] = False,
     odometry: options.OdometryFile = None,
     imu: options.ImuFile = None,
+    gnss: options.GnssFile = None,
     map_file: Annotated[
         Path | None, typer.Option("--map", metavar="FILE", help="Continue a copy of this map.")
     ] = None,
@@ -66,11 +67,13 @@ def run(
         log.warning("ignored ros.map_file, which is for the nodes; continue a map with --map FILE")
     check_folder(out)
     with collected() as findings:
-        recording = open_recording(path, odometry, config, imu)
+        recording = open_recording(path, odometry, config, imu, gnss)
     if recording.kind == "bag" and not (imu or config.ros.imu) and recording.sensors.imus:
         names = " and ".join(device.name for device in recording.sensors.imus)
         typer.echo(f"Using the IMU on {names}; ros.imu chooses another, or none")
-    own_files = [file for file in (odometry, imu, config_file) if file]
+    if not (gnss or config.ros.gnss) and (receivers := recording.sensors.receivers):
+        typer.echo(f"Using the fixes on {receivers[0].name}; ros.gnss chooses others, or none")
+    own_files = [file for file in (odometry, imu, gnss, config_file) if file]
     if out.exists() and out.samefile(path) and not (out / MAP_FILE).exists():
         own_files += [out / name for name in RESULT_FILES]
     process(recording, config, out, ros, path.resolve().name, map_file, own_files, findings)
@@ -132,6 +135,7 @@ def _write_results(
 ) -> str:
     from catslam_ros.evaluation.report import write_report
     from catslam_ros.odometry.sources import source_of
+    from catslam_ros.offline import on_earth
     from catslam_ros.records.refusals import summary_lines
     from catslam_ros.storage import results
     from catslam_ros.storage.drive_log import RunReader
@@ -156,6 +160,9 @@ def _write_results(
         if saved.metric:
             files = drafts["trajectory.tum"], drafts["odometry.tum"]
             results.write_trajectories(*files, saved, recording.own_stamps_ns)
+            on_earth.write_trajectory(
+                drafts["trajectory_wgs84.csv"], saved, recording.own_stamps_ns
+            )
             if note := results.unjoined_note(saved):
                 log.warning(note)
         lack = "" if saved.metric else " (no trajectory: there was no --odometry)"

@@ -61,12 +61,18 @@ def anchored_keyframes(
     summaries: Sequence[KeyframeSummary], closures: Iterable[Closure]
 ) -> list[KeyframeSummary]:
     """The keyframes of a saved map that have a metric pose in its frame."""
+    components = components_of(summaries, closures)
+    return [summary for summary in summaries if components.is_anchored(summary.index)]
+
+
+def components_of(summaries: Sequence[KeyframeSummary], closures: Iterable[Closure]) -> Components:
+    """Of a saved map's metric keyframes."""
     components = Components()
     for summary in summaries:
         if summary.motion == "metric":
             components.add_keyframe(summary.index, summary.odometry_edge)
     components.update(c for c in closures if {c.query, c.match} <= components.tree_of.keys())
-    return [summary for summary in summaries if components.is_anchored(summary.index)]
+    return components
 
 
 def component_labels(count: int, edges: Sequence[Edge | tuple[int, int]]) -> Array:

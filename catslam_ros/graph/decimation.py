@@ -54,6 +54,10 @@ class GraphDecimation:
             return SolverNode(int(self._segment_of[node]))
         return SolverNode(node - len(self._segment_of) + len(self._heads))
 
+    def head(self, node: Node) -> Node:
+        """The node whose pose its solver node has."""
+        return Node(int(self._heads[self._segment_of[node]])) if self._rides(node) else node
+
     def for_solver(self, edge: Edge) -> Edge | None:
         """The same measurement for the solver. None if it lies within one segment."""
         (first, second) = map(Node, edge[:2])

@@ -1,19 +1,30 @@
-"""The factor graph of the kept metric keyframes: odometry edges, closures and unary factors."""
+"""The factor graph of the kept metric keyframes: odometry, closures, unary factors and ties."""
 
-from collections.abc import Hashable, Iterable
+import math
+from bisect import bisect_left, insort
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 
 from catslam_ros.arrays import Array, Growing, Pose
 from catslam_ros.geometry.edge import Edge, carried
+from catslam_ros.geometry.geodesy import Datum
+from catslam_ros.geometry.poses import from_planar, invert
 from catslam_ros.graph.components import Components
 from catslam_ros.graph.decimation import GraphDecimation
+from catslam_ros.graph.earth import Tie
 from catslam_ros.graph.solver import Factor, Smoother
 from catslam_ros.graph.unary import UnaryEdge
 from catslam_ros.graph.update import GraphUpdate, Node
-from catslam_ros.odometry.planarity import Levelling
+from catslam_ros.odometry.planarity import Levelling, flattened
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge, UnaryFactor
+from catslam_ros.records.keyframes import (
+    VERTICAL_FACTOR,
+    GeoPose,
+    KeyframeIndex,
+    OdometryEdge,
+    UnaryFactor,
+)
 
 # A small graph gives every closure a factor and a solve. As it grows, the keyframes between a
 # cluster's factors, and between solves, rise by one for every so many, up to a limit.
@@ -30,6 +41,8 @@ class FactorGraph:
     def __init__(self) -> None:
         self.revision = 0
         """It changes when any pose but the newest does."""
+        self.datum: Datum | None = None
+        """Of the Earth's frame, once there has been a tie."""
         self._clear()
 
     def _clear(self) -> None:
@@ -38,6 +51,10 @@ class FactorGraph:
         self.nodes: dict[KeyframeIndex, Node] = {}
         self.odometry: dict[KeyframeIndex, OdometryEdge] = {}
         self.closures: dict[Closure, Hashable] = {}
+        self.geo_poses: dict[KeyframeIndex, GeoPose] = {}
+        self._tied: list[KeyframeIndex] = []
+        """Their keyframes, in order."""
+        self._ties: dict[KeyframeIndex, Tie] = {}
         self.components = Components()
         self.levelling = Levelling()
         self._indices = Growing(np.int64)
@@ -78,6 +95,8 @@ class FactorGraph:
         self._removed += map(self._unary.pop, update.removed_factors)
         for index, factor in update.factors:
             self._add_unary(index, factor)
+        if update.geo_poses:
+            self._update_ties(update.geo_poses)
 
     def solve_pending(self) -> None:
         """Solve now for all that was waiting."""
@@ -110,6 +129,22 @@ class FactorGraph:
 
     def map_from_query(self, closure: Closure) -> Pose:
         return np.asarray(self.map_from_base(closure.match) @ closure.match_from_query)
+
+    def earth_from_map(self, index: KeyframeIndex) -> Pose | None:
+        """For the component of this keyframe, as of the last solve. None if it has no ties."""
+        components = self.components
+        root = self.nodes[components.roots[components.label(index)]]
+        return self._smoother.frames.earth_from_map.get(self._decimation.solver_node(root))
+
+    def tied_from(self, first: KeyframeIndex) -> list[KeyframeIndex]:
+        return self._tied[bisect_left(self._tied, first) :]
+
+    def nearest_tied(self, index: KeyframeIndex, last: bool = False) -> KeyframeIndex | None:
+        """The tied keyframe of its component that is next to it in order, or else the `last`."""
+        at = len(self._tied) if last else bisect_left(self._tied, index)
+        label = self.components.label
+        own = (each for each in self._tied[max(at - 1, 0) : at + 1] if label(each) == label(index))
+        return min(own, key=lambda each: abs(each - index), default=None)
 
     def indices(self) -> Array:
         """By node. It is a view, which is good until the next update."""
@@ -152,6 +187,8 @@ class FactorGraph:
             | dict(update.closures),
             [key for key in self._unary if key[0] in poses and key not in update.removed_factors]
             + list(update.factors),
+            geo_poses={i: g for i, g in self.geo_poses.items() if i in poses}
+            | dict(update.geo_poses),
         )
 
     def _add_keyframes(self, update: GraphUpdate) -> list[Edge]:
@@ -214,6 +251,34 @@ class FactorGraph:
         edge = self._decimation.unary_for_solver(edge, self._poses.rows[node])
         self._unary[index, factor] = edge
         self._added.append(edge)
+        self._is_stale = True
+
+    def _update_ties(self, geo_poses: Mapping[KeyframeIndex, GeoPose | None]) -> None:
+        for index in geo_poses.keys() & self._ties.keys():
+            self._removed.append(self._ties.pop(index))
+            del self.geo_poses[index], self._tied[bisect_left(self._tied, index)]
+        if not (added := {index: each for index, each in geo_poses.items() if each}):
+            return
+        degrees = np.array([(each.latitude, each.longitude) for each in added.values()])
+        self.datum = self.datum or Datum(*degrees[0].tolist())
+        positions = self.datum.to_plane(*degrees.T)
+        for (index, geo_pose), (east, north) in zip(added.items(), positions, strict=True):
+            has_height = not (geo_pose.is_planar or math.isnan(geo_pose.altitude_m))
+            pose = from_planar(east, north, geo_pose.heading_rad)
+            pose[2, 3] = geo_pose.altitude_m if has_height else 0.0
+            node = self.nodes[index]
+            if (head := self._decimation.head(node)) != node:
+                ours, theirs = self._poses.rows[[node, head]]
+                pose = pose @ invert(flattened(ours)) @ flattened(theirs)
+                pose[2, 3] += theirs[2, 3] - ours[2, 3]
+            sigmas_m = (
+                geo_pose.sigma_m,
+                VERTICAL_FACTOR * geo_pose.sigma_m if has_height else math.inf,
+            )
+            self._ties[index] = Tie(self._decimation.solver_node(node), pose, *sigmas_m)
+            self._added.append(self._ties[index])
+            self.geo_poses[index] = geo_pose
+            insort(self._tied, index)
         self._is_stale = True
 
 

@@ -12,10 +12,11 @@ from catslam_ros.geometry.edge import Edge, block
 from catslam_ros.geometry.poses import compose, invert
 from catslam_ros.graph.chordal import chordal_guess
 from catslam_ros.graph.components import component_labels
+from catslam_ros.graph.earth import EarthFrames, Tie
 from catslam_ros.graph.unary import Gauge, UnaryEdge, fit_gauge
 from catslam_ros.graph.update import SolverNode
 
-Factor: TypeAlias = Edge | UnaryEdge
+Factor: TypeAlias = Edge | UnaryEdge | Tie
 
 GTSAM_AXES = np.array([3, 4, 5, 0, 1, 2])
 """GTSAM puts rotation first. The permutation is its own inverse."""
@@ -104,6 +105,11 @@ class Smoother:
     def __init__(self) -> None:
         self._edges: list[Edge] = []
         self._unary: list[UnaryEdge] = []
+        self._ties: dict[int, Tie] = {}
+        self._slots: dict[int, int] = {}
+        """Each tie's number in iSAM2. Both are by its `id`."""
+        self._slot_count = 0
+        self.frames = EarthFrames()
         self._roots: dict[int, Pose] = {}
         """The pose that each had when it was first fixed."""
         self._gauges: dict[int, Gauge] = {}
@@ -125,11 +131,17 @@ class Smoother:
         """
         self._edges += (factor for factor in added if isinstance(factor, Edge))
         self._unary += (factor for factor in added if isinstance(factor, UnaryEdge))
-        if gone := set(map(id, removed)):
+        self._ties |= {id(factor): factor for factor in added if isinstance(factor, Tie)}
+        untied = [id(factor) for factor in removed if isinstance(factor, Tie)]
+        for key in untied:
+            del self._ties[key]
+        slots = [self._slots.pop(key) for key in untied if key in self._slots]
+        ties = [factor for factor in added if isinstance(factor, Tie) and id(factor) in self._ties]
+        if gone := set(map(id, removed)).difference(untied):
             self._edges = [edge for edge in self._edges if id(edge) not in gone]
             self._unary = [edge for edge in self._unary if id(edge) not in gone]
         fresh: dict[int, Pose] = {r: guess[r].copy() for r in roots if r not in self._roots}
-        afresh = bool(removed) or not self._size or not set(roots) >= set(self._roots)
+        afresh = bool(gone) or not self._size or not set(roots) >= set(self._roots)
         self._roots = {root: (self._roots | fresh)[root] for root in roots}
         if afresh or _ranks(self._fit_gauges(guess)[0]) != _ranks(self._gauges):
             # A false closure may have twisted the path into another minimum, and a component that
@@ -137,8 +149,13 @@ class Smoother:
             guess = chordal_guess(len(guess), self._edges, self._roots) if self._edges else guess
             self._gauges, guess = self._fit_gauges(guess)
             afresh = True
+        edges = [factor for factor in added if isinstance(factor, Edge)]
+        # Ties are robust, so those that replace most of the others need more than a few steps.
+        afresh = (
+            afresh or len(slots) > len(self._slots) or not self.frames.extend(edges, ties, guess)
+        )
         try:
-            poses = None if afresh else self._extend(added, fresh, guess)
+            poses = None if afresh else self._extend(added, fresh, guess, ties, slots)
             return self._finish(self._rebuild(guess) if poses is None else poses)
         except RuntimeError:  # Cholesky's limit, as in `optimise`
             self._factorisation = "QR"
@@ -160,21 +177,57 @@ class Smoother:
 
     def _finish(self, poses: Pose) -> tuple[Pose, Array]:
         self._size = len(poses)
+        poses = self.frames.to_map(poses, self._roots)
         return poses, block(self._isam.marginalCovariance(self._size - 1), GTSAM_AXES)
 
     def _rebuild(self, guess: Pose) -> Pose:
-        fixed = {root: pose for root, pose in self._roots.items() if root not in self._gauges}
-        graph = factor_graph([*self._edges, *self._unary], fixed)
-        for root, gauge in self._gauges.items():
-            _fix_open_axes(graph, root, gauge)
+        ties = list(self._ties.values())
+        levelled = [edge.pose for edge in self._unary if not edge.in_base[3]]
+        guess, tied = self.frames.place(self._edges, ties, list(self._roots), levelled, guess)
+        fixed = {r: pose for r, pose in self._roots.items() if r not in self._gauges | tied}
+        graph = factor_graph(self._in_frame([*self._edges, *self._unary]), fixed)
+        for root in self._gauges.keys() - tied.keys():
+            _fix_open_axes(graph, root, self._gauges[root])
+        for root, sigmas in tied.items():
+            noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas[GTSAM_AXES])
+            graph.add(gtsam.PriorFactorPose3(root, gtsam.Pose3(guess[root]), noise))
+        self._slots.clear()
+        self._slot_count = 0
+        self._add_ties(graph, ties)
         poses = optimise(graph, guess)[0]
         self._isam = _new_isam(self._factorisation)
         self._isam.update(graph, _values(poses))
         return poses
 
-    def _extend(self, added: Sequence[Factor], fixed: dict[int, Pose], guess: Pose) -> Pose | None:
+    def _in_frame(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Without the positions in the map's frame that are solved in the Earth's."""
+        is_tied = self.frames.is_tied
+        return [
+            each
+            for each in factors
+            if not (isinstance(each, UnaryEdge) and each.in_base[3] and is_tied(each.pose))
+        ]
+
+    def _add_ties(self, graph: gtsam.NonlinearFactorGraph, ties: Sequence[Tie]) -> None:
+        """To the factors that iSAM2 is about to get."""
+        for tie in ties:
+            self._slots[id(tie)] = self._slot_count + graph.size()
+            graph.add(tie.factor())
+        self._slot_count += graph.size()
+
+    def _extend(
+        self,
+        added: Sequence[Factor],
+        fixed: dict[int, Pose],
+        guess: Pose,
+        ties: Sequence[Tie],
+        removed_slots: list[int],
+    ) -> Pose | None:
         """None if the change is too large for iSAM2."""
-        self._isam.update(factor_graph(added, fixed), _values(guess[self._size :], self._size))
+        guess = self.frames.to_earth(guess)
+        graph = factor_graph(self._in_frame(added), fixed)
+        self._add_ties(graph, ties)
+        self._isam.update(graph, _values(guess[self._size :], self._size), removed_slots)
         for _ in range(MAX_STEPS):
             poses = _poses(self._isam.calculateEstimate())
             moves = invert(guess) @ poses

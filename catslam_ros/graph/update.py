@@ -6,7 +6,7 @@ from typing import NewType
 
 from catslam_ros.arrays import Pose
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import KeyframeIndex, OdometryEdge, UnaryFactor
+from catslam_ros.records.keyframes import GeoPose, KeyframeIndex, OdometryEdge, UnaryFactor
 
 Node = NewType("Node", int)
 """A keyframe's position in the graph, from 0 and with no gaps."""
@@ -30,3 +30,5 @@ class GraphUpdate:
     removed_odometry: Collection[KeyframeIndex] = ()
     removed_closures: Collection[Closure] = ()
     removed_factors: Collection[tuple[KeyframeIndex, UnaryFactor]] = ()
+    geo_poses: Mapping[KeyframeIndex, GeoPose | None] = field(default_factory=dict)
+    """Each replaces the keyframe's tie to the Earth, or removes it."""

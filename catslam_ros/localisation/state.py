@@ -83,6 +83,11 @@ class LocalisationState:
             return "lost" if self._was_found and not self._is_interrupted else "searching"
 
     @property
+    def unbroken_ns(self) -> int | None:
+        """The stamp since which the odometry has had no break or gap, if it has ever had one."""
+        return max(filter(None, (self._unbroken_ns, self._resumed_ns)), default=None)
+
+    @property
     def advice(self) -> str:
         """Why the pose is not known, or is doubtful. Empty if it is neither."""
         with self._lock:

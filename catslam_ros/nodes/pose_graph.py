@@ -22,6 +22,7 @@ from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, packets, topics
 from catslam_ros.nodes.base.stage_node import next_publication, spin
 from catslam_ros.nodes.outputs.closures import ClosurePublisher
+from catslam_ros.nodes.outputs.earth import EarthOutputs
 from catslam_ros.nodes.outputs.last_stage import PATH_PERIOD_S, LastStageNode
 from catslam_ros.nodes.outputs.map_services import MapServices
 from catslam_ros.nodes.outputs.overview import Overview
@@ -63,6 +64,8 @@ class PoseGraphNode(LastStageNode):
         self._arrivals: deque[float] = deque()
         """Of the frames among the jobs."""
         self._overview = Overview(self)
+        self._earth = EarthOutputs(self)
+        self._correction.on_odometry = self._earth.publish
         self._drives = Drives()
         self._refusals = refusals.RefusalCounter()
         self._show_refusals()
@@ -89,11 +92,13 @@ class PoseGraphNode(LastStageNode):
             what = "keyframes, as the graph is still optimising"
             self.health.queued(what, len(waiting), waiting[0])
         self._correction.tick()
+        self._earth.tick()
 
     def tear_down(self) -> None:
         self._map_services.server = None
         self._jobs.put(None)
         self._thread.join()
+        self._earth.close()
         self._server.close()
         for line in refusals.summary_lines(self._refusals.counts):
             log.info("%s", line)
@@ -134,6 +139,7 @@ class PoseGraphNode(LastStageNode):
             self._correction.state.localising = self._server.localising
             if self._generation != self._server.generation:
                 self._correction.state.forget()
+                self._earth.forget()
                 self._announce_generation()
             is_due = self._path_is_stale or self._overview.is_due
             if is_due and time.monotonic() >= self._next_path:
@@ -200,6 +206,7 @@ class PoseGraphNode(LastStageNode):
 
     def _announce(self, frame: DescribedFrame, result: KeyframeResult) -> None:
         self._correction.state.update(frame.stamp_ns, frame.odom_from_base, result)
+        self._earth.update(frame, result)
         accepted, withdrawn = (
             [closure for closure in closures if closure.method != "given"]
             for closures in (result.closures.accepted, result.closures.withdrawn)

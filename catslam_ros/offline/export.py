@@ -19,7 +19,7 @@ from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping.grid import GridBuilder
 from catslam_ros.mapping.labels.model import MIN_POINTS, LabelModel
 from catslam_ros.mapping.map_cloud import UNSEEN_GREY, CloudBuilder, MapCloud, place
-from catslam_ros.offline import products
+from catslam_ros.offline import on_earth, products
 from catslam_ros.records.keyframes import KeyframeSummary
 from catslam_ros.sources.datasets.labelled import cloud_files, read_cloud
 from catslam_ros.storage.label_file import read_label_model
@@ -41,10 +41,11 @@ def export_map(
     grid: Path | None,
     graph: Path | None,
     trajectory: Path | None,
+    geojson: Path | None = None,
 ) -> list[str]:
     """Write the files that have a path, all or none. Returns a line for the user about each."""
     image = grid.with_suffix(IMAGE_SUFFIX) if grid else None
-    targets = [*filter(None, (cloud, grid, graph, trajectory, image))]
+    targets = [*filter(None, (cloud, grid, graph, trajectory, geojson, image))]
     _check_targets(map_file, targets)
     written = []
     with closing(MapReader(map_file)) as saved, drafted_together(targets, index=grid) as drafts:
@@ -85,6 +86,9 @@ def export_map(
             stamps_ns = [keyframe.stamp_ns for keyframe in joined]
             write_tum(drafts[trajectory], stamps_ns, (one.map_from_base for one in joined))
             written.append(f"{trajectory}: {len(joined):,} poses")
+        if geojson:
+            count = on_earth.write_geojson(drafts[geojson], map_file, keyframes, closures)
+            written.append(f"{geojson}: {count:,} poses")
     return written
 
 

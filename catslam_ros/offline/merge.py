@@ -62,6 +62,7 @@ def merge(second: MapReader, config: Config, map_path: Path) -> Iterator[Keyfram
             keyframe = replace(
                 keyframe,
                 overlap=overlap,
+                geo_pose=summary.geo_pose,
                 odom_from_base=pose,
                 # The two maps may have been made with different words.
                 words=vocabulary.quantise(keyframe.features.descriptors),

@@ -81,6 +81,7 @@ class LoopDetector:
         self._newest_result = -1
         self._is_logged = logged
         self._search = ViewSearch()
+        self._has_seen = False
 
     def restore(
         self,
@@ -133,7 +134,13 @@ class LoopDetector:
             return replace(found, candidates=candidates, follows_break=follows_break)
 
     def _rests(self, keyframe: Keyframe) -> bool:
-        """While laser closures follow a robot that has no camera, there is little to find."""
+        """While laser closures follow a robot that has no camera, there is little to find.
+
+        With only odometry and fixes there is nothing.
+        """
+        self._has_seen |= keyframe.has_image or keyframe.scan_descriptor is not None
+        if not self._has_seen:
+            return True
         is_followed = self.detector.is_tracked(keyframe) and not (
             keyframe.has_image or self._search.is_at_start
         )

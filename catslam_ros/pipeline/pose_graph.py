@@ -77,7 +77,8 @@ class PoseGraph:
 
     def poses(self) -> tuple[Array, Pose]:
         """The index and the relaxed pose of every kept keyframe."""
-        return self._session.map.indices(), self._session.map.poses()
+        kept = self._session.map
+        return kept.indices(), kept.poses(self._session.earth.easing.eased(kept.graph.poses()))
 
     def anchored(self) -> Array:
         """Which of them have a known relation to the map's frame."""
@@ -139,10 +140,12 @@ class PoseGraph:
     def _store_poses(self) -> None:
         if writer := self._writer:
             self.solve_pending()
-            writer.store_poses(*self.poses())
+            writer.set_geo_poses(self._session.earth.pop_changes())
+            writer.store_poses(self._session.map.indices(), self._session.map.poses())
 
     def close(self) -> None:
         try:
+            self._session.earth.revise(is_last=True)
             self._store_poses()
         finally:
             self.map.close()
@@ -203,7 +206,7 @@ class PoseGraph:
             if kidnap := result.kidnap:
                 last = replace(last, session=last.session + len(kidnap.keyframes))
                 result = replace(result, closures=ClosureUpdate(kidnap.closures))
-            writer.add(frame.keyframe, result, last)
+            writer.add(frame.keyframe, result, last, self._session.earth.pop_changes())
             if kidnap:
                 self.last_keyframe = last
                 self._restore()

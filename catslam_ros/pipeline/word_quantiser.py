@@ -37,6 +37,7 @@ from catslam_ros.runtime.faults import optional
 from catslam_ros.runtime.timing import Costs, timed
 from catslam_ros.sensors.depth_units import once
 from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
+from catslam_ros.sensors.kinds.gnss import GNSS
 from catslam_ros.sensors.kinds.kind import Context
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.masking import Masking
@@ -85,6 +86,7 @@ class WordQuantiser:
         self._tried_ns = 0
         """When their images were last decoded."""
         self._warn = once(log.warning)
+        self._awaits_fix = True
         self._sensors = sensors
         self._patches = patches
         # A depth camera's view is as narrow as any camera's, so a laser's spacing would leave gaps.
@@ -153,10 +155,13 @@ class WordQuantiser:
         yield from self._patches.ready()
 
     def _is_requested(self, synchronised: SynchronisedFrame) -> bool:
-        """By a caller, or for the map: a parked robot's first keyframe may precede any scan."""
+        """By a caller, or as a parked robot's first keyframe may precede any scan or fix."""
         since_ns = self._rangeless_ns
         now_ns = synchronised.frame.stamp_ns
         needs_ranges = since_ns is not None and now_ns - since_ns > PARKED_NS
+        if self._awaits_fix and self.synchroniser.holds(GNSS, now_ns):
+            self._awaits_fix = False
+            return True
         if self.is_keyframe_wanted or (needs_ranges and self._has_ranges(synchronised)):
             return True
         if not self._undrawn or abs(now_ns - self._tried_ns) <= PARKED_NS:
@@ -225,6 +230,7 @@ class WordQuantiser:
             assert kind.attach
             with optional(f"using the {kind.name} data"):
                 keyframe = kind.attach(keyframe, events, context)
+        self._awaits_fix &= keyframe.gnss is None
         return keyframe
 
     def _described(self, keyframe: Keyframe, frame: Frame) -> Keyframe:

@@ -210,6 +210,23 @@ class ImuSample:
     """Specific force: at rest it points up."""
 
 
+@dataclass(frozen=True, eq=False)
+class GnssFix:
+    """One position of a satellite receiver's antenna, in degrees on WGS 84."""
+
+    stamp_ns: int
+    sensor: str
+    mount: tuple[float, ...]
+    """`base_from_antenna`."""
+    latitude: float
+    longitude: float
+    altitude_m: float = math.nan
+    claimed_m: float = math.nan
+    """The level sigma that the receiver claims, if it does."""
+    status: int = 0
+    """As in NavSatStatus, where a negative one is no fix."""
+
+
 @dataclass(frozen=True)
 class Device:
     """A sensor with one topic and a mount, such as a laser."""
@@ -248,6 +265,10 @@ class Sensors:
     @property
     def imus(self) -> tuple[Device, ...]:
         return self.of_kind("imu")
+
+    @property
+    def receivers(self) -> tuple[Device, ...]:
+        return self.of_kind("gnss")
 
     def of_kind(self, kind: str) -> tuple[Device, ...]:
         return tuple(device for device in self.devices if device.kind == kind)

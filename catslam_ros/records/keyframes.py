@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.records.events import GnssFix
 
 KeyframeIndex = NewType("KeyframeIndex", int)
 """Rises through the whole map and is published, with gaps where keyframes were not kept."""
 MotionSource: TypeAlias = Literal["metric", "scanline", "steps"]
+VERTICAL_FACTOR = 2.0
+"""A satellite receiver's noise in height, over that on the level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,23 @@ class UnaryFactor:
         return cls("gravity", up / np.linalg.norm(up), np.array([0.0, 0.0, 1.0]), information)
 
 
+@dataclass(frozen=True)
+class GeoPose:
+    """Where a keyframe's base is on Earth, as estimated from many fixes."""
+
+    latitude: float
+    longitude: float
+    altitude_m: float
+    """NaN if the receiver gives none."""
+    heading_rad: float
+    """From east, toward north."""
+    sigma_m: float
+    """Along each level axis."""
+    sigma_rad: float
+    is_planar: bool
+    """Whether the odometry reports no height, so that the altitude must not bend the map."""
+
+
 @dataclass(frozen=True, eq=False)
 class Mending:
     """What a camera has to say of the odometry's step from the keyframe before."""
@@ -132,6 +152,10 @@ class Keyframe:
     """It is not stored."""
     unmended: Pose | None = None
     """The robot's own `odom_from_base`, if that differs. It is not stored."""
+    gnss: GnssFix | None = None
+    """The last fix, mounted where the antenna then was from this base. It is not stored."""
+    geo_pose: GeoPose | None = None
+    """Set if the keyframe comes from another map, which had it."""
 
     @property
     def has_image(self) -> bool:
@@ -167,6 +191,7 @@ class KeyframeSummary:
     words: Array
     patch_summary: Array | None = None
     factors: tuple[UnaryFactor, ...] = ()
+    geo_pose: GeoPose | None = None
 
 
 @dataclass(frozen=True, eq=False)

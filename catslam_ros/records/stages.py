@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry.geodesy import Datum
 from catslam_ros.geometry.laser_scans import scan_of
 from catslam_ros.geometry.planar.descriptor import describe
 from catslam_ros.records.closures import (
@@ -15,7 +16,7 @@ from catslam_ros.records.closures import (
     Reason,
 )
 from catslam_ros.records.events import MaskUpdate, RectifiedPair
-from catslam_ros.records.keyframes import Features, Keyframe, KeyframeIndex, OdometryEdge
+from catslam_ros.records.keyframes import Features, GeoPose, Keyframe, KeyframeIndex, OdometryEdge
 from catslam_ros.runtime.timing import Costs
 
 
@@ -137,6 +138,15 @@ class VerifiedFrame:
 
 
 @dataclass(frozen=True, eq=False)
+class Georeference:
+    """The place on Earth of the map's frame."""
+
+    datum: Datum
+    earth_from_map: Pose
+    """Into east and north of the datum."""
+
+
+@dataclass(frozen=True, eq=False)
 class KeyframeResult:
     """pose_graph's result for one keyframe: its pose, and the closures that changed."""
 
@@ -161,6 +171,9 @@ class KeyframeResult:
     """Whether the pose rests on a suggested one that no view has confirmed."""
     closure: Closure | None = None
     """The keyframe's own, if the graph found it by matching its scan to the map."""
+    geo_pose: GeoPose | None = None
+    """The keyframe's place on Earth, by the fixes or by the map."""
+    georeference: Georeference | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -166,6 +166,18 @@ class Calibration:
         )
         return mount
 
+    def antenna_mount(self, topic: str, frame: str, given_m: Sequence[float]) -> Mount:
+        """As given, or else by TF, or else at the base, since drivers often leave it out."""
+        if given_m:
+            return (*given_m, *IDENTITY[3:])
+        with suppress(CatslamError):
+            return self.device_mount(frame)
+        self._warn(
+            f"there is no static transform from '{self._base}' to '{frame}', so the antenna of "
+            f"{topic} is taken to be at the base; publish one, or set ros.gnss_antenna_m"
+        )
+        return IDENTITY
+
     def moves(self, frame: str) -> bool:
         """Whether a joint between the base and a sensor's frame has moved."""
         joints = self._frames.joints_between(self._base, frame).values()

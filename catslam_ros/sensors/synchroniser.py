@@ -19,6 +19,7 @@ from catslam_ros.records.events import (
     DepthFrame,
     Event,
     Frame,
+    GnssFix,
     OdometrySample,
     PairFrame,
     Sensors,
@@ -27,6 +28,7 @@ from catslam_ros.sensors.buffers import MEMORY_NS, E
 from catslam_ros.sensors.clock import RESET_NS, ClockGuard
 from catslam_ros.sensors.kinds import table
 from catslam_ros.sensors.kinds.cameras import MAX_FRAMES, RIG
+from catslam_ros.sensors.kinds.gnss import GNSS, FixScreen
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.odometry import MAX_SAMPLES, ODOMETRY, OdometryBuffer
 
@@ -74,6 +76,7 @@ class Synchroniser:
         streams = [*table.streams_of(sensors), *[ODOMETRY.name] * needs_odometry]
         self._streams = [stream for stream in streams if stream not in self._unawaited]
         self.clock = ClockGuard[Event](self._streams, self.dropped)
+        self._fixes = FixScreen(self.dropped)
         self._after_reset: deque[Event | None] = deque()
         """From a reset of the clock on, until the frames before it have been taken."""
         self._is_flushing = self._broken = False
@@ -91,6 +94,9 @@ class Synchroniser:
         self._newest_ns: dict[str, float] = dict.fromkeys(self._streams, float("-inf"))
 
     def add(self, event: Event) -> None:
+        if isinstance(event, GnssFix):
+            self._fixes.add(event)
+            return
         if (stream := table.stream_of(event)) in self._unawaited:
             self._add_unawaited(stream, event)
             return
@@ -180,6 +186,8 @@ class Synchroniser:
         self._newest_ns[stream] = stamp_ns
         if stream == self.pacer:
             self._waiting_ns.append(stamp_ns)
+            for fix in self._fixes.passed(stamp_ns):
+                self._buffers[GNSS].add(fix)
         elif stream == ODOMETRY.name and len(self.track) > MAX_SAMPLES and not self._waiting_ns:
             self.track.forget_before(stamp_ns - MEMORY_NS)  # No frames are coming.
         if len(self._waiting_ns) > MAX_FRAMES:

@@ -30,6 +30,7 @@ class KeptMap:
         odometry = {s.index: s.odometry_edge for s in metric if s.odometry_edge}
         factors = [(summary.index, factor) for summary in metric for factor in summary.factors]
         self.graph.apply(GraphUpdate(poses, odometry, factors=factors))
+        self.graph.apply(GraphUpdate(geo_poses={s.index: s.geo_pose for s in metric if s.geo_pose}))
         self._reinstate(closures)
 
     def add(self, keyframe: Keyframe, start: OdometryEdge | Pose) -> None:
@@ -77,13 +78,17 @@ class KeptMap:
     def indices(self) -> Array:
         return np.fromiter(self.session_of, np.int64)
 
-    def poses(self) -> Pose:
-        """`map_from_base` of each keyframe. One that is not metric keeps its odometry."""
+    def poses(self, metric: Pose | None = None) -> Pose:
+        """`map_from_base` of each keyframe. One that is not metric keeps its odometry.
+
+        `metric` stands in for the graph's.
+        """
+        metric = self.graph.poses() if metric is None else metric
         if not self._unmetric:
-            return self.graph.poses()
+            return metric
         unmetric = np.isin(self.indices(), list(self._unmetric))
         poses = np.empty((len(unmetric), 4, 4))
-        poses[unmetric], poses[~unmetric] = list(self._unmetric.values()), self.graph.poses()
+        poses[unmetric], poses[~unmetric] = list(self._unmetric.values()), metric
         return poses
 
     def _reinstate(self, closures: Sequence[Closure]) -> None:

@@ -20,6 +20,7 @@ from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSumma
 from catslam_ros.records.stages import KeyframeResult
 from catslam_ros.sessions import relocalisation
 from catslam_ros.sessions.continuity import BREAK_NATS, DOUBT_NATS
+from catslam_ros.sessions.georeferencer import Georeferencer
 from catslam_ros.sessions.join import Join
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.sessions.kidnap_detector import KidnapDetector
@@ -55,6 +56,7 @@ class RobotSession:
         self._localiser = Localiser(graph, kept_map.acceptance)
         self._kidnaps = KidnapDetector(graph, self._localiser, fetch, config.keyframes.turn_deg)
         self._scans = ScanClosures(kept_map, self._localiser, self._kidnaps, fetch)
+        self.earth = Georeferencer(graph, config.verifier.max_distance_m)
         self._is_blind = False
         self._retention = Retention(graph, config.keyframes.spacing_m)
         self._join = Join(kept_map)
@@ -105,9 +107,12 @@ class RobotSession:
         is_keeping = self._retention.is_keeping
         scan = scan_of(keyframe.cloud) if keyframe.motion == "metric" else None
         self._is_blind = self._kidnaps.continuity.featureless and not scan
-        found = Findings(closure, candidates)
+        self.earth.see(keyframe, step)
+        found = self._near_the_fix(Findings(closure, candidates))
+        is_elsewhere = closure is not found.closure
         if scan:
             found = self._scans.add(keyframe, scan, found, self._situation(keyframe))
+            found = self._near_the_fix(found)
         closure, candidates, rival, by_scan, conflicts, refusal = found
         fix = self._fix(keyframe, candidates)
         seen = filter(None, (closure, rival, *(candidate.closure for candidate in candidates)))
@@ -130,10 +135,14 @@ class RobotSession:
         if by_scan:
             closures = replace(result.closures, reason=refusal or result.closures.reason)
             result = replace(result, closure=by_scan, closures=closures)
+        elif is_elsewhere:
+            closures = replace(result.closures, reason="sensors disagree")
+            result = replace(result, closures=closures)
         drift_state = self.map.acceptance.drift.state
-        return replace(
-            result, drift_state=drift_state, is_unconfirmed=self.doubt is Doubt.SUGGESTED
-        )
+        doubt = self.doubt
+        result = replace(result, drift_state=drift_state, is_unconfirmed=doubt is Doubt.SUGGESTED)
+        is_lost = self.cut is not None or doubt is Doubt.LOST
+        return self.earth.finish(keyframe, result, self.cut, is_lost, self.localising)
 
     def resume(self, last: KeyframeSummary) -> None:
         """Carry on after a restart from the last keyframe, if that was not kept."""
@@ -179,7 +188,21 @@ class RobotSession:
         """The anchored keyframes, less those of a session that only a suggestion has placed."""
         indices = self.map.indices()[self.anchored()]
         given = self._join.given if self._join.is_only_given else None
-        return indices[indices < given.query] if given else indices
+        indices = indices[indices < given.query] if given else indices
+        return np.asarray(indices[self.earth.admits(indices)])
+
+    def _near_the_fix(self, found: Findings) -> Findings:
+        """Without the places that the receiver refutes. It vouches for none."""
+        named = [found.closure, found.rival, *found.candidates]
+        matches = np.array([each.match for each in named if each], int)
+        if not (far := set(matches[~self.earth.admits(matches)].tolist())):
+            return found
+        closure, rival = (
+            None if each and each.match in far else each for each in (found.closure, found.rival)
+        )
+        candidates = [each for each in found.candidates if each.match not in far]
+        refusal = found.refusal if closure is found.closure else "sensors disagree"
+        return found._replace(closure=closure, candidates=candidates, rival=rival, refusal=refusal)
 
     @property
     def _is_placed(self) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.config import NO_IMU, Config
+from catslam_ros.config import NO_GNSS, NO_IMU, Config
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.carmen import is_carmen
 from catslam_ros.formats.image_files import entries, list_images
@@ -22,8 +22,11 @@ from catslam_ros.odometry.track import END_TOLERANCE_NS, OdometryTrack
 from catslam_ros.records.events import Device, Event, OdometrySample, PairFrame
 from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors.buffers import MEMORY_NS
+from catslam_ros.sensors.frames import IDENTITY
 from catslam_ros.sensors.kinds.cameras import RIG
+from catslam_ros.sensors.kinds.gnss import GNSS
 from catslam_ros.sensors.kinds.imu import IMU
+from catslam_ros.sensors.kinds.odometry import ODOMETRY
 from catslam_ros.sensors.kinds.table import pacer_of, pair_kind, stream_of
 from catslam_ros.sensors.odometry_frame import of_base
 from catslam_ros.sources.bag.reader import Bag
@@ -33,6 +36,8 @@ from catslam_ros.sources.bag.survey import BagSurvey
 from catslam_ros.sources.datasets import video
 from catslam_ros.sources.datasets.carmen_log import open_carmen_log
 from catslam_ros.sources.datasets.euroc import is_euroc, open_euroc
+from catslam_ros.sources.datasets.folder import Folder
+from catslam_ros.sources.datasets.gnss_files import read_fixes
 from catslam_ros.sources.datasets.image_folder import (
     is_stereo_folder,
     open_image_folder,
@@ -43,9 +48,10 @@ from catslam_ros.sources.datasets.kitti import is_kitti, open_kitti
 from catslam_ros.sources.datasets.new_college import is_new_college, open_new_college
 from catslam_ros.sources.datasets.rig_folder import is_rig_folder, open_rig_folder
 from catslam_ros.sources.datasets.tum_rgbd import is_tum_rgbd, open_tum_rgbd
+from catslam_ros.sources.gnss_track import usable_fixes, with_fixes
 from catslam_ros.sources.imu_track import ImuTrack, usable, with_imu
 from catslam_ros.sources.source import Segment, Source, track_timings
-from catslam_ros.sources.timing import START_NS, Timing, check_heard
+from catslam_ros.sources.timing import START_NS, Timing, check_heard, timing_of
 
 log = logging.getLogger(__name__)
 
@@ -82,8 +88,9 @@ class Recording:
         odometry: OdometryTrack | None,
         config: Config | None = None,
         imu: Path | None = None,
+        gnss: Path | None = None,
     ) -> None:
-        """`odometry` is a file's, and replaces the source's own. So does the file `imu`."""
+        """`odometry` is a file's, and replaces the source's own. So do `imu` and `gnss`."""
         config = config or Config()
         settings = config.odometry
         self.path = path
@@ -102,6 +109,8 @@ class Recording:
             if cameras := (self.sensors.stereo.left,) if self.sensors.stereo else self.rig:
                 odometry = of_base(odometry, cameras[0].mount, settings.file_frame)
             segments = [replace(segment, odometry=odometry, lost_ns=()) for segment in segments]
+        if self._pacer == ODOMETRY.name:
+            segments = [_paced_by_odometry(segment, path) for segment in segments]
         has_laser = source.has_planar_laser or bool(source.lidars)
         by_laser = has_laser and SOURCES[self._chosen(settings.source, segments)].needs_scans
         if by_laser and odometry is None:
@@ -109,6 +118,7 @@ class Recording:
         segments = _trimmed(segments, self._pacer, self._pairs, needs_wheels=not by_laser)
         self.segments = self._with_usable_imus(segments, imu, config)
         """Only those frames that the stereo pairs span, and the odometry unless a laser steers."""
+        self._add_fixes(gnss, config)
         self._given = odometry, self.segments[0].imus if imu else ()
         self._check_devices()
         imus = (Device(IMU.name, it.name, it.mount) for s in self.segments for it in s.imus)
@@ -130,6 +140,8 @@ class Recording:
     def timings(self) -> list[Timing]:
         """Of each sensor, before any frame is left out. A file's replaces one of the same name."""
         timings = *self._source.timings(), *track_timings(*self._given)
+        if fixes := self.segments[0].fixes:
+            timings = timing_of(fixes[0].sensor, [[fix.stamp_ns for fix in fixes]]), *timings
         return list({timing.name: timing for timing in timings}.values())
 
     def odometry_source(self, setting: str) -> str:
@@ -141,17 +153,21 @@ class Recording:
                 "lidar, with "
                 "odometry.source as auto; a file of odometry goes with --odometry FILE.tum"
             )
+        if self.sensors.receivers and not SOURCES[chosen].is_metric:
+            log.warning("the fixes are not used: they need odometry in metres, as by --odometry")
         return chosen
 
     def events(self) -> Iterator[Event]:
         """Everything but the odometry, in time order. Of equal stamps, the frame comes last."""
         for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
-            yield from with_imu(segment.imus, (event for _, event in pairs), ahead=False)
+            events = with_fixes(segment.fixes, (event for _, event in pairs), ahead=False)
+            yield from with_imu(segment.imus, events, ahead=False)
 
     def events_with_odometry(self) -> Iterator[Event]:
         """The events, each after enough odometry and IMU samples to interpolate at its stamp."""
         for segment, pairs in groupby(self._events(), lambda pair: pair[0]):
             events = _with_samples(segment, (event for _, event in pairs))
+            events = with_fixes(segment.fixes, events, ahead=True)
             yield from with_imu(segment.imus, events, ahead=True)
 
     def _check_devices(self) -> None:
@@ -159,6 +175,20 @@ class Recording:
         for segment, device in product(self.segments, devices):
             own_ns, frames_ns = (np.array(segment.stamps_ns[n]) for n in (device.name, self._pacer))
             check_heard(device.kind, device.name, own_ns, frames_ns, MEMORY_NS)
+
+    def _add_fixes(self, file: Path | None, config: Config) -> None:
+        ros = config.ros
+        given = read_fixes(file, self.sensors) if file else [] if ros.gnss == [NO_GNSS] else None
+        if given and ros.gnss_antenna_m:
+            given = [replace(fix, mount=(*ros.gnss_antenna_m, *IDENTITY[3:])) for fix in given]
+        for n, segment in enumerate(self.segments):
+            fixes = segment.fixes if given is None else given
+            self.segments[n] = replace(
+                segment, fixes=usable_fixes(fixes, segment.stamps_ns[self._pacer])
+            )
+        if first := next((fix for segment in self.segments for fix in segment.fixes), None):
+            receiver = Device(GNSS.name, first.sensor, first.mount)
+            self.sensors = replace(self.sensors, devices=(*self.sensors.devices, receiver))
 
     def _with_usable_imus(
         self, segments: list[Segment], file: Path | None, config: Config
@@ -187,6 +217,11 @@ class Recording:
         return choose(setting, self.path, has_pairs, has_odometry, is_video, has_laser, has_lidar)
 
     def _events(self) -> Iterator[tuple[Segment, Event]]:
+        if self._pacer == ODOMETRY.name:
+            for segment in self.segments:
+                assert segment.odometry
+                yield from ((segment, OdometrySample(*it)) for it in segment.odometry.samples())
+            return
         any_read = False
         left_is_rig = self.sensors.left_is_rig
         for segment, event in self._source.events(self.segments):
@@ -200,20 +235,26 @@ class Recording:
 
 
 def open_recording(
-    path: Path, odometry: Path | None = None, config: Config | None = None, imu: Path | None = None
+    path: Path,
+    odometry: Path | None = None,
+    config: Config | None = None,
+    imu: Path | None = None,
+    gnss: Path | None = None,
 ) -> Recording:
     """Detect what `path` is, and keep the frames that its odometry covers.
 
-    Files of odometry and of an IMU replace the recording's own. `config.ros` chooses a bag's
-    topics.
+    Files of odometry, of an IMU and of fixes replace the recording's own. `config.ros` chooses a
+    bag's topics.
     """
     track = None if odometry is None else read_odometry(odometry)
     config = config or Config()
     try:
         if is_bag(path):
-            source: Source = Bag(BagSurvey(path), config, track is not None, imu is not None)
+            source: Source = Bag(
+                BagSurvey(path), config, track is not None, imu is not None, gnss is not None
+            )
         else:
-            source = _open_source(path, config.depth_unit_m)
+            source = _open_source(path, config.depth_unit_m, gnss is not None)
             if unused := choices_made(config.ros):
                 log.warning(
                     "ignored %s: %s is not a bag; a rig.yaml describes the sensors of a folder",
@@ -221,10 +262,10 @@ def open_recording(
                 )
     except OSError as error:
         raise CatslamError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    return Recording(path, source, track, config, imu)
+    return Recording(path, source, track, config, imu, gnss)
 
 
-def _open_source(path: Path, depth_unit_m: float) -> Source:
+def _open_source(path: Path, depth_unit_m: float, has_fixes: bool) -> Source:
     if not path.exists():
         raise CatslamError(f"{path} does not exist; check the path")
     if not path.is_dir():
@@ -242,6 +283,8 @@ def _open_source(path: Path, depth_unit_m: float) -> Source:
     if choices := _nearest_recordings(contents):
         names = ", ".join(map(str, choices[:5])) + (", ..." if len(choices) > 5 else "")
         raise CatslamError(f"{path} has no images of its own; choose one of {names}")
+    if has_fixes:
+        return Folder("odometry and fixes", path)
     raise CatslamError(f"{path} {'has no images' if contents else 'is empty'}; give {_KINDS}")
 
 
@@ -293,7 +336,17 @@ def _with_samples(segment: Segment, events: Iterator[Event]) -> Iterator[Event]:
             while lost_ns and lost_ns[0] < sample[0]:
                 yield OdometrySample(lost_ns.popleft(), (math.nan,) * 7)
             yield (sent := OdometrySample(*sample))
-        yield event
+        if not isinstance(event, OdometrySample):
+            yield event
+
+
+def _paced_by_odometry(segment: Segment, path: Path) -> Segment:
+    if segment.odometry is None:
+        raise CatslamError(
+            f"{path} has no camera and no laser, so its fixes need odometry; give it with "
+            "--odometry FILE.tum"
+        )
+    return replace(segment, stamps_ns={ODOMETRY.name: [ns for ns, _ in segment.odometry.samples()]})
 
 
 def _without_stray_wheels(segment: Segment, pacer: str) -> Segment:

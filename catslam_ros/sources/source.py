@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.odometry.track import OdometryTrack
-from catslam_ros.records.events import Event, Sensors
+from catslam_ros.records.events import Event, GnssFix, Sensors
 from catslam_ros.sources.imu_track import ImuTrack
 from catslam_ros.sources.timing import Timing, timing_of
 
@@ -26,6 +26,7 @@ class Segment:
     """The stamps at which the odometry was NaN or had a zero quaternion."""
     number: int = 0
     imus: Sequence[ImuTrack] = ()
+    fixes: Sequence[GnssFix] = ()
 
     def indices(self, stream: str, stamps_ns: Sequence[int]) -> range:
         """Which of a stream's stamps this segment has kept."""

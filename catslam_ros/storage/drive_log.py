@@ -72,6 +72,7 @@ class DriveLog:
         db = self._db
         if not result.kept:
             keyframe_rows.put_keyframe(db, keyframe, result)
+            keyframe_rows.put_geo_poses(db, {keyframe.index: result.geo_pose})
         own = result.closure or verified.closure
         guess = verified.detection.hypothesis
         if own and guess is None:  # Every closure has a row in loops.csv.
@@ -117,6 +118,8 @@ class RunReader:
         self.kept = self.map.summaries()
         kept = {summary.index: summary for summary in self.kept}
         summaries = sorted(self.kept + self._unkept.summaries(), key=lambda summary: summary.index)
+        self.summaries = summaries
+        """One that was not kept has the place on Earth that it was given at the time."""
         self.indices = np.array([summary.index for summary in summaries], int)
         self.stamps_ns = np.array([summary.stamp_ns for summary in summaries], np.int64)
         self.sessions = np.array([summary.session for summary in summaries], int)

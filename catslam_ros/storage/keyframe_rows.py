@@ -4,7 +4,8 @@ The functions named `..._of` take a row that `Database.read` has decoded.
 """
 
 import json
-from collections.abc import Sequence, Sized
+import math
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -17,7 +18,9 @@ from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import (
     Features,
+    GeoPose,
     Keyframe,
+    KeyframeIndex,
     KeyframeSummary,
     Landmarks,
     OdometryEdge,
@@ -73,6 +76,16 @@ def rig_id(db: Database, rig: Rig) -> int:
 def put_factors(db: Database, index: int, factors: Sequence[UnaryFactor]) -> None:
     for number, factor in enumerate(factors):
         db.put("factors", index, number, *astuple(factor))
+
+
+def put_geo_poses(db: Database, geo_poses: Mapping[KeyframeIndex, GeoPose | None]) -> None:
+    """None removes one. SQLite has no NaN."""
+    for index, each in geo_poses.items():
+        if each is None:
+            db.delete("geo_poses", index)
+        else:
+            values = (None if math.isnan(value) else value for value in vars(each).values())
+            db.put("geo_poses", index, *values)
 
 
 def put_patches(db: Database, index: int, patches: Patches) -> None:
@@ -151,6 +164,17 @@ def summary_of(row: Row, map_from_base: Pose, *optional: Any) -> KeyframeSummary
     index, session, stamp_ns, motion, odom_from_base, *_, words = row
     where = odom_from_base, map_from_base, edge_of(row)
     return KeyframeSummary(index, session, stamp_ns, motion, *where, words, *optional)
+
+
+def geo_pose_of(row: Row) -> GeoPose:
+    _, latitude, longitude, altitude_m, heading_rad, sigma_m, sigma_rad, is_planar = row
+    is_place = abs(latitude) <= 90 and abs(longitude) <= 180 and math.isfinite(heading_rad)
+    if not (is_place and 0 < sigma_m < math.inf and 0 < sigma_rad < math.inf):
+        raise ValueError(f"keyframe {row[0]} is at no place on Earth")
+    altitude_m = math.nan if altitude_m is None else float(altitude_m)
+    return GeoPose(
+        latitude, longitude, altitude_m, heading_rad, sigma_m, sigma_rad, bool(is_planar)
+    )
 
 
 def features_of(view: Row) -> Features:

@@ -117,10 +117,11 @@ class MapReader:
             factors: dict[int, tuple[UnaryFactor, ...]] = defaultdict(tuple)
             for index, _, *values in db.read("factors", *span):
                 factors[index] += (UnaryFactor(*values),)
+            tied = {row[0]: keyframe_rows.geo_pose_of(row) for row in db.read("geo_poses", *span)}
             for row in rows:
                 index = row[0]
                 _, pose = poses.get(index) or self._required("poses", index)
-                optional = pooled.get(index), factors.get(index, ())
+                optional = pooled.get(index), factors.get(index, ()), tied.get(index)
                 summaries.append(keyframe_rows.summary_of(row, pose, *optional))
         return summaries
 

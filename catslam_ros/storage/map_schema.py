@@ -67,6 +67,11 @@ CREATE TABLE factors (
     keyframe INTEGER NOT NULL, number INTEGER NOT NULL, kind TEXT NOT NULL, in_base BLOB NOT NULL,
     in_map BLOB NOT NULL, information BLOB NOT NULL, PRIMARY KEY (keyframe, number)
 );
+CREATE TABLE geo_poses (
+    keyframe INTEGER PRIMARY KEY, latitude REAL NOT NULL, longitude REAL NOT NULL, altitude_m REAL,
+    heading_rad REAL NOT NULL, sigma_m REAL NOT NULL, sigma_rad REAL NOT NULL,
+    planar INTEGER NOT NULL
+);
 CREATE TABLE rolls (keyframe INTEGER PRIMARY KEY, rolls_deg BLOB NOT NULL);
 CREATE TABLE misses (
     keyframe INTEGER NOT NULL, cloud TEXT NOT NULL, points BLOB NOT NULL,

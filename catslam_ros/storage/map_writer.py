@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import draft_of
 from catslam_ros.geometry.clouds import Cloud, joined
 from catslam_ros.records.keyframes import (
+    GeoPose,
     Keyframe,
     KeyframeIndex,
     OdometryEdge,
@@ -77,7 +78,13 @@ class MapWriter(MapReader):
             super().__init__(path, Database(path, MAP_ID, writable=True))
             self._lock = stack.pop_all()
 
-    def add(self, keyframe: Keyframe, result: KeyframeResult, last: LastKeyframe) -> None:
+    def add(
+        self,
+        keyframe: Keyframe,
+        result: KeyframeResult,
+        last: LastKeyframe,
+        geo_poses: Mapping[KeyframeIndex, GeoPose | None] | None = None,
+    ) -> None:
         """One transaction, so a crash or a full disk leaves the map whole."""
         db = self.db
         with db.transaction():
@@ -91,6 +98,7 @@ class MapWriter(MapReader):
             for closure in result.closures.accepted:
                 if db.find("poses", closure.query):
                     keyframe_rows.put_closure(db, closure, accepted=True)
+            keyframe_rows.put_geo_poses(db, geo_poses or {})
             for index in result.kidnap.keyframes if result.kidnap else ():
                 self._split_session(index)
             keyframe_rows.put_last_keyframe(db, last)
@@ -135,6 +143,11 @@ class MapWriter(MapReader):
                 self.db.delete("factors", *row[:2])
             keyframe_rows.put_factors(self.db, index, factors)
 
+    def set_geo_poses(self, geo_poses: Mapping[KeyframeIndex, GeoPose | None]) -> None:
+        """Replace kept keyframes' ties to the Earth. None removes one."""
+        with self.db.transaction():
+            keyframe_rows.put_geo_poses(self.db, geo_poses)
+
     def renumber(self, new_index: Callable[[int], KeyframeIndex]) -> None:
         """Spread the indices of keyframes and revisits out. Their order must stay as it is."""
         db = self.db
@@ -154,11 +167,12 @@ class MapWriter(MapReader):
                 keyframe_rows.put_last_keyframe(db, replace(last, index=new_index(last.index)))
 
     def _split_session(self, index: int) -> None:
-        """Revisits since the kidnap were placed by a wrong pose, so they are dropped."""
+        """Revisits and ties since the kidnap were placed by a wrong pose, so they are dropped."""
         db = self.db
         db.update("keyframes", index, **keyframe_rows.edge_columns(None))
         for later, session, *_ in db.get("keyframes", "WHERE id >= ?", index):
             db.update("keyframes", later, session=session + 1)
+            db.delete("geo_poses", later)
         keyframe_rows.delete_revisits(db, "WHERE id >= ?", index)
 
     def close(self) -> None:

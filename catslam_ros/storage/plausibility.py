@@ -64,6 +64,8 @@ def _fits_together(table: str, row: Row) -> bool:
             keyframe_rows.cloud_of(row)
         case "patches":
             keyframe_rows.patches_of(row)
+        case "geo_poses":
+            keyframe_rows.geo_pose_of(row)
         case "factors":
             return row[2] in ("position", "gravity") and are_valid([UnaryFactor(*row[2:])])
         case "closures":

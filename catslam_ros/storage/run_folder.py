@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 RESULT_FILES = (
     "summary.json", "config.yaml", "trajectory.tum", "odometry.tum", "loops.csv", "report.html",
+    "trajectory_wgs84.csv",
 )  # fmt: skip
 UNFINISHED_MAP = "unfinished.catslam"
 

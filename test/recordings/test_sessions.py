@@ -4,32 +4,15 @@ import json
 
 import numpy as np
 import pytest
-from support.runs import KITTI_REVISITS, Truth, catslam, link_images, loops, times
-
-from catslam_ros.formats.tum import read_odometry, write_tum
-from catslam_ros.geometry import poses
-
-
-def _part(data, folder, frames):
-    """Some of kitti-00-loop, with odometry that starts at the origin."""
-    whole = data / "kitti-00-loop"
-    link_images(folder / "image_0", sorted((whole / "image_0").iterdir())[frames])
-    (folder / "calib.txt").symlink_to(whole / "calib.txt")
-    (folder / "times.txt").write_text("\n".join((whole / "times.txt").read_text().split()[frames]))
-    stamps_ns, values = map(
-        np.array, zip(*read_odometry(whole / "odometry.tum").samples(), strict=True)
-    )
-    path = poses.from_xyz_quat(values[frames])
-    write_tum(folder / "odometry.tum", stamps_ns[frames], poses.invert(path[0]) @ path)
-    return [folder, "--odometry", folder / "odometry.tum"]
+from support.runs import KITTI_REVISITS, Truth, catslam, kitti_part, loops, times
 
 
 @pytest.fixture(scope="module")
 def halves(data, tmp_path_factory):
     """The run of the first 1,000 frames, and the input of the rest."""
     folder = tmp_path_factory.mktemp("halves")
-    catslam("run", *_part(data, folder / "first", slice(1000)), "--out", folder / "day1")
-    return folder / "day1", _part(data, folder / "second", slice(1000, None))
+    catslam("run", *kitti_part(data, folder / "first", slice(1000)), "--out", folder / "day1")
+    return folder / "day1", kitti_part(data, folder / "second", slice(1000, None))
 
 
 def test_a_second_day_joins_the_first(data, halves, tmp_path):

@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from catslam_ros.cli.main import main
 from catslam_ros.evaluation.measures import ate_m
+from catslam_ros.formats.tum import read_odometry, write_tum
 from catslam_ros.geometry import poses
 
 KITTI_REVISITS = range(1559, 1642)
@@ -128,3 +129,17 @@ def link_images(folder, images):
 def number_after(words, text):
     """The first number that follows these words."""
     return float(re.search(re.escape(words) + r"\D*?(-?\d+\.?\d*)", text)[1])
+
+
+def kitti_part(data, folder, frames):
+    """Some of kitti-00-loop, with odometry that starts at the origin."""
+    whole = data / "kitti-00-loop"
+    link_images(folder / "image_0", sorted((whole / "image_0").iterdir())[frames])
+    (folder / "calib.txt").symlink_to(whole / "calib.txt")
+    (folder / "times.txt").write_text("\n".join((whole / "times.txt").read_text().split()[frames]))
+    stamps_ns, values = map(
+        np.array, zip(*read_odometry(whole / "odometry.tum").samples(), strict=True)
+    )
+    path = poses.from_xyz_quat(values[frames])
+    write_tum(folder / "odometry.tum", stamps_ns[frames], poses.invert(path[0]) @ path)
+    return [folder, "--odometry", folder / "odometry.tum"]

@@ -140,8 +140,8 @@ def _configure(
             changes["ros.scans"] = [_ros_name(name, topic) for topic in scans]
         elif name == "lidar" and value:
             changes["ros.clouds"] = [_ros_name(name, topic) for topic in split_list(value)]
-        elif name == "imu" and value and robot != "bag":  # A bag's is a file.
-            changes["ros.imu"] = [_ros_name(name, topic) for topic in split_list(value)]
+        elif name in ("imu", "gnss") and value and robot != "bag":  # A bag's is a file.
+            changes[f"ros.{name}"] = [_ros_name(name, topic) for topic in split_list(value)]
         elif name == "depth" and value:
             changes["ros.depth"] = ",".join(_ros_name(name, topic) for topic in split_list(value))
         elif name in settings or (name in _SHORT_FOR and value):
@@ -162,7 +162,7 @@ def _configure(
 def _for_sensors(config: Config, has_lidar: bool) -> Config:
     """Let a laser steer, unless the settings say otherwise. A bare cloud may be a camera's."""
     ros = config.ros
-    if ros.cameras and not (ros.has_camera or ros.scans or ros.clouds):
+    if ros.cameras and not (ros.has_camera or ros.scans or ros.clouds or ros.gnss_topics):
         raise CatslamError("there is no camera and no laser; add image:=TOPIC or scan:=TOPIC")
     if config.odometry.source == "auto" and (ros.scans or has_lidar) and config.backend == "graph":
         config = config.updated({"odometry.source": "lidar" if has_lidar else "laser"})
@@ -210,12 +210,14 @@ def _replay(
     path = user_path(arguments["input"]).absolute()
     odometry = user_path(arguments["odometry"]) if arguments["odometry"] else None
     imu = user_path(arguments["imu"]) if arguments["imu"] else None
-    recording = open_recording(path, odometry, config, imu)
+    gnss = user_path(arguments["gnss"]) if arguments["gnss"] else None
+    recording = open_recording(path, odometry, config, imu, gnss)
     start = "import sys; from catslam_ros.cli.main import main; sys.exit(main())"
     command = [sys.executable, "-c", start, "replay", str(path), "--wait", "--rate", str(rate)]
     command += ["--config", _write(folder / "replay.yaml", config.model_dump())]
     command += ["--odometry", str(odometry)] if odometry else []
     command += ["--imu", str(imu)] if imu else []
+    command += ["--gnss", str(gnss)] if gnss else []
     heard = {
         "odometry.source": resolve(config, recording).odometry.source,
         "ros.odometry_topic": topics.ODOMETRY,

@@ -40,6 +40,7 @@ _LIDAR = {
     )
 }
 _IMU = {"imu": Argument("", "The Imu topic, or two as `gyro,accel`. Short for `ros.imu`.")}
+_GNSS = {"gnss": Argument("", "The NavSatFix topic. Short for `ros.gnss`.")}
 _CAMERA = {
     "image": Argument(
         "", "The image topic, raw or compressed, or `none`. Short for `ros.cameras`."
@@ -52,16 +53,17 @@ _CAMERA = {
 
 ROBOTS = {
     "generic": Robot(
-        "Any camera or laser, and any odometry.", COMMON | _CAMERA | _SCAN | _LIDAR | _ODOM | _IMU
+        "Any camera or laser, and any odometry.",
+        COMMON | _CAMERA | _SCAN | _LIDAR | _ODOM | _IMU | _GNSS,
     ),
     "pioneer": Robot(
         "A Pioneer with wheel odometry, a laser, and one camera or a panoramic mirror.",
-        COMMON | _CAMERA | _SCAN | _LIDAR | _ODOM | _IMU
+        COMMON | _CAMERA | _SCAN | _LIDAR | _ODOM | _IMU | _GNSS
         | {"mirror": Argument("false", "The camera looks into a panoramic mirror.")},
     ),
     "segway": Robot(
         "A Segway with a Bumblebee, a Ladybug, two lasers and wheel odometry.",
-        COMMON | _ODOM | _IMU | {
+        COMMON | _ODOM | _IMU | _GNSS | {
             "drivers": Argument("true", "Start the Bumblebee's and the Ladybug's drivers."),
             "static_tf": Argument("true", "Publish where the sensors sit. False if a URDF does."),
         },
@@ -74,6 +76,7 @@ ROBOTS = {
             "input": Argument("", "The recording."),
             "odometry": Argument("", "A TUM file of poses, in place of the recording's own."),
             "imu": Argument("", "A file of IMU samples, in place of the recording's own."),
+            "gnss": Argument("", "A file of fixes, in place of the recording's own."),
             "rate": Argument("1", "Speed, relative to real time."),
             "replay": Argument("true", "Start `catslam replay`. False if you start it yourself."),
         },

@@ -26,7 +26,8 @@ from catslam_ros.sensors.frames import FrameTree, Mount
 from catslam_ros.sensors.image_checks import SideCheck
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
 from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
-from catslam_ros.sensors.kinds.kind import Kind
+from catslam_ros.sensors.kinds.gnss import GNSS
+from catslam_ros.sensors.kinds.kind import Kind, Reading
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.table import keyframe_device_kinds
 from catslam_ros.sensors.pairing import QUEUE_LENGTH, Pairer
@@ -63,7 +64,7 @@ class SensorFeed:
     ) -> None:
         config = node.config
         ros = node.config.ros
-        if not (ros.has_camera or ros.scans or ros.clouds) and ros.cameras:
+        if not (ros.has_camera or ros.scans or ros.clouds or ros.gnss_topics) and ros.cameras:
             raise CatslamError("there is no camera and no laser; set ros.cameras or ros.scans")
         self._node = node
         self._on_sensors = on_sensors
@@ -77,6 +78,7 @@ class SensorFeed:
         self._cameras = [] if left_is_rig else [CameraInput(node, name) for name in names]
         self._depth_cameras = [] if stereo_only else ros.depth_cameras
         self._device_kinds = [] if stereo_only else keyframe_device_kinds()
+        self._receivers = [] if stereo_only else ros.gnss_topics
         self._devices: dict[Device, bool] = {}
         """Whether each is expected. One that no setting names is, if it is published at first."""
         self._pairings: list[Pairing] = []
@@ -102,7 +104,8 @@ class SensorFeed:
         """Each has a queue of its own, so that a joint that is late holds up no other sensor."""
 
     def connect(self) -> None:
-        if self._node.config.ros.has_camera or self._depth_cameras or not self._is_tracked:
+        has_mounts = self._node.config.ros.has_camera or self._depth_cameras or self._receivers
+        if has_mounts or not self._is_tracked:
             TfListener(self._node, self._frames, self._release_joints)
         self._pairings.clear()
         self._info_waits.clear()
@@ -117,6 +120,10 @@ class SensorFeed:
                 self._connect_depth_cameras()
             else:
                 self._connect_devices(kind)
+        for topic in self._receivers:
+            type_name, _, length = GNSS.inputs[0]
+            on_fix = partial(self._when_ready, self._held_readings, self._decode_fix, topic)
+            self._node.take_input(message_class(type_name), topic, on_fix, length)
 
     def _release_joints(self) -> None:
         for wait in self._joint_wait, *self._depth_waits.values():
@@ -220,6 +227,13 @@ class SensorFeed:
         self._on_event(event)
         if isinstance(event, PairFrame) and not self._cameras:
             self._on_event(event.left_frame())
+
+    def _decode_fix(self, topic: str, message: Any) -> None:
+        given_m = self._node.config.ros.gnss_antenna_m
+        mount = self._calibration.antenna_mount(topic, message.header.frame_id, given_m)
+        self._on_event(
+            GNSS.decode(Reading(topic, [message], [messages.stamp_ns(message)], [mount]))
+        )
 
     def _on_exchanged_sides(self, text: str) -> None:
         self._node.health.warn(text, text)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from std_msgs.msg import Empty, String
@@ -36,6 +37,8 @@ class CorrectionPublisher:
         self._feed = OdometryFeed(node, self._on_odometry)
         self._wheel_feed = OdometryFeed(node, self._on_wheels, wheels=True)
         self._said = self._advised = self._sent_child = ""
+        self.on_odometry: Callable[[OdometrySample, str, int | None], None] = lambda *_: None
+        """Gets each new sample, the base's frame, and the stamp since which it is unbroken."""
         self._rivals: TfRivals | None = None
         node.health.show("localization_state", self.state.state)
 
@@ -75,6 +78,8 @@ class CorrectionPublisher:
         # A laser may find the robot again within one period, and the loss must still be announced.
         if self.map_to_odom.is_overdue or self.state.state != self._said:
             self._loop.wake()
+        if is_newest:
+            self.on_odometry(sample, self._feed.reader.base_frame, self.state.unbroken_ns)
         is_wanted = is_newest and self._pose.get_subscription_count()
         if is_wanted and (estimate := self.map_to_odom.pose()):
             header = convert.header(sample.stamp_ns, self._map_frame)

@@ -24,7 +24,7 @@ from catslam_ros.nodes.base.dds import make_room_for_images, reaches
 from catslam_ros.nodes.base.processes import Processes
 from catslam_ros.nodes.replay.player import Player, is_active, topic_settings
 from catslam_ros.odometry.sources import is_fused, source_of, tracks_pairs
-from catslam_ros.records.events import Event, Frame, ImuSample, OdometrySample, PairFrame
+from catslam_ros.records.events import Event, Frame, GnssFix, ImuSample, OdometrySample, PairFrame
 from catslam_ros.records.findings import FAULT_PREFIX, keep_fault
 from catslam_ros.records.stages import Acknowledgement
 from catslam_ros.sensors.clock import has_looped
@@ -107,9 +107,9 @@ class _Lockstep(Node):
             sequencer = Sequencer(*uses, on_late=ahead.add, is_lidar=source.needs_lidar)
         last_ns = None
         for event in self._recording.events_with_odometry():
-            if has_looped(last_ns, event.stamp_ns) and not isinstance(event, ImuSample):
+            if has_looped(last_ns, event.stamp_ns) and not isinstance(event, ImuSample | GnssFix):
                 yield from self._drain(0)  # Or the new clock could overtake the old on a topic.
-            last_ns = last_ns if isinstance(event, ImuSample) else event.stamp_ns
+            last_ns = last_ns if isinstance(event, ImuSample | GnssFix) else event.stamp_ns
             self._player.publish(event)
             if sequencer and sequencer.takes(event):
                 assert isinstance(event, Guide | Measurement)

@@ -18,7 +18,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.nodes.base import convert, topics
 from catslam_ros.nodes.base.dds import make_room_for_images
 from catslam_ros.nodes.inputs.sensor_feed import message_class
-from catslam_ros.records.events import Event, ImuSample, OdometrySample
+from catslam_ros.records.events import Event, GnssFix, ImuSample, OdometrySample
 from catslam_ros.sensors.clock import has_looped
 from catslam_ros.sensors.encoding import serialise
 from catslam_ros.sensors.kinds.imu import IMU
@@ -28,8 +28,12 @@ from catslam_ros.sources.recording import Recording
 
 DISCOVERY_S = 2.0
 """Time for subscribers to find the topics before the first message, and to take the last."""
-_SENT_AHEAD = OdometrySample, ImuSample
+_SENT_AHEAD = OdometrySample, ImuSample, GnssFix
 """These run ahead of the other sensors, so they set neither the clock nor the pace."""
+
+
+def _keeps_time(event: Event, pacer: str) -> bool:
+    return not isinstance(event, _SENT_AHEAD) or stream_of(event) == pacer
 
 
 def topic_settings(recording: Recording) -> dict[str, Any]:
@@ -74,11 +78,12 @@ class Player:
         self.tf_static.publish(serialise(self._layout.fixed_mounts(0)))
         self._by_topic = self.publishers | self.imu_publishers | {"tf": self._tf}
         self._now_ns = 0
+        self._pacer = pacer_of(recording.sensors)
 
     def publish(self, event: Event) -> None:
         stamp_ns = event.stamp_ns
         is_news = stamp_ns > self._now_ns or has_looped(self._now_ns, stamp_ns)
-        if is_news and not isinstance(event, _SENT_AHEAD):
+        if is_news and _keeps_time(event, self._pacer):
             self._now_ns = stamp_ns
             self._clock.publish(Clock(clock=convert.time(stamp_ns)))
         for topic, message in kind_of(event).encode(event, self._layout):
@@ -106,7 +111,7 @@ def replay(
         last_ns = None
         pacer = pacer_of(recording.sensors)
         for event in recording.events_with_odometry():
-            if not isinstance(event, _SENT_AHEAD):
+            if _keeps_time(event, pacer):
                 if has_looped(last_ns, event.stamp_ns):
                     started = time.monotonic()
                     first_ns = event.stamp_ns

@@ -11,12 +11,13 @@ from catslam_ros.sensors import topic_names
 from catslam_ros.sensors.encoding import CAMERA_INFO, Layout
 from catslam_ros.sensors.kinds.cameras import DEPTH, RIG, STEREO
 from catslam_ros.sensors.kinds.depth_cameras import DEPTH_CAMERA
+from catslam_ros.sensors.kinds.gnss import GNSS
 from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Kind
 from catslam_ros.sensors.kinds.lasers import LASER
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
 
-KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER, DEPTH_CAMERA, IMU]
+KINDS: list[Kind[Any]] = [ODOMETRY, RIG, STEREO, DEPTH, LASER, DEPTH_CAMERA, IMU, GNSS]
 
 
 def device_kinds() -> dict[str, Kind[Any]]:
@@ -25,8 +26,8 @@ def device_kinds() -> dict[str, Kind[Any]]:
 
 
 def keyframe_device_kinds() -> list[Kind[Any]]:
-    """Those that keyframes wait for. An IMU is for the odometry stage alone."""
-    return [kind for kind in device_kinds().values() if kind is not IMU]
+    """Those that keyframes wait for. An IMU is for the odometry stage, and a fix may be late."""
+    return [kind for kind in device_kinds().values() if kind not in (IMU, GNSS)]
 
 
 def kind_of(event: Event) -> Kind[Any]:
@@ -46,9 +47,11 @@ def pair_kind(sensors: Sensors) -> Kind[Any]:
 
 
 def streams_of(sensors: Sensors) -> list[str]:
-    """All but the odometry and the IMU, in the order in which a recording gives equal stamps."""
+    """Those that keyframes wait for, in the order in which a recording gives equal stamps."""
     pair = [pair_kind(sensors).name] if sensors.stereo else []
-    devices = [device.name for device in sensors.devices if device.kind != IMU.name]
+    devices = [
+        device.name for device in sensors.devices if device.kind not in (IMU.name, GNSS.name)
+    ]
     return [*devices, *pair, *[RIG.name] * bool(sensors.rig)]
 
 

@@ -34,6 +34,7 @@ from catslam_ros.sensors.kinds.odometry import OdometryReader
 from catslam_ros.sensors.kinds.table import keyframe_device_kinds, pair_kind
 from catslam_ros.sensors.pairing import check_groups, find_groups
 from catslam_ros.sources.bag import selection
+from catslam_ros.sources.bag.gnss_topics import choose_gnss, gnss_fixes
 from catslam_ros.sources.bag.imu_topics import choose_imu, imu_tracks
 from catslam_ros.sources.bag.storage import Reorderer
 from catslam_ros.sources.bag.survey import BagSurvey, Topic
@@ -113,12 +114,19 @@ class Bag(Source):
     """A bag's chosen topics, read through the same sensor layer as a live robot's."""
 
     def __init__(
-        self, bag: BagSurvey, config: Config, has_odometry_file: bool, has_imu_file: bool = False
+        self,
+        bag: BagSurvey,
+        config: Config,
+        has_odometry_file: bool,
+        has_imu_file: bool = False,
+        has_gnss_file: bool = False,
     ) -> None:
         ros = selection.without_absent_camera(bag, config.ros)
         needs_odometry = source_of(config).is_metric and not has_odometry_file
         with_depth = selection.choose_depth(bag, ros)
-        cameras, sides = with_depth or selection.choose_cameras(bag, ros)
+        receiver = None if has_gnss_file else choose_gnss(bag, ros)
+        has_fixes = bool(receiver or has_gnss_file)
+        cameras, sides = with_depth or selection.choose_cameras(bag, ros, has_fixes)
         rig = [] if cameras == sides[:1] else cameras
         odometry = selection.choose_odometry(bag, ros, needs_odometry)
         base, odometry = selection.choose_base(bag, ros, odometry, has_camera=bool(cameras))
@@ -157,12 +165,14 @@ class Bag(Source):
                 sensors = replace(sensors, devices=(*sensors.devices, device))
                 devices.append((kind, topic))
                 placed[topic] = topic.name
-        if not (cameras or sensors.lasers):
+        if has_fixes and not (cameras or devices or odometry or (receiver and has_odometry_file)):
+            raise CatslamError(f"{bag.path} has no odometry to go with the fixes; give --odometry")
+        if not (cameras or sensors.lasers or has_fixes):
             raise CatslamError(
                 f"{bag.path} has no laser that can be used, and no camera is; record a LaserScan "
                 "with its transform, or unset ros.cameras"
             )
-        pacer = cameras[0] if cameras else devices[0][1]
+        pacer = next(filter(None, [*cameras, *(topic for _, topic in devices), odometry, receiver]))
         self._groups = [_Groups(kind, [topic], pacer) for kind, topic in devices]
         if sides:
             self._groups.append(_Groups(pair_kind(sensors), sides, pacer))
@@ -188,6 +198,11 @@ class Bag(Source):
         for topic in self._used:
             if fault := topic.clock_fault(pacer, MAX_CLOCK_OFFSET_S):
                 name_fault("clock", fault)
+        if receiver:
+            self.chosen["gnss"] = [receiver.name]
+            self._used.append(receiver)
+            for n, fixes in enumerate(gnss_fixes(receiver, pacer, self._calibration, ros)):
+                self.segments[n] = replace(self.segments[n], fixes=fixes)
 
     def timings(self) -> list[Timing]:
         """By topic."""

@@ -38,7 +38,8 @@ def choices_made(ros: RosConfig) -> list[str]:
     devices = [i.setting for kind in device_kinds().values() for i in kind.inputs if i.setting]
     names = "cameras", "stereo", "depth", "mounts", *devices, "odometry_topic", "base_frame"
     made = [name for name in names if getattr(ros, name) != getattr(_DEFAULTS, name)]
-    return [f"ros.{name}" for name in made if name != "imu" or ros.imu_topics]
+    is_none = {"imu": not ros.imu_topics, "gnss": not ros.gnss_topics}
+    return [f"ros.{name}" for name in made if not is_none.get(name)]
 
 
 def choose_depth(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]] | None:
@@ -130,10 +131,12 @@ def _named_rig(bag: BagSurvey, ros: RosConfig) -> list[Topic]:
     return [_camera(bag, name, "ros.cameras") for name in ros.cameras] if is_named else []
 
 
-def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[Topic]]:
+def choose_cameras(
+    bag: BagSurvey, ros: RosConfig, has_fixes: bool = False
+) -> tuple[list[Topic], list[Topic]]:
     """The images that recognise places, and a stereo camera's left and right or none.
 
-    Both are empty for a robot that has only lasers.
+    Both are empty for a robot that has only lasers, or fixes.
     """
     if _wants_no_camera(ros):
         return [], []
@@ -141,7 +144,7 @@ def choose_cameras(bag: BagSurvey, ros: RosConfig) -> tuple[list[Topic], list[To
     if not found:
         _refuse_video(bag)
     if not bag.of_type(*IMAGES):
-        if not bag.of_type(*LASER.types):
+        if not (has_fixes or bag.of_type(*LASER.types)):
             raise CatslamError(
                 f"{bag.path} has no Image or CompressedImage topic, and no LaserScan or "
                 "PointCloud2; record a camera or a laser"

@@ -13,12 +13,14 @@ import numpy as np
 
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Scan
+from catslam_ros.records.events import GnssFix
 from catslam_ros.records.findings import name_fault
 from catslam_ros.sensors import depth_messages, messages, topic_names
 from catslam_ros.sensors.camera_infos import CameraInfos
 from catslam_ros.sensors.encoding import CAMERA_INFO, TRANSFORMS
 from catslam_ros.sensors.frames import FrameTree
 from catslam_ros.sensors.kinds.cameras import IMAGES
+from catslam_ros.sensors.kinds.gnss import GNSS
 from catslam_ros.sensors.kinds.imu import IMU
 from catslam_ros.sensors.kinds.kind import Reading
 from catslam_ros.sensors.kinds.odometry import ODOMETRY
@@ -48,6 +50,7 @@ class Topic:
     """Of each message, among all those of the bag."""
     values: "array[float]" = field(default_factory=lambda: array("d"))
     """For each stamp, odometry's `xyz_quat`, or an IMU's angular velocity and acceleration."""
+    fixes: list[GnssFix] = field(default_factory=list)
     shuffled: bool = False
     """Whether the bag holds its messages in no order."""
     first: Any = None
@@ -147,6 +150,8 @@ class BagSurvey:
                 self._add_transforms(message, record)
             else:
                 self._add_pose(topic, message, record)
+        elif topic.type in GNSS.types:
+            self._add_fix(topic, record)
         elif topic.type in IMU.types:
             self._add_imu(topic, record)
         elif topic.type in (*IMAGES, CAMERA_INFO, *self._devices):
@@ -217,6 +222,18 @@ class BagSurvey:
         topic.fault = ""
         self._add_stamp(topic, sample.stamp_ns, record)
         topic.values.extend(sample.angular_velocity + sample.acceleration)
+
+    def _add_fix(self, topic: Topic, record: Record) -> None:
+        try:
+            message = self.storage.decode(topic.type, record.raw)
+        except CatslamError:
+            self._corrupt += 1
+            return
+        topic.first = message if topic.first is None else topic.first
+        topic.fixes.append(
+            GNSS.decode(Reading(topic.name, [message], [messages.stamp_ns(message)]))
+        )
+        self._add_stamp(topic, topic.fixes[-1].stamp_ns, record)
 
     def _add_stamp(self, topic: Topic, stamp_ns: int, record: Record) -> None:
         topic.stamps_ns.append(stamp_ns)

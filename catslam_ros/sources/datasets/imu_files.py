@@ -45,8 +45,14 @@ def given_mount(path: Path, track: ImuTrack, sensors: Sensors, own: Sequence[Imu
 
     With none, its axes are the base's, unless the file is one of the recording's `own`.
     """
+    alike = (it.mount for it in own if np.array_equal(it.values, track.values))
+    return calibrated_mount(path, sensors) or next(alike, IDENTITY)
+
+
+def calibrated_mount(path: Path, sensors: Sensors) -> Mount | None:
+    """By the calibration beside this file, if there is one."""
     if not (file := find(path.parent, CALIBRATION_FILE)):
-        return next((it.mount for it in own if np.array_equal(it.values, track.values)), IDENTITY)
+        return None
     if (matrix := read_kitti_matrix(file, LABEL)) is None:
         raise CatslamError(
             f"{file} has no row {LABEL}; write the 3x4 transform from the IMU to the camera after "
