@@ -32,6 +32,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
     "landmarks": ["CPU # ms an update", "kitti-06-stereo: ... ATE # cm", "spread up to # mm"],
     "laser": ["intel-lab: # scans", "CPU # s, and # s", "RSS in MB, by tenths: #", "error # m"],
     "lasting_maps": ["# # # # # # #", "# maps open, of # to # keyframes", "ready in # s and # MB"],
+    "lidar": ["kitti-0005-lidar ATE # m, CPU # ms"],
     "mapping": ["teddy: #% valid", "wheels/map.catslam: # keyframes, # ms each to draw"],
     "memory": ["pose_graph # MB", "all # MB"],
     "patches": ["for each image: # ms of CPU", "their sum #% above every false pair"],

@@ -8,7 +8,7 @@ import numpy as np
 from catslam_ros.arrays import Array, Growing
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.geometry.laser_scans import scan_of
-from catslam_ros.geometry.planar.descriptor import SIZE, describe
+from catslam_ros.geometry.scan_descriptor import SIZE, describe, least_distance
 from catslam_ros.recognition.rows import Row, Rows
 
 FetchCloud: TypeAlias = Callable[[int], Cloud | None]
@@ -17,16 +17,14 @@ PROBES = 100
 CHANCE_SIGMAS = 2.0
 SIGMA = 0.5
 """Of the log distance between the descriptors of unrelated scans, in three real buildings."""
-MIN_DISTANCE = 0.005
-"""Two scans from one spot differ by this much."""
 
 
 class ScanEvidence:
     """One scan against the map, in sigmas above chance. It is 0 where the map has no scan."""
 
-    def __init__(self, cosines: Array) -> None:
+    def __init__(self, cosines: Array, min_distance: float) -> None:
         has_scan = cosines > 0
-        scores = -np.log(np.maximum(1 - cosines, MIN_DISTANCE))
+        scores = -np.log(np.maximum(1 - cosines, min_distance))
         probes = scores[has_scan]
         probes = np.sort(probes[:: len(probes) // PROBES + 1])
         sigmas = (scores - probes[len(probes) // 2]) / SIGMA - CHANCE_SIGMAS
@@ -67,7 +65,7 @@ class ScanMap:
             return None
         self._extend(Row(last + 1))
         cosines = self._descriptors.rows[: last + 1] @ descriptor
-        return ScanEvidence(cosines) if cosines.any() else None
+        return ScanEvidence(cosines, least_distance(descriptor)) if cosines.any() else None
 
     def _extend(self, end: Row) -> None:
         """Fill in the rows before this one. A robot with no laser never pays for them."""

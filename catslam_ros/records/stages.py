@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.geodesy import Datum
 from catslam_ros.geometry.laser_scans import scan_of
-from catslam_ros.geometry.planar.descriptor import describe
+from catslam_ros.geometry.scan_descriptor import describe
 from catslam_ros.records.closures import (
     Belief,
     Candidate,

@@ -124,3 +124,20 @@ def hand_held(drive, size=1.0, seed=0):
     slow = [0.05, 0.1, 0.1, 0.15, 0.25, 0.7] * np.sin(times_s * [1, 2, 1, 1.3, 1.7, 2] + phases[0])
     steps = [0.01, 0.02, 0.03, 0.03, 0.03, 0.04] * np.sin(times_s * 11 + phases[1])
     return replace(drive, truth=drive.truth @ poses.from_motion(size * (slow + steps)))
+
+
+def building(walls, floors=1):
+    """A floor plan of `made_scans`, with each floor 3 m above the last."""
+    low = np.minimum(walls.real[:, 0], walls.real[:, 1]), np.minimum(*walls.imag.T)
+    high = np.maximum(walls.real[:, 0], walls.real[:, 1]), np.maximum(*walls.imag.T)
+    sides = np.column_stack([*low, 0 * low[0], *high, 0 * low[0] + 3 * floors])
+    sides += [-0.01, -0.01, 0, 0.01, 0.01, 0]
+    slabs = [(-50, -50, 3 * n + 2.6, 50, 50, 3 * n + 3) for n in range(floors)]
+    return world_of(*sides, *slabs)
+
+
+def indoors(route, seed=0):
+    """The path of a `made_scans.Drive`, in a building of its walls."""
+    x, y, yaw = route.pose_at(np.arange(1, route.end_s + 0.4, 0.1))
+    motions = np.column_stack([x, y, 0 * x, 0 * x, 0 * x, yaw])
+    return drive_along(building(route.walls), motions, seed=seed)

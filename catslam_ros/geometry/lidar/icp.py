@@ -23,9 +23,13 @@ MAX_PAIRINGS, STEPS = 15, 3
 RESISTING = 0.3
 """A point resists a motion that moves it off its plane by this share, plus the plane's
 roughness. Noise in a bare wall's normals gives less, and would add up to a false constraint."""
-WEAK_POINTS = 0.3, 0.8
+WEAK_POINTS = 0.9, 2.4
 """A motion is not measured if fewer points than the first resist it, and fully from the second."""
 FIRM_POINTS = 10.0
+UNGUIDED = 3.0
+"""So many times fewer points are still better than a guess that no sensor made."""
+THING_COSINE = math.cos(math.radians(25))
+"""What lies at one bearing alone may be a person or a lorry, and overrules no other sensor."""
 FLOOR_COSINE = 0.8
 
 
@@ -49,7 +53,7 @@ class Fit(NamedTuple):
 
     @property
     def is_degenerate(self) -> bool:
-        return bool(self.measured.trace() < 5.99)
+        return self.constraint < WEAK_POINTS[1]
 
 
 @njit(inline="always")
@@ -111,12 +115,12 @@ def align(
     reach_m: float,
     phases: Array | None = None,
     skew_sigma_rad: float = 1e-6,
-    caution: float = 1.0,
+    is_guided: bool = False,
 ) -> Fit:
     """The fit nearest to a guess, which may misplace the points by about `reach_m`.
 
-    `phases` are the shares of the sweep from its middle, at which the pose is measured. With
-    `caution`, so many times more points are needed to overrule the guess.
+    `phases` are the shares of the sweep from its middle, at which the pose is measured. If it
+    `is_guided` by another sensor, more is needed to overrule the guess.
     """
     phases = np.zeros(len(points)) if phases is None else phases
     narrowest_m = NARROWEST_VOXELS * fixed.voxel_m
@@ -146,28 +150,32 @@ def align(
         scale_m = max(min(scale_m, max(SHRINK * scale_m, stride_m)), narrowest_m)
         scale_m = narrowest_m if stride_m < narrowest_m / 2 else scale_m
 
-    constraint, measured, covariance = _strengths(
-        points, planes, slopes[:, :6], errors, weights / caution, units[:6]
-    )
+    credited = weights * planes[:, CREDIT]
+    if is_guided:
+        credited[_are_one_thing(points, slopes[:, :3], credited)] = 0
+    motions, resisting = _motions(points, planes, slopes[:, :6], credited, units[:6])
+    parts = np.linalg.inv(motions)
     # Along a motion that too few points resist, the guess stands.
+    taken = np.interp(resisting * (1 if is_guided else UNGUIDED), WEAK_POINTS, (0.0, 1.0))
     moved = poses.to_motion(poses.invert(guess) @ pose)
-    pose = pose @ poses.from_motion(measured @ moved - moved)
+    pose = pose @ poses.from_motion(motions @ ((taken - 1) * (parts @ moved)))
+    trusts = np.interp(resisting, WEAK_POINTS, (0.0, 1.0))
+    strengths = np.maximum(credited @ (slopes[:, :6] @ motions) ** 2, WEAK_POINTS[0])
+    variances = trusts**2 * (weights @ errors**2) / max(weights.sum(), 1.0) / strengths
+    matrices = (motions * trusts) @ parts, (motions * variances) @ motions.T
     is_on_plane = is_paired & (abs(errors) < narrowest_m) & (planes[:, WEIGHT] > 0)
     is_floor = is_on_plane & (abs(slopes[:, 2]) > FLOOR_COSINE)
     is_inlier = is_on_plane | ((gaps_m < fixed.voxel_m) & (planes[:, WEIGHT] < 0.5))
-    constraint *= caution
     support = float(weights[~is_floor].sum())
-    return Fit(pose, change[6:], is_inlier, is_floor, support, constraint, measured, covariance)
+    return Fit(pose, change[6:], is_inlier, is_floor, support, float(resisting.min()), *matrices)
 
 
-def _strengths(
-    points: Array, planes: Array, slopes: Array, errors: Array, weights: Array, units: Array
-) -> tuple[float, Array, Array]:
-    """A fit's `constraint`, `measured` and `covariance`. Turns are scaled to metres by `units`."""
-    weights = weights * planes[:, CREDIT]
-    scaled = slopes / units
-    hessian = (scaled.T * weights) @ scaled
-    axes = np.linalg.eigh(hessian)[1]
+def _motions(
+    points: Array, planes: Array, slopes: Array, weights: Array, units: Array
+) -> tuple[Array, Array]:
+    """Six independent motions as columns, and how many points' worth resist each."""
+    scaled = slopes / units  # Turns are scaled to metres.
+    axes = np.linalg.eigh((scaled.T * weights) @ scaled)[1]
     resistances = _resistances(points, planes, scaled @ axes, axes / units[:, None])
     if (is_weak := weights @ resistances < FIRM_POINTS).sum() > 1:
         # Noise mixes the weak motions, so they are parted again by the points that resist any.
@@ -175,11 +183,15 @@ def _strengths(
         rises = scaled[rows] @ axes[:, is_weak]
         axes[:, is_weak] = axes[:, is_weak] @ np.linalg.eigh((rises.T * weights[rows]) @ rises)[1]
         resistances = _resistances(points, planes, scaled @ axes, axes / units[:, None])
-    resisting = weights @ resistances
-    strengths = np.diag(axes.T @ hessian @ axes)
-    motions = axes / units[:, None]
-    trusts = np.interp(resisting, WEAK_POINTS, (0.0, 1.0))
-    variance_m2 = weights @ errors**2 / max(weights.sum(), 1.0)
-    variances = trusts**2 * variance_m2 / np.maximum(strengths, WEAK_POINTS[0])
-    measured = (motions * trusts) @ (axes.T * units)
-    return float(resisting.min()), measured, (motions * variances) @ motions.T
+    return axes / units[:, None], weights @ resistances
+
+
+def _are_one_thing(points: Array, normals: Array, weights: Array) -> Array:
+    """The points about the bearing at which the weakest level motion is resisted, if it is one."""
+    level = normals[:, :2]
+    rises = level @ np.linalg.eigh((level.T * weights) @ level)[1][:, 0]
+    resistances = weights * rises**2 * (abs(rises) > FLOOR_COSINE)
+    bearings = points / np.linalg.norm(points, axis=1, keepdims=True)
+    middle = resistances @ bearings
+    are_there = bearings @ middle > THING_COSINE * np.linalg.norm(middle)
+    return np.asarray(are_there & (resistances @ are_there > resistances.sum() / 2))

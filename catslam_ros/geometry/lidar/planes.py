@@ -151,7 +151,9 @@ class PlaneMap:
         if len(new := np.unique(rows[self._planes[rows, WEIGHT] < 0])):
             count = min(NEIGHBOURS, len(self.points))
             found, _ = self._tree.batch_knn_search(self.points[new], count)
-            neighbours = np.array(list(chain.from_iterable(found)), np.int64).reshape(-1, count)
+            neighbours = np.fromiter(
+                chain.from_iterable(found), np.int64, len(new) * count
+            ).reshape(-1, count)
             _fit(self.points, self._origins, new, neighbours, self.voxel_m, self._planes)
         return self._planes.take(rows, axis=0)
 

@@ -19,7 +19,7 @@ MIN_VOXEL_M = 0.15
 """In a smaller one, a lidar's noise would hide the planes."""
 MIN_RANGE_M, MAX_RANGE_VOXELS = 0.5, 160
 """Nearer returns may be of the robot itself, or of whoever holds the lidar."""
-PROBES = 1000
+PROBES, GROUND_ODDS = 800, 0.3
 MIN_POINTS = 50
 ROOM_VOXEL_M = 0.22
 """With up to this voxel, a scene is as large as a planar laser's in a building."""
@@ -34,11 +34,15 @@ def voxel_for(ranges_m: Array, share: float = VOXEL_SHARE) -> float:
 
 
 def spread(points: Array, voxel_m: float, count: int = PROBES) -> Array:
-    """The rows of at most about so many points, which cover the surfaces evenly."""
-    rows, _ = thin(points, 2 * voxel_m * math.sqrt(PROBES / count), len(points))
+    """The rows of at most so many points, spread over the surfaces."""
+    side_m = 2 * voxel_m * math.sqrt(PROBES / count)
+    rows, _ = thin(points, side_m, len(points))
+    # A point with no other above or below is mostly on the ground, of which a few say enough.
+    odds = np.ones(len(rows))
+    odds[thin(points[rows] * np.array([1, 1, 0], points.dtype), side_m, len(rows))[0]] = GROUND_ODDS
     # A fixed stride could fall on the same few beams all the way round.
-    is_kept = np.arange(len(rows)) * (math.sqrt(5) - 1) / 2 % 1 < count / max(len(rows), 1)
-    return rows[is_kept]
+    draws = np.arange(len(rows)) * (math.sqrt(5) - 1) / 2 % 1 / odds
+    return rows if len(rows) <= count else rows[np.argpartition(draws, count)[:count]]
 
 
 @njit(inline="always")
@@ -107,9 +111,14 @@ class LidarScan:
         return _of_cloud(cloud) if cloud and len(cloud.origins) else None
 
     @cached_property
+    def upright_points(self) -> Array:
+        """Levelled."""
+        return poses.transform(self.level_from_base, self.probes[self.is_upright])
+
+    @cached_property
     def points(self) -> Array:
         """What is upright, seen from above as a planar laser's oriented points, by bearing."""
-        places = poses.transform(self.level_from_base, self.probes[self.is_upright])[:, :2]
+        places = self.upright_points[:, :2]
         normals = self._facing / np.linalg.norm(self._facing, axis=1, keepdims=True)
         points = np.column_stack([places, normals, np.zeros(len(places))])
         return points[np.argsort(np.arctan2(places[:, 1], places[:, 0]))]

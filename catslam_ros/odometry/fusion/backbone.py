@@ -25,6 +25,8 @@ SHARED_TILT = 5.0
 DISPUTE_NS, JITTER_RAD = 3 * 10**9, 0.15
 """Wheels and a gyro that differ by less over this time only have rough stamps."""
 MAX_STEADY_NS = 500_000_000
+LIDAR_JITTER = np.diag(np.repeat([0.01, 0.005], 3)) ** 2
+"""The error of one match, which does not add up and so is not in a step's covariance."""
 
 
 class Backbone:
@@ -118,7 +120,9 @@ class Backbone:
         self._coasted = self._coasted + motion.covariance
         if self._imu and motion.stamp_ns - self._inertial[0] > INERTIAL_PERIOD_NS:
             is_seen = np.isfinite(self._coasted).all()
-            self._end_inertial_step(self._coasted if is_seen else None, by_wheels=False)
+            self._end_inertial_step(
+                self._coasted + LIDAR_JITTER if is_seen else None, by_wheels=False
+            )
             self._coasted = 0 * NO_STEP
 
     def peek(self, now_ns: int) -> tuple[Pose, Array]:

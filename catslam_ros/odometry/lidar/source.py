@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 DRIFT = {"translation_noise_m": 0.015, "rotation_noise_deg": 0.04}
 """After one metre. It comes from the local map's own distortion, which no match shows."""
+AXIS_SIGMA_RAD = 0.02
+"""Of the direction of a motion that was not measured. Nor is it sure how that turns the robot."""
 AXES = "x", "y", "z", "roll", "pitch", "yaw"
 
 
@@ -127,7 +129,9 @@ class LidarOdometry(Odometry):
             own += fit.covariance * min(sum(sizes), 1.0)
             rest = np.eye(6) - fit.measured
             information = fit.measured.T @ np.linalg.solve(own, fit.measured)
-            covariance = own + rest @ covariance @ rest.T
+            unseen = rest @ covariance @ rest.T
+            aside = [AXIS_SIGMA_RAD**2 * unseen[:3, :3].trace()] * 3
+            covariance = own + unseen + np.diag([*aside, *unseen.diagonal()[3:]])
             unmeasured = tuple(AXES[axis] for axis in np.flatnonzero(rest.diagonal() > 0.4))
         self._pose = pose
         self._stamp_ns = stamp_ns

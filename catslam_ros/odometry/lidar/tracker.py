@@ -11,8 +11,8 @@ import numpy as np
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan, thin
-from catslam_ros.geometry.lidar.icp import FIRM_POINTS, Fit, align
-from catslam_ros.geometry.lidar.scans import MIN_POINTS, PROBES, LidarScan, spread
+from catslam_ros.geometry.lidar.icp import WEAK_POINTS, Fit, align
+from catslam_ros.geometry.lidar.scans import MIN_POINTS, LidarScan, spread
 from catslam_ros.geometry.planar import se2, search
 from catslam_ros.odometry.laser.tracker import (
     BETTER,
@@ -31,10 +31,8 @@ from catslam_ros.odometry.lidar.local_map import LocalMap
 
 SURPRISE_MEMORY, SURPRISES = 0.7, 2.0
 """ICP reaches so many times as far as its guesses have lately been off."""
-MAX_PROBES = 4 * PROBES
-"""While some motion is not firmly resisted, more of each scan is matched, for its details."""
-CAUTION = 3.0
-"""Another sensor's guess is overruled only by so many times more points than a steady velocity."""
+MIN_PROBES, MAX_PROBES, WANTED_POINTS = 800, 3200, 3 * WEAK_POINTS[1]
+"""While fewer points than are wanted resist some motion, more of each scan is matched, for its details."""
 SEARCH_M, SEARCH_RAD = 1.0, math.radians(60)
 """The first is for a scene of a room's size."""
 SKEW_RAD = 0.001
@@ -185,7 +183,7 @@ class Tracker:
             return None
         if is_new and duration_s:  # Both scans were bent alike, by a speed that is only now known.
             velocity = poses.to_motion(poses.invert(last.pose) @ fit.pose) / elapsed_s
-            self._straighten(last, view, velocity * duration_s)
+            self._straighten(last, view, velocity, duration_s)
             fit = self._align(view, last.pose @ poses.from_motion(velocity * elapsed_s), duration_s)
         surprise = abs(poses.to_motion(poses.invert(guess) @ fit.pose)) * (not is_new)
         self._surprise = surprise + SURPRISE_MEMORY * (self._surprise - surprise)
@@ -193,8 +191,8 @@ class Tracker:
         if not is_guided:  # The robot may have stopped.
             unseen = self._velocity - fit.measured @ self._velocity
             self._velocity -= (1 - math.exp(-elapsed_s / COAST_S)) * unseen
-        wanted = self._probes * math.sqrt(FIRM_POINTS / max(fit.constraint, 1.0))
-        self._probes = int(np.clip(wanted, PROBES, MAX_PROBES))
+        wanted = self._probes * math.sqrt(WANTED_POINTS / max(fit.constraint, 1.0))
+        self._probes = int(np.clip(wanted, MIN_PROBES, MAX_PROBES))
         lidar.period_s = min(elapsed_s, lidar.period_s + MAX_BLIND_S)
         view.pose = fit.pose
         view.sweep = poses.from_motion(np.outer(KNOTS, [0, 0, 0, *fit.skew])) @ view.sweep
@@ -208,7 +206,7 @@ class Tracker:
         shift_m, turn_rad = np.linalg.norm(self._surprise.reshape(2, 3), axis=1)
         reach_m += SURPRISES * (shift_m + turn_rad * np.linalg.norm(points, axis=1).mean())
         skew = probes.phases.astype(float), SKEW_RAD + turn_rad if duration_s else 1e-6
-        return align(planes, points, start, reach_m, *skew, CAUTION if view.is_guided else 1.0)
+        return align(planes, points, start, reach_m, *skew, view.is_guided)
 
     def _best(
         self, fit: Fit, view: _View, last: _View, starts: list[Pose], duration_s: float
@@ -227,15 +225,17 @@ class Tracker:
         for start in starts:
             other = self._align(view, start, duration_s, self._map.voxel_m)
             # Along a tunnel any shift fits, and one backwards even overlaps the map more.
-            is_free = other.is_degenerate and start is not view.pose
+            is_free = other.constraint < WEAK_POINTS[0] and start is not view.pose
             if not is_free and other.support > factor * fit.support:
                 fit = other
         return fit
 
-    def _straighten(self, first: _View, second: _View, motion: Array) -> None:
-        """Begin the map again, with the motion during each of its first two scans."""
-        first.sweep = second.sweep = poses.from_motion(np.outer(KNOTS, motion))
-        first.pose = self.pose @ poses.from_motion(motion * 0.5)
+    def _straighten(self, first: _View, second: _View, velocity: Array, duration_s: float) -> None:
+        """Begin the map again, with the velocity during each of its first two scans."""
+        first.sweep = second.sweep = poses.from_motion(np.outer(KNOTS * duration_s, velocity))
+        first.pose = first.pose @ poses.from_motion(
+            velocity * (first.stamp_ns - self._stamp_ns) / 1e9
+        )
         self._map = LocalMap()
         self._map.add(first.returns, first.pose @ first.sweep)
 

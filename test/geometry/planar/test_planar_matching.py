@@ -9,9 +9,9 @@ from support.made_scans import CORRIDOR, FLAT, ROOM, Laser, cloud_at, outline, v
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Cloud, Scan
 from catslam_ros.geometry.planar import se2, search
-from catslam_ros.geometry.planar.descriptor import describe
 from catslam_ros.geometry.planar.merging import MEMORY_SCANS, with_scan
 from catslam_ros.geometry.planar.scans import PlanarScan, moved
+from catslam_ros.geometry.scan_descriptor import describe
 from catslam_ros.odometry.gathering import gather
 
 HERE = se2.IDENTITY

@@ -9,11 +9,16 @@ from catslam_ros.geometry.laser_scans import LaserScan
 from catslam_ros.geometry.planar.scans import PlanarScan
 from catslam_ros.runtime.kernels import njit
 
-PLANAR, LIDAR = (64, 20.0), (192, 60.0)
+PLANAR, LIDAR = (64, 20.0), (400, 30.0)
 """How many points are paired, and how far apart they may be in metres."""
 BINS = 6, 18, 3
 """Of a pair's distance; of one point's height over the other's wall; of the normals' angle."""
-SIZE = math.prod(BINS)
+RINGS, LAYERS = 16, 8
+RING_SPAN_M, LAYER_SPAN_M = (0.0, 60.0), (-2.0, 8.0)
+RING_SHARE = 0.1
+"""A lidar's also counts its points by range and height. That changes more across a road."""
+SIZE = math.prod(BINS) + RINGS * LAYERS
+_NO_RINGS = np.zeros(RINGS * LAYERS, np.float32)
 
 
 @njit("f4[::1](f8[:, ::1], i8, f8)", cache=True, fastmath=True)
@@ -46,5 +51,22 @@ def _histogram(points: Array, count: int, max_span_m: float) -> Array:
 
 def describe(scan: LaserScan | None) -> Array | None:
     """A unit vector. The product of two is the Bhattacharyya coefficient of their histograms."""
-    sizes = PLANAR if isinstance(scan, PlanarScan) else LIDAR
-    return _histogram(scan.points, *sizes) if scan else None
+    if not scan:
+        return None
+    if isinstance(scan, PlanarScan):
+        return np.concatenate([_histogram(scan.points, *PLANAR), _NO_RINGS])
+    x, y, z = scan.upright_points.T
+    rings = _shares(np.hypot(x, y), RING_SPAN_M, RINGS).T @ _shares(z, LAYER_SPAN_M, LAYERS)
+    pairs = math.sqrt(1 - RING_SHARE) * _histogram(scan.points, *LIDAR)
+    return np.concatenate([pairs, np.sqrt(RING_SHARE * rings.ravel() / len(z))], dtype=np.float32)
+
+
+def least_distance(descriptor: Array) -> float:
+    """Two scans from one spot differ by this much. A lidar's have more points, and differ less."""
+    return 0.002 if descriptor[-len(_NO_RINGS) :].any() else 0.005
+
+
+def _shares(values: Array, span: tuple[float, float], bins: int) -> Array:
+    """Each value is shared between two bins, which are finer at the start of the span."""
+    places = (bins - 1) * np.sqrt(np.interp(values, span, (0.0, 1.0)))
+    return np.asarray(np.maximum(1 - abs(places[:, None] - np.arange(bins)), 0.0))
