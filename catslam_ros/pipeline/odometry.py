@@ -32,7 +32,11 @@ LASER_WARNINGS = {
     "is level and sees walls",
     "carried": "the robot was carried: the scans show another place, or the wheels jumped alone",
 }
-LEVEL_ADVICE = "is level and sees walls"
+LEVEL_ADVICE, LIDAR_ADVICE = "is level and sees walls", "gives metres and is not covered"
+NO_LIDAR_WARNING = (
+    "{} is not taken for a 3D lidar: its points are few, flat, or as narrow and near as a depth "
+    "camera's; check that it is not covered, and have its driver time each point"
+)
 LIDAR_WARNING = "the lidar's scene is degenerate in {}, as in a tunnel or an open field, so {}"
 
 
@@ -63,6 +67,8 @@ class OdometryStage:
         """By what they were, and why."""
         self._counts: Counter[tuple[str, str]] = Counter()
         self._sent_ns = self._scan_ns = -math.inf
+        self._unused_ns = math.inf
+        """The stamp of the first scan that was no lidar's."""
 
     def use_camera(self, camera: StereoCamera) -> None:
         """Track afresh with this calibration, from the last pose."""
@@ -75,6 +81,10 @@ class OdometryStage:
     def substitute(self, event: Event) -> list[Event]:
         """The events for the later stages. Images pass at once, and may wait there for a pose."""
         if not self._sequencer.takes(event):
+            if self._is_lidar and isinstance(event, Scan) and self._scan_ns == -math.inf:
+                self._unused_ns = min(self._unused_ns, event.stamp_ns)
+                if event.stamp_ns - self._unused_ns > SILENCE_NS:
+                    self.warnings["lidar"] = NO_LIDAR_WARNING.format(event.sensor)
             return [event]
         assert isinstance(event, Guide | Measurement)
         self._run(self._sequencer.add(event))
@@ -168,4 +178,4 @@ class OdometryStage:
             )
             return LIDAR_WARNING.format(state, result)
         text = LASER_WARNINGS[state].format(others)
-        return text.replace(LEVEL_ADVICE, "sees more than the ground") if self._is_lidar else text
+        return text.replace(LEVEL_ADVICE, LIDAR_ADVICE) if self._is_lidar else text

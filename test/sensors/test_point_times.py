@@ -17,9 +17,11 @@ def times_s(name, kind, offset, values, xs=1.0):
     fields = {"x": ("<f4", 0), "y": ("<f4", 4), "z": ("<f4", 8), name: (kind, offset)}
     rows = np.zeros(len(values), np.dtype(fields))
     rows["x"], rows[name] = xs, values
+    described = [
+        SimpleNamespace(name=n, datatype=DATATYPES[k], offset=at) for n, (k, at) in fields.items()
+    ]
     message = SimpleNamespace(
-        fields=[SimpleNamespace(name=n, datatype=DATATYPES[k], offset=at) for n, (k, at) in fields.items()],
-        height=1, width=len(rows), is_bigendian=False, data=rows.tobytes(),
+        fields=described, height=1, width=len(rows), is_bigendian=False, data=rows.tobytes(),
         point_step=rows.itemsize, row_step=rows.nbytes,
     )  # fmt: skip
     return LASER.decode(Reading("lidar", [message], [STAMP_NS])).times_s

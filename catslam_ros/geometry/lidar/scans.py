@@ -17,6 +17,8 @@ VOXEL_SHARE = 0.04
 """Of the mean range. The rings of 16 beams are about as far apart."""
 MIN_VOXEL_M = 0.15
 """In a smaller one, a lidar's noise would hide the planes."""
+FURTHEST_M = 200.0
+"""No stray point counts for more in the mean range."""
 MIN_RANGE_M, MAX_RANGE_VOXELS = 0.5, 160
 """Nearer returns may be of the robot itself, or of whoever holds the lidar."""
 PROBES, GROUND_ODDS = 800, 0.3
@@ -30,7 +32,7 @@ SECTORS = 180
 
 
 def voxel_for(ranges_m: Array, share: float = VOXEL_SHARE) -> float:
-    return max(share * float(ranges_m.mean()), MIN_VOXEL_M)
+    return max(share * float(np.minimum(ranges_m, FURTHEST_M).mean()), MIN_VOXEL_M)
 
 
 def spread(points: Array, voxel_m: float, count: int = PROBES) -> Array:

@@ -20,6 +20,7 @@ from catslam_ros.odometry.laser.tracker import (
     DOUBTFUL_SHARE,
     FAILED_SHARE,
     MAX_BLIND_S,
+    MAX_SEARCH_M,
     OVERLAP_MEMORY,
     PATIENCE_S,
     PATIENCE_SCANS,
@@ -32,7 +33,7 @@ from catslam_ros.odometry.lidar.local_map import LocalMap
 SURPRISE_MEMORY, SURPRISES = 0.7, 2.0
 """ICP reaches so many times as far as its guesses have lately been off."""
 MIN_PROBES, MAX_PROBES, WANTED_POINTS = 800, 3200, 3 * WEAK_POINTS[1]
-"""While fewer points than are wanted resist some motion, more of each scan is matched, for its details."""
+"""While fewer points than are wanted resist some motion, more of each scan is matched."""
 SEARCH_M, SEARCH_RAD = 1.0, math.radians(60)
 """The first is for a scene of a room's size."""
 SKEW_RAD = 0.001
@@ -101,6 +102,12 @@ class _Lidar:
     period_s: float = 0.0
     misses: int = 0
 
+    def was_blind_until(self, view: _View) -> bool:
+        """Whether nothing has measured the motion for so long that the robot may be anywhere."""
+        if view.is_guided or not (self.last and self.period_s):
+            return False
+        return (view.stamp_ns - self.last.stamp_ns) / 1e9 > MAX_BLIND_S + 2 * self.period_s
+
 
 class Tracker:
     """The pose by the scans of any number of lidars, which share one local map."""
@@ -168,7 +175,7 @@ class Tracker:
         guess = view.pose
         is_guided = view.is_guided
         elapsed_s = max(view.stamp_ns - last.stamp_ns, 1) / 1e9
-        is_blind = not is_guided and elapsed_s > MAX_BLIND_S + 2 * lidar.period_s > MAX_BLIND_S
+        is_blind = lidar.was_blind_until(view)
         is_new = not is_guided and self._velocity is None
         # Where the last scan measured no speed, the guess may be far off without any surprise.
         reach_m = self._map.voxel_m if self._probes == MAX_PROBES and not is_guided else 0.0
@@ -178,7 +185,7 @@ class Tracker:
             is_wrong = _conflict(last, view, fit.pose) > WRONG_SHARE
             if is_wrong or _overlap(fit) < FAILED_SHARE * lidar.overlap:
                 return None
-        # After a long gap with no other sensor, a fit elsewhere may be any aisle's.
+        # After a long gap, a fit elsewhere may be any aisle's.
         if is_blind and not (self._is_near(fit.pose, guess) or self._is_near(fit.pose, last.pose)):
             return None
         if is_new and duration_s:  # Both scans were bent alike, by a speed that is only now known.
@@ -217,7 +224,7 @@ class Tracker:
         if min(len(ours), len(theirs)) >= MIN_POINTS:
             level = last.pose @ poses.invert(theirs.level_from_base)
             centre = se2.of(poses.invert(level) @ view.pose @ poses.invert(ours.level_from_base))
-            reach_m = SEARCH_M * ours.scale + math.hypot(*centre[:2])
+            reach_m = SEARCH_M * ours.scale + min(math.hypot(*centre[:2]), MAX_SEARCH_M)
             window = search.Window(centre, reach_m, reach_m, SEARCH_RAD)
             for peak in search.peaks(theirs.points, ours.points, window, PEAKS, ours.scale):
                 starts.append(level @ poses.from_planar(*peak) @ ours.level_from_base)
@@ -258,6 +265,7 @@ class Tracker:
             if lidar.misses < PATIENCE_SCANS or view.stamp_ns - newest_ns < 1e9 * PATIENCE_S:
                 return "unmatched"
             is_elsewhere = _conflict(lidar.last, view, view.pose) > WRONG_SHARE
+            is_elsewhere |= lidar.was_blind_until(view)
             state = "carried" if is_elsewhere else "unmatched"
             self._velocity = None if is_elsewhere else self._velocity
             self._forget()

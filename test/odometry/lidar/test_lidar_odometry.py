@@ -160,6 +160,32 @@ def test_a_robot_that_was_carried_says_so():
     assert Run(flat, stream).breaks == 1
 
 
+def test_so_does_a_car_with_no_wheels_whose_scans_stopped_for_seconds():
+    drive = part_of(scenario("suburb"), 8, 14)
+    stream = list(events(drive, Lidar(rate_hz=5)))
+    assert Run(drive, stream[:6] + stream[-7:]).breaks == 1
+
+
+def test_a_cloud_that_is_no_lidars_is_named():
+    stage = OdometryStage(CONFIG)
+    for second in range(5):
+        stage.substitute(Scan(second * 10**9, "/points", WIDE.mount, np.ones((99, 3), "f4")))
+    assert "/points is not taken for a 3D lidar" in stage.warnings["lidar"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scans_of_nonsense_raise_nothing(seed):
+    drive = straight(building(ROOM), 0.5, 2)
+    stream = list(events(drive, Lidar(columns=120)))
+    rng = np.random.default_rng(seed)
+    for at in range(3, len(stream)):
+        points = stream[at].points
+        kinds = 1000 * points, 0 * points + 2, points * [1, 1, 0], rng.normal(0, 5, points.shape)
+        kinds += np.where(rng.random(points.shape) < 0.1, 1e30, points), points * [np.inf, 1, 1]
+        stream[at] = replace(stream[at], points=np.float32(kinds[rng.integers(len(kinds))]))
+    assert np.isfinite(Run(drive, stream).errors).all()
+
+
 def test_two_lidars_share_the_work_and_either_may_fall_silent():
     drive = part_of(scenario("town"), 10, 15)
     rear = Lidar("rear", values_of(turned(0, 20, 180, (-0.4, 0, 1.1))), rate_hz=7)
