@@ -17,7 +17,7 @@ NARROWEST_VOXELS, SHRINK = 0.25, 0.4
 """The last scale of the Geman-McClure kernel, and the least ratio of one scale to the last."""
 PAIRED_VOXELS, PAIRED_SCALES = 1.5, 2.0
 """Points are paired within the sum of these."""
-SETTLED_VOXELS = 0.1
+SETTLED_VOXELS = 0.25
 """A shorter step changes too few pairs to matter."""
 MAX_PAIRINGS, STEPS = 15, 3
 RESISTING = 0.3
@@ -31,6 +31,8 @@ UNGUIDED = 3.0
 THING_COSINE = math.cos(math.radians(25))
 """What lies at one bearing alone may be a person or a lorry, and overrules no other sensor."""
 FLOOR_COSINE = 0.8
+CORRELATION = 10.0
+"""So many neighbouring points share one error."""
 
 
 class Fit(NamedTuple):
@@ -137,7 +139,9 @@ def align(
         is_paired = gaps_m < PAIRED_VOXELS * fixed.voxel_m + PAIRED_SCALES * scale_m
         planes[:, WEIGHT] *= is_paired
         before = change
-        for _ in range(STEPS):
+        for number in range(STEPS):
+            if number and SHRINK * scale_m < narrowest_m:  # A good guess is paired only once.
+                scale_m = narrowest_m
             slopes, errors, weights = _linearised(points, phases, planes, pose, change[6:], scale_m)
             weighted = slopes.T * weights
             hessian = weighted @ slopes + np.diag(prior)
@@ -161,7 +165,9 @@ def align(
     pose = pose @ poses.from_motion(motions @ ((taken - 1) * (parts @ moved)))
     trusts = np.interp(resisting, WEAK_POINTS, (0.0, 1.0))
     strengths = np.maximum(credited @ (slopes[:, :6] @ motions) ** 2, WEAK_POINTS[0])
-    variances = trusts**2 * (weights @ errors**2) / max(weights.sum(), 1.0) / strengths
+    variances = (
+        CORRELATION * trusts**2 * (weights @ errors**2) / max(weights.sum(), 1.0) / strengths
+    )
     matrices = (motions * trusts) @ parts, (motions * variances) @ motions.T
     is_on_plane = is_paired & (abs(errors) < narrowest_m) & (planes[:, WEIGHT] > 0)
     is_floor = is_on_plane & (abs(slopes[:, 2]) > FLOOR_COSINE)

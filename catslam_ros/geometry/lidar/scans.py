@@ -21,7 +21,7 @@ FURTHEST_M = 200.0
 """No stray point counts for more in the mean range."""
 MIN_RANGE_M, MAX_RANGE_VOXELS = 0.5, 160
 """Nearer returns may be of the robot itself, or of whoever holds the lidar."""
-PROBES, GROUND_ODDS = 800, 0.3
+PROBES, GROUND_ODDS = 800, 0.6
 MIN_POINTS = 50
 ROOM_VOXEL_M = 0.22
 """With up to this voxel, a scene is as large as a planar laser's in a building."""

@@ -32,7 +32,7 @@ from catslam_ros.odometry.lidar.local_map import LocalMap
 
 SURPRISE_MEMORY, SURPRISES = 0.7, 2.0
 """ICP reaches so many times as far as its guesses have lately been off."""
-MIN_PROBES, MAX_PROBES, WANTED_POINTS = 800, 3200, 3 * WEAK_POINTS[1]
+MIN_PROBES, MAX_PROBES, WANTED_POINTS = 900, 3200, 3 * WEAK_POINTS[1]
 """While fewer points than are wanted resist some motion, more of each scan is matched."""
 SEARCH_M, SEARCH_RAD = 1.0, math.radians(60)
 """The first is for a scene of a room's size."""
@@ -202,7 +202,11 @@ class Tracker:
         self._probes = int(np.clip(wanted, MIN_PROBES, MAX_PROBES))
         lidar.period_s = min(elapsed_s, lidar.period_s + MAX_BLIND_S)
         view.pose = fit.pose
-        view.sweep = poses.from_motion(np.outer(KNOTS, [0, 0, 0, *fit.skew])) @ view.sweep
+        # A bent scan bends the map, which bends the next scan further. But a true change in the
+        # rate of turn also puts the guesses off, and that bounds it.
+        most = SURPRISES * np.maximum(surprise, self._surprise)[3:] * duration_s / elapsed_s
+        skew = np.clip(fit.skew, -most, most)
+        view.sweep = poses.from_motion(np.outer(KNOTS, [0, 0, 0, *skew])) @ view.sweep
         return fit
 
     def _align(self, view: _View, start: Pose, duration_s: float, reach_m: float = 0.0) -> Fit:

@@ -16,8 +16,6 @@ from catslam_ros.geometry.planar.se2 import Pose2
 REACH_VOXELS = 2.0
 CONSTRAINT_FACTOR = 2.0
 """Each point of a lidar that resists a motion is worth so many of a planar laser's."""
-CORRELATION = 10.0
-"""On the covariance of a match, since the errors of neighbouring points are alike."""
 WARP_VOXELS, WARP_RAD = 0.08, math.radians(0.15)
 """The error from a cloud's own distortion, which no number of points averages away."""
 
@@ -47,5 +45,5 @@ def fit_scans(fixed: LidarScan, scan: LidarScan, guess: Pose2) -> LidarFit:
         inliers / len(scan),
         sum(fixed.conflicts(scan, fit.pose)) / 2,
         fit.pose,
-        CORRELATION * (fit.covariance + fit.covariance.T) / 2 + warp,
+        (fit.covariance + fit.covariance.T) / 2 + warp,
     )
