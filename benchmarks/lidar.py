@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from common import argument_parser, data_folder
-from support.made_lidar import Lidar, drive_along, events, part_of
+from support.made_lidar import Lidar, events, part_of
 
 from catslam_ros.evaluation.measures import ate_m
 from catslam_ros.geometry import poses
@@ -58,11 +58,6 @@ def cases(count):
     yield "  at 2 Hz", clouds[::5], times_s[::5], truth[::5]
     yield "  cut to 2 degrees between beams", map(with_16_beams, clouds), times_s, truth
     drive = part_of(simulate("suburb"), 8, 20)
-    # It pulls away from rest, since a peer may not lock on to a car that starts at full speed.
-    times_s = np.arange(0, 14, 0.1)
-    driven_ns = np.rint(1e9 * (np.hypot(times_s, 3) - 3)).astype("i8")
-    path = drive.truth_at(drive.stamps_ns[0] + driven_ns)
-    drive = drive_along(drive.world, poses.to_motion(path))
     scans = list(events(drive, HDL_64))
     stamps_ns = np.array([scan.stamp_ns for scan in scans])
     truth = drive.truth_at(stamps_ns) @ poses.from_xyz_quat(HDL_64.mount)

@@ -25,6 +25,7 @@ from catslam_ros.odometry.laser.tracker import (
     PATIENCE_S,
     PATIENCE_SCANS,
     PEAKS,
+    SILENCE_S,
     State,
 )
 from catslam_ros.odometry.lidar.deskew import KNOTS, Returns, deskewed, pose_at
@@ -40,6 +41,8 @@ SKEW_RAD = 0.001
 """The sigma of a sweep's turn, to which is added how far the guesses have lately been off."""
 WRONG_SHARE = 0.1
 """Of two scans in each other's free space. With more, they do not fit."""
+STEADY_SHARE = 0.15
+"""Through a gap, a steady velocity may be wrong by this share."""
 GROUND_SHARE = 0.05
 """In the overlap, all of the ground counts as this share of the scan."""
 
@@ -150,7 +153,7 @@ class Tracker:
         first_s, last_s = scan.span_s
         middle_s = (first_s + last_s) / 2
         velocity = np.zeros(6) if self._velocity is None else self._velocity
-        elapsed_s = min((scan.stamp_ns - self._stamp_ns) / 1e9, MAX_BLIND_S)
+        elapsed_s = min((scan.stamp_ns - self._stamp_ns) / 1e9, SILENCE_S)
         steady = poses.from_motion(velocity * elapsed_s)
         steady_sweep = poses.from_motion(np.outer(middle_s + KNOTS * (last_s - first_s), velocity))
         step = _best_of(guess.step, guess.turn, steady)
@@ -182,11 +185,13 @@ class Tracker:
         fit = self._align(view, guess, 0.0 if is_new else duration_s, reach_m)
         if not lidar.overlap or _overlap(fit) < DOUBTFUL_SHARE * lidar.overlap:
             fit = self._best(fit, view, last, [steady, last.pose], 0.0 if is_new else duration_s)
-            is_wrong = _conflict(last, view, fit.pose) > WRONG_SHARE
-            if is_wrong or _overlap(fit) < FAILED_SHARE * lidar.overlap:
+            least = (DOUBTFUL_SHARE if is_blind else FAILED_SHARE) * lidar.overlap
+            if _overlap(fit) < least or _conflict(last, view, fit.pose) > WRONG_SHARE:
                 return None
         # After a long gap, a fit elsewhere may be any aisle's.
-        if is_blind and not (self._is_near(fit.pose, guess) or self._is_near(fit.pose, last.pose)):
+        near_m = 2 * self._map.voxel_m + STEADY_SHARE * poses.distance_m(guess - last.pose)
+        is_near = min(poses.distance_m(fit.pose - each) for each in (guess, last.pose)) < near_m
+        if is_blind and (fit.is_degenerate or not is_near):
             return None
         if is_new and duration_s:  # Both scans were bent alike, by a speed that is only now known.
             velocity = poses.to_motion(poses.invert(last.pose) @ fit.pose) / elapsed_s
@@ -200,7 +205,7 @@ class Tracker:
             self._velocity -= (1 - math.exp(-elapsed_s / COAST_S)) * unseen
         wanted = self._probes * math.sqrt(WANTED_POINTS / max(fit.constraint, 1.0))
         self._probes = int(np.clip(wanted, MIN_PROBES, MAX_PROBES))
-        lidar.period_s = min(elapsed_s, lidar.period_s + MAX_BLIND_S)
+        lidar.period_s = min(elapsed_s, 1.5 * lidar.period_s or math.inf)
         view.pose = fit.pose
         # A bent scan bends the map, which bends the next scan further. But a true change in the
         # rate of turn also puts the guesses off, and that bounds it.
@@ -249,9 +254,6 @@ class Tracker:
         )
         self._map = LocalMap()
         self._map.add(first.returns, first.pose @ first.sweep)
-
-    def _is_near(self, first: Pose, second: Pose) -> bool:
-        return poses.distance_m(first - second) < 2 * self._map.voxel_m
 
     def _update(self, sensor: str, view: _View, fit: Fit | None) -> State:
         """A scan that did not match is never added, since one wrong wall folds the map for good."""
