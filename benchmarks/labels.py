@@ -15,7 +15,7 @@ from common import argument_parser, data_folder
 from catslam_ros.geometry import clouds
 from catslam_ros.mapping.labels.model import BUILT_IN, labels_of
 from catslam_ros.mapping.labels.training import train
-from catslam_ros.mapping.live_map import every
+from catslam_ros.mapping.live_cloud import every
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.sources.datasets.labelled import read_example
 

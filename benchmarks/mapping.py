@@ -17,9 +17,9 @@ from common import argument_parser, data_folder, drive_start
 from catslam_ros.cli.run import run
 from catslam_ros.config import Config
 from catslam_ros.graph.components import anchored_keyframes
-from catslam_ros.mapping import live_map, quality
+from catslam_ros.mapping import quality
 from catslam_ros.mapping.dense_stereo import disparities
-from catslam_ros.mapping.live_map import Drawing
+from catslam_ros.mapping.floor_grids import MAX_CELLS, draw_floors
 from catslam_ros.offline import products
 from catslam_ros.runtime.resources import use_one_thread
 from catslam_ros.simulation.scenarios import simulate
@@ -48,11 +48,8 @@ def middlebury(folder: Path) -> None:
 def saved_map(path: Path) -> None:
     with closing(MapReader(path)) as saved:
         places = anchored_keyframes(products.relaxed_summaries(saved), saved.closures())
-        drawing = Drawing(Config().mapping, live_map.MAX_POINTS, live_map.MAX_CELLS)
         started_s = time.process_time()
-        for placed in products.placed_clouds(saved, places):
-            drawing.add(*placed)
-        drawing.points.cloud(), drawing.cells.grid()
+        draw_floors(Config().mapping, MAX_CELLS, products.keyframe_clouds(saved, places))
         drawn_s = time.process_time()
         found = quality.measure(places, saved.cloud)
     print(

@@ -150,6 +150,12 @@ class MappingConfig(Section):
     headroom_m: float = Field(
         default=1.8, gt=0, description="What is higher above the ground is no obstacle in the grid."
     )
+    step_m: float = Field(
+        default=0.05,
+        gt=0,
+        le=1,
+        description="The highest step, up or down, that the robot can drive over.",
+    )
     label_model: str = Field(
         default="", description="A file from `catslam label train`, with which to label the cloud."
     )

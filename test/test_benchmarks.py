@@ -12,7 +12,7 @@ from catslam_ros.storage import model_file
 SCRIPTS = {path.stem: path for path in sorted((ROOT / "benchmarks").glob("*.py"))}
 BENCHMARKS = [name for name, path in SCRIPTS.items() if "__main__" in path.read_text()]
 NEED_MODEL = {"patches", "recognition"}
-NEED_ROS = {"depth_load", "memory", "segway_load"}
+NEED_ROS = {"depth_load", "grid", "memory", "segway_load"}
 FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and `...` is any text.
     "depth_load": ["image to graph: p50 #", "peak PSS: # MB", "free cells that are free: #%"],
     "depth_odometry": ["tum-fr1-desk ... ATE # m CPU # ms within #", "arkit-room ... ATE # m"],
@@ -23,6 +23,7 @@ FIGURES = {  # A line from each part of a benchmark. `#` is a finite number, and
         "restored in # s", "ATE # m falls to # m", "written in # s",
         *(f"grouped {method} keeps # of # false" for method in ("ours", "gnc", "cauchy", "pcm")),
     ],
+    "grid": ["an update takes # ms", "ten times the map: # times", "its grid came ... s later"],
     "icp": [
         "reverse loop: # of # accepted, # ms; median # m",
         "(simulated), opposite pass: # of #",

@@ -22,7 +22,7 @@ def merge(
     settings: options.Settings = None,
 ) -> None:
     """Join two maps that were recorded apart, where they overlap."""
-    from catslam_ros.offline import merge
+    from catslam_ros.offline import merge, products
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.storage.database_files import appearing
     from catslam_ros.storage.map_reader import MapReader
@@ -43,6 +43,7 @@ def merge(
             merge.merge(other, config, draft), len(other.indices()), "Merging"
         )
         anchored = [result.anchored for result in added]
+        products.store_grid(draft, config)
     if any(anchored):
         typer.echo(f"Joined the two maps in {out}")
     else:

@@ -93,7 +93,7 @@ def process(
 
     `findings` are those of opening the recording.
     """
-    from catslam_ros.offline import playback
+    from catslam_ros.offline import playback, products
     from catslam_ros.runtime.resources import use_one_thread
     from catslam_ros.sensors import masking
     from catslam_ros.storage.run_folder import RunFolder
@@ -118,6 +118,8 @@ def process(
         with collected(findings) as findings, closing(done):
             each = (item.costs for item in done)
             costs = list(options.with_progress(each, len(recording), "Closing loops"))
+        if not config.localize:
+            products.store_grid(map_path, config)
         with folder.results() as drafts:
             outcome = _write_results(drafts, map_path, recording, config, costs, findings, title)
     typer.echo(outcome)

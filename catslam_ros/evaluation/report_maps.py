@@ -10,13 +10,14 @@ from catslam_ros.evaluation.report_charts import image_tag
 from catslam_ros.formats.grid_file import grid_image
 from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping import quality
-from catslam_ros.mapping.grid import Grid
-from catslam_ros.mapping.live_map import Drawing
-from catslam_ros.mapping.map_cloud import MapCloud
+from catslam_ros.mapping.floor_grids import MAX_CELLS, draw_floors
+from catslam_ros.mapping.map_cloud import CloudBuilder, MapCloud, place
 from catslam_ros.offline import products
+from catslam_ros.records.grids import Grid
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.stored_grid import read_stored_grid
 
-MAX_POINTS, MAX_CELLS = 600_000, 16_000_000
+MAX_POINTS = 600_000
 FLAT_M = 0.01
 """A cloud that is flatter, and has no colour, shows nothing that the grid does not."""
 PAIR_PX = 330, 220
@@ -29,27 +30,37 @@ def map_sections(saved: MapReader) -> Iterator[tuple[str, str, str]]:
         places := anchored_keyframes(saved.summaries(), saved.closures())
     ):
         return
-    drawing = Drawing(products.saved_config(saved).mapping, MAX_POINTS, MAX_CELLS)
-    for map_from_base, cloud in products.placed_clouds(saved, places):
-        drawing.add(map_from_base, cloud)
-    if not (whole := drawing.points.cloud()):
+    points = CloudBuilder(MAX_POINTS)
+    for part in products.keyframe_clouds(saved, places):
+        points.add(place(part.map_from_base, part.cloud))
+    if not (whole := points.cloud()):
         return
     if whole.seen.any() or np.ptp(whole.points[:, 2]) > FLAT_M:
         yield (
             "Cloud",
             "Seen from above at a slant. Points that no camera saw are blue. "
             "<code>catslam export map.catslam --cloud map.ply</code> writes it in more detail.",
-            _image(cloud_picture(whole, drawing.points.voxel_m), "jpeg", "the point cloud"),
+            _image(cloud_picture(whole, points.voxel_m), "jpeg", "the point cloud"),
         )
-    grid = drawing.cells.grid()
-    path_m = np.array([p.map_from_base[:2, 3] for p in places])
-    height_m, width_m = np.multiply(grid.cells.shape, grid.cell_m)
-    yield (
-        "Grid",
-        f"{width_m:.0f} by {height_m:.0f} m. White is free, black is occupied, and the dots are "
-        "keyframes. <code>catslam export map.catslam --grid map.yaml</code> writes it for Nav2.",
-        _image(grid_picture(grid, path_m), "png", "the occupancy grid"),
-    )
+    config = products.saved_config(saved).mapping
+    if (stored := read_stored_grid(saved, config)) and stored.is_only_floor:
+        grids = {
+            0: (
+                stored,
+                np.array([stored.level_from_map[:2] @ p.map_from_base[:, 3] for p in places]),
+            )
+        }
+    else:
+        grids = draw_floors(config, MAX_CELLS, products.keyframe_clouds(saved, places))
+    for floor, (grid, path_m) in grids.items():
+        height_m, width_m = np.multiply(grid.cells.shape, grid.cell_m)
+        yield (
+            f"Grid of floor {floor}" if floor else "Grid",
+            f"{width_m:.0f} by {height_m:.0f} m. White is free, black is occupied, and the dots "
+            "are keyframes. <code>catslam export map.catslam --grid map.yaml</code> writes it "
+            "for Nav2.",
+            _image(grid_picture(grid, path_m), "png", "the occupancy grid"),
+        )
     yield "Map quality", *_quality(quality.measure(places, saved.cloud))
 
 

@@ -7,7 +7,7 @@ import yaml
 
 from catslam_ros.arrays import Image
 from catslam_ros.formats.drafts import write_text
-from catslam_ros.mapping.grid import FREE, OCCUPIED, Grid
+from catslam_ros.records.grids import FREE, OCCUPIED, Grid
 
 IMAGE_SUFFIX = ".pgm"
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.config import Config
+from catslam_ros.config import Config, MappingConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import is_read_only, user_path
 from catslam_ros.geometry.clouds import Cloud
@@ -19,6 +19,7 @@ from catslam_ros.graph.checks import check_saved
 from catslam_ros.live import restart_state
 from catslam_ros.live.restart_state import RestartState
 from catslam_ros.live.worker import Worker
+from catslam_ros.records.grids import Grid
 from catslam_ros.records.keyframes import Keyframe, KeyframeSummary
 from catslam_ros.records.stages import (
     Acknowledgement,
@@ -124,6 +125,10 @@ class MapServer(MapSource):
     def add_cloud(self, generation: int, result: KeyframeResult, cloud: Cloud) -> None:
         if generation == self.generation:
             self._worker.call("add_cloud", result, cloud)
+
+    def store_grid(self, generation: int, grid: Grid, settings: dict[str, Any]) -> None:
+        if generation == self.generation and not self.localising:
+            self._worker.call("store_grid", grid, MappingConfig(**settings))
 
     def localise(self, only: bool) -> str:
         if only and not len(self.poses()[0]):

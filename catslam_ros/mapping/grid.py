@@ -1,175 +1,208 @@
-"""An occupancy grid with free space, from any sensor's rays."""
+"""An occupancy grid of one floor, which follows its keyframes as they come, move and go."""
 
-from dataclasses import dataclass
+import math
+from bisect import bisect_left, insort
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.config import MappingConfig
-from catslam_ros.geometry import poses
-from catslam_ros.geometry.clouds import Cloud
-from catslam_ros.mapping.ground import find_ground, looks_down
-from catslam_ros.runtime.kernels import njit
+from catslam_ros.mapping.occupancy.placing import ESCORT_M, MOVER_REACH_M, Placed
+from catslam_ros.mapping.occupancy.segments import NO_SEGMENTS
+from catslam_ros.mapping.occupancy.sighting import Sighting
+from catslam_ros.mapping.occupancy.tiles import SIDE, Key, Tiles
+from catslam_ros.records.grids import UNKNOWN, Grid
 
-UNKNOWN, FREE, OCCUPIED = -1, 0, 100
-MAX_RANGE_M = 25.0
-STEP_M, STEP_PER_M = 0.12, 0.015
-"""What is lower than this, at a range, counts as ground. One plane fits far ground less well."""
-LEVEL_RAD = 0.01
-GAP_M = 0.4
-"""A thinned cloud draws a fence as dots. Those closer than this are taken to be one obstacle."""
-MIN_EVIDENCE, MAX_EVIDENCE = -8, 30
-"""So three keyframes add an obstacle and four clear one, however long the cell was otherwise."""
-GROWTH_CELLS = 128
-# What one keyframe says of a cell, in log odds. Rays miss thin things, so a hit counts for more.
-_HIT, _MISS = 4, -1
-_CLEAR = -2
-"""The mark of a miss that is sure, which also halves the evidence for an obstacle."""
-_NO_EVIDENCE = -128
-_AROUND = np.ones((3, 3), np.uint8)
+PASS_M = 6.0
+PASS_KEYFRAMES = 40
+"""The track and the panes of so much of a drive, before and after a keyframe, bear on it."""
+MAX_STEP_M = 2.5
+"""Between keyframes that are further apart, the robot's way is not known."""
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """A 2D occupancy grid."""
-
-    cells: Array
-    """As in a nav_msgs/OccupancyGrid: int8, with y along the rows' index and x along a row."""
-    cell_m: float
-    corner_m: tuple[float, float]
-    """The least x and y of cell (0, 0), in the map frame."""
+@dataclass(eq=False)
+class _Entry:
+    placed: Placed
+    is_linked: bool
+    place_m: tuple[float, float]
+    keys: list[Key] = field(default_factory=list)
+    is_drawn: bool = False
+    escorts: list[tuple[float, ...]] = field(default_factory=list)
+    """As they were known when it was drawn."""
 
 
 class GridBuilder:
-    """An occupancy grid builder that grows with the map. Beyond `max_cells`, cell size doubles."""
+    """Keyframes are drawn in the order of their indices, and a change redraws only its own tiles.
+
+    Beyond `max_cells`, the size of the cells doubles.
+    """
 
     def __init__(self, config: MappingConfig, max_cells: int) -> None:
-        self.cell_m = config.cell_m
-        self._headroom_m = config.headroom_m
+        self._config = config
         self._max_cells = max_cells
-        self._evidence = np.zeros((0, 0), np.int8)
-        self._corner = np.zeros(2, int)
+        self._entries: dict[int, _Entry] = {}
+        self._order: list[int] = []
+        self._start(config.cell_m)
 
-    def add(self, map_from_base: Pose, cloud: Cloud) -> None:
-        rows, solid, level = self._returns(cloud)
-        stations = np.vstack([cloud.origins, np.zeros(3)])
-        both = poses.transform(map_from_base, np.vstack([stations, cloud.points[rows]]))[:, :2]
-        self._cover(both.min(axis=0), both.max(axis=0))
-        both = both / self.cell_m - self._corner
-        low = both.min(axis=0).astype(int)
-        starts, ends = np.split(np.ascontiguousarray(both - low), [len(stations)])
-        width, height = both.max(axis=0).astype(int) - low + 1
-        marks = np.zeros((height, width), np.int8)
-        marks[tuple(ends[solid].astype(int).T[::-1])] = _HIT
-        side = 2 * int(GAP_M / self.cell_m - 0.5) + 1
-        hits = cv2.boxFilter(marks.view(np.uint8), -1, (side, side), normalize=False)
-        _trace(marks, hits >= 2 * _HIT, starts[cloud.origin_rows[rows]], ends, level, 2 * side)
-        # A ray may pass over an obstacle or graze a wall. So a cell is surely clear only if a
-        # planar laser saw through it, or its floor was seen, and the same holds all round it.
-        seen = marks == _MISS
-        if not level.all():
-            floor = np.zeros(marks.shape, np.uint8)
-            floor[tuple(ends[~solid].astype(int).T[::-1])] = 1
-            seen = (marks != _HIT) & (cv2.morphologyEx(floor, cv2.MORPH_CLOSE, _AROUND) > 0)
-        clear = cv2.erode(seen.view(np.uint8), _AROUND, borderValue=(0,)) > 0
-        # Lasers that look sideways never see the strip that the robot itself drove over.
-        driven = np.zeros(marks.shape, np.uint8)
-        cv2.fillConvexPoly(driven, cv2.convexHull(starts.astype(np.int32)), (1,))
-        marks[driven > 0] = _MISS
-        marks[clear & (marks == _MISS)] = _CLEAR
-        _accumulate(self._evidence, marks, *low)
+    def _start(self, cell_m: float) -> None:
+        self.cell_m = cell_m
+        self._tiles = Tiles(cell_m, self._config.headroom_m)
+        self._cells: dict[Key, Array] = {}
+        self._users = defaultdict[Key, set[int]](set)
+        """The keyframes that touch each tile."""
+        self._newest: dict[Key, int] = {}
+        """The last that was drawn in it."""
+        self._extent: tuple[Array, Array] | None = None
+        self._due = set(self._entries)
+        self._stale: set[Key] = set()
+        self._touched: set[Key] = set()
+        self._plan: deque[tuple[Placed, Array, Array, Array, set[Key]]] = deque()
 
-    def grid(self) -> Grid:
-        """Cut to what is known, or a single unknown cell if nothing is."""
-        known = self._evidence != _NO_EVIDENCE
-        if not known.any():
-            return Grid(np.full((1, 1), UNKNOWN, np.int8), self.cell_m, (0.0, 0.0))
-        left, bottom, width, height = cv2.boundingRect(known.view(np.uint8))
-        window = np.s_[bottom : bottom + height, left : left + width]
-        occupied = self._evidence[window] > 0
-        free = np.pad(known[window] & ~occupied, 1).view(np.uint8)
-        # Rays fan out, and leave slivers between them.
-        closed = cv2.morphologyEx(free, cv2.MORPH_CLOSE, _AROUND)[1:-1, 1:-1]
-        cells = np.where(closed, np.int8(FREE), np.int8(UNKNOWN))
-        cells[occupied] = OCCUPIED
-        x_m, y_m = ((self._corner + np.array([left, bottom])) * self.cell_m).tolist()
-        return Grid(cells, self.cell_m, (x_m, y_m))
+    @property
+    def undrawn(self) -> int:
+        """How many keyframes it has yet to draw before the grid is that of one moment."""
+        return len(self._plan)
 
-    def _returns(self, cloud: Cloud) -> tuple[Array, Array, Array]:
-        """The rows that bear on driving, which of them are obstacles, and which rays are level."""
-        rays = cloud.points - cloud.origins[cloud.origin_rows]
-        ranges_m = np.hypot(rays[:, 0], rays[:, 1])
-        level = np.abs(rays[:, 2]) < LEVEL_RAD * ranges_m
-        if (plane := find_ground(cloud)) is None:
-            heights_m = rays[:, 2]
-            solid = wanted = ~looks_down(rays)
-        else:
-            heights_m = cloud.points[:, 2] - cloud.points[:, :2] @ plane[:2] - plane[2]
-            step_m = STEP_M + STEP_PER_M * ranges_m
-            # A level beam cannot have met the floor, however low its laser is mounted.
-            solid = (heights_m > step_m) | level
-            wanted = heights_m > -step_m  # A drop is not somewhere to drive.
-        rows = np.flatnonzero(wanted & (heights_m < self._headroom_m) & (ranges_m < MAX_RANGE_M))
-        return rows, solid[rows], level[rows]
+    @property
+    def is_current(self) -> bool:
+        return not (self._plan or self._due or self._stale)
 
-    def _cover(self, low_m: Array, high_m: Array) -> None:
-        def cells(place_m: Array, beyond: int) -> Array:
-            blocks = np.floor(place_m / self.cell_m / GROWTH_CELLS).astype(int)
-            return np.asarray((blocks + beyond) * GROWTH_CELLS)
+    def put(self, index: int, map_from_base: Pose, sighting: Sighting, is_linked: bool) -> None:
+        """Add or move a keyframe. `is_linked` says that the robot drove there from `index - 1`."""
+        self.remove(index)
+        x_m, y_m = map_from_base[:2, 3].tolist()
+        self._entries[index] = _Entry(Placed(sighting, map_from_base), is_linked, (x_m, y_m))
+        insort(self._order, index)
+        self._due.add(index)
 
-        if not self._evidence.size:
-            self._corner = cells(low_m, 0)
-        while True:
-            end = self._corner + self._evidence.shape[::-1]
-            before = np.maximum(self._corner - cells(low_m, 0), 0)
-            after = np.maximum(cells(high_m, 1) - end, 0)
-            if np.prod(end - self._corner + before + after, dtype=float) <= self._max_cells:
-                break
-            self._coarsen()
-        if before.any() or after.any():
-            self._pad(before, after)
+    def remove(self, index: int, is_erased: bool = True) -> None:
+        """Unless it `is_erased`, what the keyframe drew stays until its tiles are redrawn."""
+        if not (entry := self._entries.pop(index, None)):
+            return
+        del self._order[bisect_left(self._order, index)]
+        self._due.discard(index)
+        for key in entry.keys:
+            self._users[key].discard(index)
+        if is_erased and entry.is_drawn:
+            self._stale.update(entry.keys)
 
-    def _coarsen(self) -> None:
-        self._pad(self._corner % 2, (self._corner + self._evidence.shape[::-1]) % 2)
-        rows = np.maximum(self._evidence[::2], self._evidence[1::2])
-        self._evidence = np.maximum(rows[:, ::2], rows[:, 1::2])
-        self._corner = self._corner // 2
-        self.cell_m = 2 * self.cell_m
+    def draw_next(self) -> bool:
+        """Draw one keyframe, if any is due. A redraw is finished before another is begun."""
+        if not self._plan:
+            if self.is_current:
+                return False
+            self._make_plan()
+        if self._plan:
+            placed, step, track, panes, keys = self._plan.popleft()
+            self._tiles.draw(placed.without_movers(track).cut_at(panes), step, keys)
+        return True
 
-    def _pad(self, before: Array, after: Array) -> None:
-        widths = np.c_[before, after][::-1]
-        self._evidence = np.pad(self._evidence, widths, constant_values=_NO_EVIDENCE)
-        self._corner = self._corner - before
+    def draw_all(self) -> None:
+        while self.draw_next():
+            pass
 
+    def drawn_grid(self) -> Grid:
+        """Cut to what is known, or a single unknown cell. Nothing may be `undrawn`."""
+        for key in self._touched:
+            self._cells.pop(key, None)
+            if tile := self._tiles.by_key.get(key):
+                self._cells[key] = tile.cells()
+        self._touched.clear()
+        corners = SIDE * np.array([*self._cells] or [(0, 0)])
+        least = corners.min(axis=0)
+        cells = np.full((corners.max(axis=0) - least + SIDE)[::-1], UNKNOWN, np.int8)
+        for (x, y), part in zip((corners - least).tolist(), self._cells.values(), strict=False):
+            cells[y : y + SIDE, x : x + SIDE] = part
+        left, bottom, width, height = cv2.boundingRect((cells != UNKNOWN).view(np.uint8))
+        x_m, y_m = ((least + np.array([left, bottom])) * self.cell_m).tolist()
+        known = cells[bottom : bottom + max(height, 1), left : left + max(width, 1)]
+        return Grid(known, self.cell_m, (x_m, y_m))
 
-@njit("void(i1[:, ::1], b1[:, ::1], f8[:, ::1], f8[:, ::1], b1[::1], i8)", cache=True)
-def _trace(marks: Array, gaps: Array, starts: Array, ends: Array, level: Array, near: int) -> None:
-    """A ray frees cells only up to the first obstacle, since it may have passed over or under it.
+    def _make_plan(self) -> None:
+        while not self._register():
+            self._start(2 * self.cell_m)
+        for index in self._due:
+            self._stale.update(
+                k for k in self._entries[index].keys if self._newest.get(k, -1) > index
+            )
+            self._revise_neighbours(index)
+        keys = {index: set(self._entries[index].keys) for index in self._due}
+        for key in self._stale:
+            self._tiles.by_key.pop(key, None)
+            for index in self._users[key]:
+                keys.setdefault(index, set()).add(key)
+        self._touched |= self._stale
+        for index in sorted(keys):
+            entry = self._entries[index]
+            entry.is_drawn = True
+            around = [index, *self._neighbours(index)]
+            entry.escorts = self._escorts(index)
+            steps = filter(None, map(self._step, around))
+            track = np.array([entry.place_m * 2, *steps, *entry.escorts])
+            panes = np.concatenate([self._entries[other].placed.panes for other in around])
+            step = np.array([own]) if (own := self._step(index)) else NO_SEGMENTS
+            self._plan.append((entry.placed, step, track, panes, keys[index]))
+            self._newest.update(dict.fromkeys(keys[index], index))
+            self._touched |= keys[index]
+        self._due = set()
+        self._stale = set()
 
-    Unless it is level, it also stops at `gaps`, but for those within `near` cells of its end.
-    """
-    for ray in range(len(ends)):
-        x, y = starts[ray, 0], starts[ray, 1]
-        dx, dy = ends[ray, 0] - x, ends[ray, 1] - y
-        steps = int(max(abs(dx), abs(dy))) + 1
-        dx = dx / steps
-        dy = dy / steps
-        wary = 0 if level[ray] else steps - near
-        for step in range(steps):
-            row, column = int(y + step * dy), int(x + step * dx)
-            if marks[row, column] == _HIT or (step < wary and gaps[row, column]):
-                break
-            marks[row, column] = _MISS
+    def _register(self) -> bool:
+        """Find the tiles of the keyframes that are due. Returns whether the grid has room."""
+        for index in self._due:
+            entry = self._entries[index]
+            low_m, high_m = entry.placed.bounds()
+            entry.keys = self._tiles.keys(low_m, high_m)
+            entry.is_drawn = False
+            for key in entry.keys:
+                self._users[key].add(index)
+            least_m, most_m = self._extent or (low_m, high_m)
+            self._extent = np.minimum(least_m, low_m), np.maximum(most_m, high_m)
+        size_m = self._extent[1] - self._extent[0] if self._extent else np.zeros(2)
+        return bool(np.prod(size_m / self.cell_m) <= self._max_cells)
 
+    def _revise_neighbours(self, index: int) -> None:
+        """A keyframe's track and panes change what those around it have drawn."""
+        step = self._step(index)
+        has_panes = len(self._entries[index].placed.panes) > 0
+        for other in self._neighbours(index):
+            entry = self._entries[other]
+            if entry.is_drawn and has_panes:
+                self._stale.update(entry.keys)
+            elif entry.is_drawn:
+                news = [escort for escort in self._escorts(other) if escort not in entry.escorts]
+                news += [step] if step and entry.placed.is_crossed_by(np.array([step])) else []
+                for ends_m in np.reshape(news, (-1, 2, 2)):
+                    box = ends_m.min(axis=0) - MOVER_REACH_M, ends_m.max(axis=0) + MOVER_REACH_M
+                    self._stale.update(self._tiles.keys(*box))
 
-@njit("void(i1[:, ::1], i1[:, ::1], i8, i8)", cache=True)
-def _accumulate(evidence: Array, marks: Array, left: int, bottom: int) -> None:
-    for row in range(min(marks.shape[0], evidence.shape[0] - bottom)):
-        for column in range(min(marks.shape[1], evidence.shape[1] - left)):
-            if marks[row, column] != 0:
-                old = evidence[bottom + row, left + column]
-                mark = marks[row, column]
-                old = 0 if old == _NO_EVIDENCE else old
-                new = min(old, old // 2) + _MISS if mark == _CLEAR else old + mark
-                evidence[bottom + row, left + column] = min(max(new, MIN_EVIDENCE), MAX_EVIDENCE)
+    def _escorts(self, index: int) -> list[tuple[float, ...]]:
+        """Where something keeps its distance ahead or behind, as segments of no length."""
+        placed = self._entries[index].placed
+        if not placed.sighting.in_line:
+            return []
+        others = [self._entries[other].placed for other in self._neighbours(index, ESCORT_M)]
+        return [place_m * 2 for place_m in placed.escorts(others)]
+
+    def _step(self, index: int) -> tuple[float, ...] | None:
+        """The segment by which the robot came to a keyframe, if that is known."""
+        entry = self._entries.get(index)
+        before = self._entries.get(index - 1)
+        if entry and before and entry.is_linked:
+            is_short = math.dist(before.place_m, entry.place_m) < MAX_STEP_M
+            return before.place_m + entry.place_m if is_short else None
+        return None
+
+    def _neighbours(self, index: int, reach_m: float = PASS_M) -> Iterator[int]:
+        """The keyframes of the same pass."""
+        for direction in -1, 1:
+            distance_m = 0.0
+            for other in range(index + direction, index + direction * PASS_KEYFRAMES, direction):
+                step = self._step(other + (direction < 0))
+                if not step or (distance_m := distance_m + math.dist(step[:2], step[2:])) > reach_m:
+                    break
+                yield other

@@ -1,54 +1,206 @@
-"""The ground plane of a keyframe's cloud, by RANSAC (Newman et al. 2009, section 6.2)."""
+"""The ground plane of each keyframe's cloud, by RANSAC (Newman et al. 2009, section 6.2)."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from statistics import median
 
 import numpy as np
 
-from catslam_ros.arrays import Array
-from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.arrays import Array, Pose
+from catslam_ros.geometry import poses
+from catslam_ros.runtime.kernels import njit
 
-TRIALS = 96
-SAMPLE = 500
+TRIALS = 64
+SAMPLE = 400
+MAX_PLANES = 3
 MIN_GROUND_POINTS = 15
-TOLERANCE_M = 0.06
-MAX_SLOPE = np.tan(np.radians(30))
+TOLERANCE_M, TOLERANCE_PER_M = 0.03, 0.008
+"""The second holds from 4 m on, since no road is flat."""
+MIN_UPRIGHT = float(np.cos(np.radians(40)))
+MIN_USUAL_UPRIGHT = float(np.cos(np.radians(55)))
 MAX_RANGE_M = 15.0
-MIN_DROP_M, MIN_DIP_RAD = 0.1, 0.05
+MIN_DROP_M = 0.05
+"""The least height of a sensor over the ground."""
+REMEMBERED = 200
+"""The base's usual height is the median of so many keyframes'."""
+HEIGHT_TOLERANCE_M = 0.04
+MIN_DRIVING_UPRIGHT = float(np.cos(np.radians(12)))
+MIN_UPRIGHT_SHARE = 0.9
+"""A base that is more often tilted further from the ground's normal is held in a hand."""
+HELD_TOLERANCE_M = 0.15
+MAX_HELD_M = 2.2
+GUESSED_DROP_M = 0.5
+_UP = np.array([0.0, 0.0, 1.0])
+_DRAWS = np.random.default_rng(0).random((TRIALS, 3))
 
 
-def looks_down(rays: Array) -> Array:
-    """Which rays could have met the ground. A planar laser's do not, even as the robot rocks."""
-    return np.asarray(-rays[:, 2] > np.maximum(MIN_DIP_RAD * np.hypot(*rays.T[:2]), MIN_DROP_M))
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """A plane in the base frame."""
+
+    up: Array
+    height_m: float
+    """Of the base's origin above it."""
+    noise: float = 0.0
+    """The standard deviation of its points' heights, for each metre of their range."""
+    nearest: Array = field(default_factory=lambda: np.zeros(3))
+    """Of its points."""
+    is_guess: bool = False
+
+    @property
+    def base_from_ground(self) -> Pose:
+        """Of a frame that lies on the plane, under the base."""
+        x, y, z = self.up
+        k = 1 / max(1 + z, 1e-9)
+        pose = np.eye(4)
+        pose[:3, :2] = [[1 - k * x * x, -k * x * y], [-k * x * y, 1 - k * y * y], [-x, -y]]
+        pose[:3, 2] = self.up
+        pose[:3, 3] = -self.height_m * self.up
+        return pose
 
 
-def find_ground(cloud: Cloud) -> Array | None:
-    """The a, b, c of z = a x + b y + c in the base frame, or None if no ground is in view."""
-    rays = cloud.points - cloud.origins[cloud.origin_rows]
-    low = looks_down(rays) & (np.hypot(rays[:, 0], rays[:, 1]) < MAX_RANGE_M)
-    if np.count_nonzero(low) < MIN_GROUND_POINTS:
-        return None
-    rng = np.random.default_rng(0)
-    points = cloud.points[rng.permutation(np.flatnonzero(low))[:SAMPLE]].astype(float)
-    design, heights_m = np.c_[points[:, :2], np.ones(len(points))], points[:, 2]
+class GroundTracker:
+    """It tells the ground from a table, a landing or a reflection, by where the ground just was."""
 
-    triples = rng.integers(len(points), size=(TRIALS, 3))
-    planes = _fit(design[triples], heights_m[triples])
-    # Level guesses serve a single vertical sweep, whose ground is only a line.
-    planes[::3] = np.outer(heights_m[triples[::3, 0]], [0, 0, 1])
-    sensor = cloud.origins[cloud.origins[:, 2].argmax()]
-    beneath = planes @ [*sensor[:2], 1] < sensor[2] - MIN_DROP_M
-    planes = planes[beneath & (np.hypot(planes[:, 0], planes[:, 1]) < MAX_SLOPE)]
-    if not len(planes):
-        return None
-    # Points below a plane count against it, which tells the ground from a table or a car's roof.
-    above_m = heights_m - planes @ design.T
-    scores = (np.abs(above_m) < TOLERANCE_M).sum(axis=1) - (above_m < -3 * TOLERANCE_M).sum(axis=1)
-    if scores.max() < MIN_GROUND_POINTS:
-        return None
-    inliers = np.abs(above_m[scores.argmax()]) < TOLERANCE_M
-    return _fit(design[inliers], heights_m[inliers])
+    def __init__(self) -> None:
+        self._heights_m: deque[float] = deque(maxlen=REMEMBERED)
+        self._were_upright: deque[bool] = deque(maxlen=REMEMBERED)
+        self._ups: deque[Array] = deque(maxlen=REMEMBERED)
+        self._base_up = np.zeros(3)
+        self._last: tuple[Pose, Ground] | None = None
+
+    def find(self, map_from_base: Pose, origins: Array, points: Array) -> Ground:
+        """Rays lead from `origins` to `points`. With no ground in view, the last is carried on."""
+        self._check_up(map_from_base)
+        carried = self._carried(map_from_base)
+        planes = level_planes(origins, points, carried.up if carried else _UP)
+        below = [plane for plane in planes if plane.height_m > -HEIGHT_TOLERANCE_M]
+        # Most base frames lie on the ground (REP 120). Any other is over the lowest plane.
+        at_base = [plane for plane in below if plane.height_m < HEIGHT_TOLERANCE_M]
+        lowest = max(at_base or below, key=lambda plane: plane.height_m, default=None)
+        if lowest:
+            self._heights_m.append(lowest.height_m)
+        if carried:
+            self._were_upright.append(carried.up[2] > MIN_DRIVING_UPRIGHT)
+            is_driving = sum(self._were_upright) > MIN_UPRIGHT_SHARE * len(self._were_upright)
+            if is_driving:
+                found, carried = self._under_wheels(planes, carried)
+            else:  # It sees the floor seldom, and in small parts, whose tilt is poorly known.
+                carried = replace(carried, up=self.up_in_map() @ map_from_base[:3, :3])
+                found = _under_hand(planes, carried)
+        else:
+            found = lowest
+        if found:
+            self._last = map_from_base, found
+            self._ups.append(map_from_base[:3, :3] @ found.up)
+        guessed_m = max(0.0, GUESSED_DROP_M - float(origins[:, 2].max()))
+        return found or carried or Ground(_UP, guessed_m, is_guess=True)
+
+    def _check_up(self, map_from_base: Pose) -> None:
+        """A camera that begins by looking down takes a wall for the ground, until it is raised."""
+        self._base_up = (1 - 1 / REMEMBERED) * self._base_up + map_from_base[:3, 2]
+        least = MIN_USUAL_UPRIGHT * np.linalg.norm(self._base_up)
+        if self._ups and self._ups[-1] @ self._base_up < least:
+            self._last = None
+            self._ups.clear()
+
+    def _under_wheels(self, planes: list[Ground], carried: Ground) -> tuple[Ground | None, Ground]:
+        """The ground if in view, and else what stands for it. Even a lift keeps its height."""
+        usual_m = median(self._heights_m)
+        for plane in sorted(planes, key=lambda plane: np.hypot(*plane.nearest[:2])):
+            errors_m = abs(plane.height_m - usual_m), abs(plane.height_m - carried.height_m)
+            if min(errors_m) < HEIGHT_TOLERANCE_M:
+                return plane, carried
+            # A ramp that begins too near to be seen passes through the ground on the way to it.
+            rise_m = carried.up @ plane.nearest + usual_m
+            is_gentle = plane.up @ carried.up > MIN_DRIVING_UPRIGHT
+            if is_gentle and rise_m * np.sign(plane.height_m - usual_m) > -HEIGHT_TOLERANCE_M / 2:
+                return None, plane
+        return None, replace(carried, height_m=usual_m)
+
+    def up_in_map(self) -> Array:
+        """The usual normal of the ground."""
+        up = np.median(self._ups or [_UP], axis=0)
+        return np.asarray(up / np.linalg.norm(up))
+
+    def _carried(self, map_from_base: Pose) -> Ground | None:
+        if self._last is None:
+            return None
+        map_from_last, ground = self._last
+        last_from_base = poses.invert(map_from_last) @ map_from_base
+        height_m = ground.height_m + float(ground.up @ last_from_base[:3, 3])
+        return replace(ground, up=ground.up @ last_from_base[:3, :3], height_m=height_m)
 
 
-def _fit(design: Array, heights_m: Array) -> Array:
-    """Least squares, drawn slightly towards level so that points on a line have an answer."""
-    transposed = design.swapaxes(-1, -2)
-    normal = transposed @ design + np.diag([0.05, 0.05, 0])
-    return np.asarray(np.linalg.solve(normal, transposed @ heights_m[..., None])[..., 0])
+def _under_hand(planes: list[Ground], carried: Ground) -> Ground | None:
+    """A base that is held changes its height, so the ground is the lowest plane so far."""
+    least_m = carried.height_m - HELD_TOLERANCE_M if carried.height_m < MAX_HELD_M else 0.0
+    low = [p for p in planes if p.height_m > least_m and p.up @ carried.up > MIN_DRIVING_UPRIGHT]
+    return max(low, key=lambda plane: plane.height_m, default=None)
+
+
+def level_planes(origins: Array, points: Array, up: Array) -> list[Ground]:
+    """The planes under the sensors that face about this way, the largest first."""
+    rays = points - origins
+    ranges_m = np.sqrt(np.einsum("ij,ij->i", rays, rays))
+    rows = np.flatnonzero((rays @ up < -MIN_DROP_M) & (ranges_m < MAX_RANGE_M))
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), SAMPLE)).astype(int)]
+    planes: list[Ground] = []
+    while len(rows) >= MIN_GROUND_POINTS and len(planes) < MAX_PLANES:
+        sample = points[rows].astype(float)
+        tolerances_m = np.maximum(TOLERANCE_PER_M * ranges_m[rows].astype(float), TOLERANCE_M)
+        normal, offset_m, score = _best_plane(
+            sample, tolerances_m, origins[rows[0]].astype(float), up.copy(), _DRAWS
+        )
+        if score < 3 * MIN_GROUND_POINTS:
+            break
+        for _ in range(2):  # The foot of a far wall would tip the plane, so outliers are dropped.
+            offs = np.abs(sample @ normal + offset_m) / tolerances_m
+            is_on = offs < min(4 * np.median(offs[offs < 1]) + 0.1, 1)
+            normal, offset_m = _refined(sample[is_on], normal, up)
+        above_m = np.abs(sample @ normal + offset_m)
+        is_near = above_m < 2 * tolerances_m
+        noise = 1.5 * np.median(above_m[is_near] / ranges_m[rows[is_near]])
+        nearest = sample[is_near][ranges_m[rows[is_near]].argmin()]
+        planes.append(Ground(normal, offset_m, float(noise), nearest))
+        rows = rows[~is_near]
+    return planes
+
+
+def _refined(points: Array, normal: Array, up: Array) -> tuple[Array, float]:
+    """Least squares, drawn slightly towards `up` so that points on a line have an answer."""
+    centre = points.mean(axis=0)
+    spread = (points - centre).T @ (points - centre) + 0.05 * (np.eye(3) - np.outer(up, up))
+    fitted = np.linalg.eigh(spread)[1][:, 0]
+    fitted = fitted if fitted @ normal > 0 else -fitted
+    return fitted, float(-fitted @ centre)
+
+
+@njit("(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[:, ::1])", cache=True)
+def _best_plane(
+    points: Array, tolerances_m: Array, sensor: Array, up: Array, draws: Array
+) -> tuple[Array, float, int]:
+    """Points just above or below a plane count against it, or any slice of a wall would do."""
+    best = up.copy()
+    best_offset_m = 0.0
+    best_score = 0
+    for trial in range(len(draws)):
+        first = points[int(draws[trial, 0] * len(points))]
+        normal = up.copy()
+        if trial % 3:  # Level guesses serve a single vertical sweep, whose ground is only a line.
+            second = points[int(draws[trial, 1] * len(points))]
+            third = points[int(draws[trial, 2] * len(points))]
+            normal = np.cross(second - first, third - first)
+            normal /= np.copysign(np.sqrt((normal * normal).sum()) + 1e-12, (normal * up).sum())
+        offset_m = -(normal * first).sum()
+        if (normal * up).sum() < MIN_UPRIGHT or (normal * sensor).sum() + offset_m < MIN_DROP_M:
+            continue
+        score = 0
+        for row in range(len(points)):
+            x, y, z = points[row, 0], points[row, 1], points[row, 2]
+            above_m = abs(normal[0] * x + normal[1] * y + normal[2] * z + offset_m)
+            off = above_m / tolerances_m[row]
+            score += 3 * (off < 0.3) + 3 * (off < 1) - 2 * (off < 2.5)
+        if score > best_score:
+            best, best_offset_m, best_score = normal, offset_m, score
+    return best, best_offset_m, best_score

@@ -10,18 +10,20 @@ from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from catslam_ros.mapping.grid import Grid
+from catslam_ros.geometry import poses
 from catslam_ros.mapping.map_cloud import MapCloud
 from catslam_ros.msg import Packet
 from catslam_ros.nodes.base import convert, map_client, packets, topics
 from catslam_ros.nodes.base.stage_node import TICK_S, StageNode, next_publication, spin
 from catslam_ros.pipeline.mapper import Mapper
 from catslam_ros.records.events import RectifiedPair
+from catslam_ros.records.grids import Grid
 from catslam_ros.records.stages import Acknowledgement
 
 DUTY = 0.3
 """The share of one core that all of its work may take."""
 PUBLISH_PERIOD_S = 1.0
+STORE_PERIOD_S = 5.0
 MAX_WAITING = 5
 MAX_RECTIFIED_PAIRS = 50
 
@@ -37,7 +39,8 @@ class MapperNode(StageNode):
         self._stage = Mapper(self.config.mapping, self._map)
         self._rectified_pairs: dict[int, tuple[RectifiedPair, ...]] = {}
         self._waiting: deque[tuple[float, Acknowledgement]] = deque()
-        self._credit_s = self._next_publication = self._poses_arrived = self._behind_since = 0.0
+        self._credit_s = self._next_grid = self._next_cloud = self._next_store = 0.0
+        self._behind_since = self._whole_at = time.monotonic()
         self._cloud = self.advertise(PointCloud2, topics.CLOUD_MAP, topics.latched())
         self._grid = self.advertise(OccupancyGrid, topics.MAP, topics.latched())
         self._mapped = self.advertise(Packet, topics.MAPPED, topics.CHAIN)
@@ -53,11 +56,16 @@ class MapperNode(StageNode):
 
     def tick(self) -> None:
         stage = self._stage
-        if not stage.generation and not stage.newest_poses:
+        if not stage.generation:
             self.await_map()
         self._report_backlog()
-        self._credit_s = min(self._credit_s, 0) + DUTY * TICK_S
-        steps = self._match, self._follow, self._fetch, stage.fetch_revisits, self._show, stage.draw
+        # A planner waits for a map's first grid, so that alone is not rationed.
+        duty = DUTY if stage.shown_generation == stage.generation else 1.0
+        self._credit_s = min(self._credit_s, 0) + duty * TICK_S
+        steps = [self._match, self._show_grid, stage.follow, self._fetch, stage.draw_grid]
+        steps.append(self._store_grid)
+        if self._cloud.get_subscription_count():
+            steps += self._show_cloud, stage.draw_cloud
         is_busy = True
         while is_busy and self._credit_s > 0:
             started_s = time.thread_time()
@@ -66,12 +74,13 @@ class MapperNode(StageNode):
 
     def _report_backlog(self) -> None:
         """Its time is rationed, so a backlog is usual after a large map was opened or has moved."""
-        live = self._stage.live
-        unfetched = self._stage.unfetched
-        if live.is_whole:
+        undrawn = self._stage.grids.builder.undrawn
+        if not undrawn:
             self._whole_at = time.monotonic()
-        self.health.queued("keyframes to draw", live.undrawn, self._whole_at, quiet=True)
-        self.health.queued("clouds to fetch", len(unfetched), self._behind_since, quiet=True)
+        if not self._stage.is_behind:
+            self._behind_since = time.monotonic()
+        self.health.queued("keyframes to draw", undrawn, self._whole_at, quiet=True)
+        self.health.queued("clouds to fetch", self._stage.unfetched, self._behind_since, quiet=True)
         if self._waiting:
             self.health.queued("stereo pairs", len(self._waiting), self._waiting[0][0], quiet=True)
 
@@ -84,7 +93,8 @@ class MapperNode(StageNode):
     def _on_ack(self, message: Packet) -> None:
         ack: Acknowledgement = packets.unpack(message)
         lossless = self.config.ros.lossless
-        self._stage.has_revisits |= bool(ack.result and ack.result.nearest)
+        if ack.result:
+            self._stage.add_result(ack.generation, ack.result)
         if ack.result and (lossless or self._rectified_pairs.get(ack.stamp_ns)):
             self._waiting.append((self.health.arrival, ack))
         if not lossless and len(self._waiting) > MAX_WAITING:
@@ -93,9 +103,7 @@ class MapperNode(StageNode):
         self._keep_pace()
 
     def _on_poses(self, message: Packet) -> None:
-        if not self._stage.newest_poses:
-            self._poses_arrived = self.health.arrival
-        self._stage.newest_poses = packets.unpack(message)
+        self._stage.add_poses(packets.unpack(message))
 
     def _keep_pace(self) -> None:
         """A replay waits for dense stereo, so there it is not rationed."""
@@ -114,30 +122,41 @@ class MapperNode(StageNode):
         self._mapped.publish(packets.pack(ack.stamp_ns))
         return True
 
-    def _follow(self) -> bool:
-        if not self._stage.unfetched:
-            self._behind_since = self._poses_arrived
-        return self._stage.follow()
-
     def _fetch(self) -> bool:
-        has_work = bool(self._stage.unfetched)
-        if has_work and self._stage.fetch_cloud():
+        if has_worked := self._stage.fetch():
             self.health.worked(self._behind_since)
-        return has_work
+        return has_worked
 
-    def _show(self) -> bool:
+    def _show_grid(self) -> bool:
         stage = self._stage
         started = time.monotonic()
-        if not (stage.is_unshown and stage.live.is_whole and started >= self._next_publication):
+        grid = started >= self._next_grid and (stage.take_grid() or stage.take_stored_grid())
+        if grid:
+            self._grid.publish(_grid_message(self._header(), grid))
+            self._next_grid = next_publication(started, PUBLISH_PERIOD_S)
+        return bool(grid)
+
+    def _store_grid(self) -> bool:
+        """A replay's map must not depend on timing, so `catslam run` stores its grid at the end."""
+        started = time.monotonic()
+        if self.config.ros.lossless or started < self._next_store or not self._stage.store_grid():
             return False
-        header = convert.header(stage.stamp_ns, self.config.ros.map_frame)
-        cloud = stage.live.drawing.points.cloud()
-        self._cloud.publish(_cloud_message(header, cloud, stage.model is not None))
-        self._grid.publish(_grid_message(header, stage.live.drawing.cells.grid()))
-        stage.is_unshown = False
-        stage.has_shown = True
-        self._next_publication = next_publication(started, PUBLISH_PERIOD_S)
+        self._next_store = next_publication(started, STORE_PERIOD_S)
         return True
+
+    def _show_cloud(self) -> bool:
+        stage = self._stage
+        started = time.monotonic()
+        if not (stage.is_cloud_unshown and stage.cloud.is_whole and started >= self._next_cloud):
+            return False
+        cloud = stage.cloud.points.cloud()
+        self._cloud.publish(_cloud_message(self._header(), cloud, stage.model is not None))
+        stage.is_cloud_unshown = False
+        self._next_cloud = next_publication(started, PUBLISH_PERIOD_S)
+        return True
+
+    def _header(self) -> Header:
+        return convert.header(self._stage.stamp_ns, self.config.ros.map_frame)
 
 
 def _cloud_message(header: Header, cloud: MapCloud, labelled: bool) -> PointCloud2:
@@ -157,7 +176,8 @@ def _grid_message(header: Header, grid: Grid) -> OccupancyGrid:
     message.info.map_load_time = header.stamp
     message.info.resolution = grid.cell_m
     message.info.height, message.info.width = grid.cells.shape
-    message.info.origin = convert.pose((*grid.corner_m, 0, 0, 0, 0, 1))
+    map_from_corner = poses.invert(grid.level_from_map) @ poses.from_planar(*grid.corner_m, 0)
+    message.info.origin = convert.pose(poses.to_xyz_quat(map_from_corner).tolist())
     return message
 
 

@@ -235,7 +235,9 @@ class PoseGraphNode(LastStageNode):
         frame = self.config.ros.map_frame
         (indices, relaxed) = self._server.poses()
         anchored = self._server.anchored()
-        self._poses.publish(packets.pack(GraphPoses(self._generation, indices, relaxed, anchored)))
+        stamp_ns = self._server.keyframe_ids[indices[-1]].stamp_ns if len(indices) else 0
+        graph = GraphPoses(self._generation, indices, relaxed, anchored, stamp_ns)
+        self._poses.publish(packets.pack(graph))
         if source_of(self.config).is_metric:  # The others have no place in the map's frame.
             indices = indices[anchored]
             relaxed = relaxed[anchored]

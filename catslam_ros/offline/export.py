@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from catslam_ros.config import Config
+from catslam_ros.config import Config, MappingConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.formats.drafts import check_target, drafted_together, is_database
 from catslam_ros.formats.g2o import export_g2o
@@ -16,11 +17,12 @@ from catslam_ros.formats.grid_file import IMAGE_SUFFIX, write_grid
 from catslam_ros.formats.ply import write_ply
 from catslam_ros.formats.tum import write_tum
 from catslam_ros.graph.components import anchored_keyframes
-from catslam_ros.mapping.grid import GridBuilder
+from catslam_ros.mapping.floor_grids import draw_floors
 from catslam_ros.mapping.labels.model import MIN_POINTS, LabelModel
 from catslam_ros.mapping.map_cloud import UNSEEN_GREY, CloudBuilder, MapCloud, place
 from catslam_ros.offline import on_earth, products
-from catslam_ros.records.keyframes import KeyframeSummary
+from catslam_ros.records.grids import Grid
+from catslam_ros.records.keyframes import KeyframeCloud, KeyframeSummary
 from catslam_ros.sources.datasets.labelled import cloud_files, read_cloud
 from catslam_ros.storage.label_file import read_label_model
 from catslam_ros.storage.map_reader import MapReader
@@ -44,11 +46,11 @@ def export_map(
     geojson: Path | None = None,
 ) -> list[str]:
     """Write the files that have a path, all or none. Returns a line for the user about each."""
-    image = grid.with_suffix(IMAGE_SUFFIX) if grid else None
-    targets = [*filter(None, (cloud, grid, graph, trajectory, geojson, image))]
+    targets = [*filter(None, (cloud, graph, trajectory, geojson))]
+    targets += _grid_files(grid) if grid else ()
     _check_targets(map_file, targets)
     written = []
-    with closing(MapReader(map_file)) as saved, drafted_together(targets, index=grid) as drafts:
+    with closing(MapReader(map_file)) as saved, ExitStack() as stack:
         saved.check_sound()
         config = change_settings(products.saved_config(saved)).mapping
         keyframes = products.relaxed_summaries(saved)
@@ -60,20 +62,19 @@ def export_map(
                 f"{map_file} has no poses in metres, so no graph or trajectory; "
                 "make it with --odometry or a stereo camera"
             )
-        points = CloudBuilder(MAX_POINTS) if cloud else None
-        cells = GridBuilder(config, MAX_CELLS) if grid else None
-        if points or cells:
-            model = read_label_model(config.label_model) if cloud and config.label_model else None
-            _draw(saved, joined, model, points, cells)
-        if cloud and points:
-            write_ply(drafts[cloud], whole := points.cloud())
+        grids = _floor_grids(grid, config, _clouds(saved, joined)) if grid else {}
+        targets += [file for path in grids if path != grid for file in _grid_files(path)]
+        _check_targets(map_file, targets)
+        drafts = stack.enter_context(drafted_together(targets, index=grid))
+        if cloud:
+            model = read_label_model(config.label_model) if config.label_model else None
+            write_ply(drafts[cloud], whole := _map_cloud(_clouds(saved, joined), model))
             written.append(f"{cloud}: {len(whole):,} points")
-        if grid and image and cells:
-            if cells.cell_m != config.cell_m:
-                log.warning("the map is too large for cells of %g m", config.cell_m)
-            write_grid(drafts[grid], drafts[image], drawn := cells.grid())
+        for path, drawn in grids.items():
+            yaml_draft, image_draft = (drafts[file] for file in _grid_files(path))
+            write_grid(yaml_draft, image_draft, drawn)
             height, width = drawn.cells.shape
-            written.append(f"{grid}: {width} x {height} cells of {drawn.cell_m:g} m")
+            written.append(f"{path}: {width} x {height} cells of {drawn.cell_m:g} m")
         if graph:
             export_g2o(drafts[graph], keyframes, closures)
             written.append(f"{graph}: {metric:,} poses")
@@ -97,11 +98,11 @@ def export_labels(path: Path, model_file: Path, out: Path) -> Iterator[str]:
     model = read_label_model(model_file)
     if path.is_file() and (path.suffix.lower() == ".catslam" or is_database(path)):
         check_target(out, path, model_file)
-        points = CloudBuilder(MAX_POINTS)
         with closing(MapReader(path)) as saved:
             saved.check_sound()
-            _draw(saved, _joined(saved, products.relaxed_summaries(saved)), model, points, None)
-        yield _write_labelled(path, out, points.cloud(), model)
+            joined = _joined(saved, products.relaxed_summaries(saved))
+            cloud = _map_cloud(_clouds(saved, joined), model)
+        yield _write_labelled(path, out, cloud, model)
         return
     targets = {f: out / f"{f.stem}.ply" if path.is_dir() else out for f in cloud_files(path)}
     inputs = {file.resolve(): file for file in targets}
@@ -131,29 +132,43 @@ def _joined(saved: MapReader, keyframes: list[KeyframeSummary]) -> list[Keyframe
     return joined
 
 
-def _draw(
-    saved: MapReader,
-    joined: list[KeyframeSummary],
-    model: LabelModel | None,
-    points: CloudBuilder | None,
-    cells: GridBuilder | None,
-) -> None:
-    """Add the map's clouds to the builders. With no metric poses, scan matching places them."""
+def _clouds(saved: MapReader, joined: list[KeyframeSummary]) -> Iterator[KeyframeCloud]:
+    """With no metric poses, scan matching places them."""
     if not saved.cloud_indices():
         raise CatslamError(
             f"{saved.path} has no points; make it with a laser, or with a stereo camera "
             "(and, on a robot, the mapper node)"
         )
-    clouds = products.placed_clouds(saved, joined) if joined else products.chained_clouds(saved)
-    count = 0
-    for map_from_base, cloud in clouds:
-        count += len(cloud)
-        if points:
-            points.add(place(map_from_base, model.labelled(cloud) if model else cloud))
-        if cells:
-            cells.add(map_from_base, cloud)
-    if not count:
+    parts = products.keyframe_clouds(saved, joined) if joined else products.chained_clouds(saved)
+    if not (first := next(parts, None)):
         raise CatslamError("only sessions that are not joined have points; drive on until one is")
+    return chain([first], parts)
+
+
+def _map_cloud(parts: Iterator[KeyframeCloud], model: LabelModel | None) -> MapCloud:
+    points = CloudBuilder(MAX_POINTS)
+    for part in parts:
+        points.add(place(part.map_from_base, model.labelled(part.cloud) if model else part.cloud))
+    return points.cloud()
+
+
+def _floor_grids(
+    path: Path, config: MappingConfig, parts: Iterator[KeyframeCloud]
+) -> dict[Path, Grid]:
+    """The floor on which the map began has the given path, and the others are named after it."""
+    grids = {floor: grid for floor, (grid, _) in draw_floors(config, MAX_CELLS, parts).items()}
+    if any(grid.cell_m != config.cell_m for grid in grids.values()):
+        log.warning("the map is too large for cells of %g m", config.cell_m)
+    if (tilt_deg := np.degrees(np.arccos(grids[0].level_from_map[2, 2]))) > 0:
+        log.warning("the map's z is %.0f° from upright, so its grid is turned level", tilt_deg)
+    return {
+        path.with_suffix(f".floor{floor}{path.suffix}") if floor else path: grid
+        for floor, grid in grids.items()
+    }
+
+
+def _grid_files(path: Path) -> tuple[Path, Path]:
+    return path, path.with_suffix(IMAGE_SUFFIX)
 
 
 def _write_labelled(source: Path, path: Path, cloud: MapCloud, model: LabelModel) -> str:

@@ -1,18 +1,23 @@
 """What a saved map gives: its keyframes at their optimised poses, and its cloud and grid."""
 
-import heapq
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from itertools import tee
+from pathlib import Path
 
-from catslam_ros.arrays import Pose
+import numpy as np
+
 from catslam_ros.config import Config
-from catslam_ros.geometry.clouds import Cloud
+from catslam_ros.graph.components import anchored_keyframes
 from catslam_ros.mapping.chaining import chain
-from catslam_ros.records.keyframes import KeyframeSummary
+from catslam_ros.mapping.floor_grids import MAX_CELLS, draw_floors
+from catslam_ros.records.keyframes import KeyframeCloud, KeyframeIndex, KeyframeSummary
 from catslam_ros.sessions.kept_map import KeptMap
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.map_writer import MapWriter
+from catslam_ros.storage.stored_grid import write_stored_grid
 
 log = logging.getLogger(__name__)
 
@@ -35,30 +40,40 @@ def relaxed_summaries(saved: MapReader) -> list[KeyframeSummary]:
     ]
 
 
-def placed_clouds(
+def keyframe_clouds(
     saved: MapReader, summaries: Sequence[KeyframeSummary]
-) -> Iterator[tuple[Pose, Cloud]]:
-    """The clouds of these keyframes and their revisits, oldest first, with `map_from_base`."""
+) -> Iterator[KeyframeCloud]:
+    """The clouds of these keyframes and their revisits, oldest first, at these keyframes' poses."""
     poses = {summary.index: summary.map_from_base for summary in summaries}
-    kept = ((p.index, p.map_from_base, saved.whole_cloud(p.index)) for p in summaries)
-    later = (
-        (revisit.index, poses[edge.parent] @ edge.parent_from_base, revisit.cloud)
-        for revisit in saved.revisits()
-        if (edge := revisit.nearest).parent in poses
-    )
-    for _, map_from_base, cloud in heapq.merge(kept, later, key=lambda item: item[0]):
-        if cloud:
-            yield map_from_base, cloud
+    for part in saved.keyframe_clouds():
+        if part.keyframe in poses:
+            yield replace(part, map_from_base=poses[part.keyframe] @ part.keyframe_from_base)
 
 
-def chained_clouds(saved: MapReader) -> Iterator[tuple[Pose, Cloud]]:
+def store_grid(map_file: Path, config: Config) -> None:
+    """Draw the floor on which the robot stopped, and have the closed map keep it."""
+    with closing(MapReader(map_file)) as saved:
+        places = anchored_keyframes(saved.summaries(), saved.closures())
+        if not (places and saved.cloud_indices()):
+            return
+        floors = draw_floors(config.mapping, MAX_CELLS, keyframe_clouds(saved, places))
+        identity = saved.vocabulary_identity
+    last_m = places[-1].map_from_base[:3, 3]
+    with closing(MapWriter(map_file, config, identity)) as writer:
+        for grid, _ in floors.values():
+            if grid.is_floor_of(last_m):
+                write_stored_grid(writer, grid, config.mapping)
+
+
+def chained_clouds(saved: MapReader) -> Iterator[KeyframeCloud]:
     """The same for a map with no metric keyframe, as far as its scans fit each other."""
     indices = saved.cloud_indices()
     ahead, clouds = tee(filter(None, map(saved.cloud, indices)))
     count = 0
-    for placed in zip(chain(ahead), clouds, strict=False):
+    for map_from_base, cloud in zip(chain(ahead), clouds, strict=False):
+        index = KeyframeIndex(count)
         count += 1
-        yield placed
+        yield KeyframeCloud(index, index, np.eye(4), map_from_base, True, cloud)
     if len(indices) > 1:
         log.warning(
             "the map has no odometry in metres, so %d of its %d clouds were placed by matching "

@@ -4,15 +4,20 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from catslam_ros.arrays import Array
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry.clouds import MAX_POINTS, Cloud, joined
 from catslam_ros.mapping.dense_stereo import stereo_cloud
-from catslam_ros.mapping.live_map import LiveMap
+from catslam_ros.mapping.floor_grids import MAX_CELLS, FloorGrids
+from catslam_ros.mapping.live_cloud import LiveCloud
 from catslam_ros.records.events import RectifiedPair
-from catslam_ros.records.keyframes import KeyframeIndex, Revisit
+from catslam_ros.records.grids import Grid
+from catslam_ros.records.keyframes import KeyframeCloud
 from catslam_ros.records.stages import GraphPoses, KeyframeResult
 from catslam_ros.storage.label_file import read_label_model
-from catslam_ros.storage.map_source import REVISITS_PAGE, MapSource
+from catslam_ros.storage.map_source import MapSource
 
 
 def dense_cloud(pairs: Sequence[RectifiedPair], result: KeyframeResult) -> Cloud | None:
@@ -29,84 +34,150 @@ class Mapper:
         self._config = config
         self._source = source
         self.model = read_label_model(config.label_model) if config.label_model else None
-        self.newest_poses: GraphPoses | None = None
-        """Set it to have the drawing follow them."""
-        self.has_shown = False
+        self.shown_generation = 0
+        """That of the last grid that was taken."""
         self._start_over(0)
 
     def _start_over(self, generation: int) -> None:
         self.generation = generation
-        self.live = LiveMap(self._config)
-        self.unfetched: deque[KeyframeIndex] = deque()
+        self.grids = FloorGrids(self._config, MAX_CELLS)
+        self.cloud = LiveCloud()
         self.stamp_ns = 0
-        """Of the last keyframe that is known."""
-        self.has_revisits = True
-        """Set it when the map has gained one."""
-        self.is_unshown = False
-        """Whether the drawing has changed since it was last shown."""
+        """Of the last kept keyframe."""
+        self.is_behind = True
+        """Whether the map may have clouds that have not been fetched."""
+        self.is_grid_unshown = self.is_cloud_unshown = False
+        self._fetched: deque[KeyframeCloud] = deque()
         self._last_index = -1
-        self._last_revisit = -1
+        self._newest_poses: GraphPoses | None = None
+        self._robot_m: Array | None = None
+        self._has_asked_for_grid = self._has_drawn_grid = False
+        self._stored: Grid | None = None
+        self._unstored: Grid | None = None
+
+    @property
+    def unfetched(self) -> int:
+        """How many kept keyframes it has yet to take, as far as it knows."""
+        indices = (
+            self._newest_poses.indices if self._newest_poses and self.is_behind else np.zeros(0)
+        )
+        return len(self._fetched) + len(indices) - int(indices.searchsorted(self._last_index + 1))
+
+    def add_poses(self, graph: GraphPoses) -> None:
+        if graph.generation != self.generation:
+            self._start_over(graph.generation)
+        self._newest_poses = graph
+        self.is_behind |= bool(len(graph.indices) and graph.indices[-1] > self._last_index)
+
+    def add_result(self, generation: int, result: KeyframeResult) -> None:
+        """Note where the robot is, and whether the map has gained a cloud."""
+        if generation != self.generation:
+            self._start_over(generation)
+        self.is_behind |= bool(result.kept or result.nearest)
+        if result.anchored:
+            self._robot_m = result.map_from_base[:3, 3]
 
     def add_pairs(
         self, generation: int, result: KeyframeResult, pairs: Sequence[RectifiedPair]
     ) -> bool:
-        """Store and draw a keyframe's stereo cloud. Returns whether it has one."""
-        if not (cloud := dense_cloud(pairs, result)):
+        """Store and draw a keyframe's dense cloud. Returns whether it has one."""
+        if generation != self.generation or not (cloud := dense_cloud(pairs, result)):
             return False
-        if generation != self.generation:
-            self._start_over(generation)
+        index = result.keyframe
+        lasers = [
+            part.cloud for part in self._source.clouds_after(index - 1, 1) if part.index == index
+        ]
         self._source.add_cloud(generation, result, cloud)
-        if result.nearest:
-            self.live.add_revisit(Revisit(result.keyframe, result.nearest, self._labelled(cloud)))
+        edge = result.nearest
+        keyframe = edge.parent if edge else index
+        where = edge.parent_from_base if edge else np.eye(4), result.map_from_base
+        is_linked = bool(edge or result.odometry_edge)
+        self._fetched = deque(part for part in self._fetched if part.index != index)
+        whole = joined([*lasers, cloud])
+        self._add(KeyframeCloud(index, keyframe, *where, is_linked, whole))
+        self._last_index += self._last_index == index - 1
+        return True
+
+    def take_stored_grid(self) -> Grid | None:
+        """The one that the map kept, to show until ours is drawn, if the robot is on its floor."""
+        if self.generation and not self._has_asked_for_grid:
+            self._stored = self._source.stored_grid(self._config.model_dump())
+            self._has_asked_for_grid = True
+        grid = self._stored
+        if not grid or self._has_drawn_grid:
+            return None
+        if not (grid.is_only_floor if self._robot_m is None else grid.is_floor_of(self._robot_m)):
+            return None
+        self._stored = None
+        self.shown_generation = self.generation
+        return grid
+
+    def take_grid(self) -> Grid | None:
+        """Ours, if it has changed and is whole."""
+        if not self.is_grid_unshown or self.grids.builder.undrawn:
+            return None
+        self.is_grid_unshown = False
+        self._has_drawn_grid = True
+        self.shown_generation = self.generation
+        self._unstored = self.grids.grid()
+        return self._unstored
+
+    def store_grid(self) -> bool:
+        """Have the map keep the last that was taken. Returns whether there was a new one."""
+        if grid := self._unstored:
+            self._unstored = None
+            self._source.store_grid(self.generation, grid, self._config.model_dump())
+        return bool(grid)
+
+    def fetch(self) -> bool:
+        """Take one of the map's clouds. Returns whether there was anything to do."""
+        if self._fetched:
+            self._add(self._fetched.popleft())
+        elif self.is_behind and self.generation:
+            self._fetched.extend(self._source.clouds_after(self._last_index))
+            self._last_index = self._fetched[-1].index if self._fetched else self._last_index
+            self.is_behind = bool(self._fetched)
         else:
-            self.live.add(result.keyframe, self._labelled(cloud))
+            return False
         return True
 
     def follow(self) -> bool:
-        """Take the newest poses, once the last ones have been drawn and shown."""
-        if (graph := self.newest_poses) is None:
+        """Take the newest poses and the robot's floor, once the last have been drawn and shown."""
+        if self.is_behind or self.is_grid_unshown:
             return False
-        if graph.generation != self.generation:
-            self._start_over(graph.generation)
-        elif self.unfetched or self.is_unshown:
+        if graph := self._newest_poses:
+            self._newest_poses = None
+            self.stamp_ns = graph.stamp_ns
+            rows = slice(None) if graph.anchored.all() else graph.anchored
+            known = graph.indices[rows], graph.map_from_base[rows]
+            self.grids.move(*known, self._robot_m)
+            self.cloud.move(*known)
+            # What was shown of another map is withdrawn, even if this one has nothing to draw.
+            if self.shown_generation not in (0, self.generation) and self.grids.builder.is_current:
+                self.is_grid_unshown = self.is_cloud_unshown = True
+            return True
+        if (
+            self._robot_m is None
+            or (floor := self.grids.floor_at(self._robot_m)) == self.grids.floor
+        ):
             return False
-        newest = graph.indices[-1] if len(graph.indices) else -1
-        if self._last_index < newest and (page := self._source.summaries_after(self._last_index)):
-            self._last_index = page[-1].index
-            self.stamp_ns = page[-1].stamp_ns
-            self.unfetched.extend(summary.index for summary in page)
-            if self._last_index < newest:
-                return True
-        known = graph.indices[graph.anchored].tolist(), graph.map_from_base[graph.anchored]
-        self.live.move(dict(zip(*known, strict=True)))
-        self.newest_poses = None
-        self.is_unshown = newest < 0 and self.has_shown
+        self.grids.show(floor)
         return True
 
-    def fetch_cloud(self) -> bool:
-        """Of the first of `unfetched`. Returns whether that gave a cloud."""
-        index = self.unfetched[0]
-        if cloud := index not in self.live and self._source.cloud(index):
-            self.live.add(index, self._labelled(cloud))
-        self.unfetched.popleft()
-        return bool(cloud)
-
-    def fetch_revisits(self) -> bool:
-        if not self.has_revisits or self._last_index < 0:
-            return False
-        page = self._source.revisits_after(self._last_revisit)
-        for revisit in page:
-            self.live.add_revisit(replace(revisit, cloud=self._labelled(revisit.cloud)))
-            self._last_revisit = revisit.index
-        self.has_revisits = len(page) == REVISITS_PAGE
-        return True
-
-    def draw(self) -> bool:
-        if self.is_unshown and self.live.is_whole:
+    def draw_grid(self) -> bool:
+        if self.is_grid_unshown and not self.grids.builder.undrawn:
             return False  # The next step may begin a redraw, so this one is shown first.
-        drew = self.live.draw_next()
-        self.is_unshown |= drew
+        drew = self.grids.builder.draw_next()
+        self.is_grid_unshown |= drew
         return drew
 
-    def _labelled(self, cloud: Cloud) -> Cloud:
-        return self.model.labelled(cloud) if self.model else cloud
+    def draw_cloud(self) -> bool:
+        if self.is_cloud_unshown and self.cloud.is_whole:
+            return False
+        drew = self.cloud.draw_next()
+        self.is_cloud_unshown |= drew
+        return drew
+
+    def _add(self, part: KeyframeCloud) -> None:
+        self.grids.add(part)
+        self.cloud.add(replace(part, cloud=self.model.labelled(part.cloud)) if self.model else part)

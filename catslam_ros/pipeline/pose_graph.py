@@ -5,10 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from catslam_ros.arrays import Array, Pose
-from catslam_ros.config import Config
+from catslam_ros.config import Config, MappingConfig
 from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Closure, ClosureUpdate, StampedClosure
+from catslam_ros.records.grids import Grid
 from catslam_ros.records.keyframes import Keyframe, KeyframeIndex, KeyframeSummary, Revisit
 from catslam_ros.records.stages import Acknowledgement, KeyframeResult, LastKeyframe, VerifiedFrame
 from catslam_ros.runtime.timing import timed
@@ -17,6 +18,7 @@ from catslam_ros.sessions.robot_session import RobotSession
 from catslam_ros.storage.drive_log import DriveLog
 from catslam_ros.storage.map_reader import MapReader, SharedMap
 from catslam_ros.storage.map_writer import MapWriter
+from catslam_ros.storage.stored_grid import write_stored_grid
 
 OnRestore = Callable[[list[KeyframeSummary], list[Closure], LastKeyframe | None], None]
 
@@ -90,6 +92,10 @@ class PoseGraph:
             writer.add_revisit(Revisit(result.keyframe, result.nearest, cloud))
         elif writer and result.kept:
             writer.add_stereo_cloud(result.keyframe, cloud)
+
+    def store_grid(self, grid: Grid, config: MappingConfig) -> None:
+        if writer := self._writer:
+            write_stored_grid(writer, grid, config)
 
     def set_localising(self, only: bool) -> None:
         """It is refused, and nothing changes, if the file cannot be opened for that."""

@@ -202,3 +202,22 @@ class Revisit:
     nearest: OdometryEdge
     """From the kept keyframe that it belongs to, which has only its latest revisit."""
     cloud: Cloud
+
+
+@dataclass(frozen=True, eq=False)
+class KeyframeCloud:
+    """What the map is drawn from: the whole cloud of a kept keyframe, or of a revisit."""
+
+    index: KeyframeIndex
+    keyframe: KeyframeIndex
+    """The kept one that it moves with, which is itself unless it is a revisit."""
+    keyframe_from_base: Pose
+    map_from_base: Pose
+    """As it was last stored."""
+    is_linked: bool
+    """Whether the robot drove there from the keyframe with the index before."""
+    cloud: Cloud
+
+    @property
+    def is_revisit(self) -> bool:
+        return self.index != self.keyframe

@@ -210,6 +210,8 @@ class GraphPoses:
     map_from_base: Pose
     anchored: Array
     """Which of them have a known relation to the map's frame."""
+    stamp_ns: int = 0
+    """Of the last."""
 
 
 @dataclass(frozen=True, eq=False)

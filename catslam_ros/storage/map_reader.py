@@ -1,9 +1,11 @@
 """Reads a map file of any format, and never changes it."""
 
+import heapq
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +20,7 @@ from catslam_ros.graph.checks import check_saved
 from catslam_ros.records.closures import Closure
 from catslam_ros.records.keyframes import (
     Keyframe,
+    KeyframeCloud,
     KeyframeIndex,
     KeyframeSummary,
     OdometryEdge,
@@ -35,6 +38,7 @@ from catslam_ros.storage.plausibility import fits_rig, is_plausible
 
 Record = TypeVar("Record")
 ROLL_SAMPLE = 50
+CLOUDS_AT_ONCE = 50
 
 
 class MapReader:
@@ -192,6 +196,28 @@ class MapReader:
                 assert cloud is not None
             limit -= 1
             yield Revisit(KeyframeIndex(after), OdometryEdge(parent, pose, np.zeros((6, 6))), cloud)
+
+    def keyframe_clouds(self, after: int = -1) -> Iterator[KeyframeCloud]:
+        """Of kept keyframes and revisits, in order, from the first whose index is above `after`."""
+        return heapq.merge(
+            self._kept_clouds(after), self._revisit_clouds(after), key=attrgetter("index")
+        )
+
+    def _kept_clouds(self, after: int) -> Iterator[KeyframeCloud]:
+        while summaries := self.summaries(after, CLOUDS_AT_ONCE):
+            after = summaries[-1].index
+            for one in summaries:
+                if cloud := self.whole_cloud(one.index):
+                    where = np.eye(4), one.map_from_base, one.odometry_edge is not None
+                    yield KeyframeCloud(one.index, one.index, *where, cloud)
+
+    def _revisit_clouds(self, after: int) -> Iterator[KeyframeCloud]:
+        for revisit in self.revisits(after):
+            edge = revisit.nearest
+            with self.db.reading():
+                pose = self._required("poses", edge.parent)[1] @ edge.parent_from_base
+            where = edge.parent, edge.parent_from_base, pose
+            yield KeyframeCloud(revisit.index, *where, True, revisit.cloud)
 
     def cloud_indices(self) -> list[int]:
         """Of the keyframes that have one."""

@@ -73,6 +73,10 @@ CREATE TABLE geo_poses (
     planar INTEGER NOT NULL
 );
 CREATE TABLE rolls (keyframe INTEGER PRIMARY KEY, rolls_deg BLOB NOT NULL);
+CREATE TABLE grids (
+    id INTEGER PRIMARY KEY, settings TEXT NOT NULL, as_of INTEGER NOT NULL, layout TEXT NOT NULL,
+    level_from_map BLOB NOT NULL, cells BLOB NOT NULL
+);
 CREATE TABLE misses (
     keyframe INTEGER NOT NULL, cloud TEXT NOT NULL, points BLOB NOT NULL,
     origin_rows BLOB NOT NULL, PRIMARY KEY (keyframe, cloud)
@@ -86,6 +90,7 @@ A new table needs nothing more for its rows to be checksummed, checked and salva
 
 POSE_COLUMNS = (
     "odom_from_base", "map_from_base", "parent_from_base", "keyframe_from_base", "match_from_query",
+    "level_from_map",
 )  # fmt: skip
 _ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     **dict.fromkeys(POSE_COLUMNS, ("<f8", (4, 4))),
@@ -93,7 +98,7 @@ _ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     **dict.fromkeys(("in_base", "in_map"), ("<f8", (3,))),
     **dict.fromkeys(("points", "origins"), ("<f4", (-1, 3))),
     **dict.fromkeys(("reflectance", "positions", "rolls_deg"), ("<f4", (-1,))),
-    **dict.fromkeys(("cameras", "origin_rows", "brightness"), ("u1", (-1,))),
+    **dict.fromkeys(("cameras", "origin_rows", "brightness", "cells"), ("u1", (-1,))),
     "information": ("<f8", (3, 3)),
     "words": ("<u2", (-1,)),
     "pixels": ("<f4", (-1, 2)),

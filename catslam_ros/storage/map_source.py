@@ -5,12 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
+from catslam_ros.config import MappingConfig
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import Closure
-from catslam_ros.records.keyframes import Keyframe, KeyframeSummary, Patches, Revisit
+from catslam_ros.records.grids import Grid
+from catslam_ros.records.keyframes import Keyframe, KeyframeCloud, KeyframeSummary, Patches
 from catslam_ros.records.stages import KeyframeResult, Progress
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.stored_grid import read_stored_grid
 
 QUERIES = (
     "progress",
@@ -19,10 +23,13 @@ QUERIES = (
     "keyframe",
     "patches",
     "cloud",
-    "revisits_after",
+    "clouds_after",
+    "stored_grid",
 )
+WRITES = "add_cloud", "store_grid"
 SUMMARIES_PAGE = 300
-REVISITS_PAGE = 4
+CLOUDS_PAGE = 60_000
+"""In points."""
 
 
 class MapSource(ABC):
@@ -42,6 +49,10 @@ class MapSource(ABC):
     @abstractmethod
     def add_cloud(self, generation: int, result: KeyframeResult, cloud: Cloud) -> None:
         """Store the dense cloud of the keyframe that had this result."""
+
+    @abstractmethod
+    def store_grid(self, generation: int, grid: Grid, settings: dict[str, Any]) -> None:
+        """Keep it for the next time that the map is opened. It was drawn with these `mapping`."""
 
     @abstractmethod
     def close(self) -> None: ...
@@ -67,10 +78,19 @@ class MapSource(ABC):
         with self._reading() as saved:
             return saved.cloud(index)
 
-    def revisits_after(self, index: int) -> Sequence[Revisit]:
-        """The next `REVISITS_PAGE` of them, or all that are left."""
+    def clouds_after(self, index: int, points: int = CLOUDS_PAGE) -> Sequence[KeyframeCloud]:
+        """The next, until they have so many points. It is empty after the last."""
+        page = []
+        with self._reading() as saved, saved.db.snapshot():
+            for part in saved.keyframe_clouds(index):
+                page.append(part)
+                if (points := points - len(part.cloud)) <= 0:
+                    break
+        return page
+
+    def stored_grid(self, settings: dict[str, Any]) -> Grid | None:
         with self._reading() as saved:
-            return list(saved.revisits(index, REVISITS_PAGE))
+            return read_stored_grid(saved, MappingConfig(**settings))
 
     def _hold_reader(self, wanted: bool) -> None:
         """Let go of it before the writer closes, or SQLite leaves its log beside the map."""

@@ -109,7 +109,8 @@ def test_a_real_kitti_folder_gives_colour_and_a_grid(catslam, tmp_path, data):
     assert points["x"][coloured].min() > 0
     assert points["intensity"].max() > 0.5
     at = map_server(tmp_path / "g.yaml")
-    assert {at(x_m, 0) for x_m in range(-8, 15)} == {0}
+    assert {at(x_m, 0) for x_m in (-12, -10, -8, 0, 10, 12, 14)} == {0}
+    assert at(-2, 0) == at(2, 0) == -1  # One scan does not show the road beside the car.
 
 
 def test_scans_with_no_odometry_are_placed_by_each_other(catslam, tmp_path, data, caplog):

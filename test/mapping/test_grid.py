@@ -1,20 +1,18 @@
 import numpy as np
 import pytest
+from support import block_world
+from support.block_world import Block, Depth, Laser, drive, hall
 from support.made_clouds import WALL_M, box, cell_at, cloud_of, corridor
 
-from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import Scan
-from catslam_ros.mapping.grid import FREE, OCCUPIED, UNKNOWN, GridBuilder
 from catslam_ros.odometry.gathering import gather
+from catslam_ros.records.grids import FREE, OCCUPIED, UNKNOWN
 from catslam_ros.simulation.range_sensors import SEGWAY_LASERS
 
 
-def grid_of(*clouds, pose=None, max_cells=10**6):
-    builder = GridBuilder(MappingConfig(), max_cells)
-    for cloud in clouds:
-        builder.add(np.eye(4) if pose is None else pose, cloud)
-    return builder.grid()
+def grid_of(*clouds, pose=None):
+    return block_world.grid_of([(np.eye(4) if pose is None else pose, cloud) for cloud in clouds])
 
 
 def test_a_planar_laser_frees_the_way_to_a_wall():
@@ -60,27 +58,17 @@ def test_a_passer_by_is_cleared():
 
 
 def test_a_large_map_coarsens_and_keeps_its_walls_in_place():
-    builder = GridBuilder(MappingConfig(), 300_000)
-    for x_m in 0, -300, 4000:
-        builder.add(poses.from_planar(x_m, 7, 0), cloud_of(box(20.05, (-2, 2), 0.5)))
-    grid = builder.grid()
+    wall = cloud_of(box(20.05, (-2, 2), 0.5))
+    views = [(poses.from_planar(x_m, 7, 0), wall) for x_m in (0, -300, 4000)]
+    grid = block_world.grid_of(views, max_cells=300_000)
     assert grid.cells.size <= 300_000
     assert {cell_at(grid, x_m + 20.05, 7) for x_m in (0, -300, 4000)} == {OCCUPIED}
 
 
-def room(*things, floor=False):
-    """A planar laser's sweep of a round room, or with `floor` a depth camera's view of it."""
-    angles = np.radians(np.arange(0, 360, 0.5))
-    wall = np.c_[3.5 * np.cos(angles), 3.5 * np.sin(angles), 0 * angles + 0.5]
-    seen = np.vstack([wall, box((0.5, 3), (-1, 1), 0)]) if floor else wall
-    if things:  # They hide what is behind them.
-        seen = seen[(seen[:, 0] < 2) | (np.abs(seen[:, 1]) > 0.11 * seen[:, 0])]
-    return cloud_of(np.vstack([seen, *things]))
-
-
-@pytest.mark.parametrize("floor", [False, True], ids=["laser", "floor"])
-def test_a_few_keyframes_clear_what_has_gone_and_add_what_has_come(floor):
-    empty, boxed = room(floor=floor), room(box(2.05, (-0.2, 0.2), 0.5), floor=floor)
+@pytest.mark.parametrize("sensor", [Laser(), Depth()], ids=["laser", "depth"])
+def test_a_few_keyframes_clear_what_has_gone_and_add_what_has_come(sensor):
+    worlds = hall(), [*hall(), Block((2.05, 2.4), (-0.2, 0.2), (0, 0.5))]
+    empty, boxed = (drive(world, [sensor], to_m=0)[0][1] for world in worlds)
     assert cell_at(grid_of(*[boxed] * 50, *[empty] * 3), 2.05, 0.05) == OCCUPIED
     assert cell_at(grid_of(*[boxed] * 50, *[empty] * 4), 2.05, 0.05) == FREE
     assert cell_at(grid_of(*[empty] * 50, *[boxed] * 3), 2.05, 0.05) == OCCUPIED

@@ -12,7 +12,7 @@ from support.paths import MAPS
 from catslam_ros.config import Config
 from catslam_ros.geometry import poses
 from catslam_ros.offline.merge import merge
-from catslam_ros.offline.products import placed_clouds, relaxed_summaries
+from catslam_ros.offline.products import keyframe_clouds, relaxed_summaries
 from catslam_ros.records.keyframes import OdometryEdge, Revisit, UnaryFactor
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.map_writer import MapWriter
@@ -52,7 +52,7 @@ def test_revisits_come_along_in_their_order_among_the_keyframes(second):
     with merged(second) as both:
         both.check_whole()
         places = relaxed_summaries(both)[4:]
-        drawn = [(len(cloud), *pose[:2, 3]) for pose, cloud in placed_clouds(both, places)]
+        drawn = [(len(p.cloud), *p.map_from_base[:2, 3]) for p in keyframe_clouds(both, places)]
         assert both.last_keyframe().index == max(revisit.index for revisit in both.revisits())
     expected = [(1, 1.5, 0), (2, 1, 2), (3, 0, 3), (4, 2, 0), (5, 3.5, 0), (6, 2.5, 6)]
     np.testing.assert_allclose(drawn, expected, atol=1e-6)

@@ -10,15 +10,18 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
+from support.made_clouds import cell_at
 from support.runs import Truth, catslam, loops, times
 from support.visual_odometry import MOTION_CAPTURE_SIGMAS, share_within
 
-from catslam_ros.config import Config
+from catslam_ros.config import Config, MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.camera import LOOKING_FORWARD
+from catslam_ros.mapping.floor_grids import MAX_CELLS, draw_floors
 from catslam_ros.offline.playback import describe, resolve
-from catslam_ros.offline.products import placed_clouds
+from catslam_ros.offline.products import keyframe_clouds
 from catslam_ros.pipeline.slam import Slam
+from catslam_ros.records.grids import FREE
 from catslam_ros.sources.recording import open_recording
 from catslam_ros.storage.map_reader import MapReader
 from catslam_ros.storage.vocabulary_file import read_vocabulary
@@ -91,7 +94,7 @@ def test_a_short_loop_keeps_its_closures_when_the_odometry_has_turned_too_far(da
 def test_the_desks_two_passes_make_one_coloured_cloud(run):
     out, _ = run(DESK)
     with closing(MapReader(out / "map.catslam")) as saved:
-        placed = list(placed_clouds(saved, saved.summaries()))
+        placed = [(p.map_from_base, p.cloud) for p in keyframe_clouds(saved, saved.summaries())]
     clouds = [poses.transform(pose, cloud.points) for pose, cloud in placed]
     gaps_m, _ = KDTree(np.vstack(clouds[:20])).query(np.vstack(clouds[-10:]))
     assert np.median(gaps_m) < 0.02
@@ -129,3 +132,23 @@ def test_the_nodes_give_the_same_result(data, ros, tmp_path):
     direct, nodes = (np.loadtxt(tmp_path / name / "trajectory.tum") for name in ("direct", "nodes"))
     np.testing.assert_allclose(nodes, direct, atol=1e-6)
     assert loops(tmp_path / "nodes") == loops(tmp_path / "direct") != []
+
+
+def test_the_rooms_floor_is_free_and_its_furniture_is_not(run):
+    """The tablet starts by looking down, so the truth gives the heights. Its z is up."""
+    out, truth = run(ROOM)
+    with closing(MapReader(out / "map.catslam")) as saved:
+        parts = list(keyframe_clouds(saved, saved.summaries()))
+    ((grid, path_m),) = draw_floors(MappingConfig(), MAX_CELLS, parts).values()
+    first = truth.attitudes[0].as_matrix() @ poses.from_xyz_quat(LOOKING_FORWARD)[:3, :3].T
+    assert grid.level_from_map[2, :3] @ first[2] > np.cos(np.radians(4))
+    placed = [poses.transform(grid.level_from_map @ p.map_from_base, p.cloud.points) for p in parts]
+    points = np.vstack(placed)[::5]
+    heights_m = points[:, 2] - np.quantile(points[:, 2], 0.03)
+    cells = np.array([cell_at(grid, x_m, y_m) for x_m, y_m, _ in points])
+    is_high = (heights_m > 0.15) & (heights_m < 1.8)
+    is_open = (heights_m < 0.05) & (KDTree(points[is_high, :2]).query(points[:, :2])[0] > 0.2)
+    assert is_open.sum() > 200
+    assert np.mean(cells[is_open] == FREE) > 0.85
+    assert np.mean(cells[is_high] == FREE) < 0.03
+    assert np.mean([cell_at(grid, *place_m) == FREE for place_m in path_m]) > 0.95

@@ -1,3 +1,4 @@
+import itertools
 import signal
 import subprocess
 import sys
@@ -7,13 +8,15 @@ import cv2
 import numpy as np
 import pytest
 from support.factories import make_keyframe
-from support.made_clouds import WALL_M, corridor, write_corridor
+from support.made_clouds import WALL_M, box, cloud_of, corridor, write_corridor
 from support.made_frames import verified
 
+from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.records.events import RectifiedPair
 from catslam_ros.records.stages import DescribedFrame, Serial
 from catslam_ros.storage.map_reader import MapReader
+from catslam_ros.storage.stored_grid import read_stored_grid
 
 
 def test_it_catches_up_after_a_restart_and_follows_a_reset(ros, tmp_path):
@@ -97,3 +100,42 @@ def test_the_nodes_store_the_same_colour_stereo_clouds_as_one_process(ros, tmp_p
         assert plain.colours[:, 0].mean() > 1.4 * plain.colours[:, 2].mean()
         np.testing.assert_array_equal(nodes.colours, plain.colours)
         np.testing.assert_allclose(nodes.points, plain.points, atol=1e-4)
+
+
+def test_the_grid_is_of_the_robots_floor_and_is_kept_for_the_next_start(ros, tmp_path):
+    from catslam_ros.msg import Packet
+    from nav_msgs.msg import OccupancyGrid
+
+    from catslam_ros.nodes.base import packets, topics
+
+    settings = {"ros.map_file": str(path := tmp_path / "m.catslam")}
+    ros.start("pose_graph", "mapper", settings=settings)
+    generations = ros.record(Packet, topics.GENERATION, topics.latched())
+    grids = ros.record(OccupancyGrid, "map", topics.latched())
+    steps = ros.node.create_publisher(Packet, topics.VERIFIED, topics.CHAIN)
+    ros.wait_for(lambda: generations and steps.get_subscription_count())
+    count = itertools.count()
+
+    def drive_on(z_m, xs_m, wall_m):
+        """Returns once the grid shows only this floor's wall."""
+        for x_m in xs_m:
+            index, pose = next(count), poses.compose(np.eye(3), [x_m, 0, z_m])
+            cloud = cloud_of(box((-1, 1), wall_m + 0.05, 0.5))
+            keyframe = make_keyframe(index, pose, stamp_ns=(index + 1) * 10**10, cloud=cloud)
+            frame = DescribedFrame(keyframe.stamp_ns, pose, keyframe, Serial(frame=index))
+            steps.publish(packets.pack(verified(frame, packets.unpack(generations[0]))))
+        ros.wait_for(lambda: grids and walls_m(grids[-1]) == {wall_m}, 60)
+
+    def walls_m(grid):
+        rows, _ = np.nonzero(np.reshape(grid.data, (grid.info.height, -1)) == 100)
+        return set(np.round(grid.info.origin.position.y + rows / 10, 1))
+
+    def kept():
+        with closing(MapReader(path)) as saved:
+            return read_stored_grid(saved, MappingConfig())
+
+    drive_on(0, np.arange(0, 3, 0.5), 2)
+    drive_on(3, np.arange(2.5, 0, -0.5), -1)
+    drive_on(0, [0.5, 1], 2)
+    ros.wait_for(lambda: (grid := kept()) and grid.floor_m[1] == pytest.approx(1.5, abs=0.1), 60)
+    np.testing.assert_array_equal(kept().cells.ravel(), grids[-1].data)

@@ -17,7 +17,7 @@ from support.ring_world import CORNERS
 from support.ros_harness import shared_ros
 
 from catslam_ros.geometry import poses
-from catslam_ros.mapping.grid import FREE, OCCUPIED
+from catslam_ros.records.grids import FREE, OCCUPIED
 from catslam_ros.sensors import messages
 from catslam_ros.storage.map_reader import MapReader
 

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 from support import rendered
+from support.block_world import grid_of
 from support.floor_plan import compare, floor_plan
 
 from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.dense_stereo import reduce, stereo_cloud
-from catslam_ros.mapping.grid import FREE, OCCUPIED, GridBuilder
 from catslam_ros.records.events import DepthFrame
+from catslam_ros.records.grids import FREE, OCCUPIED
 from catslam_ros.simulation import range_sensors
 from catslam_ros.simulation.scenarios import realsense
 
@@ -30,12 +31,12 @@ def test_depth_has_holes_a_range_limit_and_noise_that_grows_with_its_square():
 
 def test_the_grid_from_depth_alone_matches_the_floor_plan():
     drive, config = rendered.drive("turtlebot", laps=1), MappingConfig()
-    builder, blank = GridBuilder(config, 10**6), np.zeros((120, 212), np.uint8)
+    views, blank = [], np.zeros((120, 212), np.uint8)
     for seed, pose in enumerate(drive.truth[::30]):
         depths_m = range_sensors.depth_image(drive.world, CAMERA.right, pose, 0.0, seed)
         cloud = stereo_cloud(reduce(CAMERA, DepthFrame(0, blank, depths_m), np.eye(4)))
-        builder.add(pose, cloud)
-    grid = builder.grid()
+        views.append((pose, cloud))
+    grid = grid_of(views)
     layout = grid.cells.shape, grid.corner_m, grid.cell_m
     plan = floor_plan(drive.world, np.eye(4), *layout, config.headroom_m)
     occupied, free, drawn = compare(grid.cells == OCCUPIED, grid.cells == FREE, plan).values()

@@ -14,7 +14,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.block_world import Depth, Laser, drive, hall
 from support.factories import make_keyframe
+from support.made_clouds import corridor, write_corridor
 from support.made_maps import assert_whole
 from support.runs import COMMAND, catslam, link_images, refusal, summary
 
@@ -23,7 +25,7 @@ from catslam_ros.errors import CatslamError
 from catslam_ros.geometry.camera import Camera
 from catslam_ros.geometry.clouds import Cloud
 from catslam_ros.records.closures import ClosureUpdate, Kidnap
-from catslam_ros.records.keyframes import Features, Landmarks, OdometryEdge, UnaryFactor
+from catslam_ros.records.keyframes import Features, Landmarks, OdometryEdge, Revisit, UnaryFactor
 from catslam_ros.records.stages import KeyframeResult, LastKeyframe, Serial
 from catslam_ros.storage import map_schema
 from catslam_ros.storage.map_reader import MapReader, SharedMap
@@ -272,3 +274,27 @@ def test_a_full_disk_gives_a_clear_error_and_a_whole_map(data, tmp_path):
     assert "cannot write" in said
     assert "free space" in said
     assert assert_whole(tmp_path / "map.catslam") > 10
+
+
+def test_a_revisit_holds_the_lasers_cloud_and_the_cameras_and_the_rays_that_met_nothing(tmp_path):
+    (pose, laser), (_, depth) = (
+        drive(hall((-20, 20), (-1.5, 20)), [sensor], to_m=0)[0]
+        for sensor in (Laser(range_m=5), Depth())
+    )
+    path = write_corridor(tmp_path / "m.catslam", (2,), laser)
+    edge = OdometryEdge(1, pose, np.eye(6))
+    with closing(MapWriter(path, Config(), read_vocabulary().identity)) as writer:
+        writer.add_stereo_cloud(1, depth)
+        for index, cloud in (2, laser), (2, depth):
+            writer.add_revisit(Revisit(index, edge, cloud))
+        _, kept, revisit = writer.keyframe_clouds()
+        for cloud in kept.cloud, revisit.cloud:
+            for ends, rows in ("points", "origin_rows"), ("misses", "miss_origin_rows"):
+                rays = [
+                    getattr(c, ends) - c.origins[getattr(c, rows)] for c in (laser, depth, cloud)
+                ]
+                assert all(map(len, rays))
+                np.testing.assert_array_equal(np.vstack(rays[:2]), rays[2])
+        writer.add_revisit(Revisit(3, edge, corridor()))
+        assert not len(next(writer.revisits()).cloud.misses)
+        writer.check_whole()

@@ -12,8 +12,8 @@ from std_msgs.msg import String
 from tf2_msgs.msg import TFMessage
 
 from catslam_ros.geometry import poses
-from catslam_ros.mapping.grid import OCCUPIED, Grid
 from catslam_ros.nodes.base import convert, packets, topics
+from catslam_ros.records.grids import OCCUPIED, Grid
 from catslam_ros.sensors import messages
 from support.made_clouds import cell_at
 from support.made_robot import Robot

@@ -9,13 +9,13 @@ import numpy as np
 
 from catslam_ros.geometry import clouds, geodesy
 from catslam_ros.msg import Packet
-from catslam_ros.records import closures, events, findings, keyframes, stages
+from catslam_ros.records import closures, events, findings, grids, keyframes, stages
 
 _ARRAY = 1
 _RECORD = 2
 _KINDS: dict[str, Any] = {
     name: kind
-    for module in (clouds, geodesy, closures, events, findings, keyframes, stages)
+    for module in (clouds, geodesy, closures, events, findings, grids, keyframes, stages)
     for name, kind in vars(module).items()
     if is_dataclass(kind)
 }

@@ -15,7 +15,7 @@ from catslam_ros.nodes.base import packets, topics
 from catslam_ros.nodes.base.in_flight import InFlight, Wait
 from catslam_ros.nodes.base.stage_node import SURVIVABLE, StageNode, described
 from catslam_ros.srv import Ask, LoadMap, SaveMap
-from catslam_ros.storage.map_source import QUERIES
+from catslam_ros.storage.map_source import QUERIES, WRITES
 
 _ACTIONS: dict[str, tuple[type, Callable[[MapServer, Any], str]]] = {
     "save_map": (SaveMap, lambda server, request: server.save(request.path, request.overwrite)),
@@ -83,8 +83,8 @@ class MapServices:
                 raise CatslamError(f"pose_graph is {self._node.state}")
             (query, *arguments) = packets.unpack(request.question)
             answer = None
-            if query == "add_cloud":  # It writes, so it goes through the queue.
-                self._enqueue(partial(self.server.add_cloud, *arguments))
+            if query in WRITES:  # It writes, so it goes through the queue.
+                self._enqueue(partial(getattr(self.server, query), *arguments))
             elif query in QUERIES:
                 answer = getattr(self.server, query)(*arguments)
             else:

@@ -1,0 +1,1 @@
+"""What a keyframe shows of the space that a robot needs, and the evidence of many."""
