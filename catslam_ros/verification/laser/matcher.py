@@ -105,6 +105,8 @@ class ScanMatch:
     @property
     def stands(self) -> bool:
         is_enough = self.fit.inliers >= MIN_INLIERS and self.overlap >= MIN_OVERLAP
+        # Two lidars that both see all around share most of a place, unless one scan is bent.
+        is_enough &= self.in_space is None or self.score >= CHANCE_SCORE
         return is_enough and not (self.fit.is_degenerate or self.is_contradicted or not self.lead)
 
     @property
