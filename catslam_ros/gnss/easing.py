@@ -42,7 +42,8 @@ class Easing:
         if step is None:
             self._robot[:] = 0
             step = np.zeros(3)
-        self._robot[:2] += self._robot[3] * np.array([-step[1], step[0]])
+        swing = complex(*step[:2]) * (np.exp(1j * self._share * self._robot[3]) - 1) / self._share
+        self._robot[:2] += swing.real, swing.imag
         self._offsets.add(max(nodes - len(self._offsets), 0))[:] = self._robot
         step_m = max(float(np.linalg.norm(step)), MIN_STEP_M)
         left_m = max(

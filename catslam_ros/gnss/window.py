@@ -22,13 +22,13 @@ MOVES = np.vstack([np.eye(6), [0, 1, 2, 0, 0, 0]])
 MAX_SWEEPS = 10
 ODOMETRY_ERRORS = 0.01, 1e-4, 5e-4, 0.005
 """The prior sigmas of its scale, its veer a metre and a second, and its scale of turns."""
-MULTIPATH_M, MULTIPATH_S = 3.0, 30.0
+MULTIPATH_M, MULTIPATH_S = 5.0, 30.0
 """A lasting error beyond this size is multipath, which stays much the same for this long."""
 MULTIPATH_SIGMAS = 10.0
 """So is one beyond so many sigmas of a precise receiver."""
 LASTING_S = 2.0
 MAX_SPELL_S = 45.0
-"""If the fixes stay far off for longer, the odometry may be at fault."""
+"""If the fixes are off for longer, what passed for multipath may be a slip of the odometry."""
 STRAY_MEDIANS = 3.0
 """The noise is not learnt from fixes that are so many times further off than the median."""
 MAX_BIAS_M = 15.0
@@ -90,24 +90,36 @@ class Window:
 
         A path that is free to follow multipath hides it, so that is sought with a stiff one.
         """
-        noise = STIFF._replace(white_m=max(self.noise.white_m, STIFF.white_m))
-        for _ in range(2):
-            states = self._solve(noise)[0].states
-            errors_m = _errors_m(self.rows, states)
-            is_heard = ~np.isnan(self.rows[:, FIX])
-            is_stray = errors_m > STRAY_MEDIANS * np.median(errors_m[is_heard])
-            spells = np.r_[0, np.diff(is_stray | ~is_heard)].cumsum()
-            is_stray &= np.bincount(spells, self.rows[:, TIME] * is_stray).max() < MAX_SPELL_S
-            self.rows[:, STRAY_M2] = _strays_m2(self.rows, errors_m, self.noise) * is_stray
-            # Too little noise makes every fix a jump, and no small change then helps.
-            starts = np.log(self.noise), np.log(WIDE)
-            noise = self.noise = Noise(*np.exp(_search(self._cost, starts)).tolist())
+        rows = self.rows
+        rows[:, STRAY_M2] = 0
+        stiff = STIFF._replace(white_m=max(self.noise.white_m, STIFF.white_m))
+        errors_m = _errors_m(rows, self._solve(stiff)[0].states)
+        is_heard = ~np.isnan(rows[:, FIX])
+        is_stray = errors_m > STRAY_MEDIANS * np.median(errors_m[is_heard])
+        # A spell begins and ends with small errors, which would look like a slip.
+        times_s = rows[:, TIME].cumsum()
+        counts = np.r_[0, is_stray.cumsum()]
+        first, end = (times_s.searchsorted(times_s + lag) for lag in (-LASTING_S, LASTING_S))
+        strays_m2 = _strays_m2(rows, errors_m, self.noise)
+        rows[:, STRAY_M2] = strays_m2 * (counts[end] > counts[first])
+        self._solve(self.noise)
+        # Too little noise makes every fix a jump, and no small change then helps.
+        starts = np.log(self.noise), np.log(WIDE)
+        self.noise = Noise(*np.exp(_search(self._cost, starts)).tolist())
 
     def smooth(self, kept: int) -> Smoothed:
         """Estimate every row, and then forget all but the last `kept`."""
-        smoothed, self._filtered = self._solve(
-            self.noise._replace(bias_m=min(self.noise.bias_m, MAX_BIAS_M))
-        )
+        noise = self.noise._replace(bias_m=min(self.noise.bias_m, MAX_BIAS_M))
+        smoothed, self._filtered = self._solve(noise)
+        strays_m2 = self.rows[:, STRAY_M2].copy()
+        if strays_m2.any() and (lost_s := self._unexplained_s(smoothed)) > MAX_SPELL_S:
+            self.rows[:, STRAY_M2] = 0
+            trusting = self._solve(noise)
+            if self._unexplained_s(trusting[0]) < lost_s / 2:
+                smoothed, self._filtered = trusting
+            else:
+                self.rows[:, STRAY_M2] = strays_m2
+                self._yaws.rows[:] = smoothed.states[:, YAW]
         if (old := len(self) - kept) > 0:
             self._start, self._start_covariance = (each[old - 1].copy() for each in self._filtered)
             self._rows.drop_first(old)
@@ -129,6 +141,12 @@ class Window:
                 self._start[YAW] = states[0, YAW]
         self._has_yaw = variances[:, YAW].min() < KNOWN_YAW_RAD**2
         return Smoothed(states, variances, rows[:, STRAY_M2]), filtered
+
+    def _unexplained_s(self, smoothed: Smoothed) -> float:
+        """For how long the fixes are off the path."""
+        offsets_m2 = np.square(smoothed.states[:, OFFSET:]).sum(axis=1)
+        is_off = (smoothed.strays_m2 > 0) | (offsets_m2 > kalman.GATE * _total_m2(self.noise))
+        return float(self.rows[is_off, TIME].sum())
 
     def _prior(self, noise: Noise) -> Array:
         return (
