@@ -19,6 +19,7 @@ from catslam_ros.records.keyframes import KeyframeCloud
 
 MAX_CELLS = 16_000_000
 """Of a grid that is sent in one message."""
+SAMPLE = 16
 MIN_TILT = float(np.cos(np.radians(20)))
 """A map whose z is further from the floor's normal began in someone's hand, and is turned level."""
 SAME_TILT = float(np.cos(np.radians(2)))
@@ -94,7 +95,11 @@ class FloorGrids:
     def grid(self) -> Grid:
         """As far as the builder has drawn it."""
         low_m, high_m = floor_bounds(self._heights_m)[self.floor : self.floor + 2].tolist()
-        drawn = self.builder.drawn_grid()
+        indices = self._shown.indices
+        sample = indices[:: -max(len(indices) // SAMPLE, 1)].tolist()
+        places = ((index, self._shown.get(index)) for index in sample)
+        keyframes_m = tuple((n, pose[0, 3], pose[1, 3]) for n, pose in places if pose is not None)
+        drawn = replace(self.builder.drawn_grid(), keyframes_m=keyframes_m)
         return replace(drawn, level_from_map=self._level_from_map, floor_m=(low_m, high_m))
 
     def path_m(self) -> Array:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, insort
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import cv2
@@ -30,6 +30,7 @@ class _Entry:
     is_linked: bool
     place_m: tuple[float, float]
     keys: list[Key] = field(default_factory=list)
+    bounds_m: Array = field(default_factory=lambda: np.zeros((0, 2)))
     is_drawn: bool = False
     escorts: list[tuple[float, ...]] = field(default_factory=list)
     """As they were known when it was drawn."""
@@ -56,7 +57,7 @@ class GridBuilder:
         """The keyframes that touch each tile."""
         self._newest: dict[Key, int] = {}
         """The last that was drawn in it."""
-        self._extent: tuple[Array, Array] | None = None
+        self._extent_m = np.zeros((0, 2))
         self._due = set(self._entries)
         self._stale: set[Key] = set()
         self._touched: set[Key] = set()
@@ -155,15 +156,20 @@ class GridBuilder:
         """Find the tiles of the keyframes that are due. Returns whether the grid has room."""
         for index in self._due:
             entry = self._entries[index]
-            low_m, high_m = entry.placed.bounds()
-            entry.keys = self._tiles.keys(low_m, high_m)
+            entry.bounds_m = np.array(entry.placed.bounds())
+            entry.keys = self._tiles.keys(*entry.bounds_m)
             entry.is_drawn = False
             for key in entry.keys:
                 self._users[key].add(index)
-            least_m, most_m = self._extent or (low_m, high_m)
-            self._extent = np.minimum(least_m, low_m), np.maximum(most_m, high_m)
-        size_m = self._extent[1] - self._extent[0] if self._extent else np.zeros(2)
-        return bool(np.prod(size_m / self.cell_m) <= self._max_cells)
+        # The extent only grows, so before it decides anything it is measured again.
+        return self._fits(self._due, self._extent_m) or self._fits(self._entries, np.zeros((0, 2)))
+
+    def _fits(self, indices: Iterable[int], extent_m: Array) -> bool:
+        corners_m = np.concatenate([extent_m, *(self._entries[n].bounds_m for n in indices)])
+        if not len(corners_m):
+            return True
+        self._extent_m = np.array([corners_m.min(axis=0), corners_m.max(axis=0)])
+        return bool(np.prod(np.ptp(self._extent_m, axis=0) / self.cell_m) <= self._max_cells)
 
     def _revise_neighbours(self, index: int) -> None:
         """A keyframe's track and panes change what those around it have drawn."""

@@ -17,19 +17,22 @@ MIN_GROUND_POINTS = 15
 TOLERANCE_M, TOLERANCE_PER_M = 0.03, 0.008
 """The second holds from 4 m on, since no road is flat."""
 MIN_UPRIGHT = float(np.cos(np.radians(40)))
-MIN_USUAL_UPRIGHT = float(np.cos(np.radians(55)))
+MIN_HELD_UPRIGHT = float(np.cos(np.radians(55)))
 MAX_RANGE_M = 15.0
 MIN_DROP_M = 0.05
 """The least height of a sensor over the ground."""
 REMEMBERED = 200
 """The base's usual height is the median of so many keyframes'."""
 HEIGHT_TOLERANCE_M = 0.04
-MIN_DRIVING_UPRIGHT = float(np.cos(np.radians(12)))
+MIN_LEVEL = float(np.cos(np.radians(12)))
 MIN_UPRIGHT_SHARE = 0.9
 """A base that is more often tilted further from the ground's normal is held in a hand."""
 HELD_TOLERANCE_M = 0.15
 MAX_HELD_M = 2.2
 GUESSED_DROP_M = 0.5
+MAX_BASE_M = 0.5
+AT_BASE_VOTES = 5
+_IN_LINE = np.array([1.0, 4.0, 0.0])
 _UP = np.array([0.0, 0.0, 1.0])
 _DRAWS = np.random.default_rng(0).random((TRIALS, 3))
 
@@ -44,7 +47,7 @@ class Ground:
     noise: float = 0.0
     """The standard deviation of its points' heights, for each metre of their range."""
     nearest: Array = field(default_factory=lambda: np.zeros(3))
-    """Of its points."""
+    """Of its points, where a way to the side counts for more."""
     is_guess: bool = False
 
     @property
@@ -71,49 +74,64 @@ class GroundTracker:
 
     def find(self, map_from_base: Pose, origins: Array, points: Array) -> Ground:
         """Rays lead from `origins` to `points`. With no ground in view, the last is carried on."""
-        self._check_up(map_from_base)
+        self._base_up = (1 - 1 / REMEMBERED) * self._base_up + map_from_base[:3, 2]
         carried = self._carried(map_from_base)
-        planes = level_planes(origins, points, carried.up if carried else _UP)
-        below = [plane for plane in planes if plane.height_m > -HEIGHT_TOLERANCE_M]
-        # Most base frames lie on the ground (REP 120). Any other is over the lowest plane.
-        at_base = [plane for plane in below if plane.height_m < HEIGHT_TOLERANCE_M]
-        lowest = max(at_base or below, key=lambda plane: plane.height_m, default=None)
-        if lowest:
-            self._heights_m.append(lowest.height_m)
-        if carried:
-            self._were_upright.append(carried.up[2] > MIN_DRIVING_UPRIGHT)
-            is_driving = sum(self._were_upright) > MIN_UPRIGHT_SHARE * len(self._were_upright)
-            if is_driving:
-                found, carried = self._under_wheels(planes, carried)
-            else:  # It sees the floor seldom, and in small parts, whose tilt is poorly known.
-                carried = replace(carried, up=self.up_in_map() @ map_from_base[:3, :3])
-                found = _under_hand(planes, carried)
+        # Until there is ground, the map's z has to stand for its normal.
+        self._were_upright.append((carried.up[2] if carried else map_from_base[2, 2]) > MIN_LEVEL)
+        if sum(self._were_upright) > MIN_UPRIGHT_SHARE * len(self._were_upright):
+            planes = level_planes(origins, points, carried.up if carried else _UP, MIN_UPRIGHT)
+            found, carried = self._under_wheels(planes, carried)
+            self._ups.extend([map_from_base[:3, :3] @ found.up] if found else [])
         else:
-            found = lowest
+            found, carried = self._under_hand(map_from_base, origins, points)
         if found:
             self._last = map_from_base, found
-            self._ups.append(map_from_base[:3, :3] @ found.up)
         guessed_m = max(0.0, GUESSED_DROP_M - float(origins[:, 2].max()))
         return found or carried or Ground(_UP, guessed_m, is_guess=True)
 
-    def _check_up(self, map_from_base: Pose) -> None:
-        """A camera that begins by looking down takes a wall for the ground, until it is raised."""
-        self._base_up = (1 - 1 / REMEMBERED) * self._base_up + map_from_base[:3, 2]
-        least = MIN_USUAL_UPRIGHT * np.linalg.norm(self._base_up)
-        if self._ups and self._ups[-1] @ self._base_up < least:
-            self._last = None
-            self._ups.clear()
+    def _under_hand(
+        self, map_from_base: Pose, origins: Array, points: Array
+    ) -> tuple[Ground | None, Ground | None]:
+        """A base that is held changes its height, so the ground is the lowest plane so far.
 
-    def _under_wheels(self, planes: list[Ground], carried: Ground) -> tuple[Ground | None, Ground]:
+        It sees little of the floor. So beds and tables also tell which way is up, and the search is
+        about the way in which it is usually held.
+        """
+        rotation = map_from_base[:3, :3]
+        usual_up = self._base_up @ rotation / np.linalg.norm(self._base_up)
+        planes = level_planes(origins, points, usual_up, MIN_HELD_UPRIGHT)
+        self._ups.extend(rotation @ plane.up for plane in planes)
+        up = self.up_in_map() @ rotation
+        carried = self._carried(map_from_base)
+        carried = replace(carried, up=up) if carried and carried.up @ up > MIN_LEVEL else None
+        is_known = carried is not None and carried.height_m < MAX_HELD_M
+        least_m = carried.height_m - HELD_TOLERANCE_M if carried and is_known else 0.0
+        low = [plane for plane in planes if plane.height_m > least_m and plane.up @ up > MIN_LEVEL]
+        return max(low, key=lambda plane: plane.height_m, default=None), carried
+
+    def _under_wheels(
+        self, planes: list[Ground], carried: Ground | None
+    ) -> tuple[Ground | None, Ground | None]:
         """The ground if in view, and else what stands for it. Even a lift keeps its height."""
+        below = [plane for plane in planes if plane.height_m > -HEIGHT_TOLERANCE_M]
+        # A robot stands on the plane that it sees first on its own line. A camera that is its own
+        # base is higher up, and over the lowest.
+        close = [plane for plane in below if plane.height_m < MAX_BASE_M]
+        first = min(close, key=_distance_m, default=None)
+        first = first or max(below, key=lambda plane: plane.height_m, default=None)
+        if first:  # Most base frames lie on the ground (REP 120), so that counts for more.
+            votes = AT_BASE_VOTES if first.height_m < HEIGHT_TOLERANCE_M else 1
+            self._heights_m.extend([first.height_m] * votes)
+        if not (carried and self._heights_m):
+            return first, carried
         usual_m = median(self._heights_m)
-        for plane in sorted(planes, key=lambda plane: np.hypot(*plane.nearest[:2])):
+        for plane in sorted(planes, key=_distance_m):
             errors_m = abs(plane.height_m - usual_m), abs(plane.height_m - carried.height_m)
             if min(errors_m) < HEIGHT_TOLERANCE_M:
                 return plane, carried
             # A ramp that begins too near to be seen passes through the ground on the way to it.
             rise_m = carried.up @ plane.nearest + usual_m
-            is_gentle = plane.up @ carried.up > MIN_DRIVING_UPRIGHT
+            is_gentle = plane.up @ carried.up > MIN_LEVEL
             if is_gentle and rise_m * np.sign(plane.height_m - usual_m) > -HEIGHT_TOLERANCE_M / 2:
                 return None, plane
         return None, replace(carried, height_m=usual_m)
@@ -132,15 +150,12 @@ class GroundTracker:
         return replace(ground, up=ground.up @ last_from_base[:3, :3], height_m=height_m)
 
 
-def _under_hand(planes: list[Ground], carried: Ground) -> Ground | None:
-    """A base that is held changes its height, so the ground is the lowest plane so far."""
-    least_m = carried.height_m - HELD_TOLERANCE_M if carried.height_m < MAX_HELD_M else 0.0
-    low = [p for p in planes if p.height_m > least_m and p.up @ carried.up > MIN_DRIVING_UPRIGHT]
-    return max(low, key=lambda plane: plane.height_m, default=None)
+def _distance_m(plane: Ground) -> float:
+    return float(np.linalg.norm(plane.nearest * _IN_LINE))
 
 
-def level_planes(origins: Array, points: Array, up: Array) -> list[Ground]:
-    """The planes under the sensors that face about this way, the largest first."""
+def level_planes(origins: Array, points: Array, up: Array, least: float) -> list[Ground]:
+    """The planes under the sensors whose normals have a cosine to `up` of at least `least`."""
     rays = points - origins
     ranges_m = np.sqrt(np.einsum("ij,ij->i", rays, rays))
     rows = np.flatnonzero((rays @ up < -MIN_DROP_M) & (ranges_m < MAX_RANGE_M))
@@ -150,7 +165,7 @@ def level_planes(origins: Array, points: Array, up: Array) -> list[Ground]:
         sample = points[rows].astype(float)
         tolerances_m = np.maximum(TOLERANCE_PER_M * ranges_m[rows].astype(float), TOLERANCE_M)
         normal, offset_m, score = _best_plane(
-            sample, tolerances_m, origins[rows[0]].astype(float), up.copy(), _DRAWS
+            sample, tolerances_m, origins[rows[0]].astype(float), up.copy(), least, _DRAWS
         )
         if score < 3 * MIN_GROUND_POINTS:
             break
@@ -161,7 +176,7 @@ def level_planes(origins: Array, points: Array, up: Array) -> list[Ground]:
         above_m = np.abs(sample @ normal + offset_m)
         is_near = above_m < 2 * tolerances_m
         noise = 1.5 * np.median(above_m[is_near] / ranges_m[rows[is_near]])
-        nearest = sample[is_near][ranges_m[rows[is_near]].argmin()]
+        nearest = sample[is_near][np.linalg.norm(sample[is_near] * _IN_LINE, axis=1).argmin()]
         planes.append(Ground(normal, offset_m, float(noise), nearest))
         rows = rows[~is_near]
     return planes
@@ -176,9 +191,9 @@ def _refined(points: Array, normal: Array, up: Array) -> tuple[Array, float]:
     return fitted, float(-fitted @ centre)
 
 
-@njit("(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[:, ::1])", cache=True)
+@njit("(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8, f8[:, ::1])", cache=True)
 def _best_plane(
-    points: Array, tolerances_m: Array, sensor: Array, up: Array, draws: Array
+    points: Array, tolerances_m: Array, sensor: Array, up: Array, least: float, draws: Array
 ) -> tuple[Array, float, int]:
     """Points just above or below a plane count against it, or any slice of a wall would do."""
     best = up.copy()
@@ -193,7 +208,7 @@ def _best_plane(
             normal = np.cross(second - first, third - first)
             normal /= np.copysign(np.sqrt((normal * normal).sum()) + 1e-12, (normal * up).sum())
         offset_m = -(normal * first).sum()
-        if (normal * up).sum() < MIN_UPRIGHT or (normal * sensor).sum() + offset_m < MIN_DROP_M:
+        if (normal * up).sum() < least or (normal * sensor).sum() + offset_m < MIN_DROP_M:
             continue
         score = 0
         for row in range(len(points)):

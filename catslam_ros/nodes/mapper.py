@@ -1,6 +1,7 @@
 """The mapper node: dense stereo, and the cloud and grid of the map. No other node waits for it."""
 
 import array
+import itertools
 import os
 import time
 from collections import deque
@@ -39,6 +40,7 @@ class MapperNode(StageNode):
         self._stage = Mapper(self.config.mapping, self._map)
         self._rectified_pairs: dict[int, tuple[RectifiedPair, ...]] = {}
         self._waiting: deque[tuple[float, Acknowledgement]] = deque()
+        self._turns = itertools.count()
         self._credit_s = self._next_grid = self._next_cloud = self._next_store = 0.0
         self._behind_since = self._whole_at = time.monotonic()
         self._cloud = self.advertise(PointCloud2, topics.CLOUD_MAP, topics.latched())
@@ -62,8 +64,9 @@ class MapperNode(StageNode):
         # A planner waits for a map's first grid, so that alone is not rationed.
         duty = DUTY if stage.shown_generation == stage.generation else 1.0
         self._credit_s = min(self._credit_s, 0) + duty * TICK_S
-        steps = [self._match, self._show_grid, stage.follow, self._fetch, stage.draw_grid]
-        steps.append(self._store_grid)
+        steps = [self._show_grid, stage.follow, self._fetch, stage.draw_grid, self._store_grid]
+        # Dense stereo could fill the whole budget, so every third tick it comes after the grid.
+        steps.insert(0 if next(self._turns) % 3 else len(steps), self._match)
         if self._cloud.get_subscription_count():
             steps += self._show_cloud, stage.draw_cloud
         is_busy = True

@@ -36,7 +36,15 @@ class Mapper:
         self.model = read_label_model(config.label_model) if config.label_model else None
         self.shown_generation = 0
         """That of the last grid that was taken."""
+        self._left: deque[int] = deque(maxlen=8)
         self._start_over(0)
+
+    def _turn_to(self, generation: int) -> bool:
+        """Poses and results come on two topics, so one of an earlier map may come late."""
+        if generation != self.generation and generation not in self._left:
+            self._left.append(self.generation)
+            self._start_over(generation)
+        return generation == self.generation
 
     def _start_over(self, generation: int) -> None:
         self.generation = generation
@@ -64,15 +72,15 @@ class Mapper:
         return len(self._fetched) + len(indices) - int(indices.searchsorted(self._last_index + 1))
 
     def add_poses(self, graph: GraphPoses) -> None:
-        if graph.generation != self.generation:
-            self._start_over(graph.generation)
+        if not self._turn_to(graph.generation):
+            return
         self._newest_poses = graph
         self.is_behind |= bool(len(graph.indices) and graph.indices[-1] > self._last_index)
 
     def add_result(self, generation: int, result: KeyframeResult) -> None:
         """Note where the robot is, and whether the map has gained a cloud."""
-        if generation != self.generation:
-            self._start_over(generation)
+        if not self._turn_to(generation):
+            return
         self.is_behind |= bool(result.kept or result.nearest)
         if result.anchored:
             self._robot_m = result.map_from_base[:3, 3]

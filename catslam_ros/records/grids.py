@@ -22,6 +22,8 @@ class Grid:
     """The turn to the frame that it is drawn in instead, if the map's z is far from upright."""
     floor_m: tuple[float, float] = (-np.inf, np.inf)
     """Between these heights, the robot is on this grid's floor."""
+    keyframes_m: tuple[tuple[int, float, float], ...] = ()
+    """The index, x and y of a few of its keyframes as they were drawn, with the last among them."""
 
     @property
     def is_only_floor(self) -> bool:

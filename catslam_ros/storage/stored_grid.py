@@ -12,10 +12,13 @@ from catslam_ros.storage.map_writer import MapWriter
 
 MAX_LATER_KEYFRAMES = 50
 """A grid is out of date once the map has heard of more than these."""
+MAX_MOVED_M = 0.15
 
 
 def write_stored_grid(saved: MapWriter, grid: Grid, config: MappingConfig) -> None:
-    layout = json.dumps([grid.cells.shape, grid.cell_m, grid.corner_m, grid.floor_m])
+    layout = json.dumps(
+        [grid.cells.shape, grid.cell_m, grid.corner_m, grid.floor_m, grid.keyframes_m]
+    )
     cells = np.frombuffer(zlib.compress(grid.cells.tobytes(), 1), np.uint8)
     with saved.db.transaction():
         drawn = _settings(config), _last_index(saved)
@@ -23,14 +26,18 @@ def write_stored_grid(saved: MapWriter, grid: Grid, config: MappingConfig) -> No
 
 
 def read_stored_grid(saved: MapReader, config: MappingConfig) -> Grid | None:
-    """None unless the map has a recent one that was drawn with these settings."""
+    """None unless the map has a recent one that was drawn with these settings, at its poses."""
     with saved.db.snapshot():
         if not (row := saved.db.find("grids", 0)):
             return None
         _, settings, as_of, layout, level_from_map, packed = saved.db.decoded("grids", row)
         if settings != _settings(config) or _last_index(saved) - as_of > MAX_LATER_KEYFRAMES:
             return None
-        shape, cell_m, corner_m, floor_m = json.loads(layout)
+        shape, cell_m, corner_m, floor_m, keyframes_m = json.loads(layout)
+        for index, *place_m in keyframes_m:
+            for _, pose in saved.db.read("poses", "WHERE keyframe = ?", index):
+                if np.linalg.norm((level_from_map @ pose)[:2, 3] - place_m) > MAX_MOVED_M:
+                    return None
         try:
             cells = np.frombuffer(zlib.decompress(packed), np.int8).reshape(shape)
         except zlib.error:  # A salvaged row may be unchecked, and the grid can be drawn again.

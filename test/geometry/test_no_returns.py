@@ -48,3 +48,9 @@ def test_a_driver_that_reports_failures_as_infinity_is_believed_half_as_far():
     assert np.linalg.norm(misses(ranges_m), axis=1) == pytest.approx(0.48 * RANGE_M, rel=0.04)
     ranges_m[270] = 1.0  # Now neither gap has a fading wall on both sides.
     assert not len(misses(ranges_m))
+
+
+def test_a_masked_sector_beside_a_far_wall_that_does_not_fade_frees_nothing():
+    ranges_m = 5 / np.maximum(abs(np.cos(ANGLES)), 0.9)
+    ranges_m[abs(ANGLES) > 2.4] = np.inf
+    assert not len(misses(ranges_m))

@@ -99,7 +99,7 @@ def test_a_ramp_is_free_though_a_laser_meets_it(camera, rise, seed):
 
 @pytest.mark.parametrize(
     ("y_m", "glint_deg", "is_mirror"),
-    [(1.0, 3, False), (0.6, 5, True), (1.83, 1.5, False), (-1.27, 3, True)],
+    [(1.0, 3, False), (0.6, 5, True), (1.83, 1.5, False), (-1.27, 8, True)],
 )
 def test_a_pane_that_was_seen_head_on_stays_a_wall(y_m, glint_deg, is_mirror):
     across = y_m - 0.005, y_m + 0.005
@@ -177,3 +177,56 @@ def test_other_cells_and_headings_give_the_same_picture(cell_m):
     x, y, _ = poses.transform(poses.invert(TURN), np.c_[places, 0 * places[:, 0]]).T
     assert not ((x > 3.45) & (x < 4.55) & (y > 0.55) & (y < 1.25)).any()
     assert np.sum((x > 2) & (x < 5) & (y > -0.8) & (y < 0.2)) * cell_m**2 > 0.93 * 3
+
+
+def test_beams_with_no_return_erase_nothing():
+    world = hall((-20, 30), (-1.5, 30))
+    laser = Laser(range_m=5)
+    grid = grid_of(drive([*world, post(3.05, 2.05)], [laser]), *[drive(world, [laser])] * 3)
+    assert OCCUPIED in cells_in(grid, (3, 3.1), (2, 2.1))
+
+
+@pytest.mark.parametrize("depth_m", [0.18, 1])
+def test_a_laser_does_not_free_a_drop_that_a_low_camera_glimpsed_to_the_side(depth_m):
+    *walls, _ = hall((-2, 12), (-2.5, 4))
+    world = [*walls, Block((-2, 12), (-3, 1.5), (-3, 0)), Block((-2, 12), (0, 4), (-3, -depth_m))]
+    grid = grid_of(drive(world, [Depth(0.3, 0, width_px=320), Laser()]))
+    assert free_share(grid, (3, 7), (1.65, 1.95)) < 0.1
+    assert free_share(grid, (0, 7), (-1, 1.2)) > 0.97
+
+
+def test_a_laser_does_not_free_a_drop_too_deep_for_the_camera():
+    world = hall((-2, 30), (-20, 20), floor_to=4)
+    grid = grid_of(drive(world, [Depth(), Laser(range_m=40)], 3))
+    assert free_share(grid, (4.15, 5), (-0.5, 0.5)) == 0
+
+
+@pytest.mark.parametrize("camera", CAMERAS[:2])
+def test_a_trench_is_not_erased_by_a_view_from_afar(camera):
+    world = [*hall(floor_to=4), Block((4, 5), (-3, 3), (-3, -1)), Block((4.3, 8), (-3, 3), (-3, 0))]
+    views = drive(world, [replace(camera, width_px=320)], 3.2)
+    grid = grid_of(views, views[4:5])
+    assert (cells_in(grid, (3.95, 4.35), (-0.4, 0.4)) == OCCUPIED).any(axis=1).all()
+
+
+def test_a_base_frame_above_the_floor_does_not_take_a_lower_level_for_the_ground():
+    world = [*hall((-2, 6.5), (-1.5, 1.5), floor_to=2), Block((2, 6.5), (-2, 2), (-3, -0.18))]
+    up = poses.compose(np.eye(3), [0, 0, 0.13])
+    lower = np.float32([0, 0, 0.13])
+    views = [
+        (
+            pose @ up,
+            replace(c, **{n: getattr(c, n) - lower for n in ("points", "origins", "misses")}),
+        )
+        for pose, c in drive(world, [Depth()], 0.8)
+    ]
+    assert free_share(grid_of(views), (1, 1.8), (-0.3, 0.3)) == 1
+    assert free_share(grid_of(views), (2.1, 4), (-0.5, 0.5)) == 0
+
+
+@pytest.mark.parametrize("y_m", [0.7, -0.85])
+def test_a_person_who_walks_alongside_is_not_glass(y_m):
+    def world(x_m):
+        return [*hall(), Block((x_m - 0.15, x_m + 0.15), (y_m - 0.2, y_m + 0.2), (0, 1.75))]
+
+    assert free_share(grid_of(drive(world, [Laser()])), (1, 5), (y_m - 0.3, y_m + 0.3)) == 1

@@ -72,3 +72,22 @@ def test_it_is_not_used_with_other_settings_or_once_the_map_has_gone_on(path):
         with writer.db.transaction():
             put_last_keyframe(writer.db, replace(writer.last_keyframe(), index=60))
         assert read_stored_grid(writer, CONFIG) is None
+
+
+def test_it_is_not_used_once_a_closure_has_moved_the_map(path):
+    with writer_of(path) as writer:
+        writer.store_poses(np.array([2]), poses.from_planar(1, 0.5, 0)[None])
+        assert read_stored_grid(writer, CONFIG) is None
+
+
+def test_a_late_result_of_an_earlier_map_does_not_lose_the_poses(path):
+    with closing(MapServer(Config().updated({"ros.map_file": str(path)}))) as server:
+        result = KeyframeResult(9, ClosureUpdate(), np.eye(4), np.eye(6), False)
+        mapper = Mapper(CONFIG, server)
+        mapper.add_result(1, result)
+        mapper.add_poses(GraphPoses(server.generation, *server.poses(), server.anchored()))
+        for generation in 1, server.generation:
+            mapper.add_result(generation, result)
+        while mapper.follow() or mapper.fetch() or mapper.draw_grid():
+            pass
+        assert mapper.take_grid().cells.size > 100

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catslam_ros.arrays import Array
-from catslam_ros.mapping.occupancy.evidence import CLEAR, DRIVEN, HIT, MISS, updated
+from catslam_ros.mapping.occupancy.evidence import CLEAR, DRIVEN, HIT, MISS, NO_EVIDENCE, updated
 from catslam_ros.mapping.occupancy.panes import find_panes
 from catslam_ros.runtime.kernels import njit
 
@@ -15,7 +15,9 @@ THIN_M = 0.08, 0.15
 """A return is of a thin thing if its scan has no other at such a distance from it."""
 
 # How a ray ends.
-OPEN, SOLID, IGNORED, ON_FLOOR = range(4)
+OPEN, SOLID, IGNORED, ON_FLOOR, NO_RETURN = range(5)
+_UNANSWERED = 2
+"""The mark of a beam with no return. It may have met glass or black, so it overrules nothing."""
 _SHIELD = 1
 """The mark of an ignored return, which stops rays and changes no evidence."""
 
@@ -62,6 +64,7 @@ def level_marks(rays: Array, ends: Array, width: int, height: int) -> Array:
         elif ends[ray] == IGNORED and marks[row, column] != HIT:
             marks[row, column] = _SHIELD
     for ray in range(len(rays)):
+        mark = _UNANSWERED if ends[ray] == NO_RETURN else MISS
         x, y = rays[ray, 0], rays[ray, 1]
         dx, dy = rays[ray, 2] - x, rays[ray, 3] - y
         steps = int(max(abs(dx), abs(dy))) + 1
@@ -71,8 +74,8 @@ def level_marks(rays: Array, ends: Array, width: int, height: int) -> Array:
             row, column = int(y + step * dy), int(x + step * dx)
             if marks[row, column] == HIT:  # The ray has only passed beside it.
                 break
-            if marks[row, column] == 0:
-                marks[row, column] = MISS
+            if marks[row, column] == 0 or marks[row, column] == _UNANSWERED:
+                marks[row, column] = mark
     # A ray may graze a wall, so a cell is surely clear only if all round it were seen through.
     sure = marks.copy()
     for row in range(1, height - 1):
@@ -98,5 +101,8 @@ def level_marks(rays: Array, ends: Array, width: int, height: int) -> Array:
 def add_marks(evidence: Array, marks: Array) -> None:
     for row in range(marks.shape[0]):
         for column in range(marks.shape[1]):
-            if marks[row, column] != 0:
+            if marks[row, column] == _UNANSWERED:
+                if evidence[row, column] == NO_EVIDENCE:
+                    evidence[row, column] = MISS
+            elif marks[row, column] != 0:
                 evidence[row, column] = updated(evidence[row, column], marks[row, column])

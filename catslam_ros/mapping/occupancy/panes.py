@@ -20,6 +20,8 @@ REACH_M = 0.6
 MIN_HEAD_ON = math.cos(math.radians(10))
 THICKNESS_M = 0.035
 """To each side of the pane's line."""
+MAX_GLINT_RAD = math.radians(20)
+"""The widest glint. To take a person for glass is the safer mistake."""
 MIN_ON_LINE = 0.8
 MIN_LENGTH_M = 0.1
 OVERLAP_M = 0.1
@@ -78,6 +80,14 @@ def find_panes(rays: Array, is_hit: Array) -> Array:
         depth_m = np.median(depths_m[passed[near]])
         on_line = near[np.abs(depths_m - depth_m) < THICKNESS_M]
         if passed[on_line].sum() < max(MIN_ON_LINE * len(glints), 2):
+            continue
+        # Someone who walks alongside shows a wider face than a glint, and is shorter than a wall.
+        is_newest = (rays[:, 0] == rays[0, 0]) & (rays[:, 1] == rays[0, 1]) & is_hit
+        sides_m = cos * (ys - rays[0, 1]) - sin * (xs - rays[0, 0])
+        is_face = np.abs(cos * xs + sin * ys - depth_m) < 3 * THICKNESS_M
+        face_m = sides_m[is_newest & is_face & (np.abs(sides_m) < REACH_M)]
+        is_short = len(face_m) > 0 and np.abs(face_m).max() < 0.7 * REACH_M
+        if is_short and np.ptp(face_m) > MAX_GLINT_RAD * lengths_m[seed]:
             continue
         # A glint moves with the laser, which tells it from a person who crosses in front.
         along_m = cos * ys[on_line] - sin * xs[on_line]

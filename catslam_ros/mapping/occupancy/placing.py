@@ -12,16 +12,16 @@ from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry import poses
 from catslam_ros.mapping.ground import MIN_UPRIGHT
 from catslam_ros.mapping.occupancy import volume
-from catslam_ros.mapping.occupancy.level import IGNORED, OPEN, SOLID
+from catslam_ros.mapping.occupancy.level import IGNORED, NO_RETURN, OPEN, SOLID
 from catslam_ros.mapping.occupancy.panes import PASSED_M
 from catslam_ros.mapping.occupancy.segments import NO_SEGMENTS, are_near, moved, open_shares
 from catslam_ros.mapping.occupancy.sighting import TRACK_M, Sighting
-from catslam_ros.mapping.occupancy.terrain import SECTOR_RAD
+from catslam_ros.mapping.occupancy.terrain import BIN_M, SECTOR_RAD, SHADOW_M
 
 MOVER_M = 1.1
 """A person is no wider than this, even blurred over a keyframe's scans."""
 MOVER_CELL_M = 0.1
-MOVER_REACH_M = MOVER_M + volume.SHADOW_M
+MOVER_REACH_M = MOVER_M + SHADOW_M
 PANE_ENDS_M = 0.25
 """A pane's first and last glints are not known for such, so it stops rays this much further."""
 ESCORT_M = 1.5
@@ -75,11 +75,10 @@ class Placed:
         """The least and the greatest x and y that it says anything of."""
         points = [self.stations(), *(rays.reshape(-1, 2) for rays in self.level_rays())]
         if view := self.sighting.volume:
-            spans = np.concatenate([view.floors, view.voids])
-            tips = spans[:, 2:] * np.c_[np.cos(spans[:, 0]), np.sin(spans[:, 0])]
+            tips = _tips(view.spans)
             local = np.concatenate([view.hits[:, :2], view.rays[:, 2:4], tips], dtype=float)
             points.append(moved(local, self.from_ground))
-            margin_m = max(volume.SHADOW_M, SECTOR_RAD * spans[:, 2].max(initial=0))
+            margin_m = SHADOW_M
         else:
             margin_m = 2 * TRACK_M
         xs, ys = np.concatenate(points).T
@@ -134,7 +133,7 @@ class Placed:
         levels = []
         for view, rays in zip(self.sighting.levels, self.level_rays(), strict=True):
             shares = open_shares(rays, panes, PASSED_M / 2)
-            ends = np.where(shares < 1, np.uint8(OPEN), view.ends)
+            ends = np.where((shares < 1) & (view.ends != NO_RETURN), np.uint8(OPEN), view.ends)
             levels.append(replace(view, rays=_shortened(view.rays, shares), ends=ends))
         solid = self.sighting.volume
         sighting = replace(
@@ -147,20 +146,21 @@ class Placed:
             rays = np.c_[np.zeros((len(ends), 2)), ends]
             return np.asarray(open_shares(moved(rays, self.from_ground), panes, PASSED_M / 2))
 
-        def cut(spans: Array) -> Array:
-            tips = spans[:, 2:] * np.c_[np.cos(spans[:, 0]), np.sin(spans[:, 0])]
-            spans = np.c_[spans[:, :2], spans[:, 2] * shares_to(tips)].astype(np.float32)
-            return np.asarray(spans[spans[:, 1] < spans[:, 2]])
-
+        spans = view.spans.copy()
+        spans[:, 2] = spans[:, 2] * shares_to(_tips(spans))
         is_open = shares_to(view.rays[:, 2:4]) == 1
         return replace(
             view,
             hits=view.hits[shares_to(view.hits[:, :2]) == 1],
             rays=view.rays[is_open],
             ends=view.ends[is_open],
-            floors=cut(view.floors),
-            voids=cut(view.voids),
+            spans=spans[spans[:, 1] < spans[:, 2]],
         )
+
+
+def _tips(spans: Array) -> Array:
+    bearings_rad = (spans[:, 0] + 0.5) * SECTOR_RAD
+    return np.asarray(BIN_M * spans[:, 2:3] * np.c_[np.cos(bearings_rad), np.sin(bearings_rad)])
 
 
 def _shortened(rays: Array, shares: Array) -> Array:

@@ -9,7 +9,14 @@ from catslam_ros.config import MappingConfig
 from catslam_ros.geometry import poses
 from catslam_ros.geometry.clouds import MIN_LEVEL_COSINE, Cloud
 from catslam_ros.mapping.ground import GroundTracker
-from catslam_ros.mapping.occupancy.level import ON_FLOOR, OPEN, SOLID, LevelView, level_view
+from catslam_ros.mapping.occupancy.level import (
+    NO_RETURN,
+    ON_FLOOR,
+    OPEN,
+    SOLID,
+    LevelView,
+    level_view,
+)
 from catslam_ros.mapping.occupancy.terrain import MAX_RANGE_M, Terrain, survey
 from catslam_ros.mapping.occupancy.volume import VolumeView, volume_view
 from catslam_ros.runtime.kernels import njit
@@ -47,13 +54,13 @@ class Observer:
 
     def see(self, map_from_base: Pose, cloud: Cloud) -> Sighting:
         stations = np.ascontiguousarray(cloud.origins, np.float32)
-        origins, ends, is_return, lasers, heights_m = _sorted_rays(
+        origins, ends, kinds, lasers, heights_m = _sorted_rays(
             stations,
             np.concatenate([cloud.points, cloud.misses], dtype=np.float32),
             np.concatenate([cloud.origin_rows, cloud.miss_origin_rows], dtype=np.int64),
             len(cloud),
         )
-        kinds = np.where(is_return, np.uint8(SOLID), np.uint8(OPEN))
+        is_return = kinds == SOLID
         is_3d = lasers < 0
         volume = None
         base_from_ground = np.eye(4)
@@ -135,14 +142,14 @@ def _level_lasers(stations: Array, ends: Array, rows: Array) -> tuple[Array, Arr
 
 @njit("(f4[:, ::1], f4[:, ::1], i8[::1], i8)", cache=True)
 def _sorted_rays(stations: Array, ends: Array, rows: Array, returns: int) -> tuple[Array, ...]:
-    """Each ray's origin, its end, whether that is a return, and its laser as by `_level_lasers`.
+    """Each ray's origin, its end, how it ends, and its laser as by `_level_lasers`.
 
     A level ray is cut at the greatest range, and any other that is longer is left out.
     """
     lasers, heights_m = _level_lasers(stations, ends, rows)
     origins = np.empty_like(ends)
     cut = np.empty_like(ends)
-    is_return = np.empty(len(ends), np.bool_)
+    kinds = np.empty(len(ends), np.uint8)
     numbers = np.empty(len(ends), np.int64)
     count = 0
     for ray in range(len(ends)):
@@ -154,7 +161,7 @@ def _sorted_rays(stations: Array, ends: Array, rows: Array, returns: int) -> tup
             for axis in range(3):
                 origins[count, axis] = station[axis]
                 cut[count, axis] = station[axis] + share * (ends[ray, axis] - station[axis])
-            is_return[count] = is_near and ray < returns
+            kinds[count] = NO_RETURN if ray >= returns else SOLID if is_near else OPEN
             numbers[count] = lasers[rows[ray]]
             count += 1
-    return origins[:count], cut[:count], is_return[:count], numbers[:count], heights_m
+    return origins[:count], cut[:count], kinds[:count], numbers[:count], heights_m

@@ -31,11 +31,16 @@ MAX_BRIDGE_M = 2.0
 MAX_MIRRORED = 0.2
 """A floor is glossy if more than this share of the rays under it are proven reflections."""
 GLOSSY_SECTORS = 4
+EDGE_SECTORS = 5
+NEAR_HEIGHTS = 4.5
+"""Within so many of the sensor's heights it looks down steeply, and tells floor from drop well."""
+SHADOW_M = 1.5
+"""An obstacle or a drop may reach this far behind what was seen of it."""
 
 # What a return is.
 FLOOR, OBSTACLE, BELOW, UNSURE = range(4)
 # What a bin holds.
-_BRIDGED, _SEEN, _VOID = 1, 2, 3
+BRIDGED, SEEN, VOID, DOUBTED = 1, 2, 3, 4
 
 
 class Terrain(NamedTuple):
@@ -49,11 +54,12 @@ class Terrain(NamedTuple):
     """The floor's height in each bin, or that of the last floor on the way to it."""
     is_glossy: bool = False
 
-    def spans(self, is_void: bool) -> Array:
-        """Rows of a bearing and two ranges, between which there is floor or surely none."""
-        is_in = self.bins == _VOID if is_void else (self.bins == _SEEN) | (self.bins == _BRIDGED)
-        sectors, edges = np.nonzero(np.diff(is_in, axis=1, prepend=False, append=False))
-        return np.c_[(sectors[::2] + 0.5) * SECTOR_RAD, BIN_M * edges.reshape(-1, 2)]
+    def spans(self) -> Array:
+        """Rows of a sector, its first ring and the one after its last, and what those bins hold."""
+        bins = np.pad(self.bins, ((0, 0), (1, 1)))
+        sectors, edges = np.nonzero(bins[:, 1:] != bins[:, :-1])
+        rows = np.c_[sectors, edges, np.roll(edges, -1), bins[sectors, edges + 1]]
+        return np.asarray(rows[rows[:, 3] > 0], np.uint16)
 
     def is_floor(self, points: Array, tolerance_m: float) -> Array:
         """Whether each point lies on floor that goes on behind it."""
@@ -64,17 +70,24 @@ def survey(
     origins: Array, ends: Array, returns: int, step_m: float, noise: float, finds_drops: bool
 ) -> Terrain:
     """The first `returns` of the rays met something, and the rest nothing."""
-    terrain = Terrain(*_follow(ends, returns, float(origins[:, 2].max()), step_m, noise))
-    if not (finds_drops and len(below := np.flatnonzero(terrain.kinds == BELOW))):
+    sensor_m = float(origins[:, 2].max())
+    terrain = Terrain(*_follow(ends, returns, sensor_m, step_m, noise))
+    if not finds_drops:
+        return terrain
+    sunk = np.flatnonzero((terrain.kinds == UNSURE) & (terrain.heights_m < -step_m))
+    _mark_over(terrain.bins, origins[sunk], ends[sunk], terrain.heights_m[sunk], DOUBTED)
+    _doubt_gaps(terrain.bins, ends[terrain.kinds == OBSTACLE], NEAR_HEIGHTS * sensor_m)
+    if not len(below := np.flatnonzero(terrain.kinds == BELOW)):
         return terrain
     rays = origins[below], ends[below], terrain.heights_m[below]
-    is_floor = terrain.bins == _SEEN
+    is_floor = terrain.bins == SEEN
     is_glossy = np.mean(_pass_under(is_floor, *rays) & (rays[2] < -LOW_M)) > MAX_MIRRORED
     if is_glossy:  # Such a floor shows only in patches.
         shifts = range(-GLOSSY_SECTORS, GLOSSY_SECTORS + 1)
         is_floor = np.any([np.roll(is_floor, shift, axis=0) for shift in shifts], axis=0)
     is_real = ~_pass_under(is_floor, *rays)
-    _mark_voids(terrain.bins, origins[below[is_real]], ends[below[is_real]], rays[2][is_real])
+    real = below[is_real]
+    _mark_over(terrain.bins, origins[real], ends[real], terrain.heights_m[real], VOID)
     return terrain._replace(is_glossy=bool(is_glossy))
 
 
@@ -91,7 +104,7 @@ def _follow(
     places = np.empty((len(ends), 2), np.int64)
     for row in range(len(ends)):
         places[row, 0], places[row, 1] = _bin(ends[row, 0], ends[row, 1])
-    rings = places[:, 1].max() + 2
+    rings = places[:, 1].max() + int(SHADOW_M / BIN_M)
     # The rays of each bin, as a linked list.
     firsts = np.full((SECTORS, rings), -1, np.int32)
     nexts = np.empty(len(ends), np.int32)
@@ -152,8 +165,8 @@ def _follow(
                 continue
             bridge_m = min(BRIDGE_RAD * range_m**2 / max(sensor_m, BIN_M), MAX_BRIDGE_M)
             if is_whole and gap_m <= max(bridge_m, BRIDGE_M):
-                bins[sector, last + 1 : ring] = _BRIDGED
-            bins[sector, ring] = _SEEN
+                bins[sector, last + 1 : ring] = BRIDGED if ring > last + 2 else SEEN
+            bins[sector, ring] = SEEN
             climb_m = MAX_SLOPE * max(gap_m, BIN_M)
             rise_m = min(max(level_m + nearest_m - last_m, -climb_m), climb_m)
             slope += SLOPE_GAIN * (rise_m / max(gap_m, BIN_M) - slope)
@@ -189,15 +202,39 @@ def _pass_under(is_floor: Array, origins: Array, ends: Array, heights_m: Array) 
     return found
 
 
-@njit("void(u1[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1])", cache=True)
-def _mark_voids(bins: Array, origins: Array, ends: Array, heights_m: Array) -> None:
+@njit("void(u1[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1], i8)", cache=True)
+def _mark_over(bins: Array, origins: Array, ends: Array, heights_m: Array, kind: int) -> None:
     """There is no floor over a ray that runs below it."""
     for ray in range(len(ends)):
         dx, dy, steps = _sunk_part(origins[ray], ends[ray], heights_m[ray])
         for step in range(steps + 1):
             sector, ring = _bin(ends[ray, 0] + dx * step, ends[ray, 1] + dy * step)
-            if ring < bins.shape[1] and bins[sector, ring] != _SEEN:
-                bins[sector, ring] = _VOID
+            if ring < bins.shape[1] and bins[sector, ring] != SEEN:
+                bins[sector, ring] = kind
+
+
+@njit("void(u1[:, ::1], f4[:, ::1], f8)", cache=True)
+def _doubt_gaps(bins: Array, obstacles: Array, near_m: float) -> None:
+    """Floor may end at a drop, if it ends at no obstacle: close by, or before rays that sink."""
+    stops = bins > 0
+    for row in range(len(obstacles)):
+        sector, ring = _bin(obstacles[row, 0], obstacles[row, 1])
+        for near in range(sector - 1, sector + 2):
+            stops[near % SECTORS, max(ring - 1, 0) : ring + 1] = True
+    has_floor = (bins == SEEN).sum(axis=1) > 0
+    for sector in range(SECTORS):
+        # At the side of the view, it may be the view that ends.
+        is_inside = (
+            has_floor[sector - EDGE_SECTORS] and has_floor[(sector + EDGE_SECTORS) % SECTORS]
+        )
+        reach = int(near_m / BIN_M) * is_inside
+        for sunk in np.flatnonzero(bins[sector] == DOUBTED)[:1]:
+            reach = max(reach, sunk)
+        for last in np.flatnonzero(bins[sector, :reach] == SEEN):
+            for ring in range(last + 1, min(last + int(SHADOW_M / BIN_M), bins.shape[1])):
+                if stops[sector, ring]:
+                    break
+                bins[sector, ring] = DOUBTED
 
 
 @njit("(u1[:, ::1], f4[:, ::1], f4[:, ::1], f8)", cache=True)
@@ -207,5 +244,5 @@ def _is_floor(bins: Array, levels_m: Array, points: Array, tolerance_m: float) -
         sector, ring = _bin(points[row, 0], points[row, 1])
         if ring + 1 < bins.shape[1] and abs(points[row, 2] - levels_m[sector, ring]) < tolerance_m:
             here, behind = bins[sector, ring], bins[sector, ring + 1]
-            found[row] = _BRIDGED <= here <= _SEEN and _BRIDGED <= behind <= _SEEN
+            found[row] = BRIDGED <= here <= SEEN and BRIDGED <= behind <= SEEN
     return found

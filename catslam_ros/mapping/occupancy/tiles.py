@@ -50,7 +50,8 @@ class Tile:
                 layers[:, part[0], part[1]][:, is_driven] = MIN_EVIDENCE
 
     def cells(self) -> Array:
-        is_seen = np.zeros((SIDE, SIDE), bool) if self.is_driven is None else self.is_driven.copy()
+        is_driven = np.zeros((SIDE, SIDE), bool) if self.is_driven is None else self.is_driven
+        is_seen = is_driven.copy()
         is_occupied = np.zeros((SIDE, SIDE), bool) if self.panes is None else self.panes[0] > 0
         for layer in self.levels.values():
             is_seen |= layer != NO_EVIDENCE
@@ -61,7 +62,7 @@ class Tile:
             drops = self.bands[volume.DROP]
             is_seen |= drops != NO_EVIDENCE
             is_occupied |= (bands > 0).any(axis=0) | (drops >= volume.DROP_MARK)
-            is_doubted = (bands == HIDDEN).any(axis=0) | (drops > 0)
+            is_doubted = ((self.bands == HIDDEN).any(axis=0) & ~is_driven) | (drops > 0)
         # Rays fan out, and leave slivers between them.
         free = np.pad(is_seen & ~is_occupied & ~is_doubted, 1).view(np.uint8)
         is_free = cv2.morphologyEx(free, cv2.MORPH_CLOSE, _AROUND)[1:-1, 1:-1] > is_doubted
@@ -116,8 +117,7 @@ class Tiles:
         rays = moved(view.rays[:, :4].astype(float), affine)
         heights = view.rays[:, 4:].astype(np.float32)
         volume.trace(marks, rays, heights, view.ends, self.cell_m, self._band_m)
-        for spans, is_void in (view.floors, False), (view.voids, True):
-            volume.paint(marks[volume.SURFACE], spans, affine, view.smooth_m, view.near_m, is_void)
+        volume.paint(marks[volume.SURFACE], view.spans, affine, view.smooth_m, view.near_m)
         hits = moved(view.hits[:, :2].astype(float), affine)
         marks = volume.concluded(marks, hits, view.hits[:, 2].astype(np.float32), self.cell_m)
         for _, tile, part, own in self._parts(window, keys, marks):
@@ -133,6 +133,7 @@ class Tiles:
         driven = np.zeros(window.size[::-1], np.uint8)
         cv2.fillConvexPoly(driven, cv2.convexHull(pixels), (1,), shift=_FRACTION_BITS)
         beside = cv2.dilate(driven, _AROUND, iterations=int(TRACK_M / self.cell_m + 0.01))
+        driven *= self.cell_m <= 2 * TRACK_M  # A wider cell may hold a wall as well.
         for _, tile, part, own in self._parts(window, keys, beside):
             tile.drive(part, driven[own].view(bool), beside[own].view(bool))
 

@@ -11,12 +11,18 @@ from catslam_ros.geometry.clouds import FINEST_VOXEL_M, thin
 from catslam_ros.mapping.occupancy.evidence import CLEAR, HIDDEN, HIT, MIN_EVIDENCE, MISS, updated
 from catslam_ros.mapping.occupancy.terrain import (
     BELOW,
+    BIN_M,
     BRIDGE_M,
+    DOUBTED,
     FLOOR,
+    NEAR_HEIGHTS,
     OBSTACLE,
     SECTOR_RAD,
+    SEEN,
+    SHADOW_M,
     SIGMAS,
     UNSURE,
+    VOID,
     Terrain,
 )
 from catslam_ros.runtime.kernels import njit
@@ -27,19 +33,15 @@ DROP = BANDS
 RAY_RAD = math.radians(2.0)
 """Of the rays within this angle of each other, only the shortest is traced."""
 MAX_RAY_M = 12.0
-SHADOW_M = 1.5
-"""An obstacle may reach this far behind what was seen of it."""
 GLIMPSED = -3
 """Less evidence than this does not count against a shadow. From afar, a table top is not seen."""
 DROP_MARK = 3
 """It blocks a cell whose floor was never seen. On a glossy floor, a view of a drop counts one."""
-NEAR_HEIGHTS = 4.5
-"""Within so many of the sensor's heights it looks down steeply, and tells floor from drop well."""
 
 # The planes of a keyframe's marks. The first three have a bit for each band.
 HITS, MISSED, HIDDEN_BANDS, SURFACE = range(4)
-_FLOOR, _SMOOTH, _VOID, _NEAR = 1, 2, 4, 8
-_BARE = 16
+_FLOOR, _SEEN, _SMOOTH, _VOID, _DOUBTED, _NEAR = 1, 2, 4, 8, 16, 32
+_BARE = 64
 """Smooth floor, with no obstacle and no drop beside it."""
 _ALL = (1 << BANDS) - 1
 NO_END = 255
@@ -55,8 +57,7 @@ class VolumeView:
     """Rows of x0, y0, x1, y1, and the two heights."""
     ends: Array
     """What each ray met, as in `terrain`."""
-    floors: Array
-    voids: Array
+    spans: Array
     """As from `Terrain.spans`."""
     smooth_m: float
     """Up to this range, the floor's noise would not hide a step."""
@@ -81,8 +82,7 @@ def volume_view(
         hits.astype(np.float16),
         rays.astype(np.float16),
         kinds[rows],
-        terrain.spans(is_void=False).astype(np.float32),
-        terrain.spans(is_void=True).astype(np.float32),
+        terrain.spans(),
         # Whatever the step, the lowest band must be cleared somewhere.
         max(config.step_m, band_m / 2) / max(SIGMAS * noise, 1e-6),
         NEAR_HEIGHTS * float(origins[:, 2].max()),
@@ -159,13 +159,15 @@ def trace(
                 _mark(marks[SURFACE], x + dx * step, y + dy * step, _FLOOR)
 
 
-@njit("void(u2[:, ::1], f4[:, ::1], f8[:, ::1], f8, f8, b1)", cache=True)
-def paint(
-    surface: Array, spans: Array, affine: Array, smooth_m: float, near_m: float, is_void: bool
-) -> None:
+@njit("void(u2[:, ::1], u2[:, ::1], f8[:, ::1], f8, f8)", cache=True)
+def paint(surface: Array, spans: Array, affine: Array, smooth_m: float, near_m: float) -> None:
     """Mark spans of floor, or of none. `affine` leads from the ground's frame to cells."""
     step_m = 0.7 / math.hypot(affine[0, 0], affine[1, 0])
-    for bearing_rad, first_m, last_m in spans:
+    for sector, first, end, kind in spans:
+        bearing_rad = (sector + 0.5) * SECTOR_RAD
+        first_m, last_m = BIN_M * first, BIN_M * end
+        base = _VOID if kind == VOID else _DOUBTED if kind == DOUBTED else _FLOOR
+        base |= _SEEN * (kind == SEEN)
         count = int(last_m * SECTOR_RAD / step_m) + 1
         steps = int((last_m - first_m) / step_m) + 1
         for part in range(count):
@@ -174,8 +176,7 @@ def paint(
             dy = affine[1, 0] * math.cos(angle_rad) + affine[1, 1] * math.sin(angle_rad)
             for step in range(steps):
                 range_m = first_m + (last_m - first_m) * (step + 0.5) / steps
-                bits = _VOID if is_void else _FLOOR | _SMOOTH * (range_m < smooth_m)
-                bits |= _NEAR * (range_m < near_m)
+                bits = base | _SMOOTH * (range_m < smooth_m) | _NEAR * (range_m < near_m)
                 _mark(surface, affine[0, 2] + dx * range_m, affine[1, 2] + dy * range_m, bits)
 
 
@@ -218,10 +219,16 @@ def concluded(marks: Array, hits: Array, heights: Array, cell_m: float) -> Array
 @njit(inline="always")
 def _drop_evidence(old: int, surface: int, is_glossy: bool) -> int:
     """From afar, a polished floor looks like a drop, and a small drop like floor."""
+    if not surface & (_VOID | _FLOOR):
+        return max(old, HIDDEN)
     if not surface & _VOID:
-        return MIN_EVIDENCE if surface & _NEAR else min(old, -1) if old > HIDDEN else -1
+        if old > 0:  # A trench that was bridged from afar is still there.
+            return int(updated(old, CLEAR)) if surface & _SEEN else old
+        is_sure = surface & _NEAR and surface & _SEEN
+        return MIN_EVIDENCE if is_sure else min(old, -1) if old > HIDDEN else -1
     if HIDDEN < old < 0 and (is_glossy or (old == MIN_EVIDENCE and not surface & _NEAR)):
         return old
+    old = 0 if MIN_EVIDENCE < old < 0 and surface & _NEAR else old
     return int(updated(old, 1 if is_glossy else DROP_MARK))
 
 
