@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.spatial import KDTree
 
 from catslam_ros.arrays import Array, Pose
 from catslam_ros.geometry.geodesy import Datum
 from catslam_ros.geometry.poses import from_motion, from_planar, invert, transform
+from catslam_ros.gnss.window import KNOWN_YAW_RAD
 from catslam_ros.odometry.planarity import flattened
 from catslam_ros.records.keyframes import VERTICAL_FACTOR, KeyframeSummary
 
@@ -33,6 +35,12 @@ class Placing:
         turn = from_planar(0, 0, geo_poses[surest].heading_rad)
         guess = turn @ invert(flattened(tied[surest].map_from_base))
         points = transform(guess, np.array([summary.map_from_base[:3, 3] for summary in tied]))
+        self._pivots = None
+        """The ties, if they do not tell the heading. Then only what is near them has a place."""
+        if geo_poses[surest].sigma_rad > KNOWN_YAW_RAD:
+            self._pivots = KDTree([summary.map_from_base[:3, 3] for summary in tied])
+        self._reach_m = OUTLIER_SIGMAS * max(geo_poses[surest].sigma_m, 1.0)
+        self._reach_m /= min(geo_poses[surest].sigma_rad, 1.0)
         has_height = np.isfinite(rows[:, 2]) & [not each.is_planar for each in geo_poses]
         weights = np.column_stack([np.ones((len(rows), 2)), has_height / VERTICAL_FACTOR])
         weights /= rows[:, 3:]
@@ -52,11 +60,15 @@ class Placing:
     def places(self, indices: Array, positions: Array) -> Array:
         """Latitude, longitude and altitude of points in the map, each near one of these keyframes.
 
-        The altitude follows the ties along the path, since a planar map has no hills.
+        The altitude follows the ties along the path, since a planar map has no hills. A point whose
+        place is not known has NaN throughout.
         """
         on_earth = transform(self._earth_from_map, positions)
         is_known = np.isfinite(self._lifts_m)
         lifts_m = np.full(len(indices), math.nan)
         if is_known.any():
             lifts_m = np.interp(indices, np.array(self._indices)[is_known], self._lifts_m[is_known])
-        return np.column_stack([self._datum.to_degrees(on_earth), on_earth[:, 2] + lifts_m])
+        places = np.column_stack([self._datum.to_degrees(on_earth), on_earth[:, 2] + lifts_m])
+        if self._pivots is not None:
+            places[self._pivots.query(positions)[0] > self._reach_m] = math.nan
+        return places

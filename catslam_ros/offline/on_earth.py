@@ -53,7 +53,7 @@ def write_trajectory(path: Path, saved: RunReader, own_stamps_ns: Mapping[int, i
         is_own = np.array([owner is placing for owner in owners])
         places[is_own] = placing.places(nearest[is_own], positions[is_own])
     # A robot that the map has not placed still has its fixes.
-    for row in np.unique(rows[np.isnan(places[:, 0])]).tolist():
+    for row in np.unique(rows[[owner is None for owner in owners]]).tolist():
         if (summary := saved.summaries[row]).geo_pose:
             at = np.arange(*rows.searchsorted([row, row + 1]))
             moved = summary.map_from_base @ invert(odom_from_base[at[0]]) @ odom_from_base[at]
@@ -92,17 +92,24 @@ def write_geojson(
             f"{map_file} has no place on Earth; make it with --gnss or gnss:=, or drive it again "
             "with a receiver"
         )
-    placed = [summary for summary in kept if summary.index in by_index]
+    place_of: dict[int, Array] = {}
+    for placing in set(by_index.values()):
+        own = [summary for summary in kept if by_index.get(summary.index) is placing]
+        indices = np.array([summary.index for summary in own])
+        places = placing.places(indices, np.array([each.map_from_base[:3, 3] for each in own]))
+        place_of |= {s.index: p for s, p in zip(own, places, strict=True) if not np.isnan(p[0])}
+    placed = [summary for summary in kept if summary.index in place_of]
     if left_out := len(kept) - len(placed):
         log.warning("left out %d keyframes, which no fix or closure puts on Earth", left_out)
     parents = np.array([s.odometry_edge.parent if s.odometry_edge else -1 for s in placed])
-    drives = (parents != [-2, *(summary.index for summary in placed[:-1])]).cumsum()
+    is_break = parents != [-2, *(summary.index for summary in placed[:-1])]
+    # A line that crossed the date line would be drawn round the world.
+    is_break[1:] |= np.abs(np.diff([place_of[summary.index][1] for summary in placed])) > 180
+    drives = is_break.cumsum()
     features = []
     for _, group in groupby(zip(drives, placed, strict=True), lambda pair: pair[0]):
         own = [summary for _, summary in group]
-        indices = np.array([summary.index for summary in own])
-        positions = np.array([summary.map_from_base[:3, 3] for summary in own])
-        features.append(_feature(own, by_index[own[0].index].places(indices, positions)))
+        features.append(_feature(own, np.array([place_of[summary.index] for summary in own])))
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
     return len(placed)
 

@@ -86,7 +86,10 @@ class WordQuantiser:
         self._tried_ns = 0
         """When their images were last decoded."""
         self._warn = once(log.warning)
-        self._awaits_fix = True
+        self._fix_ns: int | None = None
+        """The stamp of the last keyframe that had a fix, or that was made for one."""
+        self._fix_wait_ns = 2 * PARKED_NS
+        """It doubles, so that a parked robot averages its fixes in few keyframes."""
         self._sensors = sensors
         self._patches = patches
         # A depth camera's view is as narrow as any camera's, so a laser's spacing would leave gaps.
@@ -159,8 +162,10 @@ class WordQuantiser:
         since_ns = self._rangeless_ns
         now_ns = synchronised.frame.stamp_ns
         needs_ranges = since_ns is not None and now_ns - since_ns > PARKED_NS
-        if self._awaits_fix and self.synchroniser.holds(GNSS, now_ns):
-            self._awaits_fix = False
+        awaits_fix = self._fix_ns is None or now_ns - self._fix_ns > self._fix_wait_ns
+        if awaits_fix and self.synchroniser.holds(GNSS, now_ns):
+            self._fix_wait_ns *= 1 if self._fix_ns is None else 2
+            self._fix_ns = now_ns
             return True
         if self.is_keyframe_wanted or (needs_ranges and self._has_ranges(synchronised)):
             return True
@@ -230,7 +235,7 @@ class WordQuantiser:
             assert kind.attach
             with optional(f"using the {kind.name} data"):
                 keyframe = kind.attach(keyframe, events, context)
-        self._awaits_fix &= keyframe.gnss is None
+        self._fix_ns = keyframe.stamp_ns if keyframe.gnss else self._fix_ns
         return keyframe
 
     def _described(self, keyframe: Keyframe, frame: Frame) -> Keyframe:

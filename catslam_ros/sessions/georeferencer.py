@@ -10,7 +10,7 @@ from catslam_ros.geometry.geodesy import Datum
 from catslam_ros.geometry.poses import yaw_rad
 from catslam_ros.gnss.easing import Easing
 from catslam_ros.gnss.track import GnssTrack
-from catslam_ros.gnss.window import KNOWN_YAW_RAD, USUAL
+from catslam_ros.gnss.window import KNOWN_YAW_RAD, USUAL, WIDE
 from catslam_ros.graph.factor_graph import FactorGraph
 from catslam_ros.graph.update import GraphUpdate
 from catslam_ros.records.events import GnssFix
@@ -25,6 +25,7 @@ TOLERANCE_SIGMAS = 0.25
 REFUTING_SIGMAS, REFUTING_M = 4.0, 10.0
 """A place is not this one if it is further off than both together, beyond the sensors' reach."""
 DRIFT_M_PER_KEYFRAME = 0.05
+LEARNING_FIXES = 20
 
 
 class Georeferencer:
@@ -69,11 +70,15 @@ class Georeferencer:
             return is_near
         seen = [each for each in (self._estimate, self._fix) if each]
         here = graph.datum.to_plane([it.latitude for it in seen], [it.longitude for it in seen])
+        # A cold start may be far off, and a receiver that admits to be poor is safe to believe.
+        is_young = self._track is not None and self._track.fixes < LEARNING_FIXES
+        claimed_m = float(np.nan_to_num(self._fix.claimed_m)) if self._fix else 0.0
+        own_m = max(self._estimate.sigma_m, claimed_m, WIDE.bias_m * is_young)
         for at, index in enumerate(indices.tolist()):
             if placed := self._on_earth(index):
                 earth_from_map, _, sigma_m = placed
                 there = (earth_from_map @ graph.map_from_base(index))[:2, 3]
-                limit_m = REFUTING_SIGMAS * math.hypot(sigma_m, self._estimate.sigma_m)
+                limit_m = REFUTING_SIGMAS * math.hypot(sigma_m, own_m)
                 gap_m = np.linalg.norm(here - there, axis=1).min()
                 is_near[at] = gap_m <= limit_m + REFUTING_M + self._reach_m
         return is_near

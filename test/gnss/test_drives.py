@@ -1,11 +1,13 @@
 """Simulated drives with odometry and fixes, through every stage."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from support.gnss_runs import run
 from support.made_fixes import BAD_ODOMETRY, POOR, RTK, Drive, Outing
+from support.runs import in_process
 
 from catslam_ros.geometry.geodesy import Datum
 
@@ -66,3 +68,28 @@ def test_the_plane_and_the_degrees_agree_far_from_the_datum(origin):
     assert datum.to_plane(*datum.to_degrees(points).T) == pytest.approx(points, abs=1e-4)
     near = datum.to_degrees(np.array([300.0, -400.0]))
     assert datum.rough_distance_m(*near) == pytest.approx(500, rel=0.01)
+
+
+def test_a_parked_robot_outgrows_a_bad_first_fix(tmp_path):
+    drive = Drive(Outing(duration_s=130, parked_s=999, jumps=((0, 1.5, 30),)))
+    assert run(drive, tmp_path).level < 5
+
+
+def test_with_no_heading_only_the_poses_near_the_fixes_have_a_place(tmp_path):
+    drive = Drive(Outing(duration_s=40, parked_s=20, outages=((19, 99),)))
+    done = in_process(f"run {' '.join(map(str, drive.write(tmp_path)))} --out {tmp_path}/out")
+    assert "have no place on Earth" in done.said
+    path = tmp_path / "out/trajectory_wgs84.csv"
+    stamps_ns = np.loadtxt(path, np.int64, delimiter=",", usecols=0)
+    errors_m = drive.errors_of(stamps_ns, *np.loadtxt(path, delimiter=",").T[1:])
+    assert 0.4 < len(errors_m) / len(drive.truth) < 0.7
+    assert np.linalg.norm(errors_m[:, :2], axis=1).max() < 15
+
+
+def test_a_geojson_line_is_cut_at_the_date_line(tmp_path, monkeypatch):
+    monkeypatch.setattr("support.made_fixes.ORIGIN", (-16.8, 179.9999, 10.0))
+    run(Drive(Outing(duration_s=30, seed=1)), tmp_path)
+    assert not in_process(f"export {tmp_path}/map.catslam --geojson {tmp_path}/g.json").status
+    lines = [f["geometry"] for f in json.loads((tmp_path / "g.json").read_text())["features"]]
+    assert len(lines) > 1
+    assert all(np.ptp(np.reshape(line["coordinates"], (-1, 3))[:, 0]) < 1 for line in lines)

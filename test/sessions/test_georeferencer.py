@@ -42,6 +42,13 @@ def test_a_fix_chooses_between_look_alikes(twin):
     assert result.map_from_base[0, 3] == pytest.approx(STEP_M * twin, abs=0.1)
 
 
+@pytest.mark.parametrize(("off_m", "claimed_m"), [(22, np.nan), (30, 0.5), (70, 50)])
+def test_one_bad_fix_does_not_choose_the_wrong_twin(off_m, claimed_m):
+    twins = 20, 20 + round(max(off_m, 30) / STEP_M)
+    fix = replace(fix_at(STEP_M * twins[0] + off_m), claimed_m=claimed_m)
+    assert not restarted(fix, twins).anchored
+
+
 def test_with_no_fix_neither_is_chosen():
     assert not restarted(None, TWINS).anchored
 

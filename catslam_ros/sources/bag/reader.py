@@ -166,7 +166,8 @@ class Bag(Source):
                 devices.append((kind, topic))
                 placed[topic] = topic.name
         if has_fixes and not (cameras or devices or odometry or (receiver and has_odometry_file)):
-            raise CatslamError(f"{bag.path} has no odometry to go with the fixes; give --odometry")
+            fix = "leave it out and give any folder" if has_odometry_file else "give --odometry"
+            raise CatslamError(f"{bag.path} has no odometry to go with the fixes; {fix}")
         if not (cameras or sensors.lasers or has_fixes):
             raise CatslamError(
                 f"{bag.path} has no laser that can be used, and no camera is; record a LaserScan "
