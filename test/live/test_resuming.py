@@ -5,6 +5,7 @@ import weakref
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from support.made_frames import frame_at, verified_at
 from support.made_places import WORDS
@@ -99,7 +100,7 @@ def test_late_keyframes_are_numbered_and_not_examined_but_for_the_newest(
     detection, examined = started(server, Config().updated({"ros.lossless": lossless})), []
     monkeypatch.setattr(detection.stage.detector, "locate", lambda k: examined.append(k.index))
     for number in range(5):
-        detection.add(frame_at(number), arrived=time.monotonic() - 60)
+        detection.add(frame_at(number, words=np.arange(9)), arrived=time.monotonic() - 60)
     frames = detect(detection)
     assert examined == ([0, 1, 2, 3, 4] if lossless else [4])
     assert [f.detection.index for f in frames if not f.detection.was_shed] == examined

@@ -37,5 +37,5 @@ def test_the_detector_is_sent_no_geometry():
     frame = DescribedFrame(0, np.eye(4), keyframe)
     assert np.array_equal(packets.unpack(packets.pack(frame)).keyframe.cloud.points, points)
     message = packets.pack(frame.for_detector())
-    assert len(message.data) < 6000
+    assert len(message.data) < 7000  # The words take 4,000 bytes, and a descriptor 1,800.
     assert np.array_equal(packets.unpack(message).keyframe.words, keyframe.words)
