@@ -98,6 +98,8 @@ class SensorFeed:
             deque[Callable[[], None]](maxlen=None if ros.lossless else most)
             for most in (MAX_HELD_IMAGES, MAX_HELD_READINGS, MAX_HELD_SAMPLES)
         )
+        self._held_fixes = deque[Callable[[], None]](maxlen=self._held_readings.maxlen)
+        """No frame waits for a fix, so these are delivered before the odometry."""
         self._ticks = 0
         self._joint_wait = JointWait(node, self._frames)
         self._depth_waits = {name: JointWait(node, self._frames) for name in self._depth_cameras}
@@ -122,7 +124,7 @@ class SensorFeed:
                 self._connect_devices(kind)
         for topic in self._receivers:
             type_name, _, length = GNSS.inputs[0]
-            on_fix = partial(self._when_ready, self._held_readings, self._decode_fix, topic)
+            on_fix = partial(self._when_ready, self._held_fixes, self._decode_fix, topic)
             self._node.take_input(message_class(type_name), topic, on_fix, length)
 
     def _release_joints(self) -> None:
@@ -194,7 +196,7 @@ class SensorFeed:
             return False
         if cameras := self._stereo + self._cameras:
             return all(camera.size for camera in cameras)
-        return bool(self._sensors or self._held_samples or self._held_readings)
+        return bool(self._sensors or self._held_samples or self._held_readings or self._held_fixes)
 
     def _when_ready(
         self, held: deque[Callable[[], None]], deliver: Callable[..., None], *arguments: Any
@@ -250,7 +252,7 @@ class SensorFeed:
         sensors = self._calibrated()
         self._on_sensors(sensors)
         self._sensors = sensors
-        for held in self._held_samples, self._held_readings, self._held_images:
+        for held in self._held_fixes, self._held_samples, self._held_readings, self._held_images:
             while held:
                 self._node.guarded(held.popleft())()
 
