@@ -316,7 +316,7 @@ class RosConfig(Section):
         description="The topic of type NavSatFix. In a bag, empty finds it and `none` leaves it "
         "unused.",
     )
-    gnss_antenna_m: list[float] = Field(
+    gnss_antenna_m: Annotated[list[float], _none_or(3)] = Field(
         default=[],
         description="Where the antenna sits on the base, as x, y and z. It overrules TF, and also "
         "serves `--gnss`.",
@@ -358,13 +358,6 @@ class RosConfig(Section):
     def _joined(cls, value: object) -> object:
         """Several topics may come as a list too, as `ros.scans` does."""
         return ",".join(map(str, value)) if isinstance(value, list) else value
-
-    @field_validator("gnss_antenna_m")
-    @classmethod
-    def _is_a_point(cls, values: list[float]) -> list[float]:
-        if len(values) not in (0, 3):
-            raise ValueError("give x, y and z in metres")
-        return values
 
     @field_validator("depth")
     @classmethod
